@@ -1,0 +1,6 @@
+from reknit_coding.kernel import Block, Matrix
+
+def multiply(
+    kernel: int, matrix: Matrix, blocks: tuple[Block, ...], width: int, heights: tuple[int, ...], /
+) -> list[bytes]: ...
+def kernel_names() -> list[str]: ...

@@ -1,0 +1,120 @@
+"""Proves by rank what a coalition of nodes learns from its shares and from any number of repairs.
+
+Everything that a node sees is a linear function of message and keys, so a view is a matrix V, and
+it leaks rank(V) - rank(V's key columns) symbols of the message.
+
+The auditor runs each plan on symbols in place of bytes. A coalition sees its members' shares, the
+keys that they draw and the pieces that they get. A plan's keys serve once, so eliminating them
+leaves all that this plan will ever say about the stored stripes; those remainders then add up over
+a lifetime of repairs.
+
+A stripe may fall in any lane of any repair. So where a remainder ties several lanes together, each
+lane's part counts as known on its own. That can only overstate a leak, and `Finding.exact` says
+whether it happened.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import combinations
+from typing import TypeAlias
+
+import numpy as np
+
+from reknit_coding import linear
+from reknit_coding.kernel import Matrix
+from reknit_coding.plan import Keys, Piece, Plan, Share
+from reknit_coding.scheme import Scheme, Slots
+
+Echelon: TypeAlias = Callable[[Matrix], Matrix]
+
+
+@dataclass(frozen=True)
+class Finding:
+    coalition: Slots
+    leak: int
+    """Message symbols learnt per stripe."""
+    exact: bool
+    """False when `leak` is an upper bound."""
+
+
+class Transcript:
+    """One plan, run on symbols. Columns are the plan's keys, then each lane's message and keys."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        keys = {i for step in plan.steps for i in step.inputs if isinstance(i, Keys)}
+        heights = {k.label: max(o.rows for o in keys if o.label == k.label) for k in keys}
+        self.key_columns = sum(heights.values())
+        self._columns = self.key_columns + plan.scheme.generator.shape[1] * plan.lanes
+        self._key_starts = dict(zip(heights, np.cumsum([0, *heights.values()]), strict=False))
+        self._pieces: dict[Piece, Matrix] = {}
+        self.rebuilt: dict[int, Matrix] = {}
+        self._seen: dict[int, list[Matrix]] = {slot: [] for slot in plan.scheme.slots}
+        for step in plan.steps:
+            inputs = np.vstack([self._input(step.node, source) for source in step.inputs])
+            cuts = np.cumsum([output.rows for output in step.outputs])[:-1]
+            results = np.split(linear.product(step.matrix, inputs), cuts)
+            for output, rows in zip(step.outputs, results, strict=True):
+                if isinstance(output, Share):
+                    self.rebuilt[step.node] = rows
+                else:
+                    self._pieces[output] = rows
+                    if output.travels:
+                        self._seen[output.receiver].append(rows)
+
+    def share(self, slot: int) -> Matrix:
+        stripes = linear.on_lanes(self.plan.scheme.rows(slot), self.plan.lanes)
+        return np.hstack([linear.zeros(len(stripes), self.key_columns), stripes])
+
+    def view(self, coalition: Slots) -> Matrix:
+        return np.vstack([rows for s in coalition for rows in (self.share(s), *self._seen[s])])
+
+    def rebuilds_exactly(self) -> bool:
+        return all(np.array_equal(rows, self.share(slot)) for slot, rows in self.rebuilt.items())
+
+    def _input(self, node: int, source: Share | Keys | Piece) -> Matrix:
+        if isinstance(source, Share):
+            return self.share(node)
+        if isinstance(source, Piece):
+            return self._pieces[source]
+        rows = np.eye(source.rows, self._columns, self._key_starts[source.label], np.uint8)
+        self._seen[node].append(rows)
+        return rows
+
+
+class Auditor:
+    """What coalitions know of one scheme's stripes after every one of `plans` has run."""
+
+    def __init__(
+        self, scheme: Scheme, plans: Iterable[Plan] = (), echelon: Echelon = linear.echelon
+    ) -> None:
+        self._scheme = scheme
+        self._transcripts = [Transcript(plan) for plan in plans]
+        self._echelon = echelon
+
+    def worst(self, size: int) -> Finding:
+        """Return the finding for the coalition of this size that learns most."""
+        findings = map(self.examine, combinations(self._scheme.slots, size))
+        return max(findings, key=lambda finding: finding.leak)
+
+    def examine(self, coalition: Slots) -> Finding:
+        known, exact = self.knowledge(coalition)
+        message = self._scheme.message
+        keys_first = np.hstack([known[:, message:], known[:, :message]])
+        return Finding(coalition, len(self._without(self._scheme.keys, keys_first)), exact)
+
+    def knowledge(self, coalition: Slots) -> tuple[Matrix, bool]:
+        """Return a basis of what the coalition knows of one stripe, and whether that is exact."""
+        known, exact = [self._scheme.rows(*coalition)], True
+        for transcript in self._transcripts:
+            lanes = transcript.plan.lanes
+            joint = self._without(transcript.key_columns, transcript.view(coalition))
+            single = self._echelon(np.vstack([joint[:, lane::lanes] for lane in range(lanes)]))
+            known.append(single)
+            exact = exact and len(joint) == lanes * len(single)
+        return self._echelon(np.vstack(known)), exact
+
+    def _without(self, columns: int, view: Matrix) -> Matrix:
+        """Return a basis of the combinations of `view` in which its first `columns` cancel."""
+        reduced = self._echelon(view)
+        return reduced[~reduced[:, :columns].any(axis=1), columns:]

@@ -1,0 +1,102 @@
+"""Plans: who multiplies what by which matrix, and sends it to whom.
+
+A plan is a frozen value. Nodes run it on bytes, and the auditor runs the very same object on
+symbols, so what is proved is what is executed.
+
+A plan works on `lanes` stripes at once. A share enters and leaves it as `alpha * lanes` rows,
+symbol first and then lane, which is the share's own `alpha` rows each cut into `lanes` parts.
+"""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import TypeAlias
+
+from reknit_coding.kernel import Matrix
+from reknit_coding.scheme import Scheme, Slots
+
+SCRATCH = 0
+"""The round of a piece that a node computes for its own use before the first round."""
+
+
+class UnsafePlan(ValueError):
+    """The roles asked for would leak, or could not rebuild the share."""
+
+
+@dataclass(frozen=True)
+class Share:
+    """The node's own share: read as an input, or stored as an output."""
+
+    rows: int
+
+
+@dataclass(frozen=True)
+class Keys:
+    """Uniform random rows. Equal labels mean the same rows, so a sound plan repeats none."""
+
+    label: str
+    rows: int
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Rows that one node computes for another, or keeps for itself."""
+
+    round: int
+    sender: int
+    receiver: int
+    rows: int
+
+    @property
+    def travels(self) -> bool:
+        return self.sender != self.receiver
+
+
+Input: TypeAlias = Share | Keys | Piece
+Output: TypeAlias = Share | Piece
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """At `node`, once every input is there: outputs = matrix @ inputs."""
+
+    node: int
+    inputs: tuple[Input, ...]
+    matrix: Matrix
+    outputs: tuple[Output, ...]
+
+    def __post_init__(self) -> None:
+        shape = (sum(o.rows for o in self.outputs), sum(i.rows for i in self.inputs))
+        if self.matrix.shape != shape:
+            raise ValueError(f"a step needs a {shape} matrix, not {self.matrix.shape}")
+        if any(isinstance(i, Piece) and i.receiver != self.node for i in self.inputs):
+            raise ValueError("a step reads only pieces that were sent to its node")
+        if any(isinstance(o, Piece) and o.sender != self.node for o in self.outputs):
+            raise ValueError("a step sends only from its own node")
+        self.matrix.flags.writeable = False
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    protocol: str
+    scheme: Scheme
+    lanes: int
+    steps: tuple[Step, ...]
+    """Each step comes after those that feed it."""
+
+    @property
+    def nodes(self) -> Slots:
+        return tuple(sorted({step.node for step in self.steps}))
+
+    @property
+    def targets(self) -> Slots:
+        return tuple(s.node for s in self.steps if any(isinstance(o, Share) for o in s.outputs))
+
+    @property
+    def pieces(self) -> list[Piece]:
+        return [o for step in self.steps for o in step.outputs if isinstance(o, Piece)]
+
+    @property
+    def wire(self) -> Fraction:
+        """Symbols sent between nodes for each symbol repaired."""
+        sent = sum(piece.rows for piece in self.pieces if piece.travels)
+        return Fraction(sent, len(self.targets) * self.scheme.alpha * self.lanes)

@@ -1,0 +1,32 @@
+"""Read plans: what each node sends to a client, and the matrix that decodes it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from reknit_coding import kernel, linear
+from reknit_coding.kernel import Block, Matrix
+from reknit_coding.scheme import Projections, Scheme, Slots
+
+
+@dataclass(frozen=True, eq=False)
+class ReadPlan:
+    projections: Projections
+    decoder: Matrix
+
+    @property
+    def download(self) -> int:
+        """Symbols fetched per stripe."""
+        return sum(len(projection) for projection in self.projections.values())
+
+    def decode(self, blocks: Sequence[Block], width: int) -> bytes:
+        """Return the message from each reader's block, in the plan's order."""
+        return kernel.multiply(self.decoder, blocks, width, [len(self.decoder)])[0]
+
+
+@lru_cache(maxsize=256)
+def read_plan(scheme: Scheme, readers: Slots) -> ReadPlan:
+    """Plan a read of whole shares. Raises Unsolvable when the readers are too few."""
+    projections = scheme.whole_shares(readers)
+    message = linear.identity(scheme.message + scheme.keys)[: scheme.message]
+    return ReadPlan(projections, linear.solve(scheme.projected_rows(projections), message))

@@ -1,0 +1,102 @@
+"""The one interface behind every code.
+
+A scheme maps `message` secret symbols and `keys` random ones to `alpha` symbols on each of `n`
+nodes. It gives only its generator and, where it has something cheaper than whole shares, what each
+helper or reader sends. Every decoder and repair map is solved for from those.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, TypeAlias
+
+import numpy as np
+
+from reknit_coding import field, kernel, linear
+from reknit_coding.kernel import Block, Matrix
+
+Slots: TypeAlias = tuple[int, ...]
+Projections: TypeAlias = Mapping[int, Matrix]
+"""For each slot, the combinations of its `alpha` symbols that it sends."""
+
+
+class BadSpec(ValueError):
+    """A spec that names no usable scheme. The message gives the rule that it breaks."""
+
+
+class Scheme:
+    family: ClassVar[str]
+
+    def __init__(
+        self,
+        parameters: Mapping[str, int | str | None],
+        *,
+        n: int,
+        need: int,
+        hide: int,
+        message: int,
+        generator: Matrix,
+    ) -> None:
+        """`generator` has `alpha` rows for each node in turn, and its message columns first."""
+        given = ",".join(f"{key}={value}" for key, value in parameters.items() if value is not None)
+        self.spec = f"{self.family}:{given}"
+        self.n, self.need, self.hide, self.message = n, need, hide, message
+        self.keys: int = generator.shape[1] - message
+        self.alpha = len(generator) // n
+        self.slots: Slots = tuple(range(1, n + 1))
+        self.generator = np.ascontiguousarray(generator)
+        self.generator.flags.writeable = False
+
+    def __repr__(self) -> str:
+        return f"<{self.spec}>"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scheme) and self.spec == other.spec
+
+    def __hash__(self) -> int:
+        return hash(self.spec)
+
+    @property
+    def cheap_helpers(self) -> int:
+        """How many helpers `helper_projections` is for."""
+        return self.need
+
+    def helper_projections(self, helpers: Slots, target: int) -> Projections:
+        """Return what each of `cheap_helpers` helpers contributes to the target's share."""
+        return self.whole_shares(helpers)
+
+    @property
+    def cheap_readers(self) -> int:
+        """How many nodes `reader_projections` is for."""
+        return self.need
+
+    def reader_projections(self, readers: Slots) -> Projections:
+        """Return what each of `cheap_readers` nodes sends to a client."""
+        return self.whole_shares(readers)
+
+    def whole_shares(self, slots: Slots) -> Projections:
+        return dict.fromkeys(slots, linear.identity(self.alpha))
+
+    def rows(self, *slots: int) -> Matrix:
+        """Return the generator's rows for these slots."""
+        return np.vstack([self.generator[(s - 1) * self.alpha : s * self.alpha] for s in slots])
+
+    def projected_rows(self, projections: Projections) -> Matrix:
+        """Return what the projections send, in terms of message and keys."""
+        return np.vstack([linear.product(p, self.rows(slot)) for slot, p in projections.items()])
+
+    def encode(self, message: Sequence[Block], keys: Block, width: int) -> list[bytes]:
+        """Return each slot's share of `width` stripes. `keys` must be uniform and used once."""
+        return kernel.multiply(self.generator, [*message, keys], width, [self.alpha] * self.n)
+
+
+def require(condition: bool, rule: str) -> None:
+    if not condition:
+        raise BadSpec(rule)
+
+
+def require_threshold(n: int, need: int, hide: int) -> None:
+    """Check the rules that every scheme shares."""
+    require(2 <= n <= field.POINTS_MAX, f"n must be from 2 to {field.POINTS_MAX}")
+    require(need >= 2, "need must be at least 2, or one node would hold the secret")
+    require(need <= n, "need must be at most n")
+    require(hide >= 1, "hide must be at least 1, or nothing is secret")
+    require(hide < need, "hide must be less than need")

@@ -1,0 +1,47 @@
+"""The families of schemes, one to a file, and the specs that name them.
+
+A spec is `family:key=value,...`. Its keys are the keyword arguments of the family's class.
+"""
+
+import inspect
+import re
+from functools import lru_cache
+
+from reknit_coding.scheme import BadSpec, Scheme, require
+from reknit_coding.schemes.ramp import Ramp
+from reknit_coding.schemes.shamir import Shamir
+
+FAMILIES: dict[str, type[Scheme]] = {family.family: family for family in (Shamir, Ramp)}
+
+
+@lru_cache(maxsize=64)
+def parse_spec(spec: str) -> Scheme:
+    """Return the scheme that a spec names. Raises BadSpec with the rule that it breaks."""
+    try:
+        name, _, settings = spec.partition(":")
+        family = FAMILIES.get(name.strip())
+        if family is None:
+            raise BadSpec(f"the family must be one of {', '.join(FAMILIES)}")
+        return family(**_arguments(family, settings))  # type: ignore[arg-type]
+    except BadSpec as broken:
+        raise BadSpec(f"bad scheme {spec[:200]!r}: {broken}") from None
+
+
+def _arguments(family: type[Scheme], settings: str) -> dict[str, int | str]:
+    parameters = inspect.signature(family).parameters
+    takes = f"{family.family} takes {', '.join(parameters)}"
+    arguments: dict[str, int | str] = {}
+    for setting in filter(str.strip, settings.split(",")):
+        key, equals, value = (part.strip() for part in setting.partition("="))
+        require(bool(equals), f"{key[:40]!r} must be written as key=value")
+        require(key in parameters, f"{key[:40]!r} is unknown: {takes}")
+        require(key not in arguments, f"{key} is given twice")
+        if parameters[key].annotation in (int, int | None):
+            require(bool(re.fullmatch("[0-9]{1,9}", value)), f"{key} must be a whole number")
+            arguments[key] = int(value)
+        else:
+            arguments[key] = value
+    for key, parameter in parameters.items():
+        required = parameter.default is parameter.empty
+        require(key in arguments or not required, f"{key} is missing: {takes}")
+    return arguments
