@@ -57,7 +57,7 @@ def _multiply_with_numpy(
     """Add each input row, doubled k times, to the outputs whose coefficient has bit k set."""
     if width < 1 or any(height < 0 for height in heights):
         raise ValueError("the width or an output's height is out of range")
-    arrays = [np.frombuffer(block, np.uint8).reshape(-1, width) for block in blocks]  # type: ignore[arg-type]
+    arrays = [np.frombuffer(block, np.uint8).reshape(-1, width) for block in blocks]
     rows = [row for array in arrays for row in array]
     if matrix.shape != (sum(heights), len(rows)):
         raise ValueError("the matrix does not fit its inputs and outputs")
@@ -65,7 +65,7 @@ def _multiply_with_numpy(
     for column, row in zip(matrix.T, rows, strict=True):
         for bit in range(int(column.max(initial=0)).bit_length()):
             if bit:
-                row = (row + row) ^ ((row.view(np.int8) >> 7).view(np.uint8) & 0x1D)
+                row = (row + row) ^ ((row.view(np.int8) >> 7).view(np.uint8) & np.uint8(0x1D))
             for output in np.flatnonzero(column & (1 << bit)):
                 product[output] ^= row
     return [product[start:end].tobytes() for start, end in pairwise([0, *accumulate(heights)])]

@@ -1,0 +1,72 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+BUILD_INPUTS := pyproject.toml setup.py constraints.txt $(wildcard coding/reknit_coding/native/*)
+PROTOS := $(wildcard protos/reknit_protos/*.proto)
+STUBS_OUT ?= protos
+COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
+COMPOSE_PROJECT ?= reknit
+CLUSTER := $(COMPOSE) --project-name $(COMPOSE_PROJECT) --file deploy/compose.yaml
+CLIENT_ENV ?= .reknit/client.env
+export REKNIT_PORT ?= 8200
+
+.PHONY: demo install test test-packaging test-containers lint stubs check-stubs bench \
+	compose-up compose-down compose-destroy
+
+demo: install
+	$(BIN)/reknit demo
+
+install: $(VENV)/.installed
+
+test: $(VENV)/.installed-test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-packaging: $(VENV)/.installed-test
+	$(BIN)/pytest -m packaging
+
+test-containers: $(VENV)/.installed-test
+	$(BIN)/pytest -m containers
+
+bench: $(VENV)/.installed-test
+	$(BIN)/python -m benchmarks
+
+lint: $(VENV)/.installed-dev check-stubs
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+stubs: $(VENV)/.installed-dev
+	$(BIN)/python -m grpc_tools.protoc -Iprotos --python_out=$(STUBS_OUT) --pyi_out=$(STUBS_OUT) $(PROTOS)
+
+check-stubs: $(VENV)/.installed-dev
+	fresh=$$(mktemp -d) && trap 'rm -r "$$fresh"' EXIT && $(MAKE) -s stubs STUBS_OUT="$$fresh" && \
+	diff -x '*.proto' -x '__*' -x py.typed "$$fresh/reknit_protos" protos/reknit_protos
+
+compose-up:
+	$(CLUSTER) build init
+	$(CLUSTER) up --detach
+	$(CLUSTER) exec -T gateway reknit gateway probe --wait 120
+	umask 077 && mkdir -p $(dir $(CLIENT_ENV)) && \
+	token=$$($(CLUSTER) run --rm -T --no-deps --entrypoint cat init /cluster/admin/admin.token) && \
+	printf 'REKNIT_ADDR=http://127.0.0.1:%s\nREKNIT_TOKEN=%s\n' $(REKNIT_PORT) "$$token" >$(CLIENT_ENV)
+	@echo "Reknit is ready at http://127.0.0.1:$(REKNIT_PORT). The admin token is in $(CLIENT_ENV)."
+
+compose-down:
+	$(CLUSTER) down
+
+# Also removes the volumes, and with them every secret.
+compose-destroy:
+	$(CLUSTER) down --volumes
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: $(BUILD_INPUTS) | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+$(VENV)/.installed-%: $(BUILD_INPUTS) | $(BIN)/python
+	$(INSTALL) '.[$*]'
+	touch $@ $(VENV)/.installed

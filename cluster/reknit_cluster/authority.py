@@ -1,0 +1,121 @@
+"""The admin's keys. They issue identities, manifests and tokens, and decrypt nothing."""
+
+import secrets
+from collections.abc import Iterable, Mapping
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from biscuit_auth import KeyPair, PrivateKey
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+
+from reknit_cluster import credentials, tokens
+from reknit_cluster.errors import SetupError
+from reknit_cluster.files import read_file, write_file
+from reknit_cluster.identity import Identity, Role
+from reknit_cluster.manifest import Manifest
+
+AUTHORITY_KEY = "authority.key"
+TOKEN_KEY = "token.key"
+FIRST_GROUP = "group-1"
+AUTHORITY_LIFE = timedelta(days=30 * 365)
+CERTIFICATE_LIFE = timedelta(days=10 * 365)
+BACKDATING = timedelta(days=1)  # For hosts whose clocks are behind.
+
+
+class Authority:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._certificate_pem = read_file(folder / credentials.AUTHORITY, "the authority")
+        try:
+            key_pem = read_file(folder / AUTHORITY_KEY, "the admin key")
+            key = serialization.load_pem_private_key(key_pem, None)
+            self._certificate = x509.load_pem_x509_certificate(self._certificate_pem)
+            token_key = read_file(folder / TOKEN_KEY, "the token key").decode().strip()
+            self._token_key = PrivateKey(token_key)
+        except (ValueError, TypeError):
+            raise SetupError(f"the keys in {folder} are damaged") from None
+        if not isinstance(key, ec.EllipticCurvePrivateKey):
+            raise SetupError(f"{folder / AUTHORITY_KEY} is not a P-256 key")
+        self._key = key
+        self._signed_manifest = read_file(folder / credentials.MANIFEST, "the manifest")
+        self.manifest = Manifest.verified(self._signed_manifest, key.public_key())
+
+    @classmethod
+    def create(
+        cls, folder: Path, nodes: int, profiles: Mapping[str, str], *, drills: bool
+    ) -> "Authority":
+        """Found a cluster. The manifest is written last, and marks the folder as complete."""
+        cluster = secrets.token_hex(8)
+        key, token_keys = ec.generate_private_key(ec.SECP256R1()), KeyPair()
+        name = _common_name(f"Reknit {cluster}")
+        certificate = (
+            _certificate(name, name, key, AUTHORITY_LIFE)
+            .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
+            .sign(key, hashes.SHA256())
+        )
+        group = tuple(
+            Identity(cluster, Role.NODE, f"node-{slot}", secrets.token_hex(4))
+            for slot in range(1, nodes + 1)
+        )
+        manifest = Manifest(
+            cluster, 1, str(token_keys.public_key), drills, {FIRST_GROUP: group}, profiles
+        )
+        write_file(folder / AUTHORITY_KEY, _key_pem(key))
+        write_file(folder / TOKEN_KEY, str(token_keys.private_key).encode())
+        write_file(folder / credentials.AUTHORITY, _certificate_pem(certificate))
+        write_file(folder / credentials.MANIFEST, manifest.signed(key))
+        return cls(folder)
+
+    def issue_credentials(self, identity: Identity, folder: Path) -> None:
+        """Fill a service's credentials folder. The manifest is written last here too."""
+        key = ec.generate_private_key(ec.SECP256R1())
+        hosts = [x509.DNSName(host) for host in sorted({identity.host, identity.audience})]
+        uses = [ExtendedKeyUsageOID.CLIENT_AUTH]
+        if identity.role is not Role.CLIENT:
+            uses.append(ExtendedKeyUsageOID.SERVER_AUTH)
+        certificate = (
+            _certificate(
+                _common_name(identity.name), self._certificate.subject, key, CERTIFICATE_LIFE
+            )
+            .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+            .add_extension(x509.SubjectAlternativeName(hosts), critical=False)
+            .add_extension(x509.ExtendedKeyUsage(uses), critical=False)
+            .sign(self._key, hashes.SHA256())
+        )
+        write_file(folder / credentials.KEY, _key_pem(key))
+        write_file(folder / credentials.CERTIFICATE, _certificate_pem(certificate))
+        write_file(folder / credentials.AUTHORITY, self._certificate_pem)
+        write_file(folder / credentials.MANIFEST, self._signed_manifest)
+
+    def issue_token(
+        self, rights: Iterable[tuple[tokens.Operation, str]] = tokens.ALL_RIGHTS
+    ) -> str:
+        """Return a token with each operation on the names that start with its prefix."""
+        return tokens.issue(self._token_key, rights)
+
+
+def _common_name(text: str) -> x509.Name:
+    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, text)])
+
+
+def _certificate(
+    subject: x509.Name, issuer: x509.Name, key: ec.EllipticCurvePrivateKey, life: timedelta
+) -> x509.CertificateBuilder:
+    now = datetime.now(UTC)
+    serial = x509.random_serial_number()
+    return x509.CertificateBuilder(
+        issuer, subject, key.public_key(), serial, now - BACKDATING, now + life
+    )
+
+
+def _certificate_pem(certificate: x509.Certificate) -> bytes:
+    return certificate.public_bytes(serialization.Encoding.PEM)
+
+
+def _key_pem(key: ec.EllipticCurvePrivateKey) -> bytes:
+    return key.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )

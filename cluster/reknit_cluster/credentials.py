@@ -1,0 +1,58 @@
+"""A service's credentials folder: its key, its certificate, the authority's, and the manifest."""
+
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from reknit_cluster.errors import Forbidden, SetupError
+from reknit_cluster.files import read_file
+from reknit_cluster.identity import Role, identity_among
+from reknit_cluster.manifest import Manifest, Member
+
+KEY = "identity.key"
+CERTIFICATE = "identity.crt"
+AUTHORITY = "authority.crt"
+MANIFEST = "manifest.json"
+
+
+class Credentials:
+    def __init__(self, folder: Path, role: Role) -> None:
+        """Load and check the folder. Raises SetupError unless it is whole and is for `role`."""
+        if not folder.is_dir():
+            raise SetupError(f"there are no credentials at {folder}; `reknit init` makes them")
+        self.key_pem = read_file(folder / KEY, "the private key")
+        self.certificate_pem = read_file(folder / CERTIFICATE, "the certificate")
+        self.authority_pem = read_file(folder / AUTHORITY, "the authority's certificate")
+        try:
+            key = serialization.load_pem_private_key(self.key_pem, None)
+            certificate = x509.load_pem_x509_certificate(self.certificate_pem)
+            authority = x509.load_pem_x509_certificate(self.authority_pem)
+            certificate.verify_directly_issued_by(authority)
+            names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName)
+            self.identity = identity_among(tuple(names.value.get_values_for_type(x509.DNSName)))
+        except (ValueError, TypeError, InvalidSignature, x509.ExtensionNotFound, Forbidden):
+            raise SetupError(
+                f"the key and certificates in {folder} are damaged, or from different clusters"
+            ) from None
+        signer = authority.public_key()
+        if key.public_key() != certificate.public_key() or not isinstance(
+            signer, ec.EllipticCurvePublicKey
+        ):
+            raise SetupError(f"the key and certificates in {folder} do not belong together")
+        if self.identity.role is not role:
+            raise SetupError(f"{folder} holds a {self.identity.role}'s credentials, not a {role}'s")
+        try:
+            self.manifest = Manifest.verified(read_file(folder / MANIFEST, "the manifest"), signer)
+        except SetupError as error:
+            raise SetupError(f"{folder / MANIFEST}: {error}") from None
+
+    @property
+    def member(self) -> Member:
+        """This node's place in the manifest."""
+        member = self.manifest.member(self.identity)
+        if member is None:
+            raise SetupError(f"{self.identity.name} has no slot in the manifest")
+        return member

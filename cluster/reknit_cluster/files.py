@@ -1,0 +1,71 @@
+"""Private files that survive a power cut, and folders that one process owns."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from reknit_cluster.errors import SetupError
+
+
+def read_file(path: Path, what: str) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise SetupError(f"cannot read {what} at {path}: {error.strerror}") from None
+
+
+def write_file(path: Path, content: bytes) -> None:
+    """Replace the file at once and durably. Only its owner can read it."""
+    make_folder(path.parent)
+    draft = path.with_name(f".{path.name}.new")
+    draft.unlink(missing_ok=True)
+    with open(draft, "xb", opener=private_opener) as file:
+        file.write(content)
+        file.flush()
+        sync_file(file.fileno())
+    draft.replace(path)
+    sync_folder(path.parent)
+
+
+def private_opener(path: str, flags: int) -> int:
+    return os.open(path, flags, 0o600)
+
+
+def make_folder(path: Path) -> None:
+    if not path.is_dir():
+        make_folder(path.parent)
+        path.mkdir(mode=0o700, exist_ok=True)
+        sync_folder(path.parent)
+
+
+def sync_file(descriptor: int) -> None:
+    # On macOS, fsync stops at the drive's cache.
+    if full_sync := getattr(fcntl, "F_FULLFSYNC", None):
+        fcntl.fcntl(descriptor, full_sync)
+    else:
+        os.fsync(descriptor)
+
+
+def sync_folder(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        sync_file(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def owning(folder: Path) -> Iterator[None]:
+    """Create the folder if need be, and keep other processes out of it."""
+    make_folder(folder)
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise SetupError(f"another reknit process is using {folder}") from None
+        yield
+    finally:
+        os.close(descriptor)

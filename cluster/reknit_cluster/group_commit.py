@@ -1,0 +1,69 @@
+"""Runs database work off the event loop, many callers to one transaction and one fsync."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+from reknit_cluster.errors import ReknitError
+from reknit_cluster.limits import TRANSACTION_WRITES_MAX
+from reknit_cluster.runtime import Runtime
+
+Connection = TypeVar("Connection")
+T = TypeVar("T")
+
+
+class GroupCommit(Generic[Connection]):
+    """Work runs in the order of arrival, and its caller hears only after the commit.
+
+    Work that raises a ReknitError has made a decision: what it wrote stays. Any other error rolls
+    the transaction back, and each piece of work then runs again alone.
+    """
+
+    def __init__(
+        self, transaction: Callable[[], AbstractContextManager[Connection]], runtime: Runtime
+    ) -> None:
+        self._transaction = transaction
+        self._runtime = runtime
+        self._waiting: deque[tuple[Callable[[Connection], Any], asyncio.Future[Any]]] = deque()
+        self._worker: asyncio.Task[None] | None = None
+
+    async def run(self, work: Callable[[Connection], T]) -> T:
+        """The work runs even if the caller is cancelled."""
+        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._waiting.append((work, future))
+        if self._worker is None or self._worker.done():
+            self._worker = asyncio.create_task(self._work())
+        return await future
+
+    async def drain(self) -> None:
+        while self._worker and not self._worker.done():
+            await asyncio.shield(self._worker)
+
+    async def _work(self) -> None:
+        while self._waiting:
+            count = min(len(self._waiting), TRANSACTION_WRITES_MAX)
+            batch = [self._waiting.popleft() for _ in range(count)]
+            outcomes = await self._runtime.offload(partial(self._commit, [w for w, _ in batch]))
+            for (_, future), outcome in zip(batch, outcomes, strict=True):
+                if future.cancelled():
+                    continue
+                if isinstance(outcome, Exception):
+                    future.set_exception(outcome)
+                else:
+                    future.set_result(outcome)
+
+    def _commit(self, works: list[Callable[[Connection], Any]]) -> list[Any]:
+        outcomes = []
+        try:
+            with self._transaction() as connection:
+                for work in works:
+                    try:
+                        outcomes.append(work(connection))
+                    except ReknitError as decision:
+                        outcomes.append(decision)
+        except Exception as failure:
+            return [failure] if len(works) == 1 else [self._commit([work])[0] for work in works]
+        return outcomes

@@ -1,0 +1,182 @@
+"""The `Network` of real services: gRPC over mutual TLS."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, Generic
+
+import grpc
+from google.protobuf.message import DecodeError
+from grpc_health.v1 import health_pb2
+
+from reknit_cluster.batching import BatchedCalls
+from reknit_cluster.credentials import Credentials
+from reknit_cluster.errors import ReknitError, Unreachable
+from reknit_cluster.grpc_options import BATCHED, CLIENT_OPTIONS, FAULT_TRAILER
+from reknit_cluster.identity import Identity
+from reknit_cluster.limits import CALL_TIMEOUT_S
+from reknit_cluster.rpc import Answer, Ask, Stream, Streaming, Unary, from_fault, timed_out
+from reknit_cluster.runtime import Background
+from reknit_protos.transport_pb2 import Batch, Fault
+
+
+class GrpcNetwork:
+    def __init__(self, credentials: Credentials) -> None:
+        self._me = credentials.identity
+        self._tls = grpc.ssl_channel_credentials(
+            credentials.authority_pem, credentials.key_pem, credentials.certificate_pem
+        )
+        self._links: dict[Identity, GrpcLink] = {}
+        self._retiring = Background()
+
+    def link(self, peer: Identity, address: str) -> "GrpcLink":
+        """A link that has failed is replaced, so a peer that is back never waits for a back-off."""
+        link = self._links.get(peer)
+        if link is None or link.failed or link.address != address:
+            if link:
+                self._retiring.start(link.close_when_idle())
+            link = self._links[peer] = GrpcLink(peer, address, self._tls)
+        return link
+
+    async def probe(self, address: str) -> bool:
+        """Ask the service that shares these credentials whether it is ready."""
+        check = Unary(
+            "grpc.health.v1.Health",
+            "Check",
+            health_pb2.HealthCheckRequest,
+            health_pb2.HealthCheckResponse,
+            self._me.role,
+        )
+        answer = await self.link(self._me, address).call(check, check.request(), batched=False)
+        return bool(answer.status == answer.SERVING)
+
+    async def aclose(self) -> None:
+        await self._retiring.close()
+        for link in self._links.values():
+            await link.close()
+
+
+class GrpcLink:
+    def __init__(self, peer: Identity, address: str, tls: grpc.ChannelCredentials) -> None:
+        self.address = address
+        self.failed = False
+        self._peer = peer
+        self._users = 0
+        self._closed = False
+        self._batches: dict[str, BatchedCalls] = {}
+        options = [*CLIENT_OPTIONS, ("grpc.ssl_target_name_override", peer.audience)]
+        self._channel = grpc.aio.secure_channel(f"dns:///{address}", tls, options)
+
+    async def call(
+        self,
+        method: Unary[Ask, Answer],
+        request: Ask,
+        *,
+        timeout_s: float = CALL_TIMEOUT_S,
+        batched: bool = True,
+    ) -> Answer:
+        body = request.SerializeToString()
+        with self._in_use():
+            try:
+                async with asyncio.timeout(timeout_s):
+                    if batched:
+                        answer = await self._batched(method.service).call(method.name, body)
+                    else:
+                        call: Any = self._channel.unary_unary(f"/{method.service}/{method.name}")
+                        answer = await call(body)
+            except TimeoutError:
+                raise timed_out(self._peer) from None
+            except grpc.aio.AioRpcError as error:
+                raise self.explain(error.trailing_metadata(), error.details()) from None
+        return self.parse(method.response, answer)
+
+    @contextmanager
+    def stream(self, method: Streaming[Ask, Answer]) -> Iterator[Stream[Ask, Answer]]:
+        with self._in_use(), self._open(method.service, method.name, method.response) as stream:
+            yield stream
+
+    async def close_when_idle(self) -> None:
+        try:
+            while True:
+                await asyncio.sleep(1)
+                if not self._users:
+                    return
+        finally:
+            await self.close()
+
+    async def close(self) -> None:
+        self._closed = True
+        for batches in self._batches.values():
+            await batches.close()
+        await self._channel.close(None)
+
+    def parse(self, kind: type[Answer], body: bytes) -> Answer:
+        try:
+            return kind.FromString(body)
+        except DecodeError:
+            name = self._peer.name
+            raise Unreachable(f"{name} sent a malformed answer", peer=name) from None
+
+    def explain(self, trailers: Any, details: str | None) -> ReknitError:
+        """Return the server's own error, or else what went wrong with the connection."""
+        for key, value in trailers or ():
+            if key == FAULT_TRAILER:
+                return from_fault(self.parse(Fault, value))
+        self.failed = True
+        name, text = self._peer.name, (details or "").lower()
+        if any(word in text for word in ("certificate", "verification", "peer name")):
+            return Unreachable(f"{name} failed the certificate check at {self.address}", peer=name)
+        return Unreachable(f"{name} is unreachable at {self.address}", peer=name)
+
+    def _batched(self, service: str) -> BatchedCalls:
+        if service not in self._batches:
+            open_stream = partial(self._open, service, BATCHED, Batch)
+            self._batches[service] = BatchedCalls(self._peer, open_stream)
+        return self._batches[service]
+
+    @contextmanager
+    def _open(self, service: str, name: str, answer: type[Answer]) -> Iterator[Stream[Any, Answer]]:
+        call: Any = self._channel.stream_stream(f"/{service}/{name}")()
+        try:
+            yield _GrpcStream(self, call, answer)
+        finally:
+            call.cancel()
+
+    @contextmanager
+    def _in_use(self) -> Iterator[None]:
+        if self._closed:
+            raise Unreachable(f"{self._peer.name} has moved", peer=self._peer.name)
+        self._users += 1
+        try:
+            yield
+        finally:
+            self._users -= 1
+
+
+class _GrpcStream(Generic[Ask, Answer]):
+    def __init__(self, link: GrpcLink, call: Any, answer: type[Answer]) -> None:
+        self._link, self._call, self._answer = link, call, answer
+
+    async def send(self, message: Ask) -> None:
+        await self._step(self._call.write(message.SerializeToString()))
+
+    async def finish(self) -> None:
+        await self._step(self._call.done_writing())
+
+    async def receive(self) -> Answer | None:
+        body = await self._step(self._call.read())
+        return self._link.parse(self._answer, body) if isinstance(body, bytes) else None
+
+    async def _step(self, step: Any) -> Any:
+        try:
+            return await step
+        except asyncio.CancelledError:
+            # gRPC also raises this in a task that uses a call which another task cancelled.
+            task = asyncio.current_task()
+            if task and task.cancelling():
+                raise
+            raise ReknitError("the stream was abandoned") from None
+        except (grpc.aio.AioRpcError, grpc.aio.InternalError, asyncio.InvalidStateError):
+            trailers, details = await self._call.trailing_metadata(), await self._call.details()
+            raise self._link.explain(trailers, details) from None

@@ -1,0 +1,26 @@
+"""The gRPC settings that both ends must agree on."""
+
+from reknit_cluster.limits import KEEPALIVE_S, MESSAGE_BYTES_MAX
+
+FAULT_TRAILER = "reknit-fault-bin"
+BATCHED = "Batched"
+
+_SHARED = (
+    ("grpc.max_receive_message_length", MESSAGE_BYTES_MAX),
+    ("grpc.keepalive_time_ms", KEEPALIVE_S * 1000),
+    ("grpc.keepalive_timeout_ms", KEEPALIVE_S * 1000),
+    ("grpc.http2.ping_timeout_ms", KEEPALIVE_S * 1000),
+    ("grpc.http2.max_pings_without_data", 0),
+)
+CLIENT_OPTIONS = (
+    *_SHARED,
+    ("grpc.enable_http_proxy", 0),  # Proxy variables would apply even to loopback.
+    ("grpc.enable_retries", 0),  # Retries would keep a copy of every share that is sent.
+    ("grpc.use_local_subchannel_pool", 1),  # A new channel must not inherit an old back-off.
+    ("grpc.service_config_disable_resolution", 1),
+)
+SERVER_OPTIONS = (
+    *_SHARED,
+    ("grpc.so_reuseport", 0),  # Two servers would share one port without a word.
+    ("grpc.http2.min_ping_interval_without_data_ms", KEEPALIVE_S * 500),
+)

@@ -1,0 +1,147 @@
+"""Serves a `Service` over gRPC, to holders of the cluster's certificates only."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import aclosing, asynccontextmanager, suppress
+from functools import partial
+from typing import Any
+
+import grpc
+from google.protobuf.message import DecodeError
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+
+from reknit_cluster import errors
+from reknit_cluster.batching import serve_batches
+from reknit_cluster.credentials import Credentials
+from reknit_cluster.grpc_options import BATCHED, FAULT_TRAILER, SERVER_OPTIONS
+from reknit_cluster.identity import Identity, identity_among
+from reknit_cluster.rpc import Method, Service, Unary, to_fault
+from reknit_protos.transport_pb2 import Batch, Call
+
+log = logging.getLogger(__name__)
+
+_STATUSES = {
+    errors.BadRequest: grpc.StatusCode.INVALID_ARGUMENT,
+    errors.Unauthenticated: grpc.StatusCode.UNAUTHENTICATED,
+    errors.Forbidden: grpc.StatusCode.PERMISSION_DENIED,
+    errors.NotFound: grpc.StatusCode.NOT_FOUND,
+    errors.DiskFull: grpc.StatusCode.RESOURCE_EXHAUSTED,
+    errors.Unavailable: grpc.StatusCode.UNAVAILABLE,
+    errors.ReknitError: grpc.StatusCode.FAILED_PRECONDITION,
+}
+
+
+@asynccontextmanager
+async def serving(
+    service: Service, credentials: Credentials, listen: str, ready: Callable[[], bool]
+) -> AsyncIterator[int]:
+    """Serve at `listen` (host:port) for the length of the block, and yield the port."""
+    server = grpc.aio.server(options=SERVER_OPTIONS)
+    server.add_generic_rpc_handlers([_Adapter(service, credentials.identity).handlers()])
+    health_pb2_grpc.add_HealthServicer_to_server(_Health(ready), server)
+    tls = grpc.ssl_server_credentials(
+        [(credentials.key_pem, credentials.certificate_pem)],
+        credentials.authority_pem,
+        require_client_auth=True,
+    )
+    try:
+        port = server.add_secure_port(listen, tls)
+    except RuntimeError:
+        raise errors.SetupError(
+            f"cannot listen on {listen}: the port is taken, or the host is not this machine"
+        ) from None
+    await server.start()
+    try:
+        yield port
+    finally:
+        await server.stop(None)
+
+
+class _Health(health_pb2_grpc.HealthServicer):
+    def __init__(self, ready: Callable[[], bool]) -> None:
+        self._ready = ready
+
+    async def Check(self, request: Any, context: Any) -> health_pb2.HealthCheckResponse:
+        return health_pb2.HealthCheckResponse(status="SERVING" if self._ready() else "NOT_SERVING")
+
+
+class _Adapter:
+    def __init__(self, service: Service, me: Identity) -> None:
+        self._service = service
+        self._me = me
+        self._unary = {m.name: m for m in service.handlers if isinstance(m, Unary)}
+
+    def handlers(self) -> grpc.GenericRpcHandler:
+        streaming, unary = (
+            grpc.stream_stream_rpc_method_handler,
+            grpc.unary_unary_rpc_method_handler,
+        )
+        table: dict[str, Any] = {BATCHED: streaming(self._guarded(self._batched))}
+        for method in self._service.handlers:
+            if isinstance(method, Unary):
+                table[method.name] = unary(self._guarded(partial(self._call, method)))
+            else:
+                table[method.name] = streaming(self._guarded(partial(self._stream, method)))
+        return grpc.method_handlers_generic_handler(self._service.name, table)
+
+    def _guarded(self, handler: Callable[[Identity, Any, Any], Awaitable[Any]]) -> Any:
+        async def guarded(request: Any, context: Any) -> Any:
+            try:
+                hosts = tuple(host.decode() for host in context.peer_identities() or ())
+                return await handler(identity_among(hosts), request, context)
+            except Exception as failure:
+                error = self._public(failure)
+            status = next(code for kind, code in _STATUSES.items() if isinstance(error, kind))
+            context.set_code(status)
+            context.set_details(error.code)
+            context.set_trailing_metadata([(FAULT_TRAILER, to_fault(error).SerializeToString())])
+            return None
+
+        return guarded
+
+    async def _call(self, method: Method[Any, Any], peer: Identity, body: bytes, _: Any) -> Any:
+        answer = await self._service.dispatch(method, peer, method.request.FromString(body))
+        return answer.SerializeToString()
+
+    async def _stream(self, method: Method[Any, Any], peer: Identity, _: Any, context: Any) -> None:
+        async def requests() -> AsyncIterator[Any]:
+            while (request := await _read(context, method.request)) is not None:
+                yield request
+
+        async with aclosing(self._service.dispatch(method, peer, requests())) as answers:
+            async for answer in answers:
+                await _write(context, answer)
+
+    async def _batched(self, peer: Identity, _: Any, context: Any) -> None:
+        async def answer(call: Call) -> Call:
+            try:
+                if call.method not in self._unary:
+                    raise errors.BadRequest(f"{self._me.name} has no call {call.method[:64]!r}")
+                body = await self._call(self._unary[call.method], peer, call.body, None)
+            except Exception as failure:
+                return Call(id=call.id, fault=to_fault(self._public(failure)))
+            return Call(id=call.id, body=body)
+
+        await serve_batches(partial(_read, context, Batch), partial(_write, context), answer)
+
+    def _public(self, failure: Exception) -> errors.ReknitError:
+        if isinstance(failure, ExceptionGroup):
+            return self._public(failure.exceptions[0])
+        if isinstance(failure, errors.ReknitError):
+            return failure
+        if isinstance(failure, DecodeError):
+            return errors.BadRequest("the request is malformed")
+        log.error("a call failed", exc_info=failure)
+        return errors.Unavailable(f"{self._me.name} hit an internal error: see its log")
+
+
+async def _read(context: Any, kind: Any) -> Any:
+    body = await context.read()
+    return kind.FromString(body) if isinstance(body, bytes) else None
+
+
+async def _write(context: Any, message: Any) -> None:
+    # A write fails only when the caller has gone, and gRPC then cancels the handler.
+    with suppress(grpc.aio.InternalError, asyncio.InvalidStateError):
+        await context.write(message.SerializeToString())

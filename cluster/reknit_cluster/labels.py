@@ -1,0 +1,112 @@
+"""Labels and extents: which share is meant, and how it is cut into blocks.
+
+A share is `width` stripes. It is stored and sent in blocks of `block_width` stripes, one for each
+segment of the value; the last block may be narrower. A block is `alpha` rows of its width.
+"""
+
+import struct
+from dataclasses import dataclass
+from functools import cached_property
+
+from reknit_cluster.errors import BadRequest
+from reknit_cluster.limits import BLOCK_BYTES_MAX, BLOCKS_MAX
+from reknit_cluster.manifest import Manifest
+from reknit_cluster.names import require_normal
+from reknit_coding.scheme import Scheme
+from reknit_coding.schemes import parse_spec
+from reknit_protos import shares_pb2
+
+VERSION_ID_BYTES = 16
+_FIXED = struct.Struct(f">{VERSION_ID_BYTES}sQI")
+
+
+@dataclass(frozen=True)
+class Label:
+    name: str
+    version_id: bytes
+    group: str
+    spec: str
+    block_width: int
+    epoch: int = 0
+    epoch_digest: bytes = b""
+
+    @property
+    def scheme(self) -> Scheme:
+        return parse_spec(self.spec)
+
+    @cached_property
+    def encoded(self) -> bytes:
+        """The one byte string that stands for this label, in headers and digests."""
+        texts = (self.epoch_digest, self.name.encode(), self.group.encode(), self.spec.encode())
+        return _FIXED.pack(self.version_id, self.epoch, self.block_width) + b"".join(
+            len(text).to_bytes(2) + text for text in texts
+        )
+
+    @classmethod
+    def decode(cls, encoded: bytes) -> "Label":
+        version_id, epoch, block_width = _FIXED.unpack_from(encoded)
+        texts, rest = [], encoded[_FIXED.size :]
+        for _ in range(4):
+            end = 2 + int.from_bytes(rest[:2])
+            texts.append(rest[2:end])
+            rest = rest[end:]
+        name, group, spec = (text.decode() for text in texts[1:])
+        return cls(name, version_id, group, spec, block_width, epoch, texts[0])
+
+    def to_wire(self) -> shares_pb2.Label:
+        return shares_pb2.Label(
+            name=self.name,
+            version_id=self.version_id,
+            group=self.group,
+            scheme=self.spec,
+            block_width=self.block_width,
+            epoch=self.epoch,
+            epoch_digest=self.epoch_digest,
+        )
+
+    @classmethod
+    def from_wire(cls, wire: shares_pb2.Label, manifest: Manifest) -> "Label":
+        """Check a peer's label against the manifest. Raises BadRequest."""
+        scheme = manifest.scheme(wire.group, wire.scheme)
+        if len(wire.version_id) != VERSION_ID_BYTES:
+            raise BadRequest(f"a version id is {VERSION_ID_BYTES} bytes")
+        if not 0 < wire.block_width * max(scheme.alpha, scheme.message) <= BLOCK_BYTES_MAX:
+            raise BadRequest(f"a block is 1 to {BLOCK_BYTES_MAX:,} bytes")
+        if len(wire.epoch_digest) != (32 if wire.epoch else 0):
+            raise BadRequest("every epoch but the first has a 32-byte digest")
+        return cls(
+            require_normal(wire.name),
+            wire.version_id,
+            wire.group,
+            wire.scheme,
+            wire.block_width,
+            wire.epoch,
+            wire.epoch_digest,
+        )
+
+
+@dataclass(frozen=True)
+class Extent:
+    label: Label
+    width: int
+
+    @property
+    def blocks(self) -> int:
+        return -(-self.width // self.label.block_width)
+
+    @property
+    def share_bytes(self) -> int:
+        return self.width * self.label.scheme.alpha
+
+    def width_of(self, block: int) -> int:
+        return min(self.label.block_width, self.width - block * self.label.block_width)
+
+    def to_wire(self) -> shares_pb2.Extent:
+        return shares_pb2.Extent(label=self.label.to_wire(), width=self.width)
+
+    @classmethod
+    def from_wire(cls, wire: shares_pb2.Extent, manifest: Manifest) -> "Extent":
+        extent = cls(Label.from_wire(wire.label, manifest), wire.width)
+        if not 0 < extent.blocks <= BLOCKS_MAX:
+            raise BadRequest(f"a share has 1 to {BLOCKS_MAX:,} blocks")
+        return extent

@@ -1,0 +1,68 @@
+"""Every limit and timeout, with its reason."""
+
+KIB = 1 << 10
+MIB = 1 << 20
+GIB = 1 << 30
+
+# Names and values.
+NAME_BYTES_MAX = 1024
+VALUE_BYTES_MAX = 64 * GIB  # The default: the gateway takes a setting.
+VERSION_MAX = 2**63 - 1  # What the catalog's integers hold.
+SEGMENT_BYTES = MIB  # A value is coded, checked and released one segment at a time.
+PADDING_BYTES = 256  # Hides the exact length of a password.
+BLOCK_BYTES_MAX = 2 * MIB  # A node's part of one segment, with room for rounding.
+SMALL_BYTES = 64 * KIB  # Up to here, a share is batched and kept in the index, without a thread.
+TOKEN_BYTES_MAX = 8 * KIB  # Far more than any chain of narrowings; fits common proxies' headers.
+
+# Pages.
+LIST_DEFAULT = 1000
+LIST_MAX = 2000  # A page of the longest names still fits in one message.
+JOBS_LISTED = 100
+JOBS_KEPT = 1000
+PAGE_ROWS = 1000  # Records, inventory entries or damage reports in one message.
+
+# Calls.
+MESSAGE_BYTES_MAX = 8 * MIB  # Twice the largest chunk of a repair.
+BATCH_BYTES = MIB  # A batch is sent when it is this large, or when nothing else is waiting.
+BATCH_CALLS_MAX = 1024  # Unanswered calls on one stream; the server reads no more until some end.
+TRANSACTION_WRITES_MAX = 256  # Writes that share one fsync.
+WORKER_THREADS = 8  # For disk and coding work, so that one slow fsync holds up nothing else.
+CALL_TIMEOUT_S = 10.0  # A server that is this slow on one small call counts as unresponsive.
+STREAM_TIMEOUT_S = 30.0  # The same for each step of a stream, which may include a large fsync.
+KEEPALIVE_S = 10  # Finds a peer that vanished without closing its connection.
+COORDINATOR_RETRY_S = 3.0  # Rides out a coordinator's restart, and still fails promptly.
+COMMIT_RETRY_S = 10.0  # Longer, because a whole upload is at stake.
+RETRY_PAUSE_S = 0.1
+BODY_TIMEOUT_S = 60.0  # An upload that sends nothing for this long is dropped.
+
+# Reads and writes.
+HEDGE_S = 0.5  # A node that has not answered a read by then gets a stand-in.
+READ_SUBSETS_MAX = 1000  # Sets of shares tried after a bad tag: all of them, for up to 12 nodes.
+SEGMENTS_IN_FLIGHT = 2  # Per transfer: enough to overlap network and coding, and bounds memory.
+SYNC_EVERY_BYTES = 32 * MIB  # Keeps the last fsync of a large share short.
+
+# Tokens.
+NARROWED_TOKEN_S = 300  # How long a node could use a token that it was shown, on itself.
+NARROW_AGAIN_S = 60  # Leaves four minutes for clocks that disagree.
+TOKENS_CACHED = 1024
+
+# Health.
+HEARTBEAT_S = 0.5
+NODE_SILENCE_S = 3.0  # Six missed beats. A closed connection counts at once.
+INVENTORY_EVERY_S = 600.0
+RECORDS_PAUSE_S = 0.1  # Lets many commit records share one message and one fsync on each node.
+
+# Repair.
+CHUNK_BYTES = MIB  # A repair moves shares in chunks of this size, plus at most one block.
+CHUNKS_IN_FLIGHT = 2  # Per piece.
+REPAIR_SHARES_MAX = 2000  # An order with the longest names still fits in one message.
+REPAIR_BATCH_BYTES = 64 * MIB  # The most that a failed attempt wastes, unless one share is larger.
+BLOCKS_MAX = 1 << 19  # In a share, and in an order: bounds the memory that an order can take.
+REPAIRS_AT_ONCE_MAX = 4  # Per node. One scheduler runs one at a time.
+REPAIR_RETRY_S = (0.5, 30.0)  # The pause after a failed attempt doubles between these.
+SUSPECT_S = 30.0  # How long a node that spoilt an attempt is left out, if it can be spared.
+
+# Drills.
+DRILL_LEASE_S = 15.0  # A drill whose client stops reporting has failed.
+DRILL_STALL_S = 60.0  # So has one whose nodes stay away, or whose repair stands still, this long.
+DRILL_POLL_S = 0.1

@@ -1,0 +1,131 @@
+"""The manifest: a cluster's groups, node identities and profiles, numbered and signed.
+
+Every service holds its own copy and trusts nothing else about who holds which slot.
+"""
+
+import base64
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from reknit_cluster.errors import BadRequest, SetupError
+from reknit_cluster.identity import Identity, Role
+from reknit_coding.scheme import Scheme
+from reknit_coding.schemes import parse_spec
+
+FORMAT = 1
+DEFAULT_PROFILE = "default"
+
+
+@dataclass(frozen=True)
+class Member:
+    identity: Identity
+    group: str
+    slot: int
+
+    @property
+    def name(self) -> str:
+        return self.identity.name
+
+
+@dataclass(frozen=True)
+class Manifest:
+    cluster: str
+    number: int
+    token_key: str
+    """The public key that every token descends from."""
+    drills: bool
+    groups: Mapping[str, tuple[Identity, ...]]
+    """Each group's nodes, by slot."""
+    profiles: Mapping[str, str]
+
+    @cached_property
+    def members(self) -> dict[str, Member]:
+        return {
+            node.name: Member(node, group, slot)
+            for group, nodes in self.groups.items()
+            for slot, node in enumerate(nodes, 1)
+        }
+
+    @property
+    def coordinator(self) -> Identity:
+        return Identity(self.cluster, Role.COORDINATOR, "coordinator")
+
+    def member(self, identity: Identity) -> Member | None:
+        member = self.members.get(identity.name)
+        return member if member and member.identity == identity else None
+
+    def node(self, group: str, slot: int) -> Identity:
+        return self.groups[group][slot - 1]
+
+    def profile(self, name: str) -> Scheme:
+        if name not in self.profiles:
+            raise BadRequest(
+                f"there is no profile {name[:64]!r}: this cluster has {', '.join(self.profiles)}"
+            )
+        return parse_spec(self.profiles[name])
+
+    def scheme(self, group: str, spec: str) -> Scheme:
+        """Return a scheme that a peer named, if the admin has approved it for that group."""
+        if spec not in self.profiles.values():
+            raise BadRequest(f"the manifest has no profile with the scheme {spec[:200]!r}")
+        scheme = parse_spec(spec)
+        if len(self.groups.get(group, ())) != scheme.n:
+            raise BadRequest(f"the manifest has no group {group[:64]!r} of {scheme.n} nodes")
+        return scheme
+
+    def signed(self, key: ec.EllipticCurvePrivateKey) -> bytes:
+        body = {
+            "format": FORMAT,
+            "cluster": self.cluster,
+            "number": self.number,
+            "token_key": self.token_key,
+            "drills": self.drills,
+            "groups": {
+                group: [{"name": node.name, "serial": node.serial} for node in nodes]
+                for group, nodes in self.groups.items()
+            },
+            "profiles": dict(self.profiles),
+        }
+        signature = base64.b64encode(key.sign(_canonical(body), ec.ECDSA(hashes.SHA256())))
+        return json.dumps({"manifest": body, "signature": signature.decode()}, indent=2).encode()
+
+    @classmethod
+    def verified(cls, document: bytes, key: ec.EllipticCurvePublicKey) -> "Manifest":
+        try:
+            envelope = json.loads(document)
+            body = envelope["manifest"]
+            signature = base64.b64decode(envelope["signature"])
+            key.verify(signature, _canonical(body), ec.ECDSA(hashes.SHA256()))
+        except InvalidSignature:
+            raise SetupError("the manifest was edited, or is from another cluster") from None
+        except (ValueError, KeyError, TypeError, RecursionError):
+            raise SetupError("the manifest is damaged: it is not signed JSON") from None
+        if body["format"] != FORMAT:
+            raise SetupError(
+                f"the manifest has format {body['format']}, which needs a newer reknit"
+            )
+        cluster = body["cluster"]
+        groups = {
+            group: tuple(Identity(cluster, Role.NODE, n["name"], n["serial"]) for n in nodes)
+            for group, nodes in body["groups"].items()
+        }
+        return cls(
+            cluster, body["number"], body["token_key"], body["drills"], groups, body["profiles"]
+        )
+
+
+def write_quorum(scheme: Scheme) -> int:
+    """Return how many nodes must hold a write: one more than a read needs, if there is one."""
+    return min(scheme.need + 1, scheme.n)
+
+
+def _canonical(body: Any) -> bytes:
+    """The prefix keeps this signature from meaning anything else under the same key."""
+    return b"reknit manifest\0" + json.dumps(body, sort_keys=True, separators=(",", ":")).encode()

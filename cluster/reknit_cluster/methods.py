@@ -1,0 +1,33 @@
+"""Every call of the .proto files, with its message types and the one role that may make it."""
+
+from reknit_cluster.identity import Role
+from reknit_cluster.rpc import Streaming, Unary
+from reknit_protos import coordinator_pb2 as c
+from reknit_protos import node_pb2 as n
+from reknit_protos.transport_pb2 import Empty
+
+NODE = "reknit.v1.Node"
+COORDINATOR = "reknit.v1.Coordinator"
+
+PUT_SHARE = Unary(NODE, "PutShare", n.PutShareRequest, n.WriteReply, Role.CLIENT)
+WRITE_SHARE = Streaming(NODE, "WriteShare", n.WriteFrame, n.WriteReply, Role.CLIENT)
+READ_BLOCK = Unary(NODE, "ReadBlock", n.ReadBlockRequest, n.Block, Role.CLIENT)
+DRILL = Unary(NODE, "Drill", n.DrillRequest, Empty, Role.CLIENT)
+APPLY_RECORDS = Unary(NODE, "ApplyRecords", n.Records, Empty, Role.COORDINATOR)
+INVENTORY = Unary(NODE, "Inventory", n.InventoryRequest, n.InventoryReply, Role.COORDINATOR)
+REPAIR = Streaming(NODE, "Repair", n.RepairCommand, n.RepairProgress, Role.COORDINATOR)
+ROUND_ONE = Streaming(NODE, "RoundOne", n.RoundOnePiece, Empty, Role.NODE)
+ROUND_TWO = Streaming(NODE, "RoundTwo", n.RoundTwoPiece, Empty, Role.NODE)
+
+HEARTBEAT = Streaming(COORDINATOR, "Heartbeat", c.Beat, c.BeatReply, Role.NODE)
+GET_ROSTER = Unary(COORDINATOR, "GetRoster", Empty, c.Roster, Role.CLIENT)
+COMMIT = Unary(COORDINATOR, "Commit", c.CommitRequest, c.CommitReply, Role.CLIENT)
+ABORT = Unary(COORDINATOR, "Abort", c.AbortRequest, Empty, Role.CLIENT)
+LOCATE = Unary(COORDINATOR, "Locate", c.LocateRequest, c.Location, Role.CLIENT)
+CHANGE = Unary(COORDINATOR, "Change", c.ChangeRequest, Empty, Role.CLIENT)
+LIST = Unary(COORDINATOR, "List", c.ListRequest, c.Page, Role.CLIENT)
+GET_HISTORY = Unary(COORDINATOR, "GetHistory", c.HistoryRequest, c.History, Role.CLIENT)
+GET_STATUS = Unary(COORDINATOR, "GetStatus", c.StatusRequest, c.Status, Role.CLIENT)
+GET_JOBS = Unary(COORDINATOR, "GetJobs", c.JobsRequest, c.Jobs, Role.CLIENT)
+BEGIN_DRILL = Unary(COORDINATOR, "BeginDrill", c.BeginDrillRequest, c.Job, Role.CLIENT)
+UPDATE_DRILL = Unary(COORDINATOR, "UpdateDrill", c.UpdateDrillRequest, c.Job, Role.CLIENT)

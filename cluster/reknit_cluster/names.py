@@ -1,0 +1,43 @@
+"""The rules for secrets' names. A name is never used as a file path."""
+
+import re
+import unicodedata
+
+from reknit_cluster.errors import BadRequest
+from reknit_cluster.limits import NAME_BYTES_MAX
+
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
+
+
+def normalise_name(name: str) -> str:
+    """Return the name in NFC. Raises BadRequest with the rule that it breaks."""
+    name = normalise_fragment(name, "name")
+    if not name:
+        raise BadRequest("the name is empty")
+    for part in name.split("/"):
+        if not part:
+            raise BadRequest("the name has an empty part: a leading, trailing or doubled '/'")
+        if part in (".", ".."):
+            raise BadRequest(f"the name has {part!r} as a part")
+    return name
+
+
+def normalise_fragment(text: str, what: str) -> str:
+    """Return a prefix or a page marker in NFC. Unlike a name, it may end anywhere."""
+    text = unicodedata.normalize("NFC", text)
+    try:
+        size = len(text.encode())
+    except UnicodeEncodeError:
+        raise BadRequest(f"the {what} is not valid UTF-8") from None
+    if size > NAME_BYTES_MAX:
+        raise BadRequest(f"the {what} is {size:,} bytes long, and the limit is {NAME_BYTES_MAX:,}")
+    if control := _CONTROL.search(text):
+        raise BadRequest(f"the {what} has the control character U+{ord(control[0]):04X}")
+    return text
+
+
+def require_normal(name: str) -> str:
+    """Return a name that came over the wire, where it must already be normalised."""
+    if normalise_name(name) != name:
+        raise BadRequest("the name is not in NFC")
+    return name

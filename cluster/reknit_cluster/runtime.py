@@ -1,0 +1,116 @@
+"""The wall clock, randomness and threads, passed in so that a simulation can replace them.
+
+Timeouts and pauses use the event loop's own clock.
+"""
+
+import asyncio
+import logging
+import ssl
+import time
+from collections.abc import Awaitable, Callable, Coroutine
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any, NoReturn, TypeVar
+
+from reknit_cluster.errors import ReknitError
+from reknit_cluster.limits import SMALL_BYTES, WORKER_THREADS
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+
+class Runtime:
+    def __init__(self) -> None:
+        self._threads = ThreadPoolExecutor(WORKER_THREADS, "reknit")
+
+    def now(self) -> float:
+        """Return seconds since 1970, for expiry and display. Nothing is ordered by this."""
+        return time.time()
+
+    def random(self, size: int) -> bytes:
+        """Return uniform bytes, fit for keys."""
+        return ssl.RAND_bytes(size)
+
+    async def offload(self, work: Callable[[], T]) -> T:
+        """Run blocking work. If the caller is cancelled, the work may still be going on."""
+        return await asyncio.get_running_loop().run_in_executor(self._threads, work)
+
+    async def compute(self, size: int, work: Callable[[], T]) -> T:
+        """Run work on `size` bytes, in a thread only if that is worth the switch."""
+        return work() if size <= SMALL_BYTES else await self.offload(work)
+
+
+def monotonic() -> float:
+    return asyncio.get_running_loop().time()
+
+
+class Signal:
+    """Wakes those who wait for some state to be reached, so that they look at it again."""
+
+    def __init__(self) -> None:
+        self._changed = asyncio.Event()
+
+    def notify(self) -> None:
+        self._changed.set()
+        self._changed = asyncio.Event()
+
+    async def until(self, reached: Callable[[], object], timeout_s: float | None = None) -> bool:
+        """Return whether the state was reached in time."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                while not reached():
+                    await self._changed.wait()
+        return bool(reached())
+
+
+class Background:
+    """Tasks that outlive the call that started them, and end with their owner."""
+
+    def __init__(self) -> None:
+        self._tasks: set[asyncio.Task[Any]] = set()
+
+    def start(self, work: Coroutine[Any, Any, T]) -> "asyncio.Task[T]":
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._forget)
+        return task
+
+    def cancel(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+
+    async def close(self) -> None:
+        self.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def _forget(self, task: "asyncio.Task[Any]") -> None:
+        self._tasks.discard(task)
+        error = None if task.cancelled() else task.exception()
+        if error and not isinstance(error, ReknitError):
+            log.error("a background task failed", exc_info=error)
+
+
+async def together(*works: Coroutine[Any, Any, T]) -> list[T]:
+    """Run all at once. The first to fail cancels the rest, and its own error is raised."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(work) for work in works]
+    except ExceptionGroup as failures:
+        first = failures.exceptions[0]
+    else:
+        return [task.result() for task in tasks]
+    raise first
+
+
+async def repeat(work: Callable[[], Awaitable[object]], pause_s: float, what: str) -> NoReturn:
+    """Do `work` again and again. A failure is logged, once while it stays the same."""
+    reported = ""
+    while True:
+        try:
+            await work()
+            reported = ""
+        except Exception as error:
+            if str(error) != reported:
+                log.warning("%s: %s", what, error, exc_info=not isinstance(error, ReknitError))
+            reported = str(error)
+        await asyncio.sleep(pause_s)

@@ -1,0 +1,292 @@
+from reknit_protos import shares_pb2 as _shares_pb2
+from reknit_protos import transport_pb2 as _transport_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Beat(_message.Message):
+    __slots__ = ("address", "incarnation", "run", "shares", "catalog_id", "cursor", "damaged", "drills")
+    ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    INCARNATION_FIELD_NUMBER: _ClassVar[int]
+    RUN_FIELD_NUMBER: _ClassVar[int]
+    SHARES_FIELD_NUMBER: _ClassVar[int]
+    CATALOG_ID_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
+    DAMAGED_FIELD_NUMBER: _ClassVar[int]
+    DRILLS_FIELD_NUMBER: _ClassVar[int]
+    address: str
+    incarnation: str
+    run: str
+    shares: int
+    catalog_id: str
+    cursor: int
+    damaged: _containers.RepeatedScalarFieldContainer[bytes]
+    drills: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, address: _Optional[str] = ..., incarnation: _Optional[str] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., catalog_id: _Optional[str] = ..., cursor: _Optional[int] = ..., damaged: _Optional[_Iterable[bytes]] = ..., drills: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class BeatReply(_message.Message):
+    __slots__ = ("drills_over",)
+    DRILLS_OVER_FIELD_NUMBER: _ClassVar[int]
+    drills_over: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, drills_over: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class NodeState(_message.Message):
+    __slots__ = ("name", "address", "up", "run", "shares", "shares_missing")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    UP_FIELD_NUMBER: _ClassVar[int]
+    RUN_FIELD_NUMBER: _ClassVar[int]
+    SHARES_FIELD_NUMBER: _ClassVar[int]
+    SHARES_MISSING_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    address: str
+    up: bool
+    run: str
+    shares: int
+    shares_missing: int
+    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., shares_missing: _Optional[int] = ...) -> None: ...
+
+class Roster(_message.Message):
+    __slots__ = ("nodes",)
+    NODES_FIELD_NUMBER: _ClassVar[int]
+    nodes: _containers.RepeatedCompositeFieldContainer[NodeState]
+    def __init__(self, nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ...) -> None: ...
+
+class Condition(_message.Message):
+    __slots__ = ("present", "absent", "one_of", "none_of")
+    PRESENT_FIELD_NUMBER: _ClassVar[int]
+    ABSENT_FIELD_NUMBER: _ClassVar[int]
+    ONE_OF_FIELD_NUMBER: _ClassVar[int]
+    NONE_OF_FIELD_NUMBER: _ClassVar[int]
+    present: bool
+    absent: bool
+    one_of: _containers.RepeatedScalarFieldContainer[int]
+    none_of: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, present: _Optional[bool] = ..., absent: _Optional[bool] = ..., one_of: _Optional[_Iterable[int]] = ..., none_of: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class CommitRequest(_message.Message):
+    __slots__ = ("token", "extent", "stored", "condition")
+    class StoredEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: int
+        value: str
+        def __init__(self, key: _Optional[int] = ..., value: _Optional[str] = ...) -> None: ...
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    EXTENT_FIELD_NUMBER: _ClassVar[int]
+    STORED_FIELD_NUMBER: _ClassVar[int]
+    CONDITION_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    extent: _shares_pb2.Extent
+    stored: _containers.ScalarMap[int, str]
+    condition: Condition
+    def __init__(self, token: _Optional[str] = ..., extent: _Optional[_Union[_shares_pb2.Extent, _Mapping]] = ..., stored: _Optional[_Mapping[int, str]] = ..., condition: _Optional[_Union[Condition, _Mapping]] = ...) -> None: ...
+
+class CommitReply(_message.Message):
+    __slots__ = ("version",)
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    version: int
+    def __init__(self, version: _Optional[int] = ...) -> None: ...
+
+class AbortRequest(_message.Message):
+    __slots__ = ("token", "label")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    LABEL_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    label: _shares_pb2.Label
+    def __init__(self, token: _Optional[str] = ..., label: _Optional[_Union[_shares_pb2.Label, _Mapping]] = ...) -> None: ...
+
+class LocateRequest(_message.Message):
+    __slots__ = ("token", "name", "version")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    name: str
+    version: int
+    def __init__(self, token: _Optional[str] = ..., name: _Optional[str] = ..., version: _Optional[int] = ...) -> None: ...
+
+class Reader(_message.Message):
+    __slots__ = ("slot", "address", "ready")
+    SLOT_FIELD_NUMBER: _ClassVar[int]
+    ADDRESS_FIELD_NUMBER: _ClassVar[int]
+    READY_FIELD_NUMBER: _ClassVar[int]
+    slot: int
+    address: str
+    ready: bool
+    def __init__(self, slot: _Optional[int] = ..., address: _Optional[str] = ..., ready: _Optional[bool] = ...) -> None: ...
+
+class Location(_message.Message):
+    __slots__ = ("version", "extent", "readers")
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    EXTENT_FIELD_NUMBER: _ClassVar[int]
+    READERS_FIELD_NUMBER: _ClassVar[int]
+    version: int
+    extent: _shares_pb2.Extent
+    readers: _containers.RepeatedCompositeFieldContainer[Reader]
+    def __init__(self, version: _Optional[int] = ..., extent: _Optional[_Union[_shares_pb2.Extent, _Mapping]] = ..., readers: _Optional[_Iterable[_Union[Reader, _Mapping]]] = ...) -> None: ...
+
+class ChangeRequest(_message.Message):
+    __slots__ = ("token", "name", "action", "versions", "condition")
+    class Action(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        ACTION_UNSPECIFIED: _ClassVar[ChangeRequest.Action]
+        DELETE: _ClassVar[ChangeRequest.Action]
+        UNDELETE: _ClassVar[ChangeRequest.Action]
+        DESTROY: _ClassVar[ChangeRequest.Action]
+    ACTION_UNSPECIFIED: ChangeRequest.Action
+    DELETE: ChangeRequest.Action
+    UNDELETE: ChangeRequest.Action
+    DESTROY: ChangeRequest.Action
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    ACTION_FIELD_NUMBER: _ClassVar[int]
+    VERSIONS_FIELD_NUMBER: _ClassVar[int]
+    CONDITION_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    name: str
+    action: ChangeRequest.Action
+    versions: _containers.RepeatedScalarFieldContainer[int]
+    condition: Condition
+    def __init__(self, token: _Optional[str] = ..., name: _Optional[str] = ..., action: _Optional[_Union[ChangeRequest.Action, str]] = ..., versions: _Optional[_Iterable[int]] = ..., condition: _Optional[_Union[Condition, _Mapping]] = ...) -> None: ...
+
+class ListRequest(_message.Message):
+    __slots__ = ("token", "prefix", "after", "limit")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    PREFIX_FIELD_NUMBER: _ClassVar[int]
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    LIMIT_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    prefix: str
+    after: str
+    limit: int
+    def __init__(self, token: _Optional[str] = ..., prefix: _Optional[str] = ..., after: _Optional[str] = ..., limit: _Optional[int] = ...) -> None: ...
+
+class Page(_message.Message):
+    __slots__ = ("entries", "more")
+    class Entry(_message.Message):
+        __slots__ = ("name", "version")
+        NAME_FIELD_NUMBER: _ClassVar[int]
+        VERSION_FIELD_NUMBER: _ClassVar[int]
+        name: str
+        version: int
+        def __init__(self, name: _Optional[str] = ..., version: _Optional[int] = ...) -> None: ...
+    ENTRIES_FIELD_NUMBER: _ClassVar[int]
+    MORE_FIELD_NUMBER: _ClassVar[int]
+    entries: _containers.RepeatedCompositeFieldContainer[Page.Entry]
+    more: bool
+    def __init__(self, entries: _Optional[_Iterable[_Union[Page.Entry, _Mapping]]] = ..., more: _Optional[bool] = ...) -> None: ...
+
+class HistoryRequest(_message.Message):
+    __slots__ = ("token", "name", "after")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    name: str
+    after: int
+    def __init__(self, token: _Optional[str] = ..., name: _Optional[str] = ..., after: _Optional[int] = ...) -> None: ...
+
+class History(_message.Message):
+    __slots__ = ("versions", "more")
+    VERSIONS_FIELD_NUMBER: _ClassVar[int]
+    MORE_FIELD_NUMBER: _ClassVar[int]
+    versions: _containers.RepeatedCompositeFieldContainer[_shares_pb2.Record]
+    more: bool
+    def __init__(self, versions: _Optional[_Iterable[_Union[_shares_pb2.Record, _Mapping]]] = ..., more: _Optional[bool] = ...) -> None: ...
+
+class StatusRequest(_message.Message):
+    __slots__ = ("token",)
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    def __init__(self, token: _Optional[str] = ...) -> None: ...
+
+class Status(_message.Message):
+    __slots__ = ("health", "writable", "shares_missing", "versions_unreadable", "nodes")
+    HEALTH_FIELD_NUMBER: _ClassVar[int]
+    WRITABLE_FIELD_NUMBER: _ClassVar[int]
+    SHARES_MISSING_FIELD_NUMBER: _ClassVar[int]
+    VERSIONS_UNREADABLE_FIELD_NUMBER: _ClassVar[int]
+    NODES_FIELD_NUMBER: _ClassVar[int]
+    health: str
+    writable: bool
+    shares_missing: int
+    versions_unreadable: int
+    nodes: _containers.RepeatedCompositeFieldContainer[NodeState]
+    def __init__(self, health: _Optional[str] = ..., writable: _Optional[bool] = ..., shares_missing: _Optional[int] = ..., versions_unreadable: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ...) -> None: ...
+
+class Job(_message.Message):
+    __slots__ = ("id", "kind", "state", "done", "total", "repaired_bytes", "round_one_bytes", "round_two_bytes", "plain_bytes", "lower_bound_bytes", "started_at", "seconds", "error", "report_json")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    STATE_FIELD_NUMBER: _ClassVar[int]
+    DONE_FIELD_NUMBER: _ClassVar[int]
+    TOTAL_FIELD_NUMBER: _ClassVar[int]
+    REPAIRED_BYTES_FIELD_NUMBER: _ClassVar[int]
+    ROUND_ONE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    ROUND_TWO_BYTES_FIELD_NUMBER: _ClassVar[int]
+    PLAIN_BYTES_FIELD_NUMBER: _ClassVar[int]
+    LOWER_BOUND_BYTES_FIELD_NUMBER: _ClassVar[int]
+    STARTED_AT_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    ERROR_FIELD_NUMBER: _ClassVar[int]
+    REPORT_JSON_FIELD_NUMBER: _ClassVar[int]
+    id: str
+    kind: str
+    state: str
+    done: int
+    total: int
+    repaired_bytes: int
+    round_one_bytes: int
+    round_two_bytes: int
+    plain_bytes: int
+    lower_bound_bytes: int
+    started_at: float
+    seconds: float
+    error: str
+    report_json: str
+    def __init__(self, id: _Optional[str] = ..., kind: _Optional[str] = ..., state: _Optional[str] = ..., done: _Optional[int] = ..., total: _Optional[int] = ..., repaired_bytes: _Optional[int] = ..., round_one_bytes: _Optional[int] = ..., round_two_bytes: _Optional[int] = ..., plain_bytes: _Optional[int] = ..., lower_bound_bytes: _Optional[int] = ..., started_at: _Optional[float] = ..., seconds: _Optional[float] = ..., error: _Optional[str] = ..., report_json: _Optional[str] = ...) -> None: ...
+
+class JobsRequest(_message.Message):
+    __slots__ = ("token", "id")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    ID_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    id: str
+    def __init__(self, token: _Optional[str] = ..., id: _Optional[str] = ...) -> None: ...
+
+class Jobs(_message.Message):
+    __slots__ = ("jobs",)
+    JOBS_FIELD_NUMBER: _ClassVar[int]
+    jobs: _containers.RepeatedCompositeFieldContainer[Job]
+    def __init__(self, jobs: _Optional[_Iterable[_Union[Job, _Mapping]]] = ...) -> None: ...
+
+class BeginDrillRequest(_message.Message):
+    __slots__ = ("token", "nodes", "fault")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    NODES_FIELD_NUMBER: _ClassVar[int]
+    FAULT_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    nodes: _containers.RepeatedScalarFieldContainer[str]
+    fault: _shares_pb2.DrillFault
+    def __init__(self, token: _Optional[str] = ..., nodes: _Optional[_Iterable[str]] = ..., fault: _Optional[_Union[_shares_pb2.DrillFault, str]] = ...) -> None: ...
+
+class UpdateDrillRequest(_message.Message):
+    __slots__ = ("token", "id", "state", "error", "report_json")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    ID_FIELD_NUMBER: _ClassVar[int]
+    STATE_FIELD_NUMBER: _ClassVar[int]
+    ERROR_FIELD_NUMBER: _ClassVar[int]
+    REPORT_JSON_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    id: str
+    state: str
+    error: str
+    report_json: str
+    def __init__(self, token: _Optional[str] = ..., id: _Optional[str] = ..., state: _Optional[str] = ..., error: _Optional[str] = ..., report_json: _Optional[str] = ...) -> None: ...

@@ -1,0 +1,164 @@
+from reknit_protos import shares_pb2 as _shares_pb2
+from reknit_protos import transport_pb2 as _transport_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class ShareAccess(_message.Message):
+    __slots__ = ("token", "label", "slot")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    LABEL_FIELD_NUMBER: _ClassVar[int]
+    SLOT_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    label: _shares_pb2.Label
+    slot: int
+    def __init__(self, token: _Optional[str] = ..., label: _Optional[_Union[_shares_pb2.Label, _Mapping]] = ..., slot: _Optional[int] = ...) -> None: ...
+
+class PutShareRequest(_message.Message):
+    __slots__ = ("access", "block")
+    ACCESS_FIELD_NUMBER: _ClassVar[int]
+    BLOCK_FIELD_NUMBER: _ClassVar[int]
+    access: ShareAccess
+    block: bytes
+    def __init__(self, access: _Optional[_Union[ShareAccess, _Mapping]] = ..., block: _Optional[bytes] = ...) -> None: ...
+
+class WriteFrame(_message.Message):
+    __slots__ = ("open", "block", "end")
+    OPEN_FIELD_NUMBER: _ClassVar[int]
+    BLOCK_FIELD_NUMBER: _ClassVar[int]
+    END_FIELD_NUMBER: _ClassVar[int]
+    open: ShareAccess
+    block: bytes
+    end: _transport_pb2.Empty
+    def __init__(self, open: _Optional[_Union[ShareAccess, _Mapping]] = ..., block: _Optional[bytes] = ..., end: _Optional[_Union[_transport_pb2.Empty, _Mapping]] = ...) -> None: ...
+
+class WriteReply(_message.Message):
+    __slots__ = ("incarnation", "fault")
+    INCARNATION_FIELD_NUMBER: _ClassVar[int]
+    FAULT_FIELD_NUMBER: _ClassVar[int]
+    incarnation: str
+    fault: _transport_pb2.Fault
+    def __init__(self, incarnation: _Optional[str] = ..., fault: _Optional[_Union[_transport_pb2.Fault, _Mapping]] = ...) -> None: ...
+
+class ReadBlockRequest(_message.Message):
+    __slots__ = ("access", "index")
+    ACCESS_FIELD_NUMBER: _ClassVar[int]
+    INDEX_FIELD_NUMBER: _ClassVar[int]
+    access: ShareAccess
+    index: int
+    def __init__(self, access: _Optional[_Union[ShareAccess, _Mapping]] = ..., index: _Optional[int] = ...) -> None: ...
+
+class Block(_message.Message):
+    __slots__ = ("data",)
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    data: bytes
+    def __init__(self, data: _Optional[bytes] = ...) -> None: ...
+
+class DrillRequest(_message.Message):
+    __slots__ = ("token", "drill_id", "fault")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    DRILL_ID_FIELD_NUMBER: _ClassVar[int]
+    FAULT_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    drill_id: str
+    fault: _shares_pb2.DrillFault
+    def __init__(self, token: _Optional[str] = ..., drill_id: _Optional[str] = ..., fault: _Optional[_Union[_shares_pb2.DrillFault, str]] = ...) -> None: ...
+
+class Records(_message.Message):
+    __slots__ = ("incarnation", "catalog_id", "through", "records")
+    INCARNATION_FIELD_NUMBER: _ClassVar[int]
+    CATALOG_ID_FIELD_NUMBER: _ClassVar[int]
+    THROUGH_FIELD_NUMBER: _ClassVar[int]
+    RECORDS_FIELD_NUMBER: _ClassVar[int]
+    incarnation: str
+    catalog_id: str
+    through: int
+    records: _containers.RepeatedCompositeFieldContainer[_shares_pb2.Record]
+    def __init__(self, incarnation: _Optional[str] = ..., catalog_id: _Optional[str] = ..., through: _Optional[int] = ..., records: _Optional[_Iterable[_Union[_shares_pb2.Record, _Mapping]]] = ...) -> None: ...
+
+class InventoryRequest(_message.Message):
+    __slots__ = ("shares",)
+    SHARES_FIELD_NUMBER: _ClassVar[int]
+    shares: _containers.RepeatedCompositeFieldContainer[_shares_pb2.Extent]
+    def __init__(self, shares: _Optional[_Iterable[_Union[_shares_pb2.Extent, _Mapping]]] = ...) -> None: ...
+
+class InventoryReply(_message.Message):
+    __slots__ = ("incarnation", "held")
+    INCARNATION_FIELD_NUMBER: _ClassVar[int]
+    HELD_FIELD_NUMBER: _ClassVar[int]
+    incarnation: str
+    held: _containers.RepeatedScalarFieldContainer[bool]
+    def __init__(self, incarnation: _Optional[str] = ..., held: _Optional[_Iterable[bool]] = ...) -> None: ...
+
+class RepairOrder(_message.Message):
+    __slots__ = ("manifest_number", "attempt", "shares", "helpers", "receivers", "targets", "addresses")
+    class AddressesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: int
+        value: str
+        def __init__(self, key: _Optional[int] = ..., value: _Optional[str] = ...) -> None: ...
+    MANIFEST_NUMBER_FIELD_NUMBER: _ClassVar[int]
+    ATTEMPT_FIELD_NUMBER: _ClassVar[int]
+    SHARES_FIELD_NUMBER: _ClassVar[int]
+    HELPERS_FIELD_NUMBER: _ClassVar[int]
+    RECEIVERS_FIELD_NUMBER: _ClassVar[int]
+    TARGETS_FIELD_NUMBER: _ClassVar[int]
+    ADDRESSES_FIELD_NUMBER: _ClassVar[int]
+    manifest_number: int
+    attempt: bytes
+    shares: _containers.RepeatedCompositeFieldContainer[_shares_pb2.Extent]
+    helpers: _containers.RepeatedScalarFieldContainer[int]
+    receivers: _containers.RepeatedScalarFieldContainer[int]
+    targets: _containers.RepeatedScalarFieldContainer[int]
+    addresses: _containers.ScalarMap[int, str]
+    def __init__(self, manifest_number: _Optional[int] = ..., attempt: _Optional[bytes] = ..., shares: _Optional[_Iterable[_Union[_shares_pb2.Extent, _Mapping]]] = ..., helpers: _Optional[_Iterable[int]] = ..., receivers: _Optional[_Iterable[int]] = ..., targets: _Optional[_Iterable[int]] = ..., addresses: _Optional[_Mapping[int, str]] = ...) -> None: ...
+
+class RepairCommand(_message.Message):
+    __slots__ = ("order", "start")
+    ORDER_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    order: RepairOrder
+    start: _transport_pb2.Empty
+    def __init__(self, order: _Optional[_Union[RepairOrder, _Mapping]] = ..., start: _Optional[_Union[_transport_pb2.Empty, _Mapping]] = ...) -> None: ...
+
+class RepairProgress(_message.Message):
+    __slots__ = ("finished", "unusable", "round_one_bytes", "round_two_bytes", "rebuilt_bytes", "incarnation")
+    FINISHED_FIELD_NUMBER: _ClassVar[int]
+    UNUSABLE_FIELD_NUMBER: _ClassVar[int]
+    ROUND_ONE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    ROUND_TWO_BYTES_FIELD_NUMBER: _ClassVar[int]
+    REBUILT_BYTES_FIELD_NUMBER: _ClassVar[int]
+    INCARNATION_FIELD_NUMBER: _ClassVar[int]
+    finished: bool
+    unusable: _containers.RepeatedScalarFieldContainer[int]
+    round_one_bytes: int
+    round_two_bytes: int
+    rebuilt_bytes: int
+    incarnation: str
+    def __init__(self, finished: _Optional[bool] = ..., unusable: _Optional[_Iterable[int]] = ..., round_one_bytes: _Optional[int] = ..., round_two_bytes: _Optional[int] = ..., rebuilt_bytes: _Optional[int] = ..., incarnation: _Optional[str] = ...) -> None: ...
+
+class RoundOnePiece(_message.Message):
+    __slots__ = ("plan_digest", "chunk", "data")
+    PLAN_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    plan_digest: bytes
+    chunk: int
+    data: bytes
+    def __init__(self, plan_digest: _Optional[bytes] = ..., chunk: _Optional[int] = ..., data: _Optional[bytes] = ...) -> None: ...
+
+class RoundTwoPiece(_message.Message):
+    __slots__ = ("plan_digest", "chunk", "data")
+    PLAN_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    CHUNK_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    plan_digest: bytes
+    chunk: int
+    data: bytes
+    def __init__(self, plan_digest: _Optional[bytes] = ..., chunk: _Optional[int] = ..., data: _Optional[bytes] = ...) -> None: ...

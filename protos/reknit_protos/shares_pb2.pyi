@@ -1,0 +1,60 @@
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class DrillFault(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    DRILL_FAULT_UNSPECIFIED: _ClassVar[DrillFault]
+    KILL: _ClassVar[DrillFault]
+    WIPE: _ClassVar[DrillFault]
+DRILL_FAULT_UNSPECIFIED: DrillFault
+KILL: DrillFault
+WIPE: DrillFault
+
+class Label(_message.Message):
+    __slots__ = ("name", "version_id", "group", "scheme", "epoch", "epoch_digest", "block_width")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    VERSION_ID_FIELD_NUMBER: _ClassVar[int]
+    GROUP_FIELD_NUMBER: _ClassVar[int]
+    SCHEME_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    BLOCK_WIDTH_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    version_id: bytes
+    group: str
+    scheme: str
+    epoch: int
+    epoch_digest: bytes
+    block_width: int
+    def __init__(self, name: _Optional[str] = ..., version_id: _Optional[bytes] = ..., group: _Optional[str] = ..., scheme: _Optional[str] = ..., epoch: _Optional[int] = ..., epoch_digest: _Optional[bytes] = ..., block_width: _Optional[int] = ...) -> None: ...
+
+class Extent(_message.Message):
+    __slots__ = ("label", "width")
+    LABEL_FIELD_NUMBER: _ClassVar[int]
+    WIDTH_FIELD_NUMBER: _ClassVar[int]
+    label: Label
+    width: int
+    def __init__(self, label: _Optional[_Union[Label, _Mapping]] = ..., width: _Optional[int] = ...) -> None: ...
+
+class Record(_message.Message):
+    __slots__ = ("sequence", "name", "version_id", "version", "created_at", "deleted_at", "destroyed")
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    VERSION_ID_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    CREATED_AT_FIELD_NUMBER: _ClassVar[int]
+    DELETED_AT_FIELD_NUMBER: _ClassVar[int]
+    DESTROYED_FIELD_NUMBER: _ClassVar[int]
+    sequence: int
+    name: str
+    version_id: bytes
+    version: int
+    created_at: float
+    deleted_at: float
+    destroyed: bool
+    def __init__(self, sequence: _Optional[int] = ..., name: _Optional[str] = ..., version_id: _Optional[bytes] = ..., version: _Optional[int] = ..., created_at: _Optional[float] = ..., deleted_at: _Optional[float] = ..., destroyed: _Optional[bool] = ...) -> None: ...
