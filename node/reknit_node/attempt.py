@@ -1,0 +1,120 @@
+"""One node's part in one attempt at a repair: its executor, joined to its store and its peers."""
+
+from collections.abc import AsyncIterator
+from contextlib import ExitStack
+from typing import Any, TypeAlias
+
+from reknit_cluster import methods
+from reknit_cluster.errors import Refused, ShareUnusable, Unreachable
+from reknit_cluster.manifest import Manifest, Member
+from reknit_cluster.rpc import Network, Stream, Streaming
+from reknit_cluster.runtime import Runtime
+from reknit_coding.plan import Piece
+from reknit_node.chunks import chunks_of
+from reknit_node.draft import Draft
+from reknit_node.executor import Executor
+from reknit_node.orders import Order
+from reknit_node.store import ShareStore
+from reknit_protos.node_pb2 import RepairProgress, RoundOnePiece, RoundTwoPiece
+
+WirePiece: TypeAlias = RoundOnePiece | RoundTwoPiece
+ROUNDS: dict[int, Streaming[Any, Any]] = {1: methods.ROUND_ONE, 2: methods.ROUND_TWO}
+
+
+class Attempt:
+    def __init__(
+        self,
+        order: Order,
+        me: Member,
+        manifest: Manifest,
+        store: ShareStore,
+        network: Network,
+        runtime: Runtime,
+    ) -> None:
+        self.progress = RepairProgress(incarnation=store.incarnation)
+        self._order, self._me, self._manifest = order, me, manifest
+        self._store, self._network = store, network
+        self._chunks = list(chunks_of(order.shares, order.plan.lanes))
+        widths = [chunk.lane_width for chunk in self._chunks]
+        self._executor = Executor(order.plan, me.slot, widths, runtime)
+        self._unclaimed = {(piece.round, piece.sender): piece for piece in self._executor.incoming}
+        self._streams: dict[Piece, Stream[Any, Any]] = {}
+        self._drafts: dict[int, Draft] = {}
+
+    async def check_shares(self) -> None:
+        """Name, in `progress`, the shares that this node is asked to feed in and cannot."""
+        if self._executor.reads_shares:
+            held = await self._store.holds(self._order.shares)
+            self.progress.unusable.extend(i for i, is_held in enumerate(held) if not is_held)
+
+    async def run(self) -> None:
+        try:
+            with ExitStack() as streams:
+                for piece in self._executor.outgoing:
+                    # The link verifies this identity, so a false address gets no piece.
+                    peer = self._manifest.node(self._me.group, piece.receiver)
+                    link = self._network.link(peer, self._order.addresses[piece.receiver])
+                    self._streams[piece] = streams.enter_context(link.stream(ROUNDS[piece.round]))
+                await self._executor.run(self)
+                for stream in self._streams.values():
+                    await stream.finish()
+                for stream in self._streams.values():
+                    await stream.receive()
+        finally:
+            for draft in self._drafts.values():
+                await draft.aclose()
+
+    async def take(
+        self, round_number: int, sender: Member, first: WirePiece, rest: AsyncIterator[WirePiece]
+    ) -> None:
+        """Feed the executor from a peer's stream."""
+        piece = None
+        if sender.group == self._me.group:
+            piece = self._unclaimed.pop((round_number, sender.slot), None)
+        if piece is None:
+            raise Refused(f"{self._me.name} expects no round {round_number} from {sender.name}")
+        message: WirePiece | None = first
+        while message is not None:
+            if message.plan_digest != self._order.digest:
+                raise Refused(f"{sender.name} changed plans in mid-stream")
+            await self._executor.deliver(piece, message.chunk, message.data)
+            message = await anext(rest, None)
+        if not self._executor.has_all_of(piece):
+            raise Unreachable(f"{sender.name} hung up", peer=sender.name)
+
+    async def read_share(self, chunk: int) -> bytes:
+        blocks = []
+        for part in self._chunks[chunk].parts:
+            share = self._order.shares[part.share]
+            try:
+                blocks.append(await self._store.read_block(share.label, part.block, share.width))
+            except ShareUnusable:
+                self.progress.unusable.append(part.share)
+                raise
+        return self._chunks[chunk].pack(blocks)
+
+    async def write_share(self, chunk: int, data: bytes) -> None:
+        whole = []
+        blocks = self._chunks[chunk].unpack(data)
+        for part, block in zip(self._chunks[chunk].parts, blocks, strict=True):
+            share = self._order.shares[part.share]
+            if part.block == 0:
+                self._drafts[part.share] = self._store.draft(share.label)
+            await self._drafts[part.share].append(block)
+            if part.block == share.blocks - 1:
+                whole.append(part.share)
+        if whole:
+            await self._store.keep_rebuilt([self._drafts[share] for share in whole])
+            for position in whole:
+                await self._drafts.pop(position).aclose()
+        self.progress.rebuilt_bytes += sum(map(len, blocks))
+
+    async def send(self, piece: Piece, chunk: int, data: bytes) -> None:
+        message = ROUNDS[piece.round].request(
+            plan_digest=self._order.digest, chunk=chunk, data=data
+        )
+        await self._streams[piece].send(message)
+        if piece.round == 1:
+            self.progress.round_one_bytes += len(data)
+        else:
+            self.progress.round_two_bytes += len(data)

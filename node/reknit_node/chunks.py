@@ -1,0 +1,62 @@
+"""How a list of shares becomes the chunks that a plan runs on, and back again.
+
+Every node derives the same chunks from the same list. Whole blocks stand side by side until a chunk
+is full, so thousands of small shares cost one multiplication and one message.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+from reknit_cluster.labels import Extent
+from reknit_cluster.limits import CHUNK_BYTES
+
+
+class Part(NamedTuple):
+    share: int
+    """The share's position in the list."""
+    block: int
+    width: int
+
+
+@dataclass(frozen=True)
+class Chunk:
+    parts: tuple[Part, ...]
+    alpha: int
+    lanes: int
+
+    @property
+    def lane_width(self) -> int:
+        """The width of the plan's rows. Zeros fill the last lane."""
+        return -(-sum(part.width for part in self.parts) // self.lanes)
+
+    def pack(self, blocks: Sequence[bytes]) -> bytes:
+        filler = bytes(self.lane_width * self.lanes - sum(part.width for part in self.parts))
+        pieces: list[bytes | memoryview] = []
+        for row in range(self.alpha):
+            for block, part in zip(blocks, self.parts, strict=True):
+                pieces.append(memoryview(block)[row * part.width : (row + 1) * part.width])
+            pieces.append(filler)
+        return b"".join(pieces)
+
+    def unpack(self, packed: bytes) -> list[bytes]:
+        view, row_bytes = memoryview(packed), self.lane_width * self.lanes
+        rows = [view[row * row_bytes :] for row in range(self.alpha)]
+        edges = accumulate((part.width for part in self.parts), initial=0)
+        return [b"".join(row[start:end] for row in rows) for start, end in pairwise(edges)]
+
+
+def chunks_of(extents: Sequence[Extent], lanes: int) -> Iterator[Chunk]:
+    alpha = extents[0].label.scheme.alpha
+    parts: list[Part] = []
+    size = 0
+    for share, extent in enumerate(extents):
+        for block in range(extent.blocks):
+            parts.append(Part(share, block, extent.width_of(block)))
+            size += parts[-1].width * alpha
+            if size >= CHUNK_BYTES:
+                yield Chunk(tuple(parts), alpha, lanes)
+                parts, size = [], 0
+    if parts:
+        yield Chunk(tuple(parts), alpha, lanes)

@@ -1,0 +1,70 @@
+"""A share on its way into the store, one block at a time."""
+
+from collections.abc import Callable
+from functools import partial
+
+from reknit_cluster.errors import BadRequest
+from reknit_cluster.labels import Label
+from reknit_cluster.limits import SMALL_BYTES, SYNC_EVERY_BYTES
+from reknit_cluster.runtime import Runtime
+from reknit_cluster.sqlite import storage_errors
+from reknit_node.disk import NewFile
+from reknit_node.share_format import ShareFormat
+
+
+class Draft:
+    """A small share of one block stays in memory, as `body`. Any other goes to `file`."""
+
+    def __init__(
+        self,
+        label: Label,
+        share_format: ShareFormat,
+        new_file: Callable[[], NewFile],
+        runtime: Runtime,
+        node: str,
+    ) -> None:
+        self.label = label
+        self.width = 0
+        self.body: bytes | None = None
+        self.file: NewFile | None = None
+        self._format = share_format
+        self._new_file = new_file
+        self._runtime = runtime
+        self._node = node
+        self._unsynced_bytes = 0
+
+    async def append(self, block: bytes) -> None:
+        index, after_narrow_block = divmod(self.width, self.label.block_width)
+        width, odd = divmod(len(block), self.label.scheme.alpha)
+        if after_narrow_block or odd or not 0 < width <= self.label.block_width:
+            raise BadRequest("a block's size does not fit the share's label")
+        self.width += width
+        if index == 0 and len(block) <= SMALL_BYTES:
+            self.body = b"".join(self._format.framed(index, block))
+            return
+        self.file = self.file or self._new_file()
+        with storage_errors(self._node):
+            await self._runtime.offload(partial(self._write, self.file, index, block))
+
+    async def seal(self) -> None:
+        """Make what was appended durable."""
+        if not self.width:
+            raise BadRequest("a share has at least one block")
+        if self.file:
+            with storage_errors(self._node):
+                await self._runtime.offload(partial(self.file.append, (), sync=True))
+
+    async def aclose(self) -> None:
+        """Drop whatever the store has not kept."""
+        if self.file:
+            with storage_errors(self._node):
+                await self._runtime.offload(self.file.discard)
+
+    def _write(self, file: NewFile, index: int, block: bytes) -> None:
+        parts = [self.body or b"", *self._format.framed(index, block)]
+        self.body = None
+        self._unsynced_bytes += len(block)
+        sync = self._unsynced_bytes >= SYNC_EVERY_BYTES
+        if sync:
+            self._unsynced_bytes = 0
+        file.append(parts, sync=sync)

@@ -1,0 +1,98 @@
+"""A node's part in a drill. It really dies, but a wipe only sets its store aside.
+
+The store stays there, unread, until the coordinator says that the drill is over. Whatever was not
+rebuilt by then is put back, and the rest is erased. That is so even after a success: a catalog that
+has lost track of a share sees nothing to rebuild, and must not be able to erase it this way.
+"""
+
+import asyncio
+import logging
+import re
+from collections.abc import Callable
+from functools import partial
+
+from reknit_cluster import methods
+from reknit_cluster.credentials import Credentials
+from reknit_cluster.errors import BadRequest, Conflict, Forbidden
+from reknit_cluster.identity import Identity
+from reknit_cluster.limits import DRILL_POLL_S
+from reknit_cluster.rpc import Service
+from reknit_cluster.runtime import Runtime
+from reknit_cluster.sqlite import storage_errors
+from reknit_cluster.tokens import Operation, Tokens
+from reknit_node.disk import Disk
+from reknit_node.store import STORE, ShareStore
+from reknit_protos.node_pb2 import DrillRequest
+from reknit_protos.shares_pb2 import KILL, WIPE
+from reknit_protos.transport_pb2 import Empty
+
+log = logging.getLogger(__name__)
+
+_WIPE = "wipe-"
+_SET_ASIDE = "set-aside-"
+_TRASH = "trash"
+
+
+def finish_wipe(disk: Disk) -> None:
+    """Carry out the wipe that the last process was ordered to. Call before opening the store."""
+    for drill in _drills(disk, _WIPE):
+        if disk.stat(STORE) and not disk.stat(_SET_ASIDE + drill):
+            disk.move(STORE, _SET_ASIDE + drill)
+            log.warning("drill %s: starting with an empty store", drill)
+        disk.remove(_WIPE + drill)
+    disk.remove(_TRASH)
+
+
+class Drills:
+    def __init__(
+        self,
+        credentials: Credentials,
+        disk: Disk,
+        store: ShareStore,
+        tokens: Tokens,
+        runtime: Runtime,
+        die: Callable[[], None],
+    ) -> None:
+        self.unsettled = _drills(disk, _SET_ASIDE)
+        self._credentials, self._disk, self._store = credentials, disk, store
+        self._tokens, self._runtime, self._die = tokens, runtime, die
+        self._name = credentials.identity.name
+
+    def add_to(self, service: Service) -> None:
+        service.unary(methods.DRILL, self._obey)
+
+    async def settle(self, drill: str) -> None:
+        if self._disk.stat(_SET_ASIDE + drill):
+            await self._store.absorb(_SET_ASIDE + drill)
+        with storage_errors(self._name):
+            await self._runtime.offload(partial(self._erase, drill))
+        self.unsettled.remove(drill)
+        log.info("drill %s is over: the old store is merged and erased", drill)
+
+    async def _obey(self, _: Identity, request: DrillRequest) -> Empty:
+        self._tokens.authorize(request.token, self._credentials.identity, Operation.ADMIN)
+        if not self._credentials.manifest.drills:
+            raise Forbidden("this cluster's manifest does not allow drills")
+        if request.fault not in (KILL, WIPE) or not re.fullmatch("[0-9a-f]{16}", request.drill_id):
+            raise BadRequest("a drill needs a fault and an id")
+        if self.unsettled:
+            raise Conflict(f"{self._name} still has a store set aside from another drill")
+        if request.fault == WIPE:
+            with storage_errors(self._name):
+                await self._runtime.offload(
+                    partial(self._disk.write, _WIPE + request.drill_id, b"")
+                )
+        log.warning("drill %s: ending this process", request.drill_id)
+        asyncio.get_running_loop().call_later(DRILL_POLL_S, self._die)  # Once the answer is out.
+        return Empty()
+
+    def _erase(self, drill: str) -> None:
+        """Rename first, so that a half-erased store is never put back."""
+        self._disk.remove(_TRASH)
+        if self._disk.stat(_SET_ASIDE + drill):
+            self._disk.move(_SET_ASIDE + drill, _TRASH)
+            self._disk.remove(_TRASH)
+
+
+def _drills(disk: Disk, prefix: str) -> list[str]:
+    return [name.removeprefix(prefix) for name in disk.names_in(".") if name.startswith(prefix)]

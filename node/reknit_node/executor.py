@@ -1,0 +1,97 @@
+"""Runs one node's steps of any plan, chunk after chunk. It knows no scheme and no protocol.
+
+Each step is a task, and each piece reaches it through a short queue, so memory stays bounded and
+the slowest node sets the pace. A step multiplies only when it has *every* input of a chunk: a
+result that lacked one helper's piece, next to a complete retry, would reveal that helper's share.
+"""
+
+import asyncio
+from collections.abc import Sequence
+from functools import partial
+from typing import Protocol
+
+from reknit_cluster.errors import Refused
+from reknit_cluster.limits import CHUNKS_IN_FLIGHT
+from reknit_cluster.runtime import Runtime, together
+from reknit_coding import kernel
+from reknit_coding.plan import Input, Keys, Output, Piece, Plan, Share, Step
+
+
+class Surroundings(Protocol):
+    """Where a node's shares come from and go to, and how its pieces leave."""
+
+    async def read_share(self, chunk: int) -> bytes: ...
+
+    async def write_share(self, chunk: int, data: bytes) -> None: ...
+
+    async def send(self, piece: Piece, chunk: int, data: bytes) -> None: ...
+
+
+class Executor:
+    def __init__(self, plan: Plan, slot: int, widths: Sequence[int], runtime: Runtime) -> None:
+        """`widths` has the width of the plan's rows for each chunk."""
+        self._steps = [step for step in plan.steps if step.node == slot]
+        self._widths = widths
+        self._runtime = runtime
+        self._queues: dict[Piece, dict[Step, asyncio.Queue[bytes]]] = {}
+        for step in self._steps:
+            for piece in step.inputs:
+                if isinstance(piece, Piece):
+                    self._queues.setdefault(piece, {})[step] = asyncio.Queue(CHUNKS_IN_FLIGHT)
+        self._next_chunk = dict.fromkeys(self._queues, 0)
+        self.incoming = [piece for piece in self._queues if piece.travels]
+        self.outgoing = [p for p in plan.pieces if p.travels and p.sender == slot]
+        self.reads_shares = any(isinstance(i, Share) for step in self._steps for i in step.inputs)
+
+    async def run(self, surroundings: Surroundings) -> None:
+        await together(*(self._run(step, surroundings) for step in self._steps))
+
+    async def deliver(self, piece: Piece, chunk: int, data: bytes) -> None:
+        """Hand a piece to the steps that read it, waiting while they are behind."""
+        if chunk != self._next_chunk[piece] or chunk >= len(self._widths):
+            raise Refused(f"slot {piece.sender} sent chunk {chunk} out of turn")
+        if len(data) != piece.rows * self._widths[chunk]:
+            raise Refused(f"slot {piece.sender} sent a piece of the wrong size")
+        self._next_chunk[piece] += 1
+        for queue in self._queues[piece].values():
+            await queue.put(data)
+
+    def has_all_of(self, piece: Piece) -> bool:
+        return self._next_chunk[piece] == len(self._widths)
+
+    async def _run(self, step: Step, surroundings: Surroundings) -> None:
+        for chunk, width in enumerate(self._widths):
+            inputs = [await self._fetch(step, i, chunk, surroundings) for i in step.inputs]
+            results = await self._runtime.compute(
+                width * max(step.matrix.shape), partial(self._multiply, step, inputs, width)
+            )
+            await together(
+                *(
+                    self._emit(output, chunk, result, surroundings)
+                    for output, result in zip(step.outputs, results, strict=True)
+                )
+            )
+
+    async def _fetch(
+        self, step: Step, source: Input, chunk: int, surroundings: Surroundings
+    ) -> bytes | Keys:
+        if isinstance(source, Share):
+            return await surroundings.read_share(chunk)
+        return source if isinstance(source, Keys) else await self._queues[source][step].get()
+
+    def _multiply(self, step: Step, inputs: list[bytes | Keys], width: int) -> list[bytes]:
+        """Keys are drawn here and kept nowhere, so no chunk or attempt can use them again."""
+        blocks = [
+            self._runtime.random(i.rows * width) if isinstance(i, Keys) else i for i in inputs
+        ]
+        return kernel.multiply(step.matrix, blocks, width, [o.rows for o in step.outputs])
+
+    async def _emit(
+        self, output: Output, chunk: int, data: bytes, surroundings: Surroundings
+    ) -> None:
+        if isinstance(output, Share):
+            await surroundings.write_share(chunk, data)
+        elif output.travels:
+            await surroundings.send(output, chunk, data)
+        else:
+            await self.deliver(output, chunk, data)

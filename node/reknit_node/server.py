@@ -1,0 +1,39 @@
+"""Runs a node as a real process: gRPC, a data folder, and the system's clock and randomness."""
+
+import logging
+import os
+from contextlib import aclosing
+from functools import partial
+from pathlib import Path
+
+from reknit_cluster.addresses import advertised
+from reknit_cluster.credentials import Credentials
+from reknit_cluster.files import owning
+from reknit_cluster.grpc_client import GrpcNetwork
+from reknit_cluster.grpc_server import serving
+from reknit_cluster.identity import Role
+from reknit_cluster.runtime import Runtime
+from reknit_node.disk import Disk
+from reknit_node.node import Node
+
+log = logging.getLogger(__name__)
+
+DRILL_EXIT_STATUS = 86
+
+
+async def serve_node(
+    credentials_folder: Path, data: Path, listen: str, advertise: str | None, coordinator: str
+) -> None:
+    """Serve until cancelled."""
+    credentials = Credentials(credentials_folder, Role.NODE)
+    with owning(data):
+        async with aclosing(GrpcNetwork(credentials)) as network:
+            die = partial(os._exit, DRILL_EXIT_STATUS)
+            node = Node(credentials, Disk(data), network, Runtime(), die)
+            async with (
+                aclosing(node.store),
+                serving(node.service, credentials, listen, lambda: node.registered) as port,
+            ):
+                address = advertise or advertised(listen, port)
+                log.info("%s listens on port %d, as %s", credentials.identity.name, port, address)
+                await node.run(address, coordinator)

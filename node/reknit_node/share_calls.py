@@ -1,0 +1,78 @@
+"""The calls that move whole shares. Each needs a client's certificate and a token for the name."""
+
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from contextlib import aclosing
+
+from reknit_cluster import methods
+from reknit_cluster.credentials import Credentials
+from reknit_cluster.errors import BadRequest, Refused, ReknitError, Unavailable
+from reknit_cluster.identity import Identity
+from reknit_cluster.labels import Label
+from reknit_cluster.rpc import Service, to_fault
+from reknit_cluster.tokens import Operation, Tokens
+from reknit_node.store import ShareStore
+from reknit_protos import node_pb2 as wire
+
+
+class ShareCalls:
+    def __init__(
+        self,
+        credentials: Credentials,
+        store: ShareStore,
+        tokens: Tokens,
+        registered: Callable[[], bool],
+    ) -> None:
+        self._credentials, self._store = credentials, store
+        self._tokens, self._registered = tokens, registered
+
+    def add_to(self, service: Service) -> None:
+        service.unary(methods.PUT_SHARE, self._put_share)
+        service.streaming(methods.WRITE_SHARE, self._write_share)
+        service.unary(methods.READ_BLOCK, self._read_block)
+
+    async def _put_share(self, _: Identity, request: wire.PutShareRequest) -> wire.WriteReply:
+        async with aclosing(self._store.draft(self._writable(request.access))) as draft:
+            await draft.append(request.block)
+            await self._store.keep(draft)
+        return wire.WriteReply(incarnation=self._store.incarnation)
+
+    async def _write_share(
+        self, _: Identity, frames: AsyncIterator[wire.WriteFrame]
+    ) -> AsyncGenerator[wire.WriteReply, None]:
+        try:
+            # Authorized once, here, so that an upload may outlast its narrowed token.
+            label = self._writable((await anext(frames, wire.WriteFrame())).open)
+            self._store.require_new(label)
+            yield wire.WriteReply()
+            async with aclosing(self._store.draft(label)) as draft:
+                while (frame := await anext(frames, None)) and frame.HasField("block"):
+                    await draft.append(frame.block)
+                if frame is None or not frame.HasField("end"):
+                    raise BadRequest("the share broke off before its end")
+                await self._store.keep(draft)
+            yield wire.WriteReply(incarnation=self._store.incarnation)
+        except ReknitError as error:
+            yield wire.WriteReply(fault=to_fault(error))
+            async for _frame in frames:
+                pass
+
+    async def _read_block(self, _: Identity, request: wire.ReadBlockRequest) -> wire.Block:
+        label = self._allowed(request.access, Operation.READ)
+        return wire.Block(data=await self._store.read_block(label, request.index))
+
+    def _writable(self, access: wire.ShareAccess) -> Label:
+        label = self._allowed(access, Operation.WRITE)
+        if label.epoch:
+            raise Refused("a client writes only a share's first epoch")
+        if not self._registered():
+            # The coordinator would not count a write to a store that it has not heard of.
+            raise Unavailable(f"{self._credentials.identity.name} has not reached the coordinator")
+        return label
+
+    def _allowed(self, access: wire.ShareAccess, operation: Operation) -> Label:
+        me = self._credentials.member
+        self._tokens.authorize(access.token, me.identity, operation, access.label.name)
+        label = Label.from_wire(access.label, self._credentials.manifest)
+        if (label.group, access.slot) != (me.group, me.slot):
+            raise Refused(f"{me.name} holds slot {me.slot} of {me.group}, and no other")
+        return label

@@ -1,0 +1,237 @@
+"""The share store. A share is written once, checked on every read, and erased only by a record.
+
+Small shares live in the index, so that many writes share one fsync. A large one is synced under a
+temporary name, renamed, and only then entered in the index.
+"""
+
+import errno
+import logging
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from functools import partial
+from typing import TypeVar
+
+from reknit_cluster.errors import BadRequest, Conflict, SetupError, ShareUnusable
+from reknit_cluster.group_commit import GroupCommit
+from reknit_cluster.labels import Extent, Label
+from reknit_cluster.limits import PAGE_ROWS
+from reknit_cluster.manifest import Member
+from reknit_cluster.runtime import Runtime
+from reknit_cluster.sqlite import storage_errors
+from reknit_node.disk import Disk, NewFile
+from reknit_node.draft import Draft
+from reknit_node.index import Entry, Index, Summary
+from reknit_node.share_format import ShareFormat, share_key, version_key
+from reknit_protos.node_pb2 import Records
+from reknit_protos.shares_pb2 import Record
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+STORE = "store"
+_INDEX = "index.db"
+_INCOMING = f"{STORE}/incoming"
+_LOST = (errno.ENOENT, errno.EIO, errno.EBADMSG)  # Any other error says nothing of the share.
+
+
+class ShareStore:
+    def __init__(self, disk: Disk, member: Member, runtime: Runtime) -> None:
+        self._disk, self._member, self._runtime = disk, member, runtime
+        self._name = member.name
+        with storage_errors(self._name):
+            self._writer = Index(disk.database(f"{STORE}/{_INDEX}"))
+            self._writer.prepare(member.identity.host, runtime.random(16).hex())
+            self._reader = Index(disk.database(f"{STORE}/{_INDEX}"))
+            owner, self.incarnation, *_ = self._reader.summary()
+            if owner != member.identity.host:
+                raise SetupError(
+                    f"{disk.root} holds the shares of {owner}, but the credentials are those of "
+                    f"{member.identity.host}; nothing was changed"
+                )
+            disk.remove(_INCOMING)
+            self._inode = self._index_inode()
+        self._writes = GroupCommit(self._writer.transaction, runtime)
+
+    async def aclose(self) -> None:
+        await self._writes.drain()
+        self._reader.close()
+        self._writer.close()
+
+    def summary(self) -> Summary:
+        with storage_errors(self._name):
+            return self._reader.summary()
+
+    def require_in_place(self) -> None:
+        """SQLite would go on writing to a deleted file, and those writes would be lost."""
+        if self._index_inode() != self._inode:
+            raise SetupError(f"the store in {self._disk.root} was removed while in use")
+
+    def draft(self, label: Label) -> Draft:
+        """Begin a share. The caller must close the draft, kept or not."""
+        return Draft(label, self._format(label), self._new_file, self._runtime, self._name)
+
+    def require_new(self, label: Label) -> None:
+        with storage_errors(self._name):
+            self._require_new(self._reader, label)
+
+    async def keep(self, draft: Draft) -> None:
+        """Store a client's share durably. Raises Conflict if it was ever stored or destroyed."""
+
+        def work(index: Index) -> None:
+            self._require_new(index, draft.label)
+            self._enter(index, draft)
+
+        await draft.seal()
+        await self._write(work)
+
+    async def keep_rebuilt(self, drafts: Sequence[Draft]) -> None:
+        """Store shares durably, except where an intact one or a destroy is there already."""
+
+        def work(index: Index) -> None:
+            for draft in drafts:
+                if self._wants(index, share_key(draft.label)):
+                    self._enter(index, draft)
+
+        for draft in drafts:
+            await draft.seal()
+        await self._write(work)
+
+    async def read_block(self, label: Label, block: int, width: int | None = None) -> bytes:
+        """Return a block that has passed its checksum. Raises ShareUnusable."""
+        with storage_errors(self._name):
+            entry = self._reader.entry(share_key(label))
+            if entry is None or width not in (None, entry.width):
+                raise ShareUnusable(f"{self._name} does not hold the share")
+            if block >= Extent(label, entry.width).blocks:
+                raise BadRequest(f"the share has no block {block}")
+            read = partial(self._read, label, entry, block)
+            data = await self._runtime.offload(read) if entry.body is None else read()
+        if data is None:
+            if not entry.damaged:
+                log.warning("the share of version id %s is damaged", label.version_id.hex())
+                await self._write(lambda index: index.mark_damaged(entry.key))
+            raise ShareUnusable(f"the share on {self._name} fails its checksum")
+        return data
+
+    async def holds(self, extents: Sequence[Extent]) -> list[bool]:
+        """Say which shares are here. Small ones are checked in full, and files by their size."""
+
+        def check(index: Index, extent: Extent) -> bool:
+            entry = index.entry(share_key(extent.label))
+            if entry is None or entry.damaged or entry.width != extent.width:
+                return False
+            if entry.body is None:
+                file = self._disk.stat(_path(STORE, entry.key))
+                size = self._format(extent.label).stored_bytes(entry.width)
+                intact = file is not None and file.st_size == size
+            else:
+                intact = self._read(extent.label, entry, 0) is not None
+            if not intact:
+                index.mark_damaged(entry.key)
+            return intact
+
+        return await self._write(lambda index: [check(index, extent) for extent in extents])
+
+    def damaged_version_ids(self) -> list[bytes]:
+        with storage_errors(self._name):
+            labels = self._reader.damaged_labels(PAGE_ROWS)
+        return [Label.decode(label).version_id for label in labels]
+
+    async def apply(self, records: Records) -> None:
+        """Keep the catalog's records, and erase the shares that they destroy."""
+        if records.incarnation != self.incarnation:
+            raise Conflict(f"the records are for an earlier store of {self._name}")
+
+        def work(index: Index) -> None:
+            self._record(index, records.records)
+            index.set_cursor(records.catalog_id, records.through)
+
+        await self._write(work)
+
+    async def absorb(self, folder: str) -> None:
+        """Take in all that another store of this node has and this one lacks. Safe to repeat."""
+
+        def take_records(old: Index, after: bytes, index: Index) -> bytes:
+            records = old.records_after(after, PAGE_ROWS)
+            self._record(index, list(records.values()))
+            return max(records, default=b"")
+
+        def take_shares(old: Index, after: bytes, index: Index) -> bytes:
+            entries = old.entries_after(after, PAGE_ROWS)
+            for entry in entries:
+                if self._wants(index, entry.key):
+                    if entry.body is None and self._disk.stat(_path(folder, entry.key)):
+                        self._disk.move(_path(folder, entry.key), _path(STORE, entry.key))
+                    index.put(entry)
+            return entries[-1].key if entries else b""
+
+        with storage_errors(self._name):
+            old = Index(self._disk.database(f"{folder}/{_INDEX}"))
+        with closing(old):
+            for take in (take_records, take_shares):
+                after = b""
+                while after := await self._write(partial(take, old, after)):
+                    pass
+
+    async def _write(self, work: Callable[[Index], T]) -> T:
+        with storage_errors(self._name):
+            result = await self._writes.run(work)
+            self.require_in_place()
+        return result
+
+    def _require_new(self, index: Index, label: Label) -> None:
+        key = share_key(label)
+        if index.is_destroyed(key):
+            raise Conflict(f"{self._name} has a record that this version was destroyed")
+        if index.entry(key):
+            raise Conflict(f"{self._name} holds this share already, and a share is written once")
+
+    def _wants(self, index: Index, key: bytes) -> bool:
+        entry = index.entry(key)
+        return (entry is None or entry.damaged) and not index.is_destroyed(key)
+
+    def _enter(self, index: Index, draft: Draft) -> None:
+        key = share_key(draft.label)
+        if draft.file:
+            draft.file.publish(_path(STORE, key))
+        index.put(Entry(key, draft.label.encoded, draft.width, False, draft.body))
+
+    def _record(self, index: Index, records: Sequence[Record]) -> None:
+        for record in records:
+            index.put_record(record)
+            if record.destroyed:
+                version = version_key(record.name, record.version_id)
+                index.erase(version)
+                # By the folder and not the index: a crash can leave a file that was never entered.
+                folder, prefix = _path(STORE, version).rsplit("/", 1)
+                for name in self._disk.names_in(folder):
+                    if name.startswith(prefix):
+                        self._disk.remove(f"{folder}/{name}")
+
+    def _read(self, label: Label, entry: Entry, block: int) -> bytes | None:
+        share_format = self._format(label)
+        if entry.body is not None:
+            return share_format.unframed(block, entry.body)
+        try:
+            framed = self._disk.read(
+                _path(STORE, entry.key), *share_format.span(entry.width, block)
+            )
+        except OSError as error:
+            if error.errno not in _LOST:
+                raise
+            return None
+        return share_format.unframed(block, framed)
+
+    def _format(self, label: Label) -> ShareFormat:
+        return ShareFormat(label, self._member.slot)
+
+    def _new_file(self) -> NewFile:
+        return self._disk.new_file(f"{_INCOMING}/{self._runtime.random(16).hex()}")
+
+    def _index_inode(self) -> int | None:
+        file = self._disk.stat(f"{STORE}/{_INDEX}")
+        return file.st_ino if file else None
+
+
+def _path(store: str, key: bytes) -> str:
+    return f"{store}/shares/{key[:1].hex()}/{key.hex()}"
