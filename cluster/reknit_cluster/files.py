@@ -2,9 +2,11 @@
 
 import fcntl
 import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from reknit_cluster.errors import SetupError
 
@@ -17,15 +19,26 @@ def read_file(path: Path, what: str) -> bytes:
 
 
 def write_file(path: Path, content: bytes) -> None:
-    """Replace the file at once and durably. Only its owner can read it."""
     make_folder(path.parent)
-    draft = path.with_name(f".{path.name}.new")
-    draft.unlink(missing_ok=True)
-    with open(draft, "xb", opener=private_opener) as file:
+    with replacing(path) as file:
         file.write(content)
-        file.flush()
-        sync_file(file.fileno())
-    draft.replace(path)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Write a file that only its owner can read. It replaces `path` whole and durably, or not."""
+    try:
+        descriptor, draft = tempfile.mkstemp(prefix=".reknit-", dir=path.parent)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            yield file
+            file.flush()
+            sync_file(descriptor)
+        Path(draft).replace(path)
+    finally:
+        Path(draft).unlink(missing_ok=True)
     sync_folder(path.parent)
 
 

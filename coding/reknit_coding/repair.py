@@ -68,6 +68,14 @@ def secure_lower_bound(scheme: Scheme, download: int) -> Fraction:
     return Fraction((scheme.n - 1) * download, 2 * (scheme.n - scheme.hide - 1))
 
 
+def secure_upper_bound(scheme: Scheme, download: int) -> Fraction:
+    """Return the symbols per stripe that Huang and Bruck allow their repair of one share.
+
+    They count the pieces that a node keeps for itself, so a real repair sends (n - 1) / n of this.
+    """
+    return Fraction((download + scheme.alpha) * scheme.n, scheme.n - scheme.hide)
+
+
 def _check(scheme: Scheme, roles: Roles) -> None:
     for role, slots in vars(roles).items():
         if len(set(slots)) != len(slots):

@@ -222,7 +222,7 @@ class Status(_message.Message):
     def __init__(self, health: _Optional[str] = ..., writable: _Optional[bool] = ..., shares_missing: _Optional[int] = ..., versions_unreadable: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ...) -> None: ...
 
 class Job(_message.Message):
-    __slots__ = ("id", "kind", "state", "done", "total", "repaired_bytes", "round_one_bytes", "round_two_bytes", "plain_bytes", "lower_bound_bytes", "started_at", "seconds", "error", "report_json")
+    __slots__ = ("id", "kind", "state", "done", "total", "repaired_bytes", "round_one_bytes", "round_two_bytes", "plain_bytes", "lower_bound_bytes", "upper_bound_bytes", "started_at", "seconds", "error", "report_json")
     ID_FIELD_NUMBER: _ClassVar[int]
     KIND_FIELD_NUMBER: _ClassVar[int]
     STATE_FIELD_NUMBER: _ClassVar[int]
@@ -233,6 +233,7 @@ class Job(_message.Message):
     ROUND_TWO_BYTES_FIELD_NUMBER: _ClassVar[int]
     PLAIN_BYTES_FIELD_NUMBER: _ClassVar[int]
     LOWER_BOUND_BYTES_FIELD_NUMBER: _ClassVar[int]
+    UPPER_BOUND_BYTES_FIELD_NUMBER: _ClassVar[int]
     STARTED_AT_FIELD_NUMBER: _ClassVar[int]
     SECONDS_FIELD_NUMBER: _ClassVar[int]
     ERROR_FIELD_NUMBER: _ClassVar[int]
@@ -247,11 +248,12 @@ class Job(_message.Message):
     round_two_bytes: int
     plain_bytes: int
     lower_bound_bytes: int
+    upper_bound_bytes: int
     started_at: float
     seconds: float
     error: str
     report_json: str
-    def __init__(self, id: _Optional[str] = ..., kind: _Optional[str] = ..., state: _Optional[str] = ..., done: _Optional[int] = ..., total: _Optional[int] = ..., repaired_bytes: _Optional[int] = ..., round_one_bytes: _Optional[int] = ..., round_two_bytes: _Optional[int] = ..., plain_bytes: _Optional[int] = ..., lower_bound_bytes: _Optional[int] = ..., started_at: _Optional[float] = ..., seconds: _Optional[float] = ..., error: _Optional[str] = ..., report_json: _Optional[str] = ...) -> None: ...
+    def __init__(self, id: _Optional[str] = ..., kind: _Optional[str] = ..., state: _Optional[str] = ..., done: _Optional[int] = ..., total: _Optional[int] = ..., repaired_bytes: _Optional[int] = ..., round_one_bytes: _Optional[int] = ..., round_two_bytes: _Optional[int] = ..., plain_bytes: _Optional[int] = ..., lower_bound_bytes: _Optional[int] = ..., upper_bound_bytes: _Optional[int] = ..., started_at: _Optional[float] = ..., seconds: _Optional[float] = ..., error: _Optional[str] = ..., report_json: _Optional[str] = ...) -> None: ...
 
 class JobsRequest(_message.Message):
     __slots__ = ("token", "id")

@@ -1,0 +1,91 @@
+"""Conducts one attempt at a repair. Only orders and byte counts pass through here."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import ExitStack
+from typing import TypeAlias
+
+from reknit_cluster import limits, methods
+from reknit_cluster.errors import ReknitError, ShareUnusable, Unavailable, Unreachable
+from reknit_cluster.rpc import Stream, expect
+from reknit_cluster.runtime import monotonic, together
+from reknit_coordinator.roster import Roster, Seat
+from reknit_protos.node_pb2 import RepairCommand, RepairOrder, RepairProgress
+from reknit_protos.transport_pb2 import Empty
+
+_Stream: TypeAlias = Stream[RepairCommand, RepairProgress]
+
+
+class Attempt:
+    def __init__(
+        self,
+        order: RepairOrder,
+        seats: Mapping[int, Seat],
+        roster: Roster,
+        count: Callable[[RepairProgress, RepairProgress], None],
+    ) -> None:
+        """`count` is given each node's last report and its new one."""
+        self.reports = {slot: RepairProgress() for slot in seats}
+        self._order, self._seats, self._roster, self._count = order, seats, roster, count
+        self._moved_at = monotonic()
+        self._over = False
+
+    async def run(self) -> None:
+        """Raises an error whose `peer` detail, if there is one, is the node at fault."""
+        await together(self._conduct(), self._watch())
+
+    async def _conduct(self) -> None:
+        with ExitStack() as stack:
+            streams = {
+                slot: stack.enter_context(self._roster.link(seat).stream(methods.REPAIR))
+                for slot, seat in self._seats.items()
+            }
+            # No node starts until all are ready, so no piece comes before its order.
+            for phase in (self._prepare, self._follow):
+                await together(*(self._blaming(s, phase(s, streams[s])) for s in streams))
+                self._require_usable()
+        self._over = True
+        self._roster.changed.notify()
+
+    async def _prepare(self, slot: int, stream: _Stream) -> None:
+        await stream.send(RepairCommand(order=self._order))
+        await self._hear(slot, stream)
+
+    async def _follow(self, slot: int, stream: _Stream) -> None:
+        await stream.send(RepairCommand(start=Empty()))
+        while not self.reports[slot].finished:
+            await self._hear(slot, stream)
+            self._require_usable()
+
+    async def _hear(self, slot: int, stream: _Stream) -> None:
+        last, report = self.reports[slot], await expect(stream, self._seats[slot].member.identity)
+        if report != last:
+            self._moved_at = monotonic()
+        self.reports[slot] = report
+        self._count(last, report)
+
+    async def _blaming(self, slot: int, work: Awaitable[None]) -> None:
+        try:
+            await work
+        except ReknitError as error:
+            if not isinstance(error, ShareUnusable):
+                error.details.setdefault("peer", self._seats[slot].name)
+            raise
+
+    def _require_usable(self) -> None:
+        for slot, report in self.reports.items():
+            if report.unusable:
+                name = self._seats[slot].name
+                raise ShareUnusable(f"{name} cannot supply {len(report.unusable)} of the shares")
+
+    async def _watch(self) -> None:
+        """A frozen node or a silent link gives no error of its own."""
+        seats = self._seats.values()
+        while not self._over:
+            for seat in seats:
+                if not seat.up:
+                    raise Unreachable(f"{seat.name} went down", peer=seat.name)
+            if monotonic() - self._moved_at > limits.STREAM_TIMEOUT_S:
+                raise Unavailable("the repair stood still")
+            await self._roster.changed.until(
+                lambda: self._over or not all(seat.up for seat in seats), limits.HEARTBEAT_S
+            )

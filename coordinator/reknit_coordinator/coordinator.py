@@ -1,0 +1,80 @@
+"""The coordinator's logic, put together. Its network, database and clock are passed in."""
+
+import asyncio
+from typing import NoReturn
+
+from reknit_cluster import limits, methods
+from reknit_cluster.credentials import Credentials
+from reknit_cluster.identity import Identity
+from reknit_cluster.rpc import Network, Service
+from reknit_cluster.runtime import Runtime, together
+from reknit_cluster.tokens import Operation, Tokens
+from reknit_coordinator.database import Database
+from reknit_coordinator.drills import Drills
+from reknit_coordinator.heartbeats import Heartbeats
+from reknit_coordinator.inventory import Inventory
+from reknit_coordinator.jobs import Jobs
+from reknit_coordinator.records import RecordFeed
+from reknit_coordinator.repairs import Repairs
+from reknit_coordinator.roster import Roster
+from reknit_coordinator.secret_calls import SecretCalls
+from reknit_coordinator.status import cluster_status
+from reknit_protos import coordinator_pb2 as wire
+from reknit_protos.transport_pb2 import Empty
+
+
+class Coordinator:
+    def __init__(
+        self, credentials: Credentials, database: Database, network: Network, runtime: Runtime
+    ) -> None:
+        self._manifest = manifest = credentials.manifest
+        self._database = database
+        self._tokens = Tokens(manifest.token_key, runtime.now)
+        self._roster = roster = Roster(manifest, network)
+        self._jobs = jobs = Jobs(database, runtime)
+        self._drills = Drills(manifest, database, roster, jobs)
+        repairs = Repairs(manifest, database, roster, jobs, runtime)
+        feed = RecordFeed(database, roster)
+        self._workers = (repairs, feed, Inventory(database, roster, repairs.wake), self._drills)
+
+        self.service = service = Service(methods.COORDINATOR, credentials)
+        service.streaming(methods.HEARTBEAT, Heartbeats(database, roster, jobs, repairs.wake).hear)
+        service.unary(methods.GET_ROSTER, self._get_roster)
+        service.unary(methods.GET_STATUS, self._get_status)
+        service.unary(methods.GET_JOBS, self._get_jobs)
+        service.unary(methods.BEGIN_DRILL, self._begin_drill)
+        service.unary(methods.UPDATE_DRILL, self._update_drill)
+        calls = SecretCalls(manifest, database, roster, feed, self._tokens, runtime, repairs.wake)
+        calls.add_to(service)
+
+    async def run(self) -> None:
+        """Heal the cluster, for as long as the catalog is in place."""
+        await together(self._watch_catalog(), *(worker.run() for worker in self._workers))
+
+    async def _watch_catalog(self) -> NoReturn:
+        while True:
+            self._database.require_in_place()
+            await asyncio.sleep(limits.HEARTBEAT_S)
+
+    async def _get_roster(self, _: Identity, request: Empty) -> wire.Roster:
+        await self._roster.heard()
+        return wire.Roster(nodes=[seat.to_wire() for seat in self._roster.seats.values()])
+
+    async def _get_status(self, _: Identity, request: wire.StatusRequest) -> wire.Status:
+        self._tokens.authorize(request.token, self._manifest.coordinator, Operation.STATUS)
+        return await cluster_status(self._manifest, self._database, self._roster)
+
+    async def _get_jobs(self, _: Identity, request: wire.JobsRequest) -> wire.Jobs:
+        self._require_admin(request.token)
+        return wire.Jobs(jobs=await self._jobs.find(request.id))
+
+    async def _begin_drill(self, _: Identity, request: wire.BeginDrillRequest) -> wire.Job:
+        self._require_admin(request.token)
+        return await self._drills.begin(request)
+
+    async def _update_drill(self, _: Identity, request: wire.UpdateDrillRequest) -> wire.Job:
+        self._require_admin(request.token)
+        return await self._drills.update(request)
+
+    def _require_admin(self, token: str) -> None:
+        self._tokens.authorize(token, self._manifest.coordinator, Operation.ADMIN)

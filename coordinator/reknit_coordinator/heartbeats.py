@@ -1,0 +1,96 @@
+"""Hears the nodes. A node is up for as long as its stream of beats flows."""
+
+import asyncio
+import logging
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from functools import partial
+
+from reknit_cluster import limits
+from reknit_cluster.addresses import split_address
+from reknit_cluster.errors import BadRequest, Conflict
+from reknit_cluster.identity import Identity
+from reknit_coordinator import catalog, placement
+from reknit_coordinator.database import Database
+from reknit_coordinator.jobs import Jobs
+from reknit_coordinator.roster import Roster, Seat
+from reknit_protos.coordinator_pb2 import Beat, BeatReply
+
+log = logging.getLogger(__name__)
+
+
+class Heartbeats:
+    def __init__(
+        self, database: Database, roster: Roster, jobs: Jobs, wake_repairs: Callable[[], None]
+    ) -> None:
+        self._database, self._roster, self._jobs = database, roster, jobs
+        self._wake_repairs = wake_repairs
+        self._heard: set[Seat] = set()
+
+    async def hear(
+        self, peer: Identity, beats: AsyncIterator[Beat]
+    ) -> AsyncGenerator[BeatReply, None]:
+        seat = self._roster.seats[peer.name]
+        if seat in self._heard:
+            # Two stores taking turns in one slot would each look like a wipe.
+            raise Conflict(f"the coordinator still hears another process as {seat.name}")
+        self._heard.add(seat)
+        try:
+            while (beat := await _next(beats)) is not None:
+                if not seat.up:
+                    await self._admit(seat, beat)
+                await self._note(seat, beat)
+                yield BeatReply(drills_over=[d for d in beat.drills if d not in self._jobs.running])
+        finally:
+            self._heard.remove(seat)
+            if seat.up:
+                log.warning("%s is down", seat.name)
+            seat.up = False
+            self._roster.changed.notify()
+
+    async def _admit(self, seat: Seat, beat: Beat) -> None:
+        """Record what a new store lacks before anyone can see the node as up."""
+        split_address(beat.address)
+        if not beat.incarnation or not beat.run:
+            raise BadRequest("a beat names its store and its run")
+        is_new = await self._database.write(
+            partial(placement.register, node=seat.member, incarnation=beat.incarnation)
+        )
+        last = await self._database.read(catalog.last_sequence)
+        ours = beat.catalog_id == self._database.catalog_id and beat.cursor <= last
+        if beat.catalog_id and not ours:
+            log.error(
+                "%s has records that this catalog lacks: the catalog was lost or is an old copy. "
+                "The shares are kept, but secrets that it does not list cannot be read",
+                seat.name,
+            )
+        seat.address, seat.incarnation = beat.address, beat.incarnation
+        seat.cursor = beat.cursor if ours else 0
+        if is_new and not beat.shares:
+            seat.run = beat.run  # There is nothing to take an inventory of.
+        seat.up = True
+        log.info("%s is up at %s%s", seat.name, beat.address, ", with a new store" * is_new)
+        self._wake_repairs()
+
+    async def _note(self, seat: Seat, beat: Beat) -> None:
+        seat.inventory_due |= beat.run != seat.run
+        seat.run, seat.shares, seat.drills = beat.run, beat.shares, tuple(beat.drills)
+        self._roster.changed.notify()
+        if beat.damaged:
+            ids = beat.damaged[: limits.PAGE_ROWS]
+            member = seat.member
+            shares = await self._database.read(
+                partial(placement.with_version_ids, group=member.group, version_ids=ids)
+            )
+            if found := await self._database.write(
+                lambda db: placement.mark(db, member, beat.incarnation, shares, held=False)
+            ):
+                log.warning("%s reports %d damaged shares", seat.name, found)
+                self._wake_repairs()
+
+
+async def _next(beats: AsyncIterator[Beat]) -> Beat | None:
+    try:
+        async with asyncio.timeout(limits.NODE_SILENCE_S):
+            return await anext(beats, None)
+    except TimeoutError:
+        return None

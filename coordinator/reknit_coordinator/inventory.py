@@ -1,0 +1,70 @@
+"""Compares the catalog with what each node holds: after the node starts, and now and then.
+
+It corrects the catalog both ways. It never tells a node to erase anything.
+"""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+
+from reknit_cluster import limits, methods
+from reknit_cluster.errors import Unavailable
+from reknit_cluster.runtime import repeat, together
+from reknit_coordinator import placement
+from reknit_coordinator.database import Database
+from reknit_coordinator.placement import Placed
+from reknit_coordinator.roster import Roster, Seat
+from reknit_protos.node_pb2 import InventoryRequest
+
+log = logging.getLogger(__name__)
+
+
+class Inventory:
+    def __init__(
+        self, database: Database, roster: Roster, wake_repairs: Callable[[], None]
+    ) -> None:
+        self._database, self._roster, self._wake_repairs = database, roster, wake_repairs
+
+    async def run(self) -> None:
+        await together(
+            *(
+                repeat(partial(self._take, seat), limits.HEARTBEAT_S, f"inventory of {seat.name}")
+                for seat in self._roster.seats.values()
+            )
+        )
+
+    async def _take(self, seat: Seat) -> None:
+        await self._roster.changed.until(lambda: seat.inventory_due, limits.INVENTORY_EVERY_S)
+        await self._roster.changed.until(lambda: seat.up)
+        seat.inventory_due = True
+        run, after = seat.run, 0
+        while page := await self._database.scan(
+            partial(placement.page_of_group, group=seat.member.group, after_id=after)
+        ):
+            await self._compare(seat, page)
+            after = page[-1].id
+        seat.inventory_due = seat.run != run
+
+    async def _compare(self, seat: Seat, page: list[Placed]) -> None:
+        request = InventoryRequest(shares=[share.extent.to_wire() for share in page])
+        reply = await self._roster.link(seat).call(
+            methods.INVENTORY, request, timeout_s=limits.STREAM_TIMEOUT_S
+        )
+        if len(reply.held) != len(page):
+            raise Unavailable(f"{seat.name} sent a malformed inventory")
+        for held in (False, True):
+            wrong = [
+                share
+                for share, answer in zip(page, reply.held, strict=True)
+                if answer == held == (seat.member.slot in share.missing)
+            ]
+            mark = partial(
+                placement.mark,
+                node=seat.member,
+                incarnation=reply.incarnation,
+                shares=wrong,
+                held=held,
+            )
+            if wrong and (changed := await self._database.write(mark)):
+                log.info("%s %s %d shares", seat.name, "has" if held else "lacks", changed)
+                self._wake_repairs()

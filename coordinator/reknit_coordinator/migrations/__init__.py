@@ -1,0 +1,1 @@
+"""The catalog's Alembic migrations. They run when the coordinator starts."""

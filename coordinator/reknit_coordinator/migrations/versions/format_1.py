@@ -1,0 +1,62 @@
+"""Catalog format 1."""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "1"
+down_revision = None
+
+
+def upgrade() -> None:
+    op.create_table(
+        "catalog",
+        sa.Column("id", sa.Text, primary_key=True),
+        sa.Column("cluster", sa.Text, nullable=False),
+        sa.Column("sequence", sa.BigInteger, nullable=False),
+    )
+    op.create_table(
+        "names",
+        sa.Column("name", sa.LargeBinary, primary_key=True),
+        sa.Column("version", sa.BigInteger, nullable=False),
+        sa.Column("live", sa.Boolean, nullable=False),
+    )
+    op.create_table(
+        "versions",
+        sa.Column("id", sa.BigInteger().with_variant(sa.Integer, "sqlite"), primary_key=True),
+        sa.Column("sequence", sa.BigInteger, nullable=False),
+        sa.Column("name", sa.LargeBinary, nullable=False),
+        sa.Column("version_id", sa.LargeBinary, nullable=False),
+        sa.Column("version", sa.BigInteger, nullable=False),
+        sa.Column("created_at", sa.Double, nullable=False),
+        sa.Column("deleted_at", sa.Double),
+        sa.Column("destroyed", sa.Boolean, nullable=False),
+        sa.Column("group_name", sa.Text, nullable=False),
+        sa.Column("scheme", sa.Text, nullable=False),
+        sa.Column("block_width", sa.Integer, nullable=False),
+        sa.Column("width", sa.BigInteger, nullable=False),
+        sa.Column("epoch", sa.BigInteger, nullable=False),
+        sa.Column("epoch_digest", sa.LargeBinary, nullable=False),
+        sa.Column("missing", sa.Text, nullable=False),
+    )
+    op.create_index("versions_by_id", "versions", ["version_id", "name"], unique=True)
+    op.create_index("versions_by_name", "versions", ["name", "version"])
+    op.create_index("versions_by_sequence", "versions", ["sequence"], unique=True)
+    op.create_index(
+        "versions_with_gaps",
+        "versions",
+        ["group_name", "scheme", "missing", "width"],
+        sqlite_where=sa.text("missing != ''"),
+        postgresql_where=sa.text("missing != ''"),
+    )
+    op.create_table(
+        "slots",
+        sa.Column("group_name", sa.Text, primary_key=True),
+        sa.Column("slot", sa.Integer, primary_key=True),
+        sa.Column("incarnation", sa.Text, nullable=False),
+    )
+    op.create_table(
+        "jobs",
+        sa.Column("number", sa.Integer, primary_key=True),
+        sa.Column("id", sa.Text, nullable=False, unique=True),
+        sa.Column("job", sa.Text, nullable=False),
+    )

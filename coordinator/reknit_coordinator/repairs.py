@@ -1,0 +1,162 @@
+"""The repair scheduler: one batch at a time, looking again at what is most urgent after each."""
+
+import itertools
+import logging
+from collections.abc import Sequence
+from functools import partial
+from math import ceil
+
+from reknit_cluster import limits
+from reknit_cluster.errors import ReknitError
+from reknit_cluster.manifest import Manifest
+from reknit_cluster.runtime import Runtime, Signal, monotonic, repeat
+from reknit_coding.repair import Roles, plain_download, secure_lower_bound, secure_upper_bound
+from reknit_coordinator import placement, triage
+from reknit_coordinator.attempt import Attempt
+from reknit_coordinator.database import Database
+from reknit_coordinator.jobs import RUNNING, Jobs
+from reknit_coordinator.placement import Gap, Placed
+from reknit_coordinator.roster import Roster, Seat
+from reknit_protos.coordinator_pb2 import Job
+from reknit_protos.node_pb2 import RepairOrder, RepairProgress
+
+log = logging.getLogger(__name__)
+
+
+class Repairs:
+    def __init__(
+        self, manifest: Manifest, database: Database, roster: Roster, jobs: Jobs, runtime: Runtime
+    ) -> None:
+        self._manifest, self._database, self._roster = manifest, database, roster
+        self._jobs, self._runtime = jobs, runtime
+        self._news, self._woken = Signal(), True
+        self._job: Job | None = None
+        self._turns = itertools.count()
+        self._retries: dict[Gap, tuple[float, float]] = {}  # When, and after how long a pause.
+        self._suspects: dict[tuple[str, str], float] = {}  # A node and its run, and until when.
+
+    def wake(self) -> None:
+        """Note that there may be something new to repair, or a node to do it with."""
+        self._woken = True
+        self._news.notify()
+
+    async def run(self) -> None:
+        await self._roster.heard()
+        await repeat(self._work, limits.REPAIR_RETRY_S[0], "repair")
+
+    async def _work(self) -> None:
+        while True:
+            self._woken = False
+            gaps = await self._database.scan(placement.gaps)
+            up = {group: self._roster.slots_up(group) for group in self._manifest.groups}
+            ready = triage.repairable(gaps, up)
+            self._retries = {gap: self._retries[gap] for gap in ready if gap in self._retries}
+            due = [gap for gap in ready if self._retries.get(gap, (0, 0))[0] <= monotonic()]
+            if ready:
+                self._job = self._job or await self._jobs.start("repair")
+                left = sum(gaps[g] * len(set(g.missing) & set(up[g.group])) for g in ready)
+                for job in self._watching():
+                    job.total = job.done + left
+            elif self._job:
+                await self._finish(self._job, gaps)
+            if due:
+                await self._repair(due[0])
+            else:
+                await self._news.until(
+                    lambda: self._woken, limits.REPAIR_RETRY_S[0 if ready else 1]
+                )
+
+    async def _finish(self, job: Job, gaps: dict[Gap, int]) -> None:
+        """Nothing more can be repaired for now."""
+        left = job.total - job.done if gaps else 0
+        job.total = job.done + left
+        error = f"{left} shares must wait for nodes that are down or lack them too" if left else ""
+        log.info("repair %s rebuilt %d shares. %s", job.id, job.done, error)
+        self._job = None
+        await self._jobs.finish(job, error)
+
+    async def _repair(self, gap: Gap) -> None:
+        batch = await self._database.scan(partial(placement.next_batch, gap=gap))
+        up = self._roster.slots_up(gap.group)
+        if not batch or not triage.repairable([gap], {gap.group: up}):
+            return
+        suspects = [s.member.slot for s in self._roster.of_group(gap.group) if self._suspect(s)]
+        roles = triage.cast(gap, up, suspects, next(self._turns))
+        slots = sorted({*roles.helpers, *roles.receivers, *roles.targets})
+        seats = {slot: self._roster.seat(gap.group, slot) for slot in slots}
+        attempt = Attempt(self._order(batch, roles, seats), seats, self._roster, self._count)
+        try:
+            await attempt.run()
+        except ReknitError as error:
+            log.warning("an attempt to repair %d shares failed: %s", len(batch), error)
+            if not await self._note_unusable(batch, attempt, seats):
+                self._back_off(gap, error)
+            return
+        self._retries.pop(gap, None)
+        for slot in roles.targets:
+            await self._mark(seats[slot], attempt.reports[slot], batch, held=True)
+        self._credit(gap, roles, batch)
+
+    def _order(self, batch: list[Placed], roles: Roles, seats: dict[int, Seat]) -> RepairOrder:
+        return RepairOrder(
+            manifest_number=self._manifest.number,
+            attempt=self._runtime.random(16),
+            shares=[share.extent.to_wire() for share in batch],
+            helpers=roles.helpers,
+            receivers=roles.receivers,
+            targets=roles.targets,
+            addresses={slot: seat.address for slot, seat in seats.items()},
+        )
+
+    async def _note_unusable(
+        self, batch: list[Placed], attempt: Attempt, seats: dict[int, Seat]
+    ) -> int:
+        noted = 0
+        for slot, report in attempt.reports.items():
+            if shares := [batch[position] for position in report.unusable if position < len(batch)]:
+                noted += await self._mark(seats[slot], report, shares, held=False)
+        return noted
+
+    async def _mark(
+        self, seat: Seat, report: RepairProgress, shares: Sequence[Placed], *, held: bool
+    ) -> int:
+        return await self._database.write(
+            lambda db: placement.mark(db, seat.member, report.incarnation, shares, held=held)
+        )
+
+    def _back_off(self, gap: Gap, error: ReknitError) -> None:
+        shortest_s, longest_s = limits.REPAIR_RETRY_S
+        pause_s = min(longest_s, max(shortest_s, 2 * self._retries.get(gap, (0, 0))[1]))
+        self._retries[gap] = (monotonic() + pause_s, pause_s)
+        self._suspects = {key: end for key, end in self._suspects.items() if end > monotonic()}
+        if seat := self._roster.seats.get(str(error.details.get("peer"))):
+            self._suspects[seat.name, seat.run] = monotonic() + limits.SUSPECT_S
+        if self._job:
+            self._job.error = f"trying again after: {error}"
+
+    def _suspect(self, seat: Seat) -> bool:
+        return self._suspects.get((seat.name, seat.run), 0) > monotonic()
+
+    def _watching(self) -> list[Job]:
+        """A drill counts the repairs that happen while it runs."""
+        jobs = self._jobs.running.values()
+        return [job for job in jobs if job.kind in ("repair", "drill") and job.state == RUNNING]
+
+    def _count(self, last: RepairProgress, report: RepairProgress) -> None:
+        for job in self._watching():
+            job.round_one_bytes += max(0, report.round_one_bytes - last.round_one_bytes)
+            job.round_two_bytes += max(0, report.round_two_bytes - last.round_two_bytes)
+            job.repaired_bytes += max(0, report.rebuilt_bytes - last.rebuilt_bytes)
+
+    def _credit(self, gap: Gap, roles: Roles, batch: list[Placed]) -> None:
+        stripes = sum(share.extent.width for share in batch)
+        download = plain_download(gap.scheme, roles.helpers, roles.targets)
+        each = [plain_download(gap.scheme, roles.helpers, (target,)) for target in roles.targets]
+        one_by_one = sum(secure_upper_bound(gap.scheme, download) for download in each)
+        for job in self._watching():
+            job.done += len(batch) * len(roles.targets)
+            job.total = max(job.total, job.done)
+            job.plain_bytes += stripes * download
+            job.lower_bound_bytes += ceil(stripes * secure_lower_bound(gap.scheme, download))
+            job.upper_bound_bytes += ceil(stripes * one_by_one)
+            job.error = ""

@@ -1,0 +1,58 @@
+"""What the coordinator knows of each node right now. It is learnt again after a restart."""
+
+from dataclasses import dataclass
+
+from reknit_cluster.limits import NODE_SILENCE_S
+from reknit_cluster.manifest import Manifest, Member
+from reknit_cluster.rpc import Link, Network
+from reknit_cluster.runtime import Signal, monotonic
+from reknit_coding.scheme import Slots
+from reknit_protos.coordinator_pb2 import NodeState
+
+
+@dataclass(eq=False)
+class Seat:
+    member: Member
+    up: bool = False
+    address: str = ""
+    incarnation: str = ""
+    run: str = ""
+    shares: int = 0
+    cursor: int = 0
+    """The node has every record up to this sequence."""
+    drills: tuple[str, ...] = ()
+    inventory_due: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.member.name
+
+    def to_wire(self) -> NodeState:
+        return NodeState(
+            name=self.name, address=self.address, up=self.up, run=self.run, shares=self.shares
+        )
+
+
+class Roster:
+    def __init__(self, manifest: Manifest, network: Network) -> None:
+        self.seats = {name: Seat(member) for name, member in manifest.members.items()}
+        self.changed = Signal()
+        self._manifest, self._network = manifest, network
+        self._heard_by = monotonic() + NODE_SILENCE_S
+
+    def seat(self, group: str, slot: int) -> Seat:
+        return self.seats[self._manifest.node(group, slot).name]
+
+    def of_group(self, group: str) -> list[Seat]:
+        return [self.seats[node.name] for node in self._manifest.groups[group]]
+
+    def slots_up(self, group: str) -> Slots:
+        return tuple(seat.member.slot for seat in self.of_group(group) if seat.up)
+
+    def link(self, seat: Seat) -> Link:
+        return self._network.link(seat.member.identity, seat.address)
+
+    async def heard(self) -> None:
+        """Just after a start, give every node the time to report before calling it down."""
+        if (left_s := self._heard_by - monotonic()) > 0:
+            await self.changed.until(lambda: all(s.run for s in self.seats.values()), left_s)

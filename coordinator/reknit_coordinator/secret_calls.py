@@ -1,0 +1,128 @@
+"""The calls by which clients order, find and list versions."""
+
+from collections.abc import Callable
+from functools import partial
+
+from reknit_cluster import limits, methods
+from reknit_cluster.errors import BadRequest, TooFewNodes
+from reknit_cluster.identity import Identity
+from reknit_cluster.labels import Extent, Label
+from reknit_cluster.manifest import Manifest, write_quorum
+from reknit_cluster.names import normalise_fragment, require_normal
+from reknit_cluster.rpc import Service
+from reknit_cluster.runtime import Runtime
+from reknit_cluster.tokens import Operation, Tokens
+from reknit_coordinator import catalog
+from reknit_coordinator.database import Database
+from reknit_coordinator.records import RecordFeed
+from reknit_coordinator.roster import Roster
+from reknit_protos import coordinator_pb2 as wire
+from reknit_protos.transport_pb2 import Empty
+
+_ACTIONS = (wire.ChangeRequest.DELETE, wire.ChangeRequest.UNDELETE, wire.ChangeRequest.DESTROY)
+
+
+class SecretCalls:
+    def __init__(
+        self,
+        manifest: Manifest,
+        database: Database,
+        roster: Roster,
+        feed: RecordFeed,
+        tokens: Tokens,
+        runtime: Runtime,
+        wake_repairs: Callable[[], None],
+    ) -> None:
+        self._manifest, self._database, self._roster, self._feed = manifest, database, roster, feed
+        self._tokens, self._runtime, self._wake_repairs = tokens, runtime, wake_repairs
+
+    def add_to(self, service: Service) -> None:
+        service.unary(methods.COMMIT, self._commit)
+        service.unary(methods.ABORT, self._abort)
+        service.unary(methods.LOCATE, self._locate)
+        service.unary(methods.CHANGE, self._change)
+        service.unary(methods.LIST, self._list)
+        service.unary(methods.GET_HISTORY, self._history)
+
+    async def _commit(self, _: Identity, request: wire.CommitRequest) -> wire.CommitReply:
+        self._authorize(request.token, Operation.WRITE, request.extent.label.name)
+        extent = Extent.from_wire(request.extent, self._manifest)
+        stored, now = dict(request.stored), self._runtime.now()
+        committed = await self._database.write(
+            lambda db: catalog.commit(db, extent, stored, request.condition, now)
+        )
+        if any(self._roster.seat(extent.label.group, slot).up for slot in committed.missing):
+            self._wake_repairs()
+        return wire.CommitReply(version=committed.version)
+
+    async def _abort(self, _: Identity, request: wire.AbortRequest) -> Empty:
+        self._authorize(request.token, Operation.WRITE, request.label.name)
+        label = Label.from_wire(request.label, self._manifest)
+        await self._database.write(partial(catalog.abort, label=label, now=self._runtime.now()))
+        return Empty()
+
+    async def _locate(self, _: Identity, request: wire.LocateRequest) -> wire.Location:
+        self._authorize(request.token, Operation.READ, request.name)
+        _require_versions(request.version)
+        await self._roster.heard()
+        version, extent, missing = await self._database.read(
+            partial(catalog.locate, name=require_normal(request.name), version=request.version)
+        )
+        readers = [
+            wire.Reader(
+                slot=seat.member.slot,
+                address=seat.address,
+                ready=seat.up and seat.member.slot not in missing,
+            )
+            for seat in self._roster.of_group(extent.label.group)
+        ]
+        first = int.from_bytes(extent.label.version_id) % len(readers)  # Spreads the load.
+        readers = sorted(readers[first:] + readers[:first], key=lambda reader: not reader.ready)
+        return wire.Location(version=version, extent=extent.to_wire(), readers=readers)
+
+    async def _change(self, _: Identity, request: wire.ChangeRequest) -> Empty:
+        self._authorize(request.token, Operation.WRITE, require_normal(request.name))
+        _require_versions(*request.versions)
+        if request.action not in _ACTIONS:
+            raise BadRequest("a change is a delete, an undelete or a destroy")
+        await self._roster.heard()
+        quorum = max(write_quorum(self._manifest.profile(p)) for p in self._manifest.profiles)
+        for group in self._manifest.groups:
+            seats = self._roster.of_group(group)
+            down = {seat.name: f"{seat.name} is down" for seat in seats if not seat.up}
+            if len(seats) - len(down) < quorum:
+                raise TooFewNodes.to("record a change", quorum, len(seats) - len(down), down)
+        sequence = await self._database.write(
+            partial(catalog.change, request=request, now=self._runtime.now())
+        )
+        for group in self._manifest.groups:
+            await self._feed.deliver(sequence, group, quorum)
+        return Empty()
+
+    async def _list(self, _: Identity, request: wire.ListRequest) -> wire.Page:
+        prefix = normalise_fragment(request.prefix, "prefix")
+        self._authorize(request.token, Operation.READ, prefix)
+        after = normalise_fragment(request.after, "page marker")
+        limit = min(request.limit or limits.LIST_DEFAULT, limits.LIST_MAX)
+        found = await self._database.scan(
+            partial(catalog.live_names, prefix=prefix, after=after, limit=limit + 1)
+        )
+        entries = [wire.Page.Entry(name=name, version=version) for name, version in found[:limit]]
+        return wire.Page(entries=entries, more=len(found) > limit)
+
+    async def _history(self, _: Identity, request: wire.HistoryRequest) -> wire.History:
+        self._authorize(request.token, Operation.READ, require_normal(request.name))
+        _require_versions(request.after)
+        limit = limits.PAGE_ROWS
+        found = await self._database.scan(
+            partial(catalog.history, name=request.name, after=request.after, limit=limit + 1)
+        )
+        return wire.History(versions=found[:limit], more=len(found) > limit)
+
+    def _authorize(self, token: str, operation: Operation, name: str) -> None:
+        self._tokens.authorize(token, self._manifest.coordinator, operation, name)
+
+
+def _require_versions(*versions: int) -> None:
+    if len(versions) > limits.PAGE_ROWS or any(v > limits.VERSION_MAX for v in versions):
+        raise BadRequest(f"give up to {limits.PAGE_ROWS} versions, each below 2**63")

@@ -1,0 +1,109 @@
+"""The catalog's tables, as the latest migration leaves them.
+
+Names are stored as UTF-8 bytes, so that they sort the same under every engine and locale.
+"""
+
+from typing import Any
+
+import sqlalchemy as sa
+
+from reknit_cluster.labels import Extent, Label
+from reknit_coding.scheme import Slots
+
+metadata = sa.MetaData()
+HAS_GAPS = sa.text("missing != ''")
+
+catalog = sa.Table(
+    "catalog",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("cluster", sa.Text, nullable=False),
+    sa.Column("sequence", sa.BigInteger, nullable=False),  # Of the latest record.
+)
+names = sa.Table(
+    "names",
+    metadata,
+    sa.Column("name", sa.LargeBinary, primary_key=True),
+    sa.Column("version", sa.BigInteger, nullable=False),  # The latest. No number is used twice.
+    sa.Column("live", sa.Boolean, nullable=False),  # The latest is neither deleted nor destroyed.
+)
+versions = sa.Table(
+    "versions",
+    metadata,
+    sa.Column("id", sa.BigInteger().with_variant(sa.Integer, "sqlite"), primary_key=True),
+    sa.Column("sequence", sa.BigInteger, nullable=False),  # Of this version's latest record.
+    sa.Column("name", sa.LargeBinary, nullable=False),
+    sa.Column("version_id", sa.LargeBinary, nullable=False),
+    sa.Column("version", sa.BigInteger, nullable=False),  # 0 for a put that was aborted.
+    sa.Column("created_at", sa.Double, nullable=False),
+    sa.Column("deleted_at", sa.Double),
+    sa.Column("destroyed", sa.Boolean, nullable=False),
+    sa.Column("group_name", sa.Text, nullable=False),
+    sa.Column("scheme", sa.Text, nullable=False),
+    sa.Column("block_width", sa.Integer, nullable=False),
+    sa.Column("width", sa.BigInteger, nullable=False),
+    sa.Column("epoch", sa.BigInteger, nullable=False),
+    sa.Column("epoch_digest", sa.LargeBinary, nullable=False),
+    sa.Column("missing", sa.Text, nullable=False),  # The slots that lack it, such as "2,5".
+    sa.Index("versions_by_id", "version_id", "name", unique=True),
+    sa.Index("versions_by_name", "name", "version"),
+    sa.Index("versions_by_sequence", "sequence", unique=True),
+    sa.Index(
+        "versions_with_gaps",
+        "group_name",
+        "scheme",
+        "missing",
+        "width",
+        sqlite_where=HAS_GAPS,
+        postgresql_where=HAS_GAPS,
+    ),
+)
+slots = sa.Table(
+    "slots",
+    metadata,
+    sa.Column("group_name", sa.Text, primary_key=True),
+    sa.Column("slot", sa.Integer, primary_key=True),
+    sa.Column("incarnation", sa.Text, nullable=False),  # The store that `missing` speaks of.
+)
+jobs = sa.Table(
+    "jobs",
+    metadata,
+    sa.Column("number", sa.Integer, primary_key=True),
+    sa.Column("id", sa.Text, nullable=False, unique=True),
+    sa.Column("job", sa.Text, nullable=False),  # The Job message, as JSON.
+)
+
+
+def slots_to_text(missing: set[int] | Slots) -> str:
+    return ",".join(map(str, sorted(missing)))
+
+
+def slots_from_text(text: str) -> Slots:
+    return tuple(map(int, text.split(","))) if text else ()
+
+
+def extent_of(row: Any) -> Extent:
+    label = Label(
+        row.name.decode(),
+        row.version_id,
+        row.group_name,
+        row.scheme,
+        row.block_width,
+        row.epoch,
+        row.epoch_digest,
+    )
+    return Extent(label, row.width)
+
+
+def extent_columns(extent: Extent) -> dict[str, Any]:
+    label = extent.label
+    return {
+        "name": label.name.encode(),
+        "version_id": label.version_id,
+        "group_name": label.group,
+        "scheme": label.spec,
+        "block_width": label.block_width,
+        "epoch": label.epoch,
+        "epoch_digest": label.epoch_digest,
+        "width": extent.width,
+    }

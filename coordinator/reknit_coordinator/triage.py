@@ -1,0 +1,42 @@
+"""Decides which gap to repair next, and with which nodes. It does no I/O."""
+
+from collections.abc import Collection, Mapping
+
+from reknit_coding.repair import Roles, choose_roles
+from reknit_coding.scheme import Slots
+from reknit_coordinator.placement import Gap
+
+
+def spare_shares(gap: Gap, up: Slots) -> int:
+    """Return how many more nodes could fail with the gap's secrets still readable."""
+    return len(set(up) - set(gap.missing)) - gap.scheme.need
+
+
+def repairable(gaps: Collection[Gap], up: Mapping[str, Slots]) -> list[Gap]:
+    """Return the gaps that have a target and enough helpers up, the most endangered first."""
+    ready = [
+        gap
+        for gap in gaps
+        if set(gap.missing) & set(up[gap.group]) and spare_shares(gap, up[gap.group]) >= 0
+    ]
+    return sorted(ready, key=lambda gap: (spare_shares(gap, up[gap.group]), -len(gap.missing)))
+
+
+def cast(gap: Gap, up: Slots, suspects: Collection[int], turn: int) -> Roles:
+    """Return the roles for a gap, without the suspects wherever they can be spared.
+
+    The helpers change with `turn`, which spreads the reading and gets past a bad link.
+    """
+    scheme = gap.scheme
+    trusted = tuple(slot for slot in up if slot not in suspects)
+    holders = [slot for slot in up if slot not in gap.missing]
+    start = turn % len(holders)
+    holders = sorted(holders[start:] + holders[:start], key=lambda slot: slot in suspects)
+    spared = max(scheme.need, sum(slot in trusted for slot in holders))
+    targets = [slot for slot in gap.missing if slot in up]
+    return choose_roles(
+        scheme,
+        tuple(holders[:spared]),
+        trusted if len(trusted) > scheme.hide else up,
+        tuple(slot for slot in targets if slot in trusted) or tuple(targets),
+    )
