@@ -1,0 +1,128 @@
+"""The direct client. It holds no token of its own: each call brings the caller's."""
+
+from collections.abc import AsyncIterable, AsyncIterator, Collection
+from contextlib import aclosing
+
+from reknit._direct import segments
+from reknit._direct.cluster import Cluster
+from reknit._direct.download import Download
+from reknit._direct.upload import Upload
+from reknit_cluster import limits, methods
+from reknit_cluster.errors import TooFewNodes
+from reknit_cluster.labels import VERSION_ID_BYTES, Label
+from reknit_cluster.manifest import DEFAULT_PROFILE, write_quorum
+from reknit_cluster.names import normalise_fragment, normalise_name
+from reknit_cluster.tokens import Operation
+from reknit_protos import coordinator_pb2 as wire
+from reknit_protos.shares_pb2 import Record
+
+
+class DirectClient:
+    def __init__(self, cluster: Cluster, value_bytes_max: int = limits.VALUE_BYTES_MAX) -> None:
+        self.cluster = cluster
+        self.value_bytes_max = value_bytes_max
+        self._group = next(iter(cluster.manifest.groups))
+
+    async def aclose(self) -> None:
+        await self.cluster.background.close()
+
+    async def put(
+        self,
+        token: str,
+        name: str,
+        value: bytes | AsyncIterable[bytes],
+        profile: str = DEFAULT_PROFILE,
+        condition: wire.Condition | None = None,
+    ) -> int:
+        """Store a new version durably, and return its number."""
+        name = normalise_name(name)
+        self.cluster.authorize(token, Operation.WRITE, name)
+        # The scheme comes from our own manifest: the coordinator has no say in how well we hide.
+        scheme = self.cluster.manifest.profile(profile)
+        version_id = self.cluster.runtime.random(VERSION_ID_BYTES)
+        label = Label(name, version_id, self._group, scheme.spec, segments.block_width(scheme))
+        source = _in_pieces(value) if isinstance(value, bytes) else value
+        async with aclosing(segments.cut(source, label, self.value_bytes_max)) as cut:
+            return await Upload(self.cluster, token, label).run(cut, condition or wire.Condition())
+
+    async def open(
+        self, token: str, name: str, version: int = 0, only: Collection[str] = ()
+    ) -> Download:
+        """Begin to read a version, or the latest for 0. `only` limits which nodes are asked."""
+        download = Download(self.cluster, token, normalise_name(name), only)
+        await download.open(version)
+        return download
+
+    async def get(
+        self, token: str, name: str, version: int = 0, only: Collection[str] = ()
+    ) -> bytes:
+        download = await self.open(token, name, version, only)
+        return b"".join([data async for data in download.read(0, download.size)])
+
+    async def change(
+        self,
+        token: str,
+        name: str,
+        action: wire.ChangeRequest.Action,
+        versions: Collection[int] = (),
+        condition: wire.Condition | None = None,
+    ) -> None:
+        """Delete or undelete the latest version, or destroy all, unless `versions` are given."""
+        request = wire.ChangeRequest(
+            token=self.cluster.for_coordinator(token),
+            name=normalise_name(name),
+            action=action,
+            versions=versions,
+            condition=condition,
+        )
+        # A second try could hit a newer version, so wait for the coordinator first and send once.
+        await self.cluster.refresh(unless_fresh=True)
+        await self.cluster.ask(methods.CHANGE, request, retry_s=0)
+
+    async def page(
+        self, token: str, prefix: str = "", after: str = "", limit: int = 0
+    ) -> wire.Page:
+        request = wire.ListRequest(
+            token=self.cluster.for_coordinator(token),
+            prefix=normalise_fragment(prefix, "prefix"),
+            after=normalise_fragment(after, "page marker"),
+            limit=min(limit, limits.LIST_MAX),
+        )
+        return await self.cluster.ask(methods.LIST, request)
+
+    async def history(self, token: str, name: str) -> list[Record]:
+        versions: list[Record] = []
+        while True:
+            request = wire.HistoryRequest(
+                token=self.cluster.for_coordinator(token),
+                name=normalise_name(name),
+                after=versions[-1].version if versions else 0,
+            )
+            page = await self.cluster.ask(methods.GET_HISTORY, request)
+            versions.extend(page.versions)
+            if not page.more:
+                return versions
+
+    async def status(self, token: str) -> wire.Status:
+        request = wire.StatusRequest(token=self.cluster.for_coordinator(token))
+        return await self.cluster.ask(methods.GET_STATUS, request)
+
+    async def jobs(self, token: str, job_id: str = "") -> list[wire.Job]:
+        request = wire.JobsRequest(token=self.cluster.for_coordinator(token), id=job_id)
+        return list((await self.cluster.ask(methods.GET_JOBS, request)).jobs)
+
+    async def require_writable(self) -> list[str]:
+        """Raise unless a put would succeed. Returns the nodes that it would miss."""
+        await self.cluster.refresh()
+        manifest = self.cluster.manifest
+        nodes = [node for node in manifest.members.values() if node.group == self._group]
+        down = {n.name: f"{n.name} is down" for n in nodes if not self.cluster.state(n).up}
+        quorum = write_quorum(manifest.profile(DEFAULT_PROFILE))
+        if len(nodes) - len(down) < quorum:
+            raise TooFewNodes.to("write", quorum, len(nodes) - len(down), down)
+        return sorted(down)
+
+
+async def _in_pieces(value: bytes) -> AsyncIterator[bytes]:
+    for start in range(0, len(value), limits.SEGMENT_BYTES):
+        yield value[start : start + limits.SEGMENT_BYTES]

@@ -1,0 +1,78 @@
+"""A client's view of the cluster: the coordinator, and which nodes are up and where."""
+
+import asyncio
+
+from reknit_cluster import limits, methods
+from reknit_cluster.credentials import Credentials
+from reknit_cluster.errors import Unreachable
+from reknit_cluster.manifest import Member
+from reknit_cluster.rpc import Answer, Ask, Link, Network, Unary
+from reknit_cluster.runtime import Background, Runtime, monotonic
+from reknit_cluster.tokens import Operation, Tokens
+from reknit_protos.coordinator_pb2 import NodeState
+from reknit_protos.transport_pb2 import Empty
+
+
+class Cluster:
+    def __init__(
+        self, credentials: Credentials, coordinator: str, network: Network, runtime: Runtime
+    ) -> None:
+        self.manifest = credentials.manifest
+        self.runtime = runtime
+        self.background = Background()
+        self.segments_at_once = asyncio.Semaphore(limits.SEGMENTS_AT_ONCE)
+        self.tokens = Tokens(self.manifest.token_key, runtime.now)
+        self._me, self._coordinator, self._network = credentials.identity, coordinator, network
+        self._nodes: dict[str, NodeState] = {}
+        self._fresh_until = 0.0
+        self._refreshing: asyncio.Task[None] | None = None
+
+    def authorize(self, token: str, operation: Operation, name: str = "") -> None:
+        """Fail early and clearly. It grants nothing: every service checks the token for itself."""
+        self.tokens.authorize(token, self._me, operation, name)
+
+    def for_coordinator(self, token: str) -> str:
+        return self.tokens.narrow(token, self.manifest.coordinator)
+
+    async def ask(
+        self, method: Unary[Ask, Answer], request: Ask, retry_s: float = limits.COORDINATOR_RETRY_S
+    ) -> Answer:
+        """Call the coordinator. `retry_s` must be 0 for a call that is not safe to repeat."""
+        deadline = monotonic() + retry_s
+        while True:
+            try:
+                link = self._network.link(self.manifest.coordinator, self._coordinator)
+                return await link.call(method, request)
+            except Unreachable:
+                if monotonic() >= deadline:
+                    raise
+            await asyncio.sleep(limits.RETRY_PAUSE_S)
+
+    def link(self, node: Member, address: str) -> Link:
+        if not address:
+            raise down(node)
+        return self._network.link(node.identity, address)
+
+    def state(self, node: Member) -> NodeState:
+        """Return the last that was heard of a node."""
+        return self._nodes.get(node.name) or NodeState(name=node.name, up=True)
+
+    async def refresh(self, *, unless_fresh: bool = False) -> None:
+        """A node that was down may be back, and must not miss a write, so that is never fresh."""
+        all_up = all(node.up for node in self._nodes.values())
+        if not (unless_fresh and all_up and monotonic() < self._fresh_until):
+            await asyncio.shield(self.refresh_soon())
+
+    def refresh_soon(self) -> "asyncio.Task[None]":
+        if self._refreshing is None or self._refreshing.done():
+            self._refreshing = self.background.start(self._fetch_roster())
+        return self._refreshing
+
+    async def _fetch_roster(self) -> None:
+        roster = await self.ask(methods.GET_ROSTER, Empty())
+        self._nodes = {node.name: node for node in roster.nodes}
+        self._fresh_until = monotonic() + limits.ROSTER_FRESH_S
+
+
+def down(node: Member) -> Unreachable:
+    return Unreachable(f"{node.name} is down", peer=node.name)

@@ -1,0 +1,154 @@
+"""Reads one version. No byte is released before the tag of its segment has passed."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import AsyncGenerator, Collection
+from contextlib import nullcontext
+from functools import partial
+from itertools import combinations, islice
+
+from reknit._direct import segments
+from reknit._direct.cluster import Cluster
+from reknit._direct.node_calls import NodeCalls, too_few
+from reknit_cluster import limits, methods
+from reknit_cluster.errors import Corrupt, ReknitError, ShareUnusable, Unavailable
+from reknit_cluster.labels import Extent
+from reknit_cluster.manifest import Member
+from reknit_cluster.runtime import Background
+from reknit_coding.read import read_plan
+from reknit_protos.coordinator_pb2 import LocateRequest
+from reknit_protos.node_pb2 import ReadBlockRequest, ShareAccess
+
+log = logging.getLogger(__name__)
+
+
+class Download:
+    version: int
+    size: int
+    _extent: Extent
+    _readers: dict[Member, str]
+    """Each node's address, in the order in which to ask them."""
+
+    def __init__(self, cluster: Cluster, token: str, name: str, only: Collection[str]) -> None:
+        self._cluster, self._token, self._name, self._only = cluster, token, name, only
+
+    async def open(self, version: int) -> None:
+        """Find the version, or the latest for 0, and learn its size from its last segment."""
+        self.version, self._extent = await self._locate(version)
+        last = self._extent.blocks - 1
+        self._tail = await self._segment(last)
+        self.size = last * segments.capacity(self._extent.label) + len(self._tail)
+
+    async def read(self, start: int, end: int) -> AsyncGenerator[bytes, None]:
+        """Yield the bytes from `start` up to `end`."""
+        capacity = segments.capacity(self._extent.label)
+        numbers = range(start // capacity, -(-end // capacity))
+        unasked = (number for number in numbers if number < self._extent.blocks - 1)
+        ahead: deque[asyncio.Task[bytes]] = deque()
+        fetching = Background()
+        try:
+            for number in numbers:
+                more = islice(unasked, limits.SEGMENTS_IN_FLIGHT - len(ahead))
+                ahead.extend(fetching.start(self._segment(wanted)) for wanted in more)
+                data = await ahead.popleft() if ahead else self._tail
+                yield data[max(0, start - number * capacity) : end - number * capacity]
+        finally:
+            fetching.cancel()
+
+    async def _locate(self, version: int) -> tuple[int, Extent]:
+        manifest, token = self._cluster.manifest, self._cluster.for_coordinator(self._token)
+        request = LocateRequest(token=token, name=self._name, version=version)
+        location = await self._cluster.ask(methods.LOCATE, request)
+        location.extent.label.name = self._name  # Whatever the answer says, read no other name.
+        extent = Extent.from_wire(location.extent, manifest)
+        nodes = {m.slot: m for m in manifest.members.values() if m.group == extent.label.group}
+        self._readers = {
+            nodes[reader.slot]: reader.address
+            for reader in location.readers
+            if reader.slot in nodes and (not self._only or nodes[reader.slot].name in self._only)
+        }
+        return location.version, extent
+
+    async def _segment(self, number: int) -> bytes:
+        small = self._block_bytes(number) <= limits.SMALL_BYTES
+        async with nullcontext() if small else self._cluster.segments_at_once:
+            readers = dict(self._readers)
+            try:
+                return await self._gather(number)
+            except Unavailable:
+                # Nodes may have moved, or the version may have been destroyed meanwhile.
+                await self._locate(self.version)
+                if self._readers == readers:
+                    raise
+            return await self._gather(number)
+
+    async def _gather(self, number: int) -> bytes:
+        """Ask as few nodes as will do: one more for each that fails, is slow or spoils the tag."""
+        need = wanted = self._extent.label.scheme.need
+        unasked, slow = deque(self._readers.items()), set[Member]()
+        blocks: dict[Member, bytes] = {}
+        failures: dict[Member, ReknitError] = {}
+        with NodeCalls[bytes](self._cluster) as calls:
+            while True:
+                while unasked and len(blocks) + len(set(calls.waiting) - slow) < wanted:
+                    node, address = unasked.popleft()
+                    calls.start(node, self._fetch(node, address, number))
+                if not calls.waiting:
+                    break
+                outcomes = await calls.outcomes()
+                if not outcomes:
+                    slow.update(calls.waiting)
+                for node, outcome in outcomes.items():
+                    if isinstance(outcome, ReknitError):
+                        failures[node] = outcome
+                        continue
+                    blocks[node] = outcome
+                    if len(blocks) >= need:
+                        size = len(outcome) * len(blocks)
+                        decode = partial(self._decode, number, blocks, node)
+                        if found := await self._cluster.runtime.compute(size, decode):
+                            self._prefer(found[0])
+                            return found[1]
+                        wanted = len(blocks) + 1
+        if len(blocks) < need:
+            raise too_few("read", need, len(blocks), failures)
+        asked = ", ".join(sorted(node.name for node in blocks))
+        raise Corrupt(f"no {need} of the shares from {asked} give back what was written")
+
+    async def _fetch(self, node: Member, address: str, number: int) -> bytes:
+        token = self._cluster.tokens.narrow(self._token, node.identity)
+        access = ShareAccess(token=token, label=self._extent.label.to_wire(), slot=node.slot)
+        size = self._block_bytes(number)
+        block = await self._cluster.link(node, address).call(
+            methods.READ_BLOCK,
+            ReadBlockRequest(access=access, index=number),
+            batched=size <= limits.SMALL_BYTES,
+        )
+        data = block.data
+        if len(data) != size:
+            raise ShareUnusable(f"{node.name} sent a block of the wrong size")
+        return data
+
+    def _decode(
+        self, number: int, blocks: dict[Member, bytes], newest: Member
+    ) -> tuple[list[Member], bytes] | None:
+        """Try the sets of blocks that include the newest. The others have been tried."""
+        label, width = self._extent.label, self._extent.width_of(number)
+        sets = combinations([node for node in blocks if node != newest], label.scheme.need - 1)
+        for others in islice(sets, limits.READ_SUBSETS_MAX):
+            nodes = sorted((*others, newest), key=lambda node: node.slot)
+            plan = read_plan(label.scheme, tuple(node.slot for node in nodes))
+            payload = plan.decode([blocks[node] for node in nodes], width)
+            data = segments.open_payload(label, number, number == self._extent.blocks - 1, payload)
+            if data is not None:
+                if left_out := [node.name for node in blocks if node not in nodes]:
+                    log.warning("a tag failed until %s was left out", " and ".join(left_out))
+                return nodes, data
+        return None
+
+    def _prefer(self, nodes: list[Member]) -> None:
+        self._readers = dict(sorted(self._readers.items(), key=lambda item: item[0] not in nodes))
+
+    def _block_bytes(self, number: int) -> int:
+        return self._extent.width_of(number) * self._extent.label.scheme.alpha

@@ -1,0 +1,164 @@
+"""Runs a drill: ends real node processes, and proves with canary secrets that the cluster heals."""
+
+import asyncio
+import json
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+from typing import Any, NoReturn
+
+from reknit._direct.client import DirectClient
+from reknit_cluster import limits, methods
+from reknit_cluster.errors import BadRequest, Corrupt, NotFound, ReknitError, Unavailable
+from reknit_cluster.runtime import Background, monotonic, together
+from reknit_protos import coordinator_pb2 as wire
+from reknit_protos.node_pb2 import DrillRequest
+from reknit_protos.shares_pb2 import KILL, WIPE
+
+FAULTS = {"kill": KILL, "wipe": WIPE}
+CANARIES = ".reknit/drills/"
+_CANARY_BYTES = {"small": 32, "large": 2 * limits.SMALL_BYTES}  # One for each way of storing.
+
+
+async def start_drill(
+    client: DirectClient, token: str, nodes: Sequence[str], fault: str
+) -> wire.Job:
+    """Return the drill's job once it is admitted. The drill goes on in the background."""
+    if fault not in FAULTS:
+        raise BadRequest(f"a drill's fault is {' or '.join(FAULTS)}")
+    cluster = client.cluster
+    request = wire.BeginDrillRequest(
+        token=cluster.for_coordinator(token), nodes=nodes, fault=FAULTS[fault]
+    )
+    await cluster.refresh()
+    job = await cluster.ask(methods.BEGIN_DRILL, request, retry_s=0)
+    cluster.background.start(_Drill(client, token, job, nodes, fault).run())
+    return job
+
+
+class _Drill:
+    def __init__(
+        self, client: DirectClient, token: str, job: wire.Job, victims: Sequence[str], fault: str
+    ) -> None:
+        self._client, self._cluster, self._token, self._job = client, client.cluster, token, job
+        self._victims, self._fault = list(victims), fault
+        self._survivors = [name for name in client.cluster.manifest.members if name not in victims]
+        self._canaries: dict[str, tuple[bytes, int]] = {}  # The value, and the shares it needs.
+        self._report: dict[str, Any] = {"nodes": self._victims, "fault": fault}
+
+    async def run(self) -> None:
+        lease, error = Background(), "it was interrupted"
+        lease.start(self._keep_lease())
+        try:
+            await self._perform()
+            error = ""
+        except ReknitError as failure:
+            error = f"while {self._report['phase']}: {failure}"
+        finally:
+            await lease.close()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(limits.DRILL_LEASE_S if not error else 1):
+                    await self._update("failed" if error else "succeeded", error)
+        if error:
+            await self._destroy(self._canaries)
+
+    async def _perform(self) -> None:
+        self._report["phase"] = "writing canaries"
+        await self._destroy_leftovers()
+        await self._write_canaries()
+        before = await self._until(lambda status: status.health == "healthy")
+        runs = {node.name: node.run for node in before.nodes if node.name in self._victims}
+
+        def old_processes(status: wire.Status) -> list[str]:
+            return [
+                node.name for node in status.nodes if node.up and runs.get(node.name) == node.run
+            ]
+
+        self._report["phase"] = "stopping the nodes"
+        struck_at = monotonic()
+        await together(*(self._strike(n) for n in before.nodes if n.name in self._victims))
+        await self._until(lambda status: not old_processes(status))
+
+        self._report["phase"] = "reading during the outage"
+        self._report["read_during_outage"] = await self._read(lambda need: self._survivors)
+
+        self._report["phase"] = "waiting for the nodes to return and heal"
+        await self._until(lambda status: status.health == "healthy")
+        self._report["heal_seconds"] = round(monotonic() - struck_at, 3)
+
+        self._report["phase"] = "reading through the repaired nodes"
+        self._report["read_after_repair"] = sum(
+            [await self._read_through(victim) for victim in self._victims]
+        )
+        self._report["phase"] = "destroying the canaries"
+        await self._destroy(self._canaries)
+        self._report["phase"] = "done"
+
+    async def _write_canaries(self) -> None:
+        for profile in self._cluster.manifest.profiles:
+            for kind, size in _CANARY_BYTES.items():
+                name = f"{CANARIES}{self._job.id}/{profile}/{kind}"
+                value = self._cluster.runtime.random(size)
+                self._canaries[name] = value, self._cluster.manifest.profile(profile).need
+                await self._client.put(self._token, name, value, profile)
+
+    async def _strike(self, state: wire.NodeState) -> None:
+        node = self._cluster.manifest.members[state.name]
+        request = DrillRequest(
+            token=self._cluster.tokens.narrow(self._token, node.identity),
+            drill_id=self._job.id,
+            fault=FAULTS[self._fault],
+        )
+        await self._cluster.link(node, state.address).call(methods.DRILL, request)
+
+    async def _read_through(self, victim: str) -> int:
+        """With exactly `need` nodes to ask, a read cannot succeed without the victim's share."""
+        return await self._read(lambda need: [victim, *self._survivors[: need - 1]])
+
+    async def _read(self, nodes_for: Callable[[int], Collection[str]]) -> int:
+        for name, (value, need) in self._canaries.items():
+            if await self._client.get(self._token, name, only=nodes_for(need)) != value:
+                raise Corrupt(f"the canary {name} came back changed")
+        return len(self._canaries)
+
+    async def _until(self, reached: Callable[[wire.Status], bool]) -> wire.Status:
+        """Wait for as long as repairs make progress."""
+        progress, deadline = None, 0.0
+        while not reached(status := await self._client.status(self._token)):
+            if self._job.state != "running":
+                raise Unavailable(self._job.error)
+            if progress != (self._job.done, self._job.repaired_bytes):
+                progress = self._job.done, self._job.repaired_bytes
+                deadline = monotonic() + limits.DRILL_STALL_S
+            elif monotonic() > deadline:
+                down = [f"{node.name} is down" for node in status.nodes if not node.up]
+                reason = ", ".join(down) or f"{status.shares_missing} shares are missing"
+                raise Unavailable(f"nothing happened for {limits.DRILL_STALL_S:.0f} s: {reason}")
+            await asyncio.sleep(limits.DRILL_POLL_S)
+        return status
+
+    async def _destroy_leftovers(self) -> None:
+        """Destroy the canaries of drills whose client died. Other names are not ours to touch."""
+        failed = {job.id for job in await self._client.jobs(self._token) if job.state == "failed"}
+        names = [entry.name for entry in (await self._client.page(self._token, CANARIES)).entries]
+        await self._destroy([n for n in names if n.removeprefix(CANARIES).split("/")[0] in failed])
+
+    async def _destroy(self, names: Collection[str]) -> None:
+        for name in names:
+            with suppress(NotFound):
+                await self._client.change(self._token, name, wire.ChangeRequest.DESTROY)
+
+    async def _keep_lease(self) -> NoReturn:
+        while True:
+            with suppress(Unavailable):
+                await self._update("running")
+            await asyncio.sleep(limits.HEARTBEAT_S)
+
+    async def _update(self, state: str, error: str = "") -> None:
+        request = wire.UpdateDrillRequest(
+            token=self._cluster.for_coordinator(self._token),
+            id=self._job.id,
+            state=state,
+            error=error,
+            report_json=json.dumps(self._report),
+        )
+        self._job = await self._cluster.ask(methods.UPDATE_DRILL, request)

@@ -1,0 +1,57 @@
+"""One node's share of a value of several segments, on its way to that node."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import ExitStack, asynccontextmanager
+
+from reknit_cluster import methods
+from reknit_cluster.identity import Identity
+from reknit_cluster.limits import STREAM_TIMEOUT_S
+from reknit_cluster.rpc import Link, expect, from_fault, timed_out
+from reknit_cluster.runtime import Background
+from reknit_protos.node_pb2 import ShareAccess, WriteFrame
+from reknit_protos.transport_pb2 import Empty
+
+
+class ShareStream:
+    def __init__(self, link: Link, node: Identity) -> None:
+        self._node = node
+        self._resources = ExitStack()
+        self._stream = self._resources.enter_context(link.stream(methods.WRITE_SHARE))
+        self._listener = Background()
+        self._resources.callback(self._listener.cancel)
+
+    async def open(self, access: ShareAccess) -> None:
+        async with self._in_time():
+            await self._stream.send(WriteFrame(open=access))
+            await self._reply()
+        self._outcome = self._listener.start(self._reply())
+
+    async def send(self, block: bytes) -> None:
+        if self._outcome.done():
+            self._outcome.result()  # Raises the node's fault, such as a full disk.
+        async with self._in_time():
+            await self._stream.send(WriteFrame(block=block))
+
+    async def finish(self) -> str:
+        """Return the incarnation of the store, once the share is durable there."""
+        async with self._in_time():
+            await self._stream.send(WriteFrame(end=Empty()))
+            return await self._outcome
+
+    def close(self) -> None:
+        self._resources.close()
+
+    async def _reply(self) -> str:
+        reply = await expect(self._stream, self._node)
+        if reply.HasField("fault"):
+            raise from_fault(reply.fault)
+        return reply.incarnation
+
+    @asynccontextmanager
+    async def _in_time(self) -> AsyncIterator[None]:
+        try:
+            async with asyncio.timeout(STREAM_TIMEOUT_S):
+                yield
+        except TimeoutError:
+            raise timed_out(self._node) from None

@@ -1,0 +1,148 @@
+"""Stores one version: its shares on every responsive node, and then the commit that numbers it."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, TypeVar
+
+from reknit._direct import segments
+from reknit._direct.cluster import Cluster, down
+from reknit._direct.node_calls import NodeCalls, too_few
+from reknit._direct.segments import Segment
+from reknit._direct.share_stream import ShareStream
+from reknit_cluster import limits, methods
+from reknit_cluster.errors import PreconditionFailed, ReknitError, Unavailable, Unreachable
+from reknit_cluster.labels import Extent, Label
+from reknit_cluster.manifest import Member, write_quorum
+from reknit_cluster.rpc import Link
+from reknit_protos.coordinator_pb2 import AbortRequest, CommitRequest, Condition
+from reknit_protos.node_pb2 import PutShareRequest, ShareAccess
+
+T = TypeVar("T")
+
+
+class Upload:
+    def __init__(self, cluster: Cluster, token: str, label: Label) -> None:
+        self._cluster, self._token, self._label = cluster, token, label
+        self._nodes = [m for m in cluster.manifest.members.values() if m.group == label.group]
+        self._failures: dict[Member, ReknitError] = {}
+        self._streams: dict[Member, ShareStream] = {}
+        self._width = 0
+        self._may_be_stored = False
+
+    async def run(self, source: AsyncIterator[Segment], condition: Condition) -> int:
+        """Return the version's number."""
+        try:
+            first = await anext(source)
+            await self._cluster.refresh(unless_fresh=True)
+            self._failures = {n: down(n) for n in self._nodes if not self._cluster.state(n).up}
+            self._require_quorum()
+            stored = await (self._put(first) if first.last else self._stream(first, source))
+            return await self._commit(stored, condition)
+        except BaseException as error:
+            if self._may_be_stored and not isinstance(error, PreconditionFailed):
+                self._cluster.background.start(self._abort())
+            raise
+        finally:
+            for stream in self._streams.values():
+                stream.close()
+
+    async def _put(self, segment: Segment) -> dict[Member, str]:
+        small = len(segment.data) <= limits.SMALL_BYTES
+
+        async def put(node: Member, link: Link) -> str:
+            request = PutShareRequest(access=self._access(node), block=blocks[node.slot - 1])
+            return (await link.call(methods.PUT_SHARE, request, batched=small)).incarnation
+
+        async with nullcontext() if small else self._cluster.segments_at_once:
+            blocks = await self._encode(segment)
+            self._may_be_stored = True
+            return await self._on_each(partial(self._reach, put))
+
+    async def _stream(self, first: Segment, rest: AsyncIterator[Segment]) -> dict[Member, str]:
+        async def open_stream(node: Member, link: Link) -> None:
+            self._close_stream(node)
+            self._streams[node] = ShareStream(link, node.identity)
+            await self._streams[node].open(self._access(node))
+
+        await self._on_each(partial(self._reach, open_stream))
+        await self._send(first)
+        async for segment in rest:
+            await self._send(segment)
+        self._may_be_stored = True
+        return await self._on_each(lambda node: self._streams[node].finish())
+
+    async def _send(self, segment: Segment) -> None:
+        async with self._cluster.segments_at_once:
+            blocks = await self._encode(segment)
+            await self._on_each(lambda node: self._streams[node].send(blocks[node.slot - 1]))
+
+    async def _encode(self, segment: Segment) -> list[bytes]:
+        runtime = self._cluster.runtime
+        encode = partial(segments.encode, self._label, segment, runtime.random)
+        blocks = await runtime.compute(len(segment.data), encode)
+        self._width += len(blocks[0]) // self._label.scheme.alpha
+        return blocks
+
+    async def _reach(self, call: Callable[[Member, Link], Awaitable[T]], node: Member) -> T:
+        """Call a node, and once more if it turns out to have restarted."""
+        known = self._cluster.state(node)
+        try:
+            return await call(node, self._cluster.link(node, known.address))
+        except Unreachable as error:
+            try:
+                await self._cluster.refresh()
+            except Unavailable:
+                raise error from None
+            now = self._cluster.state(node)
+            if not now.up or now.run == known.run:
+                raise
+        return await call(node, self._cluster.link(node, now.address))
+
+    async def _on_each(self, call: Callable[[Member], Coroutine[Any, Any, T]]) -> dict[Member, T]:
+        """Call every node that has not failed yet. One that fails now is left out from here on."""
+        results = {}
+        with NodeCalls[T](self._cluster) as calls:
+            for node in self._nodes:
+                if node not in self._failures:
+                    calls.start(node, call(node))
+            while calls.waiting:
+                for node, outcome in (await calls.outcomes()).items():
+                    if isinstance(outcome, ReknitError):
+                        self._failures[node] = outcome
+                        self._close_stream(node)
+                    else:
+                        results[node] = outcome
+        self._require_quorum()
+        return results
+
+    async def _commit(self, stored: dict[Member, str], condition: Condition) -> int:
+        request = CommitRequest(
+            token=self._cluster.for_coordinator(self._token),
+            extent=Extent(self._label, self._width).to_wire(),
+            stored={node.slot: incarnation for node, incarnation in stored.items()},
+            condition=condition,
+        )
+        try:
+            return (await self._cluster.ask(methods.COMMIT, request, limits.COMMIT_RETRY_S)).version
+        except Unreachable as error:
+            message = f"{error}, so the write may or may not have taken effect"
+            raise Unreachable(message, **error.details) from None
+
+    async def _abort(self) -> None:
+        token = self._cluster.for_coordinator(self._token)
+        request = AbortRequest(token=token, label=self._label.to_wire())
+        await self._cluster.ask(methods.ABORT, request, limits.ABORT_RETRY_S)
+
+    def _require_quorum(self) -> None:
+        quorum, left = write_quorum(self._label.scheme), len(self._nodes) - len(self._failures)
+        if left < quorum:
+            raise too_few("write", quorum, left, self._failures)
+
+    def _close_stream(self, node: Member) -> None:
+        if stream := self._streams.pop(node, None):
+            stream.close()
+
+    def _access(self, node: Member) -> ShareAccess:
+        token = self._cluster.tokens.narrow(self._token, node.identity)
+        return ShareAccess(token=token, label=self._label.to_wire(), slot=node.slot)

@@ -1,0 +1,67 @@
+"""Errors as `application/problem+json` (RFC 9457)."""
+
+from collections.abc import Mapping
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Request
+from fastapi.responses import JSONResponse
+from starlette.exceptions import HTTPException
+
+from reknit_cluster import errors
+
+_STATUSES = {
+    errors.BadRequest: 400,
+    errors.Unauthenticated: 401,
+    errors.Forbidden: 403,
+    errors.NotFound: 404,
+    errors.Conflict: 409,
+    errors.PreconditionFailed: 412,
+    errors.TooLarge: 413,
+    errors.BadRange: 416,
+    errors.Unavailable: 503,
+    errors.DiskFull: 507,
+    errors.ReknitError: 500,
+}
+
+
+def handle_errors(app: FastAPI) -> None:
+    app.exception_handler(errors.ReknitError)(_ours)
+    app.exception_handler(HTTPException)(_routing)
+    app.exception_handler(Exception)(_unexpected)
+
+
+async def _ours(request: Request, error: errors.ReknitError) -> JSONResponse:
+    status = next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
+    headers = {
+        401: {"WWW-Authenticate": "Bearer"},
+        416: {"Content-Range": f"bytes */{error.details.get('size')}"},
+        503: {"Retry-After": "1"},
+    }
+    return _problem(status, error.code, str(error), headers.get(status), error.details)
+
+
+async def _routing(request: Request, error: HTTPException) -> JSONResponse:
+    if error.status_code == 404:
+        return _problem(
+            404, "no-route", "there is no such route: secrets are under /api/v1/secrets/"
+        )
+    detail = f"this route does not take {request.method}"
+    return _problem(error.status_code, errors.BadRequest.code, detail, error.headers)
+
+
+async def _unexpected(request: Request, error: Exception) -> JSONResponse:
+    return _problem(500, errors.ReknitError.code, "the gateway hit an internal error: see its log")
+
+
+def _problem(
+    status: int,
+    code: str,
+    detail: str,
+    headers: Mapping[str, str] | None = None,
+    details: Mapping[str, Any] | None = None,
+) -> JSONResponse:
+    title = HTTPStatus(status).phrase
+    body = {"type": "about:blank", "title": title, "status": status, "detail": detail, "code": code}
+    extra = {key: value for key, value in (details or {}).items() if key not in body}
+    return JSONResponse(body | extra, status, headers, "application/problem+json")

@@ -1,0 +1,100 @@
+"""What a request says: its token, name, query and body. No error quotes a token or a body."""
+
+import asyncio
+import json
+import re
+from collections.abc import AsyncIterator
+from typing import Any
+from urllib.parse import parse_qsl, unquote_to_bytes
+
+from fastapi import Request
+from starlette.requests import ClientDisconnect
+
+from reknit._direct.client import DirectClient
+from reknit_cluster import limits
+from reknit_cluster.errors import BadRequest, TooLarge, Unauthenticated
+from reknit_cluster.names import normalise_name
+
+SECRETS = "/api/v1/secrets"
+
+
+def client_of(request: Request) -> DirectClient:
+    client: DirectClient = request.app.state.client
+    return client
+
+
+def token_of(request: Request) -> str:
+    """Return the caller's token, if it is one of this cluster's."""
+    scheme, _, token = request.headers.get("authorization", "").partition(" ")
+    if scheme.lower() != "bearer" or not token.strip():
+        raise Unauthenticated("a token is needed, in the header 'Authorization: Bearer TOKEN'")
+    client_of(request).cluster.tokens.verify(token.strip())
+    return token.strip()
+
+
+def name_of(request: Request) -> str:
+    """The decoded path will not do: there, bad UTF-8 has become U+FFFD, and two names one."""
+    path = unquote_to_bytes(request.scope["raw_path"])
+    return normalise_name(path[len(SECRETS) + 1 :].decode(errors="surrogateescape"))
+
+
+class Query:
+    """A request's parameters. One that is unknown or repeated is an error, and never ignored."""
+
+    def __init__(self, request: Request, *known: str) -> None:
+        text = request.scope["query_string"].decode(errors="surrogateescape")
+        self._values: dict[str, str] = {}
+        for key, value in parse_qsl(text, keep_blank_values=True, errors="surrogateescape"):
+            if key not in known:
+                takes = ", ".join(known) or "none"
+                raise BadRequest(f"unknown parameter {key[:40]!a}: this route takes {takes}")
+            if key in self._values:
+                raise BadRequest(f"the parameter {key} is given twice")
+            self._values[key] = value
+
+    def text(self, key: str, default: str = "") -> str:
+        return self._values.get(key) or default
+
+    def number(self, key: str) -> int:
+        """Return a whole number from 1, or 0 if the parameter is absent or empty."""
+        text = self.text(key)
+        if text and not (re.fullmatch("[0-9]{1,18}", text) and int(text)):
+            raise BadRequest(f"{key} must be a whole number, from 1")
+        return int(text or 0)
+
+    def flag(self, key: str) -> bool:
+        text = self._values.get(key, "false").lower()
+        if text not in ("true", "false", "1", "0"):
+            raise BadRequest(f"{key} must be true or false")
+        return text in ("true", "1")
+
+
+async def body_of(request: Request, bytes_max: int) -> AsyncIterator[bytes]:
+    """Yield the body. Raises if it breaks off, so that part of a value is never stored."""
+    if (declared := int(request.headers.get("content-length", 0))) > bytes_max:
+        raise TooLarge(f"the body is {declared:,} bytes, and the limit is {bytes_max:,}")
+    pieces, size = request.stream(), 0
+    while True:
+        try:
+            async with asyncio.timeout(limits.BODY_TIMEOUT_S):
+                piece = await anext(pieces, None)
+        except (TimeoutError, ClientDisconnect):
+            raise BadRequest("the body broke off before its end") from None
+        if piece is None:
+            return
+        if (size := size + len(piece)) > bytes_max:
+            raise TooLarge(f"the body is larger than the limit of {bytes_max:,} bytes")
+        yield piece
+
+
+async def json_of(request: Request, *fields: str) -> dict[str, Any]:
+    """Return the body's JSON object, whatever its Content-Type, if it has exactly these fields."""
+    body = b"".join([piece async for piece in body_of(request, limits.SMALL_BYTES)])
+    try:
+        document = json.loads(body)
+        json.dumps(document, ensure_ascii=False).encode()  # JSON can spell a lone surrogate.
+    except (ValueError, RecursionError):
+        raise BadRequest("the body is not valid JSON") from None
+    if not isinstance(document, dict) or set(document) != set(fields):
+        raise BadRequest(f"the body must be a JSON object with the fields {' and '.join(fields)}")
+    return document

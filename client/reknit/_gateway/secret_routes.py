@@ -1,0 +1,114 @@
+"""The routes that store, fetch, delete and list secrets."""
+
+import logging
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from urllib.parse import quote
+
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import JSONResponse, StreamingResponse
+from starlette.convertors import PathConvertor, register_url_convertor
+from starlette.types import Send
+
+from reknit._gateway.conditions import condition_of, etag, range_of
+from reknit._gateway.requests import SECRETS, Query, body_of, client_of, name_of, token_of
+from reknit_cluster.errors import BadRequest, PreconditionFailed, ReknitError
+from reknit_cluster.manifest import DEFAULT_PROFILE
+from reknit_protos.coordinator_pb2 import ChangeRequest
+
+log = logging.getLogger(__name__)
+
+_BYTES = "application/octet-stream"
+
+
+class _AnyText(PathConvertor):
+    regex = "(?s:.*)"  # A line break too, so that it gets the error about names and not a 404.
+
+
+def secret_routes() -> APIRouter:
+    register_url_convertor("anytext", _AnyText())
+    router = APIRouter(prefix=SECRETS)
+    router.add_api_route("", _list, methods=["GET"])
+    router.add_api_route("/{name:anytext}", _secret, methods=list(_BY_METHOD))
+    return router
+
+
+async def _secret(request: Request) -> Response:
+    return await _BY_METHOD[request.method](request, token_of(request), name_of(request))
+
+
+async def _put(request: Request, token: str, name: str) -> Response:
+    client = client_of(request)
+    profile = Query(request, "profile").text("profile", DEFAULT_PROFILE)
+    if "content-range" in request.headers:
+        raise BadRequest("a value is stored whole, so a PUT cannot have a Content-Range")
+    body = body_of(request, client.value_bytes_max)
+    version = await client.put(token, name, body, profile, condition_of(request.headers))
+    headers = {"ETag": etag(version), "Location": f"{SECRETS}/{quote(name)}?version={version}"}
+    return JSONResponse({"name": name, "version": version}, 201, headers)
+
+
+async def _get(request: Request, token: str, name: str) -> Response:
+    wanted, condition = Query(request, "version").number("version"), condition_of(request.headers)
+    download = await client_of(request).open(token, name, wanted)
+    version, size = download.version, download.size
+    headers = {"ETag": etag(version), "Accept-Ranges": "bytes"}
+    if condition.one_of and version not in condition.one_of:
+        raise PreconditionFailed(f"{name!r} is at version {version}", version=version)
+    if condition.absent or version in condition.none_of:
+        return Response(None, 304, headers)
+    part = range_of(request.headers, version, size) if request.method == "GET" else None
+    start, end = part or (0, size)
+    headers["Content-Length"] = str(end - start)
+    if part:
+        headers["Content-Range"] = f"bytes {start}-{end - 1}/{size}"
+    status = 206 if part else 200
+    if request.method == "HEAD":
+        return Response(None, status, headers, _BYTES)
+    rest = download.read(start, end)
+    first = await anext(rest, b"")  # Before the status is sent, while an error can still be one.
+    if len(first) < end - start:
+        return _Segments(first, rest, status, headers)
+    await rest.aclose()
+    return Response(first, status, headers, _BYTES)
+
+
+async def _delete(request: Request, token: str, name: str) -> Response:
+    destroy = Query(request, "destroy").flag("destroy")
+    action = ChangeRequest.DESTROY if destroy else ChangeRequest.DELETE
+    await client_of(request).change(token, name, action, condition=condition_of(request.headers))
+    return Response(status_code=204)
+
+
+async def _list(request: Request) -> Response:
+    token, query = token_of(request), Query(request, "prefix", "after", "limit")
+    page = await client_of(request).page(
+        token, query.text("prefix"), query.text("after"), query.number("limit")
+    )
+    secrets = [{"name": entry.name, "version": entry.version} for entry in page.entries]
+    return JSONResponse({"secrets": secrets, "next": secrets[-1]["name"] if page.more else None})
+
+
+_BY_METHOD = {"GET": _get, "HEAD": _get, "PUT": _put, "DELETE": _delete}
+
+
+class _Segments(StreamingResponse):
+    """A read that fails midway closes the connection short of its Content-Length."""
+
+    def __init__(
+        self, first: bytes, rest: AsyncGenerator[bytes, None], status: int, headers: dict[str, str]
+    ) -> None:
+        self._first, self._rest = first, rest
+        super().__init__(self._all(), status, headers, _BYTES)
+
+    async def stream_response(self, send: Send) -> None:
+        async with aclosing(self._rest):
+            try:
+                await super().stream_response(send)
+            except ReknitError as error:
+                log.warning("a read broke off: %s", error)
+
+    async def _all(self) -> AsyncGenerator[bytes, None]:
+        yield self._first
+        async for data in self._rest:
+            yield data

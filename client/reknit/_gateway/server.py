@@ -1,0 +1,100 @@
+"""Runs the gateway as a real process."""
+
+import asyncio
+import logging
+import os
+import socket
+from collections.abc import Iterator
+from contextlib import aclosing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import uvicorn
+
+from reknit._direct.client import DirectClient
+from reknit._direct.cluster import Cluster
+from reknit._gateway.app import create_app
+from reknit_cluster.addresses import is_loopback, split_address
+from reknit_cluster.credentials import Credentials
+from reknit_cluster.errors import SetupError
+from reknit_cluster.grpc_client import GrpcNetwork
+from reknit_cluster.identity import Role
+from reknit_cluster.runtime import Runtime
+
+log = logging.getLogger(__name__)
+
+_IDLE_CONNECTION_S = 75  # Longer than common clients and proxies keep one, so they close first.
+_SHUTDOWN_S = 2
+
+
+@dataclass(frozen=True)
+class Listener:
+    address: str
+    tls_certificate: Path | None = None
+    tls_key: Path | None = None
+    allow_plaintext: bool = False
+
+    def bind(self) -> socket.socket:
+        host, port = split_address(self.address)
+        if bool(self.tls_certificate) != bool(self.tls_key):
+            raise SetupError("--tls-cert and --tls-key go together")
+        if not (is_loopback(host) or self.tls_certificate or self.allow_plaintext):
+            raise SetupError(
+                f"secrets would leave {self.address} in the clear: "
+                "give --tls-cert and --tls-key, or --allow-plaintext behind a TLS proxy"
+            )
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        try:
+            return socket.create_server((host, port), family=family)
+        except OSError as error:
+            reason = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such host"
+            raise SetupError(f"cannot listen on {self.address}: {reason}") from None
+
+
+class _Server(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """Leave signals to the caller, who cancels."""
+        yield
+
+
+async def serve_gateway(
+    credentials_folder: Path, listener: Listener, coordinator: str, value_bytes_max: int
+) -> None:
+    """Serve until cancelled."""
+    credentials = Credentials(credentials_folder, Role.CLIENT)
+    async with aclosing(GrpcNetwork(credentials)) as network:
+        cluster = Cluster(credentials, coordinator, network, Runtime())
+        async with aclosing(DirectClient(cluster, value_bytes_max)) as client:
+            with listener.bind() as bound:
+                server = _Server(_configure(client, listener))
+                log.info("the gateway listens on port %d", bound.getsockname()[1])
+                serving = asyncio.create_task(server.serve([bound]))
+                try:
+                    await asyncio.shield(serving)
+                finally:
+                    server.should_exit = True
+                    await serving
+
+
+def _configure(client: DirectClient, listener: Listener) -> uvicorn.Config:
+    config = uvicorn.Config(
+        create_app(client),
+        access_log=False,  # It would list every name that is asked for.
+        log_config=None,
+        log_level="warning",
+        lifespan="off",
+        ws="none",
+        proxy_headers=False,
+        server_header=False,
+        timeout_keep_alive=_IDLE_CONNECTION_S,
+        timeout_graceful_shutdown=_SHUTDOWN_S,
+        ssl_certfile=listener.tls_certificate,
+        ssl_keyfile=listener.tls_key,
+    )
+    try:
+        config.load()
+    except OSError as error:
+        files = f"{listener.tls_certificate} and {listener.tls_key}"
+        raise SetupError(f"cannot use {files} for TLS: {error.strerror}") from None
+    return config
