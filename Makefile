@@ -47,7 +47,7 @@ check-stubs: $(VENV)/.installed-dev
 compose-up:
 	$(CLUSTER) build init
 	$(CLUSTER) up --detach
-	$(CLUSTER) exec -T gateway reknit gateway probe --wait 120
+	$(CLUSTER) exec -T gateway reknit gateway probe --all-nodes --wait 120
 	umask 077 && mkdir -p $(dir $(CLIENT_ENV)) && \
 	token=$$($(CLUSTER) run --rm -T --no-deps --entrypoint cat init /cluster/admin/admin.token) && \
 	printf 'REKNIT_ADDR=http://127.0.0.1:%s\nREKNIT_TOKEN=%s\n' $(REKNIT_PORT) "$$token" >$(CLIENT_ENV)

@@ -1,0 +1,1 @@
+"""The `reknit` command. Each command imports what it needs: a node never loads FastAPI."""

@@ -1,0 +1,3 @@
+from reknit_cli.main import main
+
+main()

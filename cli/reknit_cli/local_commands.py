@@ -1,0 +1,112 @@
+"""The commands that create and run a cluster: demo, up and init."""
+
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+Folder = Annotated[Path, typer.Option("--dir", help="The cluster's folder.")]
+Nodes = Annotated[
+    int | None, typer.Option(min=2, max=255, help="Nodes in a new cluster.", show_default="5")
+]
+Profiles = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--profile",
+        metavar="NAME=SPEC",
+        help="A scheme to store secrets under. May be repeated.",
+        show_default="default=shamir:n=5,need=3",
+    ),
+]
+
+
+def add_to(app: typer.Typer) -> None:
+    for command in (demo, up, init):
+        app.command(rich_help_panel="Run a cluster")(command)
+
+
+def demo() -> None:
+    """Start a throwaway cluster, store secrets, wipe a node and watch it heal."""
+    from reknit_cli.demo import run_demo
+
+    with _interruptible():
+        run_demo()
+
+
+def up(
+    folder: Folder = Path(".reknit"),
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The gateway's port; 0 picks a free one.")
+    ] = 8200,
+    nodes: Nodes = None,
+    profiles: Profiles = None,
+    restart: Annotated[bool, typer.Option(help="Start a service again when it dies.")] = True,
+) -> None:
+    """Run a cluster on this machine until Ctrl-C, creating it on first use."""
+    from reknit_cli.local_cluster import local_cluster
+
+    with (
+        suppress(KeyboardInterrupt),
+        _interruptible(),
+        local_cluster(folder, port, nodes, profiles or (), restart=restart, report=_say) as cluster,
+    ):
+        _say(f"Reknit is up at {cluster.address}, with {len(cluster.manifest.members)} nodes.")
+        _say(f"The coordinator is at {cluster.coordinator}.")
+        _say(f"The address and the admin token are in {folder / 'client.env'}. Ctrl-C stops it.")
+        while True:
+            time.sleep(0.2)  # Not longer: a signal that another thread takes does not end a sleep.
+
+
+def init(
+    folder: Folder = Path(".reknit"),
+    nodes: Nodes = None,
+    profiles: Profiles = None,
+    drills: Annotated[
+        bool | None,
+        typer.Option(
+            "--drills/--no-drills",
+            help="Let an admin end and wipe nodes in drills.",
+            show_default="drills",
+        ),
+    ] = None,
+) -> None:
+    """Create a cluster's keys, and a credentials folder for each service. Safe to repeat."""
+    from reknit_cli.cluster_folder import ClusterFolder, services
+    from reknit_cluster.files import owning
+
+    cluster = ClusterFolder(folder)
+    with owning(folder):
+        manifest = cluster.prepare(nodes, profiles or (), drills)
+    typer.echo("Give each service its own credentials, and no others:")
+    for service in services(manifest):
+        typer.echo(f"  {cluster.credentials(service.name)}")
+    typer.echo(f"Keep {cluster.admin} to yourself. The admin token is {cluster.token_file}.")
+
+
+def _say(line: str) -> None:
+    with suppress(OSError):  # The cluster must not depend on someone reading this.
+        typer.echo(line)
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Raise KeyboardInterrupt on the first signal to stop. No other disturbs the clean-up."""
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # Respect nohup.
+        numbers.append(signal.SIGHUP)
+
+    def interrupt(*_: object) -> None:
+        for number in numbers:
+            signal.signal(number, lambda *_: None)
+        raise KeyboardInterrupt
+
+    before = {number: signal.signal(number, interrupt) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

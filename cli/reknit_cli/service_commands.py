@@ -1,0 +1,175 @@
+"""The commands that run one service each, and that check on one from beside it."""
+
+import time
+from collections.abc import Callable
+from contextlib import aclosing
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from reknit_cluster import limits
+from reknit_cluster.addresses import split_address
+from reknit_cluster.errors import Unavailable
+from reknit_cluster.identity import Role
+
+NODE, COORDINATOR, GATEWAY = "127.0.0.1:8202", "127.0.0.1:8201", "127.0.0.1:8200"
+
+
+def _address(text: str | None) -> str | None:
+    if text is not None:
+        split_address(text)
+    return text
+
+
+def _address_option(purpose: str) -> typer.models.OptionInfo:
+    option: typer.models.OptionInfo = typer.Option(
+        metavar="HOST:PORT", help=purpose, callback=_address
+    )
+    return option
+
+
+CredentialsFolder = Annotated[Path, typer.Option(help="This service's folder from `reknit init`.")]
+DataFolder = Annotated[Path, typer.Option(help="Where it keeps its data. Created if need be.")]
+Listen = Annotated[str, _address_option("Where to listen.")]
+Coordinator = Annotated[str, _address_option("Where the coordinator listens.")]
+Probed = Annotated[str, _address_option("Where the service listens.")]
+Wait = Annotated[float, typer.Option(metavar="SECONDS", help="Keep trying for this long.")]
+
+
+def add_to(app: typer.Typer) -> None:
+    for name, purpose, serve, probe in (
+        ("node", "Hold one slot's shares.", serve_node, probe_node),
+        (
+            "coordinator",
+            "Order versions and schedule repairs.",
+            serve_coordinator,
+            probe_coordinator,
+        ),
+        ("gateway", "Serve the REST API.", serve_gateway, probe_gateway),
+    ):
+        group = typer.Typer(help=purpose, no_args_is_help=True)
+        group.command("serve")(serve)
+        group.command("probe")(probe)
+        app.add_typer(group, name=name, rich_help_panel="Run one service")
+
+
+def serve_node(
+    credentials: CredentialsFolder,
+    data: DataFolder,
+    coordinator: Coordinator = COORDINATOR,
+    listen: Listen = NODE,
+    advertise: Annotated[
+        str | None, _address_option("Where others reach this node, if not where it listens.")
+    ] = None,
+) -> None:
+    """Run a node."""
+    from reknit_cli.service_process import run_service
+
+    async def serve() -> None:
+        from reknit_node import server
+
+        await server.serve_node(credentials, data, listen, advertise, coordinator)
+
+    run_service(serve)
+
+
+def serve_coordinator(
+    credentials: CredentialsFolder, data: DataFolder, listen: Listen = COORDINATOR
+) -> None:
+    """Run the coordinator."""
+    from reknit_cli.service_process import run_service
+
+    async def serve() -> None:
+        from reknit_coordinator import server
+
+        await server.serve_coordinator(credentials, data, listen)
+
+    run_service(serve)
+
+
+def serve_gateway(
+    credentials: CredentialsFolder,
+    coordinator: Coordinator = COORDINATOR,
+    listen: Listen = GATEWAY,
+    tls_cert: Annotated[
+        Path | None, typer.Option(help="A PEM certificate, to serve HTTPS.")
+    ] = None,
+    tls_key: Annotated[Path | None, typer.Option(help="That certificate's key.")] = None,
+    allow_plaintext: Annotated[
+        bool, typer.Option("--allow-plaintext", help="Serve plain HTTP beyond loopback.")
+    ] = False,
+    max_value_bytes: Annotated[
+        int, typer.Option(min=0, help="Refuse larger values.")
+    ] = limits.VALUE_BYTES_MAX,
+) -> None:
+    """Run a gateway."""
+    from reknit_cli.service_process import run_service
+
+    async def serve() -> None:
+        from reknit._gateway import server
+
+        listener = server.Listener(listen, tls_cert, tls_key, allow_plaintext)
+        await server.serve_gateway(credentials, listener, coordinator, max_value_bytes)
+
+    run_service(serve)
+
+
+def probe_node(credentials: CredentialsFolder, address: Probed = NODE, wait: Wait = 0) -> None:
+    """Exit 0 if the node is serving and has reached the coordinator."""
+    _retry(partial(_probe_grpc, credentials, Role.NODE, address), wait)
+
+
+def probe_coordinator(
+    credentials: CredentialsFolder, address: Probed = COORDINATOR, wait: Wait = 0
+) -> None:
+    """Exit 0 if the coordinator is serving."""
+    _retry(partial(_probe_grpc, credentials, Role.COORDINATOR, address), wait)
+
+
+def probe_gateway(
+    url: Annotated[str, typer.Option(help="The gateway's address.")] = f"http://{GATEWAY}",
+    all_nodes: Annotated[
+        bool, typer.Option("--all-nodes", help="Also need every node up.")
+    ] = False,
+    wait: Wait = 0,
+) -> None:
+    """Exit 0 if a put through the gateway would succeed."""
+    import httpx
+
+    def probe() -> None:
+        try:
+            response = httpx.get(f"{url}/readyz", trust_env=False, timeout=limits.CALL_TIMEOUT_S)
+            answer = response.json()
+        except (httpx.HTTPError, httpx.InvalidURL, ValueError) as error:
+            raise Unavailable(f"there is no gateway at {url}: {error}") from None
+        if not response.is_success or (all_nodes and answer["silent"]):
+            raise Unavailable(answer.get("detail") or f"down: {', '.join(answer['silent'])}")
+
+    _retry(probe, wait)
+
+
+def _probe_grpc(folder: Path, role: Role, address: str) -> None:
+    import asyncio
+
+    from reknit_cluster.credentials import Credentials
+    from reknit_cluster.grpc_client import GrpcNetwork
+
+    async def probe() -> bool:
+        async with aclosing(GrpcNetwork(Credentials(folder, role))) as network:
+            return await network.probe(address)
+
+    if not asyncio.run(probe()):
+        raise Unavailable(f"the {role} at {address} is not ready")
+
+
+def _retry(probe: Callable[[], None], wait_s: float) -> None:
+    deadline = time.monotonic() + wait_s
+    while True:
+        try:
+            return probe()
+        except Unavailable:
+            if time.monotonic() >= deadline:
+                raise
+        time.sleep(limits.HEARTBEAT_S)

@@ -1,0 +1,54 @@
+"""What every service's process does around its work: logging, privacy, and stopping cleanly."""
+
+import asyncio
+import logging
+import os
+import resource
+import signal
+import stat
+import time
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any
+
+import uvloop
+
+LIFELINE = "REKNIT_SUPERVISOR_FD"
+"""Names a pipe that closes when the supervisor dies, however it dies."""
+
+
+def run_service(serve: Callable[[], Coroutine[Any, Any, None]]) -> None:
+    """Run until SIGINT or SIGTERM. `serve` may import gRPC, which reads its settings then."""
+    os.environ.setdefault("GRPC_VERBOSITY", "ERROR")
+    os.umask(0o077)
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # A core dump would hold secrets or shares.
+    with suppress(ValueError, OSError):
+        most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    logging.Formatter.converter = time.gmtime
+    logging.basicConfig(
+        level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s", datefmt="%FT%TZ"
+    )
+    logging.getLogger("alembic").setLevel(logging.WARNING)
+    uvloop.run(_until_stopped(serve))
+
+
+async def _until_stopped(serve: Callable[[], Coroutine[Any, Any, None]]) -> None:
+    loop, serving = asyncio.get_running_loop(), asyncio.create_task(serve())
+
+    def stop() -> None:
+        if not serving.cancelling():
+            serving.cancel()
+
+    def orphaned(lifeline: int) -> None:
+        loop.remove_reader(lifeline)
+        stop()
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        loop.add_signal_handler(number, stop)
+    with suppress(KeyError, ValueError, OSError):
+        lifeline = int(os.environ[LIFELINE])
+        if stat.S_ISFIFO(os.fstat(lifeline).st_mode):
+            loop.add_reader(lifeline, orphaned, lifeline)
+    with suppress(asyncio.CancelledError):
+        await serving

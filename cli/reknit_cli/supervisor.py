@@ -1,0 +1,131 @@
+"""Keeps child processes running: starts them, starts them again when they die, and stops them."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from reknit_cli.service_process import LIFELINE
+from reknit_cluster.errors import ReknitError
+from reknit_cluster.files import make_folder, private_opener, write_file
+
+_POLL_S = 0.05
+_PAUSE_S = (0.25, 5.0)  # Before a restart. It doubles while a service keeps failing as it starts.
+_FAILED_TO_START = 1  # The exit status of a reported error. A signal or a drill gives another.
+_STOP_S = 5.0
+
+
+@dataclass
+class Child:
+    name: str
+    folder: Path
+    arguments: Sequence[str]
+    process: subprocess.Popen[bytes] | None = None
+    start_at: float | None = 0.0
+    pause_s: float = 0.0
+    failure: str = ""
+    """Why it last ended, if it has ever ended."""
+
+
+class Supervisor:
+    def __init__(
+        self,
+        root: Path,
+        commands: Mapping[str, Sequence[str]],
+        *,
+        restart: bool,
+        before_restart: Callable[[], None],
+        report: Callable[[str], object],
+    ) -> None:
+        """`commands` gives the arguments to `reknit` for each service."""
+        self.children = {name: Child(name, root / name, args) for name, args in commands.items()}
+        self._restart, self._before_restart, self._report = restart, before_restart, report
+        self._stopping = threading.Event()
+        self._watcher = threading.Thread(target=self._watch)
+
+    def __enter__(self) -> Self:
+        self._lifeline = os.pipe()
+        self._watcher.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopping.set()
+        self._watcher.join()
+        processes = [child.process for child in self.children.values() if child.process]
+        for process in processes:
+            process.terminate()
+            process.send_signal(signal.SIGCONT)  # It may have been frozen.
+        deadline = time.monotonic() + _STOP_S
+        for process in processes:
+            try:
+                process.wait(max(0, deadline - time.monotonic()))
+            except subprocess.TimeoutExpired:
+                process.kill()
+                process.wait()
+        for child in self.children.values():
+            (child.folder / "pid").unlink(missing_ok=True)
+        for end in self._lifeline:
+            os.close(end)
+
+    def _watch(self) -> None:
+        while not self._stopping.wait(_POLL_S):
+            for child in self.children.values():
+                try:
+                    self._tend(child)
+                except (OSError, ReknitError) as error:
+                    child.failure = f"{child.name} cannot be started: {error}"
+                    child.start_at = time.monotonic() + _PAUSE_S[1] if self._restart else None
+                    self._report(child.failure)
+
+    def _tend(self, child: Child) -> None:
+        if child.process and (status := child.process.poll()) is not None:
+            child.process = None
+            shortest_s, longest_s = _PAUSE_S
+            doubled_s = 2 * child.pause_s if status == _FAILED_TO_START else 0
+            child.pause_s = min(longest_s, max(shortest_s, doubled_s))
+            child.start_at = time.monotonic() + child.pause_s if self._restart else None
+            child.failure = f"{child.name} {_ending(status, child.folder / 'log')}"
+            (child.folder / "pid").unlink(missing_ok=True)
+            self._report(child.failure + ("; restarting it" if self._restart else ""))
+        if not child.process and child.start_at is not None and child.start_at <= time.monotonic():
+            if child.failure:
+                self._before_restart()
+            self._start(child)
+
+    def _start(self, child: Child) -> None:
+        make_folder(child.folder)
+        with open(child.folder / "log", "ab", opener=private_opener) as log:
+            child.process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "reknit_cli", *child.arguments],
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                # No service may hold a token: with it, its files and memory would read secrets.
+                env={
+                    key: value for key, value in os.environ.items() if not key.startswith("REKNIT_")
+                }
+                | {LIFELINE: str(self._lifeline[0])},
+                pass_fds=[self._lifeline[0]],
+                start_new_session=True,  # Ctrl-C is for the supervisor, which then stops them all.
+            )
+        write_file(child.folder / "pid", f"{child.process.pid}\n".encode())
+
+
+def _ending(status: int, log: Path) -> str:
+    if status < 0:
+        return f"was ended by signal {-status}"
+    if status == _FAILED_TO_START and log.exists():
+        with log.open("rb") as file:
+            file.seek(max(0, log.stat().st_size - 2000))
+            lines = file.read().decode(errors="replace").splitlines()
+        for line in reversed(lines[-2:]):  # An error, and perhaps its hint.
+            if line.startswith("error: "):
+                return f"stopped: {line.removeprefix('error: ')}"
+        return f"failed: see {log}"
+    return f"exited with status {status}"
