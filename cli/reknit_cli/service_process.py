@@ -1,8 +1,10 @@
 """What every service's process does around its work: logging, privacy, and stopping cleanly."""
 
 import asyncio
+import ctypes
 import logging
 import os
+import platform
 import resource
 import signal
 import stat
@@ -12,6 +14,8 @@ from contextlib import suppress
 from typing import Any
 
 import uvloop
+
+from reknit_cluster.limits import MIB
 
 LIFELINE = "REKNIT_SUPERVISOR_FD"
 """Names a pipe that closes when the supervisor dies, however it dies."""
@@ -25,12 +29,28 @@ def run_service(serve: Callable[[], Coroutine[Any, Any, None]]) -> None:
     with suppress(ValueError, OSError):
         most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    reuse_large_buffers()
     logging.Formatter.converter = time.gmtime
     logging.basicConfig(
         level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s", datefmt="%FT%TZ"
     )
     logging.getLogger("alembic").setLevel(logging.WARNING)
     uvloop.run(_until_stopped(serve))
+
+
+def reuse_large_buffers() -> None:
+    """By default glibc returns each freed segment to the system, and then faults it in again.
+
+    That slows a large put badly. One arena also lets threads reuse each other's buffers.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, arena_max = -1, -3, -8  # From malloc.h.
+        for setting, value in {
+            trim_threshold: 64 * MIB,
+            mmap_threshold: 16 * MIB,
+            arena_max: 1,
+        }.items():
+            ctypes.CDLL(None).mallopt(setting, value)
 
 
 async def _until_stopped(serve: Callable[[], Coroutine[Any, Any, None]]) -> None:

@@ -1,12 +1,14 @@
 """The gRPC settings that both ends must agree on."""
 
-from reknit_cluster.limits import KEEPALIVE_S, MESSAGE_BYTES_MAX
+from reknit_cluster.limits import KEEPALIVE_S, MESSAGE_BYTES_MAX, STREAM_WINDOW_BYTES
 
 FAULT_TRAILER = "reknit-fault-bin"
 BATCHED = "Batched"
 
 _SHARED = (
     ("grpc.max_receive_message_length", MESSAGE_BYTES_MAX),
+    ("grpc.http2.bdp_probe", 0),  # It would grow each stream's window, and so memory, without end.
+    ("grpc.http2.lookahead_bytes", STREAM_WINDOW_BYTES),
     ("grpc.keepalive_time_ms", KEEPALIVE_S * 1000),
     ("grpc.keepalive_timeout_ms", KEEPALIVE_S * 1000),
     ("grpc.http2.ping_timeout_ms", KEEPALIVE_S * 1000),

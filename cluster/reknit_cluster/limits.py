@@ -23,6 +23,7 @@ PAGE_ROWS = 1000  # Records, inventory entries or damage reports in one message.
 
 # Calls.
 MESSAGE_BYTES_MAX = 8 * MIB  # Twice the largest chunk of a repair.
+STREAM_WINDOW_BYTES = 2 * MIB  # Unread bytes on one stream: 40 MB/s over a link with 50 ms.
 BATCH_BYTES = MIB  # A batch is sent when it is this large, or when nothing else is waiting.
 BATCH_CALLS_MAX = 1024  # Unanswered calls on one stream; the server reads no more until some end.
 TRANSACTION_WRITES_MAX = 256  # Writes that share one fsync.
@@ -39,7 +40,7 @@ BODY_TIMEOUT_S = 60.0  # An upload that sends nothing for this long is dropped.
 HEDGE_S = 0.5  # A node that has not answered a read by then gets a stand-in.
 READ_SUBSETS_MAX = 1000  # Sets of shares tried after a bad tag: all of them, for up to 12 nodes.
 SEGMENTS_IN_FLIGHT = 2  # Per transfer: enough to overlap network and coding, and bounds memory.
-SEGMENTS_AT_ONCE = 6  # Large ones, over all of a client's transfers. Each takes about 20 MB.
+SEGMENTS_AT_ONCE = 3  # Large ones, over all of a client's transfers. Each takes about 30 MB.
 ROSTER_FRESH_S = 1.0  # How long a client trusts its list of who is up.
 ABORT_RETRY_S = 120.0  # An abort that never arrives leaves shares that nothing lists.
 SYNC_EVERY_BYTES = 32 * MIB  # Keeps the last fsync of a large share short.

@@ -37,7 +37,8 @@ class Database:
             raise SetupError(f"{path} is the catalog of another cluster; nothing was changed")
         self.catalog_id: str = catalog.id
         self._inode = path.stat().st_ino
-        self._writes = GroupCommit(partial(self._transaction, "BEGIN IMMEDIATE"), runtime)
+        self.writes_done = 0
+        self._writes = GroupCommit(self._counted_write, runtime)
         self._reads = GroupCommit(partial(self._transaction, "BEGIN"), runtime)
         self._scans = GroupCommit(partial(self._transaction, "BEGIN"), runtime)
 
@@ -73,6 +74,12 @@ class Database:
         with self._engine.begin() as connection:
             connection.exec_driver_sql(begin)
             yield connection
+
+    @contextmanager
+    def _counted_write(self) -> Iterator[sa.Connection]:
+        with self._transaction("BEGIN IMMEDIATE") as connection:
+            yield connection
+        self.writes_done += 1
 
     def _migrate(self, connection: sa.Connection) -> None:
         config = Config(attributes={"connection": connection})

@@ -42,24 +42,31 @@ class RecordFeed:
             raise TooFewNodes.to(action, quorum, len(seats) - len(silent), silent)
 
     async def _feed(self, seat: Seat) -> None:
+        caught_up = None
         while True:
             await self._roster.changed.until(lambda: seat.up)
-            cursor, incarnation = seat.cursor, seat.incarnation
-            records = await self._database.scan(
-                partial(catalog.records_after, sequence=cursor, limit=limits.PAGE_ROWS)
-            )
-            if records:
-                page = Records(
-                    incarnation=incarnation,
-                    catalog_id=self._database.catalog_id,
-                    through=records[-1].sequence,
-                    records=records,
-                )
-                await self._roster.link(seat).call(methods.APPLY_RECORDS, page)
-                if (seat.cursor, seat.incarnation) == (cursor, incarnation):
-                    seat.cursor = page.through
-                    self._roster.changed.notify()
-            if len(records) < limits.PAGE_ROWS:
+            state = (self._database.writes_done, seat.incarnation, seat.cursor)
+            if state == caught_up or not await self._send_page(seat):
+                caught_up = state
                 await self._roster.changed.until(
                     lambda: self._awaited > seat.cursor, limits.RECORDS_PAUSE_S
                 )
+
+    async def _send_page(self, seat: Seat) -> bool:
+        """Send the node its next records. Returns whether there may be more."""
+        cursor, incarnation = seat.cursor, seat.incarnation
+        records = await self._database.scan(
+            partial(catalog.records_after, sequence=cursor, limit=limits.PAGE_ROWS)
+        )
+        if records:
+            page = Records(
+                incarnation=incarnation,
+                catalog_id=self._database.catalog_id,
+                through=records[-1].sequence,
+                records=records,
+            )
+            await self._roster.link(seat).call(methods.APPLY_RECORDS, page)
+            if (seat.cursor, seat.incarnation) == (cursor, incarnation):
+                seat.cursor = page.through
+                self._roster.changed.notify()
+        return len(records) == limits.PAGE_ROWS

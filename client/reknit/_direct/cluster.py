@@ -21,6 +21,7 @@ class Cluster:
         self.runtime = runtime
         self.background = Background()
         self.segments_at_once = asyncio.Semaphore(limits.SEGMENTS_AT_ONCE)
+        self.readers: set[Background] = set()  # One for each read that is going on.
         self.tokens = Tokens(self.manifest.token_key, runtime.now)
         self._me, self._coordinator, self._network = credentials.identity, coordinator, network
         self._nodes: dict[str, NodeState] = {}

@@ -46,14 +46,18 @@ class Download:
         numbers = range(start // capacity, -(-end // capacity))
         unasked = (number for number in numbers if number < self._extent.blocks - 1)
         ahead: deque[asyncio.Task[bytes]] = deque()
-        fetching = Background()
+        fetching, readers = Background(), self._cluster.readers
+        readers.add(fetching)
         try:
             for number in numbers:
-                more = islice(unasked, limits.SEGMENTS_IN_FLIGHT - len(ahead))
+                # When many read at once, fetching ahead would only take memory.
+                depth = 1 if len(readers) > limits.SEGMENTS_AT_ONCE else limits.SEGMENTS_IN_FLIGHT
+                more = islice(unasked, max(0, depth - len(ahead)))
                 ahead.extend(fetching.start(self._segment(wanted)) for wanted in more)
                 data = await ahead.popleft() if ahead else self._tail
                 yield data[max(0, start - number * capacity) : end - number * capacity]
         finally:
+            readers.remove(fetching)
             fetching.cancel()
 
     async def _locate(self, version: int) -> tuple[int, Extent]:

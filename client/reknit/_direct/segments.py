@@ -52,8 +52,8 @@ async def cut(
             raise TooLarge(f"the value is larger than the limit of {limit:,} bytes")
         buffer += piece
         while len(buffer) > size:
-            yield Segment(number, False, bytes(memoryview(buffer)[:size]))
-            del buffer[:size]
+            data, buffer = bytes(memoryview(buffer)[:size]), buffer[size:]
+            yield Segment(number, False, data)
             number += 1
     yield Segment(number, True, bytes(buffer))
 

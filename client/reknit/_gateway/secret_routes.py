@@ -98,8 +98,8 @@ class _Segments(StreamingResponse):
     def __init__(
         self, first: bytes, rest: AsyncGenerator[bytes, None], status: int, headers: dict[str, str]
     ) -> None:
-        self._first, self._rest = first, rest
-        super().__init__(self._all(), status, headers, _BYTES)
+        self._rest = rest
+        super().__init__(self._all(first), status, headers, _BYTES)
 
     async def stream_response(self, send: Send) -> None:
         async with aclosing(self._rest):
@@ -108,7 +108,7 @@ class _Segments(StreamingResponse):
             except ReknitError as error:
                 log.warning("a read broke off: %s", error)
 
-    async def _all(self) -> AsyncGenerator[bytes, None]:
-        yield self._first
+    async def _all(self, data: bytes) -> AsyncGenerator[bytes, None]:
+        yield data
         async for data in self._rest:
             yield data
