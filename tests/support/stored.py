@@ -4,9 +4,12 @@ import hashlib
 import sqlite3
 from contextlib import closing
 
+NOT_THERE_YET = (sqlite3.OperationalError, FileNotFoundError)
+
 
 def query(data, statement, *values):
-    with closing(sqlite3.connect(data / "store" / "index.db", timeout=30)) as db, db:
+    existing = (data / "store" / "index.db").as_uri() + "?mode=rw"
+    with closing(sqlite3.connect(existing, timeout=30, uri=True)) as db, db:
         return db.execute(statement, values).fetchall()
 
 

@@ -1,0 +1,169 @@
+"""Safety rule 13."""
+
+import json
+import os
+
+import pytest
+
+from reknit._direct.drill import start_drill
+from reknit_cluster import limits, methods
+from reknit_cluster.errors import BadRequest, Conflict, Forbidden, Unavailable
+from reknit_cluster.tokens import Operation
+from reknit_protos.coordinator_pb2 import ChangeRequest, UpdateDrillRequest
+from reknit_protos.node_pb2 import DrillRequest
+from reknit_protos.shares_pb2 import WIPE
+from tests.support import stored
+from tests.support.embedded import Embedded
+from tests.support.waiting import eventually
+
+
+async def begin(cluster, *nodes, fault="wipe", client=None):
+    return await start_drill(client or cluster.client, cluster.token, nodes, fault)
+
+
+async def ended(cluster, job):
+    async def found():
+        (now,) = await cluster.client.jobs(cluster.token, job.id)
+        return now.state != "running" and now
+
+    return await eventually(found)
+
+
+def set_aside(cluster, node):
+    return [path for path in cluster.data(node).iterdir() if path.name != "store"]
+
+
+async def stalled_wipe(cluster, client=None):
+    """Wipe node-2, which then cannot be repaired."""
+
+    async def refuse(_):
+        raise Unavailable("injected")
+
+    cluster.hooks["node-2", methods.REPAIR] = refuse
+    job = await begin(cluster, "node-2", client=client)
+    await cluster.until(lambda status: status.nodes[1].up and status.nodes[1].shares_missing)
+    return job
+
+
+async def test_a_drill_reads_canaries_without_its_victim_and_then_through_it(cluster):
+    job = await ended(cluster, await begin(cluster, "node-2"))
+    report = json.loads(job.report_json)
+    assert (job.state, report["read_during_outage"], report["read_after_repair"]) == (
+        "succeeded",
+        4,
+        4,
+    )
+    readers = [seen.receiver for seen in cluster.requests(methods.READ_BLOCK)]
+    assert "node-2" not in readers[:-12]
+    assert readers[-12:].count("node-2") == 4
+    assert not (await cluster.client.page(cluster.token)).entries
+    await eventually(lambda: not set_aside(cluster, "node-2"))
+    assert not stored.share_digests(cluster.data("node-2"))
+
+
+async def test_rule_13_drills_run_one_at_a_time_on_a_healthy_cluster(cluster):
+    with pytest.raises(Conflict, match="would leave 2 good shares"):
+        await begin(cluster, "node-1", "node-2", "node-3")
+    job = await begin(cluster, "node-1", fault="kill")
+    with pytest.raises(Conflict, match="one at a time"):
+        await begin(cluster, "node-2")
+    assert (await ended(cluster, job)).state == "succeeded"
+    await cluster.stop("node-4")
+    await cluster.down("node-4")
+    with pytest.raises(Conflict, match="healthy cluster, and node-4 is down"):
+        await begin(cluster, "node-2")
+
+
+async def test_rule_13_the_store_is_set_aside_unread_and_put_back_if_the_drill_fails(cluster):
+    values = {"small": b"value", "large": os.urandom(100_000), "doomed": os.urandom(100_000)}
+    for name, value in values.items():
+        await cluster.put(name, value)
+    job = await stalled_wipe(cluster)
+    through_victim = ["node-1", "node-2", "node-3"]
+    assert set_aside(cluster, "node-2")
+    with pytest.raises(Unavailable, match="node-2 does not hold"):
+        await cluster.get("small", only=through_victim)
+    await cluster.put("meanwhile", b"written")
+    await cluster.client.change(cluster.token, "doomed", ChangeRequest.DESTROY)
+
+    await cluster.ask(methods.UPDATE_DRILL, UpdateDrillRequest(id=job.id, state="failed"))
+    await cluster.healthy()
+    for name, value in {
+        "small": b"value",
+        "large": values["large"],
+        "meanwhile": b"written",
+    }.items():
+        assert await cluster.get(name, only=through_victim) == value
+    await eventually(lambda: not set_aside(cluster, "node-2"))
+    assert not stored.shares_named(cluster.data("node-2"), "doomed")
+
+
+async def test_rule_13_a_drill_whose_client_dies_fails_and_the_next_cleans_up(cluster, monkeypatch):
+    monkeypatch.setattr(limits, "DRILL_LEASE_S", 2.0)
+    await cluster.put("key", b"value")
+    await cluster.put(".reknit/drills/mine", b"not a canary")
+    doomed = cluster.new_client()
+    job = await stalled_wipe(cluster, doomed)
+    doomed.cluster._coordinator = cluster.addresses["node-1"]  # It can no longer say a word.
+    await doomed.aclose()
+    assert "stopped reporting" in (await ended(cluster, job)).error
+    await cluster.healthy()
+    assert await cluster.get("key", only=["node-1", "node-2", "node-3"]) == b"value"
+
+    monkeypatch.undo()
+    assert (await ended(cluster, await begin(cluster, "node-1", fault="kill"))).state == "succeeded"
+    names = [entry.name for entry in (await cluster.client.page(cluster.token)).entries]
+    assert names == [".reknit/drills/mine", "key"]
+
+
+async def test_rule_13_a_drill_fails_when_the_coordinator_restarts(cluster):
+    await cluster.put("key", b"value")
+    job = await stalled_wipe(cluster)
+    await cluster.stop("coordinator")
+    await cluster.start("coordinator")
+    assert "coordinator stopped" in (await ended(cluster, job)).error
+    await cluster.healthy()
+    assert await cluster.get("key", only=["node-1", "node-2", "node-3"]) == b"value"
+
+
+async def test_a_drill_fails_when_nothing_restarts_its_node(cluster, monkeypatch):
+    cluster.restart_after_drill = False
+    job = await begin(cluster, "node-2", fault="kill")
+    await cluster.down("node-2")
+    monkeypatch.setattr(limits, "DRILL_STALL_S", 1.0)
+    assert "node-2 is down" in (await ended(cluster, job)).error
+
+
+async def test_rule_10_a_drill_does_not_erase_shares_that_the_catalog_has_forgotten(cluster):
+    await cluster.put("key", os.urandom(100_000))
+    before = stored.share_digests(cluster.data("node-2"))
+    await cluster.wipe("coordinator")
+    await cluster.start("coordinator")
+    await cluster.healthy()
+    assert (await ended(cluster, await begin(cluster, "node-2"))).state == "succeeded"
+    await eventually(lambda: not set_aside(cluster, "node-2"))
+    assert stored.share_digests(cluster.data("node-2")) == before
+
+
+async def order_wipe(cluster, token=None, caller="gateway", drill_id="0" * 16):
+    request = DrillRequest(token=cluster.narrowed("node-1", token), drill_id=drill_id, fault=WIPE)
+    await cluster.link(caller, "node-1").call(methods.DRILL, request)
+
+
+async def test_a_node_obeys_only_a_client_with_an_admin_token(cluster):
+    token = cluster.authority.issue_token([(Operation.READ, ""), (Operation.WRITE, "")])
+    with pytest.raises(Forbidden, match="no admin right"):
+        await order_wipe(cluster, token)
+    with pytest.raises(Forbidden, match="no admin right"):
+        await start_drill(cluster.client, token, ["node-1"], "kill")
+    with pytest.raises(Forbidden, match="only this cluster's clients"):
+        await order_wipe(cluster, caller="coordinator")
+    with pytest.raises(BadRequest):
+        await order_wipe(cluster, drill_id="../elsewhere")
+
+
+async def test_a_manifest_can_forbid_drills(tmp_path):
+    async with Embedded(tmp_path, drills=False) as cluster:
+        for attempt in (order_wipe(cluster), begin(cluster, "node-1")):
+            with pytest.raises(Forbidden, match="does not allow drills"):
+                await attempt

@@ -1,0 +1,176 @@
+import os
+import sqlite3
+from contextlib import aclosing, closing
+
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+
+from reknit_cluster.errors import NotFound, PreconditionFailed, SetupError, Unavailable
+from reknit_cluster.identity import Identity, Role
+from reknit_cluster.labels import Extent, Label
+from reknit_cluster.manifest import Member
+from reknit_cluster.runtime import Runtime
+from reknit_coordinator import catalog, placement, tables
+from reknit_coordinator.database import Database
+from reknit_coordinator.placement import Gap
+from reknit_protos.coordinator_pb2 import ChangeRequest, Condition
+
+SPEC = "shamir:n=5,need=3"
+EVERYWHERE = dict.fromkeys(range(1, 6), "first")
+
+
+def node(slot):
+    return Member(Identity("c", Role.NODE, f"node-{slot}"), "g", slot)
+
+
+def extent(name="key", width=256):
+    return Extent(Label(name, os.urandom(16), "g", SPEC, 1 << 20), width)
+
+
+class Books:
+    def __init__(self, database):
+        self.database = database
+
+    async def __call__(self, function, *arguments, **options):
+        return await self.database.write(lambda db: function(db, *arguments, **options))
+
+    async def put(self, what=None, stored=EVERYWHERE, **condition):
+        committed = await self(
+            catalog.commit, what or extent(), stored, Condition(**condition), 1.0
+        )
+        return committed.version
+
+    async def change(self, action, *versions):
+        return await self(
+            catalog.change, ChangeRequest(name="key", action=action, versions=versions), 2.0
+        )
+
+
+@pytest.fixture
+async def books(tmp_path):
+    async with aclosing(Database(tmp_path / "catalog.db", "c", Runtime())) as database:
+        books = Books(database)
+        for slot in EVERYWHERE:
+            await books(placement.register, node(slot), "first")
+        yield books
+
+
+async def test_the_migrations_give_the_tables_that_the_code_uses(books):
+    assert not await books(
+        lambda db: compare_metadata(MigrationContext.configure(db), tables.metadata)
+    )
+
+
+async def test_a_commit_that_is_repeated_takes_effect_once(books):
+    first = extent()
+    assert [await books.put(first, absent=True), await books.put()] == [1, 2]
+    assert await books.put(first, absent=True) == 1
+    assert (await books(catalog.locate, "key", 0)).version == 2
+
+
+async def test_a_commit_cannot_follow_its_abort(books):
+    aborted = extent()
+    await books(catalog.abort, aborted.label, 1.0)
+    with pytest.raises(Unavailable, match="aborted"):
+        await books.put(aborted)
+    with pytest.raises(NotFound):
+        await books(catalog.locate, "key", 0)
+
+
+async def test_a_failed_condition_uses_no_number_and_orders_the_shares_erased(books):
+    await books.put()
+    for condition in ({"absent": True}, {"one_of": [2]}, {"none_of": [1]}):
+        with pytest.raises(PreconditionFailed, match="at version 1"):
+            await books.put(**condition)
+    assert await books.put(one_of=[1]) == 2
+    records = await books(catalog.records_after, 0, 10)
+    assert [(r.version, r.destroyed) for r in records] == [(1, False), *[(0, True)] * 3, (2, False)]
+
+
+async def test_versions_are_deleted_undeleted_and_destroyed_one_by_one(books):
+    for _ in range(3):
+        await books.put()
+    await books.change(ChangeRequest.DELETE)
+    with pytest.raises(NotFound, match="version 3 of 'key' was deleted"):
+        await books(catalog.locate, "key", 0)
+    assert await books(catalog.live_names, "", "", 9) == []
+    await books.change(ChangeRequest.DESTROY, 1)
+    await books.change(ChangeRequest.UNDELETE, 1, 3, 99)
+    assert await books(catalog.live_names, "", "", 9) == [("key", 3)]
+    history = await books(catalog.history, "key", 0, 9)
+    assert [(r.destroyed, r.HasField("deleted_at")) for r in history] == [
+        (True, False),
+        (False, False),
+        (False, False),
+    ]
+
+
+async def test_no_version_number_is_used_twice(books):
+    await books.put()
+    await books.change(ChangeRequest.DESTROY)
+    with pytest.raises(PreconditionFailed, match="no current version"):
+        await books.put(one_of=[1])
+    assert await books.put(absent=True) == 2
+
+
+async def test_a_repeated_delete_waits_for_the_same_record(books):
+    await books.put()
+    assert await books.change(ChangeRequest.DELETE) == await books.change(ChangeRequest.DELETE) == 2
+
+
+async def test_names_are_listed_in_the_order_of_their_code_points(books):
+    names = ["A", "a", "a%", "a/b", "a_", "ab", "a\uffff", "a\U0010ffff", "b"]
+    for name in reversed(names):
+        await books.put(extent(name))
+
+    async def listed(prefix, after):
+        return [name for name, _ in await books(catalog.live_names, prefix, after, 99)]
+
+    assert await listed("", "") == names
+    assert await listed("a", "") == await listed("a", "A") == names[1:-1]
+    assert await listed("a", "a") == names[2:-1]
+    assert await listed("a%", "") == ["a%"]
+
+
+async def test_an_acknowledgement_from_before_a_wipe_does_not_count(books):
+    await books(placement.register, node(2), "second")
+    await books.put()
+    assert await books(placement.gaps) == {Gap("g", SPEC, (2,)): 1}
+    batch = await books(placement.next_batch, Gap("g", SPEC, (2,)))
+    assert await books(placement.mark, node(2), "first", batch, held=True) == 0
+    assert await books(placement.mark, node(2), "second", batch, held=True) == 1
+    assert await books(placement.gaps) == {}
+
+    await books(placement.register, node(3), "second")
+    with pytest.raises(Unavailable, match="too few hold it"):
+        await books.put()
+
+
+async def test_a_wipe_widens_every_gap_but_revives_nothing(books):
+    await books.put()
+    await books.change(ChangeRequest.DESTROY)
+    await books.put(extent("whole"))
+    for slot in (1, 4):
+        await books.put(extent(f"without {slot}"), EVERYWHERE | {slot: ""})
+    assert not await books(placement.register, node(1), "first")
+    assert await books(placement.register, node(1), "second")
+    assert await books(placement.gaps) == {Gap("g", SPEC, (1,)): 2, Gap("g", SPEC, (1, 4)): 1}
+
+
+async def test_small_shares_do_not_wait_for_a_large_one(books):
+    for width in (1 << 30, 512, 256):
+        await books.put(extent(width=width), EVERYWHERE | {1: ""})
+    batch = await books(placement.next_batch, Gap("g", SPEC, (1,)))
+    assert [share.extent.width for share in batch] == [256, 512]
+
+
+async def test_a_catalog_of_another_cluster_or_a_later_release_is_refused(tmp_path):
+    path = tmp_path / "catalog.db"
+    await Database(path, "one", Runtime()).aclose()
+    with pytest.raises(SetupError, match="another cluster"):
+        Database(path, "another", Runtime())
+    with closing(sqlite3.connect(path)) as db, db:
+        db.execute("UPDATE alembic_version SET version_num = '999'")
+    with pytest.raises(SetupError, match="needs a newer reknit"):
+        Database(path, "one", Runtime())

@@ -1,0 +1,206 @@
+"""Who may read and write whole shares: safety rules 2, 8 and 10."""
+
+import os
+from dataclasses import replace
+
+import grpc
+import pytest
+
+from reknit_cli.cluster_folder import ClusterFolder
+from reknit_cluster import methods
+from reknit_cluster.credentials import Credentials
+from reknit_cluster.errors import (
+    BadRequest,
+    Conflict,
+    Forbidden,
+    Refused,
+    SetupError,
+    Unauthenticated,
+    Unreachable,
+)
+from reknit_cluster.grpc_client import GrpcNetwork
+from reknit_cluster.identity import Role
+from reknit_cluster.limits import MIB, NARROWED_TOKEN_S
+from reknit_cluster.tokens import Operation
+from reknit_protos.coordinator_pb2 import AbortRequest, ChangeRequest, LocateRequest
+from reknit_protos.node_pb2 import PutShareRequest, ReadBlockRequest, Records, WriteFrame
+from tests.support import stored
+from tests.support.waiting import eventually
+
+
+@pytest.fixture
+async def label(cluster):
+    await cluster.put("app/key", b"value")
+    return (await cluster.extent("app/key")).label
+
+
+async def read(cluster, access, caller="gateway", node="node-1"):
+    return await cluster.link(caller, node).call(
+        methods.READ_BLOCK, ReadBlockRequest(access=access)
+    )
+
+
+async def write(cluster, access, block=bytes(256)):
+    request = PutShareRequest(access=access, block=block)
+    return await cluster.link("gateway", "node-1").call(methods.PUT_SHARE, request)
+
+
+@pytest.mark.parametrize("caller", ["coordinator", "node-2"])
+async def test_rule_2_whole_shares_never_go_to_a_service_even_with_a_token(cluster, label, caller):
+    access = cluster.access("node-1", label)
+    assert len((await read(cluster, access)).data) == 256
+    with pytest.raises(Forbidden, match="only this cluster's clients"):
+        await read(cluster, access, caller)
+
+
+async def test_rule_2_each_node_checks_the_token_against_the_name(cluster, label):
+    def access(*rights):
+        return cluster.access("node-1", label, cluster.authority.issue_token(rights))
+
+    await read(cluster, access((Operation.READ, "app/")))
+    for rights in [(Operation.READ, "other/"), (Operation.WRITE, ""), (Operation.ADMIN, "")]:
+        with pytest.raises(Forbidden, match="no read right on 'app/key'"):
+            await read(cluster, access(rights))
+    with pytest.raises(Forbidden, match="no write right"):
+        await write(cluster, access((Operation.READ, "")))
+    without = access()
+    without.token = ""
+    with pytest.raises(Unauthenticated):
+        await read(cluster, without)
+
+
+async def test_rule_2_a_node_takes_only_its_own_slot(cluster, label):
+    access = cluster.access("node-1", replace(label, version_id=bytes(16)))
+    access.slot = 2
+    with pytest.raises(Refused, match="holds slot 1"):
+        await write(cluster, access)
+
+
+async def test_rule_2_a_client_sends_a_share_only_to_its_slots_certificate(cluster):
+    link = cluster.network("gateway").link(
+        cluster.identities["node-1"], cluster.addresses["node-2"]
+    )
+    with pytest.raises(Unreachable, match="node-1 failed the certificate check"):
+        await link.call(methods.PUT_SHARE, PutShareRequest())
+    assert not cluster.requests(methods.PUT_SHARE)
+
+
+async def test_a_caller_without_this_clusters_certificate_is_not_heard(cluster, tmp_path):
+    other = ClusterFolder(tmp_path / "other")
+    other.prepare(None, (), None)
+    stranger = Credentials(other.credentials("gateway"), Role.CLIENT)
+    stranger.authority_pem = ours = cluster.credentials("gateway").authority_pem
+    network, node = GrpcNetwork(stranger), cluster.identities["node-1"]
+    with pytest.raises(Unreachable):
+        await network.link(node, cluster.addresses["node-1"]).call(
+            methods.PUT_SHARE, PutShareRequest()
+        )
+    await network.aclose()
+
+    options = [("grpc.ssl_target_name_override", node.host), ("grpc.enable_http_proxy", 0)]
+    for channel in (
+        grpc.aio.insecure_channel(cluster.addresses["node-1"], options),
+        grpc.aio.secure_channel(
+            cluster.addresses["node-1"], grpc.ssl_channel_credentials(ours), options
+        ),
+    ):
+        async with channel:
+            with pytest.raises(grpc.aio.AioRpcError, match="UNAVAILABLE"):
+                await channel.unary_unary(f"/{methods.NODE}/PutShare")(b"")
+
+
+async def test_rule_8_a_token_that_one_service_saw_is_useless_at_any_other(cluster, label):
+    await cluster.get("app/key", only=["node-1", "node-2", "node-3"])
+    seen_by_node = next(s for s in cluster.requests(methods.READ_BLOCK) if s.receiver == "node-2")
+    seen_by_coordinator = cluster.requests(methods.COMMIT)[0]
+    for token in (seen_by_node.message.access.token, seen_by_coordinator.message.token):
+        for shown in (token, cluster.narrowed("node-1", token)):
+            access = cluster.access("node-1", label)
+            access.token = shown
+            with pytest.raises(Unauthenticated, match="another service"):
+                await read(cluster, access)
+    request = LocateRequest(token=seen_by_node.message.access.token, name="app/key")
+    with pytest.raises(Unauthenticated):
+        await cluster.link("gateway", "coordinator").call(methods.LOCATE, request)
+
+
+async def test_rule_8_a_narrowed_token_lapses_but_a_long_upload_still_commits(cluster, label):
+    old = cluster.access("node-1", label)
+
+    async def slowly():
+        for _ in range(3):
+            yield bytes(MIB)
+            cluster.runtime.ahead_s += NARROWED_TOKEN_S
+
+    await cluster.put("slow", slowly())
+    assert await cluster.get("slow") == bytes(3 * MIB)
+    with pytest.raises(Unauthenticated, match="expired"):
+        await read(cluster, old)
+
+
+async def test_rule_10_a_share_is_written_once(cluster, label):
+    before = stored.share_digests(cluster.data("node-1"))
+    with pytest.raises(Conflict, match="written once"):
+        await write(cluster, cluster.access("node-1", label))
+    assert stored.share_digests(cluster.data("node-1")) == before
+
+
+async def test_rule_10_a_destroyed_share_cannot_come_back(cluster, label):
+    await cluster.client.change(cluster.token, "app/key", ChangeRequest.DESTROY)
+    with pytest.raises(Conflict, match="destroyed"):
+        await write(cluster, cluster.access("node-1", label))
+
+
+async def test_rule_10_an_abort_erases_neither_a_committed_version_nor_another_name(cluster, label):
+    await cluster.ask(methods.ABORT, AbortRequest(label=label.to_wire()))
+    await cluster.ask(methods.ABORT, AbortRequest(label=replace(label, name="mine").to_wire()))
+    await cluster.put("marker", b"")
+    await cluster.client.change(cluster.token, "marker", ChangeRequest.DELETE)  # Waits for records.
+    assert await cluster.get("app/key") == b"value"
+
+
+async def test_rule_10_an_empty_catalog_erases_nothing(cluster, label, caplog):
+    await cluster.put("large", os.urandom(200_000))
+    await cluster.client.change(cluster.token, "large", ChangeRequest.DELETE)
+    before = {name: stored.share_digests(cluster.data(name)) for name in cluster.nodes}
+    await cluster.wipe("coordinator")
+    await cluster.start("coordinator")
+    await cluster.healthy()
+    await cluster.put("app/key", b"another")
+    await cluster.client.change(cluster.token, "app/key", ChangeRequest.DESTROY)
+    assert {name: stored.share_digests(cluster.data(name)) for name in cluster.nodes} == before
+    assert "the catalog was lost or is an old copy" in caplog.text
+
+
+async def test_records_for_an_earlier_store_do_not_move_the_cursor(cluster):
+    records = Records(incarnation="earlier", catalog_id="any", through=9)
+    with pytest.raises(Conflict, match="earlier store"):
+        await cluster.link("coordinator", "node-1").call(methods.APPLY_RECORDS, records)
+    assert cluster.nodes["node-1"].store.summary().cursor == 0
+
+
+@pytest.mark.parametrize("block", [b"", bytes(MIB + 1)])
+async def test_a_block_must_fit_its_label(cluster, label, block):
+    with pytest.raises(BadRequest, match="does not fit"):
+        await write(cluster, cluster.access("node-1", replace(label, version_id=bytes(16))), block)
+
+
+async def test_a_share_that_breaks_off_is_not_kept(cluster, label):
+    access = cluster.access("node-1", replace(label, version_id=bytes(16)))
+    with cluster.link("gateway", "node-1").stream(methods.WRITE_SHARE) as stream:
+        await stream.send(WriteFrame(open=access))
+        await stream.receive()
+        await stream.send(WriteFrame(block=bytes(MIB)))
+        await stream.finish()
+        assert "broke off" in (await stream.receive()).fault.message
+    assert cluster.nodes["node-1"].store.summary().shares == 1
+    await eventually(lambda: not any(cluster.data("node-1").glob("store/incoming/*")))
+
+
+async def test_a_node_refuses_another_nodes_data_folder(cluster, label):
+    await cluster.wipe("node-1")
+    await cluster.stop("node-2")
+    cluster.data("node-2").rename(cluster.data("node-1"))
+    with pytest.raises(SetupError, match=r"holds the shares of node-2\."):
+        await cluster.start("node-1")
+    assert len(stored.share_digests(cluster.data("node-1"))) == 1

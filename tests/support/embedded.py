@@ -1,0 +1,236 @@
+"""A cluster inside the test's process, over real gRPC, TLS and disks.
+
+Here a test can record every message, inject faults, and speak with any service's credentials.
+"""
+
+import asyncio
+import shutil
+from contextlib import AsyncExitStack, aclosing
+from dataclasses import dataclass
+
+from reknit._direct.client import DirectClient
+from reknit._direct.cluster import Cluster
+from reknit_cli.cluster_folder import ClusterFolder, services
+from reknit_cli.local_cluster import free_port
+from reknit_cluster import methods
+from reknit_cluster.authority import Authority
+from reknit_cluster.credentials import Credentials
+from reknit_cluster.grpc_client import GrpcNetwork
+from reknit_cluster.grpc_server import serving
+from reknit_cluster.labels import Extent
+from reknit_cluster.rpc import Unary
+from reknit_cluster.runtime import Background, Runtime
+from reknit_cluster.tokens import Tokens
+from reknit_coordinator.coordinator import Coordinator
+from reknit_coordinator.database import Database
+from reknit_node.disk import Disk
+from reknit_node.node import Node
+from reknit_protos.coordinator_pb2 import LocateRequest
+from reknit_protos.node_pb2 import ShareAccess
+from tests.support.waiting import eventually
+
+
+class ShiftedClock(Runtime):
+    ahead_s = 0
+
+    def now(self):
+        return super().now() + self.ahead_s
+
+
+@dataclass
+class Seen:
+    method: object
+    sender: str
+    receiver: str
+    message: object
+
+
+class Embedded:
+    def __init__(self, root, profiles=(), drills=True):
+        self.folder = ClusterFolder(root)
+        self.manifest = self.folder.prepare(None, profiles, drills)
+        self.authority = Authority(self.folder.admin)
+        self.token = self.authority.issue_token()
+        self.runtime = ShiftedClock()
+        self.tokens = Tokens(self.manifest.token_key, self.runtime.now)
+        self.identities = {service.name: service for service in services(self.manifest)}
+        self.addresses = {"coordinator": f"127.0.0.1:{free_port()}"}
+        self.nodes, self.disks, self.traffic = {}, {}, []
+        self.hooks = {}
+        """By (service, method): awaited with each request, before the service sees it."""
+        self.restart_after_drill = True
+        self._running, self._networks = {}, {}
+        self._background, self._resources = Background(), AsyncExitStack()
+
+    async def __aenter__(self):
+        await self.start("coordinator", *self.manifest.members)
+        self.client = self.new_client()
+        await self.healthy()
+        return self
+
+    async def __aexit__(self, *_):
+        await self._background.close()
+        await self._resources.aclose()
+        await self.stop(*self._running)
+
+    def new_client(self):
+        credentials, network = self.credentials("gateway"), self.network("gateway")
+        cluster = Cluster(credentials, self.addresses["coordinator"], network, self.runtime)
+        return self._closing(DirectClient(cluster))
+
+    def credentials(self, name):
+        return Credentials(self.folder.credentials(name), self.identities[name].role)
+
+    def network(self, name):
+        if name not in self._networks:
+            self._networks[name] = self._closing(GrpcNetwork(self.credentials(name)))
+        return self._networks[name]
+
+    def link(self, caller, server):
+        return self.network(caller).link(self.identities[server], self.addresses[server])
+
+    def data(self, name):
+        return self.folder.data(name)
+
+    async def start(self, *names):
+        for name in names:
+            started = asyncio.get_running_loop().create_future()
+            self._running[name] = task = asyncio.create_task(self._serve(name, started))
+            await asyncio.wait([started, task], return_when=asyncio.FIRST_COMPLETED)
+            if task.done():
+                self._running.pop(name).result()
+
+    async def stop(self, *names):
+        for name in names:
+            task = self._running.pop(name)
+            task.cancel()
+            await asyncio.wait([task])
+            if not task.cancelled():
+                task.result()
+
+    async def wipe(self, *names):
+        await self.stop(*names)
+        for name in names:
+            shutil.rmtree(self.data(name))
+
+    async def status(self):
+        return await self.client.status(self.token)
+
+    async def until(self, reached):
+        async def check():
+            return reached(status := await self.status()) and status
+
+        return await eventually(check)
+
+    async def healthy(self):
+        await self.until(
+            lambda status: (
+                status.health == "healthy"
+                and all(node.address == self.addresses[node.name] for node in status.nodes)
+            )
+        )
+        await eventually(lambda: all(node.registered for node in self.nodes.values()))
+
+    async def down(self, *names):
+        await self.until(lambda status: {n.name for n in status.nodes if not n.up} == set(names))
+
+    async def put(self, name, value, **options):
+        return await self.client.put(self.token, name, value, **options)
+
+    async def get(self, name, **options):
+        return await self.client.get(self.token, name, **options)
+
+    async def ask(self, method, request):
+        request.token = self.narrowed("coordinator")
+        return await self.link("gateway", "coordinator").call(method, request)
+
+    async def extent(self, name):
+        location = await self.ask(methods.LOCATE, LocateRequest(name=name))
+        return Extent.from_wire(location.extent, self.manifest)
+
+    def narrowed(self, service, token=None):
+        return self.tokens.narrow(token or self.token, self.identities[service])
+
+    def access(self, node, label, token=None):
+        slot = self.manifest.members[node].slot
+        return ShareAccess(token=self.narrowed(node, token), label=label.to_wire(), slot=slot)
+
+    def requests(self, method):
+        return [
+            seen
+            for seen in self.traffic
+            if seen.method is method and isinstance(seen.message, method.request)
+        ]
+
+    def _closing(self, resource):
+        self._resources.push_async_callback(resource.aclose)
+        return resource
+
+    async def _serve(self, name, started):
+        credentials = self.credentials(name)
+        async with AsyncExitStack() as stack:
+            network = await stack.enter_async_context(aclosing(GrpcNetwork(credentials)))
+            if name == "coordinator":
+                self.data(name).mkdir(exist_ok=True)
+                database = Database(
+                    self.data(name) / "catalog.db", self.manifest.cluster, self.runtime
+                )
+                stack.push_async_callback(database.aclose)
+                logic, listen = (
+                    Coordinator(credentials, database, network, self.runtime),
+                    self.addresses[name],
+                )
+            else:
+                disk = self.disks[name] = Disk(self.data(name))
+                logic = Node(credentials, disk, network, self.runtime, lambda: self._die(name))
+                stack.push_async_callback(logic.store.aclose)
+                self.nodes[name], listen = logic, "127.0.0.1:0"
+            self._tap(name, logic.service)
+            port = await stack.enter_async_context(
+                serving(logic.service, credentials, listen, bool)
+            )
+            self.addresses[name] = f"127.0.0.1:{port}"
+            started.set_result(None)
+            places = (
+                ()
+                if name == "coordinator"
+                else (self.addresses[name], self.addresses["coordinator"])
+            )
+            await logic.run(*places)
+
+    def _die(self, name):
+        async def die():
+            await self.stop(name)
+            if self.restart_after_drill:
+                await self.start(name)
+
+        self._background.start(die())
+
+    def _tap(self, name, service):
+        for method, handler in service.handlers.items():
+            tap = self._tapped_call if isinstance(method, Unary) else self._tapped_stream
+            service.handlers[method] = tap(name, method, handler)
+
+    async def _arrives(self, name, method, peer, request):
+        self.traffic.append(Seen(method, peer.name, name, request))
+        if hook := self.hooks.get((name, method)):
+            await hook(request)
+        return request
+
+    def _tapped_call(self, name, method, handler):
+        async def call(peer, request):
+            answer = await handler(peer, await self._arrives(name, method, peer, request))
+            self.traffic.append(Seen(method, name, peer.name, answer))
+            return answer
+
+        return call
+
+    def _tapped_stream(self, name, method, handler):
+        async def stream(peer, requests):
+            arriving = (await self._arrives(name, method, peer, r) async for r in requests)
+            async with aclosing(handler(peer, arriving)) as answers:
+                async for answer in answers:
+                    self.traffic.append(Seen(method, name, peer.name, answer))
+                    yield answer
+
+        return stream

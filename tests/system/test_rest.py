@@ -1,0 +1,212 @@
+"""The REST API, on `reknit up`."""
+
+import os
+import socket
+from urllib.parse import quote
+
+import httpx
+import pytest
+
+from reknit_cluster.authority import Authority
+from reknit_cluster.limits import MIB
+from reknit_cluster.tokens import Operation
+from tests.support import stored
+from tests.support.waiting import wait_for
+
+OVERHEAD = 70
+
+
+def problem(response, status):
+    assert response.status_code == status, response.text
+    assert response.headers["content-type"] == "application/problem+json"
+    assert response.json()["status"] == status
+    return response.json()["detail"]
+
+
+def raw(up, method, target, *headers, body=b""):
+    """Send what a well-behaved HTTP library would have tidied up. Returns the connection."""
+    connection = socket.create_connection(("127.0.0.1", httpx.URL(up.address).port), 60)
+    lines = [f"{method} {target} HTTP/1.1", "Host: reknit", f"Authorization: Bearer {up.token}"]
+    connection.sendall("\r\n".join([*lines, "Connection: close", *headers, "\r\n"]).encode() + body)
+    return connection
+
+
+def answer(connection):
+    with connection, connection.makefile("rb") as file:
+        return file.read().decode()
+
+
+def test_a_secret_has_versions_and_can_be_hidden_and_destroyed(up):
+    first = up.put("app/password", b"one")
+    assert (first.status_code, first.json()) == (201, {"name": "app/password", "version": 1})
+    assert up.put("app/password", b"two").json()["version"] == 2
+    latest = up.get("app/password")
+    assert (latest.content, latest.headers["etag"]) == (b"two", '"2"')
+    assert latest.headers["cache-control"] == "no-store"
+
+    assert up.delete("app/password").status_code == 204
+    assert "version 2 of 'app/password' was deleted" in problem(up.get("app/password"), 404)
+    assert up.get("app/password?version=1").content == b"one"
+    assert up.delete("app/password?destroy=true").status_code == 204
+    assert "destroyed" in problem(up.get("app/password?version=1"), 404)
+    assert "no version 9" in problem(up.get("app/password?version=9"), 404)
+    assert "no secret named" in problem(up.delete("app/typo"), 404)
+
+
+@pytest.mark.parametrize("profile", ["default", "ramp"])
+def test_sizes_around_every_boundary_come_back_exact(up, profile):
+    padding = [256 - OVERHEAD, 256, 512 - OVERHEAD]
+    inline = [65536 - OVERHEAD, 65536, 2 * 65536 - OVERHEAD]
+    segment = [MIB - OVERHEAD, MIB, 2 * (MIB - OVERHEAD)]
+    sizes = [edge + step for edge in (1, *padding, *inline, *segment) for step in (-1, 0, 1)]
+    values = {f"{profile}/{size}": os.urandom(size) for size in sizes}
+    values |= {f"{profile}/zeros/{size}": bytes(size) for size in (1, 186, MIB - OVERHEAD, MIB)}
+    up.assert_holds(up.store(values, params={"profile": profile}))
+    for name, value in values.items():
+        head = up.http.head(f"/api/v1/secrets/{name}")
+        assert (int(head.headers["content-length"]), head.content) == (len(value), b"")
+
+
+def test_a_body_of_unknown_length_is_streamed(up):
+    pieces = [os.urandom(700_000) for _ in range(4)]
+    up.store({"chunked": iter(pieces)})
+    up.assert_holds({"chunked": b"".join(pieces)})
+
+
+def test_ranges(up):
+    up.store({"ranges": (value := os.urandom(3 * MIB)), "empty": b""})
+    edge, size = MIB - OVERHEAD, len(value)
+    for header, start, end in [
+        ("0-0", 0, 1),
+        (f"{edge - 1}-{edge}", edge - 1, edge + 1),
+        (f"{edge}-{2 * edge - 1}", edge, 2 * edge),
+        ("5-", 5, size),
+        ("-300", size - 300, size),
+        (f"{size - 1}-{2 * size}", size - 1, size),
+    ]:
+        response = up.get("ranges", headers={"Range": f"bytes={header}"})
+        assert (response.status_code, response.content) == (206, value[start:end])
+        assert response.headers["content-range"] == f"bytes {start}-{end - 1}/{size}"
+    for name, header in [("ranges", f"{size}-"), ("ranges", "-0"), ("empty", "0-")]:
+        response = up.get(name, headers={"Range": f"bytes={header}"})
+        assert "outside the value" in problem(response, 416)
+    for headers in ({"Range": "bytes=0-1,5-6"}, {"Range": "bytes=0-1", "If-Range": '"7"'}):
+        assert up.get("ranges", headers=headers).content == value
+
+
+def test_conditions(up):
+    def put(header, tags):
+        return up.put("cas", b"value", headers={header: tags})
+
+    assert "no current version" in problem(put("If-Match", "*"), 412)
+    assert put("If-None-Match", "*").status_code == 201
+    for header, tags in [("If-None-Match", "*"), ("If-Match", '"2"'), ("If-Match", 'W/"1", "x"')]:
+        assert "is at version 1" in problem(put(header, tags), 412)
+    for tags in ("", '"1', "latest"):
+        assert "in quotes" in problem(put("If-Match", tags), 400)
+    assert put("If-Match", '"7", "1"').json()["version"] == 2
+    assert up.get("cas", headers={"If-None-Match": '"2"'}).status_code == 304
+    problem(up.get("cas", headers={"If-Match": '"1"'}), 412)
+    problem(up.delete("cas", headers={"If-Match": '"1"'}), 412)
+
+
+def test_listing_is_by_name_in_pages(up):
+    names = [f"list/{tail}" for tail in ("B", "a", "a b", "a+b", "a/b", "é")]
+    up.store({quote(name): b"" for name in [*names, "list/gone", "listing"]})
+    up.delete("list/gone")
+    found, after, pages = [], "", 0
+    while after is not None:
+        query = {"prefix": "list/", "after": after, "limit": 2}
+        page = up.http.get("/api/v1/secrets", params=query).json()
+        found, after, pages = found + page["secrets"], page["next"], pages + 1
+    assert (found, pages) == ([{"name": name, "version": 1} for name in names], 3)
+
+
+def test_names_are_any_text_and_are_normalised(up):
+    for name in ("x" * 1024, "a?b#c%d e", "..a/b..", "C:\\dir", "鍵/🔑", "Case", "case"):
+        assert up.put(quote(name), name.encode()).json() == {"name": name, "version": 1}
+        assert up.get(quote(name, safe="")).content == name.encode()
+    assert up.put(quote("cafe\u0301"), b"value").json()["name"] == "caf\u00e9"
+    assert up.get(quote("caf\u00e9")).content == b"value"
+
+
+@pytest.mark.parametrize(
+    ("target", "reason"),
+    [
+        ("", "name is empty"),
+        ("a//b", "empty part"),
+        ("a/", "empty part"),
+        ("a/./b", "'.' as a part"),
+        ("../etc/passwd", "'..' as a part"),
+        ("a%2F%2E%2E", "'..' as a part"),
+        ("a%00", "U+0000"),
+        ("a%0A", "U+000A"),
+        ("a%FF", "not valid UTF-8"),
+        pytest.param("x" * 1025, "1,025 bytes", id="long"),
+        ("a?profile=gold", "no profile 'gold'"),
+        ("a?profil=ramp", "unknown parameter 'profil'"),
+        ("a?profile=%FF", "no profile"),
+    ],
+)
+def test_a_bad_name_or_parameter_is_a_400_that_says_which(up, target, reason):
+    text = answer(raw(up, "PUT", f"/api/v1/secrets/{target}", "Content-Length: 0"))
+    assert text.startswith("HTTP/1.1 400")
+    assert reason in text
+
+
+def test_other_bad_requests_are_problems_too(up):
+    for version in ("0", "-1", "x", "9" * 30):
+        assert "whole number" in problem(up.get(f"a?version={version}"), 400)
+    assert "true or false" in problem(up.delete("a?destroy=maybe"), 400)
+    assert "Content-Range" in problem(
+        up.put("a", b"", headers={"Content-Range": "bytes 0-0/9"}), 400
+    )
+    problem(up.http.post("/api/v1/secrets/a"), 405)
+    problem(up.http.get("/nowhere"), 404)
+    problem(up.http.get("/api/v1/jobs/unknown"), 404)
+    for body in (b"hunter2", b'{"hunter2": 1}', b'{"nodes": "hunter2", "fault": "kill"}'):
+        assert "hunter2" not in problem(up.http.post("/api/v1/drills", content=body), 400)
+    assert "no node 'node-9'" in problem(up.start_drill("kill", "node-9"), 400)
+    assert "kill or wipe" in problem(up.start_drill("melt", "node-1"), 400)
+    problem(up.start_drill("wipe", "node-1", "node-2", "node-3"), 409)
+    too_large = answer(raw(up, "PUT", "/api/v1/secrets/a", f"Content-Length: {2**36 + 1}"))
+    assert too_large.startswith("HTTP/1.1 413")
+
+
+def test_an_upload_that_breaks_off_stores_nothing(up):
+    def arriving():
+        return any(up.data("node-1").glob("store/incoming/*"))
+
+    with raw(up, "PUT", "/api/v1/secrets/torn", f"Content-Length: {4 * MIB}", body=bytes(3 * MIB)):
+        wait_for(arriving)
+    wait_for(lambda: not arriving())
+    problem(up.get("torn"), 404)
+    assert not stored.shares_named(up.data("node-1"), "torn")
+
+
+def test_tokens(up, tmp_path):
+    def bearer(token):
+        return {"Authorization": f"Bearer {token}"}
+
+    up.store({"team/key": b"value"})
+    foreign = Authority.create(tmp_path, 2, {}, drills=False).issue_token()
+    for headers in ({"Authorization": ""}, bearer("x"), bearer(up.token[:-9]), bearer(foreign)):
+        for route in ("secrets/team/key", "secrets", "status", "jobs"):
+            problem(up.http.get(f"/api/v1/{route}", headers=headers), 401)
+    reader = bearer(Authority(up.root / "admin").issue_token([(Operation.READ, "team/")]))
+    assert up.get("team/key", headers=reader).content == b"value"
+    for method, route in [
+        ("GET", "secrets/other"),
+        ("GET", "secrets"),
+        ("PUT", "secrets/team/key"),
+        ("DELETE", "secrets/team/key"),
+        ("GET", "jobs"),
+    ]:
+        problem(up.http.request(method, f"/api/v1/{route}", headers=reader), 403)
+    for route in ("healthz", "readyz"):
+        assert up.http.get(route, headers={"Authorization": ""}).status_code == 200
+
+
+def test_no_request_made_a_service_log_an_error(up):
+    for log in up.root.glob("*/log"):
+        assert "Traceback" not in log.read_text(), log
