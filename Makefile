@@ -11,7 +11,7 @@ CLUSTER := $(COMPOSE) --project-name $(COMPOSE_PROJECT) --file deploy/compose.ya
 CLIENT_ENV ?= .reknit/client.env
 export REKNIT_PORT ?= 8200
 
-.PHONY: demo install test test-packaging test-containers lint stubs check-stubs bench \
+.PHONY: demo install test test-packaging test-containers test-kernels lint stubs check-stubs bench \
 	compose-up compose-down compose-destroy
 
 demo: install
@@ -27,6 +27,16 @@ test-packaging: $(VENV)/.installed-test
 
 test-containers: $(VENV)/.installed-test
 	$(BIN)/pytest -m containers
+
+# On x86-64 Debian, it needs the packages valgrind, libsimde-dev, gcc-aarch64-linux-gnu and qemu-user.
+test-kernels:
+	mkdir -p build
+	$(CC) -O3 -DWITH_VALGRIND tests/native/check.c -o build/check-timing
+	valgrind --quiet --error-exitcode=1 build/check-timing
+	$(CC) -O3 -mavx2 -DEMULATE_GFNI tests/native/check.c -o build/check-gfni
+	build/check-gfni
+	aarch64-linux-gnu-gcc -O3 -static tests/native/check.c -o build/check-neon
+	qemu-aarch64 build/check-neon
 
 bench: $(VENV)/.installed-test
 	$(BIN)/python -m benchmarks

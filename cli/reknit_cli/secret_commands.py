@@ -3,8 +3,8 @@
 import getpass
 import json
 import os
+import signal
 import sys
-from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, BinaryIO
@@ -19,17 +19,21 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 def add_to(app: typer.Typer) -> None:
-    for command in (put, get, ls, rm):
+    # The parser's own errors would quote what it could not place, which may be a password.
+    lenient = {"ignore_unknown_options": True, "allow_extra_args": True}
+    app.command(rich_help_panel="Secrets", context_settings=lenient)(put)
+    for command in (get, ls, rm):
         app.command(rich_help_panel="Secrets")(command)
 
 
 def put(
+    context: typer.Context,
     name: Name,
     value: Annotated[
         str | None,
         typer.Argument(help="Other users and your shell's history can see this. Default: stdin."),
     ] = None,
-    file: Annotated[Path | None, typer.Option("--file", "-f", help="Store this file.")] = None,
+    file: Annotated[Path | None, typer.Option(help="Store this file.")] = None,
     profile: Annotated[str | None, typer.Option(help="The scheme to store it under.")] = None,
     if_version: Annotated[
         int | None, typer.Option(min=0, help="Only if this is the current version; 0 for none.")
@@ -39,6 +43,13 @@ def put(
     """Store a new version of a secret, exactly as given."""
     from reknit import Client
 
+    literal = sys.argv[sys.argv.index("--") + 1 :] if "--" in sys.argv else []
+    options = [word for word in (name, value) if word and word[0] == "-" and word != "-"]
+    if context.args or not set(options) <= set(literal):
+        raise BadRequest(
+            "put got an unknown option or more than one value: quote the value, "
+            "put -- before one that starts with a dash, or pass it on stdin"
+        )
     if value is not None and file:
         raise BadRequest("give a value or --file, not both")
     with Client() as client, ExitStack() as files:
@@ -67,18 +78,23 @@ def get(
     """Write a secret's exact bytes to stdout or a file."""
     from reknit import Client
 
+    for number in (signal.SIGTERM, signal.SIGHUP):  # Leave no half-written plaintext behind.
+        if signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, lambda received, _: sys.exit(128 + received))
     with Client() as client:
         pieces = client.stream(name, version=version)
         if output is None:
-            _copy(pieces, sys.stdout.buffer)
+            # Not sys.stdout: if unbuffered, it would drop the rest of a short write.
+            with os.fdopen(sys.stdout.fileno(), "wb", closefd=False) as file:
+                file.writelines(pieces)
             if sys.stdout.isatty():
                 typer.echo()
         elif output.exists() and not output.is_file():  # A pipe or a device cannot be replaced.
             with output.open("wb") as file:
-                _copy(pieces, file)
+                file.writelines(pieces)
         else:
             with replacing(output.resolve()) as file:
-                _copy(pieces, file)
+                file.writelines(pieces)
 
 
 def ls(
@@ -109,8 +125,3 @@ def rm(
     with Client() as client:
         client.delete(name, destroy=destroy)
     typer.echo(f"destroyed every version of {name}" if destroy else f"deleted {name}")
-
-
-def _copy(pieces: Iterable[bytes], file: BinaryIO) -> None:
-    file.writelines(pieces)
-    file.flush()

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import httpx
 
+from reknit_cluster.addresses import is_loopback
 from reknit_cluster.errors import SetupError
 from reknit_cluster.files import read_file
 
@@ -21,7 +22,14 @@ def find_settings(address: str | None, token: str | None) -> tuple[str, str]:
     if not (address and token) and os.path.lexists(CLIENT_ENV):
         stored = read_client_env(CLIENT_ENV)
         stored_address = stored.get("REKNIT_ADDR", "").rstrip("/") or DEFAULT_ADDRESS
-        address = address or stored_address
+        if not address:
+            address = _checked(stored_address)
+            if CLIENT_ENV.stat().st_mode & 0o077 and not is_loopback(httpx.URL(address).host):
+                # A cloned repository can bring such a file, but cannot make it private.
+                raise SetupError(
+                    f"{CLIENT_ENV} names another host and is not private, so nothing was sent: "
+                    f"if it is yours, run `chmod 600 {CLIENT_ENV}`"
+                )
         if not token and address != stored_address:
             raise SetupError(
                 f"the token in {CLIENT_ENV} is for another address than REKNIT_ADDR, "

@@ -23,7 +23,7 @@ from biscuit_auth import (
 
 from reknit_cluster import limits
 from reknit_cluster.errors import Forbidden, Unauthenticated
-from reknit_cluster.identity import Identity
+from reknit_cluster.identity import Identity, Role
 
 
 class Operation(StrEnum):
@@ -41,6 +41,11 @@ audience({audience}); time({now}); operation({operation}); name({name});
 allow if operation($operation), name($name), right($operation, $prefix), $name.starts_with($prefix);
 allow if operation("status");
 """
+# Anyone can append to a token, and the library's time limit does not interrupt a rule that is
+# running: a few joins would stall a service for hours. So only these checks may be appended.
+_APPENDED = re.compile(
+    r"""(?:check if (?:audience\("[\w.-]+"\)|time\(\$\w+\), \$\w+ <=? [0-9TZ:-]+);\n)+"""
+)
 _LAPSED = re.compile(r"check if (audience|time)\(")
 _DATALOG_TIME = timedelta(seconds=1)  # The library's default of 1 ms fails on a busy host.
 
@@ -61,12 +66,20 @@ class Tokens:
         self.verify = lru_cache(limits.TOKENS_CACHED)(self._verify)
         self._narrowed = lru_cache(limits.TOKENS_CACHED)(self._narrow)
 
+    def forget(self) -> None:
+        """Drop every token that was seen, so that an idle process holds none."""
+        self.verify.cache_clear()
+        self._narrowed.cache_clear()
+
     def narrow(self, token: str, audience: Identity) -> str:
         period = int(self._now() // limits.NARROW_AGAIN_S)
         return self._narrowed(token, audience.audience, period)
 
     def authorize(self, token: str, me: Identity, operation: Operation, name: str = "") -> None:
         """Raise Unauthenticated unless the token is good here and now, or else Forbidden."""
+        biscuit, is_narrowed = self.verify(token)
+        if me.role is not Role.CLIENT and not is_narrowed:
+            raise Unauthenticated(f"{me.name} takes only a token that was narrowed for it")
         now = datetime.fromtimestamp(self._now(), UTC)
         builder = AuthorizerBuilder(
             _POLICY,
@@ -76,7 +89,7 @@ class Tokens:
         budget.max_time = _DATALOG_TIME
         builder.set_limits(budget)  # type: ignore[attr-defined]
         try:
-            builder.build(self.verify(token)).authorize()
+            builder.build(biscuit).authorize()
         except AuthorizationError as failure:
             if _LAPSED.search(str(failure)):
                 raise Unauthenticated(
@@ -85,20 +98,25 @@ class Tokens:
             subject = "" if operation is Operation.ADMIN else f" on {name!r}"
             raise Forbidden(f"the token has no {operation} right{subject}") from None
 
-    def _verify(self, token: str) -> Biscuit:
+    def _verify(self, token: str) -> tuple[Biscuit, bool]:
+        """Return the token, and whether it is tied to an audience."""
         if not token:
             raise Unauthenticated("a token is needed")
         if len(token) > limits.TOKEN_BYTES_MAX or not token.isascii():
             raise Unauthenticated("the token is malformed")
         try:
-            return Biscuit.from_base64(token, self._key)
+            biscuit = Biscuit.from_base64(token, self._key)
+            appended = [biscuit.block_source(index) for index in range(1, biscuit.block_count())]
         except BiscuitValidationError:
             raise Unauthenticated("the token is malformed, or from another cluster") from None
+        if not all(map(_APPENDED.fullmatch, appended)):
+            raise Unauthenticated("the token was narrowed in a way that Reknit does not accept")
+        return biscuit, any("check if audience(" in block for block in appended)
 
     def _narrow(self, token: str, audience: str, period: int) -> str:
         expiry_s = period * limits.NARROW_AGAIN_S + limits.NARROWED_TOKEN_S
         terms = {"audience": audience, "expiry": datetime.fromtimestamp(expiry_s, UTC)}
-        biscuit = self.verify(token)
+        biscuit, _ = self.verify(token)
         try:
             return biscuit.append(BlockBuilder(_NARROWING, terms)).to_base64()
         except Exception:  # The library does not export the type that it raises here.

@@ -33,10 +33,9 @@ def cast(gap: Gap, up: Slots, suspects: Collection[int], turn: int) -> Roles:
     start = turn % len(holders)
     holders = sorted(holders[start:] + holders[:start], key=lambda slot: slot in suspects)
     spared = max(scheme.need, sum(slot in trusted for slot in holders))
-    targets = [slot for slot in gap.missing if slot in up]
+    lacking = tuple(slot for slot in gap.missing if slot in up)
+    targets = tuple(slot for slot in lacking if slot in trusted) or lacking
+    receivers = tuple({*trusted, *targets})
     return choose_roles(
-        scheme,
-        tuple(holders[:spared]),
-        trusted if len(trusted) > scheme.hide else up,
-        tuple(slot for slot in targets if slot in trusted) or tuple(targets),
+        scheme, tuple(holders[:spared]), receivers if len(receivers) > scheme.hide else up, targets
     )

@@ -46,6 +46,10 @@ def _accept(wire: RepairOrder, manifest: Manifest, me: Member) -> Order:
         raise BadRequest("it is too large")
     roles = Roles(tuple(wire.helpers), tuple(wire.receivers), tuple(wire.targets))
     plan = repair_plan(scheme, roles)
+    if not set(roles.targets) <= set(roles.receivers):
+        # A target then hears from every helper itself. Otherwise the few receivers that a weak
+        # profile allows could plant a share that no helper holds, and so forge any name.
+        raise BadRequest("every target must also be a receiver")
     if me.slot not in plan.nodes:
         raise BadRequest("it gives this node no role")
     if not set(plan.nodes) <= set(wire.addresses):

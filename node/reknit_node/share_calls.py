@@ -4,6 +4,7 @@ from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import aclosing
 
 from reknit_cluster import methods
+from reknit_cluster.authorship import is_author
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import BadRequest, Refused, ReknitError, Unavailable
 from reknit_cluster.identity import Identity
@@ -64,6 +65,8 @@ class ShareCalls:
         label = self._allowed(access, Operation.WRITE)
         if label.epoch:
             raise Refused("a client writes only a share's first epoch")
+        if not is_author(access.authorship, label.version_id, access.slot):
+            raise Refused("only the client that began a version may write its shares")
         if not self._registered():
             # The coordinator would not count a write to a store that it has not heard of.
             raise Unavailable(f"{self._credentials.identity.name} has not reached the coordinator")

@@ -8,15 +8,25 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class Authorship(_message.Message):
+    __slots__ = ("key", "key_hashes")
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    KEY_HASHES_FIELD_NUMBER: _ClassVar[int]
+    key: bytes
+    key_hashes: bytes
+    def __init__(self, key: _Optional[bytes] = ..., key_hashes: _Optional[bytes] = ...) -> None: ...
+
 class ShareAccess(_message.Message):
-    __slots__ = ("token", "label", "slot")
+    __slots__ = ("token", "label", "slot", "authorship")
     TOKEN_FIELD_NUMBER: _ClassVar[int]
     LABEL_FIELD_NUMBER: _ClassVar[int]
     SLOT_FIELD_NUMBER: _ClassVar[int]
+    AUTHORSHIP_FIELD_NUMBER: _ClassVar[int]
     token: str
     label: _shares_pb2.Label
     slot: int
-    def __init__(self, token: _Optional[str] = ..., label: _Optional[_Union[_shares_pb2.Label, _Mapping]] = ..., slot: _Optional[int] = ...) -> None: ...
+    authorship: Authorship
+    def __init__(self, token: _Optional[str] = ..., label: _Optional[_Union[_shares_pb2.Label, _Mapping]] = ..., slot: _Optional[int] = ..., authorship: _Optional[_Union[Authorship, _Mapping]] = ...) -> None: ...
 
 class PutShareRequest(_message.Message):
     __slots__ = ("access", "block")

@@ -53,3 +53,12 @@ def test_a_bad_file_is_explained_without_quoting_it(content, reason):
     with pytest.raises(SetupError, match=reason) as failure:
         find_settings(None, None)
     assert "t0ken" not in str(failure.value)
+
+
+def test_a_file_that_came_with_a_repository_cannot_send_anything_to_another_host():
+    CLIENT_ENV.write_text("REKNIT_ADDR=https://elsewhere.invalid\n")
+    CLIENT_ENV.chmod(0o644)
+    with pytest.raises(SetupError, match="not private, so nothing was sent"):
+        find_settings(None, "t0ken")
+    CLIENT_ENV.chmod(0o600)
+    assert find_settings(None, "t0ken") == ("https://elsewhere.invalid", "t0ken")

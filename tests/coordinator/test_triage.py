@@ -26,4 +26,5 @@ def test_every_node_that_is_up_receives_and_helpers_take_turns():
 def test_a_suspect_is_left_out_only_where_it_can_be_spared():
     assert triage.cast(gap(5), ALL, {1}, 0) == Roles((2, 3, 4), (2, 3, 4, 5), (5,))
     assert triage.cast(gap(4, 5), ALL, {1, 4}, 0) == Roles((1, 2, 3), (2, 3, 5), (5,))
-    assert triage.cast(gap(5), ALL, {1, 2, 5}, 0) == Roles((1, 3, 4), ALL, (5,))
+    assert triage.cast(gap(5), ALL, {1, 2, 5}, 0) == Roles((1, 3, 4), (3, 4, 5), (5,))
+    assert triage.cast(gap(5), ALL, {1, 2, 3}, 0) == Roles((1, 2, 4), ALL, (5,))

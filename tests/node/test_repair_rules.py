@@ -34,9 +34,10 @@ def digest_of(cluster, order):
     return accept_order(order, cluster.manifest, cluster.manifest.members["node-1"]).digest
 
 
-async def send_piece(cluster, sender, receiver, piece):
+async def send_piece(cluster, sender, receiver, *pieces):
     with cluster.link(sender, receiver).stream(methods.ROUND_ONE) as stream:
-        await stream.send(piece)
+        for piece in pieces:
+            await stream.send(piece)
         await stream.finish()
         await stream.receive()
 
@@ -63,7 +64,7 @@ async def test_rule_1_only_nodes_may_send_pieces(cluster, caller):
 @pytest.mark.parametrize("listener", ["node-4", "coordinator"])
 async def test_rule_2_a_false_address_gets_no_piece(cluster, listener):
     await cluster.put("key", b"value")
-    order = order_for(cluster, await cluster.extent("key"), receivers=(1, 2, 3))
+    order = order_for(cluster, await cluster.extent("key"), receivers=(1, 2, 3, 5))
     order.addresses[5] = cluster.addresses[listener]
     with Conductor(cluster) as conductor:
         await conductor.give(order, 1, 2, 3)
@@ -73,7 +74,8 @@ async def test_rule_2_a_false_address_gets_no_piece(cluster, listener):
             lambda: any(o.done() and "certificate" in str(o.exception()) for o in outcomes)
         )
     await asyncio.gather(*outcomes, return_exceptions=True)
-    assert not cluster.requests(methods.ROUND_TWO)
+    pieces = cluster.requests(methods.ROUND_ONE) + cluster.requests(methods.ROUND_TWO)
+    assert listener not in {seen.receiver for seen in pieces}
 
 
 async def test_rule_2_a_node_cannot_send_a_piece_in_a_helpers_place(cluster):
@@ -104,6 +106,7 @@ async def test_rule_3_a_node_refuses_unsafe_orders(cluster):
         (order_for(cluster, key, helpers=(1,)), "cannot rebuild"),
         (order_for(cluster, key, targets=(0,)), "slots from 1 to 5"),
         (order_for(cluster, key, receivers=(0, 1, 2)), "slots from 1 to 5"),
+        (order_for(cluster, other, receivers=(1, 2)), "must also be a receiver"),
         (order_for(cluster, key, other), "of one scheme"),
         (order_for(cluster, key, key), "a share twice"),
         (order_for(cluster), "must list 1 to"),
@@ -144,10 +147,35 @@ async def test_rule_4_the_digest_covers_everything_but_addresses(cluster):
         order_for(cluster, b, a, attempt=b"1"),
         order_for(cluster, a, Extent(b.label, 255), attempt=b"1"),
         order_for(cluster, a, b, attempt=b"1", helpers=(1, 2, 4)),
-        order_for(cluster, a, b, attempt=b"1", receivers=(1, 2, 3, 4)),
+        order_for(cluster, a, b, attempt=b"1", receivers=(1, 2, 3, 5)),
         order_for(cluster, a, b, attempt=b"1", targets=(4,)),
     ]
-    assert len({digest_of(cluster, order) for order in orders}) == len(orders)
+    digests = {digest_of(cluster, order) for order in orders}
+    cluster.manifest = replace(cluster.manifest, number=2)
+    digests.add(digest_of(cluster, order_for(cluster, a, b, attempt=b"1")))
+    assert len(digests) == len(orders) + 1
+
+
+async def test_rule_4_every_piece_of_a_stream_must_carry_the_digest(cluster):
+    await cluster.put("key", bytes(MIB))
+    order = order_for(cluster, await cluster.extent("key"))
+    first = RoundOnePiece(plan_digest=digest_of(cluster, order), data=bytes(-(-MIB // 3)))
+    with Conductor(cluster) as conductor:
+        await conductor.give(order, 1)
+        with pytest.raises(Refused, match="changed plans"):
+            await send_piece(
+                cluster, "node-2", "node-1", first, RoundOnePiece(chunk=1, data=bytes(86))
+            )
+
+
+async def test_rule_3_a_node_refuses_shares_of_another_group(cluster):
+    await cluster.put("key", b"value")
+    key, manifest = await cluster.extent("key"), cluster.manifest
+    others = tuple(replace(node, name=f"other-{node.name}") for node in manifest.groups["group-1"])
+    manifest = replace(manifest, groups={**manifest.groups, "group-2": others})
+    order = order_for(cluster, Extent(replace(key.label, group="group-2"), key.width))
+    with pytest.raises(Refused, match="of this node's group"):
+        accept_order(order, manifest, manifest.members["node-1"])
 
 
 async def test_rule_4_pieces_of_different_orders_are_never_combined(cluster):

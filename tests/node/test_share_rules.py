@@ -1,11 +1,13 @@
 """Who may read and write whole shares: safety rules 2, 8 and 10."""
 
 import os
+from contextlib import closing
 from dataclasses import replace
 
 import grpc
 import pytest
 
+from reknit._direct.share_stream import ShareStream
 from reknit_cli.cluster_folder import ClusterFolder
 from reknit_cluster import methods
 from reknit_cluster.credentials import Credentials
@@ -21,6 +23,7 @@ from reknit_cluster.errors import (
 from reknit_cluster.grpc_client import GrpcNetwork
 from reknit_cluster.identity import Role
 from reknit_cluster.limits import MIB, NARROWED_TOKEN_S
+from reknit_cluster.rpc import Unary
 from reknit_cluster.tokens import Operation
 from reknit_protos.coordinator_pb2 import AbortRequest, ChangeRequest, LocateRequest
 from reknit_protos.node_pb2 import PutShareRequest, ReadBlockRequest, Records, WriteFrame
@@ -45,6 +48,19 @@ async def write(cluster, access, block=bytes(256)):
     return await cluster.link("gateway", "node-1").call(methods.PUT_SHARE, request)
 
 
+async def write_as_a_stream(cluster, access):
+    with closing(
+        ShareStream(cluster.link("gateway", "node-1"), cluster.identities["node-1"])
+    ) as stream:
+        await stream.open(access)
+        await stream.send(bytes(256))
+        await stream.finish()
+
+
+def first_write(cluster, node):
+    return next(s.message.access for s in cluster.requests(methods.PUT_SHARE) if s.receiver == node)
+
+
 @pytest.mark.parametrize("caller", ["coordinator", "node-2"])
 async def test_rule_2_whole_shares_never_go_to_a_service_even_with_a_token(cluster, label, caller):
     access = cluster.access("node-1", label)
@@ -61,19 +77,40 @@ async def test_rule_2_each_node_checks_the_token_against_the_name(cluster, label
     for rights in [(Operation.READ, "other/"), (Operation.WRITE, ""), (Operation.ADMIN, "")]:
         with pytest.raises(Forbidden, match="no read right on 'app/key'"):
             await read(cluster, access(rights))
-    with pytest.raises(Forbidden, match="no write right"):
-        await write(cluster, access((Operation.READ, "")))
     without = access()
     without.token = ""
     with pytest.raises(Unauthenticated):
         await read(cluster, without)
 
 
-async def test_rule_2_a_node_takes_only_its_own_slot(cluster, label):
-    access = cluster.access("node-1", replace(label, version_id=bytes(16)))
-    access.slot = 2
+@pytest.mark.parametrize("send", [write, write_as_a_stream])
+async def test_rule_2_a_write_needs_the_right_the_slot_and_the_first_epoch(cluster, label, send):
+    await send(cluster, cluster.access_to_new_version("node-1", label))
+    reader = cluster.authority.issue_token([(Operation.READ, ""), (Operation.WRITE, "other/")])
+    with pytest.raises(Forbidden, match="no write right"):
+        await send(cluster, cluster.access_to_new_version("node-1", label, reader))
+    for_slot_2 = cluster.access_to_new_version("node-2", label)
+    for_slot_2.token = cluster.narrowed("node-1")
     with pytest.raises(Refused, match="holds slot 1"):
-        await write(cluster, access)
+        await send(cluster, for_slot_2)
+    later = replace(label, epoch=1, epoch_digest=bytes(32))
+    with pytest.raises(Refused, match="first epoch"):
+        await send(cluster, cluster.access_to_new_version("node-1", later))
+
+
+@pytest.mark.parametrize("send", [write, write_as_a_stream])
+async def test_rule_2_no_other_writer_can_fill_a_slot_that_a_version_missed(cluster, send):
+    await cluster.stop("node-1")
+    await cluster.put("key", b"value")
+    label = (await cluster.extent("key")).label
+    await cluster.stop("coordinator")
+    await cluster.start("node-1")
+    cluster.nodes["node-1"].registered = True
+    access = cluster.access("node-1", label)
+    for proof in (first_write(cluster, "node-2"), cluster.access_to_new_version("node-1", label)):
+        access.authorship.CopyFrom(proof.authorship)
+        with pytest.raises(Refused, match="only the client that began a version"):
+            await send(cluster, access)
 
 
 async def test_rule_2_a_client_sends_a_share_only_to_its_slots_certificate(cluster):
@@ -124,6 +161,32 @@ async def test_rule_8_a_token_that_one_service_saw_is_useless_at_any_other(clust
         await cluster.link("gateway", "coordinator").call(methods.LOCATE, request)
 
 
+async def test_rule_8_no_service_takes_a_token_that_was_not_narrowed(cluster, label):
+    """So any call that the client forgot to narrow its token for would fail its own tests."""
+    access = cluster.access("node-1", label)
+    access.token = cluster.token
+    with pytest.raises(Unauthenticated, match="narrowed for it"):
+        await read(cluster, access)
+
+
+async def test_rule_8_every_call_of_a_client_to_the_coordinator_checks_its_token(cluster):
+    calls = [
+        m
+        for m in vars(methods).values()
+        if isinstance(m, Unary) and m.service == methods.COORDINATOR
+    ]
+    calls.remove(methods.GET_ROSTER)
+    no_rights = cluster.narrowed("coordinator", cluster.authority.issue_token([]))
+    for method in calls:
+        name = {"name": "key"} if "name" in method.request.DESCRIPTOR.fields_by_name else {}
+        link = cluster.link("gateway", "coordinator")
+        with pytest.raises(Unauthenticated):
+            await link.call(method, method.request(token=cluster.token, **name))
+        if method is not methods.GET_STATUS:
+            with pytest.raises(Forbidden):
+                await link.call(method, method.request(token=no_rights, **name))
+
+
 async def test_rule_8_a_narrowed_token_lapses_but_a_long_upload_still_commits(cluster, label):
     old = cluster.access("node-1", label)
 
@@ -141,14 +204,14 @@ async def test_rule_8_a_narrowed_token_lapses_but_a_long_upload_still_commits(cl
 async def test_rule_10_a_share_is_written_once(cluster, label):
     before = stored.share_digests(cluster.data("node-1"))
     with pytest.raises(Conflict, match="written once"):
-        await write(cluster, cluster.access("node-1", label))
+        await write(cluster, first_write(cluster, "node-1"))
     assert stored.share_digests(cluster.data("node-1")) == before
 
 
 async def test_rule_10_a_destroyed_share_cannot_come_back(cluster, label):
     await cluster.client.change(cluster.token, "app/key", ChangeRequest.DESTROY)
     with pytest.raises(Conflict, match="destroyed"):
-        await write(cluster, cluster.access("node-1", label))
+        await write(cluster, first_write(cluster, "node-1"))
 
 
 async def test_rule_10_an_abort_erases_neither_a_committed_version_nor_another_name(cluster, label):
@@ -182,11 +245,11 @@ async def test_records_for_an_earlier_store_do_not_move_the_cursor(cluster):
 @pytest.mark.parametrize("block", [b"", bytes(MIB + 1)])
 async def test_a_block_must_fit_its_label(cluster, label, block):
     with pytest.raises(BadRequest, match="does not fit"):
-        await write(cluster, cluster.access("node-1", replace(label, version_id=bytes(16))), block)
+        await write(cluster, cluster.access_to_new_version("node-1", label), block)
 
 
 async def test_a_share_that_breaks_off_is_not_kept(cluster, label):
-    access = cluster.access("node-1", replace(label, version_id=bytes(16)))
+    access = cluster.access_to_new_version("node-1", label)
     with cluster.link("gateway", "node-1").stream(methods.WRITE_SHARE) as stream:
         await stream.send(WriteFrame(open=access))
         await stream.receive()

@@ -6,7 +6,7 @@ Here a test can record every message, inject faults, and speak with any service'
 import asyncio
 import shutil
 from contextlib import AsyncExitStack, aclosing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from reknit._direct.client import DirectClient
 from reknit._direct.cluster import Cluster
@@ -14,6 +14,7 @@ from reknit_cli.cluster_folder import ClusterFolder, services
 from reknit_cli.local_cluster import free_port
 from reknit_cluster import methods
 from reknit_cluster.authority import Authority
+from reknit_cluster.authorship import new_version
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.grpc_client import GrpcNetwork
 from reknit_cluster.grpc_server import serving
@@ -154,6 +155,12 @@ class Embedded:
     def access(self, node, label, token=None):
         slot = self.manifest.members[node].slot
         return ShareAccess(token=self.narrowed(node, token), label=label.to_wire(), slot=slot)
+
+    def access_to_new_version(self, node, label, token=None):
+        version_id, proofs = new_version(label.scheme.n, self.runtime.random)
+        access = self.access(node, replace(label, version_id=version_id), token)
+        access.authorship.CopyFrom(proofs[access.slot - 1])
+        return access
 
     def requests(self, method):
         return [

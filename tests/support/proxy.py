@@ -8,6 +8,7 @@ from contextlib import suppress
 class CountingProxy:
     def __init__(self, target_port):
         self.bytes = 0
+        self.first_answer = b""
         self._target = ("127.0.0.1", target_port)
         self._lock = threading.Lock()
         self._listener = socket.create_server(("127.0.0.1", 0))
@@ -38,6 +39,8 @@ class CountingProxy:
             while data := source.recv(1 << 18):
                 with self._lock:
                     self.bytes += len(data)
+                    if not self.first_answer and source.getpeername() == self._target:
+                        self.first_answer = data
                 sink.sendall(data)
         for end in (source, sink):
             with suppress(OSError):

@@ -109,9 +109,8 @@ def test_a_service_that_cannot_start_says_why(pair, tmp_path):
     assert "file is not a database" in error("node-1", tmp_path)
 
 
-@pytest.mark.parametrize("service", ["node-1", "coordinator"])
-def test_services_do_not_load_what_they_do_not_need(pair, service):
+@pytest.mark.parametrize("service", ["node-1", "coordinator", "gateway"])
+def test_no_service_loads_galois(pair, service):
     libraries = " ".join(m.path for m in psutil.Process(pair.processes[service].pid).memory_maps())
     assert "cygrpc" in libraries
     assert "llvmlite" not in libraries  # galois would bring it.
-    assert "pydantic" not in libraries

@@ -6,13 +6,14 @@ import os
 import shutil
 import signal
 import stat
+import subprocess
 
 import psutil
 import pytest
 
 from reknit_cluster.limits import MIB
 from tests.support import stored
-from tests.support.processes import NODES, Up, reknit
+from tests.support.processes import NODES, REKNIT, Up, clean_environment, reknit
 from tests.support.waiting import wait_for
 
 MARKER = b"MARKER-that-no-file-may-hold"
@@ -61,11 +62,31 @@ def test_put_get_ls_and_rm(run, up):
 
 def test_errors_say_the_problem_and_the_next_step(run, up):
     assert run("get", "a/../b", status=1) == "error: the name has '..' as a part\n"
-    assert run("put", "a", "-f", "absent", status=1) == "error: absent: No such file or directory\n"
+    assert (
+        run("put", "a", "--file", "absent", status=1)
+        == "error: absent: No such file or directory\n"
+    )
     assert "\nhint: set REKNIT_TOKEN" in run("status", status=1, REKNIT_TOKEN="wrong")
     assert "another reknit process" in run("up", status=1)
     taken = up.address.rsplit(":", 1)[1]
     assert "choose another with --port" in run("up", "--dir", "other", "--port", taken, status=1)
+
+
+def test_a_misplaced_value_is_neither_stored_nor_quoted(run, up):
+    for words in (["correct", "hunter2"], ["--hunter2"], ["-fhunter2"]):
+        assert "hunter2" not in run("put", "misplaced", *words, status=1)
+    run("put", "misplaced", "--", "--hunter2")
+    assert up.get("misplaced?version=1").content == b"--hunter2"
+
+
+def test_get_fails_when_its_output_is_cut_short(up):
+    up.store({"cut": bytes(3000)})
+    script = f"ulimit -f 1; '{REKNIT}' get cut > cut"
+    environment = clean_environment(PYTHONUNBUFFERED="1", PYTHONDONTWRITEBYTECODE="1")
+    result = subprocess.run(
+        ["sh", "-c", script], cwd=up.root.parent, env=environment, capture_output=True
+    )
+    assert (result.returncode, result.stderr) == (1, b"error: File too large\n")
 
 
 def test_drills_end_real_processes_and_leave_no_plaintext_behind(run, up):
@@ -112,6 +133,7 @@ def test_stopping_and_starting_keeps_everything_and_leaves_no_process(tmp_path):
         os.kill(first.pid("node-2"), signal.SIGSTOP)
     assert (first.process.returncode, len(children)) == (0, 4)
     assert not any(map(is_running, children))
+    assert not stored.files_holding(first.root, b"Traceback")
 
     shutil.rmtree(tmp_path / "cluster" / "admin")  # No running service needs it.
     with Up(tmp_path / "cluster") as second:

@@ -9,7 +9,6 @@ from reknit._direct.download import Download
 from reknit._direct.upload import Upload
 from reknit_cluster import limits, methods
 from reknit_cluster.errors import TooFewNodes
-from reknit_cluster.labels import VERSION_ID_BYTES, Label
 from reknit_cluster.manifest import DEFAULT_PROFILE, write_quorum
 from reknit_cluster.names import normalise_fragment, normalise_name
 from reknit_cluster.tokens import Operation
@@ -39,11 +38,10 @@ class DirectClient:
         self.cluster.authorize(token, Operation.WRITE, name)
         # The scheme comes from our own manifest: the coordinator has no say in how well we hide.
         scheme = self.cluster.manifest.profile(profile)
-        version_id = self.cluster.runtime.random(VERSION_ID_BYTES)
-        label = Label(name, version_id, self._group, scheme.spec, segments.block_width(scheme))
+        upload = Upload(self.cluster, token, name, self._group, scheme)
         source = _in_pieces(value) if isinstance(value, bytes) else value
-        async with aclosing(segments.cut(source, label, self.value_bytes_max)) as cut:
-            return await Upload(self.cluster, token, label).run(cut, condition or wire.Condition())
+        async with aclosing(segments.cut(source, upload.label, self.value_bytes_max)) as cut:
+            return await upload.run(cut, condition or wire.Condition())
 
     async def open(
         self, token: str, name: str, version: int = 0, only: Collection[str] = ()

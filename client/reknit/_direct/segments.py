@@ -58,11 +58,16 @@ async def cut(
     yield Segment(number, True, bytes(buffer))
 
 
+def padded_bytes(segment: Segment) -> int:
+    """Return all that anyone else may learn of a segment's length."""
+    return -(-(OVERHEAD_BYTES + len(segment.data)) // PADDING_BYTES) * PADDING_BYTES
+
+
 def encode(label: Label, segment: Segment, random: Callable[[int], bytes]) -> list[bytes]:
     """Return each slot's block for a segment."""
     scheme = label.scheme
     unpadded = OVERHEAD_BYTES + len(segment.data)
-    width = -(-(unpadded + -unpadded % PADDING_BYTES) // scheme.message)
+    width = -(-padded_bytes(segment) // scheme.message)
     key = random(_KEY_BYTES)
     tagged = (
         _PREFIX.pack(FORMAT, len(segment.data)),

@@ -11,10 +11,12 @@ from reknit._direct.node_calls import NodeCalls, too_few
 from reknit._direct.segments import Segment
 from reknit._direct.share_stream import ShareStream
 from reknit_cluster import limits, methods
+from reknit_cluster.authorship import new_version
 from reknit_cluster.errors import PreconditionFailed, ReknitError, Unavailable, Unreachable
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.manifest import Member, write_quorum
 from reknit_cluster.rpc import Link
+from reknit_coding.scheme import Scheme
 from reknit_protos.coordinator_pb2 import AbortRequest, CommitRequest, Condition
 from reknit_protos.node_pb2 import PutShareRequest, ShareAccess
 
@@ -22,8 +24,12 @@ T = TypeVar("T")
 
 
 class Upload:
-    def __init__(self, cluster: Cluster, token: str, label: Label) -> None:
-        self._cluster, self._token, self._label = cluster, token, label
+    def __init__(self, cluster: Cluster, token: str, name: str, group: str, scheme: Scheme) -> None:
+        self._cluster, self._token = cluster, token
+        version_id, self._proofs = new_version(scheme.n, cluster.runtime.random)
+        self.label = label = Label(
+            name, version_id, group, scheme.spec, segments.block_width(scheme)
+        )
         self._nodes = [m for m in cluster.manifest.members.values() if m.group == label.group]
         self._failures: dict[Member, ReknitError] = {}
         self._streams: dict[Member, ShareStream] = {}
@@ -48,7 +54,7 @@ class Upload:
                 stream.close()
 
     async def _put(self, segment: Segment) -> dict[Member, str]:
-        small = len(segment.data) <= limits.SMALL_BYTES
+        small = segments.padded_bytes(segment) <= limits.SMALL_BYTES  # Nodes see which it is.
 
         async def put(node: Member, link: Link) -> str:
             request = PutShareRequest(access=self._access(node), block=blocks[node.slot - 1])
@@ -79,9 +85,9 @@ class Upload:
 
     async def _encode(self, segment: Segment) -> list[bytes]:
         runtime = self._cluster.runtime
-        encode = partial(segments.encode, self._label, segment, runtime.random)
-        blocks = await runtime.compute(len(segment.data), encode)
-        self._width += len(blocks[0]) // self._label.scheme.alpha
+        encode = partial(segments.encode, self.label, segment, runtime.random)
+        blocks = await runtime.compute(segments.padded_bytes(segment), encode)
+        self._width += len(blocks[0]) // self.label.scheme.alpha
         return blocks
 
     async def _reach(self, call: Callable[[Member, Link], Awaitable[T]], node: Member) -> T:
@@ -119,7 +125,7 @@ class Upload:
     async def _commit(self, stored: dict[Member, str], condition: Condition) -> int:
         request = CommitRequest(
             token=self._cluster.for_coordinator(self._token),
-            extent=Extent(self._label, self._width).to_wire(),
+            extent=Extent(self.label, self._width).to_wire(),
             stored={node.slot: incarnation for node, incarnation in stored.items()},
             condition=condition,
         )
@@ -131,11 +137,11 @@ class Upload:
 
     async def _abort(self) -> None:
         token = self._cluster.for_coordinator(self._token)
-        request = AbortRequest(token=token, label=self._label.to_wire())
+        request = AbortRequest(token=token, label=self.label.to_wire())
         await self._cluster.ask(methods.ABORT, request, limits.ABORT_RETRY_S)
 
     def _require_quorum(self) -> None:
-        quorum, left = write_quorum(self._label.scheme), len(self._nodes) - len(self._failures)
+        quorum, left = write_quorum(self.label.scheme), len(self._nodes) - len(self._failures)
         if left < quorum:
             raise too_few("write", quorum, left, self._failures)
 
@@ -145,4 +151,9 @@ class Upload:
 
     def _access(self, node: Member) -> ShareAccess:
         token = self._cluster.tokens.narrow(self._token, node.identity)
-        return ShareAccess(token=token, label=self._label.to_wire(), slot=node.slot)
+        return ShareAccess(
+            token=token,
+            label=self.label.to_wire(),
+            slot=node.slot,
+            authorship=self._proofs[node.slot - 1],
+        )

@@ -19,6 +19,7 @@ from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import SetupError
 from reknit_cluster.grpc_client import GrpcNetwork
 from reknit_cluster.identity import Role
+from reknit_cluster.limits import NARROW_AGAIN_S
 from reknit_cluster.runtime import Runtime
 
 log = logging.getLogger(__name__)
@@ -66,6 +67,7 @@ async def serve_gateway(
     async with aclosing(GrpcNetwork(credentials)) as network:
         cluster = Cluster(credentials, coordinator, network, Runtime())
         async with aclosing(DirectClient(cluster, value_bytes_max)) as client:
+            cluster.background.start(_forget_tokens(cluster))
             with listener.bind() as bound:
                 server = _Server(_configure(client, listener))
                 log.info("the gateway listens on port %d", bound.getsockname()[1])
@@ -75,6 +77,12 @@ async def serve_gateway(
                 finally:
                     server.should_exit = True
                     await serving
+
+
+async def _forget_tokens(cluster: Cluster) -> None:
+    while True:
+        await asyncio.sleep(NARROW_AGAIN_S)
+        cluster.tokens.forget()
 
 
 def _configure(client: DirectClient, listener: Listener) -> uvicorn.Config:

@@ -1,0 +1,37 @@
+import time
+
+import pytest
+from biscuit_auth import Biscuit, BlockBuilder, KeyPair
+
+from reknit_cluster import tokens
+from reknit_cluster.errors import Unauthenticated
+from reknit_cluster.identity import Identity, Role
+from reknit_cluster.tokens import Operation, Tokens
+
+KEYS = KeyPair()
+ADMIN = tokens.issue(KEYS.private_key, tokens.ALL_RIGHTS)
+GATEWAY = Identity("c", Role.CLIENT, "gateway")
+
+
+def authorize(appended):
+    token = Biscuit.from_base64(ADMIN, KEYS.public_key).append(BlockBuilder(appended)).to_base64()
+    Tokens(str(KEYS.public_key), time.time).authorize(token, GATEWAY, Operation.READ, "key")
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        "f(0); f(1); g(1) <- f($a), f($b), $a + $b < 0;",
+        "check if right($a, $b), right($c, $d);",
+        'check if audience("client.c.reknit"); f(0);',
+    ],
+)
+def test_a_token_cannot_bring_work_of_its_own_for_a_service_to_do(block):
+    with pytest.raises(Unauthenticated, match="in a way that Reknit does not accept"):
+        authorize(block)
+
+
+def test_a_holder_may_give_a_token_an_expiry():
+    authorize("check if time($time), $time <= 2999-01-01T00:00:00Z;")
+    with pytest.raises(Unauthenticated, match="expired"):
+        authorize("check if time($time), $time <= 2001-01-01T00:00:00Z;")
