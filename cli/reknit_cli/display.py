@@ -22,7 +22,7 @@ _COLOURS = {
 
 def show_status(status: Document) -> None:
     notes = [f"{status['shares_missing']:,} shares missing"]
-    if not status["writable"]:
+    if not status["writable"] and not status["problem"]:
         notes.append("too few nodes to write")
     if status["versions_unreadable"]:
         notes.append(f"{status['versions_unreadable']:,} versions cannot be read")
@@ -40,6 +40,12 @@ def show_status(status: Document) -> None:
             for n in status["nodes"]
         ),
     )
+    for name, problem in [
+        ("cluster", status["problem"]),
+        *((n["name"], n["problem"]) for n in status["nodes"]),
+    ]:
+        if problem:
+            console.print(problem if name in problem else f"{name}: {problem}", soft_wrap=True)
 
 
 def show_jobs(jobs: Iterable[Document]) -> None:

@@ -13,7 +13,7 @@ import httpx
 from reknit._settings import read_client_env
 from reknit_cli.cluster_folder import COORDINATOR, GATEWAY, ClusterFolder, services
 from reknit_cli.supervisor import Supervisor
-from reknit_cluster.errors import SetupError
+from reknit_cluster.errors import SetupError, Unavailable
 from reknit_cluster.files import owning, write_file
 from reknit_cluster.identity import Role
 from reknit_cluster.manifest import Manifest
@@ -117,7 +117,11 @@ def _wait_until_started(cluster: LocalCluster, report: Callable[[str], object]) 
                 if children[essential].failure:
                     raise SetupError(children[essential].failure)
             with suppress(httpx.HTTPError, KeyError, ValueError):
-                if all(children[name].failure for name in http.get("/readyz").json()["silent"]):
+                answer = http.get("/readyz").json()
+                if answer.get("code") == Unavailable.code:  # Waiting will not mend this.
+                    report(f"warning: {answer['detail']}")
+                    return
+                if all(children[name].failure for name in answer["silent"]):
                     return
             time.sleep(0.1)
     report(f"not every service is up after {_START_S:.0f} s: see the logs in {cluster.folder.root}")

@@ -38,7 +38,8 @@ async def serving(
 ) -> AsyncIterator[int]:
     """Serve at `listen` (host:port) for the length of the block, and yield the port."""
     server = grpc.aio.server(options=SERVER_OPTIONS)
-    server.add_generic_rpc_handlers([_Adapter(service, credentials.identity).handlers()])
+    adapter = _Adapter(service, credentials.identity)
+    server.add_generic_rpc_handlers([adapter.handlers()])
     health_pb2_grpc.add_HealthServicer_to_server(_Health(ready), server)
     tls = grpc.ssl_server_credentials(
         [(credentials.key_pem, credentials.certificate_pem)],
@@ -56,6 +57,7 @@ async def serving(
         yield port
     finally:
         await server.stop(None)
+        await adapter.finish()
 
 
 class _Health(health_pb2_grpc.HealthServicer):
@@ -70,6 +72,7 @@ class _Adapter:
     def __init__(self, service: Service, me: Identity) -> None:
         self._service = service
         self._me = me
+        self._calls: set[asyncio.Task[Any]] = set()
         self._unary = {m.name: m for m in service.handlers if isinstance(m, Unary)}
 
     def handlers(self) -> grpc.GenericRpcHandler:
@@ -85,8 +88,16 @@ class _Adapter:
                 table[method.name] = streaming(self._guarded(partial(self._stream, method)))
         return grpc.method_handlers_generic_handler(self._service.name, table)
 
+    async def finish(self) -> None:
+        """Wait for the cancelled calls to clean up, before what they use is closed."""
+        while self._calls:
+            await asyncio.wait(self._calls)
+
     def _guarded(self, handler: Callable[[Identity, Any, Any], Awaitable[Any]]) -> Any:
         async def guarded(request: Any, context: Any) -> Any:
+            if call := asyncio.current_task():
+                self._calls.add(call)
+                call.add_done_callback(self._calls.discard)
             try:
                 hosts = tuple(host.decode() for host in context.peer_identities() or ())
                 return await handler(identity_among(hosts), request, context)

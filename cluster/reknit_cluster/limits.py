@@ -40,7 +40,7 @@ BODY_TIMEOUT_S = 60.0  # An upload that sends nothing for this long is dropped.
 HEDGE_S = 0.5  # A node that has not answered a read by then gets a stand-in.
 READ_SUBSETS_MAX = 1000  # Sets of shares tried after a bad tag: all of them, for up to 12 nodes.
 SEGMENTS_IN_FLIGHT = 2  # Per transfer: enough to overlap network and coding, and bounds memory.
-SEGMENTS_AT_ONCE = 3  # Large ones, over all of a client's transfers. Each takes about 30 MB.
+SEGMENTS_AT_ONCE = 3  # Large ones that a client writes, and as many read. A write takes 30 MB.
 ROSTER_FRESH_S = 1.0  # How long a client trusts its list of who is up.
 ABORT_RETRY_S = 120.0  # An abort that never arrives leaves shares that nothing lists.
 SYNC_EVERY_BYTES = 32 * MIB  # Keeps the last fsync of a large share short.
@@ -53,6 +53,7 @@ TOKENS_CACHED = 1024
 # Health.
 HEARTBEAT_S = 0.5
 NODE_SILENCE_S = 3.0  # Six missed beats. A closed connection counts at once.
+CALL_BACK_S = 2.0  # How often the coordinator checks that a node can be reached and use its disk.
 INVENTORY_EVERY_S = 600.0
 RECORDS_PAUSE_S = 0.25  # Lets many commit records share one message and one fsync on each node.
 

@@ -91,15 +91,17 @@ class Background:
 
 
 async def together(*works: Coroutine[Any, Any, T]) -> list[T]:
-    """Run all at once. The first to fail cancels the rest, and its own error is raised."""
+    """Run all at once. The first to fail cancels the rest, and its own error is raised.
+
+    Not a TaskGroup: when a child fails, that can swallow the caller's own cancellation, and on
+    early 3.11 releases it turns the caller's next timeout into one.
+    """
+    tasks = [asyncio.create_task(work) for work in works]
     try:
-        async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(work) for work in works]
-    except ExceptionGroup as failures:
-        first = failures.exceptions[0]
-    else:
-        return [task.result() for task in tasks]
-    raise first
+        return await asyncio.gather(*tasks)
+    finally:
+        if unfinished := [task for task in tasks if task.cancel()]:
+            await asyncio.gather(*unfinished, return_exceptions=True)
 
 
 async def repeat(work: Callable[[], Awaitable[object]], pause_s: float, what: str) -> NoReturn:

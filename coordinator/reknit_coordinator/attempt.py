@@ -25,12 +25,12 @@ class Attempt:
     ) -> None:
         """`count` is given each node's last report and its new one."""
         self.reports = {slot: RepairProgress() for slot in seats}
+        self.suspects: set[str] = set()
         self._order, self._seats, self._roster, self._count = order, seats, roster, count
         self._moved_at = monotonic()
         self._over = False
 
     async def run(self) -> None:
-        """Raises an error whose `peer` detail, if there is one, is the node at fault."""
         await together(self._conduct(), self._watch())
 
     async def _conduct(self) -> None:
@@ -68,7 +68,8 @@ class Attempt:
             await work
         except ReknitError as error:
             if not isinstance(error, ShareUnusable):
-                error.details.setdefault("peer", self._seats[slot].name)
+                # If a node blames a peer, the fault may be either's, or their link's.
+                self.suspects |= {self._seats[slot].name, str(error.details.get("peer"))}
             raise
 
     def _require_usable(self) -> None:

@@ -58,7 +58,8 @@ class Coordinator:
 
     async def _get_roster(self, _: Identity, request: Empty) -> wire.Roster:
         await self._roster.heard()
-        return wire.Roster(nodes=[seat.to_wire() for seat in self._roster.seats.values()])
+        nodes = [seat.to_wire() for seat in self._roster.seats.values()]
+        return wire.Roster(nodes=nodes, problem=self._roster.catalog_problem())
 
     async def _get_status(self, _: Identity, request: wire.StatusRequest) -> wire.Status:
         self._tokens.authorize(request.token, self._manifest.coordinator, Operation.STATUS)

@@ -87,5 +87,7 @@ class Drills:
         status = await cluster_status(self._manifest, self._database, self._roster)
         if status.health != HEALTHY:
             down = [f"{node.name} is down" for node in status.nodes if not node.up]
-            reason = ", ".join(down) or f"{status.shares_missing} shares are missing"
+            reason = (
+                status.problem or ", ".join(down) or f"{status.shares_missing} shares are missing"
+            )
             raise Conflict(f"a drill needs a healthy cluster, and {reason}")

@@ -1,19 +1,21 @@
-"""Hears the nodes. A node is up for as long as its stream of beats flows."""
+"""Hears the nodes. A node is up while its beats flow, and it answers when it is called back."""
 
 import asyncio
 import logging
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from functools import partial
+from typing import NoReturn
 
-from reknit_cluster import limits
+from reknit_cluster import limits, methods
 from reknit_cluster.addresses import split_address
-from reknit_cluster.errors import BadRequest, Conflict
+from reknit_cluster.errors import BadRequest, Conflict, ReknitError
 from reknit_cluster.identity import Identity
 from reknit_coordinator import catalog, placement
 from reknit_coordinator.database import Database
 from reknit_coordinator.jobs import Jobs
 from reknit_coordinator.roster import Roster, Seat
 from reknit_protos.coordinator_pb2 import Beat, BeatReply
+from reknit_protos.node_pb2 import InventoryRequest
 
 log = logging.getLogger(__name__)
 
@@ -34,18 +36,37 @@ class Heartbeats:
             # Two stores taking turns in one slot would each look like a wipe.
             raise Conflict(f"the coordinator still hears another process as {seat.name}")
         self._heard.add(seat)
+        checking = None
         try:
             while (beat := await _next(beats)) is not None:
-                if not seat.up:
+                if checking is None:
                     await self._admit(seat, beat)
+                    checking = asyncio.create_task(self._call_back(seat))
                 await self._note(seat, beat)
                 yield BeatReply(drills_over=[d for d in beat.drills if d not in self._jobs.running])
         finally:
             self._heard.remove(seat)
-            if seat.up:
-                log.warning("%s is down", seat.name)
-            seat.up = False
+            if checking:
+                checking.cancel()
+            self._set_state(seat, why_down=f"{seat.name} is not reporting")
+
+    async def _call_back(self, seat: Seat) -> NoReturn:
+        """Heartbeats go on when a node's address is wrong or its disk hangs. This call does not."""
+        while True:
+            try:
+                await self._roster.link(seat).call(methods.INVENTORY, InventoryRequest())
+            except ReknitError as error:
+                self._set_state(seat, why_down=str(error))
+            else:
+                self._set_state(seat, why_down="")
+            await asyncio.sleep(limits.CALL_BACK_S if seat.up else limits.HEARTBEAT_S)
+
+    def _set_state(self, seat: Seat, why_down: str) -> None:
+        if (seat.up, seat.why_down) != (not why_down, why_down):
+            seat.up, seat.why_down = not why_down, why_down
+            log.info("%s", why_down or f"{seat.name} is up at {seat.address}")
             self._roster.changed.notify()
+            self._wake_repairs()
 
     async def _admit(self, seat: Seat, beat: Beat) -> None:
         """Record what a new store lacks before anyone can see the node as up."""
@@ -57,22 +78,19 @@ class Heartbeats:
         )
         last = await self._database.read(catalog.last_sequence)
         ours = beat.catalog_id == self._database.catalog_id and beat.cursor <= last
-        if beat.catalog_id and not ours:
-            log.error(
-                "%s has records that this catalog lacks: the catalog was lost or is an old copy. "
-                "The shares are kept, but secrets that it does not list cannot be read",
-                seat.name,
-            )
+        seat.is_ahead = bool(beat.catalog_id) and not ours
+        if seat.is_ahead:
+            log.error("%s has records that this catalog lacks", seat.name)
         seat.address, seat.incarnation = beat.address, beat.incarnation
         seat.cursor = beat.cursor if ours else 0
+        if is_new:
+            log.info("%s has a new store", seat.name)
+            seat.inventory_failure = ""
         if is_new and not beat.shares:
             seat.run = beat.run  # There is nothing to take an inventory of.
-        seat.up = True
-        log.info("%s is up at %s%s", seat.name, beat.address, ", with a new store" * is_new)
-        self._wake_repairs()
 
     async def _note(self, seat: Seat, beat: Beat) -> None:
-        seat.inventory_due |= beat.run != seat.run
+        seat.inventories_wanted += beat.run != seat.run
         seat.run, seat.shares, seat.drills = beat.run, beat.shares, tuple(beat.drills)
         self._roster.changed.notify()
         if beat.damaged:

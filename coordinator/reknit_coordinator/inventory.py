@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 
 from reknit_cluster import limits, methods
-from reknit_cluster.errors import Unavailable
+from reknit_cluster.errors import ReknitError, Unavailable, Unreachable
 from reknit_cluster.runtime import repeat, together
 from reknit_coordinator import placement
 from reknit_coordinator.database import Database
@@ -34,16 +34,24 @@ class Inventory:
         )
 
     async def _take(self, seat: Seat) -> None:
-        await self._roster.changed.until(lambda: seat.inventory_due, limits.INVENTORY_EVERY_S)
-        await self._roster.changed.until(lambda: seat.up)
-        seat.inventory_due = True
-        run, after = seat.run, 0
-        while page := await self._database.scan(
-            partial(placement.page_of_group, group=seat.member.group, after_id=after)
+        if not await self._roster.changed.until(
+            lambda: seat.inventory_due, limits.INVENTORY_EVERY_S
         ):
-            await self._compare(seat, page)
-            after = page[-1].id
-        seat.inventory_due = seat.run != run
+            seat.inventories_wanted += 1
+        await self._roster.changed.until(lambda: seat.up)
+        wanted, after = seat.inventories_wanted, 0
+        try:
+            while page := await self._database.scan(
+                partial(placement.page_of_group, group=seat.member.group, after_id=after)
+            ):
+                await self._compare(seat, page)
+                after = page[-1].id
+        except ReknitError as error:
+            if not isinstance(error, Unreachable):
+                seat.inventory_failure = f"its shares cannot be checked: {error}"
+            raise
+        seat.inventories_done, seat.inventory_failure = wanted, ""
+        self._roster.changed.notify()
 
     async def _compare(self, seat: Seat, page: list[Placed]) -> None:
         request = InventoryRequest(shares=[share.extent.to_wire() for share in page])

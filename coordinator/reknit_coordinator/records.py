@@ -20,6 +20,7 @@ class RecordFeed:
         self._awaited = 0
 
     async def run(self) -> None:
+        await self._roster.heard()
         await together(
             *(
                 repeat(partial(self._feed, seat), limits.HEARTBEAT_S, f"records for {seat.name}")
@@ -44,7 +45,7 @@ class RecordFeed:
     async def _feed(self, seat: Seat) -> None:
         caught_up = None
         while True:
-            await self._roster.changed.until(lambda: seat.up)
+            await self._roster.changed.until(lambda: seat.up and not self._roster.catalog_problem())
             state = (self._database.writes_done, seat.incarnation, seat.cursor)
             if state == caught_up or not await self._send_page(seat):
                 caught_up = state
@@ -67,6 +68,6 @@ class RecordFeed:
             )
             await self._roster.link(seat).call(methods.APPLY_RECORDS, page)
             if (seat.cursor, seat.incarnation) == (cursor, incarnation):
-                seat.cursor = page.through
+                seat.cursor, seat.is_ahead = page.through, False
                 self._roster.changed.notify()
         return len(records) == limits.PAGE_ROWS

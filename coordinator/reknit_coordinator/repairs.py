@@ -32,7 +32,8 @@ class Repairs:
         self._news, self._woken = Signal(), True
         self._job: Job | None = None
         self._turns = itertools.count()
-        self._retries: dict[Gap, tuple[float, float]] = {}  # When, and after how long a pause.
+        self._retries: dict[Gap, tuple[float, int]] = {}  # When, and after how many failures.
+        self._stuck: set[Gap] = set()
         self._suspects: dict[tuple[str, str], float] = {}  # A node and its run, and until when.
 
     def wake(self) -> None:
@@ -50,6 +51,7 @@ class Repairs:
             gaps = await self._database.scan(placement.gaps)
             up = {group: self._roster.slots_up(group) for group in self._manifest.groups}
             ready = triage.repairable(gaps, up)
+            self._look_again(triage.stuck(gaps, up))
             self._retries = {gap: self._retries[gap] for gap in ready if gap in self._retries}
             due = [gap for gap in ready if self._retries.get(gap, (0, 0))[0] <= monotonic()]
             if ready:
@@ -66,6 +68,14 @@ class Repairs:
                     lambda: self._woken, limits.REPAIR_RETRY_S[0 if ready else 1]
                 )
 
+    def _look_again(self, stuck: set[Gap]) -> None:
+        """An attempt that broke off may have left shares that the catalog does not count."""
+        for gap in stuck - self._stuck:
+            for slot in gap.missing:
+                self._roster.seat(gap.group, slot).inventories_wanted += 1
+            self._roster.changed.notify()
+        self._stuck = stuck
+
     async def _finish(self, job: Job, gaps: dict[Gap, int]) -> None:
         """Nothing more can be repaired for now."""
         left = job.total - job.done if gaps else 0
@@ -81,7 +91,8 @@ class Repairs:
         if not batch or not triage.repairable([gap], {gap.group: up}):
             return
         suspects = [s.member.slot for s in self._roster.of_group(gap.group) if self._suspect(s)]
-        roles = triage.cast(gap, up, suspects, next(self._turns))
+        failures = self._retries.get(gap, (0, 0))[1]
+        roles = triage.cast(gap, up, triage.left_out(up, suspects, failures), next(self._turns))
         slots = sorted({*roles.helpers, *roles.receivers, *roles.targets})
         seats = {slot: self._roster.seat(gap.group, slot) for slot in slots}
         attempt = Attempt(self._order(batch, roles, seats), seats, self._roster, self._count)
@@ -90,7 +101,7 @@ class Repairs:
         except ReknitError as error:
             log.warning("an attempt to repair %d shares failed: %s", len(batch), error)
             if not await self._note_unusable(batch, attempt, seats):
-                self._back_off(gap, error)
+                self._back_off(gap, failures, attempt.suspects, error)
             return
         self._retries.pop(gap, None)
         for slot in roles.targets:
@@ -124,13 +135,13 @@ class Repairs:
             lambda db: placement.mark(db, seat.member, report.incarnation, shares, held=held)
         )
 
-    def _back_off(self, gap: Gap, error: ReknitError) -> None:
+    def _back_off(self, gap: Gap, failures: int, suspects: set[str], error: ReknitError) -> None:
         shortest_s, longest_s = limits.REPAIR_RETRY_S
-        pause_s = min(longest_s, max(shortest_s, 2 * self._retries.get(gap, (0, 0))[1]))
-        self._retries[gap] = (monotonic() + pause_s, pause_s)
+        pause_s = min(longest_s, shortest_s * 2 ** min(failures, 32))
+        self._retries[gap] = (monotonic() + pause_s, failures + 1)
         self._suspects = {key: end for key, end in self._suspects.items() if end > monotonic()}
-        if seat := self._roster.seats.get(str(error.details.get("peer"))):
-            self._suspects[seat.name, seat.run] = monotonic() + limits.SUSPECT_S
+        for name in suspects & self._roster.seats.keys():
+            self._suspects[name, self._roster.seats[name].run] = monotonic() + limits.SUSPECT_S
         if self._job:
             self._job.error = f"trying again after: {error}"
 

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
+from reknit_cluster.errors import Unavailable
 from reknit_cluster.limits import NODE_SILENCE_S
-from reknit_cluster.manifest import Manifest, Member
+from reknit_cluster.manifest import DEFAULT_PROFILE, Manifest, Member
 from reknit_cluster.rpc import Link, Network
 from reknit_cluster.runtime import Signal, monotonic
 from reknit_coding.scheme import Slots
@@ -14,6 +15,8 @@ from reknit_protos.coordinator_pb2 import NodeState
 class Seat:
     member: Member
     up: bool = False
+    """It sends heartbeats, and answers the coordinator's calls."""
+    why_down: str = ""
     address: str = ""
     incarnation: str = ""
     run: str = ""
@@ -21,7 +24,15 @@ class Seat:
     cursor: int = 0
     """The node has every record up to this sequence."""
     drills: tuple[str, ...] = ()
-    inventory_due: bool = False
+    inventories_wanted: int = 0
+    inventories_done: int = 0
+    inventory_failure: str = ""
+    is_ahead: bool = False
+    """It has records that the catalog lacks."""
+
+    @property
+    def inventory_due(self) -> bool:
+        return self.inventories_done < self.inventories_wanted
 
     @property
     def name(self) -> str:
@@ -29,7 +40,12 @@ class Seat:
 
     def to_wire(self) -> NodeState:
         return NodeState(
-            name=self.name, address=self.address, up=self.up, run=self.run, shares=self.shares
+            name=self.name,
+            address=self.address,
+            up=self.up,
+            run=self.run,
+            shares=self.shares,
+            problem=self.inventory_failure if self.up else self.why_down,
         )
 
 
@@ -55,4 +71,18 @@ class Roster:
     async def heard(self) -> None:
         """Just after a start, give every node the time to report before calling it down."""
         if (left_s := self._heard_by - monotonic()) > 0:
-            await self.changed.until(lambda: all(s.run for s in self.seats.values()), left_s)
+            seats = self.seats.values()
+            await self.changed.until(lambda: all(s.up or s.why_down for s in seats), left_s)
+
+    def catalog_problem(self) -> str:
+        """Say why the catalog cannot be trusted for order, if more than `hide` nodes show it."""
+        ahead = sum(seat.is_ahead for seat in self.seats.values())
+        if ahead <= self._manifest.profile(DEFAULT_PROFILE).hide:
+            return ""
+        return f"the catalog was lost or is an old copy: {ahead} nodes have records that it lacks"
+
+    async def require_current_catalog(self) -> None:
+        """Otherwise a stored key would read as absent, and its version numbers be used again."""
+        await self.heard()
+        if problem := self.catalog_problem():
+            raise Unavailable(f"{problem}; no share was erased")

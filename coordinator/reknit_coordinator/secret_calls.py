@@ -47,6 +47,7 @@ class SecretCalls:
     async def _commit(self, _: Identity, request: wire.CommitRequest) -> wire.CommitReply:
         self._authorize(request.token, Operation.WRITE, request.extent.label.name)
         extent = Extent.from_wire(request.extent, self._manifest)
+        await self._roster.require_current_catalog()
         stored, now = dict(request.stored), self._runtime.now()
         committed = await self._database.write(
             lambda db: catalog.commit(db, extent, stored, request.condition, now)
@@ -58,13 +59,15 @@ class SecretCalls:
     async def _abort(self, _: Identity, request: wire.AbortRequest) -> Empty:
         self._authorize(request.token, Operation.WRITE, request.label.name)
         label = Label.from_wire(request.label, self._manifest)
+        await self._roster.require_current_catalog()  # An old one may not know of the commit.
         await self._database.write(partial(catalog.abort, label=label, now=self._runtime.now()))
         return Empty()
 
     async def _locate(self, _: Identity, request: wire.LocateRequest) -> wire.Location:
         self._authorize(request.token, Operation.READ, request.name)
         _require_versions(request.version)
-        await self._roster.heard()
+        # A numbered version never changes, so even an old catalog can be used to find it.
+        await (self._roster.heard() if request.version else self._roster.require_current_catalog())
         version, extent, missing = await self._database.read(
             partial(catalog.locate, name=require_normal(request.name), version=request.version)
         )
@@ -85,7 +88,7 @@ class SecretCalls:
         _require_versions(*request.versions)
         if request.action not in _ACTIONS:
             raise BadRequest("a change is a delete, an undelete or a destroy")
-        await self._roster.heard()
+        await self._roster.require_current_catalog()
         quorum = max(write_quorum(self._manifest.profile(p)) for p in self._manifest.profiles)
         for group in self._manifest.groups:
             seats = self._roster.of_group(group)
@@ -103,6 +106,7 @@ class SecretCalls:
         prefix = normalise_fragment(request.prefix, "prefix")
         self._authorize(request.token, Operation.READ, prefix)
         after = normalise_fragment(request.after, "page marker")
+        await self._roster.require_current_catalog()
         limit = min(request.limit or limits.LIST_DEFAULT, limits.LIST_MAX)
         found = await self._database.scan(
             partial(catalog.live_names, prefix=prefix, after=after, limit=limit + 1)

@@ -21,13 +21,17 @@ async def cluster_status(manifest: Manifest, database: Database, roster: Roster)
             nodes[manifest.node(gap.group, slot).name].shares_missing += count
     missing = sum(node.shares_missing for node in nodes.values())
     scheme, fewest_up = manifest.profile(DEFAULT_PROFILE), min(map(len, up.values()))
-    if fewest_up < scheme.need:
+    problem = roster.catalog_problem()
+    if problem or fewest_up < scheme.need:
         health = UNAVAILABLE
+    elif missing or any(node.problem or not node.up for node in nodes.values()):
+        health = DEGRADED
     else:
-        health = DEGRADED if missing or not all(node.up for node in nodes.values()) else HEALTHY
+        health = HEALTHY
     return Status(
         health=health,
-        writable=fewest_up >= write_quorum(scheme),
+        problem=problem,
+        writable=not problem and fewest_up >= write_quorum(scheme),
         shares_missing=missing,
         versions_unreadable=unreadable,
         nodes=nodes.values(),

@@ -12,6 +12,13 @@ def spare_shares(gap: Gap, up: Slots) -> int:
     return len(set(up) - set(gap.missing)) - gap.scheme.need
 
 
+def stuck(gaps: Collection[Gap], up: Mapping[str, Slots]) -> set[Gap]:
+    """Return the gaps that have a target up, but too few helpers."""
+    return {
+        g for g in gaps if set(g.missing) & set(up[g.group]) and spare_shares(g, up[g.group]) < 0
+    }
+
+
 def repairable(gaps: Collection[Gap], up: Mapping[str, Slots]) -> list[Gap]:
     """Return the gaps that have a target and enough helpers up, the most endangered first."""
     ready = [
@@ -22,10 +29,15 @@ def repairable(gaps: Collection[Gap], up: Mapping[str, Slots]) -> list[Gap]:
     return sorted(ready, key=lambda gap: (spare_shares(gap, up[gap.group]), -len(gap.missing)))
 
 
+def left_out(up: Slots, suspects: Collection[int], failures: int) -> Collection[int]:
+    """Blame can be wrong or absent: after two failures, every other try drops a node in turn."""
+    return suspects if failures < 2 or failures % 2 else {up[failures // 2 % len(up)]}
+
+
 def cast(gap: Gap, up: Slots, suspects: Collection[int], turn: int) -> Roles:
     """Return the roles for a gap, without the suspects wherever they can be spared.
 
-    The helpers change with `turn`, which spreads the reading and gets past a bad link.
+    The helpers change with `turn`, which spreads the reading.
     """
     scheme = gap.scheme
     trusted = tuple(slot for slot in up if slot not in suspects)

@@ -1,5 +1,6 @@
 """One node's part in one attempt at a repair: its executor, joined to its store and its peers."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from contextlib import ExitStack
 from typing import Any, TypeAlias
@@ -8,7 +9,7 @@ from reknit_cluster import methods
 from reknit_cluster.errors import Refused, ShareUnusable, Unreachable
 from reknit_cluster.manifest import Manifest, Member
 from reknit_cluster.rpc import Network, Stream, Streaming
-from reknit_cluster.runtime import Runtime
+from reknit_cluster.runtime import Runtime, together
 from reknit_coding.plan import Piece
 from reknit_node.chunks import chunks_of
 from reknit_node.draft import Draft
@@ -61,8 +62,7 @@ class Attempt:
                 for stream in self._streams.values():
                     await stream.receive()
         finally:
-            for draft in self._drafts.values():
-                await draft.aclose()
+            await asyncio.shield(together(*(draft.aclose() for draft in self._drafts.values())))
 
     async def take(
         self, round_number: int, sender: Member, first: WirePiece, rest: AsyncIterator[WirePiece]

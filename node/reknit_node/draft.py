@@ -1,5 +1,6 @@
 """A share on its way into the store, one block at a time."""
 
+import asyncio
 from collections.abc import Callable
 from functools import partial
 
@@ -55,10 +56,10 @@ class Draft:
                 await self._runtime.offload(partial(self.file.append, (), sync=True))
 
     async def aclose(self) -> None:
-        """Drop whatever the store has not kept."""
+        """Drop whatever the store has not kept, even if the caller is cancelled meanwhile."""
         if self.file:
             with storage_errors(self._node):
-                await self._runtime.offload(self.file.discard)
+                await asyncio.shield(self._runtime.offload(self.file.discard))
 
     def _write(self, file: NewFile, index: int, block: bytes) -> None:
         parts = [self.body or b"", *self._format.framed(index, block)]

@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 from reknit_cluster.errors import SetupError
@@ -112,13 +112,12 @@ class Index:
             entry,
         )
 
-    def mark_damaged(self, key: bytes) -> None:
-        self._db.execute("UPDATE shares SET damaged = 1 WHERE key = ?", (key,))
+    def mark_damaged(self, key: bytes, *, damaged: bool = True) -> None:
+        self._db.execute("UPDATE shares SET damaged = ? WHERE key = ?", (damaged, key))
 
-    def damaged_labels(self, limit: int) -> list[bytes]:
-        return [
-            row[0] for row in self._rows("SELECT label FROM shares WHERE damaged LIMIT ?", limit)
-        ]
+    def damaged(self, limit: int) -> list[tuple[bytes, int]]:
+        """Return labels and widths."""
+        return self._rows("SELECT label, width FROM shares WHERE damaged LIMIT ?", limit)
 
     def erase(self, version: bytes) -> None:
         last = version + b"\xff" * KEY_PART_BYTES
@@ -161,5 +160,10 @@ class Index:
         return self._db.execute(query, values).fetchall()
 
     def _empty_log(self) -> None:
-        """Erased pages stay in the write-ahead log until it is cut. If busy, try next time."""
-        self._erased = bool(self._rows("PRAGMA wal_checkpoint(TRUNCATE)")[0][0])
+        """Erased pages stay in the write-ahead log until it is cut.
+
+        If the log is busy or the disk is full, this is tried again after the next transaction.
+        """
+        self._erased = True
+        with suppress(sqlite3.OperationalError):
+            self._erased = bool(self._rows("PRAGMA wal_checkpoint(TRUNCATE)")[0][0])

@@ -58,6 +58,7 @@ class Node:
         await together(
             repeat(lambda: self._send_beats(address, coordinator), pause_s, "heartbeat"),
             repeat(self._settle_drills, pause_s, "ending a drill"),
+            repeat(self._recheck_damaged, limits.INVENTORY_EVERY_S, "checking damaged shares"),
             self._watch_store(),
         )
 
@@ -88,7 +89,7 @@ class Node:
             shares=summary.shares,
             catalog_id=summary.catalog_id,
             cursor=summary.cursor,
-            damaged=self.store.damaged_version_ids(),
+            damaged=[share.label.version_id for share in self.store.damaged()],
             drills=self._drills.unsettled,
         )
 
@@ -96,7 +97,14 @@ class Node:
         for drill in self._drills_over:
             if drill in self._drills.unsettled:
                 await self._drills.settle(drill)
-                self._run = self._runtime.random(8).hex()  # Asks for an inventory.
+                self._ask_for_inventory()
+
+    async def _recheck_damaged(self) -> None:
+        if await self.store.recheck_damaged():
+            self._ask_for_inventory()
+
+    def _ask_for_inventory(self) -> None:
+        self._run = self._runtime.random(8).hex()
 
     async def _watch_store(self) -> NoReturn:
         while True:

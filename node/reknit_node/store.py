@@ -7,7 +7,7 @@ temporary name, renamed, and only then entered in the index.
 import errno
 import logging
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from typing import TypeVar
 
@@ -110,7 +110,7 @@ class ShareStore:
             if not entry.damaged:
                 log.warning("the share of version id %s is damaged", label.version_id.hex())
                 await self._write(lambda index: index.mark_damaged(entry.key))
-            raise ShareUnusable(f"the share on {self._name} fails its checksum")
+            raise ShareUnusable(f"the share on {self._name} is damaged")
         return data
 
     async def holds(self, extents: Sequence[Extent]) -> list[bool]:
@@ -132,10 +132,22 @@ class ShareStore:
 
         return await self._write(lambda index: [check(index, extent) for extent in extents])
 
-    def damaged_version_ids(self) -> list[bytes]:
+    def damaged(self) -> list[Extent]:
         with storage_errors(self._name):
-            labels = self._reader.damaged_labels(PAGE_ROWS)
-        return [Label.decode(label).version_id for label in labels]
+            rows = self._reader.damaged(PAGE_ROWS)
+        return [Extent(Label.decode(label), width) for label, width in rows]
+
+    async def recheck_damaged(self) -> bool:
+        """Clear shares whose fault has passed, as when a disk was away. Says if any had."""
+        cleared = False
+        for share in self.damaged():
+            with suppress(ShareUnusable):
+                for block in range(share.blocks):
+                    await self.read_block(share.label, block)
+                key = share_key(share.label)
+                await self._write(partial(Index.mark_damaged, key=key, damaged=False))
+                cleared = True
+        return cleared
 
     async def apply(self, records: Records) -> None:
         """Keep the catalog's records, and erase the shares that they destroy."""

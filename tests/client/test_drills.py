@@ -1,5 +1,6 @@
 """Safety rule 13."""
 
+import asyncio
 import json
 import os
 
@@ -10,7 +11,7 @@ from reknit_cluster import limits, methods
 from reknit_cluster.errors import BadRequest, Conflict, Forbidden, Unavailable
 from reknit_cluster.tokens import Operation
 from reknit_protos.coordinator_pb2 import ChangeRequest, UpdateDrillRequest
-from reknit_protos.node_pb2 import DrillRequest
+from reknit_protos.node_pb2 import DrillRequest, PutShareRequest
 from reknit_protos.shares_pb2 import WIPE
 from tests.support import stored
 from tests.support.embedded import Embedded
@@ -126,6 +127,17 @@ async def test_rule_13_a_drill_fails_when_the_coordinator_restarts(cluster):
     assert await cluster.get("key", only=["node-1", "node-2", "node-3"]) == b"value"
 
 
+async def test_rule_13_a_drill_that_has_ended_strikes_nobody(cluster):
+    release = asyncio.Event()
+    cluster.hooks["node-5", methods.PUT_SHARE] = lambda _: release.wait()
+    job = await begin(cluster, "node-1", "node-2")
+    await eventually(lambda: cluster.requests(methods.PUT_SHARE))
+    await cluster.ask(methods.UPDATE_DRILL, UpdateDrillRequest(id=job.id, state="failed"))
+    release.set()
+    await eventually(lambda: len(cluster.requests(methods.CHANGE)) == 4, "the canaries' end")
+    assert not cluster.requests(methods.DRILL)
+
+
 async def test_a_drill_fails_when_nothing_restarts_its_node(cluster, monkeypatch):
     cluster.restart_after_drill = False
     job = await begin(cluster, "node-2", fault="kill")
@@ -134,12 +146,12 @@ async def test_a_drill_fails_when_nothing_restarts_its_node(cluster, monkeypatch
     assert "node-2 is down" in (await ended(cluster, job)).error
 
 
-async def test_rule_10_a_drill_does_not_erase_shares_that_the_catalog_has_forgotten(cluster):
-    await cluster.put("key", os.urandom(100_000))
+async def test_rule_10_a_drill_does_not_erase_shares_that_the_catalog_does_not_know(cluster):
+    await cluster.put("key", b"value")
+    unlisted = cluster.access_to_new_version("node-2", (await cluster.extent("key")).label)
+    request = PutShareRequest(access=unlisted, block=os.urandom(100_000))
+    await cluster.link("gateway", "node-2").call(methods.PUT_SHARE, request)
     before = stored.share_digests(cluster.data("node-2"))
-    await cluster.wipe("coordinator")
-    await cluster.start("coordinator")
-    await cluster.healthy()
     assert (await ended(cluster, await begin(cluster, "node-2"))).state == "succeeded"
     await eventually(lambda: not set_aside(cluster, "node-2"))
     assert stored.share_digests(cluster.data("node-2")) == before

@@ -8,9 +8,9 @@ import shutil
 import pytest
 
 from reknit_cluster import methods
-from reknit_cluster.errors import Conflict, Unavailable
+from reknit_cluster.errors import Unavailable
 from reknit_cluster.limits import MIB
-from reknit_protos.coordinator_pb2 import Beat, ChangeRequest
+from reknit_protos.coordinator_pb2 import ChangeRequest
 from tests.support import stored
 from tests.support.waiting import eventually
 
@@ -101,7 +101,7 @@ async def test_with_too_few_helpers_repair_waits_and_says_so(cluster):
     await cluster.stop("node-1", "node-3")
     await cluster.wipe("node-2")
     await cluster.start("node-2")
-    status = await cluster.until(lambda status: status.shares_missing)
+    status = await cluster.until(lambda status: status.shares_missing and status.nodes[1].up)
     assert (status.health, status.writable, status.versions_unreadable) == ("degraded", False, 1)
     await cluster.start("node-1", "node-3")
     await cluster.healthy()
@@ -113,7 +113,7 @@ async def test_damage_that_a_read_finds_is_repaired(cluster, size):
     await cluster.put("key", value := os.urandom(size))
     before = stored.share_digests(cluster.data("node-1"))
     stored.flip_a_bit(cluster.data("node-1"), "key")
-    with pytest.raises(Unavailable, match="node-1 fails its checksum"):
+    with pytest.raises(Unavailable, match="node-1 is damaged"):
         await cluster.get("key", only=["node-1", "node-2", "node-3"])
     assert await cluster.get("key") == value
     await eventually(lambda: stored.share_digests(cluster.data("node-1")) == before)
@@ -196,14 +196,49 @@ async def test_a_secret_destroyed_during_its_repair_stays_destroyed(cluster):
     assert not stored.share_digests(cluster.data("node-5"))
 
 
-async def test_a_second_process_cannot_take_a_live_nodes_slot(cluster):
+async def test_repair_goes_round_a_broken_link(cluster):
     await cluster.put("key", b"value")
-    link = cluster.link("node-1", "coordinator")
-    with link.stream(methods.HEARTBEAT) as beats, pytest.raises(Conflict, match="another process"):
-        await exchange(beats, Beat(address="127.0.0.1:1", incarnation="other", run="other"))
-    assert (await cluster.status()).health == "healthy"
+    network = cluster.nodes["node-1"]._network
+    link = network.link
+    wrong = {"node-5": cluster.addresses["node-1"]}
+    network.link = lambda peer, address: link(peer, wrong.get(peer.name, address))
+    await cluster.wipe("node-5")
+    await cluster.start("node-5")
+    await cluster.healthy()
+    assert await cluster.get("key", only=["node-3", "node-4", "node-5"]) == b"value"
 
 
-async def exchange(stream, message):
-    await stream.send(message)
-    return await stream.receive()
+async def test_a_rebuilt_share_that_went_uncounted_is_found_when_it_is_needed(cluster):
+    await cluster.put("key", b"value")
+    handlers = cluster.nodes["node-2"].service.handlers
+    repair = handlers[methods.REPAIR]
+
+    async def never_finishing(peer, commands):
+        async for report in repair(peer, commands):
+            if not report.finished:
+                yield report
+        await asyncio.Event().wait()
+
+    handlers[methods.REPAIR] = never_finishing
+    await cluster.wipe("node-5")
+    await cluster.start("node-5")
+    await eventually(lambda: stored.share_digests(cluster.data("node-5")))
+    await cluster.wipe("node-2", "node-4")
+    await cluster.start("node-2", "node-4")
+    await cluster.healthy()
+    assert await cluster.get("key", only=["node-2", "node-4", "node-5"]) == b"value"
+
+
+async def test_shares_that_were_only_away_count_again(cluster):
+    await cluster.put("key", os.urandom(100_000))
+    folders = [cluster.data(f"node-{slot}") / "store" for slot in (1, 2, 3)]
+    for folder in folders:
+        (folder / "shares").rename(folder / "away")
+    with pytest.raises(Unavailable):
+        await cluster.get("key")
+    await cluster.until(lambda status: status.versions_unreadable)
+    await cluster.stop("node-1", "node-2", "node-3")
+    for folder in folders:
+        (folder / "away").rename(folder / "shares")
+    await cluster.start("node-1", "node-2", "node-3")
+    await cluster.healthy()

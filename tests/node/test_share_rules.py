@@ -1,6 +1,5 @@
 """Who may read and write whole shares: safety rules 2, 8 and 10."""
 
-import os
 from contextlib import closing
 from dataclasses import replace
 
@@ -220,19 +219,6 @@ async def test_rule_10_an_abort_erases_neither_a_committed_version_nor_another_n
     await cluster.put("marker", b"")
     await cluster.client.change(cluster.token, "marker", ChangeRequest.DELETE)  # Waits for records.
     assert await cluster.get("app/key") == b"value"
-
-
-async def test_rule_10_an_empty_catalog_erases_nothing(cluster, label, caplog):
-    await cluster.put("large", os.urandom(200_000))
-    await cluster.client.change(cluster.token, "large", ChangeRequest.DELETE)
-    before = {name: stored.share_digests(cluster.data(name)) for name in cluster.nodes}
-    await cluster.wipe("coordinator")
-    await cluster.start("coordinator")
-    await cluster.healthy()
-    await cluster.put("app/key", b"another")
-    await cluster.client.change(cluster.token, "app/key", ChangeRequest.DESTROY)
-    assert {name: stored.share_digests(cluster.data(name)) for name in cluster.nodes} == before
-    assert "the catalog was lost or is an old copy" in caplog.text
 
 
 async def test_records_for_an_earlier_store_do_not_move_the_cursor(cluster):

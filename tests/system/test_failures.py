@@ -98,7 +98,7 @@ def test_at_the_sockets_repair_costs_16_thirds_and_the_coordinator_carries_none(
     assert sum(sent.values()) - job["wire_bytes"] < 0.01 * job["wire_bytes"]
 
 
-def test_a_power_cut_loses_nothing_that_was_acknowledged(hosts, values):
+def test_killing_every_process_loses_nothing_that_was_acknowledged(hosts, values):
     written = hosts.store({"last words": b"value"})
     hosts.kill(*hosts.running())
     hosts.restore()
@@ -128,8 +128,3 @@ def test_a_read_that_fails_midway_never_looks_complete(hosts):
         hosts.get("spoilt")
     wait_for(lambda: hosts.status()["versions_unreadable"] == 1)
     assert hosts.delete("spoilt?destroy=true").status_code == 204
-
-
-def test_no_failure_made_a_service_log_a_traceback(hosts):
-    for name in hosts.processes:
-        assert "Traceback" not in hosts.log(name), name

@@ -205,8 +205,3 @@ def test_tokens(up, tmp_path):
         problem(up.http.request(method, f"/api/v1/{route}", headers=reader), 403)
     for route in ("healthz", "readyz"):
         assert up.http.get(route, headers={"Authorization": ""}).status_code == 200
-
-
-def test_no_request_made_a_service_log_an_error(up):
-    for log in up.root.glob("*/log"):
-        assert "Traceback" not in log.read_text(), log

@@ -6,9 +6,9 @@ from contextlib import aclosing
 from reknit._direct import segments
 from reknit._direct.cluster import Cluster
 from reknit._direct.download import Download
+from reknit._direct.node_calls import too_few
 from reknit._direct.upload import Upload
 from reknit_cluster import limits, methods
-from reknit_cluster.errors import TooFewNodes
 from reknit_cluster.manifest import DEFAULT_PROFILE, write_quorum
 from reknit_cluster.names import normalise_fragment, normalise_name
 from reknit_cluster.tokens import Operation
@@ -114,11 +114,11 @@ class DirectClient:
         await self.cluster.refresh()
         manifest = self.cluster.manifest
         nodes = [node for node in manifest.members.values() if node.group == self._group]
-        down = {n.name: f"{n.name} is down" for n in nodes if not self.cluster.state(n).up}
+        down = self.cluster.absent_from_writes(nodes)
         quorum = write_quorum(manifest.profile(DEFAULT_PROFILE))
         if len(nodes) - len(down) < quorum:
-            raise TooFewNodes.to("write", quorum, len(nodes) - len(down), down)
-        return sorted(down)
+            raise too_few("write", quorum, len(nodes) - len(down), down)
+        return sorted(node.name for node in down)
 
 
 async def _in_pieces(value: bytes) -> AsyncIterator[bytes]:

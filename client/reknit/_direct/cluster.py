@@ -1,10 +1,11 @@
 """A client's view of the cluster: the coordinator, and which nodes are up and where."""
 
 import asyncio
+from collections.abc import Iterable
 
 from reknit_cluster import limits, methods
 from reknit_cluster.credentials import Credentials
-from reknit_cluster.errors import Unreachable
+from reknit_cluster.errors import ReknitError, Unavailable, Unreachable
 from reknit_cluster.manifest import Member
 from reknit_cluster.rpc import Answer, Ask, Link, Network, Unary
 from reknit_cluster.runtime import Background, Runtime, monotonic
@@ -20,11 +21,14 @@ class Cluster:
         self.manifest = credentials.manifest
         self.runtime = runtime
         self.background = Background()
-        self.segments_at_once = asyncio.Semaphore(limits.SEGMENTS_AT_ONCE)
+        # Apart, so that writes which wait for a slow node hold up no read.
+        self.segments_written = asyncio.Semaphore(limits.SEGMENTS_AT_ONCE)
+        self.segments_read = asyncio.Semaphore(limits.SEGMENTS_AT_ONCE)
         self.readers: set[Background] = set()  # One for each read that is going on.
         self.tokens = Tokens(self.manifest.token_key, runtime.now)
         self._me, self._coordinator, self._network = credentials.identity, coordinator, network
         self._nodes: dict[str, NodeState] = {}
+        self._problem = ""
         self._fresh_until = 0.0
         self._refreshing: asyncio.Task[None] | None = None
 
@@ -51,7 +55,7 @@ class Cluster:
 
     def link(self, node: Member, address: str) -> Link:
         if not address:
-            raise down(node)
+            raise self._down(node)
         return self._network.link(node.identity, address)
 
     def state(self, node: Member) -> NodeState:
@@ -64,6 +68,15 @@ class Cluster:
         if not (unless_fresh and all_up and monotonic() < self._fresh_until):
             await asyncio.shield(self.refresh_soon())
 
+    def absent_from_writes(self, nodes: Iterable[Member]) -> dict[Member, ReknitError]:
+        """Return the nodes that a write would miss, and why. Raises if none could commit."""
+        if self._problem:
+            raise Unavailable(self._problem)
+        return {node: self._down(node) for node in nodes if not self.state(node).up}
+
+    def _down(self, node: Member) -> Unreachable:
+        return Unreachable(self.state(node).problem or f"{node.name} is down", peer=node.name)
+
     def refresh_soon(self) -> "asyncio.Task[None]":
         if self._refreshing is None or self._refreshing.done():
             self._refreshing = self.background.start(self._fetch_roster())
@@ -72,8 +85,5 @@ class Cluster:
     async def _fetch_roster(self) -> None:
         roster = await self.ask(methods.GET_ROSTER, Empty())
         self._nodes = {node.name: node for node in roster.nodes}
+        self._problem = roster.problem
         self._fresh_until = monotonic() + limits.ROSTER_FRESH_S
-
-
-def down(node: Member) -> Unreachable:
-    return Unreachable(f"{node.name} is down", peer=node.name)

@@ -76,7 +76,7 @@ class Download:
 
     async def _segment(self, number: int) -> bytes:
         small = self._block_bytes(number) <= limits.SMALL_BYTES
-        async with nullcontext() if small else self._cluster.segments_at_once:
+        async with nullcontext() if small else self._cluster.segments_read:
             readers = dict(self._readers)
             try:
                 return await self._gather(number)

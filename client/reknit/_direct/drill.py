@@ -74,6 +74,8 @@ class _Drill:
             ]
 
         self._report["phase"] = "stopping the nodes"
+        await self._update("running")  # If this drill has ended, another may have begun.
+        self._require_running()
         struck_at = monotonic()
         await together(*(self._strike(n) for n in before.nodes if n.name in self._victims))
         await self._until(lambda status: not old_processes(status))
@@ -122,19 +124,22 @@ class _Drill:
 
     async def _until(self, reached: Callable[[wire.Status], bool]) -> wire.Status:
         """Wait for as long as repairs make progress."""
-        progress, deadline = None, 0.0
+        progress, moved_at = None, 0.0
         while not reached(status := await self._client.status(self._token)):
-            if self._job.state != "running":
-                raise Unavailable(self._job.error)
+            self._require_running()
             if progress != (self._job.done, self._job.repaired_bytes):
                 progress = self._job.done, self._job.repaired_bytes
-                deadline = monotonic() + limits.DRILL_STALL_S
-            elif monotonic() > deadline:
+                moved_at = monotonic()
+            elif monotonic() - moved_at > limits.DRILL_STALL_S:
                 down = [f"{node.name} is down" for node in status.nodes if not node.up]
                 reason = ", ".join(down) or f"{status.shares_missing} shares are missing"
                 raise Unavailable(f"nothing happened for {limits.DRILL_STALL_S:.0f} s: {reason}")
             await asyncio.sleep(limits.DRILL_POLL_S)
         return status
+
+    def _require_running(self) -> None:
+        if self._job.state != "running":
+            raise Unavailable(self._job.error)
 
     async def _destroy_leftovers(self) -> None:
         """Destroy the canaries of drills whose client died. Other names are not ours to touch."""

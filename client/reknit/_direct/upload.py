@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from reknit._direct import segments
-from reknit._direct.cluster import Cluster, down
+from reknit._direct.cluster import Cluster
 from reknit._direct.node_calls import NodeCalls, too_few
 from reknit._direct.segments import Segment
 from reknit._direct.share_stream import ShareStream
@@ -41,7 +41,7 @@ class Upload:
         try:
             first = await anext(source)
             await self._cluster.refresh(unless_fresh=True)
-            self._failures = {n: down(n) for n in self._nodes if not self._cluster.state(n).up}
+            self._failures = self._cluster.absent_from_writes(self._nodes)
             self._require_quorum()
             stored = await (self._put(first) if first.last else self._stream(first, source))
             return await self._commit(stored, condition)
@@ -60,7 +60,7 @@ class Upload:
             request = PutShareRequest(access=self._access(node), block=blocks[node.slot - 1])
             return (await link.call(methods.PUT_SHARE, request, batched=small)).incarnation
 
-        async with nullcontext() if small else self._cluster.segments_at_once:
+        async with nullcontext() if small else self._cluster.segments_written:
             blocks = await self._encode(segment)
             self._may_be_stored = True
             return await self._on_each(partial(self._reach, put))
@@ -79,7 +79,7 @@ class Upload:
         return await self._on_each(lambda node: self._streams[node].finish())
 
     async def _send(self, segment: Segment) -> None:
-        async with self._cluster.segments_at_once:
+        async with self._cluster.segments_written:
             blocks = await self._encode(segment)
             await self._on_each(lambda node: self._streams[node].send(blocks[node.slot - 1]))
 

@@ -38,6 +38,7 @@ async def _status(request: Request) -> Response:
     return JSONResponse(
         {
             "health": status.health,
+            "problem": status.problem or None,
             "writable": status.writable,
             "shares_missing": status.shares_missing,
             "versions_unreadable": status.versions_unreadable,
@@ -80,6 +81,7 @@ def _node_json(node: NodeState) -> dict[str, Any]:
         "shares": node.shares,
         "shares_missing": node.shares_missing,
         "address": node.address or None,
+        "problem": node.problem or None,
     }
 
 

@@ -1,0 +1,96 @@
+"""Status must not say healthy when it is not."""
+
+import asyncio
+import os
+import shutil
+import sqlite3
+
+import pytest
+
+from reknit_cluster import methods
+from reknit_cluster.errors import Conflict, TooFewNodes, Unavailable
+from reknit_node.index import Index
+from reknit_protos.coordinator_pb2 import Beat, ChangeRequest
+from tests.support import stored
+
+
+async def exchange(stream, message):
+    await stream.send(message)
+    return await stream.receive()
+
+
+async def test_a_second_process_cannot_take_a_live_nodes_slot(cluster):
+    await cluster.put("key", b"value")
+    link = cluster.link("node-1", "coordinator")
+    with link.stream(methods.HEARTBEAT) as beats, pytest.raises(Conflict, match="another process"):
+        await exchange(beats, Beat(address="127.0.0.1:1", incarnation="other", run="other"))
+    assert (await cluster.status()).health == "healthy"
+
+
+async def test_a_node_that_reports_but_cannot_be_reached_is_down(cluster):
+    async def wrong_address(beat):
+        if beat.address in (cluster.addresses["node-1"], cluster.addresses["node-2"]):
+            beat.address = cluster.addresses["node-3"]
+
+    cluster.hooks["coordinator", methods.HEARTBEAT] = wrong_address
+    await cluster.stop("coordinator")
+    await cluster.start("coordinator")
+    await cluster.down("node-1", "node-2")
+    with pytest.raises(TooFewNodes, match="node-1 failed the certificate check at"):
+        await cluster.client.require_writable()
+
+
+async def test_a_node_whose_disk_hangs_is_down_and_holds_up_no_repair(cluster):
+    await cluster.put("key", b"value")
+    cluster.nodes["node-1"].store._write = lambda _: asyncio.Event().wait()
+    await cluster.wipe("node-5")
+    await cluster.start("node-5")
+    status = await cluster.until(lambda status: status.nodes[4].shares and not status.nodes[0].up)
+    assert status.nodes[0].problem == "node-1 timed out"
+
+
+async def test_a_node_whose_index_cannot_be_read_is_not_healthy(cluster, monkeypatch):
+    def malformed(index, key):
+        raise sqlite3.DatabaseError("database disk image is malformed")
+
+    await cluster.put("key", b"value")
+    monkeypatch.setattr(Index, "entry", malformed)
+    await cluster.stop("node-1")
+    await cluster.start("node-1")
+    status = await cluster.until(lambda status: "malformed" in status.nodes[0].problem)
+    assert status.health == "degraded"
+    monkeypatch.undo()
+    await cluster.healthy()
+
+
+@pytest.mark.parametrize("catalog", ["lost", "restored"])
+async def test_rule_10_a_catalog_that_is_behind_erases_nothing_and_orders_nothing(
+    cluster, tmp_path, catalog
+):
+    await cluster.put("key", b"first")
+    await cluster.stop("coordinator")
+    shutil.copytree(cluster.data("coordinator"), tmp_path / "backup")
+    await cluster.start("coordinator")
+    await cluster.healthy()
+    await cluster.put("key", os.urandom(100_000))
+    await cluster.put("marker", b"")
+    await cluster.client.change(cluster.token, "marker", ChangeRequest.DELETE)  # Waits for records.
+    before = {name: stored.share_digests(cluster.data(name)) for name in cluster.nodes}
+
+    await cluster.wipe("coordinator")
+    if catalog == "restored":
+        (tmp_path / "backup").rename(cluster.data("coordinator"))
+    await cluster.start("coordinator")
+    assert (await cluster.until(lambda status: status.problem)).health == "unavailable"
+    await cluster.client.cluster.refresh()
+    for request in (
+        cluster.get("key"),
+        cluster.put("key", b"would be numbered again"),
+        cluster.client.change(cluster.token, "key", ChangeRequest.DESTROY),
+        cluster.client.page(cluster.token),
+    ):
+        with pytest.raises(Unavailable, match="the catalog was lost or is an old copy"):
+            await request
+    if catalog == "restored":
+        assert await cluster.get("key", version=1) == b"first"
+    assert {name: stored.share_digests(cluster.data(name)) for name in cluster.nodes} == before
