@@ -13,7 +13,7 @@ lane's part counts as known on its own. That can only overstate a leak, and `Fin
 whether it happened.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import combinations
 from typing import TypeAlias
@@ -66,8 +66,13 @@ class Transcript:
         stripes = linear.on_lanes(self.plan.scheme.rows(slot), self.plan.lanes)
         return np.hstack([linear.zeros(len(stripes), self.key_columns), stripes])
 
-    def view(self, coalition: Slots) -> Matrix:
-        return np.vstack([rows for s in coalition for rows in (self.share(s), *self._seen[s])])
+    def view(self, coalition: Slots, watched: Slots | None = None) -> Matrix:
+        """Return the coalition's shares, and all that its `watched` members saw. Default: all."""
+        seen = [rows for s in (coalition if watched is None else watched) for rows in self._seen[s]]
+        return np.vstack([*map(self.share, coalition), *seen])
+
+    def shows_anything_to(self, watched: Slots) -> bool:
+        return any(self._seen[slot] for slot in watched)
 
     def rebuilds_exactly(self) -> bool:
         return all(np.array_equal(rows, self.share(slot)) for slot, rows in self.rebuilt.items())
@@ -89,7 +94,8 @@ class Auditor:
         self, scheme: Scheme, plans: Iterable[Plan] = (), echelon: Echelon = linear.echelon
     ) -> None:
         self._scheme = scheme
-        self._transcripts = [Transcript(plan) for plan in plans]
+        # Plans with few lanes give the exact answers, and may make the rest needless.
+        self._transcripts = [Transcript(plan) for plan in sorted(plans, key=lambda p: p.lanes)]
         self._echelon = echelon
 
     def worst(self, size: int) -> Finding:
@@ -97,24 +103,44 @@ class Auditor:
         findings = map(self.examine, combinations(self._scheme.slots, size))
         return max(findings, key=lambda finding: finding.leak)
 
-    def examine(self, coalition: Slots) -> Finding:
-        known, exact = self.knowledge(coalition)
-        message = self._scheme.message
-        keys_first = np.hstack([known[:, message:], known[:, :message]])
-        return Finding(coalition, len(self._without(self._scheme.keys, keys_first)), exact)
+    def examine(self, coalition: Slots, watched: Slots | None = None) -> Finding:
+        """`watched` are the members whose part in the repairs is seen. The default is all."""
+        certain = known = self._echelon(self._scheme.rows(*coalition))
+        leak = leak_of(self._scheme, certain, self._echelon)
+        for rows, exact in (
+            self._remainders(coalition, watched) if leak < self._scheme.message else ()
+        ):
+            known = self._echelon(np.vstack([known, rows]))
+            if exact and len(more := self._echelon(np.vstack([certain, rows]))) > len(certain):
+                certain, leak = more, leak_of(self._scheme, more, self._echelon)
+                if leak == self._scheme.message:
+                    break
+        most = leak if len(known) == len(certain) else leak_of(self._scheme, known, self._echelon)
+        return Finding(coalition, most, most == leak)
 
     def knowledge(self, coalition: Slots) -> tuple[Matrix, bool]:
         """Return a basis of what the coalition knows of one stripe, and whether that is exact."""
-        known, exact = [self._scheme.rows(*coalition)], True
-        for transcript in self._transcripts:
-            lanes = transcript.plan.lanes
-            joint = self._without(transcript.key_columns, transcript.view(coalition))
-            single = self._echelon(np.vstack([joint[:, lane::lanes] for lane in range(lanes)]))
-            known.append(single)
-            exact = exact and len(joint) == lanes * len(single)
-        return self._echelon(np.vstack(known)), exact
+        found = list(self._remainders(coalition, None))
+        known = np.vstack([self._scheme.rows(*coalition), *(rows for rows, _ in found)])
+        return self._echelon(known), all(exact for _, exact in found)
 
-    def _without(self, columns: int, view: Matrix) -> Matrix:
-        """Return a basis of the combinations of `view` in which its first `columns` cancel."""
-        reduced = self._echelon(view)
-        return reduced[~reduced[:, :columns].any(axis=1), columns:]
+    def _remainders(self, coalition: Slots, watched: Slots | None) -> Iterator[tuple[Matrix, bool]]:
+        """Yield what each plan says of one stripe, and whether that is exact."""
+        for transcript in self._transcripts:
+            if transcript.shows_anything_to(coalition if watched is None else watched):
+                lanes, view = transcript.plan.lanes, transcript.view(coalition, watched)
+                joint = _without(transcript.key_columns, view, self._echelon)
+                single = self._echelon(np.vstack([joint[:, lane::lanes] for lane in range(lanes)]))
+                yield single, len(joint) == lanes * len(single)
+
+
+def leak_of(scheme: Scheme, view: Matrix, echelon: Echelon = linear.echelon) -> int:
+    """Return how many message symbols follow from these rows over one stripe."""
+    keys_first = np.hstack([view[:, scheme.message :], view[:, : scheme.message]])
+    return len(_without(scheme.keys, keys_first, echelon))
+
+
+def _without(columns: int, view: Matrix, echelon: Echelon) -> Matrix:
+    """Return a basis of the combinations of `view` in which its first `columns` cancel."""
+    reduced = echelon(view)
+    return reduced[~reduced[:, :columns].any(axis=1), columns:]

@@ -1,6 +1,7 @@
 """Linear algebra over GF(256), on public coefficients."""
 
 from collections.abc import Iterable, Sequence
+from itertools import accumulate
 
 import numpy as np
 
@@ -22,21 +23,35 @@ def identity(size: int) -> Matrix:
 
 def vandermonde(points: Iterable[int], columns: int) -> Matrix:
     """Return one row (1, x, x², ...) for each point x."""
-    return np.array([[field.power(x, j) for j in range(columns)] for x in points], np.uint8)
+    rows = [list(accumulate([x] * (columns - 1), field.times, initial=1)) for x in points]
+    return np.array(rows, np.uint8)
+
+
+def cauchy(row_points: Iterable[int], column_points: Sequence[int]) -> Matrix:
+    """Return 1 / (x + y), of which every square part is invertible. All points must differ."""
+    rows = [[field.reciprocal(x ^ y) for y in column_points] for x in row_points]
+    return np.array(rows, np.uint8)
+
+
+def row(*entries: int) -> Matrix:
+    return np.array([entries], np.uint8)
 
 
 def block_diagonal(blocks: Sequence[Matrix]) -> Matrix:
     result = zeros(sum(len(block) for block in blocks), sum(block.shape[1] for block in blocks))
-    row = column = 0
+    top = left = 0
     for block in blocks:
-        result[row : row + len(block), column : column + block.shape[1]] = block
-        row, column = row + len(block), column + block.shape[1]
+        result[top : top + len(block), left : left + block.shape[1]] = block
+        top, left = top + len(block), left + block.shape[1]
     return result
 
 
 def on_lanes(matrix: Matrix, lanes: int) -> Matrix:
     """Apply `matrix` to each of `lanes` stripes, whose rows alternate: symbol first, then lane."""
-    return np.kron(matrix, identity(lanes)).astype(np.uint8)
+    result = zeros(len(matrix) * lanes, matrix.shape[1] * lanes)
+    for lane in range(lanes):
+        result[lane::lanes, lane::lanes] = matrix
+    return result
 
 
 def product(left: Matrix, right: Matrix) -> Matrix:
@@ -51,6 +66,15 @@ def product(left: Matrix, right: Matrix) -> Matrix:
 
 def echelon(matrix: Matrix) -> Matrix:
     """Return the non-zero rows of the reduced row echelon form."""
+    if not matrix.size or len(kernel.kernels()) == 1:
+        return echelon_with_numpy(matrix)
+    from reknit_coding import _native
+
+    work = np.ascontiguousarray(matrix[matrix.any(axis=1)])
+    return work[: _native.echelon(work, work.shape[1])]
+
+
+def echelon_with_numpy(matrix: Matrix) -> Matrix:
     work = matrix[matrix.any(axis=1)]
     done = 0
     for column in np.flatnonzero(work.any(axis=0)):
@@ -59,17 +83,17 @@ def echelon(matrix: Matrix) -> Matrix:
             continue
         pivot = holders[np.searchsorted(holders, done)]
         scale = np.array([[field.reciprocal(int(work[pivot, column]))]], np.uint8)
-        row = product(scale, work[pivot : pivot + 1, column:])
-        work[holders, column:] ^= product(work[holders, column : column + 1], row)
+        unit = product(scale, work[pivot : pivot + 1, column:])
+        work[holders, column:] ^= product(work[holders, column : column + 1], unit)
         work[pivot] = work[done]
-        work[done, :column], work[done, column:] = 0, row
+        work[done, :column], work[done, column:] = 0, unit
         done += 1
     return work[:done]
 
 
 def pivots(reduced: Matrix) -> list[int]:
     """Return the column of each row's first non-zero entry."""
-    return [int(np.flatnonzero(row)[0]) for row in reduced]
+    return [int(column) for column in (reduced != 0).argmax(axis=1)] if reduced.size else []
 
 
 def rank(matrix: Matrix) -> int:

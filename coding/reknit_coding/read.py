@@ -25,8 +25,24 @@ class ReadPlan:
 
 
 @lru_cache(maxsize=256)
-def read_plan(scheme: Scheme, readers: Slots) -> ReadPlan:
-    """Plan a read of whole shares. Raises Unsolvable when the readers are too few."""
-    projections = scheme.whole_shares(readers)
+def read_plan(scheme: Scheme, readers: Slots, *, cheap: bool = False) -> ReadPlan:
+    """Plan a read of whole shares, or the scheme's cheap one. Raises Unsolvable for too few."""
+    projections = cheap_projections(scheme, readers) if cheap else scheme.whole_shares(readers)
     message = linear.identity(scheme.message + scheme.keys)[: scheme.message]
     return ReadPlan(projections, linear.solve(scheme.projected_rows(projections), message))
+
+
+@lru_cache(maxsize=256)
+def cheap_projections(scheme: Scheme, readers: Slots) -> Projections:
+    """Return what each reader sends. Raises ValueError unless they are `cheap_readers` slots."""
+    if len(readers) != scheme.cheap_readers or len(set(readers) & set(scheme.slots)) != len(
+        readers
+    ):
+        raise ValueError(f"the scheme's cheap read is from {scheme.cheap_readers} different slots")
+    return scheme.reader_projections(readers)
+
+
+@lru_cache(maxsize=64)
+def has_cheap_read(scheme: Scheme) -> bool:
+    projections = cheap_projections(scheme, scheme.slots[: scheme.cheap_readers])
+    return sum(map(len, projections.values())) < scheme.need * scheme.alpha

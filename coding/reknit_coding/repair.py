@@ -4,76 +4,80 @@ The coordinator only names slots. Each node checks them here and derives every c
 so no matrix ever comes from outside.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import lru_cache
 
 import numpy as np
 
 from reknit_coding import linear
+from reknit_coding.direct import own_helpers, own_plan, own_repair_is_safe
 from reknit_coding.plan import Plan, UnsafePlan
 from reknit_coding.scheme import Projections, Scheme, Slots
-from reknit_coding.two_round import two_round_plan
+from reknit_coding.two_round import repair_map, two_round_plan
 
 
 @dataclass(frozen=True)
 class Roles:
     helpers: Slots
     receivers: Slots
+    """Empty for the scheme's own repair, in which helpers send straight to the targets."""
     targets: Slots
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=32)
 def repair_plan(scheme: Scheme, roles: Roles) -> Plan:
     """Return the plan for these roles. Raises UnsafePlan for roles that no node may accept."""
     _check(scheme, roles)
-    helpers = contributions(scheme, roles.helpers, roles.targets)
-    return two_round_plan(scheme, helpers, roles.receivers, roles.targets)
+    if roles.receivers:
+        helpers = contributions(scheme, roles.helpers, roles.targets)
+        return two_round_plan(scheme, helpers, roles.receivers, roles.targets)
+    if not own_repair_is_safe(scheme):
+        raise UnsafePlan(f"{scheme.hide + 1} receivers are needed: the scheme's own repair leaks")
+    return own_plan(scheme, roles.helpers, roles.targets)
 
 
 def choose_roles(scheme: Scheme, holders: Slots, up: Slots, targets: Slots) -> Roles:
-    """Return the cheapest roles, with helpers from the front of `holders`.
+    """Return the safe roles that send the least, with helpers from the front of `holders`.
 
-    Every node that is up receives, since each one more adds a lane and lowers the cost.
+    In two rounds every node that is up receives, since each one adds a lane and lowers the cost. A
+    cooperative repair may leave some of the targets for later.
     """
-    options = [
-        tuple(sorted(holders[:count]))
-        for count in (scheme.need, scheme.cheap_helpers)
-        if count <= len(holders)
-    ]
-    if not options:
+    if len(holders) < scheme.need:
         raise UnsafePlan(f"{scheme.need} helpers are needed, and {len(holders)} hold the share")
-    helpers = min(options, key=lambda option: plain_download(scheme, option, targets))
-    return Roles(helpers, tuple(sorted(up)), tuple(sorted(targets)))
+    up, targets = tuple(sorted(up)), tuple(sorted(targets))
+    group = targets[: scheme.together] if scheme.together > 1 else targets
+    wanted = [
+        (own_helpers(scheme, len(group)), (), group),
+        (scheme.need, up, targets),
+        (own_helpers(scheme, len(targets)), up, targets),
+    ]
+    plans = {}
+    for count, receivers, chosen in wanted:
+        if count <= len(holders):
+            roles = Roles(tuple(sorted(holders[:count])), receivers, chosen)
+            with suppress(UnsafePlan):
+                plans[roles] = repair_plan(scheme, roles)
+    if not plans:
+        raise UnsafePlan(
+            f"slots {holders} and receivers {up} cannot safely rebuild slots {targets}"
+        )
+    return min(plans, key=lambda roles: plans[roles].wire)
 
 
 def contributions(scheme: Scheme, helpers: Slots, targets: Slots) -> Projections:
     """Return what each helper feeds in: as little as the scheme allows for all these targets."""
-    if len(helpers) != scheme.cheap_helpers:
-        return scheme.whole_shares(helpers)
-    each = [scheme.helper_projections(helpers, target) for target in targets]
-    return {h: linear.echelon(np.vstack([p[h] for p in each])) for h in helpers}
-
-
-def plain_download(scheme: Scheme, helpers: Slots, targets: Slots) -> int:
-    """Return the symbols per stripe that a repair with no secrecy would fetch from the helpers."""
-    return sum(len(p) for p in contributions(scheme, helpers, targets).values())
-
-
-def secure_lower_bound(scheme: Scheme, download: int) -> Fraction:
-    """Return the fewest symbols per stripe that any secure repair sends, given the plain download.
-
-    Theorem 4 of Huang and Bruck, which holds for schemes that store no more than they must.
-    """
-    return Fraction((scheme.n - 1) * download, 2 * (scheme.n - scheme.hide - 1))
-
-
-def secure_upper_bound(scheme: Scheme, download: int) -> Fraction:
-    """Return the symbols per stripe that Huang and Bruck allow their repair of one share.
-
-    They count the pieces that a node keeps for itself, so a real repair sends (n - 1) / n of this.
-    """
-    return Fraction((download + scheme.alpha) * scheme.n, scheme.n - scheme.hide)
+    if len(helpers) >= scheme.cheap_helpers:
+        least = {
+            helper: linear.echelon(
+                np.vstack([scheme.helper_projection(helper, t) for t in targets])
+            )
+            for helper in helpers
+        }
+        with suppress(UnsafePlan):
+            repair_map(scheme, least, targets)
+            return least
+    return scheme.whole_shares(helpers)
 
 
 def _check(scheme: Scheme, roles: Roles) -> None:

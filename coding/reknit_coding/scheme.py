@@ -5,7 +5,8 @@ nodes. It gives only its generator and, where it has something cheaper than whol
 helper or reader sends. Every decoder and repair map is solved for from those.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
 from typing import ClassVar, TypeAlias
 
 import numpy as np
@@ -16,6 +17,12 @@ from reknit_coding.kernel import Block, Matrix
 Slots: TypeAlias = tuple[int, ...]
 Projections: TypeAlias = Mapping[int, Matrix]
 """For each slot, the combinations of its `alpha` symbols that it sends."""
+Settings: TypeAlias = Mapping[str, int | str]
+
+# Plans and the auditor use dense matrices, which grow with the squares of these.
+ALPHA_MAX = 256
+STORED_SYMBOLS_MAX = 2048
+INPUT_SYMBOLS_MAX = 1024
 
 
 class BadSpec(ValueError):
@@ -24,6 +31,9 @@ class BadSpec(ValueError):
 
 class Scheme:
     family: ClassVar[str]
+    examples: ClassVar[tuple[str, ...]] = ()
+    together = 1
+    """How many lost nodes the scheme's own repair rebuilds at once."""
 
     def __init__(
         self,
@@ -45,6 +55,11 @@ class Scheme:
         self.generator = np.ascontiguousarray(generator)
         self.generator.flags.writeable = False
 
+    @classmethod
+    def candidates(cls, n: int, need: int, hide: int) -> Iterator[Settings]:
+        """Yield the settings that are worth comparing at this size. Some may break a rule."""
+        yield {"n": n, "need": need, "hide": hide}
+
     def __repr__(self) -> str:
         return f"<{self.spec}>"
 
@@ -56,12 +71,20 @@ class Scheme:
 
     @property
     def cheap_helpers(self) -> int:
-        """How many helpers `helper_projections` is for."""
+        """How many helpers the scheme's own repair is for."""
         return self.need
 
-    def helper_projections(self, helpers: Slots, target: int) -> Projections:
-        """Return what each of `cheap_helpers` helpers contributes to the target's share."""
-        return self.whole_shares(helpers)
+    def helper_projection(self, helper: int, target: int) -> Matrix:
+        """Return what a helper contributes to the target's share.
+
+        Neither this nor `exchange` may depend on who else takes part, so that a node can see
+        nothing new by being repaired again.
+        """
+        return linear.identity(self.alpha)
+
+    def exchange(self, sender: int, receiver: int) -> Matrix:
+        """Return what one target works out for a fellow target, in terms of message and keys."""
+        return self.generator[:0]
 
     @property
     def cheap_readers(self) -> int:
@@ -71,6 +94,10 @@ class Scheme:
     def reader_projections(self, readers: Slots) -> Projections:
         """Return what each of `cheap_readers` nodes sends to a client."""
         return self.whole_shares(readers)
+
+    def capacities(self) -> dict[str, Fraction]:
+        """Return upper bounds on `message`, by the kind of scheme for which each holds."""
+        return {"any scheme": Fraction((self.need - self.hide) * self.alpha)}
 
     def whole_shares(self, slots: Slots) -> Projections:
         return dict.fromkeys(slots, linear.identity(self.alpha))
@@ -82,6 +109,10 @@ class Scheme:
     def projected_rows(self, projections: Projections) -> Matrix:
         """Return what the projections send, in terms of message and keys."""
         return np.vstack([linear.product(p, self.rows(slot)) for slot, p in projections.items()])
+
+    def projection_onto(self, slot: int, wanted: Matrix) -> Matrix:
+        """Return how a slot gets these rows from its share. Raises Unsolvable if it cannot."""
+        return linear.solve(self.rows(slot), wanted)
 
     def encode(self, message: Sequence[Block], keys: Block, width: int) -> list[bytes]:
         """Return each slot's share of `width` stripes. `keys` must be uniform and used once."""
@@ -100,3 +131,20 @@ def require_threshold(n: int, need: int, hide: int) -> None:
     require(need <= n, "need must be at most n")
     require(hide >= 1, "hide must be at least 1, or nothing is secret")
     require(hide < need, "hide must be less than need")
+
+
+def require_usable(n: int, alpha: int, inputs: int) -> None:
+    """Check a scheme's size, before anything of that size is built."""
+    for what, size, limit in (
+        ("alpha, the symbols on each node,", alpha, ALPHA_MAX),
+        ("n times alpha", n * alpha, STORED_SYMBOLS_MAX),
+        ("message plus keys", inputs, INPUT_SYMBOLS_MAX),
+    ):
+        shown = f"{size:,}" if size < 10**12 else "over a trillion"
+        require(size <= limit, f"{what} would be {shown}, and must be at most {limit:,}")
+
+
+def message_first(is_message: Sequence[bool]) -> Matrix:
+    """Return each of a code's inputs in terms of message and keys, given which are the message."""
+    order = np.argsort(~np.array(is_message), kind="stable")
+    return linear.identity(len(order))[:, order]

@@ -88,13 +88,16 @@ def test_coefficient_arithmetic_matches_galois():
 sizes = st.integers(1, 12)
 
 
-@given(st.integers(0, 2**32), sizes, sizes, sizes, st.sampled_from([0.2, 1]))
+@given(
+    st.integers(0, 2**32), sizes, sizes, sizes | st.integers(120, 300), st.sampled_from([0.2, 1])
+)
 def test_echelon_and_solve_match_galois(seed, rows, inner, columns, density):
     matrix = oracle.product(
         random_matrix(seed, rows, inner, density), random_matrix(seed + 1, inner, columns, density)
     )
     expected = np.asarray(oracle.gf256()(matrix).row_reduce())[: oracle.rank(matrix)]
     assert np.array_equal(linear.echelon(matrix), expected)
+    assert np.array_equal(linear.echelon_with_numpy(matrix), expected)
     wanted = oracle.product(random_matrix(seed + 2, 3, rows), matrix)
     assert np.array_equal(oracle.product(linear.solve(matrix, wanted), matrix), wanted)
 

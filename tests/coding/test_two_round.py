@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 
 from reknit_coding import linear, second_opinion
 from reknit_coding.audit import Auditor, Transcript
-from reknit_coding.naive import naive_plan
+from reknit_coding.bounds import repair_bounds
+from reknit_coding.direct import naive_plan
 from reknit_coding.plan import UnsafePlan
 from reknit_coding.read import read_plan
-from reknit_coding.repair import Roles, choose_roles, repair_plan, secure_lower_bound
+from reknit_coding.repair import Roles, choose_roles, repair_plan
 from reknit_coding.scheme import Scheme
 from reknit_coding.schemes import parse_spec
 from reknit_coding.two_round import two_round_plan
@@ -94,7 +95,7 @@ def test_traffic_counted_from_the_plan(spec, targets, wire):
 
 
 def test_theorem_4_bound_for_three_of_five():
-    assert secure_lower_bound(SHAMIR, 3) == 3
+    assert repair_bounds(SHAMIR, Roles((1, 2, 3), EVERYONE, (5,))) == (3, 3, Fraction(20, 3))
 
 
 def test_helpers_may_contribute_sums_of_their_symbols():
@@ -112,7 +113,7 @@ def test_helpers_may_contribute_sums_of_their_symbols():
 
 
 BROKEN = {
-    "naive repair": [naive_plan(SHAMIR, SHAMIR.whole_shares((1, 2, 3)), 5)],
+    "naive repair": [naive_plan(SHAMIR, (1, 2, 3), 5)],
     "reused keys": [plans.with_shared_keys(REPAIR_5)],
     "one key fewer": [plans.with_one_key_fewer(REPAIR_5)],
     "a dropped helper, then a retry": [plans.without_helper(REPAIR_5, 3), REPAIR_5],

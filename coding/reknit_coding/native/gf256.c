@@ -176,3 +176,31 @@ int gf_multiply(gf_dot *dot, const uint8_t *matrix, const uint8_t *const *inputs
     free(first);
     return 0;
 }
+
+static uint8_t reciprocal(uint8_t value) {
+    const uint8_t *low = nibble_products[value][0], *high = nibble_products[value][1];
+    unsigned candidate = 1;
+    while ((low[candidate & 15] ^ high[candidate >> 4]) != 1) candidate++;
+    return (uint8_t)candidate;
+}
+
+size_t gf_echelon(gf_dot *dot, uint8_t *matrix, size_t rows, size_t columns) {
+    size_t rank = 0;
+    for (size_t column = 0; column < columns && rank < rows; column++) {
+        size_t holder = rank;
+        while (holder < rows && !matrix[holder * columns + column]) holder++;
+        if (holder == rows) continue;
+
+        /* Adding the holder's row does as well as swapping it in. A kernel reads each byte of its
+         * inputs before it writes that byte, so an output may be one of them. */
+        uint8_t *pivot = matrix + rank++ * columns, *found = matrix + holder * columns;
+        uint8_t scale = reciprocal(found[column]);
+        gf_term normalised[2] = {{found, scale}, {pivot, scale}};
+        dot(normalised, found == pivot ? 1 : 2, pivot, column, columns);
+        for (uint8_t *row = matrix; row < matrix + rows * columns; row += columns) {
+            gf_term cleared[2] = {{row, 1}, {pivot, row[column]}};
+            if (row != pivot && row[column]) dot(cleared, 2, row, column, columns);
+        }
+    }
+    return rank;
+}

@@ -94,6 +94,22 @@ done:
     return result;
 }
 
+static PyObject *echelon(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer matrix;
+    Py_ssize_t columns;
+    size_t rank;
+    if (!PyArg_ParseTuple(args, "w*n", &matrix, &columns)) return NULL;
+    if (columns < 1 || matrix.len % columns) {
+        PyBuffer_Release(&matrix);
+        return PyErr_Format(PyExc_ValueError, "the matrix is not a whole number of rows");
+    }
+    Py_BEGIN_ALLOW_THREADS
+    rank = gf_echelon(kernels[0].dot, matrix.buf, matrix.len / columns, columns);
+    Py_END_ALLOW_THREADS
+    PyBuffer_Release(&matrix);
+    return PyLong_FromSize_t(rank);
+}
+
 static PyObject *kernel_names(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(args)) {
     PyObject *names = PyList_New(kernel_count);
     for (size_t i = 0; names && i < kernel_count; i++) {
@@ -109,6 +125,7 @@ static PyObject *kernel_names(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(a
 
 static PyMethodDef methods[] = {
     {"multiply", multiply, METH_VARARGS, "multiply(kernel, matrix, blocks, width, heights)"},
+    {"echelon", echelon, METH_VARARGS, "echelon(matrix, columns): in place; returns the rank"},
     {"kernel_names", kernel_names, METH_NOARGS, "The kernels that run here, fastest first."},
     {NULL, NULL, 0, NULL},
 };

@@ -6,12 +6,23 @@ A spec is `family:key=value,...`. Its keys are the keyword arguments of the fami
 import inspect
 import re
 from functools import lru_cache
+from typing import get_args
 
 from reknit_coding.scheme import BadSpec, Scheme, require
+from reknit_coding.schemes.mbcr import Mbcr
+from reknit_coding.schemes.mbr import Mbr
+from reknit_coding.schemes.mscr import Mscr
+from reknit_coding.schemes.mscr_pair import MscrPair
+from reknit_coding.schemes.msr import Msr
 from reknit_coding.schemes.ramp import Ramp
 from reknit_coding.schemes.shamir import Shamir
+from reknit_coding.schemes.tandon import Tandon
+from reknit_coding.schemes.trace import Trace
 
-FAMILIES: dict[str, type[Scheme]] = {family.family: family for family in (Shamir, Ramp)}
+FAMILIES: dict[str, type[Scheme]] = {
+    family.family: family
+    for family in (Shamir, Ramp, Msr, Trace, Mbr, Mbcr, Mscr, MscrPair, Tandon)
+}
 
 
 @lru_cache(maxsize=64)
@@ -40,6 +51,8 @@ def _arguments(family: type[Scheme], settings: str) -> dict[str, int | str]:
             require(bool(re.fullmatch("[0-9]{1,9}", value)), f"{key} must be a whole number")
             arguments[key] = int(value)
         else:
+            choices = get_args(parameters[key].annotation)
+            require(value in choices, f"{key} must be {' or '.join(choices)}")
             arguments[key] = value
     for key, parameter in parameters.items():
         required = parameter.default is parameter.empty

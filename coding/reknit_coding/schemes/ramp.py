@@ -10,7 +10,10 @@ from reknit_coding.scheme import Scheme, require_threshold
 
 
 class Ramp(Scheme):
+    """Hides from fewer nodes than Shamir, and stores the least that is possible."""
+
     family = "ramp"
+    examples = ("n=5,need=3,hide=1", "n=9,need=6,hide=2")
 
     def __init__(self, *, n: int, need: int, hide: int) -> None:
         require_threshold(n, need, hide)

@@ -3,12 +3,21 @@
 Each share is as large as the secret, and anything short of `need` shares says nothing.
 """
 
+from collections.abc import Iterator
+
 from reknit_coding import linear
-from reknit_coding.scheme import Scheme, require_threshold
+from reknit_coding.scheme import Scheme, Settings, require_threshold
 
 
 class Shamir(Scheme):
+    """Shamir's sharing: the simplest, and the most that `need` can hide."""
+
     family = "shamir"
+    examples = ("n=5,need=3",)
+
+    @classmethod
+    def candidates(cls, n: int, need: int, hide: int) -> Iterator[Settings]:
+        yield {"n": n, "need": need}
 
     def __init__(self, *, n: int, need: int) -> None:
         require_threshold(n, need, need - 1)

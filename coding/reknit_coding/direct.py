@@ -1,0 +1,126 @@
+"""Repair in which helpers send straight to the targets: a scheme's own, and the naive one.
+
+In round one each helper sends each target a projection of its share. In a cooperative code the
+targets then send each other something that they have worked out, in round two. Nothing is masked,
+so this is safe only where the scheme's keys cover all that a target will ever be sent.
+"""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from itertools import combinations
+from math import comb
+
+import numpy as np
+
+from reknit_coding import linear
+from reknit_coding.audit import leak_of
+from reknit_coding.kernel import Matrix
+from reknit_coding.plan import Piece, Plan, Share, Step, UnsafePlan
+from reknit_coding.scheme import Projections, Scheme, Slots
+
+_COALITIONS_MAX = 2000  # Beyond this a node does not try to prove it, and so refuses it.
+
+
+def own_helpers(scheme: Scheme, targets: int) -> int:
+    """Return how many helpers its own repair takes. One stands in for each absent fellow."""
+    return scheme.cheap_helpers + max(0, scheme.together - targets)
+
+
+def own_plan(scheme: Scheme, helpers: Slots, targets: Slots) -> Plan:
+    """Plan the scheme's own repair, safe or not. The stand-ins are the last of `helpers`."""
+    if len(helpers) != own_helpers(scheme, len(targets)) or 1 < scheme.together < len(targets):
+        raise UnsafePlan(
+            f"the scheme's own repair is not for {len(helpers)} helpers and {len(targets)} targets"
+        )
+    full, stand_ins = helpers[: scheme.cheap_helpers], helpers[scheme.cheap_helpers :]
+    downloads = {
+        target: {helper: scheme.helper_projection(helper, target) for helper in full}
+        | {helper: _standing_in(scheme, helper, target) for helper in stand_ins}
+        for target in targets
+    }
+    if scheme.together == 1:
+        return direct_plan("one-round", scheme, downloads, {})
+    exchanges = {(f, g): scheme.exchange(f, g) for f in targets for g in targets if f != g}
+    return direct_plan("cooperative", scheme, downloads, exchanges)
+
+
+def naive_plan(scheme: Scheme, helpers: Slots, target: int) -> Plan:
+    """Whole shares go to the target. No node runs this: it is the baseline for an audit."""
+    return direct_plan("naive", scheme, {target: scheme.whole_shares(helpers)}, {})
+
+
+def direct_plan(
+    protocol: str,
+    scheme: Scheme,
+    downloads: Mapping[int, Projections],
+    exchanges: Mapping[tuple[int, int], Matrix],
+) -> Plan:
+    """`downloads` is by target, and `exchanges` by sender and receiver."""
+    share, inboxes = Share(scheme.alpha), dict[int, dict[Piece, Matrix]]()
+    steps = []
+    for helper in sorted({helper for sent in downloads.values() for helper in sent}):
+        parts = {
+            Piece(1, helper, target, len(sent[helper])): sent[helper]
+            for target, sent in downloads.items()
+            if helper in sent
+        }
+        steps.append(Step(helper, (share,), np.vstack(list(parts.values())), tuple(parts)))
+        for piece, projection in parts.items():
+            inboxes.setdefault(piece.receiver, {})[piece] = linear.product(
+                projection, scheme.rows(helper)
+            )
+    passed = {Piece(2, f, g, len(rows)): rows for (f, g), rows in exchanges.items()}
+    steps += [_solved(p.sender, inboxes[p.sender], rows, p) for p, rows in passed.items()]
+    for target, inbox in inboxes.items():
+        from_fellows = {piece: rows for piece, rows in passed.items() if piece.receiver == target}
+        steps.append(_solved(target, inbox | from_fellows, scheme.rows(target), share))
+    return Plan(protocol, scheme, 1, tuple(steps))
+
+
+@lru_cache(maxsize=64)
+def own_repair_is_safe(scheme: Scheme) -> bool:
+    """Prove by rank that `hide` nodes learn nothing from all that it could ever send them.
+
+    Where a node is sent only parts of its own share, that follows from the scheme's secrecy at
+    rest.
+    """
+    views: dict[int, Matrix] = {}
+    for slot in scheme.slots:
+        views[slot] = lifetime_view(scheme, slot)
+        if leak_of(scheme, views[slot]):
+            return False
+    if all(len(views[slot]) == linear.rank(scheme.rows(slot)) for slot in scheme.slots):
+        return True
+    return comb(scheme.n, scheme.hide) <= _COALITIONS_MAX and not any(
+        leak_of(scheme, np.vstack([views[slot] for slot in coalition]))
+        for coalition in combinations(scheme.slots, scheme.hide)
+    )
+
+
+def lifetime_view(scheme: Scheme, slot: int) -> Matrix:
+    """Return a basis of a node's share, and of all that any other node could send it."""
+    others = [other for other in scheme.slots if other != slot]
+    downloads = {other: scheme.helper_projection(other, slot) for other in others}
+    exchanges = [scheme.exchange(other, slot) for other in others if scheme.together > 1]
+    return linear.echelon(
+        np.vstack([scheme.rows(slot), scheme.projected_rows(downloads), *exchanges])
+    )
+
+
+def _standing_in(scheme: Scheme, helper: int, target: int) -> Matrix:
+    """A node that is not lost sends what it would as a fellow if it can, and else as a helper."""
+    try:
+        return scheme.projection_onto(helper, scheme.exchange(helper, target))
+    except linear.Unsolvable:
+        return scheme.helper_projection(helper, target)
+
+
+def _solved(
+    node: int, inbox: Mapping[Piece, Matrix], wanted: Matrix, output: Piece | Share
+) -> Step:
+    try:
+        return Step(
+            node, tuple(inbox), linear.solve(np.vstack(list(inbox.values())), wanted), (output,)
+        )
+    except linear.Unsolvable:
+        raise UnsafePlan(f"slot {node} cannot be rebuilt from what it would be sent") from None
