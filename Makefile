@@ -11,8 +11,8 @@ CLUSTER := $(COMPOSE) --project-name $(COMPOSE_PROJECT) --file deploy/compose.ya
 CLIENT_ENV ?= .reknit/client.env
 export REKNIT_PORT ?= 8200
 
-.PHONY: demo install test test-packaging test-containers test-kernels lint stubs check-stubs bench \
-	compose-up compose-down compose-destroy
+.PHONY: demo install test test-packaging test-containers test-kernels lint stubs check-stubs bench docs \
+	compose-up compose-profile compose-down compose-destroy
 
 demo: install
 	$(BIN)/reknit demo
@@ -41,6 +41,9 @@ test-kernels:
 bench: $(VENV)/.installed-test
 	$(BIN)/python -m benchmarks
 
+docs: install
+	$(BIN)/reknit codes advise --nodes 5 --survive 2 --hide 1 --plot docs/tradeoff.svg
+
 lint: $(VENV)/.installed-dev check-stubs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -62,6 +65,10 @@ compose-up:
 	token=$$($(CLUSTER) run --rm -T --no-deps --entrypoint cat init /cluster/admin/admin.token) && \
 	printf 'REKNIT_ADDR=http://127.0.0.1:%s\nREKNIT_TOKEN=%s\n' $(REKNIT_PORT) "$$token" >$(CLIENT_ENV)
 	@echo "Reknit is ready at http://127.0.0.1:$(REKNIT_PORT). The admin token is in $(CLIENT_ENV)."
+
+# For example: make compose-profile PROFILE=fast=mbr:n=5,need=3,hide=2,helpers=4
+compose-profile:
+	$(CLUSTER) run --rm -T --no-deps init profile add '$(PROFILE)' --dir /cluster --coordinator coordinator:8201
 
 compose-down:
 	$(CLUSTER) down

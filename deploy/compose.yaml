@@ -1,6 +1,6 @@
 # A 3-of-5 cluster on one host. Start it with `make compose-up`, from the project's root.
 #
-# Each service has a volume for its data and another, read-only, for its own credentials. Removing a
+# Each service has a volume for its data and another for its own credentials. Removing a
 # node's data volume is therefore a lost disk: the node comes back empty, and is rebuilt.
 
 x-container: &container
@@ -40,7 +40,7 @@ services:
       dockerfile: deploy/Dockerfile
     command: init --dir /cluster
     restart: "no"
-    network_mode: none
+    networks: [cluster]  # For `make compose-profile`.
     volumes:
       - admin:/cluster/admin
       - coordinator-credentials:/cluster/coordinator/credentials
@@ -54,7 +54,7 @@ services:
   coordinator:
     <<: *service
     command: coordinator serve --credentials /credentials --data /data --listen 0.0.0.0:8201
-    volumes: ["coordinator:/data", "coordinator-credentials:/credentials:ro"]
+    volumes: ["coordinator:/data", "coordinator-credentials:/credentials"]
     healthcheck:
       <<: *probe
       test: [CMD, reknit, coordinator, probe, --credentials, /credentials]
@@ -67,7 +67,7 @@ services:
       --listen 0.0.0.0:8200 --allow-plaintext
     networks: [cluster, front]
     ports: ["127.0.0.1:${REKNIT_PORT:-8200}:8200"]
-    volumes: ["gateway-credentials:/credentials:ro"]
+    volumes: ["gateway-credentials:/credentials"]
     healthcheck:
       <<: *probe
       test: [CMD, reknit, gateway, probe]
@@ -75,27 +75,27 @@ services:
   node-1:
     <<: *node
     hostname: node-1
-    volumes: ["node-1:/data", "node-1-credentials:/credentials:ro"]
+    volumes: ["node-1:/data", "node-1-credentials:/credentials"]
 
   node-2:
     <<: *node
     hostname: node-2
-    volumes: ["node-2:/data", "node-2-credentials:/credentials:ro"]
+    volumes: ["node-2:/data", "node-2-credentials:/credentials"]
 
   node-3:
     <<: *node
     hostname: node-3
-    volumes: ["node-3:/data", "node-3-credentials:/credentials:ro"]
+    volumes: ["node-3:/data", "node-3-credentials:/credentials"]
 
   node-4:
     <<: *node
     hostname: node-4
-    volumes: ["node-4:/data", "node-4-credentials:/credentials:ro"]
+    volumes: ["node-4:/data", "node-4-credentials:/credentials"]
 
   node-5:
     <<: *node
     hostname: node-5
-    volumes: ["node-5:/data", "node-5-credentials:/credentials:ro"]
+    volumes: ["node-5:/data", "node-5-credentials:/credentials"]
 
 networks:
   cluster:

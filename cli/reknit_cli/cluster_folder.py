@@ -1,21 +1,19 @@
 """A cluster's folder: the admin's keys, and a folder for each service."""
 
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from reknit_cli.profiles import audited, parse_profiles, with_default
 from reknit_cluster import credentials
 from reknit_cluster.authority import Authority
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import SetupError
-from reknit_cluster.files import read_file, write_file
+from reknit_cluster.files import owning, read_file, write_file
 from reknit_cluster.identity import Identity, Role
-from reknit_cluster.manifest import DEFAULT_PROFILE, Manifest
-from reknit_coding.scheme import BadSpec, Scheme
-from reknit_coding.schemes import parse_spec
+from reknit_cluster.manifest import Manifest
+from reknit_coding.scheme import Scheme
 
 COORDINATOR, GATEWAY = "coordinator", "gateway"
-DEFAULT_NODES = 5
 
 
 class ClusterFolder:
@@ -23,6 +21,7 @@ class ClusterFolder:
         self.root = root
         self.admin = root / "admin"
         self.token_file = self.admin / "admin.token"
+        self.coordinator_address = root / COORDINATOR / "address"
         self.client_env = root / "client.env"
 
     def credentials(self, service: str) -> Path:
@@ -32,20 +31,45 @@ class ClusterFolder:
         return self.root / service / "data"
 
     def prepare(self, nodes: int | None, profiles: Sequence[str], drills: bool | None) -> Manifest:
-        """Create the cluster, or check that the one here is as asked. Nothing is ever replaced."""
-        schemes = _parse_profiles(profiles)
+        """Create the cluster, or check that the one here is as asked and add any new profiles."""
+        schemes = parse_profiles(profiles)
         manifest = self._existing_manifest()
         if manifest:
-            self._require_same(manifest, nodes, schemes, drills)
+            self._require_same(manifest, nodes, drills)
+            if any(manifest.profiles.get(name) != s.spec for name, s in schemes.items()):
+                manifest = self.add_profiles(schemes).manifest
         else:
             if used := next(self.root.glob("*/data/*"), None):
                 raise SetupError(f"{used.parent} holds a cluster's data, but its keys are not here")
-            nodes, specs = _complete(nodes, schemes)
+            nodes, schemes = with_default(nodes, schemes)
+            specs = audited(schemes, nodes)
             manifest = Authority.create(
                 self.admin, nodes, specs, drills=drills is not False
             ).manifest
         self.issue_missing(manifest)
         return manifest
+
+    def add_profiles(self, schemes: Mapping[str, Scheme]) -> Authority:
+        """Sign a manifest that has them, and give it to each service whose folder is here."""
+        if not (self.admin / credentials.MANIFEST).exists():
+            raise SetupError(
+                f"adding a profile takes the admin's keys, which are not in {self.admin}"
+            )
+        with owning(self.admin):
+            authority = Authority(self.admin)
+            known = authority.manifest.profiles
+            for name, scheme in schemes.items():
+                if known.get(name, scheme.spec) != scheme.spec:
+                    raise SetupError(
+                        f"the profile {name} is {known[name]}, and cannot change: use a new name"
+                    )
+            if new := {name: scheme for name, scheme in schemes.items() if name not in known}:
+                authority.add_profiles(audited(new, len(authority.manifest.members)))
+            for identity in services(authority.manifest):
+                if (self.credentials(identity.name) / credentials.MANIFEST).exists():
+                    service = Credentials(self.credentials(identity.name), identity.role)
+                    service.adopt(authority.signed_manifest.decode())
+        return authority
 
     def issue_missing(self, manifest: Manifest) -> None:
         """Give credentials to each service that has none, if the admin's keys are here."""
@@ -76,13 +100,9 @@ class ClusterFolder:
             return Credentials(found.parent, roles.get(found.parts[-3], Role.NODE)).manifest
         return None
 
-    def _require_same(
-        self, manifest: Manifest, nodes: int | None, schemes: dict[str, Scheme], drills: bool | None
-    ) -> None:
+    def _require_same(self, manifest: Manifest, nodes: int | None, drills: bool | None) -> None:
         if nodes not in (None, len(manifest.members)):
             difference = f"{len(manifest.members)} nodes"
-        elif any(manifest.profiles.get(name) != s.spec for name, s in schemes.items()):
-            difference = "the profiles " + " ".join(map("=".join, manifest.profiles.items()))
         elif drills not in (None, manifest.drills):
             difference = f"drills turned {'on' if manifest.drills else 'off'}"
         else:
@@ -95,30 +115,3 @@ class ClusterFolder:
 def services(manifest: Manifest) -> list[Identity]:
     nodes = [member.identity for member in manifest.members.values()]
     return [manifest.coordinator, *nodes, Identity(manifest.cluster, Role.CLIENT, GATEWAY)]
-
-
-def _parse_profiles(options: Sequence[str]) -> dict[str, Scheme]:
-    schemes = {}
-    for option in options:
-        name, _, spec = option.partition("=")
-        if not re.fullmatch("[A-Za-z0-9][A-Za-z0-9_.-]{0,63}", name) or not spec:
-            raise SetupError(
-                f"--profile takes NAME=SPEC, such as default=shamir:n=5,need=3, not {option[:80]!r}"
-            )
-        if name in schemes:
-            raise SetupError(f"the profile {name} is given twice")
-        try:
-            schemes[name] = parse_spec(spec)
-        except BadSpec as error:
-            raise SetupError(str(error)) from None
-    return schemes
-
-
-def _complete(nodes: int | None, schemes: dict[str, Scheme]) -> tuple[int, dict[str, str]]:
-    """Take the number of nodes from the profiles, and add a default that needs a majority."""
-    nodes = nodes or next((scheme.n for scheme in schemes.values()), DEFAULT_NODES)
-    for name, scheme in schemes.items():
-        if scheme.n != nodes:
-            raise SetupError(f"the profile {name} is for {scheme.n} nodes, and there are {nodes}")
-    default = {DEFAULT_PROFILE: parse_spec(f"shamir:n={nodes},need={nodes // 2 + 1}")}
-    return nodes, {name: scheme.spec for name, scheme in (default | schemes).items()}

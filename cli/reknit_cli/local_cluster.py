@@ -66,11 +66,20 @@ def local_cluster(
             before_restart=lambda: folder.issue_missing(manifest),
             report=report,
         )
-        with supervisor:
+        with supervisor, _noting(folder.coordinator_address, coordinator):
             cluster = LocalCluster(folder, manifest, supervisor, f"http://{gateway}", coordinator)
             _wait_until_started(cluster, report)
             folder.write_client_env(cluster.address)
             yield cluster
+
+
+@contextmanager
+def _noting(path: Path, line: str) -> Iterator[None]:
+    write_file(path, f"{line}\n".encode())
+    try:
+        yield
+    finally:
+        path.unlink(missing_ok=True)
 
 
 def free_port(*taken: int) -> int:

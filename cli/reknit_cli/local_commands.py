@@ -5,12 +5,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
-
-if TYPE_CHECKING:
-    from reknit_cluster.manifest import Manifest
 
 Folder = Annotated[Path, typer.Option("--dir", help="The cluster's folder.")]
 Nodes = Annotated[
@@ -51,13 +48,14 @@ def up(
 ) -> None:
     """Run a cluster on this machine until Ctrl-C, creating it on first use."""
     from reknit_cli.local_cluster import local_cluster
+    from reknit_cli.profiles import warn_of_weak_profiles
 
     with (
         suppress(KeyboardInterrupt),
         _interruptible(),
         local_cluster(folder, port, nodes, profiles or (), restart=restart, report=_say) as cluster,
     ):
-        _warn_of_weak_profiles(cluster.manifest)
+        warn_of_weak_profiles(cluster.manifest)
         _say(f"Reknit is up at {cluster.address}, with {len(cluster.manifest.members)} nodes.")
         _say(f"The coordinator is at {cluster.coordinator}.")
         _say(f"The address and the admin token are in {folder / 'client.env'}. Ctrl-C stops it.")
@@ -80,29 +78,17 @@ def init(
 ) -> None:
     """Create a cluster's keys, and a credentials folder for each service. Safe to repeat."""
     from reknit_cli.cluster_folder import ClusterFolder, services
+    from reknit_cli.profiles import warn_of_weak_profiles
     from reknit_cluster.files import owning
 
     cluster = ClusterFolder(folder)
     with owning(folder):
         manifest = cluster.prepare(nodes, profiles or (), drills)
-    _warn_of_weak_profiles(manifest)
+    warn_of_weak_profiles(manifest)
     typer.echo("Give each service its own credentials, and no others:")
     for service in services(manifest):
         typer.echo(f"  {cluster.credentials(service.name)}")
     typer.echo(f"Keep {cluster.admin} to yourself. The admin token is {cluster.token_file}.")
-
-
-def _warn_of_weak_profiles(manifest: "Manifest") -> None:
-    schemes = {name: manifest.profile(name) for name in manifest.profiles}
-    for name, scheme in schemes.items():
-        if any(scheme.need <= other.hide for other in schemes.values()):
-            warning = (
-                f"with the profile {name}, {scheme.need} nodes and the coordinator could forge"
-            )
-            typer.echo(f"warning: {warning} secrets of every profile", err=True)
-        if scheme.need == scheme.n:
-            warning = f"the profile {name} needs every node, so one lost disk loses its secrets"
-            typer.echo(f"warning: {warning}", err=True)
 
 
 def _say(line: str) -> None:

@@ -6,7 +6,14 @@ from typing import Annotated
 
 import typer
 
-from reknit_cli import cluster_commands, local_commands, secret_commands, service_commands
+from reknit_cli import (
+    cluster_commands,
+    code_commands,
+    local_commands,
+    profile_commands,
+    secret_commands,
+    service_commands,
+)
 from reknit_cluster.errors import ReknitError
 
 
@@ -29,7 +36,14 @@ def main() -> None:
     # Rich's tracebacks could print local variables, and so secrets.
     app = typer.Typer(pretty_exceptions_enable=False, add_completion=False)
     app.callback(invoke_without_command=True)(_root)
-    for commands in (local_commands, secret_commands, cluster_commands, service_commands):
+    for commands in (
+        local_commands,
+        secret_commands,
+        cluster_commands,
+        profile_commands,
+        code_commands,
+        service_commands,
+    ):
         commands.add_to(app)
     try:
         app(prog_name="reknit")

@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -40,8 +41,8 @@ class Authority:
         if not isinstance(key, ec.EllipticCurvePrivateKey):
             raise SetupError(f"{folder / AUTHORITY_KEY} is not a P-256 key")
         self._key = key
-        self._signed_manifest = read_file(folder / credentials.MANIFEST, "the manifest")
-        self.manifest = Manifest.verified(self._signed_manifest, key.public_key())
+        self.signed_manifest = read_file(folder / credentials.MANIFEST, "the manifest")
+        self.manifest = Manifest.verified(self.signed_manifest, key.public_key())
 
     @classmethod
     def create(
@@ -69,6 +70,13 @@ class Authority:
         write_file(folder / credentials.MANIFEST, manifest.signed(key))
         return cls(folder)
 
+    def add_profiles(self, profiles: Mapping[str, str]) -> None:
+        """Sign the next manifest. It is stored before anyone sees it: no number is used twice."""
+        old = self.manifest
+        self.manifest = replace(old, number=old.number + 1, profiles={**old.profiles, **profiles})
+        self.signed_manifest = self.manifest.signed(self._key)
+        write_file(self._folder / credentials.MANIFEST, self.signed_manifest)
+
     def issue_credentials(self, identity: Identity, folder: Path) -> None:
         """Fill a service's credentials folder. The manifest is written last here too."""
         key = ec.generate_private_key(ec.SECP256R1())
@@ -88,7 +96,7 @@ class Authority:
         write_file(folder / credentials.KEY, _key_pem(key))
         write_file(folder / credentials.CERTIFICATE, _certificate_pem(certificate))
         write_file(folder / credentials.AUTHORITY, self._certificate_pem)
-        write_file(folder / credentials.MANIFEST, self._signed_manifest)
+        write_file(folder / credentials.MANIFEST, self.signed_manifest)
 
     def issue_token(
         self, rights: Iterable[tuple[tokens.Operation, str]] = tokens.ALL_RIGHTS

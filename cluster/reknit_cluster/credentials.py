@@ -1,5 +1,6 @@
 """A service's credentials folder: its key, its certificate, the authority's, and the manifest."""
 
+import threading
 from pathlib import Path
 
 from cryptography import x509
@@ -7,8 +8,8 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from reknit_cluster.errors import Forbidden, SetupError
-from reknit_cluster.files import read_file
+from reknit_cluster.errors import Forbidden, Refused, SetupError, Unavailable
+from reknit_cluster.files import read_file, write_file
 from reknit_cluster.identity import Role, identity_among
 from reknit_cluster.manifest import Manifest, Member
 
@@ -44,10 +45,33 @@ class Credentials:
             raise SetupError(f"the key and certificates in {folder} do not belong together")
         if self.identity.role is not role:
             raise SetupError(f"{folder} holds a {self.identity.role}'s credentials, not a {role}'s")
+        self._folder, self._signer, self._updating = folder, signer, threading.Lock()
         try:
-            self.manifest = Manifest.verified(read_file(folder / MANIFEST, "the manifest"), signer)
+            self._signed_manifest = read_file(folder / MANIFEST, "the manifest")
+            self.manifest = Manifest.verified(self._signed_manifest, signer)
         except SetupError as error:
             raise SetupError(f"{folder / MANIFEST}: {error}") from None
+
+    def adopt(self, signed: str) -> None:
+        """Keep a newer manifest, durably. Raises Refused for an older one. This blocks."""
+        manifest = Manifest.verified(signed.encode(), self._signer)
+        with self._updating:
+            if manifest.number <= self.manifest.number and manifest != self.manifest:
+                raise Refused(
+                    f"{self.identity.name} has manifest {self.manifest.number}, "
+                    f"and will not go to another that is numbered {manifest.number}"
+                )
+            if manifest != self.manifest:
+                try:
+                    write_file(self._folder / MANIFEST, signed.encode())
+                except OSError as error:
+                    reason = f"{self.identity.name} cannot keep the new manifest: {error.strerror}"
+                    raise Unavailable(reason) from None
+                self._signed_manifest, self.manifest = signed.encode(), manifest
+
+    def manifest_after(self, number: int) -> str:
+        """Return the signed manifest if it is newer than that number, or else nothing."""
+        return self._signed_manifest.decode() if self.manifest.number > number else ""
 
     @property
     def member(self) -> Member:

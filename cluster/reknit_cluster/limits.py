@@ -38,6 +38,7 @@ BODY_TIMEOUT_S = 60.0  # An upload that sends nothing for this long is dropped.
 
 # Reads and writes.
 HEDGE_S = 0.5  # A node that has not answered a read by then gets a stand-in.
+HEDGE_LARGE_S = 2.0  # The same for a large block, which a slow link would otherwise fetch twice.
 READ_SUBSETS_MAX = 1000  # Sets of shares tried after a bad tag: all of them, for up to 12 nodes.
 SEGMENTS_IN_FLIGHT = 2  # Per transfer: enough to overlap network and coding, and bounds memory.
 SEGMENTS_AT_ONCE = 3  # Large ones that a client writes, and as many read. A write takes 30 MB.
@@ -65,6 +66,7 @@ REPAIR_BATCH_BYTES = 64 * MIB  # The most that a failed attempt wastes, unless o
 BLOCKS_MAX = 1 << 19  # In a share, and in an order: bounds the memory that an order can take.
 REPAIRS_AT_ONCE_MAX = 4  # Per node. One scheduler runs one at a time.
 REPAIR_RETRY_S = (0.5, 30.0)  # The pause after a failed attempt doubles between these.
+GATHER_S = 5.0  # How long a cooperative repair waits for a fellow target that is restarting.
 SUSPECT_S = 30.0  # How long a node that spoilt an attempt is left out, if it can be spared.
 
 # Drills.

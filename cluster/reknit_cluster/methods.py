@@ -4,7 +4,7 @@ from reknit_cluster.identity import Role
 from reknit_cluster.rpc import Streaming, Unary
 from reknit_protos import coordinator_pb2 as c
 from reknit_protos import node_pb2 as n
-from reknit_protos.transport_pb2 import Empty
+from reknit_protos.transport_pb2 import Empty, SignedManifest
 
 NODE = "reknit.v1.Node"
 COORDINATOR = "reknit.v1.Coordinator"
@@ -13,6 +13,7 @@ PUT_SHARE = Unary(NODE, "PutShare", n.PutShareRequest, n.WriteReply, Role.CLIENT
 WRITE_SHARE = Streaming(NODE, "WriteShare", n.WriteFrame, n.WriteReply, Role.CLIENT)
 READ_BLOCK = Unary(NODE, "ReadBlock", n.ReadBlockRequest, n.Block, Role.CLIENT)
 DRILL = Unary(NODE, "Drill", n.DrillRequest, Empty, Role.CLIENT)
+UPDATE_NODE = Unary(NODE, "UpdateManifest", SignedManifest, Empty, Role.CLIENT)
 APPLY_RECORDS = Unary(NODE, "ApplyRecords", n.Records, Empty, Role.COORDINATOR)
 INVENTORY = Unary(NODE, "Inventory", n.InventoryRequest, n.InventoryReply, Role.COORDINATOR)
 REPAIR = Streaming(NODE, "Repair", n.RepairCommand, n.RepairProgress, Role.COORDINATOR)
@@ -20,7 +21,8 @@ ROUND_ONE = Streaming(NODE, "RoundOne", n.RoundOnePiece, Empty, Role.NODE)
 ROUND_TWO = Streaming(NODE, "RoundTwo", n.RoundTwoPiece, Empty, Role.NODE)
 
 HEARTBEAT = Streaming(COORDINATOR, "Heartbeat", c.Beat, c.BeatReply, Role.NODE)
-GET_ROSTER = Unary(COORDINATOR, "GetRoster", Empty, c.Roster, Role.CLIENT)
+UPDATE_COORDINATOR = Unary(COORDINATOR, "UpdateManifest", SignedManifest, Empty, Role.CLIENT)
+GET_ROSTER = Unary(COORDINATOR, "GetRoster", c.RosterRequest, c.Roster, Role.CLIENT)
 COMMIT = Unary(COORDINATOR, "Commit", c.CommitRequest, c.CommitReply, Role.CLIENT)
 ABORT = Unary(COORDINATOR, "Abort", c.AbortRequest, Empty, Role.CLIENT)
 LOCATE = Unary(COORDINATOR, "Locate", c.LocateRequest, c.Location, Role.CLIENT)

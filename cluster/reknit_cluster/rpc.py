@@ -8,6 +8,7 @@ import json
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, Protocol, TypeVar
 
 from google.protobuf.message import Message
@@ -16,7 +17,8 @@ from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import Forbidden, ReknitError, Unreachable
 from reknit_cluster.identity import Identity, Role
 from reknit_cluster.limits import CALL_TIMEOUT_S
-from reknit_protos.transport_pb2 import Fault
+from reknit_cluster.runtime import Runtime
+from reknit_protos.transport_pb2 import Empty, Fault, SignedManifest
 
 Ask = TypeVar("Ask", bound=Message)
 Answer = TypeVar("Answer", bound=Message)
@@ -105,6 +107,13 @@ class Service:
         handler: Callable[[Identity, AsyncIterator[Ask]], AsyncGenerator[Answer, None]],
     ) -> None:
         self.handlers[method] = handler
+
+    def takes_manifests(self, method: Unary[SignedManifest, Empty], runtime: Runtime) -> None:
+        async def adopt(_: Identity, manifest: SignedManifest) -> Empty:
+            await runtime.offload(partial(self._credentials.adopt, manifest.json))
+            return Empty()
+
+        self.unary(method, adopt)
 
     def dispatch(self, method: Method[Any, Any], peer: Identity, request: Any) -> Any:
         """Return the handler's coroutine, or its generator for a stream."""

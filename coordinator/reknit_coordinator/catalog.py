@@ -13,6 +13,7 @@ from reknit_cluster.errors import NotFound, PreconditionFailed, ReknitError, Una
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.manifest import write_quorum
 from reknit_coding.scheme import Slots
+from reknit_coding.schemes import parse_spec
 from reknit_coordinator import placement, tables
 from reknit_coordinator.tables import names, versions
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition
@@ -112,6 +113,17 @@ def change(db: sa.Connection, request: ChangeRequest, now: float) -> int:
         if row.version == latest.version:
             db.execute(_SET_NAME, key | {"live": request.action == ChangeRequest.UNDELETE})
     return sequence
+
+
+def quorums(db: sa.Connection, name: str) -> dict[str, int]:
+    """Return how many nodes of each group must record a change to a name."""
+    query = sa.select(versions.c.group_name, versions.c.scheme).distinct()
+    found: dict[str, int] = {}
+    for group, spec in db.execute(
+        query.where(versions.c.name == name.encode(), versions.c.version > 0)
+    ):
+        found[group] = max(found.get(group, 0), write_quorum(parse_spec(spec)))
+    return found
 
 
 def live_names(db: sa.Connection, prefix: str, after: str, limit: int) -> list[tuple[str, int]]:

@@ -20,31 +20,31 @@ from reknit_coordinator.roster import Roster
 from reknit_coordinator.secret_calls import SecretCalls
 from reknit_coordinator.status import cluster_status
 from reknit_protos import coordinator_pb2 as wire
-from reknit_protos.transport_pb2 import Empty
 
 
 class Coordinator:
     def __init__(
         self, credentials: Credentials, database: Database, network: Network, runtime: Runtime
     ) -> None:
-        self._manifest = manifest = credentials.manifest
+        self._me = credentials.manifest.coordinator
         self._database = database
-        self._tokens = Tokens(manifest.token_key, runtime.now)
-        self._roster = roster = Roster(manifest, network)
+        self._tokens = Tokens(credentials.manifest.token_key, runtime.now)
+        self._roster = roster = Roster(credentials, network)
         self._jobs = jobs = Jobs(database, runtime)
-        self._drills = Drills(manifest, database, roster, jobs)
-        repairs = Repairs(manifest, database, roster, jobs, runtime)
+        self._drills = Drills(database, roster, jobs)
+        repairs = Repairs(database, roster, jobs, runtime)
         feed = RecordFeed(database, roster)
         self._workers = (repairs, feed, Inventory(database, roster, repairs.wake), self._drills)
 
         self.service = service = Service(methods.COORDINATOR, credentials)
         service.streaming(methods.HEARTBEAT, Heartbeats(database, roster, jobs, repairs.wake).hear)
+        service.takes_manifests(methods.UPDATE_COORDINATOR, runtime)
         service.unary(methods.GET_ROSTER, self._get_roster)
         service.unary(methods.GET_STATUS, self._get_status)
         service.unary(methods.GET_JOBS, self._get_jobs)
         service.unary(methods.BEGIN_DRILL, self._begin_drill)
         service.unary(methods.UPDATE_DRILL, self._update_drill)
-        calls = SecretCalls(manifest, database, roster, feed, self._tokens, runtime, repairs.wake)
+        calls = SecretCalls(database, roster, feed, self._tokens, runtime, repairs.wake)
         calls.add_to(service)
 
     async def run(self) -> None:
@@ -56,14 +56,18 @@ class Coordinator:
             self._database.require_in_place()
             await asyncio.sleep(limits.HEARTBEAT_S)
 
-    async def _get_roster(self, _: Identity, request: Empty) -> wire.Roster:
+    async def _get_roster(self, _: Identity, request: wire.RosterRequest) -> wire.Roster:
         await self._roster.heard()
         nodes = [seat.to_wire() for seat in self._roster.seats.values()]
-        return wire.Roster(nodes=nodes, problem=self._roster.catalog_problem())
+        return wire.Roster(
+            nodes=nodes,
+            problem=self._roster.catalog_problem(),
+            newer_manifest=self._roster.credentials.manifest_after(request.manifest_number),
+        )
 
     async def _get_status(self, _: Identity, request: wire.StatusRequest) -> wire.Status:
-        self._tokens.authorize(request.token, self._manifest.coordinator, Operation.STATUS)
-        return await cluster_status(self._manifest, self._database, self._roster)
+        self._tokens.authorize(request.token, self._me, Operation.STATUS)
+        return await cluster_status(self._database, self._roster)
 
     async def _get_jobs(self, _: Identity, request: wire.JobsRequest) -> wire.Jobs:
         self._require_admin(request.token)
@@ -78,4 +82,4 @@ class Coordinator:
         return await self._drills.update(request)
 
     def _require_admin(self, token: str) -> None:
-        self._tokens.authorize(token, self._manifest.coordinator, Operation.ADMIN)
+        self._tokens.authorize(token, self._me, Operation.ADMIN)

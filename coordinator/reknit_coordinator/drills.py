@@ -9,7 +9,6 @@ from collections import Counter
 
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Conflict, Forbidden
-from reknit_cluster.manifest import Manifest
 from reknit_cluster.runtime import monotonic, repeat
 from reknit_coordinator.database import Database
 from reknit_coordinator.jobs import RUNNING, SUCCEEDED, Jobs
@@ -20,8 +19,8 @@ from reknit_protos.shares_pb2 import KILL, WIPE
 
 
 class Drills:
-    def __init__(self, manifest: Manifest, database: Database, roster: Roster, jobs: Jobs) -> None:
-        self._manifest, self._database, self._roster, self._jobs = manifest, database, roster, jobs
+    def __init__(self, database: Database, roster: Roster, jobs: Jobs) -> None:
+        self._database, self._roster, self._jobs = database, roster, jobs
         self._job: Job | None = None
         self._lease_ends = 0.0
         self._turn = asyncio.Lock()
@@ -58,8 +57,8 @@ class Drills:
         await self._jobs.finish(job, error)
 
     def _require_survivable(self, request: BeginDrillRequest) -> None:
-        members = self._manifest.members
-        if not self._manifest.drills:
+        members = self._roster.manifest.members
+        if not self._roster.manifest.drills:
             raise Forbidden("this cluster's manifest does not allow drills")
         if request.fault not in (KILL, WIPE):
             raise BadRequest("a drill's fault is kill or wipe")
@@ -69,8 +68,8 @@ class Drills:
             if name not in members:
                 raise BadRequest(f"there is no node {name[:64]!r}: try {', '.join(members)}")
         lost = max(Counter(members[name].group for name in request.nodes).values())
-        for profile in self._manifest.profiles:
-            scheme = self._manifest.profile(profile)
+        for profile in self._roster.manifest.profiles:
+            scheme = self._roster.manifest.profile(profile)
             if scheme.n - lost < scheme.need:
                 raise Conflict(
                     f"the drill would leave {scheme.n - lost} good shares, "
@@ -84,7 +83,7 @@ class Drills:
             limits.CALL_TIMEOUT_S / 2,
         ):
             raise Conflict("a node is still taking stock after a restart or the last drill")
-        status = await cluster_status(self._manifest, self._database, self._roster)
+        status = await cluster_status(self._database, self._roster)
         if status.health != HEALTHY:
             down = [f"{node.name} is down" for node in status.nodes if not node.up]
             reason = (

@@ -10,6 +10,7 @@ from reknit_cluster import limits, methods
 from reknit_cluster.addresses import split_address
 from reknit_cluster.errors import BadRequest, Conflict, ReknitError
 from reknit_cluster.identity import Identity
+from reknit_cluster.runtime import monotonic
 from reknit_coordinator import catalog, placement
 from reknit_coordinator.database import Database
 from reknit_coordinator.jobs import Jobs
@@ -43,7 +44,10 @@ class Heartbeats:
                     await self._admit(seat, beat)
                     checking = asyncio.create_task(self._call_back(seat))
                 await self._note(seat, beat)
-                yield BeatReply(drills_over=[d for d in beat.drills if d not in self._jobs.running])
+                yield BeatReply(
+                    drills_over=[d for d in beat.drills if d not in self._jobs.running],
+                    newer_manifest=self._roster.credentials.manifest_after(beat.manifest_number),
+                )
         finally:
             self._heard.remove(seat)
             if checking:
@@ -63,6 +67,8 @@ class Heartbeats:
 
     def _set_state(self, seat: Seat, why_down: str) -> None:
         if (seat.up, seat.why_down) != (not why_down, why_down):
+            if seat.up == bool(why_down):
+                seat.changed_at = monotonic()
             seat.up, seat.why_down = not why_down, why_down
             log.info("%s", why_down or f"{seat.name} is up at {seat.address}")
             self._roster.changed.notify()

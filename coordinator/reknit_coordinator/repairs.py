@@ -8,9 +8,9 @@ from math import ceil
 
 from reknit_cluster import limits
 from reknit_cluster.errors import ReknitError
-from reknit_cluster.manifest import Manifest
 from reknit_cluster.runtime import Runtime, Signal, monotonic, repeat
-from reknit_coding.repair import Roles, plain_download, secure_lower_bound, secure_upper_bound
+from reknit_coding.bounds import RepairBounds, repair_bounds
+from reknit_coding.repair import Roles
 from reknit_coordinator import placement, triage
 from reknit_coordinator.attempt import Attempt
 from reknit_coordinator.database import Database
@@ -24,10 +24,8 @@ log = logging.getLogger(__name__)
 
 
 class Repairs:
-    def __init__(
-        self, manifest: Manifest, database: Database, roster: Roster, jobs: Jobs, runtime: Runtime
-    ) -> None:
-        self._manifest, self._database, self._roster = manifest, database, roster
+    def __init__(self, database: Database, roster: Roster, jobs: Jobs, runtime: Runtime) -> None:
+        self._database, self._roster = database, roster
         self._jobs, self._runtime = jobs, runtime
         self._news, self._woken = Signal(), True
         self._job: Job | None = None
@@ -49,11 +47,12 @@ class Repairs:
         while True:
             self._woken = False
             gaps = await self._database.scan(placement.gaps)
-            up = {group: self._roster.slots_up(group) for group in self._manifest.groups}
+            up = {group: self._roster.slots_up(group) for group in self._roster.manifest.groups}
             ready = triage.repairable(gaps, up)
             self._look_again(triage.stuck(gaps, up))
             self._retries = {gap: self._retries[gap] for gap in ready if gap in self._retries}
             due = [gap for gap in ready if self._retries.get(gap, (0, 0))[0] <= monotonic()]
+            due = [gap for gap in due if not self._awaits_a_fellow(gap)]
             if ready:
                 self._job = self._job or await self._jobs.start("repair")
                 left = sum(gaps[g] * len(set(g.missing) & set(up[g.group])) for g in ready)
@@ -67,6 +66,16 @@ class Repairs:
                 await self._news.until(
                     lambda: self._woken, limits.REPAIR_RETRY_S[0 if ready else 1]
                 )
+
+    def _awaits_a_fellow(self, gap: Gap) -> bool:
+        """Nodes that fail together return moments apart, and cost far less if rebuilt together."""
+        seats, now = self._roster.of_group(gap.group), monotonic()
+        targets = [seat for seat in seats if seat.up and seat.member.slot in gap.missing]
+        return (
+            len(targets) < gap.scheme.together
+            and any(now - seat.changed_at < limits.GATHER_S for seat in targets)
+            and any(not seat.up and now - seat.changed_at < limits.SUSPECT_S for seat in seats)
+        )
 
     def _look_again(self, stuck: set[Gap]) -> None:
         """An attempt that broke off may have left shares that the catalog does not count."""
@@ -92,7 +101,10 @@ class Repairs:
             return
         suspects = [s.member.slot for s in self._roster.of_group(gap.group) if self._suspect(s)]
         failures = self._retries.get(gap, (0, 0))[1]
-        roles = triage.cast(gap, up, triage.left_out(up, suspects, failures), next(self._turns))
+        left_out = triage.left_out(up, suspects, failures)
+        roles = await self._runtime.offload(
+            partial(triage.cast, gap, up, left_out, next(self._turns))
+        )
         slots = sorted({*roles.helpers, *roles.receivers, *roles.targets})
         seats = {slot: self._roster.seat(gap.group, slot) for slot in slots}
         attempt = Attempt(self._order(batch, roles, seats), seats, self._roster, self._count)
@@ -106,11 +118,12 @@ class Repairs:
         self._retries.pop(gap, None)
         for slot in roles.targets:
             await self._mark(seats[slot], attempt.reports[slot], batch, held=True)
-        self._credit(gap, roles, batch)
+        bounds = await self._runtime.offload(partial(repair_bounds, gap.scheme, roles))
+        self._credit(bounds, roles, batch)
 
     def _order(self, batch: list[Placed], roles: Roles, seats: dict[int, Seat]) -> RepairOrder:
         return RepairOrder(
-            manifest_number=self._manifest.number,
+            manifest_number=self._roster.manifest.number,
             attempt=self._runtime.random(16),
             shares=[share.extent.to_wire() for share in batch],
             helpers=roles.helpers,
@@ -159,15 +172,12 @@ class Repairs:
             job.round_two_bytes += max(0, report.round_two_bytes - last.round_two_bytes)
             job.repaired_bytes += max(0, report.rebuilt_bytes - last.rebuilt_bytes)
 
-    def _credit(self, gap: Gap, roles: Roles, batch: list[Placed]) -> None:
+    def _credit(self, bounds: RepairBounds, roles: Roles, batch: list[Placed]) -> None:
         stripes = sum(share.extent.width for share in batch)
-        download = plain_download(gap.scheme, roles.helpers, roles.targets)
-        each = [plain_download(gap.scheme, roles.helpers, (target,)) for target in roles.targets]
-        one_by_one = sum(secure_upper_bound(gap.scheme, download) for download in each)
         for job in self._watching():
             job.done += len(batch) * len(roles.targets)
             job.total = max(job.total, job.done)
-            job.plain_bytes += stripes * download
-            job.lower_bound_bytes += ceil(stripes * secure_lower_bound(gap.scheme, download))
-            job.upper_bound_bytes += ceil(stripes * one_by_one)
+            job.plain_bytes += stripes * bounds.plain
+            job.lower_bound_bytes += ceil(stripes * bounds.lower)
+            job.upper_bound_bytes += ceil(stripes * bounds.upper)
             job.error = ""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import Unavailable
 from reknit_cluster.limits import NODE_SILENCE_S
 from reknit_cluster.manifest import DEFAULT_PROFILE, Manifest, Member
@@ -17,6 +18,8 @@ class Seat:
     up: bool = False
     """It sends heartbeats, and answers the coordinator's calls."""
     why_down: str = ""
+    changed_at: float = 0.0
+    """When it last came up or went down."""
     address: str = ""
     incarnation: str = ""
     run: str = ""
@@ -50,17 +53,22 @@ class Seat:
 
 
 class Roster:
-    def __init__(self, manifest: Manifest, network: Network) -> None:
-        self.seats = {name: Seat(member) for name, member in manifest.members.items()}
+    def __init__(self, credentials: Credentials, network: Network) -> None:
+        self.credentials, self._network = credentials, network
+        self.seats = {name: Seat(member) for name, member in self.manifest.members.items()}
         self.changed = Signal()
-        self._manifest, self._network = manifest, network
         self._heard_by = monotonic() + NODE_SILENCE_S
 
+    @property
+    def manifest(self) -> Manifest:
+        """The latest: profiles are added while the coordinator runs."""
+        return self.credentials.manifest
+
     def seat(self, group: str, slot: int) -> Seat:
-        return self.seats[self._manifest.node(group, slot).name]
+        return self.seats[self.manifest.node(group, slot).name]
 
     def of_group(self, group: str) -> list[Seat]:
-        return [self.seats[node.name] for node in self._manifest.groups[group]]
+        return [self.seats[node.name] for node in self.manifest.groups[group]]
 
     def slots_up(self, group: str) -> Slots:
         return tuple(seat.member.slot for seat in self.of_group(group) if seat.up)
@@ -77,7 +85,7 @@ class Roster:
     def catalog_problem(self) -> str:
         """Say why the catalog cannot be trusted for order, if more than `hide` nodes show it."""
         ahead = sum(seat.is_ahead for seat in self.seats.values())
-        if ahead <= self._manifest.profile(DEFAULT_PROFILE).hide:
+        if ahead <= self.manifest.profile(DEFAULT_PROFILE).hide:
             return ""
         return f"the catalog was lost or is an old copy: {ahead} nodes have records that it lacks"
 

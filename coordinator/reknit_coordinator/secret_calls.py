@@ -7,7 +7,6 @@ from reknit_cluster import limits, methods
 from reknit_cluster.errors import BadRequest, TooFewNodes
 from reknit_cluster.identity import Identity
 from reknit_cluster.labels import Extent, Label
-from reknit_cluster.manifest import Manifest, write_quorum
 from reknit_cluster.names import normalise_fragment, require_normal
 from reknit_cluster.rpc import Service
 from reknit_cluster.runtime import Runtime
@@ -25,7 +24,6 @@ _ACTIONS = (wire.ChangeRequest.DELETE, wire.ChangeRequest.UNDELETE, wire.ChangeR
 class SecretCalls:
     def __init__(
         self,
-        manifest: Manifest,
         database: Database,
         roster: Roster,
         feed: RecordFeed,
@@ -33,7 +31,7 @@ class SecretCalls:
         runtime: Runtime,
         wake_repairs: Callable[[], None],
     ) -> None:
-        self._manifest, self._database, self._roster, self._feed = manifest, database, roster, feed
+        self._database, self._roster, self._feed = database, roster, feed
         self._tokens, self._runtime, self._wake_repairs = tokens, runtime, wake_repairs
 
     def add_to(self, service: Service) -> None:
@@ -46,7 +44,7 @@ class SecretCalls:
 
     async def _commit(self, _: Identity, request: wire.CommitRequest) -> wire.CommitReply:
         self._authorize(request.token, Operation.WRITE, request.extent.label.name)
-        extent = Extent.from_wire(request.extent, self._manifest)
+        extent = Extent.from_wire(request.extent, self._roster.manifest)
         await self._roster.require_current_catalog()
         stored, now = dict(request.stored), self._runtime.now()
         committed = await self._database.write(
@@ -58,7 +56,7 @@ class SecretCalls:
 
     async def _abort(self, _: Identity, request: wire.AbortRequest) -> Empty:
         self._authorize(request.token, Operation.WRITE, request.label.name)
-        label = Label.from_wire(request.label, self._manifest)
+        label = Label.from_wire(request.label, self._roster.manifest)
         await self._roster.require_current_catalog()  # An old one may not know of the commit.
         await self._database.write(partial(catalog.abort, label=label, now=self._runtime.now()))
         return Empty()
@@ -89,8 +87,8 @@ class SecretCalls:
         if request.action not in _ACTIONS:
             raise BadRequest("a change is a delete, an undelete or a destroy")
         await self._roster.require_current_catalog()
-        quorum = max(write_quorum(self._manifest.profile(p)) for p in self._manifest.profiles)
-        for group in self._manifest.groups:
+        quorums = await self._database.read(partial(catalog.quorums, name=request.name))
+        for group, quorum in quorums.items():
             seats = self._roster.of_group(group)
             down = {seat.name: f"{seat.name} is down" for seat in seats if not seat.up}
             if len(seats) - len(down) < quorum:
@@ -98,7 +96,7 @@ class SecretCalls:
         sequence = await self._database.write(
             partial(catalog.change, request=request, now=self._runtime.now())
         )
-        for group in self._manifest.groups:
+        for group, quorum in quorums.items():
             await self._feed.deliver(sequence, group, quorum)
         return Empty()
 
@@ -124,7 +122,7 @@ class SecretCalls:
         return wire.History(versions=found[:limit], more=len(found) > limit)
 
     def _authorize(self, token: str, operation: Operation, name: str) -> None:
-        self._tokens.authorize(token, self._manifest.coordinator, operation, name)
+        self._tokens.authorize(token, self._roster.manifest.coordinator, operation, name)
 
 
 def _require_versions(*versions: int) -> None:

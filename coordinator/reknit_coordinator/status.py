@@ -1,6 +1,6 @@
 """The cluster's health, from the roster and the catalog's gaps."""
 
-from reknit_cluster.manifest import DEFAULT_PROFILE, Manifest, write_quorum
+from reknit_cluster.manifest import DEFAULT_PROFILE, write_quorum
 from reknit_coordinator import placement, triage
 from reknit_coordinator.database import Database
 from reknit_coordinator.roster import Roster
@@ -9,8 +9,9 @@ from reknit_protos.coordinator_pb2 import Status
 HEALTHY, DEGRADED, UNAVAILABLE = "healthy", "degraded", "unavailable"
 
 
-async def cluster_status(manifest: Manifest, database: Database, roster: Roster) -> Status:
+async def cluster_status(database: Database, roster: Roster) -> Status:
     await roster.heard()
+    manifest = roster.manifest
     # Nodes first: one that is seen as up has had its gaps recorded, so a wipe never looks healthy.
     nodes = {name: seat.to_wire() for name, seat in roster.seats.items()}
     up = {group: roster.slots_up(group) for group in manifest.groups}

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable
+from functools import partial
 from typing import NoReturn
 
 from reknit_cluster import limits, methods
@@ -39,6 +40,7 @@ class Node:
         self._credentials, self._network, self._runtime = credentials, network, runtime
         self._run = runtime.random(8).hex()
         self._drills_over: list[str] = []
+        self._newer_manifest = ""
         with storage_errors(credentials.identity.name):
             finish_wipe(disk)
         self.store = ShareStore(disk, credentials.member, runtime)
@@ -46,9 +48,12 @@ class Node:
         self._drills = Drills(credentials, disk, self.store, tokens, runtime, die)
 
         self.service = Service(methods.NODE, credentials)
+        self.service.takes_manifests(methods.UPDATE_NODE, runtime)
         self.service.unary(methods.APPLY_RECORDS, self._apply_records)
         self.service.unary(methods.INVENTORY, self._inventory)
-        ShareCalls(credentials, self.store, tokens, lambda: self.registered).add_to(self.service)
+        ShareCalls(credentials, self.store, tokens, runtime, lambda: self.registered).add_to(
+            self.service
+        )
         RepairCalls(credentials, self.store, network, runtime).add_to(self.service)
         self._drills.add_to(self.service)
 
@@ -58,6 +63,7 @@ class Node:
         await together(
             repeat(lambda: self._send_beats(address, coordinator), pause_s, "heartbeat"),
             repeat(self._settle_drills, pause_s, "ending a drill"),
+            repeat(self._adopt_manifest, pause_s, "taking a new manifest"),
             repeat(self._recheck_damaged, limits.INVENTORY_EVERY_S, "checking damaged shares"),
             self._watch_store(),
         )
@@ -78,6 +84,7 @@ class Node:
                     log.info("registered with the coordinator at %s", coordinator_address)
                 self.registered = True
                 self._drills_over = list(reply.drills_over)
+                self._newer_manifest = reply.newer_manifest
                 await asyncio.sleep(limits.HEARTBEAT_S)
 
     def _beat(self, address: str) -> Beat:
@@ -91,6 +98,7 @@ class Node:
             cursor=summary.cursor,
             damaged=[share.label.version_id for share in self.store.damaged()],
             drills=self._drills.unsettled,
+            manifest_number=self._credentials.manifest.number,
         )
 
     async def _settle_drills(self) -> None:
@@ -98,6 +106,10 @@ class Node:
             if drill in self._drills.unsettled:
                 await self._drills.settle(drill)
                 self._ask_for_inventory()
+
+    async def _adopt_manifest(self) -> None:
+        if self._newer_manifest:
+            await self._runtime.offload(partial(self._credentials.adopt, self._newer_manifest))
 
     async def _recheck_damaged(self) -> None:
         if await self.store.recheck_damaged():

@@ -46,7 +46,7 @@ def _accept(wire: RepairOrder, manifest: Manifest, me: Member) -> Order:
         raise BadRequest("it is too large")
     roles = Roles(tuple(wire.helpers), tuple(wire.receivers), tuple(wire.targets))
     plan = repair_plan(scheme, roles)
-    if not set(roles.targets) <= set(roles.receivers):
+    if roles.receivers and not set(roles.targets) <= set(roles.receivers):
         # A target then hears from every helper itself. Otherwise the few receivers that a weak
         # profile allows could plant a share that no helper holds, and so forge any name.
         raise BadRequest("every target must also be a receiver")
@@ -68,4 +68,4 @@ def _digest(manifest: Manifest, attempt: bytes, roles: Roles, shares: tuple[Exte
         *(share.label.encoded + share.width.to_bytes(8) for share in shares),
     ]
     framed = b"".join(len(field).to_bytes(4) + field for field in fields)
-    return blake3(framed, derive_key_context="reknit 1 two-round repair plan").digest()
+    return blake3(framed, derive_key_context="reknit 1 repair plan").digest()

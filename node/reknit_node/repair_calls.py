@@ -34,7 +34,8 @@ class RepairCalls:
         self, _: Identity, commands: AsyncIterator[RepairCommand]
     ) -> AsyncGenerator[RepairProgress, None]:
         me, manifest = self._credentials.member, self._credentials.manifest
-        order = accept_order((await _next(commands, "order")).order, manifest, me)
+        wire = (await _next(commands, "order")).order
+        order = await self._runtime.offload(partial(accept_order, wire, manifest, me))
         if order.digest in self._attempts:
             raise Refused(f"{me.name} is running this attempt already")
         if len(self._attempts) >= limits.REPAIRS_AT_ONCE_MAX:

@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import aclosing
+from functools import partial
 
 from reknit_cluster import methods
 from reknit_cluster.authorship import is_author
@@ -10,7 +11,11 @@ from reknit_cluster.errors import BadRequest, Refused, ReknitError, Unavailable
 from reknit_cluster.identity import Identity
 from reknit_cluster.labels import Label
 from reknit_cluster.rpc import Service, to_fault
+from reknit_cluster.runtime import Runtime
 from reknit_cluster.tokens import Operation, Tokens
+from reknit_coding import kernel
+from reknit_coding.read import cheap_projections
+from reknit_coding.scheme import Scheme, Slots
 from reknit_node.store import ShareStore
 from reknit_protos import node_pb2 as wire
 
@@ -21,10 +26,11 @@ class ShareCalls:
         credentials: Credentials,
         store: ShareStore,
         tokens: Tokens,
+        runtime: Runtime,
         registered: Callable[[], bool],
     ) -> None:
         self._credentials, self._store = credentials, store
-        self._tokens, self._registered = tokens, registered
+        self._tokens, self._runtime, self._registered = tokens, runtime, registered
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.PUT_SHARE, self._put_share)
@@ -59,7 +65,13 @@ class ShareCalls:
 
     async def _read_block(self, _: Identity, request: wire.ReadBlockRequest) -> wire.Block:
         label = self._allowed(request.access, Operation.READ)
-        return wire.Block(data=await self._store.read_block(label, request.index))
+        block = await self._store.read_block(label, request.index)
+        if request.readers:
+            project = partial(
+                _projected, label.scheme, tuple(request.readers), request.access.slot, block
+            )
+            block = await self._runtime.compute(len(block), project)
+        return wire.Block(data=block)
 
     def _writable(self, access: wire.ShareAccess) -> Label:
         label = self._allowed(access, Operation.WRITE)
@@ -79,3 +91,13 @@ class ShareCalls:
         if (label.group, access.slot) != (me.group, me.slot):
             raise Refused(f"{me.name} holds slot {me.slot} of {me.group}, and no other")
         return label
+
+
+def _projected(scheme: Scheme, readers: Slots, slot: int, block: bytes) -> bytes:
+    try:
+        projection = cheap_projections(scheme, readers)[slot]
+    except (ValueError, KeyError):
+        raise BadRequest(
+            f"a cheap read names {scheme.cheap_readers} slots, and this among them"
+        ) from None
+    return kernel.multiply(projection, [block], len(block) // scheme.alpha, [len(projection)])[0]

@@ -10,7 +10,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Beat(_message.Message):
-    __slots__ = ("address", "incarnation", "run", "shares", "catalog_id", "cursor", "damaged", "drills")
+    __slots__ = ("address", "incarnation", "run", "shares", "catalog_id", "cursor", "damaged", "drills", "manifest_number")
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     RUN_FIELD_NUMBER: _ClassVar[int]
@@ -19,6 +19,7 @@ class Beat(_message.Message):
     CURSOR_FIELD_NUMBER: _ClassVar[int]
     DAMAGED_FIELD_NUMBER: _ClassVar[int]
     DRILLS_FIELD_NUMBER: _ClassVar[int]
+    MANIFEST_NUMBER_FIELD_NUMBER: _ClassVar[int]
     address: str
     incarnation: str
     run: str
@@ -27,13 +28,16 @@ class Beat(_message.Message):
     cursor: int
     damaged: _containers.RepeatedScalarFieldContainer[bytes]
     drills: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, address: _Optional[str] = ..., incarnation: _Optional[str] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., catalog_id: _Optional[str] = ..., cursor: _Optional[int] = ..., damaged: _Optional[_Iterable[bytes]] = ..., drills: _Optional[_Iterable[str]] = ...) -> None: ...
+    manifest_number: int
+    def __init__(self, address: _Optional[str] = ..., incarnation: _Optional[str] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., catalog_id: _Optional[str] = ..., cursor: _Optional[int] = ..., damaged: _Optional[_Iterable[bytes]] = ..., drills: _Optional[_Iterable[str]] = ..., manifest_number: _Optional[int] = ...) -> None: ...
 
 class BeatReply(_message.Message):
-    __slots__ = ("drills_over",)
+    __slots__ = ("drills_over", "newer_manifest")
     DRILLS_OVER_FIELD_NUMBER: _ClassVar[int]
+    NEWER_MANIFEST_FIELD_NUMBER: _ClassVar[int]
     drills_over: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, drills_over: _Optional[_Iterable[str]] = ...) -> None: ...
+    newer_manifest: str
+    def __init__(self, drills_over: _Optional[_Iterable[str]] = ..., newer_manifest: _Optional[str] = ...) -> None: ...
 
 class NodeState(_message.Message):
     __slots__ = ("name", "address", "up", "run", "shares", "shares_missing", "problem")
@@ -53,13 +57,21 @@ class NodeState(_message.Message):
     problem: str
     def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., shares_missing: _Optional[int] = ..., problem: _Optional[str] = ...) -> None: ...
 
+class RosterRequest(_message.Message):
+    __slots__ = ("manifest_number",)
+    MANIFEST_NUMBER_FIELD_NUMBER: _ClassVar[int]
+    manifest_number: int
+    def __init__(self, manifest_number: _Optional[int] = ...) -> None: ...
+
 class Roster(_message.Message):
-    __slots__ = ("nodes", "problem")
+    __slots__ = ("nodes", "problem", "newer_manifest")
     NODES_FIELD_NUMBER: _ClassVar[int]
     PROBLEM_FIELD_NUMBER: _ClassVar[int]
+    NEWER_MANIFEST_FIELD_NUMBER: _ClassVar[int]
     nodes: _containers.RepeatedCompositeFieldContainer[NodeState]
     problem: str
-    def __init__(self, nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ..., problem: _Optional[str] = ...) -> None: ...
+    newer_manifest: str
+    def __init__(self, nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ..., problem: _Optional[str] = ..., newer_manifest: _Optional[str] = ...) -> None: ...
 
 class Condition(_message.Message):
     __slots__ = ("present", "absent", "one_of", "none_of")

@@ -55,12 +55,14 @@ class WriteReply(_message.Message):
     def __init__(self, incarnation: _Optional[str] = ..., fault: _Optional[_Union[_transport_pb2.Fault, _Mapping]] = ...) -> None: ...
 
 class ReadBlockRequest(_message.Message):
-    __slots__ = ("access", "index")
+    __slots__ = ("access", "index", "readers")
     ACCESS_FIELD_NUMBER: _ClassVar[int]
     INDEX_FIELD_NUMBER: _ClassVar[int]
+    READERS_FIELD_NUMBER: _ClassVar[int]
     access: ShareAccess
     index: int
-    def __init__(self, access: _Optional[_Union[ShareAccess, _Mapping]] = ..., index: _Optional[int] = ...) -> None: ...
+    readers: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, access: _Optional[_Union[ShareAccess, _Mapping]] = ..., index: _Optional[int] = ..., readers: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class Block(_message.Message):
     __slots__ = ("data",)

@@ -10,6 +10,12 @@ class Empty(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
+class SignedManifest(_message.Message):
+    __slots__ = ("json",)
+    JSON_FIELD_NUMBER: _ClassVar[int]
+    json: str
+    def __init__(self, json: _Optional[str] = ...) -> None: ...
+
 class Fault(_message.Message):
     __slots__ = ("code", "message", "details_json")
     CODE_FIELD_NUMBER: _ClassVar[int]

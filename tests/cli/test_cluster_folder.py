@@ -30,7 +30,7 @@ def test_what_is_not_given_is_filled_in(tmp_path, nodes, profiles, default):
 @pytest.mark.parametrize(
     ("nodes", "profiles", "reason"),
     [
-        (None, ["shamir:n=5,need=3"], "takes NAME=SPEC"),
+        (None, ["shamir:n=5,need=3"], "is NAME=SPEC"),
         (None, ["a=shamir:n=5,need=6"], "need must be at most n"),
         (None, ["a=shamir:n=5,need=3"] * 2, "given twice"),
         (7, ["a=shamir:n=5,need=3"], "is for 5 nodes, and there are 7"),
@@ -48,7 +48,10 @@ def test_an_existing_cluster_is_never_changed(tmp_path):
     assert folder.prepare(5, ["default=shamir:need=3,n=5"], True) == manifest
     for options, difference in [
         ((7, [], None), "has 5 nodes"),
-        ((None, ["default=shamir:n=5,need=2"], None), "has the profiles default=shamir:n=5,need=3"),
+        (
+            (None, ["default=shamir:n=5,need=2"], None),
+            "default is shamir:n=5,need=3, and cannot change",
+        ),
         ((None, [], False), "has drills turned on"),
     ]:
         with pytest.raises(SetupError, match=difference):

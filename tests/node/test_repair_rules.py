@@ -101,6 +101,7 @@ async def test_rule_3_a_node_refuses_unsafe_orders(cluster):
 
     for order, reason in [
         (order_for(cluster, key, receivers=(1, 5)), "3 receivers are needed"),
+        (order_for(cluster, key, receivers=()), "own repair leaks"),
         (order_for(cluster, key, receivers=(1, 5, 5)), "repeated among the receivers"),
         (order_for(cluster, key, helpers=(1, 1, 2)), "repeated among the helpers"),
         (order_for(cluster, key, helpers=(1,)), "cannot rebuild"),

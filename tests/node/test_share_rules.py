@@ -175,6 +175,7 @@ async def test_rule_8_every_call_of_a_client_to_the_coordinator_checks_its_token
         if isinstance(m, Unary) and m.service == methods.COORDINATOR
     ]
     calls.remove(methods.GET_ROSTER)
+    calls.remove(methods.UPDATE_COORDINATOR)
     no_rights = cluster.narrowed("coordinator", cluster.authority.issue_token([]))
     for method in calls:
         name = {"name": "key"} if "name" in method.request.DESCRIPTOR.fields_by_name else {}

@@ -30,13 +30,15 @@ class Compose(Api):
         self.project, self._client_env = f"reknit-test-{os.urandom(4).hex()}", folder / "client.env"
         self._port = free_port()
 
-    def make(self, target):
+    def make(self, target, *more):
         settings = [
             f"COMPOSE_PROJECT={self.project}",
             f"CLIENT_ENV={self._client_env}",
             f"REKNIT_PORT={self._port}",
         ]
-        subprocess.run(["make", target, *settings], cwd=ROOT, check=True, stdin=subprocess.DEVNULL)
+        subprocess.run(
+            ["make", target, *settings, *more], cwd=ROOT, check=True, stdin=subprocess.DEVNULL
+        )
 
     def up(self):
         self.make("compose-up")
@@ -80,6 +82,9 @@ def test_each_service_is_confined_and_only_the_gateway_is_published(compose):
 
 def test_secrets_survive_a_wipe_drill_a_lost_volume_and_a_restart(compose):
     values = compose.store({"password": b"hunter2", "archive": os.urandom(3 * MIB)})
+
+    compose.make("compose-profile", "PROFILE=mbr=mbr:n=5,need=3,hide=2,helpers=4")
+    values |= compose.store({"added": b"under a new profile"}, params={"profile": "mbr"})
 
     job = compose.drill("wipe", "node-2")
     assert (job["state"], job["error"]) == ("succeeded", None)

@@ -36,6 +36,8 @@ class DirectClient:
         """Store a new version durably, and return its number."""
         name = normalise_name(name)
         self.cluster.authorize(token, Operation.WRITE, name)
+        if profile not in self.cluster.manifest.profiles:
+            await self.cluster.refresh()
         # The scheme comes from our own manifest: the coordinator has no say in how well we hide.
         scheme = self.cluster.manifest.profile(profile)
         upload = Upload(self.cluster, token, name, self._group, scheme)
@@ -102,6 +104,7 @@ class DirectClient:
                 return versions
 
     async def status(self, token: str) -> wire.Status:
+        await self.cluster.refresh(unless_fresh=True)  # For the latest profiles.
         request = wire.StatusRequest(token=self.cluster.for_coordinator(token))
         return await self.cluster.ask(methods.GET_STATUS, request)
 

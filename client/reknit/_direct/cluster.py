@@ -1,24 +1,27 @@
 """A client's view of the cluster: the coordinator, and which nodes are up and where."""
 
 import asyncio
+import logging
 from collections.abc import Iterable
+from functools import partial
 
 from reknit_cluster import limits, methods
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import ReknitError, Unavailable, Unreachable
-from reknit_cluster.manifest import Member
+from reknit_cluster.manifest import Manifest, Member
 from reknit_cluster.rpc import Answer, Ask, Link, Network, Unary
 from reknit_cluster.runtime import Background, Runtime, monotonic
 from reknit_cluster.tokens import Operation, Tokens
-from reknit_protos.coordinator_pb2 import NodeState
-from reknit_protos.transport_pb2 import Empty
+from reknit_protos.coordinator_pb2 import NodeState, RosterRequest
+
+log = logging.getLogger(__name__)
 
 
 class Cluster:
     def __init__(
         self, credentials: Credentials, coordinator: str, network: Network, runtime: Runtime
     ) -> None:
-        self.manifest = credentials.manifest
+        self._credentials = credentials
         self.runtime = runtime
         self.background = Background()
         # Apart, so that writes which wait for a slow node hold up no read.
@@ -28,9 +31,14 @@ class Cluster:
         self.tokens = Tokens(self.manifest.token_key, runtime.now)
         self._me, self._coordinator, self._network = credentials.identity, coordinator, network
         self._nodes: dict[str, NodeState] = {}
-        self._problem = ""
+        self._problem = self._manifest_failure = ""
         self._fresh_until = 0.0
         self._refreshing: asyncio.Task[None] | None = None
+
+    @property
+    def manifest(self) -> Manifest:
+        """The latest that was seen. `refresh` brings a newer one."""
+        return self._credentials.manifest
 
     def authorize(self, token: str, operation: Operation, name: str = "") -> None:
         """Fail early and clearly. It grants nothing: every service checks the token for itself."""
@@ -83,7 +91,15 @@ class Cluster:
         return self._refreshing
 
     async def _fetch_roster(self) -> None:
-        roster = await self.ask(methods.GET_ROSTER, Empty())
+        request = RosterRequest(manifest_number=self.manifest.number)
+        roster = await self.ask(methods.GET_ROSTER, request)
+        if roster.newer_manifest:
+            try:
+                await self.runtime.offload(partial(self._credentials.adopt, roster.newer_manifest))
+            except ReknitError as error:  # The profiles that it has go on working.
+                if str(error) != self._manifest_failure:
+                    log.error("%s", error)
+                self._manifest_failure = str(error)
         self._nodes = {node.name: node for node in roster.nodes}
         self._problem = roster.problem
         self._fresh_until = monotonic() + limits.ROSTER_FRESH_S

@@ -16,7 +16,8 @@ from reknit_cluster.errors import Corrupt, ReknitError, ShareUnusable, Unavailab
 from reknit_cluster.labels import Extent
 from reknit_cluster.manifest import Member
 from reknit_cluster.runtime import Background
-from reknit_coding.read import read_plan
+from reknit_coding.read import ReadPlan, cheap_projections, has_cheap_read, read_plan
+from reknit_coding.scheme import Slots
 from reknit_protos.coordinator_pb2 import LocateRequest
 from reknit_protos.node_pb2 import ReadBlockRequest, ShareAccess
 
@@ -32,6 +33,7 @@ class Download:
 
     def __init__(self, cluster: Cluster, token: str, name: str, only: Collection[str]) -> None:
         self._cluster, self._token, self._name, self._only = cluster, token, name, only
+        self._cheap_readers: list[Member] = []
 
     async def open(self, version: int) -> None:
         """Find the version, or the latest for 0, and learn its size from its last segment."""
@@ -61,10 +63,13 @@ class Download:
             fetching.cancel()
 
     async def _locate(self, version: int) -> tuple[int, Extent]:
-        manifest, token = self._cluster.manifest, self._cluster.for_coordinator(self._token)
+        token = self._cluster.for_coordinator(self._token)
         request = LocateRequest(token=token, name=self._name, version=version)
         location = await self._cluster.ask(methods.LOCATE, request)
         location.extent.label.name = self._name  # Whatever the answer says, read no other name.
+        if location.extent.label.scheme not in self._cluster.manifest.profiles.values():
+            await self._cluster.refresh()
+        manifest = self._cluster.manifest
         extent = Extent.from_wire(location.extent, manifest)
         nodes = {m.slot: m for m in manifest.members.values() if m.group == extent.label.group}
         self._readers = {
@@ -72,11 +77,18 @@ class Download:
             for reader in location.readers
             if reader.slot in nodes and (not self._only or nodes[reader.slot].name in self._only)
         }
+        scheme = extent.label.scheme
+        ready = dict.fromkeys(r.slot for r in location.readers if r.ready and r.slot in nodes)
+        if not self._only and len(ready) >= scheme.cheap_readers and has_cheap_read(scheme):
+            self._cheap_readers = [nodes[slot] for slot in sorted([*ready][: scheme.cheap_readers])]
         return location.version, extent
 
     async def _segment(self, number: int) -> bytes:
-        small = self._block_bytes(number) <= limits.SMALL_BYTES
-        async with nullcontext() if small else self._cluster.segments_read:
+        async with self._cluster.segments_read if self._is_large(number) else nullcontext():
+            if self._cheap_readers:
+                if (data := await self._gather_cheaply(number, self._cheap_readers)) is not None:
+                    return data
+                self._cheap_readers = []
             readers = dict(self._readers)
             try:
                 return await self._gather(number)
@@ -87,13 +99,34 @@ class Download:
                     raise
             return await self._gather(number)
 
+    async def _gather_cheaply(self, number: int, nodes: list[Member]) -> bytes | None:
+        """Fetch a part of each node's block. None is to spare, so give up at the first trouble."""
+        scheme, slots = self._extent.label.scheme, tuple(node.slot for node in nodes)
+        parts: dict[Member, bytes] = {}
+        with NodeCalls[bytes](self._cluster, large=self._is_large(number)) as calls:
+            for node in nodes:
+                calls.start(node, self._fetch(node, self._readers[node], number, slots))
+            while calls.waiting:
+                outcomes = await calls.outcomes()
+                arrived = {node: part for node, part in outcomes.items() if isinstance(part, bytes)}
+                # Until one has answered, no node is slower than the others.
+                if len(arrived) < len(outcomes) or (parts and not outcomes):
+                    return None
+                parts |= arrived
+
+        def decode() -> bytes | None:
+            plan = read_plan(scheme, slots, cheap=True)
+            return self._open(number, plan, [parts[node] for node in nodes])
+
+        return await self._cluster.runtime.compute(self._block_bytes(number), decode)
+
     async def _gather(self, number: int) -> bytes:
         """Ask as few nodes as will do: one more for each that fails, is slow or spoils the tag."""
         need = wanted = self._extent.label.scheme.need
         unasked, slow = deque(self._readers.items()), set[Member]()
         blocks: dict[Member, bytes] = {}
         failures: dict[Member, ReknitError] = {}
-        with NodeCalls[bytes](self._cluster) as calls:
+        with NodeCalls[bytes](self._cluster, large=self._is_large(number)) as calls:
             while True:
                 while unasked and len(blocks) + len(set(calls.waiting) - slow) < wanted:
                     node, address = unasked.popleft()
@@ -120,13 +153,16 @@ class Download:
         asked = ", ".join(sorted(node.name for node in blocks))
         raise Corrupt(f"no {need} of the shares from {asked} give back what was written")
 
-    async def _fetch(self, node: Member, address: str, number: int) -> bytes:
+    async def _fetch(self, node: Member, address: str, number: int, readers: Slots = ()) -> bytes:
         token = self._cluster.tokens.narrow(self._token, node.identity)
         access = ShareAccess(token=token, label=self._extent.label.to_wire(), slot=node.slot)
         size = self._block_bytes(number)
+        if readers:
+            projection = cheap_projections(self._extent.label.scheme, readers)[node.slot]
+            size = self._extent.width_of(number) * len(projection)
         block = await self._cluster.link(node, address).call(
             methods.READ_BLOCK,
-            ReadBlockRequest(access=access, index=number),
+            ReadBlockRequest(access=access, index=number, readers=readers),
             batched=size <= limits.SMALL_BYTES,
         )
         data = block.data
@@ -138,21 +174,28 @@ class Download:
         self, number: int, blocks: dict[Member, bytes], newest: Member
     ) -> tuple[list[Member], bytes] | None:
         """Try the sets of blocks that include the newest. The others have been tried."""
-        label, width = self._extent.label, self._extent.width_of(number)
+        label = self._extent.label
         sets = combinations([node for node in blocks if node != newest], label.scheme.need - 1)
         for others in islice(sets, limits.READ_SUBSETS_MAX):
             nodes = sorted((*others, newest), key=lambda node: node.slot)
             plan = read_plan(label.scheme, tuple(node.slot for node in nodes))
-            payload = plan.decode([blocks[node] for node in nodes], width)
-            data = segments.open_payload(label, number, number == self._extent.blocks - 1, payload)
+            data = self._open(number, plan, [blocks[node] for node in nodes])
             if data is not None:
                 if left_out := [node.name for node in blocks if node not in nodes]:
                     log.warning("a tag failed until %s was left out", " and ".join(left_out))
                 return nodes, data
         return None
 
+    def _open(self, number: int, plan: ReadPlan, blocks: list[bytes]) -> bytes | None:
+        extent = self._extent
+        payload = plan.decode(blocks, extent.width_of(number))
+        return segments.open_payload(extent.label, number, number == extent.blocks - 1, payload)
+
     def _prefer(self, nodes: list[Member]) -> None:
         self._readers = dict(sorted(self._readers.items(), key=lambda item: item[0] not in nodes))
+
+    def _is_large(self, number: int) -> bool:
+        return self._block_bytes(number) > limits.SMALL_BYTES
 
     def _block_bytes(self, number: int) -> int:
         return self._extent.width_of(number) * self._extent.label.scheme.alpha

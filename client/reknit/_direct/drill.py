@@ -16,7 +16,6 @@ from reknit_protos.shares_pb2 import KILL, WIPE
 
 FAULTS = {"kill": KILL, "wipe": WIPE}
 CANARIES = ".reknit/drills/"
-_CANARY_BYTES = {"small": 32, "large": 2 * limits.SMALL_BYTES}  # One for each way of storing.
 
 
 async def start_drill(
@@ -97,10 +96,12 @@ class _Drill:
 
     async def _write_canaries(self) -> None:
         for profile in self._cluster.manifest.profiles:
-            for kind, size in _CANARY_BYTES.items():
+            scheme = self._cluster.manifest.profile(profile)
+            in_a_file = limits.SMALL_BYTES * scheme.message // scheme.alpha + 1
+            for kind, size in {"small": 32, "large": in_a_file}.items():
                 name = f"{CANARIES}{self._job.id}/{profile}/{kind}"
                 value = self._cluster.runtime.random(size)
-                self._canaries[name] = value, self._cluster.manifest.profile(profile).need
+                self._canaries[name] = value, scheme.need
                 await self._client.put(self._token, name, value, profile)
 
     async def _strike(self, state: wire.NodeState) -> None:

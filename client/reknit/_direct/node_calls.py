@@ -16,7 +16,7 @@ from reknit_cluster.errors import (
     Unauthenticated,
     Unreachable,
 )
-from reknit_cluster.limits import HEDGE_S
+from reknit_cluster.limits import HEDGE_LARGE_S, HEDGE_S
 from reknit_cluster.manifest import Member
 from reknit_cluster.runtime import monotonic
 
@@ -24,8 +24,9 @@ T = TypeVar("T")
 
 
 class NodeCalls(Generic[T]):
-    def __init__(self, cluster: Cluster) -> None:
+    def __init__(self, cluster: Cluster, *, large: bool = False) -> None:
         self._cluster = cluster
+        self._patience_s = HEDGE_LARGE_S if large else HEDGE_S
         self._calls: dict[Member, tuple[asyncio.Task[T | ReknitError], float]] = {}
 
     def __enter__(self) -> "NodeCalls[T]":
@@ -45,16 +46,20 @@ class NodeCalls(Generic[T]):
         self._calls[node] = task, monotonic()
 
     async def outcomes(self) -> dict[Member, T | ReknitError]:
-        """Return the calls that have ended, as soon as there is one, and none after HEDGE_S."""
+        """Return the calls that have ended, as soon as there is one, or none if all are slow."""
         tasks = [task for task, _ in self._calls.values()]
-        done, _ = await asyncio.wait(tasks, timeout=HEDGE_S, return_when=asyncio.FIRST_COMPLETED)
+        done, _ = await asyncio.wait(
+            tasks, timeout=self._patience_s, return_when=asyncio.FIRST_COMPLETED
+        )
         if not done:
             self._cluster.refresh_soon()
         ended: dict[Member, T | ReknitError] = {}
         for node, (task, started) in self._calls.items():
             if task.done():
                 ended[node] = task.result()
-            elif monotonic() - started > 1.5 * HEDGE_S and not self._cluster.state(node).up:
+            elif (
+                monotonic() - started > 1.5 * self._patience_s and not self._cluster.state(node).up
+            ):
                 task.cancel()
                 ended[node] = Unreachable(f"{node.name} has stopped answering", peer=node.name)
         for node in ended:

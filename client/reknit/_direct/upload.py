@@ -54,7 +54,9 @@ class Upload:
                 stream.close()
 
     async def _put(self, segment: Segment) -> dict[Member, str]:
-        small = segments.padded_bytes(segment) <= limits.SMALL_BYTES  # Nodes see which it is.
+        scheme = self.label.scheme
+        # Nodes see which way a share comes, so this must not depend on the exact length.
+        small = segments.padded_bytes(segment) * scheme.alpha <= limits.SMALL_BYTES * scheme.message
 
         async def put(node: Member, link: Link) -> str:
             request = PutShareRequest(access=self._access(node), block=blocks[node.slot - 1])

@@ -1,0 +1,119 @@
+"""The commands that describe, audit and compare schemes. They need no cluster."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from reknit_cli.secret_commands import Json
+
+Spec = Annotated[str, typer.Argument(help="A scheme, such as shamir:n=5,need=3.")]
+_LEAKS, _BAD_INPUT = 1, 2
+
+
+class RepairChoice(StrEnum):
+    AUTO = "auto"
+    TWO_ROUND = "two-round"
+    NATIVE = "native"
+    NAIVE = "naive"
+
+
+def add_to(app: typer.Typer) -> None:
+    group = typer.Typer(help="List, describe and compare schemes.", no_args_is_help=True)
+    group.command("list")(list_codes)
+    group.command("show")(show)
+    group.command("advise")(advise)
+    app.add_typer(group, name="codes", rich_help_panel="Choose a scheme")
+    app.command(rich_help_panel="Choose a scheme")(audit)
+
+
+def list_codes(as_json: Json = False) -> None:
+    """List the families of schemes."""
+    from reknit_cli import code_display, code_reports
+
+    document = code_reports.families()
+    typer.echo(json.dumps(document)) if as_json else code_display.show_families(document)
+
+
+def show(
+    spec: Spec,
+    as_json: Json = False,
+    matrix: Annotated[bool, typer.Option("--matrix", help="Add the generator matrix.")] = False,
+) -> None:
+    """Show what a scheme stores and sends, beside the papers' bounds."""
+    from reknit_cli import code_display, code_reports
+    from reknit_coding.schemes import parse_spec
+
+    with _explained():
+        document = code_reports.description(parse_spec(spec), matrix=matrix)
+    typer.echo(json.dumps(document)) if as_json else code_display.show_description(document)
+
+
+def advise(
+    nodes: Annotated[int, typer.Option(help="How many nodes there are.")] = 5,
+    survive: Annotated[int, typer.Option(help="How many may be lost at once.")] = 2,
+    hide: Annotated[int, typer.Option(help="How many may be broken into.")] = 1,
+    plot: Annotated[Path | None, typer.Option(help="Draw it, as .svg, .png or .pdf.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Compare the schemes that fit, by storage, repair traffic and read traffic."""
+    from reknit_cli import code_display, code_reports
+
+    with _explained():
+        document = code_reports.advice(nodes, survive, hide)
+    if plot:
+        from reknit_cli.tradeoff_plot import draw
+
+        draw(document, plot)
+    typer.echo(json.dumps(document)) if as_json else code_display.show_advice(document)
+
+
+def audit(
+    spec: Spec,
+    repair: Annotated[
+        RepairChoice,
+        typer.Option(help="What nodes would run; two rounds; the scheme's own; or whole shares."),
+    ] = RepairChoice.AUTO,
+    receivers: Annotated[
+        int | None, typer.Option(help="Only two-round repairs with this many. Default: any.")
+    ] = None,
+    watched: Annotated[
+        int | None,
+        typer.Option(min=0, help="See only this many nodes' repairs, and the rest's stored data."),
+    ] = None,
+    stored_only: Annotated[
+        bool, typer.Option("--stored-only", help="The same as --watched 0.")
+    ] = False,
+    with_galois: Annotated[
+        bool, typer.Option("--galois", help="Eliminate with galois: a slow second opinion.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Work out by rank what sets of nodes can learn. Exits 1 if `hide` nodes learn anything."""
+    from reknit_cli import code_display, code_reports
+    from reknit_coding.schemes import parse_spec
+
+    with _explained():
+        document = code_reports.audit(
+            parse_spec(spec), repair.value, receivers, 0 if stored_only else watched, with_galois
+        )
+    typer.echo(json.dumps(document)) if as_json else code_display.show_audit(document)
+    if document["leak"]:
+        raise typer.Exit(_LEAKS)
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """Bad input exits 2, so that a script can tell it from a leak."""
+    from reknit_coding.plan import UnsafePlan
+    from reknit_coding.scheme import BadSpec
+
+    try:
+        yield
+    except (BadSpec, UnsafePlan) as error:
+        typer.echo(f"error: {error}\nhint: reknit codes list", err=True)
+        raise typer.Exit(_BAD_INPUT) from None

@@ -1,0 +1,52 @@
+"""Hands a new manifest to running services: to each node directly, not through the coordinator."""
+
+import asyncio
+from contextlib import aclosing
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from reknit_cluster import methods
+from reknit_cluster.authority import Authority
+from reknit_cluster.credentials import Credentials
+from reknit_cluster.errors import ReknitError
+from reknit_cluster.grpc_client import GrpcNetwork
+from reknit_cluster.identity import Identity, Role
+from reknit_cluster.rpc import Network
+from reknit_protos.coordinator_pb2 import NodeState, RosterRequest
+from reknit_protos.transport_pb2 import SignedManifest
+
+
+async def roll_out(authority: Authority, coordinator: str) -> dict[str, str]:
+    """Return why each node that lacks the manifest does. Raises if the coordinator lacks it."""
+    with TemporaryDirectory() as folder:
+        authority.issue_credentials(
+            Identity(authority.manifest.cluster, Role.CLIENT, "admin"), Path(folder)
+        )
+        credentials = Credentials(Path(folder), Role.CLIENT)
+    signed = SignedManifest(json=authority.signed_manifest.decode())
+    async with aclosing(GrpcNetwork(credentials)) as network:
+        link = network.link(authority.manifest.coordinator, coordinator)
+        request = RosterRequest(manifest_number=authority.manifest.number)
+        nodes = (await link.call(methods.GET_ROSTER, request)).nodes
+        states = {name: NodeState() for name in authority.manifest.members} | {
+            n.name: n for n in nodes
+        }
+        members = authority.manifest.members
+        reasons = await asyncio.gather(
+            *(_hand_to(network, m.identity, states[name], signed) for name, m in members.items())
+        )
+        # Last, because gateways learn of it here, and then write under its profiles.
+        await link.call(methods.UPDATE_COORDINATOR, signed)
+    return {name: reason for name, reason in zip(members, reasons, strict=True) if reason}
+
+
+async def _hand_to(
+    network: Network, node: Identity, state: NodeState, signed: SignedManifest
+) -> str:
+    if not state.up:
+        return f"{node.name} is down"
+    try:
+        await network.link(node, state.address).call(methods.UPDATE_NODE, signed)
+    except ReknitError as error:
+        return str(error)
+    return ""
