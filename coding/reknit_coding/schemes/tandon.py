@@ -1,8 +1,8 @@
 """Three small codes on four nodes, at corners of the tradeoff between storage and repair traffic.
 
-They are Tables I to III of Tandon, Amuru, Clancy and Buehrer's paper on secure storage with exact
-repair. They hide from one node's stored data, but not from what it downloads in their own repair,
-so here that runs inside the two-round protocol. Each is mended: docs/papers.md says how.
+They are Tables I to III of the paper by Tandon and others on secure storage with exact repair.
+They hide from one node's stored data, but not from what it downloads in their own repair, so
+here that runs inside the two-round protocol. Each is mended: docs/papers.md says how.
 """
 
 from collections.abc import Iterator
