@@ -1,16 +1,23 @@
-"""The commands that watch and exercise a cluster: status, drill and jobs."""
+"""The commands that watch and exercise a cluster: its status, and its jobs."""
 
 import json
-from typing import Annotated
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from reknit_cli.secret_commands import Json
 from reknit_cluster.errors import ReknitError
 
+if TYPE_CHECKING:
+    from reknit import Client
+
+Wait = Annotated[bool, typer.Option(help="Follow the job to its end.")]
+Prefix = Annotated[str, typer.Argument(help="Only the names that start with this.")]
+
 
 def add_to(app: typer.Typer) -> None:
-    for command in (status, drill, jobs):
+    for command in (status, drill, scrub, refresh, jobs):
         app.command(rich_help_panel="Operate")(command)
 
 
@@ -31,32 +38,32 @@ def drill(
     nodes: Annotated[list[str], typer.Argument(help="The nodes to strike, such as node-2.")],
     fault: Annotated[
         str,
-        typer.Option(metavar="kill|wipe", help="End the process; a wipe also takes its shares."),
+        typer.Option(
+            metavar="kill|wipe|corrupt", help="End it; also take its shares; or rot some."
+        ),
     ] = "wipe",
-    wait: Annotated[bool, typer.Option(help="Follow the drill to its end.")] = True,
+    wait: Wait = True,
     as_json: Json = False,
 ) -> None:
-    """Kill or wipe nodes, and check that the cluster heals."""
-    from reknit import Client
-    from reknit_cli import display
+    """Kill, wipe or corrupt nodes, and check that the cluster heals."""
+    _run_job(lambda client: client.start_drill(nodes, fault), wait, as_json)
 
-    with Client() as client:
-        job = client.start_drill(nodes, fault)
-        if wait:
-            job = client.wait_for_job(job["id"]) if as_json else display.follow_job(client, job)
-    if as_json:
-        typer.echo(json.dumps(job))
-    else:
-        display.show_job(job)
-    if job["state"] == "failed":
-        raise ReknitError(f"the drill failed: {job['error']}")
+
+def scrub(prefix: Prefix = "", wait: Wait = True, as_json: Json = False) -> None:
+    """Read and check every share, and have the bad ones repaired."""
+    _run_job(lambda client: client.start_scrub(prefix), wait, as_json)
+
+
+def refresh(prefix: Prefix = "", wait: Wait = True, as_json: Json = False) -> None:
+    """Re-randomise every share, so that old disks and backups become useless."""
+    _run_job(lambda client: client.start_refresh(prefix), wait, as_json)
 
 
 def jobs(
     job_id: Annotated[str | None, typer.Argument(metavar="[ID]", help="Show one in full.")] = None,
     as_json: Json = False,
 ) -> None:
-    """List the latest repairs and drills."""
+    """List the latest jobs."""
     from reknit import Client
     from reknit_cli import display
 
@@ -68,3 +75,19 @@ def jobs(
         display.show_job(found)
     else:
         display.show_jobs(found["jobs"])
+
+
+def _run_job(start: "Callable[[Client], dict[str, Any]]", wait: bool, as_json: bool) -> None:
+    from reknit import Client
+    from reknit_cli import display
+
+    with Client() as client:
+        job = start(client)
+        if wait:
+            job = client.wait_for_job(job["id"]) if as_json else display.follow_job(client, job)
+    if as_json:
+        typer.echo(json.dumps(job))
+    else:
+        display.show_job(job)
+    if job["state"] == "failed":
+        raise ReknitError(f"the {job['kind']} failed: {job['error']}")

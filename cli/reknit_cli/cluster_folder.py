@@ -1,9 +1,10 @@
 """A cluster's folder: the admin's keys, and a folder for each service."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
-from reknit_cli.profiles import audited, parse_profiles, with_default
+from reknit_cli.profiles import audited, parse_profiles, weaknesses, with_default
 from reknit_cluster import credentials
 from reknit_cluster.authority import Authority
 from reknit_cluster.credentials import Credentials
@@ -49,14 +50,9 @@ class ClusterFolder:
         self.issue_missing(manifest)
         return manifest
 
-    def add_profiles(self, schemes: Mapping[str, Scheme]) -> Authority:
-        """Sign a manifest that has them, and give it to each service whose folder is here."""
-        if not (self.admin / credentials.MANIFEST).exists():
-            raise SetupError(
-                f"adding a profile takes the admin's keys, which are not in {self.admin}"
-            )
-        with owning(self.admin):
-            authority = Authority(self.admin)
+    def add_profiles(self, schemes: Mapping[str, Scheme], *, allow_weak: bool = False) -> Authority:
+        """Sign a manifest that has them. It cannot be undone, so a new weakness is refused."""
+        with self._administering() as authority:
             known = authority.manifest.profiles
             for name, scheme in schemes.items():
                 if known.get(name, scheme.spec) != scheme.spec:
@@ -64,12 +60,51 @@ class ClusterFolder:
                         f"the profile {name} is {known[name]}, and cannot change: use a new name"
                     )
             if new := {name: scheme for name, scheme in schemes.items() if name not in known}:
-                authority.add_profiles(audited(new, len(authority.manifest.members)))
-            for identity in services(authority.manifest):
-                if (self.credentials(identity.name) / credentials.MANIFEST).exists():
-                    service = Credentials(self.credentials(identity.name), identity.role)
-                    service.adopt(authority.signed_manifest.decode())
+                specs = audited(new, len(authority.manifest.members))
+                added = set(weaknesses({**known, **specs})) - set(weaknesses(known))
+                if added and not allow_weak:
+                    raise SetupError(
+                        f"{min(added)}; to add it for good anyway: reknit profile add --allow-weak"
+                    )
+                authority.add_profiles(specs)
         return authority
+
+    def replace_node(self, name: str) -> Authority:
+        with self._administering() as authority:
+            if name not in authority.manifest.members:
+                raise SetupError(
+                    f"there is no node {name[:64]!r}: try {', '.join(authority.manifest.members)}"
+                )
+            authority.replace_node(name)
+            authority.issue_credentials(
+                authority.manifest.members[name].identity, self.credentials(name)
+            )
+        return authority
+
+    def renew(self) -> list[Path]:
+        with self._administering() as authority:
+            present = self._present(authority.manifest)
+            for identity in present:
+                authority.renew(identity, self.credentials(identity.name))
+        return [self.credentials(identity.name) / credentials.CERTIFICATE for identity in present]
+
+    @contextmanager
+    def _administering(self) -> Iterator[Authority]:
+        """Afterwards, each service whose folder is here is given the latest manifest."""
+        if not (self.admin / credentials.MANIFEST).exists():
+            raise SetupError(f"this takes the admin's keys, which are not in {self.admin}")
+        with owning(self.admin):
+            yield (authority := Authority(self.admin))
+            for identity in self._present(authority.manifest):
+                service = Credentials(self.credentials(identity.name), identity.role)
+                service.adopt(authority.signed_manifest.decode())
+
+    def _present(self, manifest: Manifest) -> list[Identity]:
+        return [
+            s
+            for s in services(manifest)
+            if (self.credentials(s.name) / credentials.MANIFEST).exists()
+        ]
 
     def issue_missing(self, manifest: Manifest) -> None:
         """Give credentials to each service that has none, if the admin's keys are here."""

@@ -104,7 +104,8 @@ def show_audit(audit: Document) -> None:
             style="red",
         )
     else:
-        console.print(f"No leak to any {_nodes(audit['hide'])}.", style="green")
+        found = "No leak in this sample" if audit["sampled"] else "No leak"
+        console.print(f"{found} to any {_nodes(audit['hide'])}.", style="green")
 
 
 def _nodes(count: int) -> str:

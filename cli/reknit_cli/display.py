@@ -46,11 +46,13 @@ def show_status(status: Document) -> None:
     ]:
         if problem:
             console.print(problem if name in problem else f"{name}: {problem}", soft_wrap=True)
+    for warning in status["warnings"]:
+        console.print(f"warning: {warning}", style="yellow", soft_wrap=True)
 
 
 def show_jobs(jobs: Iterable[Document]) -> None:
     show_table(
-        ("ID", "KIND", "STATE", "SHARES", "REPAIRED", "WIRE", "TIME"),
+        ("ID", "KIND", "STATE", "DONE", "REPAIRED", "WIRE", "TIME"),
         (
             (
                 job["id"],
@@ -79,7 +81,7 @@ def follow_job(client: Client, job: Document) -> Document:
             if (phase := job["report"].get("phase")) and phase not in phases:
                 phases.add(phase)
                 console.print(f"  {phase}", style="dim")
-            text = f"  {job['done']:,} of {job['total']:,} shares, {size(job['repaired_bytes'])}"
+            text = f"  {job['done']:,} of {job['total']:,}, {size(job['repaired_bytes'])}"
             bar.update(task, description=text, completed=job["done"], total=job["total"] or None)
 
         return client.wait_for_job(job["id"], update)
@@ -91,11 +93,14 @@ def show_job(job: Document) -> None:
     console.print(
         f"{what}:", _state(job["state"]), f"after {job['seconds']:.1f} s (job {job['id']})"
     )
-    rows = [("shares rebuilt", f"{job['done']:,} of {job['total']:,}", "")]
+    counted = {"scrub": "versions checked", "refresh": "versions refreshed"}.get(
+        job["kind"], "shares rebuilt"
+    )
+    rows = [(counted, f"{job['done']:,} of {job['total']:,}", "")]
     if "heal_seconds" in report:
         rows.insert(
             0,
-            ("time to heal", f"{report['heal_seconds']:.2f} s", "including the restart"),
+            ("time to heal", f"{report['heal_seconds']:.2f} s", "from the fault"),
         )
     if repaired:
         rows.append(("bytes repaired", size(repaired), ""))

@@ -22,6 +22,9 @@ Profiles = Annotated[
         show_default="default=shamir:n=5,need=3",
     ),
 ]
+AllowWeak = Annotated[
+    bool, typer.Option("--allow-weak", help="Add it even if it weakens the cluster.")
+]
 
 
 def add_to(app: typer.Typer) -> None:

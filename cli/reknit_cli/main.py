@@ -7,12 +7,13 @@ from typing import Annotated
 import typer
 
 from reknit_cli import (
+    admin_commands,
     cluster_commands,
     code_commands,
     local_commands,
-    profile_commands,
     secret_commands,
     service_commands,
+    token_commands,
 )
 from reknit_cluster.errors import ReknitError
 
@@ -40,7 +41,8 @@ def main() -> None:
         local_commands,
         secret_commands,
         cluster_commands,
-        profile_commands,
+        token_commands,
+        admin_commands,
         code_commands,
         service_commands,
     ):

@@ -51,17 +51,20 @@ def audited(schemes: Mapping[str, Scheme], nodes: int) -> dict[str, str]:
     return {name: scheme.spec for name, scheme in schemes.items()}
 
 
-def warn_of_weak_profiles(manifest: Manifest) -> None:
-    schemes = {name: manifest.profile(name) for name in manifest.profiles}
+def weaknesses(profiles: Mapping[str, str]) -> list[str]:
+    schemes = {name: parse_spec(spec) for name, spec in profiles.items()}
+    found = []
     for name, scheme in schemes.items():
         if any(scheme.need <= other.hide for other in schemes.values()):
-            _warn(
+            found.append(
                 f"with the profile {name}, {scheme.need} nodes and the coordinator "
                 "could forge secrets of every profile"
             )
         if scheme.need == scheme.n:
-            _warn(f"the profile {name} needs every node, so one lost disk loses its secrets")
+            found.append(f"the profile {name} needs every node, so one lost disk loses its secrets")
+    return found
 
 
-def _warn(warning: str) -> None:
-    print(f"warning: {warning}", file=sys.stderr)
+def warn_of_weak_profiles(manifest: Manifest) -> None:
+    for weakness in weaknesses(manifest.profiles):
+        print(f"warning: {weakness}", file=sys.stderr)

@@ -16,7 +16,7 @@ from reknit_protos.coordinator_pb2 import NodeState, RosterRequest
 from reknit_protos.transport_pb2 import SignedManifest
 
 
-async def roll_out(authority: Authority, coordinator: str) -> dict[str, str]:
+async def roll_out(authority: Authority, coordinator: str, skip: str = "") -> dict[str, str]:
     """Return why each node that lacks the manifest does. Raises if the coordinator lacks it."""
     with TemporaryDirectory() as folder:
         authority.issue_credentials(
@@ -31,7 +31,7 @@ async def roll_out(authority: Authority, coordinator: str) -> dict[str, str]:
         states = {name: NodeState() for name in authority.manifest.members} | {
             n.name: n for n in nodes
         }
-        members = authority.manifest.members
+        members = {name: m for name, m in authority.manifest.members.items() if name != skip}
         reasons = await asyncio.gather(
             *(_hand_to(network, m.identity, states[name], signed) for name, m in members.items())
         )

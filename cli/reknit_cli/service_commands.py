@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from reknit_cli.admin_commands import replace_node
 from reknit_cluster import limits
 from reknit_cluster.addresses import split_address
 from reknit_cluster.errors import Unavailable
@@ -35,6 +36,7 @@ DataFolder = Annotated[Path, typer.Option(help="Where it keeps its data. Created
 Listen = Annotated[str, _address_option("Where to listen.")]
 Coordinator = Annotated[str, _address_option("Where the coordinator listens.")]
 Probed = Annotated[str, _address_option("Where the service listens.")]
+Days = Annotated[float, typer.Option(min=0, help="0 means never.")]
 Wait = Annotated[float, typer.Option(metavar="SECONDS", help="Keep trying for this long.")]
 
 
@@ -52,6 +54,8 @@ def add_to(app: typer.Typer) -> None:
         group = typer.Typer(help=purpose, no_args_is_help=True)
         group.command("serve")(serve)
         group.command("probe")(probe)
+        if name == "node":
+            group.command("replace")(replace_node)
         app.add_typer(group, name=name, rich_help_panel="Run one service")
 
 
@@ -76,15 +80,21 @@ def serve_node(
 
 
 def serve_coordinator(
-    credentials: CredentialsFolder, data: DataFolder, listen: Listen = COORDINATOR
+    credentials: CredentialsFolder,
+    data: DataFolder,
+    listen: Listen = COORDINATOR,
+    scrub_every_days: Days = limits.SCRUB_EVERY_DAYS,
+    refresh_every_days: Days = limits.REFRESH_EVERY_DAYS,
 ) -> None:
     """Run the coordinator."""
     from reknit_cli.service_process import run_service
 
     async def serve() -> None:
         from reknit_coordinator import server
+        from reknit_coordinator.schedule import Calendar
 
-        await server.serve_coordinator(credentials, data, listen)
+        calendar = Calendar(scrub_every_days, refresh_every_days)
+        await server.serve_coordinator(credentials, data, listen, calendar)
 
     run_service(serve)
 

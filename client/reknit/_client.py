@@ -14,7 +14,7 @@ import httpx
 from reknit._settings import find_settings
 from reknit_cluster import limits
 from reknit_cluster.addresses import is_loopback
-from reknit_cluster.errors import ReknitError, SetupError, Unavailable, Unreachable
+from reknit_cluster.errors import BadRequest, ReknitError, SetupError, Unavailable, Unreachable
 from reknit_cluster.names import normalise_fragment, normalise_name
 
 _TIMEOUT = httpx.Timeout(3 * limits.STREAM_TIMEOUT_S, connect=limits.CALL_TIMEOUT_S)
@@ -112,6 +112,43 @@ class Client:
     def start_drill(self, nodes: Sequence[str], fault: str) -> dict[str, Any]:
         """Begin a drill, and return its job."""
         return self._json("POST", "drills", json={"nodes": list(nodes), "fault": fault})
+
+    def start_scrub(self, prefix: str = "") -> dict[str, Any]:
+        """Begin to check every share of these names, and return the job."""
+        return self._json("POST", "scrubs", json={"prefix": normalise_fragment(prefix, "prefix")})
+
+    def start_refresh(self, prefix: str = "") -> dict[str, Any]:
+        """Begin to re-randomise every share of these names, and return the job."""
+        return self._json(
+            "POST", "refreshes", json={"prefix": normalise_fragment(prefix, "prefix")}
+        )
+
+    def create_token(
+        self,
+        *,
+        read: Sequence[str] = (),
+        write: Sequence[str] = (),
+        admin: Sequence[str] = (),
+        ttl_s: int = limits.TOKEN_TTL_S,
+    ) -> dict[str, Any]:
+        """Return a narrower token, as "token" and "id". Each right is a list of prefixes."""
+        rights = {"read": read, "write": write, "admin": admin}
+        if any(isinstance(prefixes, str) for prefixes in rights.values()):
+            raise BadRequest("each right is a list of prefixes, and not one string")
+        body = {
+            right: [normalise_fragment(p, "prefix") for p in texts]
+            for right, texts in rights.items()
+        }
+        return self._json("POST", "tokens", json=body | {"ttl_s": ttl_s})
+
+    def tokens(self) -> list[dict[str, Any]]:
+        return list(self._json("GET", "tokens")["tokens"])
+
+    def revoke_token(self, token_id: str) -> None:
+        with self._request(
+            "DELETE", f"tokens/{quote(normalise_name(token_id), safe='')}"
+        ) as response:
+            response.read()
 
     def jobs(self) -> list[dict[str, Any]]:
         """Return the latest jobs, newest first."""

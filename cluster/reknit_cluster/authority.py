@@ -71,38 +71,60 @@ class Authority:
         return cls(folder)
 
     def add_profiles(self, profiles: Mapping[str, str]) -> None:
-        """Sign the next manifest. It is stored before anyone sees it: no number is used twice."""
-        old = self.manifest
-        self.manifest = replace(old, number=old.number + 1, profiles={**old.profiles, **profiles})
-        self.signed_manifest = self.manifest.signed(self._key)
-        write_file(self._folder / credentials.MANIFEST, self.signed_manifest)
+        self._sign_next(replace(self.manifest, profiles={**self.manifest.profiles, **profiles}))
+
+    def replace_node(self, name: str) -> None:
+        """Give a node's slot to a new identity of the same name."""
+        groups = {
+            group: tuple(
+                replace(n, serial=secrets.token_hex(4)) if n.name == name else n for n in nodes
+            )
+            for group, nodes in self.manifest.groups.items()
+        }
+        self._sign_next(replace(self.manifest, groups=groups))
 
     def issue_credentials(self, identity: Identity, folder: Path) -> None:
         """Fill a service's credentials folder. The manifest is written last here too."""
         key = ec.generate_private_key(ec.SECP256R1())
-        hosts = [x509.DNSName(host) for host in sorted({identity.host, identity.audience})]
-        uses = [ExtendedKeyUsageOID.CLIENT_AUTH]
-        if identity.role is not Role.CLIENT:
-            uses.append(ExtendedKeyUsageOID.SERVER_AUTH)
-        certificate = (
-            _certificate(
-                _common_name(identity.name), self._certificate.subject, key, CERTIFICATE_LIFE
-            )
-            .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
-            .add_extension(x509.SubjectAlternativeName(hosts), critical=False)
-            .add_extension(x509.ExtendedKeyUsage(uses), critical=False)
-            .sign(self._key, hashes.SHA256())
-        )
         write_file(folder / credentials.KEY, _key_pem(key))
-        write_file(folder / credentials.CERTIFICATE, _certificate_pem(certificate))
+        write_file(folder / credentials.CERTIFICATE, self._certify(identity, key, CERTIFICATE_LIFE))
         write_file(folder / credentials.AUTHORITY, self._certificate_pem)
         write_file(folder / credentials.MANIFEST, self.signed_manifest)
+
+    def renew(self, identity: Identity, folder: Path, life: timedelta = CERTIFICATE_LIFE) -> None:
+        """Replace the certificate alone, so that a running service never sees half of a change."""
+        own = credentials.Credentials(folder, identity.role)
+        key = serialization.load_pem_private_key(own.key_pem, None)
+        if own.identity != identity or not isinstance(key, ec.EllipticCurvePrivateKey):
+            raise SetupError(f"{folder} does not hold the present identity of {identity.name}")
+        write_file(folder / credentials.CERTIFICATE, self._certify(identity, key, life))
 
     def issue_token(
         self, rights: Iterable[tuple[tokens.Operation, str]] = tokens.ALL_RIGHTS
     ) -> str:
         """Return a token with each operation on the names that start with its prefix."""
         return tokens.issue(self._token_key, rights)
+
+    def _sign_next(self, manifest: Manifest) -> None:
+        """It is stored before anyone sees it, so no number is used twice."""
+        self.manifest = replace(manifest, number=manifest.number + 1)
+        self.signed_manifest = self.manifest.signed(self._key)
+        write_file(self._folder / credentials.MANIFEST, self.signed_manifest)
+
+    def _certify(
+        self, identity: Identity, key: ec.EllipticCurvePrivateKey, life: timedelta
+    ) -> bytes:
+        hosts = [x509.DNSName(host) for host in sorted({identity.host, identity.audience})]
+        uses = [ExtendedKeyUsageOID.CLIENT_AUTH]
+        if identity.role is not Role.CLIENT:
+            uses.append(ExtendedKeyUsageOID.SERVER_AUTH)
+        return _certificate_pem(
+            _certificate(_common_name(identity.name), self._certificate.subject, key, life)
+            .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+            .add_extension(x509.SubjectAlternativeName(hosts), critical=False)
+            .add_extension(x509.ExtendedKeyUsage(uses), critical=False)
+            .sign(self._key, hashes.SHA256())
+        )
 
 
 def _common_name(text: str) -> x509.Name:

@@ -1,22 +1,29 @@
 """A service's credentials folder: its key, its certificate, the authority's, and the manifest."""
 
+import asyncio
 import threading
+from contextlib import suppress
 from pathlib import Path
+from typing import NoReturn
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from reknit_cluster.errors import Forbidden, Refused, SetupError, Unavailable
+from reknit_cluster.errors import Forbidden, Refused, ReknitError, SetupError, Unavailable
 from reknit_cluster.files import read_file, write_file
 from reknit_cluster.identity import Role, identity_among
+from reknit_cluster.limits import CREDENTIALS_POLL_S, DAY_S, EXPIRY_WARNING_S
 from reknit_cluster.manifest import Manifest, Member
+from reknit_cluster.revocations import Revocations
+from reknit_cluster.runtime import Runtime
 
 KEY = "identity.key"
 CERTIFICATE = "identity.crt"
 AUTHORITY = "authority.crt"
 MANIFEST = "manifest.json"
+REVOKED = "revoked"
 
 
 class Credentials:
@@ -39,6 +46,8 @@ class Credentials:
                 f"the key and certificates in {folder} are damaged, or from different clusters"
             ) from None
         signer = authority.public_key()
+        self.expires_at = certificate.not_valid_after_utc.timestamp()
+        self.revoked = Revocations(folder / REVOKED)
         if key.public_key() != certificate.public_key() or not isinstance(
             signer, ec.EllipticCurvePublicKey
         ):
@@ -69,6 +78,32 @@ class Credentials:
                     raise Unavailable(reason) from None
                 self._signed_manifest, self.manifest = signed.encode(), manifest
 
+    async def follow(self, runtime: Runtime) -> NoReturn:
+        """Take up a new certificate or manifest from the folder. Raises once retired."""
+        seen = None
+        while True:
+            with suppress(OSError):
+                stamps = [
+                    (self._folder / name).stat().st_mtime_ns for name in (CERTIFICATE, MANIFEST)
+                ]
+                if stamps != seen and await runtime.offload(self._reload):
+                    seen = stamps
+            if self.identity.role is Role.NODE and self.manifest.member(self.identity) is None:
+                raise SetupError(f"this {self.identity.name} was replaced: its identity is retired")
+            await asyncio.sleep(CREDENTIALS_POLL_S)
+
+    def _reload(self) -> bool:
+        """Returns False while the folder is half written."""
+        try:
+            fresh = Credentials(self._folder, self.identity.role)
+            if fresh.manifest.number > self.manifest.number:
+                self.adopt(fresh.manifest_after(0))
+        except ReknitError:
+            return False
+        if fresh.identity == self.identity and fresh.key_pem == self.key_pem:
+            self.certificate_pem, self.expires_at = fresh.certificate_pem, fresh.expires_at
+        return True
+
     def manifest_after(self, number: int) -> str:
         """Return the signed manifest if it is newer than that number, or else nothing."""
         return self._signed_manifest.decode() if self.manifest.number > number else ""
@@ -80,3 +115,11 @@ class Credentials:
         if member is None:
             raise SetupError(f"{self.identity.name} has no slot in the manifest")
         return member
+
+
+def expiry_warning(service: str, expires_at: float, now: float) -> str:
+    """Return a warning if a certificate has little time left, and else nothing."""
+    if expires_at - now > EXPIRY_WARNING_S:
+        return ""
+    days = max(0, int((expires_at - now) // DAY_S))
+    return f"the certificate of {service} expires in {days} days: run `reknit renew`"

@@ -24,9 +24,7 @@ from reknit_protos.transport_pb2 import Batch, Fault
 class GrpcNetwork:
     def __init__(self, credentials: Credentials) -> None:
         self._me = credentials.identity
-        self._tls = grpc.ssl_channel_credentials(
-            credentials.authority_pem, credentials.key_pem, credentials.certificate_pem
-        )
+        self._credentials = credentials
         self._links: dict[Identity, GrpcLink] = {}
         self._retiring = Background()
 
@@ -36,7 +34,9 @@ class GrpcNetwork:
         if link is None or link.failed or link.address != address:
             if link:
                 self._retiring.start(link.close_when_idle())
-            link = self._links[peer] = GrpcLink(peer, address, self._tls)
+            own = self._credentials  # Read each time: the certificate may have been renewed.
+            tls = grpc.ssl_channel_credentials(own.authority_pem, own.key_pem, own.certificate_pem)
+            link = self._links[peer] = GrpcLink(peer, address, tls)
         return link
 
     async def probe(self, address: str) -> bool:

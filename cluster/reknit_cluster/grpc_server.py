@@ -21,6 +21,9 @@ from reknit_protos.transport_pb2 import Batch, Call
 
 log = logging.getLogger(__name__)
 
+# gRPC keeps a bare pointer to dynamic credentials, and a handshake can outlive its server.
+_IN_USE: list[grpc.ServerCredentials] = []
+
 _STATUSES = {
     errors.BadRequest: grpc.StatusCode.INVALID_ARGUMENT,
     errors.Unauthenticated: grpc.StatusCode.UNAUTHENTICATED,
@@ -41,11 +44,16 @@ async def serving(
     adapter = _Adapter(service, credentials.identity)
     server.add_generic_rpc_handlers([adapter.handlers()])
     health_pb2_grpc.add_HealthServicer_to_server(_Health(ready), server)
-    tls = grpc.ssl_server_credentials(
-        [(credentials.key_pem, credentials.certificate_pem)],
-        credentials.authority_pem,
-        require_client_auth=True,
+
+    def certificate() -> Any:
+        """Asked for each new connection, so a renewal needs no restart."""
+        pair = (credentials.key_pem, credentials.certificate_pem)
+        return grpc.ssl_server_certificate_configuration([pair], credentials.authority_pem)
+
+    tls = grpc.dynamic_ssl_server_credentials(
+        certificate(), certificate, require_client_authentication=True
     )
+    _IN_USE.append(tls)
     try:
         port = server.add_secure_port(listen, tls)
     except RuntimeError:

@@ -26,6 +26,11 @@ class Identity:
         return f"{self.name}.{self.serial}.{self.role}.{self.cluster}.reknit"
 
     @property
+    def seat(self) -> str:
+        """What stays the same when a node is replaced."""
+        return f"{self.name}.{self.cluster}"
+
+    @property
     def audience(self) -> str:
         """The name that a caller verifies and narrows its token to. Coordinators share theirs."""
         return self.host if self.role is Role.NODE else f"{self.role}.{self.cluster}.reknit"

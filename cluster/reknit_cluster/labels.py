@@ -5,7 +5,7 @@ segment of the value; the last block may be narrower. A block is `alpha` rows of
 """
 
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from reknit_cluster.errors import BadRequest
@@ -33,6 +33,9 @@ class Label:
     @property
     def scheme(self) -> Scheme:
         return parse_spec(self.spec)
+
+    def refreshed(self, plan_digest: bytes) -> "Label":
+        return replace(self, epoch=self.epoch + 1, epoch_digest=plan_digest)
 
     @cached_property
     def encoded(self) -> bytes:
@@ -97,6 +100,9 @@ class Extent:
     @property
     def share_bytes(self) -> int:
         return self.width * self.label.scheme.alpha
+
+    def refreshed(self, plan_digest: bytes) -> "Extent":
+        return Extent(self.label.refreshed(plan_digest), self.width)
 
     def width_of(self, block: int) -> int:
         return min(self.label.block_width, self.width - block * self.label.block_width)

@@ -3,6 +3,7 @@
 KIB = 1 << 10
 MIB = 1 << 20
 GIB = 1 << 30
+DAY_S = 86_400
 
 # Names and values.
 NAME_BYTES_MAX = 1024
@@ -39,6 +40,7 @@ BODY_TIMEOUT_S = 60.0  # An upload that sends nothing for this long is dropped.
 # Reads and writes.
 HEDGE_S = 0.5  # A node that has not answered a read by then gets a stand-in.
 HEDGE_LARGE_S = 2.0  # The same for a large block, which a slow link would otherwise fetch twice.
+RELOCATIONS_MAX = 3  # Times that one segment is looked for again, as after a refresh.
 READ_SUBSETS_MAX = 1000  # Sets of shares tried after a bad tag: all of them, for up to 12 nodes.
 SEGMENTS_IN_FLIGHT = 2  # Per transfer: enough to overlap network and coding, and bounds memory.
 SEGMENTS_AT_ONCE = 3  # Large ones that a client writes, and as many read. A write takes 30 MB.
@@ -49,6 +51,8 @@ SYNC_EVERY_BYTES = 32 * MIB  # Keeps the last fsync of a large share short.
 # Tokens.
 NARROWED_TOKEN_S = 300  # How long a node could use a token that it was shown, on itself.
 NARROW_AGAIN_S = 60  # Leaves four minutes for clocks that disagree.
+TOKEN_TTL_S = 30 * DAY_S  # The default.
+TOKEN_TTL_MAX_S = 3650 * DAY_S
 TOKENS_CACHED = 1024
 
 # Health.
@@ -66,8 +70,21 @@ REPAIR_BATCH_BYTES = 64 * MIB  # The most that a failed attempt wastes, unless o
 BLOCKS_MAX = 1 << 19  # In a share, and in an order: bounds the memory that an order can take.
 REPAIRS_AT_ONCE_MAX = 4  # Per node. One scheduler runs one at a time.
 REPAIR_RETRY_S = (0.5, 30.0)  # The pause after a failed attempt doubles between these.
+SLOWEST_BYTES_PER_S = 64 * KIB  # An attempt that is slower is given up, whatever nodes report.
 GATHER_S = 5.0  # How long a cooperative repair waits for a fellow target that is restarting.
 SUSPECT_S = 30.0  # How long a node that spoilt an attempt is left out, if it can be spared.
+
+# Checks, scrubs and refreshes.
+SPLITS_MAX = 64  # Halvings of a batch that failed its check. Beyond them, a part is judged whole.
+LIES_MAX = 3  # Wrong shares from one node, after which it is named and left out.
+UPKEEP_BYTES_PER_S = 32 * MIB  # Per node, so that a scrub or a refresh leaves room for reads.
+UPKEEP_JOBS_MAX = 4
+SCRUB_EVERY_DAYS = 7.0
+REFRESH_EVERY_DAYS = 30.0
+UPKEEP_RETRY_S = 3600.0  # After a scheduled one fails.
+VERIFICATIONS_AT_ONCE = 2  # Per client: reads of every share of a version that is in doubt.
+EXPIRY_WARNING_S = 30 * DAY_S
+CREDENTIALS_POLL_S = 1.0
 
 # Drills.
 DRILL_LEASE_S = 15.0  # A drill whose client stops reporting has failed.

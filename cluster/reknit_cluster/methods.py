@@ -4,7 +4,7 @@ from reknit_cluster.identity import Role
 from reknit_cluster.rpc import Streaming, Unary
 from reknit_protos import coordinator_pb2 as c
 from reknit_protos import node_pb2 as n
-from reknit_protos.transport_pb2 import Empty, SignedManifest
+from reknit_protos.transport_pb2 import Empty, Revocation, SignedManifest
 
 NODE = "reknit.v1.Node"
 COORDINATOR = "reknit.v1.Coordinator"
@@ -12,10 +12,13 @@ COORDINATOR = "reknit.v1.Coordinator"
 PUT_SHARE = Unary(NODE, "PutShare", n.PutShareRequest, n.WriteReply, Role.CLIENT)
 WRITE_SHARE = Streaming(NODE, "WriteShare", n.WriteFrame, n.WriteReply, Role.CLIENT)
 READ_BLOCK = Unary(NODE, "ReadBlock", n.ReadBlockRequest, n.Block, Role.CLIENT)
+DROP_DISPLACED = Unary(NODE, "DropDisplaced", n.ShareAccess, Empty, Role.CLIENT)
+REVOKE_AT_NODE = Unary(NODE, "Revoke", Revocation, Empty, Role.CLIENT)
 DRILL = Unary(NODE, "Drill", n.DrillRequest, Empty, Role.CLIENT)
 UPDATE_NODE = Unary(NODE, "UpdateManifest", SignedManifest, Empty, Role.CLIENT)
 APPLY_RECORDS = Unary(NODE, "ApplyRecords", n.Records, Empty, Role.COORDINATOR)
 INVENTORY = Unary(NODE, "Inventory", n.InventoryRequest, n.InventoryReply, Role.COORDINATOR)
+DISPLACE = Unary(NODE, "Displace", n.InventoryRequest, Empty, Role.COORDINATOR)
 REPAIR = Streaming(NODE, "Repair", n.RepairCommand, n.RepairProgress, Role.COORDINATOR)
 ROUND_ONE = Streaming(NODE, "RoundOne", n.RoundOnePiece, Empty, Role.NODE)
 ROUND_TWO = Streaming(NODE, "RoundTwo", n.RoundTwoPiece, Empty, Role.NODE)
@@ -31,5 +34,10 @@ LIST = Unary(COORDINATOR, "List", c.ListRequest, c.Page, Role.CLIENT)
 GET_HISTORY = Unary(COORDINATOR, "GetHistory", c.HistoryRequest, c.History, Role.CLIENT)
 GET_STATUS = Unary(COORDINATOR, "GetStatus", c.StatusRequest, c.Status, Role.CLIENT)
 GET_JOBS = Unary(COORDINATOR, "GetJobs", c.JobsRequest, c.Jobs, Role.CLIENT)
+REPORT_READ = Unary(COORDINATOR, "ReportRead", c.ReadReport, Empty, Role.CLIENT)
+BEGIN_UPKEEP = Unary(COORDINATOR, "BeginUpkeep", c.UpkeepRequest, c.Job, Role.CLIENT)
+NOTE_TOKEN = Unary(COORDINATOR, "NoteToken", c.NoteTokenRequest, Empty, Role.CLIENT)
+LIST_TOKENS = Unary(COORDINATOR, "ListTokens", c.StatusRequest, c.TokenList, Role.CLIENT)
+REVOKE = Unary(COORDINATOR, "Revoke", Revocation, Revocation, Role.CLIENT)
 BEGIN_DRILL = Unary(COORDINATOR, "BeginDrill", c.BeginDrillRequest, c.Job, Role.CLIENT)
 UPDATE_DRILL = Unary(COORDINATOR, "UpdateDrill", c.UpdateDrillRequest, c.Job, Role.CLIENT)

@@ -6,6 +6,8 @@ import unicodedata
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import NAME_BYTES_MAX
 
+CANARIES = ".reknit/drills/"
+
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
 
 

@@ -1,14 +1,21 @@
 """Tokens are Biscuits: anyone can narrow one, and nobody can widen it.
 
-A client never shows the caller's own token to a service. It first appends a block that ties the
-token to that one service and to a few minutes, so a bad node cannot replay it at the others.
+A new token is its issuer's with a block of checks appended, so it needs no signing key, and it dies
+with any token that it came from. A client never shows such a token to a service as it is. It first
+appends one more block, which ties it to that one service and to a few minutes, so a bad node cannot
+replay it at the others.
+
+Names are percent-encoded inside a token. That keeps prefixes, and lets a pattern check the blocks.
 """
 
+import hashlib
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from datetime import UTC, datetime, timedelta
 from enum import StrEnum
 from functools import lru_cache
+from typing import NamedTuple, TypeAlias
+from urllib.parse import quote, unquote
 
 from biscuit_auth import (
     AuthorizationError,
@@ -22,7 +29,7 @@ from biscuit_auth import (
 )
 
 from reknit_cluster import limits
-from reknit_cluster.errors import Forbidden, Unauthenticated
+from reknit_cluster.errors import BadRequest, Forbidden, Unauthenticated
 from reknit_cluster.identity import Identity, Role
 
 
@@ -32,6 +39,9 @@ class Operation(StrEnum):
     ADMIN = "admin"
     STATUS = "status"
 
+
+Right: TypeAlias = tuple[Operation, str]
+"""An operation, on the names that start with a prefix."""
 
 ALL_RIGHTS = ((Operation.READ, ""), (Operation.WRITE, ""), (Operation.ADMIN, ""))
 
@@ -43,26 +53,39 @@ allow if operation("status");
 """
 # Anyone can append to a token, and the library's time limit does not interrupt a rule that is
 # running: a few joins would stall a service for hours. So only these checks may be appended.
-_APPENDED = re.compile(
-    r"""(?:check if (?:audience\("[\w.-]+"\)|time\(\$\w+\), \$\w+ <=? [0-9TZ:-]+);\n)+"""
-)
+_TEXT = r'"[\w.~/%-]*"'
+_RIGHT = rf"operation\({_TEXT}\)(?:, name\(\$name\), \$name\.starts_with\({_TEXT}\))?"
+_CHECK = rf"audience\({_TEXT}\)|time\(\$\w+\), \$\w+ <=? [0-9TZ:-]+|{_RIGHT}(?: or {_RIGHT})*"
+_APPENDED = re.compile(rf"(?:check if (?:{_CHECK});\n)+")
+_READ_PREFIX = re.compile(r'"read"(?:\), name\(\$name\), \$name\.starts_with\(|, )"([^"]*)"')
+_EXPIRY = re.compile(r"\$\w+ <=? ([0-9TZ:-]+);")
 _LAPSED = re.compile(r"check if (audience|time)\(")
 _DATALOG_TIME = timedelta(seconds=1)  # The library's default of 1 ms fails on a busy host.
 
 
-def issue(key: PrivateKey, rights: Iterable[tuple[Operation, str]]) -> str:
+class Verified(NamedTuple):
+    biscuit: Biscuit
+    lineage: tuple[str, ...]
+    """The ids of the tokens that it came from, the admin's first, and then its own."""
+    is_narrowed: bool
+    source: str
+
+
+def issue(key: PrivateKey, rights: Iterable[Right]) -> str:
     builder = BiscuitBuilder()
     for operation, prefix in rights:
-        builder.add_code("right({op}, {prefix});", {"op": operation.value, "prefix": prefix})
+        builder.add_code("right({op}, {prefix});", {"op": operation.value, "prefix": quote(prefix)})
     return builder.build(key).to_base64()
 
 
 class Tokens:
     """Checks and narrows one cluster's tokens. It holds only the public key."""
 
-    def __init__(self, token_key: str, now: Callable[[], float]) -> None:
+    def __init__(
+        self, token_key: str, now: Callable[[], float], revoked: Container[str] = ()
+    ) -> None:
         self._key = PublicKey(token_key)
-        self._now = now
+        self._now, self._revoked = now, revoked
         self.verify = lru_cache(limits.TOKENS_CACHED)(self._verify)
         self._narrowed = lru_cache(limits.TOKENS_CACHED)(self._narrow)
 
@@ -75,16 +98,34 @@ class Tokens:
         period = int(self._now() // limits.NARROW_AGAIN_S)
         return self._narrowed(token, audience.audience, period)
 
-    def authorize(self, token: str, me: Identity, operation: Operation, name: str = "") -> None:
-        """Raise Unauthenticated unless the token is good here and now, or else Forbidden."""
-        biscuit, is_narrowed = self.verify(token)
+    def derive(self, token: str, rights: Iterable[Right], expires_at: float) -> str:
+        """Return a token that can do at most this, and at most what `token` can."""
+        allowed = [
+            f'operation("{operation}"), name($name), $name.starts_with("{quote(prefix)}")'
+            for operation, prefix in rights
+        ]
+        allowed.append(f'operation("{Operation.STATUS}")')
+        code = f"check if {' or '.join(allowed)}; check if time($now), $now < {{expiry}};"
+        derived = self._append(token, BlockBuilder(code, {"expiry": _moment(expires_at)}))
+        if len(derived) > limits.TOKEN_BYTES_MAX - limits.KIB:
+            raise BadRequest("the token would be too long: give it fewer or shorter prefixes")
+        return derived
+
+    def expiry(self, token: str) -> float:
+        dates = _EXPIRY.findall(self.verify(token).source)
+        return min(
+            (datetime.fromisoformat(date).timestamp() for date in dates), default=float("inf")
+        )
+
+    def authorize(self, token: str, me: Identity, operation: Operation, name: str = "") -> str:
+        """Return the token's id. Raises Unauthenticated if it is no good here, or Forbidden."""
+        biscuit, lineage, is_narrowed, _ = self.verify(token)
         if me.role is not Role.CLIENT and not is_narrowed:
             raise Unauthenticated(f"{me.name} takes only a token that was narrowed for it")
-        now = datetime.fromtimestamp(self._now(), UTC)
-        builder = AuthorizerBuilder(
-            _POLICY,
-            {"audience": me.audience, "now": now, "operation": operation.value, "name": name},
-        )
+        if any(token_id in self._revoked for token_id in lineage):
+            raise Unauthenticated("the token was revoked")
+        facts = {"audience": me.audience, "operation": operation.value, "name": quote(name)}
+        builder = AuthorizerBuilder(_POLICY, facts | {"now": _moment(self._now())})
         budget = builder.limits()  # type: ignore[attr-defined]
         budget.max_time = _DATALOG_TIME
         builder.set_limits(budget)  # type: ignore[attr-defined]
@@ -95,29 +136,62 @@ class Tokens:
                 raise Unauthenticated(
                     f"the token has expired by the clock of {me.name}, or is for another service"
                 ) from None
-            subject = "" if operation is Operation.ADMIN else f" on {name!r}"
-            raise Forbidden(f"the token has no {operation} right{subject}") from None
+            raise Forbidden(
+                f"the token has no {operation} right on {name or 'everything'!r}"
+            ) from None
+        return lineage[-1]
 
-    def _verify(self, token: str) -> tuple[Biscuit, bool]:
-        """Return the token, and whether it is tied to an audience."""
+    def may(self, token: str, me: Identity, operation: Operation, name: str) -> bool:
+        """For a prefix, this says whether it may act on every name that starts with it."""
+        try:
+            self.authorize(token, me, operation, name)
+        except Forbidden:
+            return False
+        return True
+
+    def readable(self, token: str, me: Identity, prefix: str) -> list[str]:
+        """Return, in order and with no overlap, the prefixes within this one that it may read."""
+        mentioned = map(unquote, _READ_PREFIX.findall(self.verify(token).source))
+        found: list[str] = []
+        for candidate in sorted({prefix, *(text for text in mentioned if text.startswith(prefix))}):
+            if not candidate.startswith(tuple(found)) and self.may(
+                token, me, Operation.READ, candidate
+            ):
+                found.append(candidate)
+        return found
+
+    def _verify(self, token: str) -> Verified:
         if not token:
             raise Unauthenticated("a token is needed")
         if len(token) > limits.TOKEN_BYTES_MAX or not token.isascii():
             raise Unauthenticated("the token is malformed")
         try:
             biscuit = Biscuit.from_base64(token, self._key)
-            appended = [biscuit.block_source(index) for index in range(1, biscuit.block_count())]
+            blocks = [biscuit.block_source(index) for index in range(biscuit.block_count())]
         except BiscuitValidationError:
             raise Unauthenticated("the token is malformed, or from another cluster") from None
-        if not all(map(_APPENDED.fullmatch, appended)):
+        if not all(map(_APPENDED.fullmatch, blocks[1:])):
             raise Unauthenticated("the token was narrowed in a way that Reknit does not accept")
-        return biscuit, any("check if audience(" in block for block in appended)
+        lineage = tuple(
+            hashlib.sha256(bytes.fromhex(signature)).hexdigest()[:24]
+            for block, signature in zip(blocks, biscuit.revocation_ids, strict=True)
+            if "check if audience(" not in block
+        )
+        return Verified(biscuit, lineage, len(lineage) < len(blocks), "".join(blocks))
 
     def _narrow(self, token: str, audience: str, period: int) -> str:
-        expiry_s = period * limits.NARROW_AGAIN_S + limits.NARROWED_TOKEN_S
-        terms = {"audience": audience, "expiry": datetime.fromtimestamp(expiry_s, UTC)}
-        biscuit, _ = self.verify(token)
+        expiry = _moment(period * limits.NARROW_AGAIN_S + limits.NARROWED_TOKEN_S)
+        return self._append(
+            token, BlockBuilder(_NARROWING, {"audience": audience, "expiry": expiry})
+        )
+
+    def _append(self, token: str, block: BlockBuilder) -> str:
+        biscuit = self.verify(token).biscuit
         try:
-            return biscuit.append(BlockBuilder(_NARROWING, terms)).to_base64()
+            return biscuit.append(block).to_base64()
         except Exception:  # The library does not export the type that it raises here.
             raise Unauthenticated("the token is sealed, so it cannot be narrowed") from None
+
+
+def _moment(seconds: float) -> datetime:
+    return datetime.fromtimestamp(seconds, UTC)

@@ -9,7 +9,7 @@ from reknit_coding.figures import Figures, figures
 from reknit_coding.scheme import BadSpec, Scheme, require, require_threshold
 from reknit_coding.schemes import FAMILIES, parse_spec
 
-NODES_MAX = 32
+NODES_MAX = 20
 _NEEDS_MAX = 3  # A lower `need` stores and reads more, so only the highest few are compared.
 
 

@@ -22,7 +22,7 @@ import numpy as np
 
 from reknit_coding import linear
 from reknit_coding.kernel import Matrix
-from reknit_coding.plan import Keys, Piece, Plan, Share
+from reknit_coding.plan import COORDINATOR, Keys, Piece, Plan, Share
 from reknit_coding.scheme import Scheme, Slots
 
 Echelon: TypeAlias = Callable[[Matrix], Matrix]
@@ -49,7 +49,9 @@ class Transcript:
         self._key_starts = dict(zip(heights, np.cumsum([0, *heights.values()]), strict=False))
         self._pieces: dict[Piece, Matrix] = {}
         self.rebuilt: dict[int, Matrix] = {}
-        self._seen: dict[int, list[Matrix]] = {slot: [] for slot in plan.scheme.slots}
+        self._seen: dict[int, list[Matrix]] = {
+            slot: [] for slot in (COORDINATOR, *plan.scheme.slots)
+        }
         for step in plan.steps:
             inputs = np.vstack([self._input(step.node, source) for source in step.inputs])
             cuts = np.cumsum([output.rows for output in step.outputs])[:-1]
@@ -68,11 +70,12 @@ class Transcript:
 
     def view(self, coalition: Slots, watched: Slots | None = None) -> Matrix:
         """Return the coalition's shares, and all that its `watched` members saw. Default: all."""
-        seen = [rows for s in (coalition if watched is None else watched) for rows in self._seen[s]]
+        eyes = (COORDINATOR, *(coalition if watched is None else watched))
+        seen = [rows for slot in eyes for rows in self._seen[slot]]
         return np.vstack([*map(self.share, coalition), *seen])
 
     def shows_anything_to(self, watched: Slots) -> bool:
-        return any(self._seen[slot] for slot in watched)
+        return any(self._seen[slot] for slot in (COORDINATOR, *watched))
 
     def rebuilds_exactly(self) -> bool:
         return all(np.array_equal(rows, self.share(slot)) for slot, rows in self.rebuilt.items())

@@ -100,6 +100,12 @@ def rank(matrix: Matrix) -> int:
     return len(echelon(matrix))
 
 
+def annihilator(rows: Matrix) -> Matrix:
+    """Return a basis of the combinations of these rows that come to zero."""
+    reduced = echelon(np.hstack([rows, identity(len(rows))]))
+    return reduced[~reduced[:, : rows.shape[1]].any(axis=1), rows.shape[1] :]
+
+
 def solve(rows: Matrix, wanted: Matrix) -> Matrix:
     """Return X with X @ rows == wanted. Raises Unsolvable when the rows do not span it."""
     reduced = echelon(np.hstack([rows.T, wanted.T]))

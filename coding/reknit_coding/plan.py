@@ -16,6 +16,8 @@ from reknit_coding.scheme import Scheme, Slots
 
 SCRATCH = 0
 """The round of a piece that a node computes for its own use before the first round."""
+COORDINATOR = 0
+"""The receiver of a check's results. It is no slot, and is in every coalition."""
 
 
 class UnsafePlan(ValueError):

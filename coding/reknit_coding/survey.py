@@ -87,8 +87,8 @@ def survey(
         auditor = within if size <= scheme.hide else beyond
         chosen, is_sample = _some(
             combinations(scheme.slots, size),
-            partial(_some_slots, scheme, size),
-            _coalitions_max(scheme, effort),
+            partial(_some_slots, scheme, plans, size),
+            _coalitions_max(scheme, effort if size <= scheme.hide else effort // _between(scheme)),
         )
         worst[size] = _worst(auditor, chosen, watched, scheme.message)
         coalitions, some_left_out = coalitions + len(chosen), some_left_out or is_sample
@@ -119,7 +119,9 @@ def _lifetime(
     """Return the repairs of one kind, and whether they are only a sample."""
     lanes = scheme.n - scheme.hide if kind is Repair.TWO_ROUND else 1
     coalitions = min(comb(scheme.n, scheme.hide), _coalitions_max(scheme, effort))
-    limit = max(2, int(effort / _cost(scheme, lanes) / (coalitions + 8)))
+    # Larger coalitions learn everything from the first two-round repair, but not from the others.
+    sizes = 1 if kind is Repair.TWO_ROUND else _between(scheme) * scheme.together
+    limit = max(2, int(effort / _cost(scheme, lanes) / (coalitions + 8) / sizes))
     every = (
         _two_round_roles(scheme, receivers)
         if kind is Repair.TWO_ROUND
@@ -171,8 +173,11 @@ def _some_roles(scheme: Scheme, kind: Repair, receivers: int | None, turn: int) 
     return Roles(tuple(sorted(helpers)), tuple(sorted(heard)), tuple(sorted(targets)))
 
 
-def _some_slots(scheme: Scheme, size: int, turn: int) -> Slots:
-    return tuple(sorted(_shuffled(scheme.slots, turn)[:size]))
+def _some_slots(scheme: Scheme, plans: list[Plan], size: int, turn: int) -> Slots:
+    """Begin with those who are sent the most in one of the repairs, or the sample could miss it."""
+    plan = plans[turn] if turn < len(plans) and turn % 2 == 0 else None
+    exposed = [*plan.targets, *(piece.receiver for piece in plan.pieces)] if plan else []
+    return tuple(sorted(list(dict.fromkeys([*exposed, *_shuffled(scheme.slots, turn)]))[:size]))
 
 
 def _helpers(scheme: Scheme, kind: Repair, targets: int) -> int:
@@ -188,7 +193,13 @@ def _some(every: Iterator[T], pick: Callable[[int], T], limit: int) -> tuple[lis
 
 
 def _cost(scheme: Scheme, lanes: int) -> float:
-    return 1 + (lanes * (scheme.message + scheme.keys) / 100) ** 2
+    size = lanes * (scheme.message + scheme.keys) / 100
+    return 1 + size**2 + scheme.n**2 / 200
+
+
+def _between(scheme: Scheme) -> int:
+    """Return how many sizes of coalition learn something, but perhaps not everything."""
+    return max(1, scheme.need - scheme.hide - 1)
 
 
 def _coalitions_max(scheme: Scheme, effort: int) -> int:

@@ -1,4 +1,4 @@
-"""Conducts one attempt at a repair. Only orders and byte counts pass through here."""
+"""Conducts one attempt at a plan. Only orders, byte counts and masked folds pass through here."""
 
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import ExitStack
@@ -8,6 +8,7 @@ from reknit_cluster import limits, methods
 from reknit_cluster.errors import ReknitError, ShareUnusable, Unavailable, Unreachable
 from reknit_cluster.rpc import Stream, expect
 from reknit_cluster.runtime import monotonic, together
+from reknit_coding.schemes import parse_spec
 from reknit_coordinator.roster import Roster, Seat
 from reknit_protos.node_pb2 import RepairCommand, RepairOrder, RepairProgress
 from reknit_protos.transport_pb2 import Empty
@@ -19,14 +20,24 @@ class Attempt:
     def __init__(
         self,
         order: RepairOrder,
+        challenge: bytes,
         seats: Mapping[int, Seat],
         roster: Roster,
-        count: Callable[[RepairProgress, RepairProgress], None],
+        count: Callable[[RepairProgress, RepairProgress], None] | None,
     ) -> None:
         """`count` is given each node's last report and its new one."""
         self.reports = {slot: RepairProgress() for slot in seats}
         self.suspects: set[str] = set()
         self._order, self._seats, self._roster, self._count = order, seats, roster, count
+        self._challenge = challenge
+        # A liar could report progress for ever.
+        size = (
+            sum(share.width for share in order.shares)
+            * parse_spec(order.shares[0].label.scheme).alpha
+        )
+        self._deadline = (
+            monotonic() + 2 * limits.STREAM_TIMEOUT_S + size / limits.SLOWEST_BYTES_PER_S
+        )
         self._moved_at = monotonic()
         self._over = False
 
@@ -40,7 +51,8 @@ class Attempt:
                 for slot, seat in self._seats.items()
             }
             # No node starts until all are ready, so no piece comes before its order.
-            for phase in (self._prepare, self._follow):
+            # The challenge is opened only when every node has its masks.
+            for phase in (self._prepare, self._start, self._open):
                 await together(*(self._blaming(s, phase(s, streams[s])) for s in streams))
                 self._require_usable()
         self._over = True
@@ -50,8 +62,15 @@ class Attempt:
         await stream.send(RepairCommand(order=self._order))
         await self._hear(slot, stream)
 
-    async def _follow(self, slot: int, stream: _Stream) -> None:
+    async def _start(self, slot: int, stream: _Stream) -> None:
         await stream.send(RepairCommand(start=Empty()))
+        while not (self.reports[slot].finished or self.reports[slot].wants_challenge):
+            await self._hear(slot, stream)
+            self._require_usable()
+
+    async def _open(self, slot: int, stream: _Stream) -> None:
+        if not self.reports[slot].finished:
+            await stream.send(RepairCommand(challenge=self._challenge))
         while not self.reports[slot].finished:
             await self._hear(slot, stream)
             self._require_usable()
@@ -61,7 +80,8 @@ class Attempt:
         if report != last:
             self._moved_at = monotonic()
         self.reports[slot] = report
-        self._count(last, report)
+        if self._count:
+            self._count(last, report)
 
     async def _blaming(self, slot: int, work: Awaitable[None]) -> None:
         try:
@@ -85,8 +105,11 @@ class Attempt:
             for seat in seats:
                 if not seat.up:
                     raise Unreachable(f"{seat.name} went down", peer=seat.name)
-            if monotonic() - self._moved_at > limits.STREAM_TIMEOUT_S:
-                raise Unavailable("the repair stood still")
+            if (
+                monotonic() - self._moved_at > limits.STREAM_TIMEOUT_S
+                or monotonic() > self._deadline
+            ):
+                raise Unavailable("the work stood still")
             await self._roster.changed.until(
                 lambda: self._over or not all(seat.up for seat in seats), limits.HEARTBEAT_S
             )

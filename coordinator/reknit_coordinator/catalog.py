@@ -4,7 +4,7 @@ Every change to a version takes the catalog's next sequence number, and so becom
 the nodes are sent. A put that will never commit is recorded too, as a destroyed version 0.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
@@ -15,6 +15,7 @@ from reknit_cluster.manifest import write_quorum
 from reknit_coding.scheme import Slots
 from reknit_coding.schemes import parse_spec
 from reknit_coordinator import placement, tables
+from reknit_coordinator.placement import Placed
 from reknit_coordinator.tables import names, versions
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition
 from reknit_protos.shares_pb2 import Record
@@ -30,6 +31,7 @@ _NEXT_SEQUENCE = (
     .values(sequence=tables.catalog.c.sequence + 1)
     .returning(tables.catalog.c.sequence)
 )
+_UNDOUBTED = {"unverified": "", "disputed": False, "displaced": False}
 
 
 class Committed(NamedTuple):
@@ -39,8 +41,7 @@ class Committed(NamedTuple):
 
 class Located(NamedTuple):
     version: int
-    extent: Extent
-    missing: Slots
+    share: Placed
 
 
 def commit(
@@ -89,10 +90,10 @@ def locate(db: sa.Connection, name: str, version: int) -> Located:
     if row.destroyed or row.deleted_at is not None:
         fate = "destroyed" if row.destroyed else "deleted"
         raise NotFound(f"version {version} of {name!r} was {fate}")
-    return Located(version, tables.extent_of(row), tables.slots_from_text(row.missing))
+    return Located(version, placement.placed(row))
 
 
-def change(db: sa.Connection, request: ChangeRequest, now: float) -> int:
+def change(db: sa.Connection, request: ChangeRequest, now: float, by: str = "") -> int:
     """Delete, undelete or destroy versions. Returns the last sequence that speaks of them."""
     key = {"the_name": request.name.encode()}
     _require(request.condition, request.name, db.execute(_NAME, key).first())
@@ -108,11 +109,31 @@ def change(db: sa.Connection, request: ChangeRequest, now: float) -> int:
             continue
         sequence = db.execute(_NEXT_SEQUENCE).scalar_one()
         db.execute(
-            sa.update(versions).where(versions.c.id == row.id), update | {"sequence": sequence}
+            sa.update(versions).where(versions.c.id == row.id),
+            update | {"sequence": sequence, "changed_by": by},
         )
         if row.version == latest.version:
             db.execute(_SET_NAME, key | {"live": request.action == ChangeRequest.UNDELETE})
     return sequence
+
+
+def advance(
+    db: sa.Connection, shares: Sequence[Placed], digest: bytes, stored: Mapping[int, str]
+) -> list[int]:
+    """Move versions to the epoch that every store in `stored` holds. Returns those that moved."""
+    if placement.slots_without(db, shares[0].extent.label, stored):
+        return []
+    labels = {share.id: share.extent.label for share in shares}
+    moved = [
+        share.id
+        for share in placement.with_ids(db, list(labels))
+        if share.extent.label == labels[share.id] and not share.missing
+    ]
+    for row in moved:
+        new = {"epoch": labels[row].epoch + 1, "epoch_digest": digest, **_UNDOUBTED}
+        new["sequence"] = db.execute(_NEXT_SEQUENCE).scalar_one()
+        db.execute(sa.update(versions).where(versions.c.id == row), new)
+    return moved
 
 
 def quorums(db: sa.Connection, name: str) -> dict[str, int]:
@@ -174,7 +195,7 @@ def _effect(action: int, row: Any, now: float) -> dict[str, Any]:
     if row.destroyed:
         return {}
     if action == ChangeRequest.DESTROY:
-        return {"destroyed": True, "missing": ""}
+        return {"destroyed": True, "missing": "", **_UNDOUBTED}
     if action == ChangeRequest.DELETE:
         return {"deleted_at": now} if row.deleted_at is None else {}
     return {} if row.deleted_at is None else {"deleted_at": None}
@@ -187,6 +208,8 @@ def _insert(db: sa.Connection, extent: Extent, version: int, missing: Slots, now
         "created_at": now,
         "destroyed": not version,
         "missing": tables.slots_to_text(missing),
+        "changed_by": "",
+        **_UNDOUBTED,
     }
     db.execute(sa.insert(versions), row)
 
@@ -200,4 +223,7 @@ def _record(row: Any) -> Record:
         created_at=row.created_at,
         deleted_at=row.deleted_at,
         destroyed=row.destroyed,
+        epoch=row.epoch,
+        epoch_digest=row.epoch_digest,
+        changed_by=row.changed_by,
     )

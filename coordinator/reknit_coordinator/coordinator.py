@@ -1,14 +1,17 @@
 """The coordinator's logic, put together. Its network, database and clock are passed in."""
 
 import asyncio
+from collections.abc import Iterator
 from typing import NoReturn
 
 from reknit_cluster import limits, methods
-from reknit_cluster.credentials import Credentials
+from reknit_cluster.credentials import Credentials, expiry_warning
 from reknit_cluster.identity import Identity
+from reknit_cluster.names import normalise_fragment
 from reknit_cluster.rpc import Network, Service
 from reknit_cluster.runtime import Runtime, together
 from reknit_cluster.tokens import Operation, Tokens
+from reknit_coordinator.conductor import Conductor
 from reknit_coordinator.database import Database
 from reknit_coordinator.drills import Drills
 from reknit_coordinator.heartbeats import Heartbeats
@@ -17,24 +20,41 @@ from reknit_coordinator.jobs import Jobs
 from reknit_coordinator.records import RecordFeed
 from reknit_coordinator.repairs import Repairs
 from reknit_coordinator.roster import Roster
+from reknit_coordinator.schedule import Calendar, Schedule
 from reknit_coordinator.secret_calls import SecretCalls
 from reknit_coordinator.status import cluster_status
+from reknit_coordinator.token_calls import TokenCalls
+from reknit_coordinator.upkeep import Upkeep
 from reknit_protos import coordinator_pb2 as wire
 
 
 class Coordinator:
     def __init__(
-        self, credentials: Credentials, database: Database, network: Network, runtime: Runtime
+        self,
+        credentials: Credentials,
+        database: Database,
+        network: Network,
+        runtime: Runtime,
+        calendar: Calendar,
     ) -> None:
         self._me = credentials.manifest.coordinator
-        self._database = database
-        self._tokens = Tokens(credentials.manifest.token_key, runtime.now)
+        self._database, self._credentials, self._runtime = database, credentials, runtime
+        self._tokens = Tokens(credentials.manifest.token_key, runtime.now, credentials.revoked)
         self._roster = roster = Roster(credentials, network)
         self._jobs = jobs = Jobs(database, runtime)
         self._drills = Drills(database, roster, jobs)
-        repairs = Repairs(database, roster, jobs, runtime)
+        conductor = Conductor(database, roster, runtime)
+        repairs = Repairs(database, roster, jobs, conductor, runtime)
         feed = RecordFeed(database, roster)
-        self._workers = (repairs, feed, Inventory(database, roster, repairs.wake), self._drills)
+        upkeep = Upkeep(database, roster, jobs, feed, conductor, repairs.examiner, repairs.wake)
+        self._schedule = Schedule(calendar, database, roster, upkeep, runtime)
+        self._workers = (
+            self._schedule,
+            repairs,
+            feed,
+            Inventory(database, roster, repairs.wake),
+            self._drills,
+        )
 
         self.service = service = Service(methods.COORDINATOR, credentials)
         service.streaming(methods.HEARTBEAT, Heartbeats(database, roster, jobs, repairs.wake).hear)
@@ -44,12 +64,20 @@ class Coordinator:
         service.unary(methods.GET_JOBS, self._get_jobs)
         service.unary(methods.BEGIN_DRILL, self._begin_drill)
         service.unary(methods.UPDATE_DRILL, self._update_drill)
-        calls = SecretCalls(database, roster, feed, self._tokens, runtime, repairs.wake)
+        calls = SecretCalls(
+            database, roster, feed, repairs.examiner, self._tokens, runtime, repairs.wake
+        )
         calls.add_to(service)
+        TokenCalls(database, roster, self._tokens, runtime).add_to(service)
+        service.unary(methods.BEGIN_UPKEEP, self._begin_upkeep)
 
     async def run(self) -> None:
         """Heal the cluster, for as long as the catalog is in place."""
-        await together(self._watch_catalog(), *(worker.run() for worker in self._workers))
+        await together(
+            self._watch_catalog(),
+            self._credentials.follow(self._runtime),
+            *(worker.run() for worker in self._workers),
+        )
 
     async def _watch_catalog(self) -> NoReturn:
         while True:
@@ -67,7 +95,27 @@ class Coordinator:
 
     async def _get_status(self, _: Identity, request: wire.StatusRequest) -> wire.Status:
         self._tokens.authorize(request.token, self._me, Operation.STATUS)
-        return await cluster_status(self._database, self._roster)
+        status = await cluster_status(self._database, self._roster)
+        status.warnings.extend(filter(None, self._warnings(status)))
+        return status
+
+    def _warnings(self, status: wire.Status) -> Iterator[str]:
+        now = self._runtime.now()
+        yield expiry_warning("the coordinator", self._credentials.expires_at, now)
+        for seat in self._roster.seats.values():
+            yield expiry_warning(seat.name, seat.certificate_expires_at, now)
+            if seat.is_lying:
+                yield f"{seat.name} keeps giving wrong answers, and is left out: replace it"
+        if status.versions_disputed:
+            yield f"{status.versions_disputed} versions have shares that disagree: read them"
+        if self._schedule.awaits_refresh:
+            yield "a node was replaced, and its old shares are of use until a refresh has finished"
+
+    async def _begin_upkeep(self, _: Identity, request: wire.UpkeepRequest) -> wire.Job:
+        self._require_admin(request.token)
+        return await self._schedule.begin(
+            request.kind, normalise_fragment(request.prefix, "prefix")
+        )
 
     async def _get_jobs(self, _: Identity, request: wire.JobsRequest) -> wire.Jobs:
         self._require_admin(request.token)

@@ -9,13 +9,15 @@ from collections import Counter
 
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Conflict, Forbidden
+from reknit_cluster.manifest import DEFAULT_PROFILE
 from reknit_cluster.runtime import monotonic, repeat
+from reknit_coordinator import placement
 from reknit_coordinator.database import Database
 from reknit_coordinator.jobs import RUNNING, SUCCEEDED, Jobs
 from reknit_coordinator.roster import Roster
 from reknit_coordinator.status import HEALTHY, cluster_status
 from reknit_protos.coordinator_pb2 import BeginDrillRequest, Job, UpdateDrillRequest
-from reknit_protos.shares_pb2 import KILL, WIPE
+from reknit_protos.shares_pb2 import CORRUPT, KILL, WIPE
 
 
 class Drills:
@@ -29,7 +31,7 @@ class Drills:
         await repeat(self._expire, limits.HEARTBEAT_S, "ending a drill")
 
     async def begin(self, request: BeginDrillRequest) -> Job:
-        self._require_survivable(request)
+        self._require_survivable(request, await self._database.scan(placement.specs_in_use))
         async with self._turn:
             if self._job:
                 raise Conflict(f"drill {self._job.id} is running, and drills run one at a time")
@@ -56,12 +58,12 @@ class Drills:
         self._job = None
         await self._jobs.finish(job, error)
 
-    def _require_survivable(self, request: BeginDrillRequest) -> None:
+    def _require_survivable(self, request: BeginDrillRequest, in_use: set[str]) -> None:
         members = self._roster.manifest.members
         if not self._roster.manifest.drills:
             raise Forbidden("this cluster's manifest does not allow drills")
-        if request.fault not in (KILL, WIPE):
-            raise BadRequest("a drill's fault is kill or wipe")
+        if request.fault not in (KILL, WIPE, CORRUPT):
+            raise BadRequest("a drill's fault is kill, wipe or corrupt")
         if not request.nodes or len(set(request.nodes)) != len(request.nodes):
             raise BadRequest("a drill names one or more nodes, each once")
         for name in request.nodes:
@@ -70,7 +72,9 @@ class Drills:
         lost = max(Counter(members[name].group for name in request.nodes).values())
         for profile in self._roster.manifest.profiles:
             scheme = self._roster.manifest.profile(profile)
-            if scheme.n - lost < scheme.need:
+            if scheme.n - lost < scheme.need and (
+                scheme.spec in in_use or profile == DEFAULT_PROFILE
+            ):
                 raise Conflict(
                     f"the drill would leave {scheme.n - lost} good shares, "
                     f"and the profile {profile} needs {scheme.need}"

@@ -8,8 +8,9 @@ from typing import NoReturn
 
 from reknit_cluster import limits, methods
 from reknit_cluster.addresses import split_address
-from reknit_cluster.errors import BadRequest, Conflict, ReknitError
+from reknit_cluster.errors import BadRequest, Conflict, Forbidden, ReknitError
 from reknit_cluster.identity import Identity
+from reknit_cluster.labels import VERSION_ID_BYTES
 from reknit_cluster.runtime import monotonic
 from reknit_coordinator import catalog, placement
 from reknit_coordinator.database import Database
@@ -40,13 +41,24 @@ class Heartbeats:
         checking = None
         try:
             while (beat := await _next(beats)) is not None:
+                member = self._roster.manifest.member(peer)
+                if member is None:
+                    raise Forbidden(f"this {peer.name} was replaced: its identity is retired")
+                if member != seat.member:
+                    seat.member, seat.lies = member, 0
+                revoked = self._roster.credentials.revoked
                 if checking is None:
                     await self._admit(seat, beat)
                     checking = asyncio.create_task(self._call_back(seat))
                 await self._note(seat, beat)
                 yield BeatReply(
-                    drills_over=[d for d in beat.drills if d not in self._jobs.running],
+                    drill_succeeded={
+                        d: await self._jobs.succeeded(d)
+                        for d in beat.drills[:1]
+                        if d not in self._jobs.running
+                    },
                     newer_manifest=self._roster.credentials.manifest_after(beat.manifest_number),
+                    revoked=revoked.ids if revoked.digest != beat.revocations_digest else (),
                 )
         finally:
             self._heard.remove(seat)
@@ -98,13 +110,21 @@ class Heartbeats:
     async def _note(self, seat: Seat, beat: Beat) -> None:
         seat.inventories_wanted += beat.run != seat.run
         seat.run, seat.shares, seat.drills = beat.run, beat.shares, tuple(beat.drills)
+        seat.certificate_expires_at = beat.certificate_expires_at
         self._roster.changed.notify()
         if beat.damaged:
-            ids = beat.damaged[: limits.PAGE_ROWS]
+            damaged = set(beat.damaged[: limits.PAGE_ROWS])
+            ids = [entry[:VERSION_ID_BYTES] for entry in damaged]
             member = seat.member
             shares = await self._database.read(
                 partial(placement.with_version_ids, group=member.group, version_ids=ids)
             )
+            labels = [share.extent.label for share in shares]
+            shares = [
+                s
+                for s, label in zip(shares, labels, strict=True)
+                if label.version_id + label.epoch_digest in damaged
+            ]
             if found := await self._database.write(
                 lambda db: placement.mark(db, member, beat.incarnation, shares, held=False)
             ):

@@ -42,7 +42,7 @@ class Inventory:
         wanted, after = seat.inventories_wanted, 0
         try:
             while page := await self._database.scan(
-                partial(placement.page_of_group, group=seat.member.group, after_id=after)
+                partial(placement.page, group=seat.member.group, after_id=after)
             ):
                 await self._compare(seat, page)
                 after = page[-1].id

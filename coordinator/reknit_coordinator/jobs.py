@@ -65,6 +65,12 @@ class Jobs:
                 job.state, job.error = FAILED, "the coordinator stopped while it ran"
         return found
 
+    async def succeeded(self, job_id: str) -> bool:
+        try:
+            return (await self.find(job_id))[0].state == SUCCEEDED
+        except (NotFound, IndexError):
+            return False
+
     def _timed(self, job: Job) -> Job:
         if job.state == RUNNING and job.id in self._began:
             job.seconds = monotonic() - self._began[job.id]

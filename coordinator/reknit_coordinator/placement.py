@@ -5,8 +5,9 @@ acknowledgement that was on its way during a wipe can never count.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
@@ -42,6 +43,9 @@ class Placed(NamedTuple):
     id: int
     extent: Extent
     missing: Slots
+    unverified: Slots
+    disputed: bool
+    displaced: bool
 
 
 def slots_without(db: sa.Connection, label: Label, stored: Mapping[int, str]) -> Slots:
@@ -82,55 +86,161 @@ def next_batch(db: sa.Connection, gap: Gap) -> list[Placed]:
         versions.c.scheme == gap.spec,
         versions.c.missing == slots_to_text(gap.missing),
     )
-    batch: list[Placed] = []
-    size = blocks = 0
-    for row in db.execute(query.order_by(versions.c.width).limit(limits.REPAIR_SHARES_MAX)).all():
-        placed = _placed(row)
-        size += placed.extent.share_bytes
-        blocks += placed.extent.blocks
-        if batch and (size > limits.REPAIR_BATCH_BYTES or blocks > limits.BLOCKS_MAX):
-            break
-        batch.append(placed)
-    return batch
+    rows = db.execute(query.order_by(versions.c.width).limit(limits.REPAIR_SHARES_MAX))
+    return next(batches(map(placed, rows)), [])
 
 
-def page_of_group(db: sa.Connection, group: str, after_id: int) -> list[Placed]:
-    query = sa.select(versions).where(
-        versions.c.id > after_id, versions.c.group_name == group, _KEPT
+def batches(shares: Iterable[Placed]) -> Iterator[list[Placed]]:
+    """Cut shares into orders: each of one scheme, lacked by the same slots, and not too large."""
+    kinds = defaultdict(list)
+    for share in shares:
+        kinds[share.extent.label.group, share.extent.label.spec, share.missing].append(share)
+    for kind in kinds.values():
+        batch: list[Placed] = []
+        size = blocks = 0
+        for share in kind:
+            size, blocks = size + share.extent.share_bytes, blocks + share.extent.blocks
+            if batch and (size > limits.REPAIR_BATCH_BYTES or blocks > limits.BLOCKS_MAX):
+                yield batch
+                batch, size, blocks = [], share.extent.share_bytes, share.extent.blocks
+            batch.append(share)
+        yield batch
+
+
+def page(
+    db: sa.Connection,
+    after_id: int,
+    *,
+    group: str = "",
+    prefix: str = "",
+    last_id: int = limits.VERSION_MAX,
+    in_doubt: bool = False,
+) -> list[Placed]:
+    query = sa.select(versions).where(versions.c.id.between(after_id + 1, last_id), _KEPT)
+    query = query.where(versions.c.group_name == group) if group else query
+    query = query.where(_starts_with(prefix)) if prefix else query
+    query = query.where(tables.IN_DOUBT) if in_doubt else query
+    return list(map(placed, db.execute(query.order_by(versions.c.id).limit(limits.PAGE_ROWS))))
+
+
+def census(db: sa.Connection, prefix: str) -> tuple[int, int]:
+    """Return how many versions have shares, and the last one's id."""
+    query = sa.select(sa.func.count(), sa.func.max(versions.c.id)).where(
+        _KEPT, _starts_with(prefix)
     )
-    return [
-        _placed(row) for row in db.execute(query.order_by(versions.c.id).limit(limits.PAGE_ROWS))
-    ]
+    count, last_id = db.execute(query).one()
+    return count, last_id or 0
+
+
+def specs_in_use(db: sa.Connection) -> set[str]:
+    return set(db.execute(sa.select(versions.c.scheme).where(_KEPT).distinct()).scalars())
+
+
+def doubts(db: sa.Connection) -> tuple[int, int]:
+    """Return how many versions are disputed, and how many more have an unverified share."""
+    query = sa.select(versions.c.disputed, sa.func.count()).where(tables.IN_DOUBT)
+    counts = {row[0]: int(row[1]) for row in db.execute(query.group_by(versions.c.disputed))}
+    return counts.get(True, 0), counts.get(False, 0)
+
+
+def with_ids(db: sa.Connection, ids: Sequence[int]) -> list[Placed]:
+    return list(map(placed, db.execute(sa.select(versions).where(versions.c.id.in_(ids), _KEPT))))
 
 
 def with_version_ids(db: sa.Connection, group: str, version_ids: Sequence[bytes]) -> list[Placed]:
     query = sa.select(versions).where(
         versions.c.version_id.in_(version_ids), versions.c.group_name == group, _KEPT
     )
-    return [_placed(row) for row in db.execute(query)]
+    return [placed(row) for row in db.execute(query)]
 
 
 def mark(
     db: sa.Connection, node: Member, incarnation: str, shares: Sequence[Placed], *, held: bool
 ) -> int:
-    """Record that a store holds these shares, or lacks them. Returns how many that changes."""
+    """Record that a store lacks these shares, or holds them unverified. Counts the changes."""
     if _incarnations(db, node.group).get(node.slot) != incarnation:
         return 0
+
+    def change(share: Placed) -> Placed:
+        if (node.slot in share.missing) != held:
+            return share
+        return share._replace(
+            missing=_with(share.missing, node.slot, not held),
+            unverified=_with(share.unverified, node.slot, held),
+        )
+
+    return _amend(db, shares, change)
+
+
+def passed(db: sa.Connection, shares: Sequence[Placed], slots: Slots, fresh: Slots) -> None:
+    """Record that these slots agree. With a voter to spare, or all slots, that verifies them."""
+
+    def change(share: Placed) -> Placed:
+        scheme = share.extent.label.scheme
+        voters = set(slots) - {*share.unverified, *fresh}
+        is_proof = len(voters) > scheme.need or len(slots) == scheme.n
+        return _vouched(share, slots) if is_proof else share
+
+    _amend(db, shares, change)
+
+
+def read_in_full(
+    db: sa.Connection, share: Placed, right: Slots, *, displaced_dropped: bool
+) -> None:
+    """Record that a client verified these slots by the tags."""
+    _amend(
+        db,
+        [share],
+        lambda now: _vouched(now, right)._replace(
+            displaced=now.displaced and not displaced_dropped
+        ),
+    )
+
+
+def dispute(db: sa.Connection, shares: Sequence[Placed]) -> None:
+    _amend(db, shares, lambda share: share._replace(disputed=True))
+
+
+def displace(db: sa.Connection, wrong: Mapping[int, Sequence[Placed]]) -> None:
+    def without(slot: int, share: Placed) -> Placed:
+        return share._replace(missing=_with(share.missing, slot, True), displaced=True)
+
+    for slot, shares in wrong.items():
+        _amend(db, shares, partial(without, slot))
+
+
+def placed(row: Any) -> Placed:
+    missing, unverified = slots_from_text(row.missing), slots_from_text(row.unverified)
+    return Placed(row.id, tables.extent_of(row), missing, unverified, row.disputed, row.displaced)
+
+
+def _vouched(share: Placed, slots: Slots) -> Placed:
+    unchecked = set(share.extent.label.scheme.slots) - {*slots, *share.missing}
+    unverified = tuple(slot for slot in share.unverified if slot in unchecked)
+    return share._replace(unverified=unverified, disputed=share.disputed and bool(unchecked))
+
+
+def _amend(db: sa.Connection, shares: Sequence[Placed], change: Callable[[Placed], Placed]) -> int:
+    """News of an epoch that has passed is ignored."""
     epochs = {share.id: share.extent.label.epoch for share in shares}
-    query = sa.select(versions.c.id, versions.c.epoch, versions.c.missing)
-    changes: dict[str, list[int]] = defaultdict(list)
-    for row in db.execute(query.where(versions.c.id.in_(list(epochs)), _KEPT)).all():
-        missing = set(slots_from_text(row.missing))
-        if row.epoch == epochs[row.id] and (node.slot in missing) == held:
-            changes[slots_to_text(missing ^ {node.slot})].append(row.id)
-    for text, ids in changes.items():
-        db.execute(sa.update(versions).where(versions.c.id.in_(ids)).values(missing=text))
+    changes = defaultdict(list)
+    for share in with_ids(db, list(epochs)):
+        if share.extent.label.epoch == epochs[share.id] and (new := change(share)) != share:
+            changes[new.missing, new.unverified, new.disputed, new.displaced].append(share.id)
+    for (missing, unverified, disputed, displaced), ids in changes.items():
+        update = sa.update(versions).where(versions.c.id.in_(ids))
+        texts = {"missing": slots_to_text(missing), "unverified": slots_to_text(unverified)}
+        db.execute(update.values(**texts, disputed=disputed, displaced=displaced))
     return sum(map(len, changes.values()))
+
+
+def _with(members: Slots, slot: int, present: bool) -> Slots:
+    return tuple(sorted({*members, slot} if present else set(members) - {slot}))
+
+
+def _starts_with(prefix: str) -> sa.ColumnElement[bool]:
+    return versions.c.name.between(prefix.encode(), prefix.encode() + b"\xff")
 
 
 def _incarnations(db: sa.Connection, group: str) -> dict[int, str]:
     return {row.slot: row.incarnation for row in db.execute(_INCARNATIONS, {"group_name": group})}
-
-
-def _placed(row: Any) -> Placed:
-    return Placed(row.id, tables.extent_of(row), slots_from_text(row.missing))

@@ -2,35 +2,44 @@
 
 import itertools
 import logging
-from collections.abc import Sequence
 from functools import partial
 from math import ceil
 
+import sqlalchemy as sa
+
 from reknit_cluster import limits
-from reknit_cluster.errors import ReknitError
+from reknit_cluster.errors import Corrupt, ReknitError, ShareUnusable
 from reknit_cluster.runtime import Runtime, Signal, monotonic, repeat
 from reknit_coding.bounds import RepairBounds, repair_bounds
+from reknit_coding.direct import own_repair_is_safe
 from reknit_coding.repair import Roles
+from reknit_coding.scheme import Slots
 from reknit_coordinator import placement, triage
-from reknit_coordinator.attempt import Attempt
+from reknit_coordinator.conductor import Conductor
 from reknit_coordinator.database import Database
+from reknit_coordinator.examiner import Examiner, Findings
 from reknit_coordinator.jobs import RUNNING, Jobs
 from reknit_coordinator.placement import Gap, Placed
 from reknit_coordinator.roster import Roster, Seat
 from reknit_protos.coordinator_pb2 import Job
-from reknit_protos.node_pb2 import RepairOrder, RepairProgress
+from reknit_protos.node_pb2 import RepairProgress
 
 log = logging.getLogger(__name__)
 
 
 class Repairs:
-    def __init__(self, database: Database, roster: Roster, jobs: Jobs, runtime: Runtime) -> None:
+    def __init__(
+        self, database: Database, roster: Roster, jobs: Jobs, conductor: Conductor, runtime: Runtime
+    ) -> None:
+        self.examiner = Examiner(database, roster, conductor, self.wake)
+        self._conductor = conductor
         self._database, self._roster = database, roster
         self._jobs, self._runtime = jobs, runtime
         self._news, self._woken = Signal(), True
         self._job: Job | None = None
         self._turns = itertools.count()
         self._retries: dict[Gap, tuple[float, int]] = {}  # When, and after how many failures.
+        self._spoilers: dict[Gap, set[int]] = {}  # Slots in every repair of it that came out wrong.
         self._stuck: set[Gap] = set()
         self._suspects: dict[tuple[str, str], float] = {}  # A node and its run, and until when.
 
@@ -61,7 +70,8 @@ class Repairs:
             elif self._job:
                 await self._finish(self._job, gaps)
             if due:
-                await self._repair(due[0])
+                async with self._conductor.turn:
+                    await self._repair(due[0])
             else:
                 await self._news.until(
                     lambda: self._woken, limits.REPAIR_RETRY_S[0 if ready else 1]
@@ -73,6 +83,7 @@ class Repairs:
         targets = [seat for seat in seats if seat.up and seat.member.slot in gap.missing]
         return (
             len(targets) < gap.scheme.together
+            and own_repair_is_safe(gap.scheme)
             and any(now - seat.changed_at < limits.GATHER_S for seat in targets)
             and any(not seat.up and now - seat.changed_at < limits.SUSPECT_S for seat in seats)
         )
@@ -99,54 +110,60 @@ class Repairs:
         up = self._roster.slots_up(gap.group)
         if not batch or not triage.repairable([gap], {gap.group: up}):
             return
-        suspects = [s.member.slot for s in self._roster.of_group(gap.group) if self._suspect(s)]
+        seats = self._roster.of_group(gap.group)
+        suspects = [seat.member.slot for seat in seats if self._suspect(seat)]
         failures = self._retries.get(gap, (0, 0))[1]
-        left_out = triage.left_out(up, suspects, failures)
+        left_out = {
+            *triage.left_out(up, suspects, failures),
+            *(s.member.slot for s in seats if s.is_lying),
+        }
+        try:
+            await self._rebuild(gap, batch, up, left_out)
+        except ReknitError as error:
+            log.warning("an attempt to repair %d shares failed: %s", len(batch), error)
+            if not isinstance(error, ShareUnusable):
+                self._back_off(gap, failures, error.details.get("suspects", set()), error)
+        else:
+            self._retries.pop(gap, None)
+
+    async def _rebuild(self, gap: Gap, batch: list[Placed], up: Slots, left_out: set[int]) -> None:
+        """Check the survivors if one can be spared, rebuild, and check again before it counts."""
         roles = await self._runtime.offload(
             partial(triage.cast, gap, up, left_out, next(self._turns))
         )
-        slots = sorted({*roles.helpers, *roles.receivers, *roles.targets})
-        seats = {slot: self._roster.seat(gap.group, slot) for slot in slots}
-        attempt = Attempt(self._order(batch, roles, seats), seats, self._roster, self._count)
-        try:
-            await attempt.run()
-        except ReknitError as error:
-            log.warning("an attempt to repair %d shares failed: %s", len(batch), error)
-            if not await self._note_unusable(batch, attempt, seats):
-                self._back_off(gap, failures, attempt.suspects, error)
-            return
-        self._retries.pop(gap, None)
-        for slot in roles.targets:
-            await self._mark(seats[slot], attempt.reports[slot], batch, held=True)
+        survivors = tuple(s for s in up if s in roles.helpers or s not in {*gap.missing, *left_out})
+        disputed: set[int] = set()
+        if len(survivors) > gap.scheme.need:
+            before = await self.examiner.examine(batch, survivors)
+            if before.wrong:
+                return  # Those are gaps now too.
+            disputed = {share.id for share in before.disputed}
+        reports = await self._conductor.run(batch, roles, self._count)
+        slots, after = tuple(sorted(survivors + roles.targets)), Findings()
+        if undisputed := [share for share in batch if share.id not in disputed]:
+            after = await self.examiner.examine(undisputed, slots, roles.targets)
+
+        def count_them(db: sa.Connection) -> None:
+            for slot in roles.targets:
+                spoilt = {share.id for share in after.wrong.get(slot, ())}
+                kept = [share for share in batch if share.id not in spoilt]
+                member = self._roster.seat(gap.group, slot).member
+                placement.mark(db, member, reports[slot].incarnation, kept, held=True)
+            placement.passed(db, after.passed, slots, roles.targets)
+
+        await self._database.write(count_them)
+        if set(after.wrong) & set(roles.targets):
+            # Any node that took part may be the cause. One that is always there gets named.
+            self._spoilers[gap] = self._spoilers.get(gap, set(up)) & {
+                *roles.helpers,
+                *roles.receivers,
+            }
+            raise Corrupt("a rebuilt share failed its check")
+        absent = self._spoilers.pop(gap, set()) - {*roles.helpers, *roles.receivers, *roles.targets}
+        if len(absent) == 1:
+            self._roster.seat(gap.group, absent.pop()).lies += limits.LIES_MAX
         bounds = await self._runtime.offload(partial(repair_bounds, gap.scheme, roles))
         self._credit(bounds, roles, batch)
-
-    def _order(self, batch: list[Placed], roles: Roles, seats: dict[int, Seat]) -> RepairOrder:
-        return RepairOrder(
-            manifest_number=self._roster.manifest.number,
-            attempt=self._runtime.random(16),
-            shares=[share.extent.to_wire() for share in batch],
-            helpers=roles.helpers,
-            receivers=roles.receivers,
-            targets=roles.targets,
-            addresses={slot: seat.address for slot, seat in seats.items()},
-        )
-
-    async def _note_unusable(
-        self, batch: list[Placed], attempt: Attempt, seats: dict[int, Seat]
-    ) -> int:
-        noted = 0
-        for slot, report in attempt.reports.items():
-            if shares := [batch[position] for position in report.unusable if position < len(batch)]:
-                noted += await self._mark(seats[slot], report, shares, held=False)
-        return noted
-
-    async def _mark(
-        self, seat: Seat, report: RepairProgress, shares: Sequence[Placed], *, held: bool
-    ) -> int:
-        return await self._database.write(
-            lambda db: placement.mark(db, seat.member, report.incarnation, shares, held=held)
-        )
 
     def _back_off(self, gap: Gap, failures: int, suspects: set[str], error: ReknitError) -> None:
         shortest_s, longest_s = limits.REPAIR_RETRY_S

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import Unavailable
-from reknit_cluster.limits import NODE_SILENCE_S
+from reknit_cluster.limits import LIES_MAX, NODE_SILENCE_S
 from reknit_cluster.manifest import DEFAULT_PROFILE, Manifest, Member
 from reknit_cluster.rpc import Link, Network
 from reknit_cluster.runtime import Signal, monotonic
@@ -30,8 +30,15 @@ class Seat:
     inventories_wanted: int = 0
     inventories_done: int = 0
     inventory_failure: str = ""
+    lies: int = 0
+    """Wrong answers that were pinned on it."""
+    certificate_expires_at: float = float("inf")
     is_ahead: bool = False
     """It has records that the catalog lacks."""
+
+    @property
+    def is_lying(self) -> bool:
+        return self.lies >= LIES_MAX
 
     @property
     def inventory_due(self) -> bool:
@@ -48,6 +55,7 @@ class Seat:
             up=self.up,
             run=self.run,
             shares=self.shares,
+            lying=self.is_lying,
             problem=self.inventory_failure if self.up else self.why_down,
         )
 

@@ -11,8 +11,9 @@ from reknit_cluster.names import normalise_fragment, require_normal
 from reknit_cluster.rpc import Service
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.tokens import Operation, Tokens
-from reknit_coordinator import catalog
+from reknit_coordinator import catalog, placement
 from reknit_coordinator.database import Database
+from reknit_coordinator.examiner import Examiner
 from reknit_coordinator.records import RecordFeed
 from reknit_coordinator.roster import Roster
 from reknit_protos import coordinator_pb2 as wire
@@ -27,11 +28,13 @@ class SecretCalls:
         database: Database,
         roster: Roster,
         feed: RecordFeed,
+        examiner: Examiner,
         tokens: Tokens,
         runtime: Runtime,
         wake_repairs: Callable[[], None],
     ) -> None:
         self._database, self._roster, self._feed = database, roster, feed
+        self._examiner = examiner
         self._tokens, self._runtime, self._wake_repairs = tokens, runtime, wake_repairs
 
     def add_to(self, service: Service) -> None:
@@ -41,10 +44,13 @@ class SecretCalls:
         service.unary(methods.CHANGE, self._change)
         service.unary(methods.LIST, self._list)
         service.unary(methods.GET_HISTORY, self._history)
+        service.unary(methods.REPORT_READ, self._report_read)
 
     async def _commit(self, _: Identity, request: wire.CommitRequest) -> wire.CommitReply:
         self._authorize(request.token, Operation.WRITE, request.extent.label.name)
         extent = Extent.from_wire(request.extent, self._roster.manifest)
+        if extent.label.epoch:
+            raise BadRequest("a version begins in its first epoch")
         await self._roster.require_current_catalog()
         stored, now = dict(request.stored), self._runtime.now()
         committed = await self._database.write(
@@ -66,23 +72,56 @@ class SecretCalls:
         _require_versions(request.version)
         # A numbered version never changes, so even an old catalog can be used to find it.
         await (self._roster.heard() if request.version else self._roster.require_current_catalog())
-        version, extent, missing = await self._database.read(
+        version, share = await self._database.read(
             partial(catalog.locate, name=require_normal(request.name), version=request.version)
         )
-        readers = [
-            wire.Reader(
-                slot=seat.member.slot,
-                address=seat.address,
-                ready=seat.up and seat.member.slot not in missing,
+        seats = self._roster.of_group(share.extent.label.group)
+        ready = {seat for seat in seats if seat.up and seat.member.slot not in share.missing}
+        first = int.from_bytes(share.extent.label.version_id) % len(seats)  # Spreads the load.
+        seats = sorted(
+            seats[first:] + seats[:first], key=lambda seat: (seat not in ready, seat.is_lying)
+        )
+        unverified = any(seat.member.slot in share.unverified for seat in ready)
+        return wire.Location(
+            version=version,
+            extent=share.extent.to_wire(),
+            readers=[
+                wire.Reader(slot=s.member.slot, address=s.address, ready=s in ready) for s in seats
+            ],
+            in_doubt=share.disputed or unverified or (share.displaced and len(ready) == len(seats)),
+            manifest_number=self._roster.manifest.number,
+        )
+
+    async def _report_read(self, _: Identity, report: wire.ReadReport) -> Empty:
+        self._authorize(report.token, Operation.READ, report.label.name)
+        label = Label.from_wire(report.label, self._roster.manifest)
+        right, wrong = set(report.right), set(report.wrong)
+        if (
+            len(right) < label.scheme.need
+            or right & wrong
+            or not right | wrong <= set(label.scheme.slots)
+        ):
+            raise BadRequest("a report names at least `need` right slots, and each slot once")
+        found = partial(
+            placement.with_version_ids, group=label.group, version_ids=[label.version_id]
+        )
+        for share in (
+            share for share in await self._database.read(found) if share.extent.label == label
+        ):
+            by_slot = {slot: [share] for slot in wrong - set(share.missing)}
+            await self._examiner.displace(label.group, by_slot, blameless=share.unverified)
+            await self._database.write(
+                partial(
+                    placement.read_in_full,
+                    share=share,
+                    right=tuple(right),
+                    displaced_dropped=report.displaced_dropped,
+                )
             )
-            for seat in self._roster.of_group(extent.label.group)
-        ]
-        first = int.from_bytes(extent.label.version_id) % len(readers)  # Spreads the load.
-        readers = sorted(readers[first:] + readers[:first], key=lambda reader: not reader.ready)
-        return wire.Location(version=version, extent=extent.to_wire(), readers=readers)
+        return Empty()
 
     async def _change(self, _: Identity, request: wire.ChangeRequest) -> Empty:
-        self._authorize(request.token, Operation.WRITE, require_normal(request.name))
+        by = self._authorize(request.token, Operation.WRITE, require_normal(request.name))
         _require_versions(*request.versions)
         if request.action not in _ACTIONS:
             raise BadRequest("a change is a delete, an undelete or a destroy")
@@ -93,8 +132,10 @@ class SecretCalls:
             down = {seat.name: f"{seat.name} is down" for seat in seats if not seat.up}
             if len(seats) - len(down) < quorum:
                 raise TooFewNodes.to("record a change", quorum, len(seats) - len(down), down)
-        sequence = await self._database.write(
-            partial(catalog.change, request=request, now=self._runtime.now())
+        now = self._runtime.now()
+        # The quorums are taken again, because a put may have come between.
+        sequence, quorums = await self._database.write(
+            lambda db: (catalog.change(db, request, now, by), catalog.quorums(db, request.name))
         )
         for group, quorum in quorums.items():
             await self._feed.deliver(sequence, group, quorum)
@@ -102,12 +143,14 @@ class SecretCalls:
 
     async def _list(self, _: Identity, request: wire.ListRequest) -> wire.Page:
         prefix = normalise_fragment(request.prefix, "prefix")
-        self._authorize(request.token, Operation.READ, prefix)
+        readable = self._tokens.readable(request.token, self._roster.manifest.coordinator, prefix)
         after = normalise_fragment(request.after, "page marker")
         await self._roster.require_current_catalog()
         limit = min(request.limit or limits.LIST_DEFAULT, limits.LIST_MAX)
         found = await self._database.scan(
-            partial(catalog.live_names, prefix=prefix, after=after, limit=limit + 1)
+            lambda db: [
+                row for part in readable for row in catalog.live_names(db, part, after, limit + 1)
+            ]
         )
         entries = [wire.Page.Entry(name=name, version=version) for name, version in found[:limit]]
         return wire.Page(entries=entries, more=len(found) > limit)
@@ -121,8 +164,8 @@ class SecretCalls:
         )
         return wire.History(versions=found[:limit], more=len(found) > limit)
 
-    def _authorize(self, token: str, operation: Operation, name: str) -> None:
-        self._tokens.authorize(token, self._roster.manifest.coordinator, operation, name)
+    def _authorize(self, token: str, operation: Operation, name: str) -> str:
+        return self._tokens.authorize(token, self._roster.manifest.coordinator, operation, name)
 
 
 def _require_versions(*versions: int) -> None:

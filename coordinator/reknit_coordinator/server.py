@@ -12,11 +12,14 @@ from reknit_cluster.identity import Role
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator.coordinator import Coordinator
 from reknit_coordinator.database import Database
+from reknit_coordinator.schedule import Calendar
 
 log = logging.getLogger(__name__)
 
 
-async def serve_coordinator(credentials_folder: Path, data: Path, listen: str) -> None:
+async def serve_coordinator(
+    credentials_folder: Path, data: Path, listen: str, calendar: Calendar
+) -> None:
     """Serve until cancelled."""
     credentials, runtime = Credentials(credentials_folder, Role.COORDINATOR), Runtime()
     with owning(data):
@@ -26,7 +29,7 @@ async def serve_coordinator(credentials_folder: Path, data: Path, listen: str) -
             ) as catalog,
             aclosing(GrpcNetwork(credentials)) as network,
         ):
-            coordinator = Coordinator(credentials, catalog, network, runtime)
+            coordinator = Coordinator(credentials, catalog, network, runtime, calendar)
             async with serving(coordinator.service, credentials, listen, lambda: True) as port:
                 log.info("the coordinator listens on port %d", port)
                 await coordinator.run()

@@ -20,12 +20,13 @@ async def cluster_status(database: Database, roster: Roster) -> Status:
         unreadable += count if triage.spare_shares(gap, up[gap.group]) < 0 else 0
         for slot in gap.missing:
             nodes[manifest.node(gap.group, slot).name].shares_missing += count
+    disputed, unverified = await database.scan(placement.doubts)
     missing = sum(node.shares_missing for node in nodes.values())
     scheme, fewest_up = manifest.profile(DEFAULT_PROFILE), min(map(len, up.values()))
     problem = roster.catalog_problem()
     if problem or fewest_up < scheme.need:
         health = UNAVAILABLE
-    elif missing or any(node.problem or not node.up for node in nodes.values()):
+    elif missing or disputed or any(node.problem or not node.up for node in nodes.values()):
         health = DEGRADED
     else:
         health = HEALTHY
@@ -34,6 +35,8 @@ async def cluster_status(database: Database, roster: Roster) -> Status:
         problem=problem,
         writable=not problem and fewest_up >= write_quorum(scheme),
         shares_missing=missing,
+        versions_disputed=disputed,
+        versions_unverified=unverified,
         versions_unreadable=unreadable,
         nodes=nodes.values(),
     )

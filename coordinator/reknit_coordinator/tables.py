@@ -12,6 +12,7 @@ from reknit_coding.scheme import Slots
 
 metadata = sa.MetaData()
 HAS_GAPS = sa.text("missing != ''")
+IN_DOUBT = sa.text("(unverified != '' OR disputed)")
 
 catalog = sa.Table(
     "catalog",
@@ -45,6 +46,11 @@ versions = sa.Table(
     sa.Column("epoch", sa.BigInteger, nullable=False),
     sa.Column("epoch_digest", sa.LargeBinary, nullable=False),
     sa.Column("missing", sa.Text, nullable=False),  # The slots that lack it, such as "2,5".
+    sa.Column("unverified", sa.Text, nullable=False),  # Slots rebuilt with no passing check.
+    sa.Column("disputed", sa.Boolean, nullable=False),  # Some share is wrong, but which is unknown.
+    sa.Column("displaced", sa.Boolean, nullable=False),  # Some node has a share set aside.
+    sa.Column("changed_by", sa.Text, nullable=False),  # The token that deleted or destroyed it.
+    sa.Index("versions_in_doubt", "id", sqlite_where=IN_DOUBT, postgresql_where=IN_DOUBT),
     sa.Index("versions_by_id", "version_id", "name", unique=True),
     sa.Index("versions_by_name", "name", "version"),
     sa.Index("versions_by_sequence", "sequence", unique=True),
@@ -71,6 +77,20 @@ jobs = sa.Table(
     sa.Column("number", sa.Integer, primary_key=True),
     sa.Column("id", sa.Text, nullable=False, unique=True),
     sa.Column("job", sa.Text, nullable=False),  # The Job message, as JSON.
+)
+upkeep = sa.Table(
+    "upkeep",
+    metadata,
+    sa.Column("kind", sa.Text, primary_key=True),
+    sa.Column("done_at", sa.Double, nullable=False),  # When the last whole one began.
+    sa.Column("nodes", sa.Text, nullable=False),  # The nodes' serials then.
+)
+tokens = sa.Table(
+    "tokens",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("expires_at", sa.Double, nullable=False),
+    sa.Column("info", sa.Text, nullable=False),  # The TokenInfo message, as JSON.
 )
 
 

@@ -1,22 +1,23 @@
-"""One node's part in one attempt at a repair: its executor, joined to its store and its peers."""
+"""One node's part in one attempt at a plan: its executor, joined to its store and its peers."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import ExitStack
 from typing import Any, TypeAlias
 
 from reknit_cluster import methods
 from reknit_cluster.errors import Refused, ShareUnusable, Unreachable
+from reknit_cluster.labels import Extent
 from reknit_cluster.manifest import Manifest, Member
 from reknit_cluster.rpc import Network, Stream, Streaming
-from reknit_cluster.runtime import Runtime, together
-from reknit_coding.plan import Piece
-from reknit_node.chunks import chunks_of
+from reknit_cluster.runtime import Runtime, Signal, together
+from reknit_coding.plan import COORDINATOR, Piece
+from reknit_node.chunks import Chunk, chunks_of
 from reknit_node.draft import Draft
 from reknit_node.executor import Executor
 from reknit_node.orders import Order
 from reknit_node.store import ShareStore
-from reknit_protos.node_pb2 import RepairProgress, RoundOnePiece, RoundTwoPiece
+from reknit_protos.node_pb2 import RepairOrder, RepairProgress, RoundOnePiece, RoundTwoPiece
 
 WirePiece: TypeAlias = RoundOnePiece | RoundTwoPiece
 ROUNDS: dict[int, Streaming[Any, Any]] = {1: methods.ROUND_ONE, 2: methods.ROUND_TWO}
@@ -32,15 +33,20 @@ class Attempt:
         network: Network,
         runtime: Runtime,
     ) -> None:
-        self.progress = RepairProgress(incarnation=store.incarnation)
+        self.progress = RepairProgress(incarnation=store.incarnation, plan_digest=order.digest)
+        self.changed = Signal()
         self._order, self._me, self._manifest = order, me, manifest
-        self._store, self._network = store, network
-        self._chunks = list(chunks_of(order.shares, order.plan.lanes))
-        widths = [chunk.lane_width for chunk in self._chunks]
+        self._store, self._network, self._runtime = store, network, runtime
+        self._chunks, widths = self._layout()
         self._executor = Executor(order.plan, me.slot, widths, runtime)
         self._unclaimed = {(piece.round, piece.sender): piece for piece in self._executor.incoming}
         self._streams: dict[Piece, Stream[Any, Any]] = {}
         self._drafts: dict[int, Draft] = {}
+
+    def _layout(self) -> tuple[list[Chunk], list[int]]:
+        """Return the chunks of the shares, and the widths on which the plan runs."""
+        chunks = list(chunks_of(self._order.shares, self._order.plan.lanes))
+        return chunks, [chunk.lane_width for chunk in chunks]
 
     async def check_shares(self) -> None:
         """Name, in `progress`, the shares that this node is asked to feed in and cannot."""
@@ -51,7 +57,7 @@ class Attempt:
     async def run(self) -> None:
         try:
             with ExitStack() as streams:
-                for piece in self._executor.outgoing:
+                for piece in (p for p in self._executor.outgoing if p.receiver != COORDINATOR):
                     # The link verifies this identity, so a false address gets no piece.
                     peer = self._manifest.node(self._me.group, piece.receiver)
                     link = self._network.link(peer, self._order.addresses[piece.receiver])
@@ -83,9 +89,12 @@ class Attempt:
             raise Unreachable(f"{sender.name} hung up", peer=sender.name)
 
     async def read_share(self, chunk: int) -> bytes:
+        return await self._packed(chunk, self._order.shares)
+
+    async def _packed(self, chunk: int, shares: Sequence[Extent]) -> bytes:
         blocks = []
         for part in self._chunks[chunk].parts:
-            share = self._order.shares[part.share]
+            share = shares[part.share]
             try:
                 blocks.append(await self._store.read_block(share.label, part.block, share.width))
             except ShareUnusable:
@@ -98,6 +107,8 @@ class Attempt:
         blocks = self._chunks[chunk].unpack(data)
         for part, block in zip(self._chunks[chunk].parts, blocks, strict=True):
             share = self._order.shares[part.share]
+            if self._order.kind == RepairOrder.REFRESH:
+                share = share.refreshed(self._order.digest)
             if part.block == 0:
                 self._drafts[part.share] = self._store.draft(share.label)
             await self._drafts[part.share].append(block)

@@ -30,6 +30,11 @@ class Disk:
     def write(self, path: str, content: bytes) -> None:
         files.write_file(self.root / path, content)
 
+    def append(self, path: str, content: bytes) -> None:
+        """Not synced. The file is opened each time, so that it can be rotated by renaming."""
+        with open(self.root / path, "ab", opener=files.private_opener) as file:
+            file.write(content)
+
     def read(self, path: str, offset: int, size: int) -> bytes:
         with (self.root / path).open("rb", buffering=0) as file:
             return os.pread(file.fileno(), size, offset)

@@ -1,7 +1,7 @@
 """A node's part in a drill. It really dies, but a wipe only sets its store aside.
 
-The store stays there, unread, until the coordinator says that the drill is over. Whatever was not
-rebuilt by then is put back, and the rest is erased. That is so even after a success: a catalog that
+The store stays there, unread, until the coordinator says that the drill is over. After a failure it
+is put back. After a success it is erased, but for whatever was not rebuilt: a catalog that
 has lost track of a share sees nothing to rebuild, and must not be able to erase it this way.
 """
 
@@ -15,15 +15,18 @@ from reknit_cluster import methods
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import BadRequest, Conflict, Forbidden
 from reknit_cluster.identity import Identity
+from reknit_cluster.labels import Label
 from reknit_cluster.limits import DRILL_POLL_S
+from reknit_cluster.names import CANARIES
 from reknit_cluster.rpc import Service
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.sqlite import storage_errors
 from reknit_cluster.tokens import Operation, Tokens
 from reknit_node.disk import Disk
-from reknit_node.store import STORE, ShareStore
+from reknit_node.shelf import STORE
+from reknit_node.store import ShareStore
 from reknit_protos.node_pb2 import DrillRequest
-from reknit_protos.shares_pb2 import KILL, WIPE
+from reknit_protos.shares_pb2 import CORRUPT, KILL, WIPE
 from reknit_protos.transport_pb2 import Empty
 
 log = logging.getLogger(__name__)
@@ -61,9 +64,9 @@ class Drills:
     def add_to(self, service: Service) -> None:
         service.unary(methods.DRILL, self._obey)
 
-    async def settle(self, drill: str) -> None:
+    async def settle(self, drill: str, succeeded: bool) -> None:
         if self._disk.stat(_SET_ASIDE + drill):
-            await self._store.absorb(_SET_ASIDE + drill)
+            await self._store.absorb(_SET_ASIDE + drill, overriding=not succeeded)
         with storage_errors(self._name):
             await self._runtime.offload(partial(self._erase, drill))
         self.unsettled.remove(drill)
@@ -73,10 +76,21 @@ class Drills:
         self._tokens.authorize(request.token, self._credentials.identity, Operation.ADMIN)
         if not self._credentials.manifest.drills:
             raise Forbidden("this cluster's manifest does not allow drills")
-        if request.fault not in (KILL, WIPE) or not re.fullmatch("[0-9a-f]{16}", request.drill_id):
+        if request.fault not in (KILL, WIPE, CORRUPT) or not re.fullmatch(
+            "[0-9a-f]{16}", request.drill_id
+        ):
             raise BadRequest("a drill needs a fault and an id")
         if self.unsettled:
             raise Conflict(f"{self._name} still has a store set aside from another drill")
+        if request.fault == CORRUPT:
+            labels = [
+                Label.from_wire(wire, self._credentials.manifest) for wire in request.canaries
+            ]
+            if not all(label.name.startswith(f"{CANARIES}{request.drill_id}/") for label in labels):
+                raise BadRequest("a drill corrupts only its own canaries")
+            for label in labels:
+                await self._store.rot(label)
+            return Empty()
         if request.fault == WIPE:
             with storage_errors(self._name):
                 await self._runtime.offload(

@@ -27,7 +27,8 @@ _SCHEMA = (
     """CREATE TABLE records (
         key BLOB PRIMARY KEY, sequence INTEGER NOT NULL, name TEXT NOT NULL,
         version_id BLOB NOT NULL, version INTEGER NOT NULL, created_at REAL NOT NULL,
-        deleted_at REAL, destroyed INTEGER NOT NULL) WITHOUT ROWID""",
+        deleted_at REAL, destroyed INTEGER NOT NULL, epoch INTEGER NOT NULL,
+        epoch_digest BLOB NOT NULL) WITHOUT ROWID""",
     f"PRAGMA user_version = {FORMAT}",
 )
 _RECORD_FIELDS = (
@@ -38,6 +39,8 @@ _RECORD_FIELDS = (
     "created_at",
     "deleted_at",
     "destroyed",
+    "epoch",
+    "epoch_digest",
 )
 
 
@@ -119,22 +122,28 @@ class Index:
         """Return labels and widths."""
         return self._rows("SELECT label, width FROM shares WHERE damaged LIMIT ?", limit)
 
-    def erase(self, version: bytes) -> None:
+    def entries_of(self, version: bytes) -> list[Entry]:
         last = version + b"\xff" * KEY_PART_BYTES
-        erased = self._db.execute("DELETE FROM shares WHERE key BETWEEN ? AND ?", (version, last))
-        self._erased |= erased.rowcount > 0
+        return [
+            Entry(*row)
+            for row in self._rows("SELECT * FROM shares WHERE key BETWEEN ? AND ?", version, last)
+        ]
 
-    def is_destroyed(self, key: bytes) -> bool:
-        return bool(
-            self._rows("SELECT 1 FROM records WHERE key = ? AND destroyed", key[:KEY_PART_BYTES])
-        )
+    def erase(self, key: bytes) -> None:
+        self._erased |= self._db.execute("DELETE FROM shares WHERE key = ?", (key,)).rowcount > 0
+
+    def record(self, key: bytes) -> Record | None:
+        """Return the record of the version that a key, or its first half, belongs to."""
+        rows = self._rows("SELECT * FROM records WHERE key = ?", key[:KEY_PART_BYTES])
+        return _record(rows[0]) if rows else None
 
     def put_record(self, record: Record) -> None:
         """Keep the later of two records. Nothing replaces a destroy."""
         self._db.execute(
-            """INSERT INTO records VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO UPDATE
+            """INSERT INTO records VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO UPDATE
             SET sequence = excluded.sequence, version = excluded.version,
-                deleted_at = excluded.deleted_at, destroyed = excluded.destroyed
+                deleted_at = excluded.deleted_at, destroyed = excluded.destroyed,
+                epoch = excluded.epoch, epoch_digest = excluded.epoch_digest
             WHERE NOT destroyed AND (excluded.destroyed OR excluded.sequence >= sequence)""",
             (
                 version_key(record.name, record.version_id),
@@ -145,12 +154,14 @@ class Index:
                 record.created_at,
                 record.deleted_at if record.HasField("deleted_at") else None,
                 record.destroyed,
+                record.epoch,
+                record.epoch_digest,
             ),
         )
 
     def records_after(self, key: bytes, limit: int) -> dict[bytes, Record]:
         rows = self._rows("SELECT * FROM records WHERE key > ? ORDER BY key LIMIT ?", key, limit)
-        return {row[0]: Record(**dict(zip(_RECORD_FIELDS, row[1:], strict=True))) for row in rows}
+        return {row[0]: _record(row) for row in rows}
 
     def set_cursor(self, catalog_id: str, cursor: int) -> None:
         self._db.execute("UPDATE store SET catalog_id = ?, cursor = ?", (catalog_id, cursor))
@@ -167,3 +178,7 @@ class Index:
         self._erased = True
         with suppress(sqlite3.OperationalError):
             self._erased = bool(self._rows("PRAGMA wal_checkpoint(TRUNCATE)")[0][0])
+
+
+def _record(row: Any) -> Record:
+    return Record(**dict(zip(_RECORD_FIELDS, row[1:], strict=True)))

@@ -2,26 +2,29 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import partial
 from typing import NoReturn
 
 from reknit_cluster import limits, methods
 from reknit_cluster.credentials import Credentials
+from reknit_cluster.errors import Unavailable
 from reknit_cluster.identity import Identity
-from reknit_cluster.labels import Extent
+from reknit_cluster.labels import Extent, Label
 from reknit_cluster.rpc import Network, Service, expect, timed_out
 from reknit_cluster.runtime import Runtime, repeat, together
 from reknit_cluster.sqlite import storage_errors
-from reknit_cluster.tokens import Tokens
+from reknit_cluster.tokens import Operation, Tokens
+from reknit_node.audit_log import AuditLog
 from reknit_node.disk import Disk
 from reknit_node.drills import Drills, finish_wipe
 from reknit_node.repair_calls import RepairCalls
 from reknit_node.share_calls import ShareCalls
 from reknit_node.store import ShareStore
-from reknit_protos.coordinator_pb2 import Beat
+from reknit_protos.coordinator_pb2 import Beat, BeatReply
 from reknit_protos.node_pb2 import InventoryReply, InventoryRequest, Records
-from reknit_protos.transport_pb2 import Empty
+from reknit_protos.transport_pb2 import Empty, Revocation
 
 log = logging.getLogger(__name__)
 
@@ -39,22 +42,26 @@ class Node:
         self.registered = False
         self._credentials, self._network, self._runtime = credentials, network, runtime
         self._run = runtime.random(8).hex()
-        self._drills_over: list[str] = []
-        self._newer_manifest = ""
+        self._news = BeatReply()
         with storage_errors(credentials.identity.name):
             finish_wipe(disk)
         self.store = ShareStore(disk, credentials.member, runtime)
-        tokens = Tokens(credentials.manifest.token_key, runtime.now)
+        self._tokens = tokens = Tokens(
+            credentials.manifest.token_key, runtime.now, credentials.revoked
+        )
+        self._audit = audit = AuditLog(disk, runtime)
         self._drills = Drills(credentials, disk, self.store, tokens, runtime, die)
 
         self.service = Service(methods.NODE, credentials)
         self.service.takes_manifests(methods.UPDATE_NODE, runtime)
         self.service.unary(methods.APPLY_RECORDS, self._apply_records)
         self.service.unary(methods.INVENTORY, self._inventory)
-        ShareCalls(credentials, self.store, tokens, runtime, lambda: self.registered).add_to(
+        self.service.unary(methods.DISPLACE, self._displace)
+        self.service.unary(methods.REVOKE_AT_NODE, self._revoke)
+        ShareCalls(credentials, self.store, tokens, audit, runtime, lambda: self.registered).add_to(
             self.service
         )
-        RepairCalls(credentials, self.store, network, runtime).add_to(self.service)
+        RepairCalls(credentials, self.store, network, audit, runtime).add_to(self.service)
         self._drills.add_to(self.service)
 
     async def run(self, address: str, coordinator: str) -> None:
@@ -66,6 +73,7 @@ class Node:
             repeat(self._adopt_manifest, pause_s, "taking a new manifest"),
             repeat(self._recheck_damaged, limits.INVENTORY_EVERY_S, "checking damaged shares"),
             self._watch_store(),
+            self._credentials.follow(self._runtime),
         )
 
     async def _send_beats(self, address: str, coordinator_address: str) -> NoReturn:
@@ -80,11 +88,12 @@ class Node:
                         reply = await expect(beats, coordinator)
                 except TimeoutError:
                     raise timed_out(coordinator) from None
+                if reply.revoked:  # Before it counts as registered: it may have missed one.
+                    await self._keep_revocations(reply.revoked)
                 if not self.registered:
                     log.info("registered with the coordinator at %s", coordinator_address)
                 self.registered = True
-                self._drills_over = list(reply.drills_over)
-                self._newer_manifest = reply.newer_manifest
+                self._news = reply
                 await asyncio.sleep(limits.HEARTBEAT_S)
 
     def _beat(self, address: str) -> Beat:
@@ -96,20 +105,24 @@ class Node:
             shares=summary.shares,
             catalog_id=summary.catalog_id,
             cursor=summary.cursor,
-            damaged=[share.label.version_id for share in self.store.damaged()],
+            damaged=[
+                share.label.version_id + share.label.epoch_digest for share in self.store.damaged()
+            ],
             drills=self._drills.unsettled,
             manifest_number=self._credentials.manifest.number,
+            revocations_digest=self._credentials.revoked.digest,
+            certificate_expires_at=self._credentials.expires_at,
         )
 
     async def _settle_drills(self) -> None:
-        for drill in self._drills_over:
+        for drill, succeeded in self._news.drill_succeeded.items():
             if drill in self._drills.unsettled:
-                await self._drills.settle(drill)
+                await self._drills.settle(drill, succeeded)
                 self._ask_for_inventory()
 
     async def _adopt_manifest(self) -> None:
-        if self._newer_manifest:
-            await self._runtime.offload(partial(self._credentials.adopt, self._newer_manifest))
+        if self._news.newer_manifest:
+            await self._runtime.offload(partial(self._credentials.adopt, self._news.newer_manifest))
 
     async def _recheck_damaged(self) -> None:
         if await self.store.recheck_damaged():
@@ -124,8 +137,29 @@ class Node:
             await asyncio.sleep(limits.HEARTBEAT_S)
 
     async def _apply_records(self, _: Identity, records: Records) -> Empty:
-        await self.store.apply(records)
+        for record in await self.store.apply(records):
+            self._audit.destroyed(record)
         return Empty()
+
+    async def _displace(self, _: Identity, request: InventoryRequest) -> Empty:
+        manifest = self._credentials.manifest
+        await self.store.displace(
+            [Label.from_wire(share.label, manifest) for share in request.shares]
+        )
+        for share in request.shares:
+            self._audit.access("displaced", None, share.label)
+        return Empty()
+
+    async def _revoke(self, _: Identity, request: Revocation) -> Empty:
+        me = self._credentials.identity
+        if request.id not in self._credentials.revoked:
+            self._tokens.authorize(request.token, me, Operation.ADMIN, request.scope)
+        await self._runtime.offload(partial(self._credentials.revoked.add, [request.id]))
+        return Empty()
+
+    async def _keep_revocations(self, ids: Iterable[str]) -> None:
+        with suppress(Unavailable):  # They apply even if they cannot be stored.
+            await self._runtime.offload(partial(self._credentials.revoked.add, ids))
 
     async def _inventory(self, _: Identity, request: InventoryRequest) -> InventoryReply:
         shares = [Extent.from_wire(share, self._credentials.manifest) for share in request.shares]

@@ -1,4 +1,7 @@
-"""A repair order, as a node accepts it. The coordinator is not trusted to have got it right."""
+"""An order for a repair, a check or a refresh, as a node accepts it.
+
+The coordinator is not trusted to have got it right.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,16 +12,21 @@ from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Refused
 from reknit_cluster.labels import Extent
 from reknit_cluster.manifest import Manifest, Member
+from reknit_coding.checks import check_plan, refresh_plan
 from reknit_coding.plan import Plan, UnsafePlan
 from reknit_coding.repair import Roles, repair_plan
+from reknit_coding.scheme import Scheme
 from reknit_protos.node_pb2 import RepairOrder
 
 
 @dataclass(frozen=True)
 class Order:
+    kind: int
     plan: Plan
     shares: tuple[Extent, ...]
     addresses: Mapping[int, str]
+    commitment: bytes
+    refresh_digest: bytes
     digest: bytes
     """Every piece carries this, so nodes that were given different orders never combine pieces."""
 
@@ -45,23 +53,45 @@ def _accept(wire: RepairOrder, manifest: Manifest, me: Member) -> Order:
     if sum(share.blocks for share in shares) > limits.BLOCKS_MAX:
         raise BadRequest("it is too large")
     roles = Roles(tuple(wire.helpers), tuple(wire.receivers), tuple(wire.targets))
-    plan = repair_plan(scheme, roles)
-    if roles.receivers and not set(roles.targets) <= set(roles.receivers):
-        # A target then hears from every helper itself. Otherwise the few receivers that a weak
-        # profile allows could plant a share that no helper holds, and so forge any name.
-        raise BadRequest("every target must also be a receiver")
+    plan = _plan(wire, scheme, roles)
     if me.slot not in plan.nodes:
         raise BadRequest("it gives this node no role")
     if not set(plan.nodes) <= set(wire.addresses):
         raise BadRequest("it lacks a node's address")
-    return Order(plan, shares, dict(wire.addresses), _digest(manifest, wire.attempt, roles, shares))
+    digest = _digest(manifest, wire, roles, shares)
+    return Order(
+        wire.kind, plan, shares, dict(wire.addresses), wire.commitment, wire.refresh_digest, digest
+    )
 
 
-def _digest(manifest: Manifest, attempt: bytes, roles: Roles, shares: tuple[Extent, ...]) -> bytes:
+def _plan(wire: RepairOrder, scheme: Scheme, roles: Roles) -> Plan:
+    if wire.kind == RepairOrder.REPAIR:
+        plan = repair_plan(scheme, roles)
+        if roles.receivers and not set(roles.targets) <= set(roles.receivers):
+            # A target then hears from every helper itself. Otherwise the few receivers that a weak
+            # profile allows could plant a share that no helper holds, and so forge any name.
+            raise BadRequest("every target must also be a receiver")
+        return plan
+    of_refresh = wire.kind == RepairOrder.CHECK_REFRESH
+    if roles.targets or len(wire.refresh_digest) != 32 * of_refresh:
+        raise BadRequest("it has fields that are not of its kind")
+    if wire.kind == RepairOrder.REFRESH and roles.receivers == scheme.slots:
+        return refresh_plan(scheme, roles.helpers)
+    if wire.kind == RepairOrder.CHECK or of_refresh:
+        return check_plan(scheme, roles.helpers, roles.receivers, of_zero=of_refresh)
+    raise BadRequest("it is neither a repair, a check, nor a refresh of every slot")
+
+
+def _digest(
+    manifest: Manifest, wire: RepairOrder, roles: Roles, shares: tuple[Extent, ...]
+) -> bytes:
     fields = [
         manifest.cluster.encode(),
         manifest.number.to_bytes(8),
-        attempt,
+        wire.kind.to_bytes(1),
+        wire.attempt,
+        wire.commitment,
+        wire.refresh_digest,
         bytes(roles.helpers),
         bytes(roles.receivers),
         bytes(roles.targets),

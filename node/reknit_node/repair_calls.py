@@ -1,28 +1,36 @@
-"""The calls of a repair: the coordinator's order, and the two rounds from other nodes."""
+"""The calls of a plan: the coordinator's order, and the two rounds from other nodes."""
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import aclosing
 from functools import partial
 
 from reknit_cluster import limits, methods
 from reknit_cluster.credentials import Credentials
-from reknit_cluster.errors import BadRequest, Refused, Unavailable
+from reknit_cluster.errors import BadRequest, Refused, ReknitError, Unavailable
 from reknit_cluster.identity import Identity
 from reknit_cluster.rpc import Network, Service
 from reknit_cluster.runtime import Background, Runtime
 from reknit_node.attempt import ROUNDS, Attempt, WirePiece
+from reknit_node.audit_log import AuditLog
+from reknit_node.check import Check
 from reknit_node.orders import accept_order
 from reknit_node.store import ShareStore
-from reknit_protos.node_pb2 import RepairCommand, RepairProgress
+from reknit_protos.node_pb2 import RepairCommand, RepairOrder, RepairProgress
 from reknit_protos.transport_pb2 import Empty
 
 
 class RepairCalls:
     def __init__(
-        self, credentials: Credentials, store: ShareStore, network: Network, runtime: Runtime
+        self,
+        credentials: Credentials,
+        store: ShareStore,
+        network: Network,
+        audit: AuditLog,
+        runtime: Runtime,
     ) -> None:
         self._credentials, self._store = credentials, store
-        self._network, self._runtime = network, runtime
+        self._network, self._audit, self._runtime = network, audit, runtime
         self._attempts: dict[bytes, Attempt] = {}
 
     def add_to(self, service: Service) -> None:
@@ -33,14 +41,31 @@ class RepairCalls:
     async def _repair(
         self, _: Identity, commands: AsyncIterator[RepairCommand]
     ) -> AsyncGenerator[RepairProgress, None]:
+        wire, outcome = (await _next(commands, "order")).order, "abandoned"
+        try:
+            async with aclosing(self._follow(wire, commands)) as reports:
+                async for report in reports:
+                    outcome = (
+                        "ran" if report.finished else "unusable" if report.unusable else outcome
+                    )
+                    yield report
+        except ReknitError as error:
+            outcome = f"refused: {error}" if isinstance(error, Refused) else f"failed: {error}"
+            raise
+        finally:
+            self._audit.plan(wire, outcome)
+
+    async def _follow(
+        self, wire: RepairOrder, commands: AsyncIterator[RepairCommand]
+    ) -> AsyncGenerator[RepairProgress, None]:
         me, manifest = self._credentials.member, self._credentials.manifest
-        wire = (await _next(commands, "order")).order
         order = await self._runtime.offload(partial(accept_order, wire, manifest, me))
         if order.digest in self._attempts:
             raise Refused(f"{me.name} is running this attempt already")
         if len(self._attempts) >= limits.REPAIRS_AT_ONCE_MAX:
             raise Unavailable(f"{me.name} is busy with other repairs")
-        attempt = Attempt(order, me, manifest, self._store, self._network, self._runtime)
+        kind = Check if order.plan.protocol == "check" else Attempt
+        attempt = kind(order, me, manifest, self._store, self._network, self._runtime)
         self._attempts[order.digest] = attempt
         progress, work = attempt.progress, Background()
         try:
@@ -50,12 +75,18 @@ class RepairCalls:
                 return
             await _next(commands, "start")
             running = work.start(attempt.run())
+            running.add_done_callback(lambda _: attempt.changed.notify())
             while not progress.finished and not progress.unusable:
-                await asyncio.wait([running], timeout=limits.HEARTBEAT_S)
+                await attempt.changed.until(
+                    lambda: running.done() or progress.wants_challenge, limits.HEARTBEAT_S
+                )
                 if running.done() and not progress.unusable:
                     running.result()
                     progress.finished = True
-                yield progress
+                asked = progress.wants_challenge
+                yield RepairProgress.FromString(progress.SerializeToString())
+                if asked and isinstance(attempt, Check):
+                    attempt.open((await _next(commands, "challenge")).challenge)
         finally:
             del self._attempts[order.digest]
             await work.close()
@@ -80,5 +111,5 @@ async def _next(commands: AsyncIterator[RepairCommand], kind: str) -> RepairComm
     except TimeoutError:
         command = None
     if command is None or command.WhichOneof("command") != kind:
-        raise BadRequest(f"the repair's {kind} did not come")
+        raise BadRequest(f"the {kind} did not come")
     return command

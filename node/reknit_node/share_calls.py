@@ -16,8 +16,10 @@ from reknit_cluster.tokens import Operation, Tokens
 from reknit_coding import kernel
 from reknit_coding.read import cheap_projections
 from reknit_coding.scheme import Scheme, Slots
+from reknit_node.audit_log import AuditLog
 from reknit_node.store import ShareStore
 from reknit_protos import node_pb2 as wire
+from reknit_protos.transport_pb2 import Empty
 
 
 class ShareCalls:
@@ -26,16 +28,18 @@ class ShareCalls:
         credentials: Credentials,
         store: ShareStore,
         tokens: Tokens,
+        audit: AuditLog,
         runtime: Runtime,
         registered: Callable[[], bool],
     ) -> None:
-        self._credentials, self._store = credentials, store
+        self._credentials, self._store, self._audit = credentials, store, audit
         self._tokens, self._runtime, self._registered = tokens, runtime, registered
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.PUT_SHARE, self._put_share)
         service.streaming(methods.WRITE_SHARE, self._write_share)
         service.unary(methods.READ_BLOCK, self._read_block)
+        service.unary(methods.DROP_DISPLACED, self._drop_displaced)
 
     async def _put_share(self, _: Identity, request: wire.PutShareRequest) -> wire.WriteReply:
         async with aclosing(self._store.draft(self._writable(request.access))) as draft:
@@ -64,8 +68,8 @@ class ShareCalls:
                 pass
 
     async def _read_block(self, _: Identity, request: wire.ReadBlockRequest) -> wire.Block:
-        label = self._allowed(request.access, Operation.READ)
-        block = await self._store.read_block(label, request.index)
+        label = self._allowed(request.access, Operation.READ, "read", block=request.index)
+        block = await self._store.read_block(label, request.index, displaced=request.displaced)
         if request.readers:
             project = partial(
                 _projected, label.scheme, tuple(request.readers), request.access.slot, block
@@ -73,8 +77,13 @@ class ShareCalls:
             block = await self._runtime.compute(len(block), project)
         return wire.Block(data=block)
 
+    async def _drop_displaced(self, _: Identity, access: wire.ShareAccess) -> Empty:
+        """Only a client can have verified the tag, so only a client may say this."""
+        await self._store.drop_displaced(self._allowed(access, Operation.READ, "verified"))
+        return Empty()
+
     def _writable(self, access: wire.ShareAccess) -> Label:
-        label = self._allowed(access, Operation.WRITE)
+        label = self._allowed(access, Operation.WRITE, "write")
         if label.epoch:
             raise Refused("a client writes only a share's first epoch")
         if not is_author(access.authorship, label.version_id, access.slot):
@@ -84,10 +93,19 @@ class ShareCalls:
             raise Unavailable(f"{self._credentials.identity.name} has not reached the coordinator")
         return label
 
-    def _allowed(self, access: wire.ShareAccess, operation: Operation) -> Label:
-        me = self._credentials.member
-        self._tokens.authorize(access.token, me.identity, operation, access.label.name)
+    def _allowed(
+        self, access: wire.ShareAccess, operation: Operation, event: str, **details: int
+    ) -> Label:
+        """Check a request, and log it before it is served."""
+        me, token_id = self._credentials.member, None
+        try:
+            token_id = self._tokens.verify(access.token).lineage[-1]
+            self._tokens.authorize(access.token, me.identity, operation, access.label.name)
+        except ReknitError as error:
+            self._audit.access("denied", token_id, access.label, wanted=event, reason=error.code)
+            raise
         label = Label.from_wire(access.label, self._credentials.manifest)
+        self._audit.access(event, token_id, access.label, **details)
         if (label.group, access.slot) != (me.group, me.slot):
             raise Refused(f"{me.name} holds slot {me.slot} of {me.group}, and no other")
         return label

@@ -29,6 +29,12 @@ def share_key(label: Label) -> bytes:
     return version_key(label.name, label.version_id) + blake3(label.encoded).digest(KEY_PART_BYTES)
 
 
+def displaced_key(label: Label) -> bytes:
+    """Return where a share is kept once a check has set it aside."""
+    tail = blake3(label.encoded + b"displaced").digest(KEY_PART_BYTES)
+    return version_key(label.name, label.version_id) + tail
+
+
 class ShareFormat:
     def __init__(self, label: Label, slot: int) -> None:
         self._label = label

@@ -21,14 +21,14 @@ from reknit_cluster.sqlite import storage_errors
 from reknit_node.disk import Disk, NewFile
 from reknit_node.draft import Draft
 from reknit_node.index import Entry, Index, Summary
-from reknit_node.share_format import ShareFormat, share_key, version_key
+from reknit_node.share_format import CHECKSUM_BYTES, ShareFormat, displaced_key, share_key
+from reknit_node.shelf import STORE, Shelf, share_path
 from reknit_protos.node_pb2 import Records
 from reknit_protos.shares_pb2 import Record
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
-STORE = "store"
 _INDEX = "index.db"
 _INCOMING = f"{STORE}/incoming"
 _LOST = (errno.ENOENT, errno.EIO, errno.EBADMSG)  # Any other error says nothing of the share.
@@ -38,15 +38,16 @@ class ShareStore:
     def __init__(self, disk: Disk, member: Member, runtime: Runtime) -> None:
         self._disk, self._member, self._runtime = disk, member, runtime
         self._name = member.name
+        self._shelf = Shelf(disk, member.name)
         with storage_errors(self._name):
             self._writer = Index(disk.database(f"{STORE}/{_INDEX}"))
-            self._writer.prepare(member.identity.host, runtime.random(16).hex())
+            self._writer.prepare(member.identity.seat, runtime.random(16).hex())
             self._reader = Index(disk.database(f"{STORE}/{_INDEX}"))
             owner, self.incarnation, *_ = self._reader.summary()
-            if owner != member.identity.host:
+            if owner != member.identity.seat:
                 raise SetupError(
                     f"{disk.root} holds the shares of {owner}, but the credentials are those of "
-                    f"{member.identity.host}; nothing was changed"
+                    f"{member.identity.seat}; nothing was changed"
                 )
             disk.remove(_INCOMING)
             self._inode = self._index_inode()
@@ -72,14 +73,14 @@ class ShareStore:
 
     def require_new(self, label: Label) -> None:
         with storage_errors(self._name):
-            self._require_new(self._reader, label)
+            self._shelf.require_new(self._reader, label)
 
     async def keep(self, draft: Draft) -> None:
         """Store a client's share durably. Raises Conflict if it was ever stored or destroyed."""
 
         def work(index: Index) -> None:
-            self._require_new(index, draft.label)
-            self._enter(index, draft)
+            self._shelf.require_new(index, draft.label)
+            self._shelf.enter(index, draft)
 
         await draft.seal()
         await self._write(work)
@@ -89,17 +90,20 @@ class ShareStore:
 
         def work(index: Index) -> None:
             for draft in drafts:
-                if self._wants(index, share_key(draft.label)):
-                    self._enter(index, draft)
+                if self._shelf.wants(index, share_key(draft.label), draft.label):
+                    self._shelf.enter(index, draft)
 
         for draft in drafts:
             await draft.seal()
         await self._write(work)
 
-    async def read_block(self, label: Label, block: int, width: int | None = None) -> bytes:
+    async def read_block(
+        self, label: Label, block: int, width: int | None = None, *, displaced: bool = False
+    ) -> bytes:
         """Return a block that has passed its checksum. Raises ShareUnusable."""
         with storage_errors(self._name):
-            entry = self._reader.entry(share_key(label))
+            aside = self._reader.entry(displaced_key(label)) if displaced else None
+            entry = aside or self._reader.entry(share_key(label))
             if entry is None or width not in (None, entry.width):
                 raise ShareUnusable(f"{self._name} does not hold the share")
             if block >= Extent(label, entry.width).blocks:
@@ -107,7 +111,7 @@ class ShareStore:
             read = partial(self._read, label, entry, block)
             data = await self._runtime.offload(read) if entry.body is None else read()
         if data is None:
-            if not entry.damaged:
+            if not entry.damaged and not aside:
                 log.warning("the share of version id %s is damaged", label.version_id.hex())
                 await self._write(lambda index: index.mark_damaged(entry.key))
             raise ShareUnusable(f"the share on {self._name} is damaged")
@@ -121,7 +125,7 @@ class ShareStore:
             if entry is None or entry.damaged or entry.width != extent.width:
                 return False
             if entry.body is None:
-                file = self._disk.stat(_path(STORE, entry.key))
+                file = self._disk.stat(share_path(STORE, entry.key))
                 size = self._format(extent.label).stored_bytes(entry.width)
                 intact = file is not None and file.st_size == size
             else:
@@ -149,32 +153,67 @@ class ShareStore:
                 cleared = True
         return cleared
 
-    async def apply(self, records: Records) -> None:
-        """Keep the catalog's records, and erase the shares that they destroy."""
+    async def apply(self, records: Records) -> list[Record]:
+        """Keep the records, and erase what they order. Returns the destroys carried out."""
         if records.incarnation != self.incarnation:
             raise Conflict(f"the records are for an earlier store of {self._name}")
 
-        def work(index: Index) -> None:
-            self._record(index, records.records)
+        def work(index: Index) -> list[Record]:
             index.set_cursor(records.catalog_id, records.through)
+            return self._shelf.record(index, records.records)
+
+        return await self._write(work)
+
+    async def displace(self, labels: Sequence[Label]) -> None:
+        """Set shares aside that a check found wrong, so that they can be rebuilt."""
+
+        def work(index: Index) -> None:
+            for label in labels:
+                self._shelf.displace(index, label)
 
         await self._write(work)
 
-    async def absorb(self, folder: str) -> None:
-        """Take in all that another store of this node has and this one lacks. Safe to repeat."""
+    async def drop_displaced(self, label: Label) -> None:
+        await self._write(lambda index: self._shelf.drop_displaced(index, label))
+
+    async def rot(self, label: Label) -> None:
+        """Flip a bit of a share, as a failing disk would. Drills do this to their canaries."""
+
+        def work(index: Index) -> None:
+            if entry := index.entry(share_key(label)):
+                path, size = (
+                    share_path(STORE, entry.key),
+                    self._format(label).stored_bytes(entry.width),
+                )
+                content = bytearray(entry.body or self._disk.read(path, 0, size))
+                content[-CHECKSUM_BYTES - 1] ^= 1
+                if entry.body:
+                    index.put(entry._replace(body=bytes(content)))
+                else:
+                    self._disk.write(path, bytes(content))
+
+        await self._write(work)
+
+    async def absorb(self, folder: str, *, overriding: bool) -> None:
+        """Take in what another store of this node has and this one lacks. Safe to repeat.
+
+        With `overriding`, its intact shares also replace the ones that were rebuilt here.
+        """
 
         def take_records(old: Index, after: bytes, index: Index) -> bytes:
             records = old.records_after(after, PAGE_ROWS)
-            self._record(index, list(records.values()))
+            self._shelf.record(index, list(records.values()))
             return max(records, default=b"")
 
         def take_shares(old: Index, after: bytes, index: Index) -> bytes:
             entries = old.entries_after(after, PAGE_ROWS)
             for entry in entries:
-                if self._wants(index, entry.key):
-                    if entry.body is None and self._disk.stat(_path(folder, entry.key)):
-                        self._disk.move(_path(folder, entry.key), _path(STORE, entry.key))
+                label, better = Label.decode(entry.label), overriding and not entry.damaged
+                if self._shelf.wants(index, entry.key, label, overriding=better):
+                    if entry.body is None and self._disk.stat(share_path(folder, entry.key)):
+                        self._disk.move(share_path(folder, entry.key), share_path(STORE, entry.key))
                     index.put(entry)
+                    self._shelf.retire(index, entry.key)
             return entries[-1].key if entries else b""
 
         with storage_errors(self._name):
@@ -191,42 +230,13 @@ class ShareStore:
             self.require_in_place()
         return result
 
-    def _require_new(self, index: Index, label: Label) -> None:
-        key = share_key(label)
-        if index.is_destroyed(key):
-            raise Conflict(f"{self._name} has a record that this version was destroyed")
-        if index.entry(key):
-            raise Conflict(f"{self._name} holds this share already, and a share is written once")
-
-    def _wants(self, index: Index, key: bytes) -> bool:
-        entry = index.entry(key)
-        return (entry is None or entry.damaged) and not index.is_destroyed(key)
-
-    def _enter(self, index: Index, draft: Draft) -> None:
-        key = share_key(draft.label)
-        if draft.file:
-            draft.file.publish(_path(STORE, key))
-        index.put(Entry(key, draft.label.encoded, draft.width, False, draft.body))
-
-    def _record(self, index: Index, records: Sequence[Record]) -> None:
-        for record in records:
-            index.put_record(record)
-            if record.destroyed:
-                version = version_key(record.name, record.version_id)
-                index.erase(version)
-                # By the folder and not the index: a crash can leave a file that was never entered.
-                folder, prefix = _path(STORE, version).rsplit("/", 1)
-                for name in self._disk.names_in(folder):
-                    if name.startswith(prefix):
-                        self._disk.remove(f"{folder}/{name}")
-
     def _read(self, label: Label, entry: Entry, block: int) -> bytes | None:
         share_format = self._format(label)
         if entry.body is not None:
             return share_format.unframed(block, entry.body)
         try:
             framed = self._disk.read(
-                _path(STORE, entry.key), *share_format.span(entry.width, block)
+                share_path(STORE, entry.key), *share_format.span(entry.width, block)
             )
         except OSError as error:
             if error.errno not in _LOST:
@@ -243,7 +253,3 @@ class ShareStore:
     def _index_inode(self) -> int | None:
         file = self._disk.stat(f"{STORE}/{_INDEX}")
         return file.st_ino if file else None
-
-
-def _path(store: str, key: bytes) -> str:
-    return f"{store}/shares/{key[:1].hex()}/{key.hex()}"

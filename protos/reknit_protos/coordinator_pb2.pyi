@@ -10,7 +10,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Beat(_message.Message):
-    __slots__ = ("address", "incarnation", "run", "shares", "catalog_id", "cursor", "damaged", "drills", "manifest_number")
+    __slots__ = ("address", "incarnation", "run", "shares", "catalog_id", "cursor", "damaged", "drills", "manifest_number", "revocations_digest", "certificate_expires_at")
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     RUN_FIELD_NUMBER: _ClassVar[int]
@@ -20,6 +20,8 @@ class Beat(_message.Message):
     DAMAGED_FIELD_NUMBER: _ClassVar[int]
     DRILLS_FIELD_NUMBER: _ClassVar[int]
     MANIFEST_NUMBER_FIELD_NUMBER: _ClassVar[int]
+    REVOCATIONS_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    CERTIFICATE_EXPIRES_AT_FIELD_NUMBER: _ClassVar[int]
     address: str
     incarnation: str
     run: str
@@ -29,18 +31,29 @@ class Beat(_message.Message):
     damaged: _containers.RepeatedScalarFieldContainer[bytes]
     drills: _containers.RepeatedScalarFieldContainer[str]
     manifest_number: int
-    def __init__(self, address: _Optional[str] = ..., incarnation: _Optional[str] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., catalog_id: _Optional[str] = ..., cursor: _Optional[int] = ..., damaged: _Optional[_Iterable[bytes]] = ..., drills: _Optional[_Iterable[str]] = ..., manifest_number: _Optional[int] = ...) -> None: ...
+    revocations_digest: str
+    certificate_expires_at: float
+    def __init__(self, address: _Optional[str] = ..., incarnation: _Optional[str] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., catalog_id: _Optional[str] = ..., cursor: _Optional[int] = ..., damaged: _Optional[_Iterable[bytes]] = ..., drills: _Optional[_Iterable[str]] = ..., manifest_number: _Optional[int] = ..., revocations_digest: _Optional[str] = ..., certificate_expires_at: _Optional[float] = ...) -> None: ...
 
 class BeatReply(_message.Message):
-    __slots__ = ("drills_over", "newer_manifest")
-    DRILLS_OVER_FIELD_NUMBER: _ClassVar[int]
+    __slots__ = ("drill_succeeded", "newer_manifest", "revoked")
+    class DrillSucceededEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: bool
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[bool] = ...) -> None: ...
+    DRILL_SUCCEEDED_FIELD_NUMBER: _ClassVar[int]
     NEWER_MANIFEST_FIELD_NUMBER: _ClassVar[int]
-    drills_over: _containers.RepeatedScalarFieldContainer[str]
+    REVOKED_FIELD_NUMBER: _ClassVar[int]
+    drill_succeeded: _containers.ScalarMap[str, bool]
     newer_manifest: str
-    def __init__(self, drills_over: _Optional[_Iterable[str]] = ..., newer_manifest: _Optional[str] = ...) -> None: ...
+    revoked: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, drill_succeeded: _Optional[_Mapping[str, bool]] = ..., newer_manifest: _Optional[str] = ..., revoked: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class NodeState(_message.Message):
-    __slots__ = ("name", "address", "up", "run", "shares", "shares_missing", "problem")
+    __slots__ = ("name", "address", "up", "run", "shares", "shares_missing", "problem", "lying")
     NAME_FIELD_NUMBER: _ClassVar[int]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     UP_FIELD_NUMBER: _ClassVar[int]
@@ -48,6 +61,7 @@ class NodeState(_message.Message):
     SHARES_FIELD_NUMBER: _ClassVar[int]
     SHARES_MISSING_FIELD_NUMBER: _ClassVar[int]
     PROBLEM_FIELD_NUMBER: _ClassVar[int]
+    LYING_FIELD_NUMBER: _ClassVar[int]
     name: str
     address: str
     up: bool
@@ -55,7 +69,8 @@ class NodeState(_message.Message):
     shares: int
     shares_missing: int
     problem: str
-    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., shares_missing: _Optional[int] = ..., problem: _Optional[str] = ...) -> None: ...
+    lying: bool
+    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., shares_missing: _Optional[int] = ..., problem: _Optional[str] = ..., lying: _Optional[bool] = ...) -> None: ...
 
 class RosterRequest(_message.Message):
     __slots__ = ("manifest_number",)
@@ -139,14 +154,18 @@ class Reader(_message.Message):
     def __init__(self, slot: _Optional[int] = ..., address: _Optional[str] = ..., ready: _Optional[bool] = ...) -> None: ...
 
 class Location(_message.Message):
-    __slots__ = ("version", "extent", "readers")
+    __slots__ = ("version", "extent", "readers", "in_doubt", "manifest_number")
     VERSION_FIELD_NUMBER: _ClassVar[int]
     EXTENT_FIELD_NUMBER: _ClassVar[int]
     READERS_FIELD_NUMBER: _ClassVar[int]
+    IN_DOUBT_FIELD_NUMBER: _ClassVar[int]
+    MANIFEST_NUMBER_FIELD_NUMBER: _ClassVar[int]
     version: int
     extent: _shares_pb2.Extent
     readers: _containers.RepeatedCompositeFieldContainer[Reader]
-    def __init__(self, version: _Optional[int] = ..., extent: _Optional[_Union[_shares_pb2.Extent, _Mapping]] = ..., readers: _Optional[_Iterable[_Union[Reader, _Mapping]]] = ...) -> None: ...
+    in_doubt: bool
+    manifest_number: int
+    def __init__(self, version: _Optional[int] = ..., extent: _Optional[_Union[_shares_pb2.Extent, _Mapping]] = ..., readers: _Optional[_Iterable[_Union[Reader, _Mapping]]] = ..., in_doubt: _Optional[bool] = ..., manifest_number: _Optional[int] = ...) -> None: ...
 
 class ChangeRequest(_message.Message):
     __slots__ = ("token", "name", "action", "versions", "condition")
@@ -224,20 +243,26 @@ class StatusRequest(_message.Message):
     def __init__(self, token: _Optional[str] = ...) -> None: ...
 
 class Status(_message.Message):
-    __slots__ = ("health", "writable", "shares_missing", "versions_unreadable", "nodes", "problem")
+    __slots__ = ("health", "writable", "shares_missing", "versions_unreadable", "nodes", "problem", "versions_disputed", "versions_unverified", "warnings")
     HEALTH_FIELD_NUMBER: _ClassVar[int]
     WRITABLE_FIELD_NUMBER: _ClassVar[int]
     SHARES_MISSING_FIELD_NUMBER: _ClassVar[int]
     VERSIONS_UNREADABLE_FIELD_NUMBER: _ClassVar[int]
     NODES_FIELD_NUMBER: _ClassVar[int]
     PROBLEM_FIELD_NUMBER: _ClassVar[int]
+    VERSIONS_DISPUTED_FIELD_NUMBER: _ClassVar[int]
+    VERSIONS_UNVERIFIED_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
     health: str
     writable: bool
     shares_missing: int
     versions_unreadable: int
     nodes: _containers.RepeatedCompositeFieldContainer[NodeState]
     problem: str
-    def __init__(self, health: _Optional[str] = ..., writable: _Optional[bool] = ..., shares_missing: _Optional[int] = ..., versions_unreadable: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ..., problem: _Optional[str] = ...) -> None: ...
+    versions_disputed: int
+    versions_unverified: int
+    warnings: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, health: _Optional[str] = ..., writable: _Optional[bool] = ..., shares_missing: _Optional[int] = ..., versions_unreadable: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ..., problem: _Optional[str] = ..., versions_disputed: _Optional[int] = ..., versions_unverified: _Optional[int] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Job(_message.Message):
     __slots__ = ("id", "kind", "state", "done", "total", "repaired_bytes", "round_one_bytes", "round_two_bytes", "plain_bytes", "lower_bound_bytes", "upper_bound_bytes", "started_at", "seconds", "error", "report_json")
@@ -310,3 +335,61 @@ class UpdateDrillRequest(_message.Message):
     error: str
     report_json: str
     def __init__(self, token: _Optional[str] = ..., id: _Optional[str] = ..., state: _Optional[str] = ..., error: _Optional[str] = ..., report_json: _Optional[str] = ...) -> None: ...
+
+class ReadReport(_message.Message):
+    __slots__ = ("token", "label", "right", "wrong", "displaced_dropped")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    LABEL_FIELD_NUMBER: _ClassVar[int]
+    RIGHT_FIELD_NUMBER: _ClassVar[int]
+    WRONG_FIELD_NUMBER: _ClassVar[int]
+    DISPLACED_DROPPED_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    label: _shares_pb2.Label
+    right: _containers.RepeatedScalarFieldContainer[int]
+    wrong: _containers.RepeatedScalarFieldContainer[int]
+    displaced_dropped: bool
+    def __init__(self, token: _Optional[str] = ..., label: _Optional[_Union[_shares_pb2.Label, _Mapping]] = ..., right: _Optional[_Iterable[int]] = ..., wrong: _Optional[_Iterable[int]] = ..., displaced_dropped: _Optional[bool] = ...) -> None: ...
+
+class UpkeepRequest(_message.Message):
+    __slots__ = ("token", "kind", "prefix")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    PREFIX_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    kind: str
+    prefix: str
+    def __init__(self, token: _Optional[str] = ..., kind: _Optional[str] = ..., prefix: _Optional[str] = ...) -> None: ...
+
+class TokenInfo(_message.Message):
+    __slots__ = ("id", "issued_by", "read", "write", "admin", "created_at", "expires_at", "revoked")
+    ID_FIELD_NUMBER: _ClassVar[int]
+    ISSUED_BY_FIELD_NUMBER: _ClassVar[int]
+    READ_FIELD_NUMBER: _ClassVar[int]
+    WRITE_FIELD_NUMBER: _ClassVar[int]
+    ADMIN_FIELD_NUMBER: _ClassVar[int]
+    CREATED_AT_FIELD_NUMBER: _ClassVar[int]
+    EXPIRES_AT_FIELD_NUMBER: _ClassVar[int]
+    REVOKED_FIELD_NUMBER: _ClassVar[int]
+    id: str
+    issued_by: _containers.RepeatedScalarFieldContainer[str]
+    read: _containers.RepeatedScalarFieldContainer[str]
+    write: _containers.RepeatedScalarFieldContainer[str]
+    admin: _containers.RepeatedScalarFieldContainer[str]
+    created_at: float
+    expires_at: float
+    revoked: bool
+    def __init__(self, id: _Optional[str] = ..., issued_by: _Optional[_Iterable[str]] = ..., read: _Optional[_Iterable[str]] = ..., write: _Optional[_Iterable[str]] = ..., admin: _Optional[_Iterable[str]] = ..., created_at: _Optional[float] = ..., expires_at: _Optional[float] = ..., revoked: _Optional[bool] = ...) -> None: ...
+
+class NoteTokenRequest(_message.Message):
+    __slots__ = ("token", "info")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    INFO_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    info: TokenInfo
+    def __init__(self, token: _Optional[str] = ..., info: _Optional[_Union[TokenInfo, _Mapping]] = ...) -> None: ...
+
+class TokenList(_message.Message):
+    __slots__ = ("tokens",)
+    TOKENS_FIELD_NUMBER: _ClassVar[int]
+    tokens: _containers.RepeatedCompositeFieldContainer[TokenInfo]
+    def __init__(self, tokens: _Optional[_Iterable[_Union[TokenInfo, _Mapping]]] = ...) -> None: ...

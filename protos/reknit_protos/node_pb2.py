@@ -26,7 +26,7 @@ from reknit_protos import shares_pb2 as reknit__protos_dot_shares__pb2
 from reknit_protos import transport_pb2 as reknit__protos_dot_transport__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18reknit_protos/node.proto\x12\treknit.v1\x1a\x1areknit_protos/shares.proto\x1a\x1dreknit_protos/transport.proto\"-\n\nAuthorship\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\x12\n\nkey_hashes\x18\x02 \x01(\x0c\"v\n\x0bShareAccess\x12\r\n\x05token\x18\x01 \x01(\t\x12\x1f\n\x05label\x18\x02 \x01(\x0b\x32\x10.reknit.v1.Label\x12\x0c\n\x04slot\x18\x03 \x01(\r\x12)\n\nauthorship\x18\x04 \x01(\x0b\x32\x15.reknit.v1.Authorship\"H\n\x0fPutShareRequest\x12&\n\x06\x61\x63\x63\x65ss\x18\x01 \x01(\x0b\x32\x16.reknit.v1.ShareAccess\x12\r\n\x05\x62lock\x18\x02 \x01(\x0c\"o\n\nWriteFrame\x12&\n\x04open\x18\x01 \x01(\x0b\x32\x16.reknit.v1.ShareAccessH\x00\x12\x0f\n\x05\x62lock\x18\x02 \x01(\x0cH\x00\x12\x1f\n\x03\x65nd\x18\x03 \x01(\x0b\x32\x10.reknit.v1.EmptyH\x00\x42\x07\n\x05\x66rame\"B\n\nWriteReply\x12\x13\n\x0bincarnation\x18\x01 \x01(\t\x12\x1f\n\x05\x66\x61ult\x18\x02 \x01(\x0b\x32\x10.reknit.v1.Fault\"Z\n\x10ReadBlockRequest\x12&\n\x06\x61\x63\x63\x65ss\x18\x01 \x01(\x0b\x32\x16.reknit.v1.ShareAccess\x12\r\n\x05index\x18\x02 \x01(\x04\x12\x0f\n\x07readers\x18\x03 \x03(\r\"\x15\n\x05\x42lock\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\"U\n\x0c\x44rillRequest\x12\r\n\x05token\x18\x01 \x01(\t\x12\x10\n\x08\x64rill_id\x18\x02 \x01(\t\x12$\n\x05\x66\x61ult\x18\x03 \x01(\x0e\x32\x15.reknit.v1.DrillFault\"g\n\x07Records\x12\x13\n\x0bincarnation\x18\x01 \x01(\t\x12\x12\n\ncatalog_id\x18\x02 \x01(\t\x12\x0f\n\x07through\x18\x03 \x01(\x04\x12\"\n\x07records\x18\x04 \x03(\x0b\x32\x11.reknit.v1.Record\"5\n\x10InventoryRequest\x12!\n\x06shares\x18\x01 \x03(\x0b\x32\x11.reknit.v1.Extent\"3\n\x0eInventoryReply\x12\x13\n\x0bincarnation\x18\x01 \x01(\t\x12\x0c\n\x04held\x18\x02 \x03(\x08\"\xfb\x01\n\x0bRepairOrder\x12\x17\n\x0fmanifest_number\x18\x01 \x01(\x04\x12\x0f\n\x07\x61ttempt\x18\x02 \x01(\x0c\x12!\n\x06shares\x18\x03 \x03(\x0b\x32\x11.reknit.v1.Extent\x12\x0f\n\x07helpers\x18\x04 \x03(\r\x12\x11\n\treceivers\x18\x05 \x03(\r\x12\x0f\n\x07targets\x18\x06 \x03(\r\x12\x38\n\taddresses\x18\x07 \x03(\x0b\x32%.reknit.v1.RepairOrder.AddressesEntry\x1a\x30\n\x0e\x41\x64\x64ressesEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"f\n\rRepairCommand\x12\'\n\x05order\x18\x01 \x01(\x0b\x32\x16.reknit.v1.RepairOrderH\x00\x12!\n\x05start\x18\x02 \x01(\x0b\x32\x10.reknit.v1.EmptyH\x00\x42\t\n\x07\x63ommand\"\x92\x01\n\x0eRepairProgress\x12\x10\n\x08\x66inished\x18\x01 \x01(\x08\x12\x10\n\x08unusable\x18\x02 \x03(\r\x12\x17\n\x0fround_one_bytes\x18\x03 \x01(\x04\x12\x17\n\x0fround_two_bytes\x18\x04 \x01(\x04\x12\x15\n\rrebuilt_bytes\x18\x05 \x01(\x04\x12\x13\n\x0bincarnation\x18\x06 \x01(\t\"A\n\rRoundOnePiece\x12\x13\n\x0bplan_digest\x18\x01 \x01(\x0c\x12\r\n\x05\x63hunk\x18\x02 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\"A\n\rRoundTwoPiece\x12\x13\n\x0bplan_digest\x18\x01 \x01(\x0c\x12\r\n\x05\x63hunk\x18\x02 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\x32\x9d\x05\n\x04Node\x12\x31\n\x07\x42\x61tched\x12\x10.reknit.v1.Batch\x1a\x10.reknit.v1.Batch(\x01\x30\x01\x12=\n\x08PutShare\x12\x1a.reknit.v1.PutShareRequest\x1a\x15.reknit.v1.WriteReply\x12>\n\nWriteShare\x12\x15.reknit.v1.WriteFrame\x1a\x15.reknit.v1.WriteReply(\x01\x30\x01\x12:\n\tReadBlock\x12\x1b.reknit.v1.ReadBlockRequest\x1a\x10.reknit.v1.Block\x12\x32\n\x05\x44rill\x12\x17.reknit.v1.DrillRequest\x1a\x10.reknit.v1.Empty\x12=\n\x0eUpdateManifest\x12\x19.reknit.v1.SignedManifest\x1a\x10.reknit.v1.Empty\x12\x34\n\x0c\x41pplyRecords\x12\x12.reknit.v1.Records\x1a\x10.reknit.v1.Empty\x12\x43\n\tInventory\x12\x1b.reknit.v1.InventoryRequest\x1a\x19.reknit.v1.InventoryReply\x12\x41\n\x06Repair\x12\x18.reknit.v1.RepairCommand\x1a\x19.reknit.v1.RepairProgress(\x01\x30\x01\x12:\n\x08RoundOne\x12\x18.reknit.v1.RoundOnePiece\x1a\x10.reknit.v1.Empty(\x01\x30\x01\x12:\n\x08RoundTwo\x12\x18.reknit.v1.RoundTwoPiece\x1a\x10.reknit.v1.Empty(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18reknit_protos/node.proto\x12\treknit.v1\x1a\x1areknit_protos/shares.proto\x1a\x1dreknit_protos/transport.proto\"-\n\nAuthorship\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\x12\n\nkey_hashes\x18\x02 \x01(\x0c\"v\n\x0bShareAccess\x12\r\n\x05token\x18\x01 \x01(\t\x12\x1f\n\x05label\x18\x02 \x01(\x0b\x32\x10.reknit.v1.Label\x12\x0c\n\x04slot\x18\x03 \x01(\r\x12)\n\nauthorship\x18\x04 \x01(\x0b\x32\x15.reknit.v1.Authorship\"H\n\x0fPutShareRequest\x12&\n\x06\x61\x63\x63\x65ss\x18\x01 \x01(\x0b\x32\x16.reknit.v1.ShareAccess\x12\r\n\x05\x62lock\x18\x02 \x01(\x0c\"o\n\nWriteFrame\x12&\n\x04open\x18\x01 \x01(\x0b\x32\x16.reknit.v1.ShareAccessH\x00\x12\x0f\n\x05\x62lock\x18\x02 \x01(\x0cH\x00\x12\x1f\n\x03\x65nd\x18\x03 \x01(\x0b\x32\x10.reknit.v1.EmptyH\x00\x42\x07\n\x05\x66rame\"B\n\nWriteReply\x12\x13\n\x0bincarnation\x18\x01 \x01(\t\x12\x1f\n\x05\x66\x61ult\x18\x02 \x01(\x0b\x32\x10.reknit.v1.Fault\"m\n\x10ReadBlockRequest\x12&\n\x06\x61\x63\x63\x65ss\x18\x01 \x01(\x0b\x32\x16.reknit.v1.ShareAccess\x12\r\n\x05index\x18\x02 \x01(\x04\x12\x0f\n\x07readers\x18\x03 \x03(\r\x12\x11\n\tdisplaced\x18\x04 \x01(\x08\"\x15\n\x05\x42lock\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\"y\n\x0c\x44rillRequest\x12\r\n\x05token\x18\x01 \x01(\t\x12\x10\n\x08\x64rill_id\x18\x02 \x01(\t\x12$\n\x05\x66\x61ult\x18\x03 \x01(\x0e\x32\x15.reknit.v1.DrillFault\x12\"\n\x08\x63\x61naries\x18\x04 \x03(\x0b\x32\x10.reknit.v1.Label\"g\n\x07Records\x12\x13\n\x0bincarnation\x18\x01 \x01(\t\x12\x12\n\ncatalog_id\x18\x02 \x01(\t\x12\x0f\n\x07through\x18\x03 \x01(\x04\x12\"\n\x07records\x18\x04 \x03(\x0b\x32\x11.reknit.v1.Record\"5\n\x10InventoryRequest\x12!\n\x06shares\x18\x01 \x03(\x0b\x32\x11.reknit.v1.Extent\"3\n\x0eInventoryReply\x12\x13\n\x0bincarnation\x18\x01 \x01(\t\x12\x0c\n\x04held\x18\x02 \x03(\x08\"\x91\x03\n\x0bRepairOrder\x12)\n\x04kind\x18\x08 \x01(\x0e\x32\x1b.reknit.v1.RepairOrder.Kind\x12\x12\n\ncommitment\x18\t \x01(\x0c\x12\x16\n\x0erefresh_digest\x18\n \x01(\x0c\x12\x17\n\x0fmanifest_number\x18\x01 \x01(\x04\x12\x0f\n\x07\x61ttempt\x18\x02 \x01(\x0c\x12!\n\x06shares\x18\x03 \x03(\x0b\x32\x11.reknit.v1.Extent\x12\x0f\n\x07helpers\x18\x04 \x03(\r\x12\x11\n\treceivers\x18\x05 \x03(\r\x12\x0f\n\x07targets\x18\x06 \x03(\r\x12\x38\n\taddresses\x18\x07 \x03(\x0b\x32%.reknit.v1.RepairOrder.AddressesEntry\x1a\x30\n\x0e\x41\x64\x64ressesEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"=\n\x04Kind\x12\n\n\x06REPAIR\x10\x00\x12\t\n\x05\x43HECK\x10\x01\x12\x0b\n\x07REFRESH\x10\x02\x12\x11\n\rCHECK_REFRESH\x10\x03\"{\n\rRepairCommand\x12\'\n\x05order\x18\x01 \x01(\x0b\x32\x16.reknit.v1.RepairOrderH\x00\x12!\n\x05start\x18\x02 \x01(\x0b\x32\x10.reknit.v1.EmptyH\x00\x12\x13\n\tchallenge\x18\x03 \x01(\x0cH\x00\x42\t\n\x07\x63ommand\"\xec\x01\n\x0eRepairProgress\x12\x10\n\x08\x66inished\x18\x01 \x01(\x08\x12\x10\n\x08unusable\x18\x02 \x03(\r\x12\x17\n\x0fround_one_bytes\x18\x03 \x01(\x04\x12\x17\n\x0fround_two_bytes\x18\x04 \x01(\x04\x12\x15\n\rrebuilt_bytes\x18\x05 \x01(\x04\x12\x13\n\x0bincarnation\x18\x06 \x01(\t\x12\x17\n\x0fwants_challenge\x18\x07 \x01(\x08\x12\x14\n\x0c\x66olded_bytes\x18\x08 \x01(\x04\x12\x14\n\x0cmasked_folds\x18\t \x01(\x0c\x12\x13\n\x0bplan_digest\x18\n \x01(\x0c\"A\n\rRoundOnePiece\x12\x13\n\x0bplan_digest\x18\x01 \x01(\x0c\x12\r\n\x05\x63hunk\x18\x02 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\"A\n\rRoundTwoPiece\x12\x13\n\x0bplan_digest\x18\x01 \x01(\x0c\x12\r\n\x05\x63hunk\x18\x02 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\x32\xc6\x06\n\x04Node\x12\x31\n\x07\x42\x61tched\x12\x10.reknit.v1.Batch\x1a\x10.reknit.v1.Batch(\x01\x30\x01\x12=\n\x08PutShare\x12\x1a.reknit.v1.PutShareRequest\x1a\x15.reknit.v1.WriteReply\x12>\n\nWriteShare\x12\x15.reknit.v1.WriteFrame\x1a\x15.reknit.v1.WriteReply(\x01\x30\x01\x12:\n\tReadBlock\x12\x1b.reknit.v1.ReadBlockRequest\x1a\x10.reknit.v1.Block\x12\x39\n\rDropDisplaced\x12\x16.reknit.v1.ShareAccess\x1a\x10.reknit.v1.Empty\x12\x31\n\x06Revoke\x12\x15.reknit.v1.Revocation\x1a\x10.reknit.v1.Empty\x12\x32\n\x05\x44rill\x12\x17.reknit.v1.DrillRequest\x1a\x10.reknit.v1.Empty\x12=\n\x0eUpdateManifest\x12\x19.reknit.v1.SignedManifest\x1a\x10.reknit.v1.Empty\x12\x34\n\x0c\x41pplyRecords\x12\x12.reknit.v1.Records\x1a\x10.reknit.v1.Empty\x12\x43\n\tInventory\x12\x1b.reknit.v1.InventoryRequest\x1a\x19.reknit.v1.InventoryReply\x12\x39\n\x08\x44isplace\x12\x1b.reknit.v1.InventoryRequest\x1a\x10.reknit.v1.Empty\x12\x41\n\x06Repair\x12\x18.reknit.v1.RepairCommand\x1a\x19.reknit.v1.RepairProgress(\x01\x30\x01\x12:\n\x08RoundOne\x12\x18.reknit.v1.RoundOnePiece\x1a\x10.reknit.v1.Empty(\x01\x30\x01\x12:\n\x08RoundTwo\x12\x18.reknit.v1.RoundTwoPiece\x1a\x10.reknit.v1.Empty(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -46,29 +46,31 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_WRITEREPLY']._serialized_start=452
   _globals['_WRITEREPLY']._serialized_end=518
   _globals['_READBLOCKREQUEST']._serialized_start=520
-  _globals['_READBLOCKREQUEST']._serialized_end=610
-  _globals['_BLOCK']._serialized_start=612
-  _globals['_BLOCK']._serialized_end=633
-  _globals['_DRILLREQUEST']._serialized_start=635
-  _globals['_DRILLREQUEST']._serialized_end=720
-  _globals['_RECORDS']._serialized_start=722
-  _globals['_RECORDS']._serialized_end=825
-  _globals['_INVENTORYREQUEST']._serialized_start=827
-  _globals['_INVENTORYREQUEST']._serialized_end=880
-  _globals['_INVENTORYREPLY']._serialized_start=882
-  _globals['_INVENTORYREPLY']._serialized_end=933
-  _globals['_REPAIRORDER']._serialized_start=936
-  _globals['_REPAIRORDER']._serialized_end=1187
-  _globals['_REPAIRORDER_ADDRESSESENTRY']._serialized_start=1139
-  _globals['_REPAIRORDER_ADDRESSESENTRY']._serialized_end=1187
-  _globals['_REPAIRCOMMAND']._serialized_start=1189
-  _globals['_REPAIRCOMMAND']._serialized_end=1291
-  _globals['_REPAIRPROGRESS']._serialized_start=1294
-  _globals['_REPAIRPROGRESS']._serialized_end=1440
-  _globals['_ROUNDONEPIECE']._serialized_start=1442
-  _globals['_ROUNDONEPIECE']._serialized_end=1507
-  _globals['_ROUNDTWOPIECE']._serialized_start=1509
-  _globals['_ROUNDTWOPIECE']._serialized_end=1574
-  _globals['_NODE']._serialized_start=1577
-  _globals['_NODE']._serialized_end=2246
+  _globals['_READBLOCKREQUEST']._serialized_end=629
+  _globals['_BLOCK']._serialized_start=631
+  _globals['_BLOCK']._serialized_end=652
+  _globals['_DRILLREQUEST']._serialized_start=654
+  _globals['_DRILLREQUEST']._serialized_end=775
+  _globals['_RECORDS']._serialized_start=777
+  _globals['_RECORDS']._serialized_end=880
+  _globals['_INVENTORYREQUEST']._serialized_start=882
+  _globals['_INVENTORYREQUEST']._serialized_end=935
+  _globals['_INVENTORYREPLY']._serialized_start=937
+  _globals['_INVENTORYREPLY']._serialized_end=988
+  _globals['_REPAIRORDER']._serialized_start=991
+  _globals['_REPAIRORDER']._serialized_end=1392
+  _globals['_REPAIRORDER_ADDRESSESENTRY']._serialized_start=1281
+  _globals['_REPAIRORDER_ADDRESSESENTRY']._serialized_end=1329
+  _globals['_REPAIRORDER_KIND']._serialized_start=1331
+  _globals['_REPAIRORDER_KIND']._serialized_end=1392
+  _globals['_REPAIRCOMMAND']._serialized_start=1394
+  _globals['_REPAIRCOMMAND']._serialized_end=1517
+  _globals['_REPAIRPROGRESS']._serialized_start=1520
+  _globals['_REPAIRPROGRESS']._serialized_end=1756
+  _globals['_ROUNDONEPIECE']._serialized_start=1758
+  _globals['_ROUNDONEPIECE']._serialized_end=1823
+  _globals['_ROUNDTWOPIECE']._serialized_start=1825
+  _globals['_ROUNDTWOPIECE']._serialized_end=1890
+  _globals['_NODE']._serialized_start=1893
+  _globals['_NODE']._serialized_end=2731
 # @@protoc_insertion_point(module_scope)

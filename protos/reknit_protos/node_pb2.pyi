@@ -1,6 +1,7 @@
 from reknit_protos import shares_pb2 as _shares_pb2
 from reknit_protos import transport_pb2 as _transport_pb2
 from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from collections.abc import Iterable as _Iterable, Mapping as _Mapping
@@ -55,14 +56,16 @@ class WriteReply(_message.Message):
     def __init__(self, incarnation: _Optional[str] = ..., fault: _Optional[_Union[_transport_pb2.Fault, _Mapping]] = ...) -> None: ...
 
 class ReadBlockRequest(_message.Message):
-    __slots__ = ("access", "index", "readers")
+    __slots__ = ("access", "index", "readers", "displaced")
     ACCESS_FIELD_NUMBER: _ClassVar[int]
     INDEX_FIELD_NUMBER: _ClassVar[int]
     READERS_FIELD_NUMBER: _ClassVar[int]
+    DISPLACED_FIELD_NUMBER: _ClassVar[int]
     access: ShareAccess
     index: int
     readers: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, access: _Optional[_Union[ShareAccess, _Mapping]] = ..., index: _Optional[int] = ..., readers: _Optional[_Iterable[int]] = ...) -> None: ...
+    displaced: bool
+    def __init__(self, access: _Optional[_Union[ShareAccess, _Mapping]] = ..., index: _Optional[int] = ..., readers: _Optional[_Iterable[int]] = ..., displaced: _Optional[bool] = ...) -> None: ...
 
 class Block(_message.Message):
     __slots__ = ("data",)
@@ -71,14 +74,16 @@ class Block(_message.Message):
     def __init__(self, data: _Optional[bytes] = ...) -> None: ...
 
 class DrillRequest(_message.Message):
-    __slots__ = ("token", "drill_id", "fault")
+    __slots__ = ("token", "drill_id", "fault", "canaries")
     TOKEN_FIELD_NUMBER: _ClassVar[int]
     DRILL_ID_FIELD_NUMBER: _ClassVar[int]
     FAULT_FIELD_NUMBER: _ClassVar[int]
+    CANARIES_FIELD_NUMBER: _ClassVar[int]
     token: str
     drill_id: str
     fault: _shares_pb2.DrillFault
-    def __init__(self, token: _Optional[str] = ..., drill_id: _Optional[str] = ..., fault: _Optional[_Union[_shares_pb2.DrillFault, str]] = ...) -> None: ...
+    canaries: _containers.RepeatedCompositeFieldContainer[_shares_pb2.Label]
+    def __init__(self, token: _Optional[str] = ..., drill_id: _Optional[str] = ..., fault: _Optional[_Union[_shares_pb2.DrillFault, str]] = ..., canaries: _Optional[_Iterable[_Union[_shares_pb2.Label, _Mapping]]] = ...) -> None: ...
 
 class Records(_message.Message):
     __slots__ = ("incarnation", "catalog_id", "through", "records")
@@ -107,7 +112,17 @@ class InventoryReply(_message.Message):
     def __init__(self, incarnation: _Optional[str] = ..., held: _Optional[_Iterable[bool]] = ...) -> None: ...
 
 class RepairOrder(_message.Message):
-    __slots__ = ("manifest_number", "attempt", "shares", "helpers", "receivers", "targets", "addresses")
+    __slots__ = ("kind", "commitment", "refresh_digest", "manifest_number", "attempt", "shares", "helpers", "receivers", "targets", "addresses")
+    class Kind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        REPAIR: _ClassVar[RepairOrder.Kind]
+        CHECK: _ClassVar[RepairOrder.Kind]
+        REFRESH: _ClassVar[RepairOrder.Kind]
+        CHECK_REFRESH: _ClassVar[RepairOrder.Kind]
+    REPAIR: RepairOrder.Kind
+    CHECK: RepairOrder.Kind
+    REFRESH: RepairOrder.Kind
+    CHECK_REFRESH: RepairOrder.Kind
     class AddressesEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -115,6 +130,9 @@ class RepairOrder(_message.Message):
         key: int
         value: str
         def __init__(self, key: _Optional[int] = ..., value: _Optional[str] = ...) -> None: ...
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    COMMITMENT_FIELD_NUMBER: _ClassVar[int]
+    REFRESH_DIGEST_FIELD_NUMBER: _ClassVar[int]
     MANIFEST_NUMBER_FIELD_NUMBER: _ClassVar[int]
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
     SHARES_FIELD_NUMBER: _ClassVar[int]
@@ -122,6 +140,9 @@ class RepairOrder(_message.Message):
     RECEIVERS_FIELD_NUMBER: _ClassVar[int]
     TARGETS_FIELD_NUMBER: _ClassVar[int]
     ADDRESSES_FIELD_NUMBER: _ClassVar[int]
+    kind: RepairOrder.Kind
+    commitment: bytes
+    refresh_digest: bytes
     manifest_number: int
     attempt: bytes
     shares: _containers.RepeatedCompositeFieldContainer[_shares_pb2.Extent]
@@ -129,31 +150,41 @@ class RepairOrder(_message.Message):
     receivers: _containers.RepeatedScalarFieldContainer[int]
     targets: _containers.RepeatedScalarFieldContainer[int]
     addresses: _containers.ScalarMap[int, str]
-    def __init__(self, manifest_number: _Optional[int] = ..., attempt: _Optional[bytes] = ..., shares: _Optional[_Iterable[_Union[_shares_pb2.Extent, _Mapping]]] = ..., helpers: _Optional[_Iterable[int]] = ..., receivers: _Optional[_Iterable[int]] = ..., targets: _Optional[_Iterable[int]] = ..., addresses: _Optional[_Mapping[int, str]] = ...) -> None: ...
+    def __init__(self, kind: _Optional[_Union[RepairOrder.Kind, str]] = ..., commitment: _Optional[bytes] = ..., refresh_digest: _Optional[bytes] = ..., manifest_number: _Optional[int] = ..., attempt: _Optional[bytes] = ..., shares: _Optional[_Iterable[_Union[_shares_pb2.Extent, _Mapping]]] = ..., helpers: _Optional[_Iterable[int]] = ..., receivers: _Optional[_Iterable[int]] = ..., targets: _Optional[_Iterable[int]] = ..., addresses: _Optional[_Mapping[int, str]] = ...) -> None: ...
 
 class RepairCommand(_message.Message):
-    __slots__ = ("order", "start")
+    __slots__ = ("order", "start", "challenge")
     ORDER_FIELD_NUMBER: _ClassVar[int]
     START_FIELD_NUMBER: _ClassVar[int]
+    CHALLENGE_FIELD_NUMBER: _ClassVar[int]
     order: RepairOrder
     start: _transport_pb2.Empty
-    def __init__(self, order: _Optional[_Union[RepairOrder, _Mapping]] = ..., start: _Optional[_Union[_transport_pb2.Empty, _Mapping]] = ...) -> None: ...
+    challenge: bytes
+    def __init__(self, order: _Optional[_Union[RepairOrder, _Mapping]] = ..., start: _Optional[_Union[_transport_pb2.Empty, _Mapping]] = ..., challenge: _Optional[bytes] = ...) -> None: ...
 
 class RepairProgress(_message.Message):
-    __slots__ = ("finished", "unusable", "round_one_bytes", "round_two_bytes", "rebuilt_bytes", "incarnation")
+    __slots__ = ("finished", "unusable", "round_one_bytes", "round_two_bytes", "rebuilt_bytes", "incarnation", "wants_challenge", "folded_bytes", "masked_folds", "plan_digest")
     FINISHED_FIELD_NUMBER: _ClassVar[int]
     UNUSABLE_FIELD_NUMBER: _ClassVar[int]
     ROUND_ONE_BYTES_FIELD_NUMBER: _ClassVar[int]
     ROUND_TWO_BYTES_FIELD_NUMBER: _ClassVar[int]
     REBUILT_BYTES_FIELD_NUMBER: _ClassVar[int]
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
+    WANTS_CHALLENGE_FIELD_NUMBER: _ClassVar[int]
+    FOLDED_BYTES_FIELD_NUMBER: _ClassVar[int]
+    MASKED_FOLDS_FIELD_NUMBER: _ClassVar[int]
+    PLAN_DIGEST_FIELD_NUMBER: _ClassVar[int]
     finished: bool
     unusable: _containers.RepeatedScalarFieldContainer[int]
     round_one_bytes: int
     round_two_bytes: int
     rebuilt_bytes: int
     incarnation: str
-    def __init__(self, finished: _Optional[bool] = ..., unusable: _Optional[_Iterable[int]] = ..., round_one_bytes: _Optional[int] = ..., round_two_bytes: _Optional[int] = ..., rebuilt_bytes: _Optional[int] = ..., incarnation: _Optional[str] = ...) -> None: ...
+    wants_challenge: bool
+    folded_bytes: int
+    masked_folds: bytes
+    plan_digest: bytes
+    def __init__(self, finished: _Optional[bool] = ..., unusable: _Optional[_Iterable[int]] = ..., round_one_bytes: _Optional[int] = ..., round_two_bytes: _Optional[int] = ..., rebuilt_bytes: _Optional[int] = ..., incarnation: _Optional[str] = ..., wants_challenge: _Optional[bool] = ..., folded_bytes: _Optional[int] = ..., masked_folds: _Optional[bytes] = ..., plan_digest: _Optional[bytes] = ...) -> None: ...
 
 class RoundOnePiece(_message.Message):
     __slots__ = ("plan_digest", "chunk", "data")

@@ -11,9 +11,11 @@ class DrillFault(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     DRILL_FAULT_UNSPECIFIED: _ClassVar[DrillFault]
     KILL: _ClassVar[DrillFault]
     WIPE: _ClassVar[DrillFault]
+    CORRUPT: _ClassVar[DrillFault]
 DRILL_FAULT_UNSPECIFIED: DrillFault
 KILL: DrillFault
 WIPE: DrillFault
+CORRUPT: DrillFault
 
 class Label(_message.Message):
     __slots__ = ("name", "version_id", "group", "scheme", "epoch", "epoch_digest", "block_width")
@@ -42,7 +44,7 @@ class Extent(_message.Message):
     def __init__(self, label: _Optional[_Union[Label, _Mapping]] = ..., width: _Optional[int] = ...) -> None: ...
 
 class Record(_message.Message):
-    __slots__ = ("sequence", "name", "version_id", "version", "created_at", "deleted_at", "destroyed")
+    __slots__ = ("sequence", "name", "version_id", "version", "created_at", "deleted_at", "destroyed", "epoch", "epoch_digest", "changed_by")
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     VERSION_ID_FIELD_NUMBER: _ClassVar[int]
@@ -50,6 +52,9 @@ class Record(_message.Message):
     CREATED_AT_FIELD_NUMBER: _ClassVar[int]
     DELETED_AT_FIELD_NUMBER: _ClassVar[int]
     DESTROYED_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    CHANGED_BY_FIELD_NUMBER: _ClassVar[int]
     sequence: int
     name: str
     version_id: bytes
@@ -57,4 +62,7 @@ class Record(_message.Message):
     created_at: float
     deleted_at: float
     destroyed: bool
-    def __init__(self, sequence: _Optional[int] = ..., name: _Optional[str] = ..., version_id: _Optional[bytes] = ..., version: _Optional[int] = ..., created_at: _Optional[float] = ..., deleted_at: _Optional[float] = ..., destroyed: _Optional[bool] = ...) -> None: ...
+    epoch: int
+    epoch_digest: bytes
+    changed_by: str
+    def __init__(self, sequence: _Optional[int] = ..., name: _Optional[str] = ..., version_id: _Optional[bytes] = ..., version: _Optional[int] = ..., created_at: _Optional[float] = ..., deleted_at: _Optional[float] = ..., destroyed: _Optional[bool] = ..., epoch: _Optional[int] = ..., epoch_digest: _Optional[bytes] = ..., changed_by: _Optional[str] = ...) -> None: ...

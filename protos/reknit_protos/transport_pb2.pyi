@@ -10,6 +10,16 @@ class Empty(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
+class Revocation(_message.Message):
+    __slots__ = ("token", "id", "scope")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    ID_FIELD_NUMBER: _ClassVar[int]
+    SCOPE_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    id: str
+    scope: str
+    def __init__(self, token: _Optional[str] = ..., id: _Optional[str] = ..., scope: _Optional[str] = ...) -> None: ...
+
 class SignedManifest(_message.Message):
     __slots__ = ("json",)
     JSON_FIELD_NUMBER: _ClassVar[int]

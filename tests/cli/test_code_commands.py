@@ -72,6 +72,19 @@ def test_an_audit_says_when_it_samples_and_when_it_gives_only_a_bound():
     assert (found["leak_by_size"][:2], found["exact_by_size"][:2]) == ([0, 2], [True, False])
 
 
+def test_a_sample_of_coalitions_includes_those_that_the_sampled_repairs_expose():
+    found = run("audit", "ramp:n=250,need=100,hide=1", "--repair", "naive", "--json", status=1)
+    assert (found["sampled"], found["leak"]) == (True, 99)
+
+
+def test_a_profile_that_weakens_a_cluster_is_added_only_on_request(tmp_path):
+    folder, weak = ClusterFolder(tmp_path), {"weak": parse_spec("shamir:n=5,need=2")}
+    folder.prepare(None, [], None)
+    with pytest.raises(SetupError, match="could forge secrets of every profile"):
+        folder.add_profiles(weak)
+    assert folder.add_profiles(weak, allow_weak=True).manifest.number == 2
+
+
 def test_galois_gives_the_same_audit():
     for repair, status in (("auto", 0), ("native", 1)):
         command = ("audit", "shamir:n=3,need=2", "--repair", repair, "--json")

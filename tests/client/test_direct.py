@@ -19,7 +19,7 @@ from reknit_cluster.errors import (
 )
 from reknit_cluster.limits import MIB
 from reknit_node.disk import NewFile
-from reknit_node.share_format import CHECKSUM_BYTES, ShareFormat
+from reknit_node.share_format import CHECKSUM_BYTES
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition
 from tests.support import stored
 from tests.support.waiting import eventually
@@ -27,15 +27,6 @@ from tests.support.waiting import eventually
 
 def share_counts(cluster):
     return [node.store.summary().shares for node in cluster.nodes.values()]
-
-
-async def forge(cluster, name, *nodes):
-    """Give the nodes wrong shares with right checksums."""
-    label = (await cluster.extent(name)).label
-    for node in nodes:
-        (key,) = stored.shares_named(cluster.data(node), name)
-        framed = ShareFormat(label, cluster.manifest.members[node].slot).framed(0, os.urandom(256))
-        stored.overwrite(cluster.data(node), key, b"".join(framed))
 
 
 async def test_a_read_asks_no_more_nodes_than_it_needs(cluster, monkeypatch):
@@ -71,11 +62,12 @@ async def test_a_read_gets_past_two_nodes_that_never_answer(cluster):
 async def test_a_read_returns_what_was_written_or_an_error(cluster):
     for number in range(10):  # Each version starts with other readers.
         await cluster.put(f"key/{number}", b"value")
-        await forge(cluster, f"key/{number}", "node-1", "node-2")
+        await cluster.forge(f"key/{number}", "node-1", "node-2")
         assert await cluster.get(f"key/{number}") == b"value"
-    await forge(cluster, "key/0", "node-3")
+    await cluster.put("lost", b"value")
+    await cluster.forge("lost", "node-1", "node-2", "node-3")
     with pytest.raises(Corrupt, match="no 3 of the shares"):
-        await cluster.get("key/0")
+        await cluster.get("lost")
 
 
 async def test_a_coordinator_cannot_pass_one_secret_off_as_another(cluster):

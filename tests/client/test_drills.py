@@ -12,7 +12,7 @@ from reknit_cluster.errors import BadRequest, Conflict, Forbidden, Unavailable
 from reknit_cluster.tokens import Operation
 from reknit_protos.coordinator_pb2 import ChangeRequest, UpdateDrillRequest
 from reknit_protos.node_pb2 import DrillRequest, PutShareRequest
-from reknit_protos.shares_pb2 import WIPE
+from reknit_protos.shares_pb2 import CORRUPT, WIPE
 from tests.support import stored
 from tests.support.embedded import Embedded
 from tests.support.waiting import eventually
@@ -22,16 +22,8 @@ async def begin(cluster, *nodes, fault="wipe", client=None):
     return await start_drill(client or cluster.client, cluster.token, nodes, fault)
 
 
-async def ended(cluster, job):
-    async def found():
-        (now,) = await cluster.client.jobs(cluster.token, job.id)
-        return now.state != "running" and now
-
-    return await eventually(found)
-
-
 def set_aside(cluster, node):
-    return [path for path in cluster.data(node).iterdir() if path.name != "store"]
+    return [path for path in cluster.data(node).iterdir() if path.is_dir() and path.name != "store"]
 
 
 async def stalled_wipe(cluster, client=None):
@@ -47,7 +39,7 @@ async def stalled_wipe(cluster, client=None):
 
 
 async def test_a_drill_reads_canaries_without_its_victim_and_then_through_it(cluster):
-    job = await ended(cluster, await begin(cluster, "node-2"))
+    job = await cluster.finished(await begin(cluster, "node-2"))
     report = json.loads(job.report_json)
     assert (job.state, report["read_during_outage"], report["read_after_repair"]) == (
         "succeeded",
@@ -68,7 +60,7 @@ async def test_rule_13_drills_run_one_at_a_time_on_a_healthy_cluster(cluster):
     job = await begin(cluster, "node-1", fault="kill")
     with pytest.raises(Conflict, match="one at a time"):
         await begin(cluster, "node-2")
-    assert (await ended(cluster, job)).state == "succeeded"
+    assert (await cluster.finished(job)).state == "succeeded"
     await cluster.stop("node-4")
     await cluster.down("node-4")
     with pytest.raises(Conflict, match="healthy cluster, and node-4 is down"):
@@ -107,12 +99,14 @@ async def test_rule_13_a_drill_whose_client_dies_fails_and_the_next_cleans_up(cl
     job = await stalled_wipe(cluster, doomed)
     doomed.cluster._coordinator = cluster.addresses["node-1"]  # It can no longer say a word.
     await doomed.aclose()
-    assert "stopped reporting" in (await ended(cluster, job)).error
+    assert "stopped reporting" in (await cluster.finished(job)).error
     await cluster.healthy()
     assert await cluster.get("key", only=["node-1", "node-2", "node-3"]) == b"value"
 
     monkeypatch.undo()
-    assert (await ended(cluster, await begin(cluster, "node-1", fault="kill"))).state == "succeeded"
+    assert (
+        await cluster.finished(await begin(cluster, "node-1", fault="kill"))
+    ).state == "succeeded"
     names = [entry.name for entry in (await cluster.client.page(cluster.token)).entries]
     assert names == [".reknit/drills/mine", "key"]
 
@@ -122,7 +116,7 @@ async def test_rule_13_a_drill_fails_when_the_coordinator_restarts(cluster):
     job = await stalled_wipe(cluster)
     await cluster.stop("coordinator")
     await cluster.start("coordinator")
-    assert "coordinator stopped" in (await ended(cluster, job)).error
+    assert "coordinator stopped" in (await cluster.finished(job)).error
     await cluster.healthy()
     assert await cluster.get("key", only=["node-1", "node-2", "node-3"]) == b"value"
 
@@ -138,12 +132,36 @@ async def test_rule_13_a_drill_that_has_ended_strikes_nobody(cluster):
     assert not cluster.requests(methods.DRILL)
 
 
+async def test_rule_13_a_failed_drill_puts_back_a_share_that_was_rebuilt_wrongly(cluster):
+    await cluster.put("key", b"value")
+    before = stored.shares_named(cluster.data("node-2"), "key")
+    await cluster.forge("key", "node-1")
+    job = await begin(cluster, "node-2")
+    await cluster.until(lambda status: status.versions_disputed and not status.shares_missing)
+    await cluster.forge("key", "node-2")
+    await cluster.ask(methods.UPDATE_DRILL, UpdateDrillRequest(id=job.id, state="failed"))
+    await eventually(lambda: stored.shares_named(cluster.data("node-2"), "key") == before)
+
+
+async def test_a_corrupt_drill_rots_its_canaries_and_a_scrub_has_them_repaired(cluster):
+    await cluster.put("key", b"value")
+    before = cluster.shares()
+    job = await cluster.finished(await begin(cluster, "node-2", "node-4", fault="corrupt"))
+    assert (job.state, job.done, cluster.shares()) == ("succeeded", 8, before)
+    label = (await cluster.extent("key")).label.to_wire()
+    request = DrillRequest(
+        token=cluster.narrowed("node-1"), drill_id=job.id, fault=CORRUPT, canaries=[label]
+    )
+    with pytest.raises(BadRequest, match="only its own canaries"):
+        await cluster.link("gateway", "node-1").call(methods.DRILL, request)
+
+
 async def test_a_drill_fails_when_nothing_restarts_its_node(cluster, monkeypatch):
     cluster.restart_after_drill = False
     job = await begin(cluster, "node-2", fault="kill")
     await cluster.down("node-2")
     monkeypatch.setattr(limits, "DRILL_STALL_S", 1.0)
-    assert "node-2 is down" in (await ended(cluster, job)).error
+    assert "node-2 is down" in (await cluster.finished(job)).error
 
 
 async def test_rule_10_a_drill_does_not_erase_shares_that_the_catalog_does_not_know(cluster):
@@ -152,7 +170,7 @@ async def test_rule_10_a_drill_does_not_erase_shares_that_the_catalog_does_not_k
     request = PutShareRequest(access=unlisted, block=os.urandom(100_000))
     await cluster.link("gateway", "node-2").call(methods.PUT_SHARE, request)
     before = stored.share_digests(cluster.data("node-2"))
-    assert (await ended(cluster, await begin(cluster, "node-2"))).state == "succeeded"
+    assert (await cluster.finished(await begin(cluster, "node-2"))).state == "succeeded"
     await eventually(lambda: not set_aside(cluster, "node-2"))
     assert stored.share_digests(cluster.data("node-2")) == before
 

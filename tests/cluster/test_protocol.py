@@ -52,4 +52,5 @@ def test_rule_1_no_message_to_or_from_the_coordinator_has_room_for_a_share_or_a_
         for message in (method.request, method.response)
         for name in byte_fields(message.DESCRIPTOR)
     }
-    assert fields == {"version_id", "damaged", "attempt", "epoch_digest"}  # All are ids.
+    ids = {"version_id", "damaged", "attempt", "epoch_digest", "plan_digest", "refresh_digest"}
+    assert fields == ids | {"challenge", "commitment", "masked_folds"}  # The last is audited.

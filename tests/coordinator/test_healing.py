@@ -81,7 +81,8 @@ async def test_the_most_endangered_secrets_are_repaired_first(cluster):
     await cluster.start("node-1", "node-2", "coordinator")
     await cluster.healthy()
     orders = [s.message.order for s in cluster.requests(methods.REPAIR) if s.receiver == "node-2"]
-    assert [share.label.name for order in orders for share in order.shares] == [
+    repairs = [order for order in orders if order.targets]
+    assert [share.label.name for order in repairs for share in order.shares] == [
         "endangered",
         "safer",
     ]
@@ -215,9 +216,9 @@ async def test_a_rebuilt_share_that_went_uncounted_is_found_when_it_is_needed(cl
 
     async def never_finishing(peer, commands):
         async for report in repair(peer, commands):
-            if not report.finished:
-                yield report
-        await asyncio.Event().wait()
+            if report.finished and not report.masked_folds:
+                await asyncio.Event().wait()
+            yield report
 
     handlers[methods.REPAIR] = never_finishing
     await cluster.wipe("node-5")

@@ -182,7 +182,12 @@ async def test_rule_8_every_call_of_a_client_to_the_coordinator_checks_its_token
         link = cluster.link("gateway", "coordinator")
         with pytest.raises(Unauthenticated):
             await link.call(method, method.request(token=cluster.token, **name))
-        if method is not methods.GET_STATUS:
+        if method not in (
+            methods.GET_STATUS,
+            methods.LIST,
+            methods.LIST_TOKENS,
+            methods.NOTE_TOKEN,
+        ):
             with pytest.raises(Forbidden):
                 await link.call(method, method.request(token=no_rights, **name))
 

@@ -49,6 +49,19 @@ class Conductor(ExitStack):
             pass
         return report
 
+    async def check(self, order, challenge, slots=SLOTS):
+        """Returns each node's masked folds."""
+        await self.give(order, *slots)
+        await self.start(*slots)
+        for slot in slots:
+            await self.open(slot, challenge)
+        return {slot: (await self.outcome(slot)).masked_folds for slot in slots}
+
+    async def open(self, slot, challenge):
+        while not (await self.report(slot)).wants_challenge:
+            pass
+        await self._streams[slot].send(RepairCommand(challenge=challenge))
+
     async def run(self, order):
         await self.give(order)
         await self.start()

@@ -4,6 +4,7 @@ Here a test can record every message, inject faults, and speak with any service'
 """
 
 import asyncio
+import os
 import shutil
 from contextlib import AsyncExitStack, aclosing
 from dataclasses import dataclass, replace
@@ -24,10 +25,13 @@ from reknit_cluster.runtime import Background, Runtime
 from reknit_cluster.tokens import Tokens
 from reknit_coordinator.coordinator import Coordinator
 from reknit_coordinator.database import Database
+from reknit_coordinator.schedule import Calendar
 from reknit_node.disk import Disk
 from reknit_node.node import Node
+from reknit_node.share_format import ShareFormat, share_key
 from reknit_protos.coordinator_pb2 import LocateRequest
 from reknit_protos.node_pb2 import ShareAccess
+from tests.support import stored
 from tests.support.waiting import eventually
 
 
@@ -135,6 +139,34 @@ class Embedded:
     async def down(self, *names):
         await self.until(lambda status: {n.name for n in status.nodes if not n.up} == set(names))
 
+    async def finished(self, job):
+        async def found():
+            (now,) = await self.client.jobs(self.token, job.id)
+            return now.state != "running" and now
+
+        return await eventually(found)
+
+    async def upkeep(self, kind):
+        return await self.finished(await self.client.begin_upkeep(self.token, kind))
+
+    async def forge(self, name, *nodes):
+        """Give the nodes wrong shares with right checksums."""
+        extent = await self.extent(name)
+        sizes = [
+            extent.width_of(block) * extent.label.scheme.alpha for block in range(extent.blocks)
+        ]
+        for node in nodes:
+            share = ShareFormat(extent.label, self.manifest.members[node].slot)
+            parts = [
+                part
+                for block, size in enumerate(sizes)
+                for part in share.framed(block, os.urandom(size))
+            ]
+            stored.overwrite(self.data(node), share_key(extent.label), b"".join(parts))
+
+    def shares(self):
+        return {node: stored.share_digests(self.data(node)) for node in self.nodes}
+
     async def put(self, name, value, **options):
         return await self.client.put(self.token, name, value, **options)
 
@@ -184,7 +216,7 @@ class Embedded:
                 )
                 stack.push_async_callback(database.aclose)
                 logic, listen = (
-                    Coordinator(credentials, database, network, self.runtime),
+                    Coordinator(credentials, database, network, self.runtime, Calendar()),
                     self.addresses[name],
                 )
             else:

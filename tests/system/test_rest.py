@@ -167,7 +167,7 @@ def test_other_bad_requests_are_problems_too(up):
     for body in (b"hunter2", b'{"hunter2": 1}', b'{"nodes": "hunter2", "fault": "kill"}'):
         assert "hunter2" not in problem(up.http.post("/api/v1/drills", content=body), 400)
     assert "no node 'node-9'" in problem(up.start_drill("kill", "node-9"), 400)
-    assert "kill or wipe" in problem(up.start_drill("melt", "node-1"), 400)
+    assert "kill, wipe or corrupt" in problem(up.start_drill("melt", "node-1"), 400)
     problem(up.start_drill("wipe", "node-1", "node-2", "node-3"), 409)
     too_large = answer(raw(up, "PUT", "/api/v1/secrets/a", f"Content-Length: {2**36 + 1}"))
     assert too_large.startswith("HTTP/1.1 413")
@@ -197,7 +197,6 @@ def test_tokens(up, tmp_path):
     assert up.get("team/key", headers=reader).content == b"value"
     for method, route in [
         ("GET", "secrets/other"),
-        ("GET", "secrets"),
         ("PUT", "secrets/team/key"),
         ("DELETE", "secrets/team/key"),
         ("GET", "jobs"),

@@ -111,6 +111,30 @@ def test_drills_end_real_processes_and_leave_no_plaintext_behind(run, up):
         assert not stored.files_holding(up.root, form)
 
 
+def test_tokens_scrub_refresh_and_replacing_a_node(run, up):
+    values = up.store({"team/key": b"value", "team2/key": b"value"})
+    issued = json.loads(run("token", "create", "--read", "team/", "--ttl", "1h", "--json"))
+    limited = {"Authorization": f"Bearer {issued['token']}"}
+    assert up.http.get("/api/v1/secrets", headers=limited).json()["secrets"] == [
+        {"name": "team/key", "version": 1}
+    ]
+    assert up.get("team2/key", headers=limited).status_code == 403
+    run("token", "revoke", issued["id"])
+    assert up.get("team/key", headers=limited).status_code == 401
+    assert b"revoked" in run("token", "list")
+    for body in ({}, {"read": "team/"}, {"read": [""], "ttl_s": 0}, {"reed": [""]}):
+        assert up.http.post("/api/v1/tokens", json=body).status_code == 400
+
+    assert b"versions checked" in run("scrub")
+    assert up.finished(up.http.post("/api/v1/refreshes").json()["id"])["state"] == "succeeded"
+    shares, pid = stored.shares_named(up.data("node-1"), "team/key"), up.pid("node-5")
+    run("node", "replace", "node-5")
+    wait_for(lambda: up.pid("node-5") not in (None, pid))
+    wait_for(lambda: up.status().get("warnings") == [], "the refresh")
+    assert not shares.keys() & stored.shares_named(up.data("node-1"), "team/key").keys()
+    up.assert_holds(values)
+
+
 def test_whatever_dies_is_restarted_even_if_its_whole_folder_is_gone(up):
     values = up.store({"survivor": b"value"})
     pids = {name: up.pid(name) for name in ("node-3", "coordinator", "gateway")}

@@ -9,6 +9,7 @@ from reknit._direct.download import Download
 from reknit._direct.node_calls import too_few
 from reknit._direct.upload import Upload
 from reknit_cluster import limits, methods
+from reknit_cluster.credentials import expiry_warning
 from reknit_cluster.manifest import DEFAULT_PROFILE, write_quorum
 from reknit_cluster.names import normalise_fragment, normalise_name
 from reknit_cluster.tokens import Operation
@@ -106,7 +107,22 @@ class DirectClient:
     async def status(self, token: str) -> wire.Status:
         await self.cluster.refresh(unless_fresh=True)  # For the latest profiles.
         request = wire.StatusRequest(token=self.cluster.for_coordinator(token))
-        return await self.cluster.ask(methods.GET_STATUS, request)
+        status = await self.cluster.ask(methods.GET_STATUS, request)
+        own = expiry_warning(
+            "this gateway", self.cluster.credentials.expires_at, self.cluster.runtime.now()
+        )
+        status.warnings.extend(filter(None, [own]))
+        return status
+
+    async def begin_upkeep(self, token: str, kind: str, prefix: str = "") -> wire.Job:
+        """Start a scrub or a refresh, of the names with this prefix."""
+        request = wire.UpkeepRequest(
+            token=self.cluster.for_coordinator(token),
+            kind=kind,
+            prefix=normalise_fragment(prefix, "prefix"),
+        )
+        await self.cluster.refresh(unless_fresh=True)
+        return await self.cluster.ask(methods.BEGIN_UPKEEP, request, retry_s=0)
 
     async def jobs(self, token: str, job_id: str = "") -> list[wire.Job]:
         request = wire.JobsRequest(token=self.cluster.for_coordinator(token), id=job_id)

@@ -21,13 +21,14 @@ class Cluster:
     def __init__(
         self, credentials: Credentials, coordinator: str, network: Network, runtime: Runtime
     ) -> None:
-        self._credentials = credentials
+        self.credentials = credentials
         self.runtime = runtime
         self.background = Background()
         # Apart, so that writes which wait for a slow node hold up no read.
         self.segments_written = asyncio.Semaphore(limits.SEGMENTS_AT_ONCE)
         self.segments_read = asyncio.Semaphore(limits.SEGMENTS_AT_ONCE)
         self.readers: set[Background] = set()  # One for each read that is going on.
+        self.verifying: set[bytes] = set()  # Version ids.
         self.tokens = Tokens(self.manifest.token_key, runtime.now)
         self._me, self._coordinator, self._network = credentials.identity, coordinator, network
         self._nodes: dict[str, NodeState] = {}
@@ -38,7 +39,7 @@ class Cluster:
     @property
     def manifest(self) -> Manifest:
         """The latest that was seen. `refresh` brings a newer one."""
-        return self._credentials.manifest
+        return self.credentials.manifest
 
     def authorize(self, token: str, operation: Operation, name: str = "") -> None:
         """Fail early and clearly. It grants nothing: every service checks the token for itself."""
@@ -95,7 +96,7 @@ class Cluster:
         roster = await self.ask(methods.GET_ROSTER, request)
         if roster.newer_manifest:
             try:
-                await self.runtime.offload(partial(self._credentials.adopt, roster.newer_manifest))
+                await self.runtime.offload(partial(self.credentials.adopt, roster.newer_manifest))
             except ReknitError as error:  # The profiles that it has go on working.
                 if str(error) != self._manifest_failure:
                     log.error("%s", error)

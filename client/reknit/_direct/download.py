@@ -5,15 +5,17 @@ import logging
 from collections import deque
 from collections.abc import AsyncGenerator, Collection
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
-from itertools import combinations, islice
+from itertools import combinations, count, islice
 
 from reknit._direct import segments
 from reknit._direct.cluster import Cluster
 from reknit._direct.node_calls import NodeCalls, too_few
+from reknit._direct.verification import verify
 from reknit_cluster import limits, methods
 from reknit_cluster.errors import Corrupt, ReknitError, ShareUnusable, Unavailable
-from reknit_cluster.labels import Extent
+from reknit_cluster.labels import Extent, Label
 from reknit_cluster.manifest import Member
 from reknit_cluster.runtime import Background
 from reknit_coding.read import ReadPlan, cheap_projections, has_cheap_read, read_plan
@@ -30,6 +32,7 @@ class Download:
     _extent: Extent
     _readers: dict[Member, str]
     """Each node's address, in the order in which to ask them."""
+    _holders: dict[Member, str]
 
     def __init__(self, cluster: Cluster, token: str, name: str, only: Collection[str]) -> None:
         self._cluster, self._token, self._name, self._only = cluster, token, name, only
@@ -37,7 +40,7 @@ class Download:
 
     async def open(self, version: int) -> None:
         """Find the version, or the latest for 0, and learn its size from its last segment."""
-        self.version, self._extent = await self._locate(version)
+        await self._locate(version)
         last = self._extent.blocks - 1
         self._tail = await self._segment(last)
         self.size = last * segments.capacity(self._extent.label) + len(self._tail)
@@ -62,15 +65,18 @@ class Download:
             readers.remove(fetching)
             fetching.cancel()
 
-    async def _locate(self, version: int) -> tuple[int, Extent]:
+    async def _locate(self, version: int) -> None:
         token = self._cluster.for_coordinator(self._token)
         request = LocateRequest(token=token, name=self._name, version=version)
         location = await self._cluster.ask(methods.LOCATE, request)
         location.extent.label.name = self._name  # Whatever the answer says, read no other name.
-        if location.extent.label.scheme not in self._cluster.manifest.profiles.values():
+        if location.manifest_number > self._cluster.manifest.number:
             await self._cluster.refresh()
         manifest = self._cluster.manifest
         extent = Extent.from_wire(location.extent, manifest)
+        if hasattr(self, "_extent") and _shape(extent) != _shape(self._extent):
+            raise Corrupt("the coordinator now gives another secret for this version")
+        self.version, self._extent, self._cheap_readers = location.version, extent, []
         nodes = {m.slot: m for m in manifest.members.values() if m.group == extent.label.group}
         self._readers = {
             nodes[reader.slot]: reader.address
@@ -81,7 +87,28 @@ class Download:
         ready = dict.fromkeys(r.slot for r in location.readers if r.ready and r.slot in nodes)
         if not self._only and len(ready) >= scheme.cheap_readers and has_cheap_read(scheme):
             self._cheap_readers = [nodes[slot] for slot in sorted([*ready][: scheme.cheap_readers])]
-        return location.version, extent
+        self._holders = {
+            node: address for node, address in self._readers.items() if node.slot in ready
+        }
+        if location.in_doubt:
+            self._verify_soon()
+
+    def _verify_soon(self) -> None:
+        """Read every share in the background, and report the wrong ones, if there is room."""
+        extent, holders, busy = self._extent, self._holders, self._cluster.verifying
+        version_id = extent.label.version_id
+        if not self._only and version_id not in busy and len(busy) < limits.VERIFICATIONS_AT_ONCE:
+            busy.add(version_id)
+            work = verify(
+                self._cluster,
+                self._token,
+                extent,
+                holders,
+                lambda node, number: self._fetch(extent.label, node, holders[node], number),
+            )
+            self._cluster.background.start(work).add_done_callback(
+                lambda _: busy.remove(version_id)
+            )
 
     async def _segment(self, number: int) -> bytes:
         async with self._cluster.segments_read if self._is_large(number) else nullcontext():
@@ -89,23 +116,30 @@ class Download:
                 if (data := await self._gather_cheaply(number, self._cheap_readers)) is not None:
                     return data
                 self._cheap_readers = []
-            readers = dict(self._readers)
-            try:
-                return await self._gather(number)
-            except Unavailable:
-                # Nodes may have moved, or the version may have been destroyed meanwhile.
-                await self._locate(self.version)
-                if self._readers == readers:
-                    raise
-            return await self._gather(number)
+            retries = count()
+            while True:
+                tried = (dict(self._readers), self._extent)
+                try:
+                    return await self._gather(number)
+                except Unavailable as error:
+                    # Nodes may have moved, or the version been refreshed or destroyed meanwhile.
+                    await self._locate(self.version)
+                    if (
+                        tried == (self._readers, self._extent)
+                        or next(retries) >= limits.RELOCATIONS_MAX
+                    ):
+                        if not isinstance(error, Corrupt):
+                            raise
+                        return await self._gather(number, displaced=True)
 
     async def _gather_cheaply(self, number: int, nodes: list[Member]) -> bytes | None:
         """Fetch a part of each node's block. None is to spare, so give up at the first trouble."""
-        scheme, slots = self._extent.label.scheme, tuple(node.slot for node in nodes)
+        label = self._extent.label
+        scheme, slots = label.scheme, tuple(node.slot for node in nodes)
         parts: dict[Member, bytes] = {}
         with NodeCalls[bytes](self._cluster, large=self._is_large(number)) as calls:
             for node in nodes:
-                calls.start(node, self._fetch(node, self._readers[node], number, slots))
+                calls.start(node, self._fetch(label, node, self._readers[node], number, slots))
             while calls.waiting:
                 outcomes = await calls.outcomes()
                 arrived = {node: part for node, part in outcomes.items() if isinstance(part, bytes)}
@@ -118,11 +152,15 @@ class Download:
             plan = read_plan(scheme, slots, cheap=True)
             return self._open(number, plan, [parts[node] for node in nodes])
 
-        return await self._cluster.runtime.compute(self._block_bytes(number), decode)
+        data = await self._cluster.runtime.compute(self._block_bytes(number), decode)
+        if data is None:
+            self._verify_soon()
+        return data
 
-    async def _gather(self, number: int) -> bytes:
+    async def _gather(self, number: int, *, displaced: bool = False) -> bytes:
         """Ask as few nodes as will do: one more for each that fails, is slow or spoils the tag."""
-        need = wanted = self._extent.label.scheme.need
+        label = self._extent.label  # Taken once: blocks of two epochs do not go together.
+        need = wanted = label.scheme.need
         unasked, slow = deque(self._readers.items()), set[Member]()
         blocks: dict[Member, bytes] = {}
         failures: dict[Member, ReknitError] = {}
@@ -130,7 +168,9 @@ class Download:
             while True:
                 while unasked and len(blocks) + len(set(calls.waiting) - slow) < wanted:
                     node, address = unasked.popleft()
-                    calls.start(node, self._fetch(node, address, number))
+                    calls.start(
+                        node, self._fetch(label, node, address, number, displaced=displaced)
+                    )
                 if not calls.waiting:
                     break
                 outcomes = await calls.outcomes()
@@ -148,21 +188,31 @@ class Download:
                             self._prefer(found[0])
                             return found[1]
                         wanted = len(blocks) + 1
+                        self._verify_soon()
         if len(blocks) < need:
             raise too_few("read", need, len(blocks), failures)
         asked = ", ".join(sorted(node.name for node in blocks))
         raise Corrupt(f"no {need} of the shares from {asked} give back what was written")
 
-    async def _fetch(self, node: Member, address: str, number: int, readers: Slots = ()) -> bytes:
+    async def _fetch(
+        self,
+        label: Label,
+        node: Member,
+        address: str,
+        number: int,
+        readers: Slots = (),
+        *,
+        displaced: bool = False,
+    ) -> bytes:
         token = self._cluster.tokens.narrow(self._token, node.identity)
-        access = ShareAccess(token=token, label=self._extent.label.to_wire(), slot=node.slot)
+        access = ShareAccess(token=token, label=label.to_wire(), slot=node.slot)
         size = self._block_bytes(number)
         if readers:
             projection = cheap_projections(self._extent.label.scheme, readers)[node.slot]
             size = self._extent.width_of(number) * len(projection)
         block = await self._cluster.link(node, address).call(
             methods.READ_BLOCK,
-            ReadBlockRequest(access=access, index=number, readers=readers),
+            ReadBlockRequest(access=access, index=number, readers=readers, displaced=displaced),
             batched=size <= limits.SMALL_BYTES,
         )
         data = block.data
@@ -199,3 +249,8 @@ class Download:
 
     def _block_bytes(self, number: int) -> int:
         return self._extent.width_of(number) * self._extent.label.scheme.alpha
+
+
+def _shape(extent: Extent) -> tuple[Label, int]:
+    """Return what a refresh leaves as it is."""
+    return replace(extent.label, epoch=0, epoch_digest=b""), extent.width

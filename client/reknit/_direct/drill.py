@@ -9,13 +9,13 @@ from typing import Any, NoReturn
 from reknit._direct.client import DirectClient
 from reknit_cluster import limits, methods
 from reknit_cluster.errors import BadRequest, Corrupt, NotFound, ReknitError, Unavailable
+from reknit_cluster.names import CANARIES
 from reknit_cluster.runtime import Background, monotonic, together
 from reknit_protos import coordinator_pb2 as wire
 from reknit_protos.node_pb2 import DrillRequest
-from reknit_protos.shares_pb2 import KILL, WIPE
+from reknit_protos.shares_pb2 import CORRUPT, KILL, WIPE
 
-FAULTS = {"kill": KILL, "wipe": WIPE}
-CANARIES = ".reknit/drills/"
+FAULTS = {"kill": KILL, "wipe": WIPE, "corrupt": CORRUPT}
 
 
 async def start_drill(
@@ -23,7 +23,7 @@ async def start_drill(
 ) -> wire.Job:
     """Return the drill's job once it is admitted. The drill goes on in the background."""
     if fault not in FAULTS:
-        raise BadRequest(f"a drill's fault is {' or '.join(FAULTS)}")
+        raise BadRequest("a drill's fault is kill, wipe or corrupt")
     cluster = client.cluster
     request = wire.BeginDrillRequest(
         token=cluster.for_coordinator(token), nodes=nodes, fault=FAULTS[fault]
@@ -72,17 +72,21 @@ class _Drill:
                 node.name for node in status.nodes if node.up and runs.get(node.name) == node.run
             ]
 
-        self._report["phase"] = "stopping the nodes"
+        self._report["phase"] = "striking the nodes"
         await self._update("running")  # If this drill has ended, another may have begun.
         self._require_running()
         struck_at = monotonic()
         await together(*(self._strike(n) for n in before.nodes if n.name in self._victims))
-        await self._until(lambda status: not old_processes(status))
+        if self._fault != "corrupt":
+            await self._until(lambda status: not old_processes(status))
 
         self._report["phase"] = "reading during the outage"
         self._report["read_during_outage"] = await self._read(lambda need: self._survivors)
 
-        self._report["phase"] = "waiting for the nodes to return and heal"
+        if self._fault == "corrupt":
+            self._report["phase"] = "scrubbing the canaries"
+            await self._scrub()
+        self._report["phase"] = "waiting for the nodes to heal"
         await self._until(lambda status: status.health == "healthy")
         self._report["heal_seconds"] = round(monotonic() - struck_at, 3)
 
@@ -97,6 +101,8 @@ class _Drill:
     async def _write_canaries(self) -> None:
         for profile in self._cluster.manifest.profiles:
             scheme = self._cluster.manifest.profile(profile)
+            if scheme.need > len(self._survivors):
+                continue  # The drill was admitted, so nothing is stored under this profile.
             in_a_file = limits.SMALL_BYTES * scheme.message // scheme.alpha + 1
             for kind, size in {"small": 32, "large": in_a_file}.items():
                 name = f"{CANARIES}{self._job.id}/{profile}/{kind}"
@@ -104,12 +110,27 @@ class _Drill:
                 self._canaries[name] = value, scheme.need
                 await self._client.put(self._token, name, value, profile)
 
+    async def _scrub(self) -> None:
+        job = await self._client.begin_upkeep(self._token, "scrub", f"{CANARIES}{self._job.id}/")
+        while job.state == "running":
+            await asyncio.sleep(limits.DRILL_POLL_S)
+            (job,) = await self._client.jobs(self._token, job.id)
+        if job.error:
+            raise Unavailable(job.error)
+
     async def _strike(self, state: wire.NodeState) -> None:
+        token, labels = self._cluster.for_coordinator(self._token), []
+        for name in self._canaries if self._fault == "corrupt" else ():
+            location = await self._cluster.ask(
+                methods.LOCATE, wire.LocateRequest(token=token, name=name)
+            )
+            labels.append(location.extent.label)
         node = self._cluster.manifest.members[state.name]
         request = DrillRequest(
             token=self._cluster.tokens.narrow(self._token, node.identity),
             drill_id=self._job.id,
             fault=FAULTS[self._fault],
+            canaries=labels,
         )
         await self._cluster.link(node, state.address).call(methods.DRILL, request)
 

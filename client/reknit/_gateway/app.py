@@ -7,6 +7,7 @@ from reknit._direct.client import DirectClient
 from reknit._gateway.cluster_routes import cluster_routes
 from reknit._gateway.problems import handle_errors
 from reknit._gateway.secret_routes import secret_routes
+from reknit._gateway.token_routes import token_routes
 
 _HEADERS = [(b"cache-control", b"no-store"), (b"x-content-type-options", b"nosniff")]
 
@@ -17,6 +18,7 @@ def create_app(client: DirectClient) -> ASGIApp:
     app.state.client = client
     app.include_router(secret_routes())
     app.include_router(cluster_routes())
+    app.include_router(token_routes())
     handle_errors(app)
 
     async def never_cached(scope: Scope, receive: Receive, send: Send) -> None:

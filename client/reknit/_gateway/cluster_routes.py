@@ -1,14 +1,13 @@
-"""The routes for health, status, drills and jobs."""
+"""The routes for health, status, drills, upkeep and jobs."""
 
 import json
-from datetime import UTC, datetime
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 
 from reknit._direct.drill import start_drill
-from reknit._gateway.requests import Query, client_of, json_of, token_of
+from reknit._gateway.requests import client_of, json_of, plain_token_of, timestamp
 from reknit_cluster.errors import BadRequest
 from reknit_protos.coordinator_pb2 import Job, NodeState
 
@@ -19,6 +18,8 @@ def cluster_routes() -> APIRouter:
     router.add_api_route("/readyz", _ready, methods=["GET", "HEAD"])
     router.add_api_route("/api/v1/status", _status, methods=["GET"])
     router.add_api_route("/api/v1/drills", _drill, methods=["POST"])
+    router.add_api_route("/api/v1/scrubs", _upkeep, methods=["POST"])
+    router.add_api_route("/api/v1/refreshes", _upkeep, methods=["POST"])
     router.add_api_route("/api/v1/jobs", _jobs, methods=["GET"])
     router.add_api_route("/api/v1/jobs/{job_id}", _job, methods=["GET"])
     return router
@@ -34,7 +35,7 @@ async def _ready(request: Request) -> Response:
 
 async def _status(request: Request) -> Response:
     client = client_of(request)
-    status = await client.status(_plain_token(request))
+    status = await client.status(plain_token_of(request))
     return JSONResponse(
         {
             "health": status.health,
@@ -42,6 +43,9 @@ async def _status(request: Request) -> Response:
             "writable": status.writable,
             "shares_missing": status.shares_missing,
             "versions_unreadable": status.versions_unreadable,
+            "versions_disputed": status.versions_disputed,
+            "versions_unverified": status.versions_unverified,
+            "warnings": list(status.warnings),
             "nodes": [_node_json(node) for node in status.nodes],
             "profiles": dict(client.cluster.manifest.profiles),
         }
@@ -49,29 +53,33 @@ async def _status(request: Request) -> Response:
 
 
 async def _drill(request: Request) -> Response:
-    token, body = _plain_token(request), await json_of(request, "nodes", "fault")
+    token, body = plain_token_of(request), await json_of(request, "nodes", "fault")
     nodes, fault = body["nodes"], body["fault"]
     if not isinstance(nodes, list) or not all(isinstance(text, str) for text in (*nodes, fault)):
         raise BadRequest('a drill looks like {"nodes": ["node-2"], "fault": "wipe"}')
-    job = await start_drill(client_of(request), token, nodes, fault)
+    return _accepted(await start_drill(client_of(request), token, nodes, fault))
+
+
+async def _upkeep(request: Request) -> Response:
+    token, body = plain_token_of(request), await json_of(request, optional=("prefix",))
+    if not isinstance(prefix := body.get("prefix", ""), str):
+        raise BadRequest("prefix must be text")
+    kind = "scrub" if request.url.path.endswith("scrubs") else "refresh"
+    return _accepted(await client_of(request).begin_upkeep(token, kind, prefix))
+
+
+def _accepted(job: Job) -> Response:
     return JSONResponse(_job_json(job), 202, {"Location": f"/api/v1/jobs/{job.id}"})
 
 
 async def _jobs(request: Request) -> Response:
-    jobs = await client_of(request).jobs(_plain_token(request))
+    jobs = await client_of(request).jobs(plain_token_of(request))
     return JSONResponse({"jobs": [_job_json(job) for job in jobs]})
 
 
 async def _job(request: Request, job_id: str) -> Response:
-    jobs = await client_of(request).jobs(_plain_token(request), job_id)
+    jobs = await client_of(request).jobs(plain_token_of(request), job_id)
     return JSONResponse(_job_json(jobs[0]))
-
-
-def _plain_token(request: Request) -> str:
-    """Return the token of a request that takes no parameters."""
-    token = token_of(request)
-    Query(request)
-    return token
 
 
 def _node_json(node: NodeState) -> dict[str, Any]:
@@ -81,12 +89,12 @@ def _node_json(node: NodeState) -> dict[str, Any]:
         "shares": node.shares,
         "shares_missing": node.shares_missing,
         "address": node.address or None,
+        "lying": node.lying,
         "problem": node.problem or None,
     }
 
 
 def _job_json(job: Job) -> dict[str, Any]:
-    started_at = datetime.fromtimestamp(job.started_at, UTC)
     return {
         "id": job.id,
         "kind": job.kind,
@@ -100,7 +108,7 @@ def _job_json(job: Job) -> dict[str, Any]:
         "plain_bytes": job.plain_bytes,
         "lower_bound_bytes": job.lower_bound_bytes,
         "upper_bound_bytes": job.upper_bound_bytes,
-        "started_at": started_at.isoformat(timespec="seconds").replace("+00:00", "Z"),
+        "started_at": timestamp(job.started_at),
         "seconds": round(job.seconds, 3),
         "error": job.error or None,
         "report": json.loads(job.report_json or "{}"),

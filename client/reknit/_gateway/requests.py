@@ -4,6 +4,7 @@ import asyncio
 import json
 import re
 from collections.abc import AsyncIterator
+from datetime import UTC, datetime
 from typing import Any
 from urllib.parse import parse_qsl, unquote_to_bytes
 
@@ -30,6 +31,17 @@ def token_of(request: Request) -> str:
         raise Unauthenticated("a token is needed, in the header 'Authorization: Bearer TOKEN'")
     client_of(request).cluster.tokens.verify(token.strip())
     return token.strip()
+
+
+def plain_token_of(request: Request) -> str:
+    """Return the token of a request that takes no parameters."""
+    token = token_of(request)
+    Query(request)
+    return token
+
+
+def timestamp(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 def name_of(request: Request) -> str:
@@ -87,14 +99,16 @@ async def body_of(request: Request, bytes_max: int) -> AsyncIterator[bytes]:
         yield piece
 
 
-async def json_of(request: Request, *fields: str) -> dict[str, Any]:
-    """Return the body's JSON object, whatever its Content-Type, if it has exactly these fields."""
+async def json_of(request: Request, *fields: str, optional: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Return the body's JSON object, whatever its Content-Type, if it has no other fields."""
     body = b"".join([piece async for piece in body_of(request, limits.SMALL_BYTES)])
     try:
-        document = json.loads(body)
+        document = json.loads(body or b"{}")
         json.dumps(document, ensure_ascii=False).encode()  # JSON can spell a lone surrogate.
     except (ValueError, RecursionError):
         raise BadRequest("the body is not valid JSON") from None
-    if not isinstance(document, dict) or set(document) != set(fields):
-        raise BadRequest(f"the body must be a JSON object with the fields {' and '.join(fields)}")
+    if not isinstance(document, dict) or not set(fields) <= set(document) <= {*fields, *optional}:
+        raise BadRequest(
+            f"the body must be a JSON object with the fields {', '.join(fields + optional)}"
+        )
     return document

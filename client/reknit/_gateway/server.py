@@ -68,6 +68,7 @@ async def serve_gateway(
         cluster = Cluster(credentials, coordinator, network, Runtime())
         async with aclosing(DirectClient(cluster, value_bytes_max)) as client:
             cluster.background.start(_forget_tokens(cluster))
+            cluster.background.start(credentials.follow(cluster.runtime))
             with listener.bind() as bound:
                 server = _Server(_configure(client, listener))
                 log.info("the gateway listens on port %d", bound.getsockname()[1])

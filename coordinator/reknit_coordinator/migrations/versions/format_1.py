@@ -37,6 +37,10 @@ def upgrade() -> None:
         sa.Column("epoch", sa.BigInteger, nullable=False),
         sa.Column("epoch_digest", sa.LargeBinary, nullable=False),
         sa.Column("missing", sa.Text, nullable=False),
+        sa.Column("unverified", sa.Text, nullable=False),
+        sa.Column("disputed", sa.Boolean, nullable=False),
+        sa.Column("displaced", sa.Boolean, nullable=False),
+        sa.Column("changed_by", sa.Text, nullable=False),
     )
     op.create_index("versions_by_id", "versions", ["version_id", "name"], unique=True)
     op.create_index("versions_by_name", "versions", ["name", "version"])
@@ -59,4 +63,20 @@ def upgrade() -> None:
         sa.Column("number", sa.Integer, primary_key=True),
         sa.Column("id", sa.Text, nullable=False, unique=True),
         sa.Column("job", sa.Text, nullable=False),
+    )
+    in_doubt = sa.text("(unverified != '' OR disputed)")
+    op.create_index(
+        "versions_in_doubt", "versions", ["id"], sqlite_where=in_doubt, postgresql_where=in_doubt
+    )
+    op.create_table(
+        "upkeep",
+        sa.Column("kind", sa.Text, primary_key=True),
+        sa.Column("done_at", sa.Double, nullable=False),
+        sa.Column("nodes", sa.Text, nullable=False),
+    )
+    op.create_table(
+        "tokens",
+        sa.Column("id", sa.Text, primary_key=True),
+        sa.Column("expires_at", sa.Double, nullable=False),
+        sa.Column("info", sa.Text, nullable=False),
     )

@@ -1,0 +1,83 @@
+"""Reads every share of a version, and tells the coordinator which are wrong.
+
+Only a client can do this, because only it may see the tags. It settles what a blind check cannot:
+which share is wrong, when too few others are left to outvote it.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping
+from functools import partial
+from itertools import combinations, islice
+
+from reknit._direct import segments
+from reknit._direct.cluster import Cluster
+from reknit_cluster import limits, methods
+from reknit_cluster.labels import Extent
+from reknit_cluster.manifest import Member
+from reknit_coding import checks
+from reknit_coding.read import read_plan
+from reknit_protos.coordinator_pb2 import ReadReport
+from reknit_protos.node_pb2 import ShareAccess
+
+
+async def verify(
+    cluster: Cluster,
+    token: str,
+    extent: Extent,
+    addresses: Mapping[Member, str],
+    fetch: Callable[[Member, int], Awaitable[bytes]],
+) -> None:
+    label = extent.label
+    right, wrong = list(addresses), list[Member]()
+    for number in range(extent.blocks):
+        async with cluster.segments_read:
+            fetched = await asyncio.gather(
+                *(fetch(node, number) for node in right), return_exceptions=True
+            )
+            blocks = {
+                n.slot: b for n, b in zip(right, fetched, strict=True) if isinstance(b, bytes)
+            }
+            agreeing = await cluster.runtime.offload(partial(_right_slots, extent, number, blocks))
+        if not agreeing:
+            return
+        wrong += [node for node in right if node.slot in blocks and node.slot not in agreeing]
+        right = [node for node in right if node.slot in agreeing]
+
+    is_whole = len(right) == label.scheme.n
+    for node in right if is_whole else ():
+        access = ShareAccess(
+            token=cluster.tokens.narrow(token, node.identity), label=label.to_wire(), slot=node.slot
+        )
+        await cluster.link(node, addresses[node]).call(methods.DROP_DISPLACED, access)
+    report = ReadReport(
+        token=cluster.for_coordinator(token),
+        label=label.to_wire(),
+        right=[node.slot for node in right],
+        wrong=[node.slot for node in wrong],
+        displaced_dropped=is_whole,
+    )
+    await cluster.ask(methods.REPORT_READ, report)
+
+
+def _right_slots(extent: Extent, number: int, blocks: Mapping[int, bytes]) -> frozenset[int]:
+    """Return the largest set of blocks that are one codeword with a good tag, if only one is.
+
+    A good tag alone is not enough: an error that changes only the keys leaves the message right.
+    """
+    label, scheme = extent.label, extent.label.scheme
+    for size in range(len(blocks), scheme.need - 1, -1):
+        found = []
+        for slots in islice(combinations(sorted(blocks), size), limits.READ_SUBSETS_MAX):
+            readers = slots[: scheme.need]
+            payload = read_plan(scheme, readers).decode(
+                [blocks[s] for s in readers], extent.width_of(number)
+            )
+            is_tagged = (
+                segments.open_payload(label, number, number == extent.blocks - 1, payload)
+                is not None
+            )
+            if is_tagged and checks.agree(scheme, {slot: blocks[slot] for slot in slots}):
+                found.append(frozenset(slots))
+        if found:
+            return found[0] if len(found) == 1 else frozenset()
+    return frozenset()

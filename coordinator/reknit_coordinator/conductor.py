@@ -1,0 +1,71 @@
+"""Gives orders to nodes, and notes the shares that they turn out to lack."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from reknit_cluster.errors import ReknitError, ShareUnusable
+from reknit_cluster.runtime import Runtime
+from reknit_coding.checks import commitment_to
+from reknit_coding.repair import Roles
+from reknit_coordinator import placement
+from reknit_coordinator.attempt import Attempt
+from reknit_coordinator.database import Database
+from reknit_coordinator.placement import Placed
+from reknit_coordinator.roster import Roster
+from reknit_protos.node_pb2 import RepairOrder, RepairProgress
+
+
+class Conductor:
+    def __init__(self, database: Database, roster: Roster, runtime: Runtime) -> None:
+        self.turn = asyncio.Lock()
+        """Repairs, scrubs and refreshes each hold this for one batch."""
+        self._database, self._roster, self._runtime = database, roster, runtime
+
+    async def run(
+        self,
+        batch: Sequence[Placed],
+        roles: Roles,
+        count: Callable[[RepairProgress, RepairProgress], None] | None = None,
+        **fields: Any,
+    ) -> dict[int, RepairProgress]:
+        """Return each node's last report.
+
+        Raises ShareUnusable if the catalog has learnt of a gap, and else an error with `suspects`.
+        """
+        group, challenge = batch[0].extent.label.group, self._runtime.random(32)
+        slots = sorted({*roles.helpers, *roles.receivers, *roles.targets})
+        seats = {slot: self._roster.seat(group, slot) for slot in slots}
+        order = RepairOrder(
+            manifest_number=self._roster.manifest.number,
+            attempt=self._runtime.random(16),
+            commitment=commitment_to(challenge),
+            shares=[share.extent.to_wire() for share in batch],
+            helpers=roles.helpers,
+            receivers=roles.receivers,
+            targets=roles.targets,
+            addresses={slot: seat.address for slot, seat in seats.items()},
+            **fields,
+        )
+        attempt = Attempt(order, challenge, seats, self._roster, count)
+        try:
+            await attempt.run()
+        except ReknitError as error:
+            noted = 0
+            for slot, report in attempt.reports.items():
+                lacking = [batch[place] for place in report.unusable if place < len(batch)]
+                # Of a refresh, it may be only the new share that is lacking.
+                if lacking and order.kind != RepairOrder.CHECK_REFRESH:
+                    mark = partial(
+                        placement.mark,
+                        node=seats[slot].member,
+                        incarnation=report.incarnation,
+                        shares=lacking,
+                        held=False,
+                    )
+                    noted += await self._database.write(mark)
+            if noted:
+                raise ShareUnusable(str(error)) from None
+            raise ReknitError(str(error), suspects=attempt.suspects) from None
+        return attempt.reports

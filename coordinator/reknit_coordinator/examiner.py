@@ -1,0 +1,119 @@
+"""Finds wrong shares by blind checks, and acts only on what no single liar could have staged."""
+
+import itertools
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+
+from reknit_cluster import limits, methods
+from reknit_cluster.errors import ReknitError
+from reknit_coding import checks
+from reknit_coding.repair import Roles
+from reknit_coding.scheme import Scheme, Slots
+from reknit_coordinator import placement
+from reknit_coordinator.conductor import Conductor
+from reknit_coordinator.database import Database
+from reknit_coordinator.placement import Placed
+from reknit_coordinator.roster import Roster
+from reknit_protos.node_pb2 import InventoryRequest, RepairOrder
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Findings:
+    passed: list[Placed] = field(default_factory=list)
+    disputed: list[Placed] = field(default_factory=list)
+    """Some share of each is wrong, and only a read can tell which."""
+    wrong: dict[int, list[Placed]] = field(default_factory=dict)
+    splits: int = 0
+
+
+class Examiner:
+    def __init__(
+        self,
+        database: Database,
+        roster: Roster,
+        conductor: Conductor,
+        wake_repairs: Callable[[], None],
+    ) -> None:
+        self._database, self._roster, self._conductor = database, roster, conductor
+        self._wake_repairs = wake_repairs
+        self._turns = itertools.count()
+
+    async def examine(self, batch: Sequence[Placed], slots: Slots, fresh: Slots = ()) -> Findings:
+        """Check these slots' shares, and record the result. `fresh` slots were just rebuilt."""
+        findings, group = Findings(), batch[0].extent.label.group
+        await self._judge(batch, slots, fresh, findings)
+        await self._database.write(
+            partial(placement.passed, shares=findings.passed, slots=slots, fresh=fresh)
+        )
+        if findings.disputed:
+            log.warning(
+                "the shares of %d versions disagree, and too few vote", len(findings.disputed)
+            )
+            await self._database.write(partial(placement.dispute, shares=findings.disputed))
+        await self.displace(group, findings.wrong, blameless=fresh)
+        return findings
+
+    async def displace(
+        self, group: str, wrong: Mapping[int, Sequence[Placed]], blameless: Slots
+    ) -> None:
+        """Have nodes set wrong shares aside. They go missing together, so none helps another."""
+        for slot, shares in wrong.items():
+            seat = self._roster.seat(group, slot)
+            log.warning("%s has %d wrong shares with good checksums", seat.name, len(shares))
+            seat.lies += 0 if slot in blameless else len(shares)
+            with suppress(ReknitError):  # If it keeps them, the check after their repair fails.
+                request = InventoryRequest(shares=[share.extent.to_wire() for share in shares])
+                await self._roster.link(seat).call(methods.DISPLACE, request)
+        if wrong:
+            await self._database.write(partial(placement.displace, wrong=wrong))
+            self._wake_repairs()
+
+    async def folds(
+        self, batch: Sequence[Placed], dealers: Slots, slots: Slots, refresh_digest: bytes = b""
+    ) -> dict[int, bytes]:
+        """Run one check, of the shares or of what a refresh added to them."""
+        kind = RepairOrder.CHECK_REFRESH if refresh_digest else RepairOrder.CHECK
+        reports = await self._conductor.run(
+            batch, Roles(dealers, slots, ()), kind=kind, refresh_digest=refresh_digest
+        )
+        scheme = batch[0].extent.label.scheme
+        size = scheme.alpha * checks.FOLDS * checks.fold_width(scheme)
+        return {slot: reports[slot].masked_folds[:size].ljust(size) for slot in slots}
+
+    def dealers(self, scheme: Scheme, slots: Slots) -> Iterator[Slots]:
+        """Yield sets of dealers with no node in all of them, if there is a node to spare."""
+        start = next(self._turns) % len(slots)
+        pool = (slots[start:] + slots[:start])[: scheme.hide + 2]
+        return (tuple(sorted(chosen)) for chosen in itertools.combinations(pool, scheme.hide + 1))
+
+    async def _judge(
+        self, batch: Sequence[Placed], slots: Slots, fresh: Slots, findings: Findings
+    ) -> None:
+        """A lying dealer can make any node look wrong, but cannot make a check pass."""
+        scheme = batch[0].extent.label.scheme
+        unverified = {*fresh, *(slot for share in batch for slot in share.unverified)}
+        splitting = len(batch) > 1 and findings.splits < limits.SPLITS_MAX
+        verdicts = set()
+        for dealers in self.dealers(scheme, slots):
+            verdicts.add(
+                checks.outvoted(scheme, await self.folds(batch, dealers, slots), unverified)
+            )
+            if () in verdicts:
+                findings.passed += batch
+                return
+            if splitting and findings.splits:
+                break
+        if splitting:
+            findings.splits += 1
+            for half in (batch[: len(batch) // 2], batch[len(batch) // 2 :]):
+                await self._judge(half, slots, fresh, findings)
+        elif len(verdicts) == 1 and (wrong := verdicts.pop()):
+            for slot in wrong:
+                findings.wrong.setdefault(slot, []).extend(batch)
+        else:
+            findings.disputed += batch

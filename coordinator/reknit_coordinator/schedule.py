@@ -1,0 +1,122 @@
+"""Starts scrubs and refreshes by itself: by the calendar, and after a node was replaced."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import sqlalchemy as sa
+
+from reknit_cluster import limits
+from reknit_cluster.runtime import Runtime, monotonic, repeat, together
+from reknit_coordinator import placement, tables
+from reknit_coordinator.database import Database
+from reknit_coordinator.jobs import SUCCEEDED
+from reknit_coordinator.roster import Roster
+from reknit_coordinator.upkeep import REFRESH, SCRUB, Upkeep
+from reknit_protos.coordinator_pb2 import Job
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """In days. 0 means never."""
+
+    scrub_every: float = limits.SCRUB_EVERY_DAYS
+    refresh_every: float = limits.REFRESH_EVERY_DAYS
+
+
+class Schedule:
+    def __init__(
+        self,
+        calendar: Calendar,
+        database: Database,
+        roster: Roster,
+        upkeep: Upkeep,
+        runtime: Runtime,
+    ) -> None:
+        self._every_days = {SCRUB: calendar.scrub_every, REFRESH: calendar.refresh_every}
+        self._database, self._roster, self._upkeep, self._runtime = (
+            database,
+            roster,
+            upkeep,
+            runtime,
+        )
+        self._last: dict[str, Any] = {}
+        self._not_before = {SCRUB: 0.0, REFRESH: 0.0}
+        self._doubts: object = None
+
+    async def run(self) -> None:
+        first = [
+            {"kind": kind, "done_at": self._runtime.now(), "nodes": self._nodes()}
+            for kind in self._every_days
+        ]
+        self._last = await self._database.write(partial(_load, first=first))
+        await self._roster.heard()
+        pause_s = limits.CREDENTIALS_POLL_S
+        try:
+            await together(
+                repeat(self._settle_doubts, limits.CALL_BACK_S, "checking shares in doubt"),
+                *(
+                    repeat(partial(self._start_if_due, kind), pause_s, kind)
+                    for kind in self._every_days
+                ),
+            )
+        finally:
+            await self._upkeep.background.close()
+
+    @property
+    def awaits_refresh(self) -> bool:
+        """A node was replaced, and its shares are still of use."""
+        return bool(self._last) and self._last[REFRESH]["nodes"] != self._nodes()
+
+    async def begin(self, kind: str, prefix: str = "") -> Job:
+        done = {"done_at": self._runtime.now(), "nodes": self._nodes()}
+        job, running = await self._upkeep.begin(kind, prefix)
+
+        async def note_success() -> None:
+            await running
+            if job.state == SUCCEEDED:
+                update = sa.update(tables.upkeep).where(tables.upkeep.c.kind == kind).values(done)
+                await self._database.write(lambda db: db.execute(update).rowcount)
+                self._last[kind], self._not_before[kind] = done, 0
+
+        if not prefix:
+            self._not_before[kind] = monotonic() + limits.UPKEEP_RETRY_S
+            self._upkeep.background.start(note_success())
+        return job
+
+    async def _start_if_due(self, kind: str) -> None:
+        every_s = self._every_days[kind] * limits.DAY_S
+        overdue = every_s and self._runtime.now() - self._last[kind]["done_at"] >= every_s
+        if monotonic() < self._not_before[kind] or self._upkeep.is_running(kind):
+            return
+        if kind == SCRUB and overdue:
+            await self.begin(SCRUB)
+        elif kind == REFRESH and (overdue or self.awaits_refresh) and await self._is_settled():
+            await self.begin(REFRESH)
+
+    async def _is_settled(self) -> bool:
+        """Every present node is up, and nothing that can be repaired is missing."""
+        members = self._roster.manifest.members
+        if not all(
+            seat.up and seat.member == members[seat.name] for seat in self._roster.seats.values()
+        ):
+            return False
+        gaps = await self._database.scan(placement.gaps)
+        return all(gap.scheme.n - len(gap.missing) < gap.scheme.need for gap in gaps)
+
+    async def _settle_doubts(self) -> None:
+        """Look again only when there is something new to go on."""
+        counts = await self._database.scan(placement.doubts)
+        state = (counts, [seat.run for seat in self._roster.seats.values() if seat.up])
+        if any(counts) and state != self._doubts:
+            await self._upkeep.settle_doubts()
+        self._doubts = state
+
+    def _nodes(self) -> str:
+        return " ".join(member.identity.serial for member in self._roster.manifest.members.values())
+
+
+def _load(db: sa.Connection, first: list[dict[str, Any]]) -> dict[str, Any]:
+    if not db.execute(sa.select(tables.upkeep)).first():
+        db.execute(sa.insert(tables.upkeep), first)
+    return {row["kind"]: row for row in db.execute(sa.select(tables.upkeep)).mappings()}

@@ -1,0 +1,134 @@
+"""Scrubs and refreshes: jobs that walk the whole catalog, a batch at a time, at a gentle pace."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
+
+from reknit_cluster import limits
+from reknit_cluster.errors import BadRequest, Conflict, ReknitError, ShareUnusable, Unavailable
+from reknit_cluster.runtime import Background, monotonic
+from reknit_coordinator import catalog, placement
+from reknit_coordinator.conductor import Conductor
+from reknit_coordinator.database import Database
+from reknit_coordinator.examiner import Examiner
+from reknit_coordinator.jobs import Jobs
+from reknit_coordinator.placement import Placed
+from reknit_coordinator.records import RecordFeed
+from reknit_coordinator.refresh import refresh_batch
+from reknit_coordinator.roster import Roster
+from reknit_protos.coordinator_pb2 import Job
+
+SCRUB, REFRESH = "scrub", "refresh"
+_TRIES = 3
+
+_Work = Callable[[Sequence[Placed]], Awaitable[list[int]]]
+"""Deals with a batch, and returns the ids of the versions that it is done with."""
+
+
+class Upkeep:
+    def __init__(
+        self,
+        database: Database,
+        roster: Roster,
+        jobs: Jobs,
+        feed: RecordFeed,
+        conductor: Conductor,
+        examiner: Examiner,
+        wake_repairs: Callable[[], None],
+    ) -> None:
+        self.background = Background()
+        self._database, self._roster, self._jobs, self._feed = database, roster, jobs, feed
+        self._conductor, self._examiner, self._wake_repairs = conductor, examiner, wake_repairs
+
+    async def begin(self, kind: str, prefix: str = "") -> tuple[Job, "asyncio.Task[None]"]:
+        if kind not in (SCRUB, REFRESH):
+            raise BadRequest("upkeep is a scrub or a refresh")
+        await self._roster.require_current_catalog()
+        if sum(job.kind == kind for job in self._jobs.running.values()) >= limits.UPKEEP_JOBS_MAX:
+            raise Conflict(f"{limits.UPKEEP_JOBS_MAX} jobs of this kind are running already")
+        if kind == REFRESH and (down := [s.name for s in self._roster.seats.values() if not s.up]):
+            raise Unavailable(
+                f"a refresh needs every node, and lacks {', '.join(down)}", silent=down
+            )
+        job = await self._jobs.start(kind)
+        return job, self.background.start(self._run(job, prefix))
+
+    def is_running(self, kind: str) -> bool:
+        return any(job.kind == kind for job in self._jobs.running.values())
+
+    async def settle_doubts(self) -> None:
+        """Check the versions that are disputed or unverified, with whichever nodes are up now."""
+        await self._walk(Job(), self._scrub, partial(placement.page, in_doubt=True))
+
+    async def _run(self, job: Job, prefix: str) -> None:
+        error = "it was interrupted"
+        try:
+            job.total, last = await self._database.scan(partial(placement.census, prefix=prefix))
+            work = self._scrub if job.kind == SCRUB else self._refresh
+            error = await self._walk(
+                job, work, partial(placement.page, prefix=prefix, last_id=last)
+            )
+            if job.kind == REFRESH:  # The old epoch is erased by a record.
+                sequence = await self._database.read(catalog.last_sequence)
+                for group, nodes in self._roster.manifest.groups.items():
+                    await self._feed.deliver(sequence, group, len(nodes))
+            job.total = job.total if error else job.done
+        except ReknitError as failure:
+            error = str(failure)
+        finally:
+            await self._jobs.finish(job, error)
+
+    async def _walk(self, job: Job, work: _Work, page: Callable[..., list[Placed]]) -> str:
+        """Returns what went wrong, if anything did."""
+        after, left, reason, patience_s = 0, 0, "", limits.STREAM_TIMEOUT_S
+        while shares := await self._database.scan(partial(page, after_id=after)):
+            after, waiting, failures = shares[-1].id, {share.id for share in shares}, 0
+            while waiting and failures < _TRIES:
+                before = len(waiting)
+                try:
+                    await self._pass(job, work, waiting)
+                except ShareUnusable:
+                    self._wake_repairs()
+                    continue
+                except ReknitError as error:
+                    reason, failures = str(error), failures + 1
+                if len(waiting) == before:  # They may be waiting for a repair.
+                    if patience_s <= 0 or not job.id:
+                        break
+                    patience_s -= limits.HEARTBEAT_S
+                    await asyncio.sleep(limits.HEARTBEAT_S)
+            left += len(waiting)
+            if failures == _TRIES and job.kind == REFRESH:
+                return reason  # Each try leaves shares behind until the next success.
+        reason = reason or "their shares are missing, disputed or on nodes that are down"
+        return f"{left} versions were left out: {reason}" if left else ""
+
+    async def _pass(self, job: Job, work: _Work, waiting: set[int]) -> None:
+        shares = await self._database.scan(partial(placement.with_ids, ids=list(waiting)))
+        waiting &= {share.id for share in shares}  # The rest were destroyed.
+        for stale in placement.batches(shares):
+            async with self._conductor.turn:
+                started, ids = monotonic(), [share.id for share in stale]
+                now = await self._database.scan(partial(placement.with_ids, ids=ids))
+                for batch in placement.batches(now):
+                    done = await work(batch)
+                    waiting.difference_update(done)
+                    job.done += len(done)
+            size = sum(share.extent.share_bytes for share in stale)
+            await asyncio.sleep(size / limits.UPKEEP_BYTES_PER_S - (monotonic() - started))
+
+    async def _scrub(self, batch: Sequence[Placed]) -> list[int]:
+        label = batch[0].extent.label
+        slots = tuple(s for s in self._roster.slots_up(label.group) if s not in batch[0].missing)
+        if len(slots) <= label.scheme.hide:
+            return []
+        await self._examiner.examine(batch, slots)
+        return [share.id for share in batch]
+
+    async def _refresh(self, batch: Sequence[Placed]) -> list[int]:
+        label = batch[0].extent.label
+        if batch[0].missing or self._roster.slots_up(label.group) != label.scheme.slots:
+            return []
+        return await refresh_batch(
+            batch, self._database, self._roster, self._conductor, self._examiner
+        )

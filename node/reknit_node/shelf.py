@@ -1,0 +1,110 @@
+"""The rules for what enters a store and what leaves it. Each method runs inside one transaction.
+
+A share leaves only on a record: a destroy, or a later epoch that this node holds. One that a check
+finds wrong is moved aside, and stays until a client has verified the tag.
+"""
+
+from collections.abc import Collection, Sequence
+
+from reknit_cluster.errors import Conflict
+from reknit_cluster.labels import Label
+from reknit_node.disk import Disk
+from reknit_node.draft import Draft
+from reknit_node.index import Entry, Index
+from reknit_node.share_format import KEY_PART_BYTES, displaced_key, share_key, version_key
+from reknit_protos.shares_pb2 import Record
+
+STORE = "store"
+
+
+def share_path(store: str, key: bytes) -> str:
+    return f"{store}/shares/{key[:1].hex()}/{key.hex()}"
+
+
+class Shelf:
+    def __init__(self, disk: Disk, node: str) -> None:
+        self._disk, self._node = disk, node
+
+    def require_new(self, index: Index, label: Label) -> None:
+        key = share_key(label)
+        if not _is_allowed(label, index.record(key)):
+            raise Conflict(
+                f"{self._node} has a record that this version was destroyed or refreshed"
+            )
+        if index.entry(key) or index.entry(displaced_key(label)):
+            raise Conflict(f"{self._node} holds this share already, and a share is written once")
+
+    def wants(self, index: Index, key: bytes, label: Label, *, overriding: bool = False) -> bool:
+        entry = index.entry(key)
+        return (entry is None or entry.damaged or overriding) and _is_allowed(
+            label, index.record(key)
+        )
+
+    def enter(self, index: Index, draft: Draft) -> None:
+        key = share_key(draft.label)
+        if draft.file:
+            draft.file.publish(share_path(STORE, key))
+        index.put(Entry(key, draft.label.encoded, draft.width, False, draft.body))
+        if draft.label.epoch:
+            self.retire(index, key)
+
+    def record(self, index: Index, records: Sequence[Record]) -> list[Record]:
+        """Keep records and carry them out. Returns the destroys that erased something."""
+        destroys = []
+        for record in records:
+            index.put_record(record)
+            version = version_key(record.name, record.version_id)
+            if record.destroyed:
+                if self._erase(index, version, keep=()):
+                    destroys.append(record)
+            elif record.epoch:
+                self.retire(index, version)
+        return destroys
+
+    def retire(self, index: Index, key: bytes) -> None:
+        """Erase a version's shares from before its recorded epoch, if that epoch is here."""
+        record = index.record(key)
+        if record and record.epoch:
+            entries = {e: Label.decode(e.label) for e in index.entries_of(key[:KEY_PART_BYTES])}
+            keep = {entry: label for entry, label in entries.items() if _is_allowed(label, record)}
+            if any(
+                label.epoch == record.epoch and not entry.damaged for entry, label in keep.items()
+            ):
+                self._erase(index, key[:KEY_PART_BYTES], {entry.key for entry in keep})
+
+    def displace(self, index: Index, label: Label) -> None:
+        """The first share to be set aside stays: any later one was rebuilt, and never passed."""
+        entry, aside = index.entry(share_key(label)), displaced_key(label)
+        if entry is None:
+            return
+        path = share_path(STORE, entry.key)
+        if not index.entry(aside):
+            if entry.body is None and self._disk.stat(path):
+                self._disk.move(path, share_path(STORE, aside))
+            index.put(entry._replace(key=aside, damaged=False))
+        index.erase(entry.key)
+        self._disk.remove(path)
+
+    def drop_displaced(self, index: Index, label: Label) -> None:
+        entry = index.entry(share_key(label))
+        if entry and not entry.damaged:
+            index.erase(displaced_key(label))
+            self._disk.remove(share_path(STORE, displaced_key(label)))
+
+    def _erase(self, index: Index, version: bytes, keep: Collection[bytes]) -> bool:
+        doomed = [entry.key for entry in index.entries_of(version) if entry.key not in keep]
+        for key in doomed:
+            index.erase(key)
+        # By the folder and not the index: a crash can leave a file that was never entered.
+        folder, prefix = share_path(STORE, version).rsplit("/", 1)
+        for name in set(self._disk.names_in(folder)) - {key.hex() for key in keep}:
+            if name.startswith(prefix):
+                self._disk.remove(f"{folder}/{name}")
+        return bool(doomed)
+
+
+def _is_allowed(label: Label, record: Record | None) -> bool:
+    if record is None:
+        return True
+    is_current = (label.epoch, label.epoch_digest) == (record.epoch, record.epoch_digest)
+    return not record.destroyed and (is_current or label.epoch > record.epoch)

@@ -1,0 +1,162 @@
+"""Narrower tokens, revocation, and the nodes' audit logs."""
+
+import json
+from dataclasses import replace
+
+import pytest
+
+from reknit._direct.token_admin import create_token, list_tokens, revoke_token
+from reknit_cluster import methods
+from reknit_cluster.errors import Forbidden, NotFound, Refused, Unauthenticated, Unavailable
+from reknit_cluster.tokens import Operation
+from reknit_protos.coordinator_pb2 import ChangeRequest
+from reknit_protos.node_pb2 import ReadBlockRequest
+from tests.support import stored
+from tests.support.conductor import Conductor, order_for
+from tests.support.waiting import eventually
+
+
+async def issue(cluster, parent=None, ttl_s=3600, **rights):
+    prefixes = {Operation(right): texts for right, texts in rights.items()}
+    return await create_token(cluster.client.cluster, parent or cluster.token, prefixes, ttl_s)
+
+
+async def read_at(cluster, node, label, token):
+    request = ReadBlockRequest(access=cluster.access(node, label, token))
+    return await cluster.link("gateway", node).call(methods.READ_BLOCK, request)
+
+
+def audit(cluster, node):
+    return [
+        json.loads(line) for line in (cluster.data(node) / "audit.jsonl").read_text().splitlines()
+    ]
+
+
+async def test_each_node_holds_a_token_to_its_prefixes_and_its_expiry(cluster):
+    odd = 'a "$b" \\%é/'
+    for name in ("app/x", "app2/x", f"{odd}x"):
+        await cluster.put(name, b"value")
+    _, token = await issue(cluster, read=["app/", odd], write=["tmp/"])
+    for name in ("app/x", f"{odd}x"):
+        assert await cluster.client.get(token, name) == b"value"
+    await cluster.client.put(token, "tmp/x", b"value")
+    for name in ("app2/x", "tmp/x"):
+        with pytest.raises(Forbidden):
+            await read_at(cluster, "node-1", (await cluster.extent(name)).label, token)
+    label = (await cluster.extent("app/x")).label
+    cluster.runtime.ahead_s = 3602
+    with pytest.raises(Unauthenticated, match="expired"):
+        await read_at(cluster, "node-1", label, token)
+
+
+async def test_a_token_can_issue_only_narrower_ones(cluster):
+    await cluster.put("other", b"value")
+    parent, token = await issue(cluster, read=["app/"])
+    for wider in ({"read": ["ap"]}, {"write": ["app/"]}, {"admin": ["app/"]}):
+        with pytest.raises(Forbidden):
+            await issue(cluster, token, **wider)
+    child, _ = await issue(cluster, token, ttl_s=10**6, read=["app/db/"])
+    assert child.expires_at == parent.expires_at
+    homemade = cluster.tokens.derive(token, [(Operation.READ, "")], parent.expires_at)
+    with pytest.raises(Forbidden):
+        await read_at(cluster, "node-1", (await cluster.extent("other")).label, homemade)
+
+
+async def test_a_listing_shows_only_what_the_token_may_read(cluster):
+    for name in ("a", "app/1", "app/db/1", "app2/x", "b/1", "b/2"):
+        await cluster.put(name, b"")
+    _, token = await issue(cluster, read=["b/", "app/", "app/db/"], write=[""])
+    _, child = await issue(cluster, token, read=["app/db/"])
+
+    async def listed(token, **options):
+        return [entry.name for entry in (await cluster.client.page(token, **options)).entries]
+
+    assert await listed(token) == ["app/1", "app/db/1", "b/1", "b/2"]
+    assert await listed(token, after="app/1", limit=2) == ["app/db/1", "b/1"]
+    assert await listed(token, prefix="app") == ["app/1", "app/db/1"]
+    assert await listed(token, prefix="b/2") == ["b/2"]
+    assert await listed(child) == ["app/db/1"]
+
+
+async def test_rule_8_a_revocation_goes_straight_to_the_nodes_and_survives_a_wipe(cluster):
+    await cluster.put("key", b"value")
+    label = (await cluster.extent("key")).label
+    info, token = await issue(cluster, read=[""])
+    _, child = await issue(cluster, token, read=["k"])
+
+    async def withhold(beat):
+        beat.revocations_digest = cluster.credentials("coordinator").revoked.digest
+
+    cluster.hooks["coordinator", methods.HEARTBEAT] = withhold
+    await revoke_token(cluster.client.cluster, cluster.token, info.id)
+    assert [t.revoked for t in await list_tokens(cluster.client.cluster, cluster.token)] == [
+        True,
+        True,
+    ]
+    await cluster.stop("coordinator")
+    await cluster.wipe("node-1")
+    await cluster.start("node-1")
+    for node in cluster.nodes:
+        for revoked in (token, child):
+            with pytest.raises(Unauthenticated, match="revoked"):
+                await read_at(cluster, node, label, revoked)
+
+
+async def test_a_node_that_was_away_learns_of_a_revocation(cluster):
+    info, _ = await issue(cluster, read=[""])
+    await cluster.stop("node-1", "node-2", "node-3")
+    with pytest.raises(Unavailable, match="the coordinator has the revocation, but 3 nodes"):
+        await revoke_token(cluster.client.cluster, cluster.token, info.id)
+    await cluster.start("node-1")
+    await eventually(lambda: info.id in cluster.credentials("node-1").revoked)
+
+
+async def test_only_an_admin_of_all_its_prefixes_may_revoke_a_token(cluster):
+    inside, reader = await issue(cluster, read=["app/a/", "app/b/"])
+    outside, _ = await issue(cluster, read=["app/", "db/"])
+    _, admin = await issue(cluster, admin=["app/"])
+    for token, target in ((reader, inside), (admin, outside)):
+        with pytest.raises(Forbidden):
+            await revoke_token(cluster.client.cluster, token, target.id)
+    with pytest.raises(Forbidden):
+        await cluster.client.begin_upkeep(admin, "scrub")
+    with pytest.raises(Forbidden):
+        await cluster.link("gateway", "node-1").call(
+            methods.REVOKE_AT_NODE,
+            methods.REVOKE.request(token=cluster.narrowed("node-1", reader), id=outside.id),
+        )
+    with pytest.raises(NotFound):
+        await revoke_token(cluster.client.cluster, cluster.token, "0" * 24)
+    await revoke_token(cluster.client.cluster, admin, inside.id)
+    assert outside.id not in [info.id for info in await list_tokens(cluster.client.cluster, admin)]
+
+
+async def test_each_node_logs_who_touched_which_name_and_each_plan(cluster):
+    info, token = await issue(cluster, read=["app/"], write=["app/"])
+    await cluster.client.put(token, "app/key", b"hunter2")
+    await cluster.client.get(token, "app/key", only=["node-1", "node-2", "node-3"])
+    extent = await cluster.extent("app/key")
+    with pytest.raises(Forbidden):
+        await read_at(cluster, "node-1", replace(extent.label, name="other"), token)
+    with Conductor(cluster) as conductor:
+        await conductor.run(order_for(cluster, extent))
+        with pytest.raises(Refused):
+            await conductor.give(order_for(cluster, extent, receivers=(1, 5)), 1)
+    await cluster.client.change(token, "app/key", ChangeRequest.DESTROY)
+
+    lines = audit(cluster, "node-1")
+    assert [(line["event"], line["token"], line["name"]) for line in lines if "name" in line] == [
+        ("write", info.id, "app/key"),
+        ("read", info.id, "app/key"),
+        ("denied", info.id, "other"),
+        ("destroy", info.id, "app/key"),
+    ]
+    assert sorted(line["outcome"][:7] for line in lines if line["event"] == "plan") == [
+        "ran",
+        "refused",
+    ]
+    assert (
+        sum(line["event"] == "read" for node in cluster.nodes for line in audit(cluster, node)) == 3
+    )
+    for secret in (b"hunter2", token[:60].encode()):
+        assert not stored.files_holding(cluster.data("node-1"), secret)

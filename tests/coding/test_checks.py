@@ -1,0 +1,118 @@
+"""The blind check and the refresh, proved by rank for every scheme."""
+
+import os
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+import pytest
+
+from reknit_coding import checks, linear
+from reknit_coding.audit import Auditor, Transcript
+from reknit_coding.plan import UnsafePlan
+from reknit_coding.scheme import Scheme
+from reknit_coding.schemes import FAMILIES, parse_spec
+from tests.support import plans
+
+SHAMIR = parse_spec("shamir:n=5,need=3")
+SPECS = [
+    f"{name}:{example}" for name, family in FAMILIES.items() for example in family.examples
+] + [
+    "mbr:n=5,need=3,hide=1,helpers=4,keys=rows",
+    "mbcr:n=4,need=2,hide=1,helpers=2,together=2,precode=gabidulin",
+    "mscr:n=5,need=3,hide=1,watched=1,together=2,precode=gabidulin",
+]
+every_scheme = pytest.mark.parametrize("scheme", list(map(parse_spec, SPECS)), ids=SPECS)
+
+
+def coalitions(scheme):
+    return list(combinations(scheme.slots, scheme.hide))
+
+
+def results(scheme, wrong=()):
+    shares = scheme.encode([os.urandom(20 * scheme.message)], os.urandom(20 * scheme.keys), 20)
+    return {s: os.urandom(len(share)) if s in wrong else share for s, share in enumerate(shares, 1)}
+
+
+@every_scheme
+def test_a_check_shows_the_coordinator_and_hide_nodes_nothing_but_their_own_shares(scheme):
+    auditor = Auditor(
+        scheme, [checks.check_plan(scheme, scheme.slots[: scheme.hide + 1], scheme.slots)]
+    )
+    for coalition in coalitions(scheme):
+        assert np.array_equal(
+            auditor.knowledge(coalition)[0], linear.echelon(scheme.rows(*coalition))
+        )
+
+
+@every_scheme
+def test_the_check_of_a_refresh_shows_nothing_of_what_was_dealt(scheme):
+    code = scheme.generator[:, scheme.message :]
+    dealt = type("Dealt", (Scheme,), {"family": f"dealt in {scheme.spec}"})(
+        {}, n=scheme.n, need=scheme.need, hide=scheme.hide, message=0, generator=code
+    )
+    plan = checks.check_plan(scheme, scheme.slots[-scheme.hide - 1 :], scheme.slots, of_zero=True)
+    auditor = Auditor(dealt, [replace(plan, scheme=dealt)])
+    for coalition in coalitions(scheme):
+        assert np.array_equal(
+            auditor.knowledge(coalition)[0], linear.echelon(dealt.rows(*coalition))
+        )
+
+
+@every_scheme
+def test_hide_shares_from_before_a_refresh_and_hide_from_after_leak_nothing(scheme):
+    transcript = Transcript(checks.refresh_plan(scheme, scheme.slots[: scheme.hide + 1]))
+    message = range(transcript.key_columns, transcript.key_columns + scheme.message)
+
+    def leak(*rows):
+        view = np.vstack(rows)
+        return linear.rank(view) - linear.rank(np.delete(view, message, axis=1))
+
+    sets = coalitions(scheme)
+    for before, after in zip(sets[:10], sets[::-1], strict=False):
+        assert (
+            leak(*map(transcript.share, before), *(transcript.rebuilt[slot] for slot in after)) == 0
+        )
+        assert leak(transcript.view(before)) == 0  # Watched throughout.
+    assert (
+        leak(*(transcript.rebuilt[slot] for slot in scheme.slots[: scheme.need])) == scheme.message
+    )
+
+
+def test_with_only_hide_dealers_a_check_would_leak_so_no_node_runs_it():
+    with pytest.raises(UnsafePlan, match="3 dealers are needed"):
+        checks.check_plan(SHAMIR, (1, 2), SHAMIR.slots)
+    plan = checks.check_plan(SHAMIR, (1, 2, 3), SHAMIR.slots)
+    assert Auditor(SHAMIR, [plans.without_helper(plan, 3)]).examine((1, 2)).leak == 1
+
+
+@every_scheme
+def test_folds_of_right_shares_agree_and_one_wrong_bit_shows(scheme):
+    width, challenge = 3 * checks.fold_width(scheme), os.urandom(32)
+    shares = scheme.encode(
+        [os.urandom(width * scheme.message)], os.urandom(width * scheme.keys), width
+    )
+    nothing = bytes(scheme.alpha * checks.FOLDS * checks.fold_width(scheme))
+
+    def folds():
+        return {
+            s: checks.fold(scheme, challenge, 0, share, nothing)
+            for s, share in enumerate(shares, 1)
+        }
+
+    assert checks.agree(scheme, folds())
+    assert not checks.agree(scheme, folds(), of_zero=True)
+    shares[0] = shares[0][:-1] + bytes([shares[0][-1] ^ 1])
+    assert not checks.agree(scheme, folds())
+
+
+def test_it_takes_need_plus_two_to_locate_an_error():
+    assert checks.outvoted(SHAMIR, results(SHAMIR), ()) == ()
+    assert checks.outvoted(SHAMIR, results(SHAMIR, [4]), ()) == (4,)
+    assert checks.outvoted(SHAMIR, results(SHAMIR, [2, 4]), ()) is None
+    assert checks.outvoted(SHAMIR, dict(list(results(SHAMIR, [4]).items())[:4]), ()) is None
+
+
+def test_rule_11_an_unverified_share_can_be_outvoted_but_cannot_outvote():
+    assert checks.outvoted(SHAMIR, results(SHAMIR, [4]), [5]) is None
+    assert checks.outvoted(SHAMIR, results(SHAMIR, [4, 5]), [4, 5]) == (4, 5)
