@@ -12,6 +12,7 @@ from reknit_cluster.errors import SetupError
 from reknit_cluster.files import owning, read_file, write_file
 from reknit_cluster.identity import Identity, Role
 from reknit_cluster.manifest import Manifest
+from reknit_cluster.revocations import Revocations
 from reknit_coding.scheme import Scheme
 
 COORDINATOR, GATEWAY = "coordinator", "gateway"
@@ -75,6 +76,9 @@ class ClusterFolder:
                 raise SetupError(
                     f"there is no node {name[:64]!r}: try {', '.join(authority.manifest.members)}"
                 )
+            known = self.root.glob(f"*/credentials/{credentials.REVOKED}")
+            revoked = {token_id for path in known for token_id in Revocations(path).ids}
+            Revocations(self.credentials(name) / credentials.REVOKED).add(revoked)
             authority.replace_node(name)
             authority.issue_credentials(
                 authority.manifest.members[name].identity, self.credentials(name)

@@ -3,9 +3,11 @@
 import re
 import sys
 from collections.abc import Mapping, Sequence
+from functools import cache
 
 from reknit_cluster.errors import SetupError
 from reknit_cluster.manifest import DEFAULT_PROFILE, Manifest
+from reknit_coding.audit import Finding
 from reknit_coding.scheme import BadSpec, Scheme
 from reknit_coding.schemes import parse_spec
 from reknit_coding.survey import QUICK, survey
@@ -42,13 +44,18 @@ def audited(schemes: Mapping[str, Scheme], nodes: int) -> dict[str, str]:
         if scheme.n != nodes:
             raise SetupError(f"the profile {name} is for {scheme.n} nodes, and there are {nodes}")
     for name, scheme in schemes.items():
-        worst = survey(scheme, largest=scheme.hide, effort=QUICK).worst[scheme.hide]
+        worst = _worst(scheme)
         if worst.leak:
             raise SetupError(
                 f"the profile {name} fails its audit: "
                 f"slots {worst.coalition} learn {worst.leak} symbols"
             )
     return {name: scheme.spec for name, scheme in schemes.items()}
+
+
+@cache
+def _worst(scheme: Scheme) -> Finding:
+    return survey(scheme, largest=scheme.hide, effort=QUICK).worst[scheme.hide]
 
 
 def weaknesses(profiles: Mapping[str, str]) -> list[str]:

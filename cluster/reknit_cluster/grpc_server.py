@@ -12,17 +12,17 @@ from google.protobuf.message import DecodeError
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from reknit_cluster import errors
+from reknit_cluster.addresses import join_address, split_address
 from reknit_cluster.batching import serve_batches
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.grpc_options import BATCHED, FAULT_TRAILER, SERVER_OPTIONS
 from reknit_cluster.identity import Identity, identity_among
+from reknit_cluster.limits import CREDENTIALS_POLL_S, HANDOVER_S, RETRY_PAUSE_S
 from reknit_cluster.rpc import Method, Service, Unary, to_fault
+from reknit_cluster.runtime import Background, repeat
 from reknit_protos.transport_pb2 import Batch, Call
 
 log = logging.getLogger(__name__)
-
-# gRPC keeps a bare pointer to dynamic credentials, and a handshake can outlive its server.
-_IN_USE: list[grpc.ServerCredentials] = []
 
 _STATUSES = {
     errors.BadRequest: grpc.StatusCode.INVALID_ARGUMENT,
@@ -40,31 +40,47 @@ async def serving(
     service: Service, credentials: Credentials, listen: str, ready: Callable[[], bool]
 ) -> AsyncIterator[int]:
     """Serve at `listen` (host:port) for the length of the block, and yield the port."""
-    server = grpc.aio.server(options=SERVER_OPTIONS)
-    adapter = _Adapter(service, credentials.identity)
-    server.add_generic_rpc_handlers([adapter.handlers()])
-    health_pb2_grpc.add_HealthServicer_to_server(_Health(ready), server)
+    adapter, servers = _Adapter(service, credentials.identity), list[grpc.aio.Server]()
+    renewing, handovers = Background(), list[asyncio.Task[None]]()
+    served = credentials.certificate_pem
 
-    def certificate() -> Any:
-        """Asked for each new connection, so a renewal needs no restart."""
+    async def start(address: str) -> int:
+        server = grpc.aio.server(options=SERVER_OPTIONS)
+        server.add_generic_rpc_handlers([adapter.handlers()])
+        health_pb2_grpc.add_HealthServicer_to_server(_Health(ready), server)
         pair = (credentials.key_pem, credentials.certificate_pem)
-        return grpc.ssl_server_certificate_configuration([pair], credentials.authority_pem)
+        tls = grpc.ssl_server_credentials(
+            [pair], credentials.authority_pem, require_client_auth=True
+        )
+        try:
+            port = server.add_secure_port(address, tls)
+        except RuntimeError:
+            raise errors.SetupError(
+                f"cannot listen on {listen}: the port is taken, or the host is not this machine"
+            ) from None
+        servers.append(server)
+        await server.start()
+        return port
 
-    tls = grpc.dynamic_ssl_server_credentials(
-        certificate(), certificate, require_client_authentication=True
-    )
-    _IN_USE.append(tls)
-    try:
-        port = server.add_secure_port(listen, tls)
-    except RuntimeError:
-        raise errors.SetupError(
-            f"cannot listen on {listen}: the port is taken, or the host is not this machine"
-        ) from None
-    await server.start()
+    async def take_up_renewal() -> None:
+        """A new server takes the port, and the old one finishes its calls.
+
+        gRPC's dynamic credentials would be simpler, but crash when handshakes overlap.
+        """
+        nonlocal served
+        if (wanted := credentials.certificate_pem) != served:
+            handovers.append(asyncio.create_task(servers[-1].stop(HANDOVER_S)))
+            await asyncio.sleep(RETRY_PAUSE_S / 2)
+            await start(join_address(split_address(listen)[0], port))
+            served = wanted
+
+    port = await start(listen)
+    renewing.start(repeat(take_up_renewal, CREDENTIALS_POLL_S / 4, "taking up a new certificate"))
     try:
         yield port
     finally:
-        await server.stop(None)
+        await renewing.close()
+        await asyncio.gather(*(server.stop(None) for server in servers), *handovers)
         await adapter.finish()
 
 

@@ -81,10 +81,11 @@ UPKEEP_BYTES_PER_S = 32 * MIB  # Per node, so that a scrub or a refresh leaves r
 UPKEEP_JOBS_MAX = 4
 SCRUB_EVERY_DAYS = 7.0
 REFRESH_EVERY_DAYS = 30.0
-UPKEEP_RETRY_S = 3600.0  # After a scheduled one fails.
+UPKEEP_RETRY_S = (60.0, DAY_S)  # The pause after a failed one grows fourfold between these.
 VERIFICATIONS_AT_ONCE = 2  # Per client: reads of every share of a version that is in doubt.
 EXPIRY_WARNING_S = 30 * DAY_S
 CREDENTIALS_POLL_S = 1.0
+HANDOVER_S = 3600.0  # After a renewal, calls that began under the old certificate have this long.
 
 # Drills.
 DRILL_LEASE_S = 15.0  # A drill whose client stops reporting has failed.

@@ -78,15 +78,16 @@ def agree(scheme: Scheme, results: Mapping[int, bytes], *, of_zero: bool = False
 
 
 def outvoted(
-    scheme: Scheme, results: Mapping[int, bytes], unverified: Collection[int]
+    scheme: Scheme, results: Mapping[int, bytes], unverified: Collection[int], fresh: Slots = ()
 ) -> Slots | None:
     """Return the slots whose results are wrong, or None if the others cannot tell which are.
 
     Beyond the `need` that fix a codeword, it takes one verified share to outvote each verified one.
+    Any `need` shares agree, so alone they can disown only `fresh` ones, just rebuilt from them.
     """
     if agree(scheme, results):
         return ()
-    voters = set(results) - set(unverified)
+    voters = set(results) - {*unverified, *fresh}
     explanations = (
         wrong
         for size in range(1, len(results) - scheme.need + 1)
@@ -94,8 +95,11 @@ def outvoted(
     )
     for wrong in islice(explanations, _EXPLANATIONS_MAX):
         rest = {slot: result for slot, result in results.items() if slot not in wrong}
-        if len(voters & set(rest)) >= scheme.need + len(voters & set(wrong)) and agree(
-            scheme, rest
+        has_votes = len(voters & set(rest)) >= scheme.need + len(voters & set(wrong))
+        if (
+            has_votes
+            and (len(rest) > scheme.need or set(wrong) <= set(fresh))
+            and agree(scheme, rest)
         ):
             return wrong
     return None

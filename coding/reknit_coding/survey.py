@@ -23,7 +23,7 @@ from reknit_coding.scheme import Scheme, Slots
 
 T = TypeVar("T")
 
-THOROUGH, QUICK = 50_000, 1_500  # Efforts, in eliminations of a small matrix.
+THOROUGH, QUICK = 50_000, 600  # Efforts, in eliminations of a small matrix.
 _COALITIONS_PER_SIZE = 130  # All of them, for up to nine nodes.
 
 

@@ -55,11 +55,11 @@ class Examiner:
                 "the shares of %d versions disagree, and too few vote", len(findings.disputed)
             )
             await self._database.write(partial(placement.dispute, shares=findings.disputed))
-        await self.displace(group, findings.wrong, blameless=fresh)
+        await self.displace(group, findings.wrong, blameless=fresh, fresh=fresh)
         return findings
 
     async def displace(
-        self, group: str, wrong: Mapping[int, Sequence[Placed]], blameless: Slots
+        self, group: str, wrong: Mapping[int, Sequence[Placed]], blameless: Slots, fresh: Slots = ()
     ) -> None:
         """Have nodes set wrong shares aside. They go missing together, so none helps another."""
         for slot, shares in wrong.items():
@@ -70,7 +70,7 @@ class Examiner:
                 request = InventoryRequest(shares=[share.extent.to_wire() for share in shares])
                 await self._roster.link(seat).call(methods.DISPLACE, request)
         if wrong:
-            await self._database.write(partial(placement.displace, wrong=wrong))
+            await self._database.write(partial(placement.displace, wrong=wrong, fresh=fresh))
             self._wake_repairs()
 
     async def folds(
@@ -96,12 +96,12 @@ class Examiner:
     ) -> None:
         """A lying dealer can make any node look wrong, but cannot make a check pass."""
         scheme = batch[0].extent.label.scheme
-        unverified = {*fresh, *(slot for share in batch for slot in share.unverified)}
+        unverified = {slot for share in batch for slot in share.unverified}
         splitting = len(batch) > 1 and findings.splits < limits.SPLITS_MAX
         verdicts = set()
         for dealers in self.dealers(scheme, slots):
             verdicts.add(
-                checks.outvoted(scheme, await self.folds(batch, dealers, slots), unverified)
+                checks.outvoted(scheme, await self.folds(batch, dealers, slots), unverified, fresh)
             )
             if () in verdicts:
                 findings.passed += batch

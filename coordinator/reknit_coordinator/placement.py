@@ -201,9 +201,13 @@ def dispute(db: sa.Connection, shares: Sequence[Placed]) -> None:
     _amend(db, shares, lambda share: share._replace(disputed=True))
 
 
-def displace(db: sa.Connection, wrong: Mapping[int, Sequence[Placed]]) -> None:
+def displace(db: sa.Connection, wrong: Mapping[int, Sequence[Placed]], fresh: Slots) -> None:
+    """A fresh share never counted, so nothing waits for a read on its account."""
+
     def without(slot: int, share: Placed) -> Placed:
-        return share._replace(missing=_with(share.missing, slot, True), displaced=True)
+        return share._replace(
+            missing=_with(share.missing, slot, True), displaced=share.displaced or slot not in fresh
+        )
 
     for slot, shares in wrong.items():
         _amend(db, shares, partial(without, slot))

@@ -30,7 +30,12 @@ async def refresh_batch(
     Until the catalog moves on, the old epoch is whole and in use, so a crash loses nothing.
     """
     scheme, group = batch[0].extent.label.scheme, batch[0].extent.label.group
-    batch = (await examiner.examine(batch, scheme.slots)).passed
+    # A share that was set aside may be the right one, and a refresh would erase it.
+    batch = [
+        share
+        for share in (await examiner.examine(batch, scheme.slots)).passed
+        if not share.displaced
+    ]
     if not batch:
         return []
     honest = tuple(seat.member.slot for seat in roster.of_group(group) if not seat.is_lying)

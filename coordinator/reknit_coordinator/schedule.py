@@ -42,6 +42,7 @@ class Schedule:
         )
         self._last: dict[str, Any] = {}
         self._not_before = {SCRUB: 0.0, REFRESH: 0.0}
+        self._pause_s = dict.fromkeys(self._not_before, 0.0)
         self._doubts: object = None
 
     async def run(self) -> None:
@@ -77,10 +78,13 @@ class Schedule:
             if job.state == SUCCEEDED:
                 update = sa.update(tables.upkeep).where(tables.upkeep.c.kind == kind).values(done)
                 await self._database.write(lambda db: db.execute(update).rowcount)
-                self._last[kind], self._not_before[kind] = done, 0
+                self._last[kind], self._pause_s[kind] = done, 0
+            self._not_before[kind] = monotonic() + self._pause_s[kind]
 
         if not prefix:
-            self._not_before[kind] = monotonic() + limits.UPKEEP_RETRY_S
+            shortest_s, longest_s = limits.UPKEEP_RETRY_S
+            self._pause_s[kind] = min(longest_s, max(shortest_s, 4 * self._pause_s[kind]))
+            self._not_before[kind] = monotonic() + longest_s
             self._upkeep.background.start(note_success())
         return job
 

@@ -1,5 +1,6 @@
 """The calls by which clients order, find and list versions."""
 
+import asyncio
 from collections.abc import Callable
 from functools import partial
 
@@ -34,7 +35,7 @@ class SecretCalls:
         wake_repairs: Callable[[], None],
     ) -> None:
         self._database, self._roster, self._feed = database, roster, feed
-        self._examiner = examiner
+        self._examiner, self._reporting = examiner, asyncio.Lock()
         self._tokens, self._runtime, self._wake_repairs = tokens, runtime, wake_repairs
 
     def add_to(self, service: Service) -> None:
@@ -86,7 +87,13 @@ class SecretCalls:
             version=version,
             extent=share.extent.to_wire(),
             readers=[
-                wire.Reader(slot=s.member.slot, address=s.address, ready=s in ready) for s in seats
+                wire.Reader(
+                    slot=s.member.slot,
+                    address=s.address,
+                    ready=s in ready,
+                    unverified=s.member.slot in share.unverified,
+                )
+                for s in seats
             ],
             in_doubt=share.disputed or unverified or (share.displaced and len(ready) == len(seats)),
             manifest_number=self._roster.manifest.number,
@@ -105,23 +112,24 @@ class SecretCalls:
         found = partial(
             placement.with_version_ids, group=label.group, version_ids=[label.version_id]
         )
-        for share in (
-            share for share in await self._database.read(found) if share.extent.label == label
-        ):
-            by_slot = {slot: [share] for slot in wrong - set(share.missing)}
-            await self._examiner.displace(label.group, by_slot, blameless=share.unverified)
-            await self._database.write(
-                partial(
-                    placement.read_in_full,
-                    share=share,
-                    right=tuple(right),
-                    displaced_dropped=report.displaced_dropped,
-                )
-            )
+        async with self._reporting:
+            for share in await self._database.read(found):
+                # Whatever a client says, `need` shares stay in place.
+                if (
+                    share.extent.label == label
+                    and len(right - set(share.missing)) >= label.scheme.need
+                ):
+                    by_slot = {slot: [share] for slot in wrong - set(share.missing)}
+                    await self._examiner.displace(label.group, by_slot, blameless=share.unverified)
+                    verified = partial(placement.read_in_full, share=share, right=tuple(right))
+                    await self._database.write(
+                        partial(verified, displaced_dropped=report.displaced_dropped)
+                    )
         return Empty()
 
     async def _change(self, _: Identity, request: wire.ChangeRequest) -> Empty:
-        by = self._authorize(request.token, Operation.WRITE, require_normal(request.name))
+        self._authorize(request.token, Operation.WRITE, require_normal(request.name))
+        by = " ".join(self._tokens.verify(request.token).lineage)
         _require_versions(*request.versions)
         if request.action not in _ACTIONS:
             raise BadRequest("a change is a delete, an undelete or a destroy")
@@ -164,8 +172,8 @@ class SecretCalls:
         )
         return wire.History(versions=found[:limit], more=len(found) > limit)
 
-    def _authorize(self, token: str, operation: Operation, name: str) -> str:
-        return self._tokens.authorize(token, self._roster.manifest.coordinator, operation, name)
+    def _authorize(self, token: str, operation: Operation, name: str) -> None:
+        self._tokens.authorize(token, self._roster.manifest.coordinator, operation, name)
 
 
 def _require_versions(*versions: int) -> None:

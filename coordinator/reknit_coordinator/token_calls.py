@@ -63,7 +63,7 @@ class TokenCalls:
             info.revoked = any(token_id in self._revoked for token_id in (*info.issued_by, info.id))
         return TokenList(tokens=sorted(found, key=lambda info: info.created_at))
 
-    async def _revoke(self, _: Identity, request: Revocation) -> Revocation:
+    async def _revoke(self, _: Identity, request: Revocation) -> Empty:
         self._tokens.authorize(request.token, self._me, Operation.STATUS)
         noted = await self._noted(tokens.c.id == request.id)
         scope = _scope(noted[0]) if noted else ""
@@ -71,7 +71,7 @@ class TokenCalls:
         if not noted and request.id not in self._tokens.verify(request.token).lineage:
             raise NotFound(f"there is no token {request.id[:64]!r}, or it has expired")
         await self._runtime.offload(partial(self._revoked.add, [request.id]))
-        return Revocation(id=request.id, scope=scope)
+        return Empty()
 
     async def _noted(self, condition: sa.ColumnElement[bool]) -> list[TokenInfo]:
         query = sa.select(tokens.c.info).where(condition)

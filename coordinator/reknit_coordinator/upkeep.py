@@ -19,7 +19,8 @@ from reknit_coordinator.roster import Roster
 from reknit_protos.coordinator_pb2 import Job
 
 SCRUB, REFRESH = "scrub", "refresh"
-_TRIES = 3
+_TRIES = 4
+_PATIENCE_S = 10.0  # In all, for versions that are still being repaired.
 
 _Work = Callable[[Sequence[Placed]], Awaitable[list[int]]]
 """Deals with a batch, and returns the ids of the versions that it is done with."""
@@ -58,16 +59,13 @@ class Upkeep:
 
     async def settle_doubts(self) -> None:
         """Check the versions that are disputed or unverified, with whichever nodes are up now."""
-        await self._walk(Job(), self._scrub, partial(placement.page, in_doubt=True))
+        await self._walk(Job(), partial(placement.page, in_doubt=True))
 
     async def _run(self, job: Job, prefix: str) -> None:
         error = "it was interrupted"
         try:
             job.total, last = await self._database.scan(partial(placement.census, prefix=prefix))
-            work = self._scrub if job.kind == SCRUB else self._refresh
-            error = await self._walk(
-                job, work, partial(placement.page, prefix=prefix, last_id=last)
-            )
+            error = await self._walk(job, partial(placement.page, prefix=prefix, last_id=last))
             if job.kind == REFRESH:  # The old epoch is erased by a record.
                 sequence = await self._database.read(catalog.last_sequence)
                 for group, nodes in self._roster.manifest.groups.items():
@@ -78,30 +76,44 @@ class Upkeep:
         finally:
             await self._jobs.finish(job, error)
 
-    async def _walk(self, job: Job, work: _Work, page: Callable[..., list[Placed]]) -> str:
+    async def _walk(self, job: Job, page: Callable[..., list[Placed]]) -> str:
         """Returns what went wrong, if anything did."""
-        after, left, reason, patience_s = 0, 0, "", limits.STREAM_TIMEOUT_S
+        spoilers: set[str] = set()
+        work = self._refresh if job.kind == REFRESH else partial(self._scrub, spoilers)
+        after, left, reason, patience_s = 0, list[str](), "", _PATIENCE_S
         while shares := await self._database.scan(partial(page, after_id=after)):
             after, waiting, failures = shares[-1].id, {share.id for share in shares}, 0
+            findings_left = len(shares) * len(self._roster.seats)  # Only a liar has more.
             while waiting and failures < _TRIES:
                 before = len(waiting)
                 try:
                     await self._pass(job, work, waiting)
-                except ShareUnusable:
-                    self._wake_repairs()
-                    continue
                 except ReknitError as error:
+                    self._wake_repairs()
+                    if (
+                        isinstance(error, ShareUnusable)
+                        and (findings_left := findings_left - 1) > 0
+                    ):
+                        continue
                     reason, failures = str(error), failures + 1
+                    if failures > 1:
+                        spoilers |= error.details.get("suspects", set()) & self._roster.seats.keys()
                 if len(waiting) == before:  # They may be waiting for a repair.
                     if patience_s <= 0 or not job.id:
                         break
                     patience_s -= limits.HEARTBEAT_S
                     await asyncio.sleep(limits.HEARTBEAT_S)
-            left += len(waiting)
+            left += [share.extent.label.name for share in shares if share.id in waiting]
             if failures == _TRIES and job.kind == REFRESH:
-                return reason  # Each try leaves shares behind until the next success.
-        reason = reason or "their shares are missing, disputed or on nodes that are down"
-        return f"{left} versions were left out: {reason}" if left else ""
+                return reason
+        if left:
+            reason = reason or "they lack shares, or are in doubt until a client reads them"
+            return f"{len(left)} versions were left out, such as {left[0]!r}: {reason}"
+        return (
+            f"{', '.join(sorted(spoilers))} was left out: {reason}"
+            if spoilers and job.kind != REFRESH
+            else ""
+        )
 
     async def _pass(self, job: Job, work: _Work, waiting: set[int]) -> None:
         shares = await self._database.scan(partial(placement.with_ids, ids=list(waiting)))
@@ -117,9 +129,10 @@ class Upkeep:
             size = sum(share.extent.share_bytes for share in stale)
             await asyncio.sleep(size / limits.UPKEEP_BYTES_PER_S - (monotonic() - started))
 
-    async def _scrub(self, batch: Sequence[Placed]) -> list[int]:
+    async def _scrub(self, spoilers: set[str], batch: Sequence[Placed]) -> list[int]:
         label = batch[0].extent.label
-        slots = tuple(s for s in self._roster.slots_up(label.group) if s not in batch[0].missing)
+        seats = [s for s in self._roster.of_group(label.group) if s.up and s.name not in spoilers]
+        slots = tuple(s.member.slot for s in seats if s.member.slot not in batch[0].missing)
         if len(slots) <= label.scheme.hide:
             return []
         await self._examiner.examine(batch, slots)

@@ -55,6 +55,8 @@ class Attempt:
             self.progress.unusable.extend(i for i, is_held in enumerate(held) if not is_held)
 
     async def run(self) -> None:
+        if self._order.kind == RepairOrder.REFRESH:
+            await self._store.drop_unfinished([share.label for share in self._order.shares])
         try:
             with ExitStack() as streams:
                 for piece in (p for p in self._executor.outgoing if p.receiver != COORDINATOR):

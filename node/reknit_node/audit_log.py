@@ -5,6 +5,7 @@ A read takes `need` nodes and each logs it, so no single server can hide one.
 
 import json
 import logging
+from collections.abc import Sequence
 from datetime import UTC, datetime
 
 from reknit_cluster.limits import NAME_BYTES_MAX
@@ -25,15 +26,19 @@ class AuditLog:
         self._disk, self._runtime = disk, runtime
         self._failing = False
 
-    def access(self, event: str, token_id: str | None, label: Label, **details: object) -> None:
+    def access(self, event: str, lineage: Sequence[str], label: Label, **details: object) -> None:
+        """A holder can derive a token that nobody noted, so the whole lineage is logged."""
+        token = {"token": lineage[-1] if lineage else None, "issued_by": lineage[:-1]}
         name, version_id = label.name[:NAME_BYTES_MAX], label.version_id[:16].hex()
-        self._add(event, token=token_id, name=name, version_id=version_id, **details)
+        self._add(event, **token, name=name, version_id=version_id, **details)
 
     def destroyed(self, record: Record) -> None:
         """The token is the one that the coordinator names: a destroy reaches nodes as a record."""
         label = Label(name=record.name, version_id=record.version_id)
         event = "destroy" if record.version else "abort"
-        self.access(event, record.changed_by[:64] or None, label, version=record.version)
+        self.access(
+            event, record.changed_by[:NAME_BYTES_MAX].split(), label, version=record.version
+        )
 
     def plan(self, order: RepairOrder, outcome: str) -> None:
         self._add(

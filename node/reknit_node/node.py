@@ -147,13 +147,14 @@ class Node:
             [Label.from_wire(share.label, manifest) for share in request.shares]
         )
         for share in request.shares:
-            self._audit.access("displaced", None, share.label)
+            self._audit.access("displaced", (), share.label)
         return Empty()
 
     async def _revoke(self, _: Identity, request: Revocation) -> Empty:
         me = self._credentials.identity
+        # A node cannot tell what an id stands for, so it takes only a full admin's word.
         if request.id not in self._credentials.revoked:
-            self._tokens.authorize(request.token, me, Operation.ADMIN, request.scope)
+            self._tokens.authorize(request.token, me, Operation.ADMIN)
         await self._runtime.offload(partial(self._credentials.revoked.add, [request.id]))
         return Empty()
 

@@ -97,15 +97,16 @@ class ShareCalls:
         self, access: wire.ShareAccess, operation: Operation, event: str, **details: int
     ) -> Label:
         """Check a request, and log it before it is served."""
-        me, token_id = self._credentials.member, None
+        me = self._credentials.member
+        lineage: tuple[str, ...] = ()
         try:
-            token_id = self._tokens.verify(access.token).lineage[-1]
+            lineage = self._tokens.verify(access.token).lineage
             self._tokens.authorize(access.token, me.identity, operation, access.label.name)
         except ReknitError as error:
-            self._audit.access("denied", token_id, access.label, wanted=event, reason=error.code)
+            self._audit.access("denied", lineage, access.label, wanted=event, reason=error.code)
             raise
         label = Label.from_wire(access.label, self._credentials.manifest)
-        self._audit.access(event, token_id, access.label, **details)
+        self._audit.access(event, lineage, access.label, **details)
         if (label.group, access.slot) != (me.group, me.slot):
             raise Refused(f"{me.name} holds slot {me.slot} of {me.group}, and no other")
         return label

@@ -1,7 +1,8 @@
 """The rules for what enters a store and what leaves it. Each method runs inside one transaction.
 
 A share leaves only on a record: a destroy, or a later epoch that this node holds. One that a check
-finds wrong is moved aside, and stays until a client has verified the tag.
+finds wrong is moved aside, and stays until a client has verified the tag. What a failed refresh
+wrote goes when the next one begins.
 """
 
 from collections.abc import Collection, Sequence
@@ -71,6 +72,15 @@ class Shelf:
                 label.epoch == record.epoch and not entry.damaged for entry, label in keep.items()
             ):
                 self._erase(index, key[:KEY_PART_BYTES], {entry.key for entry in keep})
+
+    def drop_unfinished(self, index: Index, label: Label) -> None:
+        """An order to refresh from this epoch rules out the commit of any earlier try."""
+        version, entry = version_key(label.name, label.version_id), index.entry(share_key(label))
+        if entry and not entry.damaged and _is_allowed(label, index.record(version)):
+            entries = index.entries_of(version)
+            keep = {e.key for e in entries if Label.decode(e.label).epoch <= label.epoch}
+            if len(keep) < len(entries):
+                self._erase(index, version, keep)
 
     def displace(self, index: Index, label: Label) -> None:
         """The first share to be set aside stays: any later one was rebuilt, and never passed."""

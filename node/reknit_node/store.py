@@ -166,15 +166,13 @@ class ShareStore:
 
     async def displace(self, labels: Sequence[Label]) -> None:
         """Set shares aside that a check found wrong, so that they can be rebuilt."""
-
-        def work(index: Index) -> None:
-            for label in labels:
-                self._shelf.displace(index, label)
-
-        await self._write(work)
+        await self._for_each(self._shelf.displace, labels)
 
     async def drop_displaced(self, label: Label) -> None:
-        await self._write(lambda index: self._shelf.drop_displaced(index, label))
+        await self._for_each(self._shelf.drop_displaced, [label])
+
+    async def drop_unfinished(self, labels: Sequence[Label]) -> None:
+        await self._for_each(self._shelf.drop_unfinished, labels)
 
     async def rot(self, label: Label) -> None:
         """Flip a bit of a share, as a failing disk would. Drills do this to their canaries."""
@@ -223,6 +221,15 @@ class ShareStore:
                 after = b""
                 while after := await self._write(partial(take, old, after)):
                     pass
+
+    async def _for_each(
+        self, change: Callable[[Index, Label], None], labels: Sequence[Label]
+    ) -> None:
+        def work(index: Index) -> None:
+            for label in labels:
+                change(index, label)
+
+        await self._write(work)
 
     async def _write(self, work: Callable[[Index], T]) -> T:
         with storage_errors(self._name):

@@ -144,14 +144,16 @@ class LocateRequest(_message.Message):
     def __init__(self, token: _Optional[str] = ..., name: _Optional[str] = ..., version: _Optional[int] = ...) -> None: ...
 
 class Reader(_message.Message):
-    __slots__ = ("slot", "address", "ready")
+    __slots__ = ("slot", "address", "ready", "unverified")
     SLOT_FIELD_NUMBER: _ClassVar[int]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     READY_FIELD_NUMBER: _ClassVar[int]
+    UNVERIFIED_FIELD_NUMBER: _ClassVar[int]
     slot: int
     address: str
     ready: bool
-    def __init__(self, slot: _Optional[int] = ..., address: _Optional[str] = ..., ready: _Optional[bool] = ...) -> None: ...
+    unverified: bool
+    def __init__(self, slot: _Optional[int] = ..., address: _Optional[str] = ..., ready: _Optional[bool] = ..., unverified: _Optional[bool] = ...) -> None: ...
 
 class Location(_message.Message):
     __slots__ = ("version", "extent", "readers", "in_doubt", "manifest_number")

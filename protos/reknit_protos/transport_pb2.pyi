@@ -11,14 +11,12 @@ class Empty(_message.Message):
     def __init__(self) -> None: ...
 
 class Revocation(_message.Message):
-    __slots__ = ("token", "id", "scope")
+    __slots__ = ("token", "id")
     TOKEN_FIELD_NUMBER: _ClassVar[int]
     ID_FIELD_NUMBER: _ClassVar[int]
-    SCOPE_FIELD_NUMBER: _ClassVar[int]
     token: str
     id: str
-    scope: str
-    def __init__(self, token: _Optional[str] = ..., id: _Optional[str] = ..., scope: _Optional[str] = ...) -> None: ...
+    def __init__(self, token: _Optional[str] = ..., id: _Optional[str] = ...) -> None: ...
 
 class SignedManifest(_message.Message):
     __slots__ = ("json",)

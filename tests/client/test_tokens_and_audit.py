@@ -123,7 +123,7 @@ async def test_only_an_admin_of_all_its_prefixes_may_revoke_a_token(cluster):
     with pytest.raises(Forbidden):
         await cluster.link("gateway", "node-1").call(
             methods.REVOKE_AT_NODE,
-            methods.REVOKE.request(token=cluster.narrowed("node-1", reader), id=outside.id),
+            methods.REVOKE.request(token=cluster.narrowed("node-1", admin), id=outside.id),
         )
     with pytest.raises(NotFound):
         await revoke_token(cluster.client.cluster, cluster.token, "0" * 24)

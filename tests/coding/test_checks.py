@@ -115,4 +115,10 @@ def test_it_takes_need_plus_two_to_locate_an_error():
 
 def test_rule_11_an_unverified_share_can_be_outvoted_but_cannot_outvote():
     assert checks.outvoted(SHAMIR, results(SHAMIR, [4]), [5]) is None
-    assert checks.outvoted(SHAMIR, results(SHAMIR, [4, 5]), [4, 5]) == (4, 5)
+    assert checks.outvoted(SHAMIR, results(SHAMIR, [5]), [4, 5]) == (5,)
+    assert checks.outvoted(SHAMIR, results(SHAMIR, [4, 5]), (), fresh=(4, 5)) == (4, 5)
+
+
+def test_rule_11_need_shares_with_a_wrong_one_among_them_cannot_disown_a_right_one():
+    four = {slot: result for slot, result in results(SHAMIR, [1]).items() if slot != 4}
+    assert checks.outvoted(SHAMIR, four, [5]) is None

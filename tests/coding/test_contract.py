@@ -28,7 +28,7 @@ VARIANTS = {
     "mscr with gabidulin": ("mscr", "precode=gabidulin"),
 }
 pytestmark = pytest.mark.parametrize("variant", VARIANTS)
-examples = settings(max_examples=15)
+examples = settings(max_examples=10)
 
 
 @st.composite

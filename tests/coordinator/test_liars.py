@@ -1,12 +1,14 @@
 """Scrubs, and healing with wrong shares and lying nodes: safety rule 11."""
 
+import asyncio
 import os
 
 import pytest
 
 from reknit_cluster import limits, methods
-from reknit_cluster.errors import Corrupt
+from reknit_cluster.errors import Corrupt, Refused
 from reknit_node.shelf import share_path
+from reknit_protos.coordinator_pb2 import ReadReport
 from tests.support import stored
 from tests.support.waiting import eventually
 
@@ -185,4 +187,55 @@ async def test_a_read_falls_back_on_a_share_that_was_displaced_in_error(cluster)
     await cluster.upkeep("scrub")
     await cluster.healthy()
     await cluster.forge("key", "node-1", "node-2", "node-3")
+    assert await cluster.get("key") == b"value"
+
+
+async def test_rule_11_a_refresh_waits_for_a_read_before_it_erases_a_displaced_share(
+    cluster, monkeypatch
+):
+    await cluster.put("key", b"value")
+    await cluster.forge("key", "node-1")
+    await cluster.upkeep("scrub")
+    await cluster.healthy()
+    with monkeypatch.context() as patch:
+        patch.setattr("reknit_coordinator.upkeep._PATIENCE_S", 0)
+        assert "such as 'key'" in (await cluster.upkeep("refresh")).error
+    await cluster.get("key")
+    assert (await cluster.upkeep("refresh")).state == "succeeded"
+
+
+async def test_no_reports_of_a_client_leave_fewer_than_need_shares(cluster):
+    await cluster.put("key", b"value")
+    label = (await cluster.extent("key")).label.to_wire()
+    cluster.hooks["node-3", methods.REPAIR] = lambda _: asyncio.Event().wait()
+    for right, wrong in [((1, 2, 3), (4, 5)), ((3, 4, 5), (1, 2))]:
+        await cluster.ask(methods.REPORT_READ, ReadReport(label=label, right=right, wrong=wrong))
+    assert await cluster.get("key", only=["node-1", "node-2", "node-3"]) == b"value"
+
+
+async def test_a_node_that_refuses_checks_does_not_keep_the_others_from_being_scrubbed(cluster):
+    async def refuse(_):
+        raise Refused("injected")
+
+    await cluster.put("key", os.urandom(100_000))
+    before = cluster.shares()
+    stored.flip_a_bit(cluster.data("node-2"), "key")
+    cluster.hooks["node-1", methods.REPAIR] = refuse
+    assert "node-1 was left out" in (await cluster.upkeep("scrub")).error
+    await eventually(lambda: holds(cluster, before))
+
+
+async def test_refreshes_that_a_liar_spoils_leave_at_most_one_copy_behind(cluster, monkeypatch):
+    monkeypatch.setattr("reknit_coordinator.upkeep._TRIES", 1)
+    await cluster.put("key", b"value")
+    store = cluster.nodes["node-1"].store
+    read_block = store.read_block
+
+    async def wrong_once_refreshed(label, *arguments, **options):
+        block = await read_block(label, *arguments, **options)
+        return os.urandom(len(block)) if label.epoch else block
+
+    store.read_block = wrong_once_refreshed
+    assert "some node is lying" in (await cluster.upkeep("refresh")).error
+    assert {len(shares) for shares in cluster.shares().values()} == {2}
     assert await cluster.get("key") == b"value"

@@ -243,8 +243,13 @@ async def test_certificates_are_renewed_while_the_cluster_runs_after_a_warning(c
     assert list(status.warnings) == [
         "the certificate of node-1 expires in 0 days: run `reknit renew`"
     ]
-    assert not await is_trusted()
+
+    async def is_refused():
+        return not await is_trusted()
+
+    await eventually(is_refused)
     assert len(cluster.folder.renew()) == 7
     await cluster.until(lambda status: not status.warnings)
-    assert await is_trusted()
+    await eventually(is_trusted)
+    await cluster.healthy()
     await assert_readable(cluster, values)

@@ -9,6 +9,7 @@ import pytest
 
 from reknit_cluster import methods
 from reknit_cluster.errors import Conflict, TooFewNodes, Unavailable
+from reknit_cluster.grpc_client import GrpcLink
 from reknit_node.index import Index
 from reknit_protos.coordinator_pb2 import Beat, ChangeRequest
 from tests.support import stored
@@ -40,7 +41,8 @@ async def test_a_node_that_reports_but_cannot_be_reached_is_down(cluster):
         await cluster.client.require_writable()
 
 
-async def test_a_node_whose_disk_hangs_is_down_and_holds_up_no_repair(cluster):
+async def test_a_node_whose_disk_hangs_is_down_and_holds_up_no_repair(cluster, monkeypatch):
+    monkeypatch.setitem(GrpcLink.call.__kwdefaults__, "timeout_s", 3.0)
     await cluster.put("key", b"value")
     cluster.nodes["node-1"].store._write = lambda _: asyncio.Event().wait()
     await cluster.wipe("node-5")

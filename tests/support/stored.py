@@ -2,7 +2,7 @@
 
 import hashlib
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 
 NOT_THERE_YET = (sqlite3.OperationalError, FileNotFoundError)
 
@@ -22,7 +22,8 @@ def share_digests(data):
     digests = {}
     for key, body in query(data, "SELECT key, body FROM shares"):
         if body is None:
-            with share_file(data, key).open("rb") as file:
+            # A running node removes a file just before its row.
+            with suppress(FileNotFoundError), share_file(data, key).open("rb") as file:
                 digests[key] = hashlib.file_digest(file, "sha256").digest()
         else:
             digests[key] = hashlib.sha256(body).digest()

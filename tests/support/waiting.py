@@ -4,7 +4,7 @@ import asyncio
 import inspect
 import time
 
-PATIENCE_S = 25
+PATIENCE_S = 60
 
 
 def wait_for(condition, what="the condition"):

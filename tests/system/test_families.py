@@ -36,7 +36,13 @@ def four(tmp_path_factory):
 
 def add_profile(four, name):
     if name not in four.status()["profiles"]:
-        options = ("--dir", four.root, "--coordinator", four.reached_at("coordinator"))
+        options = (
+            "--allow-weak",
+            "--dir",
+            four.root,
+            "--coordinator",
+            four.reached_at("coordinator"),
+        )
         result = reknit("profile", "add", f"{name}={PROFILES[name].spec}", *options)
         assert b"The cluster has it" in result.stdout, result.stderr
 

@@ -33,6 +33,7 @@ class Download:
     _readers: dict[Member, str]
     """Each node's address, in the order in which to ask them."""
     _holders: dict[Member, str]
+    _unverified: set[int]
 
     def __init__(self, cluster: Cluster, token: str, name: str, only: Collection[str]) -> None:
         self._cluster, self._token, self._name, self._only = cluster, token, name, only
@@ -90,6 +91,7 @@ class Download:
         self._holders = {
             node: address for node, address in self._readers.items() if node.slot in ready
         }
+        self._unverified = {reader.slot for reader in location.readers if reader.unverified}
         if location.in_doubt:
             self._verify_soon()
 
@@ -104,6 +106,7 @@ class Download:
                 self._token,
                 extent,
                 holders,
+                self._unverified,
                 lambda node, number: self._fetch(extent.label, node, holders[node], number),
             )
             self._cluster.background.start(work).add_done_callback(

@@ -1,5 +1,6 @@
 """Issues, lists and revokes tokens. A new token is only ever a narrowing of the caller's."""
 
+import asyncio
 from collections.abc import Mapping, Sequence
 
 from reknit._direct.cluster import Cluster
@@ -49,12 +50,12 @@ async def revoke_token(cluster: Cluster, token: str, token_id: str) -> None:
     """Tell each node directly, so that a coordinator cannot pretend to have passed it on."""
     await cluster.refresh()
     request = Revocation(token=cluster.for_coordinator(token), id=token_id)
-    scope = (await cluster.ask(methods.REVOKE, request)).scope
+    await cluster.ask(methods.REVOKE, request)
+    if not cluster.tokens.may(token, cluster.credentials.identity, Operation.ADMIN, ""):
+        await asyncio.sleep(3 * limits.HEARTBEAT_S)  # Nodes hear of it from the coordinator.
 
     async def tell(node: Member) -> Empty:
-        order = Revocation(
-            token=cluster.tokens.narrow(token, node.identity), id=token_id, scope=scope
-        )
+        order = Revocation(token=cluster.tokens.narrow(token, node.identity), id=token_id)
         return await cluster.link(node, cluster.state(node).address).call(
             methods.REVOKE_AT_NODE, order
         )

@@ -25,6 +25,7 @@ async def verify(
     token: str,
     extent: Extent,
     addresses: Mapping[Member, str],
+    unverified: set[int],
     fetch: Callable[[Member, int], Awaitable[bytes]],
 ) -> None:
     label = extent.label
@@ -37,7 +38,9 @@ async def verify(
             blocks = {
                 n.slot: b for n, b in zip(right, fetched, strict=True) if isinstance(b, bytes)
             }
-            agreeing = await cluster.runtime.offload(partial(_right_slots, extent, number, blocks))
+            agreeing = await cluster.runtime.offload(
+                partial(_right_slots, extent, number, blocks, unverified)
+            )
         if not agreeing:
             return
         wrong += [node for node in right if node.slot in blocks and node.slot not in agreeing]
@@ -59,10 +62,13 @@ async def verify(
     await cluster.ask(methods.REPORT_READ, report)
 
 
-def _right_slots(extent: Extent, number: int, blocks: Mapping[int, bytes]) -> frozenset[int]:
+def _right_slots(
+    extent: Extent, number: int, blocks: Mapping[int, bytes], unverified: set[int]
+) -> frozenset[int]:
     """Return the largest set of blocks that are one codeword with a good tag, if only one is.
 
     A good tag alone is not enough: an error that changes only the keys leaves the message right.
+    Of two such sets, the one with fewer unverified shares wins.
     """
     label, scheme = extent.label, extent.label.scheme
     for size in range(len(blocks), scheme.need - 1, -1):
@@ -79,5 +85,7 @@ def _right_slots(extent: Extent, number: int, blocks: Mapping[int, bytes]) -> fr
             if is_tagged and checks.agree(scheme, {slot: blocks[slot] for slot in slots}):
                 found.append(frozenset(slots))
         if found:
-            return found[0] if len(found) == 1 else frozenset()
+            fewest = min(len(slots & unverified) for slots in found)
+            best = [slots for slots in found if len(slots & unverified) == fewest]
+            return best[0] if len(best) == 1 else frozenset()
     return frozenset()
