@@ -8,11 +8,13 @@ STUBS_OUT ?= protos
 COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
 COMPOSE_PROJECT ?= reknit
 CLUSTER := $(COMPOSE) --project-name $(COMPOSE_PROJECT) --file deploy/compose.yaml
+ADMIN := $(CLUSTER) run --rm -T --no-deps init
+IN_CLUSTER := --dir /cluster --coordinator coordinator:8201
 CLIENT_ENV ?= .reknit/client.env
 export REKNIT_PORT ?= 8200
 
 .PHONY: demo install test test-packaging test-containers test-kernels lint stubs check-stubs bench docs \
-	compose-up compose-profile compose-down compose-destroy
+	compose-up compose-profile compose-replace compose-down compose-destroy
 
 demo: install
 	$(BIN)/reknit demo
@@ -68,7 +70,11 @@ compose-up:
 
 # For example: make compose-profile PROFILE=fast=mbr:n=5,need=3,hide=2,helpers=4
 compose-profile:
-	$(CLUSTER) run --rm -T --no-deps init profile add '$(PROFILE)' --dir /cluster --coordinator coordinator:8201
+	$(ADMIN) profile add '$(PROFILE)' $(IN_CLUSTER)
+
+# For example: make compose-replace NODE=node-2
+compose-replace:
+	$(ADMIN) node replace '$(NODE)' $(IN_CLUSTER)
 
 compose-down:
 	$(CLUSTER) down

@@ -40,7 +40,7 @@ services:
       dockerfile: deploy/Dockerfile
     command: init --dir /cluster
     restart: "no"
-    networks: [cluster]  # For `make compose-profile`.
+    networks: [cluster]  # It also runs the admin's commands.
     volumes:
       - admin:/cluster/admin
       - coordinator-credentials:/cluster/coordinator/credentials

@@ -98,6 +98,10 @@ def test_secrets_survive_a_wipe_drill_a_lost_volume_and_a_restart(compose):
     compose.assert_holds(values)
     compose.up()
 
+    compose.make("compose-replace", "NODE=node-5")
+    wait_for(lambda: compose.inspect("node-5")["RestartCount"], "the old node to retire")
+    wait_for(lambda: compose.status().get("warnings") == [], "the refresh")
+
     # With two others gone, every read needs both rebuilt nodes.
     docker("kill", compose.inspect("node-1")["Id"], compose.inspect("node-4")["Id"])
     compose.assert_holds(values)
