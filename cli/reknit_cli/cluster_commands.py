@@ -1,7 +1,8 @@
 """The commands that watch and exercise a cluster: its status, and its jobs."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -35,28 +36,60 @@ def status(as_json: Json = False) -> None:
 
 
 def drill(
-    nodes: Annotated[list[str], typer.Argument(help="The nodes to strike, such as node-2.")],
+    nodes: Annotated[
+        list[str] | None, typer.Argument(help="The nodes to strike, such as node-2.")
+    ] = None,
     fault: Annotated[
-        str,
+        str | None,
         typer.Option(
-            metavar="kill|wipe|corrupt", help="End it; also take its shares; or rot some."
+            metavar="kill|wipe|corrupt",
+            help="End it; also take its shares; or rot some.",
+            show_default="wipe, or any in a soak",
         ),
-    ] = "wipe",
+    ] = None,
+    soak: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            metavar="SECONDS",
+            help="Strike one node after another at random, under a load whose answers are checked.",
+        ),
+    ] = None,
     wait: Wait = True,
     as_json: Json = False,
 ) -> None:
     """Kill, wipe or corrupt nodes, and check that the cluster heals."""
-    _run_job(lambda client: client.start_drill(nodes, fault), wait, as_json)
+    if soak and not wait:
+        raise typer.BadParameter("a soak runs in this command, so it cannot have --no-wait")
+    if soak:
+        _soak(soak, nodes or (), fault, as_json)
+    elif nodes:
+        run_job(lambda client: client.start_drill(nodes, fault or "wipe"), wait, as_json)
+    else:
+        raise typer.BadParameter("name the nodes to strike, such as node-2, or give --soak")
+
+
+def _soak(seconds: int, nodes: Sequence[str], fault: str | None, as_json: bool) -> None:
+    from reknit_cli import display, soak
+
+    faults = [fault] if fault else soak.FAULTS
+    verdict = soak.soak(seconds, nodes, faults, partial(typer.echo, err=as_json))
+    if as_json:
+        typer.echo(json.dumps(verdict))
+    else:
+        display.show_soak(verdict)
+    if verdict["violations"]:
+        raise ReknitError(f"the soak failed: {verdict['violations'][0]}")
 
 
 def scrub(prefix: Prefix = "", wait: Wait = True, as_json: Json = False) -> None:
     """Read and check every share, and have the bad ones repaired."""
-    _run_job(lambda client: client.start_scrub(prefix), wait, as_json)
+    run_job(lambda client: client.start_scrub(prefix), wait, as_json)
 
 
 def refresh(prefix: Prefix = "", wait: Wait = True, as_json: Json = False) -> None:
     """Re-randomise every share, so that old disks and backups become useless."""
-    _run_job(lambda client: client.start_refresh(prefix), wait, as_json)
+    run_job(lambda client: client.start_refresh(prefix), wait, as_json)
 
 
 def jobs(
@@ -77,7 +110,7 @@ def jobs(
         display.show_jobs(found["jobs"])
 
 
-def _run_job(start: "Callable[[Client], dict[str, Any]]", wait: bool, as_json: bool) -> None:
+def run_job(start: "Callable[[Client], dict[str, Any]]", wait: bool, as_json: bool) -> None:
     from reknit import Client
     from reknit_cli import display
 

@@ -76,13 +76,8 @@ class ClusterFolder:
                 raise SetupError(
                     f"there is no node {name[:64]!r}: try {', '.join(authority.manifest.members)}"
                 )
-            known = self.root.glob(f"*/credentials/{credentials.REVOKED}")
-            revoked = {token_id for path in known for token_id in Revocations(path).ids}
-            Revocations(self.credentials(name) / credentials.REVOKED).add(revoked)
             authority.replace_node(name)
-            authority.issue_credentials(
-                authority.manifest.members[name].identity, self.credentials(name)
-            )
+            self._issue(authority, authority.manifest.members[name].identity)
         return authority
 
     def renew(self) -> list[Path]:
@@ -103,6 +98,15 @@ class ClusterFolder:
                 service = Credentials(self.credentials(identity.name), identity.role)
                 service.adopt(authority.signed_manifest.decode())
 
+    def _issue(self, authority: Authority, identity: Identity) -> None:
+        """The new credentials come with every revocation that is known here."""
+        folder = self.credentials(identity.name)
+        if identity.role is not Role.CLIENT:
+            known = self.root.glob(f"*/credentials/{credentials.REVOKED}")
+            revoked = {token_id for path in known for token_id in Revocations(path).ids}
+            Revocations(folder / credentials.REVOKED).add(revoked)
+        authority.issue_credentials(identity, folder)
+
     def _present(self, manifest: Manifest) -> list[Identity]:
         return [
             s
@@ -117,7 +121,7 @@ class ClusterFolder:
         authority = Authority(self.admin)
         for identity in services(manifest):
             if not (self.credentials(identity.name) / credentials.MANIFEST).exists():
-                authority.issue_credentials(identity, self.credentials(identity.name))
+                self._issue(authority, identity)
         if not self.token_file.exists():
             write_file(self.token_file, authority.issue_token().encode() + b"\n")
 

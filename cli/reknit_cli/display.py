@@ -14,16 +14,17 @@ Document: TypeAlias = dict[str, Any]
 
 console = Console(markup=False, highlight=False, emoji=False)
 _COLOURS = {
-    **dict.fromkeys(("healthy", "up", "succeeded"), "green"),
+    **dict.fromkeys(("healthy", "up", "succeeded", "passed"), "green"),
     **dict.fromkeys(("degraded", "repairing", "running"), "yellow"),
     **dict.fromkeys(("unavailable", "down", "failed"), "red"),
 }
+_COUNTED = {"scrub": "versions checked", "refresh": "versions refreshed", "rebuild": "records read"}
 
 
 def show_status(status: Document) -> None:
     notes = [f"{status['shares_missing']:,} shares missing"]
     if not status["writable"] and not status["problem"]:
-        notes.append("too few nodes to write")
+        notes.append("too few nodes can take a write")
     if status["versions_unreadable"]:
         notes.append(f"{status['versions_unreadable']:,} versions cannot be read")
     console.print(_state(status["health"]), f"({', '.join(notes)})")
@@ -46,6 +47,11 @@ def show_status(status: Document) -> None:
     ]:
         if problem:
             console.print(problem if name in problem else f"{name}: {problem}", soft_wrap=True)
+    for secret in status["unrecoverable"]:
+        lost = f"{secret['name']} version {secret['version']}"
+        console.print(f"too few shares are left of {lost}", style="red", soft_wrap=True)
+    if more := status["versions_unrecoverable"] - len(status["unrecoverable"]):
+        console.print(f"and of {more:,} more versions", style="red")
     for warning in status["warnings"]:
         console.print(f"warning: {warning}", style="yellow", soft_wrap=True)
 
@@ -93,15 +99,17 @@ def show_job(job: Document) -> None:
     console.print(
         f"{what}:", _state(job["state"]), f"after {job['seconds']:.1f} s (job {job['id']})"
     )
-    counted = {"scrub": "versions checked", "refresh": "versions refreshed"}.get(
-        job["kind"], "shares rebuilt"
-    )
+    counted = _COUNTED.get(job["kind"], "shares rebuilt")
     rows = [(counted, f"{job['done']:,} of {job['total']:,}", "")]
     if "heal_seconds" in report:
         rows.insert(
             0,
             ("time to heal", f"{report['heal_seconds']:.2f} s", "from the fault"),
         )
+    if "records_taken" in report:
+        rows.append(("records that were news", f"{report['records_taken']:,}", ""))
+        rows.append(("puts kept in lost+found/", f"{report['lost_and_found']:,}", ""))
+        rows.append(("nodes not heard", ", ".join(report["silent"]) or "none", ""))
     if repaired:
         rows.append(("bytes repaired", size(repaired), ""))
         for title, key in (
@@ -122,6 +130,20 @@ def show_job(job: Document) -> None:
     show_table((), rows)
     if job["error"]:
         console.print(job["error"], soft_wrap=True)
+
+
+def show_soak(verdict: Document) -> None:
+    console.print("soak:", _state(verdict["verdict"]), f"after {verdict['seconds']:.0f} s")
+    faults = ", ".join(f"{count} {fault}" for fault, count in sorted(verdict["faults"].items()))
+    rows = [
+        ("faults", faults),
+        ("longest time to heal", f"{verdict['longest_heal_seconds']:.1f} s"),
+        ("requests checked", f"{verdict['requests_checked']:,}"),
+        ("requests refused for now", f"{verdict['requests_unanswered']:,}"),
+    ]
+    show_table((), rows)
+    for violation in verdict["violations"]:
+        console.print(violation, soft_wrap=True)
 
 
 def show_table(titles: Sequence[str], rows: Iterable[Sequence[str | Text | None]]) -> None:

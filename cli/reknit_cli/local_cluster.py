@@ -13,7 +13,7 @@ import httpx
 from reknit._settings import read_client_env
 from reknit_cli.cluster_folder import COORDINATOR, GATEWAY, ClusterFolder, services
 from reknit_cli.supervisor import Supervisor
-from reknit_cluster.errors import SetupError, Unavailable
+from reknit_cluster.errors import SetupError
 from reknit_cluster.files import owning, write_file
 from reknit_cluster.identity import Role
 from reknit_cluster.manifest import Manifest
@@ -62,6 +62,7 @@ def local_cluster(
         supervisor = Supervisor(
             folder.root,
             _commands(folder, manifest, gateway, coordinator),
+            stop_first=(GATEWAY, COORDINATOR),  # The nodes must be there for its last records.
             restart=restart,
             before_restart=lambda: folder.issue_missing(manifest),
             report=report,
@@ -127,10 +128,13 @@ def _wait_until_started(cluster: LocalCluster, report: Callable[[str], object]) 
                     raise SetupError(children[essential].failure)
             with suppress(httpx.HTTPError, KeyError, ValueError):
                 answer = http.get("/readyz").json()
-                if answer.get("code") == Unavailable.code:  # Waiting will not mend this.
-                    report(f"warning: {answer['detail']}")
-                    return
-                if all(children[name].failure for name in answer["silent"]):
+                silent = answer.get("silent", ())
+                is_settled = answer.get("ready") or silent or answer.get("full")
+                if is_settled and all(
+                    children[name].failure or name in answer.get("full", ()) for name in silent
+                ):
+                    if "detail" in answer:
+                        report(f"warning: {answer['detail']}")
                     return
             time.sleep(0.1)
     report(f"not every service is up after {_START_S:.0f} s: see the logs in {cluster.folder.root}")

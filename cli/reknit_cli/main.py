@@ -10,6 +10,7 @@ from reknit_cli import (
     admin_commands,
     cluster_commands,
     code_commands,
+    disaster_commands,
     local_commands,
     secret_commands,
     service_commands,
@@ -43,6 +44,7 @@ def main() -> None:
         cluster_commands,
         token_commands,
         admin_commands,
+        disaster_commands,
         code_commands,
         service_commands,
     ):

@@ -85,16 +85,25 @@ def serve_coordinator(
     listen: Listen = COORDINATOR,
     scrub_every_days: Days = limits.SCRUB_EVERY_DAYS,
     refresh_every_days: Days = limits.REFRESH_EVERY_DAYS,
+    repair_mib_per_s: Annotated[
+        int,
+        typer.Option(
+            min=0,
+            max=1 << 20,
+            help="How fast a node reads shares for repairs and checks; 0 for no limit. "
+            f"While clients use it, {limits.BUSY_SLOWDOWN} times slower.",
+        ),
+    ] = limits.REPAIR_BYTES_PER_S // limits.MIB,
 ) -> None:
     """Run the coordinator."""
     from reknit_cli.service_process import run_service
 
     async def serve() -> None:
         from reknit_coordinator import server
-        from reknit_coordinator.schedule import Calendar
+        from reknit_coordinator.settings import Settings
 
-        calendar = Calendar(scrub_every_days, refresh_every_days)
-        await server.serve_coordinator(credentials, data, listen, calendar)
+        settings = Settings(scrub_every_days, refresh_every_days, repair_mib_per_s * limits.MIB)
+        await server.serve_coordinator(credentials, data, listen, settings)
 
     run_service(serve)
 

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -18,7 +18,7 @@ from reknit_cluster.files import make_folder, private_opener, write_file
 _POLL_S = 0.05
 _PAUSE_S = (0.25, 5.0)  # Before a restart. It doubles while a service keeps failing as it starts.
 _FAILED_TO_START = 1  # The exit status of a reported error. A signal or a drill gives another.
-_STOP_S = 5.0
+_STOP_S = 4.0
 
 
 @dataclass
@@ -39,6 +39,7 @@ class Supervisor:
         root: Path,
         commands: Mapping[str, Sequence[str]],
         *,
+        stop_first: Collection[str],
         restart: bool,
         before_restart: Callable[[], None],
         report: Callable[[str], object],
@@ -46,7 +47,7 @@ class Supervisor:
         """`commands` gives the arguments to `reknit` for each service."""
         self.children = {name: Child(name, root / name, args) for name, args in commands.items()}
         self._restart, self._before_restart, self._report = restart, before_restart, report
-        self._stopping = threading.Event()
+        self._stop_first, self._stopping = stop_first, threading.Event()
         self._watcher = threading.Thread(target=self._watch)
 
     def __enter__(self) -> Self:
@@ -57,17 +58,14 @@ class Supervisor:
     def __exit__(self, *_: object) -> None:
         self._stopping.set()
         self._watcher.join()
-        processes = [child.process for child in self.children.values() if child.process]
-        for process in processes:
-            process.terminate()
-            process.send_signal(signal.SIGCONT)  # It may have been frozen.
-        deadline = time.monotonic() + _STOP_S
-        for process in processes:
-            try:
-                process.wait(max(0, deadline - time.monotonic()))
-            except subprocess.TimeoutExpired:
-                process.kill()
-                process.wait()
+        for early in (True, False):
+            _stop(
+                [
+                    c.process
+                    for c in self.children.values()
+                    if c.process and (c.name in self._stop_first) == early
+                ]
+            )
         for child in self.children.values():
             (child.folder / "pid").unlink(missing_ok=True)
         for end in self._lifeline:
@@ -115,6 +113,19 @@ class Supervisor:
                 start_new_session=True,  # Ctrl-C is for the supervisor, which then stops them all.
             )
         write_file(child.folder / "pid", f"{child.process.pid}\n".encode())
+
+
+def _stop(processes: Sequence[subprocess.Popen[bytes]]) -> None:
+    for process in processes:
+        process.terminate()
+        process.send_signal(signal.SIGCONT)  # It may have been frozen.
+    deadline = time.monotonic() + _STOP_S
+    for process in processes:
+        try:
+            process.wait(max(0, deadline - time.monotonic()))
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
 
 
 def _ending(status: int, log: Path) -> str:

@@ -123,6 +123,10 @@ class Client:
             "POST", "refreshes", json={"prefix": normalise_fragment(prefix, "prefix")}
         )
 
+    def start_rebuild(self) -> dict[str, Any]:
+        """Begin to bring what the nodes know into the catalog, and return the job."""
+        return self._json("POST", "rebuilds")
+
     def create_token(
         self,
         *,

@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from biscuit_auth import KeyPair, PrivateKey
+from blake3 import blake3
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
@@ -89,6 +90,11 @@ class Authority:
         write_file(folder / credentials.KEY, _key_pem(key))
         write_file(folder / credentials.CERTIFICATE, self._certify(identity, key, CERTIFICATE_LIFE))
         write_file(folder / credentials.AUTHORITY, self._certificate_pem)
+        if identity.role is Role.COORDINATOR:
+            # Derived, so that a coordinator with new credentials knows the old one's records.
+            secret = self._key.private_numbers().private_value.to_bytes(32)
+            seal_key = blake3(secret, derive_key_context="reknit 1 seal key").hexdigest()
+            write_file(folder / credentials.SEAL_KEY, f"{seal_key}\n".encode())
         write_file(folder / credentials.MANIFEST, self.signed_manifest)
 
     def renew(self, identity: Identity, folder: Path, life: timedelta = CERTIFICATE_LIFE) -> None:

@@ -24,6 +24,7 @@ CERTIFICATE = "identity.crt"
 AUTHORITY = "authority.crt"
 MANIFEST = "manifest.json"
 REVOKED = "revoked"
+SEAL_KEY = "seal.key"
 
 
 class Credentials:
@@ -103,6 +104,14 @@ class Credentials:
         if fresh.identity == self.identity and fresh.key_pem == self.key_pem:
             self.certificate_pem, self.expires_at = fresh.certificate_pem, fresh.expires_at
         return True
+
+    def seal_key(self) -> bytes:
+        """Return the key with which coordinators, and nobody else, seal their records."""
+        path = self._folder / SEAL_KEY
+        with suppress(ValueError):
+            if len(key := bytes.fromhex(read_file(path, "the seal key").decode("utf-8-sig"))) == 32:
+                return key
+        raise SetupError(f"{path} is damaged: remove this folder, and run `reknit init` again")
 
     def manifest_after(self, number: int) -> str:
         """Return the signed manifest if it is newer than that number, or else nothing."""

@@ -58,6 +58,10 @@ class TooLarge(ReknitError):
     code = "too-large"
 
 
+class HeadTooLarge(TooLarge):
+    code = "head-too-large"
+
+
 class BadRange(ReknitError):
     code = "bad-range"
 
@@ -65,6 +69,10 @@ class BadRange(ReknitError):
 class DiskFull(ReknitError):
     code = "disk-full"
     hint = "free some space there"
+
+    @classmethod
+    def on(cls, service: str) -> "DiskFull":
+        return cls(f"the disk of {service} is full", full=[service.removeprefix("the ")])
 
 
 class Unavailable(ReknitError):
@@ -78,6 +86,19 @@ class Unreachable(Unavailable):
     """One service, `details["peer"]`, did not answer."""
 
     code = "unreachable"
+
+
+class Overloaded(Unavailable):
+    """A service is at one of its limits, and did nothing with the request."""
+
+    code = "overloaded"
+    hint = "try again in a moment"
+
+
+class Damaged(Unavailable):
+    """A service's own database is not as the service left it."""
+
+    code = "damaged"
 
 
 class TooFewNodes(Unavailable):

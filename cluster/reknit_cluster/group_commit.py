@@ -7,8 +7,8 @@ from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-from reknit_cluster.errors import ReknitError
-from reknit_cluster.limits import TRANSACTION_WRITES_MAX
+from reknit_cluster.errors import Overloaded, ReknitError
+from reknit_cluster.limits import DATABASE_WAITING_MAX, TRANSACTION_WRITES_MAX
 from reknit_cluster.runtime import Runtime
 
 Connection = TypeVar("Connection")
@@ -32,6 +32,8 @@ class GroupCommit(Generic[Connection]):
 
     async def run(self, work: Callable[[Connection], T]) -> T:
         """The work runs even if the caller is cancelled."""
+        if len(self._waiting) >= DATABASE_WAITING_MAX:
+            raise Overloaded(f"{DATABASE_WAITING_MAX:,} requests are waiting for a database")
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         self._waiting.append((work, future))
         if self._worker is None or self._worker.done():

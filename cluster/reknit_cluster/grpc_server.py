@@ -17,7 +17,7 @@ from reknit_cluster.batching import serve_batches
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.grpc_options import BATCHED, FAULT_TRAILER, SERVER_OPTIONS
 from reknit_cluster.identity import Identity, identity_among
-from reknit_cluster.limits import CREDENTIALS_POLL_S, HANDOVER_S, RETRY_PAUSE_S
+from reknit_cluster.limits import CALLS_MAX, CREDENTIALS_POLL_S, HANDOVER_S, RETRY_PAUSE_S
 from reknit_cluster.rpc import Method, Service, Unary, to_fault
 from reknit_cluster.runtime import Background, repeat
 from reknit_protos.transport_pb2 import Batch, Call
@@ -123,6 +123,8 @@ class _Adapter:
                 self._calls.add(call)
                 call.add_done_callback(self._calls.discard)
             try:
+                if len(self._calls) > CALLS_MAX:
+                    raise errors.Overloaded(f"{self._me.name} has {CALLS_MAX:,} calls open")
                 hosts = tuple(host.decode() for host in context.peer_identities() or ())
                 return await handler(identity_among(hosts), request, context)
             except Exception as failure:

@@ -8,16 +8,27 @@ import struct
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from blake3 import blake3
+
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import BLOCK_BYTES_MAX, BLOCKS_MAX
 from reknit_cluster.manifest import Manifest
-from reknit_cluster.names import require_normal
+from reknit_cluster.names import require_normal, require_writable
 from reknit_coding.scheme import Scheme
 from reknit_coding.schemes import parse_spec
 from reknit_protos import shares_pb2
 
 VERSION_ID_BYTES = 16
+KEY_PART_BYTES = 16
 _FIXED = struct.Struct(f">{VERSION_ID_BYTES}sQI")
+
+
+def version_key(name: str, version_id: bytes) -> bytes:
+    """Return what the keys of a version's shares start with.
+
+    It covers the name, so that a right to one name gives no power over another's version ids.
+    """
+    return blake3(version_id + name.encode()).digest(KEY_PART_BYTES)
 
 
 @dataclass(frozen=True)
@@ -47,14 +58,18 @@ class Label:
 
     @classmethod
     def decode(cls, encoded: bytes) -> "Label":
-        version_id, epoch, block_width = _FIXED.unpack_from(encoded)
+        """Raises ValueError unless these are the very bytes of a label."""
+        version_id, epoch, block_width = _FIXED.unpack(encoded[: _FIXED.size].ljust(_FIXED.size))
         texts, rest = [], encoded[_FIXED.size :]
         for _ in range(4):
             end = 2 + int.from_bytes(rest[:2])
             texts.append(rest[2:end])
             rest = rest[end:]
         name, group, spec = (text.decode() for text in texts[1:])
-        return cls(name, version_id, group, spec, block_width, epoch, texts[0])
+        label = cls(name, version_id, group, spec, block_width, epoch, texts[0])
+        if label.encoded != encoded or not block_width:
+            raise ValueError("the label is malformed")
+        return label
 
     def to_wire(self) -> shares_pb2.Label:
         return shares_pb2.Label(
@@ -78,7 +93,7 @@ class Label:
         if len(wire.epoch_digest) != (32 if wire.epoch else 0):
             raise BadRequest("every epoch but the first has a 32-byte digest")
         return cls(
-            require_normal(wire.name),
+            require_writable(require_normal(wire.name)),
             wire.version_id,
             wire.group,
             wire.scheme,

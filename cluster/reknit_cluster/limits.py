@@ -20,6 +20,7 @@ LIST_DEFAULT = 1000
 LIST_MAX = 2000  # A page of the longest names still fits in one message.
 JOBS_LISTED = 100
 JOBS_KEPT = 1000
+NAMED_MAX = 20  # Secrets that `status` names as beyond repair. It counts the rest.
 PAGE_ROWS = 1000  # Records, inventory entries or damage reports in one message.
 
 # Calls.
@@ -27,6 +28,8 @@ MESSAGE_BYTES_MAX = 8 * MIB  # Twice the largest chunk of a repair.
 STREAM_WINDOW_BYTES = 2 * MIB  # Unread bytes on one stream: 40 MB/s over a link with 50 ms.
 BATCH_BYTES = MIB  # A batch is sent when it is this large, or when nothing else is waiting.
 BATCH_CALLS_MAX = 1024  # Unanswered calls on one stream; the server reads no more until some end.
+CALLS_MAX = 1024  # Streams and unbatched calls that a service has open. It refuses any more.
+DATABASE_WAITING_MAX = 8192  # Work that waits for one database: some seconds' worth.
 TRANSACTION_WRITES_MAX = 256  # Writes that share one fsync.
 WORKER_THREADS = 8  # For disk and coding work, so that one slow fsync holds up nothing else.
 CALL_TIMEOUT_S = 10.0  # A server that is this slow on one small call counts as unresponsive.
@@ -35,17 +38,36 @@ KEEPALIVE_S = 10  # Finds a peer that vanished without closing its connection.
 COORDINATOR_RETRY_S = 3.0  # Rides out a coordinator's restart, and still fails promptly.
 COMMIT_RETRY_S = 10.0  # Longer, because a whole upload is at stake.
 RETRY_PAUSE_S = 0.1
-BODY_TIMEOUT_S = 60.0  # An upload that sends nothing for this long is dropped.
+
+# The gateway's clients.
+CONNECTIONS_MAX = 4096  # Each may hold most of a request's head.
+PIPELINED_MAX = 16  # Requests that wait on one connection.
+REQUESTS_MAX = 512  # At once. More would only wait, and hold memory.
+TRANSFERS_MAX = 32  # Those of them that move more than SMALL_BYTES, and so hold some segments.
+TRANSFERS_WAITING_MAX = 96  # For a place among those. Each holds a few hundred kilobytes.
+TRANSFER_WAIT_S = 10.0
+HEAD_BYTES_MAX = 32 * KIB  # The request line and headers: room for the longest name and token.
+STALL_S = 30.0  # For a request's head, and for each SMALL_BYTES that a client sends or takes.
+IDLE_CONNECTION_S = 75  # Longer than common clients and proxies keep one, so they close first.
+LINGER_S = 1.0  # After a refusal, for the client to read it.
+UPLOAD_IDLE_S = 600.0  # How long a node waits for a block: more than the slowest client takes.
+
+# Disks.
+RESERVE_BYTES = 4 * MIB  # Given up when the disk fills, so that reads and destroys go on.
+NEARLY_FULL_BYTES = MIB  # With less free than this, a disk counts as full.
 
 # Reads and writes.
 HEDGE_S = 0.5  # A node that has not answered a read by then gets a stand-in.
 HEDGE_LARGE_S = 2.0  # The same for a large block, which a slow link would otherwise fetch twice.
+BLINK_S = 0.2  # A node that takes up a new certificate refuses connections for less than this.
 RELOCATIONS_MAX = 3  # Times that one segment is looked for again, as after a refresh.
 READ_SUBSETS_MAX = 1000  # Sets of shares tried after a bad tag: all of them, for up to 12 nodes.
 SEGMENTS_IN_FLIGHT = 2  # Per transfer: enough to overlap network and coding, and bounds memory.
 SEGMENTS_AT_ONCE = 3  # Large ones that a client writes, and as many read. A write takes 30 MB.
 ROSTER_FRESH_S = 1.0  # How long a client trusts its list of who is up.
-ABORT_RETRY_S = 120.0  # An abort that never arrives leaves shares that nothing lists.
+ABORT_RETRY_S = 120.0
+ABORTS_MAX = 256  # That a client keeps trying. The coordinator finds the other puts by itself.
+ABANDONED_S = 60.0  # A put that is whole on a node, and not committed after this, is aborted.
 SYNC_EVERY_BYTES = 32 * MIB  # Keeps the last fsync of a large share short.
 
 # Tokens.
@@ -60,7 +82,11 @@ HEARTBEAT_S = 0.5
 NODE_SILENCE_S = 3.0  # Six missed beats. A closed connection counts at once.
 CALL_BACK_S = 2.0  # How often the coordinator checks that a node can be reached and use its disk.
 INVENTORY_EVERY_S = 600.0
-RECORDS_PAUSE_S = 0.25  # Lets many commit records share one message and one fsync on each node.
+RECORDS_LULL_S = 0.02  # Commit records are sent once writes pause for this long,
+RECORDS_PAUSE_S = 0.25  # or after this, so that many share one message and one fsync on each node.
+FAREWELL_S = 1.0  # How long a coordinator that is told to stop tries to send its last records.
+REBUILD_WAIT_S = 5.0  # How long a request waits for the catalog to catch up.
+SAVE_JOBS_S = 2.0  # A restart loses at most this much of a job's progress.
 
 # Repair.
 CHUNK_BYTES = MIB  # A repair moves shares in chunks of this size, plus at most one block.
@@ -70,8 +96,12 @@ REPAIR_BATCH_BYTES = 64 * MIB  # The most that a failed attempt wastes, unless o
 BLOCKS_MAX = 1 << 19  # In a share, and in an order: bounds the memory that an order can take.
 REPAIRS_AT_ONCE_MAX = 4  # Per node. One scheduler runs one at a time.
 REPAIR_RETRY_S = (0.5, 30.0)  # The pause after a failed attempt doubles between these.
+REPAIR_BYTES_PER_S = 256 * MIB  # Of shares that a node feeds into plans. The default.
+BUSY_SLOWDOWN = 16  # It is divided by this on a node that clients are using.
+BUSY_S = 1.0  # How long after its last request a node counts as used.
 SLOWEST_BYTES_PER_S = 64 * KIB  # An attempt that is slower is given up, whatever nodes report.
 GATHER_S = 5.0  # How long a cooperative repair waits for a fellow target that is restarting.
+SET_BACK_S = 120.0  # How long a share that spoilt an attempt waits behind the others.
 SUSPECT_S = 30.0  # How long a node that spoilt an attempt is left out, if it can be spared.
 
 # Checks, scrubs and refreshes.

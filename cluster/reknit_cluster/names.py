@@ -7,6 +7,8 @@ from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import NAME_BYTES_MAX
 
 CANARIES = ".reknit/drills/"
+LOST_AND_FOUND = "lost+found/"
+"""Before a name, this reaches its versions whose commit was lost with a catalog."""
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
 
@@ -31,11 +33,17 @@ def normalise_fragment(text: str, what: str) -> str:
         size = len(text.encode())
     except UnicodeEncodeError:
         raise BadRequest(f"the {what} is not valid UTF-8") from None
-    if size > NAME_BYTES_MAX:
+    if size > NAME_BYTES_MAX + len(LOST_AND_FOUND) * text.startswith(LOST_AND_FOUND):
         raise BadRequest(f"the {what} is {size:,} bytes long, and the limit is {NAME_BYTES_MAX:,}")
     if control := _CONTROL.search(text):
         raise BadRequest(f"the {what} has the control character U+{ord(control[0]):04X}")
     return text
+
+
+def require_writable(name: str) -> str:
+    if name.startswith(LOST_AND_FOUND):
+        raise BadRequest(f"nothing can be stored under {LOST_AND_FOUND}, which rebuilds fill")
+    return name
 
 
 def require_normal(name: str) -> str:

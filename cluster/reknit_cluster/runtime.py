@@ -67,11 +67,14 @@ class Background:
     """Tasks that outlive the call that started them, and end with their owner."""
 
     def __init__(self) -> None:
-        self._tasks: set[asyncio.Task[Any]] = set()
+        self._tasks: dict[asyncio.Task[Any], None] = {}  # In order, so that a seed replays.
+
+    def __len__(self) -> int:
+        return len(self._tasks)
 
     def start(self, work: Coroutine[Any, Any, T]) -> "asyncio.Task[T]":
         task = asyncio.create_task(work)
-        self._tasks.add(task)
+        self._tasks[task] = None
         task.add_done_callback(self._forget)
         return task
 
@@ -84,7 +87,7 @@ class Background:
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
     def _forget(self, task: "asyncio.Task[Any]") -> None:
-        self._tasks.discard(task)
+        del self._tasks[task]
         error = None if task.cancelled() else task.exception()
         if error and not isinstance(error, ReknitError):
             log.error("a background task failed", exc_info=error)

@@ -7,9 +7,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from reknit_cluster.errors import DiskFull, Unavailable
+from reknit_cluster.errors import Damaged, DiskFull, Unavailable
 from reknit_cluster.files import private_opener, sync_folder
 from reknit_cluster.limits import CALL_TIMEOUT_S
+
+_DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+# What a query meets when the header or a text has rotted.
+_DAMAGE_TEXTS = ("unsupported file format", "Could not decode")
 
 
 def connect(path: Path) -> sqlite3.Connection:
@@ -21,30 +25,36 @@ def connect(path: Path) -> sqlite3.Connection:
         path, timeout=CALL_TIMEOUT_S, isolation_level=None, check_same_thread=False
     )
     try:
-        connection.execute("PRAGMA journal_mode = WAL")
-        connection.execute("PRAGMA synchronous = FULL")  # With less, a power cut loses commits.
-        connection.execute("PRAGMA fullfsync = ON")  # On macOS, fsync stops at the drive's cache.
-        connection.execute("PRAGMA secure_delete = ON")
-    except sqlite3.Error:
+        configure(connection)
+    except Exception:
         connection.close()
         raise
     return connection
 
 
+def configure(connection: sqlite3.Connection) -> None:
+    connection.execute("PRAGMA journal_mode = WAL")
+    connection.execute("PRAGMA synchronous = FULL")  # With less, a power cut loses commits.
+    connection.execute("PRAGMA fullfsync = ON")  # On macOS, fsync stops at the drive's cache.
+    connection.execute("PRAGMA secure_delete = ON")
+
+
 @contextmanager
 def storage_errors(service: str) -> Iterator[None]:
-    """Turn a failure of the disk or the database into DiskFull or Unavailable."""
+    """Turn a failure of the disk or the database into DiskFull, Damaged or Unavailable."""
     try:
         yield
     except Exception as failure:
         cause = getattr(failure, "orig", failure)  # SQLAlchemy wraps the driver's error.
         if isinstance(cause, sqlite3.Error):
-            full = getattr(cause, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
-            reason = str(cause)
+            code, reason = getattr(cause, "sqlite_errorcode", 0) & 0xFF, str(cause)
+            if code in _DAMAGE_CODES or reason.startswith(_DAMAGE_TEXTS):
+                raise Damaged(f"the database of {service} is damaged") from None
+            full = code == sqlite3.SQLITE_FULL
         elif isinstance(cause, OSError) and cause.errno:
             full, reason = cause.errno in (errno.ENOSPC, errno.EDQUOT), os.strerror(cause.errno)
         else:
             raise
         if full:
-            raise DiskFull(f"the disk of {service} is full") from None
+            raise DiskFull.on(service) from None
         raise Unavailable(f"{service} cannot use its data folder: {reason}") from None

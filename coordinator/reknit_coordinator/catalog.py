@@ -2,6 +2,8 @@
 
 Every change to a version takes the catalog's next sequence number, and so becomes a record that
 the nodes are sent. A put that will never commit is recorded too, as a destroyed version 0.
+
+A *found* version has a number of its name, but is reached only by that name under lost+found/.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,6 +14,7 @@ import sqlalchemy as sa
 from reknit_cluster.errors import NotFound, PreconditionFailed, ReknitError, Unavailable
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.manifest import write_quorum
+from reknit_cluster.names import LOST_AND_FOUND
 from reknit_coding.scheme import Slots
 from reknit_coding.schemes import parse_spec
 from reknit_coordinator import placement, tables
@@ -26,12 +29,24 @@ _SET_NAME = sa.update(names).where(names.c.name == _name)
 _VERSIONS = sa.select(versions).where(versions.c.name == _name)
 _BY_ID = _VERSIONS.where(versions.c.version_id == sa.bindparam("version_id"))
 _BY_NUMBER = _VERSIONS.where(versions.c.version == sa.bindparam("version"))
+_NEWEST_FIRST = _VERSIONS.where(versions.c.version > 0).order_by(versions.c.version.desc())
+_LATEST = _NEWEST_FIRST.where(sa.not_(versions.c.found)).limit(1)
+_FOUND = _NEWEST_FIRST.where(versions.c.found)
+_INSERT_NAME, _INSERT = sa.insert(names), sa.insert(versions)
+_UPDATE = sa.update(versions).where(versions.c.id == sa.bindparam("row"))
+_RECORDS = (
+    sa.select(versions)
+    .where(versions.c.sequence > sa.bindparam("after"))
+    .order_by(versions.c.sequence)
+    .limit(sa.bindparam("limit"))
+)
+_LAST_SEQUENCE = sa.select(tables.catalog.c.sequence)
 _NEXT_SEQUENCE = (
     sa.update(tables.catalog)
     .values(sequence=tables.catalog.c.sequence + 1)
     .returning(tables.catalog.c.sequence)
 )
-_UNDOUBTED = {"unverified": "", "disputed": False, "displaced": False}
+UNDOUBTED = {"unverified": "", "disputed": False, "displaced": False}
 
 
 class Committed(NamedTuple):
@@ -50,42 +65,64 @@ def commit(
     """Number a version whose shares are on the stores in `stored`, or else abort it and raise."""
     label = extent.label
     key = {"the_name": label.name.encode()}
-    known = db.execute(_BY_ID, key | {"version_id": label.version_id}).first()
-    if known and known.version:
+    known = by_id(db, label)
+    if known and known.version and not known.found:
         return Committed(known.version, ())
     latest = db.execute(_NAME, key).first()
     missing = placement.slots_without(db, label, stored)
     try:
         _require(condition, label.name, latest)
-        if known:
+        if known and known.destroyed:
             raise Unavailable("the write was aborted before it could commit")
         if label.scheme.n - len(missing) < write_quorum(label.scheme):
             raise Unavailable("nodes lost their stores during the write, and too few hold it")
     except ReknitError:
         abort(db, label, now)
         raise
-    version = latest.version + 1 if latest else 1
+    version = latest.taken + 1 if latest else 1
+    name = {"version": version, "live": True, "taken": version}
     if latest:
-        db.execute(_SET_NAME, key | {"version": version, "live": True})
+        db.execute(_SET_NAME, key | name)
     else:
-        db.execute(sa.insert(names), {"name": key["the_name"], "version": version, "live": True})
-    _insert(db, extent, version, missing, now)
+        db.execute(_INSERT_NAME, name | {"name": key["the_name"], "purged": 0})
+    if known:  # It was found while its writer was still trying.
+        db.execute(sa.delete(versions).where(versions.c.id == known.id))
+        extent = tables.extent_of(known)
+    insert(db, extent, version, missing, now)
+    if known:
+        reindex(db, label.name)
     return Committed(version, missing)
 
 
 def abort(db: sa.Connection, label: Label, now: float) -> None:
-    """Rule out the commit, unless it came first."""
+    """Rule out the commit, unless it came first. Only the put's writer may say this."""
+    known = by_id(db, label)
+    if known and known.found and not known.destroyed:
+        _update(db, known, _effect(ChangeRequest.DESTROY, known, now))
+        reindex(db, label.name)
+    abort_unknown(db, label, now)
+
+
+def abort_unknown(db: sa.Connection, label: Label, now: float) -> bool:
+    if is_unknown := by_id(db, label) is None:
+        insert(db, Extent(label, 0), 0, (), now)
+    return is_unknown
+
+
+def by_id(db: sa.Connection, label: Label) -> Any:
     key = {"the_name": label.name.encode(), "version_id": label.version_id}
-    if not db.execute(_BY_ID, key).first():
-        _insert(db, Extent(label, 0), 0, (), now)
+    return db.execute(_BY_ID, key).first()
+
+
+def by_number(db: sa.Connection, name: str, version: int) -> Any:
+    return db.execute(_BY_NUMBER, {"the_name": name.encode(), "version": version}).first()
 
 
 def locate(db: sa.Connection, name: str, version: int) -> Located:
     """Find a version, or the latest for 0. Raises NotFound with the reason."""
-    key = {"the_name": name.encode()}
     version = version or _latest(db, name).version
-    row = db.execute(_BY_NUMBER, key | {"version": version}).first()
-    if row is None:
+    row = by_number(db, name.removeprefix(LOST_AND_FOUND), version)
+    if row is None or row.found != name.startswith(LOST_AND_FOUND):
         raise NotFound(f"{name!r} has no version {version}")
     if row.destroyed or row.deleted_at is not None:
         fate = "destroyed" if row.destroyed else "deleted"
@@ -98,23 +135,36 @@ def change(db: sa.Connection, request: ChangeRequest, now: float, by: str = "") 
     key = {"the_name": request.name.encode()}
     _require(request.condition, request.name, db.execute(_NAME, key).first())
     latest = _latest(db, request.name)
+    name, is_found = (
+        request.name.removeprefix(LOST_AND_FOUND),
+        request.name.startswith(LOST_AND_FOUND),
+    )
     chosen = _VERSIONS.where(versions.c.version > 0)
-    if request.versions or request.action != ChangeRequest.DESTROY:
+    is_all = request.action == ChangeRequest.DESTROY and not request.versions
+    if not is_all:
         chosen = chosen.where(versions.c.version.in_(list(request.versions) or [latest.version]))
+    if is_found or not is_all:
+        chosen = chosen.where(versions.c.found == is_found)
     sequence = 0
-    for row in db.execute(chosen, key).all():
+    for row in db.execute(chosen, {"the_name": name.encode()}).all():
         update = _effect(request.action, row, now)
-        if not update:
-            sequence = max(sequence, row.sequence)
-            continue
-        sequence = db.execute(_NEXT_SEQUENCE).scalar_one()
-        db.execute(
-            sa.update(versions).where(versions.c.id == row.id),
-            update | {"sequence": sequence, "changed_by": by},
-        )
-        if row.version == latest.version:
-            db.execute(_SET_NAME, key | {"live": request.action == ChangeRequest.UNDELETE})
+        changed = _update(db, row, update | {"changed_by": by}) if update else row.sequence
+        sequence = max(sequence, changed)
+    if is_all:
+        db.execute(_SET_NAME, key | {"purged": last_sequence(db)})
+    reindex(db, name)
     return sequence
+
+
+def reindex(db: sa.Connection, name: str) -> None:
+    """Derive a name's row, and that of its found versions, from the versions."""
+    key = {"the_name": name.encode()}
+    latest, found = db.execute(_LATEST, key).first(), db.execute(_FOUND, key).all()
+    taken = max((row.version for row in (latest, *found) if row), default=0)
+    _set_name(db, name, latest, taken)
+    alias = LOST_AND_FOUND + name
+    if found or db.execute(_NAME, {"the_name": alias.encode()}).first():
+        _set_name(db, alias, max(found, key=_is_live, default=None), 0)
 
 
 def advance(
@@ -130,15 +180,15 @@ def advance(
         if share.extent.label == labels[share.id] and not share.missing
     ]
     for row in moved:
-        new = {"epoch": labels[row].epoch + 1, "epoch_digest": digest, **_UNDOUBTED}
-        new["sequence"] = db.execute(_NEXT_SEQUENCE).scalar_one()
-        db.execute(sa.update(versions).where(versions.c.id == row), new)
+        new = {"epoch": labels[row].epoch + 1, "epoch_digest": digest, **UNDOUBTED}
+        db.execute(_UPDATE, new | {"row": row, "sequence": db.execute(_NEXT_SEQUENCE).scalar_one()})
     return moved
 
 
 def quorums(db: sa.Connection, name: str) -> dict[str, int]:
     """Return how many nodes of each group must record a change to a name."""
     query = sa.select(versions.c.group_name, versions.c.scheme).distinct()
+    name = name.removeprefix(LOST_AND_FOUND)
     found: dict[str, int] = {}
     for group, spec in db.execute(
         query.where(versions.c.name == name.encode(), versions.c.version > 0)
@@ -158,22 +208,65 @@ def live_names(db: sa.Connection, prefix: str, after: str, limit: int) -> list[t
 
 def history(db: sa.Connection, name: str, after: int, limit: int) -> list[Record]:
     _latest(db, name)
-    query = _VERSIONS.where(versions.c.version > after).order_by(versions.c.version).limit(limit)
-    return [_record(row) for row in db.execute(query, {"the_name": name.encode()})]
+    same_kind = versions.c.found == name.startswith(LOST_AND_FOUND)
+    query = _VERSIONS.where(versions.c.version > after, same_kind).order_by(versions.c.version)
+    key = {"the_name": name.removeprefix(LOST_AND_FOUND).encode()}
+    return [tables.record_of(row) for row in db.execute(query.limit(limit), key)]
 
 
 def records_after(db: sa.Connection, sequence: int, limit: int) -> list[Record]:
-    query = sa.select(versions).where(versions.c.sequence > sequence)
-    return [_record(row) for row in db.execute(query.order_by(versions.c.sequence).limit(limit))]
+    rows = db.execute(_RECORDS, {"after": sequence, "limit": limit})
+    return [tables.record_of(row) for row in rows]
 
 
 def last_sequence(db: sa.Connection) -> int:
-    return int(db.execute(sa.select(tables.catalog.c.sequence)).scalar_one())
+    return int(db.execute(_LAST_SEQUENCE).scalar_one())
+
+
+def insert(
+    db: sa.Connection,
+    extent: Extent,
+    version: int,
+    missing: Slots,
+    now: float,
+    *,
+    found: bool = False,
+) -> None:
+    row = tables.extent_columns(extent) | {
+        "sequence": db.execute(_NEXT_SEQUENCE).scalar_one(),
+        "version": version,
+        "created_at": now,
+        "destroyed": not version,
+        "found": found,
+        "missing": tables.slots_to_text(missing),
+        "changed_by": "",
+        **UNDOUBTED,
+    }
+    db.execute(_INSERT, row)
+
+
+def _update(db: sa.Connection, row: Any, columns: dict[str, Any]) -> int:
+    sequence: int = db.execute(_NEXT_SEQUENCE).scalar_one()
+    db.execute(_UPDATE, columns | {"row": row.id, "sequence": sequence})
+    return sequence
+
+
+def _set_name(db: sa.Connection, name: str, latest: Any, taken: int) -> None:
+    key = {"the_name": name.encode()}
+    row = {"version": latest.version if latest else 0, "live": bool(latest) and _is_live(latest)}
+    if old := db.execute(_NAME, key).first():
+        db.execute(_SET_NAME, key | row | {"taken": max(old.taken, taken)})
+    elif latest or taken:
+        db.execute(_INSERT_NAME, row | {"name": name.encode(), "taken": taken, "purged": 0})
+
+
+def _is_live(row: Any) -> bool:
+    return not row.destroyed and row.deleted_at is None
 
 
 def _latest(db: sa.Connection, name: str) -> Any:
     latest = db.execute(_NAME, {"the_name": name.encode()}).first()
-    if latest is None:
+    if latest is None or not latest.version:
         raise NotFound(f"there is no secret named {name!r}")
     return latest
 
@@ -195,35 +288,7 @@ def _effect(action: int, row: Any, now: float) -> dict[str, Any]:
     if row.destroyed:
         return {}
     if action == ChangeRequest.DESTROY:
-        return {"destroyed": True, "missing": "", **_UNDOUBTED}
+        return {"destroyed": True, "missing": "", **UNDOUBTED}
     if action == ChangeRequest.DELETE:
         return {"deleted_at": now} if row.deleted_at is None else {}
     return {} if row.deleted_at is None else {"deleted_at": None}
-
-
-def _insert(db: sa.Connection, extent: Extent, version: int, missing: Slots, now: float) -> None:
-    row = tables.extent_columns(extent) | {
-        "sequence": db.execute(_NEXT_SEQUENCE).scalar_one(),
-        "version": version,
-        "created_at": now,
-        "destroyed": not version,
-        "missing": tables.slots_to_text(missing),
-        "changed_by": "",
-        **_UNDOUBTED,
-    }
-    db.execute(sa.insert(versions), row)
-
-
-def _record(row: Any) -> Record:
-    return Record(
-        sequence=row.sequence,
-        name=row.name.decode(),
-        version_id=row.version_id,
-        version=row.version,
-        created_at=row.created_at,
-        deleted_at=row.deleted_at,
-        destroyed=row.destroyed,
-        epoch=row.epoch,
-        epoch_digest=row.epoch_digest,
-        changed_by=row.changed_by,
-    )

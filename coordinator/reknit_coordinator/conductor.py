@@ -18,10 +18,13 @@ from reknit_protos.node_pb2 import RepairOrder, RepairProgress
 
 
 class Conductor:
-    def __init__(self, database: Database, roster: Roster, runtime: Runtime) -> None:
+    def __init__(
+        self, database: Database, roster: Roster, runtime: Runtime, bytes_per_s: int
+    ) -> None:
         self.turn = asyncio.Lock()
         """Repairs, scrubs and refreshes each hold this for one batch."""
         self._database, self._roster, self._runtime = database, roster, runtime
+        self._bytes_per_s = bytes_per_s
 
     async def run(
         self,
@@ -46,6 +49,7 @@ class Conductor:
             receivers=roles.receivers,
             targets=roles.targets,
             addresses={slot: seat.address for slot, seat in seats.items()},
+            bytes_per_s=self._bytes_per_s,
             **fields,
         )
         attempt = Attempt(order, challenge, seats, self._roster, count)

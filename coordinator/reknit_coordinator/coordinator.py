@@ -2,14 +2,16 @@
 
 import asyncio
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NoReturn
 
 from reknit_cluster import limits, methods
 from reknit_cluster.credentials import Credentials, expiry_warning
+from reknit_cluster.errors import ReknitError
 from reknit_cluster.identity import Identity
 from reknit_cluster.names import normalise_fragment
 from reknit_cluster.rpc import Network, Service
-from reknit_cluster.runtime import Runtime, together
+from reknit_cluster.runtime import Background, Runtime, together
 from reknit_cluster.tokens import Operation, Tokens
 from reknit_coordinator.conductor import Conductor
 from reknit_coordinator.database import Database
@@ -17,12 +19,16 @@ from reknit_coordinator.drills import Drills
 from reknit_coordinator.heartbeats import Heartbeats
 from reknit_coordinator.inventory import Inventory
 from reknit_coordinator.jobs import Jobs
+from reknit_coordinator.rebuild import REBUILD, Rebuild
 from reknit_coordinator.records import RecordFeed
 from reknit_coordinator.repairs import Repairs
 from reknit_coordinator.roster import Roster
-from reknit_coordinator.schedule import Calendar, Schedule
+from reknit_coordinator.schedule import Schedule
+from reknit_coordinator.seals import Seals
 from reknit_coordinator.secret_calls import SecretCalls
+from reknit_coordinator.settings import Settings
 from reknit_coordinator.status import cluster_status
+from reknit_coordinator.strays import Strays
 from reknit_coordinator.token_calls import TokenCalls
 from reknit_coordinator.upkeep import Upkeep
 from reknit_protos import coordinator_pb2 as wire
@@ -35,7 +41,7 @@ class Coordinator:
         database: Database,
         network: Network,
         runtime: Runtime,
-        calendar: Calendar,
+        settings: Settings,
     ) -> None:
         self._me = credentials.manifest.coordinator
         self._database, self._credentials, self._runtime = database, credentials, runtime
@@ -43,21 +49,29 @@ class Coordinator:
         self._roster = roster = Roster(credentials, network)
         self._jobs = jobs = Jobs(database, runtime)
         self._drills = Drills(database, roster, jobs)
-        conductor = Conductor(database, roster, runtime)
+        conductor = Conductor(database, roster, runtime, settings.repair_bytes_per_s)
         repairs = Repairs(database, roster, jobs, conductor, runtime)
-        feed = RecordFeed(database, roster)
+        seals = Seals(credentials.seal_key())
+        self._feed = feed = RecordFeed(database, roster, seals)
+        strays = Strays(database, roster, runtime, repairs.wake)
+        self._rebuild = Rebuild(
+            database, roster, jobs, seals, strays, conductor.turn, runtime, repairs.wake
+        )
         upkeep = Upkeep(database, roster, jobs, feed, conductor, repairs.examiner, repairs.wake)
-        self._schedule = Schedule(calendar, database, roster, upkeep, runtime)
+        self._schedule = Schedule(settings, database, roster, jobs, upkeep, runtime)
         self._workers = (
             self._schedule,
             repairs,
-            feed,
+            jobs,
+            strays,
+            self._rebuild,
             Inventory(database, roster, repairs.wake),
             self._drills,
         )
 
         self.service = service = Service(methods.COORDINATOR, credentials)
-        service.streaming(methods.HEARTBEAT, Heartbeats(database, roster, jobs, repairs.wake).hear)
+        heartbeats = Heartbeats(database, roster, jobs, seals, repairs.wake)
+        service.streaming(methods.HEARTBEAT, heartbeats.hear)
         service.takes_manifests(methods.UPDATE_COORDINATOR, runtime)
         service.unary(methods.GET_ROSTER, self._get_roster)
         service.unary(methods.GET_STATUS, self._get_status)
@@ -73,23 +87,34 @@ class Coordinator:
 
     async def run(self) -> None:
         """Heal the cluster, for as long as the catalog is in place."""
-        await together(
-            self._watch_catalog(),
-            self._credentials.follow(self._runtime),
-            *(worker.run() for worker in self._workers),
-        )
+        feeding = Background()
+        feeding.start(self._feed.run())
+        try:
+            await together(
+                self._watch_catalog(),
+                self._credentials.follow(self._runtime),
+                *(worker.run() for worker in self._workers),
+            )
+        except asyncio.CancelledError:
+            with suppress(ReknitError):  # So that the nodes alone have every commit.
+                await self._feed.flush()
+            raise
+        finally:
+            await feeding.close()
 
     async def _watch_catalog(self) -> NoReturn:
         while True:
-            self._database.require_in_place()
+            self._database.file.require_sound()
+            await self._runtime.offload(self._database.file.reserve.tend)
             await asyncio.sleep(limits.HEARTBEAT_S)
 
     async def _get_roster(self, _: Identity, request: wire.RosterRequest) -> wire.Roster:
-        await self._roster.heard()
+        await self._roster.settled()
         nodes = [seat.to_wire() for seat in self._roster.seats.values()]
         return wire.Roster(
             nodes=nodes,
             problem=self._roster.catalog_problem(),
+            full=self._database.file.reserve.is_spent,
             newer_manifest=self._roster.credentials.manifest_after(request.manifest_number),
         )
 
@@ -113,6 +138,8 @@ class Coordinator:
 
     async def _begin_upkeep(self, _: Identity, request: wire.UpkeepRequest) -> wire.Job:
         self._require_admin(request.token)
+        if request.kind == REBUILD:
+            return await self._rebuild.begin()
         return await self._schedule.begin(
             request.kind, normalise_fragment(request.prefix, "prefix")
         )

@@ -3,66 +3,70 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
 from typing import TypeVar
 
 import sqlalchemy as sa
-from alembic import command
-from alembic.config import Config
-from alembic.util import CommandError
 
-from reknit_cluster import sqlite
+from reknit_cluster.data_file import DataFile, set_aside_in
+from reknit_cluster.disk import Disk
 from reknit_cluster.errors import SetupError
 from reknit_cluster.group_commit import GroupCommit
-from reknit_cluster.runtime import Runtime
-from reknit_coordinator import tables
+from reknit_cluster.runtime import Runtime, Signal
+from reknit_coordinator import tables, terms
 
 T = TypeVar("T")
-_NAME = "the coordinator"
+FORMAT = "1"
 
 
 class Database:
-    def __init__(self, path: Path, cluster: str, runtime: Runtime) -> None:
-        self._path = path
+    def __init__(self, disk: Disk, cluster: str, runtime: Runtime) -> None:
+        """Open the catalog, or an empty one in place of a damaged one, and begin a term."""
+        self.file = DataFile(disk, "catalog", "catalog.db", "the coordinator")
+        self.term = runtime.random(16).hex()
+        self.writes_done, self.written = 0, Signal()
+        self._disk, self._where = disk, disk.root / self.file.path
         self._engine = sa.create_engine(
-            "sqlite://", creator=partial(sqlite.connect, path), poolclass=sa.QueuePool
+            "sqlite://", creator=self.file.connect, poolclass=sa.QueuePool
         )
-        with sqlite.storage_errors(_NAME), self._transaction("BEGIN IMMEDIATE") as connection:
-            self._migrate(connection)
-            if not connection.execute(sa.select(tables.catalog)).first():
-                first = {"id": runtime.random(16).hex(), "cluster": cluster, "sequence": 0}
-                connection.execute(sa.insert(tables.catalog), first)
-            catalog = connection.execute(sa.select(tables.catalog)).one()
-        if catalog.cluster != cluster:
-            raise SetupError(f"{path} is the catalog of another cluster; nothing was changed")
-        self.catalog_id: str = catalog.id
-        self._inode = path.stat().st_ino
-        self.writes_done = 0
         self._writes = GroupCommit(self._counted_write, runtime)
         self._reads = GroupCommit(partial(self._transaction, "BEGIN"), runtime)
         self._scans = GroupCommit(partial(self._transaction, "BEGIN"), runtime)
+        try:
+            with self.file.in_use():
+                if damage := self.file.damage():
+                    self.file.set_aside(damage)
+            self.at_start(partial(self._open, cluster))
+        except Exception:
+            self._engine.dispose()
+            raise
+
+    def at_start(self, work: Callable[[sa.Connection], T]) -> T:
+        """Like `write`, but it blocks, so it is only for before anything is served."""
+        with self.file.in_use(), self._transaction("BEGIN IMMEDIATE") as connection:
+            return work(connection)
 
     async def write(self, work: Callable[[sa.Connection], T]) -> T:
         """Run after all earlier writes, and return once it is durable."""
-        with sqlite.storage_errors(_NAME):
-            result = await self._writes.run(work)
-            self.require_in_place()
+        with self.file.in_use():
+            try:
+                result = await self._writes.run(work)
+            finally:  # Work that raises may have written, as when a commit becomes an abort.
+                self.written.notify()
+            self.file.require_sound()
         return result
 
     async def read(self, work: Callable[[sa.Connection], T]) -> T:
         """Run on a snapshot that has every write acknowledged before this call."""
-        with sqlite.storage_errors(_NAME):
+        with self.file.in_use():
             return await self._reads.run(work)
 
     async def scan(self, work: Callable[[sa.Connection], T]) -> T:
         """Like `read`, for long work that should not hold up short reads."""
-        with sqlite.storage_errors(_NAME):
+        with self.file.in_use():
             return await self._scans.run(work)
 
-    def require_in_place(self) -> None:
-        """SQLite would go on writing to a deleted file, and those writes would be lost."""
-        if not self._path.exists() or self._path.stat().st_ino != self._inode:
-            raise SetupError(f"the catalog {self._path} was removed while in use")
+    def set_aside(self) -> list[str]:
+        return set_aside_in(self._disk)
 
     async def aclose(self) -> None:
         for queue in (self._writes, self._reads, self._scans):
@@ -81,10 +85,24 @@ class Database:
             yield connection
         self.writes_done += 1
 
+    def _open(self, cluster: str, db: sa.Connection) -> None:
+        is_new = not sa.inspect(db).has_table("alembic_version")
+        if is_new or db.exec_driver_sql("SELECT * FROM alembic_version").scalar() != FORMAT:
+            self._migrate(db)
+        if is_new:
+            db.execute(sa.insert(tables.catalog), {"cluster": cluster, "term": "", "sequence": 0})
+        if db.execute(sa.select(tables.catalog.c.cluster)).scalar_one() != cluster:
+            raise SetupError(f"{self._where} is the catalog of another cluster; it was not changed")
+        terms.begin(db, self.term)
+
     def _migrate(self, connection: sa.Connection) -> None:
+        from alembic import command
+        from alembic.config import Config
+        from alembic.util import CommandError
+
         config = Config(attributes={"connection": connection})
         config.set_main_option("script_location", "reknit_coordinator:migrations")
         try:
             command.upgrade(config, "head")
         except CommandError:
-            raise SetupError(f"{self._path} has a format that needs a newer reknit") from None
+            raise SetupError(f"{self._where} has a format that needs a newer reknit") from None

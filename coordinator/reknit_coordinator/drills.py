@@ -23,14 +23,15 @@ from reknit_protos.shares_pb2 import CORRUPT, KILL, WIPE
 class Drills:
     def __init__(self, database: Database, roster: Roster, jobs: Jobs) -> None:
         self._database, self._roster, self._jobs = database, roster, jobs
-        self._job: Job | None = None
-        self._lease_ends = 0.0
+        self._job = next(iter(jobs.of_kind("drill")), None)
+        self._lease_ends = monotonic() + limits.DRILL_LEASE_S
         self._turn = asyncio.Lock()
 
     async def run(self) -> None:
         await repeat(self._expire, limits.HEARTBEAT_S, "ending a drill")
 
     async def begin(self, request: BeginDrillRequest) -> Job:
+        await self._roster.require_current_catalog()
         self._require_survivable(request, await self._database.scan(placement.specs_in_use))
         async with self._turn:
             if self._job:
@@ -89,7 +90,11 @@ class Drills:
             raise Conflict("a node is still taking stock after a restart or the last drill")
         status = await cluster_status(self._database, self._roster)
         if status.health != HEALTHY:
-            down = [f"{node.name} is down" for node in status.nodes if not node.up]
+            down = [
+                node.problem if node.up else f"{node.name} is down"
+                for node in status.nodes
+                if node.problem or not node.up
+            ]
             reason = (
                 status.problem or ", ".join(down) or f"{status.shares_missing} shares are missing"
             )

@@ -12,22 +12,29 @@ from reknit_cluster.errors import BadRequest, Conflict, Forbidden, ReknitError
 from reknit_cluster.identity import Identity
 from reknit_cluster.labels import VERSION_ID_BYTES
 from reknit_cluster.runtime import monotonic
-from reknit_coordinator import catalog, placement
+from reknit_coordinator import placement, terms
 from reknit_coordinator.database import Database
 from reknit_coordinator.jobs import Jobs
 from reknit_coordinator.roster import Roster, Seat
+from reknit_coordinator.seals import Seals
 from reknit_protos.coordinator_pb2 import Beat, BeatReply
 from reknit_protos.node_pb2 import InventoryRequest
+from reknit_protos.shares_pb2 import Cursor
 
 log = logging.getLogger(__name__)
 
 
 class Heartbeats:
     def __init__(
-        self, database: Database, roster: Roster, jobs: Jobs, wake_repairs: Callable[[], None]
+        self,
+        database: Database,
+        roster: Roster,
+        jobs: Jobs,
+        seals: Seals,
+        wake_repairs: Callable[[], None],
     ) -> None:
         self._database, self._roster, self._jobs = database, roster, jobs
-        self._wake_repairs = wake_repairs
+        self._seals, self._wake_repairs = seals, wake_repairs
         self._heard: set[Seat] = set()
 
     async def hear(
@@ -94,13 +101,15 @@ class Heartbeats:
         is_new = await self._database.write(
             partial(placement.register, node=seat.member, incarnation=beat.incarnation)
         )
-        last = await self._database.read(catalog.last_sequence)
-        ours = beat.catalog_id == self._database.catalog_id and beat.cursor <= last
-        seat.is_ahead = bool(beat.catalog_id) and not ours
-        if seat.is_ahead:
-            log.error("%s has records that this catalog lacks", seat.name)
+        cursor = beat.cursor if self._seals.is_sealed(beat.cursor) else Cursor()
+        is_covered = await self._database.read(partial(terms.covers, cursor=cursor))
+        if not is_covered:
+            log.warning("%s has records that this catalog lacks", seat.name)
         seat.address, seat.incarnation = beat.address, beat.incarnation
-        seat.cursor = beat.cursor if ours else 0
+        seat.has_history, seat.ahead = bool(cursor.term), None if is_covered else cursor
+        seat.cursor, seat.level = cursor.sequence if is_covered else 0, 0
+        seat.admissions += 1
+        self._database.written.notify()
         if is_new:
             log.info("%s has a new store", seat.name)
             seat.inventory_failure = ""
@@ -108,13 +117,20 @@ class Heartbeats:
             seat.run = beat.run  # There is nothing to take an inventory of.
 
     async def _note(self, seat: Seat, beat: Beat) -> None:
-        seat.inventories_wanted += beat.run != seat.run
+        if beat.run != seat.run and seat.run:
+            seat.recount()
+        elif beat.run != seat.run:  # It is the coordinator that is new.
+            seat.inventories_wanted += 1
+        if (seat.full or seat.short_of_bytes) and not (beat.full or beat.short_of_bytes):
+            self._wake_repairs()
+        seat.full, seat.short_of_bytes = beat.full, beat.short_of_bytes
+        seat.set_aside = tuple(folder[:64] for folder in beat.set_aside[: limits.NAMED_MAX])
         seat.run, seat.shares, seat.drills = beat.run, beat.shares, tuple(beat.drills)
         seat.certificate_expires_at = beat.certificate_expires_at
         self._roster.changed.notify()
         if beat.damaged:
             damaged = set(beat.damaged[: limits.PAGE_ROWS])
-            ids = [entry[:VERSION_ID_BYTES] for entry in damaged]
+            ids = sorted(entry[:VERSION_ID_BYTES] for entry in damaged)
             member = seat.member
             shares = await self._database.read(
                 partial(placement.with_version_ids, group=member.group, version_ids=ids)

@@ -38,7 +38,7 @@ class Inventory:
             lambda: seat.inventory_due, limits.INVENTORY_EVERY_S
         ):
             seat.inventories_wanted += 1
-        await self._roster.changed.until(lambda: seat.up)
+        await self._roster.changed.until(lambda: seat.up and self._roster.is_current)
         wanted, after = seat.inventories_wanted, 0
         try:
             while page := await self._database.scan(
@@ -60,6 +60,9 @@ class Inventory:
         )
         if len(reply.held) != len(page):
             raise Unavailable(f"{seat.name} sent a malformed inventory")
+        # A catalog that was rebuilt learns of these only here.
+        if aside := [page[i] for i in reply.displaced if i < len(page) and not page[i].displaced]:
+            await self._database.write(partial(placement.note_displaced, shares=aside))
         for held in (False, True):
             wrong = [
                 share

@@ -1,27 +1,43 @@
-"""Long work with progress. A running job lives in memory, and is stored as it starts and ends."""
+"""Long work with progress. A running job is saved as it goes, and its owner resumes it."""
 
+import json
 from functools import partial
+from typing import Any
 
 import sqlalchemy as sa
 from google.protobuf import json_format
 
 from reknit_cluster import limits
 from reknit_cluster.errors import NotFound
-from reknit_cluster.runtime import Runtime, monotonic
+from reknit_cluster.runtime import Runtime, monotonic, repeat
 from reknit_coordinator.database import Database
 from reknit_coordinator.tables import jobs
 from reknit_protos.coordinator_pb2 import Job
 
 RUNNING, SUCCEEDED, FAILED = "running", "succeeded", "failed"
 
+_SAVE = sa.update(jobs).where(jobs.c.id == sa.bindparam("the_id"))
+_UNFINISHED = sa.select(jobs).where(jobs.c.place.is_not(None)).order_by(jobs.c.number)
+
 
 class Jobs:
     def __init__(self, database: Database, runtime: Runtime) -> None:
         self.running: dict[str, Job] = {}
+        """Each stays here until its end is stored."""
+        self.places: dict[str, dict[str, Any]] = {}
+        """What the owner of each needs in order to go on after a restart."""
         self._began: dict[str, float] = {}
         self._database, self._runtime = database, runtime
+        for row in database.at_start(lambda db: db.execute(_UNFINISHED).all()):
+            self._track(json_format.Parse(row.job, Job()), json.loads(row.place))
 
-    async def start(self, kind: str) -> Job:
+    async def run(self) -> None:
+        await repeat(self.save, limits.SAVE_JOBS_S, "saving jobs")
+
+    def of_kind(self, kind: str) -> list[Job]:
+        return [job for job in self.running.values() if (job.kind, job.state) == (kind, RUNNING)]
+
+    async def start(self, kind: str, **place: Any) -> Job:
         """Return the live job, whose counters its owner updates."""
         job = Job(
             id=self._runtime.random(8).hex(),
@@ -29,23 +45,26 @@ class Jobs:
             state=RUNNING,
             started_at=self._runtime.now(),
         )
-        self.running[job.id], self._began[job.id] = job, monotonic()
+        self._track(job, place)
         try:
-            await self._database.write(partial(_insert, row=_row(job)))
+            await self._database.write(partial(_insert, row=self._row(job) | {"id": job.id}))
         except BaseException:
-            del self.running[job.id], self._began[job.id]
+            self._forget(job)
             raise
         return job
 
     async def finish(self, job: Job, error: str = "") -> None:
         self._timed(job)
         job.state, job.error = FAILED if error else SUCCEEDED, error
-        update = sa.update(jobs).where(jobs.c.id == job.id).values(_row(job))
-        try:
-            await self._database.write(lambda db: db.execute(update).rowcount)
-        finally:
-            self.running.pop(job.id, None)
-            self._began.pop(job.id, None)
+        await self.save()
+
+    async def save(self) -> None:
+        saved = list(self.running.values())
+        ended = [job for job in saved if job.state != RUNNING]
+        if rows := [self._row(job) | {"the_id": job.id} for job in saved]:
+            await self._database.write(lambda db: db.execute(_SAVE, rows).rowcount)
+        for job in ended:
+            self._forget(job)
 
     async def find(self, job_id: str) -> list[Job]:
         """Return that job, or the latest ones if the id is empty."""
@@ -58,12 +77,7 @@ class Jobs:
             raise NotFound(f"there is no job {job_id[:64]!r}")
         live |= self.running
         found = [json_format.Parse(text, Job()) for text in stored]
-        for job in found:
-            if job.id in live:
-                job.CopyFrom(self._timed(live[job.id]))
-            elif job.state == RUNNING:
-                job.state, job.error = FAILED, "the coordinator stopped while it ran"
-        return found
+        return [self._timed(live.get(job.id, job)) for job in found]
 
     async def succeeded(self, job_id: str) -> bool:
         try:
@@ -71,17 +85,28 @@ class Jobs:
         except (NotFound, IndexError):
             return False
 
+    def _track(self, job: Job, place: dict[str, Any]) -> None:
+        self.running[job.id], self.places[job.id] = job, place
+        self._began[job.id] = monotonic() - job.seconds
+
+    def _forget(self, job: Job) -> None:
+        for table in (self.running, self.places, self._began):
+            table.pop(job.id, None)
+
     def _timed(self, job: Job) -> Job:
         if job.state == RUNNING and job.id in self._began:
             job.seconds = monotonic() - self._began[job.id]
         return job
 
+    def _row(self, job: Job) -> dict[str, str | None]:
+        text = json_format.MessageToJson(
+            self._timed(job), preserving_proto_field_name=True, indent=None
+        )
+        place = json.dumps(self.places[job.id]) if job.state == RUNNING else None
+        return {"job": text, "place": place}
 
-def _row(job: Job) -> dict[str, str]:
-    text = json_format.MessageToJson(job, preserving_proto_field_name=True, indent=None)
-    return {"id": job.id, "job": text}
 
-
-def _insert(db: sa.Connection, row: dict[str, str]) -> None:
+def _insert(db: sa.Connection, row: dict[str, str | None]) -> None:
     number = db.execute(sa.insert(jobs).returning(jobs.c.number), row).scalar_one()
-    db.execute(sa.delete(jobs).where(jobs.c.number <= number - limits.JOBS_KEPT))
+    old = jobs.c.number <= number - limits.JOBS_KEPT
+    db.execute(sa.delete(jobs).where(old, jobs.c.place.is_(None)))

@@ -5,7 +5,7 @@ acknowledgement that was on its way during a wipe can never count.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ import sqlalchemy as sa
 from reknit_cluster import limits
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.manifest import Member
+from reknit_cluster.names import LOST_AND_FOUND
 from reknit_coding.scheme import Scheme, Slots
 from reknit_coding.schemes import parse_spec
 from reknit_coordinator import tables
@@ -37,6 +38,11 @@ class Gap:
     @property
     def scheme(self) -> Scheme:
         return parse_spec(self.spec)
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Too few shares are left, even if every node that is down comes back."""
+        return self.scheme.n - len(self.missing) < self.scheme.need
 
 
 class Placed(NamedTuple):
@@ -63,7 +69,7 @@ def register(db: sa.Connection, node: Member, incarnation: str) -> bool:
     db.execute(
         sa.insert(slots).values(group_name=node.group, slot=node.slot, incarnation=incarnation)
     )
-    for missing in {(), *(gap.missing for gap in gaps(db))}:
+    for missing in sorted({(), *(gap.missing for gap in gaps(db))}):
         if node.slot not in missing:
             same = versions.c.missing == slots_to_text(missing)
             update = sa.update(versions).where(versions.c.group_name == node.group, same, _KEPT)
@@ -78,16 +84,29 @@ def gaps(db: sa.Connection) -> dict[Gap, int]:
     return {Gap(group, spec, slots_from_text(text)): count for group, spec, text, count in rows}
 
 
-def next_batch(db: sa.Connection, gap: Gap) -> list[Placed]:
-    """Return one order's worth of a gap. Small shares go first: no key waits for an archive."""
-    query = sa.select(versions).where(
-        tables.HAS_GAPS,
-        versions.c.group_name == gap.group,
-        versions.c.scheme == gap.spec,
-        versions.c.missing == slots_to_text(gap.missing),
-    )
-    rows = db.execute(query.order_by(versions.c.width).limit(limits.REPAIR_SHARES_MAX))
-    return next(batches(map(placed, rows)), [])
+def next_batch(db: sa.Connection, gap: Gap, set_back: Collection[int] = ()) -> list[Placed]:
+    """Return one order's worth of a gap. Small shares go first: no key waits for an archive.
+
+    Those in `set_back` go last, and few at a time, so that one that always fails stops no other.
+    """
+    query = sa.select(versions).where(_in(gap)).order_by(versions.c.width)
+    rows = db.execute(query.limit(limits.REPAIR_SHARES_MAX + len(set_back))).all()
+    others = [row for row in rows if row.id not in set_back][: limits.REPAIR_SHARES_MAX]
+    if not others:
+        turns = {row_id: turn for turn, row_id in enumerate(set_back)}
+        others = sorted(rows, key=lambda row: turns[row.id])[: -(-len(rows) // 2)]
+    return next(batches(map(placed, others[: limits.REPAIR_SHARES_MAX])), [])
+
+
+def names_in(db: sa.Connection, kinds: Sequence[Gap]) -> list[tuple[str, int]]:
+    """Return the first few names and versions of these gaps."""
+    named: list[tuple[str, int]] = []
+    for gap in kinds:
+        query = sa.select(versions).where(_in(gap)).limit(limits.NAMED_MAX - len(named))
+        named += [
+            (LOST_AND_FOUND * r.found + r.name.decode(), r.version) for r in db.execute(query)
+        ]
+    return sorted(named)
 
 
 def batches(shares: Iterable[Placed]) -> Iterator[list[Placed]]:
@@ -201,6 +220,10 @@ def dispute(db: sa.Connection, shares: Sequence[Placed]) -> None:
     _amend(db, shares, lambda share: share._replace(disputed=True))
 
 
+def note_displaced(db: sa.Connection, shares: Sequence[Placed]) -> None:
+    _amend(db, shares, lambda share: share._replace(displaced=True))
+
+
 def displace(db: sa.Connection, wrong: Mapping[int, Sequence[Placed]], fresh: Slots) -> None:
     """A fresh share never counted, so nothing waits for a read on its account."""
 
@@ -240,6 +263,15 @@ def _amend(db: sa.Connection, shares: Sequence[Placed], change: Callable[[Placed
 
 def _with(members: Slots, slot: int, present: bool) -> Slots:
     return tuple(sorted({*members, slot} if present else set(members) - {slot}))
+
+
+def _in(gap: Gap) -> sa.ColumnElement[bool]:
+    return sa.and_(
+        tables.HAS_GAPS,
+        versions.c.group_name == gap.group,
+        versions.c.scheme == gap.spec,
+        versions.c.missing == slots_to_text(gap.missing),
+    )
 
 
 def _starts_with(prefix: str) -> sa.ColumnElement[bool]:

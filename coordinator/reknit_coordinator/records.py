@@ -5,22 +5,25 @@ Each node has a cursor. A wipe sets it back to the start, which is all that heal
 
 from functools import partial
 
+import sqlalchemy as sa
+
 from reknit_cluster import limits, methods
 from reknit_cluster.errors import TooFewNodes
-from reknit_cluster.runtime import repeat, together
+from reknit_cluster.runtime import monotonic, repeat, together
 from reknit_coordinator import catalog
 from reknit_coordinator.database import Database
 from reknit_coordinator.roster import Roster, Seat
+from reknit_coordinator.seals import Seals
 from reknit_protos.node_pb2 import Records
+from reknit_protos.shares_pb2 import Cursor, Record
 
 
 class RecordFeed:
-    def __init__(self, database: Database, roster: Roster) -> None:
-        self._database, self._roster = database, roster
+    def __init__(self, database: Database, roster: Roster, seals: Seals) -> None:
+        self._database, self._roster, self._seals = database, roster, seals
         self._awaited = 0
 
     async def run(self) -> None:
-        await self._roster.heard()
         await together(
             *(
                 repeat(partial(self._feed, seat), limits.HEARTBEAT_S, f"records for {seat.name}")
@@ -30,44 +33,68 @@ class RecordFeed:
 
     async def deliver(self, sequence: int, group: str, quorum: int) -> None:
         """Return once every responsive node has the record. Raises unless `quorum` nodes do."""
-        self._awaited = max(self._awaited, sequence)
-        self._roster.changed.notify()
         seats = self._roster.of_group(group)
-        await self._roster.changed.until(
-            lambda: all(seat.cursor >= sequence for seat in seats if seat.up),
-            limits.CALL_TIMEOUT_S / 2,
-        )
-        silent = {s.name: f"{s.name} has not confirmed it" for s in seats if s.cursor < sequence}
+        await self._hurry(sequence, seats, limits.CALL_TIMEOUT_S / 2)
+        silent = {s.name: f"{s.name} has not confirmed it" for s in seats if s.level < sequence}
         if len(seats) - len(silent) < quorum:
             action = "confirm the change, which is recorded and will reach them when they answer"
             raise TooFewNodes.to(action, quorum, len(seats) - len(silent), silent)
 
+    async def flush(self) -> None:
+        if self._roster.is_current:
+            sequence = await self._database.read(catalog.last_sequence)
+            await self._hurry(sequence, list(self._roster.seats.values()), limits.FAREWELL_S)
+
+    async def _hurry(self, sequence: int, seats: list[Seat], timeout_s: float) -> None:
+        self._awaited = max(self._awaited, sequence)
+        self._roster.changed.notify()
+        self._database.written.notify()
+        await self._roster.changed.until(
+            lambda: all(seat.level >= sequence for seat in seats if seat.up), timeout_s
+        )
+
     async def _feed(self, seat: Seat) -> None:
-        caught_up = None
+        roster = self._roster
         while True:
-            await self._roster.changed.until(lambda: seat.up and not self._roster.catalog_problem())
-            state = (self._database.writes_done, seat.incarnation, seat.cursor)
-            if state == caught_up or not await self._send_page(seat):
-                caught_up = state
-                await self._roster.changed.until(
-                    lambda: self._awaited > seat.cursor, limits.RECORDS_PAUSE_S
-                )
+            # A cursor that is ahead must stay until the catalog has what it stands for.
+            await roster.changed.until(lambda: seat.up and roster.is_current and not seat.ahead)
+            writes, admitted = self._database.writes_done, seat.admissions
+            if await self._send_page(seat):
+                await self._await_news(seat, writes, admitted)
+
+    async def _await_news(self, seat: Seat, writes: int, admitted: int) -> None:
+        database = self._database
+
+        def is_urgent() -> bool:
+            return self._awaited > seat.level or seat.admissions != admitted
+
+        await database.written.until(lambda: is_urgent() or database.writes_done != writes)
+        deadline = monotonic() + limits.RECORDS_PAUSE_S
+        while not is_urgent() and database.writes_done != writes and monotonic() < deadline:
+            writes = database.writes_done
+            await database.written.until(is_urgent, limits.RECORDS_LULL_S)
 
     async def _send_page(self, seat: Seat) -> bool:
-        """Send the node its next records. Returns whether there may be more."""
-        cursor, incarnation = seat.cursor, seat.incarnation
-        records = await self._database.scan(
-            partial(catalog.records_after, sequence=cursor, limit=limits.PAGE_ROWS)
+        """Send the node its next records. Returns whether it now has them all."""
+        after, admitted, incarnation = seat.cursor, seat.admissions, seat.incarnation
+        records, last = await self._database.scan(partial(_page, after=after))
+        is_last = len(records) < limits.PAGE_ROWS
+        cursor = Cursor(
+            term=self._database.term, sequence=last if is_last else records[-1].sequence
         )
-        if records:
-            page = Records(
-                incarnation=incarnation,
-                catalog_id=self._database.catalog_id,
-                through=records[-1].sequence,
-                records=records,
-            )
+        if cursor.sequence != after and seat.admissions == admitted:
+            self._seals.seal(cursor)
+            for record in records:
+                self._seals.seal(record)
+            page = Records(incarnation=incarnation, cursor=cursor, records=records)
             await self._roster.link(seat).call(methods.APPLY_RECORDS, page)
-            if (seat.cursor, seat.incarnation) == (cursor, incarnation):
-                seat.cursor, seat.is_ahead = page.through, False
-                self._roster.changed.notify()
-        return len(records) == limits.PAGE_ROWS
+        if seat.admissions != admitted:
+            return False
+        # Not before the last page: a record that was changed again has moved to a later one.
+        seat.cursor, seat.level = cursor.sequence, last if is_last else seat.level
+        self._roster.changed.notify()
+        return is_last
+
+
+def _page(db: sa.Connection, after: int) -> tuple[list[Record], int]:
+    return catalog.records_after(db, after, limits.PAGE_ROWS), catalog.last_sequence(db)

@@ -18,7 +18,7 @@ from reknit_coordinator import placement, triage
 from reknit_coordinator.conductor import Conductor
 from reknit_coordinator.database import Database
 from reknit_coordinator.examiner import Examiner, Findings
-from reknit_coordinator.jobs import RUNNING, Jobs
+from reknit_coordinator.jobs import Jobs
 from reknit_coordinator.placement import Gap, Placed
 from reknit_coordinator.roster import Roster, Seat
 from reknit_protos.coordinator_pb2 import Job
@@ -36,12 +36,14 @@ class Repairs:
         self._database, self._roster = database, roster
         self._jobs, self._runtime = jobs, runtime
         self._news, self._woken = Signal(), True
-        self._job: Job | None = None
+        self._job = next(iter(jobs.of_kind("repair")), None)
         self._turns = itertools.count()
         self._retries: dict[Gap, tuple[float, int]] = {}  # When, and after how many failures.
         self._spoilers: dict[Gap, set[int]] = {}  # Slots in every repair of it that came out wrong.
         self._stuck: set[Gap] = set()
-        self._suspects: dict[tuple[str, str], float] = {}  # A node and its run, and until when.
+        self._suspects: list[tuple[dict[str, str], float]] = []  # Nodes' runs, and until when.
+        self._set_back: dict[int, float] = {}  # Versions that were in a failure, and until when.
+        self._circumstances: object = None
 
     def wake(self) -> None:
         """Note that there may be something new to repair, or a node to do it with."""
@@ -49,7 +51,7 @@ class Repairs:
         self._news.notify()
 
     async def run(self) -> None:
-        await self._roster.heard()
+        await self._roster.changed.until(lambda: self._roster.is_current)
         await repeat(self._work, limits.REPAIR_RETRY_S[0], "repair")
 
     async def _work(self) -> None:
@@ -59,6 +61,7 @@ class Repairs:
             up = {group: self._roster.slots_up(group) for group in self._roster.manifest.groups}
             ready = triage.repairable(gaps, up)
             self._look_again(triage.stuck(gaps, up))
+            self._forgive_if_changed()
             self._retries = {gap: self._retries[gap] for gap in ready if gap in self._retries}
             due = [gap for gap in ready if self._retries.get(gap, (0, 0))[0] <= monotonic()]
             due = [gap for gap in due if not self._awaits_a_fellow(gap)]
@@ -76,6 +79,14 @@ class Repairs:
                 await self._news.until(
                     lambda: self._woken, limits.REPAIR_RETRY_S[0 if ready else 1]
                 )
+
+    def _forgive_if_changed(self) -> None:
+        """A node that has restarted, or has room again, is reason to try at once."""
+        seats = self._roster.seats.values()
+        now = [(seat.run, seat.full, bool(seat.short_of_bytes)) for seat in seats]
+        if now != self._circumstances:
+            self._retries = {gap: (0, failures) for gap, (_, failures) in self._retries.items()}
+        self._circumstances = now
 
     def _awaits_a_fellow(self, gap: Gap) -> bool:
         """Nodes that fail together return moments apart, and cost far less if rebuilt together."""
@@ -99,14 +110,22 @@ class Repairs:
     async def _finish(self, job: Job, gaps: dict[Gap, int]) -> None:
         """Nothing more can be repaired for now."""
         left = job.total - job.done if gaps else 0
-        job.total = job.done + left
         error = f"{left} shares must wait for nodes that are down or lack them too" if left else ""
+        if hopeless := [gap for gap in gaps if gap.is_hopeless]:
+            named = await self._database.scan(partial(placement.names_in, kinds=hopeless))
+            count, left = sum(gaps[gap] for gap in hopeless), max(left, 1)
+            names = ", ".join(f"{name!r} version {version}" for name, version in named[:3])
+            error = f"{count} versions have too few shares left to be rebuilt, such as {names}"
+        job.total = job.done + left
         log.info("repair %s rebuilt %d shares. %s", job.id, job.done, error)
         self._job = None
         await self._jobs.finish(job, error)
 
     async def _repair(self, gap: Gap) -> None:
-        batch = await self._database.scan(partial(placement.next_batch, gap=gap))
+        self._set_back = {row: end for row, end in self._set_back.items() if end > monotonic()}
+        batch = await self._database.scan(
+            partial(placement.next_batch, gap=gap, set_back=dict(self._set_back))
+        )
         up = self._roster.slots_up(gap.group)
         if not batch or not triage.repairable([gap], {gap.group: up}):
             return
@@ -123,6 +142,8 @@ class Repairs:
             log.warning("an attempt to repair %d shares failed: %s", len(batch), error)
             if not isinstance(error, ShareUnusable):
                 self._back_off(gap, failures, error.details.get("suspects", set()), error)
+                if failures >= len(up):  # Leaving out nodes has not helped, so try other shares.
+                    self._send_to_the_back(batch)
         else:
             self._retries.pop(gap, None)
 
@@ -165,23 +186,36 @@ class Repairs:
         bounds = await self._runtime.offload(partial(repair_bounds, gap.scheme, roles))
         self._credit(bounds, roles, batch)
 
+    def _send_to_the_back(self, batch: list[Placed]) -> None:
+        for share in batch:
+            self._set_back.pop(share.id, None)
+            self._set_back[share.id] = monotonic() + limits.SET_BACK_S
+
     def _back_off(self, gap: Gap, failures: int, suspects: set[str], error: ReknitError) -> None:
         shortest_s, longest_s = limits.REPAIR_RETRY_S
         pause_s = min(longest_s, shortest_s * 2 ** min(failures, 32))
         self._retries[gap] = (monotonic() + pause_s, failures + 1)
-        self._suspects = {key: end for key, end in self._suspects.items() if end > monotonic()}
-        for name in suspects & self._roster.seats.keys():
-            self._suspects[name, self._roster.seats[name].run] = monotonic() + limits.SUSPECT_S
+        self._suspects = [(runs, end) for runs, end in self._suspects if end > monotonic()]
+        runs = {
+            seat.name: seat.run for seat in self._roster.seats.values() if seat.name in suspects
+        }
+        self._suspects.append((runs, monotonic() + limits.SUSPECT_S))
         if self._job:
             self._job.error = f"trying again after: {error}"
 
     def _suspect(self, seat: Seat) -> bool:
-        return self._suspects.get((seat.name, seat.run), 0) > monotonic()
+        """If one of those blamed for a failure has since gone down, that explains it."""
+        seats = self._roster.seats
+        return any(
+            seat.name in runs
+            and end > monotonic()
+            and all(seats[name].up and seats[name].run == run for name, run in runs.items())
+            for runs, end in self._suspects
+        )
 
     def _watching(self) -> list[Job]:
         """A drill counts the repairs that happen while it runs."""
-        jobs = self._jobs.running.values()
-        return [job for job in jobs if job.kind in ("repair", "drill") and job.state == RUNNING]
+        return self._jobs.of_kind("repair") + self._jobs.of_kind("drill")
 
     def _count(self, last: RepairProgress, report: RepairProgress) -> None:
         for job in self._watching():

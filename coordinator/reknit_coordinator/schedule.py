@@ -1,59 +1,50 @@
 """Starts scrubs and refreshes by itself: by the calendar, and after a node was replaced."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import sqlalchemy as sa
 
 from reknit_cluster import limits
-from reknit_cluster.runtime import Runtime, monotonic, repeat, together
+from reknit_cluster.runtime import Background, Runtime, monotonic, repeat, together
 from reknit_coordinator import placement, tables
 from reknit_coordinator.database import Database
-from reknit_coordinator.jobs import SUCCEEDED
+from reknit_coordinator.jobs import SUCCEEDED, Jobs
 from reknit_coordinator.roster import Roster
+from reknit_coordinator.settings import Settings
 from reknit_coordinator.upkeep import REFRESH, SCRUB, Upkeep
 from reknit_protos.coordinator_pb2 import Job
-
-
-@dataclass(frozen=True)
-class Calendar:
-    """In days. 0 means never."""
-
-    scrub_every: float = limits.SCRUB_EVERY_DAYS
-    refresh_every: float = limits.REFRESH_EVERY_DAYS
 
 
 class Schedule:
     def __init__(
         self,
-        calendar: Calendar,
+        settings: Settings,
         database: Database,
         roster: Roster,
+        jobs: Jobs,
         upkeep: Upkeep,
         runtime: Runtime,
     ) -> None:
-        self._every_days = {SCRUB: calendar.scrub_every, REFRESH: calendar.refresh_every}
-        self._database, self._roster, self._upkeep, self._runtime = (
-            database,
-            roster,
-            upkeep,
-            runtime,
-        )
-        self._last: dict[str, Any] = {}
+        self._every_days = {SCRUB: settings.scrub_every_days, REFRESH: settings.refresh_every_days}
+        self._database, self._roster, self._jobs = database, roster, jobs
+        self._upkeep, self._runtime, self._background = upkeep, runtime, Background()
+        first = [
+            {"kind": kind, "done_at": runtime.now(), "nodes": self._nodes()}
+            for kind in self._every_days
+        ]
+        self._last = database.at_start(partial(_load, first=first))
+        self._unfinished = jobs.of_kind(SCRUB) + jobs.of_kind(REFRESH)
         self._not_before = {SCRUB: 0.0, REFRESH: 0.0}
         self._pause_s = dict.fromkeys(self._not_before, 0.0)
         self._doubts: object = None
 
     async def run(self) -> None:
-        first = [
-            {"kind": kind, "done_at": self._runtime.now(), "nodes": self._nodes()}
-            for kind in self._every_days
-        ]
-        self._last = await self._database.write(partial(_load, first=first))
-        await self._roster.heard()
+        for job in self._unfinished:
+            self._background.start(self._carry_out(job))
         pause_s = limits.CREDENTIALS_POLL_S
         try:
+            await self._roster.changed.until(lambda: self._roster.is_current)
             await together(
                 repeat(self._settle_doubts, limits.CALL_BACK_S, "checking shares in doubt"),
                 *(
@@ -62,36 +53,39 @@ class Schedule:
                 ),
             )
         finally:
-            await self._upkeep.background.close()
+            await self._background.close()
 
     @property
     def awaits_refresh(self) -> bool:
         """A node was replaced, and its shares are still of use."""
-        return bool(self._last) and self._last[REFRESH]["nodes"] != self._nodes()
+        return bool(self._last[REFRESH]["nodes"] != self._nodes())
 
     async def begin(self, kind: str, prefix: str = "") -> Job:
-        done = {"done_at": self._runtime.now(), "nodes": self._nodes()}
-        job, running = await self._upkeep.begin(kind, prefix)
+        job = await self._upkeep.begin(kind, prefix, nodes=self._nodes())
+        self._background.start(self._carry_out(job))
+        return job
 
-        async def note_success() -> None:
-            await running
+    async def _carry_out(self, job: Job) -> None:
+        kind, place = job.kind, self._jobs.places[job.id]
+        if place["prefix"]:
+            return await self._upkeep.run(job)
+        shortest_s, longest_s = limits.UPKEEP_RETRY_S
+        self._pause_s[kind] = min(longest_s, max(shortest_s, 4 * self._pause_s[kind]))
+        self._not_before[kind] = monotonic() + longest_s
+        try:
+            await self._upkeep.run(job)
             if job.state == SUCCEEDED:
+                done = {"done_at": job.started_at, "nodes": place["nodes"]}
                 update = sa.update(tables.upkeep).where(tables.upkeep.c.kind == kind).values(done)
                 await self._database.write(lambda db: db.execute(update).rowcount)
                 self._last[kind], self._pause_s[kind] = done, 0
+        finally:
             self._not_before[kind] = monotonic() + self._pause_s[kind]
-
-        if not prefix:
-            shortest_s, longest_s = limits.UPKEEP_RETRY_S
-            self._pause_s[kind] = min(longest_s, max(shortest_s, 4 * self._pause_s[kind]))
-            self._not_before[kind] = monotonic() + longest_s
-            self._upkeep.background.start(note_success())
-        return job
 
     async def _start_if_due(self, kind: str) -> None:
         every_s = self._every_days[kind] * limits.DAY_S
         overdue = every_s and self._runtime.now() - self._last[kind]["done_at"] >= every_s
-        if monotonic() < self._not_before[kind] or self._upkeep.is_running(kind):
+        if monotonic() < self._not_before[kind] or self._jobs.of_kind(kind):
             return
         if kind == SCRUB and overdue:
             await self.begin(SCRUB)
@@ -106,7 +100,7 @@ class Schedule:
         ):
             return False
         gaps = await self._database.scan(placement.gaps)
-        return all(gap.scheme.n - len(gap.missing) < gap.scheme.need for gap in gaps)
+        return all(gap.is_hopeless for gap in gaps)
 
     async def _settle_doubts(self) -> None:
         """Look again only when there is something new to go on."""

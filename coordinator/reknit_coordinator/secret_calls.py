@@ -53,6 +53,7 @@ class SecretCalls:
         if extent.label.epoch:
             raise BadRequest("a version begins in its first epoch")
         await self._roster.require_current_catalog()
+        self._database.file.reserve.require_room()
         stored, now = dict(request.stored), self._runtime.now()
         committed = await self._database.write(
             lambda db: catalog.commit(db, extent, stored, request.condition, now)
@@ -71,8 +72,7 @@ class SecretCalls:
     async def _locate(self, _: Identity, request: wire.LocateRequest) -> wire.Location:
         self._authorize(request.token, Operation.READ, request.name)
         _require_versions(request.version)
-        # A numbered version never changes, so even an old catalog can be used to find it.
-        await (self._roster.heard() if request.version else self._roster.require_current_catalog())
+        await self._roster.require_current_catalog()
         version, share = await self._database.read(
             partial(catalog.locate, name=require_normal(request.name), version=request.version)
         )
@@ -109,6 +109,7 @@ class SecretCalls:
             or not right | wrong <= set(label.scheme.slots)
         ):
             raise BadRequest("a report names at least `need` right slots, and each slot once")
+        await self._roster.require_current_catalog()
         found = partial(
             placement.with_version_ids, group=label.group, version_ids=[label.version_id]
         )
@@ -166,6 +167,7 @@ class SecretCalls:
     async def _history(self, _: Identity, request: wire.HistoryRequest) -> wire.History:
         self._authorize(request.token, Operation.READ, require_normal(request.name))
         _require_versions(request.after)
+        await self._roster.require_current_catalog()
         limit = limits.PAGE_ROWS
         found = await self._database.scan(
             partial(catalog.history, name=request.name, after=request.after, limit=limit + 1)

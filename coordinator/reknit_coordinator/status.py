@@ -1,42 +1,65 @@
 """The cluster's health, from the roster and the catalog's gaps."""
 
+from collections.abc import Iterator
+from functools import partial
+
 from reknit_cluster.manifest import DEFAULT_PROFILE, write_quorum
-from reknit_coordinator import placement, triage
+from reknit_cluster.names import LOST_AND_FOUND
+from reknit_coordinator import catalog, placement, triage
 from reknit_coordinator.database import Database
 from reknit_coordinator.roster import Roster
-from reknit_protos.coordinator_pb2 import Status
+from reknit_protos.coordinator_pb2 import Page, Status
 
 HEALTHY, DEGRADED, UNAVAILABLE = "healthy", "degraded", "unavailable"
 
 
 async def cluster_status(database: Database, roster: Roster) -> Status:
-    await roster.heard()
-    manifest = roster.manifest
+    await roster.settled()
+    manifest, seats = roster.manifest, roster.seats.values()
     # Nodes first: one that is seen as up has had its gaps recorded, so a wipe never looks healthy.
-    nodes = {name: seat.to_wire() for name, seat in roster.seats.items()}
+    nodes = {seat.name: seat.to_wire() for seat in seats}
     up = {group: roster.slots_up(group) for group in manifest.groups}
-    unreadable = 0
-    for gap, count in (await database.scan(placement.gaps)).items():
+    problem, is_behind = roster.catalog_problem(), not roster.is_current
+    gaps, unreadable = await database.scan(placement.gaps), 0
+    for gap, count in gaps.items():
         unreadable += count if triage.spare_shares(gap, up[gap.group]) < 0 else 0
         for slot in gap.missing:
             nodes[manifest.node(gap.group, slot).name].shares_missing += count
+    hopeless = [gap for gap in gaps if gap.is_hopeless]
+    named = await database.scan(partial(placement.names_in, kinds=hopeless)) if hopeless else []
     disputed, unverified = await database.scan(placement.doubts)
     missing = sum(node.shares_missing for node in nodes.values())
     scheme, fewest_up = manifest.profile(DEFAULT_PROFILE), min(map(len, up.values()))
-    problem = roster.catalog_problem()
-    if problem or fewest_up < scheme.need:
+    with_room = min(sum(s.up and not s.full for s in roster.of_group(group)) for group in up)
+    if database.file.reserve.is_spent:
+        problem = problem or "the disk of the coordinator is full"
+    if is_behind or fewest_up < scheme.need:
         health = UNAVAILABLE
-    elif missing or disputed or any(node.problem or not node.up for node in nodes.values()):
+    elif problem or missing or disputed or any(n.problem or not n.up for n in nodes.values()):
         health = DEGRADED
     else:
         health = HEALTHY
+    has_found = await database.scan(lambda db: catalog.live_names(db, LOST_AND_FOUND, "", 1))
     return Status(
         health=health,
         problem=problem,
-        writable=not problem and fewest_up >= write_quorum(scheme),
+        writable=not problem and with_room >= write_quorum(scheme),
         shares_missing=missing,
         versions_disputed=disputed,
         versions_unverified=unverified,
         versions_unreadable=unreadable,
+        versions_unrecoverable=sum(gaps[gap] for gap in hopeless),
+        unrecoverable=[Page.Entry(name=name, version=version) for name, version in named],
         nodes=nodes.values(),
+        warnings=_leftovers(database, roster, has_found=bool(has_found)),
     )
+
+
+def _leftovers(database: Database, roster: Roster, *, has_found: bool) -> Iterator[str]:
+    if has_found:
+        yield f"{LOST_AND_FOUND} has puts that may have been acknowledged: copy or destroy them"
+    for folder in database.set_aside():
+        yield f"the coordinator has a damaged catalog in {folder}, which can be removed"
+    for seat in roster.seats.values():
+        for folder in seat.set_aside:
+            yield f"{seat.name} has shares in {folder}: remove it once the cluster is healthy"

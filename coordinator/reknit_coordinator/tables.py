@@ -9,6 +9,7 @@ import sqlalchemy as sa
 
 from reknit_cluster.labels import Extent, Label
 from reknit_coding.scheme import Slots
+from reknit_protos.shares_pb2 import Record
 
 metadata = sa.MetaData()
 HAS_GAPS = sa.text("missing != ''")
@@ -17,16 +18,24 @@ IN_DOUBT = sa.text("(unverified != '' OR disputed)")
 catalog = sa.Table(
     "catalog",
     metadata,
+    sa.Column("cluster", sa.Text, primary_key=True),
+    sa.Column("term", sa.Text, nullable=False),  # The present one. See terms.py.
+    sa.Column("sequence", sa.BigInteger, nullable=False),  # No record has a higher one.
+)
+terms = sa.Table(
+    "terms",
+    metadata,
     sa.Column("id", sa.Text, primary_key=True),
-    sa.Column("cluster", sa.Text, nullable=False),
-    sa.Column("sequence", sa.BigInteger, nullable=False),  # Of the latest record.
+    sa.Column("last", sa.BigInteger, nullable=False),  # The catalog has the term up to here.
 )
 names = sa.Table(
     "names",
     metadata,
     sa.Column("name", sa.LargeBinary, primary_key=True),
-    sa.Column("version", sa.BigInteger, nullable=False),  # The latest. No number is used twice.
+    sa.Column("version", sa.BigInteger, nullable=False),  # The latest, or 0.
     sa.Column("live", sa.Boolean, nullable=False),  # The latest is neither deleted nor destroyed.
+    sa.Column("taken", sa.BigInteger, nullable=False),  # The highest number. None is used twice.
+    sa.Column("purged", sa.BigInteger, nullable=False),  # When all were last destroyed: a sequence.
 )
 versions = sa.Table(
     "versions",
@@ -39,6 +48,7 @@ versions = sa.Table(
     sa.Column("created_at", sa.Double, nullable=False),
     sa.Column("deleted_at", sa.Double),
     sa.Column("destroyed", sa.Boolean, nullable=False),
+    sa.Column("found", sa.Boolean, nullable=False),  # It is under lost+found/.
     sa.Column("group_name", sa.Text, nullable=False),
     sa.Column("scheme", sa.Text, nullable=False),
     sa.Column("block_width", sa.Integer, nullable=False),
@@ -53,7 +63,7 @@ versions = sa.Table(
     sa.Index("versions_in_doubt", "id", sqlite_where=IN_DOUBT, postgresql_where=IN_DOUBT),
     sa.Index("versions_by_id", "version_id", "name", unique=True),
     sa.Index("versions_by_name", "name", "version"),
-    sa.Index("versions_by_sequence", "sequence", unique=True),
+    sa.Index("versions_by_sequence", "sequence"),
     sa.Index(
         "versions_with_gaps",
         "group_name",
@@ -77,6 +87,7 @@ jobs = sa.Table(
     sa.Column("number", sa.Integer, primary_key=True),
     sa.Column("id", sa.Text, nullable=False, unique=True),
     sa.Column("job", sa.Text, nullable=False),  # The Job message, as JSON.
+    sa.Column("place", sa.Text),  # Where to resume it, as JSON. Null once it has ended.
 )
 upkeep = sa.Table(
     "upkeep",
@@ -126,4 +137,33 @@ def extent_columns(extent: Extent) -> dict[str, Any]:
         "epoch": label.epoch,
         "epoch_digest": label.epoch_digest,
         "width": extent.width,
+    }
+
+
+_AS_IN_RECORDS = (
+    "sequence",
+    "version_id",
+    "version",
+    "created_at",
+    "deleted_at",
+    "destroyed",
+    "found",
+    "epoch",
+    "epoch_digest",
+    "scheme",
+    "block_width",
+    "width",
+)
+
+
+def record_of(row: Any) -> Record:
+    fields = {field: getattr(row, field) for field in _AS_IN_RECORDS}
+    return Record(name=row.name.decode(), group=row.group_name, changed_by=row.changed_by, **fields)
+
+
+def record_columns(record: Record) -> dict[str, Any]:
+    return {field: getattr(record, field) for field in _AS_IN_RECORDS} | {
+        "name": record.name.encode(),
+        "group_name": record.group,
+        "deleted_at": record.deleted_at if record.HasField("deleted_at") else None,
     }

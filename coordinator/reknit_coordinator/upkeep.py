@@ -1,12 +1,14 @@
 """Scrubs and refreshes: jobs that walk the whole catalog, a batch at a time, at a gentle pace."""
 
 import asyncio
+import logging
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
+from typing import Any
 
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Conflict, ReknitError, ShareUnusable, Unavailable
-from reknit_cluster.runtime import Background, monotonic
+from reknit_cluster.runtime import monotonic
 from reknit_coordinator import catalog, placement
 from reknit_coordinator.conductor import Conductor
 from reknit_coordinator.database import Database
@@ -17,6 +19,8 @@ from reknit_coordinator.records import RecordFeed
 from reknit_coordinator.refresh import refresh_batch
 from reknit_coordinator.roster import Roster
 from reknit_protos.coordinator_pb2 import Job
+
+log = logging.getLogger(__name__)
 
 SCRUB, REFRESH = "scrub", "refresh"
 _TRIES = 4
@@ -37,35 +41,38 @@ class Upkeep:
         examiner: Examiner,
         wake_repairs: Callable[[], None],
     ) -> None:
-        self.background = Background()
         self._database, self._roster, self._jobs, self._feed = database, roster, jobs, feed
         self._conductor, self._examiner, self._wake_repairs = conductor, examiner, wake_repairs
 
-    async def begin(self, kind: str, prefix: str = "") -> tuple[Job, "asyncio.Task[None]"]:
+    async def begin(self, kind: str, prefix: str, **place: object) -> Job:
+        """Return a new job, for `run` to carry out."""
         if kind not in (SCRUB, REFRESH):
             raise BadRequest("upkeep is a scrub or a refresh")
         await self._roster.require_current_catalog()
-        if sum(job.kind == kind for job in self._jobs.running.values()) >= limits.UPKEEP_JOBS_MAX:
+        if len(self._jobs.of_kind(kind)) >= limits.UPKEEP_JOBS_MAX:
             raise Conflict(f"{limits.UPKEEP_JOBS_MAX} jobs of this kind are running already")
         if kind == REFRESH and (down := [s.name for s in self._roster.seats.values() if not s.up]):
             raise Unavailable(
                 f"a refresh needs every node, and lacks {', '.join(down)}", silent=down
             )
-        job = await self._jobs.start(kind)
-        return job, self.background.start(self._run(job, prefix))
-
-    def is_running(self, kind: str) -> bool:
-        return any(job.kind == kind for job in self._jobs.running.values())
+        total, last = await self._database.scan(partial(placement.census, prefix=prefix))
+        place |= {"prefix": prefix, "last": last, "total": total, "after": 0, "done": 0}
+        job = await self._jobs.start(kind, **place)
+        job.total = total
+        return job
 
     async def settle_doubts(self) -> None:
         """Check the versions that are disputed or unverified, with whichever nodes are up now."""
-        await self._walk(Job(), partial(placement.page, in_doubt=True))
+        await self._walk(Job(), partial(placement.page, in_doubt=True), {"after": 0})
 
-    async def _run(self, job: Job, prefix: str) -> None:
-        error = "it was interrupted"
+    async def run(self, job: Job) -> None:
+        """Go on from the job's place. If this is cancelled, the next coordinator does."""
+        place = self._jobs.places[job.id]
+        job.done, job.total = place["done"], place["total"]
         try:
-            job.total, last = await self._database.scan(partial(placement.census, prefix=prefix))
-            error = await self._walk(job, partial(placement.page, prefix=prefix, last_id=last))
+            await self._roster.changed.until(lambda: self._roster.is_current)
+            page = partial(placement.page, prefix=place["prefix"], last_id=place["last"])
+            error = await self._walk(job, page, place)
             if job.kind == REFRESH:  # The old epoch is erased by a record.
                 sequence = await self._database.read(catalog.last_sequence)
                 for group, nodes in self._roster.manifest.groups.items():
@@ -73,14 +80,18 @@ class Upkeep:
             job.total = job.total if error else job.done
         except ReknitError as failure:
             error = str(failure)
-        finally:
-            await self._jobs.finish(job, error)
+        except Exception:
+            log.exception("a %s failed", job.kind)
+            error = "the coordinator hit an internal error: see its log"
+        await self._jobs.finish(job, error)
 
-    async def _walk(self, job: Job, page: Callable[..., list[Placed]]) -> str:
+    async def _walk(
+        self, job: Job, page: Callable[..., list[Placed]], place: dict[str, Any]
+    ) -> str:
         """Returns what went wrong, if anything did."""
         spoilers: set[str] = set()
         work = self._refresh if job.kind == REFRESH else partial(self._scrub, spoilers)
-        after, left, reason, patience_s = 0, list[str](), "", _PATIENCE_S
+        after, left, reason, patience_s = place["after"], list[str](), "", _PATIENCE_S
         while shares := await self._database.scan(partial(page, after_id=after)):
             after, waiting, failures = shares[-1].id, {share.id for share in shares}, 0
             findings_left = len(shares) * len(self._roster.seats)  # Only a liar has more.
@@ -104,6 +115,8 @@ class Upkeep:
                     patience_s -= limits.HEARTBEAT_S
                     await asyncio.sleep(limits.HEARTBEAT_S)
             left += [share.extent.label.name for share in shares if share.id in waiting]
+            if not left and not spoilers:  # Or a restart would forget that they were left out.
+                place.update(after=after, done=job.done)
             if failures == _TRIES and job.kind == REFRESH:
                 return reason
         if left:

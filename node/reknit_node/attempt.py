@@ -16,6 +16,7 @@ from reknit_node.chunks import Chunk, chunks_of
 from reknit_node.draft import Draft
 from reknit_node.executor import Executor
 from reknit_node.orders import Order
+from reknit_node.pace import Pace
 from reknit_node.store import ShareStore
 from reknit_protos.node_pb2 import RepairOrder, RepairProgress, RoundOnePiece, RoundTwoPiece
 
@@ -31,11 +32,12 @@ class Attempt:
         manifest: Manifest,
         store: ShareStore,
         network: Network,
+        pace: Pace,
         runtime: Runtime,
     ) -> None:
         self.progress = RepairProgress(incarnation=store.incarnation, plan_digest=order.digest)
         self.changed = Signal()
-        self._order, self._me, self._manifest = order, me, manifest
+        self._order, self._me, self._manifest, self._pace = order, me, manifest, pace
         self._store, self._network, self._runtime = store, network, runtime
         self._chunks, widths = self._layout()
         self._executor = Executor(order.plan, me.slot, widths, runtime)
@@ -50,6 +52,8 @@ class Attempt:
 
     async def check_shares(self) -> None:
         """Name, in `progress`, the shares that this node is asked to feed in and cannot."""
+        if self._executor.writes_shares:
+            self._store.require_room(sum(share.share_bytes for share in self._order.shares))
         if self._executor.reads_shares:
             held = await self._store.holds(self._order.shares)
             self.progress.unusable.extend(i for i, is_held in enumerate(held) if not is_held)
@@ -102,6 +106,7 @@ class Attempt:
             except ShareUnusable:
                 self.progress.unusable.append(part.share)
                 raise
+        await self._pace.spend(sum(map(len, blocks)), self._order.bytes_per_s)
         return self._chunks[chunk].pack(blocks)
 
     async def write_share(self, chunk: int, data: bytes) -> None:

@@ -8,9 +8,9 @@ import logging
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
+from reknit_cluster.disk import Disk
 from reknit_cluster.limits import NAME_BYTES_MAX
 from reknit_cluster.runtime import Runtime
-from reknit_node.disk import Disk
 from reknit_protos.node_pb2 import RepairOrder
 from reknit_protos.shares_pb2 import Label, Record
 

@@ -9,11 +9,14 @@ import asyncio
 import logging
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 from reknit_cluster import methods
 from reknit_cluster.credentials import Credentials
-from reknit_cluster.errors import BadRequest, Conflict, Forbidden
+from reknit_cluster.data_file import SET_ASIDE
+from reknit_cluster.disk import Disk
+from reknit_cluster.errors import BadRequest, Conflict, Damaged, Forbidden
 from reknit_cluster.identity import Identity
 from reknit_cluster.labels import Label
 from reknit_cluster.limits import DRILL_POLL_S
@@ -22,7 +25,7 @@ from reknit_cluster.rpc import Service
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.sqlite import storage_errors
 from reknit_cluster.tokens import Operation, Tokens
-from reknit_node.disk import Disk
+from reknit_node.opening import owner_of
 from reknit_node.shelf import STORE
 from reknit_node.store import ShareStore
 from reknit_protos.node_pb2 import DrillRequest
@@ -65,9 +68,15 @@ class Drills:
         service.unary(methods.DRILL, self._obey)
 
     async def settle(self, drill: str, succeeded: bool) -> None:
-        if self._disk.stat(_SET_ASIDE + drill):
-            await self._store.absorb(_SET_ASIDE + drill, overriding=not succeeded)
+        folder, me = _SET_ASIDE + drill, self._credentials.identity
         with storage_errors(self._name):
+            is_merged = False
+            with suppress(Damaged):
+                if owner_of(self._disk, folder, me) == me.seat:
+                    await self._store.absorb(folder, overriding=not succeeded)
+                    is_merged = True
+            if not is_merged and self._disk.stat(folder):  # It is damaged, or another node's.
+                self._disk.move(folder, SET_ASIDE + drill)
             await self._runtime.offload(partial(self._erase, drill))
         self.unsettled.remove(drill)
         log.info("drill %s is over: the old store is merged and erased", drill)

@@ -42,6 +42,7 @@ class Executor:
         self.incoming = [piece for piece in self._queues if piece.travels]
         self.outgoing = [p for p in plan.pieces if p.travels and p.sender == slot]
         self.reads_shares = any(isinstance(i, Share) for step in self._steps for i in step.inputs)
+        self.writes_shares = any(isinstance(o, Share) for step in self._steps for o in step.outputs)
 
     async def run(self, surroundings: Surroundings) -> None:
         await together(*(self._run(step, surroundings) for step in self._steps))

@@ -5,17 +5,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
-from reknit_cluster.errors import SetupError
-from reknit_node.share_format import KEY_PART_BYTES, version_key
-from reknit_protos.shares_pb2 import Record
+from reknit_cluster.errors import Damaged, SetupError
+from reknit_cluster.labels import KEY_PART_BYTES, Extent, Label, version_key
+from reknit_protos.shares_pb2 import Cursor, Record
 
 FORMAT = 1
+FILE = "index.db"
 
 _SCHEMA = (
     """CREATE TABLE store (
-        owner TEXT NOT NULL, incarnation TEXT NOT NULL,
-        catalog_id TEXT NOT NULL DEFAULT '', cursor INTEGER NOT NULL DEFAULT 0,
-        shares INTEGER NOT NULL DEFAULT 0)""",
+        owner TEXT NOT NULL, incarnation TEXT NOT NULL, shares INTEGER NOT NULL DEFAULT 0,
+        term TEXT NOT NULL DEFAULT '', sequence INTEGER NOT NULL DEFAULT 0,
+        seal BLOB NOT NULL DEFAULT x'')""",
     """CREATE TABLE shares (
         key BLOB NOT NULL UNIQUE, label BLOB NOT NULL, width INTEGER NOT NULL,
         damaged INTEGER NOT NULL, body BLOB)""",
@@ -28,7 +29,10 @@ _SCHEMA = (
         key BLOB PRIMARY KEY, sequence INTEGER NOT NULL, name TEXT NOT NULL,
         version_id BLOB NOT NULL, version INTEGER NOT NULL, created_at REAL NOT NULL,
         deleted_at REAL, destroyed INTEGER NOT NULL, epoch INTEGER NOT NULL,
-        epoch_digest BLOB NOT NULL) WITHOUT ROWID""",
+        epoch_digest BLOB NOT NULL, "group" TEXT NOT NULL, scheme TEXT NOT NULL,
+        block_width INTEGER NOT NULL, width INTEGER NOT NULL, found INTEGER NOT NULL,
+        seal BLOB NOT NULL) WITHOUT ROWID""",
+    "CREATE TABLE strays (key BLOB PRIMARY KEY, term TEXT NOT NULL) WITHOUT ROWID",
     f"PRAGMA user_version = {FORMAT}",
 )
 _RECORD_FIELDS = (
@@ -41,15 +45,21 @@ _RECORD_FIELDS = (
     "destroyed",
     "epoch",
     "epoch_digest",
+    "group",
+    "scheme",
+    "block_width",
+    "width",
+    "found",
+    "seal",
 )
+_PUT_RECORD = f"INSERT OR REPLACE INTO records VALUES (?{', ?' * len(_RECORD_FIELDS)})"
 
 
 class Summary(NamedTuple):
     owner: str
     incarnation: str
-    catalog_id: str
-    cursor: int
     shares: int
+    cursor: Cursor
 
 
 class Entry(NamedTuple):
@@ -60,6 +70,11 @@ class Entry(NamedTuple):
     body: bytes | None
     """None for a share that is in a file."""
 
+    @property
+    def extent(self) -> Extent:
+        with _decoding():
+            return Extent(Label.decode(self.label), self.width)
+
 
 class Index:
     """One connection, for one thread at a time."""
@@ -68,13 +83,17 @@ class Index:
         self._db = connection
         self._erased = False
 
+    def owner(self) -> str:
+        """Return whose store this is, or nothing if it is new. Raises for a newer format."""
+        found = self._rows("PRAGMA user_version")[0][0]
+        if found > FORMAT:
+            raise SetupError(f"the store has format {found}, which needs a newer reknit")
+        return self.summary().owner if self._rows("SELECT 1 FROM sqlite_master") else ""
+
     def prepare(self, owner: str, incarnation: str) -> None:
         """Create the tables if this is a new store."""
-        with self.transaction():
-            found = self._db.execute("PRAGMA user_version").fetchone()[0]
-            if found > FORMAT:
-                raise SetupError(f"the store has format {found}, which needs a newer reknit")
-            if not found:
+        if not self.owner():
+            with self.transaction():
                 for statement in _SCHEMA:
                     self._db.execute(statement)
                 self._db.execute(
@@ -98,7 +117,12 @@ class Index:
             self._empty_log()
 
     def summary(self) -> Summary:
-        return Summary(*self._rows("SELECT * FROM store")[0])
+        with _decoding():
+            ((owner, incarnation, shares, term, sequence, seal),) = self._rows(
+                "SELECT * FROM store"
+            )
+            cursor = Cursor(term=term, sequence=sequence, seal=seal)
+            return Summary(owner, incarnation, max(0, shares), cursor)
 
     def entry(self, key: bytes) -> Entry | None:
         rows = self._rows("SELECT * FROM shares WHERE key = ?", key)
@@ -108,19 +132,24 @@ class Index:
         rows = self._rows("SELECT * FROM shares WHERE key > ? ORDER BY key LIMIT ?", key, limit)
         return [Entry(*row) for row in rows]
 
+    def body_sizes_after(self, key: bytes, limit: int) -> dict[bytes, tuple[bytes, int]]:
+        query = "SELECT key, length(body) FROM shares WHERE key > ? AND body NOTNULL ORDER BY key"
+        return {row[0]: row for row in self._rows(f"{query} LIMIT ?", key, limit)}
+
     def put(self, entry: Entry) -> None:
         self._db.execute(
             """INSERT INTO shares VALUES (?, ?, ?, ?, ?) ON CONFLICT (key) DO UPDATE
-            SET width = excluded.width, damaged = excluded.damaged, body = excluded.body""",
+            SET label = excluded.label, width = excluded.width, damaged = excluded.damaged,
+                body = excluded.body""",
             entry,
         )
 
     def mark_damaged(self, key: bytes, *, damaged: bool = True) -> None:
         self._db.execute("UPDATE shares SET damaged = ? WHERE key = ?", (damaged, key))
 
-    def damaged(self, limit: int) -> list[tuple[bytes, int]]:
-        """Return labels and widths."""
-        return self._rows("SELECT label, width FROM shares WHERE damaged LIMIT ?", limit)
+    def damaged(self, limit: int) -> list[Extent]:
+        query = "SELECT key, label, width, damaged, NULL FROM shares WHERE damaged LIMIT ?"
+        return [Entry(*row).extent for row in self._rows(query, limit)]
 
     def entries_of(self, version: bytes) -> list[Entry]:
         last = version + b"\xff" * KEY_PART_BYTES
@@ -138,33 +167,35 @@ class Index:
         return _record(rows[0]) if rows else None
 
     def put_record(self, record: Record) -> None:
-        """Keep the later of two records. Nothing replaces a destroy."""
-        self._db.execute(
-            """INSERT INTO records VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (key) DO UPDATE
-            SET sequence = excluded.sequence, version = excluded.version,
-                deleted_at = excluded.deleted_at, destroyed = excluded.destroyed,
-                epoch = excluded.epoch, epoch_digest = excluded.epoch_digest
-            WHERE NOT destroyed AND (excluded.destroyed OR excluded.sequence >= sequence)""",
-            (
-                version_key(record.name, record.version_id),
-                record.sequence,
-                record.name,
-                record.version_id,
-                record.version,
-                record.created_at,
-                record.deleted_at if record.HasField("deleted_at") else None,
-                record.destroyed,
-                record.epoch,
-                record.epoch_digest,
-            ),
-        )
+        key = version_key(record.name, record.version_id)
+        values = {field: getattr(record, field) for field in _RECORD_FIELDS}
+        if not record.HasField("deleted_at"):
+            values["deleted_at"] = None
+        self._db.execute(_PUT_RECORD, (key, *values.values()))
+        self._db.execute("DELETE FROM strays WHERE key = ?", (key,))
 
     def records_after(self, key: bytes, limit: int) -> dict[bytes, Record]:
         rows = self._rows("SELECT * FROM records WHERE key > ? ORDER BY key LIMIT ?", key, limit)
         return {row[0]: _record(row) for row in rows}
 
-    def set_cursor(self, catalog_id: str, cursor: int) -> None:
-        self._db.execute("UPDATE store SET catalog_id = ?, cursor = ?", (catalog_id, cursor))
+    def note_if_stray(self, key: bytes, term: str) -> None:
+        """A share is a stray until its version has a record."""
+        self._db.execute(
+            """INSERT OR IGNORE INTO strays SELECT ?1, ?2
+            WHERE NOT EXISTS (SELECT 1 FROM records WHERE key = ?1)""",
+            (key[:KEY_PART_BYTES], term),
+        )
+
+    def strays_after(self, key: bytes, limit: int) -> dict[bytes, str]:
+        return dict(
+            self._rows("SELECT * FROM strays WHERE key > ? ORDER BY key LIMIT ?", key, limit)
+        )
+
+    def set_cursor(self, cursor: Cursor) -> None:
+        self._db.execute(
+            "UPDATE store SET term = ?, sequence = ?, seal = ?",
+            (cursor.term, cursor.sequence, cursor.seal),
+        )
 
     def _rows(self, query: str, *values: object) -> list[Any]:
         """Fetch every row: an unfinished query would keep the log from being emptied."""
@@ -181,4 +212,14 @@ class Index:
 
 
 def _record(row: Any) -> Record:
-    return Record(**dict(zip(_RECORD_FIELDS, row[1:], strict=True)))
+    with _decoding():
+        return Record(**dict(zip(_RECORD_FIELDS, row[1:], strict=True)))
+
+
+@contextmanager
+def _decoding() -> Iterator[None]:
+    """SQLite has no checksums, so rot can give a row that is well-formed and makes no sense."""
+    try:
+        yield
+    except (ValueError, TypeError, AttributeError):
+        raise Damaged("a row of the index has rotted") from None

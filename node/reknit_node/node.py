@@ -9,21 +9,22 @@ from typing import NoReturn
 
 from reknit_cluster import limits, methods
 from reknit_cluster.credentials import Credentials
+from reknit_cluster.data_file import set_aside_in
+from reknit_cluster.disk import Disk
 from reknit_cluster.errors import Unavailable
 from reknit_cluster.identity import Identity
-from reknit_cluster.labels import Extent, Label
 from reknit_cluster.rpc import Network, Service, expect, timed_out
 from reknit_cluster.runtime import Runtime, repeat, together
 from reknit_cluster.sqlite import storage_errors
 from reknit_cluster.tokens import Operation, Tokens
 from reknit_node.audit_log import AuditLog
-from reknit_node.disk import Disk
+from reknit_node.catalog_calls import CatalogCalls
 from reknit_node.drills import Drills, finish_wipe
+from reknit_node.pace import Pace
 from reknit_node.repair_calls import RepairCalls
 from reknit_node.share_calls import ShareCalls
 from reknit_node.store import ShareStore
 from reknit_protos.coordinator_pb2 import Beat, BeatReply
-from reknit_protos.node_pb2 import InventoryReply, InventoryRequest, Records
 from reknit_protos.transport_pb2 import Empty, Revocation
 
 log = logging.getLogger(__name__)
@@ -41,7 +42,7 @@ class Node:
         """`die` ends the process at once, as a crash would."""
         self.registered = False
         self._credentials, self._network, self._runtime = credentials, network, runtime
-        self._run = runtime.random(8).hex()
+        self._disk, self._run = disk, runtime.random(8).hex()
         self._news = BeatReply()
         with storage_errors(credentials.identity.name):
             finish_wipe(disk)
@@ -49,20 +50,23 @@ class Node:
         self._tokens = tokens = Tokens(
             credentials.manifest.token_key, runtime.now, credentials.revoked
         )
-        self._audit = audit = AuditLog(disk, runtime)
+        audit = AuditLog(disk, runtime)
         self._drills = Drills(credentials, disk, self.store, tokens, runtime, die)
 
         self.service = Service(methods.NODE, credentials)
         self.service.takes_manifests(methods.UPDATE_NODE, runtime)
-        self.service.unary(methods.APPLY_RECORDS, self._apply_records)
-        self.service.unary(methods.INVENTORY, self._inventory)
-        self.service.unary(methods.DISPLACE, self._displace)
         self.service.unary(methods.REVOKE_AT_NODE, self._revoke)
-        ShareCalls(credentials, self.store, tokens, audit, runtime, lambda: self.registered).add_to(
-            self.service
-        )
-        RepairCalls(credentials, self.store, network, audit, runtime).add_to(self.service)
+        pace = Pace()
+        for calls in (
+            ShareCalls(credentials, self.store, tokens, audit, pace, runtime, self.is_registered),
+            RepairCalls(credentials, self.store, network, audit, pace, runtime),
+            CatalogCalls(credentials, self.store, audit),
+        ):
+            calls.add_to(self.service)
         self._drills.add_to(self.service)
+
+    def is_registered(self) -> bool:
+        return self.registered
 
     async def run(self, address: str, coordinator: str) -> None:
         """Report to the coordinator, for as long as the store is in place."""
@@ -103,7 +107,9 @@ class Node:
             incarnation=summary.incarnation,
             run=self._run,
             shares=summary.shares,
-            catalog_id=summary.catalog_id,
+            full=self.store.file.reserve.is_spent,
+            short_of_bytes=self.store.short_of_bytes(),
+            set_aside=set_aside_in(self._disk),
             cursor=summary.cursor,
             damaged=[
                 share.label.version_id + share.label.epoch_digest for share in self.store.damaged()
@@ -133,22 +139,9 @@ class Node:
 
     async def _watch_store(self) -> NoReturn:
         while True:
-            self.store.require_in_place()
+            self.store.file.require_sound()
+            await self._runtime.offload(self.store.file.reserve.tend)
             await asyncio.sleep(limits.HEARTBEAT_S)
-
-    async def _apply_records(self, _: Identity, records: Records) -> Empty:
-        for record in await self.store.apply(records):
-            self._audit.destroyed(record)
-        return Empty()
-
-    async def _displace(self, _: Identity, request: InventoryRequest) -> Empty:
-        manifest = self._credentials.manifest
-        await self.store.displace(
-            [Label.from_wire(share.label, manifest) for share in request.shares]
-        )
-        for share in request.shares:
-            self._audit.access("displaced", (), share.label)
-        return Empty()
 
     async def _revoke(self, _: Identity, request: Revocation) -> Empty:
         me = self._credentials.identity
@@ -161,8 +154,3 @@ class Node:
     async def _keep_revocations(self, ids: Iterable[str]) -> None:
         with suppress(Unavailable):  # They apply even if they cannot be stored.
             await self._runtime.offload(partial(self._credentials.revoked.add, ids))
-
-    async def _inventory(self, _: Identity, request: InventoryRequest) -> InventoryReply:
-        shares = [Extent.from_wire(share, self._credentials.manifest) for share in request.shares]
-        held = await self.store.holds(shares)
-        return InventoryReply(incarnation=self.store.incarnation, held=held)

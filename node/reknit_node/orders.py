@@ -27,6 +27,7 @@ class Order:
     addresses: Mapping[int, str]
     commitment: bytes
     refresh_digest: bytes
+    bytes_per_s: int
     digest: bytes
     """Every piece carries this, so nodes that were given different orders never combine pieces."""
 
@@ -60,7 +61,14 @@ def _accept(wire: RepairOrder, manifest: Manifest, me: Member) -> Order:
         raise BadRequest("it lacks a node's address")
     digest = _digest(manifest, wire, roles, shares)
     return Order(
-        wire.kind, plan, shares, dict(wire.addresses), wire.commitment, wire.refresh_digest, digest
+        wire.kind,
+        plan,
+        shares,
+        dict(wire.addresses),
+        wire.commitment,
+        wire.refresh_digest,
+        wire.bytes_per_s,
+        digest,
     )
 
 

@@ -7,7 +7,7 @@ from functools import partial
 
 from reknit_cluster import limits, methods
 from reknit_cluster.credentials import Credentials
-from reknit_cluster.errors import BadRequest, Refused, ReknitError, Unavailable
+from reknit_cluster.errors import BadRequest, Overloaded, Refused, ReknitError
 from reknit_cluster.identity import Identity
 from reknit_cluster.rpc import Network, Service
 from reknit_cluster.runtime import Background, Runtime
@@ -15,6 +15,7 @@ from reknit_node.attempt import ROUNDS, Attempt, WirePiece
 from reknit_node.audit_log import AuditLog
 from reknit_node.check import Check
 from reknit_node.orders import accept_order
+from reknit_node.pace import Pace
 from reknit_node.store import ShareStore
 from reknit_protos.node_pb2 import RepairCommand, RepairOrder, RepairProgress
 from reknit_protos.transport_pb2 import Empty
@@ -27,9 +28,10 @@ class RepairCalls:
         store: ShareStore,
         network: Network,
         audit: AuditLog,
+        pace: Pace,
         runtime: Runtime,
     ) -> None:
-        self._credentials, self._store = credentials, store
+        self._credentials, self._store, self._pace = credentials, store, pace
         self._network, self._audit, self._runtime = network, audit, runtime
         self._attempts: dict[bytes, Attempt] = {}
 
@@ -63,9 +65,9 @@ class RepairCalls:
         if order.digest in self._attempts:
             raise Refused(f"{me.name} is running this attempt already")
         if len(self._attempts) >= limits.REPAIRS_AT_ONCE_MAX:
-            raise Unavailable(f"{me.name} is busy with other repairs")
+            raise Overloaded(f"{me.name} is busy with other repairs")
         kind = Check if order.plan.protocol == "check" else Attempt
-        attempt = kind(order, me, manifest, self._store, self._network, self._runtime)
+        attempt = kind(order, me, manifest, self._store, self._network, self._pace, self._runtime)
         self._attempts[order.digest] = attempt
         progress, work = attempt.progress, Background()
         try:

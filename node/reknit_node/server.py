@@ -8,12 +8,12 @@ from pathlib import Path
 
 from reknit_cluster.addresses import advertised
 from reknit_cluster.credentials import Credentials
+from reknit_cluster.disk import Disk
 from reknit_cluster.files import owning
 from reknit_cluster.grpc_client import GrpcNetwork
 from reknit_cluster.grpc_server import serving
 from reknit_cluster.identity import Role
 from reknit_cluster.runtime import Runtime
-from reknit_node.disk import Disk
 from reknit_node.node import Node
 
 log = logging.getLogger(__name__)
@@ -32,7 +32,7 @@ async def serve_node(
             node = Node(credentials, Disk(data), network, Runtime(), die)
             async with (
                 aclosing(node.store),
-                serving(node.service, credentials, listen, lambda: node.registered) as port,
+                serving(node.service, credentials, listen, node.is_registered) as port,
             ):
                 address = advertise or advertised(listen, port)
                 log.info("%s listens on port %d, as %s", credentials.identity.name, port, address)

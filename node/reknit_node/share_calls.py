@@ -1,5 +1,6 @@
 """The calls that move whole shares. Each needs a client's certificate and a token for the name."""
 
+import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import aclosing
 from functools import partial
@@ -10,6 +11,7 @@ from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import BadRequest, Refused, ReknitError, Unavailable
 from reknit_cluster.identity import Identity
 from reknit_cluster.labels import Label
+from reknit_cluster.limits import UPLOAD_IDLE_S
 from reknit_cluster.rpc import Service, to_fault
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.tokens import Operation, Tokens
@@ -17,6 +19,7 @@ from reknit_coding import kernel
 from reknit_coding.read import cheap_projections
 from reknit_coding.scheme import Scheme, Slots
 from reknit_node.audit_log import AuditLog
+from reknit_node.pace import Pace
 from reknit_node.store import ShareStore
 from reknit_protos import node_pb2 as wire
 from reknit_protos.transport_pb2 import Empty
@@ -29,11 +32,13 @@ class ShareCalls:
         store: ShareStore,
         tokens: Tokens,
         audit: AuditLog,
+        pace: Pace,
         runtime: Runtime,
         registered: Callable[[], bool],
     ) -> None:
         self._credentials, self._store, self._audit = credentials, store, audit
         self._tokens, self._runtime, self._registered = tokens, runtime, registered
+        self._pace = pace
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.PUT_SHARE, self._put_share)
@@ -52,19 +57,20 @@ class ShareCalls:
     ) -> AsyncGenerator[wire.WriteReply, None]:
         try:
             # Authorized once, here, so that an upload may outlast its narrowed token.
-            label = self._writable((await anext(frames, wire.WriteFrame())).open)
+            label = self._writable((await _next(frames)).open)
             self._store.require_new(label)
             yield wire.WriteReply()
             async with aclosing(self._store.draft(label)) as draft:
-                while (frame := await anext(frames, None)) and frame.HasField("block"):
+                while (frame := await _next(frames)).HasField("block"):
+                    self._pace.note_client()
                     await draft.append(frame.block)
-                if frame is None or not frame.HasField("end"):
+                if not frame.HasField("end"):
                     raise BadRequest("the share broke off before its end")
                 await self._store.keep(draft)
             yield wire.WriteReply(incarnation=self._store.incarnation)
         except ReknitError as error:
             yield wire.WriteReply(fault=to_fault(error))
-            async for _frame in frames:
+            while (await _next(frames)).WhichOneof("frame"):
                 pass
 
     async def _read_block(self, _: Identity, request: wire.ReadBlockRequest) -> wire.Block:
@@ -106,10 +112,20 @@ class ShareCalls:
             self._audit.access("denied", lineage, access.label, wanted=event, reason=error.code)
             raise
         label = Label.from_wire(access.label, self._credentials.manifest)
+        self._pace.note_client()
         self._audit.access(event, lineage, access.label, **details)
         if (label.group, access.slot) != (me.group, me.slot):
             raise Refused(f"{me.name} holds slot {me.slot} of {me.group}, and no other")
         return label
+
+
+async def _next(frames: AsyncIterator[wire.WriteFrame]) -> wire.WriteFrame:
+    """Return an empty frame once the stream has ended or stalled."""
+    try:
+        async with asyncio.timeout(UPLOAD_IDLE_S):
+            return await anext(frames, wire.WriteFrame())
+    except TimeoutError:
+        return wire.WriteFrame()
 
 
 def _projected(scheme: Scheme, readers: Slots, slot: int, block: bytes) -> bytes:

@@ -9,20 +9,11 @@ from functools import cached_property
 
 from blake3 import blake3
 
-from reknit_cluster.labels import Extent, Label
+from reknit_cluster.labels import KEY_PART_BYTES, Extent, Label, version_key
 
 MAGIC = b"RKNS"
 FORMAT = 1
 CHECKSUM_BYTES = 16
-KEY_PART_BYTES = 16
-
-
-def version_key(name: str, version_id: bytes) -> bytes:
-    """Return what the keys of a version's shares start with.
-
-    It covers the name, so that a right to one name gives no power over another's version ids.
-    """
-    return blake3(version_id + name.encode()).digest(KEY_PART_BYTES)
 
 
 def share_key(label: Label) -> bytes:
@@ -33,6 +24,19 @@ def displaced_key(label: Label) -> bytes:
     """Return where a share is kept once a check has set it aside."""
     tail = blake3(label.encoded + b"displaced").digest(KEY_PART_BYTES)
     return version_key(label.name, label.version_id) + tail
+
+
+def parse_header(start: bytes) -> tuple[Label, int]:
+    """Return the label and the slot that a share's first bytes name. Raises ValueError."""
+    found, slot, size = (int.from_bytes(start[at : at + 2]) for at in (4, 6, 8))
+    if not start.startswith(MAGIC):
+        raise ValueError("it is not a share")
+    if found != FORMAT:
+        raise ValueError(f"it has format {found}, which needs a newer reknit")
+    label = Label.decode(start[10 : 10 + size])
+    if slot not in label.scheme.slots:
+        raise ValueError("its slot is not one of its scheme's")
+    return label, slot
 
 
 class ShareFormat:
@@ -60,6 +64,12 @@ class ShareFormat:
 
     def stored_bytes(self, width: int) -> int:
         return sum(self.span(width, Extent(self._label, width).blocks - 1))
+
+    def width_in(self, stored_bytes: int) -> int:
+        """Return the width of a share that is stored in this many bytes."""
+        alpha, block_width = self._label.scheme.alpha, self._label.block_width
+        whole, rest = divmod(stored_bytes - len(self.header), block_width * alpha + CHECKSUM_BYTES)
+        return whole * block_width + max(0, rest - CHECKSUM_BYTES) // alpha
 
     def unframed(self, index: int, framed: bytes) -> bytes | None:
         """Return the block, or None if it is damaged or is some other block."""

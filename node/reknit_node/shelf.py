@@ -7,12 +7,13 @@ wrote goes when the next one begins.
 
 from collections.abc import Collection, Sequence
 
+from reknit_cluster.disk import Disk
 from reknit_cluster.errors import Conflict
-from reknit_cluster.labels import Label
-from reknit_node.disk import Disk
+from reknit_cluster.labels import KEY_PART_BYTES, Label, version_key
+from reknit_cluster.records import supersedes
 from reknit_node.draft import Draft
 from reknit_node.index import Entry, Index
-from reknit_node.share_format import KEY_PART_BYTES, displaced_key, share_key, version_key
+from reknit_node.share_format import displaced_key, share_key
 from reknit_protos.shares_pb2 import Record
 
 STORE = "store"
@@ -41,11 +42,12 @@ class Shelf:
             label, index.record(key)
         )
 
-    def enter(self, index: Index, draft: Draft) -> None:
+    def enter(self, index: Index, draft: Draft, term: str = "") -> None:
         key = share_key(draft.label)
         if draft.file:
             draft.file.publish(share_path(STORE, key))
         index.put(Entry(key, draft.label.encoded, draft.width, False, draft.body))
+        index.note_if_stray(key, term)
         if draft.label.epoch:
             self.retire(index, key)
 
@@ -53,8 +55,10 @@ class Shelf:
         """Keep records and carry them out. Returns the destroys that erased something."""
         destroys = []
         for record in records:
-            index.put_record(record)
             version = version_key(record.name, record.version_id)
+            if (old := index.record(version)) and supersedes(old, record):
+                continue
+            index.put_record(record)
             if record.destroyed:
                 if self._erase(index, version, keep=()):
                     destroys.append(record)
@@ -66,7 +70,7 @@ class Shelf:
         """Erase a version's shares from before its recorded epoch, if that epoch is here."""
         record = index.record(key)
         if record and record.epoch:
-            entries = {e: Label.decode(e.label) for e in index.entries_of(key[:KEY_PART_BYTES])}
+            entries = {e: e.extent.label for e in index.entries_of(key[:KEY_PART_BYTES])}
             keep = {entry: label for entry, label in entries.items() if _is_allowed(label, record)}
             if any(
                 label.epoch == record.epoch and not entry.damaged for entry, label in keep.items()
@@ -78,7 +82,7 @@ class Shelf:
         version, entry = version_key(label.name, label.version_id), index.entry(share_key(label))
         if entry and not entry.damaged and _is_allowed(label, index.record(version)):
             entries = index.entries_of(version)
-            keep = {e.key for e in entries if Label.decode(e.label).epoch <= label.epoch}
+            keep = {e.key for e in entries if e.extent.label.epoch <= label.epoch}
             if len(keep) < len(entries):
                 self._erase(index, version, keep)
 

@@ -11,16 +11,17 @@ from contextlib import closing, suppress
 from functools import partial
 from typing import TypeVar
 
-from reknit_cluster.errors import BadRequest, Conflict, SetupError, ShareUnusable
+from reknit_cluster.disk import Disk, NewFile
+from reknit_cluster.errors import BadRequest, Conflict, Damaged, ShareUnusable
 from reknit_cluster.group_commit import GroupCommit
 from reknit_cluster.labels import Extent, Label
-from reknit_cluster.limits import PAGE_ROWS
+from reknit_cluster.limits import PAGE_ROWS, REPAIR_RETRY_S
 from reknit_cluster.manifest import Member
-from reknit_cluster.runtime import Runtime
+from reknit_cluster.runtime import Runtime, monotonic
 from reknit_cluster.sqlite import storage_errors
-from reknit_node.disk import Disk, NewFile
 from reknit_node.draft import Draft
-from reknit_node.index import Entry, Index, Summary
+from reknit_node.index import FILE, Entry, Index, Summary
+from reknit_node.opening import usable_store
 from reknit_node.share_format import CHECKSUM_BYTES, ShareFormat, displaced_key, share_key
 from reknit_node.shelf import STORE, Shelf, share_path
 from reknit_protos.node_pb2 import Records
@@ -29,7 +30,6 @@ from reknit_protos.shares_pb2 import Record
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
-_INDEX = "index.db"
 _INCOMING = f"{STORE}/incoming"
 _LOST = (errno.ENOENT, errno.EIO, errno.EBADMSG)  # Any other error says nothing of the share.
 
@@ -40,17 +40,13 @@ class ShareStore:
         self._name = member.name
         self._shelf = Shelf(disk, member.name)
         with storage_errors(self._name):
-            self._writer = Index(disk.database(f"{STORE}/{_INDEX}"))
-            self._writer.prepare(member.identity.seat, runtime.random(16).hex())
-            self._reader = Index(disk.database(f"{STORE}/{_INDEX}"))
-            owner, self.incarnation, *_ = self._reader.summary()
-            if owner != member.identity.seat:
-                raise SetupError(
-                    f"{disk.root} holds the shares of {owner}, but the credentials are those of "
-                    f"{member.identity.seat}; nothing was changed"
-                )
+            self.file = usable_store(disk, member.identity)
             disk.remove(_INCOMING)
-            self._inode = self._index_inode()
+            self._writer = Index(self.file.connect())
+            self._writer.prepare(member.identity.seat, runtime.random(16).hex())
+            self._reader = Index(self.file.connect())
+            self.incarnation = self._reader.summary().incarnation
+        self._wanted_bytes, self._wanted_until = 0, 0.0
         self._writes = GroupCommit(self._writer.transaction, runtime)
 
     async def aclose(self) -> None:
@@ -59,20 +55,34 @@ class ShareStore:
         self._writer.close()
 
     def summary(self) -> Summary:
-        with storage_errors(self._name):
-            return self._reader.summary()
+        with self.file.in_use():
+            summary = self._reader.summary()
+            if summary.incarnation != self.incarnation:
+                raise Damaged(f"the store of {self._name} was overwritten while in use")
+        return summary
 
-    def require_in_place(self) -> None:
-        """SQLite would go on writing to a deleted file, and those writes would be lost."""
-        if self._index_inode() != self._inode:
-            raise SetupError(f"the store in {self._disk.root} was removed while in use")
+    def require_room(self, size: int) -> None:
+        """Refuse a repair that would only fill the disk and fail."""
+        with storage_errors(self._name):
+            if not self.file.reserve.has_room(size):
+                self._wanted_bytes = size
+                self._wanted_until = monotonic() + 2 * REPAIR_RETRY_S[1]
+            self.file.reserve.require_room(size)
+
+    def short_of_bytes(self) -> int:
+        """Return the size of a repair that was refused, for as long as it would be again."""
+        with storage_errors(self._name):
+            is_wanted = monotonic() < self._wanted_until
+            if not is_wanted or self.file.reserve.has_room(self._wanted_bytes):
+                self._wanted_bytes = 0
+        return self._wanted_bytes
 
     def draft(self, label: Label) -> Draft:
         """Begin a share. The caller must close the draft, kept or not."""
-        return Draft(label, self._format(label), self._new_file, self._runtime, self._name)
+        return Draft(label, self._format(label), self._new_file, self._runtime, self.file)
 
     def require_new(self, label: Label) -> None:
-        with storage_errors(self._name):
+        with self.file.in_use():
             self._shelf.require_new(self._reader, label)
 
     async def keep(self, draft: Draft) -> None:
@@ -80,10 +90,10 @@ class ShareStore:
 
         def work(index: Index) -> None:
             self._shelf.require_new(index, draft.label)
-            self._shelf.enter(index, draft)
+            self._shelf.enter(index, draft, index.summary().cursor.term)
 
         await draft.seal()
-        await self._write(work)
+        await self.transact(work)
 
     async def keep_rebuilt(self, drafts: Sequence[Draft]) -> None:
         """Store shares durably, except where an intact one or a destroy is there already."""
@@ -95,13 +105,13 @@ class ShareStore:
 
         for draft in drafts:
             await draft.seal()
-        await self._write(work)
+        await self.transact(work)
 
     async def read_block(
         self, label: Label, block: int, width: int | None = None, *, displaced: bool = False
     ) -> bytes:
         """Return a block that has passed its checksum. Raises ShareUnusable."""
-        with storage_errors(self._name):
+        with self.file.in_use():
             aside = self._reader.entry(displaced_key(label)) if displaced else None
             entry = aside or self._reader.entry(share_key(label))
             if entry is None or width not in (None, entry.width):
@@ -113,33 +123,40 @@ class ShareStore:
         if data is None:
             if not entry.damaged and not aside:
                 log.warning("the share of version id %s is damaged", label.version_id.hex())
-                await self._write(lambda index: index.mark_damaged(entry.key))
+                await self.transact(lambda index: index.mark_damaged(entry.key))
             raise ShareUnusable(f"the share on {self._name} is damaged")
         return data
 
     async def holds(self, extents: Sequence[Extent]) -> list[bool]:
-        """Say which shares are here. Small ones are checked in full, and files by their size."""
+        """Say which shares are here. Small ones are checked in full; files, by size and header."""
 
         def check(index: Index, extent: Extent) -> bool:
             entry = index.entry(share_key(extent.label))
             if entry is None or entry.damaged or entry.width != extent.width:
                 return False
             if entry.body is None:
-                file = self._disk.stat(share_path(STORE, entry.key))
-                size = self._format(extent.label).stored_bytes(entry.width)
-                intact = file is not None and file.st_size == size
+                path, share = share_path(STORE, entry.key), self._format(extent.label)
+                file = self._disk.stat(path)
+                intact = (
+                    file is not None
+                    and file.st_size == share.stored_bytes(entry.width)
+                    and self._read_file(path, 0, len(share.header)) == share.header
+                )
             else:
                 intact = self._read(extent.label, entry, 0) is not None
             if not intact:
                 index.mark_damaged(entry.key)
             return intact
 
-        return await self._write(lambda index: [check(index, extent) for extent in extents])
+        return await self.transact(lambda index: [check(index, extent) for extent in extents])
 
     def damaged(self) -> list[Extent]:
-        with storage_errors(self._name):
-            rows = self._reader.damaged(PAGE_ROWS)
-        return [Extent(Label.decode(label), width) for label, width in rows]
+        with self.file.in_use():
+            return self._reader.damaged(PAGE_ROWS)
+
+    def has_aside(self, label: Label) -> bool:
+        with self.file.in_use():
+            return self._reader.entry(displaced_key(label)) is not None
 
     async def recheck_damaged(self) -> bool:
         """Clear shares whose fault has passed, as when a disk was away. Says if any had."""
@@ -149,7 +166,7 @@ class ShareStore:
                 for block in range(share.blocks):
                     await self.read_block(share.label, block)
                 key = share_key(share.label)
-                await self._write(partial(Index.mark_damaged, key=key, damaged=False))
+                await self.transact(partial(Index.mark_damaged, key=key, damaged=False))
                 cleared = True
         return cleared
 
@@ -159,10 +176,10 @@ class ShareStore:
             raise Conflict(f"the records are for an earlier store of {self._name}")
 
         def work(index: Index) -> list[Record]:
-            index.set_cursor(records.catalog_id, records.through)
+            index.set_cursor(records.cursor)
             return self._shelf.record(index, records.records)
 
-        return await self._write(work)
+        return await self.transact(work)
 
     async def displace(self, labels: Sequence[Label]) -> None:
         """Set shares aside that a check found wrong, so that they can be rebuilt."""
@@ -190,7 +207,7 @@ class ShareStore:
                 else:
                     self._disk.write(path, bytes(content))
 
-        await self._write(work)
+        await self.transact(work)
 
     async def absorb(self, folder: str, *, overriding: bool) -> None:
         """Take in what another store of this node has and this one lacks. Safe to repeat.
@@ -198,29 +215,29 @@ class ShareStore:
         With `overriding`, its intact shares also replace the ones that were rebuilt here.
         """
 
-        def take_records(old: Index, after: bytes, index: Index) -> bytes:
-            records = old.records_after(after, PAGE_ROWS)
-            self._shelf.record(index, list(records.values()))
-            return max(records, default=b"")
-
-        def take_shares(old: Index, after: bytes, index: Index) -> bytes:
-            entries = old.entries_after(after, PAGE_ROWS)
-            for entry in entries:
-                label, better = Label.decode(entry.label), overriding and not entry.damaged
+        def take_shares(shares: list[tuple[Entry, Label]], index: Index) -> None:
+            for entry, label in shares:
+                better = overriding and not entry.damaged
                 if self._shelf.wants(index, entry.key, label, overriding=better):
                     if entry.body is None and self._disk.stat(share_path(folder, entry.key)):
                         self._disk.move(share_path(folder, entry.key), share_path(STORE, entry.key))
                     index.put(entry)
+                    index.note_if_stray(entry.key, "")
                     self._shelf.retire(index, entry.key)
-            return entries[-1].key if entries else b""
 
-        with storage_errors(self._name):
-            old = Index(self._disk.database(f"{folder}/{_INDEX}"))
-        with closing(old):
-            for take in (take_records, take_shares):
-                after = b""
-                while after := await self._write(partial(take, old, after)):
-                    pass
+        offload, after = self._runtime.offload, b""
+        with (
+            storage_errors(self._name),
+            closing(Index(self._disk.database(f"{folder}/{FILE}"))) as old,
+        ):
+            while records := await offload(partial(old.records_after, after, PAGE_ROWS)):
+                await self.transact(partial(self._shelf.record, records=list(records.values())))
+                after = max(records)
+            after = b""
+            while entries := await offload(partial(old.entries_after, after, PAGE_ROWS)):
+                shares = [(entry, entry.extent.label) for entry in entries]
+                await self.transact(partial(take_shares, shares))
+                after = entries[-1].key
 
     async def _for_each(
         self, change: Callable[[Index, Label], None], labels: Sequence[Label]
@@ -229,34 +246,33 @@ class ShareStore:
             for label in labels:
                 change(index, label)
 
-        await self._write(work)
+        await self.transact(work)
 
-    async def _write(self, work: Callable[[Index], T]) -> T:
-        with storage_errors(self._name):
+    async def transact(self, work: Callable[[Index], T]) -> T:
+        """Run work off the event loop, and return once what it wrote is durable."""
+        with self.file.in_use():
             result = await self._writes.run(work)
-            self.require_in_place()
+            self.file.require_sound()
         return result
 
     def _read(self, label: Label, entry: Entry, block: int) -> bytes | None:
         share_format = self._format(label)
         if entry.body is not None:
             return share_format.unframed(block, entry.body)
+        path = share_path(STORE, entry.key)
+        framed = self._read_file(path, *share_format.span(entry.width, block))
+        return share_format.unframed(block, framed)
+
+    def _read_file(self, path: str, offset: int, size: int) -> bytes:
         try:
-            framed = self._disk.read(
-                share_path(STORE, entry.key), *share_format.span(entry.width, block)
-            )
+            return self._disk.read(path, offset, size)
         except OSError as error:
             if error.errno not in _LOST:
                 raise
-            return None
-        return share_format.unframed(block, framed)
+            return b""
 
     def _format(self, label: Label) -> ShareFormat:
         return ShareFormat(label, self._member.slot)
 
     def _new_file(self) -> NewFile:
         return self._disk.new_file(f"{_INCOMING}/{self._runtime.random(16).hex()}")
-
-    def _index_inode(self) -> int | None:
-        file = self._disk.stat(f"{STORE}/{_INDEX}")
-        return file.st_ino if file else None

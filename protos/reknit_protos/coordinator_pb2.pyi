@@ -10,30 +10,34 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Beat(_message.Message):
-    __slots__ = ("address", "incarnation", "run", "shares", "catalog_id", "cursor", "damaged", "drills", "manifest_number", "revocations_digest", "certificate_expires_at")
+    __slots__ = ("address", "incarnation", "run", "shares", "cursor", "full", "damaged", "drills", "manifest_number", "revocations_digest", "certificate_expires_at", "short_of_bytes", "set_aside")
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     RUN_FIELD_NUMBER: _ClassVar[int]
     SHARES_FIELD_NUMBER: _ClassVar[int]
-    CATALOG_ID_FIELD_NUMBER: _ClassVar[int]
     CURSOR_FIELD_NUMBER: _ClassVar[int]
+    FULL_FIELD_NUMBER: _ClassVar[int]
     DAMAGED_FIELD_NUMBER: _ClassVar[int]
     DRILLS_FIELD_NUMBER: _ClassVar[int]
     MANIFEST_NUMBER_FIELD_NUMBER: _ClassVar[int]
     REVOCATIONS_DIGEST_FIELD_NUMBER: _ClassVar[int]
     CERTIFICATE_EXPIRES_AT_FIELD_NUMBER: _ClassVar[int]
+    SHORT_OF_BYTES_FIELD_NUMBER: _ClassVar[int]
+    SET_ASIDE_FIELD_NUMBER: _ClassVar[int]
     address: str
     incarnation: str
     run: str
     shares: int
-    catalog_id: str
-    cursor: int
+    cursor: _shares_pb2.Cursor
+    full: bool
     damaged: _containers.RepeatedScalarFieldContainer[bytes]
     drills: _containers.RepeatedScalarFieldContainer[str]
     manifest_number: int
     revocations_digest: str
     certificate_expires_at: float
-    def __init__(self, address: _Optional[str] = ..., incarnation: _Optional[str] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., catalog_id: _Optional[str] = ..., cursor: _Optional[int] = ..., damaged: _Optional[_Iterable[bytes]] = ..., drills: _Optional[_Iterable[str]] = ..., manifest_number: _Optional[int] = ..., revocations_digest: _Optional[str] = ..., certificate_expires_at: _Optional[float] = ...) -> None: ...
+    short_of_bytes: int
+    set_aside: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, address: _Optional[str] = ..., incarnation: _Optional[str] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., cursor: _Optional[_Union[_shares_pb2.Cursor, _Mapping]] = ..., full: _Optional[bool] = ..., damaged: _Optional[_Iterable[bytes]] = ..., drills: _Optional[_Iterable[str]] = ..., manifest_number: _Optional[int] = ..., revocations_digest: _Optional[str] = ..., certificate_expires_at: _Optional[float] = ..., short_of_bytes: _Optional[int] = ..., set_aside: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class BeatReply(_message.Message):
     __slots__ = ("drill_succeeded", "newer_manifest", "revoked")
@@ -53,7 +57,7 @@ class BeatReply(_message.Message):
     def __init__(self, drill_succeeded: _Optional[_Mapping[str, bool]] = ..., newer_manifest: _Optional[str] = ..., revoked: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class NodeState(_message.Message):
-    __slots__ = ("name", "address", "up", "run", "shares", "shares_missing", "problem", "lying")
+    __slots__ = ("name", "address", "up", "run", "shares", "shares_missing", "problem", "lying", "full")
     NAME_FIELD_NUMBER: _ClassVar[int]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     UP_FIELD_NUMBER: _ClassVar[int]
@@ -62,6 +66,7 @@ class NodeState(_message.Message):
     SHARES_MISSING_FIELD_NUMBER: _ClassVar[int]
     PROBLEM_FIELD_NUMBER: _ClassVar[int]
     LYING_FIELD_NUMBER: _ClassVar[int]
+    FULL_FIELD_NUMBER: _ClassVar[int]
     name: str
     address: str
     up: bool
@@ -70,7 +75,8 @@ class NodeState(_message.Message):
     shares_missing: int
     problem: str
     lying: bool
-    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., shares_missing: _Optional[int] = ..., problem: _Optional[str] = ..., lying: _Optional[bool] = ...) -> None: ...
+    full: bool
+    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., shares_missing: _Optional[int] = ..., problem: _Optional[str] = ..., lying: _Optional[bool] = ..., full: _Optional[bool] = ...) -> None: ...
 
 class RosterRequest(_message.Message):
     __slots__ = ("manifest_number",)
@@ -79,14 +85,16 @@ class RosterRequest(_message.Message):
     def __init__(self, manifest_number: _Optional[int] = ...) -> None: ...
 
 class Roster(_message.Message):
-    __slots__ = ("nodes", "problem", "newer_manifest")
+    __slots__ = ("nodes", "problem", "newer_manifest", "full")
     NODES_FIELD_NUMBER: _ClassVar[int]
     PROBLEM_FIELD_NUMBER: _ClassVar[int]
     NEWER_MANIFEST_FIELD_NUMBER: _ClassVar[int]
+    FULL_FIELD_NUMBER: _ClassVar[int]
     nodes: _containers.RepeatedCompositeFieldContainer[NodeState]
     problem: str
     newer_manifest: str
-    def __init__(self, nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ..., problem: _Optional[str] = ..., newer_manifest: _Optional[str] = ...) -> None: ...
+    full: bool
+    def __init__(self, nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ..., problem: _Optional[str] = ..., newer_manifest: _Optional[str] = ..., full: _Optional[bool] = ...) -> None: ...
 
 class Condition(_message.Message):
     __slots__ = ("present", "absent", "one_of", "none_of")
@@ -245,7 +253,7 @@ class StatusRequest(_message.Message):
     def __init__(self, token: _Optional[str] = ...) -> None: ...
 
 class Status(_message.Message):
-    __slots__ = ("health", "writable", "shares_missing", "versions_unreadable", "nodes", "problem", "versions_disputed", "versions_unverified", "warnings")
+    __slots__ = ("health", "writable", "shares_missing", "versions_unreadable", "nodes", "problem", "versions_disputed", "versions_unverified", "warnings", "versions_unrecoverable", "unrecoverable")
     HEALTH_FIELD_NUMBER: _ClassVar[int]
     WRITABLE_FIELD_NUMBER: _ClassVar[int]
     SHARES_MISSING_FIELD_NUMBER: _ClassVar[int]
@@ -255,6 +263,8 @@ class Status(_message.Message):
     VERSIONS_DISPUTED_FIELD_NUMBER: _ClassVar[int]
     VERSIONS_UNVERIFIED_FIELD_NUMBER: _ClassVar[int]
     WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    VERSIONS_UNRECOVERABLE_FIELD_NUMBER: _ClassVar[int]
+    UNRECOVERABLE_FIELD_NUMBER: _ClassVar[int]
     health: str
     writable: bool
     shares_missing: int
@@ -264,7 +274,9 @@ class Status(_message.Message):
     versions_disputed: int
     versions_unverified: int
     warnings: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, health: _Optional[str] = ..., writable: _Optional[bool] = ..., shares_missing: _Optional[int] = ..., versions_unreadable: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ..., problem: _Optional[str] = ..., versions_disputed: _Optional[int] = ..., versions_unverified: _Optional[int] = ..., warnings: _Optional[_Iterable[str]] = ...) -> None: ...
+    versions_unrecoverable: int
+    unrecoverable: _containers.RepeatedCompositeFieldContainer[Page.Entry]
+    def __init__(self, health: _Optional[str] = ..., writable: _Optional[bool] = ..., shares_missing: _Optional[int] = ..., versions_unreadable: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ..., problem: _Optional[str] = ..., versions_disputed: _Optional[int] = ..., versions_unverified: _Optional[int] = ..., warnings: _Optional[_Iterable[str]] = ..., versions_unrecoverable: _Optional[int] = ..., unrecoverable: _Optional[_Iterable[_Union[Page.Entry, _Mapping]]] = ...) -> None: ...
 
 class Job(_message.Message):
     __slots__ = ("id", "kind", "state", "done", "total", "repaired_bytes", "round_one_bytes", "round_two_bytes", "plain_bytes", "lower_bound_bytes", "upper_bound_bytes", "started_at", "seconds", "error", "report_json")

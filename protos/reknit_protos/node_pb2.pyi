@@ -86,16 +86,50 @@ class DrillRequest(_message.Message):
     def __init__(self, token: _Optional[str] = ..., drill_id: _Optional[str] = ..., fault: _Optional[_Union[_shares_pb2.DrillFault, str]] = ..., canaries: _Optional[_Iterable[_Union[_shares_pb2.Label, _Mapping]]] = ...) -> None: ...
 
 class Records(_message.Message):
-    __slots__ = ("incarnation", "catalog_id", "through", "records")
+    __slots__ = ("incarnation", "cursor", "records")
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
-    CATALOG_ID_FIELD_NUMBER: _ClassVar[int]
-    THROUGH_FIELD_NUMBER: _ClassVar[int]
+    CURSOR_FIELD_NUMBER: _ClassVar[int]
     RECORDS_FIELD_NUMBER: _ClassVar[int]
     incarnation: str
-    catalog_id: str
-    through: int
+    cursor: _shares_pb2.Cursor
     records: _containers.RepeatedCompositeFieldContainer[_shares_pb2.Record]
-    def __init__(self, incarnation: _Optional[str] = ..., catalog_id: _Optional[str] = ..., through: _Optional[int] = ..., records: _Optional[_Iterable[_Union[_shares_pb2.Record, _Mapping]]] = ...) -> None: ...
+    def __init__(self, incarnation: _Optional[str] = ..., cursor: _Optional[_Union[_shares_pb2.Cursor, _Mapping]] = ..., records: _Optional[_Iterable[_Union[_shares_pb2.Record, _Mapping]]] = ...) -> None: ...
+
+class PageRequest(_message.Message):
+    __slots__ = ("after",)
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    after: bytes
+    def __init__(self, after: _Optional[bytes] = ...) -> None: ...
+
+class RecordPage(_message.Message):
+    __slots__ = ("records", "next", "incarnation", "revoked")
+    RECORDS_FIELD_NUMBER: _ClassVar[int]
+    NEXT_FIELD_NUMBER: _ClassVar[int]
+    INCARNATION_FIELD_NUMBER: _ClassVar[int]
+    REVOKED_FIELD_NUMBER: _ClassVar[int]
+    records: _containers.RepeatedCompositeFieldContainer[_shares_pb2.Record]
+    next: bytes
+    incarnation: str
+    revoked: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, records: _Optional[_Iterable[_Union[_shares_pb2.Record, _Mapping]]] = ..., next: _Optional[bytes] = ..., incarnation: _Optional[str] = ..., revoked: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class Stray(_message.Message):
+    __slots__ = ("extent", "term")
+    EXTENT_FIELD_NUMBER: _ClassVar[int]
+    TERM_FIELD_NUMBER: _ClassVar[int]
+    extent: _shares_pb2.Extent
+    term: str
+    def __init__(self, extent: _Optional[_Union[_shares_pb2.Extent, _Mapping]] = ..., term: _Optional[str] = ...) -> None: ...
+
+class StrayPage(_message.Message):
+    __slots__ = ("strays", "next", "incarnation")
+    STRAYS_FIELD_NUMBER: _ClassVar[int]
+    NEXT_FIELD_NUMBER: _ClassVar[int]
+    INCARNATION_FIELD_NUMBER: _ClassVar[int]
+    strays: _containers.RepeatedCompositeFieldContainer[Stray]
+    next: bytes
+    incarnation: str
+    def __init__(self, strays: _Optional[_Iterable[_Union[Stray, _Mapping]]] = ..., next: _Optional[bytes] = ..., incarnation: _Optional[str] = ...) -> None: ...
 
 class InventoryRequest(_message.Message):
     __slots__ = ("shares",)
@@ -104,15 +138,17 @@ class InventoryRequest(_message.Message):
     def __init__(self, shares: _Optional[_Iterable[_Union[_shares_pb2.Extent, _Mapping]]] = ...) -> None: ...
 
 class InventoryReply(_message.Message):
-    __slots__ = ("incarnation", "held")
+    __slots__ = ("incarnation", "held", "displaced")
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     HELD_FIELD_NUMBER: _ClassVar[int]
+    DISPLACED_FIELD_NUMBER: _ClassVar[int]
     incarnation: str
     held: _containers.RepeatedScalarFieldContainer[bool]
-    def __init__(self, incarnation: _Optional[str] = ..., held: _Optional[_Iterable[bool]] = ...) -> None: ...
+    displaced: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, incarnation: _Optional[str] = ..., held: _Optional[_Iterable[bool]] = ..., displaced: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class RepairOrder(_message.Message):
-    __slots__ = ("kind", "commitment", "refresh_digest", "manifest_number", "attempt", "shares", "helpers", "receivers", "targets", "addresses")
+    __slots__ = ("kind", "commitment", "refresh_digest", "manifest_number", "attempt", "shares", "helpers", "receivers", "targets", "addresses", "bytes_per_s")
     class Kind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         REPAIR: _ClassVar[RepairOrder.Kind]
@@ -140,6 +176,7 @@ class RepairOrder(_message.Message):
     RECEIVERS_FIELD_NUMBER: _ClassVar[int]
     TARGETS_FIELD_NUMBER: _ClassVar[int]
     ADDRESSES_FIELD_NUMBER: _ClassVar[int]
+    BYTES_PER_S_FIELD_NUMBER: _ClassVar[int]
     kind: RepairOrder.Kind
     commitment: bytes
     refresh_digest: bytes
@@ -150,7 +187,8 @@ class RepairOrder(_message.Message):
     receivers: _containers.RepeatedScalarFieldContainer[int]
     targets: _containers.RepeatedScalarFieldContainer[int]
     addresses: _containers.ScalarMap[int, str]
-    def __init__(self, kind: _Optional[_Union[RepairOrder.Kind, str]] = ..., commitment: _Optional[bytes] = ..., refresh_digest: _Optional[bytes] = ..., manifest_number: _Optional[int] = ..., attempt: _Optional[bytes] = ..., shares: _Optional[_Iterable[_Union[_shares_pb2.Extent, _Mapping]]] = ..., helpers: _Optional[_Iterable[int]] = ..., receivers: _Optional[_Iterable[int]] = ..., targets: _Optional[_Iterable[int]] = ..., addresses: _Optional[_Mapping[int, str]] = ...) -> None: ...
+    bytes_per_s: int
+    def __init__(self, kind: _Optional[_Union[RepairOrder.Kind, str]] = ..., commitment: _Optional[bytes] = ..., refresh_digest: _Optional[bytes] = ..., manifest_number: _Optional[int] = ..., attempt: _Optional[bytes] = ..., shares: _Optional[_Iterable[_Union[_shares_pb2.Extent, _Mapping]]] = ..., helpers: _Optional[_Iterable[int]] = ..., receivers: _Optional[_Iterable[int]] = ..., targets: _Optional[_Iterable[int]] = ..., addresses: _Optional[_Mapping[int, str]] = ..., bytes_per_s: _Optional[int] = ...) -> None: ...
 
 class RepairCommand(_message.Message):
     __slots__ = ("order", "start", "challenge")

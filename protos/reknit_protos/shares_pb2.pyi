@@ -44,7 +44,7 @@ class Extent(_message.Message):
     def __init__(self, label: _Optional[_Union[Label, _Mapping]] = ..., width: _Optional[int] = ...) -> None: ...
 
 class Record(_message.Message):
-    __slots__ = ("sequence", "name", "version_id", "version", "created_at", "deleted_at", "destroyed", "epoch", "epoch_digest", "changed_by")
+    __slots__ = ("sequence", "name", "version_id", "version", "created_at", "deleted_at", "destroyed", "epoch", "epoch_digest", "changed_by", "group", "scheme", "block_width", "width", "found", "seal")
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     VERSION_ID_FIELD_NUMBER: _ClassVar[int]
@@ -55,6 +55,12 @@ class Record(_message.Message):
     EPOCH_FIELD_NUMBER: _ClassVar[int]
     EPOCH_DIGEST_FIELD_NUMBER: _ClassVar[int]
     CHANGED_BY_FIELD_NUMBER: _ClassVar[int]
+    GROUP_FIELD_NUMBER: _ClassVar[int]
+    SCHEME_FIELD_NUMBER: _ClassVar[int]
+    BLOCK_WIDTH_FIELD_NUMBER: _ClassVar[int]
+    WIDTH_FIELD_NUMBER: _ClassVar[int]
+    FOUND_FIELD_NUMBER: _ClassVar[int]
+    SEAL_FIELD_NUMBER: _ClassVar[int]
     sequence: int
     name: str
     version_id: bytes
@@ -65,4 +71,20 @@ class Record(_message.Message):
     epoch: int
     epoch_digest: bytes
     changed_by: str
-    def __init__(self, sequence: _Optional[int] = ..., name: _Optional[str] = ..., version_id: _Optional[bytes] = ..., version: _Optional[int] = ..., created_at: _Optional[float] = ..., deleted_at: _Optional[float] = ..., destroyed: _Optional[bool] = ..., epoch: _Optional[int] = ..., epoch_digest: _Optional[bytes] = ..., changed_by: _Optional[str] = ...) -> None: ...
+    group: str
+    scheme: str
+    block_width: int
+    width: int
+    found: bool
+    seal: bytes
+    def __init__(self, sequence: _Optional[int] = ..., name: _Optional[str] = ..., version_id: _Optional[bytes] = ..., version: _Optional[int] = ..., created_at: _Optional[float] = ..., deleted_at: _Optional[float] = ..., destroyed: _Optional[bool] = ..., epoch: _Optional[int] = ..., epoch_digest: _Optional[bytes] = ..., changed_by: _Optional[str] = ..., group: _Optional[str] = ..., scheme: _Optional[str] = ..., block_width: _Optional[int] = ..., width: _Optional[int] = ..., found: _Optional[bool] = ..., seal: _Optional[bytes] = ...) -> None: ...
+
+class Cursor(_message.Message):
+    __slots__ = ("term", "sequence", "seal")
+    TERM_FIELD_NUMBER: _ClassVar[int]
+    SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    SEAL_FIELD_NUMBER: _ClassVar[int]
+    term: str
+    sequence: int
+    seal: bytes
+    def __init__(self, term: _Optional[str] = ..., sequence: _Optional[int] = ..., seal: _Optional[bytes] = ...) -> None: ...

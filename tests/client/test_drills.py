@@ -111,12 +111,18 @@ async def test_rule_13_a_drill_whose_client_dies_fails_and_the_next_cleans_up(cl
     assert names == [".reknit/drills/mine", "key"]
 
 
-async def test_rule_13_a_drill_fails_when_the_coordinator_restarts(cluster):
+async def test_a_drill_and_its_repair_go_on_when_the_coordinator_restarts(cluster):
     await cluster.put("key", b"value")
     job = await stalled_wipe(cluster)
+
+    async def repairs():
+        return [j for j in await cluster.client.jobs(cluster.token) if j.kind == "repair"]
+
+    (repair,) = await eventually(repairs)
     await cluster.stop("coordinator")
+    cluster.hooks.clear()
     await cluster.start("coordinator")
-    assert "coordinator stopped" in (await cluster.finished(job)).error
+    assert [(await cluster.finished(j)).state for j in (job, repair)] == ["succeeded"] * 2
     await cluster.healthy()
     assert await cluster.get("key", only=["node-1", "node-2", "node-3"]) == b"value"
 

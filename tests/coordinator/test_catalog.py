@@ -6,6 +6,7 @@ import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
+from reknit_cluster.disk import Disk
 from reknit_cluster.errors import NotFound, PreconditionFailed, SetupError, Unavailable
 from reknit_cluster.identity import Identity, Role
 from reknit_cluster.labels import Extent, Label
@@ -49,7 +50,7 @@ class Books:
 
 @pytest.fixture
 async def books(tmp_path):
-    async with aclosing(Database(tmp_path / "catalog.db", "c", Runtime())) as database:
+    async with aclosing(Database(Disk(tmp_path), "c", Runtime())) as database:
         books = Books(database)
         for slot in EVERYWHERE:
             await books(placement.register, node(slot), "first")
@@ -116,7 +117,8 @@ async def test_no_version_number_is_used_twice(books):
 
 async def test_a_repeated_delete_waits_for_the_same_record(books):
     await books.put()
-    assert await books.change(ChangeRequest.DELETE) == await books.change(ChangeRequest.DELETE) == 2
+    first, second = [await books.change(ChangeRequest.DELETE) for _ in range(2)]
+    assert first == second == await books(catalog.last_sequence)
 
 
 async def test_names_are_listed_in_the_order_of_their_code_points(books):
@@ -166,11 +168,11 @@ async def test_small_shares_do_not_wait_for_a_large_one(books):
 
 
 async def test_a_catalog_of_another_cluster_or_a_later_release_is_refused(tmp_path):
-    path = tmp_path / "catalog.db"
-    await Database(path, "one", Runtime()).aclose()
+    path = tmp_path / "catalog" / "catalog.db"
+    await Database(Disk(tmp_path), "one", Runtime()).aclose()
     with pytest.raises(SetupError, match="another cluster"):
-        Database(path, "another", Runtime())
+        Database(Disk(tmp_path), "another", Runtime())
     with closing(sqlite3.connect(path)) as db, db:
         db.execute("UPDATE alembic_version SET version_num = '999'")
     with pytest.raises(SetupError, match="needs a newer reknit"):
-        Database(path, "one", Runtime())
+        Database(Disk(tmp_path), "one", Runtime())

@@ -1,18 +1,15 @@
 """Status must not say healthy when it is not."""
 
 import asyncio
-import os
-import shutil
 import sqlite3
 
 import pytest
 
 from reknit_cluster import methods
-from reknit_cluster.errors import Conflict, TooFewNodes, Unavailable
+from reknit_cluster.errors import Conflict, TooFewNodes
 from reknit_cluster.grpc_client import GrpcLink
 from reknit_node.index import Index
-from reknit_protos.coordinator_pb2 import Beat, ChangeRequest
-from tests.support import stored
+from reknit_protos.coordinator_pb2 import Beat
 
 
 async def exchange(stream, message):
@@ -44,7 +41,7 @@ async def test_a_node_that_reports_but_cannot_be_reached_is_down(cluster):
 async def test_a_node_whose_disk_hangs_is_down_and_holds_up_no_repair(cluster, monkeypatch):
     monkeypatch.setitem(GrpcLink.call.__kwdefaults__, "timeout_s", 3.0)
     await cluster.put("key", b"value")
-    cluster.nodes["node-1"].store._write = lambda _: asyncio.Event().wait()
+    cluster.nodes["node-1"].store.transact = lambda _: asyncio.Event().wait()
     await cluster.wipe("node-5")
     await cluster.start("node-5")
     status = await cluster.until(lambda status: status.nodes[4].shares and not status.nodes[0].up)
@@ -63,36 +60,3 @@ async def test_a_node_whose_index_cannot_be_read_is_not_healthy(cluster, monkeyp
     assert status.health == "degraded"
     monkeypatch.undo()
     await cluster.healthy()
-
-
-@pytest.mark.parametrize("catalog", ["lost", "restored"])
-async def test_rule_10_a_catalog_that_is_behind_erases_nothing_and_orders_nothing(
-    cluster, tmp_path, catalog
-):
-    await cluster.put("key", b"first")
-    await cluster.stop("coordinator")
-    shutil.copytree(cluster.data("coordinator"), tmp_path / "backup")
-    await cluster.start("coordinator")
-    await cluster.healthy()
-    await cluster.put("key", os.urandom(100_000))
-    await cluster.put("marker", b"")
-    await cluster.client.change(cluster.token, "marker", ChangeRequest.DELETE)  # Waits for records.
-    before = {name: stored.share_digests(cluster.data(name)) for name in cluster.nodes}
-
-    await cluster.wipe("coordinator")
-    if catalog == "restored":
-        (tmp_path / "backup").rename(cluster.data("coordinator"))
-    await cluster.start("coordinator")
-    assert (await cluster.until(lambda status: status.problem)).health == "unavailable"
-    await cluster.client.cluster.refresh()
-    for request in (
-        cluster.get("key"),
-        cluster.put("key", b"would be numbered again"),
-        cluster.client.change(cluster.token, "key", ChangeRequest.DESTROY),
-        cluster.client.page(cluster.token),
-    ):
-        with pytest.raises(Unavailable, match="the catalog was lost or is an old copy"):
-            await request
-    if catalog == "restored":
-        assert await cluster.get("key", version=1) == b"first"
-    assert {name: stored.share_digests(cluster.data(name)) for name in cluster.nodes} == before

@@ -37,6 +37,8 @@ async def make(folder):
         await cluster.client.change(cluster.token, "destroyed", ChangeRequest.DESTROY)
     for credentials in folder.glob("*/credentials"):  # The admin's keys issue them again.
         shutil.rmtree(credentials)
+    for reserve in folder.glob("*/data/reserve"):
+        reserve.unlink()
 
 
 if __name__ == "__main__":

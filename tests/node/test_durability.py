@@ -6,12 +6,12 @@ from contextlib import aclosing
 import pytest
 
 from reknit_cluster import files, sqlite
+from reknit_cluster.disk import Disk
 from reknit_cluster.errors import DiskFull, SetupError
 from reknit_cluster.identity import Identity, Role
 from reknit_cluster.labels import Label
 from reknit_cluster.manifest import Member
 from reknit_cluster.runtime import Runtime
-from reknit_node.disk import Disk
 from reknit_node.store import ShareStore
 from tests.support import stored
 

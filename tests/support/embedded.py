@@ -17,6 +17,7 @@ from reknit_cluster import methods
 from reknit_cluster.authority import Authority
 from reknit_cluster.authorship import new_version
 from reknit_cluster.credentials import Credentials
+from reknit_cluster.disk import Disk
 from reknit_cluster.grpc_client import GrpcNetwork
 from reknit_cluster.grpc_server import serving
 from reknit_cluster.labels import Extent
@@ -25,8 +26,7 @@ from reknit_cluster.runtime import Background, Runtime
 from reknit_cluster.tokens import Tokens
 from reknit_coordinator.coordinator import Coordinator
 from reknit_coordinator.database import Database
-from reknit_coordinator.schedule import Calendar
-from reknit_node.disk import Disk
+from reknit_coordinator.settings import Settings
 from reknit_node.node import Node
 from reknit_node.share_format import ShareFormat, share_key
 from reknit_protos.coordinator_pb2 import LocateRequest
@@ -63,7 +63,7 @@ class Embedded:
         self.nodes, self.disks, self.traffic = {}, {}, []
         self.hooks = {}
         """By (service, method): awaited with each request, before the service sees it."""
-        self.restart_after_drill = True
+        self.restart_after_drill, self.settings = True, Settings()
         self._running, self._networks = {}, {}
         self._background, self._resources = Background(), AsyncExitStack()
 
@@ -209,18 +209,15 @@ class Embedded:
         credentials = self.credentials(name)
         async with AsyncExitStack() as stack:
             network = await stack.enter_async_context(aclosing(GrpcNetwork(credentials)))
+            disk = self.disks[name] = Disk(self.data(name))
             if name == "coordinator":
-                self.data(name).mkdir(exist_ok=True)
-                database = Database(
-                    self.data(name) / "catalog.db", self.manifest.cluster, self.runtime
-                )
+                database = Database(disk, self.manifest.cluster, self.runtime)
                 stack.push_async_callback(database.aclose)
                 logic, listen = (
-                    Coordinator(credentials, database, network, self.runtime, Calendar()),
+                    Coordinator(credentials, database, network, self.runtime, self.settings),
                     self.addresses[name],
                 )
             else:
-                disk = self.disks[name] = Disk(self.data(name))
                 logic = Node(credentials, disk, network, self.runtime, lambda: self._die(name))
                 stack.push_async_callback(logic.store.aclose)
                 self.nodes[name], listen = logic, "127.0.0.1:0"

@@ -115,7 +115,7 @@ def test_without_the_coordinator_requests_fail_clearly_and_then_resume(hosts, va
 
 
 def test_a_node_whose_folder_is_removed_under_it_stops(hosts, values):
-    shutil.rmtree(hosts.data("node-3"))
+    shutil.rmtree(hosts.data("node-3").rename(hosts.root / "removed"))
     assert hosts.processes["node-3"].wait(60) == 1
     assert "was removed while in use" in hosts.log("node-3")
 

@@ -1,17 +1,17 @@
 """The direct client. It holds no token of its own: each call brings the caller's."""
 
-from collections.abc import AsyncIterable, AsyncIterator, Collection
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Collection
 from contextlib import aclosing
 
 from reknit._direct import segments
 from reknit._direct.cluster import Cluster
 from reknit._direct.download import Download
-from reknit._direct.node_calls import too_few
+from reknit._direct.node_calls import full_among, too_few
 from reknit._direct.upload import Upload
 from reknit_cluster import limits, methods
 from reknit_cluster.credentials import expiry_warning
 from reknit_cluster.manifest import DEFAULT_PROFILE, write_quorum
-from reknit_cluster.names import normalise_fragment, normalise_name
+from reknit_cluster.names import normalise_fragment, normalise_name, require_writable
 from reknit_cluster.tokens import Operation
 from reknit_protos import coordinator_pb2 as wire
 from reknit_protos.shares_pb2 import Record
@@ -25,6 +25,7 @@ class DirectClient:
 
     async def aclose(self) -> None:
         await self.cluster.background.close()
+        await self.cluster.aborts.close()
 
     async def put(
         self,
@@ -35,7 +36,7 @@ class DirectClient:
         condition: wire.Condition | None = None,
     ) -> int:
         """Store a new version durably, and return its number."""
-        name = normalise_name(name)
+        name = require_writable(normalise_name(name))
         self.cluster.authorize(token, Operation.WRITE, name)
         if profile not in self.cluster.manifest.profiles:
             await self.cluster.refresh()
@@ -47,11 +48,16 @@ class DirectClient:
             return await upload.run(cut, condition or wire.Condition())
 
     async def open(
-        self, token: str, name: str, version: int = 0, only: Collection[str] = ()
+        self,
+        token: str,
+        name: str,
+        version: int = 0,
+        only: Collection[str] = (),
+        before_large: Callable[[], Awaitable[None]] | None = None,
     ) -> Download:
         """Begin to read a version, or the latest for 0. `only` limits which nodes are asked."""
         download = Download(self.cluster, token, normalise_name(name), only)
-        await download.open(version)
+        await download.open(version, before_large)
         return download
 
     async def get(
@@ -115,7 +121,7 @@ class DirectClient:
         return status
 
     async def begin_upkeep(self, token: str, kind: str, prefix: str = "") -> wire.Job:
-        """Start a scrub or a refresh, of the names with this prefix."""
+        """Start a scrub or a refresh, of the names with this prefix, or a rebuild."""
         request = wire.UpkeepRequest(
             token=self.cluster.for_coordinator(token),
             kind=kind,
@@ -128,7 +134,7 @@ class DirectClient:
         request = wire.JobsRequest(token=self.cluster.for_coordinator(token), id=job_id)
         return list((await self.cluster.ask(methods.GET_JOBS, request)).jobs)
 
-    async def require_writable(self) -> list[str]:
+    async def require_writable(self) -> dict[str, list[str]]:
         """Raise unless a put would succeed. Returns the nodes that it would miss."""
         await self.cluster.refresh()
         manifest = self.cluster.manifest
@@ -137,7 +143,7 @@ class DirectClient:
         quorum = write_quorum(manifest.profile(DEFAULT_PROFILE))
         if len(nodes) - len(down) < quorum:
             raise too_few("write", quorum, len(nodes) - len(down), down)
-        return sorted(node.name for node in down)
+        return {"silent": sorted(node.name for node in down), "full": full_among(down)}
 
 
 async def _in_pieces(value: bytes) -> AsyncIterator[bytes]:

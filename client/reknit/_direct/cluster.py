@@ -7,7 +7,7 @@ from functools import partial
 
 from reknit_cluster import limits, methods
 from reknit_cluster.credentials import Credentials
-from reknit_cluster.errors import ReknitError, Unavailable, Unreachable
+from reknit_cluster.errors import DiskFull, ReknitError, Unavailable, Unreachable
 from reknit_cluster.manifest import Manifest, Member
 from reknit_cluster.rpc import Answer, Ask, Link, Network, Unary
 from reknit_cluster.runtime import Background, Runtime, monotonic
@@ -23,7 +23,7 @@ class Cluster:
     ) -> None:
         self.credentials = credentials
         self.runtime = runtime
-        self.background = Background()
+        self.background, self.aborts = Background(), Background()
         # Apart, so that writes which wait for a slow node hold up no read.
         self.segments_written = asyncio.Semaphore(limits.SEGMENTS_AT_ONCE)
         self.segments_read = asyncio.Semaphore(limits.SEGMENTS_AT_ONCE)
@@ -33,7 +33,7 @@ class Cluster:
         self._me, self._coordinator, self._network = credentials.identity, coordinator, network
         self._nodes: dict[str, NodeState] = {}
         self._problem = self._manifest_failure = ""
-        self._fresh_until = 0.0
+        self._fresh_until, self._coordinator_is_full = 0.0, False
         self._refreshing: asyncio.Task[None] | None = None
 
     @property
@@ -73,15 +73,24 @@ class Cluster:
 
     async def refresh(self, *, unless_fresh: bool = False) -> None:
         """A node that was down may be back, and must not miss a write, so that is never fresh."""
-        all_up = all(node.up for node in self._nodes.values())
+        is_well = not (self._problem or self._coordinator_is_full)
+        all_up = is_well and all(node.up and not node.full for node in self._nodes.values())
         if not (unless_fresh and all_up and monotonic() < self._fresh_until):
             await asyncio.shield(self.refresh_soon())
 
     def absent_from_writes(self, nodes: Iterable[Member]) -> dict[Member, ReknitError]:
         """Return the nodes that a write would miss, and why. Raises if none could commit."""
+        if self._coordinator_is_full:
+            raise DiskFull.on("the coordinator")
+        absent: dict[Member, ReknitError] = {}
+        for node in nodes:
+            if not self.state(node).up:
+                absent[node] = self._down(node)
+            elif self.state(node).full:
+                absent[node] = DiskFull.on(node.name)
         if self._problem:
-            raise Unavailable(self._problem)
-        return {node: self._down(node) for node in nodes if not self.state(node).up}
+            raise Unavailable(self._problem, silent=sorted(node.name for node in absent))
+        return absent
 
     def _down(self, node: Member) -> Unreachable:
         return Unreachable(self.state(node).problem or f"{node.name} is down", peer=node.name)
@@ -102,5 +111,5 @@ class Cluster:
                     log.error("%s", error)
                 self._manifest_failure = str(error)
         self._nodes = {node.name: node for node in roster.nodes}
-        self._problem = roster.problem
+        self._problem, self._coordinator_is_full = roster.problem, roster.full
         self._fresh_until = monotonic() + limits.ROSTER_FRESH_S

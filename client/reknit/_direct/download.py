@@ -3,22 +3,24 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import AsyncGenerator, Collection
+from collections.abc import AsyncGenerator, Awaitable, Callable, Collection
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from itertools import combinations, count, islice
+from itertools import count, islice
 
 from reknit._direct import segments
 from reknit._direct.cluster import Cluster
+from reknit._direct.decoding import decode_with, open_blocks
 from reknit._direct.node_calls import NodeCalls, too_few
 from reknit._direct.verification import verify
 from reknit_cluster import limits, methods
 from reknit_cluster.errors import Corrupt, ReknitError, ShareUnusable, Unavailable
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.manifest import Member
-from reknit_cluster.runtime import Background
-from reknit_coding.read import ReadPlan, cheap_projections, has_cheap_read, read_plan
+from reknit_cluster.names import LOST_AND_FOUND
+from reknit_cluster.runtime import Background, monotonic
+from reknit_coding.read import cheap_projections, has_cheap_read, read_plan
 from reknit_coding.scheme import Slots
 from reknit_protos.coordinator_pb2 import LocateRequest
 from reknit_protos.node_pb2 import ReadBlockRequest, ShareAccess
@@ -39,9 +41,14 @@ class Download:
         self._cluster, self._token, self._name, self._only = cluster, token, name, only
         self._cheap_readers: list[Member] = []
 
-    async def open(self, version: int) -> None:
+    async def open(self, version: int, before_large: Callable[[], Awaitable[None]] | None) -> None:
         """Find the version, or the latest for 0, and learn its size from its last segment."""
         await self._locate(version)
+        if (
+            before_large
+            and self._extent.width * self._extent.label.scheme.message > limits.SMALL_BYTES
+        ):
+            await before_large()
         last = self._extent.blocks - 1
         self._tail = await self._segment(last)
         self.size = last * segments.capacity(self._extent.label) + len(self._tail)
@@ -70,7 +77,8 @@ class Download:
         token = self._cluster.for_coordinator(self._token)
         request = LocateRequest(token=token, name=self._name, version=version)
         location = await self._cluster.ask(methods.LOCATE, request)
-        location.extent.label.name = self._name  # Whatever the answer says, read no other name.
+        # Whatever the answer says, read no other name.
+        location.extent.label.name = self._name.removeprefix(LOST_AND_FOUND)
         if location.manifest_number > self._cluster.manifest.number:
             await self._cluster.refresh()
         manifest = self._cluster.manifest
@@ -121,16 +129,16 @@ class Download:
                 self._cheap_readers = []
             retries = count()
             while True:
-                tried = (dict(self._readers), self._extent)
+                tried, began = (dict(self._readers), self._extent), monotonic()
                 try:
                     return await self._gather(number)
                 except Unavailable as error:
                     # Nodes may have moved, or the version been refreshed or destroyed meanwhile.
                     await self._locate(self.version)
-                    if (
-                        tried == (self._readers, self._extent)
-                        or next(retries) >= limits.RELOCATIONS_MAX
-                    ):
+                    is_same, retry = tried == (self._readers, self._extent), next(retries)
+                    if is_same and not retry and monotonic() - began < limits.BLINK_S:
+                        await asyncio.sleep(limits.BLINK_S)
+                    elif is_same or retry >= limits.RELOCATIONS_MAX:
                         if not isinstance(error, Corrupt):
                             raise
                         return await self._gather(number, displaced=True)
@@ -153,7 +161,7 @@ class Download:
 
         def decode() -> bytes | None:
             plan = read_plan(scheme, slots, cheap=True)
-            return self._open(number, plan, [parts[node] for node in nodes])
+            return open_blocks(self._extent, number, plan, [parts[node] for node in nodes])
 
         data = await self._cluster.runtime.compute(self._block_bytes(number), decode)
         if data is None:
@@ -226,23 +234,12 @@ class Download:
     def _decode(
         self, number: int, blocks: dict[Member, bytes], newest: Member
     ) -> tuple[list[Member], bytes] | None:
-        """Try the sets of blocks that include the newest. The others have been tried."""
-        label = self._extent.label
-        sets = combinations([node for node in blocks if node != newest], label.scheme.need - 1)
-        for others in islice(sets, limits.READ_SUBSETS_MAX):
-            nodes = sorted((*others, newest), key=lambda node: node.slot)
-            plan = read_plan(label.scheme, tuple(node.slot for node in nodes))
-            data = self._open(number, plan, [blocks[node] for node in nodes])
-            if data is not None:
-                if left_out := [node.name for node in blocks if node not in nodes]:
-                    log.warning("a tag failed until %s was left out", " and ".join(left_out))
-                return nodes, data
-        return None
-
-    def _open(self, number: int, plan: ReadPlan, blocks: list[bytes]) -> bytes | None:
-        extent = self._extent
-        payload = plan.decode(blocks, extent.width_of(number))
-        return segments.open_payload(extent.label, number, number == extent.blocks - 1, payload)
+        by_slot = {node.slot: block for node, block in blocks.items()}
+        if not (found := decode_with(self._extent, number, by_slot, newest.slot)):
+            return None
+        if left_out := [node.name for node in blocks if node.slot not in found[0]]:
+            log.warning("a tag failed until %s was left out", " and ".join(left_out))
+        return [node for node in blocks if node.slot in found[0]], found[1]
 
     def _prefer(self, nodes: list[Member]) -> None:
         self._readers = dict(sorted(self._readers.items(), key=lambda item: item[0] not in nodes))

@@ -147,7 +147,7 @@ class _Drill:
     async def _until(self, reached: Callable[[wire.Status], bool]) -> wire.Status:
         """Wait for as long as repairs make progress."""
         progress, moved_at = None, 0.0
-        while not reached(status := await self._client.status(self._token)):
+        while not reached(status := await self._status()):
             self._require_running()
             if progress != (self._job.done, self._job.repaired_bytes):
                 progress = self._job.done, self._job.repaired_bytes
@@ -158,6 +158,11 @@ class _Drill:
                 raise Unavailable(f"nothing happened for {limits.DRILL_STALL_S:.0f} s: {reason}")
             await asyncio.sleep(limits.DRILL_POLL_S)
         return status
+
+    async def _status(self) -> wire.Status:
+        """Wait for a coordinator that restarts: the drill's job outlives that."""
+        request = wire.StatusRequest(token=self._cluster.for_coordinator(self._token))
+        return await self._cluster.ask(methods.GET_STATUS, request, limits.DRILL_LEASE_S)
 
     def _require_running(self) -> None:
         if self._job.state != "running":

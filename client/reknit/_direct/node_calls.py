@@ -86,6 +86,10 @@ def too_few(
         for node, error in failures.items()
     }
     error = TooFewNodes.to(action, need, answered, reasons)
-    if any(isinstance(failure, DiskFull) for failure in failures.values()):
-        return DiskFull(str(error), **error.details)
+    if full := full_among(failures):
+        return DiskFull(str(error), **error.details | {"full": full})
     return error
+
+
+def full_among(failures: Mapping[Member, ReknitError]) -> list[str]:
+    return sorted(node.name for node, error in failures.items() if isinstance(error, DiskFull))

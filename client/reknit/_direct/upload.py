@@ -1,5 +1,6 @@
 """Stores one version: its shares on every responsive node, and then the commit that numbers it."""
 
+import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import nullcontext
 from functools import partial
@@ -16,6 +17,7 @@ from reknit_cluster.errors import PreconditionFailed, ReknitError, Unavailable, 
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.manifest import Member, write_quorum
 from reknit_cluster.rpc import Link
+from reknit_cluster.runtime import monotonic
 from reknit_coding.scheme import Scheme
 from reknit_protos.coordinator_pb2 import AbortRequest, CommitRequest, Condition
 from reknit_protos.node_pb2 import PutShareRequest, ShareAccess
@@ -46,8 +48,9 @@ class Upload:
             stored = await (self._put(first) if first.last else self._stream(first, source))
             return await self._commit(stored, condition)
         except BaseException as error:
-            if self._may_be_stored and not isinstance(error, PreconditionFailed):
-                self._cluster.background.start(self._abort())
+            is_left_behind = self._may_be_stored and not isinstance(error, PreconditionFailed)
+            if is_left_behind and len(self._cluster.aborts) < limits.ABORTS_MAX:
+                self._cluster.aborts.start(self._abort())
             raise
         finally:
             for stream in self._streams.values():
@@ -93,17 +96,19 @@ class Upload:
         return blocks
 
     async def _reach(self, call: Callable[[Member, Link], Awaitable[T]], node: Member) -> T:
-        """Call a node, and once more if it turns out to have restarted."""
-        known = self._cluster.state(node)
+        """Call a node, and once more if it turns out to have restarted or only blinked."""
+        known, began = self._cluster.state(node), monotonic()
         try:
             return await call(node, self._cluster.link(node, known.address))
         except Unreachable as error:
+            if is_sudden := monotonic() - began < limits.BLINK_S:
+                await asyncio.sleep(limits.BLINK_S)
             try:
                 await self._cluster.refresh()
             except Unavailable:
                 raise error from None
             now = self._cluster.state(node)
-            if not now.up or now.run == known.run:
+            if not now.up or (now.run == known.run and not is_sudden):
                 raise
         return await call(node, self._cluster.link(node, now.address))
 

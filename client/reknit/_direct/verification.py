@@ -9,8 +9,8 @@ from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 from itertools import combinations, islice
 
-from reknit._direct import segments
 from reknit._direct.cluster import Cluster
+from reknit._direct.decoding import open_blocks
 from reknit_cluster import limits, methods
 from reknit_cluster.labels import Extent
 from reknit_cluster.manifest import Member
@@ -70,18 +70,13 @@ def _right_slots(
     A good tag alone is not enough: an error that changes only the keys leaves the message right.
     Of two such sets, the one with fewer unverified shares wins.
     """
-    label, scheme = extent.label, extent.label.scheme
+    scheme = extent.label.scheme
     for size in range(len(blocks), scheme.need - 1, -1):
         found = []
         for slots in islice(combinations(sorted(blocks), size), limits.READ_SUBSETS_MAX):
             readers = slots[: scheme.need]
-            payload = read_plan(scheme, readers).decode(
-                [blocks[s] for s in readers], extent.width_of(number)
-            )
-            is_tagged = (
-                segments.open_payload(label, number, number == extent.blocks - 1, payload)
-                is not None
-            )
+            plan = read_plan(scheme, readers)
+            is_tagged = open_blocks(extent, number, plan, [blocks[s] for s in readers]) is not None
             if is_tagged and checks.agree(scheme, {slot: blocks[slot] for slot in slots}):
                 found.append(frozenset(slots))
         if found:

@@ -4,6 +4,7 @@ from fastapi import FastAPI
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from reknit._direct.client import DirectClient
+from reknit._gateway.admission import Admission
 from reknit._gateway.cluster_routes import cluster_routes
 from reknit._gateway.problems import handle_errors
 from reknit._gateway.secret_routes import secret_routes
@@ -20,6 +21,7 @@ def create_app(client: DirectClient) -> ASGIApp:
     app.include_router(cluster_routes())
     app.include_router(token_routes())
     handle_errors(app)
+    admitted = Admission(app)
 
     async def never_cached(scope: Scope, receive: Receive, send: Send) -> None:
         async def with_headers(message: Message) -> None:
@@ -27,6 +29,6 @@ def create_app(client: DirectClient) -> ASGIApp:
                 message["headers"] = [*message["headers"], *_HEADERS]
             await send(message)
 
-        await app(scope, receive, with_headers)
+        await admitted(scope, receive, with_headers)
 
     return never_cached

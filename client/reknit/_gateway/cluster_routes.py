@@ -7,8 +7,9 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 
 from reknit._direct.drill import start_drill
+from reknit._gateway.openapi import openapi
 from reknit._gateway.requests import client_of, json_of, plain_token_of, timestamp
-from reknit_cluster.errors import BadRequest
+from reknit_cluster.errors import BadRequest, DiskFull, Unavailable
 from reknit_protos.coordinator_pb2 import Job, NodeState
 
 
@@ -16,10 +17,12 @@ def cluster_routes() -> APIRouter:
     router = APIRouter()
     router.add_api_route("/healthz", _alive, methods=["GET", "HEAD"])
     router.add_api_route("/readyz", _ready, methods=["GET", "HEAD"])
+    router.add_api_route("/api/v1/openapi.json", _description, methods=["GET"])
     router.add_api_route("/api/v1/status", _status, methods=["GET"])
     router.add_api_route("/api/v1/drills", _drill, methods=["POST"])
     router.add_api_route("/api/v1/scrubs", _upkeep, methods=["POST"])
     router.add_api_route("/api/v1/refreshes", _upkeep, methods=["POST"])
+    router.add_api_route("/api/v1/rebuilds", _rebuild, methods=["POST"])
     router.add_api_route("/api/v1/jobs", _jobs, methods=["GET"])
     router.add_api_route("/api/v1/jobs/{job_id}", _job, methods=["GET"])
     return router
@@ -30,7 +33,14 @@ async def _alive() -> Response:
 
 
 async def _ready(request: Request) -> Response:
-    return JSONResponse({"ready": True, "silent": await client_of(request).require_writable()})
+    try:
+        return JSONResponse({"ready": True, **await client_of(request).require_writable()})
+    except DiskFull as error:  # Probes know only 503.
+        raise Unavailable(str(error), **error.details) from None
+
+
+async def _description() -> Response:
+    return JSONResponse(openapi())
 
 
 async def _status(request: Request) -> Response:
@@ -43,6 +53,8 @@ async def _status(request: Request) -> Response:
             "writable": status.writable,
             "shares_missing": status.shares_missing,
             "versions_unreadable": status.versions_unreadable,
+            "versions_unrecoverable": status.versions_unrecoverable,
+            "unrecoverable": [{"name": e.name, "version": e.version} for e in status.unrecoverable],
             "versions_disputed": status.versions_disputed,
             "versions_unverified": status.versions_unverified,
             "warnings": list(status.warnings),
@@ -66,6 +78,11 @@ async def _upkeep(request: Request) -> Response:
         raise BadRequest("prefix must be text")
     kind = "scrub" if request.url.path.endswith("scrubs") else "refresh"
     return _accepted(await client_of(request).begin_upkeep(token, kind, prefix))
+
+
+async def _rebuild(request: Request) -> Response:
+    token, _ = plain_token_of(request), await json_of(request)
+    return _accepted(await client_of(request).begin_upkeep(token, "rebuild"))
 
 
 def _accepted(job: Job) -> Response:

@@ -9,6 +9,7 @@ from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 
 from reknit_cluster import errors
+from reknit_cluster.limits import HEAD_BYTES_MAX
 
 _STATUSES = {
     errors.BadRequest: 400,
@@ -17,6 +18,7 @@ _STATUSES = {
     errors.NotFound: 404,
     errors.Conflict: 409,
     errors.PreconditionFailed: 412,
+    errors.HeadTooLarge: 431,
     errors.TooLarge: 413,
     errors.BadRange: 416,
     errors.Unavailable: 503,
@@ -31,7 +33,15 @@ def handle_errors(app: FastAPI) -> None:
     app.exception_handler(Exception)(_unexpected)
 
 
+def head_too_large() -> errors.HeadTooLarge:
+    return errors.HeadTooLarge(f"the request line and headers are over {HEAD_BYTES_MAX:,} bytes")
+
+
 async def _ours(request: Request, error: errors.ReknitError) -> JSONResponse:
+    return problem_of(error)
+
+
+def problem_of(error: errors.ReknitError) -> JSONResponse:
     status = next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
     headers = {
         401: {"WWW-Authenticate": "Bearer"},

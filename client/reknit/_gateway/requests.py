@@ -12,9 +12,11 @@ from fastapi import Request
 from starlette.requests import ClientDisconnect
 
 from reknit._direct.client import DirectClient
+from reknit._gateway.admission import admit_transfer
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, TooLarge, Unauthenticated
 from reknit_cluster.names import normalise_name
+from reknit_cluster.runtime import monotonic
 
 SECRETS = "/api/v1/secrets"
 
@@ -85,17 +87,25 @@ async def body_of(request: Request, bytes_max: int) -> AsyncIterator[bytes]:
     """Yield the body. Raises if it breaks off, so that part of a value is never stored."""
     if (declared := int(request.headers.get("content-length", 0))) > bytes_max:
         raise TooLarge(f"the body is {declared:,} bytes, and the limit is {bytes_max:,}")
-    pieces, size = request.stream(), 0
+    pieces, size, patience_s = request.stream(), 0, limits.STALL_S
     while True:
         try:
-            async with asyncio.timeout(limits.BODY_TIMEOUT_S):
+            asked_at = monotonic()
+            async with asyncio.timeout(patience_s):
                 piece = await anext(pieces, None)
-        except (TimeoutError, ClientDisconnect):
+        except TimeoutError:
+            pace = f"{limits.SMALL_BYTES:,} bytes in {limits.STALL_S:.0f} s"
+            raise BadRequest(f"the body stalled: it must bring at least {pace}") from None
+        except ClientDisconnect:
             raise BadRequest("the body broke off before its end") from None
         if piece is None:
             return
+        earned_s = limits.STALL_S * len(piece) / limits.SMALL_BYTES
+        patience_s = min(limits.STALL_S, patience_s - (monotonic() - asked_at) + earned_s)
         if (size := size + len(piece)) > bytes_max:
             raise TooLarge(f"the body is larger than the limit of {bytes_max:,} bytes")
+        if size > limits.SMALL_BYTES:
+            await admit_transfer(request)
         yield piece
 
 
@@ -108,7 +118,6 @@ async def json_of(request: Request, *fields: str, optional: tuple[str, ...] = ()
     except (ValueError, RecursionError):
         raise BadRequest("the body is not valid JSON") from None
     if not isinstance(document, dict) or not set(fields) <= set(document) <= {*fields, *optional}:
-        raise BadRequest(
-            f"the body must be a JSON object with the fields {', '.join(fields + optional)}"
-        )
+        takes = f"the fields {', '.join(fields + optional)}" if fields or optional else "no fields"
+        raise BadRequest(f"the body must be a JSON object with {takes}")
     return document

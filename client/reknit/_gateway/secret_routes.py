@@ -3,6 +3,7 @@
 import logging
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
+from functools import partial
 from urllib.parse import quote
 
 from fastapi import APIRouter, Request, Response
@@ -10,9 +11,11 @@ from fastapi.responses import JSONResponse, StreamingResponse
 from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.types import Send
 
+from reknit._gateway.admission import admit_transfer
 from reknit._gateway.conditions import condition_of, etag, range_of
 from reknit._gateway.requests import SECRETS, Query, body_of, client_of, name_of, token_of
 from reknit_cluster.errors import BadRequest, PreconditionFailed, ReknitError
+from reknit_cluster.limits import SMALL_BYTES
 from reknit_cluster.manifest import DEFAULT_PROFILE
 from reknit_protos.coordinator_pb2 import ChangeRequest
 
@@ -50,7 +53,9 @@ async def _put(request: Request, token: str, name: str) -> Response:
 
 async def _get(request: Request, token: str, name: str) -> Response:
     wanted, condition = Query(request, "version").number("version"), condition_of(request.headers)
-    download = await client_of(request).open(token, name, wanted)
+    download = await client_of(request).open(
+        token, name, wanted, before_large=partial(admit_transfer, request)
+    )
     version, size = download.version, download.size
     headers = {"ETag": etag(version), "Accept-Ranges": "bytes"}
     if condition.one_of and version not in condition.one_of:
@@ -67,7 +72,7 @@ async def _get(request: Request, token: str, name: str) -> Response:
         return Response(None, status, headers, _BYTES)
     rest = download.read(start, end)
     first = await anext(rest, b"")  # Before the status is sent, while an error can still be one.
-    if len(first) < end - start:
+    if end - start > min(len(first), SMALL_BYTES):  # So its place is held until it is sent.
         return _Segments(first, rest, status, headers)
     await rest.aclose()
     return Response(first, status, headers, _BYTES)

@@ -14,17 +14,17 @@ import uvicorn
 from reknit._direct.client import DirectClient
 from reknit._direct.cluster import Cluster
 from reknit._gateway.app import create_app
+from reknit._gateway.connections import BoundedConnection
 from reknit_cluster.addresses import is_loopback, split_address
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import SetupError
 from reknit_cluster.grpc_client import GrpcNetwork
 from reknit_cluster.identity import Role
-from reknit_cluster.limits import NARROW_AGAIN_S
+from reknit_cluster.limits import IDLE_CONNECTION_S, NARROW_AGAIN_S
 from reknit_cluster.runtime import Runtime
 
 log = logging.getLogger(__name__)
 
-_IDLE_CONNECTION_S = 75  # Longer than common clients and proxies keep one, so they close first.
 _SHUTDOWN_S = 2
 
 
@@ -93,10 +93,11 @@ def _configure(client: DirectClient, listener: Listener) -> uvicorn.Config:
         log_config=None,
         log_level="warning",
         lifespan="off",
+        http=BoundedConnection,
         ws="none",
         proxy_headers=False,
         server_header=False,
-        timeout_keep_alive=_IDLE_CONNECTION_S,
+        timeout_keep_alive=IDLE_CONNECTION_S,
         timeout_graceful_shutdown=_SHUTDOWN_S,
         ssl_certfile=listener.tls_certificate,
         ssl_keyfile=listener.tls_key,

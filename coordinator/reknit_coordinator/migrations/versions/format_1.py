@@ -10,15 +10,22 @@ down_revision = None
 def upgrade() -> None:
     op.create_table(
         "catalog",
-        sa.Column("id", sa.Text, primary_key=True),
-        sa.Column("cluster", sa.Text, nullable=False),
+        sa.Column("cluster", sa.Text, primary_key=True),
+        sa.Column("term", sa.Text, nullable=False),
         sa.Column("sequence", sa.BigInteger, nullable=False),
+    )
+    op.create_table(
+        "terms",
+        sa.Column("id", sa.Text, primary_key=True),
+        sa.Column("last", sa.BigInteger, nullable=False),
     )
     op.create_table(
         "names",
         sa.Column("name", sa.LargeBinary, primary_key=True),
         sa.Column("version", sa.BigInteger, nullable=False),
         sa.Column("live", sa.Boolean, nullable=False),
+        sa.Column("taken", sa.BigInteger, nullable=False),
+        sa.Column("purged", sa.BigInteger, nullable=False),
     )
     op.create_table(
         "versions",
@@ -30,6 +37,7 @@ def upgrade() -> None:
         sa.Column("created_at", sa.Double, nullable=False),
         sa.Column("deleted_at", sa.Double),
         sa.Column("destroyed", sa.Boolean, nullable=False),
+        sa.Column("found", sa.Boolean, nullable=False),
         sa.Column("group_name", sa.Text, nullable=False),
         sa.Column("scheme", sa.Text, nullable=False),
         sa.Column("block_width", sa.Integer, nullable=False),
@@ -44,7 +52,7 @@ def upgrade() -> None:
     )
     op.create_index("versions_by_id", "versions", ["version_id", "name"], unique=True)
     op.create_index("versions_by_name", "versions", ["name", "version"])
-    op.create_index("versions_by_sequence", "versions", ["sequence"], unique=True)
+    op.create_index("versions_by_sequence", "versions", ["sequence"])
     op.create_index(
         "versions_with_gaps",
         "versions",
@@ -63,6 +71,7 @@ def upgrade() -> None:
         sa.Column("number", sa.Integer, primary_key=True),
         sa.Column("id", sa.Text, nullable=False, unique=True),
         sa.Column("job", sa.Text, nullable=False),
+        sa.Column("place", sa.Text),
     )
     in_doubt = sa.text("(unverified != '' OR disputed)")
     op.create_index(

@@ -1,4 +1,4 @@
-"""A node's data folder. Every file operation passes through here, so that faults can be injected.
+"""A service's data folder. Every file operation passes through here, so a fake can stand in.
 
 All of it blocks. Paths are relative to the folder, and none is ever made from a secret's name.
 """
@@ -23,6 +23,20 @@ class Disk:
     def database(self, path: str) -> sqlite3.Connection:
         files.make_folder((self.root / path).parent)
         return sqlite.connect(self.root / path)
+
+    def make_folder(self, path: str) -> None:
+        files.make_folder(self.root / path)
+
+    def free_bytes(self) -> int:
+        return shutil.disk_usage(self.root).free
+
+    def allocate(self, path: str, size: int) -> None:
+        """Make a file that takes up this much room."""
+        with open(self.root / path, "wb", opener=files.private_opener) as file:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size)
+            else:
+                file.write(bytes(size))
 
     def new_file(self, path: str) -> "NewFile":
         return NewFile(self, path)

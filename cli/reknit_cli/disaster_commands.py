@@ -1,0 +1,71 @@
+"""The commands for when a catalog is lost, or a whole cluster."""
+
+import json
+from collections import Counter
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from reknit_cli.cluster_commands import Wait, run_job
+from reknit_cli.secret_commands import Json
+from reknit_cluster.errors import ReknitError
+from reknit_cluster.limits import NAMED_MAX
+
+_PANEL = "After a disaster"
+
+
+def add_to(app: typer.Typer) -> None:
+    group = typer.Typer(help="Rebuild the catalog from the nodes.", no_args_is_help=True)
+    group.command()(rebuild)
+    app.add_typer(group, name="catalog", rich_help_panel=_PANEL)
+    app.command(rich_help_panel=_PANEL)(recover)
+
+
+def rebuild(wait: Wait = True, as_json: Json = False) -> None:
+    """Bring everything that the nodes know into the running coordinator's catalog.
+
+    A coordinator does this by itself when its catalog is missing, damaged or old.
+    """
+    run_job(lambda client: client.start_rebuild(), wait, as_json)
+
+
+def recover(
+    folders: Annotated[
+        list[Path],
+        typer.Argument(metavar="DATA_FOLDER...", help="At least `need` nodes' data folders."),
+    ],
+    out: Annotated[Path, typer.Option(help="A new or empty folder, for the secrets in the clear.")],
+    as_json: Json = False,
+) -> None:
+    """Give back the latest version of every secret, with no service running."""
+    from dataclasses import asdict
+
+    from reknit_cli import recovery
+
+    def warn(text: str) -> None:
+        typer.echo(f"warning: {text}", err=True)
+
+    items = recovery.recover(folders, out, warn)
+    written = [item for item in items if item.file]
+    states = Counter(item.state for item in items)
+    if as_json:
+        typer.echo(json.dumps({"secrets": [asdict(item) for item in items]}))
+    else:
+        typer.echo(f"Wrote {len(written):,} secrets to {out}. {recovery.INDEX} there lists them.")
+        if count := sum(str(item.file).startswith(recovery.OTHERS) for item in written):
+            typer.echo(f"{count:,} have names that cannot be paths, and are in {recovery.OTHERS}.")
+        if states[recovery.DELETED]:
+            typer.echo(f"{states[recovery.DELETED]:,} more were deleted, and are left out.")
+    for item in [item for item in items if item.state == recovery.UNCONFIRMED][:NAMED_MAX]:
+        where = f"it is in {item.file}" if item.file else item.error
+        warn(f"a put of {item.name!r} has no commit record, and may be its latest: {where}")
+    for item in [item for item in items if item.state == recovery.FAILED][:NAMED_MAX]:
+        warn(f"{item.name!r} version {item.version} is not recovered: {item.error}")
+    if states[recovery.FAILED] or (states[recovery.UNCONFIRMED] and not written):
+        count = states[recovery.FAILED] or states[recovery.UNCONFIRMED]
+        raise _Incomplete(f"{count:,} secrets could not be recovered")
+
+
+class _Incomplete(ReknitError):
+    hint = "add another node's data folder, and use a new --out"

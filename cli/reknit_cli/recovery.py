@@ -1,0 +1,153 @@
+"""Gives the secrets back from nodes' data folders, with no service running."""
+
+import json
+import os
+import tempfile
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from reknit._direct import offline
+from reknit_cluster import files
+from reknit_cluster.errors import BadRequest, Corrupt, SetupError
+from reknit_cluster.names import LOST_AND_FOUND, require_normal
+from reknit_cluster.records import supersedes
+from reknit_node.salvage import Salvage, Share, salvaging
+from reknit_protos.shares_pb2 import Record
+
+FORMAT = 1
+INDEX = "reknit-index.json"
+OTHERS = "reknit-other-names"
+RECOVERED, UNCONFIRMED, DELETED, FAILED = "recovered", "unconfirmed", "deleted", "failed"
+
+
+@dataclass
+class Item:
+    name: str
+    version: int | None
+    version_id: str
+    state: str
+    file: str | None = None
+    error: str | None = None
+
+
+def recover(folders: Sequence[Path], out: Path, warn: Callable[[str], object]) -> list[Item]:
+    _require_usable(out, folders)
+    files.make_folder(out)
+    with ExitStack() as stack:
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".reknit-", dir=out)))
+        found = [stack.enter_context(salvaging(folder, scratch)) for folder in folders]
+        _require_one_cluster(folders, found)
+        for trouble in (trouble for salvage in found for trouble in salvage.troubles):
+            warn(trouble)
+        shares: dict[tuple[str, str], list[Share]] = defaultdict(list)
+        for share in (share for salvage in found for share in salvage.shares):
+            shares[share.extent.label.name, share.extent.label.version_id.hex()].append(share)
+        wanted = list(_wanted(found, shares))
+        # From the end, so that when both `a` and `a/b` are names, the folder gets the path.
+        for path, item in sorted(wanted, key=lambda pair: pair[0], reverse=True):
+            if item.state != DELETED:
+                _restore(item, shares[item.name, item.version_id], path, out, scratch)
+    items = sorted((item for _, item in wanted), key=lambda item: item.name)
+    index = {"format": FORMAT, "secrets": [asdict(item) for item in items]}
+    files.write_file(out / INDEX, json.dumps(index, indent=1, ensure_ascii=False).encode())
+    os.sync()  # Once, since a sync for each of many small files would take hours.
+    return items
+
+
+def _require_usable(out: Path, folders: Sequence[Path]) -> None:
+    for folder in folders:
+        if out.resolve().is_relative_to(folder.resolve()):
+            raise SetupError(f"{out} is inside {folder}, which must not change: use another --out")
+    if out.exists() and (not out.is_dir() or any(out.iterdir())):
+        raise SetupError(f"{out} exists and is not an empty folder: use another --out")
+
+
+def _require_one_cluster(folders: Sequence[Path], found: Sequence[Salvage]) -> None:
+    clusters = {
+        owner.partition(".")[2]: folder
+        for folder, salvage in zip(folders, found, strict=True)
+        for owner in salvage.owners
+    }
+    if len(set(clusters.values())) > 1:
+        first, second, *_ = dict.fromkeys(clusters.values())
+        raise SetupError(f"{first} and {second} are from different clusters")
+
+
+def _wanted(
+    found: Sequence[Salvage], shares: dict[tuple[str, str], list[Share]]
+) -> Iterator[tuple[str, Item]]:
+    """Yield each name's latest version and each put with no record, with the path that it wants."""
+    records: dict[tuple[str, str], Record] = {}
+    for record in (record for salvage in found for record in salvage.records):
+        key = (record.name, record.version_id.hex())
+        if key not in records or supersedes(record, records[key]):
+            records[key] = record
+    by_number = sorted(records.values(), key=lambda record: (record.version, record.sequence))
+    latest = {record.name: record for record in by_number if record.version and not record.found}
+    for name, record in latest.items():
+        if not record.destroyed:
+            state = DELETED if record.HasField("deleted_at") else RECOVERED
+            yield name, Item(name, record.version, record.version_id.hex(), state)
+    unconfirmed: dict[str, list[str]] = defaultdict(list)
+    for name, version_id in shares:
+        known = records.get((name, version_id))
+        if known is None or (known.found and not known.destroyed):
+            unconfirmed[name].append(version_id)
+    for name, ids in unconfirmed.items():
+        is_alone = name not in latest and len(ids) == 1
+        for version_id in ids:
+            yield LOST_AND_FOUND * (not is_alone) + name, Item(name, None, version_id, UNCONFIRMED)
+
+
+def _restore(item: Item, shares: list[Share], path: str, out: Path, scratch: Path) -> None:
+    draft = scratch / "value"
+    try:
+        _decode(shares, draft)
+    except Corrupt as error:
+        item.state, item.error = FAILED if item.version else item.state, str(error)
+        return
+    if not _is_safe(path) or not _place(draft, out, path):
+        path = f"{OTHERS}/{item.version_id}"
+        while not _place(draft, out, path, must=True):
+            path += "+"
+    item.file = path
+
+
+def _decode(shares: list[Share], draft: Path) -> None:
+    errors = []
+    for extent in offline.extents_of(shares):
+        try:
+            with open(draft, "wb", opener=files.private_opener) as file:
+                file.writelines(offline.read(extent, shares))
+        except Corrupt as error:
+            errors.append(error)
+        else:
+            return
+    raise errors[0]
+
+
+def _is_safe(path: str) -> bool:
+    """The name is checked again here, because it comes from a file."""
+    with suppress(BadRequest):
+        top = require_normal(path).split("/")[0].casefold()
+        return "\\" not in path and top not in (INDEX, OTHERS) and not top.startswith(".reknit-")
+    return False
+
+
+def _place(draft: Path, out: Path, path: str, *, must: bool = False) -> bool:
+    """Returns False if the path is taken or, unless it `must` do, if the file system refuses it."""
+    try:
+        folder = out
+        for part in path.split("/")[:-1]:
+            (folder := folder / part).mkdir(mode=0o700, exist_ok=True)
+        if (out / path).exists():
+            return False
+        draft.rename(out / path)
+    except (OSError, UnicodeError):
+        if must:
+            raise
+        return False
+    return True

@@ -1,0 +1,180 @@
+"""Strikes nodes at random, again and again, while writers check every answer that they get."""
+
+import os
+import secrets
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from reknit import Client
+from reknit_cluster import limits
+from reknit_cluster.errors import (
+    BadRequest,
+    Conflict,
+    DiskFull,
+    NotFound,
+    PreconditionFailed,
+    Unavailable,
+)
+
+PREFIX = ".reknit/soaks/"
+FAULTS = ("kill", "wipe", "corrupt")
+_WRITERS, _NAMES_EACH = 3, 4
+_SIZES = (0, 32, 32, 32, 4 * limits.KIB, 100 * limits.KIB, limits.MIB + 1)
+_NO_ANSWER = (Unavailable, DiskFull)
+
+
+@dataclass
+class Name:
+    """Only one writer uses a name, so it knows what a read may return. None stands for absent."""
+
+    text: str
+    possible: set[bytes | None] = field(default_factory=lambda: {None})
+    unanswered: set[bytes | None] = field(default_factory=set)
+    """Changes that got no answer, and may take effect at any time."""
+    version: int = 0
+
+    def allows(self, value: bytes | None) -> bool:
+        return value in self.possible or value in self.unanswered
+
+
+class Writer:
+    def __init__(self, client: Client, prefix: str) -> None:
+        self.names = [Name(f"{prefix}{number}") for number in range(_NAMES_EACH)]
+        self.counts, self.violations = Counter[str](), list[str]()
+        self._client = client
+
+    def run(self, stop: threading.Event) -> None:
+        while not stop.wait(limits.RETRY_PAUSE_S / 2):
+            action = secrets.choice([self.put, self.put, self.get, self.get, self.get, self.remove])
+            try:
+                action(secrets.choice(self.names))
+                self.counts["answered"] += 1
+            except _NO_ANSWER:
+                self.counts["unanswered"] += 1
+
+    def put(self, name: Name) -> None:
+        value = os.urandom(secrets.choice(_SIZES))
+        is_sure = name.version and name.possible != {None} and not name.unanswered
+        try:
+            stored = self._client.put(
+                name.text, value, if_version=name.version if is_sure else None
+            )
+        except PreconditionFailed:
+            self.violations.append(f"{name.text} is not at version {name.version} any more")
+            name.version = 0
+        except _NO_ANSWER:
+            name.unanswered.add(value)
+            raise
+        else:
+            if stored.version <= name.version:
+                self.violations.append(f"{name.text} got version {stored.version} a second time")
+            name.possible, name.version = {value}, stored.version
+
+    def remove(self, name: Name) -> None:
+        try:
+            with suppress(NotFound):
+                self._client.delete(name.text, destroy=secrets.choice([True, False]))
+        except _NO_ANSWER:
+            name.unanswered.add(None)
+            raise
+        name.possible = {None}
+
+    def get(self, name: Name) -> None:
+        value = None
+        with suppress(NotFound):
+            value = self._client.get(name.text)
+        if not name.allows(value):
+            what = "was lost" if value is None else "gave a value that is not its latest"
+            self.violations.append(f"{name.text} {what}")
+        name.possible = {value}
+
+
+def soak(
+    seconds: float, nodes: Sequence[str], faults: Sequence[str], report: Callable[[str], object]
+) -> dict[str, Any]:
+    """Return the verdict. It uses only names of its own, and destroys them afterwards."""
+    prefix, stop, started = f"{PREFIX}{secrets.token_hex(8)}/", threading.Event(), time.monotonic()
+    with Client() as client, ThreadPoolExecutor(_WRITERS) as threads:
+        known = [node["name"] for node in client.status()["nodes"]]
+        if unknown := set(nodes) - set(known):
+            raise BadRequest(f"there is no node {min(unknown)[:64]!r}: try {', '.join(known)}")
+        writers = [Writer(client, f"{prefix}{number}/") for number in range(_WRITERS)]
+        running = [threads.submit(writer.run, stop) for writer in writers]
+        drills: list[dict[str, Any]] = []
+        try:
+            try:
+                while not drills or time.monotonic() - started < seconds:
+                    drills.append(_drill(client, nodes or known, faults, report))
+                    if drills[-1]["state"] == "failed" or any(w.violations for w in writers):
+                        break
+            finally:
+                stop.set()
+                for writer_run in running:
+                    writer_run.result()
+            for writer in writers:
+                _read_back(writer)
+        finally:
+            for name in (name for writer in writers for name in writer.names):
+                with suppress(NotFound, *_NO_ANSWER):
+                    client.delete(name.text, destroy=True)
+    return _verdict(writers, drills, time.monotonic() - started)
+
+
+def _drill(
+    client: Client, nodes: Sequence[str], faults: Sequence[str], report: Callable[[str], object]
+) -> dict[str, Any]:
+    """One node at a time: writes go on meanwhile, and they are on only `need + 1`."""
+    node, fault = secrets.choice(nodes), secrets.choice(faults)
+    try:
+        job = _patiently(lambda: client.start_drill([node], fault))
+        job = _patiently(lambda: client.wait_for_job(job["id"]))
+    except (Conflict, *_NO_ANSWER) as error:
+        job = {"state": "failed", "error": str(error), "report": {}}
+    healed_s = job["report"].get("heal_seconds")
+    report(f"{fault} {node}: {job['error'] or f'healed in {healed_s:.1f} s'}")
+    return {**job, "fault": fault, "node": node}
+
+
+def _patiently(ask: Callable[[], Any]) -> Any:
+    """Under load, the cluster is not healthy at every instant."""
+    deadline = time.monotonic() + limits.DRILL_STALL_S
+    while True:
+        try:
+            return ask()
+        except (Conflict, *_NO_ANSWER):
+            if time.monotonic() > deadline:
+                raise
+        time.sleep(limits.HEARTBEAT_S)
+
+
+def _read_back(writer: Writer) -> None:
+    for name in writer.names:
+        try:
+            _patiently(partial(writer.get, name))
+        except _NO_ANSWER as error:
+            writer.violations.append(f"{name.text} cannot be read: {error}")
+            return
+
+
+def _verdict(writers: list[Writer], drills: list[dict[str, Any]], seconds: float) -> dict[str, Any]:
+    counts = sum((writer.counts for writer in writers), Counter[str]())
+    violations = [violation for writer in writers for violation in writer.violations]
+    violations += [f"{d['fault']} {d['node']}: {d['error']}" for d in drills if d["error"]]
+    if not counts["answered"]:
+        violations.append("no request was answered")
+    return {
+        "verdict": "failed" if violations else "passed",
+        "seconds": round(seconds, 1),
+        "faults": dict(Counter(drill["fault"] for drill in drills)),
+        "longest_heal_seconds": max(d["report"].get("heal_seconds", 0) for d in drills),
+        "requests_checked": counts["answered"],
+        "requests_unanswered": counts["unanswered"],
+        "violations": violations,
+    }

@@ -1,0 +1,116 @@
+"""HTTP connections that cannot take memory or a place for ever. uvicorn bounds none of this."""
+
+import asyncio
+import logging
+from contextlib import suppress
+from typing import Any
+
+from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
+
+from reknit._gateway.problems import head_too_large, problem_of
+from reknit_cluster import limits
+from reknit_cluster.errors import BadRequest, Overloaded, ReknitError
+
+log = logging.getLogger(__name__)
+
+
+class BoundedConnection(HttpToolsProtocol):
+    _silence: asyncio.TimerHandle | None = None
+    _blockage: asyncio.TimerHandle | None = None
+    _head_bytes = 0
+    _is_refused = False
+
+    def connection_made(self, transport: Any) -> None:
+        super().connection_made(transport)
+        self._expect_within(limits.STALL_S)
+        if len(self.connections) > limits.CONNECTIONS_MAX:
+            self._refuse(Overloaded(f"the gateway has {limits.CONNECTIONS_MAX:,} connections"))
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(exc)
+        for timer in (self._silence, self._blockage):
+            if timer:
+                timer.cancel()
+
+    def data_received(self, data: bytes) -> None:
+        if self._is_refused:
+            return
+        self._head_bytes += len(data)
+        super().data_received(data)
+        if self._head_bytes > limits.HEAD_BYTES_MAX:
+            self._refuse(head_too_large())
+        elif len(self.pipeline) > limits.PIPELINED_MAX:
+            self.transport.abort()
+
+    def on_message_begin(self) -> None:
+        super().on_message_begin()
+        if self._is_idle():
+            self._expect_within(limits.STALL_S)
+
+    def on_headers_complete(self) -> None:
+        self._head_bytes = 0
+        self._expect_within(None)
+        super().on_headers_complete()
+
+    def on_body(self, body: bytes) -> None:
+        self._head_bytes = 0
+        super().on_body(body)
+
+    def on_response_complete(self) -> None:
+        super().on_response_complete()
+        if self._is_idle():
+            self._expect_within(limits.IDLE_CONNECTION_S)
+
+    def send_400_response(self, msg: str) -> None:
+        self._refuse(BadRequest("the request is not valid HTTP"))
+
+    def pause_writing(self) -> None:
+        super().pause_writing()
+        self._watch_writes(self.transport.get_write_buffer_size() + limits.SMALL_BYTES)
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        if self._blockage:
+            self._blockage.cancel()
+
+    def _watch_writes(self, before: int) -> None:
+        unsent = self.transport.get_write_buffer_size()
+        if before - unsent < limits.SMALL_BYTES:
+            log.warning("a client has stopped reading, and is dropped")
+            self.transport.abort()
+        else:
+            self._blockage = self.loop.call_later(limits.STALL_S, self._watch_writes, unsent)
+
+    def _is_idle(self) -> bool:
+        return not self.cycle or self.cycle.response_complete
+
+    def _expect_within(self, seconds: float | None) -> None:
+        if self._silence:
+            self._silence.cancel()
+        if seconds:
+            self._silence = self.loop.call_later(seconds, self._drop_if_sent)
+
+    def _drop_if_sent(self) -> None:
+        if self.flow.write_paused:  # The last answer is still being read, and that is watched.
+            self._expect_within(limits.STALL_S)
+        else:
+            self.transport.abort()
+
+    def _refuse(self, error: ReknitError) -> None:
+        """Answer, and drop what else comes: closing on unread bytes could lose the answer."""
+        if self._is_refused:
+            return
+        self._is_refused = True
+        if self.cycle and self.cycle.response_started and not self.cycle.response_complete:
+            self.transport.abort()
+            return
+        if self.cycle:
+            self.cycle.disconnected = True
+            self.cycle.message_event.set()
+        answer = problem_of(error)
+        headers = [b"%s: %s\r\n" % h for h in (*answer.raw_headers, (b"connection", b"close"))]
+        head = b"".join([STATUS_LINE[answer.status_code], *headers, b"\r\n"])
+        self.transport.write(head + answer.body)
+        with suppress(NotImplementedError, OSError, RuntimeError):  # TLS has no half close.
+            self.transport.write_eof()
+        self._expect_within(limits.LINGER_S)

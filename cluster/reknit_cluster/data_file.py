@@ -1,0 +1,89 @@
+"""A service's database file, watched for the faults that SQLite would work on through."""
+
+import logging
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+
+from reknit_cluster.disk import Disk
+from reknit_cluster.errors import Damaged, DiskFull, SetupError
+from reknit_cluster.reserve import Reserve
+from reknit_cluster.sqlite import storage_errors
+
+log = logging.getLogger(__name__)
+
+SET_ASIDE = "unusable-"
+_CONDEMNED = "damaged"
+
+
+class DataFile:
+    """The database has a folder of its own, so that one rename sets all of it aside."""
+
+    def __init__(self, disk: Disk, folder: str, name: str, service: str) -> None:
+        self.path = f"{folder}/{name}"
+        self._disk, self._folder, self._service = disk, folder, service
+        self._inode: int | None = None
+        self._damage = ""
+        with storage_errors(service):
+            disk.make_folder(".")
+            self.reserve = Reserve(disk, service)
+
+    def connect(self) -> sqlite3.Connection:
+        connection = self._disk.database(self.path)
+        self._inode = self._inode or self._present_inode()
+        return connection
+
+    def damage(self) -> str:
+        """Say what is wrong with the file, if anything is. Call before it is used."""
+        if self._disk.stat(f"{self._folder}/{_CONDEMNED}"):
+            return "it failed while in use"
+        file = self._disk.stat(self.path)
+        if not file or not file.st_size:
+            others = set(self._disk.names_in(self._folder)) - {self.path.rpartition("/")[2]}
+            lost = any(not name.endswith("-journal") for name in others)
+            return f"{self.path} is empty or gone" if lost else ""
+        try:
+            with storage_errors(self._service), closing(self._disk.database(self.path)) as db:
+                (verdict,) = db.execute("PRAGMA quick_check(1)").fetchone()
+        except Damaged as error:
+            return str(error)
+        return "" if verdict == "ok" else f"{self.path} fails SQLite's check"
+
+    def set_aside(self, reason: str) -> None:
+        """Nothing in it is erased: it may be all that is left of a secret."""
+        taken = set_aside_in(self._disk)
+        name = next(n for i in range(len(taken) + 1) if (n := f"{SET_ASIDE}{i + 1}") not in taken)
+        self._disk.move(self._folder, name)
+        self._inode, self._damage = None, ""
+        log.error("%s is set aside as %s, and is built anew: %s", self._folder, name, reason)
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Like `storage_errors`, and acts on a full disk or on damage."""
+        try:
+            with storage_errors(self._service):
+                yield
+        except DiskFull:
+            self.reserve.spend()
+            raise
+        except Damaged as error:
+            self._damage = str(error)
+            raise
+
+    def require_sound(self) -> None:
+        """Raises SetupError, on which the service stops. Its next start then mends the fault."""
+        # SQLite would go on writing to a deleted file, and those writes would be lost.
+        if self._present_inode() != self._inode:
+            raise SetupError(f"{self._disk.root / self.path} was removed while in use")
+        if self._damage:
+            with suppress(OSError):
+                self._disk.write(f"{self._folder}/{_CONDEMNED}", b"")
+            raise SetupError(f"{self._damage}; it is set aside at the next start")
+
+    def _present_inode(self) -> int | None:
+        file = self._disk.stat(self.path)
+        return file.st_ino if file else None
+
+
+def set_aside_in(disk: Disk) -> list[str]:
+    return [name for name in disk.names_in(".") if name.startswith(SET_ASIDE)]

@@ -1,0 +1,49 @@
+"""A file that takes up a little room, and is given up when the disk fills.
+
+A service with no room at all could neither start nor record the destroy that would free some. While
+the reserve is spent, the service takes no new secrets, so what was freed lasts.
+"""
+
+import logging
+from contextlib import suppress
+
+from reknit_cluster import limits
+from reknit_cluster.disk import Disk
+from reknit_cluster.errors import DiskFull
+
+log = logging.getLogger(__name__)
+
+FILE = "reserve"
+
+
+class Reserve:
+    def __init__(self, disk: Disk, service: str) -> None:
+        self._disk, self._service = disk, service
+        file = disk.stat(FILE)
+        self.is_spent = file is None or file.st_size < limits.RESERVE_BYTES
+        self.tend()
+
+    def require_room(self, size: int = 0) -> None:
+        if self.is_spent or (size > limits.SMALL_BYTES and not self.has_room(size)):
+            raise DiskFull.on(self._service)
+
+    def has_room(self, size: int) -> bool:
+        return self._disk.free_bytes() >= size + limits.NEARLY_FULL_BYTES
+
+    def spend(self) -> None:
+        if not self.is_spent:
+            log.error("the disk is full: no new secret is taken until there is room")
+        self.is_spent = True
+        with suppress(OSError):
+            self._disk.remove(FILE)
+
+    def tend(self) -> None:
+        """Spend the reserve before the disk is full, and take it back when there is room."""
+        try:
+            if not self.has_room(0):
+                self.spend()
+            elif self.is_spent and self.has_room(limits.RESERVE_BYTES + limits.NEARLY_FULL_BYTES):
+                self._disk.allocate(FILE, limits.RESERVE_BYTES)
+                self.is_spent = False
+        except OSError:  # A quota does not show in the free space.
+            self.spend()

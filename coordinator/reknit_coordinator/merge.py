@@ -1,0 +1,74 @@
+"""Brings what the nodes know into the catalog. Each function runs inside one transaction."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import sqlalchemy as sa
+
+from reknit_cluster.labels import Extent
+from reknit_cluster.records import supersedes
+from reknit_coordinator import catalog, tables, terms
+from reknit_coordinator.tables import names, versions
+from reknit_protos.shares_pb2 import Record
+
+_INSERT = sa.insert(versions)
+_UPDATE = sa.update(versions).where(versions.c.id == sa.bindparam("row"))
+
+
+def merge(db: sa.Connection, records: Sequence[Record]) -> int:
+    """Take in the records that are news, and count them. The order of records does not matter."""
+    ids = [record.version_id for record in records]
+    rows = db.execute(sa.select(versions).where(versions.c.version_id.in_(ids)))
+    known = {(row.name.decode(), row.version_id): row for row in rows}
+    news = 0
+    for record in records:
+        old = known.get((record.name, record.version_id))
+        if old and not supersedes(record, tables.record_of(old)):
+            continue
+        columns = tables.record_columns(record)
+        if record.version:
+            _settle_number(db, record, columns)
+        if old is None:
+            db.execute(_INSERT, columns | catalog.UNDOUBTED | {"missing": "", "changed_by": ""})
+        else:
+            if record.destroyed or old.epoch_digest != record.epoch_digest:
+                columns |= catalog.UNDOUBTED | {"missing": ""}
+            db.execute(_UPDATE, columns | {"row": old.id})
+        catalog.reindex(db, record.name)
+        news += 1
+    terms.reach(db, max((record.sequence for record in records), default=0))
+    return news
+
+
+def keep_found(
+    db: sa.Connection, extent: Extent, written_in: Collection[str], holders: set[int], now: float
+) -> bool:
+    """Keep a put that may have been acknowledged, under a version number that is then spent.
+
+    Returns False if the catalog knows the put, or knows that its name was destroyed since.
+    """
+    label = extent.label
+    if catalog.by_id(db, label):
+        return False
+    name = db.execute(sa.select(names).where(names.c.name == label.name.encode())).first()
+    ends = [terms.last_of(db, term) for term in written_in]
+    if name and name.purged and all(end is not None and end < name.purged for end in ends):
+        catalog.abort(db, label, now)
+        return False
+    missing = tuple(set(label.scheme.slots) - holders)
+    catalog.insert(db, extent, (name.taken if name else 0) + 1, missing, now, found=True)
+    catalog.reindex(db, label.name)
+    return True
+
+
+def _settle_number(db: sa.Connection, record: Record, columns: dict[str, Any]) -> None:
+    """Two catalogs can have given one number to two puts. One of them goes to lost+found."""
+    rival = catalog.by_number(db, record.name, record.version)
+    if rival is None or rival.version_id == record.version_id:
+        return
+    taken = sa.select(names.c.taken).where(names.c.name == record.name.encode())
+    lost = {"found": True, "version": db.execute(taken).scalar_one() + 1}
+    if (not record.found, record.sequence) > (not rival.found, rival.sequence):
+        db.execute(_UPDATE, lost | {"row": rival.id})
+    else:
+        columns |= lost

@@ -1,0 +1,158 @@
+"""Rebuilds an empty catalog from the nodes, or brings an old copy up to date: it is the same job.
+
+Every acknowledged change is on a write quorum of nodes, so enough witnesses have them all between
+them. Their records are merged, puts with no record go to lost+found/, and then every record is
+given a new sequence and sent out again. No share is erased, except on a destroy that is found.
+"""
+
+import asyncio
+import json
+import logging
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+
+from reknit_cluster import limits, methods
+from reknit_cluster.errors import ReknitError, Unavailable
+from reknit_cluster.labels import version_key
+from reknit_cluster.runtime import Runtime, repeat
+from reknit_coordinator import merge, terms
+from reknit_coordinator.database import Database
+from reknit_coordinator.jobs import Jobs
+from reknit_coordinator.roster import Roster, Seat, from_each
+from reknit_coordinator.seals import Seals
+from reknit_coordinator.strays import Strays
+from reknit_protos.coordinator_pb2 import Job
+from reknit_protos.node_pb2 import PageRequest
+
+log = logging.getLogger(__name__)
+
+REBUILD = "rebuild"
+
+
+class Rebuild:
+    def __init__(
+        self,
+        database: Database,
+        roster: Roster,
+        jobs: Jobs,
+        seals: Seals,
+        strays: Strays,
+        turn: asyncio.Lock,
+        runtime: Runtime,
+        wake_repairs: Callable[[], None],
+    ) -> None:
+        self._database, self._roster, self._jobs, self._seals = database, roster, jobs, seals
+        self._strays, self._turn, self._runtime = strays, turn, runtime
+        self._wake_repairs = wake_repairs
+        self._starting = asyncio.Lock()
+
+    async def run(self) -> None:
+        await self._roster.heard()
+        await repeat(self._work, limits.REPAIR_RETRY_S[0], "rebuilding the catalog")
+
+    async def begin(self) -> Job:
+        """Return the running job, which is started if there is none."""
+        await self._roster.heard()
+        self._roster.require_witnesses(self._up())
+        async with self._starting:
+            job = self._job() or await self._jobs.start(REBUILD)
+        self._roster.changed.notify()
+        return job
+
+    def _job(self) -> Job | None:
+        return next(iter(self._jobs.of_kind(REBUILD)), None)
+
+    def _up(self) -> list[Seat]:
+        return [seat for seat in self._roster.seats.values() if seat.up]
+
+    async def _work(self) -> None:
+        roster = self._roster
+        await roster.changed.until(
+            lambda: (
+                (self._job() or roster.ahead() or not roster.is_current)
+                and roster.has_witnesses(self._up())
+            )
+        )
+        if self._job() or roster.ahead():
+            job = await self.begin()
+            # The more nodes are heard, the fewer puts end up in lost+found/.
+            await roster.changed.until(
+                lambda: roster.is_current or len(self._up()) == len(roster.seats),
+                limits.NODE_SILENCE_S,
+            )
+            try:
+                await self._rebuild(job)
+            except ReknitError as error:
+                job.error = f"trying again after: {error}"
+                raise
+        else:
+            self._confirm()
+
+    async def _rebuild(self, job: Job) -> None:
+        async with self._turn:  # A refresh must not work from an epoch that is about to change.
+            cursors = {seat: seat.ahead for seat in self._up()}
+            news = Counter[str]()
+            revoked = await from_each(cursors, partial(self._read, job, news), "listing records")
+            self._roster.require_witnesses(revoked)
+            news["found"] = await self._strays.rescue(revoked)
+            await self._keep_revocations(list(revoked.values()))
+            heard = {seat: cursor for seat in revoked if (cursor := cursors[seat])}
+            await self._database.write(partial(terms.take_over, cursors=heard.values()))
+        for seat in self._roster.seats.values():
+            if seat.ahead is heard.get(seat):
+                seat.ahead = None
+            seat.recount()
+        self._confirm()
+        log.warning(
+            "the catalog took in %d records, and found %d puts", news["taken"], news["found"]
+        )
+        job.report_json = json.dumps(
+            {
+                "records_taken": news["taken"],
+                "lost_and_found": news["found"],
+                "silent": [s.name for s in self._roster.seats.values() if s not in revoked],
+            }
+        )
+        job.total = job.done
+        await self._jobs.finish(job)
+        if len(revoked) < len(cursors):  # A node that will not answer must not keep this busy.
+            await asyncio.sleep(limits.REPAIR_RETRY_S[1])
+
+    def _confirm(self) -> None:
+        self._roster.is_current = True
+        self._roster.changed.notify()
+        self._wake_repairs()
+
+    async def _read(self, job: Job, news: Counter[str], seat: Seat) -> set[str]:
+        """Merge a node's records. Returns the tokens that it knows to be revoked."""
+        request, incarnation = PageRequest(), seat.incarnation
+        revoked: set[str] = set()
+        while True:
+            page = await self._roster.link(seat).call(
+                methods.LIST_RECORDS, request, timeout_s=limits.STREAM_TIMEOUT_S
+            )
+            seat.require_same_store(incarnation, page.incarnation)
+            revoked |= set(() if request.after else page.revoked)
+            records = {
+                key: record
+                for record in page.records
+                if self._seals.is_sealed(record)
+                and (key := version_key(record.name, record.version_id)) > request.after
+            }
+            work = partial(merge.merge, records=list(records.values()))
+            taken = await self._database.write(work)
+            news["taken"] += taken
+            job.done += len(records)
+            if not page.next:
+                return revoked
+            if len(records) < limits.PAGE_ROWS / 2:  # Or a liar could page for ever.
+                raise Unavailable(f"the records of {seat.name} are not the coordinator's")
+            request.after = max(records)
+
+    async def _keep_revocations(self, lists: list[set[str]]) -> None:
+        """A coordinator with new credentials has lost its list. No single node is believed."""
+        manifest, counts = self._roster.manifest, Counter(i for ids in lists for i in ids)
+        liars = max(1, min(manifest.profile(name).hide for name in manifest.profiles))
+        ids = [token_id for token_id, count in counts.items() if count > liars]
+        await self._runtime.offload(partial(self._roster.credentials.revoked.add, ids))

@@ -1,0 +1,43 @@
+"""Seals what the nodes keep for the catalog, so that a node can withhold it but not invent it."""
+
+import hmac
+import struct
+
+from blake3 import blake3
+
+from reknit_protos.shares_pb2 import Cursor, Record
+
+_SEAL_BYTES = 16
+_RECORD = struct.Struct(">QQd?d?QIQ?")
+
+
+class Seals:
+    def __init__(self, key: bytes) -> None:
+        self._key = key
+
+    def seal(self, what: Record | Cursor) -> None:
+        what.seal = self._of(what)
+
+    def is_sealed(self, what: Record | Cursor) -> bool:
+        return hmac.compare_digest(what.seal, self._of(what))
+
+    def _of(self, what: Record | Cursor) -> bytes:
+        if isinstance(what, Cursor):
+            fields = [b"cursor", what.term.encode(), what.sequence.to_bytes(8)]
+        else:
+            numbers = _RECORD.pack(
+                what.sequence,
+                what.version,
+                what.created_at,
+                what.HasField("deleted_at"),
+                what.deleted_at,
+                what.destroyed,
+                what.epoch,
+                what.block_width,
+                what.width,
+                what.found,
+            )
+            texts = (text.encode() for text in (what.name, what.group, what.scheme))
+            fields = [b"record", numbers, what.version_id, what.epoch_digest, *texts]
+        framed = b"".join(len(field).to_bytes(4) + field for field in fields)
+        return blake3(framed, key=self._key).digest(_SEAL_BYTES)

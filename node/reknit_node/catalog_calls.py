@@ -1,0 +1,71 @@
+"""The calls by which the coordinator keeps a node in step with its catalog, and the reverse."""
+
+from reknit_cluster import methods
+from reknit_cluster.credentials import Credentials
+from reknit_cluster.identity import Identity
+from reknit_cluster.labels import Extent, Label
+from reknit_cluster.limits import PAGE_ROWS
+from reknit_cluster.rpc import Service
+from reknit_node.audit_log import AuditLog
+from reknit_node.index import Index
+from reknit_node.store import ShareStore
+from reknit_protos import node_pb2 as wire
+from reknit_protos.transport_pb2 import Empty
+
+
+class CatalogCalls:
+    def __init__(self, credentials: Credentials, store: ShareStore, audit: AuditLog) -> None:
+        self._credentials, self._store, self._audit = credentials, store, audit
+
+    def add_to(self, service: Service) -> None:
+        service.unary(methods.APPLY_RECORDS, self._apply_records)
+        service.unary(methods.LIST_RECORDS, self._list_records)
+        service.unary(methods.LIST_STRAYS, self._list_strays)
+        service.unary(methods.INVENTORY, self._inventory)
+        service.unary(methods.DISPLACE, self._displace)
+
+    async def _apply_records(self, _: Identity, records: wire.Records) -> Empty:
+        for record in await self._store.apply(records):
+            self._audit.destroyed(record)
+        return Empty()
+
+    async def _list_records(self, _: Identity, request: wire.PageRequest) -> wire.RecordPage:
+        records = await self._store.transact(lambda ix: ix.records_after(request.after, PAGE_ROWS))
+        return wire.RecordPage(
+            incarnation=self._store.incarnation,
+            records=records.values(),
+            next=max(records) if len(records) == PAGE_ROWS else b"",
+            revoked=() if request.after else sorted(self._credentials.revoked.ids),
+        )
+
+    async def _list_strays(self, _: Identity, request: wire.PageRequest) -> wire.StrayPage:
+        def page(index: Index) -> wire.StrayPage:
+            terms = index.strays_after(request.after, PAGE_ROWS)
+            return wire.StrayPage(
+                incarnation=self._store.incarnation,
+                strays=[
+                    wire.Stray(extent=entry.extent.to_wire(), term=term)
+                    for version, term in terms.items()
+                    for entry in index.entries_of(version)
+                ],
+                next=max(terms) if len(terms) == PAGE_ROWS else b"",
+            )
+
+        return await self._store.transact(page)
+
+    async def _inventory(self, _: Identity, request: wire.InventoryRequest) -> wire.InventoryReply:
+        shares = [Extent.from_wire(share, self._credentials.manifest) for share in request.shares]
+        return wire.InventoryReply(
+            incarnation=self._store.incarnation,
+            held=await self._store.holds(shares),
+            displaced=[i for i, share in enumerate(shares) if self._store.has_aside(share.label)],
+        )
+
+    async def _displace(self, _: Identity, request: wire.InventoryRequest) -> Empty:
+        manifest = self._credentials.manifest
+        await self._store.displace(
+            [Label.from_wire(share.label, manifest) for share in request.shares]
+        )
+        for share in request.shares:
+            self._audit.access("displaced", (), share.label)
+        return Empty()

@@ -1,0 +1,47 @@
+"""Decides, as a node starts, whether the store in its data folder is one that it can use."""
+
+from contextlib import closing, suppress
+
+from reknit_cluster.data_file import DataFile, set_aside_in
+from reknit_cluster.disk import Disk
+from reknit_cluster.errors import Damaged, SetupError
+from reknit_cluster.identity import Identity
+from reknit_cluster.sqlite import storage_errors
+from reknit_node import index
+from reknit_node.index import Index
+from reknit_node.shelf import STORE
+
+
+def usable_store(disk: Disk, me: Identity) -> DataFile:
+    """Set the store aside if it is damaged, or is another node's. The node then starts empty."""
+    file = DataFile(disk, STORE, index.FILE, me.name)
+    owner = owner_of(disk, STORE, me)
+    name, _, cluster = owner.partition(".")
+    if damage := file.damage():
+        file.set_aside(damage)
+    elif owner and cluster != me.cluster:
+        raise SetupError(f"{disk.root} holds the shares of another cluster; nothing was changed")
+    elif owner and name != me.name:
+        # If folders were swapped and have been swapped back, this node's own store is here too.
+        own = [f for f in set_aside_in(disk) if owner_of(disk, f, me) == me.seat]
+        file.set_aside(f"it holds the shares of {name}")
+        if own:
+            disk.move(own[-1], STORE)
+            return usable_store(disk, me)
+    elif not owner and disk.stat(file.path) and not _is_blank(disk, me):
+        file.set_aside("it does not say whose it is")
+    return file
+
+
+def owner_of(disk: Disk, folder: str, me: Identity) -> str:
+    """Return nothing if the folder has no store, or one that cannot be read."""
+    file = disk.stat(path := f"{folder}/{index.FILE}")
+    if file and file.st_size:
+        with suppress(Damaged), storage_errors(me.name), closing(disk.database(path)) as db:
+            return Index(db).owner()
+    return ""
+
+
+def _is_blank(disk: Disk, me: Identity) -> bool:
+    with storage_errors(me.name), closing(disk.database(f"{STORE}/{index.FILE}")) as db:
+        return not db.execute("SELECT 1 FROM sqlite_master").fetchall()

@@ -1,0 +1,128 @@
+"""One run, from its seed: storms of faults under load, and then the verdict."""
+
+import asyncio
+import gc
+import logging
+import warnings
+from collections import Counter
+from contextlib import contextmanager
+from dataclasses import dataclass
+from unittest.mock import patch
+
+from reknit_cluster.runtime import Background
+from tests.simulation.clock import PROCESS, Loop
+from tests.simulation.dice import Dice
+from tests.simulation.faults import Faults
+from tests.simulation.load import Load
+from tests.simulation.verdict import Judge
+from tests.simulation.world import World
+
+
+class Failure(AssertionError):
+    pass
+
+
+@dataclass
+class Result:
+    trace: str
+    """A digest of when each message arrived."""
+    counts: Counter
+
+
+def simulate(seed, *, verbose=False):
+    world, loop = World(Dice(seed)), Loop()
+    loop.set_exception_handler(lambda *_: None)  # Errors that matter reach `complaints`.
+    with _scaled_down(), _listening(world, loop, verbose), _uncollected():
+        try:
+            counts = loop.run_until_complete(_run(world))
+            if world.complaints:
+                raise world.complaints[0]
+        except Exception as error:
+            replay = f"python -m tests.simulation --first {seed} --count 1 --verbose"
+            cause = world.complaints[0] if world.complaints else error
+            raise Failure(f"seed {seed}: {cause}\nto replay it: {replay}") from cause
+        finally:
+            trace = world.trace.hexdigest(8)
+            loop.run_until_complete(_stop(world))
+            loop.close()
+    return Result(trace, counts)
+
+
+async def _run(world):
+    load, services = Load(world), Background()
+    faults, judge = Faults(world, load), Judge(world, load)
+    for host in world.servers.values():
+        services.start(world.supervise(host))
+    for _ in range(world.dice.pick([1, 1, 1, 2])):
+        load.stopping = False
+        clients = asyncio.gather(*map(load.run, ("client-1", "client-2", "client-3")))
+        await faults.storm(world.dice.between(2, 9))
+        load.stopping = True
+        faults.calm()
+        await clients
+        await judge.full_health_returns()
+    await judge.nothing_is_left_behind()
+    may_have_lost_commits = faults.struck["commits_at_stake"]
+    if not may_have_lost_commits:
+        await judge.each_name_is_linearizable()
+    if not (may_have_lost_commits and faults.struck["old_catalog_backup"]):
+        judge.no_number_is_used_twice()
+    await judge.no_write_is_lost_or_brought_back(lost_and_found=may_have_lost_commits)
+    return faults.struck + Counter(
+        [f"{o.action} {o.outcome}" for o in load.history]
+        + ["seconds"] * int(asyncio.get_running_loop().time())
+    )
+
+
+async def _stop(world):
+    for process in world.processes:
+        process.kill()
+    while tasks := asyncio.all_tasks() - {asyncio.current_task()}:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks, timeout=1)
+
+
+@contextmanager
+def _scaled_down():
+    """Values of a kilobyte have several segments, and sweeps race with slow commits."""
+    with (
+        patch("reknit._direct.segments.SEGMENT_BYTES", 512),
+        patch("reknit_cluster.limits.ABANDONED_S", 4),
+    ):
+        yield
+
+
+@contextmanager
+def _uncollected():
+    """The collector closes generators at moments that no seed controls."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        with warnings.catch_warnings(action="ignore"):
+            gc.collect(0)
+        gc.enable()
+
+
+@contextmanager
+def _listening(world, loop, verbose):
+    """A traceback in the log of a live process fails the run."""
+
+    class Listener(logging.Handler):
+        def emit(self, record):
+            if (process := PROCESS.get()) is None or process.alive:
+                if record.exc_info:
+                    world.complaints.append(record.exc_info[1])
+                if verbose:
+                    who = process.host.name if process else "*"
+                    print(f"{loop.time():8.3f} {who}: {record.getMessage()}")
+
+    root = logging.getLogger()
+    with patch.object(root, "handlers", [Listener()]):
+        level = root.level
+        root.setLevel(logging.INFO if verbose else logging.WARNING)
+        try:
+            yield
+        finally:
+            root.setLevel(level)

@@ -1,0 +1,128 @@
+"""A few seeds, and proof that the checks can fail. `make test-simulation` runs hundreds."""
+
+import asyncio
+import os
+import subprocess
+import sys
+from dataclasses import replace
+
+import pytest
+
+from reknit._direct.upload import Upload
+from reknit_cluster import sqlite
+from reknit_coordinator.records import RecordFeed
+from reknit_coordinator.strays import Strays
+from reknit_node.draft import Draft
+from reknit_node.share_format import share_key
+from reknit_node.shelf import Shelf
+from reknit_node.store import ShareStore
+from tests.simulation.model import ABSENT, DONE, NO_VALUE, REFUSED, Operation, is_linearizable
+from tests.simulation.run import Failure, simulate
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_nothing_is_lost(seed):
+    assert simulate(seed).counts["put done"]
+
+
+def test_a_seed_replays_exactly_in_another_process():
+    trace = simulate(5).trace
+    command = [sys.executable, "-m", "tests.simulation", "--first=5", "--count=1", "--verbose"]
+    replay = subprocess.run(command, capture_output=True, env=os.environ | {"PYTHONHASHSEED": "7"})
+    assert f"trace {trace}\n" in replay.stdout.decode()
+    assert simulate(6).trace != trace
+
+
+def a_share_file_is_not_synced(patch):
+    patch(Draft, "seal", lambda draft: asyncio.sleep(0))
+
+
+def a_commit_is_not_synced(patch):
+    patch(sqlite, "configure", lambda db: db.execute("PRAGMA synchronous = NORMAL"))
+
+
+def a_node_acknowledges_before_it_has_stored(patch):
+    keep, late = ShareStore.keep, []
+
+    async def early(store, draft):
+        if draft.file:
+            return await keep(store, draft)
+        return late.append(asyncio.create_task(_after_a_moment(keep, store, draft)))
+
+    patch(ShareStore, "keep", early)
+
+
+def a_client_acknowledges_before_the_commit(patch):
+    commit = Upload._commit
+
+    async def early(upload, stored, condition):
+        upload._cluster.background.start(_after_a_moment(commit, upload, stored, condition))
+        return int(asyncio.get_running_loop().time() * 1e6)
+
+    patch(Upload, "_commit", early)
+
+
+def a_delete_is_acknowledged_before_the_nodes_have_it(patch):
+    patch(RecordFeed, "deliver", lambda *_: asyncio.sleep(0))
+
+
+def an_old_epoch_is_erased_before_the_commit(patch):
+    enter = Shelf.enter
+
+    def erasing(shelf, index, draft, term=""):
+        enter(shelf, index, draft, term)
+        key = share_key(draft.label)
+        shelf._erase(index, key[:16], {key})
+
+    patch(Shelf, "enter", erasing)
+
+
+def a_put_that_the_catalog_does_not_know_is_erased(patch):
+    patch(Strays, "_is_owed", lambda *_: False)
+    patch(Strays, "_is_abandoned", lambda *_: True)
+
+
+@pytest.mark.parametrize(
+    ("plant", "first_seed"),
+    [
+        (a_share_file_is_not_synced, 0),
+        (a_commit_is_not_synced, 0),
+        (a_node_acknowledges_before_it_has_stored, 0),
+        (a_client_acknowledges_before_the_commit, 0),
+        (a_delete_is_acknowledged_before_the_nodes_have_it, 0),
+        (an_old_epoch_is_erased_before_the_commit, 0),
+        (a_put_that_the_catalog_does_not_know_is_erased, 0),
+    ],
+)
+def test_a_planted_bug_is_found(plant, first_seed, monkeypatch):
+    """The first seed only saves time. When the code changes, another will find the bug."""
+    plant(monkeypatch.setattr)
+    for seed in range(first_seed, first_seed + 300):
+        try:
+            simulate(seed)
+        except Failure as failure:
+            assert f"--first {seed} " in str(failure)  # noqa: PT017
+            print(failure)
+            monkeypatch.undo()
+            simulate(seed)
+            return
+    pytest.fail("no seed found it")
+
+
+def test_the_model_tells_a_stale_read_from_a_concurrent_one():
+    first = Operation("put", "a", b"1", version=1, outcome=DONE, began=0, ended=1)
+    second = Operation("put", "a", b"2", version=2, outcome=DONE, began=2, ended=4)
+    read = Operation("get", "a", b"1", version=1, outcome=DONE, began=3, ended=6)
+    assert is_linearizable([first, second, read])
+    assert not is_linearizable([first, second, replace(read, began=5)])
+    assert not is_linearizable([first, replace(read, outcome=ABSENT)])
+    assert is_linearizable(
+        [first, Operation("delete", "a", began=2), replace(read, outcome=ABSENT)]
+    )
+    assert not is_linearizable([first, replace(second, on_top_of=NO_VALUE)])
+    assert not is_linearizable([first, replace(second, on_top_of=b"1", outcome=REFUSED)])
+
+
+async def _after_a_moment(work, *arguments):
+    await asyncio.sleep(0.05)
+    await work(*arguments)
