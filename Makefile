@@ -13,8 +13,8 @@ IN_CLUSTER := --dir /cluster --coordinator coordinator:8201
 CLIENT_ENV ?= .reknit/client.env
 export REKNIT_PORT ?= 8200
 
-.PHONY: demo install test test-packaging test-containers test-kernels lint stubs check-stubs bench docs \
-	compose-up compose-profile compose-replace compose-down compose-destroy
+.PHONY: demo install test test-simulation test-packaging test-containers test-kernels lint stubs \
+	check-stubs bench docs compose-up compose-profile compose-replace compose-down compose-destroy
 
 demo: install
 	$(BIN)/reknit demo
@@ -23,6 +23,10 @@ install: $(VENV)/.installed
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+SEEDS ?= 300
+test-simulation: $(VENV)/.installed-test
+	$(BIN)/python -m tests.simulation --count $(SEEDS)
 
 test-packaging: $(VENV)/.installed-test
 	$(BIN)/pytest -m packaging

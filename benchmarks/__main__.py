@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks import clusters, kernels
+from benchmarks import clusters, faults, kernels
 
 BENCHMARKS = {
     "kernels": kernels.multiply,
@@ -13,6 +13,10 @@ BENCHMARKS = {
     "crowd": clusters.many_transfers,
     "small": clusters.small_secrets,
     "wire": clusters.bytes_at_the_sockets,
+    "outages": faults.outages,
+    "busy": faults.reads_during_a_repair,
+    "overload": faults.overload,
+    "paging": faults.paging_and_rebuilding,
 }
 
 

@@ -20,7 +20,8 @@ from reknit_coordinator.database import Database
 from reknit_coordinator.examiner import Examiner, Findings
 from reknit_coordinator.jobs import Jobs
 from reknit_coordinator.placement import Gap, Placed
-from reknit_coordinator.roster import Roster, Seat
+from reknit_coordinator.roster import Roster
+from reknit_coordinator.suspects import Suspects
 from reknit_protos.coordinator_pb2 import Job
 from reknit_protos.node_pb2 import RepairProgress
 
@@ -41,7 +42,7 @@ class Repairs:
         self._retries: dict[Gap, tuple[float, int]] = {}  # When, and after how many failures.
         self._spoilers: dict[Gap, set[int]] = {}  # Slots in every repair of it that came out wrong.
         self._stuck: set[Gap] = set()
-        self._suspects: list[tuple[dict[str, str], float]] = []  # Nodes' runs, and until when.
+        self._suspects = Suspects()
         self._set_back: dict[int, float] = {}  # Versions that were in a failure, and until when.
         self._circumstances: object = None
 
@@ -130,7 +131,8 @@ class Repairs:
         if not batch or not triage.repairable([gap], {gap.group: up}):
             return
         seats = self._roster.of_group(gap.group)
-        suspects = [seat.member.slot for seat in seats if self._suspect(seat)]
+        suspects = [seat.member.slot for seat in seats if seat in self._suspects]
+        present = {seat: seat.run for seat in seats if seat.up}
         failures = self._retries.get(gap, (0, 0))[1]
         left_out = {
             *triage.left_out(up, suspects, failures),
@@ -141,7 +143,8 @@ class Repairs:
         except ReknitError as error:
             log.warning("an attempt to repair %d shares failed: %s", len(batch), error)
             if not isinstance(error, ShareUnusable):
-                self._back_off(gap, failures, error.details.get("suspects", set()), error)
+                self._suspects.blame(error.details.get("suspects", set()), present)
+                self._back_off(gap, failures, error)
                 if failures >= len(up):  # Leaving out nodes has not helped, so try other shares.
                     self._send_to_the_back(batch)
         else:
@@ -191,27 +194,12 @@ class Repairs:
             self._set_back.pop(share.id, None)
             self._set_back[share.id] = monotonic() + limits.SET_BACK_S
 
-    def _back_off(self, gap: Gap, failures: int, suspects: set[str], error: ReknitError) -> None:
+    def _back_off(self, gap: Gap, failures: int, error: ReknitError) -> None:
         shortest_s, longest_s = limits.REPAIR_RETRY_S
         pause_s = min(longest_s, shortest_s * 2 ** min(failures, 32))
         self._retries[gap] = (monotonic() + pause_s, failures + 1)
-        self._suspects = [(runs, end) for runs, end in self._suspects if end > monotonic()]
-        runs = {
-            seat.name: seat.run for seat in self._roster.seats.values() if seat.name in suspects
-        }
-        self._suspects.append((runs, monotonic() + limits.SUSPECT_S))
         if self._job:
             self._job.error = f"trying again after: {error}"
-
-    def _suspect(self, seat: Seat) -> bool:
-        """If one of those blamed for a failure has since gone down, that explains it."""
-        seats = self._roster.seats
-        return any(
-            seat.name in runs
-            and end > monotonic()
-            and all(seats[name].up and seats[name].run == run for name, run in runs.items())
-            for runs, end in self._suspects
-        )
 
     def _watching(self) -> list[Job]:
         """A drill counts the repairs that happen while it runs."""

@@ -27,7 +27,7 @@ class File:
     inode: int = field(default_factory=lambda: next(_inodes))
 
     def load(self, image):
-        self.database = sqlite3.connect(":memory:", isolation_level=None)
+        self.database, self.size = sqlite3.connect(":memory:", isolation_level=None), len(image)
         if image:
             self.database.deserialize(image)
 

@@ -134,6 +134,13 @@ class Faults:
             return self._ruin(self._world.coordinator, CATALOG)
         return self._replace_files(self._world.coordinator, {})
 
+    def fault_lost_catalog_on_acknowledgement(self):
+        def strike():
+            self._load.on_acknowledged = None
+            self.fault_lost_catalog()
+
+        self._load.on_acknowledged = strike
+
     def fault_old_catalog_backup(self):
         host = self._world.coordinator
         is_first = host.name not in self._backups

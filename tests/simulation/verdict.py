@@ -119,4 +119,4 @@ class Judge:
                     except ReknitError as error:
                         self._last = error
                     await asyncio.sleep(0.4)
-        raise AssertionError(f"gave up waiting for {what}:\n{self._last}")
+        raise AssertionError(f"gave up waiting for {what}: {' '.join(str(self._last).split())}")

@@ -113,6 +113,9 @@ class Embedded:
             if not task.cancelled():
                 task.result()
 
+    def has_stopped(self, name):
+        return self._running[name].done()
+
     async def wipe(self, *names):
         await self.stop(*names)
         for name in names:

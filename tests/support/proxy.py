@@ -2,7 +2,7 @@
 
 import socket
 import threading
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 
 class CountingProxy:
@@ -10,7 +10,7 @@ class CountingProxy:
         self.bytes = 0
         self.first_answer = b""
         self._target = ("127.0.0.1", target_port)
-        self._lock = threading.Lock()
+        self._lock, self._hold = threading.Lock(), None
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port = self._listener.getsockname()[1]
         threading.Thread(target=self._accept, daemon=True).start()
@@ -19,6 +19,17 @@ class CountingProxy:
         with suppress(OSError):
             self._listener.shutdown(socket.SHUT_RDWR)
         self._listener.close()
+
+    @contextmanager
+    def holding_after(self, count):
+        """Pass this many more bytes, and then none. Yields an event that is set then."""
+        is_holding, released = threading.Event(), threading.Event()
+        self._hold = self.bytes + count, is_holding, released
+        try:
+            yield is_holding
+        finally:
+            self._hold = None
+            released.set()
 
     def _accept(self):
         with suppress(OSError):
@@ -41,6 +52,9 @@ class CountingProxy:
                     self.bytes += len(data)
                     if not self.first_answer and source.getpeername() == self._target:
                         self.first_answer = data
+                if (hold := self._hold) and self.bytes > hold[0]:
+                    hold[1].set()
+                    hold[2].wait()
                 sink.sendall(data)
         for end in (source, sink):
             with suppress(OSError):

@@ -8,7 +8,15 @@ NOT_THERE_YET = (sqlite3.OperationalError, FileNotFoundError)
 
 
 def query(data, statement, *values):
-    existing = (data / "store" / "index.db").as_uri() + "?mode=rw"
+    return _query(data / "store" / "index.db", statement, values)
+
+
+def catalog(data, statement, *values):
+    return _query(data / "catalog" / "catalog.db", statement, values)
+
+
+def _query(path, statement, values):
+    existing = path.as_uri() + "?mode=rw"
     with closing(sqlite3.connect(existing, timeout=30, uri=True)) as db, db:
         return db.execute(statement, values).fetchall()
 

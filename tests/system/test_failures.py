@@ -98,13 +98,6 @@ def test_at_the_sockets_repair_costs_16_thirds_and_the_coordinator_carries_none(
     assert sum(sent.values()) - job["wire_bytes"] < 0.01 * job["wire_bytes"]
 
 
-def test_killing_every_process_loses_nothing_that_was_acknowledged(hosts, values):
-    written = hosts.store({"last words": b"value"})
-    hosts.kill(*hosts.running())
-    hosts.restore()
-    hosts.assert_holds(values | written)
-
-
 def test_without_the_coordinator_requests_fail_clearly_and_then_resume(hosts, values):
     hosts.kill("coordinator")
     response = hosts.get("kept/32")

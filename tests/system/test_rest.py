@@ -1,17 +1,24 @@
 """The REST API, on `reknit up`."""
 
 import os
+import re
 import socket
+import subprocess
+from pathlib import Path
 from urllib.parse import quote
 
 import httpx
 import pytest
 
+from reknit._gateway.cluster_routes import cluster_routes
+from reknit._gateway.secret_routes import secret_routes
+from reknit._gateway.token_routes import token_routes
 from reknit_cluster.authority import Authority
 from reknit_cluster.limits import MIB
 from reknit_cluster.tokens import Operation
 from tests.support import stored
-from tests.support.waiting import wait_for
+from tests.support.processes import REKNIT, clean_environment
+from tests.support.waiting import PATIENCE_S, wait_for
 
 OVERHEAD = 70
 
@@ -204,3 +211,25 @@ def test_tokens(up, tmp_path):
         problem(up.http.request(method, f"/api/v1/{route}", headers=reader), 403)
     for route in ("healthz", "readyz"):
         assert up.http.get(route, headers={"Authorization": ""}).status_code == 200
+
+
+def test_no_request_that_schemathesis_makes_up_is_a_500_or_hangs(up, tmp_path):
+    command = [Path(REKNIT).with_name("schemathesis"), "run", f"{up.address}/api/v1/openapi.json"]
+    command += ["--url", up.address, "--header", f"Authorization: Bearer {up.token}"]
+    command += ["--seed", "1", "--max-examples", "15", "--request-timeout", str(PATIENCE_S)]
+    command += ["--phases", "examples,coverage,fuzzing", "--suppress-health-check", "all"]
+    command += [
+        "--checks",
+        "not_a_server_error,content_type_conformance,response_schema_conformance",
+    ]
+    result = subprocess.run(
+        command, cwd=tmp_path, capture_output=True, text=True, env=clean_environment(NO_PROXY="*")
+    )
+    assert result.returncode == 0, result.stdout
+
+
+def test_every_route_is_described(up):
+    paths = up.http.get("/api/v1/openapi.json").json()["paths"]
+    routers = (secret_routes(), cluster_routes(), token_routes())
+    served = {re.sub("{.*}", "{}", route.path) for router in routers for route in router.routes}
+    assert {re.sub("{.*}", "{}", path) for path in paths} == served - {"/api/v1/openapi.json"}

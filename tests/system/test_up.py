@@ -111,6 +111,13 @@ def test_drills_end_real_processes_and_leave_no_plaintext_behind(run, up):
         assert not stored.files_holding(up.root, form)
 
 
+def test_a_soak_gives_a_verdict_and_leaves_nothing_behind(run, up):
+    verdict = json.loads(run("drill", "--soak", "1", "--fault", "wipe", "--json"))
+    assert (verdict["verdict"], verdict["faults"]) == ("passed", {"wipe": 1})
+    assert verdict["requests_checked"] > 0
+    assert not run("ls", ".reknit/")
+
+
 def test_tokens_scrub_refresh_and_replacing_a_node(run, up):
     values = up.store({"team/key": b"value", "team2/key": b"value"})
     issued = json.loads(run("token", "create", "--read", "team/", "--ttl", "1h", "--json"))
@@ -160,6 +167,7 @@ def test_stopping_and_starting_keeps_everything_and_leaves_no_process(tmp_path):
     assert not stored.files_holding(first.root, b"Traceback")
 
     shutil.rmtree(tmp_path / "cluster" / "admin")  # No running service needs it.
+    shutil.rmtree(tmp_path / "cluster" / "coordinator" / "data")  # The nodes are enough.
     with Up(tmp_path / "cluster") as second:
         second.assert_holds(values)
         assert second.status()["profiles"] == {"default": "shamir:n=3,need=2"}

@@ -1,0 +1,121 @@
+"""`reknit recover`, on the stored cluster in tests/format and on folders of live ones."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from reknit_cli.recovery import INDEX, OTHERS, recover
+from reknit_cluster.errors import SetupError
+from reknit_protos.coordinator_pb2 import ChangeRequest
+from tests.format.vector import LONG
+from tests.support import catalogs, stored
+from tests.support.mutation import mutated
+from tests.support.processes import reknit
+
+STORED = Path(__file__).parents[1] / "format" / "v1"
+LATEST = {
+    "app/password": b"second",
+    "empty": b"",
+    "caf\u00e9/segments": LONG,
+    "ramp/segments": LONG,
+}
+
+
+def files_in(folder):
+    paths = (path for path in folder.rglob("*") if path.is_file() and path.name != INDEX)
+    return {str(path.relative_to(folder)): path.read_bytes() for path in paths}
+
+
+def fingerprint(folder):
+    return files_in(folder), {path: path.stat().st_mtime_ns for path in folder.rglob("*")}
+
+
+@pytest.fixture
+def data(tmp_path):
+    return sorted(shutil.copytree(STORED, tmp_path / "v1").glob("node-*/data"))
+
+
+def test_need_folders_give_the_secrets_back_and_the_rest_are_named(data, tmp_path):
+    before = fingerprint(tmp_path / "v1")
+    whole = reknit("recover", "--out", tmp_path / "all", *data)
+    assert (whole.returncode, files_in(tmp_path / "all")) == (0, LATEST)
+    assert (tmp_path / "all" / "empty").stat().st_mode & 0o777 == 0o600
+
+    part = reknit("recover", "--out", tmp_path / "two", *data[1:])
+    assert part.returncode == 1
+    assert b"'ramp/segments' version 1 is not recovered: these folders have 2 shares" in part.stderr
+    assert set(files_in(tmp_path / "two")) == set(LATEST) - {"ramp/segments"}
+    states = {
+        s["name"]: s["state"] for s in json.loads((tmp_path / "two" / INDEX).read_text())["secrets"]
+    }
+    assert (states["deleted"], "destroyed" in states) == ("deleted", False)
+    assert fingerprint(tmp_path / "v1") == before
+
+
+def test_it_refuses_what_would_change_or_mix_anything(data, tmp_path):
+    def refused(reason, out, *folders):
+        with pytest.raises(SetupError, match=reason):
+            recover(folders, out, print)
+
+    refused("must not change", data[0] / "out", *data)
+    refused("not an empty folder", tmp_path, *data)
+    refused("not a node's data folder", tmp_path / "out", tmp_path / "v1" / "admin")
+    stored.query(data[0], "UPDATE store SET owner = 'node-1.other'")
+    refused("from different clusters", tmp_path / "out", *data)
+    stored.query(data[0], "PRAGMA user_version = 2")
+    refused("format 2, which needs a newer reknit", tmp_path / "out", *data)
+
+
+def test_one_folder_twice_is_one_share(data, tmp_path):
+    items = recover([data[0], data[0]], tmp_path / "out", print)
+    assert {item.state for item in items} == {"failed", "deleted"}
+
+
+def test_shares_in_files_outlive_every_index(data, tmp_path):
+    for folder in data:
+        (folder / "store" / "index.db").write_bytes(b"ruined")
+    recover(data, tmp_path / "out", print)
+    assert files_in(tmp_path / "out") == {n: v for n, v in LATEST.items() if v == LONG}
+
+
+@given(st.data())
+def test_no_damage_to_a_share_file_or_an_index_gives_wrong_bytes(tmp_path_factory, choices):
+    root = tmp_path_factory.mktemp("fuzz")
+    folder = shutil.copytree(STORED / "node-1" / "data", root / "data")
+    path = choices.draw(
+        st.sampled_from(sorted(p for p in folder.glob("store/**/*") if p.is_file()))
+    )
+    path.write_bytes(choices.draw(mutated(path.read_bytes())))
+    try:
+        recover([folder, STORED / "node-2", STORED / "node-3"], root / "out", print)
+    except SetupError as refusal:
+        assert "newer reknit" in str(refusal) or "different" in str(refusal)  # noqa: PT017
+    else:
+        assert {"ramp/segments": LONG} | files_in(root / "out") == LATEST
+    shutil.rmtree(root)
+
+
+async def test_odd_names_old_disks_and_puts_with_no_record(cluster, tmp_path_factory):
+    out, odd = tmp_path_factory.mktemp("out"), ["a", "x" * 300, "back\\slash", INDEX]
+    for name in (*odd, "a/b", "key", "destroyed"):
+        await cluster.put(name, name.encode())
+    await cluster.upkeep("refresh")
+    await cluster.stop("node-1")
+    await cluster.client.change(cluster.token, "destroyed", ChangeRequest.DESTROY)
+    await cluster.start("node-1")
+    await cluster.healthy()
+    await cluster.forge("a/b", "node-2")
+    with catalogs.failing(cluster):
+        await cluster.put("key", large := os.urandom(3 << 20))
+        await cluster.put("new", b"last words")
+        items = recover([cluster.data(node) for node in cluster.nodes][:4], out, print)
+    found = files_in(out)
+    assert {item.name: found.pop(item.file) for item in items if OTHERS in item.file} == {
+        name: name.encode() for name in odd
+    }
+    assert found == {"a/b": b"a/b", "key": b"key", "lost+found/key": large, "new": b"last words"}

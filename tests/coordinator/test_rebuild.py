@@ -1,0 +1,151 @@
+"""Promise 7: the catalog comes back from the nodes."""
+
+import os
+import shutil
+
+import pytest
+
+from reknit._direct import token_admin
+from reknit_cluster import limits, methods
+from reknit_cluster.errors import BadRequest, NotFound, TooFewNodes, Unauthenticated
+from reknit_cluster.tokens import Operation
+from reknit_protos.coordinator_pb2 import ChangeRequest
+from tests.support import catalogs, stored
+from tests.support.waiting import eventually
+
+
+async def names(cluster):
+    return {e.name: e.version for e in (await cluster.client.page(cluster.token)).entries}
+
+
+async def change(cluster, name, action):
+    await cluster.client.change(cluster.token, name, ChangeRequest.Action.Value(action))
+
+
+@pytest.mark.parametrize("fate", ["lost", "restored", "damaged"])
+async def test_rule_10_a_rebuild_erases_nothing_and_brings_nothing_back(cluster, fate, monkeypatch):
+    monkeypatch.setattr(limits, "PAGE_ROWS", 2)
+    monkeypatch.setattr("reknit_node.catalog_calls.PAGE_ROWS", 2)
+    for name in ("key", "deleted", "destroyed"):
+        await cluster.put(name, b"first")
+    if fate == "restored":
+        await catalogs.back_up(cluster)
+    await cluster.put("key", large := os.urandom(100_000), profile="ramp")
+    await cluster.upkeep("refresh")
+    await change(cluster, "deleted", "DELETE")
+    await change(cluster, "destroyed", "DESTROY")
+    shares, history = cluster.shares(), await cluster.client.history(cluster.token, "key")
+
+    if fate == "damaged":
+        await cluster.stop("coordinator")
+        os.truncate(cluster.data("coordinator") / "catalog" / "catalog.db", 10_000)
+    else:
+        await catalogs.lose(cluster)
+    await cluster.start("coordinator")
+    assert await cluster.get("key") == large
+    await cluster.healthy()
+    assert (await names(cluster), cluster.shares()) == ({"key": 2}, shares)
+    now = await cluster.client.history(cluster.token, "key")
+    assert [(r.version, r.created_at, r.epoch) for r in now] == [
+        (r.version, r.created_at, 1) for r in history
+    ]
+    for name in ("deleted", "destroyed"):
+        with pytest.raises(NotFound, match=f"was {name}"):
+            await cluster.get(name)
+        assert await cluster.put(name, b"again") == 2
+    assert any("damaged catalog" in w for w in (await cluster.status()).warnings) == (
+        fate == "damaged"
+    )
+
+
+async def test_an_old_catalog_answers_nothing_until_enough_nodes_are_heard(cluster):
+    await cluster.put("key", b"value")
+    await catalogs.back_up(cluster)
+    await cluster.stop("node-1")
+    await change(cluster, "key", "DESTROY")
+    await cluster.stop("node-3", "node-4", "node-5")
+    await catalogs.lose(cluster)
+    await cluster.stop("node-2")
+    await cluster.start("coordinator", "node-1")
+    with pytest.raises(TooFewNodes, match="3 nodes are needed to confirm the catalog"):
+        await names(cluster)
+    await cluster.start("node-2", "node-3", "node-4", "node-5")
+    await cluster.healthy()
+    assert await names(cluster) == {}
+    await eventually(lambda: not any(cluster.shares().values()))
+
+
+async def test_a_put_with_no_commit_record_is_kept_and_its_number_is_not_used_again(cluster):
+    await cluster.put("key", b"first")
+    await change(cluster, "key", "UNDELETE")  # Waits for the record.
+    with catalogs.failing(cluster):
+        assert await cluster.put("key", b"second") == 2
+        await catalogs.lose(cluster)
+    await cluster.start("coordinator")
+    await cluster.healthy()
+    assert await names(cluster) == {"key": 1, "lost+found/key": 2}
+    assert "lost+found/" in (await cluster.status()).warnings[0]
+
+    await catalogs.lose(cluster)  # What was found, and the spent number, are on the nodes too.
+    await cluster.start("coordinator")
+    assert await cluster.get("lost+found/key") == b"second"
+    assert await cluster.put("key", b"third") == 3
+    with pytest.raises(BadRequest, match="nothing can be stored under"):
+        await cluster.put("lost+found/key", b"")
+    await change(cluster, "key", "DESTROY")
+    assert (await names(cluster), any(cluster.shares().values())) == ({}, False)
+
+
+async def test_no_node_can_make_up_a_record_or_start_a_rebuild(cluster):
+    await cluster.put("key", b"value")
+    await change(cluster, "key", "UNDELETE")
+    await catalogs.lose(cluster)
+    stored.query(
+        cluster.data("node-1"), "UPDATE records SET destroyed = 1, sequence = sequence + 1"
+    )
+    await cluster.start("coordinator")
+    assert await cluster.get("key") == b"value"
+    await cluster.healthy()
+
+    await cluster.stop("node-2")
+    stored.query(cluster.data("node-2"), "UPDATE store SET term = 'later'")
+    await cluster.start("node-2")
+    await cluster.healthy()
+    kinds = [job.kind for job in await cluster.client.jobs(cluster.token)]
+    assert kinds.count("rebuild") == 1
+
+
+async def test_a_coordinator_with_new_credentials_learns_the_revocations(cluster):
+    info, token = await token_admin.create_token(
+        cluster.client.cluster, cluster.token, {right: [""] for right in list(Operation)[:3]}, 600
+    )
+    await token_admin.revoke_token(cluster.client.cluster, cluster.token, info.id)
+    await catalogs.lose(cluster)
+    shutil.rmtree(folder := cluster.folder.credentials("coordinator"))
+    cluster.authority.issue_credentials(cluster.manifest.coordinator, folder)
+    await cluster.start("coordinator")
+    await cluster.healthy()
+    with pytest.raises(Unauthenticated, match="revoked"):
+        await cluster.client.page(token)
+
+
+async def test_rule_10_only_a_put_that_surely_never_committed_is_collected(cluster, monkeypatch):
+    async def abandon(name):
+        with (
+            catalogs.failing(cluster, methods.COMMIT, ["coordinator"]),
+            pytest.raises(Exception, match="injected"),
+        ):
+            await cluster.put(name, b"value")
+
+    monkeypatch.setattr(limits, "ABORTS_MAX", 0)  # As if the gateway died.
+    await cluster.put("destroyed", b"")
+    for name in ("earlier", "destroyed"):
+        await abandon(name)
+    await cluster.stop("coordinator")
+    monkeypatch.setattr(limits, "ABANDONED_S", 1.5)
+    await cluster.start("coordinator")
+    await change(cluster, "destroyed", "DESTROY")
+    await abandon("now")
+    await cluster.until(lambda status: status.warnings)
+    await eventually(lambda: [len(shares) for shares in cluster.shares().values()] == [1] * 5)
+    assert await names(cluster) == {"lost+found/earlier": 1}
