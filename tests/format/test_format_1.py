@@ -41,6 +41,14 @@ async def test_the_services_open_it_and_repair_it(folder):
         assert stored.shares_named(cluster.data("node-1"), "caf\u00e9/segments") == shares
 
 
+async def test_a_catalog_is_rebuilt_from_its_nodes(folder):
+    shutil.rmtree(folder / "coordinator")
+    async with Embedded(folder) as cluster:
+        for (name, version), (value, _) in VERSIONS.items():
+            if name != "deleted":
+                assert await cluster.get(name, version=version) == value
+
+
 def parse_share(key, content):
     magic, version, slot, label_bytes = struct.unpack_from(">4sHHH", content)
     assert (magic, version) == (b"RKNS", 1)
