@@ -22,6 +22,9 @@ INDEX = "reknit-index.json"
 OTHERS = "reknit-other-names"
 RECOVERED, UNCONFIRMED, DELETED, FAILED = "recovered", "unconfirmed", "deleted", "failed"
 
+_Key = tuple[str, str]
+"""A name, and a version id in hex."""
+
 
 @dataclass
 class Item:
@@ -34,6 +37,7 @@ class Item:
 
 
 def recover(folders: Sequence[Path], out: Path, warn: Callable[[str], object]) -> list[Item]:
+    folders = list({folder.resolve(): folder for folder in folders}.values())
     _require_usable(out, folders)
     files.make_folder(out)
     with ExitStack() as stack:
@@ -42,10 +46,10 @@ def recover(folders: Sequence[Path], out: Path, warn: Callable[[str], object]) -
         _require_one_cluster(folders, found)
         for trouble in (trouble for salvage in found for trouble in salvage.troubles):
             warn(trouble)
-        shares: dict[tuple[str, str], list[Share]] = defaultdict(list)
+        shares: dict[_Key, list[Share]] = defaultdict(list)
         for share in (share for salvage in found for share in salvage.shares):
             shares[share.extent.label.name, share.extent.label.version_id.hex()].append(share)
-        wanted = list(_wanted(found, shares))
+        wanted = list(_wanted(_agreed_records(found, shares, warn), shares))
         # From the end, so that when both `a` and `a/b` are names, the folder gets the path.
         for path, item in sorted(wanted, key=lambda pair: pair[0], reverse=True):
             if item.state != DELETED:
@@ -76,15 +80,40 @@ def _require_one_cluster(folders: Sequence[Path], found: Sequence[Salvage]) -> N
         raise SetupError(f"{first} and {second} are from different clusters")
 
 
+def _agreed_records(
+    found: Sequence[Salvage], shares: dict[_Key, list[Share]], warn: Callable[[str], object]
+) -> dict[_Key, Record]:
+    """There is no key here to check records with, so say where one folder alone hides a secret."""
+    claims: dict[_Key, dict[Path, Record]] = defaultdict(dict)
+    records: dict[_Key, Record] = {}
+    for salvage in found:
+        for record in salvage.records:
+            key = (record.name, record.version_id.hex())
+            claims[key][salvage.folder] = record
+            if key not in records or supersedes(record, records[key]):
+                records[key] = record
+    for key, record in records.items():
+        backers = [folder for folder, claim in claims[key].items() if _fate(claim) == _fate(record)]
+        holders = {share.folder for share in shares.get(key, ())} - set(backers)
+        is_hiding = _fate(record) != "stored" and len(holders) > 1
+        if len(backers) == 1 < len(found) and (is_hiding or not (holders or record.destroyed)):
+            warn(
+                f"only {backers[0]} says that version {record.version} of {record.name!r} is "
+                f"{_fate(record)}: if that is wrong, recover again without that folder"
+            )
+    return records
+
+
+def _fate(record: Record) -> str:
+    if record.destroyed or not record.version:
+        return "destroyed"
+    return "deleted" if record.HasField("deleted_at") else "stored"
+
+
 def _wanted(
-    found: Sequence[Salvage], shares: dict[tuple[str, str], list[Share]]
+    records: dict[_Key, Record], shares: dict[_Key, list[Share]]
 ) -> Iterator[tuple[str, Item]]:
     """Yield each name's latest version and each put with no record, with the path that it wants."""
-    records: dict[tuple[str, str], Record] = {}
-    for record in (record for salvage in found for record in salvage.records):
-        key = (record.name, record.version_id.hex())
-        if key not in records or supersedes(record, records[key]):
-            records[key] = record
     by_number = sorted(records.values(), key=lambda record: (record.version, record.sequence))
     latest = {record.name: record for record in by_number if record.version and not record.found}
     for name, record in latest.items():

@@ -11,7 +11,7 @@ from functools import cached_property
 from blake3 import blake3
 
 from reknit_cluster.errors import BadRequest
-from reknit_cluster.limits import BLOCK_BYTES_MAX, BLOCKS_MAX
+from reknit_cluster.limits import BLOCK_BYTES_MAX, BLOCKS_MAX, VERSION_MAX
 from reknit_cluster.manifest import Manifest
 from reknit_cluster.names import require_normal, require_writable
 from reknit_coding.scheme import Scheme
@@ -90,8 +90,8 @@ class Label:
             raise BadRequest(f"a version id is {VERSION_ID_BYTES} bytes")
         if not 0 < wire.block_width * max(scheme.alpha, scheme.message) <= BLOCK_BYTES_MAX:
             raise BadRequest(f"a block is 1 to {BLOCK_BYTES_MAX:,} bytes")
-        if len(wire.epoch_digest) != (32 if wire.epoch else 0):
-            raise BadRequest("every epoch but the first has a 32-byte digest")
+        if wire.epoch >= VERSION_MAX or len(wire.epoch_digest) != (32 if wire.epoch else 0):
+            raise BadRequest("an epoch is below 2**63, and all but the first have a 32-byte digest")
         return cls(
             require_writable(require_normal(wire.name)),
             wire.version_id,

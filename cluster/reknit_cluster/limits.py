@@ -68,6 +68,8 @@ ROSTER_FRESH_S = 1.0  # How long a client trusts its list of who is up.
 ABORT_RETRY_S = 120.0
 ABORTS_MAX = 256  # That a client keeps trying. The coordinator finds the other puts by itself.
 ABANDONED_S = 60.0  # A put that is whole on a node, and not committed after this, is aborted.
+STRAY_PAGES_MAX = 50  # From one node in one sweep for such puts. The next sweep gets the rest.
+DOUBTFUL_ABORTS_MAX = 100  # In a sweep, of puts that only `hide` nodes claim: each leaves a record.
 SYNC_EVERY_BYTES = 32 * MIB  # Keeps the last fsync of a large share short.
 
 # Tokens.

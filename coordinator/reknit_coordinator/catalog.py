@@ -79,7 +79,8 @@ def commit(
     except ReknitError:
         abort(db, label, now)
         raise
-    version = latest.taken + 1 if latest else 1
+    taken = latest.taken if latest else 0
+    version = taken if known and known.version == taken else taken + 1
     name = {"version": version, "live": True, "taken": version}
     if latest:
         db.execute(_SET_NAME, key | name)
@@ -98,7 +99,7 @@ def abort(db: sa.Connection, label: Label, now: float) -> None:
     """Rule out the commit, unless it came first. Only the put's writer may say this."""
     known = by_id(db, label)
     if known and known.found and not known.destroyed:
-        _update(db, known, _effect(ChangeRequest.DESTROY, known, now))
+        _update(db, known, _effect(ChangeRequest.DESTROY, known, now) | {"version": 0})
         reindex(db, label.name)
     abort_unknown(db, label, now)
 
@@ -133,14 +134,16 @@ def locate(db: sa.Connection, name: str, version: int) -> Located:
 def change(db: sa.Connection, request: ChangeRequest, now: float, by: str = "") -> int:
     """Delete, undelete or destroy versions. Returns the last sequence that speaks of them."""
     key = {"the_name": request.name.encode()}
-    _require(request.condition, request.name, db.execute(_NAME, key).first())
-    latest = _latest(db, request.name)
+    latest: Any = db.execute(_NAME, key).first()
+    _require(request.condition, request.name, latest)
+    is_all = request.action == ChangeRequest.DESTROY and not request.versions
+    if not (is_all and latest and latest.taken):  # Its only versions may be found ones.
+        _latest(db, request.name)
     name, is_found = (
         request.name.removeprefix(LOST_AND_FOUND),
         request.name.startswith(LOST_AND_FOUND),
     )
     chosen = _VERSIONS.where(versions.c.version > 0)
-    is_all = request.action == ChangeRequest.DESTROY and not request.versions
     if not is_all:
         chosen = chosen.where(versions.c.version.in_(list(request.versions) or [latest.version]))
     if is_found or not is_all:
@@ -198,9 +201,12 @@ def quorums(db: sa.Connection, name: str) -> dict[str, int]:
 
 
 def live_names(db: sa.Connection, prefix: str, after: str, limit: int) -> list[tuple[str, int]]:
-    start, name = prefix.encode(), names.c.name
+    """Names under lost+found/ come only for a prefix that is under it."""
+    start, name, found = prefix.encode(), names.c.name, LOST_AND_FOUND.encode()
     lower = name > after.encode() if after.encode() >= start else name >= start
     query = sa.select(names).where(lower, name < start + b"\xff", names.c.live)  # Not in UTF-8.
+    if not start.startswith(found):
+        query = query.where(sa.not_(name.between(found, found + b"\xff")))
     return [
         (row.name.decode(), row.version) for row in db.execute(query.order_by(name).limit(limit))
     ]
@@ -254,8 +260,8 @@ def _update(db: sa.Connection, row: Any, columns: dict[str, Any]) -> int:
 def _set_name(db: sa.Connection, name: str, latest: Any, taken: int) -> None:
     key = {"the_name": name.encode()}
     row = {"version": latest.version if latest else 0, "live": bool(latest) and _is_live(latest)}
-    if old := db.execute(_NAME, key).first():
-        db.execute(_SET_NAME, key | row | {"taken": max(old.taken, taken)})
+    if db.execute(_NAME, key).first():
+        db.execute(_SET_NAME, key | row | {"taken": taken})
     elif latest or taken:
         db.execute(_INSERT_NAME, row | {"name": name.encode(), "taken": taken, "purged": 0})
 

@@ -54,11 +54,13 @@ class Coordinator:
         seals = Seals(credentials.seal_key())
         self._feed = feed = RecordFeed(database, roster, seals)
         strays = Strays(database, roster, runtime, repairs.wake)
-        self._rebuild = Rebuild(
-            database, roster, jobs, seals, strays, conductor.turn, runtime, repairs.wake
-        )
         upkeep = Upkeep(database, roster, jobs, feed, conductor, repairs.examiner, repairs.wake)
         self._schedule = Schedule(settings, database, roster, jobs, upkeep, runtime)
+        # Which shares were unverified is lost with a catalog, so all are checked.
+        on_news = self._schedule.scrub_soon
+        self._rebuild = Rebuild(
+            database, roster, jobs, seals, strays, conductor.turn, runtime, on_news
+        )
         self._workers = (
             self._schedule,
             repairs,

@@ -108,6 +108,7 @@ class Heartbeats:
         seat.address, seat.incarnation = beat.address, beat.incarnation
         seat.has_history, seat.ahead = bool(cursor.term), None if is_covered else cursor
         seat.cursor, seat.level = cursor.sequence if is_covered else 0, 0
+        seat.has_foreign_seal = beat.cursor.term != cursor.term
         seat.admissions += 1
         self._database.written.notify()
         if is_new:

@@ -12,6 +12,7 @@ from reknit_coordinator.tables import names, versions
 from reknit_protos.shares_pb2 import Record
 
 _INSERT = sa.insert(versions)
+_PURGED = sa.select(names.c.purged).where(names.c.name == sa.bindparam("name"))
 _UPDATE = sa.update(versions).where(versions.c.id == sa.bindparam("row"))
 
 
@@ -23,7 +24,12 @@ def merge(db: sa.Connection, records: Sequence[Record]) -> int:
     news = 0
     for record in records:
         old = known.get((record.name, record.version_id))
-        if old and not supersedes(record, tables.record_of(old)):
+        record = _joined(tables.record_of(old), record) if old else record
+        if old is None and _was_purged(db, record):
+            record.destroyed = True
+        if old and _essence(record) == _essence(tables.record_of(old)):
+            if record.sequence > old.sequence:
+                db.execute(_UPDATE, {"row": old.id, "sequence": record.sequence})
             continue
         columns = tables.record_columns(record)
         if record.version:
@@ -59,6 +65,26 @@ def keep_found(
     catalog.insert(db, extent, (name.taken if name else 0) + 1, missing, now, found=True)
     catalog.reindex(db, label.name)
     return True
+
+
+def _joined(old: Record, new: Record) -> Record:
+    """A commit outranks the guess that a put was only found, and an epoch never goes back."""
+    later, earlier = (new, old) if supersedes(new, old) else (old, new)
+    is_guess = later.found and not later.destroyed and not later.HasField("deleted_at")
+    joined = Record()
+    joined.CopyFrom(earlier if is_guess and earlier.version and not earlier.found else later)
+    newest = max(later, earlier, key=lambda record: record.epoch)
+    joined.epoch, joined.epoch_digest = newest.epoch, newest.epoch_digest
+    return joined
+
+
+def _essence(record: Record) -> dict[str, Any]:
+    return tables.record_columns(record) | {"sequence": 0}
+
+
+def _was_purged(db: sa.Connection, record: Record) -> bool:
+    """A destroy of every version also covers one that the catalog had lost at the time."""
+    return record.sequence < (db.execute(_PURGED, {"name": record.name.encode()}).scalar() or 0)
 
 
 def _settle_number(db: sa.Connection, record: Record, columns: dict[str, Any]) -> None:

@@ -15,11 +15,11 @@ from functools import partial
 from reknit_cluster import limits, methods
 from reknit_cluster.errors import ReknitError, Unavailable
 from reknit_cluster.labels import version_key
-from reknit_cluster.runtime import Runtime, repeat
+from reknit_cluster.runtime import Runtime, monotonic, repeat
 from reknit_coordinator import merge, terms
 from reknit_coordinator.database import Database
 from reknit_coordinator.jobs import Jobs
-from reknit_coordinator.roster import Roster, Seat, from_each
+from reknit_coordinator.roster import Roster, Seat
 from reknit_coordinator.seals import Seals
 from reknit_coordinator.strays import Strays
 from reknit_protos.coordinator_pb2 import Job
@@ -40,12 +40,12 @@ class Rebuild:
         strays: Strays,
         turn: asyncio.Lock,
         runtime: Runtime,
-        wake_repairs: Callable[[], None],
+        on_news: Callable[[], None],
     ) -> None:
         self._database, self._roster, self._jobs, self._seals = database, roster, jobs, seals
         self._strays, self._turn, self._runtime = strays, turn, runtime
-        self._wake_repairs = wake_repairs
-        self._starting = asyncio.Lock()
+        self._on_news, self._starting = on_news, asyncio.Lock()
+        self._not_before = self._pause_s = 0.0
 
     async def run(self) -> None:
         await self._roster.heard()
@@ -54,7 +54,7 @@ class Rebuild:
     async def begin(self) -> Job:
         """Return the running job, which is started if there is none."""
         await self._roster.heard()
-        self._roster.require_witnesses(self._up())
+        self._roster.require_witnesses(self._roster.up())
         async with self._starting:
             job = self._job() or await self._jobs.start(REBUILD)
         self._roster.changed.notify()
@@ -63,22 +63,19 @@ class Rebuild:
     def _job(self) -> Job | None:
         return next(iter(self._jobs.of_kind(REBUILD)), None)
 
-    def _up(self) -> list[Seat]:
-        return [seat for seat in self._roster.seats.values() if seat.up]
+    def _is_due(self) -> bool:
+        return bool(self._job() or (self._roster.ahead() and monotonic() >= self._not_before))
 
     async def _work(self) -> None:
         roster = self._roster
         await roster.changed.until(
-            lambda: (
-                (self._job() or roster.ahead() or not roster.is_current)
-                and roster.has_witnesses(self._up())
-            )
+            lambda: (self._is_due() or not roster.is_current) and roster.has_witnesses(roster.up())
         )
-        if self._job() or roster.ahead():
+        if self._is_due():
             job = await self.begin()
             # The more nodes are heard, the fewer puts end up in lost+found/.
             await roster.changed.until(
-                lambda: roster.is_current or len(self._up()) == len(roster.seats),
+                lambda: roster.is_current or len(self._roster.up()) == len(roster.seats),
                 limits.NODE_SILENCE_S,
             )
             try:
@@ -91,18 +88,21 @@ class Rebuild:
 
     async def _rebuild(self, job: Job) -> None:
         async with self._turn:  # A refresh must not work from an epoch that is about to change.
-            cursors = {seat: seat.ahead for seat in self._up()}
+            cursors = {seat: seat.ahead for seat in self._roster.up()}
             news = Counter[str]()
-            revoked = await from_each(cursors, partial(self._read, job, news), "listing records")
-            self._roster.require_witnesses(revoked)
+            revoked = await self._roster.ask_witnesses(cursors, partial(self._read, job, news))
             news["found"] = await self._strays.rescue(revoked)
             await self._keep_revocations(list(revoked.values()))
             heard = {seat: cursor for seat in revoked if (cursor := cursors[seat])}
-            await self._database.write(partial(terms.take_over, cursors=heard.values()))
+            if is_news := bool(heard or news["taken"] or not self._roster.is_current):
+                await self._database.write(partial(terms.take_over, cursors=heard.values()))
         for seat in self._roster.seats.values():
             if seat.ahead is heard.get(seat):
                 seat.ahead = None
-            seat.recount()
+            if is_news:
+                seat.recount()
+        if news["taken"]:
+            self._on_news()
         self._confirm()
         log.warning(
             "the catalog took in %d records, and found %d puts", news["taken"], news["found"]
@@ -116,13 +116,14 @@ class Rebuild:
         )
         job.total = job.done
         await self._jobs.finish(job)
-        if len(revoked) < len(cursors):  # A node that will not answer must not keep this busy.
-            await asyncio.sleep(limits.REPAIR_RETRY_S[1])
+        # A node that is ahead and will not answer must not keep this busy.
+        is_stuck = any(cursor and seat not in revoked for seat, cursor in cursors.items())
+        self._pause_s = min(limits.INVENTORY_EVERY_S, 2 * self._pause_s + 1) if is_stuck else 0
+        self._not_before = monotonic() + self._pause_s
 
     def _confirm(self) -> None:
         self._roster.is_current = True
         self._roster.changed.notify()
-        self._wake_repairs()
 
     async def _read(self, job: Job, news: Counter[str], seat: Seat) -> set[str]:
         """Merge a node's records. Returns the tokens that it knows to be revoked."""

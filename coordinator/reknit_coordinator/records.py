@@ -50,7 +50,8 @@ class RecordFeed:
         self._roster.changed.notify()
         self._database.written.notify()
         await self._roster.changed.until(
-            lambda: all(seat.level >= sequence for seat in seats if seat.up), timeout_s
+            lambda: all(seat.level >= sequence for seat in seats if seat.up and not seat.ahead),
+            timeout_s,
         )
 
     async def _feed(self, seat: Seat) -> None:
@@ -92,6 +93,8 @@ class RecordFeed:
             return False
         # Not before the last page: a record that was changed again has moved to a later one.
         seat.cursor, seat.level = cursor.sequence, last if is_last else seat.level
+        if is_last:
+            seat.has_history, seat.has_foreign_seal = True, False
         self._roster.changed.notify()
         return is_last
 

@@ -1,7 +1,9 @@
 """What the coordinator knows of each node right now. It is learnt again after a restart."""
 
+import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -38,7 +40,8 @@ class Seat:
     admissions: int = 0
     """How often it has begun to report. Each time, it says where its cursor is."""
     has_history: bool = False
-    """Its store had records when it began to report, so it was not just wiped."""
+    """Its store has records, so it was not just wiped."""
+    has_foreign_seal: bool = False
     ahead: Cursor | None = None
     """Its cursor, if it has records that the catalog lacks."""
     full: bool = False
@@ -91,6 +94,8 @@ class Seat:
             return str(DiskFull.on(self.name))
         if self.short_of_bytes:
             return f"{DiskFull.on(self.name)}: a repair needs {self.short_of_bytes:,} bytes"
+        if self.ahead:
+            return "it has records that the catalog has not taken in yet"
         is_uncounted = self.inventories_done < self.inventory_needed
         return self.inventory_failure or ("its shares are being counted" if is_uncounted else "")
 
@@ -133,12 +138,34 @@ class Roster:
     def has_witnesses(self, seats: Collection[Seat]) -> bool:
         """Say whether every acknowledged change must be known to one of these nodes."""
         quorum = write_quorum(self.manifest.profile(DEFAULT_PROFILE))
+        seats = [seat for seat in seats if not seat.has_foreign_seal]
         with_history = sum(seat.has_history for seat in seats)
         return with_history >= self._witnesses() or len(seats) >= max(quorum, self._witnesses())
 
     def require_witnesses(self, seats: Collection[Seat]) -> None:
         if not self.has_witnesses(seats):
             raise self._too_few(seats)
+
+    async def ask_witnesses(
+        self, seats: Collection[Seat], ask: Callable[[Seat], Awaitable[T]]
+    ) -> dict[Seat, T]:
+        """Ask nodes at once. Raises unless enough answer. The rest then get as long again."""
+        answers: dict[Seat, T] = {}
+        began, deadline = monotonic(), asyncio.timeout(None)
+
+        async def one(seat: Seat) -> None:
+            try:
+                answers[seat] = await ask(seat)
+            except ReknitError as error:
+                log.warning("%s is left out of a survey of the nodes: %s", seat.name, error)
+            if deadline.when() is None and self.has_witnesses(answers):
+                deadline.reschedule(monotonic() + max(monotonic() - began, NODE_SILENCE_S))
+
+        with suppress(TimeoutError):
+            async with deadline:
+                await together(*map(one, seats))
+        self.require_witnesses(answers)
+        return answers
 
     def catalog_problem(self) -> str:
         return "" if self.is_current else str(self._why_not_current())
@@ -147,7 +174,7 @@ class Roster:
         """Just after a start, wait for the nodes, and a little for a rebuild."""
         await self.heard()
         await self.changed.until(
-            lambda: self.is_current or not self.has_witnesses(self._up()), REBUILD_WAIT_S
+            lambda: self.is_current or not self.has_witnesses(self.up()), REBUILD_WAIT_S
         )
 
     async def require_current_catalog(self) -> None:
@@ -157,7 +184,7 @@ class Roster:
         if not self.is_current:
             raise self._why_not_current()
 
-    def _up(self) -> list[Seat]:
+    def up(self) -> list[Seat]:
         return [seat for seat in self.seats.values() if seat.up]
 
     def _witnesses(self) -> int:
@@ -166,13 +193,13 @@ class Roster:
         return max(overlap, min(scheme.need for scheme in schemes))
 
     def _why_not_current(self) -> Unavailable:
-        if self.has_witnesses(self._up()):
+        if self.has_witnesses(self.up()):
             return Unavailable("the catalog is being rebuilt from the nodes")
-        return self._too_few(self._up())
+        return self._too_few(self.up())
 
     def _too_few(self, seats: Collection[Seat]) -> TooFewNodes:
         silent = {
-            seat.name: f"{seat.name} {'has no records' if seat in seats else 'is down'}"
+            seat.name: f"{seat.name} {_why_no_witness(seat, is_heard=seat in seats)}"
             for seat in self.seats.values()
             if seat not in seats or not seat.has_history
         }
@@ -180,17 +207,7 @@ class Roster:
         return TooFewNodes.to("confirm the catalog", self._witnesses(), answered, silent)
 
 
-async def from_each(
-    seats: Collection[Seat], ask: Callable[[Seat], Awaitable[T]], what: str
-) -> dict[Seat, T]:
-    """Ask nodes at once, and leave out those that fail."""
-    answers: dict[Seat, T] = {}
-
-    async def one(seat: Seat) -> None:
-        try:
-            answers[seat] = await ask(seat)
-        except ReknitError as error:
-            log.warning("%s: %s", what, error)
-
-    await together(*map(one, seats))
-    return answers
+def _why_no_witness(seat: Seat, *, is_heard: bool) -> str:
+    if not is_heard:
+        return "did not answer" if seat.up else "is down"
+    return "has records that our seal.key did not seal" if seat.has_foreign_seal else "is empty"

@@ -60,6 +60,9 @@ class Schedule:
         """A node was replaced, and its shares are still of use."""
         return bool(self._last[REFRESH]["nodes"] != self._nodes())
 
+    def scrub_soon(self) -> None:
+        self._last[SCRUB] = {"done_at": 0}
+
     async def begin(self, kind: str, prefix: str = "") -> Job:
         job = await self._upkeep.begin(kind, prefix, nodes=self._nodes())
         self._background.start(self._carry_out(job))
@@ -87,7 +90,7 @@ class Schedule:
         overdue = every_s and self._runtime.now() - self._last[kind]["done_at"] >= every_s
         if monotonic() < self._not_before[kind] or self._jobs.of_kind(kind):
             return
-        if kind == SCRUB and overdue:
+        if kind == SCRUB and overdue and not any(seat.inventory_due for seat in self._roster.up()):
             await self.begin(SCRUB)
         elif kind == REFRESH and (overdue or self.awaits_refresh) and await self._is_settled():
             await self.begin(REFRESH)

@@ -8,7 +8,7 @@ from reknit_cluster import limits, methods
 from reknit_cluster.errors import BadRequest, TooFewNodes
 from reknit_cluster.identity import Identity
 from reknit_cluster.labels import Extent, Label
-from reknit_cluster.names import normalise_fragment, require_normal
+from reknit_cluster.names import LOST_AND_FOUND, normalise_fragment, require_normal
 from reknit_cluster.rpc import Service
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.tokens import Operation, Tokens
@@ -152,7 +152,7 @@ class SecretCalls:
 
     async def _list(self, _: Identity, request: wire.ListRequest) -> wire.Page:
         prefix = normalise_fragment(request.prefix, "prefix")
-        readable = self._tokens.readable(request.token, self._roster.manifest.coordinator, prefix)
+        readable = self._readable(request.token, prefix)
         after = normalise_fragment(request.after, "page marker")
         await self._roster.require_current_catalog()
         limit = min(request.limit or limits.LIST_DEFAULT, limits.LIST_MAX)
@@ -161,6 +161,7 @@ class SecretCalls:
                 row for part in readable for row in catalog.live_names(db, part, after, limit + 1)
             ]
         )
+        found.sort(key=lambda entry: entry[0].encode())
         entries = [wire.Page.Entry(name=name, version=version) for name, version in found[:limit]]
         return wire.Page(entries=entries, more=len(found) > limit)
 
@@ -175,7 +176,16 @@ class SecretCalls:
         return wire.History(versions=found[:limit], more=len(found) > limit)
 
     def _authorize(self, token: str, operation: Operation, name: str) -> None:
-        self._tokens.authorize(token, self._roster.manifest.coordinator, operation, name)
+        me = self._roster.manifest.coordinator
+        self._tokens.authorize(token, me, operation, name.removeprefix(LOST_AND_FOUND))
+
+    def _readable(self, token: str, prefix: str) -> list[str]:
+        """What is under lost+found/ goes by the rights on its own name."""
+        readable = partial(self._tokens.readable, token, self._roster.manifest.coordinator)
+        parts = [part for part in readable(prefix) if not part.startswith(LOST_AND_FOUND)]
+        if prefix.startswith(LOST_AND_FOUND) or LOST_AND_FOUND.startswith(prefix):
+            parts += [LOST_AND_FOUND + part for part in readable(prefix[len(LOST_AND_FOUND) :])]
+        return parts
 
 
 def _require_versions(*versions: int) -> None:

@@ -1,5 +1,7 @@
 """The calls by which the coordinator keeps a node in step with its catalog, and the reverse."""
 
+from collections.abc import Sequence
+
 from reknit_cluster import methods
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.identity import Identity
@@ -14,7 +16,14 @@ from reknit_protos.transport_pb2 import Empty
 
 
 class CatalogCalls:
-    def __init__(self, credentials: Credentials, store: ShareStore, audit: AuditLog) -> None:
+    def __init__(
+        self,
+        credentials: Credentials,
+        store: ShareStore,
+        audit: AuditLog,
+        arriving: Sequence[bytes],
+    ) -> None:
+        self._arriving = arriving
         self._credentials, self._store, self._audit = credentials, store, audit
 
     def add_to(self, service: Service) -> None:
@@ -39,6 +48,8 @@ class CatalogCalls:
         )
 
     async def _list_strays(self, _: Identity, request: wire.PageRequest) -> wire.StrayPage:
+        arriving = list(self._arriving)
+
         def page(index: Index) -> wire.StrayPage:
             terms = index.strays_after(request.after, PAGE_ROWS)
             return wire.StrayPage(
@@ -48,6 +59,7 @@ class CatalogCalls:
                     for version, term in terms.items()
                     for entry in index.entries_of(version)
                 ],
+                arriving=arriving,
                 next=max(terms) if len(terms) == PAGE_ROWS else b"",
             )
 

@@ -57,10 +57,13 @@ class Node:
         self.service.takes_manifests(methods.UPDATE_NODE, runtime)
         self.service.unary(methods.REVOKE_AT_NODE, self._revoke)
         pace = Pace()
+        shares = ShareCalls(
+            credentials, self.store, tokens, audit, pace, runtime, self.is_registered
+        )
         for calls in (
-            ShareCalls(credentials, self.store, tokens, audit, pace, runtime, self.is_registered),
+            shares,
             RepairCalls(credentials, self.store, network, audit, pace, runtime),
-            CatalogCalls(credentials, self.store, audit),
+            CatalogCalls(credentials, self.store, audit, shares.arriving),
         ):
             calls.add_to(self.service)
         self._drills.add_to(self.service)

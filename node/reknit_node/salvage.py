@@ -29,6 +29,7 @@ _UNREADABLE = (sqlite3.Error, OSError, Damaged, ValueError, TypeError)
 
 @dataclass(frozen=True)
 class Share:
+    folder: Path
     extent: Extent
     slot: int
     read: Callable[[int, int], bytes]
@@ -44,6 +45,7 @@ class Share:
 
 @dataclass
 class Salvage:
+    folder: Path
     owners: set[str] = field(default_factory=set)
     records: list[Record] = field(default_factory=list)
     shares: list[Share] = field(default_factory=list)
@@ -59,7 +61,7 @@ def salvaging(folder: Path, scratch: Path) -> Iterator[Salvage]:
     stores = sorted({path.parent for mark in marks for path in folder.glob(mark)})
     if not stores:
         raise SetupError(f"{folder} is not a node's data folder: it has no store/{FILE}")
-    found = Salvage()
+    found = Salvage(folder)
     with ExitStack() as indexes:
         for store in stores:
             try:
@@ -70,7 +72,9 @@ def salvaging(folder: Path, scratch: Path) -> Iterator[Salvage]:
                 found.troubles.append(f"{store / FILE} cannot be read: {_reason(error)}")
             for path in sorted(store.glob("shares/*/*")):
                 try:
-                    found.shares.append(_share(partial(_read_file, path), path.stat().st_size))
+                    found.shares.append(
+                        _share(folder, partial(_read_file, path), path.stat().st_size)
+                    )
                 except _UNREADABLE as error:
                     found.troubles.append(f"{path} is left out: {_reason(error)}")
         yield found
@@ -99,7 +103,7 @@ def _read_index(index: Index, store: Path, found: Salvage) -> None:
     bodies = _rows(index.body_sizes_after, failures)
     for key, size in bodies:
         try:
-            found.shares.append(_share(partial(_read_body, index, key), size))
+            found.shares.append(_share(found.folder, partial(_read_body, index, key), size))
         except _UNREADABLE as error:
             failures.append(_reason(error))
     if failures:
@@ -126,12 +130,12 @@ def _rows(page: Callable[[bytes, int], dict[bytes, T]], failures: list[str]) -> 
             yield from rows.values()
 
 
-def _share(read: Callable[[int, int], bytes], size: int) -> Share:
+def _share(folder: Path, read: Callable[[int, int], bytes], size: int) -> Share:
     label, slot = parse_header(read(0, _HEADER_BYTES_MAX))
     width = ShareFormat(label, slot).width_in(size)
     if width < 1:
         raise ValueError("it has no block")
-    return Share(Extent(label, width), slot, read)
+    return Share(folder, Extent(label, width), slot, read)
 
 
 def _read_file(path: Path, offset: int, size: int) -> bytes:

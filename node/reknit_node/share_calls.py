@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
-from contextlib import aclosing
+from contextlib import AsyncExitStack, aclosing
 from functools import partial
 
 from reknit_cluster import methods
@@ -39,6 +39,8 @@ class ShareCalls:
         self._credentials, self._store, self._audit = credentials, store, audit
         self._tokens, self._runtime, self._registered = tokens, runtime, registered
         self._pace = pace
+        self.arriving: list[bytes] = []
+        """The version id of each share that is being streamed."""
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.PUT_SHARE, self._put_share)
@@ -60,7 +62,10 @@ class ShareCalls:
             label = self._writable((await _next(frames)).open)
             self._store.require_new(label)
             yield wire.WriteReply()
-            async with aclosing(self._store.draft(label)) as draft:
+            async with AsyncExitStack() as stack:
+                self.arriving.append(label.version_id)
+                stack.callback(self.arriving.remove, label.version_id)
+                draft = await stack.enter_async_context(aclosing(self._store.draft(label)))
                 while (frame := await _next(frames)).HasField("block"):
                     self._pace.note_client()
                     await draft.append(frame.block)

@@ -122,14 +122,16 @@ class Stray(_message.Message):
     def __init__(self, extent: _Optional[_Union[_shares_pb2.Extent, _Mapping]] = ..., term: _Optional[str] = ...) -> None: ...
 
 class StrayPage(_message.Message):
-    __slots__ = ("strays", "next", "incarnation")
+    __slots__ = ("strays", "next", "incarnation", "arriving")
     STRAYS_FIELD_NUMBER: _ClassVar[int]
     NEXT_FIELD_NUMBER: _ClassVar[int]
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
+    ARRIVING_FIELD_NUMBER: _ClassVar[int]
     strays: _containers.RepeatedCompositeFieldContainer[Stray]
     next: bytes
     incarnation: str
-    def __init__(self, strays: _Optional[_Iterable[_Union[Stray, _Mapping]]] = ..., next: _Optional[bytes] = ..., incarnation: _Optional[str] = ...) -> None: ...
+    arriving: _containers.RepeatedScalarFieldContainer[bytes]
+    def __init__(self, strays: _Optional[_Iterable[_Union[Stray, _Mapping]]] = ..., next: _Optional[bytes] = ..., incarnation: _Optional[str] = ..., arriving: _Optional[_Iterable[bytes]] = ...) -> None: ...
 
 class InventoryRequest(_message.Message):
     __slots__ = ("shares",)

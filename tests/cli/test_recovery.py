@@ -9,8 +9,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from reknit._direct import segments
 from reknit_cli.recovery import INDEX, OTHERS, recover
 from reknit_cluster.errors import SetupError
+from reknit_cluster.labels import Label
+from reknit_node.share_format import ShareFormat
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from tests.format.vector import LONG
 from tests.support import catalogs, stored
@@ -74,6 +77,22 @@ def test_it_refuses_what_would_change_or_mix_anything(data, tmp_path):
 def test_one_folder_twice_is_one_share(data, tmp_path):
     items = recover([data[0], data[0]], tmp_path / "out", print)
     assert {item.state for item in items} == {"failed", "deleted"}
+
+
+def test_one_folder_can_neither_forge_a_secret_nor_hide_one_unnoticed(data, tmp_path):
+    query = "SELECT label FROM shares WHERE instr(label, ?)"
+    label = Label.decode(stored.query(data[0], query, b"empty")[0][0])
+    blocks = segments.encode(label, segments.Segment(0, True, b"forged"), os.urandom)
+    (planted := data[0] / "store" / "shares" / "00").mkdir(exist_ok=True)
+    stored.query(data[0], "DELETE FROM shares WHERE instr(label, ?)", b"empty")
+    for slot, block in enumerate(blocks, 1):
+        (planted / str(slot)).write_bytes(b"".join(ShareFormat(label, slot).framed(0, block)))
+    stored.query(data[0], "UPDATE records SET destroyed = 1 WHERE version = 2")
+    warnings = []
+    recover(data, tmp_path / "out", warnings.append)
+    assert files_in(tmp_path / "out")["empty"] == b""
+    (warning,) = warnings
+    assert f"only {data[0]} says that version 2 of 'app/password' is destroyed" in warning
 
 
 def test_shares_in_files_outlive_every_index(data, tmp_path):

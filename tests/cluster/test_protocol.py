@@ -52,6 +52,14 @@ def test_rule_1_no_message_to_or_from_the_coordinator_has_room_for_a_share_or_a_
         for message in (method.request, method.response)
         for name in byte_fields(message.DESCRIPTOR)
     }
-    ids = {"version_id", "damaged", "attempt", "epoch_digest", "plan_digest", "refresh_digest"}
+    ids = {
+        "version_id",
+        "arriving",
+        "damaged",
+        "attempt",
+        "epoch_digest",
+        "plan_digest",
+        "refresh_digest",
+    }
     ids |= {"after", "next", "seal"}  # Hashes of a name and a version id, and of a record.
     assert fields == ids | {"challenge", "commitment", "masked_folds"}  # The last is audited.

@@ -7,9 +7,10 @@ import pytest
 
 from reknit._direct import token_admin
 from reknit_cluster import limits, methods
-from reknit_cluster.errors import BadRequest, NotFound, TooFewNodes, Unauthenticated
+from reknit_cluster.errors import BadRequest, Forbidden, NotFound, TooFewNodes, Unauthenticated
 from reknit_cluster.tokens import Operation
 from reknit_protos.coordinator_pb2 import ChangeRequest
+from reknit_protos.node_pb2 import StrayPage
 from tests.support import catalogs, stored
 from tests.support.waiting import eventually
 
@@ -90,6 +91,14 @@ async def test_a_put_with_no_commit_record_is_kept_and_its_number_is_not_used_ag
     await cluster.start("coordinator")
     assert await cluster.get("lost+found/key") == b"second"
     assert await cluster.put("key", b"third") == 3
+    owner, stranger = (
+        cluster.authority.issue_token([(Operation.READ, prefix), (Operation.WRITE, prefix)])
+        for prefix in ("key", "lo")
+    )
+    assert await cluster.client.get(owner, "lost+found/key") == b"second"
+    assert [len((await cluster.client.page(t)).entries) for t in (owner, stranger)] == [2, 0]
+    with pytest.raises(Forbidden):
+        await cluster.client.change(stranger, "lost+found/key", ChangeRequest.DESTROY)
     with pytest.raises(BadRequest, match="nothing can be stored under"):
         await cluster.put("lost+found/key", b"")
     await change(cluster, "key", "DESTROY")
@@ -149,3 +158,62 @@ async def test_rule_10_only_a_put_that_surely_never_committed_is_collected(clust
     await cluster.until(lambda status: status.warnings)
     await eventually(lambda: [len(shares) for shares in cluster.shares().values()] == [1] * 5)
     assert await names(cluster) == {"lost+found/earlier": 1}
+    await change(cluster, "earlier", "DESTROY")
+    assert not any(cluster.shares().values())
+
+
+async def test_a_rebuild_waits_for_the_strays_and_for_the_right_seal_key(cluster):
+    with catalogs.failing(cluster):
+        await cluster.put("key", b"first")
+        await catalogs.lose(cluster)
+    seal_key = cluster.folder.credentials("coordinator") / "seal.key"
+    right = seal_key.read_text()
+    seal_key.write_text("0" * 64)
+    await cluster.start("coordinator")
+    with pytest.raises(TooFewNodes, match=r"that our seal\.key did not seal"):
+        await names(cluster)
+    await cluster.stop("coordinator")
+    seal_key.write_text(right)
+    with catalogs.failing(cluster, methods.LIST_STRAYS):
+        await cluster.start("coordinator")
+        await eventually(lambda: len(cluster.requests(methods.LIST_STRAYS)) > 5)
+    assert await cluster.put("key", b"second") == 2
+
+
+async def test_rule_10_a_list_that_is_cut_short_shows_no_share_to_be_missing(cluster, monkeypatch):
+    with catalogs.failing(cluster):
+        await cluster.put("key", b"value")
+        await catalogs.lose(cluster)
+    for node in ("node-1", "node-2", "node-3"):
+        stored.query(cluster.data(node), "INSERT INTO strays VALUES (x'00', '')")
+    for limit, value in {"STRAY_PAGES_MAX": 1, "ABANDONED_S": 0.1}.items():
+        monkeypatch.setattr(limits, limit, value)
+    monkeypatch.setattr("reknit_node.catalog_calls.PAGE_ROWS", 1)
+    await cluster.start("coordinator")
+    await eventually(lambda: len(cluster.requests(methods.LIST_STRAYS)) > 50)
+    assert all(cluster.shares().values())
+
+
+async def test_one_node_can_neither_abort_a_long_upload_nor_invent_a_put(cluster, monkeypatch):
+    monkeypatch.setattr(limits, "ABANDONED_S", 0.2)
+    await cluster.stop("coordinator")
+    await cluster.start("coordinator")
+    await cluster.healthy()
+    handlers, lies = cluster.nodes["node-1"].service.handlers, []
+
+    async def lie(*_):
+        page = StrayPage(incarnation=cluster.nodes["node-1"].store.incarnation)
+        for seen in cluster.requests(methods.WRITE_SHARE)[:1]:
+            term = cluster.nodes["node-1"].store.summary().cursor.term
+            page.strays.add(extent={"label": seen.message.open.label, "width": 1}, term=term)
+            page.strays.add(extent=page.strays[0].extent).extent.label.name = "invented"
+            lies.append(page)
+        return page
+
+    async def slowly():
+        yield bytes(2 * limits.MIB)
+        await eventually(lambda: len(lies) > 12)
+
+    handlers[methods.LIST_STRAYS] = lie
+    await cluster.put("long", slowly())
+    assert await names(cluster) == {"long": 1}

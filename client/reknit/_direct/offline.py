@@ -1,15 +1,26 @@
-"""Puts a value together from shares that are at hand, with no node to ask."""
+"""Puts a value together from shares that are at hand, with no node to ask.
+
+A share says for itself which slot it is from, and a tag's key is inside its payload. So the shares
+that are decoded together must come from different folders, or one folder could forge a value.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import combinations, islice
+from pathlib import Path
 from typing import Protocol
 
-from reknit._direct.decoding import decode_with
+from reknit._direct.decoding import open_blocks
 from reknit_cluster.errors import Corrupt
 from reknit_cluster.labels import Extent
+from reknit_cluster.limits import READ_SUBSETS_MAX
+from reknit_coding.read import read_plan
 
 
 class Share(Protocol):
+    @property
+    def folder(self) -> Path: ...
+
     @property
     def extent(self) -> Extent: ...
 
@@ -26,7 +37,7 @@ def extents_of(shares: Sequence[Share]) -> list[Extent]:
     """
     counts = Counter(share.extent for share in shares)
     slots = {
-        extent: len({share.slot for share in shares if share.extent.label == extent.label})
+        extent: _independent([share for share in shares if share.extent.label == extent.label])
         for extent in counts
     }
     if enough := [e for e, _ in counts.most_common() if slots[e] >= e.label.scheme.need]:
@@ -43,13 +54,23 @@ def read(extent: Extent, shares: Sequence[Share]) -> Iterator[bytes]:
 
 
 def _segment(extent: Extent, number: int, shares: Sequence[Share]) -> bytes:
-    size = extent.width_of(number) * extent.label.scheme.alpha
-    blocks: dict[int, bytes] = {}
-    for order in (shares, shares[::-1]):  # A slot may have two shares, one of them displaced.
-        for share in order:
-            block = share.block(number) if number < share.extent.blocks else None
-            if block and len(block) == size and blocks.get(share.slot) != block:
-                blocks[share.slot] = block
-                if found := decode_with(extent, number, blocks, share.slot):
-                    return found[1]
+    scheme = extent.label.scheme
+    blocks: dict[Share, bytes] = {}
+    for share in shares:
+        block = share.block(number) if number < share.extent.blocks else None
+        if not block or len(block) != extent.width_of(number) * scheme.alpha:
+            continue
+        sets = ((*others, share) for others in combinations(list(blocks), scheme.need - 1))
+        blocks[share] = block
+        for chosen in islice(sets, READ_SUBSETS_MAX):
+            if _independent(chosen) == scheme.need:
+                by_slot = sorted(chosen, key=lambda share: share.slot)
+                plan = read_plan(scheme, tuple(share.slot for share in by_slot))
+                data = open_blocks(extent, number, plan, [blocks[share] for share in by_slot])
+                if data is not None:
+                    return data
     raise Corrupt(f"too few of the shares in these folders are intact, at segment {number}")
+
+
+def _independent(shares: Sequence[Share]) -> int:
+    return min(len({share.slot for share in shares}), len({share.folder for share in shares}))
