@@ -52,11 +52,11 @@ def recover(
     if as_json:
         typer.echo(json.dumps({"secrets": [asdict(item) for item in items]}))
     else:
-        typer.echo(f"Wrote {len(written):,} secrets to {out}. {recovery.INDEX} there lists them.")
+        typer.echo(f"Secrets written to {out}: {len(written):,}. {recovery.INDEX} lists them.")
         if count := sum(str(item.file).startswith(recovery.OTHERS) for item in written):
-            typer.echo(f"{count:,} have names that cannot be paths, and are in {recovery.OTHERS}.")
+            typer.echo(f"In {recovery.OTHERS}, as their names cannot be paths: {count:,}.")
         if states[recovery.DELETED]:
-            typer.echo(f"{states[recovery.DELETED]:,} more were deleted, and are left out.")
+            typer.echo(f"Left out, as they were deleted: {states[recovery.DELETED]:,}.")
     for item in [item for item in items if item.state == recovery.UNCONFIRMED][:NAMED_MAX]:
         where = f"it is in {item.file}" if item.file else item.error
         warn(f"a put of {item.name!r} has no commit record, and may be its latest: {where}")
@@ -64,7 +64,7 @@ def recover(
         warn(f"{item.name!r} version {item.version} is not recovered: {item.error}")
     if states[recovery.FAILED] or (states[recovery.UNCONFIRMED] and not written):
         count = states[recovery.FAILED] or states[recovery.UNCONFIRMED]
-        raise _Incomplete(f"{count:,} secrets could not be recovered")
+        raise _Incomplete(f"{count:,} of the secrets could not be recovered")
 
 
 class _Incomplete(ReknitError):

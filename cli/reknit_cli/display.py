@@ -26,7 +26,7 @@ def show_status(status: Document) -> None:
     if not status["writable"] and not status["problem"]:
         notes.append("too few nodes can take a write")
     if status["versions_unreadable"]:
-        notes.append(f"{status['versions_unreadable']:,} versions cannot be read")
+        notes.append(f"{status['versions_unreadable']:,} of the versions cannot be read")
     console.print(_state(status["health"]), f"({', '.join(notes)})")
     show_table(
         ("NODE", "STATE", "SHARES", "MISSING", "ADDRESS"),

@@ -1,6 +1,7 @@
 """A whole cluster on this machine, as separate processes."""
 
 import secrets
+import shutil
 import socket
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -13,9 +14,11 @@ import httpx
 from reknit._settings import read_client_env
 from reknit_cli.cluster_folder import COORDINATOR, GATEWAY, ClusterFolder, services
 from reknit_cli.supervisor import Supervisor
+from reknit_cluster import reserve
 from reknit_cluster.errors import SetupError
 from reknit_cluster.files import owning, write_file
 from reknit_cluster.identity import Role
+from reknit_cluster.limits import NEARLY_FULL_BYTES
 from reknit_cluster.manifest import Manifest
 
 HOST = "127.0.0.1"
@@ -53,6 +56,9 @@ def local_cluster(
     with owning(folder.root):
         if port and (reason := _why_unusable(port)):
             raise SetupError(f"cannot use port {port} ({reason}): choose another with --port")
+        if shutil.disk_usage(folder.root).free < NEARLY_FULL_BYTES:  # Or not even a pid file fits.
+            for spare in folder.root.glob(f"*/data/{reserve.FILE}"):
+                spare.unlink()
         is_empty = not any(folder.root.iterdir())
         manifest = folder.prepare(nodes, profiles, None)
         if is_empty:

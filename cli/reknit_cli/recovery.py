@@ -40,6 +40,15 @@ def recover(folders: Sequence[Path], out: Path, warn: Callable[[str], object]) -
     folders = list({folder.resolve(): folder for folder in folders}.values())
     _require_usable(out, folders)
     files.make_folder(out)
+    try:
+        return _recover(folders, out, warn)
+    except OSError as error:
+        raise SetupError(
+            f"cannot write to {out}: {error.strerror}. What it has is in the clear, and incomplete"
+        ) from None
+
+
+def _recover(folders: Sequence[Path], out: Path, warn: Callable[[str], object]) -> list[Item]:
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".reknit-", dir=out)))
         found = [stack.enter_context(salvaging(folder, scratch)) for folder in folders]
@@ -58,6 +67,10 @@ def recover(folders: Sequence[Path], out: Path, warn: Callable[[str], object]) -
     index = {"format": FORMAT, "secrets": [asdict(item) for item in items]}
     files.write_file(out / INDEX, json.dumps(index, indent=1, ensure_ascii=False).encode())
     os.sync()  # Once, since a sync for each of many small files would take hours.
+    if all(salvage.troubles and not salvage.records for salvage in found):
+        raise SetupError(
+            f"no index can be read, so {out} lacks the small secrets, and may have old ones"
+        )
     return items
 
 
@@ -123,7 +136,14 @@ def _wanted(
     unconfirmed: dict[str, list[str]] = defaultdict(list)
     for name, version_id in shares:
         known = records.get((name, version_id))
-        if known is None or (known.found and not known.destroyed):
+        # Two catalogs can have given one number to two puts.
+        is_rival = (
+            known
+            and name in latest
+            and known.version == latest[name].version
+            and known is not latest[name]
+        )
+        if known is None or (not known.destroyed and (known.found or is_rival)):
             unconfirmed[name].append(version_id)
     for name, ids in unconfirmed.items():
         is_alone = name not in latest and len(ids) == 1

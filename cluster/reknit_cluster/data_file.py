@@ -4,15 +4,17 @@ import logging
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from itertools import count
 
 from reknit_cluster.disk import Disk
-from reknit_cluster.errors import Damaged, DiskFull, SetupError
+from reknit_cluster.errors import Damaged, DiskFull, SetupError, Unreachable
 from reknit_cluster.reserve import Reserve
 from reknit_cluster.sqlite import storage_errors
 
 log = logging.getLogger(__name__)
 
 SET_ASIDE = "unusable-"
+OWNED_BY = "-from-"
 _CONDEMNED = "damaged"
 
 
@@ -49,10 +51,11 @@ class DataFile:
             return str(error)
         return "" if verdict == "ok" else f"{self.path} fails SQLite's check"
 
-    def set_aside(self, reason: str) -> None:
+    def set_aside(self, reason: str, owner: str = "") -> None:
         """Nothing in it is erased: it may be all that is left of a secret."""
         taken = set_aside_in(self._disk)
-        name = next(n for i in range(len(taken) + 1) if (n := f"{SET_ASIDE}{i + 1}") not in taken)
+        names = (f"{SET_ASIDE}{n}{OWNED_BY if owner else ''}{owner}" for n in count(1))
+        name = next(name for name in names if name not in taken)
         self._disk.move(self._folder, name)
         self._inode, self._damage = None, ""
         log.error("%s is set aside as %s, and is built anew: %s", self._folder, name, reason)
@@ -69,6 +72,12 @@ class DataFile:
         except Damaged as error:
             self._damage = str(error)
             raise
+
+    def require_kept(self) -> None:
+        """Call after a write, and before it is acknowledged."""
+        if self._damage or self._present_inode() != self._inode:
+            message = f"the database of {self._service} was removed or damaged while in use"
+            raise Unreachable(message, peer=self._service.removeprefix("the "))
 
     def require_sound(self) -> None:
         """Raises SetupError, on which the service stops. Its next start then mends the fault."""

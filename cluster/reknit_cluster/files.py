@@ -20,8 +20,11 @@ def read_file(path: Path, what: str) -> bytes:
 
 def write_file(path: Path, content: bytes) -> None:
     make_folder(path.parent)
-    with replacing(path) as file:
-        file.write(content)
+    try:
+        with replacing(path) as file:
+            file.write(content)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
 
 
 @contextmanager
@@ -78,7 +81,7 @@ def owning(folder: Path) -> Iterator[None]:
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise SetupError(f"another reknit process is using {folder}") from None
+            raise SetupError(f"another reknit process is using {folder}: stop it first") from None
         yield
     finally:
         os.close(descriptor)

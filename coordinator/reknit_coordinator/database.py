@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from reknit_cluster.data_file import DataFile, set_aside_in
 from reknit_cluster.disk import Disk
-from reknit_cluster.errors import SetupError
+from reknit_cluster.errors import Damaged, SetupError
 from reknit_cluster.group_commit import GroupCommit
 from reknit_cluster.runtime import Runtime, Signal
 from reknit_coordinator import tables, terms
@@ -29,8 +29,9 @@ class Database:
             "sqlite://", creator=self.file.connect, poolclass=sa.QueuePool
         )
         self._writes = GroupCommit(self._counted_write, runtime)
-        self._reads = GroupCommit(partial(self._transaction, "BEGIN"), runtime)
-        self._scans = GroupCommit(partial(self._transaction, "BEGIN"), runtime)
+        self._reads = GroupCommit(partial(self._as_left, "BEGIN"), runtime)
+        self._scans = GroupCommit(partial(self._as_left, "BEGIN"), runtime)
+        self._sequence = 0
         try:
             with self.file.in_use():
                 if damage := self.file.damage():
@@ -52,7 +53,7 @@ class Database:
                 result = await self._writes.run(work)
             finally:  # Work that raises may have written, as when a commit becomes an abort.
                 self.written.notify()
-            self.file.require_sound()
+            self.file.require_kept()
         return result
 
     async def read(self, work: Callable[[sa.Connection], T]) -> T:
@@ -80,9 +81,21 @@ class Database:
             yield connection
 
     @contextmanager
-    def _counted_write(self) -> Iterator[sa.Connection]:
-        with self._transaction("BEGIN IMMEDIATE") as connection:
+    def _as_left(self, begin: str) -> Iterator[sa.Connection]:
+        """SQLite would work on in a file over which an old copy was put."""
+        sequence = self._sequence
+        with self._transaction(begin) as connection:
+            term, found = _place(connection)
+            if term != self.term or found < sequence:
+                raise Damaged("the catalog was overwritten while in use")
             yield connection
+
+    @contextmanager
+    def _counted_write(self) -> Iterator[sa.Connection]:
+        with self._as_left("BEGIN IMMEDIATE") as connection:
+            yield connection
+            _, sequence = _place(connection)
+        self._sequence = sequence
         self.writes_done += 1
 
     def _open(self, cluster: str, db: sa.Connection) -> None:
@@ -106,3 +119,8 @@ class Database:
             command.upgrade(config, "head")
         except CommandError:
             raise SetupError(f"{self._where} has a format that needs a newer reknit") from None
+
+
+def _place(db: sa.Connection) -> tuple[str, int]:
+    term, sequence = db.exec_driver_sql("SELECT term, sequence FROM catalog").first() or ("", 0)
+    return term, sequence

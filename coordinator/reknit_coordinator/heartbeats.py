@@ -112,7 +112,7 @@ class Heartbeats:
         seat.admissions += 1
         self._database.written.notify()
         if is_new:
-            log.info("%s has a new store", seat.name)
+            log.info("the store of %s is new to the catalog", seat.name)
             seat.inventory_failure = ""
         if is_new and not beat.shares:
             seat.run = beat.run  # There is nothing to take an inventory of.

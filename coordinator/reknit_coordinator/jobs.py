@@ -87,7 +87,7 @@ class Jobs:
 
     def _track(self, job: Job, place: dict[str, Any]) -> None:
         self.running[job.id], self.places[job.id] = job, place
-        self._began[job.id] = monotonic() - job.seconds
+        self._began[job.id] = monotonic() - max(job.seconds, self._runtime.now() - job.started_at)
 
     def _forget(self, job: Job) -> None:
         for table in (self.running, self.places, self._began):

@@ -116,7 +116,7 @@ class Repairs:
             named = await self._database.scan(partial(placement.names_in, kinds=hopeless))
             count, left = sum(gaps[gap] for gap in hopeless), max(left, 1)
             names = ", ".join(f"{name!r} version {version}" for name, version in named[:3])
-            error = f"{count} versions have too few shares left to be rebuilt, such as {names}"
+            error = f"too few shares are left to rebuild {count} of the versions, such as {names}"
         job.total = job.done + left
         log.info("repair %s rebuilt %d shares. %s", job.id, job.done, error)
         self._job = None

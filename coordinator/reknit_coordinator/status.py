@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
+from reknit_cluster.data_file import OWNED_BY
 from reknit_cluster.manifest import DEFAULT_PROFILE, write_quorum
 from reknit_cluster.names import LOST_AND_FOUND
 from reknit_coordinator import catalog, placement, triage
@@ -62,4 +63,7 @@ def _leftovers(database: Database, roster: Roster, *, has_found: bool) -> Iterat
         yield f"the coordinator has a damaged catalog in {folder}, which can be removed"
     for seat in roster.seats.values():
         for folder in seat.set_aside:
-            yield f"{seat.name} has shares in {folder}: remove it once the cluster is healthy"
+            advice = "remove it once the cluster is healthy"
+            if owner := folder.partition(OWNED_BY)[2]:
+                advice = f"if it was given the data folder of {owner}, put that back; else {advice}"
+            yield f"{seat.name} has shares in {folder}: {advice}"

@@ -16,7 +16,7 @@ _SCHEMA = (
     """CREATE TABLE store (
         owner TEXT NOT NULL, incarnation TEXT NOT NULL, shares INTEGER NOT NULL DEFAULT 0,
         term TEXT NOT NULL DEFAULT '', sequence INTEGER NOT NULL DEFAULT 0,
-        seal BLOB NOT NULL DEFAULT x'')""",
+        seal BLOB NOT NULL DEFAULT x'', changes INTEGER NOT NULL DEFAULT 0)""",
     """CREATE TABLE shares (
         key BLOB NOT NULL UNIQUE, label BLOB NOT NULL, width INTEGER NOT NULL,
         damaged INTEGER NOT NULL, body BLOB)""",
@@ -60,6 +60,7 @@ class Summary(NamedTuple):
     incarnation: str
     shares: int
     cursor: Cursor
+    changes: int
 
 
 class Entry(NamedTuple):
@@ -81,7 +82,7 @@ class Index:
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._db = connection
-        self._erased = False
+        self._erased, self._changes_before = False, 0
 
     def owner(self) -> str:
         """Return whose store this is, or nothing if it is new. Raises for a newer format."""
@@ -107,6 +108,7 @@ class Index:
     @contextmanager
     def transaction(self) -> Iterator["Index"]:
         self._db.execute("BEGIN IMMEDIATE")
+        self._changes_before = self._db.total_changes
         try:
             yield self
             self._db.execute("COMMIT")
@@ -118,11 +120,16 @@ class Index:
 
     def summary(self) -> Summary:
         with _decoding():
-            ((owner, incarnation, shares, term, sequence, seal),) = self._rows(
-                "SELECT * FROM store"
-            )
+            (row,) = self._rows("SELECT * FROM store")
+            owner, incarnation, shares, term, sequence, seal, changes = row
             cursor = Cursor(term=term, sequence=sequence, seal=seal)
-            return Summary(owner, incarnation, max(0, shares), cursor)
+            return Summary(owner, incarnation, max(0, shares), cursor, int(changes))
+
+    def count_change(self) -> bool:
+        """Count this transaction, if it has changed anything."""
+        if has_changed := self._db.total_changes != self._changes_before:
+            self._db.execute("UPDATE store SET changes = changes + 1")
+        return has_changed
 
     def entry(self, key: bytes) -> Entry | None:
         rows = self._rows("SELECT * FROM shares WHERE key = ?", key)

@@ -1,5 +1,6 @@
 """Decides, as a node starts, whether the store in its data folder is one that it can use."""
 
+import re
 from contextlib import closing, suppress
 
 from reknit_cluster.data_file import DataFile, set_aside_in
@@ -24,7 +25,7 @@ def usable_store(disk: Disk, me: Identity) -> DataFile:
     elif owner and name != me.name:
         # If folders were swapped and have been swapped back, this node's own store is here too.
         own = [f for f in set_aside_in(disk) if owner_of(disk, f, me) == me.seat]
-        file.set_aside(f"it holds the shares of {name}")
+        file.set_aside(f"it holds the shares of {name}", re.sub(r"[^\w-]", "", name)[:32])
         if own:
             disk.move(own[-1], STORE)
             return usable_store(disk, me)

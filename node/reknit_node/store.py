@@ -6,8 +6,8 @@ temporary name, renamed, and only then entered in the index.
 
 import errno
 import logging
-from collections.abc import Callable, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from typing import TypeVar
 
@@ -45,9 +45,10 @@ class ShareStore:
             self._writer = Index(self.file.connect())
             self._writer.prepare(member.identity.seat, runtime.random(16).hex())
             self._reader = Index(self.file.connect())
-            self.incarnation = self._reader.summary().incarnation
+            summary = self._reader.summary()
+        self.incarnation, self._changes = summary.incarnation, summary.changes
         self._wanted_bytes, self._wanted_until = 0, 0.0
-        self._writes = GroupCommit(self._writer.transaction, runtime)
+        self._writes = GroupCommit(self._transaction, runtime)
 
     async def aclose(self) -> None:
         await self._writes.drain()
@@ -56,10 +57,7 @@ class ShareStore:
 
     def summary(self) -> Summary:
         with self.file.in_use():
-            summary = self._reader.summary()
-            if summary.incarnation != self.incarnation:
-                raise Damaged(f"the store of {self._name} was overwritten while in use")
-        return summary
+            return self._as_left(self._reader, self._changes)
 
     def require_room(self, size: int) -> None:
         """Refuse a repair that would only fill the disk and fail."""
@@ -252,8 +250,23 @@ class ShareStore:
         """Run work off the event loop, and return once what it wrote is durable."""
         with self.file.in_use():
             result = await self._writes.run(work)
-            self.file.require_sound()
+            self.file.require_kept()
         return result
+
+    @contextmanager
+    def _transaction(self) -> Iterator[Index]:
+        with self._writer.transaction() as index:
+            self._as_left(index, self._changes)
+            yield index
+            changes = self._changes + index.count_change()
+        self._changes = changes
+
+    def _as_left(self, index: Index, changes: int) -> Summary:
+        """SQLite would work on in a file over which another store, or an old one, was copied."""
+        summary = index.summary()
+        if summary.incarnation != self.incarnation or summary.changes < changes:
+            raise Damaged(f"the store of {self._name} was overwritten while in use")
+        return summary
 
     def _read(self, label: Label, entry: Entry, block: int) -> bytes | None:
         share_format = self._format(label)

@@ -98,7 +98,8 @@ def test_one_folder_can_neither_forge_a_secret_nor_hide_one_unnoticed(data, tmp_
 def test_shares_in_files_outlive_every_index(data, tmp_path):
     for folder in data:
         (folder / "store" / "index.db").write_bytes(b"ruined")
-    recover(data, tmp_path / "out", print)
+    with pytest.raises(SetupError, match="lacks the small secrets"):
+        recover(data, tmp_path / "out", print)
     assert files_in(tmp_path / "out") == {n: v for n, v in LATEST.items() if v == LONG}
 
 

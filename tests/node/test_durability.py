@@ -7,7 +7,7 @@ import pytest
 
 from reknit_cluster import files, sqlite
 from reknit_cluster.disk import Disk
-from reknit_cluster.errors import DiskFull, SetupError
+from reknit_cluster.errors import DiskFull, SetupError, Unavailable
 from reknit_cluster.identity import Identity, Role
 from reknit_cluster.labels import Label
 from reknit_cluster.manifest import Member
@@ -64,7 +64,7 @@ async def test_a_full_index_refuses_the_write_and_keeps_the_rest(tmp_path):
 async def test_nothing_is_acknowledged_into_a_deleted_index(tmp_path):
     async with aclosing(ShareStore(Disk(tmp_path), ME, Runtime())) as store:
         (tmp_path / "store" / "index.db").unlink()
-        with pytest.raises(SetupError, match="removed while in use"):
+        with pytest.raises(Unavailable, match="removed or damaged while in use"):
             await keep(store, "key", bytes(256))
 
 

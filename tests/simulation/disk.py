@@ -201,6 +201,10 @@ class Connection:
         return self._db.in_transaction
 
     @property
+    def total_changes(self):
+        return self._db.total_changes
+
+    @property
     def _db(self):
         assert self._disk.files is not None
         return self._file.database

@@ -83,7 +83,26 @@ def test_a_folder_copied_over_anothers_is_never_counted_twice(hosts):
     hosts.restore()
     hosts.assert_holds(value)
     assert digests(hosts) == before
-    assert "node-2 has shares in unusable-1" in run(hosts, "status").stdout.decode()
+    assert "node-2 has shares in unusable-1-from-node-1" in run(hosts, "status").stdout.decode()
+
+
+def test_old_backups_copied_over_running_services_are_noticed(hosts, tmp_path):
+    victims = ("coordinator", "node-1")
+    hosts.store({"overwritten": b"first", "marker": b""})
+    for name in victims:
+        with hosts.frozen(name):
+            shutil.copytree(hosts.data(name), tmp_path / name)
+    written = hosts.store({"overwritten": b"second"})
+    hosts.delete("marker")  # Waits for the records.
+    before = digests(hosts)
+    for name in victims:
+        with hosts.frozen(name):
+            shutil.copytree(tmp_path / name, hosts.data(name), dirs_exist_ok=True)
+    assert hosts.get("overwritten").content != b"first"
+    wait_for(lambda: not hosts.running() & set(victims), "both to stop")
+    hosts.restore()
+    hosts.assert_holds(written)
+    assert digests(hosts) == before
 
 
 def test_one_create_wins_and_a_stale_condition_is_refused_with_or_without_quorum(hosts):

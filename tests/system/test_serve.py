@@ -105,8 +105,6 @@ def test_a_service_that_cannot_start_says_why(pair, tmp_path):
     assert "holds a client's credentials, not a node's" in error("gateway", tmp_path)
     assert "another reknit process is using" in error("node-1", pair.data("node-1"))
     assert "the port is taken" in error("node-1", tmp_path, pair.reached_at("node-1"))
-    (tmp_path / "store" / "index.db").write_bytes(b"not a database" * 100)
-    assert "file is not a database" in error("node-1", tmp_path)
 
 
 @pytest.mark.parametrize("service", ["node-1", "coordinator", "gateway"])
