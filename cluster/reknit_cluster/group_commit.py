@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 
 from reknit_cluster.errors import Overloaded, ReknitError
 from reknit_cluster.limits import DATABASE_WAITING_MAX, TRANSACTION_WRITES_MAX
-from reknit_cluster.runtime import Runtime
+from reknit_cluster.runtime import Runtime, Signal
 
 Connection = TypeVar("Connection")
 T = TypeVar("T")
@@ -25,6 +25,8 @@ class GroupCommit(Generic[Connection]):
     def __init__(
         self, transaction: Callable[[], AbstractContextManager[Connection]], runtime: Runtime
     ) -> None:
+        self.committed = Signal()
+        """Notified after each transaction, even if its callers have gone."""
         self._transaction = transaction
         self._runtime = runtime
         self._waiting: deque[tuple[Callable[[Connection], Any], asyncio.Future[Any]]] = deque()
@@ -49,6 +51,7 @@ class GroupCommit(Generic[Connection]):
             count = min(len(self._waiting), TRANSACTION_WRITES_MAX)
             batch = [self._waiting.popleft() for _ in range(count)]
             outcomes = await self._runtime.offload(partial(self._commit, [w for w, _ in batch]))
+            self.committed.notify()
             for (_, future), outcome in zip(batch, outcomes, strict=True):
                 if future.cancelled():
                     continue

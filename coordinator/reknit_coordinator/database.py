@@ -11,7 +11,7 @@ from reknit_cluster.data_file import DataFile, set_aside_in
 from reknit_cluster.disk import Disk
 from reknit_cluster.errors import Damaged, SetupError
 from reknit_cluster.group_commit import GroupCommit
-from reknit_cluster.runtime import Runtime, Signal
+from reknit_cluster.runtime import Runtime
 from reknit_coordinator import tables, terms
 
 T = TypeVar("T")
@@ -23,12 +23,13 @@ class Database:
         """Open the catalog, or an empty one in place of a damaged one, and begin a term."""
         self.file = DataFile(disk, "catalog", "catalog.db", "the coordinator")
         self.term = runtime.random(16).hex()
-        self.writes_done, self.written = 0, Signal()
+        self.writes_done = 0
         self._disk, self._where = disk, disk.root / self.file.path
         self._engine = sa.create_engine(
             "sqlite://", creator=self.file.connect, poolclass=sa.QueuePool
         )
         self._writes = GroupCommit(self._counted_write, runtime)
+        self.written = self._writes.committed
         self._reads = GroupCommit(partial(self._as_left, "BEGIN"), runtime)
         self._scans = GroupCommit(partial(self._as_left, "BEGIN"), runtime)
         self._sequence = 0
@@ -49,10 +50,7 @@ class Database:
     async def write(self, work: Callable[[sa.Connection], T]) -> T:
         """Run after all earlier writes, and return once it is durable."""
         with self.file.in_use():
-            try:
-                result = await self._writes.run(work)
-            finally:  # Work that raises may have written, as when a commit becomes an abort.
-                self.written.notify()
+            result = await self._writes.run(work)
             self.file.require_kept()
         return result
 

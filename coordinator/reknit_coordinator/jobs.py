@@ -48,8 +48,8 @@ class Jobs:
         self._track(job, place)
         try:
             await self._database.write(partial(_insert, row=self._row(job) | {"id": job.id}))
-        except BaseException:
-            self._forget(job)
+        except BaseException:  # If the caller was cancelled, the row is written all the same.
+            job.state, job.error = FAILED, "it was given up as it began"
             raise
         return job
 

@@ -2,9 +2,14 @@
 
 import asyncio
 import os
+from contextlib import aclosing
 
 from reknit_cluster import limits, methods
+from reknit_cluster.disk import Disk
 from reknit_cluster.errors import Unavailable
+from reknit_cluster.runtime import Runtime
+from reknit_coordinator.database import Database
+from reknit_coordinator.jobs import Jobs
 from reknit_node.pace import Pace
 from tests.support import stored
 from tests.support.waiting import eventually
@@ -33,6 +38,17 @@ async def test_a_scrub_goes_on_from_where_it_was_after_a_restart(cluster, monkey
     assert (job.state, job.done, job.total) == ("succeeded", 3, 3)
     orders = [seen.message.order for seen in cluster.requests(methods.REPAIR)]
     assert {share.label.name for order in orders for share in order.shares} == {"c"}
+
+
+async def test_a_job_whose_caller_leaves_as_it_begins_does_not_run_for_ever(tmp_path):
+    async with aclosing(Database(Disk(tmp_path), "c", runtime := Runtime())) as database:
+        jobs = Jobs(database, runtime)
+        starting = asyncio.create_task(jobs.start("scrub"))
+        await asyncio.sleep(0)
+        starting.cancel()
+        await database.written.until(lambda: database.writes_done)
+        await jobs.save()
+        assert [job.state for job in await Jobs(database, runtime).find("")] == ["failed"]
 
 
 async def test_an_unrecoverable_secret_is_named_and_stops_no_other_repair(cluster):

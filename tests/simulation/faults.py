@@ -59,7 +59,7 @@ class Faults:
             self._world.kill(host, power=True, for_s=self._dice.between(0, 1))
 
     def fault_blackout_on_acknowledgement(self):
-        self._load.on_acknowledged = self.fault_blackout
+        self._load.on_acknowledged = lambda _: self.fault_blackout()
 
     def fault_client_crash(self):
         client = self._dice.pick(list(self._world.clients.values()))
@@ -135,9 +135,12 @@ class Faults:
         return self._replace_files(self._world.coordinator, {})
 
     def fault_lost_catalog_on_acknowledgement(self):
-        def strike():
-            self._load.on_acknowledged = None
-            self.fault_lost_catalog()
+        action = self._dice.pick(["put", "destroy", "destroy"])
+
+        def strike(operation):
+            if operation.action == action:
+                self._load.on_acknowledged = None
+                self.fault_lost_catalog()
 
         self._load.on_acknowledged = strike
 

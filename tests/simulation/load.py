@@ -52,7 +52,7 @@ class Load:
             return
         operation.ended = loop.time()
         if self.on_acknowledged and operation.outcome == DONE and operation.action != "get":
-            self.on_acknowledged()
+            self.on_acknowledged(operation)
 
     async def _work(self, client):
         dice, seen = self._dice, {}

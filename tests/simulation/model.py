@@ -55,7 +55,9 @@ def apply(state, operation):
             return None
         new = State(operation.value, "live", max(state.version, operation.version))
         return state if operation.outcome == REFUSED else new
-    if (state.value is None) != (operation.outcome == ABSENT):
+    # A destroy also succeeds on a name that has versions only in lost+found/.
+    is_found_only = (operation.action, state.value) == ("destroy", None)
+    if (state.value is None) != (operation.outcome == ABSENT) and not is_found_only:
         return None
     fate = {"delete": "deleted", "undelete": "live", "destroy": "destroyed"}[operation.action]
     return state if state.fate == "destroyed" else state._replace(fate=fate)

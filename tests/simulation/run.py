@@ -61,7 +61,6 @@ async def _run(world):
         faults.calm()
         await clients
         await judge.full_health_returns()
-    await judge.nothing_is_left_behind()
     may_have_lost_commits = faults.struck["commits_at_stake"]
     if not may_have_lost_commits:
         await judge.each_name_is_linearizable()

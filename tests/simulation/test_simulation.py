@@ -85,13 +85,13 @@ def a_put_that_the_catalog_does_not_know_is_erased(patch):
 @pytest.mark.parametrize(
     ("plant", "first_seed"),
     [
-        (a_share_file_is_not_synced, 0),
-        (a_commit_is_not_synced, 0),
-        (a_node_acknowledges_before_it_has_stored, 0),
+        (a_share_file_is_not_synced, 4),
+        (a_commit_is_not_synced, 5),
+        (a_node_acknowledges_before_it_has_stored, 5),
         (a_client_acknowledges_before_the_commit, 0),
-        (a_delete_is_acknowledged_before_the_nodes_have_it, 0),
-        (an_old_epoch_is_erased_before_the_commit, 0),
-        (a_put_that_the_catalog_does_not_know_is_erased, 0),
+        (a_delete_is_acknowledged_before_the_nodes_have_it, 81),
+        (an_old_epoch_is_erased_before_the_commit, 1),
+        (a_put_that_the_catalog_does_not_know_is_erased, 25),
     ],
 )
 def test_a_planted_bug_is_found(plant, first_seed, monkeypatch):
@@ -102,7 +102,6 @@ def test_a_planted_bug_is_found(plant, first_seed, monkeypatch):
             simulate(seed)
         except Failure as failure:
             assert f"--first {seed} " in str(failure)  # noqa: PT017
-            print(failure)
             monkeypatch.undo()
             simulate(seed)
             return

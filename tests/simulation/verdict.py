@@ -3,6 +3,7 @@
 import asyncio
 from contextlib import suppress
 
+from reknit_cluster.data_file import SET_ASIDE
 from reknit_cluster.errors import NotFound, ReknitError
 from reknit_cluster.names import LOST_AND_FOUND
 from reknit_protos.coordinator_pb2 import ChangeRequest
@@ -20,16 +21,21 @@ class Judge:
         del world.clients["judge"]  # No fault strikes it.
 
     async def full_health_returns(self):
-        """Rot stays hidden until a scrub, and a stray until it is swept."""
+        """A stray stays hidden until it is swept, and rot until a scrub."""
         await self._until("health", self._is_healthy)
+        for drive in (node.drive for node in self._world.nodes):  # As `status` says to.
+            drive.files = {p: f for p, f in drive.files.items() if not p.startswith(SET_ASIDE)}
+        await self._nothing_is_left_behind()
         await self._until("a scrub", self._is_scrubbed)
         await self._until("health after a scrub", self._is_healthy)
 
-    async def nothing_is_left_behind(self):
+    async def _nothing_is_left_behind(self):
         def is_tidy():
             query = "SELECT count(*) FROM versions WHERE NOT destroyed"
+            query = f"SELECT term, sequence, ({query}) FROM catalog"
             kept = self._world.coordinator.drive.query(CATALOG, query)
             query = "SELECT count(DISTINCT substr(key, 1, 16)) FROM shares"
+            query = f"SELECT term, sequence, ({query}) FROM store"
             return all(node.drive.query(INDEX, query) == kept for node in self._world.nodes)
 
         async def check():
@@ -96,8 +102,10 @@ class Judge:
             if entry.name.startswith(LOST_AND_FOUND):
                 destroy = ChangeRequest.DESTROY
                 await self._client.change(self._token, entry.name, destroy, [entry.version])
-        jobs = status.health == "healthy" and await self._client.jobs(self._token)
-        return status.health == "healthy" and all(job.state != "running" for job in jobs)
+        if status.health != "healthy":
+            return False
+        self._last = [job for job in await self._client.jobs(self._token) if job.state == "running"]
+        return not self._last
 
     async def _is_scrubbed(self):
         self._last = job = await self._client.begin_upkeep(self._token, "scrub")
