@@ -34,9 +34,10 @@ class Inventory:
         )
 
     async def _take(self, seat: Seat) -> None:
-        if not await self._roster.changed.until(
-            lambda: seat.inventory_due, limits.INVENTORY_EVERY_S
-        ):
+        # A store that went back in time may have acknowledged a write that commits only later.
+        was_restarted = 0 < seat.inventory_needed == seat.inventories_done
+        pause_s = limits.RECOUNT_S if was_restarted else limits.INVENTORY_EVERY_S
+        if not await self._roster.changed.until(lambda: seat.inventory_due, pause_s):
             seat.inventories_wanted += 1
         await self._roster.changed.until(lambda: seat.up and self._roster.is_current)
         wanted, after = seat.inventories_wanted, 0

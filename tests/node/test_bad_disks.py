@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from reknit_cluster import limits
+from reknit_cluster import limits, methods
 from reknit_cluster.errors import DiskFull, SetupError
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from tests.support import stored
@@ -102,6 +102,21 @@ async def test_folders_that_were_mixed_up_lose_nothing_once_they_are_put_back(cl
     await cluster.start(*nodes)
     await cluster.healthy()
     assert await cluster.get("key", only=nodes) == b"value"
+
+
+async def test_a_write_that_commits_after_its_node_went_back_in_time_is_made_up(
+    cluster, monkeypatch
+):
+    async def restore_node_1(_):
+        await cluster.stop("node-1")
+        stored.query(cluster.data("node-1"), "DELETE FROM shares")
+        await cluster.start("node-1")
+        await cluster.healthy()
+
+    monkeypatch.setattr(limits, "RECOUNT_S", 3.0)
+    cluster.hooks["coordinator", methods.COMMIT] = restore_node_1
+    await cluster.put("key", b"value")
+    await eventually(lambda: all(cluster.shares().values()))
 
 
 async def test_another_nodes_share_file_is_not_counted(cluster):

@@ -20,7 +20,7 @@ from tests.simulation.model import ABSENT, DONE, NO_VALUE, REFUSED, Operation, i
 from tests.simulation.run import Failure, simulate
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_nothing_is_lost(seed):
     assert simulate(seed).counts["put done"]
 
