@@ -52,10 +52,18 @@ async def cut(
             raise TooLarge(f"the value is larger than the limit of {limit:,} bytes")
         buffer += piece
         while len(buffer) > size:
-            data, buffer = bytes(memoryview(buffer)[:size]), buffer[size:]
-            yield Segment(number, False, data)
+            yield Segment(number, False, _take(buffer, size))
             number += 1
-    yield Segment(number, True, bytes(buffer))
+    yield Segment(number, True, _take(buffer, len(buffer)))
+
+
+def _take(buffer: bytearray, size: int) -> bytes:
+    """Cut the start off, and give its memory back."""
+    with memoryview(buffer) as view:
+        data, rest = bytes(view[:size]), bytes(view[size:])
+    buffer.clear()
+    buffer += rest
+    return data
 
 
 def padded_bytes(segment: Segment) -> int:

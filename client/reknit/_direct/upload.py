@@ -45,8 +45,12 @@ class Upload:
             await self._cluster.refresh(unless_fresh=True)
             self._failures = self._cluster.absent_from_writes(self._nodes)
             self._require_quorum()
-            stored = await (self._put(first) if first.last else self._stream(first, source))
-            return await self._commit(stored, condition)
+            if first.last:
+                return await self._commit(await self._put(first), condition)
+            await self._open_streams()
+            await self._send(first)
+            del first  # With many uploads at once, each segment that is held counts.
+            return await self._commit(await self._stream(source), condition)
         except BaseException as error:
             is_left_behind = self._may_be_stored and not isinstance(error, PreconditionFailed)
             if is_left_behind and len(self._cluster.aborts) < limits.ABORTS_MAX:
@@ -70,16 +74,18 @@ class Upload:
             self._may_be_stored = True
             return await self._on_each(partial(self._reach, put))
 
-    async def _stream(self, first: Segment, rest: AsyncIterator[Segment]) -> dict[Member, str]:
+    async def _open_streams(self) -> None:
         async def open_stream(node: Member, link: Link) -> None:
             self._close_stream(node)
             self._streams[node] = ShareStream(link, node.identity)
             await self._streams[node].open(self._access(node))
 
         await self._on_each(partial(self._reach, open_stream))
-        await self._send(first)
+
+    async def _stream(self, rest: AsyncIterator[Segment]) -> dict[Member, str]:
         async for segment in rest:
             await self._send(segment)
+            del segment
         self._may_be_stored = True
         return await self._on_each(lambda node: self._streams[node].finish())
 

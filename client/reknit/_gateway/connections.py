@@ -59,6 +59,7 @@ class BoundedConnection(HttpToolsProtocol):
     def on_response_complete(self) -> None:
         super().on_response_complete()
         if self._is_idle():
+            self.cycle.body = bytearray()  # What a refused request had sent.
             self._expect_within(limits.IDLE_CONNECTION_S)
 
     def send_400_response(self, msg: str) -> None:
