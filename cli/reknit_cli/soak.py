@@ -118,8 +118,7 @@ def soak(
                 stop.set()
                 for writer_run in running:
                     writer_run.result()
-            for writer in writers:
-                _read_back(writer)
+            list(threads.map(_read_back, writers))
         finally:
             for name in (name for writer in writers for name in writer.names):
                 with suppress(NotFound, *_NO_ANSWER):

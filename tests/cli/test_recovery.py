@@ -74,6 +74,14 @@ def test_it_refuses_what_would_change_or_mix_anything(data, tmp_path):
     refused("format 2, which needs a newer reknit", tmp_path / "out", *data)
 
 
+def test_a_share_of_a_later_release_is_named_and_left_out(data, tmp_path):
+    path = next(data[0].glob("store/shares/*/*"))
+    path.write_bytes(b"RKNS\0\2" + path.read_bytes()[6:])
+    warnings = []
+    recover(data, tmp_path / "out", warnings.append)
+    assert warnings == [f"{path} is left out: it has format 2, which needs a newer reknit"]
+
+
 def test_one_folder_twice_is_one_share(data, tmp_path):
     items = recover([data[0], data[0]], tmp_path / "out", print)
     assert {item.state for item in items} == {"failed", "deleted"}

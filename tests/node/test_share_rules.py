@@ -14,6 +14,7 @@ from reknit_cluster.errors import (
     BadRequest,
     Conflict,
     Forbidden,
+    Overloaded,
     Refused,
     Unauthenticated,
     Unreachable,
@@ -249,3 +250,17 @@ async def test_a_share_that_breaks_off_is_not_kept(cluster, label):
         assert "broke off" in (await stream.receive()).fault.message
     assert cluster.nodes["node-1"].store.summary().shares == 1
     await eventually(lambda: not any(cluster.data("node-1").glob("store/incoming/*")))
+
+
+async def test_a_node_limits_its_open_calls_and_drops_a_stalled_upload(cluster, label, monkeypatch):
+    monkeypatch.setattr("reknit_node.share_calls.UPLOAD_IDLE_S", 0.5)
+    link = cluster.link("gateway", "node-1")
+    with link.stream(methods.WRITE_SHARE) as stream:
+        await stream.send(WriteFrame(open=cluster.access_to_new_version("node-1", label)))
+        await stream.receive()
+        await stream.send(WriteFrame(block=bytes(MIB)))
+        assert "broke off" in (await stream.receive()).fault.message
+        assert not any(cluster.data("node-1").glob("store/incoming/*"))
+    monkeypatch.setattr("reknit_cluster.grpc_server.CALLS_MAX", 1)  # The coordinator has that one.
+    with pytest.raises(Overloaded, match="node-1 has 1 calls open"):
+        await link.call(methods.READ_BLOCK, methods.READ_BLOCK.request(), batched=False)
