@@ -8,7 +8,7 @@ from functools import partial
 import sqlalchemy as sa
 
 from reknit_cluster import limits, methods
-from reknit_cluster.errors import TooFewNodes
+from reknit_cluster.errors import Conflict, TooFewNodes
 from reknit_cluster.runtime import monotonic, repeat, together
 from reknit_coordinator import catalog
 from reknit_coordinator.database import Database
@@ -87,8 +87,12 @@ class RecordFeed:
             self._seals.seal(cursor)
             for record in records:
                 self._seals.seal(record)
-            page = Records(incarnation=incarnation, cursor=cursor, records=records)
-            await self._roster.link(seat).call(methods.APPLY_RECORDS, page)
+            page = Records(incarnation=incarnation, cursor=cursor, records=records, follows=after)
+            try:
+                await self._roster.link(seat).call(methods.APPLY_RECORDS, page)
+            except Conflict:
+                seat.cursor = 0
+                raise
         if seat.admissions != admitted:
             return False
         # Not before the last page: a record that was changed again has moved to a later one.

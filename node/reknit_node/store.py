@@ -174,6 +174,8 @@ class ShareStore:
             raise Conflict(f"the records are for an earlier store of {self._name}")
 
         def work(index: Index) -> list[Record]:
+            if index.summary().cursor.sequence < records.follows:
+                raise Conflict(f"the store of {self._name} went back, and lacks earlier records")
             index.set_cursor(records.cursor)
             return self._shelf.record(index, records.records)
 
