@@ -41,6 +41,7 @@ services:
     command: init --dir /cluster
     restart: "no"
     networks: [cluster]  # It also runs the admin's commands.
+    tmpfs: [/tmp]  # For the credentials that those issue to themselves.
     volumes:
       - admin:/cluster/admin
       - coordinator-credentials:/cluster/coordinator/credentials

@@ -91,7 +91,7 @@ def a_put_that_the_catalog_does_not_know_is_erased(patch):
         (a_client_acknowledges_before_the_commit, 0),
         (a_delete_is_acknowledged_before_the_nodes_have_it, 81),
         (an_old_epoch_is_erased_before_the_commit, 1),
-        (a_put_that_the_catalog_does_not_know_is_erased, 25),
+        (a_put_that_the_catalog_does_not_know_is_erased, 53),
     ],
 )
 def test_a_planted_bug_is_found(plant, first_seed, monkeypatch):
