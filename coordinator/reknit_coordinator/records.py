@@ -88,6 +88,7 @@ class RecordFeed:
             for record in records:
                 self._seals.seal(record)
             page = Records(incarnation=incarnation, cursor=cursor, records=records, follows=after)
+            page.resets = seat.has_foreign_seal
             try:
                 await self._roster.link(seat).call(methods.APPLY_RECORDS, page)
             except Conflict:

@@ -174,9 +174,11 @@ class ShareStore:
             raise Conflict(f"the records are for an earlier store of {self._name}")
 
         def work(index: Index) -> list[Record]:
-            if index.summary().cursor.sequence < records.follows:
+            reached = index.summary().cursor.sequence
+            if reached < records.follows:
                 raise Conflict(f"the store of {self._name} went back, and lacks earlier records")
-            index.set_cursor(records.cursor)
+            if records.resets or records.cursor.sequence > reached:  # A page can come late.
+                index.set_cursor(records.cursor)
             return self._shelf.record(index, records.records)
 
         return await self.transact(work)

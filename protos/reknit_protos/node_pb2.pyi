@@ -86,16 +86,18 @@ class DrillRequest(_message.Message):
     def __init__(self, token: _Optional[str] = ..., drill_id: _Optional[str] = ..., fault: _Optional[_Union[_shares_pb2.DrillFault, str]] = ..., canaries: _Optional[_Iterable[_Union[_shares_pb2.Label, _Mapping]]] = ...) -> None: ...
 
 class Records(_message.Message):
-    __slots__ = ("incarnation", "cursor", "records", "follows")
+    __slots__ = ("incarnation", "cursor", "records", "follows", "resets")
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     CURSOR_FIELD_NUMBER: _ClassVar[int]
     RECORDS_FIELD_NUMBER: _ClassVar[int]
     FOLLOWS_FIELD_NUMBER: _ClassVar[int]
+    RESETS_FIELD_NUMBER: _ClassVar[int]
     incarnation: str
     cursor: _shares_pb2.Cursor
     records: _containers.RepeatedCompositeFieldContainer[_shares_pb2.Record]
     follows: int
-    def __init__(self, incarnation: _Optional[str] = ..., cursor: _Optional[_Union[_shares_pb2.Cursor, _Mapping]] = ..., records: _Optional[_Iterable[_Union[_shares_pb2.Record, _Mapping]]] = ..., follows: _Optional[int] = ...) -> None: ...
+    resets: bool
+    def __init__(self, incarnation: _Optional[str] = ..., cursor: _Optional[_Union[_shares_pb2.Cursor, _Mapping]] = ..., records: _Optional[_Iterable[_Union[_shares_pb2.Record, _Mapping]]] = ..., follows: _Optional[int] = ..., resets: _Optional[bool] = ...) -> None: ...
 
 class PageRequest(_message.Message):
     __slots__ = ("after",)

@@ -227,15 +227,19 @@ async def test_rule_10_an_abort_erases_neither_a_committed_version_nor_another_n
     assert await cluster.get("app/key") == b"value"
 
 
-async def test_records_for_another_store_or_after_a_gap_do_not_move_the_cursor(cluster):
+async def test_records_for_another_store_late_or_after_a_gap_do_not_move_the_cursor(cluster):
+    store, link = cluster.nodes["node-1"].store, cluster.link("coordinator", "node-1")
+    await eventually(lambda: store.summary().cursor.term)
+    late = Records(incarnation=store.incarnation, cursor={"term": "any", "sequence": 9})
+    await link.call(methods.APPLY_RECORDS, late)
     for reason, fields in {
         "earlier store": {"incarnation": "earlier"},
-        "went back": {"incarnation": cluster.nodes["node-1"].store.incarnation, "follows": 2**60},
+        "went back": {"incarnation": store.incarnation, "follows": 2**60},
     }.items():
         records = Records(cursor={"term": "any", "sequence": 9}, **fields)
         with pytest.raises(Conflict, match=reason):
-            await cluster.link("coordinator", "node-1").call(methods.APPLY_RECORDS, records)
-    assert cluster.nodes["node-1"].store.summary().cursor.term != "any"
+            await link.call(methods.APPLY_RECORDS, records)
+    assert store.summary().cursor.term != "any"
 
 
 @pytest.mark.parametrize("block", [b"", bytes(MIB + 1)])
