@@ -12,6 +12,8 @@ ADMIN := $(CLUSTER) run --rm -T --no-deps init
 IN_CLUSTER := --dir /cluster --coordinator coordinator:8201
 CLIENT_ENV ?= .reknit/client.env
 export REKNIT_PORT ?= 8200
+# docker-compose 1.29 gives up on a busy engine after 60 s.
+export COMPOSE_HTTP_TIMEOUT ?= 300
 
 .PHONY: demo install test test-simulation test-packaging test-containers test-kernels lint stubs \
 	check-stubs bench docs compose-up compose-profile compose-replace compose-down compose-destroy
