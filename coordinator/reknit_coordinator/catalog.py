@@ -32,8 +32,7 @@ _BY_NUMBER = _VERSIONS.where(versions.c.version == sa.bindparam("version"))
 _NEWEST_FIRST = _VERSIONS.where(versions.c.version > 0).order_by(versions.c.version.desc())
 _LATEST = _NEWEST_FIRST.where(sa.not_(versions.c.found)).limit(1)
 _FOUND = _NEWEST_FIRST.where(versions.c.found)
-_INSERT_NAME, _INSERT = sa.insert(names), sa.insert(versions)
-_UPDATE = sa.update(versions).where(versions.c.id == sa.bindparam("row"))
+_INSERT_NAME = sa.insert(names)
 _RECORDS = (
     sa.select(versions)
     .where(versions.c.sequence > sa.bindparam("after"))
@@ -184,7 +183,10 @@ def advance(
     ]
     for row in moved:
         new = {"epoch": labels[row].epoch + 1, "epoch_digest": digest, **UNDOUBTED}
-        db.execute(_UPDATE, new | {"row": row, "sequence": db.execute(_NEXT_SEQUENCE).scalar_one()})
+        db.execute(
+            tables.UPDATE_VERSION,
+            new | {"row": row, "sequence": db.execute(_NEXT_SEQUENCE).scalar_one()},
+        )
     return moved
 
 
@@ -248,12 +250,12 @@ def insert(
         "changed_by": "",
         **UNDOUBTED,
     }
-    db.execute(_INSERT, row)
+    db.execute(tables.INSERT_VERSION, row)
 
 
 def _update(db: sa.Connection, row: Any, columns: dict[str, Any]) -> int:
     sequence: int = db.execute(_NEXT_SEQUENCE).scalar_one()
-    db.execute(_UPDATE, columns | {"row": row.id, "sequence": sequence})
+    db.execute(tables.UPDATE_VERSION, columns | {"row": row.id, "sequence": sequence})
     return sequence
 
 

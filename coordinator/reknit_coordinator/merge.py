@@ -11,9 +11,7 @@ from reknit_coordinator import catalog, tables, terms
 from reknit_coordinator.tables import names, versions
 from reknit_protos.shares_pb2 import Record
 
-_INSERT = sa.insert(versions)
 _PURGED = sa.select(names.c.purged).where(names.c.name == sa.bindparam("name"))
-_UPDATE = sa.update(versions).where(versions.c.id == sa.bindparam("row"))
 
 
 def merge(db: sa.Connection, records: Sequence[Record]) -> int:
@@ -24,22 +22,26 @@ def merge(db: sa.Connection, records: Sequence[Record]) -> int:
     news = 0
     for record in records:
         old = known.get((record.name, record.version_id))
-        record = _joined(tables.record_of(old), record) if old else record
-        if old is None and _was_purged(db, record):
-            record.destroyed = True
-        if old and _essence(record) == _essence(tables.record_of(old)):
-            if record.sequence > old.sequence:
-                db.execute(_UPDATE, {"row": old.id, "sequence": record.sequence})
-            continue
+        if old is None:
+            record.destroyed |= _was_purged(db, record)
+        else:
+            record = _joined(before := tables.record_of(old), record)
+            if _essence(record) == _essence(before):
+                if record.sequence > old.sequence:
+                    db.execute(tables.UPDATE_VERSION, {"row": old.id, "sequence": record.sequence})
+                continue
         columns = tables.record_columns(record)
         if record.version:
             _settle_number(db, record, columns)
         if old is None:
-            db.execute(_INSERT, columns | catalog.UNDOUBTED | {"missing": "", "changed_by": ""})
+            db.execute(
+                tables.INSERT_VERSION,
+                columns | catalog.UNDOUBTED | {"missing": "", "changed_by": ""},
+            )
         else:
             if record.destroyed or old.epoch_digest != record.epoch_digest:
                 columns |= catalog.UNDOUBTED | {"missing": ""}
-            db.execute(_UPDATE, columns | {"row": old.id})
+            db.execute(tables.UPDATE_VERSION, columns | {"row": old.id})
         catalog.reindex(db, record.name)
         news += 1
     terms.reach(db, max((record.sequence for record in records), default=0))
@@ -95,6 +97,6 @@ def _settle_number(db: sa.Connection, record: Record, columns: dict[str, Any]) -
     taken = sa.select(names.c.taken).where(names.c.name == record.name.encode())
     lost = {"found": True, "version": db.execute(taken).scalar_one() + 1}
     if (not record.found, record.sequence) > (not rival.found, rival.sequence):
-        db.execute(_UPDATE, lost | {"row": rival.id})
+        db.execute(tables.UPDATE_VERSION, lost | {"row": rival.id})
     else:
         columns |= lost

@@ -104,6 +104,9 @@ tokens = sa.Table(
     sa.Column("info", sa.Text, nullable=False),  # The TokenInfo message, as JSON.
 )
 
+INSERT_VERSION = sa.insert(versions)
+UPDATE_VERSION = sa.update(versions).where(versions.c.id == sa.bindparam("row"))
+
 
 def slots_to_text(missing: set[int] | Slots) -> str:
     return ",".join(map(str, sorted(missing)))

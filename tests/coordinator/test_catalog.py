@@ -1,10 +1,12 @@
 import os
 import sqlite3
 from contextlib import aclosing, closing
+from pathlib import Path
 
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
+from alembic.script import ScriptDirectory
 
 from reknit_cluster.disk import Disk
 from reknit_cluster.errors import NotFound, PreconditionFailed, SetupError, Unavailable
@@ -13,7 +15,7 @@ from reknit_cluster.labels import Extent, Label
 from reknit_cluster.manifest import Member
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator import catalog, placement, tables
-from reknit_coordinator.database import Database
+from reknit_coordinator.database import FORMAT, Database
 from reknit_coordinator.placement import Gap
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition
 
@@ -61,6 +63,12 @@ async def test_the_migrations_give_the_tables_that_the_code_uses(books):
     assert not await books(
         lambda db: compare_metadata(MigrationContext.configure(db), tables.metadata)
     )
+
+
+def test_the_format_is_the_latest_migration():
+    """A catalog of this format is opened without Alembic, which would skip a later migration."""
+    scripts = ScriptDirectory(str(Path(tables.__file__).with_name("migrations")))
+    assert scripts.get_heads() == [FORMAT]
 
 
 async def test_a_commit_that_is_repeated_takes_effect_once(books):
