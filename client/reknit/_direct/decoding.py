@@ -1,13 +1,21 @@
 """Finds, among some nodes' blocks of one segment, a set whose payload has a good tag."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations, islice
+from typing import Protocol, TypeVar
 
 from reknit._direct import segments
 from reknit_cluster.labels import Extent
 from reknit_cluster.limits import READ_SUBSETS_MAX
 from reknit_coding.read import ReadPlan, read_plan
-from reknit_coding.scheme import Slots
+
+
+class Holder(Protocol):
+    @property
+    def slot(self) -> int: ...
+
+
+Held = TypeVar("Held", bound=Holder)
 
 
 def open_blocks(extent: Extent, number: int, plan: ReadPlan, blocks: list[bytes]) -> bytes | None:
@@ -16,14 +24,20 @@ def open_blocks(extent: Extent, number: int, plan: ReadPlan, blocks: list[bytes]
 
 
 def decode_with(
-    extent: Extent, number: int, blocks: Mapping[int, bytes], newest: int
-) -> tuple[Slots, bytes] | None:
-    """Try the sets of blocks that include the newest slot's. The others have been tried."""
+    extent: Extent,
+    number: int,
+    blocks: Mapping[Held, bytes],
+    newest: Held,
+    go_together: Callable[[Sequence[Held]], bool] = lambda _: True,
+) -> tuple[list[Held], bytes] | None:
+    """Try the sets of blocks that include the newest. The others have been tried."""
     scheme = extent.label.scheme
-    sets = combinations([slot for slot in blocks if slot != newest], scheme.need - 1)
+    sets = combinations([holder for holder in blocks if holder != newest], scheme.need - 1)
     for others in islice(sets, READ_SUBSETS_MAX):
-        slots = tuple(sorted((*others, newest)))
-        data = open_blocks(extent, number, read_plan(scheme, slots), [blocks[s] for s in slots])
-        if data is not None:
-            return slots, data
+        chosen = sorted((*others, newest), key=lambda holder: holder.slot)
+        if go_together(chosen):
+            plan = read_plan(scheme, tuple(holder.slot for holder in chosen))
+            data = open_blocks(extent, number, plan, [blocks[holder] for holder in chosen])
+            if data is not None:
+                return chosen, data
     return None

@@ -234,12 +234,11 @@ class Download:
     def _decode(
         self, number: int, blocks: dict[Member, bytes], newest: Member
     ) -> tuple[list[Member], bytes] | None:
-        by_slot = {node.slot: block for node, block in blocks.items()}
-        if not (found := decode_with(self._extent, number, by_slot, newest.slot)):
+        if not (found := decode_with(self._extent, number, blocks, newest)):
             return None
-        if left_out := [node.name for node in blocks if node.slot not in found[0]]:
+        if left_out := [node.name for node in blocks if node not in found[0]]:
             log.warning("a tag failed until %s was left out", " and ".join(left_out))
-        return [node for node in blocks if node.slot in found[0]], found[1]
+        return found
 
     def _prefer(self, nodes: list[Member]) -> None:
         self._readers = dict(sorted(self._readers.items(), key=lambda item: item[0] not in nodes))

@@ -6,15 +6,12 @@ that are decoded together must come from different folders, or one folder could 
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import combinations, islice
 from pathlib import Path
 from typing import Protocol
 
-from reknit._direct.decoding import open_blocks
+from reknit._direct.decoding import decode_with
 from reknit_cluster.errors import Corrupt
 from reknit_cluster.labels import Extent
-from reknit_cluster.limits import READ_SUBSETS_MAX
-from reknit_coding.read import read_plan
 
 
 class Share(Protocol):
@@ -60,15 +57,9 @@ def _segment(extent: Extent, number: int, shares: Sequence[Share]) -> bytes:
         block = share.block(number) if number < share.extent.blocks else None
         if not block or len(block) != extent.width_of(number) * scheme.alpha:
             continue
-        sets = ((*others, share) for others in combinations(list(blocks), scheme.need - 1))
         blocks[share] = block
-        for chosen in islice(sets, READ_SUBSETS_MAX):
-            if _independent(chosen) == scheme.need:
-                by_slot = sorted(chosen, key=lambda share: share.slot)
-                plan = read_plan(scheme, tuple(share.slot for share in by_slot))
-                data = open_blocks(extent, number, plan, [blocks[share] for share in by_slot])
-                if data is not None:
-                    return data
+        if found := decode_with(extent, number, blocks, share, lambda s: _independent(s) == len(s)):
+            return found[1]
     raise Corrupt(f"too few of the shares in these folders are intact, at segment {number}")
 
 
