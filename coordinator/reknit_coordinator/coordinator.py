@@ -13,6 +13,7 @@ from reknit_cluster.names import normalise_fragment
 from reknit_cluster.rpc import Network, Service
 from reknit_cluster.runtime import Background, Runtime, together
 from reknit_cluster.tokens import Operation, Tokens
+from reknit_coordinator import witnesses
 from reknit_coordinator.conductor import Conductor
 from reknit_coordinator.database import Database
 from reknit_coordinator.drills import Drills
@@ -111,11 +112,11 @@ class Coordinator:
             await asyncio.sleep(limits.HEARTBEAT_S)
 
     async def _get_roster(self, _: Identity, request: wire.RosterRequest) -> wire.Roster:
-        await self._roster.settled()
+        await witnesses.settled(self._roster)
         nodes = [seat.to_wire() for seat in self._roster.seats.values()]
         return wire.Roster(
             nodes=nodes,
-            problem=self._roster.catalog_problem(),
+            problem=witnesses.catalog_problem(self._roster),
             full=self._database.file.reserve.is_spent,
             newer_manifest=self._roster.credentials.manifest_after(request.manifest_number),
         )

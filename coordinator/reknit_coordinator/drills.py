@@ -11,7 +11,7 @@ from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Conflict, Forbidden
 from reknit_cluster.manifest import DEFAULT_PROFILE
 from reknit_cluster.runtime import monotonic, repeat
-from reknit_coordinator import placement
+from reknit_coordinator import placement, witnesses
 from reknit_coordinator.database import Database
 from reknit_coordinator.jobs import RUNNING, SUCCEEDED, Jobs
 from reknit_coordinator.roster import Roster
@@ -31,7 +31,7 @@ class Drills:
         await repeat(self._expire, limits.HEARTBEAT_S, "ending a drill")
 
     async def begin(self, request: BeginDrillRequest) -> Job:
-        await self._roster.require_current_catalog()
+        await witnesses.require_current_catalog(self._roster)
         self._require_survivable(request, await self._database.scan(placement.specs_in_use))
         async with self._turn:
             if self._job:

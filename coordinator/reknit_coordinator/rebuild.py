@@ -16,7 +16,7 @@ from reknit_cluster import limits, methods
 from reknit_cluster.errors import ReknitError, Unavailable
 from reknit_cluster.labels import version_key
 from reknit_cluster.runtime import Runtime, monotonic, repeat
-from reknit_coordinator import merge, terms
+from reknit_coordinator import merge, terms, witnesses
 from reknit_coordinator.database import Database
 from reknit_coordinator.jobs import Jobs
 from reknit_coordinator.roster import Roster, Seat
@@ -54,7 +54,7 @@ class Rebuild:
     async def begin(self) -> Job:
         """Return the running job, which is started if there is none."""
         await self._roster.heard()
-        self._roster.require_witnesses(self._roster.up())
+        witnesses.require(self._roster, self._roster.up())
         async with self._starting:
             job = self._job() or await self._jobs.start(REBUILD)
         self._roster.changed.notify()
@@ -69,7 +69,7 @@ class Rebuild:
     async def _work(self) -> None:
         roster = self._roster
         await roster.changed.until(
-            lambda: (self._is_due() or not roster.is_current) and roster.has_witnesses(roster.up())
+            lambda: (self._is_due() or not roster.is_current) and witnesses.are_up(roster)
         )
         if self._is_due():
             job = await self.begin()
@@ -90,7 +90,7 @@ class Rebuild:
         async with self._turn:  # A refresh must not work from an epoch that is about to change.
             cursors = {seat: seat.ahead for seat in self._roster.up()}
             news = Counter[str]()
-            revoked = await self._roster.ask_witnesses(cursors, partial(self._read, job, news))
+            revoked = await witnesses.ask(self._roster, cursors, partial(self._read, job, news))
             news["found"] = await self._strays.rescue(revoked)
             await self._keep_revocations(list(revoked.values()))
             heard = {seat: cursor for seat in revoked if (cursor := cursors[seat])}

@@ -1,24 +1,16 @@
 """What the coordinator knows of each node right now. It is learnt again after a restart."""
 
-import asyncio
-import logging
-from collections.abc import Awaitable, Callable, Collection
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import TypeVar
 
 from reknit_cluster.credentials import Credentials
-from reknit_cluster.errors import DiskFull, ReknitError, TooFewNodes, Unavailable
-from reknit_cluster.limits import LIES_MAX, NODE_SILENCE_S, REBUILD_WAIT_S
-from reknit_cluster.manifest import DEFAULT_PROFILE, Manifest, Member, write_quorum
+from reknit_cluster.errors import DiskFull, Unavailable
+from reknit_cluster.limits import LIES_MAX, NODE_SILENCE_S
+from reknit_cluster.manifest import Manifest, Member
 from reknit_cluster.rpc import Link, Network
-from reknit_cluster.runtime import Signal, monotonic, together
+from reknit_cluster.runtime import Signal, monotonic
 from reknit_coding.scheme import Slots
 from reknit_protos.coordinator_pb2 import NodeState
 from reknit_protos.shares_pb2 import Cursor
-
-T = TypeVar("T")
-log = logging.getLogger(__name__)
 
 
 @dataclass(eq=False)
@@ -135,79 +127,5 @@ class Roster:
     def ahead(self) -> list[Seat]:
         return [seat for seat in self.seats.values() if seat.up and seat.ahead]
 
-    def has_witnesses(self, seats: Collection[Seat]) -> bool:
-        """Say whether every acknowledged change must be known to one of these nodes."""
-        quorum = write_quorum(self.manifest.profile(DEFAULT_PROFILE))
-        seats = [seat for seat in seats if not seat.has_foreign_seal]
-        with_history = sum(seat.has_history for seat in seats)
-        return with_history >= self._witnesses() or len(seats) >= max(quorum, self._witnesses())
-
-    def require_witnesses(self, seats: Collection[Seat]) -> None:
-        if not self.has_witnesses(seats):
-            raise self._too_few(seats)
-
-    async def ask_witnesses(
-        self, seats: Collection[Seat], ask: Callable[[Seat], Awaitable[T]]
-    ) -> dict[Seat, T]:
-        """Ask nodes at once. Raises unless enough answer. The rest then get as long again."""
-        answers: dict[Seat, T] = {}
-        began, deadline = monotonic(), asyncio.timeout(None)
-
-        async def one(seat: Seat) -> None:
-            try:
-                answers[seat] = await ask(seat)
-            except ReknitError as error:
-                log.warning("%s is left out of a survey of the nodes: %s", seat.name, error)
-            if deadline.when() is None and self.has_witnesses(answers):
-                deadline.reschedule(monotonic() + max(monotonic() - began, NODE_SILENCE_S))
-
-        with suppress(TimeoutError):
-            async with deadline:
-                await together(*map(one, seats))
-        self.require_witnesses(answers)
-        return answers
-
-    def catalog_problem(self) -> str:
-        return "" if self.is_current else str(self._why_not_current())
-
-    async def settled(self) -> None:
-        """Just after a start, wait for the nodes, and a little for a rebuild."""
-        await self.heard()
-        await self.changed.until(
-            lambda: self.is_current or not self.has_witnesses(self.up()), REBUILD_WAIT_S
-        )
-
-    async def require_current_catalog(self) -> None:
-        """Otherwise a stored key would read as absent, and its version numbers be used again."""
-        if not self.is_current:
-            await self.settled()
-        if not self.is_current:
-            raise self._why_not_current()
-
     def up(self) -> list[Seat]:
         return [seat for seat in self.seats.values() if seat.up]
-
-    def _witnesses(self) -> int:
-        schemes = [self.manifest.profile(name) for name in self.manifest.profiles]
-        overlap = max(scheme.n - write_quorum(scheme) + 1 for scheme in schemes)
-        return max(overlap, min(scheme.need for scheme in schemes))
-
-    def _why_not_current(self) -> Unavailable:
-        if self.has_witnesses(self.up()):
-            return Unavailable("the catalog is being rebuilt from the nodes")
-        return self._too_few(self.up())
-
-    def _too_few(self, seats: Collection[Seat]) -> TooFewNodes:
-        silent = {
-            seat.name: f"{seat.name} {_why_no_witness(seat, is_heard=seat in seats)}"
-            for seat in self.seats.values()
-            if seat not in seats or not seat.has_history
-        }
-        answered = len(self.seats) - len(silent)
-        return TooFewNodes.to("confirm the catalog", self._witnesses(), answered, silent)
-
-
-def _why_no_witness(seat: Seat, *, is_heard: bool) -> str:
-    if not is_heard:
-        return "did not answer" if seat.up else "is down"
-    return "has records that our seal.key did not seal" if seat.has_foreign_seal else "is empty"

@@ -12,7 +12,7 @@ from reknit_cluster.names import LOST_AND_FOUND, normalise_fragment, require_nor
 from reknit_cluster.rpc import Service
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.tokens import Operation, Tokens
-from reknit_coordinator import catalog, placement
+from reknit_coordinator import catalog, placement, witnesses
 from reknit_coordinator.database import Database
 from reknit_coordinator.examiner import Examiner
 from reknit_coordinator.records import RecordFeed
@@ -52,7 +52,7 @@ class SecretCalls:
         extent = Extent.from_wire(request.extent, self._roster.manifest)
         if extent.label.epoch:
             raise BadRequest("a version begins in its first epoch")
-        await self._roster.require_current_catalog()
+        await witnesses.require_current_catalog(self._roster)
         self._database.file.reserve.require_room()
         stored, now = dict(request.stored), self._runtime.now()
         committed = await self._database.write(
@@ -65,14 +65,16 @@ class SecretCalls:
     async def _abort(self, _: Identity, request: wire.AbortRequest) -> Empty:
         self._authorize(request.token, Operation.WRITE, request.label.name)
         label = Label.from_wire(request.label, self._roster.manifest)
-        await self._roster.require_current_catalog()  # An old one may not know of the commit.
+        await witnesses.require_current_catalog(
+            self._roster
+        )  # An old one may not know of the commit.
         await self._database.write(partial(catalog.abort, label=label, now=self._runtime.now()))
         return Empty()
 
     async def _locate(self, _: Identity, request: wire.LocateRequest) -> wire.Location:
         self._authorize(request.token, Operation.READ, request.name)
         _require_versions(request.version)
-        await self._roster.require_current_catalog()
+        await witnesses.require_current_catalog(self._roster)
         version, share = await self._database.read(
             partial(catalog.locate, name=require_normal(request.name), version=request.version)
         )
@@ -109,7 +111,7 @@ class SecretCalls:
             or not right | wrong <= set(label.scheme.slots)
         ):
             raise BadRequest("a report names at least `need` right slots, and each slot once")
-        await self._roster.require_current_catalog()
+        await witnesses.require_current_catalog(self._roster)
         found = partial(
             placement.with_version_ids, group=label.group, version_ids=[label.version_id]
         )
@@ -134,7 +136,7 @@ class SecretCalls:
         _require_versions(*request.versions)
         if request.action not in _ACTIONS:
             raise BadRequest("a change is a delete, an undelete or a destroy")
-        await self._roster.require_current_catalog()
+        await witnesses.require_current_catalog(self._roster)
         quorums = await self._database.read(partial(catalog.quorums, name=request.name))
         for group, quorum in quorums.items():
             seats = self._roster.of_group(group)
@@ -154,7 +156,7 @@ class SecretCalls:
         prefix = normalise_fragment(request.prefix, "prefix")
         readable = self._readable(request.token, prefix)
         after = normalise_fragment(request.after, "page marker")
-        await self._roster.require_current_catalog()
+        await witnesses.require_current_catalog(self._roster)
         limit = min(request.limit or limits.LIST_DEFAULT, limits.LIST_MAX)
         found = await self._database.scan(
             lambda db: [
@@ -168,7 +170,7 @@ class SecretCalls:
     async def _history(self, _: Identity, request: wire.HistoryRequest) -> wire.History:
         self._authorize(request.token, Operation.READ, require_normal(request.name))
         _require_versions(request.after)
-        await self._roster.require_current_catalog()
+        await witnesses.require_current_catalog(self._roster)
         limit = limits.PAGE_ROWS
         found = await self._database.scan(
             partial(catalog.history, name=request.name, after=request.after, limit=limit + 1)

@@ -6,7 +6,7 @@ from functools import partial
 from reknit_cluster.data_file import OWNED_BY
 from reknit_cluster.manifest import DEFAULT_PROFILE, write_quorum
 from reknit_cluster.names import LOST_AND_FOUND
-from reknit_coordinator import catalog, placement, triage
+from reknit_coordinator import catalog, placement, triage, witnesses
 from reknit_coordinator.database import Database
 from reknit_coordinator.roster import Roster
 from reknit_protos.coordinator_pb2 import Page, Status
@@ -15,12 +15,12 @@ HEALTHY, DEGRADED, UNAVAILABLE = "healthy", "degraded", "unavailable"
 
 
 async def cluster_status(database: Database, roster: Roster) -> Status:
-    await roster.settled()
+    await witnesses.settled(roster)
     manifest, seats = roster.manifest, roster.seats.values()
     # Nodes first: one that is seen as up has had its gaps recorded, so a wipe never looks healthy.
     nodes = {seat.name: seat.to_wire() for seat in seats}
     up = {group: roster.slots_up(group) for group in manifest.groups}
-    problem, is_behind = roster.catalog_problem(), not roster.is_current
+    problem, is_behind = witnesses.catalog_problem(roster), not roster.is_current
     gaps, unreadable = await database.scan(placement.gaps), 0
     for gap, count in gaps.items():
         unreadable += count if triage.spare_shares(gap, up[gap.group]) < 0 else 0

@@ -17,7 +17,7 @@ from reknit_cluster.errors import BadRequest
 from reknit_cluster.labels import Extent, version_key
 from reknit_cluster.manifest import write_quorum
 from reknit_cluster.runtime import Runtime, monotonic, repeat
-from reknit_coordinator import catalog, merge
+from reknit_coordinator import catalog, merge, witnesses
 from reknit_coordinator.database import Database
 from reknit_coordinator.roster import Roster, Seat
 from reknit_protos.node_pb2 import PageRequest, StrayPage
@@ -54,13 +54,13 @@ class Strays:
 
     async def rescue(self, seats: Collection[Seat]) -> int:
         """Keep every put that a lost catalog may have acknowledged, and count them."""
-        lists = await self._roster.ask_witnesses(seats, self._list)
+        lists = await witnesses.ask(self._roster, seats, self._list)
         return sum([await self._keep(p) for p in self._puts(lists).values() if self._is_owed(p)])
 
     async def _sweep(self) -> None:
         roster = self._roster
-        await roster.changed.until(lambda: roster.is_current and roster.has_witnesses(roster.up()))
-        lists = await roster.ask_witnesses(roster.up(), self._list)
+        await roster.changed.until(lambda: roster.is_current and witnesses.are_up(roster))
+        lists = await witnesses.ask(roster, roster.up(), self._list)
         puts, now, doubtful = self._puts(lists), monotonic(), 0
         # A node that lies could otherwise call any long upload abandoned.
         arriving = {version_id for found in lists.values() for version_id in found.arriving}

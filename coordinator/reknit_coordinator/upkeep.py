@@ -9,7 +9,7 @@ from typing import Any
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Conflict, ReknitError, ShareUnusable, Unavailable
 from reknit_cluster.runtime import monotonic
-from reknit_coordinator import catalog, placement
+from reknit_coordinator import catalog, placement, witnesses
 from reknit_coordinator.conductor import Conductor
 from reknit_coordinator.database import Database
 from reknit_coordinator.examiner import Examiner
@@ -48,7 +48,7 @@ class Upkeep:
         """Return a new job, for `run` to carry out."""
         if kind not in (SCRUB, REFRESH):
             raise BadRequest("upkeep is a scrub or a refresh")
-        await self._roster.require_current_catalog()
+        await witnesses.require_current_catalog(self._roster)
         if len(self._jobs.of_kind(kind)) >= limits.UPKEEP_JOBS_MAX:
             raise Conflict(f"{limits.UPKEEP_JOBS_MAX} jobs of this kind are running already")
         if kind == REFRESH and (down := [s.name for s in self._roster.seats.values() if not s.up]):
