@@ -54,6 +54,13 @@ class PreconditionFailed(ReknitError):
     code = "precondition-failed"
 
 
+class PreconditionRequired(PreconditionFailed):
+    """The name, or its mount, takes only writes that say which version they replace."""
+
+    code = "precondition-required"
+    hint = "give --if-version: the current version, or 0 for none"
+
+
 class TooLarge(ReknitError):
     code = "too-large"
 

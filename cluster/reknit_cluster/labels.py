@@ -14,6 +14,7 @@ from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import BLOCK_BYTES_MAX, BLOCKS_MAX, VERSION_MAX
 from reknit_cluster.manifest import Manifest
 from reknit_cluster.names import require_normal, require_writable
+from reknit_cluster.records import METADATA_ID, MOUNT_ID
 from reknit_coding.scheme import Scheme
 from reknit_coding.schemes import parse_spec
 from reknit_protos import shares_pb2
@@ -88,6 +89,8 @@ class Label:
         scheme = manifest.scheme(wire.group, wire.scheme)
         if len(wire.version_id) != VERSION_ID_BYTES:
             raise BadRequest(f"a version id is {VERSION_ID_BYTES} bytes")
+        if wire.version_id in (METADATA_ID, MOUNT_ID):
+            raise BadRequest("that version id is reserved")
         if not 0 < wire.block_width * max(scheme.alpha, scheme.message) <= BLOCK_BYTES_MAX:
             raise BadRequest(f"a block is 1 to {BLOCK_BYTES_MAX:,} bytes")
         if wire.epoch >= VERSION_MAX or len(wire.epoch_digest) != (32 if wire.epoch else 0):

@@ -15,6 +15,17 @@ BLOCK_BYTES_MAX = 2 * MIB  # A node's part of one segment, with room for roundin
 SMALL_BYTES = 64 * KIB  # Up to here, a share is batched and kept in the index, without a thread.
 TOKEN_BYTES_MAX = 8 * KIB  # Far more than any chain of narrowings; fits common proxies' headers.
 
+# Metadata and mounts. The first four are Vault's.
+CUSTOM_KEYS_MAX = 64
+CUSTOM_KEY_BYTES_MAX = 128
+CUSTOM_VALUE_BYTES_MAX = 512
+MOUNT_VERSIONS_KEPT = 10  # Of a name in a mount, unless a limit is set.
+KEEP_ALL = 2**31 - 1  # The highest `max_versions`: clients hold it in 32 bits.
+DELETE_AFTER_MAX_S = 36525 * DAY_S  # Go's durations end at 292 years.
+MOUNTS_MAX = 1000  # All of them fit in one message.
+ERASED_AT_ONCE = 100  # Names of a mount that is removed. Other writes wait that long.
+REQUEST_KEY_BYTES_MAX = 255
+
 # Pages.
 LIST_DEFAULT = 1000
 LIST_MAX = 2000  # A page of the longest names still fits in one message.
@@ -22,6 +33,8 @@ JOBS_LISTED = 100
 JOBS_KEPT = 1000
 NAMED_MAX = 20  # Secrets that `status` names as beyond repair. It counts the rest.
 PAGE_ROWS = 1000  # Records, inventory entries or damage reports in one message.
+PAGE_BYTES = MIB  # Of metadata, after which a page of records is full.
+FOLDER_PEEK_ROWS = 50  # Names that a listing reads before it steps over a subfolder.
 
 # Calls.
 MESSAGE_BYTES_MAX = 8 * MIB  # Twice the largest chunk of a repair.
@@ -51,6 +64,19 @@ STALL_S = 30.0  # For a request's head, and for each SMALL_BYTES that a client s
 IDLE_CONNECTION_S = 75  # Longer than common clients and proxies keep one, so they close first.
 LINGER_S = 1.0  # After a refusal, for the client to read it.
 UPLOAD_IDLE_S = 600.0  # How long a node waits for a block: more than the slowest client takes.
+
+# The Vault API, which holds a value whole.
+DOCUMENT_BYTES_MAX = 32 * MIB  # As in Vault.
+DOCUMENT_SMALL_BYTES = 256 * KIB  # Room for the largest metadata, however it is escaped.
+DOCUMENTS_MAX = 2  # Larger than that, at once. Each may take six times its size.
+DOCUMENT_ITEMS_MAX = 200_000
+DOCUMENT_DEPTH_MAX = 300  # Well inside Python's stack.
+KV_TRIES_MAX = 20  # Of a read or a patch that other writes keep overtaking.
+
+# The SDK.
+CLIENT_RETRY_S = 10.0  # Rides out the restart of any service. The default.
+CLIENT_PAUSE_S = (0.05, 1.0)  # The pause between tries doubles between these.
+BULK_AT_ONCE = 8  # Secrets that a command moves at once.
 
 # Disks.
 RESERVE_BYTES = 4 * MIB  # Given up when the disk fills, so that reads and destroys go on.

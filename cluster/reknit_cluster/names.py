@@ -9,7 +9,9 @@ from reknit_cluster.limits import NAME_BYTES_MAX
 CANARIES = ".reknit/drills/"
 LOST_AND_FOUND = "lost+found/"
 """Before a name, this reaches its versions whose commit was lost with a catalog."""
+FIRST_MOUNT = "secret/"
 
+_NEVER_MOUNTED = ("sys/", "auth/", "identity/", "cubbyhole/", ".reknit/", LOST_AND_FOUND)
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
 
 
@@ -26,14 +28,16 @@ def normalise_name(name: str) -> str:
     return name
 
 
-def normalise_fragment(text: str, what: str) -> str:
+def normalise_fragment(text: str, what: str, slack_bytes: int = 0) -> str:
     """Return a prefix or a page marker in NFC. Unlike a name, it may end anywhere."""
+    if not isinstance(text, str):
+        raise BadRequest(f"the {what} must be text, not {type(text).__name__}")
     text = unicodedata.normalize("NFC", text)
     try:
         size = len(text.encode())
     except UnicodeEncodeError:
         raise BadRequest(f"the {what} is not valid UTF-8") from None
-    if size > NAME_BYTES_MAX + len(LOST_AND_FOUND) * text.startswith(LOST_AND_FOUND):
+    if size - slack_bytes > NAME_BYTES_MAX + len(LOST_AND_FOUND) * text.startswith(LOST_AND_FOUND):
         raise BadRequest(f"the {what} is {size:,} bytes long, and the limit is {NAME_BYTES_MAX:,}")
     if control := _CONTROL.search(text):
         raise BadRequest(f"the {what} has the control character U+{ord(control[0]):04X}")
@@ -44,6 +48,14 @@ def require_writable(name: str) -> str:
     if name.startswith(LOST_AND_FOUND):
         raise BadRequest(f"nothing can be stored under {LOST_AND_FOUND}, which rebuilds fill")
     return name
+
+
+def require_mount_path(path: str) -> str:
+    if path != require_normal(path.removesuffix("/")) + "/":
+        raise BadRequest("the path of a mount ends in '/'")
+    if path.startswith(_NEVER_MOUNTED):
+        raise BadRequest(f"{path!r} is reserved, and cannot be a mount")
+    return path
 
 
 def require_normal(name: str) -> str:

@@ -1,6 +1,16 @@
-"""Which of two records of one version holds."""
+"""The kinds of record, which of two holds, and how many go in a page.
 
+Metadata travels as a record too, under a version id that no put can have. Like an abort, it has
+version 0 and counts as destroyed, so nothing looks for its shares.
+"""
+
+from collections.abc import Iterable
+
+from reknit_cluster.limits import PAGE_BYTES, PAGE_ROWS
 from reknit_protos.shares_pb2 import Record
+
+METADATA_ID = bytes(16)
+MOUNT_ID = bytes(15) + b"\1"
 
 
 def supersedes(new: Record, old: Record) -> bool:
@@ -9,6 +19,17 @@ def supersedes(new: Record, old: Record) -> bool:
     An abort is not final in that way. If it is lost with a catalog, the put may yet commit.
     """
     return (_is_final(new), new.sequence) > (_is_final(old), old.sequence)
+
+
+def first_page(records: Iterable[Record]) -> tuple[list[Record], bool]:
+    """Return the records that fit in one message, and whether they fill it."""
+    page, size = list[Record](), 0
+    for record in records:
+        page.append(record)
+        size += len(record.metadata_json.encode())
+        if len(page) == PAGE_ROWS or size >= PAGE_BYTES:
+            return page, True
+    return page, False
 
 
 def _is_final(record: Record) -> bool:

@@ -1,43 +1,45 @@
-"""Names and their versions. Each function runs inside one transaction, which gives the order.
+"""The rows of names and versions. Each function runs inside one transaction, which gives the order.
 
 Every change to a version takes the catalog's next sequence number, and so becomes a record that
-the nodes are sent. A put that will never commit is recorded too, as a destroyed version 0.
+the nodes are sent. A put that will never commit is recorded too, as a destroyed version 0, and so
+is metadata.
 
 A *found* version has a number of its name, but is reached only by that name under lost+found/.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import sqlalchemy as sa
 
-from reknit_cluster.errors import NotFound, PreconditionFailed, ReknitError, Unavailable
 from reknit_cluster.labels import Extent, Label
+from reknit_cluster.limits import PAGE_ROWS
 from reknit_cluster.manifest import write_quorum
+from reknit_cluster.metadata import Metadata
 from reknit_cluster.names import LOST_AND_FOUND
+from reknit_cluster.records import METADATA_ID, first_page
 from reknit_coding.scheme import Slots
 from reknit_coding.schemes import parse_spec
 from reknit_coordinator import placement, tables
 from reknit_coordinator.placement import Placed
 from reknit_coordinator.tables import names, versions
-from reknit_protos.coordinator_pb2 import ChangeRequest, Condition
 from reknit_protos.shares_pb2 import Record
 
 _name = sa.bindparam("the_name", type_=sa.LargeBinary)
 _NAME = sa.select(names).where(names.c.name == _name)
 _SET_NAME = sa.update(names).where(names.c.name == _name)
-_VERSIONS = sa.select(versions).where(versions.c.name == _name)
-_BY_ID = _VERSIONS.where(versions.c.version_id == sa.bindparam("version_id"))
-_BY_NUMBER = _VERSIONS.where(versions.c.version == sa.bindparam("version"))
-_NEWEST_FIRST = _VERSIONS.where(versions.c.version > 0).order_by(versions.c.version.desc())
+_INSERT_NAME = sa.insert(names)
+VERSIONS = sa.select(versions).where(versions.c.name == _name)
+_BY_ID = VERSIONS.where(versions.c.version_id == sa.bindparam("version_id"))
+_BY_NUMBER = VERSIONS.where(versions.c.version == sa.bindparam("version"))
+_NEWEST_FIRST = VERSIONS.where(versions.c.version > 0).order_by(versions.c.version.desc())
 _LATEST = _NEWEST_FIRST.where(sa.not_(versions.c.found)).limit(1)
 _FOUND = _NEWEST_FIRST.where(versions.c.found)
-_INSERT_NAME = sa.insert(names)
 _RECORDS = (
     sa.select(versions)
     .where(versions.c.sequence > sa.bindparam("after"))
     .order_by(versions.c.sequence)
-    .limit(sa.bindparam("limit"))
+    .limit(PAGE_ROWS)
 )
 _LAST_SEQUENCE = sa.select(tables.catalog.c.sequence)
 _NEXT_SEQUENCE = (
@@ -46,127 +48,92 @@ _NEXT_SEQUENCE = (
     .returning(tables.catalog.c.sequence)
 )
 UNDOUBTED = {"unverified": "", "disputed": False, "displaced": False}
+DESTROYED = {"destroyed": True, "missing": "", **UNDOUBTED}
 
 
-class Committed(NamedTuple):
-    version: int
-    missing: Slots
+def key(name: str) -> dict[str, bytes]:
+    return {"the_name": name.encode()}
 
 
-class Located(NamedTuple):
-    version: int
-    share: Placed
+def name_row(db: sa.Connection, name: str) -> Any:
+    return db.execute(_NAME, key(name)).first()
 
 
-def commit(
-    db: sa.Connection, extent: Extent, stored: Mapping[int, str], condition: Condition, now: float
-) -> Committed:
-    """Number a version whose shares are on the stores in `stored`, or else abort it and raise."""
-    label = extent.label
-    key = {"the_name": label.name.encode()}
-    known = by_id(db, label)
-    if known and known.version and not known.found:
-        return Committed(known.version, ())
-    latest = db.execute(_NAME, key).first()
-    missing = placement.slots_without(db, label, stored)
-    try:
-        _require(condition, label.name, latest)
-        if known and known.destroyed:
-            raise Unavailable("the write was aborted before it could commit")
-        if label.scheme.n - len(missing) < write_quorum(label.scheme):
-            raise Unavailable("nodes lost their stores during the write, and too few hold it")
-    except ReknitError:
-        abort(db, label, now)
-        raise
-    taken = latest.taken if latest else 0
-    version = taken if known and known.version == taken else taken + 1
-    name = {"version": version, "live": True, "taken": version}
-    if latest:
-        db.execute(_SET_NAME, key | name)
+def set_name(db: sa.Connection, name: str, columns: dict[str, Any], *, exists: bool = True) -> None:
+    if exists:
+        db.execute(_SET_NAME, key(name) | columns)
     else:
-        db.execute(_INSERT_NAME, name | {"name": key["the_name"], "purged": 0})
-    if known:  # It was found while its writer was still trying.
-        db.execute(sa.delete(versions).where(versions.c.id == known.id))
-        extent = tables.extent_of(known)
-    insert(db, extent, version, missing, now)
-    if known:
-        reindex(db, label.name)
-    return Committed(version, missing)
+        db.execute(_INSERT_NAME, columns | {"name": name.encode(), "purged": 0})
 
 
-def abort(db: sa.Connection, label: Label, now: float) -> None:
-    """Rule out the commit, unless it came first. Only the put's writer may say this."""
-    known = by_id(db, label)
-    if known and known.found and not known.destroyed:
-        _update(db, known, _effect(ChangeRequest.DESTROY, known, now) | {"version": 0})
-        reindex(db, label.name)
-    abort_unknown(db, label, now)
-
-
-def abort_unknown(db: sa.Connection, label: Label, now: float) -> bool:
-    if is_unknown := by_id(db, label) is None:
-        insert(db, Extent(label, 0), 0, (), now)
-    return is_unknown
-
-
-def by_id(db: sa.Connection, label: Label) -> Any:
-    key = {"the_name": label.name.encode(), "version_id": label.version_id}
-    return db.execute(_BY_ID, key).first()
+def by_id(db: sa.Connection, name: str, version_id: bytes) -> Any:
+    return db.execute(_BY_ID, key(name) | {"version_id": version_id}).first()
 
 
 def by_number(db: sa.Connection, name: str, version: int) -> Any:
-    return db.execute(_BY_NUMBER, {"the_name": name.encode(), "version": version}).first()
+    return db.execute(_BY_NUMBER, key(name) | {"version": version}).first()
 
 
-def locate(db: sa.Connection, name: str, version: int) -> Located:
-    """Find a version, or the latest for 0. Raises NotFound with the reason."""
-    version = version or _latest(db, name).version
-    row = by_number(db, name.removeprefix(LOST_AND_FOUND), version)
-    if row is None or row.found != name.startswith(LOST_AND_FOUND):
-        raise NotFound(f"{name!r} has no version {version}")
-    if row.destroyed or row.deleted_at is not None:
-        fate = "destroyed" if row.destroyed else "deleted"
-        raise NotFound(f"version {version} of {name!r} was {fate}")
-    return Located(version, placement.placed(row))
-
-
-def change(db: sa.Connection, request: ChangeRequest, now: float, by: str = "") -> int:
-    """Delete, undelete or destroy versions. Returns the last sequence that speaks of them."""
-    key = {"the_name": request.name.encode()}
-    latest: Any = db.execute(_NAME, key).first()
-    _require(request.condition, request.name, latest)
-    is_all = request.action == ChangeRequest.DESTROY and not request.versions
-    if not (is_all and latest and latest.taken):  # Its only versions may be found ones.
-        _latest(db, request.name)
-    name, is_found = (
-        request.name.removeprefix(LOST_AND_FOUND),
-        request.name.startswith(LOST_AND_FOUND),
-    )
-    chosen = _VERSIONS.where(versions.c.version > 0)
-    if not is_all:
-        chosen = chosen.where(versions.c.version.in_(list(request.versions) or [latest.version]))
-    if is_found or not is_all:
-        chosen = chosen.where(versions.c.found == is_found)
-    sequence = 0
-    for row in db.execute(chosen, {"the_name": name.encode()}).all():
-        update = _effect(request.action, row, now)
-        changed = _update(db, row, update | {"changed_by": by}) if update else row.sequence
-        sequence = max(sequence, changed)
-    if is_all:
-        db.execute(_SET_NAME, key | {"purged": last_sequence(db)})
-    reindex(db, name)
+def insert(
+    db: sa.Connection, extent: Extent, version: int, missing: Slots, now: float, **columns: Any
+) -> int:
+    """Add a version, and return its sequence."""
+    sequence: int = db.execute(_NEXT_SEQUENCE).scalar_one()
+    row = tables.extent_columns(extent) | {
+        "sequence": sequence,
+        "version": version,
+        "created_at": now,
+        "expires_at": 0,
+        "destroyed": not version,
+        "found": False,
+        "missing": tables.slots_to_text(missing),
+        "changed_by": "",
+        "request_key": "",
+        "metadata_json": "",
+        **UNDOUBTED,
+    }
+    db.execute(tables.INSERT_VERSION, row | columns)
     return sequence
 
 
+def update(db: sa.Connection, row_id: int, columns: dict[str, Any]) -> int:
+    """Change a version, and return its new sequence."""
+    sequence: int = db.execute(_NEXT_SEQUENCE).scalar_one()
+    db.execute(tables.UPDATE_VERSION, columns | {"row": row_id, "sequence": sequence})
+    return sequence
+
+
+def metadata_of(db: sa.Connection, name: str) -> Metadata:
+    row = by_id(db, name, METADATA_ID)
+    return Metadata.from_json(row.metadata_json) if row else Metadata()
+
+
+def set_metadata(db: sa.Connection, name: str, new: Metadata, kind: bytes = METADATA_ID) -> int:
+    """Returns the sequence of the record that says so."""
+    row, text = by_id(db, name, kind), new.to_json()
+    if row is None:
+        return insert(db, Extent(Label(name, kind, "", "", 0), 0), 0, (), 0, metadata_json=text)
+    return (
+        row.sequence if row.metadata_json == text else update(db, row.id, {"metadata_json": text})
+    )
+
+
 def reindex(db: sa.Connection, name: str) -> None:
-    """Derive a name's row, and that of its found versions, from the versions."""
-    key = {"the_name": name.encode()}
-    latest, found = db.execute(_LATEST, key).first(), db.execute(_FOUND, key).all()
-    taken = max((row.version for row in (latest, *found) if row), default=0)
-    _set_name(db, name, latest, taken)
+    """Derive a name's row, and that of its found versions, from the versions and the metadata."""
+    latest, found = db.execute(_LATEST, key(name)).first(), db.execute(_FOUND, key(name)).all()
+    metadata = metadata_of(db, name)
+    taken = max([metadata.erased, *(row.version for row in (latest, *found) if row)])
+    is_listed = bool(metadata.created_at or (latest and latest.version > metadata.erased))
+    _derive_name(db, name, latest, {"taken": taken, "listed": is_listed})
     alias = LOST_AND_FOUND + name
-    if found or db.execute(_NAME, {"the_name": alias.encode()}).first():
-        _set_name(db, alias, max(found, key=_is_live, default=None), 0)
+    if found or name_row(db, alias):
+        best = max(found, key=_is_live, default=None)
+        _derive_name(db, alias, best, {"taken": 0, "listed": False})
+
+
+def has_expired(row: Any, now: float) -> bool:
+    """This only hides a version. No clock erases one, or undoes a delete."""
+    return bool(0 < row.expires_at <= now)
 
 
 def advance(
@@ -182,11 +149,7 @@ def advance(
         if share.extent.label == labels[share.id] and not share.missing
     ]
     for row in moved:
-        new = {"epoch": labels[row].epoch + 1, "epoch_digest": digest, **UNDOUBTED}
-        db.execute(
-            tables.UPDATE_VERSION,
-            new | {"row": row, "sequence": db.execute(_NEXT_SEQUENCE).scalar_one()},
-        )
+        update(db, row, {"epoch": labels[row].epoch + 1, "epoch_digest": digest, **UNDOUBTED})
     return moved
 
 
@@ -202,101 +165,26 @@ def quorums(db: sa.Connection, name: str) -> dict[str, int]:
     return found
 
 
-def live_names(db: sa.Connection, prefix: str, after: str, limit: int) -> list[tuple[str, int]]:
-    """Names under lost+found/ come only for a prefix that is under it."""
-    start, name, found = prefix.encode(), names.c.name, LOST_AND_FOUND.encode()
-    lower = name > after.encode() if after.encode() >= start else name >= start
-    query = sa.select(names).where(lower, name < start + b"\xff", names.c.live)  # Not in UTF-8.
-    if not start.startswith(found):
-        query = query.where(sa.not_(name.between(found, found + b"\xff")))
-    return [
-        (row.name.decode(), row.version) for row in db.execute(query.order_by(name).limit(limit))
-    ]
-
-
-def history(db: sa.Connection, name: str, after: int, limit: int) -> list[Record]:
-    _latest(db, name)
-    same_kind = versions.c.found == name.startswith(LOST_AND_FOUND)
-    query = _VERSIONS.where(versions.c.version > after, same_kind).order_by(versions.c.version)
-    key = {"the_name": name.removeprefix(LOST_AND_FOUND).encode()}
-    return [tables.record_of(row) for row in db.execute(query.limit(limit), key)]
-
-
-def records_after(db: sa.Connection, sequence: int, limit: int) -> list[Record]:
-    rows = db.execute(_RECORDS, {"after": sequence, "limit": limit})
-    return [tables.record_of(row) for row in rows]
+def records_after(db: sa.Connection, sequence: int) -> tuple[list[Record], bool]:
+    """Return a page of records, and whether it is full."""
+    with db.execute(_RECORDS, {"after": sequence}) as rows:
+        return first_page(map(tables.record_of, rows))
 
 
 def last_sequence(db: sa.Connection) -> int:
     return int(db.execute(_LAST_SEQUENCE).scalar_one())
 
 
-def insert(
-    db: sa.Connection,
-    extent: Extent,
-    version: int,
-    missing: Slots,
-    now: float,
-    *,
-    found: bool = False,
-) -> None:
-    row = tables.extent_columns(extent) | {
-        "sequence": db.execute(_NEXT_SEQUENCE).scalar_one(),
-        "version": version,
-        "created_at": now,
-        "destroyed": not version,
-        "found": found,
-        "missing": tables.slots_to_text(missing),
-        "changed_by": "",
-        **UNDOUBTED,
+def _derive_name(db: sa.Connection, name: str, latest: Any, columns: dict[str, Any]) -> None:
+    columns = columns | {
+        "version": latest.version if latest else 0,
+        "live": bool(latest) and _is_live(latest),
+        "expires_at": latest.expires_at if latest else 0,
     }
-    db.execute(tables.INSERT_VERSION, row)
-
-
-def _update(db: sa.Connection, row: Any, columns: dict[str, Any]) -> int:
-    sequence: int = db.execute(_NEXT_SEQUENCE).scalar_one()
-    db.execute(tables.UPDATE_VERSION, columns | {"row": row.id, "sequence": sequence})
-    return sequence
-
-
-def _set_name(db: sa.Connection, name: str, latest: Any, taken: int) -> None:
-    key = {"the_name": name.encode()}
-    row = {"version": latest.version if latest else 0, "live": bool(latest) and _is_live(latest)}
-    if db.execute(_NAME, key).first():
-        db.execute(_SET_NAME, key | row | {"taken": taken})
-    elif latest or taken:
-        db.execute(_INSERT_NAME, row | {"name": name.encode(), "taken": taken, "purged": 0})
+    exists = name_row(db, name) is not None
+    if exists or any(columns.values()):
+        set_name(db, name, columns, exists=exists)
 
 
 def _is_live(row: Any) -> bool:
     return not row.destroyed and row.deleted_at is None
-
-
-def _latest(db: sa.Connection, name: str) -> Any:
-    latest = db.execute(_NAME, {"the_name": name.encode()}).first()
-    if latest is None or not latest.version:
-        raise NotFound(f"there is no secret named {name!r}")
-    return latest
-
-
-def _require(condition: Condition, name: str, latest: Any) -> None:
-    version = latest.version if latest and latest.live else None
-    if version is None:
-        if condition.present or condition.one_of:
-            raise PreconditionFailed(f"{name!r} has no current version")
-    elif (
-        condition.absent
-        or version in condition.none_of
-        or (condition.one_of and version not in condition.one_of)
-    ):
-        raise PreconditionFailed(f"{name!r} is at version {version}", version=version)
-
-
-def _effect(action: int, row: Any, now: float) -> dict[str, Any]:
-    if row.destroyed:
-        return {}
-    if action == ChangeRequest.DESTROY:
-        return {"destroyed": True, "missing": "", **UNDOUBTED}
-    if action == ChangeRequest.DELETE:
-        return {"deleted_at": now} if row.deleted_at is None else {}
-    return {} if row.deleted_at is None else {"deleted_at": None}

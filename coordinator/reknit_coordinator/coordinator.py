@@ -14,6 +14,7 @@ from reknit_cluster.rpc import Network, Service
 from reknit_cluster.runtime import Background, Runtime, together
 from reknit_cluster.tokens import Operation, Tokens
 from reknit_coordinator import witnesses
+from reknit_coordinator.change_calls import ChangeCalls
 from reknit_coordinator.conductor import Conductor
 from reknit_coordinator.database import Database
 from reknit_coordinator.drills import Drills
@@ -23,6 +24,7 @@ from reknit_coordinator.jobs import Jobs
 from reknit_coordinator.rebuild import REBUILD, Rebuild
 from reknit_coordinator.records import RecordFeed
 from reknit_coordinator.repairs import Repairs
+from reknit_coordinator.rights import Rights
 from reknit_coordinator.roster import Roster
 from reknit_coordinator.schedule import Schedule
 from reknit_coordinator.seals import Seals
@@ -81,10 +83,10 @@ class Coordinator:
         service.unary(methods.GET_JOBS, self._get_jobs)
         service.unary(methods.BEGIN_DRILL, self._begin_drill)
         service.unary(methods.UPDATE_DRILL, self._update_drill)
-        calls = SecretCalls(
-            database, roster, feed, repairs.examiner, self._tokens, runtime, repairs.wake
-        )
+        rights = Rights(self._tokens, self._me)
+        calls = SecretCalls(database, roster, repairs.examiner, rights, runtime, repairs.wake)
         calls.add_to(service)
+        ChangeCalls(database, roster, feed, rights, runtime).add_to(service)
         TokenCalls(database, roster, self._tokens, runtime).add_to(service)
         service.unary(methods.BEGIN_UPKEEP, self._begin_upkeep)
 

@@ -6,8 +6,8 @@ from typing import Any
 import sqlalchemy as sa
 
 from reknit_cluster.labels import Extent
-from reknit_cluster.records import supersedes
-from reknit_coordinator import catalog, tables, terms
+from reknit_cluster.records import METADATA_ID, supersedes
+from reknit_coordinator import catalog, commits, tables, terms
 from reknit_coordinator.tables import names, versions
 from reknit_protos.shares_pb2 import Record
 
@@ -16,9 +16,11 @@ _PURGED = sa.select(names.c.purged).where(names.c.name == sa.bindparam("name"))
 
 def merge(db: sa.Connection, records: Sequence[Record]) -> int:
     """Take in the records that are news, and count them. The order of records does not matter."""
-    ids = [record.version_id for record in records]
+    ids = {record.version_id for record in records} - {METADATA_ID}  # Which many names have.
     rows = db.execute(sa.select(versions).where(versions.c.version_id.in_(ids)))
     known = {(row.name.decode(), row.version_id): row for row in rows}
+    for name in (record.name for record in records if record.version_id == METADATA_ID):
+        known[name, METADATA_ID] = catalog.by_id(db, name, METADATA_ID)
     news = 0
     for record in records:
         old = known.get((record.name, record.version_id))
@@ -56,12 +58,12 @@ def keep_found(
     Returns False if the catalog knows the put, or knows that its name was destroyed since.
     """
     label = extent.label
-    if catalog.by_id(db, label):
+    if catalog.by_id(db, label.name, label.version_id):
         return False
-    name = db.execute(sa.select(names).where(names.c.name == label.name.encode())).first()
+    name = catalog.name_row(db, label.name)
     ends = [terms.last_of(db, term) for term in written_in]
     if name and name.purged and all(end is not None and end < name.purged for end in ends):
-        catalog.abort(db, label, now)
+        commits.abort(db, label, now)
         return False
     missing = tuple(set(label.scheme.slots) - holders)
     catalog.insert(db, extent, (name.taken if name else 0) + 1, missing, now, found=True)

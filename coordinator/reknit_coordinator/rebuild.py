@@ -15,6 +15,7 @@ from functools import partial
 from reknit_cluster import limits, methods
 from reknit_cluster.errors import ReknitError, Unavailable
 from reknit_cluster.labels import version_key
+from reknit_cluster.records import first_page
 from reknit_cluster.runtime import Runtime, monotonic, repeat
 from reknit_coordinator import merge, terms, witnesses
 from reknit_coordinator.database import Database
@@ -147,7 +148,8 @@ class Rebuild:
             job.done += len(records)
             if not page.next:
                 return revoked
-            if len(records) < limits.PAGE_ROWS / 2:  # Or a liar could page for ever.
+            _, is_half_full = first_page(2 * list(records.values()))
+            if not is_half_full:  # Or a liar could page for ever.
                 raise Unavailable(f"the records of {seat.name} are not the coordinator's")
             request.after = max(records)
 

@@ -78,8 +78,7 @@ class RecordFeed:
     async def _send_page(self, seat: Seat) -> bool:
         """Send the node its next records. Returns whether it now has them all."""
         after, admitted, incarnation = seat.cursor, seat.admissions, seat.incarnation
-        records, last = await self._database.scan(partial(_page, after=after))
-        is_last = len(records) < limits.PAGE_ROWS
+        records, is_last, last = await self._database.scan(partial(_page, after=after))
         cursor = Cursor(
             term=self._database.term, sequence=last if is_last else records[-1].sequence
         )
@@ -104,5 +103,6 @@ class RecordFeed:
         return is_last
 
 
-def _page(db: sa.Connection, after: int) -> tuple[list[Record], int]:
-    return catalog.records_after(db, after, limits.PAGE_ROWS), catalog.last_sequence(db)
+def _page(db: sa.Connection, after: int) -> tuple[list[Record], bool, int]:
+    records, is_full = catalog.records_after(db, after)
+    return records, not is_full, catalog.last_sequence(db)

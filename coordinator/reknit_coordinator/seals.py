@@ -8,7 +8,7 @@ from blake3 import blake3
 from reknit_protos.shares_pb2 import Cursor, Record
 
 _SEAL_BYTES = 16
-_RECORD = struct.Struct(">QQd?d?QIQ?")
+_RECORD = struct.Struct(">QQd?d?QIQ?d")
 
 
 class Seals:
@@ -36,8 +36,10 @@ class Seals:
                 what.block_width,
                 what.width,
                 what.found,
+                what.expires_at,
             )
-            texts = (text.encode() for text in (what.name, what.group, what.scheme))
-            fields = [b"record", numbers, what.version_id, what.epoch_digest, *texts]
+            texts = (what.name, what.group, what.scheme, what.request_key, what.metadata_json)
+            fields = [b"record", numbers, what.version_id, what.epoch_digest]
+            fields += map(str.encode, texts)
         framed = b"".join(len(field).to_bytes(4) + field for field in fields)
         return blake3(framed, key=self._key).digest(_SEAL_BYTES)

@@ -4,23 +4,24 @@ import asyncio
 from collections.abc import Callable
 from functools import partial
 
+import sqlalchemy as sa
+
 from reknit_cluster import limits, methods
-from reknit_cluster.errors import BadRequest, TooFewNodes
+from reknit_cluster.errors import BadRequest
 from reknit_cluster.identity import Identity
 from reknit_cluster.labels import Extent, Label
-from reknit_cluster.names import LOST_AND_FOUND, normalise_fragment, require_normal
+from reknit_cluster.metadata import require_text
+from reknit_cluster.names import normalise_fragment, require_normal
 from reknit_cluster.rpc import Service
 from reknit_cluster.runtime import Runtime
-from reknit_cluster.tokens import Operation, Tokens
-from reknit_coordinator import catalog, placement, witnesses
+from reknit_cluster.tokens import Operation
+from reknit_coordinator import commits, lookups, placement, rules, witnesses
 from reknit_coordinator.database import Database
 from reknit_coordinator.examiner import Examiner
-from reknit_coordinator.records import RecordFeed
+from reknit_coordinator.rights import Rights, require_versions
 from reknit_coordinator.roster import Roster
 from reknit_protos import coordinator_pb2 as wire
 from reknit_protos.transport_pb2 import Empty
-
-_ACTIONS = (wire.ChangeRequest.DELETE, wire.ChangeRequest.UNDELETE, wire.ChangeRequest.DESTROY)
 
 
 class SecretCalls:
@@ -28,55 +29,56 @@ class SecretCalls:
         self,
         database: Database,
         roster: Roster,
-        feed: RecordFeed,
         examiner: Examiner,
-        tokens: Tokens,
+        rights: Rights,
         runtime: Runtime,
         wake_repairs: Callable[[], None],
     ) -> None:
-        self._database, self._roster, self._feed = database, roster, feed
+        self._database, self._roster = database, roster
         self._examiner, self._reporting = examiner, asyncio.Lock()
-        self._tokens, self._runtime, self._wake_repairs = tokens, runtime, wake_repairs
+        self._rights, self._runtime, self._wake_repairs = rights, runtime, wake_repairs
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.COMMIT, self._commit)
         service.unary(methods.ABORT, self._abort)
         service.unary(methods.LOCATE, self._locate)
-        service.unary(methods.CHANGE, self._change)
+        service.unary(methods.GET_MOUNTS, self._get_mounts)
         service.unary(methods.LIST, self._list)
         service.unary(methods.GET_HISTORY, self._history)
         service.unary(methods.REPORT_READ, self._report_read)
 
     async def _commit(self, _: Identity, request: wire.CommitRequest) -> wire.CommitReply:
-        self._authorize(request.token, Operation.WRITE, request.extent.label.name)
+        by = self._rights.require(request.token, Operation.WRITE, request.extent.label.name)
+        require_text(request.request_key, "a request's key", limits.REQUEST_KEY_BYTES_MAX)
         extent = Extent.from_wire(request.extent, self._roster.manifest)
         if extent.label.epoch:
             raise BadRequest("a version begins in its first epoch")
         await witnesses.require_current_catalog(self._roster)
         self._database.file.reserve.require_room()
-        stored, now = dict(request.stored), self._runtime.now()
+        now = self._runtime.now()
         committed = await self._database.write(
-            lambda db: catalog.commit(db, extent, stored, request.condition, now)
+            lambda db: commits.commit(db, extent, request, now, by)
         )
         if any(self._roster.seat(extent.label.group, slot).up for slot in committed.missing):
             self._wake_repairs()
-        return wire.CommitReply(version=committed.version)
+        return committed.reply
 
     async def _abort(self, _: Identity, request: wire.AbortRequest) -> Empty:
-        self._authorize(request.token, Operation.WRITE, request.label.name)
+        self._rights.require(request.token, Operation.WRITE, request.label.name)
         label = Label.from_wire(request.label, self._roster.manifest)
         await witnesses.require_current_catalog(
             self._roster
         )  # An old one may not know of the commit.
-        await self._database.write(partial(catalog.abort, label=label, now=self._runtime.now()))
+        await self._database.write(partial(commits.abort, label=label, now=self._runtime.now()))
         return Empty()
 
     async def _locate(self, _: Identity, request: wire.LocateRequest) -> wire.Location:
-        self._authorize(request.token, Operation.READ, request.name)
-        _require_versions(request.version)
+        self._rights.require(request.token, Operation.READ, request.name)
+        require_versions(request.version)
         await witnesses.require_current_catalog(self._roster)
+        name, now = require_normal(request.name), self._runtime.now()
         version, share = await self._database.read(
-            partial(catalog.locate, name=require_normal(request.name), version=request.version)
+            partial(lookups.locate, name=name, version=request.version, now=now)
         )
         seats = self._roster.of_group(share.extent.label.group)
         ready = {seat for seat in seats if seat.up and seat.member.slot not in share.missing}
@@ -102,7 +104,7 @@ class SecretCalls:
         )
 
     async def _report_read(self, _: Identity, report: wire.ReadReport) -> Empty:
-        self._authorize(report.token, Operation.READ, report.label.name)
+        self._rights.require(report.token, Operation.READ, report.label.name)
         label = Label.from_wire(report.label, self._roster.manifest)
         right, wrong = set(report.right), set(report.wrong)
         if (
@@ -130,66 +132,40 @@ class SecretCalls:
                     )
         return Empty()
 
-    async def _change(self, _: Identity, request: wire.ChangeRequest) -> Empty:
-        self._authorize(request.token, Operation.WRITE, require_normal(request.name))
-        by = " ".join(self._tokens.verify(request.token).lineage)
-        _require_versions(*request.versions)
-        if request.action not in _ACTIONS:
-            raise BadRequest("a change is a delete, an undelete or a destroy")
-        await witnesses.require_current_catalog(self._roster)
-        quorums = await self._database.read(partial(catalog.quorums, name=request.name))
-        for group, quorum in quorums.items():
-            seats = self._roster.of_group(group)
-            down = {seat.name: f"{seat.name} is down" for seat in seats if not seat.up}
-            if len(seats) - len(down) < quorum:
-                raise TooFewNodes.to("record a change", quorum, len(seats) - len(down), down)
-        now = self._runtime.now()
-        # The quorums are taken again, because a put may have come between.
-        sequence, quorums = await self._database.write(
-            lambda db: (catalog.change(db, request, now, by), catalog.quorums(db, request.name))
-        )
-        for group, quorum in quorums.items():
-            await self._feed.deliver(sequence, group, quorum)
-        return Empty()
-
     async def _list(self, _: Identity, request: wire.ListRequest) -> wire.Page:
         prefix = normalise_fragment(request.prefix, "prefix")
-        readable = self._readable(request.token, prefix)
-        after = normalise_fragment(request.after, "page marker")
+        readable = self._rights.readable(request.token, prefix)
+        if request.kv and not readable:
+            self._rights.require(request.token, Operation.READ, prefix)
+        after, now = normalise_fragment(request.after, "page marker"), self._runtime.now()
         await witnesses.require_current_catalog(self._roster)
         limit = min(request.limit or limits.LIST_DEFAULT, limits.LIST_MAX)
-        found = await self._database.scan(
-            lambda db: [
-                row for part in readable for row in catalog.live_names(db, part, after, limit + 1)
-            ]
+
+        def names_in(db: sa.Connection, part: str) -> list[tuple[str, int]]:
+            if request.kv:
+                return [(key, 0) for key in lookups.children(db, prefix, part, after, limit + 1)]
+            return lookups.live_names(db, part, after, limit + 1, now)
+
+        rows = await self._database.scan(
+            lambda db: {row for part in readable for row in names_in(db, part)}
         )
-        found.sort(key=lambda entry: entry[0].encode())
+        found = sorted(rows, key=lambda entry: entry[0].encode())
         entries = [wire.Page.Entry(name=name, version=version) for name, version in found[:limit]]
         return wire.Page(entries=entries, more=len(found) > limit)
 
     async def _history(self, _: Identity, request: wire.HistoryRequest) -> wire.History:
-        self._authorize(request.token, Operation.READ, require_normal(request.name))
-        _require_versions(request.after)
+        self._rights.require(request.token, Operation.READ, require_normal(request.name))
+        require_versions(request.after, request.only)
         await witnesses.require_current_catalog(self._roster)
-        limit = limits.PAGE_ROWS
-        found = await self._database.scan(
-            partial(catalog.history, name=request.name, after=request.after, limit=limit + 1)
+        run = self._database.read if request.HasField("only") else self._database.scan
+        return await run(partial(lookups.history, request=request, now=self._runtime.now()))
+
+    async def _get_mounts(self, _: Identity, request: wire.MountsRequest) -> wire.Mounts:
+        self._rights.require(request.token, Operation.STATUS)
+        # No mount is longer than a name, and a path's other parts are for its route to judge.
+        holding = (
+            request.holding[: limits.NAME_BYTES_MAX + 1] if request.HasField("holding") else None
         )
-        return wire.History(versions=found[:limit], more=len(found) > limit)
-
-    def _authorize(self, token: str, operation: Operation, name: str) -> None:
-        me = self._roster.manifest.coordinator
-        self._tokens.authorize(token, me, operation, name.removeprefix(LOST_AND_FOUND))
-
-    def _readable(self, token: str, prefix: str) -> list[str]:
-        """What is under lost+found/ goes by the rights on its own name."""
-        readable = partial(self._tokens.readable, token, self._roster.manifest.coordinator)
-        parts = [part for part in readable(prefix) if not part.startswith(LOST_AND_FOUND)]
-        if prefix.startswith(LOST_AND_FOUND) or LOST_AND_FOUND.startswith(prefix):
-            parts += [LOST_AND_FOUND + part for part in readable(prefix[len(LOST_AND_FOUND) :])]
-        return parts
-
-
-def _require_versions(*versions: int) -> None:
-    if len(versions) > limits.PAGE_ROWS or any(v > limits.VERSION_MAX for v in versions):
-        raise BadRequest(f"give up to {limits.PAGE_ROWS} versions, each below 2**63")
+        await witnesses.require_current_catalog(self._roster)
+        found = await self._database.read(partial(rules.mounts, holding=holding))
+        return wire.Mounts(metadata_json={path: own.to_json() for path, own in found.items()})

@@ -6,7 +6,7 @@ from functools import partial
 from reknit_cluster.data_file import OWNED_BY
 from reknit_cluster.manifest import DEFAULT_PROFILE, write_quorum
 from reknit_cluster.names import LOST_AND_FOUND
-from reknit_coordinator import catalog, placement, triage, witnesses
+from reknit_coordinator import lookups, placement, triage, witnesses
 from reknit_coordinator.database import Database
 from reknit_coordinator.roster import Roster
 from reknit_protos.coordinator_pb2 import Page, Status
@@ -40,7 +40,7 @@ async def cluster_status(database: Database, roster: Roster) -> Status:
         health = DEGRADED
     else:
         health = HEALTHY
-    has_found = await database.scan(lambda db: catalog.live_names(db, LOST_AND_FOUND, "", 1))
+    has_found = await database.scan(lambda db: lookups.live_names(db, LOST_AND_FOUND, "", 1, 0))
     return Status(
         health=health,
         problem=problem,

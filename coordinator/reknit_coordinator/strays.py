@@ -17,7 +17,7 @@ from reknit_cluster.errors import BadRequest
 from reknit_cluster.labels import Extent, version_key
 from reknit_cluster.manifest import write_quorum
 from reknit_cluster.runtime import Runtime, monotonic, repeat
-from reknit_coordinator import catalog, merge, witnesses
+from reknit_coordinator import commits, merge, witnesses
 from reknit_coordinator.database import Database
 from reknit_coordinator.roster import Roster, Seat
 from reknit_protos.node_pb2 import PageRequest, StrayPage
@@ -79,7 +79,7 @@ class Strays:
                 is_doubtful = len(put.holders) <= label.scheme.hide
                 if is_doubtful and (doubtful := doubtful + 1) > limits.DOUBTFUL_ABORTS_MAX:
                     continue
-                abort = partial(catalog.abort_unknown, label=label, now=self._runtime.now())
+                abort = partial(commits.abort_unknown, label=label, now=self._runtime.now())
                 if await self._database.write(abort):
                     log.info("the put with version id %s was abandoned", label.version_id.hex())
 

@@ -13,6 +13,7 @@ from reknit_protos.shares_pb2 import Record
 
 metadata = sa.MetaData()
 HAS_GAPS = sa.text("missing != ''")
+HAS_KEY = sa.text("request_key != ''")
 IN_DOUBT = sa.text("(unverified != '' OR disputed)")
 
 catalog = sa.Table(
@@ -36,6 +37,10 @@ names = sa.Table(
     sa.Column("live", sa.Boolean, nullable=False),  # The latest is neither deleted nor destroyed.
     sa.Column("taken", sa.BigInteger, nullable=False),  # The highest number. None is used twice.
     sa.Column("purged", sa.BigInteger, nullable=False),  # When all were last destroyed: a sequence.
+    sa.Column("expires_at", sa.Double, nullable=False),  # That of the latest.
+    sa.Column(
+        "listed", sa.Boolean, nullable=False
+    ),  # It has metadata, or a version since an erase.
 )
 versions = sa.Table(
     "versions",
@@ -60,6 +65,12 @@ versions = sa.Table(
     sa.Column("disputed", sa.Boolean, nullable=False),  # Some share is wrong, but which is unknown.
     sa.Column("displaced", sa.Boolean, nullable=False),  # Some node has a share set aside.
     sa.Column("changed_by", sa.Text, nullable=False),  # The token that deleted or destroyed it.
+    sa.Column("expires_at", sa.Double, nullable=False),  # 0 for never.
+    sa.Column("request_key", sa.Text, nullable=False),
+    sa.Column("metadata_json", sa.Text, nullable=False),
+    sa.Index(
+        "versions_by_request", "name", "request_key", sqlite_where=HAS_KEY, postgresql_where=HAS_KEY
+    ),
     sa.Index("versions_in_doubt", "id", sqlite_where=IN_DOUBT, postgresql_where=IN_DOUBT),
     sa.Index("versions_by_id", "version_id", "name", unique=True),
     sa.Index("versions_by_name", "name", "version"),
@@ -156,6 +167,9 @@ _AS_IN_RECORDS = (
     "scheme",
     "block_width",
     "width",
+    "expires_at",
+    "request_key",
+    "metadata_json",
 )
 
 

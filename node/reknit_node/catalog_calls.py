@@ -7,6 +7,7 @@ from reknit_cluster.credentials import Credentials
 from reknit_cluster.identity import Identity
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.limits import PAGE_ROWS
+from reknit_cluster.records import first_page
 from reknit_cluster.rpc import Service
 from reknit_node.audit_log import AuditLog
 from reknit_node.index import Index
@@ -40,10 +41,11 @@ class CatalogCalls:
 
     async def _list_records(self, _: Identity, request: wire.PageRequest) -> wire.RecordPage:
         records = await self._store.transact(lambda ix: ix.records_after(request.after, PAGE_ROWS))
+        page, is_full = first_page(records.values())
         return wire.RecordPage(
             incarnation=self._store.incarnation,
-            records=records.values(),
-            next=max(records) if len(records) == PAGE_ROWS else b"",
+            records=page,
+            next=list(records)[len(page) - 1] if is_full else b"",
             revoked=() if request.after else sorted(self._credentials.revoked.ids),
         )
 

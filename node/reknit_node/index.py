@@ -31,7 +31,8 @@ _SCHEMA = (
         deleted_at REAL, destroyed INTEGER NOT NULL, epoch INTEGER NOT NULL,
         epoch_digest BLOB NOT NULL, "group" TEXT NOT NULL, scheme TEXT NOT NULL,
         block_width INTEGER NOT NULL, width INTEGER NOT NULL, found INTEGER NOT NULL,
-        seal BLOB NOT NULL) WITHOUT ROWID""",
+        seal BLOB NOT NULL, expires_at REAL NOT NULL, request_key TEXT NOT NULL,
+        metadata_json TEXT NOT NULL) WITHOUT ROWID""",
     "CREATE TABLE strays (key BLOB PRIMARY KEY, term TEXT NOT NULL) WITHOUT ROWID",
     f"PRAGMA user_version = {FORMAT}",
 )
@@ -51,6 +52,9 @@ _RECORD_FIELDS = (
     "width",
     "found",
     "seal",
+    "expires_at",
+    "request_key",
+    "metadata_json",
 )
 _PUT_RECORD = f"INSERT OR REPLACE INTO records VALUES (?{', ?' * len(_RECORD_FIELDS)})"
 

@@ -97,19 +97,23 @@ class Roster(_message.Message):
     def __init__(self, nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ..., problem: _Optional[str] = ..., newer_manifest: _Optional[str] = ..., full: _Optional[bool] = ...) -> None: ...
 
 class Condition(_message.Message):
-    __slots__ = ("present", "absent", "one_of", "none_of")
+    __slots__ = ("present", "absent", "one_of", "none_of", "kv_version", "mount")
     PRESENT_FIELD_NUMBER: _ClassVar[int]
     ABSENT_FIELD_NUMBER: _ClassVar[int]
     ONE_OF_FIELD_NUMBER: _ClassVar[int]
     NONE_OF_FIELD_NUMBER: _ClassVar[int]
+    KV_VERSION_FIELD_NUMBER: _ClassVar[int]
+    MOUNT_FIELD_NUMBER: _ClassVar[int]
     present: bool
     absent: bool
     one_of: _containers.RepeatedScalarFieldContainer[int]
     none_of: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, present: _Optional[bool] = ..., absent: _Optional[bool] = ..., one_of: _Optional[_Iterable[int]] = ..., none_of: _Optional[_Iterable[int]] = ...) -> None: ...
+    kv_version: int
+    mount: str
+    def __init__(self, present: _Optional[bool] = ..., absent: _Optional[bool] = ..., one_of: _Optional[_Iterable[int]] = ..., none_of: _Optional[_Iterable[int]] = ..., kv_version: _Optional[int] = ..., mount: _Optional[str] = ...) -> None: ...
 
 class CommitRequest(_message.Message):
-    __slots__ = ("token", "extent", "stored", "condition")
+    __slots__ = ("token", "extent", "stored", "condition", "request_key")
     class StoredEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -121,17 +125,25 @@ class CommitRequest(_message.Message):
     EXTENT_FIELD_NUMBER: _ClassVar[int]
     STORED_FIELD_NUMBER: _ClassVar[int]
     CONDITION_FIELD_NUMBER: _ClassVar[int]
+    REQUEST_KEY_FIELD_NUMBER: _ClassVar[int]
     token: str
     extent: _shares_pb2.Extent
     stored: _containers.ScalarMap[int, str]
     condition: Condition
-    def __init__(self, token: _Optional[str] = ..., extent: _Optional[_Union[_shares_pb2.Extent, _Mapping]] = ..., stored: _Optional[_Mapping[int, str]] = ..., condition: _Optional[_Union[Condition, _Mapping]] = ...) -> None: ...
+    request_key: str
+    def __init__(self, token: _Optional[str] = ..., extent: _Optional[_Union[_shares_pb2.Extent, _Mapping]] = ..., stored: _Optional[_Mapping[int, str]] = ..., condition: _Optional[_Union[Condition, _Mapping]] = ..., request_key: _Optional[str] = ...) -> None: ...
 
 class CommitReply(_message.Message):
-    __slots__ = ("version",)
+    __slots__ = ("version", "created_at", "expires_at", "metadata_json")
     VERSION_FIELD_NUMBER: _ClassVar[int]
+    CREATED_AT_FIELD_NUMBER: _ClassVar[int]
+    EXPIRES_AT_FIELD_NUMBER: _ClassVar[int]
+    METADATA_JSON_FIELD_NUMBER: _ClassVar[int]
     version: int
-    def __init__(self, version: _Optional[int] = ...) -> None: ...
+    created_at: float
+    expires_at: float
+    metadata_json: str
+    def __init__(self, version: _Optional[int] = ..., created_at: _Optional[float] = ..., expires_at: _Optional[float] = ..., metadata_json: _Optional[str] = ...) -> None: ...
 
 class AbortRequest(_message.Message):
     __slots__ = ("token", "label")
@@ -178,7 +190,7 @@ class Location(_message.Message):
     def __init__(self, version: _Optional[int] = ..., extent: _Optional[_Union[_shares_pb2.Extent, _Mapping]] = ..., readers: _Optional[_Iterable[_Union[Reader, _Mapping]]] = ..., in_doubt: _Optional[bool] = ..., manifest_number: _Optional[int] = ...) -> None: ...
 
 class ChangeRequest(_message.Message):
-    __slots__ = ("token", "name", "action", "versions", "condition")
+    __slots__ = ("token", "name", "action", "versions", "condition", "kv")
     class Action(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         ACTION_UNSPECIFIED: _ClassVar[ChangeRequest.Action]
@@ -194,24 +206,128 @@ class ChangeRequest(_message.Message):
     ACTION_FIELD_NUMBER: _ClassVar[int]
     VERSIONS_FIELD_NUMBER: _ClassVar[int]
     CONDITION_FIELD_NUMBER: _ClassVar[int]
+    KV_FIELD_NUMBER: _ClassVar[int]
     token: str
     name: str
     action: ChangeRequest.Action
     versions: _containers.RepeatedScalarFieldContainer[int]
     condition: Condition
-    def __init__(self, token: _Optional[str] = ..., name: _Optional[str] = ..., action: _Optional[_Union[ChangeRequest.Action, str]] = ..., versions: _Optional[_Iterable[int]] = ..., condition: _Optional[_Union[Condition, _Mapping]] = ...) -> None: ...
+    kv: bool
+    def __init__(self, token: _Optional[str] = ..., name: _Optional[str] = ..., action: _Optional[_Union[ChangeRequest.Action, str]] = ..., versions: _Optional[_Iterable[int]] = ..., condition: _Optional[_Union[Condition, _Mapping]] = ..., kv: _Optional[bool] = ...) -> None: ...
+
+class ChangeReply(_message.Message):
+    __slots__ = ("versions",)
+    VERSIONS_FIELD_NUMBER: _ClassVar[int]
+    versions: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, versions: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class Settings(_message.Message):
+    __slots__ = ("max_versions", "cas_required", "delete_after_s", "description", "custom", "custom_removed", "replaces_custom")
+    class CustomEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    MAX_VERSIONS_FIELD_NUMBER: _ClassVar[int]
+    CAS_REQUIRED_FIELD_NUMBER: _ClassVar[int]
+    DELETE_AFTER_S_FIELD_NUMBER: _ClassVar[int]
+    DESCRIPTION_FIELD_NUMBER: _ClassVar[int]
+    CUSTOM_FIELD_NUMBER: _ClassVar[int]
+    CUSTOM_REMOVED_FIELD_NUMBER: _ClassVar[int]
+    REPLACES_CUSTOM_FIELD_NUMBER: _ClassVar[int]
+    max_versions: int
+    cas_required: bool
+    delete_after_s: float
+    description: str
+    custom: _containers.ScalarMap[str, str]
+    custom_removed: _containers.RepeatedScalarFieldContainer[str]
+    replaces_custom: bool
+    def __init__(self, max_versions: _Optional[int] = ..., cas_required: _Optional[bool] = ..., delete_after_s: _Optional[float] = ..., description: _Optional[str] = ..., custom: _Optional[_Mapping[str, str]] = ..., custom_removed: _Optional[_Iterable[str]] = ..., replaces_custom: _Optional[bool] = ...) -> None: ...
+
+class ConfigureRequest(_message.Message):
+    __slots__ = ("token", "name", "settings", "must_exist", "mount")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    SETTINGS_FIELD_NUMBER: _ClassVar[int]
+    MUST_EXIST_FIELD_NUMBER: _ClassVar[int]
+    MOUNT_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    name: str
+    settings: Settings
+    must_exist: bool
+    mount: str
+    def __init__(self, token: _Optional[str] = ..., name: _Optional[str] = ..., settings: _Optional[_Union[Settings, _Mapping]] = ..., must_exist: _Optional[bool] = ..., mount: _Optional[str] = ...) -> None: ...
+
+class MountRequest(_message.Message):
+    __slots__ = ("token", "path", "action", "settings", "after")
+    class Action(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        ACTION_UNSPECIFIED: _ClassVar[MountRequest.Action]
+        ADD: _ClassVar[MountRequest.Action]
+        CONFIGURE: _ClassVar[MountRequest.Action]
+        REMOVE: _ClassVar[MountRequest.Action]
+    ACTION_UNSPECIFIED: MountRequest.Action
+    ADD: MountRequest.Action
+    CONFIGURE: MountRequest.Action
+    REMOVE: MountRequest.Action
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    PATH_FIELD_NUMBER: _ClassVar[int]
+    ACTION_FIELD_NUMBER: _ClassVar[int]
+    SETTINGS_FIELD_NUMBER: _ClassVar[int]
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    path: str
+    action: MountRequest.Action
+    settings: Settings
+    after: str
+    def __init__(self, token: _Optional[str] = ..., path: _Optional[str] = ..., action: _Optional[_Union[MountRequest.Action, str]] = ..., settings: _Optional[_Union[Settings, _Mapping]] = ..., after: _Optional[str] = ...) -> None: ...
+
+class MountReply(_message.Message):
+    __slots__ = ("more", "after", "adopted")
+    MORE_FIELD_NUMBER: _ClassVar[int]
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    ADOPTED_FIELD_NUMBER: _ClassVar[int]
+    more: bool
+    after: str
+    adopted: bool
+    def __init__(self, more: _Optional[bool] = ..., after: _Optional[str] = ..., adopted: _Optional[bool] = ...) -> None: ...
+
+class MountsRequest(_message.Message):
+    __slots__ = ("token", "holding")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    HOLDING_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    holding: str
+    def __init__(self, token: _Optional[str] = ..., holding: _Optional[str] = ...) -> None: ...
+
+class Mounts(_message.Message):
+    __slots__ = ("metadata_json",)
+    class MetadataJsonEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    METADATA_JSON_FIELD_NUMBER: _ClassVar[int]
+    metadata_json: _containers.ScalarMap[str, str]
+    def __init__(self, metadata_json: _Optional[_Mapping[str, str]] = ...) -> None: ...
 
 class ListRequest(_message.Message):
-    __slots__ = ("token", "prefix", "after", "limit")
+    __slots__ = ("token", "prefix", "after", "limit", "kv")
     TOKEN_FIELD_NUMBER: _ClassVar[int]
     PREFIX_FIELD_NUMBER: _ClassVar[int]
     AFTER_FIELD_NUMBER: _ClassVar[int]
     LIMIT_FIELD_NUMBER: _ClassVar[int]
+    KV_FIELD_NUMBER: _ClassVar[int]
     token: str
     prefix: str
     after: str
     limit: int
-    def __init__(self, token: _Optional[str] = ..., prefix: _Optional[str] = ..., after: _Optional[str] = ..., limit: _Optional[int] = ...) -> None: ...
+    kv: bool
+    def __init__(self, token: _Optional[str] = ..., prefix: _Optional[str] = ..., after: _Optional[str] = ..., limit: _Optional[int] = ..., kv: _Optional[bool] = ...) -> None: ...
 
 class Page(_message.Message):
     __slots__ = ("entries", "more")
@@ -229,22 +345,28 @@ class Page(_message.Message):
     def __init__(self, entries: _Optional[_Iterable[_Union[Page.Entry, _Mapping]]] = ..., more: _Optional[bool] = ...) -> None: ...
 
 class HistoryRequest(_message.Message):
-    __slots__ = ("token", "name", "after")
+    __slots__ = ("token", "name", "after", "only", "kv")
     TOKEN_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     AFTER_FIELD_NUMBER: _ClassVar[int]
+    ONLY_FIELD_NUMBER: _ClassVar[int]
+    KV_FIELD_NUMBER: _ClassVar[int]
     token: str
     name: str
     after: int
-    def __init__(self, token: _Optional[str] = ..., name: _Optional[str] = ..., after: _Optional[int] = ...) -> None: ...
+    only: int
+    kv: bool
+    def __init__(self, token: _Optional[str] = ..., name: _Optional[str] = ..., after: _Optional[int] = ..., only: _Optional[int] = ..., kv: _Optional[bool] = ...) -> None: ...
 
 class History(_message.Message):
-    __slots__ = ("versions", "more")
+    __slots__ = ("versions", "more", "metadata_json")
     VERSIONS_FIELD_NUMBER: _ClassVar[int]
     MORE_FIELD_NUMBER: _ClassVar[int]
+    METADATA_JSON_FIELD_NUMBER: _ClassVar[int]
     versions: _containers.RepeatedCompositeFieldContainer[_shares_pb2.Record]
     more: bool
-    def __init__(self, versions: _Optional[_Iterable[_Union[_shares_pb2.Record, _Mapping]]] = ..., more: _Optional[bool] = ...) -> None: ...
+    metadata_json: str
+    def __init__(self, versions: _Optional[_Iterable[_Union[_shares_pb2.Record, _Mapping]]] = ..., more: _Optional[bool] = ..., metadata_json: _Optional[str] = ...) -> None: ...
 
 class StatusRequest(_message.Message):
     __slots__ = ("token",)

@@ -44,7 +44,7 @@ class Extent(_message.Message):
     def __init__(self, label: _Optional[_Union[Label, _Mapping]] = ..., width: _Optional[int] = ...) -> None: ...
 
 class Record(_message.Message):
-    __slots__ = ("sequence", "name", "version_id", "version", "created_at", "deleted_at", "destroyed", "epoch", "epoch_digest", "changed_by", "group", "scheme", "block_width", "width", "found", "seal")
+    __slots__ = ("sequence", "name", "version_id", "version", "created_at", "deleted_at", "destroyed", "epoch", "epoch_digest", "changed_by", "group", "scheme", "block_width", "width", "found", "seal", "expires_at", "request_key", "metadata_json")
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     VERSION_ID_FIELD_NUMBER: _ClassVar[int]
@@ -61,6 +61,9 @@ class Record(_message.Message):
     WIDTH_FIELD_NUMBER: _ClassVar[int]
     FOUND_FIELD_NUMBER: _ClassVar[int]
     SEAL_FIELD_NUMBER: _ClassVar[int]
+    EXPIRES_AT_FIELD_NUMBER: _ClassVar[int]
+    REQUEST_KEY_FIELD_NUMBER: _ClassVar[int]
+    METADATA_JSON_FIELD_NUMBER: _ClassVar[int]
     sequence: int
     name: str
     version_id: bytes
@@ -77,7 +80,10 @@ class Record(_message.Message):
     width: int
     found: bool
     seal: bytes
-    def __init__(self, sequence: _Optional[int] = ..., name: _Optional[str] = ..., version_id: _Optional[bytes] = ..., version: _Optional[int] = ..., created_at: _Optional[float] = ..., deleted_at: _Optional[float] = ..., destroyed: _Optional[bool] = ..., epoch: _Optional[int] = ..., epoch_digest: _Optional[bytes] = ..., changed_by: _Optional[str] = ..., group: _Optional[str] = ..., scheme: _Optional[str] = ..., block_width: _Optional[int] = ..., width: _Optional[int] = ..., found: _Optional[bool] = ..., seal: _Optional[bytes] = ...) -> None: ...
+    expires_at: float
+    request_key: str
+    metadata_json: str
+    def __init__(self, sequence: _Optional[int] = ..., name: _Optional[str] = ..., version_id: _Optional[bytes] = ..., version: _Optional[int] = ..., created_at: _Optional[float] = ..., deleted_at: _Optional[float] = ..., destroyed: _Optional[bool] = ..., epoch: _Optional[int] = ..., epoch_digest: _Optional[bytes] = ..., changed_by: _Optional[str] = ..., group: _Optional[str] = ..., scheme: _Optional[str] = ..., block_width: _Optional[int] = ..., width: _Optional[int] = ..., found: _Optional[bool] = ..., seal: _Optional[bytes] = ..., expires_at: _Optional[float] = ..., request_key: _Optional[str] = ..., metadata_json: _Optional[str] = ...) -> None: ...
 
 class Cursor(_message.Message):
     __slots__ = ("term", "sequence", "seal")

@@ -165,7 +165,7 @@ async def test_concurrent_writers_each_get_a_version_of_their_own(cluster):
     assert sorted(versions) == list(range(1, 51))
     for n, version in enumerate(versions):
         assert await cluster.get("key", version=version) == bytes([n])
-    history = await cluster.client.history(cluster.token, "key")
+    history = await cluster.history("key")
     assert [record.version for record in history] == list(range(1, 51))
 
 

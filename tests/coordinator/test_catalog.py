@@ -14,10 +14,10 @@ from reknit_cluster.identity import Identity, Role
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.manifest import Member
 from reknit_cluster.runtime import Runtime
-from reknit_coordinator import catalog, placement, tables
+from reknit_coordinator import catalog, changes, commits, lookups, placement, tables
 from reknit_coordinator.database import FORMAT, Database
 from reknit_coordinator.placement import Gap
-from reknit_protos.coordinator_pb2 import ChangeRequest, Condition
+from reknit_protos.coordinator_pb2 import ChangeRequest, CommitRequest, Condition, HistoryRequest
 
 SPEC = "shamir:n=5,need=3"
 EVERYWHERE = dict.fromkeys(range(1, 6), "first")
@@ -39,15 +39,12 @@ class Books:
         return await self.database.write(lambda db: function(db, *arguments, **options))
 
     async def put(self, what=None, stored=EVERYWHERE, **condition):
-        committed = await self(
-            catalog.commit, what or extent(), stored, Condition(**condition), 1.0
-        )
-        return committed.version
+        request = CommitRequest(stored=stored, condition=Condition(**condition))
+        return (await self(commits.commit, what or extent(), request, 1.0)).reply.version
 
-    async def change(self, action, *versions):
-        return await self(
-            catalog.change, ChangeRequest(name="key", action=action, versions=versions), 2.0
-        )
+    async def change(self, action, *versions, kv=False):
+        request = ChangeRequest(name="key", action=action, versions=versions, kv=kv)
+        return await self(changes.change, request, 2.0)
 
 
 @pytest.fixture
@@ -75,16 +72,16 @@ async def test_a_commit_that_is_repeated_takes_effect_once(books):
     first = extent()
     assert [await books.put(first, absent=True), await books.put()] == [1, 2]
     assert await books.put(first, absent=True) == 1
-    assert (await books(catalog.locate, "key", 0)).version == 2
+    assert (await books(lookups.locate, "key", 0, 0)).version == 2
 
 
 async def test_a_commit_cannot_follow_its_abort(books):
     aborted = extent()
-    await books(catalog.abort, aborted.label, 1.0)
+    await books(commits.abort, aborted.label, 1.0)
     with pytest.raises(Unavailable, match="aborted"):
         await books.put(aborted)
     with pytest.raises(NotFound):
-        await books(catalog.locate, "key", 0)
+        await books(lookups.locate, "key", 0, 0)
 
 
 async def test_a_failed_condition_uses_no_number_and_orders_the_shares_erased(books):
@@ -93,7 +90,7 @@ async def test_a_failed_condition_uses_no_number_and_orders_the_shares_erased(bo
         with pytest.raises(PreconditionFailed, match="at version 1"):
             await books.put(**condition)
     assert await books.put(one_of=[1]) == 2
-    records = await books(catalog.records_after, 0, 10)
+    records, _ = await books(catalog.records_after, 0)
     assert [(r.version, r.destroyed) for r in records] == [(1, False), *[(0, True)] * 3, (2, False)]
 
 
@@ -102,12 +99,16 @@ async def test_versions_are_deleted_undeleted_and_destroyed_one_by_one(books):
         await books.put()
     await books.change(ChangeRequest.DELETE)
     with pytest.raises(NotFound, match="version 3 of 'key' was deleted"):
-        await books(catalog.locate, "key", 0)
-    assert await books(catalog.live_names, "", "", 9) == []
+        await books(lookups.locate, "key", 0, 0)
+    assert await books(lookups.live_names, "", "", 9, 0) == []
     await books.change(ChangeRequest.DESTROY, 1)
-    await books.change(ChangeRequest.UNDELETE, 1, 3, 99)
-    assert await books(catalog.live_names, "", "", 9) == [("key", 3)]
-    history = await books(catalog.history, "key", 0, 9)
+    for impossible, reason in ((1, "was destroyed"), (99, "no version 99")):
+        with pytest.raises(NotFound, match=reason):
+            await books.change(ChangeRequest.UNDELETE, 3, impossible)
+    assert await books(lookups.live_names, "", "", 9, 0) == []
+    await books.change(ChangeRequest.UNDELETE, 1, 3, 99, kv=True)
+    assert await books(lookups.live_names, "", "", 9, 0) == [("key", 3)]
+    history = (await books(lookups.history, HistoryRequest(name="key"), 0)).versions
     assert [(r.destroyed, r.HasField("deleted_at")) for r in history] == [
         (True, False),
         (False, False),
@@ -123,10 +124,12 @@ async def test_no_version_number_is_used_twice(books):
     assert await books.put(absent=True) == 2
 
 
-async def test_a_repeated_delete_waits_for_the_same_record(books):
+async def test_a_repeated_delete_makes_no_new_record(books):
     await books.put()
-    first, second = [await books.change(ChangeRequest.DELETE) for _ in range(2)]
-    assert first == second == await books(catalog.last_sequence)
+    await books.change(ChangeRequest.DELETE)
+    sequence = await books(catalog.last_sequence)
+    assert await books.change(ChangeRequest.DELETE) == [1]
+    assert await books(catalog.last_sequence) == sequence
 
 
 async def test_names_are_listed_in_the_order_of_their_code_points(books):
@@ -135,7 +138,7 @@ async def test_names_are_listed_in_the_order_of_their_code_points(books):
         await books.put(extent(name))
 
     async def listed(prefix, after):
-        return [name for name, _ in await books(catalog.live_names, prefix, after, 99)]
+        return [name for name, _ in await books(lookups.live_names, prefix, after, 99, 0)]
 
     assert await listed("", "") == names
     assert await listed("a", "") == await listed("a", "A") == names[1:-1]

@@ -62,7 +62,9 @@ async def test_a_node_catches_up_on_the_writes_deletes_and_destroys_that_it_miss
     await cluster.start("node-3")
     await cluster.healthy()
     assert await cluster.get("new", only=["node-1", "node-2", "node-3"]) == b"value"
-    records = "SELECT name, version, deleted_at > 0, destroyed FROM records ORDER BY name"
+    records = (
+        "SELECT name, version, deleted_at > 0, destroyed FROM records WHERE version ORDER BY 1"
+    )
     expected = [("doomed", 1, None, 1), ("hidden", 1, 1, 0), ("new", 1, None, 0)]
     await eventually(lambda: stored.query(cluster.data("node-3"), records) == expected)
     assert not any(cluster.data("node-3").glob("store/shares/*/*"))

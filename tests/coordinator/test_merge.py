@@ -7,9 +7,9 @@ import pytest
 
 from reknit_cluster.disk import Disk
 from reknit_cluster.runtime import Runtime
-from reknit_coordinator import catalog, merge
+from reknit_coordinator import changes, lookups, merge
 from reknit_coordinator.database import Database
-from reknit_protos.coordinator_pb2 import ChangeRequest
+from reknit_protos.coordinator_pb2 import ChangeRequest, HistoryRequest
 from reknit_protos.shares_pb2 import Record
 
 
@@ -58,9 +58,9 @@ async def test_the_order_of_merging_does_not_matter(tmp_path, records, listed):
         for one in order:
             merge.merge(db, [one])
         return {
-            name: (version, catalog.locate(db, name, 0).share.extent.label.version_id[:1])
+            name: (version, lookups.locate(db, name, 0, 0).share.extent.label.version_id[:1])
             for prefix in ("", "lost+found/")
-            for name, version in catalog.live_names(db, prefix, "", 9)
+            for name, version in lookups.live_names(db, prefix, "", 9, 0)
         }
 
     for number, order in enumerate(permutations(records)):
@@ -72,10 +72,13 @@ async def test_a_late_record_neither_undoes_a_destroy_of_its_name_nor_an_epoch(t
     def story(db):
         merge.merge(db, [record(b"a", 9, 1)])
         merge.merge(db, [record(b"a", 2, 1, epoch=1, epoch_digest=bytes(32))])
-        assert catalog.locate(db, "key", 0).share.extent.label.epoch == 1
-        catalog.change(db, ChangeRequest(name="key", action=ChangeRequest.DESTROY), 0)
+        assert lookups.locate(db, "key", 0, 0).share.extent.label.epoch == 1
+        changes.change(db, ChangeRequest(name="key", action=ChangeRequest.DESTROY), 0)
         merge.merge(db, [record(b"b", 3, 2)])
-        return [(r.version, r.destroyed) for r in catalog.history(db, "key", 0, 9)]
+        return [
+            (r.version, r.destroyed)
+            for r in lookups.history(db, HistoryRequest(name="key"), 0).versions
+        ]
 
     async with aclosing(Database(Disk(tmp_path), "c", Runtime())) as database:
         assert await database.write(story) == [(1, True), (2, True)]

@@ -27,6 +27,7 @@ async def change(cluster, name, action):
 async def test_rule_10_a_rebuild_erases_nothing_and_brings_nothing_back(cluster, fate, monkeypatch):
     monkeypatch.setattr(limits, "PAGE_ROWS", 2)
     monkeypatch.setattr("reknit_node.catalog_calls.PAGE_ROWS", 2)
+    monkeypatch.setattr("reknit_cluster.records.PAGE_ROWS", 2)
     for name in ("key", "deleted", "destroyed"):
         await cluster.put(name, b"first")
     if fate == "restored":
@@ -35,7 +36,7 @@ async def test_rule_10_a_rebuild_erases_nothing_and_brings_nothing_back(cluster,
     await cluster.upkeep("refresh")
     await change(cluster, "deleted", "DELETE")
     await change(cluster, "destroyed", "DESTROY")
-    shares, history = cluster.shares(), await cluster.client.history(cluster.token, "key")
+    shares, history = cluster.shares(), await cluster.history("key")
 
     if fate == "damaged":
         await cluster.stop("coordinator")
@@ -46,7 +47,7 @@ async def test_rule_10_a_rebuild_erases_nothing_and_brings_nothing_back(cluster,
     assert await cluster.get("key") == large
     await cluster.healthy()
     assert (await names(cluster), cluster.shares()) == ({"key": 2}, shares)
-    now = await cluster.client.history(cluster.token, "key")
+    now = await cluster.history("key")
     assert [(r.version, r.created_at, r.epoch) for r in now] == [
         (r.version, r.created_at, 1) for r in history
     ]

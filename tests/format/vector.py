@@ -12,7 +12,8 @@ import sys
 from pathlib import Path
 from unittest.mock import patch
 
-from reknit_protos.coordinator_pb2 import ChangeRequest
+from reknit._direct import mounts
+from reknit_protos.coordinator_pb2 import ChangeRequest, MountRequest, Settings
 from tests.support.embedded import Embedded
 
 PROFILES = ["default=shamir:n=3,need=2", "ramp=ramp:n=3,need=3,hide=1"]
@@ -25,6 +26,7 @@ VERSIONS = {  # By name and version: the value and its profile.
     ("ramp/segments", 1): (LONG, "ramp"),
     ("deleted", 1): (b"hidden", "default"),
 }
+SETTINGS = {"max_versions": 5, "delete_after_s": 60, "custom": {"owner": "caf\u00e9"}}
 
 
 async def make(folder):
@@ -32,7 +34,9 @@ async def make(folder):
         with patch("reknit._direct.segments.SEGMENT_BYTES", 512):  # Keeps the files small.
             for (name, _), (value, profile) in VERSIONS.items():
                 await cluster.put(name, value, profile=profile)
-        await cluster.put("destroyed", b"erased")
+        await cluster.put("destroyed", b"erased", idempotency_key="once")
+        await cluster.client.configure(cluster.token, "app/password", Settings(**SETTINGS))
+        await mounts.change(cluster.client.cluster, cluster.token, "app/", MountRequest.ADD)
         await cluster.client.change(cluster.token, "deleted", ChangeRequest.DELETE)
         await cluster.client.change(cluster.token, "destroyed", ChangeRequest.DESTROY)
     for credentials in folder.glob("*/credentials"):  # The admin's keys issue them again.

@@ -126,7 +126,7 @@ async def test_rule_4_a_helper_will_not_feed_in_a_share_under_another_header(clu
     key = await cluster.extent("key")
     changes = [
         {"name": "mine"},
-        {"version_id": bytes(16)},
+        {"version_id": b"another version."},
         {"spec": cluster.manifest.profiles["ramp"]},
         {"block_width": 256},
         {"epoch": 1, "epoch_digest": bytes(32)},

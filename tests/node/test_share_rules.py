@@ -178,12 +178,14 @@ async def test_rule_8_every_call_of_a_client_to_the_coordinator_checks_its_token
     calls.remove(methods.UPDATE_COORDINATOR)
     no_rights = cluster.narrowed("coordinator", cluster.authority.issue_token([]))
     for method in calls:
-        name = {"name": "key"} if "name" in method.request.DESCRIPTOR.fields_by_name else {}
+        fields = method.request.DESCRIPTOR.fields_by_name
+        name = {key: value for key, value in (("name", "key"), ("path", "m/")) if key in fields}
         link = cluster.link("gateway", "coordinator")
         with pytest.raises(Unauthenticated):
             await link.call(method, method.request(token=cluster.token, **name))
         if method not in (
             methods.GET_STATUS,
+            methods.GET_MOUNTS,
             methods.LIST,
             methods.LIST_TOKENS,
             methods.NOTE_TOKEN,

@@ -2,13 +2,20 @@
 
 import asyncio
 from contextlib import suppress
+from functools import partial
 
-from reknit_cluster.errors import NotFound, PreconditionFailed, ReknitError
-from reknit_protos.coordinator_pb2 import ChangeRequest, Condition
-from tests.simulation.model import ABSENT, DONE, NO_VALUE, REFUSED, Operation
+from reknit_cluster.errors import NotFound, PreconditionFailed, ReknitError, Unavailable
+from reknit_cluster.metadata import Metadata
+from reknit_protos.coordinator_pb2 import ChangeRequest, Condition, Settings
+from tests.simulation.model import ABSENT, DONE, NO_VALUE, READS, REFUSED, Operation
 
-NAMES = ("a", "b", "c/d")
-ACTIONS = ("put",) * 6 + ("get",) * 4 + ("delete", "delete", "undelete", "destroy")
+PRUNED = "c/d"  # Once it is annotated, each put destroys the version before.
+NAMES = ("a", "b", PRUNED)
+ACTIONS = (
+    ("put",) * 6
+    + ("get",) * 4
+    + ("delete", "delete", "undelete", "destroy", "annotate", "describe")
+)
 
 
 class Load:
@@ -31,13 +38,22 @@ class Load:
         self.history.append(operation)
         try:
             if operation.action == "put":
-                profile = self._dice.pick(list(self._world.manifest.profiles))
-                operation.version = await client.put(
-                    token, name, operation.value, profile, condition
+                operation.version = await self._put(client, operation, condition)
+            elif operation.action == "annotate":
+                note = {"note": operation.value.hex()}
+                await client.configure(
+                    token, name, Settings(custom=note, max_versions=int(name == PRUNED))
                 )
+            elif operation.action == "describe":
+                found = await client.describe(token, name, only=0)
+                note = Metadata.from_json(found.metadata_json).custom.get("note")
+                operation.value = note and bytes.fromhex(note)
             elif operation.action == "get":
                 download = await client.open(token, name)
-                operation.value = b"".join([d async for d in download.read(0, download.size)])
+                try:
+                    operation.value = b"".join([d async for d in download.read(0, download.size)])
+                except NotFound:
+                    return  # It went in mid-read. The SDK would begin again.
                 operation.version = download.version
             else:
                 await client.change(
@@ -51,8 +67,30 @@ class Load:
         except ReknitError:
             return
         operation.ended = loop.time()
-        if self.on_acknowledged and operation.outcome == DONE and operation.action != "get":
+        if self.on_acknowledged and operation.outcome == DONE and operation.action not in READS:
             self.on_acknowledged(operation)
+
+    async def _put(self, client, operation, condition):
+        """Try again under one idempotency key, as the SDK does."""
+        profile = self._dice.pick(list(self._world.manifest.profiles))
+        put = partial(
+            client.put,
+            self._world.token,
+            operation.name,
+            operation.value,
+            profile,
+            condition,
+            self._dice.bytes(8).hex(),
+        )
+        try:
+            return (await put()).version
+        except Unavailable:
+            if self._dice.chance(0.5):
+                raise
+        try:
+            return (await put()).version
+        except PreconditionFailed:
+            raise Unavailable("the first try may yet commit") from None
 
     async def _work(self, client):
         dice, seen = self._dice, {}
@@ -64,6 +102,8 @@ class Load:
                     await client.begin_upkeep(
                         self._world.token, dice.pick(["refresh"] * 3 + ["scrub"])
                     )
+            if operation.action == "annotate":
+                operation.value = dice.bytes(4)
             if operation.action == "put":
                 operation.value = dice.bytes(dice.pick([16, 16, 1200]))
                 if dice.chance(0.2):

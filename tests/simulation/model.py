@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 UNKNOWN, DONE, REFUSED, ABSENT = "unknown", "done", "refused", "absent"
 NO_VALUE = "no value"
+READS = ("get", "describe")
 
 
 @dataclass(eq=False)
@@ -39,11 +40,16 @@ class State(NamedTuple):
     fate: str = "destroyed"
     version: int = 0
     """The highest that was seen so far."""
+    note: bytes | None = None
 
 
 def apply(state, operation):
     """Return the next state, or None if the operation cannot have ended as it did."""
     current = state.value if state.fate == "live" else NO_VALUE
+    if operation.action == "annotate":
+        return state._replace(note=operation.value)
+    if operation.action == "describe":
+        return state if operation.value == state.note else None
     if operation.action == "get":
         seen = operation.value if operation.outcome == DONE else NO_VALUE
         fits = seen == current and (seen == NO_VALUE or operation.version >= state.version)
@@ -53,18 +59,22 @@ def apply(state, operation):
             return None
         if operation.outcome == DONE and operation.version <= state.version:
             return None
-        new = State(operation.value, "live", max(state.version, operation.version))
+        new = State(operation.value, "live", max(state.version, operation.version), state.note)
         return state if operation.outcome == REFUSED else new
-    # A destroy also succeeds on a name that has versions only in lost+found/.
-    is_found_only = (operation.action, state.value) == ("destroy", None)
-    if (state.value is None) != (operation.outcome == ABSENT) and not is_found_only:
+    is_absent = state.fate == "destroyed" if operation.action == "undelete" else state.value is None
+    if operation.action == "destroy" and is_absent:
+        # It succeeds on a name that has only metadata, or versions in lost+found/.
+        return None if state.note and operation.outcome == ABSENT else state._replace(note=None)
+    if is_absent != (operation.outcome == ABSENT):
         return None
+    if operation.action == "destroy":
+        state = state._replace(note=None)
     fate = {"delete": "deleted", "undelete": "live", "destroy": "destroyed"}[operation.action]
     return state if state.fate == "destroyed" else state._replace(fate=fate)
 
 
 def is_linearizable(history):
-    history = [o for o in history if (o.action, o.outcome) != ("get", UNKNOWN)]
+    history = [o for o in history if o.action not in READS or o.outcome != UNKNOWN]
     stack, tried = [(State(), frozenset(range(len(history))))], set()
     while stack:
         state, left = stack.pop()

@@ -16,6 +16,7 @@ from reknit_node.draft import Draft
 from reknit_node.share_format import share_key
 from reknit_node.shelf import Shelf
 from reknit_node.store import ShareStore
+from reknit_protos.coordinator_pb2 import CommitReply
 from tests.simulation.model import ABSENT, DONE, NO_VALUE, REFUSED, Operation, is_linearizable
 from tests.simulation.run import Failure, simulate
 
@@ -55,9 +56,9 @@ def a_node_acknowledges_before_it_has_stored(patch):
 def a_client_acknowledges_before_the_commit(patch):
     commit = Upload._commit
 
-    async def early(upload, stored, condition):
-        upload._cluster.background.start(_after_a_moment(commit, upload, stored, condition))
-        return int(asyncio.get_running_loop().time() * 1e6)
+    async def early(upload, stored, terms):
+        upload._cluster.background.start(_after_a_moment(commit, upload, stored, terms))
+        return CommitReply(version=int(asyncio.get_running_loop().time() * 1e6))
 
     patch(Upload, "_commit", early)
 

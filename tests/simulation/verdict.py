@@ -8,7 +8,7 @@ from reknit_cluster.errors import NotFound, ReknitError
 from reknit_cluster.names import LOST_AND_FOUND
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from tests.simulation.faults import CATALOG, INDEX
-from tests.simulation.load import NAMES
+from tests.simulation.load import NAMES, PRUNED
 from tests.simulation.model import DONE, UNKNOWN, Operation, is_linearizable
 
 PATIENCE_S = 150
@@ -47,6 +47,7 @@ class Judge:
         for name in NAMES:
             await self._load.perform(self._client, last := Operation("get", name))
             assert last.outcome != UNKNOWN, f"{name} cannot be read"
+            await self._load.perform(self._client, Operation("describe", name))
             history = [o for o in self._load.history if o.name == name]
             assert is_linearizable(history), "no order fits:\n" + "\n".join(map(str, history))
 
@@ -63,10 +64,13 @@ class Judge:
             puts = [o for o in history if (o.action, o.name) == ("put", name)]
             destroys = [o for o in history if (o.action, o.name) == ("destroy", name)]
             assert {*held.values(), *found.values()} <= {put.value for put in puts}
+            assert lost_and_found or len(set(held.values())) == len(held), "written twice"
             for put in (put for put in puts if put.outcome == DONE):
                 is_kept = held.get(put.version) == put.value or put.value in found.values()
                 if any(d.outcome == DONE and d.began > put.ended for d in destroys):
                     assert not is_kept, f"brought back: {put}"
+                elif name == PRUNED and any(o is not put and o.ended >= put.began for o in puts):
+                    continue
                 elif not any(destroy.ended >= put.began for destroy in destroys):
                     assert is_kept or (lost_and_found and put.value in held.values()), (
                         f"lost: {put}"
@@ -77,9 +81,10 @@ class Judge:
         """Read every version that is not destroyed, so that each node's share is used."""
         client, values = self._client, {}
         try:
-            records = [r for r in await client.history(self._token, name) if not r.destroyed]
+            history = await client.describe(self._token, name)
         except NotFound:
             return {}
+        records = [record for record in history.versions if not record.destroyed]
         if deleted := [record.version for record in records if record.HasField("deleted_at")]:
             await client.change(self._token, name, ChangeRequest.UNDELETE, deleted)
         nodes, need = (

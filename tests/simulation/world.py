@@ -8,7 +8,7 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from reknit._direct.client import DirectClient
+from reknit._direct.client import ClusterClient
 from reknit._direct.cluster import Cluster
 from reknit_cli.cluster_folder import ClusterFolder, services
 from reknit_cluster.credentials import Credentials
@@ -94,7 +94,7 @@ class World:
         self.kill(host)
         process = self._spawn(host)
         cluster = Cluster(credentials, f"{COORDINATOR}:1", Network(self.wires, process), process)
-        return DirectClient(cluster)
+        return ClusterClient(cluster)
 
     def kill(self, host, *, power=False, for_s=0):
         if host.process:

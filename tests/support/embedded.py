@@ -9,7 +9,7 @@ import shutil
 from contextlib import AsyncExitStack, aclosing
 from dataclasses import dataclass, replace
 
-from reknit._direct.client import DirectClient
+from reknit._direct.client import ClusterClient
 from reknit._direct.cluster import Cluster
 from reknit_cli.cluster_folder import ClusterFolder, services
 from reknit_cli.local_cluster import free_port
@@ -81,7 +81,7 @@ class Embedded:
     def new_client(self):
         credentials, network = self.credentials("gateway"), self.network("gateway")
         cluster = Cluster(credentials, self.addresses["coordinator"], network, self.runtime)
-        return self._closing(DirectClient(cluster))
+        return self._closing(ClusterClient(cluster))
 
     def credentials(self, name):
         return Credentials(self.folder.credentials(name), self.identities[name].role)
@@ -171,7 +171,10 @@ class Embedded:
         return {node: stored.share_digests(self.data(node)) for node in self.nodes}
 
     async def put(self, name, value, **options):
-        return await self.client.put(self.token, name, value, **options)
+        return (await self.client.put(self.token, name, value, **options)).version
+
+    async def history(self, name):
+        return list((await self.client.describe(self.token, name)).versions)
 
     async def get(self, name, **options):
         return await self.client.get(self.token, name, **options)

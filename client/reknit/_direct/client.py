@@ -3,6 +3,8 @@
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Collection
 from contextlib import aclosing
 
+from blake3 import blake3
+
 from reknit._direct import segments
 from reknit._direct.cluster import Cluster
 from reknit._direct.download import Download
@@ -10,14 +12,15 @@ from reknit._direct.node_calls import full_among, too_few
 from reknit._direct.upload import Upload
 from reknit_cluster import limits, methods
 from reknit_cluster.credentials import expiry_warning
+from reknit_cluster.errors import NotFound
 from reknit_cluster.manifest import DEFAULT_PROFILE, write_quorum
+from reknit_cluster.metadata import require_text
 from reknit_cluster.names import normalise_fragment, normalise_name, require_writable
 from reknit_cluster.tokens import Operation
 from reknit_protos import coordinator_pb2 as wire
-from reknit_protos.shares_pb2 import Record
 
 
-class DirectClient:
+class ClusterClient:
     def __init__(self, cluster: Cluster, value_bytes_max: int = limits.VALUE_BYTES_MAX) -> None:
         self.cluster = cluster
         self.value_bytes_max = value_bytes_max
@@ -34,8 +37,11 @@ class DirectClient:
         value: bytes | AsyncIterable[bytes],
         profile: str = DEFAULT_PROFILE,
         condition: wire.Condition | None = None,
-    ) -> int:
-        """Store a new version durably, and return its number."""
+        idempotency_key: str = "",
+    ) -> wire.CommitReply:
+        """Store a new version durably, unless the name has one with this idempotency key."""
+        require_text(idempotency_key, "the idempotency key", limits.REQUEST_KEY_BYTES_MAX)
+        key = blake3(idempotency_key.encode()).hexdigest(16) if idempotency_key else ""
         name = require_writable(normalise_name(name))
         self.cluster.authorize(token, Operation.WRITE, name)
         if profile not in self.cluster.manifest.profiles:
@@ -45,7 +51,7 @@ class DirectClient:
         upload = Upload(self.cluster, token, name, self._group, scheme)
         source = _in_pieces(value) if isinstance(value, bytes) else value
         async with aclosing(segments.cut(source, upload.label, self.value_bytes_max)) as cut:
-            return await upload.run(cut, condition or wire.Condition())
+            return await upload.run(cut, wire.CommitRequest(condition=condition, request_key=key))
 
     async def open(
         self,
@@ -56,9 +62,15 @@ class DirectClient:
         before_large: Callable[[], Awaitable[None]] | None = None,
     ) -> Download:
         """Begin to read a version, or the latest for 0. `only` limits which nodes are asked."""
-        download = Download(self.cluster, token, normalise_name(name), only)
-        await download.open(version, before_large)
-        return download
+        while True:
+            download = Download(self.cluster, token, normalise_name(name), only)
+            try:
+                await download.open(version, before_large)
+            except NotFound:
+                if version or not download.version:
+                    raise
+            else:  # Otherwise the latest went while it was read, as when a newer one prunes it.
+                return download
 
     async def get(
         self, token: str, name: str, version: int = 0, only: Collection[str] = ()
@@ -73,7 +85,9 @@ class DirectClient:
         action: wire.ChangeRequest.Action,
         versions: Collection[int] = (),
         condition: wire.Condition | None = None,
-    ) -> None:
+        *,
+        kv: bool = False,
+    ) -> list[int]:
         """Delete or undelete the latest version, or destroy all, unless `versions` are given."""
         request = wire.ChangeRequest(
             token=self.cluster.for_coordinator(token),
@@ -81,34 +95,52 @@ class DirectClient:
             action=action,
             versions=versions,
             condition=condition,
+            kv=kv,
         )
-        # A second try could hit a newer version, so wait for the coordinator first and send once.
-        await self.cluster.refresh(unless_fresh=True)
-        await self.cluster.ask(methods.CHANGE, request, retry_s=0)
+        return list((await self.cluster.ask_once(methods.CHANGE, request)).versions)
+
+    async def configure(
+        self,
+        token: str,
+        name: str,
+        settings: wire.Settings,
+        *,
+        must_exist: bool = False,
+        mount: str = "",
+    ) -> None:
+        request = wire.ConfigureRequest(
+            token=self.cluster.for_coordinator(token),
+            name=normalise_name(name),
+            settings=settings,
+            must_exist=must_exist,
+            mount=mount,
+        )
+        await self.cluster.ask_once(methods.CONFIGURE, request)
 
     async def page(
-        self, token: str, prefix: str = "", after: str = "", limit: int = 0
+        self, token: str, prefix: str = "", after: str = "", limit: int = 0, *, kv: bool = False
     ) -> wire.Page:
         request = wire.ListRequest(
             token=self.cluster.for_coordinator(token),
             prefix=normalise_fragment(prefix, "prefix"),
             after=normalise_fragment(after, "page marker"),
             limit=min(limit, limits.LIST_MAX),
+            kv=kv,
         )
         return await self.cluster.ask(methods.LIST, request)
 
-    async def history(self, token: str, name: str) -> list[Record]:
-        versions: list[Record] = []
-        while True:
-            request = wire.HistoryRequest(
-                token=self.cluster.for_coordinator(token),
-                name=normalise_name(name),
-                after=versions[-1].version if versions else 0,
-            )
-            page = await self.cluster.ask(methods.GET_HISTORY, request)
-            versions.extend(page.versions)
-            if not page.more:
-                return versions
+    async def describe(
+        self, token: str, name: str, *, after: int = 0, only: int | None = None, kv: bool = False
+    ) -> wire.History:
+        """Return a name's metadata, with a page of its versions or `only` one; 0 is the latest."""
+        request = wire.HistoryRequest(
+            token=self.cluster.for_coordinator(token),
+            name=normalise_name(name),
+            after=after,
+            only=only,
+            kv=kv,
+        )
+        return await self.cluster.ask(methods.GET_HISTORY, request)
 
     async def status(self, token: str) -> wire.Status:
         await self.cluster.refresh(unless_fresh=True)  # For the latest profiles.
@@ -127,8 +159,7 @@ class DirectClient:
             kind=kind,
             prefix=normalise_fragment(prefix, "prefix"),
         )
-        await self.cluster.refresh(unless_fresh=True)
-        return await self.cluster.ask(methods.BEGIN_UPKEEP, request, retry_s=0)
+        return await self.cluster.ask_once(methods.BEGIN_UPKEEP, request)
 
     async def jobs(self, token: str, job_id: str = "") -> list[wire.Job]:
         request = wire.JobsRequest(token=self.cluster.for_coordinator(token), id=job_id)

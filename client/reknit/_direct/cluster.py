@@ -32,7 +32,7 @@ class Cluster:
         self.tokens = Tokens(self.manifest.token_key, runtime.now)
         self._me, self._coordinator, self._network = credentials.identity, coordinator, network
         self._nodes: dict[str, NodeState] = {}
-        self._problem = self._manifest_failure = ""
+        self.problem = self._manifest_failure = ""
         self._fresh_until, self._coordinator_is_full = 0.0, False
         self._refreshing: asyncio.Task[None] | None = None
 
@@ -62,6 +62,11 @@ class Cluster:
                     raise
             await asyncio.sleep(limits.RETRY_PAUSE_S)
 
+    async def ask_once(self, method: Unary[Ask, Answer], request: Ask) -> Answer:
+        """For a call whose second try could undo another's work: wait first, and send it once."""
+        await self.refresh(unless_fresh=True)
+        return await self.ask(method, request, retry_s=0)
+
     def link(self, node: Member, address: str) -> Link:
         if not address:
             raise self._down(node)
@@ -73,7 +78,7 @@ class Cluster:
 
     async def refresh(self, *, unless_fresh: bool = False) -> None:
         """A node that was down may be back, and must not miss a write, so that is never fresh."""
-        is_well = not (self._problem or self._coordinator_is_full)
+        is_well = not (self.problem or self._coordinator_is_full)
         all_up = is_well and all(node.up and not node.full for node in self._nodes.values())
         if not (unless_fresh and all_up and monotonic() < self._fresh_until):
             await asyncio.shield(self.refresh_soon())
@@ -88,8 +93,8 @@ class Cluster:
                 absent[node] = self._down(node)
             elif self.state(node).full:
                 absent[node] = DiskFull.on(node.name)
-        if self._problem:
-            raise Unavailable(self._problem, silent=sorted(node.name for node in absent))
+        if self.problem:
+            raise Unavailable(self.problem, silent=sorted(node.name for node in absent))
         return absent
 
     def _down(self, node: Member) -> Unreachable:
@@ -111,5 +116,5 @@ class Cluster:
                     log.error("%s", error)
                 self._manifest_failure = str(error)
         self._nodes = {node.name: node for node in roster.nodes}
-        self._problem, self._coordinator_is_full = roster.problem, roster.full
+        self.problem, self._coordinator_is_full = roster.problem, roster.full
         self._fresh_until = monotonic() + limits.ROSTER_FRESH_S

@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 class Download:
-    version: int
+    version = 0
     size: int
     _extent: Extent
     _readers: dict[Member, str]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from typing import Any, NoReturn
 
-from reknit._direct.client import DirectClient
+from reknit._direct.client import ClusterClient
 from reknit_cluster import limits, methods
 from reknit_cluster.errors import BadRequest, Corrupt, NotFound, ReknitError, Unavailable
 from reknit_cluster.names import CANARIES
@@ -19,7 +19,7 @@ FAULTS = {"kill": KILL, "wipe": WIPE, "corrupt": CORRUPT}
 
 
 async def start_drill(
-    client: DirectClient, token: str, nodes: Sequence[str], fault: str
+    client: ClusterClient, token: str, nodes: Sequence[str], fault: str
 ) -> wire.Job:
     """Return the drill's job once it is admitted. The drill goes on in the background."""
     if fault not in FAULTS:
@@ -36,7 +36,7 @@ async def start_drill(
 
 class _Drill:
     def __init__(
-        self, client: DirectClient, token: str, job: wire.Job, victims: Sequence[str], fault: str
+        self, client: ClusterClient, token: str, job: wire.Job, victims: Sequence[str], fault: str
     ) -> None:
         self._client, self._cluster, self._token, self._job = client, client.cluster, token, job
         self._victims, self._fault = list(victims), fault

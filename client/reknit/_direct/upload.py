@@ -19,7 +19,7 @@ from reknit_cluster.manifest import Member, write_quorum
 from reknit_cluster.rpc import Link
 from reknit_cluster.runtime import monotonic
 from reknit_coding.scheme import Scheme
-from reknit_protos.coordinator_pb2 import AbortRequest, CommitRequest, Condition
+from reknit_protos.coordinator_pb2 import AbortRequest, CommitReply, CommitRequest
 from reknit_protos.node_pb2 import PutShareRequest, ShareAccess
 
 T = TypeVar("T")
@@ -38,19 +38,19 @@ class Upload:
         self._width = 0
         self._may_be_stored = False
 
-    async def run(self, source: AsyncIterator[Segment], condition: Condition) -> int:
-        """Return the version's number."""
+    async def run(self, source: AsyncIterator[Segment], terms: CommitRequest) -> CommitReply:
+        """`terms` has the commit's condition and request key."""
         try:
             first = await anext(source)
             await self._cluster.refresh(unless_fresh=True)
             self._failures = self._cluster.absent_from_writes(self._nodes)
             self._require_quorum()
             if first.last:
-                return await self._commit(await self._put(first), condition)
+                return await self._commit(await self._put(first), terms)
             await self._open_streams()
             await self._send(first)
             del first  # With many uploads at once, each segment that is held counts.
-            return await self._commit(await self._stream(source), condition)
+            return await self._commit(await self._stream(source), terms)
         except BaseException as error:
             is_left_behind = self._may_be_stored and not isinstance(error, PreconditionFailed)
             if is_left_behind and len(self._cluster.aborts) < limits.ABORTS_MAX:
@@ -135,15 +135,16 @@ class Upload:
         self._require_quorum()
         return results
 
-    async def _commit(self, stored: dict[Member, str], condition: Condition) -> int:
+    async def _commit(self, stored: dict[Member, str], terms: CommitRequest) -> CommitReply:
         request = CommitRequest(
             token=self._cluster.for_coordinator(self._token),
             extent=Extent(self.label, self._width).to_wire(),
             stored={node.slot: incarnation for node, incarnation in stored.items()},
-            condition=condition,
+            condition=terms.condition,
+            request_key=terms.request_key,
         )
         try:
-            return (await self._cluster.ask(methods.COMMIT, request, limits.COMMIT_RETRY_S)).version
+            return await self._cluster.ask(methods.COMMIT, request, limits.COMMIT_RETRY_S)
         except Unreachable as error:
             message = f"{error}, so the write may or may not have taken effect"
             raise Unreachable(message, **error.details) from None

@@ -26,6 +26,8 @@ def upgrade() -> None:
         sa.Column("live", sa.Boolean, nullable=False),
         sa.Column("taken", sa.BigInteger, nullable=False),
         sa.Column("purged", sa.BigInteger, nullable=False),
+        sa.Column("expires_at", sa.Double, nullable=False),
+        sa.Column("listed", sa.Boolean, nullable=False),
     )
     op.create_table(
         "versions",
@@ -49,6 +51,17 @@ def upgrade() -> None:
         sa.Column("disputed", sa.Boolean, nullable=False),
         sa.Column("displaced", sa.Boolean, nullable=False),
         sa.Column("changed_by", sa.Text, nullable=False),
+        sa.Column("expires_at", sa.Double, nullable=False),
+        sa.Column("request_key", sa.Text, nullable=False),
+        sa.Column("metadata_json", sa.Text, nullable=False),
+    )
+    has_key = sa.text("request_key != ''")
+    op.create_index(
+        "versions_by_request",
+        "versions",
+        ["name", "request_key"],
+        sqlite_where=has_key,
+        postgresql_where=has_key,
     )
     op.create_index("versions_by_id", "versions", ["version_id", "name"], unique=True)
     op.create_index("versions_by_name", "versions", ["name", "version"])

@@ -1,0 +1,46 @@
+"""Versions and metadata as JSON. The REST API sends these, and the direct client returns them."""
+
+from datetime import UTC, datetime
+from typing import Any
+
+from reknit_cluster.metadata import Metadata
+from reknit_protos.coordinator_pb2 import History, Page
+from reknit_protos.shares_pb2 import Record
+
+
+def timestamp(seconds: float) -> str:
+    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def page_json(page: Page) -> dict[str, Any]:
+    secrets = [{"name": entry.name, "version": entry.version} for entry in page.entries]
+    return {"secrets": secrets, "next": secrets[-1]["name"] if page.more else None}
+
+
+def history_json(history: History) -> dict[str, Any]:
+    return {
+        "versions": list(map(_version_json, history.versions)),
+        "next": history.versions[-1].version if history.more else None,
+    }
+
+
+def metadata_json(history: History) -> dict[str, Any]:
+    metadata = Metadata.from_json(history.metadata_json)
+    return {
+        "max_versions": metadata.max_versions,
+        "cas_required": metadata.cas_required,
+        "delete_after_s": metadata.delete_after_s,
+        "custom": dict(metadata.custom),
+    }
+
+
+def _version_json(record: Record) -> dict[str, Any]:
+    is_deleted = record.HasField("deleted_at")
+    return {
+        "version": record.version,
+        "state": "destroyed" if record.destroyed else "deleted" if is_deleted else "stored",
+        "created_at": timestamp(record.created_at),
+        "deleted_at": timestamp(record.deleted_at) if is_deleted else None,
+        "expires_at": timestamp(record.expires_at) if record.expires_at else None,
+        "scheme": record.scheme,
+    }

@@ -1,0 +1,122 @@
+"""Finds versions and lists names. Each function runs inside one transaction."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+
+from reknit_cluster.errors import NotFound
+from reknit_cluster.limits import FOLDER_PEEK_ROWS, PAGE_ROWS
+from reknit_cluster.metadata import Metadata
+from reknit_cluster.names import LOST_AND_FOUND
+from reknit_coordinator import catalog, placement, tables
+from reknit_coordinator.placement import Placed
+from reknit_coordinator.tables import names, versions
+from reknit_protos.coordinator_pb2 import History, HistoryRequest
+
+_END = b"\xff"  # It is not in UTF-8, so after a prefix it sorts beyond every name that has it.
+
+
+class Located(NamedTuple):
+    version: int
+    share: Placed
+
+
+def no_secret(name: str) -> NotFound:
+    return NotFound(f"there is no secret named {name!r}")
+
+
+def latest(db: sa.Connection, name: str) -> Any:
+    row = catalog.name_row(db, name)
+    if row is None or not row.version:
+        raise no_secret(name)
+    return row
+
+
+def locate(db: sa.Connection, name: str, version: int, now: float) -> Located:
+    """Find a version, or the latest for 0. Raises NotFound with the reason."""
+    version = version or latest(db, name).version
+    row = catalog.by_number(db, name.removeprefix(LOST_AND_FOUND), version)
+    if row is None or row.found != name.startswith(LOST_AND_FOUND):
+        raise NotFound(f"{name!r} has no version {version}")
+    if row.destroyed or row.deleted_at is not None:
+        fate = "destroyed" if row.destroyed else "deleted"
+        raise NotFound(f"version {version} of {name!r} was {fate}")
+    if catalog.has_expired(row, now):
+        raise NotFound(f"version {version} of {name!r} has expired")
+    return Located(version, placement.placed(row))
+
+
+def history(db: sa.Connection, request: HistoryRequest, now: float) -> History:
+    row, metadata = catalog.name_row(db, request.name), catalog.metadata_of(db, request.name)
+    if not row or not (row.listed or (row.version and not request.kv)):
+        raise no_secret(request.name)
+    query = _oldest_first(request.name, max(request.after, metadata.forgotten * request.kv))
+    if request.HasField("only"):
+        wanted = request.only + metadata.erased * request.kv if request.only else row.version
+        query = query.where(versions.c.version == wanted)
+    records = list(map(tables.record_of, db.execute(query.limit(PAGE_ROWS + 1))))
+    for record in records:
+        if catalog.has_expired(record, now) and not record.HasField("deleted_at"):
+            record.deleted_at = record.expires_at
+    return History(
+        versions=records[:PAGE_ROWS],
+        more=len(records) > PAGE_ROWS,
+        metadata_json=dated(db, request.name, metadata, 0).to_json(),
+    )
+
+
+def dated(db: sa.Connection, name: str, metadata: Metadata, now: float) -> Metadata:
+    """Until it has metadata of its own, a name is as old as its first version."""
+    if metadata.created_at:
+        return metadata
+    first = db.execute(_oldest_first(name, metadata.forgotten).limit(1)).first()
+    return replace(metadata, created_at=first.created_at if first else now)
+
+
+def live_names(
+    db: sa.Connection, prefix: str, after: str, limit: int, now: float
+) -> list[tuple[str, int]]:
+    """Names under lost+found/ come only for a prefix that is under it."""
+    is_unexpired = sa.or_(names.c.expires_at == 0, names.c.expires_at > now)
+    query = within(prefix, after.encode()).where(names.c.live, is_unexpired)
+    if not prefix.startswith(LOST_AND_FOUND):
+        found = LOST_AND_FOUND.encode()
+        query = query.where(sa.not_(names.c.name.between(found, found + _END)))
+    return [(row.name.decode(), row.version) for row in db.execute(query.limit(limit))]
+
+
+def children(db: sa.Connection, folder: str, prefix: str, after: str, limit: int) -> list[str]:
+    """List the keys and subfolders of a folder that start with a prefix, or hold such a name.
+
+    A key is listed until it is erased, whatever became of its versions.
+    """
+    found: dict[str, None] = {}
+    while len(found) < limit:
+        start = after.encode() + _END * after.endswith("/")
+        rows = db.execute(within(prefix, start).where(names.c.listed).limit(FOLDER_PEEK_ROWS)).all()
+        for row in rows:
+            child, slash, _ = row.name.decode()[len(folder) :].partition("/")
+            found[after := folder + child + slash] = None
+        if len(rows) < FOLDER_PEEK_ROWS:
+            break
+    return list(found)[:limit]
+
+
+def within(prefix: str, after: bytes = b"") -> Any:
+    """Select the rows of the names with a prefix, in order."""
+    start, name = prefix.encode(), names.c.name
+    lower = name > after if after >= start else name >= start
+    return sa.select(names).where(lower, name < start + _END).order_by(name)
+
+
+def _oldest_first(name: str, after: int) -> Any:
+    return (
+        sa.select(versions)
+        .where(
+            versions.c.name == name.removeprefix(LOST_AND_FOUND).encode(),
+            versions.c.found == name.startswith(LOST_AND_FOUND),
+            versions.c.version > after,
+        )
+        .order_by(versions.c.version)
+    )

@@ -1,0 +1,32 @@
+"""What a client's request may ask. A name under lost+found/ goes by the rights on its own name."""
+
+from functools import partial
+
+from reknit_cluster import limits
+from reknit_cluster.errors import BadRequest
+from reknit_cluster.identity import Identity
+from reknit_cluster.names import LOST_AND_FOUND
+from reknit_cluster.tokens import Operation, Tokens
+
+
+class Rights:
+    def __init__(self, tokens: Tokens, me: Identity) -> None:
+        self._tokens, self._me = tokens, me
+
+    def require(self, token: str, operation: Operation, name: str = "") -> str:
+        """Return the token's lineage of ids, as a record gives it."""
+        self._tokens.authorize(token, self._me, operation, name.removeprefix(LOST_AND_FOUND))
+        return " ".join(self._tokens.verify(token).lineage)
+
+    def readable(self, token: str, prefix: str) -> list[str]:
+        readable = partial(self._tokens.readable, token, self._me)
+        parts = [part for part in readable(prefix) if not part.startswith(LOST_AND_FOUND)]
+        if prefix.startswith(LOST_AND_FOUND) or LOST_AND_FOUND.startswith(prefix):
+            parts += [LOST_AND_FOUND + part for part in readable(prefix[len(LOST_AND_FOUND) :])]
+        return parts
+
+
+def require_versions(*versions: int) -> None:
+    """The bound leaves room for a number in the Vault API's count to be added to its base."""
+    if len(versions) > limits.PAGE_ROWS or any(v > limits.VERSION_MAX // 2 for v in versions):
+        raise BadRequest(f"give up to {limits.PAGE_ROWS} versions, each below 2**62")
