@@ -10,9 +10,11 @@ from urllib.parse import quote
 import httpx
 import pytest
 
+from reknit._gateway.app import create_app
 from reknit._gateway.cluster_routes import cluster_routes
 from reknit._gateway.secret_routes import secret_routes
 from reknit._gateway.token_routes import token_routes
+from reknit._gateway.version_routes import version_routes
 from reknit_cluster.authority import Authority
 from reknit_cluster.limits import MIB
 from reknit_cluster.tokens import Operation
@@ -230,6 +232,7 @@ def test_no_request_that_schemathesis_makes_up_is_a_500_or_hangs(up, tmp_path):
 
 def test_every_route_is_described(up):
     paths = up.http.get("/api/v1/openapi.json").json()["paths"]
-    routers = (secret_routes(), cluster_routes(), token_routes())
+    create_app(client=None)  # It registers the convertor that the routes use.
+    routers = (secret_routes(), version_routes(), cluster_routes(), token_routes())
     served = {re.sub("{.*}", "{}", route.path) for router in routers for route in router.routes}
-    assert {re.sub("{.*}", "{}", path) for path in paths} == served - {"/api/v1/openapi.json"}
+    assert {re.sub("{.*}", "{}", path) for path in paths} == served

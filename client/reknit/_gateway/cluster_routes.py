@@ -6,9 +6,9 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 
+from reknit._direct.descriptions import timestamp
 from reknit._direct.drill import start_drill
-from reknit._gateway.openapi import openapi
-from reknit._gateway.requests import client_of, json_of, plain_token_of, timestamp
+from reknit._gateway.requests import client_of, json_of, plain_token_of
 from reknit_cluster.errors import BadRequest, DiskFull, Unavailable
 from reknit_protos.coordinator_pb2 import Job, NodeState
 
@@ -17,7 +17,6 @@ def cluster_routes() -> APIRouter:
     router = APIRouter()
     router.add_api_route("/healthz", _alive, methods=["GET", "HEAD"])
     router.add_api_route("/readyz", _ready, methods=["GET", "HEAD"])
-    router.add_api_route("/api/v1/openapi.json", _description, methods=["GET"])
     router.add_api_route("/api/v1/status", _status, methods=["GET"])
     router.add_api_route("/api/v1/drills", _drill, methods=["POST"])
     router.add_api_route("/api/v1/scrubs", _upkeep, methods=["POST"])
@@ -37,10 +36,6 @@ async def _ready(request: Request) -> Response:
         return JSONResponse({"ready": True, **await client_of(request).require_writable()})
     except DiskFull as error:  # Probes know only 503.
         raise Unavailable(str(error), **error.details) from None
-
-
-async def _description() -> Response:
-    return JSONResponse(openapi())
 
 
 async def _status(request: Request) -> Response:

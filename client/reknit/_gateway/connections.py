@@ -5,16 +5,17 @@ import logging
 from contextlib import suppress
 from typing import Any
 
-from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
+from uvicorn.protocols.http.httptools_impl import STATUS_LINE
 
-from reknit._gateway.problems import head_too_large, problem_of
+from reknit._gateway.list_method import ListingConnection
+from reknit._gateway.problems import head_too_large, refusal
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Overloaded, ReknitError
 
 log = logging.getLogger(__name__)
 
 
-class BoundedConnection(HttpToolsProtocol):
+class BoundedConnection(ListingConnection):
     _silence: asyncio.TimerHandle | None = None
     _blockage: asyncio.TimerHandle | None = None
     _head_bytes = 0
@@ -108,7 +109,7 @@ class BoundedConnection(HttpToolsProtocol):
         if self.cycle:
             self.cycle.disconnected = True
             self.cycle.message_event.set()
-        answer = problem_of(error)
+        answer = refusal(getattr(self, "url", b"").decode("latin-1"), error)
         headers = [b"%s: %s\r\n" % h for h in (*answer.raw_headers, (b"connection", b"close"))]
         head = b"".join([STATUS_LINE[answer.status_code], *headers, b"\r\n"])
         self.transport.write(head + answer.body)

@@ -1,110 +1,192 @@
-"""The REST API's requests as OpenAPI. The routes parse for themselves, so this only describes."""
+"""The REST API as OpenAPI. The routes parse for themselves, so this only describes."""
 
 from importlib import metadata
-from typing import Any
+from typing import Any, TypeAlias
 
 from reknit_cluster import limits
 
-_TEXT = {"type": "string"}
-_PREFIX = {"type": "string", "maxLength": limits.NAME_BYTES_MAX}
-_PREFIXES = {"type": "array", "items": _PREFIX}
-_NUMBER = {"type": "integer", "minimum": 1}
+Schema: TypeAlias = dict[str, Any]
+
+_TEXT: Schema = {"type": "string"}
+_FLAG: Schema = {"type": "boolean"}
+_COUNT: Schema = {"type": "integer", "minimum": 0}
+_NUMBER: Schema = {"type": "integer", "minimum": 1}
+_TIME: Schema = {"type": "string", "format": "date-time"}
+_PREFIX: Schema = {"type": "string", "maxLength": limits.NAME_BYTES_MAX}
 _BYTES = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
-_JSON = {"application/json": {"schema": {"type": "object"}}}
-_PROBLEM = {
-    "description": "An error",
-    "content": {
-        "application/problem+json": {
-            "schema": {"type": "object", "required": ["status", "title", "detail", "code"]}
-        }
-    },
-}
+_INTRODUCTION = (
+    "Press **Authorize**, and give the token from `.reknit/client.env`. "
+    "The Vault-compatible API, under `/v1/`, is not described here."
+)
 
 
-def openapi() -> dict[str, Any]:
-    name = _parameter("path", "name", _PREFIX | {"minLength": 1, "examples": ["password"]})
-    conditions = [
-        _parameter("header", header, _TEXT | {"examples": ['"1"', "*"]})
-        for header in ("If-Match", "If-None-Match")
-    ]
-    reading = [
-        name,
-        *conditions,
-        _parameter("query", "version", _NUMBER),
-        _parameter("header", "Range", _TEXT | {"examples": ["bytes=0-3"]}),
-    ]
-    value = {"200": _BYTES, "206": _BYTES, "304": {}}
-    writing = [name, *conditions, _parameter("query", "profile", _TEXT | {"default": "default"})]
-    deleting = [name, *conditions, _parameter("query", "destroy", {"type": "boolean"})]
-    listing = [
-        _parameter("query", key, schema)
-        for key, schema in {"prefix": _PREFIX, "after": _PREFIX, "limit": _NUMBER}.items()
-    ]
-    by_id, job, document = [_parameter("path", "id", _TEXT)], {"202": _JSON}, {"200": _JSON}
-    drill = _object(
-        {
-            "nodes": {"type": "array", "items": _TEXT},
-            "fault": {"enum": ["kill", "wipe", "corrupt"]},
-        },
-        required=True,
-    )
-    rights = dict.fromkeys(("read", "write", "admin"), _PREFIXES)
-    token, prefix = _object(rights | {"ttl_s": {"type": "number"}}), _object({"prefix": _PREFIX})
-    public: dict[str, Any] = {"security": []}
-    paths = {
-        "/api/v1/secrets/{name}": {
-            "put": _operation("Store a new version", {"201": _JSON}, writing, _BYTES),
-            "get": _operation("Read a version", value, reading),
-            "head": _operation("Find a version and its size", value, reading),
-            "delete": _operation("Hide the latest version, or erase all", {"204": {}}, deleting),
-        },
-        "/api/v1/secrets": {"get": _operation("List names", document, listing)},
-        "/api/v1/status": {"get": _operation("The cluster's health", document)},
-        "/api/v1/drills": {"post": _operation("Begin a drill", job, body=drill)},
-        "/api/v1/scrubs": {"post": _operation("Check every share", job, body=prefix)},
-        "/api/v1/refreshes": {"post": _operation("Re-randomise every share", job, body=prefix)},
-        "/api/v1/rebuilds": {"post": _operation("Rebuild the catalog from the nodes", job)},
-        "/api/v1/jobs": {"get": _operation("The latest jobs", document)},
-        "/api/v1/jobs/{id}": {"get": _operation("One job", document, by_id)},
-        "/api/v1/tokens": {
-            "post": _operation("Issue a narrower token", {"201": _JSON}, body=token),
-            "get": _operation("List tokens", document),
-        },
-        "/api/v1/tokens/{id}": {"delete": _operation("Revoke a token", {"204": {}}, by_id)},
-        "/healthz": {"get": _operation("The gateway is alive", document) | public},
-        "/readyz": {"get": _operation("A put would succeed", document) | public},
-    }
+def openapi() -> Schema:
+    by_tag = {"Secrets": _secrets(), "Cluster": _cluster(), "Tokens": _tokens()}
     return {
         "openapi": "3.1.0",
-        "info": {"title": "Reknit", "version": metadata.version("reknit")},
-        "paths": paths,
+        "info": {
+            "title": "Reknit",
+            "version": metadata.version("reknit"),
+            "description": _INTRODUCTION,
+        },
+        "paths": {
+            path: {method: operation | {"tags": [tag]} for method, operation in methods.items()}
+            for tag, paths in by_tag.items()
+            for path, methods in paths.items()
+        },
         "security": [{"token": []}],
         "components": {"securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}},
     }
 
 
+def _secrets() -> Schema:
+    name = _parameter("path", "name", _PREFIX | {"minLength": 1, "examples": ["password"]})
+    version = _parameter("query", "version", _NUMBER, "The latest, if it is left out.")
+    conditional = [
+        name,
+        _parameter("header", "If-Match", _TEXT, 'Only on this version, such as `"3"`.'),
+        _parameter("header", "If-None-Match", _TEXT, "`*`: only if there is no current version."),
+    ]
+    reading = [*conditional, version, _parameter("header", "Range", _TEXT, "Such as `bytes=0-3`.")]
+    writing = [
+        *conditional,
+        _parameter("query", "profile", _TEXT | {"default": "default"}),
+        _parameter("header", "Idempotency-Key", _TEXT, "A repeat with this key stores nothing."),
+    ]
+    destroy = _parameter("query", "destroy", _FLAG, "Erase that version, or all, for good.")
+    listing = [
+        _parameter("query", key, schema)
+        for key, schema in {"prefix": _PREFIX, "after": _PREFIX, "limit": _NUMBER}.items()
+    ]
+    value, secret = {"200": _BYTES, "206": _BYTES, "304": {}}, _object(name=_TEXT, version=_NUMBER)
+    page = _object(secrets=_list(secret), next=_or_null(_TEXT))
+    entry = _object(
+        version=_NUMBER,
+        state={"enum": ["stored", "deleted", "destroyed"]},
+        created_at=_TIME,
+        deleted_at=_or_null(_TIME),
+        expires_at=_or_null(_TIME),
+        scheme=_TEXT,
+    )
+    history = _json(_object(versions=_list(entry), next=_or_null(_NUMBER)))
+    settings = {
+        "max_versions": _COUNT,
+        "cas_required": _FLAG,
+        "delete_after_s": {"type": "number", "minimum": 0},
+        "custom": {"type": "object", "additionalProperties": _TEXT},
+    }
+    after = _parameter("query", "after", _NUMBER)
+    return {
+        "/api/v1/secrets/{name}": {
+            "put": _operation("Store a new version", {"201": _json(secret)}, writing, _BYTES),
+            "get": _operation("Read a version", value, reading),
+            "head": _operation("Find a version and its size", value, reading),
+            "delete": _operation("Hide or erase", {"204": {}}, [*conditional, version, destroy]),
+        },
+        "/api/v1/secrets": {"get": _operation("List names", {"200": _json(page)}, listing)},
+        "/api/v1/history/{name}": {
+            "get": _operation("List a name's versions", {"200": history}, [name, after])
+        },
+        "/api/v1/undelete/{name}": {
+            "post": _operation("Bring a version back", {"200": _json(secret)}, [name, version])
+        },
+        "/api/v1/metadata/{name}": {
+            "get": _operation(
+                "Read a name's settings", {"200": _json(_object(**settings))}, [name]
+            ),
+            "patch": _operation("Change them", {"204": {}}, [name], _body(settings)),
+        },
+    }
+
+
+def _cluster() -> Schema:
+    state = {"enum": ["running", "succeeded", "failed"]}
+    counts = dict.fromkeys(("done", "total", "repaired_bytes", "wire_bytes"), _COUNT)
+    job = _object(id=_TEXT, kind=_TEXT, state=state, **counts, error=_or_null(_TEXT))
+    node = _object(name=_TEXT, state={"enum": ["up", "down", "repairing"]}, shares=_COUNT)
+    health = {"enum": ["healthy", "degraded", "unavailable"]}
+    status = _json(_object(health=health, shares_missing=_COUNT, nodes=_list(node)))
+    drill = {"nodes": _list(_TEXT), "fault": {"enum": ["kill", "wipe", "corrupt"]}}
+    begun, prefix = {"202": _json(job)}, _body({"prefix": _PREFIX})
+    by_id, public = [_parameter("path", "id", _TEXT)], {"security": list[Any]()}
+    return {
+        "/api/v1/status": {"get": _operation("The cluster's health", {"200": status})},
+        "/api/v1/drills": {"post": _operation("Begin a drill", begun, [], _body(drill, *drill))},
+        "/api/v1/scrubs": {"post": _operation("Check every share", begun, [], prefix)},
+        "/api/v1/refreshes": {"post": _operation("Re-randomise every share", begun, [], prefix)},
+        "/api/v1/rebuilds": {"post": _operation("Rebuild the catalog from the nodes", begun)},
+        "/api/v1/jobs": {
+            "get": _operation("The latest jobs", {"200": _json(_object(jobs=_list(job)))})
+        },
+        "/api/v1/jobs/{id}": {"get": _operation("One job", {"200": _json(job)}, by_id)},
+        "/healthz": {
+            "get": _operation("The gateway is alive", {"200": _json(_object(alive=_FLAG))}) | public
+        },
+        "/readyz": {
+            "get": _operation("A put would succeed", {"200": _json(_object(ready=_FLAG))}) | public
+        },
+    }
+
+
+def _tokens() -> Schema:
+    rights = dict.fromkeys(("read", "write", "admin"), _list(_PREFIX))
+    token = {"id": _TEXT, **rights, "expires_at": _TIME, "revoked": _FLAG}
+    issued, wanted = _json(_object(**token, token=_TEXT)), rights | {"ttl_s": {"type": "number"}}
+    by_id = [_parameter("path", "id", _TEXT)]
+    return {
+        "/api/v1/tokens": {
+            "post": _operation("Issue a narrower token", {"201": issued}, [], _body(wanted)),
+            "get": _operation(
+                "List tokens", {"200": _json(_object(tokens=_list(_object(**token))))}
+            ),
+        },
+        "/api/v1/tokens/{id}": {"delete": _operation("Revoke a token", {"204": {}}, by_id)},
+    }
+
+
 def _operation(
     summary: str,
-    answers: dict[str, Any],
-    parameters: list[dict[str, Any]] | None = None,
-    body: dict[str, Any] | None = None,
-) -> dict[str, Any]:
+    answers: Schema,
+    parameters: list[Schema] | None = None,
+    body: Schema | None = None,
+) -> Schema:
     responses = {
         status: {"description": "Success", "content": content}
         for status, content in answers.items()
     }
+    problem = _object(status=_COUNT, title=_TEXT, detail=_TEXT, code=_TEXT)
+    error = {
+        "description": "An error",
+        "content": {"application/problem+json": {"schema": problem}},
+    }
     return {
         "summary": summary,
         "parameters": parameters or [],
-        "responses": responses | {"default": _PROBLEM},
+        "responses": responses | {"default": error},
         **({"requestBody": {"content": body}} if body else {}),
     }
 
 
-def _parameter(place: str, name: str, schema: dict[str, Any]) -> dict[str, Any]:
-    return {"in": place, "name": name, "required": place == "path", "schema": schema}
+def _parameter(place: str, name: str, schema: Schema, description: str = "") -> Schema:
+    parameter = {"in": place, "name": name, "required": place == "path", "schema": schema}
+    return parameter | ({"description": description} if description else {})
 
 
-def _object(fields: dict[str, Any], *, required: bool = False) -> dict[str, Any]:
-    schema = {"type": "object", "properties": fields, "additionalProperties": False}
-    return {"application/json": {"schema": schema | ({"required": [*fields]} if required else {})}}
+def _body(fields: Schema, *required: str) -> Schema:
+    return _json(_object(**fields) | {"required": [*required], "additionalProperties": False})
+
+
+def _object(**fields: Any) -> Schema:
+    return {"type": "object", "properties": fields, "required": [*fields]}
+
+
+def _list(item: Schema) -> Schema:
+    return {"type": "array", "items": item}
+
+
+def _or_null(schema: Schema) -> Schema:
+    return schema | {"type": [schema["type"], "null"]}
+
+
+def _json(schema: Schema) -> Schema:
+    return {"application/json": {"schema": schema}}

@@ -1,13 +1,14 @@
-"""Errors as `application/problem+json` (RFC 9457)."""
+"""Errors as `application/problem+json` (RFC 9457), or in Vault's shape under /v1/."""
 
 from collections.abc import Mapping
 from http import HTTPStatus
 from typing import Any
 
-from fastapi import FastAPI, Request
+from fastapi import FastAPI, Request, Response
 from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 
+from reknit._gateway.vault import answers
 from reknit_cluster import errors
 from reknit_cluster.limits import HEAD_BYTES_MAX
 
@@ -17,6 +18,7 @@ _STATUSES = {
     errors.Forbidden: 403,
     errors.NotFound: 404,
     errors.Conflict: 409,
+    errors.PreconditionRequired: 428,
     errors.PreconditionFailed: 412,
     errors.HeadTooLarge: 431,
     errors.TooLarge: 413,
@@ -37,12 +39,11 @@ def head_too_large() -> errors.HeadTooLarge:
     return errors.HeadTooLarge(f"the request line and headers are over {HEAD_BYTES_MAX:,} bytes")
 
 
-async def _ours(request: Request, error: errors.ReknitError) -> JSONResponse:
-    return problem_of(error)
-
-
-def problem_of(error: errors.ReknitError) -> JSONResponse:
+def refusal(path: str, error: errors.ReknitError) -> Response:
+    """Return the error in the shape of the API that the path is in."""
     status = next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
+    if path.startswith(answers.PREFIX):
+        return answers.failure(error, status)
     headers = {
         401: {"WWW-Authenticate": "Bearer"},
         416: {"Content-Range": f"bytes */{error.details.get('size')}"},
@@ -51,17 +52,24 @@ def problem_of(error: errors.ReknitError) -> JSONResponse:
     return _problem(status, error.code, str(error), headers.get(status), error.details)
 
 
-async def _routing(request: Request, error: HTTPException) -> JSONResponse:
+async def _ours(request: Request, error: errors.ReknitError) -> Response:
+    return refusal(request.scope["path"], error)
+
+
+async def _routing(request: Request, error: HTTPException) -> Response:
     if error.status_code == 404:
         return _problem(
             404, "no-route", "there is no such route: secrets are under /api/v1/secrets/"
         )
     detail = f"this route does not take {request.method}"
+    if request.scope["path"].startswith(answers.PREFIX):
+        return answers.answer({"errors": [f"unsupported operation: {detail}"]}, error.status_code)
     return _problem(error.status_code, errors.BadRequest.code, detail, error.headers)
 
 
-async def _unexpected(request: Request, error: Exception) -> JSONResponse:
-    return _problem(500, errors.ReknitError.code, "the gateway hit an internal error: see its log")
+async def _unexpected(request: Request, error: Exception) -> Response:
+    internal = errors.ReknitError("the gateway hit an internal error: see its log")
+    return refusal(request.scope["path"], internal)
 
 
 def _problem(

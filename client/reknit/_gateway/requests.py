@@ -4,14 +4,13 @@ import asyncio
 import json
 import re
 from collections.abc import AsyncIterator
-from datetime import UTC, datetime
 from typing import Any
 from urllib.parse import parse_qsl, unquote_to_bytes
 
 from fastapi import Request
 from starlette.requests import ClientDisconnect
 
-from reknit._direct.client import DirectClient
+from reknit._direct.client import ClusterClient
 from reknit._gateway.admission import admit_transfer
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, TooLarge, Unauthenticated
@@ -21,8 +20,8 @@ from reknit_cluster.runtime import monotonic
 SECRETS = "/api/v1/secrets"
 
 
-def client_of(request: Request) -> DirectClient:
-    client: DirectClient = request.app.state.client
+def client_of(request: Request) -> ClusterClient:
+    client: ClusterClient = request.app.state.client
     return client
 
 
@@ -42,14 +41,12 @@ def plain_token_of(request: Request) -> str:
     return token
 
 
-def timestamp(seconds: float) -> str:
-    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-
-
 def name_of(request: Request) -> str:
     """The decoded path will not do: there, bad UTF-8 has become U+FFFD, and two names one."""
     path = unquote_to_bytes(request.scope["raw_path"])
-    return normalise_name(path[len(SECRETS) + 1 :].decode(errors="surrogateescape"))
+    return normalise_name(
+        path.split(b"/", SECRETS.count("/") + 1)[-1].decode(errors="surrogateescape")
+    )
 
 
 class Query:
@@ -75,6 +72,12 @@ class Query:
         if text and not (re.fullmatch("[0-9]{1,18}", text) and int(text)):
             raise BadRequest(f"{key} must be a whole number, from 1")
         return int(text or 0)
+
+    def versions(self) -> list[int]:
+        """Return the version to change, if one is named. An unset variable must not mean all."""
+        if self._values.get("version") == "":
+            raise BadRequest("version is empty: give a number, or leave the parameter out")
+        return [self.number("version")] if "version" in self._values else []
 
     def flag(self, key: str) -> bool:
         text = self._values.get(key, "false").lower()
@@ -109,9 +112,14 @@ async def body_of(request: Request, bytes_max: int) -> AsyncIterator[bytes]:
         yield piece
 
 
-async def json_of(request: Request, *fields: str, optional: tuple[str, ...] = ()) -> dict[str, Any]:
+async def json_of(
+    request: Request,
+    *fields: str,
+    optional: tuple[str, ...] = (),
+    bytes_max: int = limits.SMALL_BYTES,
+) -> dict[str, Any]:
     """Return the body's JSON object, whatever its Content-Type, if it has no other fields."""
-    body = b"".join([piece async for piece in body_of(request, limits.SMALL_BYTES)])
+    body = b"".join([piece async for piece in body_of(request, bytes_max)])
     try:
         document = json.loads(body or b"{}")
         json.dumps(document, ensure_ascii=False).encode()  # JSON can spell a lone surrogate.

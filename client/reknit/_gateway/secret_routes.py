@@ -8,9 +8,9 @@ from urllib.parse import quote
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse, StreamingResponse
-from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.types import Send
 
+from reknit._direct.descriptions import page_json
 from reknit._gateway.admission import admit_transfer
 from reknit._gateway.conditions import condition_of, etag, range_of
 from reknit._gateway.requests import SECRETS, Query, body_of, client_of, name_of, token_of
@@ -24,12 +24,7 @@ log = logging.getLogger(__name__)
 _BYTES = "application/octet-stream"
 
 
-class _AnyText(PathConvertor):
-    regex = "(?s:.*)"  # A line break too, so that it gets the error about names and not a 404.
-
-
 def secret_routes() -> APIRouter:
-    register_url_convertor("anytext", _AnyText())
     router = APIRouter(prefix=SECRETS)
     router.add_api_route("", _list, methods=["GET"])
     router.add_api_route("/{name:anytext}", _secret, methods=list(_BY_METHOD))
@@ -46,7 +41,8 @@ async def _put(request: Request, token: str, name: str) -> Response:
     if "content-range" in request.headers:
         raise BadRequest("a value is stored whole, so a PUT cannot have a Content-Range")
     body = body_of(request, client.value_bytes_max)
-    version = await client.put(token, name, body, profile, condition_of(request.headers))
+    condition, key = condition_of(request.headers), request.headers.get("idempotency-key", "")
+    version = (await client.put(token, name, body, profile, condition, key)).version
     headers = {"ETag": etag(version), "Location": f"{SECRETS}/{quote(name)}?version={version}"}
     return JSONResponse({"name": name, "version": version}, 201, headers)
 
@@ -79,9 +75,9 @@ async def _get(request: Request, token: str, name: str) -> Response:
 
 
 async def _delete(request: Request, token: str, name: str) -> Response:
-    destroy = Query(request, "destroy").flag("destroy")
-    action = ChangeRequest.DESTROY if destroy else ChangeRequest.DELETE
-    await client_of(request).change(token, name, action, condition=condition_of(request.headers))
+    query, condition = Query(request, "destroy", "version"), condition_of(request.headers)
+    action = ChangeRequest.DESTROY if query.flag("destroy") else ChangeRequest.DELETE
+    await client_of(request).change(token, name, action, query.versions(), condition)
     return Response(status_code=204)
 
 
@@ -90,8 +86,7 @@ async def _list(request: Request) -> Response:
     page = await client_of(request).page(
         token, query.text("prefix"), query.text("after"), query.number("limit")
     )
-    secrets = [{"name": entry.name, "version": entry.version} for entry in page.entries]
-    return JSONResponse({"secrets": secrets, "next": secrets[-1]["name"] if page.more else None})
+    return JSONResponse(page_json(page))
 
 
 _BY_METHOD = {"GET": _get, "HEAD": _get, "PUT": _put, "DELETE": _delete}

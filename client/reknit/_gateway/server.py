@@ -11,7 +11,7 @@ from pathlib import Path
 
 import uvicorn
 
-from reknit._direct.client import DirectClient
+from reknit._direct.client import ClusterClient
 from reknit._direct.cluster import Cluster
 from reknit._gateway.app import create_app
 from reknit._gateway.connections import BoundedConnection
@@ -66,7 +66,7 @@ async def serve_gateway(
     credentials = Credentials(credentials_folder, Role.CLIENT)
     async with aclosing(GrpcNetwork(credentials)) as network:
         cluster = Cluster(credentials, coordinator, network, Runtime())
-        async with aclosing(DirectClient(cluster, value_bytes_max)) as client:
+        async with aclosing(ClusterClient(cluster, value_bytes_max)) as client:
             cluster.background.start(_forget_tokens(cluster))
             cluster.background.start(credentials.follow(cluster.runtime))
             with listener.bind() as bound:
@@ -86,7 +86,7 @@ async def _forget_tokens(cluster: Cluster) -> None:
         cluster.tokens.forget()
 
 
-def _configure(client: DirectClient, listener: Listener) -> uvicorn.Config:
+def _configure(client: ClusterClient, listener: Listener) -> uvicorn.Config:
     config = uvicorn.Config(
         create_app(client),
         access_log=False,  # It would list every name that is asked for.

@@ -6,7 +6,8 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 
 from reknit._direct import token_admin
-from reknit._gateway.requests import client_of, json_of, plain_token_of, timestamp
+from reknit._direct.descriptions import timestamp
+from reknit._gateway.requests import client_of, json_of, plain_token_of
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import TOKEN_TTL_S
 from reknit_cluster.tokens import Operation

@@ -1,0 +1,88 @@
+"""One request to the Vault API: its operation, path, token, parameters and body."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from functools import cached_property
+from typing import TypeAlias, TypeVar
+from urllib.parse import parse_qsl, unquote_to_bytes
+
+from fastapi import Request, Response
+
+from reknit._gateway.admission import admit_document
+from reknit._gateway.requests import body_of, client_of
+from reknit._gateway.vault import documents, fields
+from reknit._gateway.vault.answers import PREFIX, Declined
+from reknit_cluster import limits
+from reknit_cluster.errors import BadRequest, Unauthenticated
+from reknit_cluster.metadata import Metadata
+
+T = TypeVar("T")
+Operations: TypeAlias = Mapping[str, Callable[["Call"], Awaitable[Response]]]
+
+_MERGE_PATCH = "application/merge-patch+json"
+_SAME_AS = {"PUT": "POST", "HEAD": "GET"}
+
+
+class Call:
+    mount = ""
+    inherited = Metadata()
+    """The mount's settings."""
+    key = ""
+    """The rest of the path, after the route."""
+
+    def __init__(self, request: Request) -> None:
+        self.request, self.client = request, client_of(request)
+        path = unquote_to_bytes(request.scope["raw_path"]).decode(errors="surrogateescape")
+        self.path = path.removeprefix(PREFIX)
+        query = request.scope["query_string"].decode(errors="surrogateescape")
+        self._size_held = 0
+        self.query = dict(parse_qsl(query, errors="surrogateescape"))
+        self.operation = _SAME_AS.get(request.method, request.method)
+        if self.operation == "GET" and fields.flag(self.query.get("list", ""), "list"):
+            self.operation = "LIST"
+
+    @property
+    def name(self) -> str:
+        if not self.key:
+            raise BadRequest("missing path")
+        return self.mount + self.key
+
+    @cached_property
+    def token(self) -> str:
+        headers = self.request.headers
+        scheme, _, bearer = headers.get("authorization", "").partition(" ")
+        token = headers.get("x-vault-token") or (bearer if scheme.lower() == "bearer" else "")
+        if not token.strip():
+            raise Unauthenticated("a token is needed, in the header X-Vault-Token")
+        self.client.cluster.tokens.verify(token.strip())
+        return token.strip()
+
+    def number(self, parameter: str) -> int:
+        """Return a whole number from the query, or 0 if it is absent or below 1."""
+        return max(0, fields.whole(self.query.get(parameter, ""), parameter))
+
+    async def run(self, operations: Operations) -> Response:
+        if self.operation not in operations:
+            raise Declined(405, f"unsupported operation: this path takes {', '.join(operations)}")
+        return await operations[self.operation](self)
+
+    async def body(self, bytes_max: int = limits.DOCUMENT_SMALL_BYTES) -> documents.Document:
+        kind = self.request.headers.get("content-type", "").partition(";")[0].strip().lower()
+        if self.operation == "PATCH" and kind != _MERGE_PATCH:
+            raise Declined(415, f"PATCH requires Content-Type of {_MERGE_PATCH}")
+        content = bytearray()
+        async for piece in body_of(self.request, bytes_max):
+            content += piece
+            await self.hold(len(content))
+        try:
+            text = content.decode().strip() or "{}"
+        except UnicodeDecodeError:
+            raise BadRequest("failed to parse JSON input: it is not UTF-8") from None
+        return fields.mapping(await self.compute(lambda: documents.parse(text)), "the body")
+
+    async def hold(self, size: int) -> None:
+        """Say that this many bytes are about to be held at once. Raises Overloaded."""
+        self._size_held = max(self._size_held, size)
+        await admit_document(self.request, size)
+
+    async def compute(self, work: Callable[[], T]) -> T:
+        return await self.client.cluster.runtime.compute(self._size_held, work)

@@ -1,0 +1,154 @@
+"""The KV routes that read and write values.
+
+Vault numbers a key's versions from 1 again once the key is erased. The catalog never uses a number
+twice, so here each is counted from the name's last erase.
+"""
+
+import asyncio
+from functools import partial
+from typing import NamedTuple
+from weakref import WeakValueDictionary
+
+from fastapi import Response
+
+from reknit._gateway.admission import admit_transfer
+from reknit._gateway.vault import documents, fields
+from reknit._gateway.vault.answers import answer, envelope, time_text
+from reknit._gateway.vault.call import Call
+from reknit._gateway.vault.documents import Document
+from reknit_cluster import limits
+from reknit_cluster.errors import (
+    BadRequest,
+    NotFound,
+    PreconditionFailed,
+    PreconditionRequired,
+    Unavailable,
+)
+from reknit_cluster.metadata import Metadata
+from reknit_cluster.names import normalise_name
+from reknit_cluster.tokens import Operation
+from reknit_protos.coordinator_pb2 import Condition
+from reknit_protos.shares_pb2 import Record
+
+# Patches to one key would all but one lose each round, so within a gateway they take turns.
+_turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+
+
+class _Version(NamedTuple):
+    record: Record
+    metadata: Metadata
+    document: Document | None
+    """None if it is deleted or destroyed."""
+
+
+def fate_json(record: Record) -> Document:
+    deleted_at = record.deleted_at if record.HasField("deleted_at") else record.expires_at
+    return {
+        "created_time": time_text(record.created_at),
+        "deletion_time": time_text(deleted_at),
+        "destroyed": record.destroyed,
+    }
+
+
+async def read(call: Call) -> Response:
+    found = await _read(call, call.number("version"))
+    return await _answer(call, found, "data", found.document)
+
+
+async def read_subkeys(call: Call) -> Response:
+    depth, found = call.number("depth"), await _read(call, call.number("version"))
+    keys = await call.compute(lambda: documents.subkeys(found.document or {}, depth))
+    return await _answer(call, found, "subkeys", None if found.document is None else keys)
+
+
+async def write(call: Call) -> Response:
+    data, condition, warnings = await _write_request(call)
+    return answer(envelope(await _store(call, data, condition), warnings))
+
+
+async def patch(call: Call) -> Response:
+    """Read, merge and write on top of what was read. If another write came between, again."""
+    data, condition, warnings = await _write_request(call)
+    has_cas = condition.HasField("kv_version")
+    async with _turns.setdefault(normalise_name(call.name), asyncio.Lock()):
+        for _ in range(limits.KV_TRIES_MAX):
+            old = await _read(call, 0)
+            if not has_cas and (old.metadata.cas_required or call.inherited.cas_required):
+                raise PreconditionRequired("")
+            if has_cas and condition.kv_version != old.record.version - old.metadata.erased:
+                raise PreconditionFailed("")
+            if old.document is None:
+                return answer(envelope(_version_json(old.record, old.metadata)), 404)
+            condition.one_of[:] = [old.record.version]
+            try:
+                new = await _store(call, documents.merged(old.document, data), condition)
+            except PreconditionFailed:
+                continue
+            return answer(envelope(new, warnings))
+    raise _too_busy()
+
+
+async def _write_request(call: Call) -> tuple[Document, Condition, list[str]]:
+    call.client.cluster.authorize(call.token, Operation.WRITE, normalise_name(call.name))
+    body = await call.body(limits.DOCUMENT_BYTES_MAX)
+    if body.get("data") is None:
+        raise BadRequest("no data provided")
+    condition = Condition(mount=call.mount)
+    if (cas := fields.mapping(body.get("options"), "options").get("cas")) is not None:
+        if (number := fields.whole(cas, "the check-and-set parameter")) < 0:
+            raise PreconditionFailed("")
+        condition.kv_version = number
+    return fields.mapping(body["data"], "data"), condition, fields.ignored(body, "data", "options")
+
+
+async def _store(call: Call, data: Document, condition: Condition) -> Document:
+    value = await call.compute(lambda: documents.require_storable(documents.encode(data)))
+    reply = await call.client.put(call.token, call.name, value, condition=condition)
+    record = Record(version=reply.version, created_at=reply.created_at, expires_at=reply.expires_at)
+    return _version_json(record, Metadata.from_json(reply.metadata_json))
+
+
+async def _read(call: Call, number: int) -> _Version:
+    for _ in range(limits.KV_TRIES_MAX):
+        history = await call.client.describe(call.token, call.name, only=number, kv=True)
+        if not history.versions:
+            raise NotFound("")
+        record, metadata = history.versions[0], Metadata.from_json(history.metadata_json)
+        if record.destroyed or record.HasField("deleted_at"):
+            return _Version(record, metadata, None)
+        try:
+            value = await _value(call, record.version)
+        except NotFound:  # It went since it was described.
+            continue
+        document = await call.compute(partial(documents.of_value, value))
+        return _Version(record, metadata, document)
+    raise _too_busy()
+
+
+async def _value(call: Call, version: int) -> bytes:
+    download = await call.client.open(
+        call.token, call.name, version, before_large=partial(admit_transfer, call.request)
+    )
+    if download.size > limits.DOCUMENT_BYTES_MAX:
+        raise documents.too_large(download.size)
+    await call.hold(download.size)
+    return b"".join([piece async for piece in download.read(0, download.size)])
+
+
+async def _answer(call: Call, found: _Version, key: str, content: Document | None) -> Response:
+    data = {key: content, "metadata": _version_json(found.record, found.metadata)}
+    status = 404 if content is None else 200
+    return await call.compute(lambda: answer(envelope(data), status))
+
+
+def _version_json(record: Record, metadata: Metadata) -> Document:
+    return fate_json(record) | {
+        "version": record.version - metadata.erased,
+        "custom_metadata": dict(metadata.custom) or None,
+    }
+
+
+def _too_busy() -> Unavailable:
+    return Unavailable(
+        f"the key changed {limits.KV_TRIES_MAX} times meanwhile; nothing was written"
+    )

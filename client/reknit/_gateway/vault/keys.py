@@ -1,0 +1,118 @@
+"""The KV routes that touch no value: metadata, listings, deletes and a mount's configuration."""
+
+from contextlib import suppress
+
+from fastapi import Response
+
+from reknit._direct import mounts
+from reknit._gateway.vault import fields
+from reknit._gateway.vault.answers import answer, done, duration_text, envelope, time_text
+from reknit._gateway.vault.call import Call
+from reknit._gateway.vault.data import fate_json
+from reknit._gateway.vault.documents import Document
+from reknit_cluster import limits
+from reknit_cluster.errors import NotFound, TooLarge
+from reknit_cluster.metadata import Metadata
+from reknit_cluster.names import normalise_name
+from reknit_cluster.tokens import Operation
+from reknit_protos.coordinator_pb2 import ChangeRequest, Condition, MountRequest
+
+_VERSION_JSON_BYTES = 100
+
+
+async def read_config(call: Call) -> Response:
+    return answer(envelope(_retention_json(call.inherited)))
+
+
+async def write_config(call: Call) -> Response:
+    body, cluster = await call.body(), call.client.cluster
+    settings = fields.settings(body)
+    await mounts.change(cluster, call.token, call.mount, MountRequest.CONFIGURE, settings)
+    return done(fields.ignored(body, *fields.RETENTION))
+
+
+async def read_metadata(call: Call) -> Response:
+    page = await call.client.describe(call.token, call.name, kv=True)
+    records = list(page.versions)
+    while page.more:
+        await _hold(call, len(records) * _VERSION_JSON_BYTES, "use /api/v1/history/")
+        page = await call.client.describe(call.token, call.name, after=records[-1].version, kv=True)
+        records += page.versions
+    metadata = Metadata.from_json(page.metadata_json)
+    versions = {r.version - metadata.erased: r for r in records if r.version > metadata.forgotten}
+    times = [metadata.created_at, metadata.updated_at, *(r.created_at for r in records[-1:])]
+    data = _retention_json(metadata) | {
+        "current_version": max(versions, default=0),
+        "oldest_version": min(versions, default=0) if metadata.pruned else 0,
+        "created_time": time_text(metadata.created_at),
+        "updated_time": time_text(max(times)),
+        "custom_metadata": dict(metadata.custom) or None,
+        "versions": {str(number): fate_json(record) for number, record in versions.items()},
+    }
+    return await call.compute(lambda: answer(envelope(data)))
+
+
+async def write_metadata(call: Call) -> Response:
+    name, body, is_patch = call.name, await call.body(), call.operation == "PATCH"
+    settings = fields.settings(body, custom=True, is_patch=is_patch)
+    await call.client.configure(call.token, name, settings, must_exist=is_patch, mount=call.mount)
+    warnings = fields.ignored(body, *fields.RETENTION, "custom_metadata")
+    if settings.HasField("cas_required") and call.inherited.cas_required > settings.cas_required:
+        warnings.append('"cas_required" set to false, but is mandated by backend config.')
+    return done(warnings)
+
+
+async def list_keys(call: Call) -> Response:
+    """`after` and `limit` are OpenBao's."""
+    folder = normalise_name((call.mount + call.key).removesuffix("/")) + "/"
+    after = folder + call.query["after"] if "after" in call.query else ""
+    limit = call.number("limit")
+    keys: list[str] = []
+    size = 0
+    while not limit or len(keys) < limit:
+        wanted = limit - len(keys) if limit else limits.LIST_MAX
+        page = await call.client.page(call.token, folder, after, wanted, kv=True)
+        keys += [entry.name.removeprefix(folder) for entry in page.entries]
+        if not page.more:
+            break
+        after, size = page.entries[-1].name, size + page.ByteSize()
+        await _hold(call, size, "list it in parts, with ?limit= and ?after=")
+    if not keys:
+        raise NotFound("")
+    return await call.compute(lambda: answer(envelope({"keys": keys})))
+
+
+async def delete_latest(call: Call) -> Response:
+    return await _change(call, ChangeRequest.DELETE, [])
+
+
+async def erase(call: Call) -> Response:
+    return await _change(call, ChangeRequest.DESTROY, [])
+
+
+async def change_versions(action: ChangeRequest.Action, call: Call) -> Response:
+    call.client.cluster.authorize(call.token, Operation.WRITE, normalise_name(call.name))
+    versions = fields.versions((await call.body()).get("versions"))
+    # To the catalog, no versions would mean the latest, or all.
+    return await _change(call, action, versions) if versions else done()
+
+
+async def _change(call: Call, action: ChangeRequest.Action, versions: list[int]) -> Response:
+    with suppress(NotFound):
+        condition = Condition(mount=call.mount)
+        await call.client.change(call.token, call.name, action, versions, condition, kv=True)
+    return done()
+
+
+async def _hold(call: Call, size: int, advice: str) -> None:
+    if size > limits.DOCUMENT_BYTES_MAX:
+        raise TooLarge(f"the answer would be over {limits.DOCUMENT_BYTES_MAX:,} bytes: {advice}")
+    await call.hold(size)
+
+
+def _retention_json(metadata: Metadata) -> Document:
+    return {
+        "max_versions": metadata.max_versions,
+        "cas_required": metadata.cas_required,
+        "delete_version_after": duration_text(metadata.delete_after_s),
+    }

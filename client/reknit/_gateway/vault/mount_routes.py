@@ -1,0 +1,124 @@
+"""The routes under sys/ that show and manage mounts. Every mount is KV version 2."""
+
+import uuid
+from contextlib import suppress
+
+from fastapi import Response
+
+from reknit._direct import mounts
+from reknit._gateway.vault import fields
+from reknit._gateway.vault.answers import Declined, answer, done, envelope
+from reknit._gateway.vault.call import Call
+from reknit._gateway.vault.documents import Document
+from reknit_cluster.errors import BadRequest, NotFound
+from reknit_cluster.limits import CUSTOM_VALUE_BYTES_MAX
+from reknit_cluster.metadata import Metadata, require_text
+from reknit_cluster.names import normalise_fragment, normalise_name
+from reknit_protos.coordinator_pb2 import MountRequest, Settings
+
+_LEASES = {"default_lease_ttl": 0, "max_lease_ttl": 0, "force_no_cache": False}
+_OPTIONS = {"version": "2"}
+
+
+async def holding(call: Call, path: str) -> tuple[str, Metadata] | None:
+    """Return the mount that a path is in, and its settings."""
+    path = normalise_fragment(path, "path", slack_bytes=len("undelete/"))
+    found = await mounts.find(call.client.cluster, call.token, path.removesuffix("/") + "/")
+    return next(iter(found.items()), None)
+
+
+async def list_all(call: Call) -> Response:
+    found = await _all(call)
+    return answer(found | envelope(found))  # Older clients read them from the top level.
+
+
+async def list_for_ui(call: Call) -> Response:
+    return answer(envelope({"secret": await _all(call), "auth": {}}))
+
+
+async def find_for_ui(call: Call) -> Response:
+    if not (found := await holding(call, call.key)):
+        # Not 404, from which the command line would conclude that the mount is version 1.
+        raise Declined(403, "no KV mount holds this path: `vault secrets list` shows them")
+    return answer(envelope(_mount_json(call, *found) | {"path": found[0]}))
+
+
+async def read(call: Call) -> Response:
+    return answer(envelope(_mount_json(call, *await _existing(call))))
+
+
+async def read_tuning(call: Call) -> Response:
+    _, metadata = await _existing(call)
+    tuning = _LEASES | {"description": metadata.description, "options": _OPTIONS}
+    return answer(tuning | envelope(tuning))
+
+
+async def add(call: Call) -> Response:
+    token, path, body = call.token, _path(call), await call.body()
+    if body.get("type") not in ("kv", "kv-v2"):
+        raise BadRequest("Reknit has one kind of secrets engine: give the type kv-v2")
+    _require_version_2(body, "1" if body["type"] == "kv" else "2")
+    reply = await mounts.change(call.client.cluster, token, path, MountRequest.ADD, _settings(body))
+    adopted = (
+        f"{path} has secrets already. The mount keeps all their versions until its "
+        "max_versions is lowered, and removing the mount destroys them."
+    )
+    return done([adopted] * reply.adopted)
+
+
+async def tune(call: Call) -> Response:
+    (path, _), body = await _existing(call), await call.body()
+    _require_version_2(body, "2")
+    cluster = call.client.cluster
+    await mounts.change(cluster, call.token, path, MountRequest.CONFIGURE, _settings(body))
+    return done()
+
+
+async def remove(call: Call) -> Response:
+    with suppress(NotFound):
+        await mounts.change(call.client.cluster, call.token, _path(call), MountRequest.REMOVE)
+    return done()
+
+
+def _path(call: Call) -> str:
+    return normalise_name(call.key.removesuffix("/")) + "/"
+
+
+async def _existing(call: Call) -> tuple[str, Metadata]:
+    found = await holding(call, path := _path(call))
+    if not found or found[0] != path:
+        raise BadRequest(f"No secret engine mount at {path}")
+    return found
+
+
+async def _all(call: Call) -> Document:
+    found = await mounts.find(call.client.cluster, call.token)
+    return {path: _mount_json(call, path, metadata) for path, metadata in found.items()}
+
+
+def _require_version_2(body: Document, default: str) -> None:
+    version = fields.mapping(body.get("options"), "options").get("version") or default
+    if fields.text(version, "the version") != "2":
+        raise BadRequest("Reknit offers only version 2 of KV: give the type kv-v2")
+
+
+def _settings(body: Document) -> Settings:
+    if (description := body.get("description")) is not None:
+        require_text(description, "the description", CUSTOM_VALUE_BYTES_MAX)
+    return Settings(description=description)
+
+
+def _mount_json(call: Call, path: str, metadata: Metadata) -> Document:
+    seed = f"{call.client.cluster.manifest.cluster} {metadata.created_at} {path}"
+    identifier = uuid.uuid5(uuid.NAMESPACE_OID, seed)
+    return {
+        "type": "kv",
+        "options": _OPTIONS,
+        "description": metadata.description,
+        "uuid": str(identifier),
+        "accessor": f"kv_{identifier.hex[:8]}",
+        "config": _LEASES,
+        "local": False,
+        "seal_wrap": False,
+        "external_entropy_access": False,
+    }

@@ -1,0 +1,100 @@
+"""Finds what serves a path under /v1/. Mounts come and go, so no router can hold the table."""
+
+import unicodedata
+from functools import partial
+
+from fastapi import APIRouter, Request, Response
+
+from reknit._gateway.vault import data, keys, mount_routes, system
+from reknit._gateway.vault.answers import PREFIX, Declined
+from reknit._gateway.vault.call import Call, Operations
+from reknit_cluster.errors import BadRequest
+from reknit_protos.coordinator_pb2 import ChangeRequest
+
+_EXACT: dict[str, Operations] = {
+    "sys/health": {"GET": system.health},
+    "sys/seal-status": {"GET": system.seal_status},
+    "sys/init": {"GET": system.initialized},
+    "sys/leader": {"GET": system.leader},
+    "sys/capabilities-self": {"POST": system.capabilities},
+    "sys/mounts": {"GET": mount_routes.list_all},
+    "sys/internal/ui/mounts": {"GET": mount_routes.list_for_ui},
+    "auth/token/lookup-self": {"GET": system.look_up_token, "POST": system.look_up_token},
+    "auth/token/renew-self": {"POST": system.renew_token},
+}
+_BY_START: dict[str, Operations] = {
+    "sys/internal/ui/mounts/": {"GET": mount_routes.find_for_ui},
+    "sys/mounts/": {
+        "GET": mount_routes.read,
+        "POST": mount_routes.add,
+        "DELETE": mount_routes.remove,
+    },
+}
+_TUNE: Operations = {"GET": mount_routes.read_tuning, "POST": mount_routes.tune}
+_IN_A_MOUNT: dict[str, Operations] = {
+    "config": {"GET": keys.read_config, "POST": keys.write_config},
+    "data": {
+        "GET": data.read,
+        "POST": data.write,
+        "PATCH": data.patch,
+        "DELETE": keys.delete_latest,
+    },
+    "subkeys": {"GET": data.read_subkeys},
+    "metadata": {
+        "GET": keys.read_metadata,
+        "LIST": keys.list_keys,
+        "POST": keys.write_metadata,
+        "PATCH": keys.write_metadata,
+        "DELETE": keys.erase,
+    },
+    "delete": {"POST": partial(keys.change_versions, ChangeRequest.DELETE)},
+    "undelete": {"POST": partial(keys.change_versions, ChangeRequest.UNDELETE)},
+    "destroy": {"POST": partial(keys.change_versions, ChangeRequest.DESTROY)},
+}
+_NOT_OFFERED = {
+    "auth/": "Reknit has no auth methods: manage tokens with `reknit token`",
+    "sys/": "Reknit offers KV version 2 and its mounts, and not this part of sys/",
+}
+
+
+def vault_routes() -> APIRouter:
+    router = APIRouter()
+    methods = ["GET", "HEAD", "LIST", "POST", "PUT", "PATCH", "DELETE"]
+    router.add_api_route(PREFIX + "{path:anytext}", _serve, methods=methods)
+    return router
+
+
+async def _serve(request: Request) -> Response:
+    _refuse_what_would_be_ignored(request)
+    call = Call(request)
+    if operations := _EXACT.get(call.path.removesuffix("/")):
+        return await call.run(operations)
+    for start, operations in _BY_START.items():
+        if call.path.startswith(start):
+            call.key = call.path.removeprefix(start)
+            if start == "sys/mounts/" and call.key.endswith("/tune"):
+                call.key, operations = call.key.removesuffix("/tune"), _TUNE
+            return await call.run(operations)
+    for start, reason in _NOT_OFFERED.items():
+        if call.path.startswith(start):
+            raise _no_handler(call, reason)
+    if not (found := await mount_routes.holding(call, call.path)):
+        raise _no_handler(call, "no KV mount holds it")
+    call.mount, call.inherited = found
+    rest = unicodedata.normalize("NFC", call.path)[len(call.mount) :]
+    route, _, call.key = rest.partition("/")
+    if route not in _IN_A_MOUNT or (route == "config" and call.key):
+        raise _no_handler(call, f"this is KV version 2, so values are under {call.mount}data/")
+    return await call.run(_IN_A_MOUNT[route])
+
+
+def _refuse_what_would_be_ignored(request: Request) -> None:
+    """A secret would come unwrapped, or two namespaces' keys be one."""
+    if request.headers.get("x-vault-wrap-ttl", "") not in ("", "0", "0s"):
+        raise BadRequest("Reknit does not offer response wrapping")
+    if request.headers.get("x-vault-namespace", "").strip("/") not in ("", "root"):
+        raise BadRequest("Reknit has no namespaces: use a mount for each instead")
+
+
+def _no_handler(call: Call, reason: str) -> Declined:
+    return Declined(404, f"no handler for route {call.path[:200]!r}: {reason}")

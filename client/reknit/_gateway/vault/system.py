@@ -1,0 +1,117 @@
+"""The routes that clients call first: the server's state, and their own token's."""
+
+import math
+from importlib import metadata
+
+from fastapi import Response
+
+from reknit._direct import mounts
+from reknit._gateway.vault import fields, mount_routes
+from reknit._gateway.vault.answers import answer, envelope, time_text
+from reknit._gateway.vault.call import Call
+from reknit._gateway.vault.documents import Document
+from reknit_cluster.errors import BadRequest, Unavailable
+from reknit_cluster.limits import NAMED_MAX
+from reknit_cluster.manifest import DEFAULT_PROFILE
+from reknit_cluster.tokens import ALL_RIGHTS, Operation
+
+# Clients choose features by this. It is the Vault whose KV API this one follows.
+_VERSION = f"1.15.0+reknit.{metadata.version('reknit')}"
+_CAPABILITIES = {Operation.READ: ("read", "list"), Operation.WRITE: ("create", "update", "delete")}
+
+
+async def health(call: Call) -> Response:
+    state = await _state(call) | {
+        "standby": False,
+        "performance_standby": False,
+        "replication_performance_mode": "disabled",
+        "replication_dr_mode": "disabled",
+        "server_time_utc": int(call.client.cluster.runtime.now()),
+    }
+    parameter, usual = ("sealedcode", 503) if state["sealed"] else ("activecode", 200)
+    status = call.number(parameter) or usual
+    if not 200 <= status <= 599:
+        raise BadRequest(f"{parameter} must be from 200 to 599")
+    return Response(status_code=status) if status in (204, 304) else answer(state, status)
+
+
+async def seal_status(call: Call) -> Response:
+    scheme = call.client.cluster.manifest.profile(DEFAULT_PROFILE)
+    seal = {"type": "shamir", "t": scheme.need, "n": scheme.n, "progress": 0, "nonce": ""}
+    flags = {"migration": False, "recovery_seal": False, "storage_type": "reknit"}
+    return answer(await _state(call) | seal | flags)
+
+
+async def initialized(call: Call) -> Response:
+    return answer({"initialized": True})
+
+
+async def leader(call: Call) -> Response:
+    addresses = {"leader_address": "", "leader_cluster_address": ""}
+    return answer({"ha_enabled": False, "is_self": False, "performance_standby": False} | addresses)
+
+
+async def look_up_token(call: Call) -> Response:
+    cluster = call.client.cluster
+    await mounts.find(cluster, call.token, "")  # Only the services know of revocations.
+    expiry, me = cluster.tokens.expiry(call.token), cluster.credentials.identity
+    is_root = all(cluster.tokens.may(call.token, me, *right) for right in ALL_RIGHTS)
+    expires = math.isfinite(expiry)
+    data = {
+        "id": call.token,
+        "accessor": cluster.tokens.verify(call.token).lineage[-1],
+        "policies": ["root" if is_root else "default"],
+        "ttl": max(1, int(expiry - cluster.runtime.now())) if expires else 0,
+        "expire_time": time_text(expiry) if expires else None,
+        "renewable": False,
+        "type": "service",
+        "display_name": "token",
+        "entity_id": "",
+        "explicit_max_ttl": 0,
+        "meta": None,
+        "num_uses": 0,
+        "orphan": False,
+        "path": "auth/token/create",
+    }
+    return answer(envelope(data))
+
+
+async def renew_token(call: Call) -> Response:
+    await mounts.find(call.client.cluster, call.token, "")
+    raise BadRequest("lease is not renewable: issue a new token with `reknit token create`")
+
+
+async def capabilities(call: Call) -> Response:
+    token, body = call.token, await call.body()
+    paths = body.get("paths") or body.get("path")
+    paths = paths if isinstance(paths, list) else fields.text(paths or "", "paths").split(",")
+    if not any(paths) or len(paths) > NAMED_MAX:
+        raise BadRequest(f"give 1 to {NAMED_MAX} paths")
+    cluster, found = call.client.cluster, {}
+    for path in (fields.text(path, "a path") for path in paths):
+        mount, _ = await mount_routes.holding(call, path) or ("", None)
+        name, me = mount + path.removeprefix(mount).partition("/")[2], cluster.credentials.identity
+        rights = [op for op in _CAPABILITIES if mount and cluster.tokens.may(token, me, op, name)]
+        words = [word for right in rights for word in _CAPABILITIES[right]]
+        found[path] = sorted(words + ["patch"] * (len(rights) == 2)) or ["deny"]
+    if len(found) == 1:
+        found["capabilities"] = next(iter(found.values()))
+    return answer(found | envelope(found))
+
+
+async def _state(call: Call) -> Document:
+    """There is no seal. A cluster that can serve no read reports itself as sealed."""
+    cluster = call.client.cluster
+    manifest = cluster.manifest
+    try:
+        await cluster.refresh()
+        up = sum(cluster.state(node).up for node in manifest.members.values())
+    except Unavailable:
+        up = 0
+    return {
+        "initialized": True,
+        "sealed": up < manifest.profile(DEFAULT_PROFILE).need or bool(cluster.problem),
+        "version": _VERSION,
+        "cluster_name": "reknit",
+        "cluster_id": manifest.cluster,
+    }
