@@ -1,4 +1,4 @@
-"""The commands that need the admin's keys: adding a profile, replacing a node, and renewal."""
+"""The commands that need the admin's keys: adding profiles and clients, replacing, and renewal."""
 
 import json
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from reknit_cli.local_commands import AllowWeak, Folder
-from reknit_cli.secret_commands import Json
+from reknit_cli.options import Json
 from reknit_cluster.addresses import split_address
 from reknit_cluster.errors import Unreachable
 
@@ -26,6 +26,9 @@ def add_to(app: typer.Typer) -> None:
     group.command("list")(list_profiles)
     group.command("add")(add_profile)
     app.add_typer(group, name="profile", rich_help_panel="Operate")
+    clients = typer.Typer(help="Issue credentials for direct clients.", no_args_is_help=True)
+    clients.command("add")(add_client)
+    app.add_typer(clients, name="client", rich_help_panel="Operate")
     app.command(rich_help_panel="Operate")(renew)
 
 
@@ -77,6 +80,20 @@ def replace_node(
     typer.echo(
         f"Once {name} runs with it, the cluster heals and refreshes by itself. "
         "Until then `reknit status` warns that the old shares are still of use."
+    )
+
+
+def add_client(
+    name: Annotated[str, typer.Argument(help="A name for it, such as billing.")],
+    out: Annotated[Path, typer.Option(help="A new folder, for its key and certificate.")],
+    folder: Folder = Path(".reknit"),
+) -> None:
+    """Write the credentials that --direct and the SDK's direct client need, besides a token."""
+    from reknit_cli.cluster_folder import ClusterFolder
+
+    ClusterFolder(folder).add_client(name, out)
+    typer.echo(
+        f"Set REKNIT_CREDENTIALS to {out}, and REKNIT_COORDINATOR to the coordinator's HOST:PORT."
     )
 
 

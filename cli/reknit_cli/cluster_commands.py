@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from reknit_cli.secret_commands import Json
+from reknit_cli.options import Json
 from reknit_cluster.errors import ReknitError
 
 if TYPE_CHECKING:

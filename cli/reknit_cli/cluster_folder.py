@@ -1,5 +1,7 @@
 """A cluster's folder: the admin's keys, and a folder for each service."""
 
+import re
+import secrets
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -80,6 +82,16 @@ class ClusterFolder:
             self._issue(authority, authority.manifest.members[name].identity)
         return authority
 
+    def add_client(self, name: str, folder: Path) -> None:
+        """Issue credentials that let a process reach the services. Without a token, no more."""
+        if not re.fullmatch("[a-z0-9](?:[a-z0-9-]{0,30}[a-z0-9])?", name):
+            raise SetupError("a client's name is up to 32 of a-z, 0-9 and inner dashes")
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise SetupError(f"{folder} exists and is not an empty folder: use another --out")
+        with self._administering() as authority:
+            identity = Identity(authority.manifest.cluster, Role.CLIENT, name, secrets.token_hex(4))
+            authority.issue_credentials(identity, folder)
+
     def renew(self) -> list[Path]:
         with self._administering() as authority:
             present = self._present(authority.manifest)
@@ -125,7 +137,8 @@ class ClusterFolder:
         if not self.token_file.exists():
             write_file(self.token_file, authority.issue_token().encode() + b"\n")
 
-    def write_client_env(self, address: str) -> None:
+    def write_client_env(self, address: str, coordinator: str) -> None:
+        from reknit._env_file import quote
         from reknit._settings import read_client_env
 
         token = ""
@@ -133,7 +146,11 @@ class ClusterFolder:
             token = read_file(self.token_file, "the admin token").decode(errors="replace").strip()
         elif self.client_env.exists():  # The admin's folder may be kept elsewhere.
             token = read_client_env(self.client_env).get("REKNIT_TOKEN", "")
-        write_file(self.client_env, f"REKNIT_ADDR={address}\nREKNIT_TOKEN={token}\n".encode())
+        text = f"REKNIT_ADDR={address}\nREKNIT_TOKEN={token}\nREKNIT_COORDINATOR={coordinator}\n"
+        if (folder := str(self.credentials(GATEWAY))).isprintable():
+            is_plain = re.fullmatch(r"[\w./-]+", folder)  # Not every reader takes quotes.
+            text += f"REKNIT_CREDENTIALS={folder if is_plain else quote(folder)}\n"
+        write_file(self.client_env, text.encode())
 
     def _existing_manifest(self) -> Manifest | None:
         if (self.admin / credentials.MANIFEST).exists():

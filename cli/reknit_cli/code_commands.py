@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from reknit_cli.secret_commands import Json
+from reknit_cli.options import Json
 
 Spec = Annotated[str, typer.Argument(help="A scheme, such as shamir:n=5,need=3.")]
 _LEAKS, _BAD_INPUT = 1, 2

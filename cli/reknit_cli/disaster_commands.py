@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from reknit_cli.cluster_commands import Wait, run_job
-from reknit_cli.secret_commands import Json
+from reknit_cli.options import Json
 from reknit_cluster.errors import ReknitError
 from reknit_cluster.limits import NAMED_MAX
 

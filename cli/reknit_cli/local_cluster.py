@@ -76,7 +76,7 @@ def local_cluster(
         with supervisor, _noting(folder.coordinator_address, coordinator):
             cluster = LocalCluster(folder, manifest, supervisor, f"http://{gateway}", coordinator)
             _wait_until_started(cluster, report)
-            folder.write_client_env(cluster.address)
+            folder.write_client_env(cluster.address, coordinator)
             yield cluster
 
 

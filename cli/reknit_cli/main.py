@@ -1,4 +1,4 @@
-"""The command's tree, and how its errors are shown."""
+"""The command's tree."""
 
 import os
 import sys
@@ -8,20 +8,23 @@ import typer
 
 from reknit_cli import (
     admin_commands,
+    bulk_commands,
     cluster_commands,
     code_commands,
     disaster_commands,
+    failures,
     local_commands,
+    options,
     secret_commands,
     service_commands,
     token_commands,
 )
-from reknit_cluster.errors import ReknitError
 
 
 def _root(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+    direct: Annotated[bool, typer.Option("--direct", help=options.DIRECT_HELP)] = False,
 ) -> None:
     """A secret store that rebuilds a lost node without putting any secret back together."""
     if version:
@@ -29,18 +32,22 @@ def _root(
 
         typer.echo(f"reknit {metadata.version('reknit')}")
         raise typer.Exit
+    if direct:
+        os.environ[options.DIRECT] = "1"
     if context.invoked_subcommand is None:
         typer.echo(context.get_help())
 
 
-def main() -> None:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # No floating-point algebra is done.
+def create_app() -> typer.Typer:
     # Rich's tracebacks could print local variables, and so secrets.
-    app = typer.Typer(pretty_exceptions_enable=False, add_completion=False)
+    app = typer.Typer(
+        pretty_exceptions_enable=False, context_settings={"help_option_names": ["--help", "-h"]}
+    )
     app.callback(invoke_without_command=True)(_root)
     for commands in (
         local_commands,
         secret_commands,
+        bulk_commands,
         cluster_commands,
         token_commands,
         admin_commands,
@@ -49,10 +56,24 @@ def main() -> None:
         service_commands,
     ):
         commands.add_to(app)
+    return app
+
+
+def main() -> None:
+    as_started = dict(os.environ)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # No floating-point algebra is done.
+    tree = typer.main.get_command(create_app())
     try:
-        app(prog_name="reknit")
-    except ReknitError as error:
-        sys.exit(f"error: {error}" + (f"\nhint: {error.hint}" if error.hint else ""))
-    except OSError as error:
-        where = f"{error.filename}: " if error.filename else ""
-        sys.exit(f"error: {where}{error.strerror or error}")
+        status = tree.main(prog_name="reknit", standalone_mode=False, obj=as_started)
+    except Exception as error:
+        failures.explain(error, _command_named(tree))
+    sys.exit(status or 0)
+
+
+def _command_named(group: object) -> str:
+    words = ["reknit"]
+    for word in (word for word in sys.argv[1:] if not word.startswith("-")):
+        if (group := getattr(group, "commands", {}).get(word)) is None:
+            break
+        words.append(word)
+    return " ".join(words)

@@ -1,28 +1,34 @@
-"""The commands for secrets: put, get, ls and rm."""
+"""The commands for one secret at a time."""
 
-import getpass
 import json
 import os
-import signal
+import stat
 import sys
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated, BinaryIO
+from typing import Annotated, Any, BinaryIO
 
 import typer
 
+from reknit_cli import terminal
+from reknit_cli.options import Direct, Json, Name, complete_name, connect, seconds_of
 from reknit_cluster.errors import BadRequest
-from reknit_cluster.files import replacing
 
-Name = Annotated[str, typer.Argument(help="The secret's name, such as prod/db/password.")]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Version = Annotated[int | None, typer.Option(min=1, help="Default: the latest.")]
+IfVersion = Annotated[
+    int | None, typer.Option(min=0, help="Only if this is the current version; 0 for none.")
+]
 
 
 def add_to(app: typer.Typer) -> None:
     # The parser's own errors would quote what it could not place, which may be a password.
-    lenient = {"ignore_unknown_options": True, "allow_extra_args": True}
+    lenient = {
+        "ignore_unknown_options": True,
+        "allow_extra_args": True,
+        "help_option_names": ["--help"],
+    }
     app.command(rich_help_panel="Secrets", context_settings=lenient)(put)
-    for command in (get, ls, rm):
+    for command in (get, ls, rm, history, undelete, metadata):
         app.command(rich_help_panel="Secrets")(command)
 
 
@@ -31,17 +37,19 @@ def put(
     name: Name,
     value: Annotated[
         str | None,
-        typer.Argument(help="Other users and your shell's history can see this. Default: stdin."),
+        typer.Argument(
+            help="Other users and your shell's history can see this. "
+            "Default: standard input, or a hidden prompt."
+        ),
     ] = None,
     file: Annotated[Path | None, typer.Option(help="Store this file.")] = None,
     profile: Annotated[str | None, typer.Option(help="The scheme to store it under.")] = None,
-    if_version: Annotated[
-        int | None, typer.Option(min=0, help="Only if this is the current version; 0 for none.")
-    ] = None,
+    if_version: IfVersion = None,
+    direct: Direct = False,
     as_json: Json = False,
 ) -> None:
     """Store a new version of a secret, exactly as given."""
-    from reknit import Client
+    from reknit_cluster.names import normalise_name
 
     literal = sys.argv[sys.argv.index("--") + 1 :] if "--" in sys.argv else []
     options = [word for word in (name, value) if word and word[0] == "-" and word != "-"]
@@ -52,17 +60,18 @@ def put(
         )
     if value is not None and file:
         raise BadRequest("give a value or --file, not both")
-    with Client() as client, ExitStack() as files:
+    name = normalise_name(name)
+    with connect(direct) as client, ExitStack() as stack:
         content: bytes | BinaryIO
-        if file:
-            content = files.enter_context(file.open("rb"))
+        if file and str(file) != "-":
+            content = stack.enter_context(file.open("rb"))
         elif value is not None and value != "-":
             content = os.fsencode(value)
         else:
-            content = (
-                getpass.getpass("Value: ").encode() if sys.stdin.isatty() else sys.stdin.buffer
-            )
-        stored = client.put(name, content, profile=profile, if_version=if_version)
+            content = terminal.prompt_hidden("Value: ") if sys.stdin.isatty() else sys.stdin.buffer
+        size = None if isinstance(content, bytes) else os.fstat(content.fileno()).st_size or None
+        bar = stack.enter_context(terminal.progress(name, size))
+        stored = client.put(name, content, profile=profile, if_version=if_version, on_progress=bar)
     typer.echo(
         json.dumps(stored._asdict()) if as_json else f"{stored.name} version {stored.version}"
     )
@@ -70,41 +79,31 @@ def put(
 
 def get(
     name: Name,
-    version: Annotated[int | None, typer.Option(min=1, help="Default: the latest.")] = None,
+    version: Version = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write a file that only you can read.")
     ] = None,
+    direct: Direct = False,
 ) -> None:
     """Write a secret's exact bytes to stdout or a file."""
-    from reknit import Client
-
-    for number in (signal.SIGTERM, signal.SIGHUP):  # Leave no half-written plaintext behind.
-        if signal.getsignal(number) == signal.SIG_DFL:
-            signal.signal(number, lambda received, _: sys.exit(128 + received))
-    with Client() as client:
-        pieces = client.stream(name, version=version)
-        if output is None:
-            # Not sys.stdout: if unbuffered, it would drop the rest of a short write.
-            with os.fdopen(sys.stdout.fileno(), "wb", closefd=False) as file:
-                file.writelines(pieces)
-            if sys.stdout.isatty():
-                typer.echo()
-        elif output.exists() and not output.is_file():  # A pipe or a device cannot be replaced.
-            with output.open("wb") as file:
-                file.writelines(pieces)
-        else:
-            with replacing(output.resolve()) as file:
-                file.writelines(pieces)
+    with connect(direct) as client, terminal.output_to(output) as file:
+        # What is piped may be on its way to this terminal too.
+        with terminal.progress(name, wanted=stat.S_ISREG(os.fstat(file.fileno()).st_mode)) as bar:
+            client.download(name, file, version=version, on_progress=bar)
+        if file.isatty():
+            file.write(b"\n")
 
 
 def ls(
-    prefix: Annotated[str, typer.Argument(help="List only names that start with this.")] = "",
+    prefix: Annotated[
+        str,
+        typer.Argument(help="List only names that start with this.", autocompletion=complete_name),
+    ] = "",
+    direct: Direct = False,
     as_json: Json = False,
 ) -> None:
     """List secrets by name."""
-    from reknit import Client
-
-    with Client() as client:
+    with connect(direct) as client:
         secrets = list(client.secrets(prefix))
     if as_json:
         typer.echo(json.dumps({"secrets": [secret._asdict() for secret in secrets]}))
@@ -115,13 +114,90 @@ def ls(
 
 def rm(
     name: Name,
+    version: Annotated[int | None, typer.Option(min=1, help="Just this version.")] = None,
     destroy: Annotated[
-        bool, typer.Option("--destroy", help="Erase the shares of every version, for good.")
+        bool, typer.Option("--destroy", help="Erase the shares for good: of all, or of --version.")
     ] = False,
+    if_version: IfVersion = None,
+    direct: Direct = False,
 ) -> None:
     """Hide a secret's latest version, or destroy the secret."""
-    from reknit import Client
+    with connect(direct) as client:
+        client.delete(name, version=version, destroy=destroy, if_version=if_version)
+    what = f"version {version} of " if version else "every version of " * destroy
+    typer.echo(f"{'destroyed' if destroy else 'deleted'} {what}{name}")
 
-    with Client() as client:
-        client.delete(name, destroy=destroy)
-    typer.echo(f"destroyed every version of {name}" if destroy else f"deleted {name}")
+
+def history(name: Name, direct: Direct = False, as_json: Json = False) -> None:
+    """List a secret's versions, and what became of each."""
+    with connect(direct) as client:
+        versions = [vars(version) for version in client.history(name)]
+    if as_json:
+        typer.echo(json.dumps({"versions": versions}, default=_time_text))
+        return
+    typer.echo(f"VERSION  {'STATE':<9}  {'CREATED':<20}  DELETED OR EXPIRES")
+    for entry in versions:
+        end = _time_text(entry["deleted_at"] or entry["expires_at"])
+        line = (
+            f"{entry['version']:>7}  {entry['state']:<9}  {_time_text(entry['created_at'])}  {end}"
+        )
+        typer.echo(line.rstrip())
+
+
+def undelete(name: Name, version: Version = None, direct: Direct = False) -> None:
+    """Bring back a version that was deleted or has expired."""
+    with connect(direct) as client:
+        secret = client.undelete(name, version=version)
+    typer.echo(f"undeleted version {secret.version} of {secret.name}")
+
+
+def metadata(
+    name: Name,
+    max_versions: Annotated[
+        int | None, typer.Option(min=0, help="Each put destroys all but this many; 0 to unset.")
+    ] = None,
+    delete_after: Annotated[
+        str | None, typer.Option(help="Hide new versions after this, such as 12h; 0 to unset.")
+    ] = None,
+    cas_required: Annotated[
+        bool | None,
+        typer.Option("--cas-required/--no-cas-required", help="A put must have --if-version."),
+    ] = None,
+    add: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=TEXT", help="Custom metadata, which is not secret."),
+    ] = None,
+    unset: Annotated[
+        list[str] | None, typer.Option(metavar="KEY", help="Remove such a key.")
+    ] = None,
+    direct: Direct = False,
+    as_json: Json = False,
+) -> None:
+    """Show a secret's retention and custom metadata, or change them."""
+    if not all("=" in pair for pair in add or ()):
+        raise BadRequest("--set takes KEY=TEXT")
+    custom = dict.fromkeys(unset or ()) | dict(pair.split("=", 1) for pair in add or ())
+    changes: dict[str, Any] = {
+        "max_versions": max_versions,
+        "cas_required": cas_required,
+        "delete_after_s": None
+        if delete_after is None
+        else seconds_of(delete_after, "--delete-after"),
+        "custom": custom or None,
+    }
+    with connect(direct) as client:
+        if any(change is not None for change in changes.values()):
+            client.configure(name, **changes)
+            typer.echo(f"changed the metadata of {name}", err=as_json)
+            if not as_json:
+                return
+        found = vars(client.metadata(name))
+    if as_json:
+        typer.echo(json.dumps(found))
+    else:
+        for key, value in found.items():
+            typer.echo(f"{key:<14}  {json.dumps(value, ensure_ascii=False)}")
+
+
+def _time_text(moment: Any) -> str:
+    return moment.strftime("%Y-%m-%dT%H:%M:%SZ") if moment else ""

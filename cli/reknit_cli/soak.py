@@ -101,7 +101,7 @@ def soak(
 ) -> dict[str, Any]:
     """Return the verdict. It uses only names of its own, and destroys them afterwards."""
     prefix, stop, started = f"{PREFIX}{secrets.token_hex(8)}/", threading.Event(), time.monotonic()
-    with Client() as client, ThreadPoolExecutor(_WRITERS) as threads:
+    with Client(retry_s=0) as client, ThreadPoolExecutor(_WRITERS) as threads:
         known = [node["name"] for node in client.status()["nodes"]]
         if unknown := set(nodes) - set(known):
             raise BadRequest(f"there is no node {min(unknown)[:64]!r}: try {', '.join(known)}")

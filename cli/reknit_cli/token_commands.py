@@ -1,16 +1,11 @@
 """The commands for tokens."""
 
 import json
-import re
 from typing import Annotated, Any
 
 import typer
 
-from reknit_cli.secret_commands import Json
-from reknit_cluster.errors import BadRequest
-from reknit_cluster.limits import DAY_S
-
-_UNITS_S = {"": 1, "s": 1, "m": 60, "h": 3600, "d": DAY_S}
+from reknit_cli.options import Json, seconds_of
 
 
 def add_to(app: typer.Typer) -> None:
@@ -37,10 +32,8 @@ def create(
     """Print a new token, with at most the rights and the life of your own."""
     from reknit import Client
 
-    if not (match := re.fullmatch(r"([0-9]{1,12})([smhd]?)", ttl)):
-        raise BadRequest("--ttl must be a number of seconds, or end in m, h or d")
+    ttl_s = seconds_of(ttl, "--ttl")
     with Client() as client:
-        ttl_s = int(match[1]) * _UNITS_S[match[2]]
         new = client.create_token(
             read=read or (), write=write or (), admin=admin or (), ttl_s=ttl_s
         )

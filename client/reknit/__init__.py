@@ -1,6 +1,8 @@
-"""Reknit's client. Only what is named here is public."""
+"""Reknit's clients. Only what is named here is public."""
 
-from reknit._client import Client, Secret
+from reknit._sdk.blocking import Client, DirectClient
+from reknit._sdk.clients import AsyncClient, AsyncDirectClient
+from reknit._sdk.results import Metadata, Secret, Value, Version
 from reknit_cluster.errors import (
     BadRequest,
     Conflict,
@@ -10,24 +12,31 @@ from reknit_cluster.errors import (
     NotFound,
     Overloaded,
     PreconditionFailed,
+    PreconditionRequired,
     ReknitError,
     SetupError,
     TooFewNodes,
     TooLarge,
     Unauthenticated,
     Unavailable,
+    Unreachable,
 )
 
 __all__ = [
+    "AsyncClient",
+    "AsyncDirectClient",
     "BadRequest",
     "Client",
     "Conflict",
     "Corrupt",
+    "DirectClient",
     "DiskFull",
     "Forbidden",
+    "Metadata",
     "NotFound",
     "Overloaded",
     "PreconditionFailed",
+    "PreconditionRequired",
     "ReknitError",
     "Secret",
     "SetupError",
@@ -35,4 +44,7 @@ __all__ = [
     "TooLarge",
     "Unauthenticated",
     "Unavailable",
+    "Unreachable",
+    "Value",
+    "Version",
 ]

@@ -1,19 +1,20 @@
-"""Finds the gateway and the token: in the arguments, the environment, or `.reknit/client.env`."""
+"""Finds the cluster and the token: in the arguments, the environment, or `.reknit/client.env`."""
 
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import httpx
 
-from reknit_cluster.addresses import is_loopback
-from reknit_cluster.errors import SetupError
+from reknit import _env_file
+from reknit_cluster.addresses import is_loopback, split_address
+from reknit_cluster.errors import BadRequest, SetupError
 from reknit_cluster.files import read_file
+from reknit_cluster.limits import CLIENT_RETRY_S
 
 CLIENT_ENV = Path(".reknit/client.env")
 DEFAULT_ADDRESS = "http://127.0.0.1:8200"
-
-_LINE = re.compile(r"""(?:export\s+)?(\w+)\s*=\s*(?:"([^"]*)"|'([^']*)'|([^\s"']*))(?:\s+#.*)?""")
 
 
 def find_settings(address: str | None, token: str | None) -> tuple[str, str]:
@@ -23,9 +24,8 @@ def find_settings(address: str | None, token: str | None) -> tuple[str, str]:
         stored = read_client_env(CLIENT_ENV)
         stored_address = stored.get("REKNIT_ADDR", "").rstrip("/") or DEFAULT_ADDRESS
         if not address:
-            address = _checked(stored_address)
-            if CLIENT_ENV.stat().st_mode & 0o077 and not is_loopback(httpx.URL(address).host):
-                # A cloned repository can bring such a file, but cannot make it private.
+            address = checked_url(stored_address)
+            if not _is_private() and not is_loopback(httpx.URL(address).host):
                 raise SetupError(
                     f"{CLIENT_ENV} names another host and is not private, so nothing was sent: "
                     f"if it is yours, run `chmod 600 {CLIENT_ENV}`"
@@ -36,39 +36,72 @@ def find_settings(address: str | None, token: str | None) -> tuple[str, str]:
                 "so it was not sent: set REKNIT_TOKEN too"
             )
         token = token or stored.get("REKNIT_TOKEN", "")
+    token = _usable(token)
+    return checked_url(address or DEFAULT_ADDRESS), token
+
+
+def find_direct_settings(
+    coordinator: str | None, credentials: str | os.PathLike[str] | None, token: str | None
+) -> tuple[str, Path, str]:
+    keys = ("REKNIT_COORDINATOR", "REKNIT_CREDENTIALS", "REKNIT_TOKEN")
+    given = zip(keys, (coordinator, credentials, token), strict=True)
+    found = {key: os.fspath(value or os.environ.get(key, "")) for key, value in given}
+    if not all(found.values()) and os.path.lexists(CLIENT_ENV):
+        stored = read_client_env(CLIENT_ENV)
+        if not _is_private():
+            raise SetupError(
+                f"{CLIENT_ENV} is not private, so it was not used: "
+                f"if it is yours, run `chmod 600 {CLIENT_ENV}`"
+            )
+        found = {key: value or stored.get(key, "") for key, value in found.items()}
+    coordinator, folder, token = found.values()
+    if not (coordinator and folder):
+        raise SetupError(
+            "a direct client needs REKNIT_COORDINATOR, as HOST:PORT, and REKNIT_CREDENTIALS, "
+            "a folder from `reknit client add`"
+        )
+    split_address(coordinator := coordinator.strip())
+    return coordinator, Path(folder), _usable(token.strip())
+
+
+def find_retry_s(retry_s: float | None) -> float:
+    with suppress(ValueError, TypeError):
+        given = os.environ.get("REKNIT_RETRY_S") or CLIENT_RETRY_S if retry_s is None else retry_s
+        if (seconds := float(given)) >= 0:
+            return seconds
+    raise SetupError("retry_s, or REKNIT_RETRY_S, must be a number of seconds, from 0")
+
+
+def read_client_env(path: Path) -> dict[str, str]:
+    content = read_file(path, "the client's settings")
+    try:
+        text = _env_file.text_of(content, str(path))
+        return {entry.key: entry.value for entry in _env_file.entries(text, str(path))}
+    except BadRequest as error:
+        raise SetupError(str(error)) from None
+
+
+def _is_private() -> bool:
+    """A cloned repository can bring such a file, but cannot make it private."""
+    return not CLIENT_ENV.stat().st_mode & 0o077
+
+
+def _usable(token: str) -> str:
     if not token:
         raise SetupError(
             f"there is no token: set REKNIT_TOKEN, or run `reknit up` here to write {CLIENT_ENV}"
         )
     if not re.fullmatch("[!-~]+", token):
         raise SetupError("the token is malformed: it has a space, or a character outside ASCII")
-    return _checked(address or DEFAULT_ADDRESS), token
+    return token
 
 
-def read_client_env(path: Path) -> dict[str, str]:
-    """Read KEY=value lines, as a shell would. No error quotes a line: it may hold the token."""
-    content = read_file(path, "the client's settings")
-    try:
-        text = content.decode(
-            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        )
-    except UnicodeDecodeError:
-        raise SetupError(f"{path} is not UTF-8 text") from None
-    settings = {}
-    for number, line in enumerate(map(str.strip, text.splitlines()), 1):
-        if match := _LINE.fullmatch(line):
-            settings[match[1]] = match[2] or match[3] or match[4] or ""
-        elif line and not line.startswith("#"):
-            raise SetupError(f"line {number} of {path} is not of the form KEY=value")
-    return settings
-
-
-def _checked(address: str) -> str:
+def checked_url(address: str, what: str = "the gateway's address") -> str:
     try:
         url = httpx.URL(address)
         usable = url.scheme in ("http", "https") and url.host and (url.port or 0) < 65536
     except (httpx.InvalidURL, ValueError):
         usable = False
     if not usable:
-        raise SetupError(f"the gateway's address must be a URL such as {DEFAULT_ADDRESS}")
+        raise SetupError(f"{what} must be a URL such as {DEFAULT_ADDRESS}")
     return address

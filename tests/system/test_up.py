@@ -56,17 +56,15 @@ def test_put_get_ls_and_rm(run, up):
     assert (copy.read_bytes(), stat.S_IMODE(copy.stat().st_mode)) == (value, 0o600)
     run("rm", "cli/a")
     assert run("ls", "cli/").split() == [b"VERSION", b"NAME", b"1", b"cli/[b]"]
-    assert "was deleted" in run("get", "cli/a", "-o", copy, status=1)
+    assert "was deleted" in run("get", "cli/a", "-o", copy, status=3)
     assert copy.read_bytes() == value
 
 
 def test_errors_say_the_problem_and_the_next_step(run, up):
-    assert run("get", "a/../b", status=1) == "error: the name has '..' as a part\n"
-    assert (
-        run("put", "a", "--file", "absent", status=1)
-        == "error: absent: No such file or directory\n"
-    )
-    assert "\nhint: set REKNIT_TOKEN" in run("status", status=1, REKNIT_TOKEN="wrong")
+    assert run("get", "a/../b", status=2).startswith("error: the name has '..' as a part\nhint: ")
+    absent = run("put", "a", "--file", "absent", status=1)
+    assert absent.startswith("error: absent: No such file or directory\nhint: ")
+    assert "\nhint: set REKNIT_TOKEN" in run("status", status=4, REKNIT_TOKEN="wrong")
     assert "another reknit process" in run("up", status=1)
     taken = up.address.rsplit(":", 1)[1]
     assert "choose another with --port" in run("up", "--dir", "other", "--port", taken, status=1)
@@ -74,7 +72,7 @@ def test_errors_say_the_problem_and_the_next_step(run, up):
 
 def test_a_misplaced_value_is_neither_stored_nor_quoted(run, up):
     for words in (["correct", "hunter2"], ["--hunter2"], ["-fhunter2"]):
-        assert "hunter2" not in run("put", "misplaced", *words, status=1)
+        assert "hunter2" not in run("put", "misplaced", *words, status=2)
     run("put", "misplaced", "--", "--hunter2")
     assert up.get("misplaced?version=1").content == b"--hunter2"
 
@@ -86,7 +84,7 @@ def test_get_fails_when_its_output_is_cut_short(up):
     result = subprocess.run(
         ["sh", "-c", script], cwd=up.root.parent, env=environment, capture_output=True
     )
-    assert (result.returncode, result.stderr) == (1, b"error: File too large\n")
+    assert (result.returncode, result.stderr.splitlines()[0]) == (1, b"error: File too large")
 
 
 def test_drills_end_real_processes_and_leave_no_plaintext_behind(run, up):

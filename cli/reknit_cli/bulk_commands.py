@@ -1,0 +1,166 @@
+"""The commands for many secrets at once: cp, run, import and export."""
+
+import sys
+from collections.abc import Callable, Coroutine
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+from reknit_cli import terminal
+from reknit_cli.options import Direct, Json, complete_name, connect_async
+from reknit_cluster.errors import BadRequest
+
+T = TypeVar("T")
+
+Upper = Annotated[bool, typer.Option("--upper", help="Put variables' names in capitals.")]
+DryRun = Annotated[
+    bool, typer.Option("--dry-run", help="Check, list the names, and write nothing.")
+]
+
+
+class Format(StrEnum):
+    ENV = "env"
+    JSON = "json"
+    YAML = "yaml"
+
+
+def add_to(app: typer.Typer) -> None:
+    panel = "Many secrets"
+    app.command(rich_help_panel=panel)(cp)
+    app.command(rich_help_panel=panel, context_settings={"allow_interspersed_args": False})(run)
+    app.command("import", rich_help_panel=panel)(import_)
+    app.command(rich_help_panel=panel)(export)
+
+
+def _folder_option(purpose: str) -> Any:
+    return typer.Option("--prefix", metavar="FOLDER/", help=purpose, autocompletion=complete_name)
+
+
+def cp(
+    source: Annotated[str, typer.Argument(help="A path, or reknit:NAME.")],
+    target: Annotated[str, typer.Argument(help="A path, or reknit:NAME.")],
+    recursive: Annotated[
+        bool, typer.Option("--recursive", "-r", help="Copy what is in a folder into a folder.")
+    ] = False,
+    profile: Annotated[str | None, typer.Option(help="The scheme to store under.")] = None,
+    dry_run: DryRun = False,
+    direct: Direct = False,
+) -> None:
+    """Copy files to secrets, secrets to files, or secrets to secrets.
+
+    For example: reknit cp -r ./certs reknit:prod/certs
+    """
+    from reknit_cli import copying
+
+    terminal.clean_up_on_signals()
+    pairs = _with_client(
+        direct,
+        lambda client: copying.copy(
+            client, source, target, profile, recursive=recursive, dry_run=dry_run
+        ),
+    )
+    if dry_run:
+        typer.echo("\n".join(f"{origin} -> {copy}" for origin, copy in pairs))
+    else:
+        typer.echo(f"copied {len(pairs):,} to {target}")
+
+
+def run(
+    context: typer.Context,
+    command: Annotated[list[str], typer.Argument(metavar="-- COMMAND...")],
+    prefixes: Annotated[list[str], _folder_option("May be repeated: a later one overrides.")],
+    upper: Upper = False,
+    keep_token: Annotated[
+        bool, typer.Option("--keep-token", help="Pass REKNIT_TOKEN on to the command.")
+    ] = False,
+    direct: Direct = False,
+) -> None:
+    """Run a program with a folder's secrets as environment variables."""
+    from reknit_cli import environment
+
+    found = _with_client(direct, lambda client: environment.fetch(client, prefixes, upper=upper))
+    inherited = {k: v for k, v in context.obj.items() if keep_token or k != "REKNIT_TOKEN"}
+    environment.become(command, inherited, found)
+
+
+def import_(
+    file: Annotated[Path | None, typer.Argument(help="An env, JSON or YAML file, or -.")] = None,
+    prefix: Annotated[str | None, _folder_option("Where the secrets go.")] = None,
+    file_format: Annotated[
+        Format | None, typer.Option("--format", help="Default: by the file's name.")
+    ] = None,
+    encoding: Annotated[
+        str | None, typer.Option(help="Such as cp1252. Default: UTF-8, UTF-16 or UTF-32.")
+    ] = None,
+    from_vault: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ADDR", help="Copy a KV mount from Vault or OpenBao, with VAULT_TOKEN."
+        ),
+    ] = None,
+    mount: Annotated[
+        str, typer.Option(help="That mount. It is also the default --prefix.")
+    ] = "secret",
+    dry_run: DryRun = False,
+    direct: Direct = False,
+    as_json: Json = False,
+) -> None:
+    """Store each value of a file, as it is typed there, or each key of a Vault mount."""
+    import json
+
+    from reknit_cli import importing, parsing, vault_import
+
+    if (file is None) == (from_vault is None):
+        raise BadRequest("give a file, or --from-vault")
+    if from_vault is not None:
+        source = vault_import.Source(from_vault, mount)
+        outcomes = _with_client(
+            direct, lambda client: vault_import.copy(client, source, prefix, dry_run=dry_run)
+        )
+    elif file and prefix is not None:
+        is_piped = str(file) == "-"
+        content, origin = (
+            (sys.stdin.buffer.read(), "the input") if is_piped else (file.read_bytes(), str(file))
+        )
+        values = parsing.values_of(content, origin, prefix, file_format, encoding)
+        outcomes = dict.fromkeys(values, importing.CHECKED)
+        if not dry_run:
+            outcomes = _with_client(direct, lambda client: importing.store(client, values))
+    else:
+        raise BadRequest("give --prefix, such as app/, or '' for the top")
+    if as_json:
+        secrets = [{"name": name, "outcome": outcome} for name, outcome in outcomes.items()]
+        typer.echo(json.dumps({"secrets": secrets}))
+    else:
+        typer.echo("\n".join(outcomes) if dry_run else importing.summary(outcomes))
+
+
+def export(
+    prefix: Annotated[str, _folder_option("The secrets to write out.")],
+    file_format: Annotated[Format, typer.Option("--format")] = Format.ENV,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Write a file that only you can read.")
+    ] = None,
+    upper: Upper = False,
+    direct: Direct = False,
+) -> None:
+    """Write a folder's secrets, in the clear, as an env, JSON or YAML file."""
+    from reknit_cli import exporting
+
+    text = _with_client(
+        direct, lambda client: exporting.export(client, prefix, file_format, upper=upper)
+    )
+    with terminal.output_to(output) as file:
+        file.write(text)
+
+
+def _with_client(direct: bool, work: Callable[[Any], Coroutine[Any, Any, T]]) -> T:
+    import asyncio
+
+    async def connected() -> T:
+        async with connect_async(direct) as client:
+            return await work(client)
+
+    return asyncio.run(connected())

@@ -1,0 +1,143 @@
+"""Copies between files and secrets. Every name and path is checked before anything is written."""
+
+import errno
+import os
+from collections.abc import Callable, Iterator
+from contextlib import aclosing
+from pathlib import Path
+from typing import TypeAlias
+
+from reknit._sdk.operations import AsyncSecrets
+from reknit_cli import folders, terminal
+from reknit_cli.failures import hinted, warn
+from reknit_cluster import files
+from reknit_cluster.errors import BadRequest
+from reknit_cluster.names import normalise_name, require_writable
+
+MARK = "reknit:"
+_FILE_NAME_BYTES_MAX = 255
+
+Place: TypeAlias = Path | str
+"""A file, or a secret's name."""
+
+
+async def copy(
+    client: AsyncSecrets,
+    source: str,
+    target: str,
+    profile: str | None,
+    *,
+    recursive: bool,
+    dry_run: bool,
+) -> list[tuple[Place, Place]]:
+    if not source.startswith(MARK) and not target.startswith(MARK):
+        error = BadRequest(f"one side must be in Reknit: write it as {MARK}NAME")
+        raise hinted(error, f"reknit cp -r ./certs {MARK}prod/certs")
+    if not (source and target):
+        raise BadRequest("a path is empty")
+    origins = await _origins(client, source) if recursive else _origin(source)
+    pairs = [(origin, _place(origin, rest, target, recursive)) for rest, origin in origins.items()]
+    _require_room_for(pairs)
+    if dry_run:
+        return pairs
+    moved: dict[Place, int] = {}
+    sizes = [origin.stat().st_size for origin, _ in pairs if isinstance(origin, Path)]
+    total = 0
+    with terminal.progress("copying", sum(sizes) or None) as bar:
+
+        async def one(pair: tuple[Place, Place]) -> None:
+            def on_progress(done: int, size: int | None) -> None:
+                nonlocal total
+                total, moved[pair[0]] = total + done - moved.get(pair[0], 0), done
+                bar(total, size if len(pairs) == 1 else None)
+
+            await _transfer(client, *pair, profile, on_progress)
+
+        await folders.each(pairs, one, "copying", writes=True, shown=False)
+    return pairs
+
+
+async def _transfer(
+    client: AsyncSecrets,
+    origin: Place,
+    copy: Place,
+    profile: str | None,
+    on_progress: Callable[[int, int | None], None],
+) -> None:
+    if isinstance(copy, Path):
+        files.make_folder(copy.parent)
+        with terminal.output_to(copy.absolute()) as output:
+            await client.download(str(origin), output, on_progress=on_progress)
+    elif isinstance(origin, Path):
+        with origin.open("rb") as file:
+            await client.put(copy, file, profile=profile, on_progress=on_progress)
+    else:
+        async with aclosing(client.stream(origin, on_progress=on_progress)) as pieces:
+            await client.put(copy, pieces, profile=profile)
+
+
+def _origin(source: str) -> dict[str, Place]:
+    is_secret = source.startswith(MARK)
+    if source.endswith(("/", MARK)) if is_secret else Path(source).is_dir():
+        raise hinted(BadRequest(f"{source} is a folder"), "add -r to copy what is in it")
+    origin = normalise_name(source.removeprefix(MARK)) if is_secret else Path(source)
+    return {Path(origin).name: origin}
+
+
+async def _origins(client: AsyncSecrets, source: str) -> dict[str, Place]:
+    """Return what is in a folder, by the path from there."""
+    if source.startswith(MARK):
+        folder = folders.as_folder(source.removeprefix(MARK))
+        return {name.removeprefix(folder): name for name in await folders.names_in(client, folder)}
+    found: dict[str, Place] = {str(p.relative_to(source)): p for p in _files_in(Path(source))}
+    if not found:
+        raise BadRequest(f"{source} has no files")
+    return found
+
+
+def _files_in(folder: Path) -> Iterator[Path]:
+    for path in sorted(folder.iterdir()):
+        if path.is_file():
+            if not os.access(path, os.R_OK):
+                raise OSError(errno.EACCES, os.strerror(errno.EACCES), str(path))
+            yield path
+        elif path.is_dir() and not path.is_symlink():
+            yield from _files_in(path)
+        else:
+            warn(f"{path} is left out: it is not a file, a link to one, or a real folder")
+
+
+def _place(origin: Place, rest: str, target: str, recursive: bool) -> Place:
+    if not target.startswith(MARK):
+        is_folder = recursive or target.endswith("/") or Path(target).is_dir()
+        return Path(target, rest) if is_folder else Path(target)
+    name = target.removeprefix(MARK)
+    if recursive or not name or name.endswith("/"):
+        name = folders.as_folder(name) + rest
+    try:
+        return require_writable(normalise_name(name))
+    except BadRequest as error:
+        raise BadRequest(f"{str(origin)!r} cannot be copied: {error}") from None
+
+
+def _require_room_for(pairs: list[tuple[Place, Place]]) -> None:
+    taken: dict[Place, Place] = {}
+    for origin, copy in pairs:
+        if taken.setdefault(copy, origin) != origin:
+            raise BadRequest(f"{str(taken[copy])!a} and {str(origin)!a} would both be {copy!r}")
+    origins = set(taken.values())
+    for origin, copy in pairs:
+        if copy in origins:
+            raise BadRequest(f"{copy!r} would be both copied and written to")
+        if isinstance(copy, Path) and (fault := _obstacle(copy, taken)):
+            error = BadRequest(f"{origin!r} cannot be a file: {fault}")
+            raise hinted(error, "`reknit export --format yaml` takes any names and values")
+
+
+def _obstacle(path: Path, taken: dict[Place, Place]) -> str:
+    if any(len(os.fsencode(part)) > _FILE_NAME_BYTES_MAX for part in path.parts):
+        return f"a part of its name is over {_FILE_NAME_BYTES_MAX} bytes"
+    for parent in path.parents:
+        if parent in taken or (parent.exists() and not parent.is_dir()):
+            return f"{parent} would have to be both a file and a folder"
+    return f"{path} is a folder" if path.is_dir() else ""

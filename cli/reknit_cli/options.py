@@ -1,0 +1,62 @@
+"""Arguments and options that several commands have."""
+
+import os
+import re
+from contextlib import suppress
+from itertools import islice
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from reknit_cluster.errors import BadRequest, ReknitError
+from reknit_cluster.limits import DAY_S, LIST_DEFAULT
+
+if TYPE_CHECKING:
+    from reknit import AsyncClient, AsyncDirectClient, Client, DirectClient
+
+DIRECT = "REKNIT_DIRECT"
+DIRECT_HELP = "Split and join here, and talk to the nodes: no gateway sees the secret."
+
+
+def complete_name(incomplete: str) -> list[str]:
+    """Offer names up to their next slash. If the cluster does not answer, offer none."""
+    from reknit import Client
+
+    with suppress(ReknitError), Client(retry_s=0) as client:
+        names = [secret.name for secret in islice(client.secrets(incomplete), LIST_DEFAULT)]
+        ends = {name[: name.find("/", len(incomplete)) + 1] or name for name in names}
+        # A shell would put a space after a lone folder.
+        return sorted(ends if len(ends) > 1 else names)
+    return []
+
+
+Name = Annotated[
+    str,
+    typer.Argument(
+        help="The secret's name, such as prod/db/password.", autocompletion=complete_name
+    ),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Direct = Annotated[
+    bool, typer.Option("--direct", envvar=DIRECT, show_envvar=False, help=DIRECT_HELP)
+]
+
+
+def connect(direct: bool) -> "Client | DirectClient":
+    from reknit import Client, DirectClient
+
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    return DirectClient() if direct else Client()
+
+
+def connect_async(direct: bool) -> "AsyncClient | AsyncDirectClient":
+    from reknit import AsyncClient, AsyncDirectClient
+
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    return AsyncDirectClient() if direct else AsyncClient()
+
+
+def seconds_of(text: str, option: str) -> int:
+    if not (match := re.fullmatch(r"([0-9]{1,12})([smhd]?)", text)):
+        raise BadRequest(f"{option} must be a number of seconds, or end in m, h or d")
+    return int(match[1]) * {"m": 60, "h": 3600, "d": DAY_S}.get(match[2], 1)

@@ -1,0 +1,101 @@
+"""The command's dealings with a terminal, standard output and signals."""
+
+import os
+import select
+import signal
+import sys
+import termios
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from reknit_cli.failures import hinted
+from reknit_cluster.errors import BadRequest
+from reknit_cluster.files import replacing
+
+_LINE_BYTES_MAX = 4095 if sys.platform == "linux" else 1023  # A terminal drops the rest unseen.
+_PASTE_S = 0.05
+_QUIET_S = 0.3  # Work that is done by then gets no bar.
+
+
+def prompt_hidden(question: str) -> bytes:
+    """Not getpass, which would keep the first line of a pasted key and drop the others."""
+    terminal = sys.stdin.fileno()
+    before, hidden = termios.tcgetattr(terminal), termios.tcgetattr(terminal)
+    hidden[3] &= ~termios.ECHO
+    try:
+        termios.tcsetattr(terminal, termios.TCSADRAIN, hidden)
+        print(question, end="", file=sys.stderr, flush=True)
+        line = os.read(terminal, _LINE_BYTES_MAX + 1).removesuffix(b"\n")
+        hidden[3] &= ~termios.ICANON  # So that an unfinished line shows too.
+        termios.tcsetattr(terminal, termios.TCSANOW, hidden)
+        has_more = False
+        while select.select([terminal], [], [], _PASTE_S)[0] and (more := os.read(terminal, 4096)):
+            has_more |= bool(more.strip())
+    finally:
+        termios.tcsetattr(terminal, termios.TCSAFLUSH, before)
+        print(file=sys.stderr)
+    if has_more or not line or len(line) >= _LINE_BYTES_MAX:
+        fault = "nothing was typed" if not (line or has_more) else "a prompt takes one short line"
+        raise hinted(BadRequest(f"{fault}, so nothing was stored"), "use --file, or a pipe")
+    return line
+
+
+@contextmanager
+def output_to(path: Path | None) -> Iterator[BinaryIO]:
+    """Standard output, or a file that only its owner can read and that appears only whole."""
+    if path is None or str(path) == "-":
+        # Not sys.stdout: if unbuffered, it would drop the rest of a short write.
+        with os.fdopen(sys.stdout.fileno(), "wb", closefd=False) as file:
+            yield file
+    elif path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.
+        with path.open("wb") as file:
+            yield file
+    else:
+        clean_up_on_signals()
+        with replacing(path.resolve()) as file:
+            yield file
+
+
+def clean_up_on_signals() -> None:
+    """Leave no half-written plaintext behind."""
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, lambda received, _: sys.exit(128 + received))
+
+
+@contextmanager
+def progress(
+    label: str, total: int | None = None, *, in_bytes: bool = True, wanted: bool = True
+) -> Iterator[Callable[[int, int | None], None]]:
+    """A bar on standard error, if that is a terminal and the work takes a while."""
+    shown_from, bar = time.monotonic() + _QUIET_S, None
+    with ExitStack() as stack:
+
+        def update(done: int, known_total: int | None) -> None:
+            nonlocal bar
+            if wanted and sys.stderr.isatty() and time.monotonic() >= shown_from:
+                bar = bar or stack.enter_context(_bar(label, in_bytes=in_bytes))
+                bar.update(bar.task_ids[0], completed=done, total=known_total or total)
+
+        yield update
+
+
+def _bar(label: str, *, in_bytes: bool) -> Any:
+    from rich import progress as bars
+    from rich.console import Console
+
+    counts = [bars.DownloadColumn(binary_units=True), bars.TransferSpeedColumn()]
+    bar = bars.Progress(
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        *(counts if in_bytes else [bars.MofNCompleteColumn()]),
+        bars.TimeRemainingColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )
+    bar.add_task(label, total=None)
+    return bar

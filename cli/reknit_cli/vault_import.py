@@ -1,0 +1,198 @@
+"""Copies a KV mount from Vault or OpenBao: each key's readable versions, and its metadata."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import httpx
+
+from reknit._gateway.vault import documents, fields
+from reknit._gateway.vault.documents import Document
+from reknit._sdk.operations import AsyncSecrets
+from reknit._sdk.transport import client_options
+from reknit._settings import checked_url, find_settings
+from reknit_cli import folders, importing
+from reknit_cli.failures import hinted, warn
+from reknit_cluster import limits
+from reknit_cluster.errors import (
+    BadRequest,
+    Forbidden,
+    NotFound,
+    ReknitError,
+    SetupError,
+    Unavailable,
+)
+from reknit_cluster.names import normalise_name, require_writable
+
+
+class Server:
+    """Anything that speaks Vault's API. No redirect is followed: it would take the token along."""
+
+    def __init__(self, address: str, headers: dict[str, str], ca_file: str | None) -> None:
+        if not all(text.isascii() and text.isprintable() for text in headers.values()):
+            raise SetupError("VAULT_TOKEN or VAULT_NAMESPACE has a character outside ASCII")
+        self.address = address
+        self._options = client_options(f"{address}/v1/", headers, ca_file)
+
+    async def __aenter__(self) -> "Server":
+        self._http = httpx.AsyncClient(**self._options)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._http.aclose()
+
+    async def data(self, path: str, method: str = "GET", **options: Any) -> Document | None:
+        """Return an answer's `data`, or None for a 404."""
+        try:
+            response = await self._http.request(method, quote(path), **options)
+        except httpx.HTTPError as error:
+            reason = str(error) or type(error).__name__
+            raise self._failed(Unavailable, f"cannot be reached: {reason}") from None
+        if response.status_code in (204, 404):
+            return None
+        answer = None
+        with suppress(BadRequest):
+            answer = documents.parse(response.text)
+        if response.is_success and isinstance(answer, dict):
+            return fields.mapping(answer.get("data"), "the answer's data")
+        errors = answer.get("errors") if isinstance(answer, dict) else None
+        said = f": {errors[0]}"[:200] if isinstance(errors, list) and errors else ""
+        if response.is_redirect:
+            said = f": it redirects to {response.headers.get('location', '')[:200]}"
+        kind = Forbidden if response.status_code == 403 else Unavailable
+        raise self._failed(kind, f"answered {response.status_code} for {path!r}{said}")
+
+    def _failed(self, kind: type[ReknitError], what: str) -> ReknitError:
+        hint = "check the address and --mount, and VAULT_TOKEN, VAULT_NAMESPACE and VAULT_CACERT"
+        return hinted(kind(f"{self.address} {what}"), hint)
+
+
+class Source:
+    def __init__(self, address: str, mount: str) -> None:
+        headers = {"X-Vault-Token": _token(), "X-Vault-Request": "true"}
+        if namespace := os.environ.get("VAULT_NAMESPACE"):
+            headers["X-Vault-Namespace"] = namespace
+        address = checked_url(address.strip().rstrip("/"), "--from-vault")
+        self.server = Server(address, headers, os.environ.get("VAULT_CACERT") or None)
+        self.mount = normalise_name(mount.strip("/")) + "/"
+        self.is_versioned, self.config = True, Document()
+
+    async def learn(self) -> None:
+        info = await self.server.data(f"sys/internal/ui/mounts/{self.mount}") or {}
+        if info.get("path", self.mount) != self.mount or info.get("type", "kv") not in (
+            "kv",
+            "generic",
+        ):
+            raise BadRequest(f"{self.mount} is not a KV mount of {self.server.address}")
+        self.is_versioned = not info or (info.get("options") or {}).get("version") == "2"
+        if self.is_versioned:
+            with suppress(Forbidden):
+                self.config = await self.server.data(f"{self.mount}config") or {}
+
+    async def keys(self, folder: str = "") -> list[str]:
+        path = f"{self.mount}{'metadata/' * self.is_versioned}{folder}"
+        found: list[str] = []
+        for key in (await self.server.data(path, params={"list": "true"}) or {}).get("keys", ()):
+            _name(self.mount + folder + key.removesuffix("/"))
+            found += await self.keys(folder + key) if key.endswith("/") else [folder + key]
+        return found
+
+    async def read(self, key: str) -> tuple[list[bytes], Document]:
+        """Return the readable values, oldest first, or none if the latest is not one of them."""
+        if not self.is_versioned:
+            data = await self.server.data(self.mount + key)
+            return [] if data is None else [documents.encode(data)], {}
+        metadata = await self.server.data(f"{self.mount}metadata/{key}") or {}
+        values: list[bytes] = []
+        for number in sorted(map(int, metadata.get("versions") or ()), reverse=True):
+            found = await self.server.data(f"{self.mount}data/{key}", params={"version": number})
+            if found and found.get("data") is not None:
+                values.append(documents.encode(found["data"]))
+                if len(values) == 1 and (found.get("metadata") or {}).get("deletion_time"):
+                    warn(f"{self.mount + key!r} is due to expire there, and its copy is not")
+            elif not values:
+                break
+        return values[::-1], metadata
+
+
+async def copy(
+    client: AsyncSecrets, source: Source, prefix: str | None, *, dry_run: bool
+) -> dict[str, str]:
+    folder = source.mount if prefix is None else folders.as_folder(prefix)
+    async with source.server:
+        await source.learn()
+        keys: dict[str, str] = {}
+        for key in await source.keys():
+            if keys.setdefault(name := _name(folder + key), key) != key:
+                raise BadRequest(
+                    f"{keys[name]!a} and {key!a} would be one name; nothing was stored"
+                )
+        if not keys:
+            error = NotFound(f"{source.server.address} lists no keys in {source.mount}")
+            raise hinted(error, "give the mount with --mount")
+        if dry_run:
+            return dict.fromkeys(keys, importing.CHECKED)
+        if prefix is None:
+            await _mount(folder)
+        return await folders.each(
+            keys, lambda name: _copy_key(client, source, keys[name], name), "importing", writes=True
+        )
+
+
+async def _copy_key(client: AsyncSecrets, source: Source, key: str, name: str) -> str:
+    values, metadata = await source.read(key)
+    if not values:
+        warn(f"{source.mount + key!r} is left out: its latest version is deleted, or it has none")
+        return importing.LEFT_OUT
+    own, inherited = fields.settings(metadata, custom=True), fields.settings(source.config)
+    kept = max(own.max_versions, inherited.max_versions)
+    if kept or len(values) > limits.MOUNT_VERSIONS_KEPT:
+        await client.configure(name, max_versions=max(kept, len(values)))
+    here, latest = None, 0
+    with suppress(NotFound):
+        found = await client.read(name)
+        here, latest = found.data, found.version
+    if here is not None:  # A copy that was cut short goes on. Any other value gets the latest.
+        values = values[len(values) - values[::-1].index(here) :] if here in values else values[-1:]
+    for value in values:
+        latest = (await client.put(name, value, if_version=latest)).version
+    # Last, so that no version expires sooner than it would have there.
+    life_s = min((s.delete_after_s for s in (own, inherited) if s.delete_after_s), default=None)
+    cas_required = own.cas_required or inherited.cas_required or None
+    if life_s or cas_required or own.custom:
+        await client.configure(
+            name, cas_required=cas_required, delete_after_s=life_s, custom=dict(own.custom)
+        )
+    return importing.STORED if values else importing.UNCHANGED
+
+
+async def _mount(path: str) -> None:
+    """Give the copy a mount of the same name, so that Vault's clients find it."""
+    try:
+        address, token = find_settings(None, None)
+        ca_file = os.environ.get("REKNIT_CACERT") or None
+        async with Server(address, {"X-Vault-Token": token}, ca_file) as gateway:
+            if path not in (await gateway.data("sys/mounts") or {}):
+                await gateway.data(f"sys/mounts/{path}", "POST", json={"type": "kv-v2"})
+    except ReknitError as error:
+        warn(f"Vault's clients will not find {path} until it is mounted: {error}")
+
+
+def _name(path: str) -> str:
+    try:
+        return require_writable(normalise_name(path))
+    except BadRequest as error:
+        raise BadRequest(
+            f"{path[:200]!r} cannot be a name, so nothing was stored: {error}"
+        ) from None
+
+
+def _token() -> str:
+    token = os.environ.get("VAULT_TOKEN") or os.environ.get("BAO_TOKEN")
+    with suppress(OSError, UnicodeError, RuntimeError):
+        token = token or (Path.home() / ".vault-token").read_text()
+    if not (token and token.strip()):
+        raise hinted(SetupError("there is no token for Vault"), "set VAULT_TOKEN, or `vault login`")
+    return token.strip()

@@ -1,0 +1,44 @@
+"""What the clients need of a way to the cluster. Answers have the REST API's shapes."""
+
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AbstractAsyncContextManager
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+from reknit._sdk.source import Source
+from reknit._sdk.waiting import OnLoop
+
+Document: TypeAlias = dict[str, Any]
+
+
+class Opened(NamedTuple):
+    version: int
+    size: int
+    pieces: AsyncIterator[bytes]
+
+
+class Backend(Protocol):
+    """Each call is one try. Names are normalised, and version 0 is the latest."""
+
+    waiting: OnLoop
+
+    async def put(
+        self, name: str, source: Source, profile: str | None, if_version: int | None, key: str
+    ) -> int: ...
+
+    def open(self, name: str, version: int, start: int) -> AbstractAsyncContextManager[Opened]: ...
+
+    async def delete(
+        self, name: str, version: int, if_version: int | None, *, destroy: bool
+    ) -> None: ...
+
+    async def undelete(self, name: str, version: int) -> int: ...
+
+    async def page(self, prefix: str, after: str) -> Document: ...
+
+    async def history(self, name: str, after: int) -> Document: ...
+
+    async def metadata(self, name: str) -> Document: ...
+
+    async def configure(self, name: str, fields: Mapping[str, Any]) -> None: ...
+
+    async def aclose(self) -> None: ...

@@ -1,0 +1,156 @@
+"""The blocking clients: the same coroutines, run to their end for the caller."""
+
+import asyncio
+import os
+import sys
+import threading
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Iterator
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+
+from reknit._sdk.clients import AsyncClient, AsyncDirectClient
+from reknit._sdk.operations import AsyncSecrets
+from reknit._sdk.transport import BlockingHttp
+from reknit._sdk.waiting import Runner, iterate, run_unsuspended
+from reknit_cluster.errors import SetupError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _blocking(
+    method: Callable[Concatenate[Any, P], Coroutine[Any, Any, T]],
+) -> Callable[Concatenate["Secrets", P], T]:
+    @wraps(method)
+    def call(self: "Secrets", /, *arguments: P.args, **options: P.kwargs) -> T:
+        result: T = self._run(method(self._inner, *arguments, **options))
+        return result
+
+    return call
+
+
+def _iterating(
+    method: Callable[Concatenate[Any, P], AsyncGenerator[T, None]],
+) -> Callable[Concatenate["Secrets", P], Iterator[T]]:
+    @wraps(method)
+    def call(self: "Secrets", /, *arguments: P.args, **options: P.kwargs) -> Iterator[T]:
+        return iterate(method(self._inner, *arguments, **options), self._run)
+
+    return call
+
+
+class Secrets:
+    def __init__(self, inner: AsyncSecrets, run: Runner) -> None:
+        self._inner, self._run = inner, run
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._run(self._inner.aclose())
+
+    put = _blocking(AsyncSecrets.put)
+    get = _blocking(AsyncSecrets.get)
+    get_text = _blocking(AsyncSecrets.get_text)
+    read = _blocking(AsyncSecrets.read)
+    stream = _iterating(AsyncSecrets.stream)
+    download = _blocking(AsyncSecrets.download)
+    delete = _blocking(AsyncSecrets.delete)
+    undelete = _blocking(AsyncSecrets.undelete)
+    secrets = _iterating(AsyncSecrets.secrets)
+    history = _blocking(AsyncSecrets.history)
+    metadata = _blocking(AsyncSecrets.metadata)
+    configure = _blocking(AsyncSecrets.configure)
+
+
+class Client(Secrets):
+    """Stores and fetches secrets through a gateway, and operates the cluster.
+
+    What is not given comes from REKNIT_ADDR, REKNIT_TOKEN and REKNIT_CACERT, and then from
+    `.reknit/client.env`. Every failure is a ReknitError. Threads may share one, and so may forks.
+    """
+
+    def __init__(
+        self,
+        address: str | None = None,
+        token: str | None = None,
+        *,
+        ca_file: str | None = None,
+        retry_s: float | None = None,
+    ) -> None:
+        inner = _Unsuspended(address, token, ca_file=ca_file, retry_s=retry_s)
+        self.address = inner.address
+        super().__init__(inner, run_unsuspended)
+
+    status = _blocking(AsyncClient.status)
+    start_drill = _blocking(AsyncClient.start_drill)
+    start_scrub = _blocking(AsyncClient.start_scrub)
+    start_refresh = _blocking(AsyncClient.start_refresh)
+    start_rebuild = _blocking(AsyncClient.start_rebuild)
+    create_token = _blocking(AsyncClient.create_token)
+    tokens = _blocking(AsyncClient.tokens)
+    revoke_token = _blocking(AsyncClient.revoke_token)
+    jobs = _blocking(AsyncClient.jobs)
+    job = _blocking(AsyncClient.job)
+    wait_for_job = _blocking(AsyncClient.wait_for_job)
+
+
+class DirectClient(Secrets):
+    """Splits and joins secrets in this process, so that no server ever sees one.
+
+    What is not given comes from REKNIT_COORDINATOR, REKNIT_CREDENTIALS and REKNIT_TOKEN, and then
+    from `.reknit/client.env`. Every failure is a ReknitError. Threads may share one.
+    """
+
+    def __init__(
+        self,
+        coordinator: str | None = None,
+        token: str | None = None,
+        *,
+        credentials: str | os.PathLike[str] | None = None,
+        retry_s: float | None = None,
+    ) -> None:
+        inner = AsyncDirectClient(coordinator, token, credentials=credentials, retry_s=retry_s)
+        super().__init__(inner, _LoopThread.shared().run)
+
+
+class _Unsuspended(AsyncClient):
+    _transport = BlockingHttp
+
+
+class _LoopThread:
+    """gRPC ties itself to one event loop, so all of a process's direct clients share this one."""
+
+    _one: "_LoopThread | None" = None
+    _starting = threading.Lock()
+
+    def __init__(self) -> None:
+        self._loop, self._pid = asyncio.new_event_loop(), os.getpid()
+        self._thread = threading.Thread(target=self._loop.run_forever, name="reknit", daemon=True)
+        self._thread.start()
+
+    @classmethod
+    def shared(cls) -> "_LoopThread":
+        with cls._starting:
+            cls._one = cls._one or cls()
+            return cls._one
+
+    def run(self, work: Awaitable[T]) -> T | None:
+        if self._pid != os.getpid():
+            raise SetupError("gRPC does not survive a fork: use DirectClient only after it")
+        if sys.is_finalizing():  # An unfinished iterator is being closed, and the thread is gone.
+            return None
+
+        async def awaited() -> T:
+            return await work
+
+        future = asyncio.run_coroutine_threadsafe(awaited(), self._loop)
+        if threading.current_thread() is self._thread:  # The same, by the garbage collector.
+            return None
+        try:
+            return future.result()
+        finally:
+            future.cancel()  # After Ctrl-C.

@@ -1,0 +1,132 @@
+"""The clients for asyncio."""
+
+import os
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+from urllib.parse import quote
+
+from reknit._sdk.backend import Document
+from reknit._sdk.operations import AsyncSecrets
+from reknit._sdk.rest import Rest
+from reknit._sdk.transport import Http
+from reknit._settings import find_direct_settings, find_settings
+from reknit_cluster import limits
+from reknit_cluster.errors import BadRequest
+from reknit_cluster.names import normalise_fragment, normalise_name
+
+
+class AsyncDirectClient(AsyncSecrets):
+    """Splits and joins secrets in this process, so that no server ever sees one.
+
+    What is not given comes from REKNIT_COORDINATOR, REKNIT_CREDENTIALS and REKNIT_TOKEN, and then
+    from `.reknit/client.env`. Every failure is a ReknitError.
+    """
+
+    def __init__(
+        self,
+        coordinator: str | None = None,
+        token: str | None = None,
+        *,
+        credentials: str | os.PathLike[str] | None = None,
+        retry_s: float | None = None,
+    ) -> None:
+        from reknit._sdk.direct import Direct  # It loads gRPC and numpy.
+
+        super().__init__(Direct(*find_direct_settings(coordinator, credentials, token)), retry_s)
+
+
+class AsyncClient(AsyncSecrets):
+    """Stores and fetches secrets through a gateway, and operates the cluster.
+
+    What is not given comes from REKNIT_ADDR, REKNIT_TOKEN and REKNIT_CACERT, and then from
+    `.reknit/client.env`. Every failure is a ReknitError.
+    """
+
+    _transport = Http
+
+    def __init__(
+        self,
+        address: str | None = None,
+        token: str | None = None,
+        *,
+        ca_file: str | None = None,
+        retry_s: float | None = None,
+    ) -> None:
+        self.address, token = find_settings(address, token)
+        ca_file = ca_file or os.environ.get("REKNIT_CACERT") or None
+        self._http = self._transport(self.address, token, ca_file)
+        super().__init__(Rest(self._http), retry_s)
+
+    async def status(self) -> dict[str, Any]:
+        """Return the cluster's health. It is asked once, so that trouble shows at once."""
+        return await self._http.json("GET", "status")
+
+    async def start_drill(self, nodes: Sequence[str], fault: str) -> dict[str, Any]:
+        """Begin a drill, and return its job."""
+        return await self._post("drills", {"nodes": list(nodes), "fault": fault})
+
+    async def start_scrub(self, prefix: str = "") -> dict[str, Any]:
+        """Begin to check every share of these names, and return the job."""
+        return await self._post("scrubs", {"prefix": normalise_fragment(prefix, "prefix")})
+
+    async def start_refresh(self, prefix: str = "") -> dict[str, Any]:
+        """Begin to re-randomise every share of these names, and return the job."""
+        return await self._post("refreshes", {"prefix": normalise_fragment(prefix, "prefix")})
+
+    async def start_rebuild(self) -> dict[str, Any]:
+        """Begin to bring what the nodes know into the catalog, and return the job."""
+        return await self._post("rebuilds", {})
+
+    async def create_token(
+        self,
+        *,
+        read: Sequence[str] = (),
+        write: Sequence[str] = (),
+        admin: Sequence[str] = (),
+        ttl_s: int = limits.TOKEN_TTL_S,
+    ) -> dict[str, Any]:
+        """Return a narrower token, as "token" and "id". Each right is a list of prefixes."""
+        rights = {"read": read, "write": write, "admin": admin}
+        if any(isinstance(prefixes, str) for prefixes in rights.values()):
+            raise BadRequest("each right is a list of prefixes, and not one string")
+        body = {
+            right: [normalise_fragment(p, "prefix") for p in texts]
+            for right, texts in rights.items()
+        }
+        return await self._post("tokens", body | {"ttl_s": ttl_s})
+
+    async def tokens(self) -> list[dict[str, Any]]:
+        return list((await self._get("tokens"))["tokens"])
+
+    async def revoke_token(self, token_id: str) -> None:
+        work = partial(self._http.json, "DELETE", f"tokens/{_part(token_id)}")
+        await self._patience().write(work, lambda _: True)
+
+    async def jobs(self) -> list[dict[str, Any]]:
+        """Return the latest jobs, newest first."""
+        return list((await self._get("jobs"))["jobs"])
+
+    async def job(self, job_id: str) -> dict[str, Any]:
+        return await self._get(f"jobs/{_part(job_id)}")
+
+    async def wait_for_job(
+        self, job_id: str, on_progress: Callable[[dict[str, Any]], object] | None = None
+    ) -> dict[str, Any]:
+        """Return the job once it has succeeded or failed."""
+        while (job := await self.job(job_id))["state"] == "running":
+            if on_progress:
+                on_progress(job)
+            await self._http.waiting.sleep(limits.DRILL_POLL_S)
+        return job
+
+    async def _get(self, path: str) -> Document:
+        return await self._patience().read(partial(self._http.json, "GET", path))
+
+    async def _post(self, path: str, body: Document) -> Document:
+        return await self._patience().write(partial(self._http.json, "POST", path, json=body))
+
+
+def _part(identifier: str) -> str:
+    """Checked here, because a URL library would quietly turn `a/../b` into `b`."""
+    return quote(normalise_name(identifier), safe="")

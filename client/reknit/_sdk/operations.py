@@ -1,0 +1,209 @@
+"""The operations on secrets, which every client has."""
+
+import secrets
+from collections.abc import AsyncGenerator, Mapping
+from contextlib import aclosing
+from functools import partial
+from typing import IO, Self
+
+from reknit._sdk.backend import Backend
+from reknit._sdk.results import Metadata, Secret, Value, Version, version_of
+from reknit._sdk.retries import Patience
+from reknit._sdk.source import Content, Progress, Source
+from reknit._settings import find_retry_s
+from reknit_cluster.errors import BadRequest, NotFound, Unavailable
+from reknit_cluster.limits import REQUEST_KEY_BYTES_MAX
+from reknit_cluster.metadata import require_custom, require_retention
+from reknit_cluster.names import normalise_fragment, normalise_name
+
+_NUMBER_MAX = 10**18 - 1  # What the REST API reads.
+
+
+class AsyncSecrets:
+    def __init__(self, backend: Backend, retry_s: float | None) -> None:
+        self._backend = backend
+        self._patience = partial(Patience, backend.waiting, find_retry_s(retry_s))
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.aclose()
+
+    async def aclose(self) -> None:
+        await self._backend.aclose()
+
+    async def put(
+        self,
+        name: str,
+        value: Content,
+        *,
+        profile: str | None = None,
+        if_version: int | None = None,
+        idempotency_key: str | None = None,
+        on_progress: Progress | None = None,
+    ) -> Secret:
+        """Store a new version. With `if_version`, only on top of that one; 0 means none.
+
+        However often it is tried, it is stored once. To extend that to a later call, give both
+        the same random `idempotency_key`.
+        """
+        name, key = normalise_name(name), idempotency_key or secrets.token_hex(16)
+        if not (key.isascii() and key.isprintable() and key == key.strip()):
+            raise BadRequest("an idempotency key is printable ASCII, with no space at either end")
+        if len(key) > REQUEST_KEY_BYTES_MAX:
+            raise BadRequest(f"an idempotency key has at most {REQUEST_KEY_BYTES_MAX} characters")
+        _number(if_version, "if_version", 0)
+        source = Source(value, self._backend.waiting, on_progress)
+        work = partial(self._backend.put, name, source, profile, if_version, key)
+        return Secret(name, await self._patience().write(work, lambda _: source.can_repeat))
+
+    async def get(self, name: str, *, version: int | None = None) -> bytes:
+        return (await self.read(name, version=version)).data
+
+    async def get_text(self, name: str, *, version: int | None = None) -> str:
+        return (await self.read(name, version=version)).text
+
+    async def read(self, name: str, *, version: int | None = None) -> Value:
+        """Return a value with its version, for a later `put(..., if_version=)`."""
+        while True:
+            reading = _Reading(self._backend, self._patience(), name, version)
+            try:
+                data = b"".join([piece async for piece in reading.pieces()])
+            except NotFound:
+                if version or not reading.version:  # Otherwise the latest went in mid-read.
+                    raise
+            else:
+                return Value(reading.name, reading.version, data)
+
+    async def stream(
+        self, name: str, *, version: int | None = None, on_progress: Progress | None = None
+    ) -> AsyncGenerator[bytes, None]:
+        """Yield a value in pieces, each verified. A read that breaks off resumes where it was."""
+        reading = _Reading(self._backend, self._patience(), name, version)
+        async with aclosing(reading.pieces(on_progress)) as pieces:
+            async for piece in pieces:
+                yield piece
+
+    async def download(
+        self,
+        name: str,
+        file: IO[bytes],
+        *,
+        version: int | None = None,
+        on_progress: Progress | None = None,
+    ) -> Secret:
+        """Write a value to a file that is open for bytes. If this raises, it may hold a part."""
+        reading = _Reading(self._backend, self._patience(), name, version)
+        async with aclosing(reading.pieces(on_progress)) as pieces:
+            async for piece in pieces:
+                while piece:  # An unbuffered file may take only some.
+                    written = await self._backend.waiting.call(partial(file.write, piece))
+                    piece = piece[written:] if isinstance(written, int) else b""
+        return Secret(reading.name, reading.version)
+
+    async def delete(
+        self,
+        name: str,
+        *,
+        version: int | None = None,
+        destroy: bool = False,
+        if_version: int | None = None,
+    ) -> None:
+        """Hide a version, by default the latest. `destroy` erases it for good: by default, all.
+
+        It is tried again only if it did nothing, since it could then hit a newer version.
+        """
+        _number(if_version, "if_version", 0)
+        name, number = normalise_name(name), _number(version)
+        await self._patience().write(
+            partial(self._backend.delete, name, number, if_version, destroy=destroy)
+        )
+
+    async def undelete(self, name: str, *, version: int | None = None) -> Secret:
+        """Bring back a version that was deleted or has expired, by default the latest."""
+        work = partial(self._backend.undelete, name := normalise_name(name), _number(version))
+        return Secret(name, await self._patience().write(work))
+
+    async def secrets(self, prefix: str = "") -> AsyncGenerator[Secret, None]:
+        """Yield the secrets whose names start with `prefix`, by name."""
+        prefix, after = normalise_fragment(prefix, "prefix"), ""
+        while True:
+            page = await self._patience().read(partial(self._backend.page, prefix, after))
+            for entry in page["secrets"]:
+                # Callers make paths of these, and must not be handed another folder's.
+                if not normalise_name(entry["name"]).startswith(prefix):
+                    raise Unavailable("the listing has a name that was not asked for")
+                yield Secret(entry["name"], entry["version"])
+            if (after := page["next"]) is None:
+                return
+
+    async def history(self, name: str) -> list[Version]:
+        """Return every version of a name, oldest first."""
+        name, after, versions = normalise_name(name), 0, list[Version]()
+        while True:
+            page = await self._patience().read(partial(self._backend.history, name, after))
+            versions += map(version_of, page["versions"])
+            if (after := page["next"]) is None:
+                return versions
+
+    async def metadata(self, name: str) -> Metadata:
+        found = await self._patience().read(partial(self._backend.metadata, normalise_name(name)))
+        return Metadata(
+            found["max_versions"], found["cas_required"], found["delete_after_s"], found["custom"]
+        )
+
+    async def configure(
+        self,
+        name: str,
+        *,
+        max_versions: int | None = None,
+        cas_required: bool | None = None,
+        delete_after_s: float | None = None,
+        custom: Mapping[str, str | None] | None = None,
+    ) -> None:
+        """Change the settings that are given. In `custom`, which is not secret, None removes."""
+        require_retention(max_versions or 0, delete_after_s or 0)
+        require_custom({key: text or "" for key, text in (custom or {}).items()})
+        fields = {
+            "max_versions": max_versions,
+            "cas_required": cas_required,
+            "delete_after_s": delete_after_s,
+            "custom": custom if custom is None else dict(custom),
+        }
+        given = {key: value for key, value in fields.items() if value is not None}
+        await self._patience().write(partial(self._backend.configure, normalise_name(name), given))
+
+
+class _Reading:
+    def __init__(
+        self, backend: Backend, patience: Patience, name: str, version: int | None
+    ) -> None:
+        self._backend, self._patience = backend, patience
+        self.name, self.version = normalise_name(name), _number(version)
+
+    async def pieces(self, on_progress: Progress | None = None) -> AsyncGenerator[bytes, None]:
+        done, size = 0, None
+        while size is None or done < size:
+            try:
+                async with self._backend.open(self.name, self.version, done) as opened:
+                    if self.version not in (0, opened.version):
+                        raise Unavailable("the answer is another version than was asked for")
+                    self.version, size = opened.version, opened.size
+                    async for piece in opened.pieces:
+                        done += len(piece)
+                        self._patience.renew()
+                        yield piece
+                        if on_progress:
+                            on_progress(done, size)
+                if done != size:
+                    raise Unavailable(f"{done:,} bytes came, of a value of {size:,}")
+            except Unavailable as error:
+                if not await self._patience.outlasts(error) or done > (size or 0):
+                    raise
+
+
+def _number(version: int | None, what: str = "version", least: int = 1) -> int:
+    if version is not None and not (type(version) is int and least <= version <= _NUMBER_MAX):
+        raise BadRequest(f"{what} must be a whole number, from {least}")
+    return version or 0

@@ -1,0 +1,78 @@
+"""The backend that goes through a gateway."""
+
+import re
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from typing import Any
+from urllib.parse import quote
+
+from reknit._sdk.backend import Document, Opened
+from reknit._sdk.source import Source
+from reknit._sdk.transport import Http
+
+
+class Rest:
+    def __init__(self, http: Http) -> None:
+        self._http, self.waiting = http, http.waiting
+
+    async def put(
+        self, name: str, source: Source, profile: str | None, if_version: int | None, key: str
+    ) -> int:
+        headers = _condition(if_version) | {"Idempotency-Key": key}
+        if source.size is not None:
+            headers["Content-Length"] = str(source.size)
+        answer = await self._http.json(
+            "PUT",
+            f"secrets/{quote(name)}",
+            params=_given(profile=profile),
+            headers=headers,
+            content=source.pieces(),
+        )
+        return int(answer["version"])
+
+    @asynccontextmanager
+    async def open(self, name: str, version: int, start: int) -> AsyncIterator[Opened]:
+        headers = {"Range": f"bytes={start}-"} if start else {}
+        async with self._http.request(
+            "GET", f"secrets/{quote(name)}", params=_given(version=version), headers=headers
+        ) as response:
+            tag = re.fullmatch(r'(?:W/)?"([0-9]{1,18})"', response.headers.get("etag", ""))
+            length = response.headers.get("content-length", "")
+            if not (tag and length.isdigit() and response.status_code == (206 if start else 200)):
+                raise self._http.stranger(response)
+            yield Opened(int(tag[1]), start + int(length), self._http.pieces(response))
+
+    async def delete(
+        self, name: str, version: int, if_version: int | None, *, destroy: bool
+    ) -> None:
+        query, headers = _given(version=version, destroy=bool(destroy)), _condition(if_version)
+        await self._http.json("DELETE", f"secrets/{quote(name)}", params=query, headers=headers)
+
+    async def undelete(self, name: str, version: int) -> int:
+        path, query = f"undelete/{quote(name)}", _given(version=version)
+        return int((await self._http.json("POST", path, params=query))["version"])
+
+    async def page(self, prefix: str, after: str) -> Document:
+        return await self._http.json("GET", "secrets", params=_given(prefix=prefix, after=after))
+
+    async def history(self, name: str, after: int) -> Document:
+        return await self._http.json("GET", f"history/{quote(name)}", params=_given(after=after))
+
+    async def metadata(self, name: str) -> Document:
+        return await self._http.json("GET", f"metadata/{quote(name)}")
+
+    async def configure(self, name: str, fields: Mapping[str, Any]) -> None:
+        await self._http.json("PATCH", f"metadata/{quote(name)}", json=fields)
+
+    async def aclose(self) -> None:
+        await self._http.aclose()
+
+
+def _given(**parameters: Any) -> Document:
+    return {key: value for key, value in parameters.items() if value}
+
+
+def _condition(if_version: int | None) -> dict[str, str]:
+    if if_version is None:
+        return {}
+    return {"If-Match": f'"{if_version}"'} if if_version else {"If-None-Match": "*"}

@@ -1,0 +1,147 @@
+"""Requests to a gateway, over httpx's blocking client or its asynchronous one."""
+
+import json
+import os
+import ssl
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any
+
+import httpx
+
+from reknit._sdk.backend import Document
+from reknit._sdk.retries import NoGateway, NotSent
+from reknit._sdk.waiting import InThread, OnLoop, iterate
+from reknit_cluster import limits
+from reknit_cluster.addresses import is_loopback
+from reknit_cluster.errors import ReknitError, SetupError, Unreachable
+
+_TIMEOUT = httpx.Timeout(3 * limits.STREAM_TIMEOUT_S, connect=limits.CALL_TIMEOUT_S)
+_FROM_A_PROXY = (429, 502, 503, 504)
+
+
+def client_options(address: str, headers: dict[str, str], ca_file: str | None) -> dict[str, Any]:
+    url = httpx.URL(address)
+    try:
+        # Loading the system's authorities takes longer than a request.
+        is_used = url.scheme == "https" or ca_file
+        tls = (
+            ssl.create_default_context(cafile=ca_file)
+            if is_used
+            else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        )
+    except OSError as error:
+        raise SetupError(f"cannot use the certificates in {ca_file}: {error.strerror}") from None
+    return {
+        "base_url": address,
+        "headers": headers | {"Accept-Encoding": "identity"},
+        "timeout": _TIMEOUT,
+        "verify": tls,
+        # A proxy from the environment is used only where it cannot read what passes.
+        "trust_env": url.scheme == "https" and not is_loopback(url.host),
+    }
+
+
+class Http:
+    waiting = OnLoop()
+
+    def __init__(self, address: str, token: str, ca_file: str | None) -> None:
+        self.address, self._has_answered, self._is_closed = address, False, False
+        headers = {"Authorization": f"Bearer {token}"}
+        self._options = client_options(f"{address}/api/v1/", headers, ca_file)
+        self._pool, self._pid = self._new_pool(), os.getpid()
+
+    async def json(self, method: str, path: str, **options: Any) -> Document:
+        async with self.request(method, path, **options) as response:
+            document = await self._document(response)
+            if document is None and response.status_code != 204:
+                raise self.stranger(response)
+            return document or {}
+
+    @asynccontextmanager
+    async def request(
+        self, method: str, path: str, **options: Any
+    ) -> AsyncIterator[httpx.Response]:
+        if self._is_closed:
+            raise SetupError("the client is closed")
+        if self._pid != os.getpid():  # After a fork, a shared connection would mix up answers.
+            self._pool, self._pid = self._new_pool(), os.getpid()
+        try:
+            async with self._exchange(method, path, options) as response:
+                if not response.is_success:
+                    raise await self._problem(response)
+                self._has_answered = True
+                yield response
+        except (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout) as error:
+            kind = NotSent if self._has_answered else NoGateway
+            raise kind(f"cannot reach the gateway at {self.address}: {_reason(error)}") from None
+        except httpx.HTTPError as error:
+            self._has_answered = True  # Something is there, and may be restarting.
+            raise Unreachable(
+                f"the request to {self.address} broke off: {_reason(error)}"
+            ) from None
+
+    def pieces(self, response: httpx.Response) -> AsyncIterator[bytes]:
+        return response.aiter_bytes()
+
+    def stranger(self, response: httpx.Response) -> Unreachable:
+        message = f"{self.address} answered {response.status_code}, but not as a gateway"
+        return Unreachable(message) if response.status_code in _FROM_A_PROXY else NoGateway(message)
+
+    async def aclose(self) -> None:
+        self._is_closed = True
+        if self._pid == os.getpid():
+            await self._close_pool()
+
+    def _new_pool(self) -> Any:
+        return httpx.AsyncClient(**self._options)
+
+    async def _close_pool(self) -> None:
+        await self._pool.aclose()
+
+    @asynccontextmanager
+    async def _exchange(self, method: str, path: str, options: Document) -> AsyncIterator[Any]:
+        async with self._pool.stream(method, path, **options) as response:
+            yield response
+
+    async def _problem(self, response: httpx.Response) -> ReknitError:
+        problem = await self._document(response) or {}
+        code, detail = problem.get("code"), problem.get("detail")
+        if not (isinstance(code, str) and isinstance(detail, str)):
+            return self.stranger(response)
+        self._has_answered = True
+        standard = ("code", "detail", "type", "title", "status")
+        details = {key: value for key, value in problem.items() if key not in standard}
+        return ReknitError.from_code(code, detail, details)
+
+    async def _document(self, response: httpx.Response) -> Document | None:
+        try:
+            document = json.loads(b"".join([piece async for piece in self.pieces(response)]))
+        except ValueError:
+            return None
+        return document if isinstance(document, dict) else None
+
+
+class BlockingHttp(Http):
+    waiting = InThread()
+
+    async def pieces(self, response: httpx.Response) -> AsyncIterator[bytes]:
+        for piece in response.iter_bytes():
+            yield piece
+
+    def _new_pool(self) -> Any:
+        return httpx.Client(**self._options)
+
+    async def _close_pool(self) -> None:
+        self._pool.close()
+
+    @asynccontextmanager
+    async def _exchange(self, method: str, path: str, options: Document) -> AsyncIterator[Any]:
+        if isinstance(content := options.get("content"), AsyncGenerator):
+            options = options | {"content": iterate(content)}
+        with self._pool.stream(method, path, **options) as response:
+            yield response
+
+
+def _reason(error: httpx.HTTPError) -> str:
+    return str(error) or type(error).__name__
