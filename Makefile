@@ -15,8 +15,9 @@ export REKNIT_PORT ?= 8200
 # docker-compose 1.29 gives up on a busy engine after 60 s.
 export COMPOSE_HTTP_TIMEOUT ?= 300
 
-.PHONY: demo install test test-simulation test-packaging test-containers test-kernels lint stubs \
-	check-stubs bench docs compose-up compose-profile compose-replace compose-down compose-destroy
+.PHONY: demo install test test-simulation test-packaging test-node-vault test-containers \
+	test-kernels lint stubs check-stubs bench docs \
+	compose-up compose-profile compose-replace compose-down compose-destroy
 
 demo: install
 	$(BIN)/reknit demo
@@ -32,6 +33,9 @@ test-simulation: $(VENV)/.installed-test
 
 test-packaging: $(VENV)/.installed-test
 	$(BIN)/pytest -m packaging
+
+test-node-vault: $(VENV)/.installed-test
+	$(BIN)/pytest -m npm
 
 test-containers: $(VENV)/.installed-test
 	$(BIN)/pytest -m containers

@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 from blake3 import blake3
 
+from reknit._direct import mounts
 from reknit_cluster.errors import NotFound
+from reknit_cluster.metadata import Metadata
 from reknit_protos.coordinator_pb2 import ChangeRequest
-from tests.format.vector import VERSIONS
+from tests.format.vector import SETTINGS, VERSIONS
 from tests.support import stored
 from tests.support.embedded import Embedded
 from tests.support.oracle import gf256
@@ -19,6 +21,12 @@ from tests.support.oracle import gf256
 @pytest.fixture
 def folder(tmp_path):
     return shutil.copytree(Path(__file__).with_name("v1"), tmp_path / "v1")
+
+
+async def assert_has_its_settings(cluster):
+    history = await cluster.client.describe(cluster.token, "app/password")
+    assert SETTINGS.items() <= vars(Metadata.from_json(history.metadata_json)).items()
+    assert list(await mounts.find(cluster.client.cluster, cluster.token)) == ["app/", "secret/"]
 
 
 async def test_the_services_open_it_and_repair_it(folder):
@@ -30,7 +38,9 @@ async def test_the_services_open_it_and_repair_it(folder):
         await cluster.client.change(token, "deleted", ChangeRequest.UNDELETE)
         for (name, version), (value, _) in VERSIONS.items():
             assert await cluster.client.get(token, name, version) == value
+        assert await cluster.put("destroyed", b"again", idempotency_key="once") == 1
         assert await cluster.put("destroyed", b"again") == 2
+        await assert_has_its_settings(cluster)
 
         shares = stored.shares_named(cluster.data("node-1"), "caf\u00e9/segments")
         await cluster.wipe("node-1")  # The ramp profile needs all three, so its one share is lost.
@@ -47,6 +57,7 @@ async def test_a_catalog_is_rebuilt_from_its_nodes(folder):
         for (name, version), (value, _) in VERSIONS.items():
             if name != "deleted":
                 assert await cluster.get(name, version=version) == value
+        await assert_has_its_settings(cluster)
 
 
 def parse_share(key, content):

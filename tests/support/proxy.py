@@ -1,4 +1,4 @@
-"""A TCP proxy on loopback that counts the bytes of a link, TLS and HTTP/2 included."""
+"""TCP proxies on loopback."""
 
 import socket
 import threading
@@ -6,6 +6,8 @@ from contextlib import contextmanager, suppress
 
 
 class CountingProxy:
+    """Counts the bytes of a link, TLS and HTTP/2 included."""
+
     def __init__(self, target_port):
         self.bytes = 0
         self.first_answer = b""
@@ -55,7 +57,27 @@ class CountingProxy:
                 if (hold := self._hold) and self.bytes > hold[0]:
                     hold[1].set()
                     hold[2].wait()
-                sink.sendall(data)
+                self._pass_on(source, sink, data)
         for end in (source, sink):
             with suppress(OSError):
                 end.shutdown(socket.SHUT_RDWR)
+
+    def _pass_on(self, source, sink, data):
+        sink.sendall(data)
+
+
+class BreakingProxy(CountingProxy):
+    """Closes a connection while its answer is on the way."""
+
+    breaks = ()
+
+    def break_answers_after(self, *counts):
+        self.breaks = list(counts)
+
+    def _pass_on(self, source, sink, data):
+        if self.breaks and source.getpeername() == self._target:
+            if len(data) > self.breaks[0]:
+                sink.sendall(data[: self.breaks.pop(0)])
+                raise ConnectionAbortedError
+            self.breaks[0] -= len(data)
+        sink.sendall(data)

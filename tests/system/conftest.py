@@ -29,3 +29,12 @@ def hosts(_hosts):
     """Services that nothing restarts, shared by a file. Each test finds them healthy."""
     _hosts.restore()
     return _hosts
+
+
+@pytest.fixture(scope="session")
+def steady(tmp_path_factory):
+    """One `reknit up` for every test that harms no service. Each keeps to names of its own."""
+    root = tmp_path_factory.mktemp("steady") / ".reknit"
+    with Up(root, "--profile", "ramp=ramp:n=5,need=3,hide=1") as running:
+        yield running
+    assert_no_tracebacks(running)
