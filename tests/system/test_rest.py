@@ -230,6 +230,18 @@ def test_no_request_that_schemathesis_makes_up_is_a_500_or_hangs(up, tmp_path):
     assert result.returncode == 0, result.stdout
 
 
+@pytest.mark.parametrize("is_chunked", [False, True])
+def test_an_offer_of_another_protocol_is_declined_and_the_body_is_stored(up, is_chunked):
+    offer = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": "AA"}
+    for value in (b"GET /healthz HTTP/1.1\r\n\r\n", os.urandom(MIB)):
+        body = iter([value]) if is_chunked else value
+        assert up.put("secret/offer/key", body, headers=offer).status_code == 201
+        assert up.get("secret/offer/key", headers=offer).content == value
+    listing = up.http.request("LIST", "/v1/secret/metadata/offer", headers=offer)
+    assert listing.json()["data"] == {"keys": ["key"]}
+    assert up.http.request("CONNECT", "/", headers=offer).status_code == 400
+
+
 def test_every_route_is_described(up):
     paths = up.http.get("/api/v1/openapi.json").json()["paths"]
     create_app(client=None)  # It registers the convertor that the routes use.

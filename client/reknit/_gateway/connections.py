@@ -7,15 +7,15 @@ from typing import Any
 
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE
 
-from reknit._gateway.list_method import ListingConnection
 from reknit._gateway.problems import head_too_large, refusal
+from reknit._gateway.upgrades import PlainConnection
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Overloaded, ReknitError
 
 log = logging.getLogger(__name__)
 
 
-class BoundedConnection(ListingConnection):
+class BoundedConnection(PlainConnection):
     _silence: asyncio.TimerHandle | None = None
     _blockage: asyncio.TimerHandle | None = None
     _head_bytes = 0

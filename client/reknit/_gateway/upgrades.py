@@ -1,0 +1,50 @@
+"""Declines a client's offer of another protocol, and serves the request in HTTP/1.1.
+
+`curl --http2` and Java's client make such offers. The parser takes whatever follows one's head for
+the other protocol, so the request would seem to have no body, and the body to be the next request.
+The head is therefore parsed again, without the offer.
+"""
+
+from typing import Any
+
+from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
+
+from reknit._gateway.list_method import ListingConnection
+
+
+class PlainConnection(ListingConnection):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.parser = _Parser(self)
+
+    def on_headers_complete(self) -> None:
+        if not self.parser.should_upgrade():
+            super().on_headers_complete()
+
+    def on_message_complete(self) -> None:
+        if not self.parser.should_upgrade():
+            super().on_message_complete()
+
+
+class _Parser(HttpRequestParser):
+    def __init__(self, connection: PlainConnection) -> None:
+        super().__init__(connection)
+        self.set_dangerous_leniencies(lenient_data_after_close=True)  # As uvicorn sets it.
+        self._connection = connection
+
+    def feed_data(self, data: Any) -> None:
+        parser = self
+        while True:
+            try:
+                return HttpRequestParser.feed_data(parser, data)
+            except HttpParserUpgrade as offer:
+                head, data = parser._head_without_offer(), memoryview(data)[offer.args[0] :]
+            parser = self._connection.parser = _Parser(self._connection)
+            HttpRequestParser.feed_data(parser, head)
+
+    def _head_without_offer(self) -> bytes:
+        if (method := self.get_method()) == b"CONNECT":
+            raise HttpParserError
+        line = b"%s %s HTTP/%s" % (method, self._connection.url, self.get_http_version().encode())
+        fields = [b"%s: %s" % field for field in self._connection.headers if field[0] != b"upgrade"]
+        return b"\r\n".join([line, *fields, b"", b""])
