@@ -45,13 +45,19 @@ async def values_in(client: AsyncSecrets, folder: str, bytes_max: int) -> dict[s
 
 async def value_of(client: AsyncSecrets, name: str, bytes_max: int) -> bytes | None:
     """Return None for a value that is too large, having read little more than the limit."""
-    value = bytearray()
-    async with aclosing(client.stream(name)) as pieces:
-        async for piece in pieces:
-            value += piece
-            if len(value) > bytes_max:
-                return None
-    return bytes(value)
+    while True:
+        value = bytearray()
+        try:
+            async with aclosing(client.stream(name)) as pieces:
+                async for piece in pieces:
+                    value += piece
+                    if len(value) > bytes_max:
+                        return None
+        except NotFound:
+            if not value:  # Otherwise that version went in mid-read, and there may be a newer.
+                raise
+        else:
+            return bytes(value)
 
 
 async def each(

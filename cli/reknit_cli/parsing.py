@@ -23,6 +23,11 @@ from reknit_cluster.names import normalise_name, require_writable
 
 _BY_SUFFIX = {".json": "json", ".yaml": "yaml", ".yml": "yaml", ".env": "env"}
 _JSON_TEXT = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"(\s*:)?|\n')
+# Taken for a key, this would make part of a secret a name. A key in one case, or a word, is a key.
+_BASE64_TAIL = re.compile(
+    r"(?:[A-Za-z0-9]{4})*[A-Za-z0-9]{2}==|(?=.*[a-z])(?=.*[A-Z])(?=.*[0-9].*[0-9])"
+    r"(?:[A-Za-z0-9]{4}){2,}[A-Za-z0-9]{3}="
+)
 _YAML_TAG = "tag:yaml.org,2002:"
 _PLAIN_TAGS = {
     _YAML_TAG + kind for kind in ("str", "int", "float", "bool", "null", "timestamp", "map", "seq")
@@ -77,6 +82,8 @@ def _env(text: str, source: str) -> _Members:
     for member in members:
         if not re.fullmatch(r"[\w.-]+", member.key):
             raise _BadLine(member.line, "has a key that is not letters, digits, '_', '.' and '-'")
+        if member.value in ("", "=") and _BASE64_TAIL.fullmatch(f"{member.key}={member.value}"):
+            raise _BadLine(member.line, "looks like the end of a wrapped value: put that in quotes")
     return members
 
 

@@ -147,14 +147,15 @@ async def _copy_key(client: AsyncSecrets, source: Source, key: str, name: str) -
         warn(f"{source.mount + key!r} is left out: its latest version is deleted, or it has none")
         return importing.LEFT_OUT
     own, inherited = fields.settings(metadata, custom=True), fields.settings(source.config)
-    kept = max(own.max_versions, inherited.max_versions)
-    if kept or len(values) > limits.MOUNT_VERSIONS_KEPT:
-        await client.configure(name, max_versions=max(kept, len(values)))
-    here, latest = None, 0
+    kept, is_new, here, latest = max(own.max_versions, inherited.max_versions), True, None, 0
     with suppress(NotFound):
+        is_new = all(version.state == "destroyed" for version in await client.history(name))
         found = await client.read(name)
         here, latest = found.data, found.version
-    if here is not None:  # A copy that was cut short goes on. Any other value gets the latest.
+    if is_new and (kept or len(values) > limits.MOUNT_VERSIONS_KEPT):
+        # Never on a name that has versions: it would destroy them.
+        await client.configure(name, max_versions=max(kept, len(values)))
+    if not is_new:  # A copy that was cut short goes on. Any other name gets the latest.
         values = values[len(values) - values[::-1].index(here) :] if here in values else values[-1:]
     for value in values:
         latest = (await client.put(name, value, if_version=latest)).version

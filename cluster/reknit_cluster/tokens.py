@@ -57,7 +57,9 @@ _TEXT = r'"[\w.~/%-]*"'
 _RIGHT = rf"operation\({_TEXT}\)(?:, name\(\$name\), \$name\.starts_with\({_TEXT}\))?"
 _CHECK = rf"audience\({_TEXT}\)|time\(\$\w+\), \$\w+ <=? [0-9TZ:-]+|{_RIGHT}(?: or {_RIGHT})*"
 _APPENDED = re.compile(rf"(?:check if (?:{_CHECK});\n)+")
-_READ_PREFIX = re.compile(r'"read"(?:\), name\(\$name\), \$name\.starts_with\(|, )"([^"]*)"')
+_MENTION = re.compile(
+    r'"(read|write|admin)"(?:\), name\(\$name\), \$name\.starts_with\(|, )"([^"]*)"'
+)
 _EXPIRY = re.compile(r"\$\w+ <=? ([0-9TZ:-]+);")
 _LAPSED = re.compile(r"check if (audience|time)\(")
 _DATALOG_TIME = timedelta(seconds=1)  # The library's default of 1 ms fails on a busy host.
@@ -149,14 +151,13 @@ class Tokens:
             return False
         return True
 
-    def readable(self, token: str, me: Identity, prefix: str) -> list[str]:
-        """Return, in order and with no overlap, the prefixes within this one that it may read."""
-        mentioned = map(unquote, _READ_PREFIX.findall(self.verify(token).source))
+    def allowed(self, token: str, me: Identity, operation: Operation, prefix: str) -> list[str]:
+        """Return, in order and with no overlap, the prefixes within this one that it may act on."""
+        rights = _MENTION.findall(self.verify(token).source)
+        mentioned = [unquote(text) for kind, text in rights if kind == operation]
         found: list[str] = []
         for candidate in sorted({prefix, *(text for text in mentioned if text.startswith(prefix))}):
-            if not candidate.startswith(tuple(found)) and self.may(
-                token, me, Operation.READ, candidate
-            ):
+            if not candidate.startswith(tuple(found)) and self.may(token, me, operation, candidate):
                 found.append(candidate)
         return found
 

@@ -44,8 +44,10 @@ class ChangeCalls:
         require_versions(*request.versions)
         if request.action not in _ACTIONS:
             raise BadRequest("a change is a delete, an undelete or a destroy")
-        work = partial(changes.change, request=request, now=self._now(), by=by)
-        return wire.ChangeReply(versions=await self._record(request.name, work))
+        versions = await self._record(
+            request.name, lambda db: changes.change(db, request, self._now(), by)
+        )
+        return wire.ChangeReply(versions=versions)
 
     async def _configure(self, _: Identity, request: wire.ConfigureRequest) -> Empty:
         name = require_writable(require_normal(request.name))

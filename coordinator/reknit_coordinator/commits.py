@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from reknit_cluster.errors import ReknitError, Unavailable
+from reknit_cluster.errors import Conflict, ReknitError, Unavailable
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.limits import PAGE_ROWS
 from reknit_cluster.manifest import write_quorum
@@ -35,6 +35,11 @@ def commit(
     key = catalog.key(name) | {"request_key": request.request_key}
     if request.request_key and (first_try := db.execute(_BY_REQUEST, key).first()):
         abort(db, label, now)
+        if (first_try.scheme, first_try.width) != (label.spec, extent.width):
+            raise Conflict(
+                f"version {first_try.version} of {name!r} has this idempotency key, and another "
+                "size or profile: use a new key for each value"
+            )
         return _as_before(first_try, ruling)
     latest = catalog.name_row(db, name)
     missing = placement.slots_without(db, label, request.stored)

@@ -6,7 +6,7 @@ from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.identity import Identity
 from reknit_cluster.names import LOST_AND_FOUND
-from reknit_cluster.tokens import Operation, Tokens
+from reknit_cluster.tokens import ALL_RIGHTS, Operation, Tokens
 
 
 class Rights:
@@ -19,11 +19,15 @@ class Rights:
         return " ".join(self._tokens.verify(token).lineage)
 
     def readable(self, token: str, prefix: str) -> list[str]:
-        readable = partial(self._tokens.readable, token, self._me)
+        readable = partial(self._tokens.allowed, token, self._me, Operation.READ)
         parts = [part for part in readable(prefix) if not part.startswith(LOST_AND_FOUND)]
         if prefix.startswith(LOST_AND_FOUND) or LOST_AND_FOUND.startswith(prefix):
             parts += [LOST_AND_FOUND + part for part in readable(prefix[len(LOST_AND_FOUND) :])]
         return parts
+
+    def reach_into(self, token: str, prefix: str) -> bool:
+        """Say whether the token has any right on any name with this prefix."""
+        return any(self._tokens.allowed(token, self._me, right, prefix) for right, _ in ALL_RIGHTS)
 
 
 def require_versions(*versions: int) -> None:

@@ -7,7 +7,7 @@ from functools import partial
 import sqlalchemy as sa
 
 from reknit_cluster import limits, methods
-from reknit_cluster.errors import BadRequest
+from reknit_cluster.errors import BadRequest, Forbidden
 from reknit_cluster.identity import Identity
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.metadata import require_text
@@ -55,9 +55,8 @@ class SecretCalls:
             raise BadRequest("a version begins in its first epoch")
         await witnesses.require_current_catalog(self._roster)
         self._database.file.reserve.require_room()
-        now = self._runtime.now()
         committed = await self._database.write(
-            lambda db: commits.commit(db, extent, request, now, by)
+            lambda db: commits.commit(db, extent, request, self._runtime.now(), by)
         )
         if any(self._roster.seat(extent.label.group, slot).up for slot in committed.missing):
             self._wake_repairs()
@@ -168,4 +167,7 @@ class SecretCalls:
         )
         await witnesses.require_current_catalog(self._roster)
         found = await self._database.read(partial(rules.mounts, holding=holding))
-        return wire.Mounts(metadata_json={path: own.to_json() for path, own in found.items()})
+        shown = [path for path in found if self._rights.reach_into(request.token, path)]
+        if holding and found and not shown:
+            raise Forbidden("the token has no right in the mount that holds this path")
+        return wire.Mounts(metadata_json={path: found[path].to_json() for path in shown})

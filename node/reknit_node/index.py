@@ -2,11 +2,12 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from typing import Any, NamedTuple
 
 from reknit_cluster.errors import Damaged, SetupError
 from reknit_cluster.labels import KEY_PART_BYTES, Extent, Label, version_key
+from reknit_cluster.records import first_page
 from reknit_protos.shares_pb2 import Cursor, Record
 
 FORMAT = 1
@@ -186,8 +187,16 @@ class Index:
         self._db.execute("DELETE FROM strays WHERE key = ?", (key,))
 
     def records_after(self, key: bytes, limit: int) -> dict[bytes, Record]:
-        rows = self._rows("SELECT * FROM records WHERE key > ? ORDER BY key LIMIT ?", key, limit)
-        return {row[0]: _record(row) for row in rows}
+        """Where they have much metadata there are fewer, and no more than those are read."""
+        query, keys = "SELECT * FROM records WHERE key > ? ORDER BY key LIMIT ?", list[bytes]()
+
+        def noted(row: Any) -> Record:
+            keys.append(row[0])
+            return _record(row)
+
+        with closing(self._db.execute(query, (key, limit))) as rows:
+            page, _ = first_page(map(noted, rows))
+        return dict(zip(keys, page, strict=True))
 
     def note_if_stray(self, key: bytes, term: str) -> None:
         """A share is a stray until its version has a record."""

@@ -76,6 +76,8 @@ def test_nested_keys_become_folders_and_a_list_is_one_value():
         (".env", b"A=1\nB='a'hunter2\n", 2),
         (".env", b"A=hunter2\nB=2\nA=hunter3\n", 3),
         (".env", b"A=1\nhunter2+/x==\n", 2),
+        (".env", b"A=AAAA\nhunter2dGFpbAx==\n", 2),
+        (".env", b"A=AAAA\nhunter2dG9pbAxy=\n", 2),
         (".env", b"A=1\nB=hunter2\xe9\n", 2),
         ("f.json", b'{"a": 1,\n"b": hunter2}', 2),
         ("f.json", b'{"a": {"b": 1},\n"a/b": "hunter2"}', 2),

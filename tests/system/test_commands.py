@@ -135,13 +135,16 @@ def test_a_mount_is_copied_from_a_server_with_vaults_api(steady, settings):
     post("origin/metadata/db/a b", custom_metadata={"owner": "me"}, cas_required=True)
     post("origin/data/gone", data={})
     post("origin/delete/gone", versions=[1])
+    post("origin/metadata/ours", max_versions=1)
+    post("origin/data/ours", data={})
+    for value in (b"old", b"newer"):
+        steady.store({"copy/ours": value})
     command = ("import", "--from-vault", steady.address, "--mount", "origin", "--prefix", "copy/")
     first, again = (reknit(*command, VAULT_TOKEN=steady.token, **settings) for _ in range(2))
     assert b"'origin/gone' is left out" in first.stderr
-    assert (first.stdout, again.stdout[:21]) == (
-        b"1 stored, 1 left out\n",
-        b"0 stored, 1 unchanged",
-    )
+    assert first.stdout.startswith(b"2 stored, ")
+    assert (again.stdout[:10], b"2 unchanged" in again.stdout) == (b"0 stored, ", True)
+    steady.assert_holds({"copy/ours?version=1": b"old", "copy/ours": b"{}"})
     steady.assert_holds({"copy/db/a b?version=1": b'{"n":2}', "copy/db/a b": b'{"n":3}'})
     copied = steady.http.get("/api/v1/metadata/copy/db/a b").json()
     assert (copied["custom"], copied["cas_required"]) == ({"owner": "me"}, True)

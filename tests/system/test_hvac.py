@@ -160,7 +160,7 @@ def test_removing_a_mount_destroys_its_data_and_no_other(steady, vault, kv):
         kv.list_secrets("", mount_point="team/kv")
 
 
-def test_a_token_has_only_its_rights(steady, kv):
+def test_a_token_has_only_its_rights(steady, kv, mount):
     for path in ("rights/mine/key", "rights/theirs/key"):
         kv.create_or_update_secret(path, {"n": 1})
     rights = {"read": ["secret/rights/mine/"], "write": ["secret/rights/mine/new"]}
@@ -169,7 +169,9 @@ def test_a_token_has_only_its_rights(steady, kv):
     assert its_kv.read_secret("rights/mine/key")["data"]["data"] == {"n": 1}
     assert its_kv.list_secrets("rights")["data"]["keys"] == ["mine/"]
     its_kv.create_or_update_secret("rights/mine/new", {})
+    assert list(limited.sys.list_mounted_secrets_engines()["data"]) == ["secret/"]
     for refused in (
+        lambda: its_kv.read_configuration(**mount),
         lambda: its_kv.read_secret("rights/theirs/key"),
         lambda: its_kv.read_secret("rights/theirs/absent"),
         lambda: its_kv.read_secret_metadata("rights/theirs/key"),

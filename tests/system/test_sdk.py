@@ -185,6 +185,8 @@ async def test_puts_that_race_with_one_idempotency_key_store_one_version(steady,
     async with reknit.AsyncClient(steady.address, steady.token) as client:
         puts = [client.put(name, b"value", idempotency_key="once") for _ in range(8)]
         assert set(await asyncio.gather(*puts)) == {(name, 1)}
+        with pytest.raises(reknit.Conflict, match="use a new key"):
+            await client.put(name, bytes(1000), idempotency_key="once")
         assert len(await client.history(name)) == 1
 
 

@@ -162,6 +162,8 @@ def test_a_mount_over_existing_names_keeps_all_their_versions(ask, steady):
     assert "has secrets already" in warning
     ask("POST", "adopted/data/key", {"data": {}})
     assert ask("GET", "adopted/data/key?version=1")["data"]["data"] == {"value": "0"}
+    (warning,) = ask("POST", "adopted/config", {"max_versions": 10})["warnings"]
+    assert "destroys all but 10" in warning
 
 
 @pytest.mark.parametrize(

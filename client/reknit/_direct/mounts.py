@@ -7,7 +7,7 @@ from reknit_protos.coordinator_pb2 import MountReply, MountRequest, MountsReques
 
 
 async def find(cluster: Cluster, token: str, holding: str | None = None) -> dict[str, Metadata]:
-    """Return every mount by its path, or just the one that a path is in."""
+    """Return the mounts in which the token has a right, or just the one that a path is in."""
     request = MountsRequest(token=cluster.for_coordinator(token), holding=holding)
     found = (await cluster.ask(methods.GET_MOUNTS, request)).metadata_json
     return {path: Metadata.from_json(found[path]) for path in sorted(found)}

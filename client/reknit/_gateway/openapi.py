@@ -51,7 +51,7 @@ def _secrets() -> Schema:
     writing = [
         *conditional,
         _parameter("query", "profile", _TEXT | {"default": "default"}),
-        _parameter("header", "Idempotency-Key", _TEXT, "A repeat with this key stores nothing."),
+        _parameter("header", "Idempotency-Key", _TEXT, "Random. A repeat of it stores nothing."),
     ]
     destroy = _parameter("query", "destroy", _FLAG, "Erase that version, or all, for good.")
     listing = [

@@ -17,7 +17,6 @@ from reknit_cluster.addresses import is_loopback
 from reknit_cluster.errors import ReknitError, SetupError, Unreachable
 
 _TIMEOUT = httpx.Timeout(3 * limits.STREAM_TIMEOUT_S, connect=limits.CALL_TIMEOUT_S)
-_FROM_A_PROXY = (429, 502, 503, 504)
 
 
 def client_options(address: str, headers: dict[str, str], ca_file: str | None) -> dict[str, Any]:
@@ -86,7 +85,8 @@ class Http:
 
     def stranger(self, response: httpx.Response) -> Unreachable:
         message = f"{self.address} answered {response.status_code}, but not as a gateway"
-        return Unreachable(message) if response.status_code in _FROM_A_PROXY else NoGateway(message)
+        is_a_proxy = response.is_server_error or response.status_code in (408, 429)
+        return Unreachable(message) if is_a_proxy else NoGateway(message)
 
     async def aclose(self) -> None:
         self._is_closed = True

@@ -28,7 +28,14 @@ async def write_config(call: Call) -> Response:
     body, cluster = await call.body(), call.client.cluster
     settings = fields.settings(body)
     await mounts.change(cluster, call.token, call.mount, MountRequest.CONFIGURE, settings)
-    return done(fields.ignored(body, *fields.RETENTION))
+    warnings = fields.ignored(body, *fields.RETENTION)
+    is_lowered = settings.HasField("max_versions") and settings.max_versions < limits.KEEP_ALL
+    if is_lowered and call.inherited.max_versions == limits.KEEP_ALL:
+        kept = settings.max_versions or limits.MOUNT_VERSIONS_KEPT
+        warnings.append(
+            f"{call.mount} kept every version. Now a key's next write destroys all but {kept}."
+        )
+    return done(warnings)
 
 
 async def read_metadata(call: Call) -> Response:

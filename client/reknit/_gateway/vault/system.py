@@ -1,6 +1,7 @@
 """The routes that clients call first: the server's state, and their own token's."""
 
 import math
+from contextlib import suppress
 from importlib import metadata
 
 from fastapi import Response
@@ -10,7 +11,7 @@ from reknit._gateway.vault import fields, mount_routes
 from reknit._gateway.vault.answers import answer, envelope, time_text
 from reknit._gateway.vault.call import Call
 from reknit._gateway.vault.documents import Document
-from reknit_cluster.errors import BadRequest, Unavailable
+from reknit_cluster.errors import BadRequest, Forbidden, Unavailable
 from reknit_cluster.limits import NAMED_MAX
 from reknit_cluster.manifest import DEFAULT_PROFILE
 from reknit_cluster.tokens import ALL_RIGHTS, Operation
@@ -89,7 +90,9 @@ async def capabilities(call: Call) -> Response:
         raise BadRequest(f"give 1 to {NAMED_MAX} paths")
     cluster, found = call.client.cluster, {}
     for path in (fields.text(path, "a path") for path in paths):
-        mount, _ = await mount_routes.holding(call, path) or ("", None)
+        mount = ""
+        with suppress(Forbidden):
+            mount, _ = await mount_routes.holding(call, path) or ("", None)
         name, me = mount + path.removeprefix(mount).partition("/")[2], cluster.credentials.identity
         rights = [op for op in _CAPABILITIES if mount and cluster.tokens.may(token, me, op, name)]
         words = [word for right in rights for word in _CAPABILITIES[right]]
