@@ -118,6 +118,9 @@ class Heartbeats:
             seat.run = beat.run  # There is nothing to take an inventory of.
 
     async def _note(self, seat: Seat, beat: Beat) -> None:
+        if beat.run != seat.run:
+            # A store that went back in time may have acknowledged a write that commits only later.
+            seat.inventory_at = monotonic() + limits.RECOUNT_S
         if beat.run != seat.run and seat.run:
             seat.recount()
         elif beat.run != seat.run:  # It is the coordinator that is new.

@@ -9,7 +9,7 @@ from functools import partial
 
 from reknit_cluster import limits, methods
 from reknit_cluster.errors import ReknitError, Unavailable, Unreachable
-from reknit_cluster.runtime import repeat, together
+from reknit_cluster.runtime import monotonic, repeat, together
 from reknit_coordinator import placement
 from reknit_coordinator.database import Database
 from reknit_coordinator.placement import Placed
@@ -34,11 +34,11 @@ class Inventory:
         )
 
     async def _take(self, seat: Seat) -> None:
-        # A store that went back in time may have acknowledged a write that commits only later.
-        was_restarted = 0 < seat.inventory_needed == seat.inventories_done
-        pause_s = limits.RECOUNT_S if was_restarted else limits.INVENTORY_EVERY_S
+        pause_s = min(limits.INVENTORY_EVERY_S, max(0, seat.inventory_at - monotonic()))
         if not await self._roster.changed.until(lambda: seat.inventory_due, pause_s):
             seat.inventories_wanted += 1
+            if seat.inventory_at <= monotonic() + limits.HEARTBEAT_S:
+                seat.inventory_at = float("inf")
         await self._roster.changed.until(lambda: seat.up and self._roster.is_current)
         wanted, after = seat.inventories_wanted, 0
         try:

@@ -44,6 +44,8 @@ class Seat:
     inventories_done: int = 0
     inventory_needed: int = 0
     """Until this one is done, the catalog may be wrong about what it holds."""
+    inventory_at: float = float("inf")
+    """When another is owed, however many come before then."""
     inventory_failure: str = ""
     lies: int = 0
     """Wrong answers that were pinned on it."""

@@ -223,6 +223,7 @@ class Embedded:
                     Coordinator(credentials, database, network, self.runtime, self.settings),
                     self.addresses[name],
                 )
+                self.seats = logic._roster.seats
             else:
                 logic = Node(credentials, disk, network, self.runtime, lambda: self._die(name))
                 stack.push_async_callback(logic.store.aclose)
