@@ -24,8 +24,11 @@ demo: install
 
 install: $(VENV)/.installed
 
+# The tests start hundreds of processes, which must not each compile the source. Many tests wait, so
+# there are more workers than a small machine has cores.
 test: $(VENV)/.installed-test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m compileall -q protos coding cluster node coordinator client cli
+	$(BIN)/pytest --numprocesses 3 --dist loadfile
 
 SEEDS ?= 300
 test-simulation: $(VENV)/.installed-test

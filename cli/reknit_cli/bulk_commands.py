@@ -1,6 +1,5 @@
 """The commands for many secrets at once: cp, run, import and export."""
 
-import sys
 from collections.abc import Callable, Coroutine
 from enum import StrEnum
 from pathlib import Path
@@ -122,7 +121,9 @@ def import_(
     elif file and prefix is not None:
         is_piped = str(file) == "-"
         content, origin = (
-            (sys.stdin.buffer.read(), "the input") if is_piped else (file.read_bytes(), str(file))
+            (terminal.standard_input().read(), "the input")
+            if is_piped
+            else (file.read_bytes(), str(file))
         )
         values = parsing.values_of(content, origin, prefix, file_format, encoding)
         outcomes = dict.fromkeys(values, importing.CHECKED)

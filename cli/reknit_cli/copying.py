@@ -35,7 +35,7 @@ async def copy(
         raise hinted(error, f"reknit cp -r ./certs {MARK}prod/certs")
     if not (source and target):
         raise BadRequest("a path is empty")
-    origins = await _origins(client, source) if recursive else _origin(source)
+    origins = await (_origins if recursive else _origin)(client, source)
     pairs = [(origin, _place(origin, rest, target, recursive)) for rest, origin in origins.items()]
     _require_room_for(pairs)
     if dry_run:
@@ -76,12 +76,22 @@ async def _transfer(
             await client.put(copy, pieces, profile=profile)
 
 
-def _origin(source: str) -> dict[str, Place]:
+async def _origin(client: AsyncSecrets, source: str) -> dict[str, Place]:
     is_secret = source.startswith(MARK)
     if source.endswith(("/", MARK)) if is_secret else Path(source).is_dir():
         raise hinted(BadRequest(f"{source} is a folder"), "add -r to copy what is in it")
     origin = normalise_name(source.removeprefix(MARK)) if is_secret else Path(source)
+    if isinstance(origin, str) and await _is_only_a_folder(client, origin):
+        raise hinted(BadRequest(f"{source} is a folder"), "add -r to copy what is in it")
     return {Path(origin).name: origin}
+
+
+async def _is_only_a_folder(client: AsyncSecrets, name: str) -> bool:
+    async def first(prefix: str) -> str:
+        async with aclosing(client.secrets(prefix)) as secrets:
+            return getattr(await anext(secrets, None), "name", "")
+
+    return await first(name) != name and bool(await first(f"{name}/"))
 
 
 async def _origins(client: AsyncSecrets, source: str) -> dict[str, Place]:

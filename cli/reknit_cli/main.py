@@ -59,7 +59,7 @@ def create_app() -> typer.Typer:
     return app
 
 
-def main() -> None:
+def run() -> None:
     as_started = dict(os.environ)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # No floating-point algebra is done.
     tree = typer.main.get_command(create_app())

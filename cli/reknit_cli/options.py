@@ -26,7 +26,9 @@ def complete_name(incomplete: str) -> list[str]:
         names = [secret.name for secret in islice(client.secrets(incomplete), LIST_DEFAULT)]
         ends = {name[: name.find("/", len(incomplete)) + 1] or name for name in names}
         # A shell would put a space after a lone folder.
-        return sorted(ends if len(ends) > 1 else names)
+        offered = ends if len(ends) > 1 else names
+        # Bash inserts these unquoted, so whoever may write a name could plant a command.
+        return sorted(name for name in offered if re.fullmatch(r"\w[\w./+-]*", name))
     return []
 
 

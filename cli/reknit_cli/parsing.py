@@ -66,6 +66,8 @@ def values_of(
     hint = f"nothing was stored: mend the file, or give --format if it is not {file_format}"
     try:
         tree = _env(text, source) if file_format == "env" else _READERS[file_format](text)
+        if type(tree) is list:
+            raise BadRequest(f"{source} is a list, and must be keys with values")
         if not isinstance(tree, _Members) or not tree:
             raise BadRequest(f"{source} has no keys with values")
         return _flattened(tree, folder)
@@ -93,7 +95,9 @@ def _json(text: str) -> _Tree:
             text, parse_int=Number, parse_float=Number, object_pairs_hook=tuple, allow_nan=False
         )
     except simplejson.JSONDecodeError as error:
-        raise _BadLine(error.lineno, "is not valid JSON") from None
+        raise _BadLine(
+            error.lineno, "is not valid JSON, which has no comments or trailing commas"
+        ) from None
     lines = _lines_of_keys(text)
 
     def placed(value: Any) -> Any:
@@ -123,7 +127,9 @@ def _yaml(text: str) -> _Tree:
             error.problem or ""
         )
         mark = error.context_mark if is_open and error.context_mark else error.problem_mark
-        raise _BadLine(mark.line + 1 if mark else 1, "is not valid YAML") from None
+        raise _BadLine(
+            mark.line + 1 if mark else 1, "is not valid YAML: check its indent and quotes"
+        ) from None
     except (ValueError, OverflowError):
         raise BadRequest("the file has an escape that is no character") from None
     if len(documents) > 1:
@@ -154,6 +160,8 @@ def _from_node(node: yaml.Node, budget: Iterator[int]) -> _Tree:
         tree, line = _from_node(value, budget), key.start_mark.line + 1
         if not isinstance(key, yaml.ScalarNode):
             raise _BadLine(line, "has a key that is not text: quote a value that starts with '{'")
+        if getattr(node, "flow_style", False) and tree == "" and not value.style:
+            raise _BadLine(line, "has a key with no value: quote a value that starts with '{'")
         if key.value != "<<" or key.style:
             members.append(_Member(key.value, tree, line))
             continue

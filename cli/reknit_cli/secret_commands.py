@@ -4,15 +4,16 @@ import json
 import os
 import stat
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Annotated, Any, BinaryIO
 
 import typer
 
 from reknit_cli import terminal
+from reknit_cli.failures import hinted
 from reknit_cli.options import Direct, Json, Name, complete_name, connect, seconds_of
-from reknit_cluster.errors import BadRequest
+from reknit_cluster.errors import BadRequest, Forbidden
 
 Version = Annotated[int | None, typer.Option(min=1, help="Default: the latest.")]
 IfVersion = Annotated[
@@ -67,8 +68,11 @@ def put(
             content = stack.enter_context(file.open("rb"))
         elif value is not None and value != "-":
             content = os.fsencode(value)
-        else:
-            content = terminal.prompt_hidden("Value: ") if sys.stdin.isatty() else sys.stdin.buffer
+        elif (content := terminal.standard_input()).isatty():
+            content = terminal.prompt_hidden("Value: ")
+        elif "=" in name and not content.peek(1):
+            error = BadRequest("there is no value, and the name has '=': names are not secret")
+            raise hinted(error, "reknit put NAME VALUE")
         size = None if isinstance(content, bytes) else os.fstat(content.fileno()).st_size or None
         bar = stack.enter_context(terminal.progress(name, size))
         stored = client.put(name, content, profile=profile, if_version=if_version, on_progress=bar)
@@ -187,6 +191,8 @@ def metadata(
     }
     with connect(direct) as client:
         if any(change is not None for change in changes.values()):
+            with suppress(Forbidden):  # A misspelt name would otherwise get the settings.
+                client.metadata(name)
             client.configure(name, **changes)
             typer.echo(f"changed the metadata of {name}", err=as_json)
             if not as_json:

@@ -8,8 +8,9 @@ import termios
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from io import BufferedReader
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
 from reknit_cli.failures import hinted
 from reknit_cluster.errors import BadRequest
@@ -18,6 +19,12 @@ from reknit_cluster.files import replacing
 _LINE_BYTES_MAX = 4095 if sys.platform == "linux" else 1023  # A terminal drops the rest unseen.
 _PASTE_S = 0.05
 _QUIET_S = 0.3  # Work that is done by then gets no bar.
+
+
+def standard_input() -> BufferedReader:
+    if sys.stdin is None:
+        raise BadRequest("standard input is closed")
+    return cast(BufferedReader, sys.stdin.buffer)
 
 
 def prompt_hidden(question: str) -> bytes:
@@ -47,6 +54,8 @@ def prompt_hidden(question: str) -> bytes:
 def output_to(path: Path | None) -> Iterator[BinaryIO]:
     """Standard output, or a file that only its owner can read and that appears only whole."""
     if path is None or str(path) == "-":
+        if sys.stdout is None:
+            raise BadRequest("standard output is closed")
         # Not sys.stdout: if unbuffered, it would drop the rest of a short write.
         with os.fdopen(sys.stdout.fileno(), "wb", closefd=False) as file:
             yield file

@@ -30,7 +30,7 @@ def find_settings(address: str | None, token: str | None) -> tuple[str, str]:
                     f"{CLIENT_ENV} names another host and is not private, so nothing was sent: "
                     f"if it is yours, run `chmod 600 {CLIENT_ENV}`"
                 )
-        if not token and address != stored_address:
+        if not token and address != stored_address and stored.get("REKNIT_TOKEN"):
             raise SetupError(
                 f"the token in {CLIENT_ENV} is for another address than REKNIT_ADDR, "
                 "so it was not sent: set REKNIT_TOKEN too"

@@ -85,6 +85,7 @@ def test_nested_keys_become_folders_and_a_list_is_one_value():
         ("f.yaml", b"a: 1\nb: hunter2: x\n", 2),
         ("f.yaml", b"a: 1\nb: !hunter2\n", 2),
         ("f.yaml", b"a: 1\nb: *hunter2\n", 2),
+        ("f.yaml", b"a: 1\nb: {hunter2}\n", 2),
         ("f.yaml", b"a: 1\nb: &hunter2\n", 2),
         ("f.yaml", b"a: 1\n---\nb: hunter2\n", 3),
     ],

@@ -81,7 +81,9 @@ def test_odd_names_work_alike_through_every_door(steady, run, tmp_path):
 def test_the_exit_status_says_what_kind_of_failure(steady, run):
     steady.store({"status/key": b"value"})
     run("get", "--no-such-option", status=2)
-    run("get", "status/absent", status=3)
+    assert "hunter2" not in run("put", "KEY=hunter2", status=2)
+    assert "is a folder" in run("cp", "reknit:status", "copy", status=2)
+    run("metadata", "status/absent", "--max-versions", 1, status=3)
     run("get", "status/key", status=4, REKNIT_TOKEN="wrong")
     run("put", "status/key", "new", "--if-version", 0, status=5)
     run("run", "--prefix", "status", "--", "no-such-command", status=127)
@@ -158,8 +160,8 @@ def test_direct_needs_no_gateway(steady, run):
     steady.assert_holds({"direct/key": b"\0value"})
 
 
-def test_the_shell_completes_names(steady, run):
-    steady.store({"tab/db/user": b"", "tab/db/password": b"", "tab/key": b""})
+def test_the_shell_completes_names_but_none_that_it_would_run(steady, run):
+    steady.store({"tab/db/user": b"", "tab/db/password": b"", "tab/key": b"", "tab/a;date": b""})
     asked = {"COMP_WORDS": "reknit get tab/", "COMP_CWORD": "2"}
     assert run(_REKNIT_COMPLETE="complete_bash", **asked).split() == [b"tab/db/", b"tab/key"]
 

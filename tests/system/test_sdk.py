@@ -135,6 +135,7 @@ async def test_errors_have_types(steady, kind, client, name):
     for error, call in (
         (reknit.NotFound, lambda: client.get(name, version=2)),
         (reknit.BadRequest, lambda: client.get_text(name)),
+        (reknit.BadRequest, lambda: client.download(name, "a/path")),
         (reknit.BadRequest, lambda: client.get("a/../b")),
         (reknit.BadRequest, lambda: client.put(name, {"a": "dict"})),
         (reknit.BadRequest, lambda: client.put(name, b"", profile="absent")),

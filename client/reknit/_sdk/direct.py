@@ -10,10 +10,11 @@ from reknit._direct.cluster import Cluster
 from reknit._direct.descriptions import history_json, metadata_json, page_json
 from reknit._direct.settings import settings_of
 from reknit._sdk.backend import Document, Opened
+from reknit._sdk.retries import NeverAnswered
 from reknit._sdk.source import Source
 from reknit._sdk.waiting import OnLoop
 from reknit_cluster.credentials import Credentials
-from reknit_cluster.errors import SetupError
+from reknit_cluster.errors import SetupError, Unreachable
 from reknit_cluster.grpc_client import GrpcNetwork
 from reknit_cluster.identity import Role
 from reknit_cluster.manifest import DEFAULT_PROFILE
@@ -23,6 +24,7 @@ from reknit_protos.coordinator_pb2 import ChangeRequest, Condition
 
 class Direct:
     waiting = OnLoop()
+    _has_answered = False
 
     def __init__(self, coordinator: str, folder: Path, token: str) -> None:
         credentials = Credentials(folder, Role.CLIENT)
@@ -33,39 +35,47 @@ class Direct:
     async def put(
         self, name: str, source: Source, profile: str | None, if_version: int | None, key: str
     ) -> int:
+        client = await self._client()
         profile, condition = profile or DEFAULT_PROFILE, _condition(if_version)
         async with aclosing(source.pieces()) as pieces:
-            reply = await self._client.put(self._token, name, pieces, profile, condition, key)
+            reply = await client.put(self._token, name, pieces, profile, condition, key)
         return reply.version
 
     @asynccontextmanager
     async def open(self, name: str, version: int, start: int) -> AsyncIterator[Opened]:
-        download = await self._client.open(self._token, name, version)
+        client = await self._client()
+        download = await client.open(self._token, name, version)
         async with aclosing(download.read(start, download.size)) as pieces:
             yield Opened(download.version, download.size, pieces)
 
     async def delete(
         self, name: str, version: int, if_version: int | None, *, destroy: bool
     ) -> None:
+        client = await self._client()
         action = ChangeRequest.DESTROY if destroy else ChangeRequest.DELETE
         versions = [version] if version else []
-        await self._client.change(self._token, name, action, versions, _condition(if_version))
+        await client.change(self._token, name, action, versions, _condition(if_version))
 
     async def undelete(self, name: str, version: int) -> int:
+        client = await self._client()
         versions = [version] if version else []
-        return (await self._client.change(self._token, name, ChangeRequest.UNDELETE, versions))[0]
+        return (await client.change(self._token, name, ChangeRequest.UNDELETE, versions))[0]
 
     async def page(self, prefix: str, after: str) -> Document:
-        return page_json(await self._client.page(self._token, prefix, after))
+        client = await self._client()
+        return page_json(await client.page(self._token, prefix, after))
 
     async def history(self, name: str, after: int) -> Document:
-        return history_json(await self._client.describe(self._token, name, after=after))
+        client = await self._client()
+        return history_json(await client.describe(self._token, name, after=after))
 
     async def metadata(self, name: str) -> Document:
-        return metadata_json(await self._client.describe(self._token, name, only=0))
+        client = await self._client()
+        return metadata_json(await client.describe(self._token, name, only=0))
 
     async def configure(self, name: str, fields: Mapping[str, Any]) -> None:
-        await self._client.configure(self._token, name, settings_of(fields))
+        client = await self._client()
+        await client.configure(self._token, name, settings_of(fields))
 
     async def aclose(self) -> None:
         if client := self._open_client:
@@ -73,10 +83,16 @@ class Direct:
             await client.aclose()
             await self._network.aclose()
 
-    @property
-    def _client(self) -> ClusterClient:
+    async def _client(self) -> ClusterClient:
         if self._open_client is None:
             raise SetupError("the client is closed")
+        if not self._has_answered:
+            try:
+                await self._open_client.cluster.refresh()
+            except Unreachable as error:
+                hint = "start a cluster with `reknit up`, or set REKNIT_COORDINATOR"
+                raise NeverAnswered(str(error), hint=hint) from None
+            self._has_answered = True
         return self._open_client
 
 

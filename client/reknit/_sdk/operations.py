@@ -4,6 +4,7 @@ import secrets
 from collections.abc import AsyncGenerator, Mapping
 from contextlib import aclosing
 from functools import partial
+from io import TextIOBase
 from typing import IO, Self
 
 from reknit._sdk.backend import Backend
@@ -94,6 +95,8 @@ class AsyncSecrets:
         on_progress: Progress | None = None,
     ) -> Secret:
         """Write a value to a file that is open for bytes. If this raises, it may hold a part."""
+        if not hasattr(file, "write") or isinstance(file, TextIOBase):
+            raise BadRequest("download writes to a file that is open for bytes")
         reading = _Reading(self._backend, self._patience(), name, version)
         async with aclosing(reading.pieces(on_progress)) as pieces:
             async for piece in pieces:

@@ -18,8 +18,8 @@ class NotSent(Unreachable):
     hint = "start a cluster with `reknit up`, or set REKNIT_ADDR"
 
 
-class NoGateway(NotSent):
-    """Nothing at the address has ever answered as a gateway, so it is likely wrong."""
+class NeverAnswered(NotSent):
+    """Nothing at the address has ever answered as it should, so it is likely wrong."""
 
 
 class Patience:
@@ -37,7 +37,7 @@ class Patience:
         """Pause and return True, if another try is worth it."""
         now = time.monotonic()
         self._deadline = self._deadline or now + self._retry_s
-        if isinstance(error, Corrupt | NoGateway) or now >= self._deadline:
+        if isinstance(error, Corrupt | NeverAnswered) or now >= self._deadline:
             return False
         pause_s = secrets.SystemRandom().uniform(self._pause_s / 2, self._pause_s)
         await self._waiting.sleep(min(pause_s, self._deadline - now))

@@ -10,7 +10,7 @@ from typing import Any
 import httpx
 
 from reknit._sdk.backend import Document
-from reknit._sdk.retries import NoGateway, NotSent
+from reknit._sdk.retries import NeverAnswered, NotSent
 from reknit._sdk.waiting import InThread, OnLoop, iterate
 from reknit_cluster import limits
 from reknit_cluster.addresses import is_loopback
@@ -72,7 +72,7 @@ class Http:
                 self._has_answered = True
                 yield response
         except (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout) as error:
-            kind = NotSent if self._has_answered else NoGateway
+            kind = NotSent if self._has_answered else NeverAnswered
             raise kind(f"cannot reach the gateway at {self.address}: {_reason(error)}") from None
         except httpx.HTTPError as error:
             self._has_answered = True  # Something is there, and may be restarting.
@@ -86,7 +86,7 @@ class Http:
     def stranger(self, response: httpx.Response) -> Unreachable:
         message = f"{self.address} answered {response.status_code}, but not as a gateway"
         is_a_proxy = response.is_server_error or response.status_code in (408, 429)
-        return Unreachable(message) if is_a_proxy else NoGateway(message)
+        return Unreachable(message) if is_a_proxy else NeverAnswered(message)
 
     async def aclose(self) -> None:
         self._is_closed = True
@@ -144,4 +144,6 @@ class BlockingHttp(Http):
 
 
 def _reason(error: httpx.HTTPError) -> str:
+    if "WRONG_VERSION_NUMBER" in str(error):
+        return "it does not speak TLS, so try http://"
     return str(error) or type(error).__name__
