@@ -1,7 +1,11 @@
 import pytest
 from hypothesis import settings
 
+from reknit_cluster.disk import Disk
+from reknit_coordinator.postgres import PostgresStorage
+from reknit_coordinator.storage import EmbeddedStorage
 from tests.support.embedded import Embedded
+from tests.support.postgres import Postgres
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -12,3 +16,26 @@ async def cluster(tmp_path):
     """A healthy 3-of-5 cluster in this process, which also has the profile `ramp`."""
     async with Embedded(tmp_path, ["ramp=ramp:n=5,need=3,hide=1"]) as running:
         yield running
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with Postgres() as server:
+        yield server
+
+
+@pytest.fixture(params=["sqlite", pytest.param("postgres", marks=pytest.mark.postgres)])
+def new_storage(request, tmp_path):
+    """Makes an empty place for a catalog, under each engine in turn."""
+
+    def new():
+        if request.param == "postgres":
+            made.append(PostgresStorage(request.getfixturevalue("postgres").new_database()))
+        else:
+            made.append(EmbeddedStorage(Disk(tmp_path / str(len(made)))))
+        return made[-1]
+
+    made = []
+    yield new
+    for storage in made:
+        storage.close()

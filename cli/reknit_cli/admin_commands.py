@@ -1,6 +1,7 @@
 """The commands that need the admin's keys: adding profiles and clients, replacing, and renewal."""
 
 import json
+from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,16 +9,17 @@ import typer
 
 from reknit_cli.local_commands import AllowWeak, Folder
 from reknit_cli.options import Json
-from reknit_cluster.addresses import split_address
+from reknit_cluster.addresses import split_addresses
 from reknit_cluster.errors import Unreachable
 
 if TYPE_CHECKING:
     from reknit_cli.cluster_folder import ClusterFolder
     from reknit_cluster.authority import Authority
 
+_AGAIN = "`reknit manifest push --coordinator HOST:PORT`"
 Coordinator = Annotated[
     str | None,
-    typer.Option(metavar="HOST:PORT", help="Default: the one that `reknit up` runs in --dir."),
+    typer.Option(metavar="HOST:PORT,...", help="Default: those that `reknit up` runs in --dir."),
 ]
 
 
@@ -29,6 +31,9 @@ def add_to(app: typer.Typer) -> None:
     clients = typer.Typer(help="Issue credentials for direct clients.", no_args_is_help=True)
     clients.command("add")(add_client)
     app.add_typer(clients, name="client", rich_help_panel="Operate")
+    manifests = typer.Typer(help="Hand out the latest manifest.", no_args_is_help=True)
+    manifests.command()(push)
+    app.add_typer(manifests, name="manifest", rich_help_panel="Operate")
     app.command(rich_help_panel="Operate")(renew)
 
 
@@ -56,12 +61,12 @@ def add_profile(
     from reknit_cli.profiles import parse_profiles, warn_of_weak_profiles
 
     cluster, schemes = ClusterFolder(folder), parse_profiles([profile])
-    coordinator = _coordinator_of(cluster, coordinator)
+    coordinator = coordinator_of(cluster, coordinator)
     authority = cluster.add_profiles(schemes, allow_weak=allow_weak)
     warn_of_weak_profiles(authority.manifest)
     ((name, scheme),) = schemes.items()
     done = f"A short audit found no leak, and {name}={scheme.spec} is in the manifest"
-    _hand_out(authority, coordinator, done)
+    hand_out(authority, coordinator, done)
 
 
 def replace_node(
@@ -73,10 +78,10 @@ def replace_node(
     from reknit_cli.cluster_folder import ClusterFolder
 
     cluster = ClusterFolder(folder)
-    coordinator = _coordinator_of(cluster, coordinator)
+    coordinator = coordinator_of(cluster, coordinator)
     authority = cluster.replace_node(name)
     done = f"{name} has a new identity, in {cluster.credentials(name)}"
-    _hand_out(authority, coordinator, done, skip=name)
+    hand_out(authority, coordinator, done, skip=[name])
     typer.echo(
         f"Once {name} runs with it, the cluster heals and refreshes by itself. "
         "Until then `reknit status` warns that the old shares are still of use."
@@ -97,6 +102,16 @@ def add_client(
     )
 
 
+def push(folder: Folder = Path(".reknit"), coordinator: Coordinator = None) -> None:
+    """Give the running services the latest manifest, if a command that signed it could not."""
+    from reknit_cli.cluster_folder import ClusterFolder
+    from reknit_cluster.authority import Authority
+
+    authority = Authority((cluster := ClusterFolder(folder)).admin)
+    done = f"The latest manifest is number {authority.manifest.number}"
+    hand_out(authority, coordinator_of(cluster, coordinator), done)
+
+
 def renew(folder: Folder = Path(".reknit")) -> None:
     """Renew the certificate in each credentials folder. Running services take it up."""
     from reknit_cli.cluster_folder import ClusterFolder
@@ -105,26 +120,28 @@ def renew(folder: Folder = Path(".reknit")) -> None:
         typer.echo(f"renewed {renewed}")
 
 
-def _coordinator_of(cluster: "ClusterFolder", given: str | None) -> str | None:
+def coordinator_of(cluster: "ClusterFolder", given: str | None) -> str | None:
     if given is None and cluster.coordinator_address.exists():
         given = cluster.coordinator_address.read_text(errors="replace").strip()
     if given is not None:
-        split_address(given)
+        split_addresses(given)
     return given
 
 
-def _hand_out(authority: "Authority", coordinator: str | None, done: str, skip: str = "") -> None:
+def hand_out(
+    authority: "Authority", coordinator: str | None, done: str, skip: Collection[str] = ()
+) -> None:
     import asyncio
 
     from reknit_cli.rollout import roll_out
 
     if coordinator is None:
-        typer.echo(f"{done}. If services run elsewhere, repeat this with --coordinator.")
+        typer.echo(f"{done}. If services run elsewhere, hand it out with {_AGAIN}.")
         return
     try:
         missed = asyncio.run(roll_out(authority, coordinator, skip))
     except Unreachable as error:
-        raise Unreachable(f"{done}, but {error}: run this again to hand it out") from None
+        raise Unreachable(f"{done}, but {error}: hand it out with {_AGAIN}") from None
     typer.echo(f"{done}. The cluster has it.")
     for reason in missed.values():
         typer.echo(f"warning: {reason}; it will be sent the manifest when it reports", err=True)

@@ -1,4 +1,4 @@
-"""The commands for many secrets at once: cp, run, import and export."""
+"""The commands for many secrets at once: cp, run, import, export and rewrite."""
 
 from collections.abc import Callable, Coroutine
 from enum import StrEnum
@@ -31,6 +31,7 @@ def add_to(app: typer.Typer) -> None:
     app.command(rich_help_panel=panel, context_settings={"allow_interspersed_args": False})(run)
     app.command("import", rich_help_panel=panel)(import_)
     app.command(rich_help_panel=panel)(export)
+    app.command(rich_help_panel=panel)(rewrite)
 
 
 def _folder_option(purpose: str) -> Any:
@@ -155,6 +156,23 @@ def export(
     )
     with terminal.output_to(output) as file:
         file.write(text)
+
+
+def rewrite(
+    prefix: Annotated[str, typer.Argument(help="The names that start with this; '' for all.")],
+    profile: Annotated[str, typer.Option(help="The scheme to store under.")] = "default",
+    destroy_old: Annotated[
+        bool, typer.Option("--destroy-old", help="Then erase each one's earlier versions for good.")
+    ] = False,
+    direct: Direct = False,
+) -> None:
+    """Read secrets, and store each again as a new version. Unlike a move, this sees them."""
+    from reknit_cli import rewriting
+
+    count = _with_client(
+        direct, lambda client: rewriting.rewrite(client, prefix, profile, destroy_old=destroy_old)
+    )
+    typer.echo(f"{count:,} rewritten")
 
 
 def _with_client(direct: bool, work: Callable[[Any], Coroutine[Any, Any, T]]) -> T:

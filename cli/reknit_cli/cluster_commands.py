@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -110,11 +111,16 @@ def jobs(
         display.show_jobs(found["jobs"])
 
 
-def run_job(start: "Callable[[Client], dict[str, Any]]", wait: bool, as_json: bool) -> None:
+def run_job(
+    start: "Callable[[Client], dict[str, Any]]",
+    wait: bool,
+    as_json: bool,
+    connected: "Client | None" = None,
+) -> dict[str, Any]:
     from reknit import Client
     from reknit_cli import display
 
-    with Client() as client:
+    with nullcontext(connected) if connected else Client() as client:
         job = start(client)
         if wait:
             job = client.wait_for_job(job["id"]) if as_json else display.follow_job(client, job)
@@ -124,3 +130,4 @@ def run_job(start: "Callable[[Client], dict[str, Any]]", wait: bool, as_json: bo
         display.show_job(job)
     if job["state"] == "failed":
         raise ReknitError(f"the {job['kind']} failed: {job['error']}")
+    return job

@@ -1,23 +1,39 @@
 """A cluster's folder: the admin's keys, and a folder for each service."""
 
+import os
 import re
 import secrets
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
-from reknit_cli.profiles import audited, parse_profiles, weaknesses, with_default
+from reknit_cli.profiles import audited, in_use, new_among, parse_profiles, weaknesses, with_default
 from reknit_cluster import credentials
 from reknit_cluster.authority import Authority
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import SetupError
 from reknit_cluster.files import owning, read_file, write_file
 from reknit_cluster.identity import Identity, Role
-from reknit_cluster.manifest import Manifest
+from reknit_cluster.manifest import DEFAULT_PROFILE, Manifest
 from reknit_cluster.revocations import Revocations
 from reknit_coding.scheme import Scheme
+from reknit_coding.schemes import parse_spec
+
+if TYPE_CHECKING:
+    from reknit import Client
 
 COORDINATOR, GATEWAY = "coordinator", "gateway"
+
+
+class Shape(NamedTuple):
+    coordinators: int = 1
+    gateways: int = 1
+    groups: int | None = None
+    """None for as many as there are, or for one."""
+
+
+_SMALLEST = Shape()
 
 
 class ClusterFolder:
@@ -27,6 +43,7 @@ class ClusterFolder:
         self.token_file = self.admin / "admin.token"
         self.coordinator_address = root / COORDINATOR / "address"
         self.client_env = root / "client.env"
+        self.catalog_url = root / "catalog.url"
 
     def credentials(self, service: str) -> Path:
         return self.root / service / "credentials"
@@ -34,43 +51,92 @@ class ClusterFolder:
     def data(self, service: str) -> Path:
         return self.root / service / "data"
 
-    def prepare(self, nodes: int | None, profiles: Sequence[str], drills: bool | None) -> Manifest:
+    def prepare(
+        self,
+        nodes: int | None,
+        profiles: Sequence[str],
+        drills: bool | None,
+        shape: Shape = _SMALLEST,
+    ) -> Manifest:
         """Create the cluster, or check that the one here is as asked and add any new profiles."""
         schemes = parse_profiles(profiles)
-        manifest = self._existing_manifest()
+        manifest = self.manifest()
         if manifest:
-            self._require_same(manifest, nodes, drills)
-            if any(manifest.profiles.get(name) != s.spec for name, s in schemes.items()):
+            self._require_same(manifest, nodes, drills, shape.groups)
+            if new_among(schemes, manifest):
                 manifest = self.add_profiles(schemes).manifest
         else:
             if used := next(self.root.glob("*/data/*"), None):
                 raise SetupError(f"{used.parent} holds a cluster's data, but its keys are not here")
             nodes, schemes = with_default(nodes, schemes)
-            specs = audited(schemes, nodes)
+            specs, groups = audited(schemes, nodes), shape.groups or 1
             manifest = Authority.create(
-                self.admin, nodes, specs, drills=drills is not False
+                self.admin, nodes, specs, drills=drills is not False, groups=groups
             ).manifest
-        self.issue_missing(manifest)
+        self.issue_missing(shape)
         return manifest
 
     def add_profiles(self, schemes: Mapping[str, Scheme], *, allow_weak: bool = False) -> Authority:
         """Sign a manifest that has them. It cannot be undone, so a new weakness is refused."""
         with self._administering() as authority:
-            known = authority.manifest.profiles
-            for name, scheme in schemes.items():
-                if known.get(name, scheme.spec) != scheme.spec:
-                    raise SetupError(
-                        f"the profile {name} is {known[name]}, and cannot change: use a new name"
-                    )
-            if new := {name: scheme for name, scheme in schemes.items() if name not in known}:
-                specs = audited(new, len(authority.manifest.members))
-                added = set(weaknesses({**known, **specs})) - set(weaknesses(known))
+            known = in_use(authority.manifest)
+            if new := new_among(schemes, authority.manifest):
+                specs = audited(new, *map(len, authority.manifest.groups.values()))
+                added = set(weaknesses([*known, *new.items()])) - set(weaknesses(known))
                 if added and not allow_weak:
                     raise SetupError(
                         f"{min(added)}; to add it for good anyway: reknit profile add --allow-weak"
                     )
                 authority.add_profiles(specs)
         return authority
+
+    def add_group(self, nodes: int | None, schemes: dict[str, Scheme]) -> tuple[Authority, str]:
+        """The group has every profile that there is for its size, and these."""
+        with self._administering() as authority:
+            manifest = authority.manifest
+            size = nodes or (None if schemes else len(list(manifest.groups.values())[-1]))
+            size, defaulted = with_default(size, schemes)
+            has_default = any(parse_spec(s).n == size for s in manifest.specs[DEFAULT_PROFILE])
+            new = new_among(schemes if has_default else defaulted, manifest)
+            audited(schemes, size)
+            group = authority.add_group(size, audited(new, size))
+            for node in authority.manifest.groups[group]:
+                self._issue(authority, node)
+        return authority, group
+
+    def begin_draining(self, group: str, to: str | None, profile: str) -> tuple[Authority, str]:
+        """Also returns where its versions go, or nothing if it is retired already."""
+        with self._administering() as authority:
+            manifest = authority.manifest
+            if group in manifest.retired:
+                return authority, ""
+            manifest.schemes_of(group)
+            others = [g for g in manifest.groups if g != group and g not in manifest.draining]
+            if not others:
+                raise SetupError(f"{group} has no other group to drain into: `reknit group add`")
+            if (destination := to or (others[0] if len(others) == 1 else "")) not in others:
+                raise SetupError(f"give --to, with one of {', '.join(others)}")
+            manifest.profile(profile or DEFAULT_PROFILE, destination)
+            if group not in manifest.draining:
+                authority.begin_draining(group)
+        return authority, destination
+
+    def retire_group(self, group: str) -> Authority:
+        with self._administering() as authority:
+            if group in authority.manifest.groups:
+                authority.retire_group(group)
+        return authority
+
+    def admin_client(self) -> "Client":
+        """Its token is this cluster's, so the gateway of another cannot be mistaken for ours."""
+        from reknit import Client
+        from reknit._settings import read_client_env
+
+        address = os.environ.get("REKNIT_ADDR")
+        if not address and self.client_env.exists():
+            address = read_client_env(self.client_env).get("REKNIT_ADDR")
+        token = read_file(self.token_file, "the admin token").decode(errors="replace")
+        return Client(address, token)
 
     def replace_node(self, name: str) -> Authority:
         with self._administering() as authority:
@@ -120,18 +186,20 @@ class ClusterFolder:
         authority.issue_credentials(identity, folder)
 
     def _present(self, manifest: Manifest) -> list[Identity]:
+        numbered = (path.name.partition("-") for path in self.root.iterdir())
+        most = max((int(number) for _, _, number in numbered if number.isdecimal()), default=1)
         return [
             s
-            for s in services(manifest)
+            for s in services(manifest, Shape(coordinators=most, gateways=most))
             if (self.credentials(s.name) / credentials.MANIFEST).exists()
         ]
 
-    def issue_missing(self, manifest: Manifest) -> None:
+    def issue_missing(self, shape: Shape = _SMALLEST) -> None:
         """Give credentials to each service that has none, if the admin's keys are here."""
         if not (self.admin / credentials.MANIFEST).exists():
             return
         authority = Authority(self.admin)
-        for identity in services(manifest):
+        for identity in services(authority.manifest, shape):
             if not (self.credentials(identity.name) / credentials.MANIFEST).exists():
                 self._issue(authority, identity)
         if not self.token_file.exists():
@@ -152,17 +220,23 @@ class ClusterFolder:
             text += f"REKNIT_CREDENTIALS={folder if is_plain else quote(folder)}\n"
         write_file(self.client_env, text.encode())
 
-    def _existing_manifest(self) -> Manifest | None:
+    def manifest(self) -> Manifest | None:
         if (self.admin / credentials.MANIFEST).exists():
             return Authority(self.admin).manifest
         for found in sorted(self.root.glob(f"*/credentials/{credentials.MANIFEST}")):
             roles = {COORDINATOR: Role.COORDINATOR, GATEWAY: Role.CLIENT}
-            return Credentials(found.parent, roles.get(found.parts[-3], Role.NODE)).manifest
+            return Credentials(
+                found.parent, roles.get(found.parts[-3].split("-")[0], Role.NODE)
+            ).manifest
         return None
 
-    def _require_same(self, manifest: Manifest, nodes: int | None, drills: bool | None) -> None:
-        if nodes not in (None, len(manifest.members)):
-            difference = f"{len(manifest.members)} nodes"
+    def _require_same(
+        self, manifest: Manifest, nodes: int | None, drills: bool | None, groups: int | None
+    ) -> None:
+        if nodes not in (None, *(sizes := sorted({*map(len, manifest.groups.values())}))):
+            difference = f"{' or '.join(map(str, sizes))} nodes"
+        elif groups not in (None, len(manifest.groups)):
+            difference = f"the groups {', '.join(manifest.groups)}"
         elif drills not in (None, manifest.drills):
             difference = f"drills turned {'on' if manifest.drills else 'off'}"
         else:
@@ -172,6 +246,13 @@ class ClusterFolder:
         )
 
 
-def services(manifest: Manifest) -> list[Identity]:
-    nodes = [member.identity for member in manifest.members.values()]
-    return [manifest.coordinator, *nodes, Identity(manifest.cluster, Role.CLIENT, GATEWAY)]
+def services(manifest: Manifest, shape: Shape = _SMALLEST) -> list[Identity]:
+    def several(role: Role, name: str, count: int) -> list[Identity]:
+        names = [name, *(f"{name}-{number}" for number in range(2, count + 1))]
+        return [Identity(manifest.cluster, role, name) for name in names]
+
+    return [
+        *several(Role.COORDINATOR, COORDINATOR, shape.coordinators),
+        *(member.identity for member in manifest.members.values()),
+        *several(Role.CLIENT, GATEWAY, shape.gateways),
+    ]

@@ -27,6 +27,7 @@ def add_to(app: typer.Typer) -> None:
     group.command("list")(list_codes)
     group.command("show")(show)
     group.command("advise")(advise)
+    group.command("audit-move")(audit_move)
     app.add_typer(group, name="codes", rich_help_panel="Choose a scheme")
     app.command(rich_help_panel="Choose a scheme")(audit)
 
@@ -103,6 +104,31 @@ def audit(
         )
     typer.echo(json.dumps(document)) if as_json else code_display.show_audit(document)
     if document["leak"]:
+        raise typer.Exit(_LEAKS)
+
+
+def audit_move(
+    source: Spec,
+    destination: Spec,
+    within_group: Annotated[
+        bool, typer.Option("--within-group", help="The same nodes hold both.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Prove by rank that a move and its check keep the secret, and hide it. Exits 1 if not."""
+    from reknit_coding import move_audit
+    from reknit_coding.moves import Move
+    from reknit_coding.schemes import parse_spec
+
+    with _explained():
+        found = move_audit.survey(Move(parse_spec(source), parse_spec(destination), within_group))
+    lines = (
+        f"The new shares are {'' if found.keeps_the_message else 'NOT '}of the same secret.",
+        f"The coordinator and `hide` nodes of each side learn {found.leak} symbols of it.",
+        f"Cases tried: {found.tried:,} of {found.cases:,}.",
+    )
+    typer.echo(json.dumps(found._asdict()) if as_json else "\n".join(lines))
+    if found.leak or not found.keeps_the_message:
         raise typer.Exit(_LEAKS)
 
 

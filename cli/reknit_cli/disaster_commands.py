@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from reknit_cli.cluster_commands import Wait, run_job
-from reknit_cli.options import Json
+from reknit_cli.options import Json, catalog_option
 from reknit_cluster.errors import ReknitError
 from reknit_cluster.limits import NAMED_MAX
 
@@ -16,8 +16,9 @@ _PANEL = "After a disaster"
 
 
 def add_to(app: typer.Typer) -> None:
-    group = typer.Typer(help="Rebuild the catalog from the nodes.", no_args_is_help=True)
+    group = typer.Typer(help="Rebuild the catalog, or move it to PostgreSQL.", no_args_is_help=True)
     group.command()(rebuild)
+    group.command()(migrate)
     app.add_typer(group, name="catalog", rich_help_panel=_PANEL)
     app.command(rich_help_panel=_PANEL)(recover)
 
@@ -28,6 +29,20 @@ def rebuild(wait: Wait = True, as_json: Json = False) -> None:
     A coordinator does this by itself when its catalog is missing, damaged or old.
     """
     run_job(lambda client: client.start_rebuild(), wait, as_json)
+
+
+def migrate(
+    catalog: Annotated[str, catalog_option("An empty PostgreSQL database.")],
+    data: Annotated[
+        Path, typer.Option(help="The data folder of a coordinator that is stopped.")
+    ] = Path(".reknit/coordinator/data"),
+) -> None:
+    """Move an embedded catalog into PostgreSQL, with its jobs and its list of tokens."""
+    from reknit_coordinator import transfer
+
+    count = transfer.migrate(data, catalog)
+    typer.echo(f"{count:,} records were copied. Now start each coordinator with that --catalog.")
+    typer.echo(f"The old catalog is in {data / transfer.MIGRATED}, and can be removed.")
 
 
 def recover(

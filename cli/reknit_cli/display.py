@@ -18,7 +18,12 @@ _COLOURS = {
     **dict.fromkeys(("degraded", "repairing", "running"), "yellow"),
     **dict.fromkeys(("unavailable", "down", "failed"), "red"),
 }
-_COUNTED = {"scrub": "versions checked", "refresh": "versions refreshed", "rebuild": "records read"}
+_COUNTED = {
+    "scrub": "versions checked",
+    "refresh": "versions refreshed",
+    "rebuild": "records read",
+    "move": "versions moved",
+}
 
 
 def show_status(status: Document) -> None:
@@ -54,6 +59,23 @@ def show_status(status: Document) -> None:
         console.print(f"and of {more:,} more versions", style="red")
     for warning in status["warnings"]:
         console.print(f"warning: {warning}", style="yellow", soft_wrap=True)
+
+
+def show_groups(status: Document) -> None:
+    nodes, rows = {node["name"]: node for node in status["nodes"]}, []
+    for group in status["groups"]:
+        up = [nodes[n] for n in group["nodes"] if nodes.get(n, {}).get("state", "down") != "down"]
+        rows.append(
+            (
+                group["name"],
+                group["state"],
+                f"{len(up)} of {len(group['nodes'])}",
+                f"{max((node['shares'] for node in up), default=0):,}",
+                size(min((node["free_bytes"] for node in up), default=0)),
+                ", ".join(group["profiles"]),
+            )
+        )
+    show_table(("GROUP", "STATE", "NODES UP", "VERSIONS", "FREE", "PROFILES"), rows)
 
 
 def show_jobs(jobs: Iterable[Document]) -> None:
@@ -110,7 +132,9 @@ def show_job(job: Document) -> None:
         rows.append(("records that were news", f"{report['records_taken']:,}", ""))
         rows.append(("puts kept in lost+found/", f"{report['lost_and_found']:,}", ""))
         rows.append(("nodes not heard", ", ".join(report["silent"]) or "none", ""))
-    if repaired:
+    if job["kind"] == "move":
+        rows.append(("bytes on the wire", size(job["wire_bytes"]), ""))
+    elif repaired:
         rows.append(("bytes repaired", size(repaired), ""))
         for title, key in (
             ("bytes on the wire", "wire_bytes"),

@@ -12,12 +12,14 @@ from pathlib import Path
 import httpx
 
 from reknit._settings import read_client_env
-from reknit_cli.cluster_folder import COORDINATOR, GATEWAY, ClusterFolder, services
-from reknit_cli.supervisor import Supervisor
+from reknit_cli.cluster_folder import COORDINATOR, GATEWAY, ClusterFolder, Shape, services
+from reknit_cli.options import CATALOG
+from reknit_cli.supervisor import Command, Supervisor
 from reknit_cluster import reserve
+from reknit_cluster.credentials import MANIFEST
 from reknit_cluster.errors import SetupError
-from reknit_cluster.files import owning, write_file
-from reknit_cluster.identity import Role
+from reknit_cluster.files import owning, read_file, write_file
+from reknit_cluster.identity import Identity, Role
 from reknit_cluster.limits import NEARLY_FULL_BYTES
 from reknit_cluster.manifest import Manifest
 
@@ -33,8 +35,12 @@ class LocalCluster:
     folder: ClusterFolder
     manifest: Manifest
     supervisor: Supervisor
-    address: str
-    coordinator: str
+    gateways: Sequence[str]
+    coordinators: Sequence[str]
+
+    @property
+    def address(self) -> str:
+        return f"http://{self.gateways[0]}"
 
     @property
     def token(self) -> str:
@@ -48,36 +54,60 @@ def local_cluster(
     nodes: int | None = None,
     profiles: Sequence[str] = (),
     *,
+    shape: Shape | None = None,
+    catalog: str | None = None,
     restart: bool = True,
     report: Callable[[str], object] = print,
 ) -> Iterator[LocalCluster]:
     """Run the cluster in `root`, creating it if need be. Port 0 picks a free one."""
-    folder = ClusterFolder(root.absolute())
+    folder, shape = ClusterFolder(root.absolute()), shape or Shape()
     with owning(folder.root):
-        if port and (reason := _why_unusable(port)):
-            raise SetupError(f"cannot use port {port} ({reason}): choose another with --port")
+        ports = _gateway_ports(port, shape.gateways)
+        is_empty = not any(folder.root.iterdir())
+        catalog = _catalog_of(folder, catalog, shape)
         if shutil.disk_usage(folder.root).free < NEARLY_FULL_BYTES:  # Or not even a pid file fits.
             for spare in folder.root.glob(f"*/data/{reserve.FILE}"):
                 spare.unlink()
-        is_empty = not any(folder.root.iterdir())
-        manifest = folder.prepare(nodes, profiles, None)
+        manifest = folder.prepare(nodes, profiles, None, shape)
         if is_empty:
             write_file(folder.root / ".gitignore", b"*\n")
-        port = port or free_port()
-        gateway, coordinator = f"{HOST}:{port}", f"{HOST}:{free_port(port)}"
+        for _ in range(shape.coordinators):
+            ports.append(free_port(*ports))
+        addresses = [f"{HOST}:{port}" for port in ports]
+        gateways, coordinators = addresses[: shape.gateways], addresses[shape.gateways :]
         supervisor = Supervisor(
             folder.root,
-            _commands(folder, manifest, gateway, coordinator),
-            stop_first=(GATEWAY, COORDINATOR),  # The nodes must be there for its last records.
+            _Commands(folder, shape, gateways, coordinators, catalog),
             restart=restart,
-            before_restart=lambda: folder.issue_missing(manifest),
+            before_restart=lambda: folder.issue_missing(shape),
             report=report,
         )
-        with supervisor, _noting(folder.coordinator_address, coordinator):
-            cluster = LocalCluster(folder, manifest, supervisor, f"http://{gateway}", coordinator)
-            _wait_until_started(cluster, report)
-            folder.write_client_env(cluster.address, coordinator)
+        with supervisor, _noting(folder.coordinator_address, ",".join(coordinators)):
+            cluster = LocalCluster(folder, manifest, supervisor, gateways, coordinators)
+            if _wait_until_started(cluster, report) and catalog:
+                write_file(folder.catalog_url, f"{catalog}\n".encode())
+            folder.write_client_env(cluster.address, ",".join(coordinators))
             yield cluster
+
+
+def _catalog_of(folder: ClusterFolder, given: str | None, shape: Shape) -> str | None:
+    """A URL that has worked is kept, so that a later start does not quietly go back to SQLite."""
+    if not given and folder.catalog_url.exists():
+        given = read_file(folder.catalog_url, "the catalog's URL").decode(errors="replace").strip()
+    if not given and shape.coordinators > 1:
+        raise SetupError("several coordinators share a catalog in PostgreSQL: give --catalog")
+    return given
+
+
+def _gateway_ports(first: int, count: int) -> list[int]:
+    for _ in range(100):
+        ports = list(range(start := first or free_port(), start + count))
+        reasons = [f"port {port} ({reason})" for port in ports if (reason := _why_unusable(port))]
+        if not reasons:
+            return ports
+        if first:
+            break
+    raise SetupError(f"cannot use {reasons[0]}: choose another with --port")
 
 
 @contextmanager
@@ -102,45 +132,75 @@ def _why_unusable(port: int) -> str | None:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
             probe.bind((HOST, port))
-        except OSError as error:
-            return error.strerror
+        except (OSError, OverflowError) as error:
+            return getattr(error, "strerror", "there is no such port")
     return None
 
 
-def _commands(
-    folder: ClusterFolder, manifest: Manifest, gateway: str, coordinator: str
-) -> dict[str, list[str]]:
-    commands = {}
-    for service in services(manifest):
-        name = service.name
-        data, report_to = ["--data", str(folder.data(name))], ["--coordinator", coordinator]
-        kind, *options = {
-            Role.NODE: ["node", *data, *report_to, "--listen", f"{HOST}:0"],
-            Role.COORDINATOR: ["coordinator", *data, "--listen", coordinator],
-            Role.CLIENT: ["gateway", *report_to, "--listen", gateway],
-        }[service.role]
-        commands[name] = [kind, "serve", "--credentials", str(folder.credentials(name)), *options]
-    return commands
+class _Commands:
+    """The services that the latest manifest calls for, of those that have credentials."""
+
+    def __init__(
+        self,
+        folder: ClusterFolder,
+        shape: Shape,
+        gateways: Sequence[str],
+        coordinators: Sequence[str],
+        catalog: str | None,
+    ) -> None:
+        self._folder, self._shape, self._catalog = folder, shape, catalog
+        self._gateways, self._coordinators = gateways, list(coordinators)
+        self._commands: dict[str, Command] = {}
+        self._stamp: object = None
+
+    def __call__(self) -> dict[str, Command]:
+        # The coordinator's copy is written last, once any new node's credentials are whole.
+        watched = self._folder.credentials(COORDINATOR) / MANIFEST
+        stamp = watched.stat().st_mtime_ns if watched.exists() else 0
+        if stamp != self._stamp and (manifest := self._folder.manifest()):
+            self._commands = {s.name: self._command(s) for s in services(manifest, self._shape)}
+            self._stamp = stamp
+        return self._commands
+
+    def _command(self, service: Identity) -> Command:
+        kind, _, number = service.name.partition("-")
+        place, environment = int(number or 1) - 1, {}
+        options = ["--credentials", str(self._folder.credentials(service.name))]
+        data = ["--data", str(self._folder.data(service.name))]
+        if service.role is Role.COORDINATOR:
+            environment = {CATALOG: self._catalog} if self._catalog else {}
+            options += [*data, "--listen", self._coordinators[place]]
+        else:
+            first = place % len(self._coordinators)  # So that gateways begin at different ones.
+            in_turn = self._coordinators[first:] + self._coordinators[:first]
+            options += ["--coordinator", ",".join(in_turn), *data * (service.role is Role.NODE)]
+            options += ["--listen", self._gateways[place] if kind == GATEWAY else f"{HOST}:0"]
+        # The nodes must be there for the coordinator's last records.
+        return Command([kind, "serve", *options], environment, service.role is not Role.NODE)
 
 
-def _wait_until_started(cluster: LocalCluster, report: Callable[[str], object]) -> None:
+def _wait_until_started(cluster: LocalCluster, report: Callable[[str], object]) -> bool:
     """Wait for every node that can start. The cluster is of use, and heals, without some."""
-    children = cluster.supervisor.children
-    deadline = time.monotonic() + _START_S
-    with httpx.Client(base_url=cluster.address, trust_env=False) as http:
-        while time.monotonic() < deadline:
-            for essential in (COORDINATOR, GATEWAY):
-                if children[essential].failure:
-                    raise SetupError(children[essential].failure)
+    waiting, deadline, detail = list(cluster.gateways), time.monotonic() + _START_S, ""
+    with httpx.Client(trust_env=False) as http:
+        while waiting and time.monotonic() < deadline:
+            children = cluster.supervisor.children
+            for child in children.values():
+                if child.command.stops_early and child.failure:
+                    raise SetupError(child.failure)
             with suppress(httpx.HTTPError, KeyError, ValueError):
-                answer = http.get("/readyz").json()
-                silent = answer.get("silent", ())
+                answer = http.get(f"http://{waiting[-1]}/readyz").json()
+                silent, detail = answer.get("silent", ()), answer.get("detail", "")
                 is_settled = answer.get("ready") or silent or answer.get("full")
                 if is_settled and all(
                     children[name].failure or name in answer.get("full", ()) for name in silent
                 ):
-                    if "detail" in answer:
-                        report(f"warning: {answer['detail']}")
-                    return
+                    waiting.pop()
+                    continue
             time.sleep(0.1)
-    report(f"not every service is up after {_START_S:.0f} s: see the logs in {cluster.folder.root}")
+    if detail:
+        report(f"warning: {detail}")
+    if waiting:
+        logs = cluster.folder.root
+        report(f"not every service is up after {_START_S:.0f} s: see the logs in {logs}")
+    return not waiting

@@ -9,9 +9,11 @@ from typing import Annotated
 
 import typer
 
+from reknit_cli.options import catalog_option
+
 Folder = Annotated[Path, typer.Option("--dir", help="The cluster's folder.")]
 Nodes = Annotated[
-    int | None, typer.Option(min=2, max=255, help="Nodes in a new cluster.", show_default="5")
+    int | None, typer.Option(min=2, max=255, help="Nodes in each new group.", show_default="5")
 ]
 Profiles = Annotated[
     list[str] | None,
@@ -22,6 +24,10 @@ Profiles = Annotated[
         show_default="default=shamir:n=5,need=3",
     ),
 ]
+Groups = Annotated[
+    int | None, typer.Option(min=1, max=100, help="Groups in a new cluster.", show_default="1")
+]
+Coordinators = Annotated[int, typer.Option(min=1, max=100, help="More than one need PostgreSQL.")]
 AllowWeak = Annotated[
     bool, typer.Option("--allow-weak", help="Add it even if it weakens the cluster.")
 ]
@@ -47,20 +53,37 @@ def up(
     ] = 8200,
     nodes: Nodes = None,
     profiles: Profiles = None,
+    groups: Groups = None,
+    catalog: Annotated[str | None, catalog_option("Keep the catalog there, from now on.")] = None,
+    coordinators: Coordinators = 1,
+    gateways: Annotated[int, typer.Option(min=1, max=100, help="On consecutive ports.")] = 1,
     restart: Annotated[bool, typer.Option(help="Start a service again when it dies.")] = True,
 ) -> None:
     """Run a cluster on this machine until Ctrl-C, creating it on first use."""
+    from reknit_cli.cluster_folder import Shape
     from reknit_cli.local_cluster import local_cluster
     from reknit_cli.profiles import warn_of_weak_profiles
 
     with (
         suppress(KeyboardInterrupt),
         _interruptible(),
-        local_cluster(folder, port, nodes, profiles or (), restart=restart, report=_say) as cluster,
+        local_cluster(
+            folder,
+            port,
+            nodes,
+            profiles or (),
+            shape=Shape(coordinators, gateways, groups),
+            catalog=catalog,
+            restart=restart,
+            report=_say,
+        ) as cluster,
     ):
         warn_of_weak_profiles(cluster.manifest)
         _say(f"Reknit is up at {cluster.address}, with {len(cluster.manifest.members)} nodes.")
-        _say(f"The coordinator is at {cluster.coordinator}.")
+        for gateway in cluster.gateways[1:]:
+            _say(f"Another gateway is at http://{gateway}.")
+        for coordinator in cluster.coordinators:
+            _say(f"A coordinator is at {coordinator}.")
         _say(f"The address and the admin token are in {folder / 'client.env'}. Ctrl-C stops it.")
         while True:
             time.sleep(0.2)  # Not longer: a signal that another thread takes does not end a sleep.
@@ -70,6 +93,9 @@ def init(
     folder: Folder = Path(".reknit"),
     nodes: Nodes = None,
     profiles: Profiles = None,
+    groups: Groups = None,
+    coordinators: Coordinators = 1,
+    gateways: Annotated[int, typer.Option(min=1, max=100, help="Gateways to issue for.")] = 1,
     drills: Annotated[
         bool | None,
         typer.Option(
@@ -80,16 +106,16 @@ def init(
     ] = None,
 ) -> None:
     """Create a cluster's keys, and a credentials folder for each service. Safe to repeat."""
-    from reknit_cli.cluster_folder import ClusterFolder, services
+    from reknit_cli.cluster_folder import ClusterFolder, Shape, services
     from reknit_cli.profiles import warn_of_weak_profiles
     from reknit_cluster.files import owning
 
-    cluster = ClusterFolder(folder)
+    cluster, shape = ClusterFolder(folder), Shape(coordinators, gateways, groups)
     with owning(folder):
-        manifest = cluster.prepare(nodes, profiles or (), drills)
+        manifest = cluster.prepare(nodes, profiles or (), drills, shape)
     warn_of_weak_profiles(manifest)
     typer.echo("Give each service its own credentials, and no others:")
-    for service in services(manifest):
+    for service in services(manifest, shape):
         typer.echo(f"  {cluster.credentials(service.name)}")
     typer.echo(f"Keep {cluster.admin} to yourself. The admin token is {cluster.token_file}.")
 

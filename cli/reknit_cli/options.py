@@ -4,7 +4,7 @@ import os
 import re
 from contextlib import suppress
 from itertools import islice
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -14,6 +14,7 @@ from reknit_cluster.limits import DAY_S, LIST_DEFAULT
 if TYPE_CHECKING:
     from reknit import AsyncClient, AsyncDirectClient, Client, DirectClient
 
+CATALOG = "REKNIT_CATALOG"  # Unlike an argument, other users cannot see its password.
 DIRECT = "REKNIT_DIRECT"
 DIRECT_HELP = "Split and join here, and talk to the nodes: no gateway sees the secret."
 
@@ -42,6 +43,10 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Direct = Annotated[
     bool, typer.Option("--direct", envvar=DIRECT, show_envvar=False, help=DIRECT_HELP)
 ]
+
+
+def catalog_option(purpose: str) -> Any:
+    return typer.Option(metavar="postgresql://...", envvar=CATALOG, help=purpose)
 
 
 def connect(direct: bool) -> "Client | DirectClient":

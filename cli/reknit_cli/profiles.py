@@ -38,10 +38,11 @@ def with_default(nodes: int | None, schemes: dict[str, Scheme]) -> tuple[int, di
     return nodes, {DEFAULT_PROFILE: parse_spec(f"shamir:n={nodes},need={nodes // 2 + 1}")} | schemes
 
 
-def audited(schemes: Mapping[str, Scheme], nodes: int) -> dict[str, str]:
-    """Return the specs, once each is shown to fit the cluster and to leak nothing."""
+def audited(schemes: Mapping[str, Scheme], *sizes: int) -> dict[str, str]:
+    """Return the specs, once each is shown to fit a group of these sizes and to leak nothing."""
     for name, scheme in schemes.items():
-        if scheme.n != nodes:
+        if scheme.n not in sizes:
+            nodes = " or ".join(map(str, sorted(set(sizes))))
             raise SetupError(f"the profile {name} is for {scheme.n} nodes, and there are {nodes}")
     for name, scheme in schemes.items():
         worst = _worst(scheme)
@@ -58,11 +59,23 @@ def _worst(scheme: Scheme) -> Finding:
     return survey(scheme, largest=scheme.hide, effort=QUICK).worst[scheme.hide]
 
 
-def weaknesses(profiles: Mapping[str, str]) -> list[str]:
-    schemes = {name: parse_spec(spec) for name, spec in profiles.items()}
-    found = []
+def new_among(schemes: Mapping[str, Scheme], manifest: Manifest) -> dict[str, Scheme]:
+    """Return those that the manifest lacks. A profile has one scheme for each size of group."""
     for name, scheme in schemes.items():
-        if any(scheme.need <= other.hide for other in schemes.values()):
+        for spec in manifest.specs.get(name, ()):
+            if parse_spec(spec).n == scheme.n and spec != scheme.spec:
+                raise SetupError(f"the profile {name} is {spec}, and cannot change: use a new name")
+    return {name: s for name, s in schemes.items() if s.spec not in manifest.specs.get(name, ())}
+
+
+def in_use(manifest: Manifest) -> list[tuple[str, Scheme]]:
+    return list({item: None for g in manifest.groups for item in manifest.schemes_of(g).items()})
+
+
+def weaknesses(schemes: Sequence[tuple[str, Scheme]]) -> list[str]:
+    found = []
+    for name, scheme in schemes:
+        if any(scheme.need <= other.hide for _, other in schemes):
             found.append(
                 f"with the profile {name}, {scheme.need} nodes and the coordinator "
                 "could forge secrets of every profile"
@@ -73,5 +86,5 @@ def weaknesses(profiles: Mapping[str, str]) -> list[str]:
 
 
 def warn_of_weak_profiles(manifest: Manifest) -> None:
-    for weakness in weaknesses(manifest.profiles):
+    for weakness in weaknesses(in_use(manifest)):
         print(f"warning: {weakness}", file=sys.stderr)

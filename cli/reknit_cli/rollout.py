@@ -1,12 +1,14 @@
 """Hands a new manifest to running services: to each node directly, not through the coordinator."""
 
 import asyncio
+from collections.abc import Collection
 from contextlib import aclosing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from reknit_cluster import methods
 from reknit_cluster.authority import Authority
+from reknit_cluster.coordinators import Coordinators
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import ReknitError
 from reknit_cluster.grpc_client import GrpcNetwork
@@ -16,8 +18,10 @@ from reknit_protos.coordinator_pb2 import NodeState, RosterRequest
 from reknit_protos.transport_pb2 import SignedManifest
 
 
-async def roll_out(authority: Authority, coordinator: str, skip: str = "") -> dict[str, str]:
-    """Return why each node that lacks the manifest does. Raises if the coordinator lacks it."""
+async def roll_out(
+    authority: Authority, addresses: str, skip: Collection[str] = ()
+) -> dict[str, str]:
+    """Return why each node that lacks the manifest does. Raises if no coordinator takes it."""
     with TemporaryDirectory() as folder:
         authority.issue_credentials(
             Identity(authority.manifest.cluster, Role.CLIENT, "admin"), Path(folder)
@@ -25,18 +29,22 @@ async def roll_out(authority: Authority, coordinator: str, skip: str = "") -> di
         credentials = Credentials(Path(folder), Role.CLIENT)
     signed = SignedManifest(json=authority.signed_manifest.decode())
     async with aclosing(GrpcNetwork(credentials)) as network:
-        link = network.link(authority.manifest.coordinator, coordinator)
+        coordinators = Coordinators(authority.manifest.coordinator, addresses, network)
         request = RosterRequest(manifest_number=authority.manifest.number)
-        nodes = (await link.call(methods.GET_ROSTER, request)).nodes
+        nodes = (await coordinators.ask(methods.GET_ROSTER, request, 0)).nodes
         states = {name: NodeState() for name in authority.manifest.members} | {
             n.name: n for n in nodes
         }
-        members = {name: m for name, m in authority.manifest.members.items() if name != skip}
+        members = {name: m for name, m in authority.manifest.members.items() if name not in skip}
         reasons = await asyncio.gather(
             *(_hand_to(network, m.identity, states[name], signed) for name, m in members.items())
         )
         # Last, because gateways learn of it here, and then write under its profiles.
-        await link.call(methods.UPDATE_COORDINATOR, signed)
+        await coordinators.ask(methods.UPDATE_COORDINATOR, signed, 0)
+        retired = [node for nodes in authority.manifest.retired.values() for node in nodes]
+        await asyncio.gather(  # On which they stop.
+            *(_hand_to(network, n, states[n.name], signed) for n in retired if n.name in states)
+        )
     return {name: reason for name, reason in zip(members, reasons, strict=True) if reason}
 
 

@@ -10,9 +10,10 @@ from typing import Annotated
 import typer
 
 from reknit_cli.admin_commands import replace_node
+from reknit_cli.options import catalog_option
 from reknit_cluster import limits
-from reknit_cluster.addresses import split_address
-from reknit_cluster.errors import Unavailable
+from reknit_cluster.addresses import split_address, split_addresses
+from reknit_cluster.errors import BadRequest, Unavailable
 from reknit_cluster.identity import Role
 
 NODE, COORDINATOR, GATEWAY = "127.0.0.1:8202", "127.0.0.1:8201", "127.0.0.1:8200"
@@ -22,6 +23,10 @@ def _address(text: str | None) -> str | None:
     if text is not None:
         split_address(text)
     return text
+
+
+def _addresses(text: str) -> str:
+    return ",".join(split_addresses(text))
 
 
 def _address_option(purpose: str) -> typer.models.OptionInfo:
@@ -34,7 +39,12 @@ def _address_option(purpose: str) -> typer.models.OptionInfo:
 CredentialsFolder = Annotated[Path, typer.Option(help="This service's folder from `reknit init`.")]
 DataFolder = Annotated[Path, typer.Option(help="Where it keeps its data. Created if need be.")]
 Listen = Annotated[str, _address_option("Where to listen.")]
-Coordinator = Annotated[str, _address_option("Where the coordinator listens.")]
+Coordinator = Annotated[
+    str,
+    typer.Option(
+        metavar="HOST:PORT,...", help="Where each coordinator listens.", callback=_addresses
+    ),
+]
 Probed = Annotated[str, _address_option("Where the service listens.")]
 Days = Annotated[float, typer.Option(min=0, help="0 means never.")]
 Wait = Annotated[float, typer.Option(metavar="SECONDS", help="Keep trying for this long.")]
@@ -81,7 +91,8 @@ def serve_node(
 
 def serve_coordinator(
     credentials: CredentialsFolder,
-    data: DataFolder,
+    data: Annotated[Path | None, typer.Option(help="For its own, embedded catalog.")] = None,
+    catalog: Annotated[str | None, catalog_option("Or one that coordinators share.")] = None,
     listen: Listen = COORDINATOR,
     scrub_every_days: Days = limits.SCRUB_EVERY_DAYS,
     refresh_every_days: Days = limits.REFRESH_EVERY_DAYS,
@@ -95,15 +106,18 @@ def serve_coordinator(
         ),
     ] = limits.REPAIR_BYTES_PER_S // limits.MIB,
 ) -> None:
-    """Run the coordinator."""
+    """Run a coordinator."""
     from reknit_cli.service_process import run_service
+
+    if not (place := catalog or data):
+        raise BadRequest("give --data, or --catalog")
 
     async def serve() -> None:
         from reknit_coordinator import server
         from reknit_coordinator.settings import Settings
 
         settings = Settings(scrub_every_days, refresh_every_days, repair_mib_per_s * limits.MIB)
-        await server.serve_coordinator(credentials, data, listen, settings)
+        await server.serve_coordinator(credentials, place, listen, settings)
 
     run_service(serve)
 

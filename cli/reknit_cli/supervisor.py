@@ -6,7 +6,8 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -22,10 +23,18 @@ _STOP_S = 4.0
 
 
 @dataclass
+class Command:
+    arguments: Sequence[str]
+    """To `reknit`."""
+    environment: Mapping[str, str]
+    stops_early: bool
+
+
+@dataclass
 class Child:
     name: str
     folder: Path
-    arguments: Sequence[str]
+    command: Command
     process: subprocess.Popen[bytes] | None = None
     start_at: float | None = 0.0
     pause_s: float = 0.0
@@ -37,17 +46,17 @@ class Supervisor:
     def __init__(
         self,
         root: Path,
-        commands: Mapping[str, Sequence[str]],
+        commands: Callable[[], Mapping[str, Command]],
         *,
-        stop_first: Collection[str],
         restart: bool,
         before_restart: Callable[[], None],
         report: Callable[[str], object],
     ) -> None:
-        """`commands` gives the arguments to `reknit` for each service."""
-        self.children = {name: Child(name, root / name, args) for name, args in commands.items()}
+        """`commands` says which services should run. It is asked again now and then."""
+        self.children = {name: Child(name, root / name, c) for name, c in commands().items()}
+        self._root, self._commands = root, commands
         self._restart, self._before_restart, self._report = restart, before_restart, report
-        self._stop_first, self._stopping = stop_first, threading.Event()
+        self._stopping = threading.Event()
         self._watcher = threading.Thread(target=self._watch)
 
     def __enter__(self) -> Self:
@@ -63,7 +72,7 @@ class Supervisor:
                 [
                     c.process
                     for c in self.children.values()
-                    if c.process and (c.name in self._stop_first) == early
+                    if c.process and c.command.stops_early == early
                 ]
             )
         for child in self.children.values():
@@ -73,6 +82,8 @@ class Supervisor:
 
     def _watch(self) -> None:
         while not self._stopping.wait(_POLL_S):
+            with suppress(OSError, ReknitError):  # The folder may be in the middle of a change.
+                self._keep_to(self._commands())
             for child in self.children.values():
                 try:
                     self._tend(child)
@@ -80,6 +91,16 @@ class Supervisor:
                     child.failure = f"{child.name} cannot be started: {error}"
                     child.start_at = time.monotonic() + _PAUSE_S[1] if self._restart else None
                     self._report(child.failure)
+
+    def _keep_to(self, commands: Mapping[str, Command]) -> None:
+        for child in (child for child in self.children.values() if child.name not in commands):
+            _stop([child.process] if child.process else [])
+            (child.folder / "pid").unlink(missing_ok=True)
+            self._report(f"{child.name} is retired, and was stopped")
+        self.children = {
+            name: self.children.get(name) or Child(name, self._root / name, command)
+            for name, command in commands.items()
+        }
 
     def _tend(self, child: Child) -> None:
         if child.process and (status := child.process.poll()) is not None:
@@ -100,7 +121,7 @@ class Supervisor:
         make_folder(child.folder)
         with open(child.folder / "log", "ab", opener=private_opener) as log:
             child.process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "reknit_cli", *child.arguments],
+                [sys.executable, "-P", "-m", "reknit_cli", *child.command.arguments],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -108,7 +129,7 @@ class Supervisor:
                 env={
                     key: value for key, value in os.environ.items() if not key.startswith("REKNIT_")
                 }
-                | {LIFELINE: str(self._lifeline[0])},
+                | {**child.command.environment, LIFELINE: str(self._lifeline[0])},
                 pass_fds=[self._lifeline[0]],
                 start_new_session=True,  # Ctrl-C is for the supervisor, which then stops them all.
             )

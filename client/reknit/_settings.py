@@ -8,7 +8,7 @@ from pathlib import Path
 import httpx
 
 from reknit import _env_file
-from reknit_cluster.addresses import is_loopback, split_address
+from reknit_cluster.addresses import is_loopback, split_addresses
 from reknit_cluster.errors import BadRequest, SetupError
 from reknit_cluster.files import read_file
 from reknit_cluster.limits import CLIENT_RETRY_S
@@ -60,7 +60,7 @@ def find_direct_settings(
             "a direct client needs REKNIT_COORDINATOR, as HOST:PORT, and REKNIT_CREDENTIALS, "
             "a folder from `reknit client add`"
         )
-    split_address(coordinator := coordinator.strip())
+    split_addresses(coordinator := coordinator.strip())
     return coordinator, Path(folder), _usable(token.strip())
 
 

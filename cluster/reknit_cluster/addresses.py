@@ -16,6 +16,14 @@ def split_address(address: str) -> tuple[str, int]:
     return match[1] or match[2], int(match[3])
 
 
+def split_addresses(addresses: str) -> list[str]:
+    """Return the addresses in a list with commas."""
+    found = [address.strip() for address in addresses.split(",")]
+    for address in found:
+        split_address(address)
+    return found
+
+
 def join_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 

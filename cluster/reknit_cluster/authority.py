@@ -21,7 +21,6 @@ from reknit_cluster.manifest import Manifest
 
 AUTHORITY_KEY = "authority.key"
 TOKEN_KEY = "token.key"
-FIRST_GROUP = "group-1"
 AUTHORITY_LIFE = timedelta(days=30 * 365)
 CERTIFICATE_LIFE = timedelta(days=10 * 365)
 BACKDATING = timedelta(days=1)  # For hosts whose clocks are behind.
@@ -47,7 +46,7 @@ class Authority:
 
     @classmethod
     def create(
-        cls, folder: Path, nodes: int, profiles: Mapping[str, str], *, drills: bool
+        cls, folder: Path, nodes: int, profiles: Mapping[str, str], *, drills: bool, groups: int = 1
     ) -> "Authority":
         """Found a cluster. The manifest is written last, and marks the folder as complete."""
         cluster = secrets.token_hex(8)
@@ -58,13 +57,9 @@ class Authority:
             .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
             .sign(key, hashes.SHA256())
         )
-        group = tuple(
-            Identity(cluster, Role.NODE, f"node-{slot}", secrets.token_hex(4))
-            for slot in range(1, nodes + 1)
-        )
-        manifest = Manifest(
-            cluster, 1, str(token_keys.public_key), drills, {FIRST_GROUP: group}, profiles
-        )
+        manifest = Manifest(cluster, 1, str(token_keys.public_key), drills, {}, {})
+        for _ in range(groups):
+            manifest = _with_profiles(_with_group(manifest, nodes), profiles)
         write_file(folder / AUTHORITY_KEY, _key_pem(key))
         write_file(folder / TOKEN_KEY, str(token_keys.private_key).encode())
         write_file(folder / credentials.AUTHORITY, _certificate_pem(certificate))
@@ -72,7 +67,22 @@ class Authority:
         return cls(folder)
 
     def add_profiles(self, profiles: Mapping[str, str]) -> None:
-        self._sign_next(replace(self.manifest, profiles={**self.manifest.profiles, **profiles}))
+        self._sign_next(_with_profiles(self.manifest, profiles))
+
+    def add_group(self, nodes: int, profiles: Mapping[str, str]) -> str:
+        """Return the new group's name."""
+        self._sign_next(_with_profiles(_with_group(self.manifest, nodes), profiles))
+        return list(self.manifest.groups)[-1]
+
+    def begin_draining(self, group: str) -> None:
+        self._sign_next(replace(self.manifest, draining=self.manifest.draining | {group}))
+
+    def retire_group(self, group: str) -> None:
+        old, groups = self.manifest, dict(self.manifest.groups)
+        retired = {**old.retired, group: groups.pop(group)}
+        self._sign_next(
+            replace(old, groups=groups, retired=retired, draining=old.draining - {group})
+        )
 
     def replace_node(self, name: str) -> None:
         """Give a node's slot to a new identity of the same name."""
@@ -82,7 +92,8 @@ class Authority:
             )
             for group, nodes in self.manifest.groups.items()
         }
-        self._sign_next(replace(self.manifest, groups=groups))
+        count = self.manifest.replacements + 1
+        self._sign_next(replace(self.manifest, groups=groups, replacements=count))
 
     def issue_credentials(self, identity: Identity, folder: Path) -> None:
         """Fill a service's credentials folder. The manifest is written last here too."""
@@ -131,6 +142,23 @@ class Authority:
             .add_extension(x509.ExtendedKeyUsage(uses), critical=False)
             .sign(self._key, hashes.SHA256())
         )
+
+
+def _with_group(manifest: Manifest, nodes: int) -> Manifest:
+    earlier = [*manifest.groups.values(), *manifest.retired.values()]
+    first = sum(map(len, earlier)) + 1
+    group = tuple(
+        Identity(manifest.cluster, Role.NODE, f"node-{number}", secrets.token_hex(4))
+        for number in range(first, first + nodes)
+    )
+    return replace(manifest, groups={**manifest.groups, f"group-{len(earlier) + 1}": group})
+
+
+def _with_profiles(manifest: Manifest, profiles: Mapping[str, str]) -> Manifest:
+    specs = dict(manifest.specs)
+    for name, spec in profiles.items():
+        specs[name] = tuple(dict.fromkeys([*specs.get(name, ()), spec]))
+    return replace(manifest, specs=specs)
 
 
 def _common_name(text: str) -> x509.Name:

@@ -90,7 +90,9 @@ class Credentials:
                 if stamps != seen and await runtime.offload(self._reload):
                     seen = stamps
             if self.identity.role is Role.NODE and self.manifest.member(self.identity) is None:
-                raise SetupError(f"this {self.identity.name} was replaced: its identity is retired")
+                raise SetupError(
+                    f"this {self.identity.name} was replaced or drained: it is retired"
+                )
             await asyncio.sleep(CREDENTIALS_POLL_S)
 
     def _reload(self) -> bool:

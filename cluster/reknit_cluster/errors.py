@@ -95,6 +95,12 @@ class Unreachable(Unavailable):
     code = "unreachable"
 
 
+class NotScheduler(Unavailable):
+    """A coordinator did nothing with a request, because it is for another or the term has ended."""
+
+    code = "not-scheduler"
+
+
 class Overloaded(Unavailable):
     """A service is at one of its limits, and did nothing with the request."""
 

@@ -70,5 +70,7 @@ class GroupCommit(Generic[Connection]):
                     except ReknitError as decision:
                         outcomes.append(decision)
         except Exception as failure:
+            if isinstance(failure, ReknitError):  # The transaction's own, which may have committed.
+                return [failure] * len(works)
             return [failure] if len(works) == 1 else [self._commit([work])[0] for work in works]
         return outcomes

@@ -49,6 +49,9 @@ class Label:
     def refreshed(self, plan_digest: bytes) -> "Label":
         return replace(self, epoch=self.epoch + 1, epoch_digest=plan_digest)
 
+    def moved(self, group: str, spec: str, plan_digest: bytes) -> "Label":
+        return replace(self.refreshed(plan_digest), group=group, spec=spec)
+
     @cached_property
     def encoded(self) -> bytes:
         """The one byte string that stands for this label, in headers and digests."""

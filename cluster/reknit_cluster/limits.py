@@ -117,6 +117,11 @@ FAREWELL_S = 1.0  # How long a coordinator that is told to stop tries to send it
 REBUILD_WAIT_S = 5.0  # How long a request waits for the catalog to catch up.
 SAVE_JOBS_S = 2.0  # A restart loses at most this much of a job's progress.
 
+# Several coordinators.
+LEASE_POLL_S = 0.25  # How often the scheduler renews its lease, and the others look at it.
+LEASE_S = 3.0  # A lease that has not been renewed for this long may be taken.
+FAILOVER_S = 8.0  # How long a request waits for a new scheduler.
+
 # Repair.
 CHUNK_BYTES = MIB  # A repair moves shares in chunks of this size, plus at most one block.
 CHUNKS_IN_FLIGHT = 2  # Per piece.
@@ -145,6 +150,11 @@ VERIFICATIONS_AT_ONCE = 2  # Per client: reads of every share of a version that 
 EXPIRY_WARNING_S = 30 * DAY_S
 CREDENTIALS_POLL_S = 1.0
 HANDOVER_S = 3600.0  # After a renewal, calls that began under the old certificate have this long.
+
+# Moves.
+MOVE_ORDER_S = 30 * DAY_S  # At the pace of upkeep, that is 80 TB for each node.
+MOVE_TRIES_MAX = 35  # Sets of helpers, after a failed check: all of them, for up to 7 nodes.
+MOVE_IDLE_PASSES_MAX = 3  # Over versions that cannot move yet. Each waits a little for repairs.
 
 # Drills.
 DRILL_LEASE_S = 15.0  # A drill whose client stops reporting has failed.

@@ -6,7 +6,7 @@ Every service holds its own copy and trusts nothing else about who holds which s
 import base64
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -43,7 +43,14 @@ class Manifest:
     drills: bool
     groups: Mapping[str, tuple[Identity, ...]]
     """Each group's nodes, by slot."""
-    profiles: Mapping[str, str]
+    specs: Mapping[str, tuple[str, ...]]
+    """Each profile's schemes: at most one for each size of group."""
+    draining: frozenset[str] = frozenset()
+    """Groups that take no new versions."""
+    retired: Mapping[str, tuple[Identity, ...]] = field(default_factory=dict)
+    """Groups that were drained. They are kept so that no name is used twice."""
+    replacements: int = 0
+    """How often a node has been replaced. Each time, a refresh is owed."""
 
     @cached_property
     def members(self) -> dict[str, Member]:
@@ -64,16 +71,50 @@ class Manifest:
     def node(self, group: str, slot: int) -> Identity:
         return self.groups[group][slot - 1]
 
-    def profile(self, name: str) -> Scheme:
-        if name not in self.profiles:
-            raise BadRequest(
-                f"there is no profile {name[:64]!r}: this cluster has {', '.join(self.profiles)}"
-            )
-        return parse_spec(self.profiles[name])
+    def nodes_of(self, group: str) -> list[Member]:
+        return [self.members[node.name] for node in self.groups.get(group, ())]
+
+    def schemes_of(self, group: str) -> dict[str, Scheme]:
+        """Return the profiles that a group has."""
+        if group not in self.groups:
+            raise BadRequest(f"there is no group {group[:64]!r}: try {', '.join(self.groups)}")
+        return self._schemes[group]
+
+    def groups_for(self, profile: str) -> list[str]:
+        """Return the groups that take new versions under a profile. Raises if there are none."""
+        groups = [g for g in self.groups if g not in self.draining and profile in self._schemes[g]]
+        if not groups:
+            known = ", ".join(self.profiles)
+            raise BadRequest(f"there is no profile {profile[:64]!r}: this cluster has {known}")
+        return groups
+
+    def profile(self, name: str, group: str = "") -> Scheme:
+        """Return a profile's scheme in a group: by default, the first that takes it."""
+        group = group or self.groups_for(name)[0]
+        if name not in (schemes := self.schemes_of(group)):
+            raise BadRequest(f"{group} has no profile {name[:64]!r}: it has {', '.join(schemes)}")
+        return schemes[name]
+
+    @cached_property
+    def profiles(self) -> dict[str, str]:
+        """Those under which a new version can be stored, each with its spec in the first group."""
+        found: dict[str, str] = {}
+        for group in (group for group in self.groups if group not in self.draining):
+            for name, scheme in self._schemes[group].items():
+                found.setdefault(name, scheme.spec)
+        return found
+
+    @cached_property
+    def _schemes(self) -> dict[str, dict[str, Scheme]]:
+        known = [(name, parse_spec(spec)) for name, specs in self.specs.items() for spec in specs]
+        return {
+            group: {name: scheme for name, scheme in known if scheme.n == len(nodes)}
+            for group, nodes in self.groups.items()
+        }
 
     def scheme(self, group: str, spec: str) -> Scheme:
         """Return a scheme that a peer named, if the admin has approved it for that group."""
-        if spec not in self.profiles.values():
+        if not any(spec in specs for specs in self.specs.values()):
             raise BadRequest(f"the manifest has no profile with the scheme {spec[:200]!r}")
         scheme = parse_spec(spec)
         if len(self.groups.get(group, ())) != scheme.n:
@@ -87,11 +128,11 @@ class Manifest:
             "number": self.number,
             "token_key": self.token_key,
             "drills": self.drills,
-            "groups": {
-                group: [{"name": node.name, "serial": node.serial} for node in nodes]
-                for group, nodes in self.groups.items()
-            },
-            "profiles": dict(self.profiles),
+            "groups": _groups_json(self.groups),
+            "profiles": dict(self.specs),
+            "draining": sorted(self.draining),
+            "retired": _groups_json(self.retired),
+            "replacements": self.replacements,
         }
         signature = base64.b64encode(key.sign(_canonical(body), ec.ECDSA(hashes.SHA256())))
         return json.dumps({"manifest": body, "signature": signature.decode()}, indent=2).encode()
@@ -112,18 +153,36 @@ class Manifest:
                 f"the manifest has format {body['format']}, which needs a newer reknit"
             )
         cluster = body["cluster"]
-        groups = {
-            group: tuple(Identity(cluster, Role.NODE, n["name"], n["serial"]) for n in nodes)
-            for group, nodes in body["groups"].items()
-        }
+        groups, retired = (
+            {
+                group: tuple(Identity(cluster, Role.NODE, n["name"], n["serial"]) for n in nodes)
+                for group, nodes in body[key].items()
+            }
+            for key in ("groups", "retired")
+        )
         return cls(
-            cluster, body["number"], body["token_key"], body["drills"], groups, body["profiles"]
+            cluster,
+            body["number"],
+            body["token_key"],
+            body["drills"],
+            groups,
+            {name: tuple(specs) for name, specs in body["profiles"].items()},
+            frozenset(body["draining"]),
+            retired,
+            body["replacements"],
         )
 
 
 def write_quorum(scheme: Scheme) -> int:
     """Return how many nodes must hold a write: one more than a read needs, if there is one."""
     return min(scheme.need + 1, scheme.n)
+
+
+def _groups_json(groups: Mapping[str, tuple[Identity, ...]]) -> dict[str, Any]:
+    return {
+        group: [{"name": node.name, "serial": node.serial} for node in nodes]
+        for group, nodes in groups.items()
+    }
 
 
 def _canonical(body: Any) -> bytes:

@@ -1,7 +1,9 @@
 """Every call of the .proto files, with its message types and the one role that may make it."""
 
+from typing import Any
+
 from reknit_cluster.identity import Role
-from reknit_cluster.rpc import Streaming, Unary
+from reknit_cluster.rpc import Method, Streaming, Unary
 from reknit_protos import coordinator_pb2 as c
 from reknit_protos import node_pb2 as n
 from reknit_protos.transport_pb2 import Empty, Revocation, SignedManifest
@@ -27,6 +29,7 @@ ROUND_TWO = Streaming(NODE, "RoundTwo", n.RoundTwoPiece, Empty, Role.NODE)
 
 HEARTBEAT = Streaming(COORDINATOR, "Heartbeat", c.Beat, c.BeatReply, Role.NODE)
 UPDATE_COORDINATOR = Unary(COORDINATOR, "UpdateManifest", SignedManifest, Empty, Role.CLIENT)
+FIND_SCHEDULER = Unary(COORDINATOR, "FindScheduler", Empty, Empty, Role.CLIENT)
 GET_ROSTER = Unary(COORDINATOR, "GetRoster", c.RosterRequest, c.Roster, Role.CLIENT)
 COMMIT = Unary(COORDINATOR, "Commit", c.CommitRequest, c.CommitReply, Role.CLIENT)
 ABORT = Unary(COORDINATOR, "Abort", c.AbortRequest, Empty, Role.CLIENT)
@@ -41,8 +44,19 @@ GET_STATUS = Unary(COORDINATOR, "GetStatus", c.StatusRequest, c.Status, Role.CLI
 GET_JOBS = Unary(COORDINATOR, "GetJobs", c.JobsRequest, c.Jobs, Role.CLIENT)
 REPORT_READ = Unary(COORDINATOR, "ReportRead", c.ReadReport, Empty, Role.CLIENT)
 BEGIN_UPKEEP = Unary(COORDINATOR, "BeginUpkeep", c.UpkeepRequest, c.Job, Role.CLIENT)
+BEGIN_MOVE = Unary(COORDINATOR, "BeginMove", c.BeginMoveRequest, c.Job, Role.CLIENT)
 NOTE_TOKEN = Unary(COORDINATOR, "NoteToken", c.NoteTokenRequest, Empty, Role.CLIENT)
 LIST_TOKENS = Unary(COORDINATOR, "ListTokens", c.StatusRequest, c.TokenList, Role.CLIENT)
 REVOKE = Unary(COORDINATOR, "Revoke", Revocation, Empty, Role.CLIENT)
 BEGIN_DRILL = Unary(COORDINATOR, "BeginDrill", c.BeginDrillRequest, c.Job, Role.CLIENT)
 UPDATE_DRILL = Unary(COORDINATOR, "UpdateDrill", c.UpdateDrillRequest, c.Job, Role.CLIENT)
+
+# These need the nodes' heartbeats, or the jobs. Any coordinator takes the others.
+FOR_THE_SCHEDULER: set[Method[Any, Any]] = {
+    *(HEARTBEAT, FIND_SCHEDULER, CHANGE, CONFIGURE, CHANGE_MOUNT, REPORT_READ),
+    *(GET_STATUS, GET_JOBS, BEGIN_UPKEEP, BEGIN_MOVE, BEGIN_DRILL, UPDATE_DRILL),
+}
+
+
+def of(service: str) -> list[Method[Any, Any]]:
+    return [m for m in globals().values() if isinstance(m, Method) and m.service == service]

@@ -21,6 +21,8 @@ class Reserve:
         self._disk, self._service = disk, service
         file = disk.stat(FILE)
         self.is_spent = file is None or file.st_size < limits.RESERVE_BYTES
+        self.free_bytes = 0
+        """As of the last look."""
         self.tend()
 
     def require_room(self, size: int = 0) -> None:
@@ -28,7 +30,8 @@ class Reserve:
             raise DiskFull.on(self._service)
 
     def has_room(self, size: int) -> bool:
-        return self._disk.free_bytes() >= size + limits.NEARLY_FULL_BYTES
+        self.free_bytes = self._disk.free_bytes()
+        return self.free_bytes >= size + limits.NEARLY_FULL_BYTES
 
     def spend(self) -> None:
         if not self.is_spent:

@@ -55,7 +55,9 @@ allow if operation("status");
 # running: a few joins would stall a service for hours. So only these checks may be appended.
 _TEXT = r'"[\w.~/%-]*"'
 _RIGHT = rf"operation\({_TEXT}\)(?:, name\(\$name\), \$name\.starts_with\({_TEXT}\))?"
-_CHECK = rf"audience\({_TEXT}\)|time\(\$\w+\), \$\w+ <=? [0-9TZ:-]+|{_RIGHT}(?: or {_RIGHT})*"
+_CHECK = (
+    rf"(?:audience|move)\({_TEXT}\)|time\(\$\w+\), \$\w+ <=? [0-9TZ:-]+|{_RIGHT}(?: or {_RIGHT})*"
+)
 _APPENDED = re.compile(rf"(?:check if (?:{_CHECK});\n)+")
 _MENTION = re.compile(
     r'"(read|write|admin)"(?:\), name\(\$name\), \$name\.starts_with\(|, )"([^"]*)"'
@@ -113,21 +115,33 @@ class Tokens:
             raise BadRequest("the token would be too long: give it fewer or shorter prefixes")
         return derived
 
+    def for_move(self, token: str, terms: str, life_s: float) -> str:
+        """Return a token that is good at every service, but only for the move with these terms."""
+        code = "check if move({terms}); check if time($now), $now < {expiry};"
+        facts = {"terms": terms, "expiry": _moment(self._now() + life_s)}
+        return self._append(token, BlockBuilder(code, facts))
+
     def expiry(self, token: str) -> float:
         dates = _EXPIRY.findall(self.verify(token).source)
         return min(
             (datetime.fromisoformat(date).timestamp() for date in dates), default=float("inf")
         )
 
-    def authorize(self, token: str, me: Identity, operation: Operation, name: str = "") -> str:
+    def authorize(
+        self, token: str, me: Identity, operation: Operation, name: str = "", *, move: str = ""
+    ) -> str:
         """Return the token's id. Raises Unauthenticated if it is no good here, or Forbidden."""
-        biscuit, lineage, is_narrowed, _ = self.verify(token)
-        if me.role is not Role.CLIENT and not is_narrowed:
+        biscuit, lineage, is_narrowed, source = self.verify(token)
+        if move and f'check if move("{move}");' not in source:
+            raise Forbidden("no admin has ordered this move")
+        if me.role is not Role.CLIENT and not (is_narrowed or move):
             raise Unauthenticated(f"{me.name} takes only a token that was narrowed for it")
         if any(token_id in self._revoked for token_id in lineage):
             raise Unauthenticated("the token was revoked")
         facts = {"audience": me.audience, "operation": operation.value, "name": quote(name)}
         builder = AuthorizerBuilder(_POLICY, facts | {"now": _moment(self._now())})
+        if move:
+            builder.add_code("move({terms});", {"terms": move})
         budget = builder.limits()  # type: ignore[attr-defined]
         budget.max_time = _DATALOG_TIME
         builder.set_limits(budget)  # type: ignore[attr-defined]

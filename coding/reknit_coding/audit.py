@@ -13,7 +13,8 @@ lane's part counts as known on its own. That can only overstate a leak, and `Fin
 whether it happened.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import combinations
 from typing import TypeAlias
@@ -40,18 +41,17 @@ class Finding:
 class Transcript:
     """One plan, run on symbols. Columns are the plan's keys, then each lane's message and keys."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
+    def __init__(self, plan: Plan, held: Mapping[int, Matrix] | None = None) -> None:
+        """`held` gives the nodes' shares, in other columns, where they are not the scheme's."""
+        self.plan, self._held = plan, held
         keys = {i for step in plan.steps for i in step.inputs if isinstance(i, Keys)}
         heights = {k.label: max(o.rows for o in keys if o.label == k.label) for k in keys}
         self.key_columns = sum(heights.values())
-        self._columns = self.key_columns + plan.scheme.generator.shape[1] * plan.lanes
+        self._columns = self.share(plan.steps[0].node).shape[1]
         self._key_starts = dict(zip(heights, np.cumsum([0, *heights.values()]), strict=False))
         self._pieces: dict[Piece, Matrix] = {}
         self.rebuilt: dict[int, Matrix] = {}
-        self._seen: dict[int, list[Matrix]] = {
-            slot: [] for slot in (COORDINATOR, *plan.scheme.slots)
-        }
+        self._seen: dict[int, list[Matrix]] = defaultdict(list)
         for step in plan.steps:
             inputs = np.vstack([self._input(step.node, source) for source in step.inputs])
             cuts = np.cumsum([output.rows for output in step.outputs])[:-1]
@@ -65,17 +65,17 @@ class Transcript:
                         self._seen[output.receiver].append(rows)
 
     def share(self, slot: int) -> Matrix:
-        stripes = linear.on_lanes(self.plan.scheme.rows(slot), self.plan.lanes)
+        rows = self._held[slot] if self._held else self.plan.scheme.rows(slot)
+        stripes = linear.on_lanes(rows, self.plan.lanes)
         return np.hstack([linear.zeros(len(stripes), self.key_columns), stripes])
 
     def view(self, coalition: Slots, watched: Slots | None = None) -> Matrix:
         """Return the coalition's shares, and all that its `watched` members saw. Default: all."""
-        eyes = (COORDINATOR, *(coalition if watched is None else watched))
-        seen = [rows for slot in eyes for rows in self._seen[slot]]
+        seen = self.seen_by(coalition if watched is None else watched)
         return np.vstack([*map(self.share, coalition), *seen])
 
-    def shows_anything_to(self, watched: Slots) -> bool:
-        return any(self._seen[slot] for slot in (COORDINATOR, *watched))
+    def seen_by(self, watched: Slots) -> list[Matrix]:
+        return [rows for slot in (COORDINATOR, *watched) for rows in self._seen[slot]]
 
     def rebuilds_exactly(self) -> bool:
         return all(np.array_equal(rows, self.share(slot)) for slot, rows in self.rebuilt.items())
@@ -130,9 +130,9 @@ class Auditor:
     def _remainders(self, coalition: Slots, watched: Slots | None) -> Iterator[tuple[Matrix, bool]]:
         """Yield what each plan says of one stripe, and whether that is exact."""
         for transcript in self._transcripts:
-            if transcript.shows_anything_to(coalition if watched is None else watched):
+            if transcript.seen_by(coalition if watched is None else watched):
                 lanes, view = transcript.plan.lanes, transcript.view(coalition, watched)
-                joint = _without(transcript.key_columns, view, self._echelon)
+                joint = without(transcript.key_columns, view, self._echelon)
                 single = self._echelon(np.vstack([joint[:, lane::lanes] for lane in range(lanes)]))
                 yield single, len(joint) == lanes * len(single)
 
@@ -140,10 +140,10 @@ class Auditor:
 def leak_of(scheme: Scheme, view: Matrix, echelon: Echelon = linear.echelon) -> int:
     """Return how many message symbols follow from these rows over one stripe."""
     keys_first = np.hstack([view[:, scheme.message :], view[:, : scheme.message]])
-    return len(_without(scheme.keys, keys_first, echelon))
+    return len(without(scheme.keys, keys_first, echelon))
 
 
-def _without(columns: int, view: Matrix, echelon: Echelon) -> Matrix:
+def without(columns: int, view: Matrix, echelon: Echelon) -> Matrix:
     """Return a basis of the combinations of `view` in which its first `columns` cancel."""
     reduced = echelon(view)
     return reduced[~reduced[:, :columns].any(axis=1), columns:]

@@ -45,9 +45,9 @@ def commitment_to(challenge: bytes) -> bytes:
     return blake3(b"reknit challenge\0" + challenge).digest()
 
 
-def fold(scheme: Scheme, challenge: bytes, chunk: int, rows: bytes, so_far: bytes) -> bytes:
+def fold(alpha: int, challenge: bytes, chunk: int, rows: bytes, so_far: bytes) -> bytes:
     """Add a chunk of `alpha` rows, a whole number of folds wide, to the folds so far."""
-    alpha, width = scheme.alpha, fold_width(scheme)
+    width = len(so_far) // (alpha * FOLDS)
     blocks = np.frombuffer(rows, np.uint8).reshape(alpha, -1, width).transpose(1, 0, 2)
     seed = blake3(b"reknit fold\0" + chunk.to_bytes(8) + challenge)
     weights = np.frombuffer(seed.digest(FOLDS * len(blocks)), np.uint8).reshape(FOLDS, -1)
@@ -60,20 +60,23 @@ def fold(scheme: Scheme, challenge: bytes, chunk: int, rows: bytes, so_far: byte
 def check_plan(scheme: Scheme, dealers: Slots, nodes: Slots, *, of_zero: bool = False) -> Plan:
     """Here a node's Share is its folds. With `of_zero`, the masks have the message zero."""
     results = {node: Piece(2, node, COORDINATOR, scheme.alpha) for node in nodes}
-    return _dealing("check", scheme, _code(scheme, of_zero), dealers, nodes, results)
+    return dealing("check", scheme, _code(scheme, nodes, of_zero), dealers, results)
 
 
 @lru_cache(maxsize=32)
 def refresh_plan(scheme: Scheme, dealers: Slots) -> Plan:
     results = dict.fromkeys(scheme.slots, Share(scheme.alpha))
-    return _dealing("refresh", scheme, _code(scheme, True), dealers, scheme.slots, results)
+    return dealing("refresh", scheme, _code(scheme, scheme.slots, True), dealers, results)
 
 
 def agree(scheme: Scheme, results: Mapping[int, bytes], *, of_zero: bool = False) -> bool:
     """Say whether these slots' rows are all part of one codeword."""
-    code = _code(scheme, of_zero)
-    rows = np.vstack([code[(slot - 1) * scheme.alpha : slot * scheme.alpha] for slot in results])
-    seen = np.frombuffer(b"".join(results.values()), np.uint8).reshape(len(rows), -1)
+    rows = np.vstack(list(_code(scheme, tuple(results), of_zero).values()))
+    return is_spanned(rows, b"".join(results.values()))
+
+
+def is_spanned(rows: Matrix, results: bytes) -> bool:
+    seen = np.frombuffer(results, np.uint8).reshape(len(rows), -1)
     return not linear.product(linear.annihilator(rows), seen).any()
 
 
@@ -105,43 +108,43 @@ def outvoted(
     return None
 
 
-def _code(scheme: Scheme, of_zero: bool) -> Matrix:
-    return scheme.generator[:, scheme.message :] if of_zero else scheme.generator
-
-
-def _dealing(
+def dealing(
     protocol: str,
     scheme: Scheme,
-    code: Matrix,
+    code: Mapping[int, Matrix],
     dealers: Slots,
-    nodes: Slots,
     results: Mapping[int, Output],
 ) -> Plan:
-    if len(set(dealers)) != len(dealers) or len(set(nodes)) != len(nodes):
-        raise UnsafePlan("a slot is repeated among the dealers or the nodes")
-    if not set(dealers) <= set(nodes) <= set(scheme.slots):
-        raise UnsafePlan(f"the dealers must be among the nodes, and those from 1 to {scheme.n}")
+    """Each dealer deals a random codeword, of which `code` has each node's rows."""
+    if len(set(dealers)) != len(dealers):
+        raise UnsafePlan("a slot is repeated among the dealers")
+    if not set(dealers) <= set(code):
+        raise UnsafePlan("the dealers must be among the nodes")
     if len(dealers) <= scheme.hide:
         raise UnsafePlan(
             f"{scheme.hide + 1} dealers are needed, so that one is honest, not {len(dealers)}"
         )
-    alpha = scheme.alpha
-    deal = np.vstack([code[(node - 1) * alpha : node * alpha] for node in nodes])
+    deal, sizes = np.vstack(list(code.values())), {node: len(rows) for node, rows in code.items()}
     steps = [
         Step(
             d,
-            (Keys(f"dealer {d}", code.shape[1]),),
+            (Keys(f"dealer {d}", deal.shape[1]),),
             deal,
-            tuple(Piece(1, d, n, alpha) for n in nodes),
+            tuple(Piece(1, d, node, size) for node, size in sizes.items()),
         )
         for d in dealers
     ]
-    add = np.hstack([linear.identity(alpha)] * (len(dealers) + 1))
-    for node in nodes:
+    adders = {n: np.hstack([linear.identity(n)] * (len(dealers) + 1)) for n in {*sizes.values()}}
+    for node, size in sizes.items():
         # The share comes last: a node asks for the challenge only once it has every mask.
-        inputs: tuple[Input, ...] = (
-            *(Piece(1, dealer, node, alpha) for dealer in dealers),
-            Share(alpha),
-        )
-        steps.append(Step(node, inputs, add, (results[node],)))
+        inputs: tuple[Input, ...] = (*(Piece(1, d, node, size) for d in dealers), Share(size))
+        steps.append(Step(node, inputs, adders[size], (results[node],)))
     return Plan(protocol, scheme, 1, tuple(steps))
+
+
+def _code(scheme: Scheme, nodes: Slots, of_zero: bool) -> dict[int, Matrix]:
+    if len(set(nodes)) != len(nodes):
+        raise UnsafePlan("a slot is repeated among the nodes")
+    if not set(nodes) <= set(scheme.slots):
+        raise UnsafePlan(f"the nodes must be from 1 to {scheme.n}")
+    return {node: scheme.rows(node)[:, scheme.message * of_zero :] for node in nodes}

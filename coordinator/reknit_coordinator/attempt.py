@@ -59,7 +59,7 @@ class Attempt:
         self._roster.changed.notify()
 
     async def _prepare(self, slot: int, stream: _Stream) -> None:
-        await stream.send(RepairCommand(order=self._order))
+        await stream.send(RepairCommand(order=self._order, session=self._seats[slot].session))
         await self._hear(slot, stream)
 
     async def _start(self, slot: int, stream: _Stream) -> None:

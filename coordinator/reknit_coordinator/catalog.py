@@ -7,7 +7,6 @@ is metadata.
 A *found* version has a number of its name, but is reached only by that name under lost+found/.
 """
 
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import sqlalchemy as sa
@@ -20,8 +19,7 @@ from reknit_cluster.names import LOST_AND_FOUND
 from reknit_cluster.records import METADATA_ID, first_page
 from reknit_coding.scheme import Slots
 from reknit_coding.schemes import parse_spec
-from reknit_coordinator import placement, tables
-from reknit_coordinator.placement import Placed
+from reknit_coordinator import tables
 from reknit_coordinator.tables import names, versions
 from reknit_protos.shares_pb2 import Record
 
@@ -37,7 +35,14 @@ _LATEST = _NEWEST_FIRST.where(sa.not_(versions.c.found)).limit(1)
 _FOUND = _NEWEST_FIRST.where(versions.c.found)
 _RECORDS = (
     sa.select(versions)
-    .where(versions.c.sequence > sa.bindparam("after"))
+    .where(
+        versions.c.sequence > sa.bindparam("after"),
+        sa.or_(
+            versions.c.group_name == sa.bindparam("group"),
+            versions.c.group_name == "",  # Metadata and mounts go to every node.
+            versions.c.also_in.contains(sa.bindparam("spaced")),
+        ),
+    )
     .order_by(versions.c.sequence)
     .limit(PAGE_ROWS)
 )
@@ -136,23 +141,6 @@ def has_expired(row: Any, now: float) -> bool:
     return bool(0 < row.expires_at <= now)
 
 
-def advance(
-    db: sa.Connection, shares: Sequence[Placed], digest: bytes, stored: Mapping[int, str]
-) -> list[int]:
-    """Move versions to the epoch that every store in `stored` holds. Returns those that moved."""
-    if placement.slots_without(db, shares[0].extent.label, stored):
-        return []
-    labels = {share.id: share.extent.label for share in shares}
-    moved = [
-        share.id
-        for share in placement.with_ids(db, list(labels))
-        if share.extent.label == labels[share.id] and not share.missing
-    ]
-    for row in moved:
-        update(db, row, {"epoch": labels[row].epoch + 1, "epoch_digest": digest, **UNDOUBTED})
-    return moved
-
-
 def quorums(db: sa.Connection, name: str) -> dict[str, int]:
     """Return how many nodes of each group must record a change to a name."""
     query = sa.select(versions.c.group_name, versions.c.scheme).distinct()
@@ -165,9 +153,9 @@ def quorums(db: sa.Connection, name: str) -> dict[str, int]:
     return found
 
 
-def records_after(db: sa.Connection, sequence: int) -> tuple[list[Record], bool]:
-    """Return a page of records, and whether it is full."""
-    with db.execute(_RECORDS, {"after": sequence}) as rows:
+def records_after(db: sa.Connection, sequence: int, group: str) -> tuple[list[Record], bool]:
+    """Return a page of a group's records, and whether it is full."""
+    with db.execute(_RECORDS, {"after": sequence, "group": group, "spaced": f" {group} "}) as rows:
         return first_page(map(tables.record_of, rows))
 
 

@@ -53,7 +53,7 @@ class ChangeCalls:
         name = require_writable(require_normal(request.name))
         self._rights.require(request.token, Operation.WRITE, name)
         request.settings.ClearField("description")
-        self._database.file.reserve.require_room()
+        self._database.require_room()
         await self._record(name, partial(changes.configure, request=request, now=self._now()))
         return Empty()
 
@@ -96,6 +96,10 @@ class ChangeCalls:
         return outcome
 
     def _quorums(self, name: str, db: sa.Connection) -> dict[str, int]:
+        """A name with no version needs the quorum of one group: whichever has most to spare."""
         manifest = self._roster.manifest
-        usual = {next(iter(manifest.groups)): write_quorum(manifest.profile(DEFAULT_PROFILE))}
-        return catalog.quorums(db, name) or usual
+        usual = {g: write_quorum(manifest.profile(DEFAULT_PROFILE, g)) for g in manifest.groups}
+        if own := {g: count for g, count in catalog.quorums(db, name).items() if g in usual}:
+            return own
+        best = max(usual, key=lambda group: len(self._roster.slots_up(group)) - usual[group])
+        return {best: usual[best]}

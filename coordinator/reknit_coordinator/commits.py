@@ -35,15 +35,15 @@ def commit(
     key = catalog.key(name) | {"request_key": request.request_key}
     if request.request_key and (first_try := db.execute(_BY_REQUEST, key).first()):
         abort(db, label, now)
-        if (first_try.scheme, first_try.width) != (label.spec, extent.width):
+        if first_try.scheme == label.spec and first_try.width != extent.width:
             raise Conflict(
                 f"version {first_try.version} of {name!r} has this idempotency key, and another "
-                "size or profile: use a new key for each value"
+                "size: use a new key for each value"
             )
         return _as_before(first_try, ruling)
     latest = catalog.name_row(db, name)
-    missing = placement.slots_without(db, label, request.stored)
     try:
+        missing = placement.slots_without(db, label, request.stored)
         rules.require_a_condition(request.condition, name, ruling)
         rules.require(request.condition, name, latest, ruling, now)
         if known and known.destroyed:

@@ -1,7 +1,7 @@
 """Gives orders to nodes, and notes the shares that they turn out to lack."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from reknit_coordinator import placement
 from reknit_coordinator.attempt import Attempt
 from reknit_coordinator.database import Database
 from reknit_coordinator.placement import Placed
-from reknit_coordinator.roster import Roster
+from reknit_coordinator.roster import Roster, Seat
 from reknit_protos.node_pb2 import RepairOrder, RepairProgress
 
 
@@ -31,15 +31,16 @@ class Conductor:
         batch: Sequence[Placed],
         roles: Roles,
         count: Callable[[RepairProgress, RepairProgress], None] | None = None,
+        seats: Mapping[int, Seat] | None = None,
         **fields: Any,
     ) -> dict[int, RepairProgress]:
-        """Return each node's last report.
+        """Return each node's last report. `seats` is for a move, whose roles do not name them all.
 
         Raises ShareUnusable if the catalog has learnt of a gap, and else an error with `suspects`.
         """
         group, challenge = batch[0].extent.label.group, self._runtime.random(32)
         slots = sorted({*roles.helpers, *roles.receivers, *roles.targets})
-        seats = {slot: self._roster.seat(group, slot) for slot in slots}
+        seats = seats or {slot: self._roster.seat(group, slot) for slot in slots}
         order = RepairOrder(
             manifest_number=self._roster.manifest.number,
             attempt=self._runtime.random(16),
@@ -59,8 +60,8 @@ class Conductor:
             noted = 0
             for slot, report in attempt.reports.items():
                 lacking = [batch[place] for place in report.unusable if place < len(batch)]
-                # Of a refresh, it may be only the new share that is lacking.
-                if lacking and order.kind != RepairOrder.CHECK_REFRESH:
+                # In the check of a new epoch, it may be only the new share that is lacking.
+                if lacking and not order.epoch_digest and seats[slot].member.group == group:
                     mark = partial(
                         placement.mark,
                         node=seats[slot].member,

@@ -1,26 +1,31 @@
-"""The coordinator's logic, put together. Its network, database and clock are passed in."""
+"""The scheduling coordinator's logic, put together.
+
+Its network, database and clock are passed in.
+"""
 
 import asyncio
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import NoReturn
 
-from reknit_cluster import limits, methods
+from reknit_cluster import limits, methods, move_orders
 from reknit_cluster.credentials import Credentials, expiry_warning
 from reknit_cluster.errors import ReknitError
 from reknit_cluster.identity import Identity
 from reknit_cluster.names import normalise_fragment
-from reknit_cluster.rpc import Network, Service
+from reknit_cluster.rpc import Network
 from reknit_cluster.runtime import Background, Runtime, together
 from reknit_cluster.tokens import Operation, Tokens
-from reknit_coordinator import witnesses
 from reknit_coordinator.change_calls import ChangeCalls
 from reknit_coordinator.conductor import Conductor
 from reknit_coordinator.database import Database
+from reknit_coordinator.desk import open_desk
 from reknit_coordinator.drills import Drills
 from reknit_coordinator.heartbeats import Heartbeats
 from reknit_coordinator.inventory import Inventory
 from reknit_coordinator.jobs import Jobs
+from reknit_coordinator.moves import Moves
+from reknit_coordinator.read_reports import ReadReports
 from reknit_coordinator.rebuild import REBUILD, Rebuild
 from reknit_coordinator.records import RecordFeed
 from reknit_coordinator.repairs import Repairs
@@ -28,13 +33,12 @@ from reknit_coordinator.rights import Rights
 from reknit_coordinator.roster import Roster
 from reknit_coordinator.schedule import Schedule
 from reknit_coordinator.seals import Seals
-from reknit_coordinator.secret_calls import SecretCalls
 from reknit_coordinator.settings import Settings
 from reknit_coordinator.status import cluster_status
 from reknit_coordinator.strays import Strays
-from reknit_coordinator.token_calls import TokenCalls
 from reknit_coordinator.upkeep import Upkeep
 from reknit_protos import coordinator_pb2 as wire
+from reknit_protos.transport_pb2 import Empty
 
 
 class Coordinator:
@@ -49,7 +53,7 @@ class Coordinator:
         self._me = credentials.manifest.coordinator
         self._database, self._credentials, self._runtime = database, credentials, runtime
         self._tokens = Tokens(credentials.manifest.token_key, runtime.now, credentials.revoked)
-        self._roster = roster = Roster(credentials, network)
+        self.roster = roster = Roster(credentials, network)
         self._jobs = jobs = Jobs(database, runtime)
         self._drills = Drills(database, roster, jobs)
         conductor = Conductor(database, roster, runtime, settings.repair_bytes_per_s)
@@ -64,7 +68,9 @@ class Coordinator:
         self._rebuild = Rebuild(
             database, roster, jobs, seals, strays, conductor.turn, runtime, on_news
         )
+        self._moves = Moves(database, roster, jobs, feed, conductor, repairs.examiner, upkeep)
         self._workers = (
+            self._moves,
             self._schedule,
             repairs,
             jobs,
@@ -74,21 +80,21 @@ class Coordinator:
             self._drills,
         )
 
-        self.service = service = Service(methods.COORDINATOR, credentials)
+        self.wake_repairs = repairs.wake
+        self.service = service = open_desk(database, roster, self._tokens, runtime, repairs.wake)
         heartbeats = Heartbeats(database, roster, jobs, seals, repairs.wake)
         service.streaming(methods.HEARTBEAT, heartbeats.hear)
-        service.takes_manifests(methods.UPDATE_COORDINATOR, runtime)
-        service.unary(methods.GET_ROSTER, self._get_roster)
+        service.unary(methods.FIND_SCHEDULER, self._answer_as_scheduler)
         service.unary(methods.GET_STATUS, self._get_status)
         service.unary(methods.GET_JOBS, self._get_jobs)
         service.unary(methods.BEGIN_DRILL, self._begin_drill)
         service.unary(methods.UPDATE_DRILL, self._update_drill)
         rights = Rights(self._tokens, self._me)
-        calls = SecretCalls(database, roster, repairs.examiner, rights, runtime, repairs.wake)
-        calls.add_to(service)
+        reports = ReadReports(database, roster, repairs.examiner, rights)
+        service.unary(methods.REPORT_READ, reports.take)
         ChangeCalls(database, roster, feed, rights, runtime).add_to(service)
-        TokenCalls(database, roster, self._tokens, runtime).add_to(service)
         service.unary(methods.BEGIN_UPKEEP, self._begin_upkeep)
+        service.unary(methods.BEGIN_MOVE, self._begin_move)
 
     async def run(self) -> None:
         """Heal the cluster, for as long as the catalog is in place."""
@@ -109,30 +115,23 @@ class Coordinator:
 
     async def _watch_catalog(self) -> NoReturn:
         while True:
-            self._database.file.require_sound()
-            await self._runtime.offload(self._database.file.reserve.tend)
+            await self._runtime.offload(self._database.storage.tend)
             await asyncio.sleep(limits.HEARTBEAT_S)
 
-    async def _get_roster(self, _: Identity, request: wire.RosterRequest) -> wire.Roster:
-        await witnesses.settled(self._roster)
-        nodes = [seat.to_wire() for seat in self._roster.seats.values()]
-        return wire.Roster(
-            nodes=nodes,
-            problem=witnesses.catalog_problem(self._roster),
-            full=self._database.file.reserve.is_spent,
-            newer_manifest=self._roster.credentials.manifest_after(request.manifest_number),
-        )
+    async def _answer_as_scheduler(self, _: Identity, request: Empty) -> Empty:
+        self._database.require_term()
+        return request
 
     async def _get_status(self, _: Identity, request: wire.StatusRequest) -> wire.Status:
         self._tokens.authorize(request.token, self._me, Operation.STATUS)
-        status = await cluster_status(self._database, self._roster)
+        status = await cluster_status(self._database, self.roster)
         status.warnings.extend(filter(None, self._warnings(status)))
         return status
 
     def _warnings(self, status: wire.Status) -> Iterator[str]:
         now = self._runtime.now()
         yield expiry_warning("the coordinator", self._credentials.expires_at, now)
-        for seat in self._roster.seats.values():
+        for seat in self.roster.seats.values():
             yield expiry_warning(seat.name, seat.certificate_expires_at, now)
             if seat.is_lying:
                 yield f"{seat.name} keeps giving wrong answers, and is left out: replace it"
@@ -148,6 +147,11 @@ class Coordinator:
         return await self._schedule.begin(
             request.kind, normalise_fragment(request.prefix, "prefix")
         )
+
+    async def _begin_move(self, _: Identity, request: wire.BeginMoveRequest) -> wire.Job:
+        self._require_admin(request.token)
+        move_orders.require_signed(request.order, self._tokens, self._me)
+        return await self._moves.begin(request)
 
     async def _get_jobs(self, _: Identity, request: wire.JobsRequest) -> wire.Jobs:
         self._require_admin(request.token)

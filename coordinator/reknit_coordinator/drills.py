@@ -70,16 +70,14 @@ class Drills:
         for name in request.nodes:
             if name not in members:
                 raise BadRequest(f"there is no node {name[:64]!r}: try {', '.join(members)}")
-        lost = max(Counter(members[name].group for name in request.nodes).values())
-        for profile in self._roster.manifest.profiles:
-            scheme = self._roster.manifest.profile(profile)
-            if scheme.n - lost < scheme.need and (
-                scheme.spec in in_use or profile == DEFAULT_PROFILE
-            ):
-                raise Conflict(
-                    f"the drill would leave {scheme.n - lost} good shares, "
-                    f"and the profile {profile} needs {scheme.need}"
-                )
+        for group, lost in Counter(members[name].group for name in request.nodes).items():
+            for profile, scheme in self._roster.manifest.schemes_of(group).items():
+                is_used = scheme.spec in in_use or profile == DEFAULT_PROFILE
+                if is_used and scheme.n - lost < scheme.need:
+                    raise Conflict(
+                        f"the drill would leave {scheme.n - lost} good shares, "
+                        f"and the profile {profile} needs {scheme.need}"
+                    )
 
     async def _require_healthy(self) -> None:
         seats = self._roster.seats.values()

@@ -58,6 +58,14 @@ class Examiner:
         await self.displace(group, findings.wrong, blameless=fresh, fresh=fresh)
         return findings
 
+    async def sound(self, batch: Sequence[Placed]) -> list[Placed]:
+        """Return the versions that may go on to a new epoch: all their shares are right.
+
+        A share that was set aside may be the right one, and a new epoch would erase it.
+        """
+        findings = await self.examine(batch, batch[0].extent.label.scheme.slots)
+        return [share for share in findings.passed if not share.displaced]
+
     async def displace(
         self, group: str, wrong: Mapping[int, Sequence[Placed]], blameless: Slots, fresh: Slots = ()
     ) -> None:
@@ -67,19 +75,20 @@ class Examiner:
             log.warning("%s has %d wrong shares with good checksums", seat.name, len(shares))
             seat.lies += 0 if slot in blameless else len(shares)
             with suppress(ReknitError):  # If it keeps them, the check after their repair fails.
-                request = InventoryRequest(shares=[share.extent.to_wire() for share in shares])
+                extents = [share.extent.to_wire() for share in shares]
+                request = InventoryRequest(shares=extents, session=seat.session)
                 await self._roster.link(seat).call(methods.DISPLACE, request)
         if wrong:
             await self._database.write(partial(placement.displace, wrong=wrong, fresh=fresh))
             self._wake_repairs()
 
     async def folds(
-        self, batch: Sequence[Placed], dealers: Slots, slots: Slots, refresh_digest: bytes = b""
+        self, batch: Sequence[Placed], dealers: Slots, slots: Slots, epoch_digest: bytes = b""
     ) -> dict[int, bytes]:
         """Run one check, of the shares or of what a refresh added to them."""
-        kind = RepairOrder.CHECK_REFRESH if refresh_digest else RepairOrder.CHECK
+        kind = RepairOrder.CHECK_REFRESH if epoch_digest else RepairOrder.CHECK
         reports = await self._conductor.run(
-            batch, Roles(dealers, slots, ()), kind=kind, refresh_digest=refresh_digest
+            batch, Roles(dealers, slots, ()), kind=kind, epoch_digest=epoch_digest
         )
         scheme = batch[0].extent.label.scheme
         size = scheme.alpha * checks.FOLDS * checks.fold_width(scheme)

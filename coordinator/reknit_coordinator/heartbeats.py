@@ -48,9 +48,10 @@ class Heartbeats:
         checking = None
         try:
             while (beat := await _next(beats)) is not None:
+                self._database.require_term()
                 member = self._roster.manifest.member(peer)
                 if member is None:
-                    raise Forbidden(f"this {peer.name} was replaced: its identity is retired")
+                    raise Forbidden(f"this {peer.name} was replaced or drained: it is retired")
                 if member != seat.member:
                     seat.member, seat.lies = member, 0
                 revoked = self._roster.credentials.revoked
@@ -105,7 +106,7 @@ class Heartbeats:
         is_covered = await self._database.read(partial(terms.covers, cursor=cursor))
         if not is_covered:
             log.warning("%s has records that this catalog lacks", seat.name)
-        seat.address, seat.incarnation = beat.address, beat.incarnation
+        seat.address, seat.incarnation, seat.session = beat.address, beat.incarnation, beat.session
         seat.has_history, seat.ahead = bool(cursor.term), None if is_covered else cursor
         seat.cursor, seat.level = cursor.sequence if is_covered else 0, 0
         seat.has_foreign_seal = beat.cursor.term != cursor.term
@@ -128,6 +129,7 @@ class Heartbeats:
         if (seat.full or seat.short_of_bytes) and not (beat.full or beat.short_of_bytes):
             self._wake_repairs()
         seat.full, seat.short_of_bytes = beat.full, beat.short_of_bytes
+        seat.free_bytes = beat.free_bytes
         seat.set_aside = tuple(folder[:64] for folder in beat.set_aside[: limits.NAMED_MAX])
         seat.run, seat.shares, seat.drills = beat.run, beat.shares, tuple(beat.drills)
         seat.certificate_expires_at = beat.certificate_expires_at

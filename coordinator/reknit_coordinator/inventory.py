@@ -9,7 +9,7 @@ from functools import partial
 
 from reknit_cluster import limits, methods
 from reknit_cluster.errors import ReknitError, Unavailable, Unreachable
-from reknit_cluster.runtime import monotonic, repeat, together
+from reknit_cluster.runtime import monotonic
 from reknit_coordinator import placement
 from reknit_coordinator.database import Database
 from reknit_coordinator.placement import Placed
@@ -26,12 +26,7 @@ class Inventory:
         self._database, self._roster, self._wake_repairs = database, roster, wake_repairs
 
     async def run(self) -> None:
-        await together(
-            *(
-                repeat(partial(self._take, seat), limits.HEARTBEAT_S, f"inventory of {seat.name}")
-                for seat in self._roster.seats.values()
-            )
-        )
+        await self._roster.for_each_seat(self._take, "inventory of")
 
     async def _take(self, seat: Seat) -> None:
         pause_s = min(limits.INVENTORY_EVERY_S, max(0, seat.inventory_at - monotonic()))

@@ -1,6 +1,8 @@
 """Long work with progress. A running job is saved as it goes, and its owner resumes it."""
 
 import json
+import logging
+from collections.abc import Awaitable
 from functools import partial
 from typing import Any
 
@@ -8,11 +10,13 @@ import sqlalchemy as sa
 from google.protobuf import json_format
 
 from reknit_cluster import limits
-from reknit_cluster.errors import NotFound
+from reknit_cluster.errors import NotFound, ReknitError
 from reknit_cluster.runtime import Runtime, monotonic, repeat
 from reknit_coordinator.database import Database
 from reknit_coordinator.tables import jobs
 from reknit_protos.coordinator_pb2 import Job
+
+log = logging.getLogger(__name__)
 
 RUNNING, SUCCEEDED, FAILED = "running", "succeeded", "failed"
 
@@ -57,6 +61,17 @@ class Jobs:
         self._timed(job)
         job.state, job.error = FAILED if error else SUCCEEDED, error
         await self.save()
+
+    async def conclude(self, job: Job, work: Awaitable[str]) -> None:
+        """Finish a job with the error that its work returns or raises, if there is one."""
+        try:
+            error = await work
+        except ReknitError as failure:
+            error = str(failure)
+        except Exception:
+            log.exception("a %s failed", job.kind)
+            error = "the coordinator hit an internal error: see its log"
+        await self.finish(job, error)
 
     async def save(self) -> None:
         saved = list(self.running.values())

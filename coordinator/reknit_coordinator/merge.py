@@ -14,8 +14,8 @@ from reknit_protos.shares_pb2 import Record
 _PURGED = sa.select(names.c.purged).where(names.c.name == sa.bindparam("name"))
 
 
-def merge(db: sa.Connection, records: Sequence[Record]) -> int:
-    """Take in the records that are news, and count them. The order of records does not matter."""
+def merge(db: sa.Connection, records: Sequence[Record], group: str = "") -> int:
+    """Take in the news among a group's records, and count it. Their order does not matter."""
     ids = {record.version_id for record in records} - {METADATA_ID}  # Which many names have.
     rows = db.execute(sa.select(versions).where(versions.c.version_id.in_(ids)))
     known = {(row.name.decode(), row.version_id): row for row in rows}
@@ -24,15 +24,18 @@ def merge(db: sa.Connection, records: Sequence[Record]) -> int:
     news = 0
     for record in records:
         old = known.get((record.name, record.version_id))
+        groups = (group, record.group) if record.group else ()
         if old is None:
+            also_in = tables.with_groups("", *groups, but=record.group)
             record.destroyed |= _was_purged(db, record)
         else:
             record = _joined(before := tables.record_of(old), record)
-            if _essence(record) == _essence(before):
+            also_in = tables.with_groups(old.also_in, *groups, old.group_name, but=record.group)
+            if _essence(record) == _essence(before) and also_in == old.also_in:
                 if record.sequence > old.sequence:
                     db.execute(tables.UPDATE_VERSION, {"row": old.id, "sequence": record.sequence})
                 continue
-        columns = tables.record_columns(record)
+        columns = tables.record_columns(record) | {"also_in": also_in}
         if record.version:
             _settle_number(db, record, columns)
         if old is None:
@@ -79,6 +82,8 @@ def _joined(old: Record, new: Record) -> Record:
     joined.CopyFrom(earlier if is_guess and earlier.version and not earlier.found else later)
     newest = max(later, earlier, key=lambda record: record.epoch)
     joined.epoch, joined.epoch_digest = newest.epoch, newest.epoch_digest
+    if not joined.destroyed:  # A destroy stays with the group that it was handed over to.
+        joined.group, joined.scheme = newest.group, newest.scheme
     return joined
 
 

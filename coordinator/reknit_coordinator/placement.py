@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from reknit_cluster import limits
+from reknit_cluster.errors import Unavailable
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.manifest import Member
 from reknit_cluster.names import LOST_AND_FOUND
@@ -21,7 +22,7 @@ from reknit_coding.schemes import parse_spec
 from reknit_coordinator import tables
 from reknit_coordinator.tables import slots, slots_from_text, slots_to_text, versions
 
-_INCARNATIONS = sa.select(slots.c.slot, slots.c.incarnation).where(
+_INCARNATIONS = sa.select(slots.c.slot, slots.c.incarnation, slots.c.closed).where(
     slots.c.group_name == sa.bindparam("group_name")
 )
 _KEPT = sa.not_(versions.c.destroyed)
@@ -56,7 +57,10 @@ class Placed(NamedTuple):
 
 def slots_without(db: sa.Connection, label: Label, stored: Mapping[int, str]) -> Slots:
     """Return the slots whose present store is not among those that took a write."""
-    present = _incarnations(db, label.group)
+    rows = db.execute(_INCARNATIONS, {"group_name": label.group}).all()
+    if any(row.closed for row in rows):
+        raise Unavailable(f"{label.group} was drained during the write, and takes no more")
+    present = {row.slot: row.incarnation for row in rows}
     return tuple(s for s in label.scheme.slots if s not in present or stored.get(s) != present[s])
 
 
@@ -65,10 +69,9 @@ def register(db: sa.Connection, node: Member, incarnation: str) -> bool:
     known = _incarnations(db, node.group).get(node.slot)
     if known == incarnation:
         return False
-    db.execute(sa.delete(slots).where(slots.c.group_name == node.group, slots.c.slot == node.slot))
-    db.execute(
-        sa.insert(slots).values(group_name=node.group, slot=node.slot, incarnation=incarnation)
-    )
+    mine = sa.update(slots).where(slots.c.group_name == node.group, slots.c.slot == node.slot)
+    change = mine if known else sa.insert(slots).values(group_name=node.group, slot=node.slot)
+    db.execute(change.values(incarnation=incarnation))
     for missing in sorted({(), *(gap.missing for gap in gaps(db))}):
         if node.slot not in missing:
             same = versions.c.missing == slots_to_text(missing)
@@ -132,27 +135,30 @@ def page(
     *,
     group: str = "",
     prefix: str = "",
+    specs: Sequence[str] | None = None,
     last_id: int = limits.VERSION_MAX,
     in_doubt: bool = False,
 ) -> list[Placed]:
-    query = sa.select(versions).where(versions.c.id.between(after_id + 1, last_id), _KEPT)
-    query = query.where(versions.c.group_name == group) if group else query
-    query = query.where(_starts_with(prefix)) if prefix else query
+    query = sa.select(versions).where(versions.c.id.between(after_id + 1, last_id))
+    query = query.where(*_within(group, prefix, specs))
     query = query.where(tables.IN_DOUBT) if in_doubt else query
     return list(map(placed, db.execute(query.order_by(versions.c.id).limit(limits.PAGE_ROWS))))
 
 
-def census(db: sa.Connection, prefix: str) -> tuple[int, int]:
+def census(
+    db: sa.Connection, prefix: str, group: str = "", specs: Sequence[str] | None = None
+) -> tuple[int, int]:
     """Return how many versions have shares, and the last one's id."""
     query = sa.select(sa.func.count(), sa.func.max(versions.c.id)).where(
-        _KEPT, _starts_with(prefix)
+        *_within(group, prefix, specs)
     )
     count, last_id = db.execute(query).one()
     return count, last_id or 0
 
 
-def specs_in_use(db: sa.Connection) -> set[str]:
-    return set(db.execute(sa.select(versions.c.scheme).where(_KEPT).distinct()).scalars())
+def specs_in_use(db: sa.Connection, group: str = "", prefix: str = "") -> set[str]:
+    query = sa.select(versions.c.scheme).where(*_within(group, prefix, None))
+    return set(db.execute(query.distinct()).scalars())
 
 
 def doubts(db: sa.Connection) -> tuple[int, int]:
@@ -274,8 +280,15 @@ def _in(gap: Gap) -> sa.ColumnElement[bool]:
     )
 
 
-def _starts_with(prefix: str) -> sa.ColumnElement[bool]:
-    return versions.c.name.between(prefix.encode(), prefix.encode() + b"\xff")
+def _within(group: str, prefix: str, specs: Sequence[str] | None) -> Iterator[Any]:
+    """Yield the conditions for the versions that have shares, and are among these."""
+    yield _KEPT
+    if group:
+        yield versions.c.group_name == group
+    if prefix:
+        yield versions.c.name.between(prefix.encode(), prefix.encode() + b"\xff")
+    if specs is not None:
+        yield versions.c.scheme.in_(specs)
 
 
 def _incarnations(db: sa.Connection, group: str) -> dict[int, str]:

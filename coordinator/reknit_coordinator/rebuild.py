@@ -142,7 +142,7 @@ class Rebuild:
                 if self._seals.is_sealed(record)
                 and (key := version_key(record.name, record.version_id)) > request.after
             }
-            work = partial(merge.merge, records=list(records.values()))
+            work = partial(merge.merge, records=list(records.values()), group=seat.member.group)
             taken = await self._database.write(work)
             news["taken"] += taken
             job.done += len(records)
@@ -156,6 +156,8 @@ class Rebuild:
     async def _keep_revocations(self, lists: list[set[str]]) -> None:
         """A coordinator with new credentials has lost its list. No single node is believed."""
         manifest, counts = self._roster.manifest, Counter(i for ids in lists for i in ids)
-        liars = max(1, min(manifest.profile(name).hide for name in manifest.profiles))
+        liars = max(
+            1, min(s.hide for g in manifest.groups for s in manifest.schemes_of(g).values())
+        )
         ids = [token_id for token_id, count in counts.items() if count > liars]
         await self._runtime.offload(partial(self._roster.credentials.revoked.add, ids))

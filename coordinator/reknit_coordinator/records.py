@@ -1,6 +1,7 @@
 """Sends the catalog's records to the nodes, in order, so that they could rebuild it.
 
-Each node has a cursor. A wipe sets it back to the start, which is all that healing records takes.
+A node gets those of its own group. It has a cursor. A wipe sets that back to the start, which is
+all that healing records takes.
 """
 
 from functools import partial
@@ -9,7 +10,7 @@ import sqlalchemy as sa
 
 from reknit_cluster import limits, methods
 from reknit_cluster.errors import Conflict, TooFewNodes
-from reknit_cluster.runtime import monotonic, repeat, together
+from reknit_cluster.runtime import monotonic
 from reknit_coordinator import catalog
 from reknit_coordinator.database import Database
 from reknit_coordinator.roster import Roster, Seat
@@ -24,12 +25,7 @@ class RecordFeed:
         self._awaited = 0
 
     async def run(self) -> None:
-        await together(
-            *(
-                repeat(partial(self._feed, seat), limits.HEARTBEAT_S, f"records for {seat.name}")
-                for seat in self._roster.seats.values()
-            )
-        )
+        await self._roster.for_each_seat(self._feed, "records for")
 
     async def deliver(self, sequence: int, group: str, quorum: int) -> None:
         """Return once every responsive node has the record. Raises unless `quorum` nodes do."""
@@ -78,7 +74,9 @@ class RecordFeed:
     async def _send_page(self, seat: Seat) -> bool:
         """Send the node its next records. Returns whether it now has them all."""
         after, admitted, incarnation = seat.cursor, seat.admissions, seat.incarnation
-        records, is_last, last = await self._database.scan(partial(_page, after=after))
+        records, is_last, last = await self._database.scan(
+            partial(_page, after=after, group=seat.member.group)
+        )
         cursor = Cursor(
             term=self._database.term, sequence=last if is_last else records[-1].sequence
         )
@@ -103,6 +101,6 @@ class RecordFeed:
         return is_last
 
 
-def _page(db: sa.Connection, after: int) -> tuple[list[Record], bool, int]:
-    records, is_full = catalog.records_after(db, after)
+def _page(db: sa.Connection, after: int, group: str) -> tuple[list[Record], bool, int]:
+    records, is_full = catalog.records_after(db, after, group)
     return records, not is_full, catalog.last_sequence(db)

@@ -7,7 +7,7 @@ from functools import partial
 from reknit_cluster.errors import Unavailable
 from reknit_coding import checks
 from reknit_coding.repair import Roles
-from reknit_coordinator import catalog
+from reknit_coordinator import relocation
 from reknit_coordinator.conductor import Conductor
 from reknit_coordinator.database import Database
 from reknit_coordinator.examiner import Examiner
@@ -30,13 +30,7 @@ async def refresh_batch(
     Until the catalog moves on, the old epoch is whole and in use, so a crash loses nothing.
     """
     scheme, group = batch[0].extent.label.scheme, batch[0].extent.label.group
-    # A share that was set aside may be the right one, and a refresh would erase it.
-    batch = [
-        share
-        for share in (await examiner.examine(batch, scheme.slots)).passed
-        if not share.displaced
-    ]
-    if not batch:
+    if not (batch := await examiner.sound(batch)):
         return []
     honest = tuple(seat.member.slot for seat in roster.of_group(group) if not seat.is_lying)
     for dealers in examiner.dealers(scheme, honest if len(honest) > scheme.hide else scheme.slots):
@@ -48,8 +42,9 @@ async def refresh_batch(
             dealt = await examiner.folds(batch, dealers, scheme.slots, digest)
             if checks.agree(scheme, dealt, of_zero=True):
                 stored = {slot: report.incarnation for slot, report in reports.items()}
+                new = batch[0].extent.label.refreshed(digest)
                 return await database.write(
-                    partial(catalog.advance, shares=batch, digest=digest, stored=stored)
+                    partial(relocation.advance, shares=batch, like=new, stored=stored)
                 )
         log.warning("a refresh dealt by slots %s would have changed secrets", dealers)
     raise Unavailable("whichever nodes deal, the refresh fails its check: some node is lying")

@@ -59,7 +59,7 @@ class Repairs:
         while True:
             self._woken = False
             gaps = await self._database.scan(placement.gaps)
-            up = {group: self._roster.slots_up(group) for group in self._roster.manifest.groups}
+            up = {gap.group: self._roster.slots_up(gap.group) for gap in gaps}
             ready = triage.repairable(gaps, up)
             self._look_again(triage.stuck(gaps, up))
             self._forgive_if_changed()

@@ -1,16 +1,26 @@
 """What the coordinator knows of each node right now. It is learnt again after a restart."""
 
+import asyncio
+import json
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import NoReturn
 
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import DiskFull, Unavailable
-from reknit_cluster.limits import LIES_MAX, NODE_SILENCE_S
+from reknit_cluster.limits import HEARTBEAT_S, LIES_MAX, NODE_SILENCE_S
 from reknit_cluster.manifest import Manifest, Member
 from reknit_cluster.rpc import Link, Network
-from reknit_cluster.runtime import Signal, monotonic
+from reknit_cluster.runtime import Background, Signal, monotonic, repeat
 from reknit_coding.scheme import Slots
 from reknit_protos.coordinator_pb2 import NodeState
 from reknit_protos.shares_pb2 import Cursor
+
+_MIRRORED = (
+    *("up", "why_down", "address", "run", "full", "free_bytes"),
+    *("lies", "has_history", "has_foreign_seal"),
+)
 
 
 @dataclass(eq=False)
@@ -22,6 +32,8 @@ class Seat:
     changed_at: float = 0.0
     """When it last came up or went down."""
     address: str = ""
+    session: bytes = b""
+    """Of its heartbeats. It takes orders only from the coordinator that knows this."""
     incarnation: str = ""
     run: str = ""
     shares: int = 0
@@ -37,6 +49,7 @@ class Seat:
     ahead: Cursor | None = None
     """Its cursor, if it has records that the catalog lacks."""
     full: bool = False
+    free_bytes: int = 0
     short_of_bytes: int = 0
     set_aside: tuple[str, ...] = ()
     drills: tuple[str, ...] = ()
@@ -80,6 +93,7 @@ class Seat:
             shares=self.shares,
             lying=self.is_lying,
             full=self.full,
+            free_bytes=self.free_bytes,
             problem=self._problem() if self.up else self.why_down,
         )
 
@@ -97,7 +111,8 @@ class Seat:
 class Roster:
     def __init__(self, credentials: Credentials, network: Network) -> None:
         self.credentials, self._network = credentials, network
-        self.seats = {name: Seat(member) for name, member in self.manifest.members.items()}
+        self._seats: dict[str, Seat] = {}
+        self._seated_by = 0
         self.changed = Signal()
         self.is_current = False
         """Enough nodes have shown that the catalog lacks no change that was acknowledged."""
@@ -105,14 +120,39 @@ class Roster:
 
     @property
     def manifest(self) -> Manifest:
-        """The latest: profiles are added while the coordinator runs."""
+        """The latest: profiles and groups come and go while the coordinator runs."""
         return self.credentials.manifest
+
+    @property
+    def seats(self) -> dict[str, Seat]:
+        if (manifest := self.manifest).number != self._seated_by:
+            self._seats = {n: self._seats.get(n) or Seat(m) for n, m in manifest.members.items()}
+            self._seated_by = manifest.number
+        return self._seats
+
+    async def for_each_seat(self, work: Callable[[Seat], Awaitable[None]], what: str) -> NoReturn:
+        """Repeat some work for each node, for as long as the manifest has it."""
+        background, tasks = Background(), dict[Seat, asyncio.Task[NoReturn]]()
+        try:
+            while True:
+                seats = self.seats
+                for seat in (seat for seat in seats.values() if seat not in tasks):
+                    again = repeat(partial(work, seat), HEARTBEAT_S, f"{what} {seat.name}")
+                    tasks[seat] = background.start(again)
+                for seat in [seat for seat in tasks if seat.name not in seats]:
+                    tasks.pop(seat).cancel()
+                await self.changed.until(partial(self._has_other_seats_than, seats))
+        finally:
+            await background.close()
+
+    def _has_other_seats_than(self, seats: dict[str, Seat]) -> bool:
+        return self.seats is not seats
 
     def seat(self, group: str, slot: int) -> Seat:
         return self.seats[self.manifest.node(group, slot).name]
 
     def of_group(self, group: str) -> list[Seat]:
-        return [self.seats[node.name] for node in self.manifest.groups[group]]
+        return [self.seats[node.name] for node in self.manifest.groups.get(group, ())]
 
     def slots_up(self, group: str) -> Slots:
         return tuple(seat.member.slot for seat in self.of_group(group) if seat.up)
@@ -131,3 +171,15 @@ class Roster:
 
     def up(self) -> list[Seat]:
         return [seat for seat in self.seats.values() if seat.up]
+
+    def to_json(self) -> str:
+        """Return what another coordinator needs in order to serve puts and gets."""
+        seats = {n: {key: getattr(s, key) for key in _MIRRORED} for n, s in self.seats.items()}
+        return json.dumps({"is_current": self.is_current, "seats": seats})
+
+    def mirror(self, text: str) -> None:
+        known = json.loads(text)
+        self.is_current = known["is_current"]
+        for name in self.seats.keys() & known["seats"]:
+            vars(self.seats[name]).update(known["seats"][name])
+        self.changed.notify()

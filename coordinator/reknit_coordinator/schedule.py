@@ -30,7 +30,7 @@ class Schedule:
         self._database, self._roster, self._jobs = database, roster, jobs
         self._upkeep, self._runtime, self._background = upkeep, runtime, Background()
         first = [
-            {"kind": kind, "done_at": runtime.now(), "nodes": self._nodes()}
+            {"kind": kind, "done_at": runtime.now(), "replacements": self._replacements()}
             for kind in self._every_days
         ]
         self._last = database.at_start(partial(_load, first=first))
@@ -58,13 +58,13 @@ class Schedule:
     @property
     def awaits_refresh(self) -> bool:
         """A node was replaced, and its shares are still of use."""
-        return bool(self._last[REFRESH]["nodes"] != self._nodes())
+        return bool(self._last[REFRESH]["replacements"] != self._replacements())
 
     def scrub_soon(self) -> None:
         self._last[SCRUB] = {"done_at": 0}
 
     async def begin(self, kind: str, prefix: str = "") -> Job:
-        job = await self._upkeep.begin(kind, prefix, nodes=self._nodes())
+        job = await self._upkeep.begin(kind, prefix, replacements=self._replacements())
         self._background.start(self._carry_out(job))
         return job
 
@@ -78,7 +78,7 @@ class Schedule:
         try:
             await self._upkeep.run(job)
             if job.state == SUCCEEDED:
-                done = {"done_at": job.started_at, "nodes": place["nodes"]}
+                done = {"done_at": job.started_at, "replacements": place["replacements"]}
                 update = sa.update(tables.upkeep).where(tables.upkeep.c.kind == kind).values(done)
                 await self._database.write(lambda db: db.execute(update).rowcount)
                 self._last[kind], self._pause_s[kind] = done, 0
@@ -113,8 +113,8 @@ class Schedule:
             await self._upkeep.settle_doubts()
         self._doubts = state
 
-    def _nodes(self) -> str:
-        return " ".join(member.identity.serial for member in self._roster.manifest.members.values())
+    def _replacements(self) -> int:
+        return self._roster.manifest.replacements
 
 
 def _load(db: sa.Connection, first: list[dict[str, Any]]) -> dict[str, Any]:

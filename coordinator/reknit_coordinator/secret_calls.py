@@ -1,13 +1,12 @@
 """The calls by which clients order, find and list versions."""
 
-import asyncio
 from collections.abc import Callable
 from functools import partial
 
 import sqlalchemy as sa
 
 from reknit_cluster import limits, methods
-from reknit_cluster.errors import BadRequest, Forbidden
+from reknit_cluster.errors import BadRequest, Forbidden, Unavailable
 from reknit_cluster.identity import Identity
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.metadata import require_text
@@ -15,9 +14,8 @@ from reknit_cluster.names import normalise_fragment, require_normal
 from reknit_cluster.rpc import Service
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.tokens import Operation
-from reknit_coordinator import commits, lookups, placement, rules, witnesses
+from reknit_coordinator import commits, lookups, rules, witnesses
 from reknit_coordinator.database import Database
-from reknit_coordinator.examiner import Examiner
 from reknit_coordinator.rights import Rights, require_versions
 from reknit_coordinator.roster import Roster
 from reknit_protos import coordinator_pb2 as wire
@@ -29,13 +27,11 @@ class SecretCalls:
         self,
         database: Database,
         roster: Roster,
-        examiner: Examiner,
         rights: Rights,
         runtime: Runtime,
         wake_repairs: Callable[[], None],
     ) -> None:
         self._database, self._roster = database, roster
-        self._examiner, self._reporting = examiner, asyncio.Lock()
         self._rights, self._runtime, self._wake_repairs = rights, runtime, wake_repairs
 
     def add_to(self, service: Service) -> None:
@@ -45,16 +41,17 @@ class SecretCalls:
         service.unary(methods.GET_MOUNTS, self._get_mounts)
         service.unary(methods.LIST, self._list)
         service.unary(methods.GET_HISTORY, self._history)
-        service.unary(methods.REPORT_READ, self._report_read)
 
     async def _commit(self, _: Identity, request: wire.CommitRequest) -> wire.CommitReply:
         by = self._rights.require(request.token, Operation.WRITE, request.extent.label.name)
         require_text(request.request_key, "a request's key", limits.REQUEST_KEY_BYTES_MAX)
+        if (group := request.extent.label.group) in self._roster.manifest.retired:
+            raise Unavailable(f"{group} was drained during the write, and takes no more")
         extent = Extent.from_wire(request.extent, self._roster.manifest)
         if extent.label.epoch:
             raise BadRequest("a version begins in its first epoch")
         await witnesses.require_current_catalog(self._roster)
-        self._database.file.reserve.require_room()
+        self._database.require_room()
         committed = await self._database.write(
             lambda db: commits.commit(db, extent, request, self._runtime.now(), by)
         )
@@ -79,7 +76,8 @@ class SecretCalls:
         version, share = await self._database.read(
             partial(lookups.locate, name=name, version=request.version, now=now)
         )
-        seats = self._roster.of_group(share.extent.label.group)
+        if not (seats := self._roster.of_group(group := share.extent.label.group)):
+            raise Unavailable(f"version {version} of {name!r} is in {group}, which was retired")
         ready = {seat for seat in seats if seat.up and seat.member.slot not in share.missing}
         first = int.from_bytes(share.extent.label.version_id) % len(seats)  # Spreads the load.
         seats = sorted(
@@ -101,35 +99,6 @@ class SecretCalls:
             in_doubt=share.disputed or unverified or (share.displaced and len(ready) == len(seats)),
             manifest_number=self._roster.manifest.number,
         )
-
-    async def _report_read(self, _: Identity, report: wire.ReadReport) -> Empty:
-        self._rights.require(report.token, Operation.READ, report.label.name)
-        label = Label.from_wire(report.label, self._roster.manifest)
-        right, wrong = set(report.right), set(report.wrong)
-        if (
-            len(right) < label.scheme.need
-            or right & wrong
-            or not right | wrong <= set(label.scheme.slots)
-        ):
-            raise BadRequest("a report names at least `need` right slots, and each slot once")
-        await witnesses.require_current_catalog(self._roster)
-        found = partial(
-            placement.with_version_ids, group=label.group, version_ids=[label.version_id]
-        )
-        async with self._reporting:
-            for share in await self._database.read(found):
-                # Whatever a client says, `need` shares stay in place.
-                if (
-                    share.extent.label == label
-                    and len(right - set(share.missing)) >= label.scheme.need
-                ):
-                    by_slot = {slot: [share] for slot in wrong - set(share.missing)}
-                    await self._examiner.displace(label.group, by_slot, blameless=share.unverified)
-                    verified = partial(placement.read_in_full, share=share, right=tuple(right))
-                    await self._database.write(
-                        partial(verified, displaced_dropped=report.displaced_dropped)
-                    )
-        return Empty()
 
     async def _list(self, _: Identity, request: wire.ListRequest) -> wire.Page:
         prefix = normalise_fragment(request.prefix, "prefix")

@@ -1,7 +1,8 @@
-"""Runs the coordinator as a real process."""
+"""Runs a coordinator as a real process."""
 
 import logging
-from contextlib import aclosing
+from collections.abc import Callable
+from contextlib import AsyncExitStack, aclosing, closing
 from pathlib import Path
 
 from reknit_cluster.credentials import Credentials
@@ -14,21 +15,34 @@ from reknit_cluster.runtime import Runtime
 from reknit_coordinator.coordinator import Coordinator
 from reknit_coordinator.database import Database
 from reknit_coordinator.settings import Settings
+from reknit_coordinator.storage import EmbeddedStorage
 
 log = logging.getLogger(__name__)
 
 
 async def serve_coordinator(
-    credentials_folder: Path, data: Path, listen: str, settings: Settings
+    credentials_folder: Path, catalog: Path | str, listen: str, settings: Settings
 ) -> None:
-    """Serve until cancelled."""
+    """Serve until cancelled. The catalog is in a data folder, or at a URL."""
     credentials, runtime = Credentials(credentials_folder, Role.COORDINATOR), Runtime()
-    with owning(data):
-        async with (
-            aclosing(Database(Disk(data), credentials.manifest.cluster, runtime)) as catalog,
-            aclosing(GrpcNetwork(credentials)) as network,
-        ):
-            coordinator = Coordinator(credentials, catalog, network, runtime, settings)
-            async with serving(coordinator.service, credentials, listen, lambda: True) as port:
-                log.info("the coordinator listens on port %d", port)
-                await coordinator.run()
+    async with AsyncExitStack() as stack:
+        network = await stack.enter_async_context(aclosing(GrpcNetwork(credentials)))
+        is_ready: Callable[[], bool]
+        if isinstance(catalog, Path):
+            stack.enter_context(owning(catalog))
+            embedded = stack.enter_context(closing(EmbeddedStorage(Disk(catalog))))
+            cluster = credentials.manifest.cluster
+            database = Database.alone(embedded.replace_if_damaged(), cluster, runtime)
+            stack.push_async_callback(database.aclose)
+            alone = Coordinator(credentials, database, network, runtime, settings)
+            service, run, is_ready = alone.service, alone.run, lambda: True
+        else:
+            from reknit_coordinator.peer import Peer
+            from reknit_coordinator.postgres import PostgresStorage
+
+            shared = stack.enter_context(closing(PostgresStorage(catalog)))
+            peer = Peer(credentials, shared, network, runtime, settings)
+            service, run, is_ready = peer.service, peer.run, peer.is_serving
+        async with serving(service, credentials, listen, is_ready) as port:
+            log.info("the coordinator listens on port %d", port)
+            await run()

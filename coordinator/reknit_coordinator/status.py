@@ -21,7 +21,8 @@ async def cluster_status(database: Database, roster: Roster) -> Status:
     nodes = {seat.name: seat.to_wire() for seat in seats}
     up = {group: roster.slots_up(group) for group in manifest.groups}
     problem, is_behind = witnesses.catalog_problem(roster), not roster.is_current
-    gaps, unreadable = await database.scan(placement.gaps), 0
+    gaps = {g: count for g, count in (await database.scan(placement.gaps)).items() if g.group in up}
+    unreadable = 0
     for gap, count in gaps.items():
         unreadable += count if triage.spare_shares(gap, up[gap.group]) < 0 else 0
         for slot in gap.missing:
@@ -30,11 +31,19 @@ async def cluster_status(database: Database, roster: Roster) -> Status:
     named = await database.scan(partial(placement.names_in, kinds=hopeless)) if hopeless else []
     disputed, unverified = await database.scan(placement.doubts)
     missing = sum(node.shares_missing for node in nodes.values())
-    scheme, fewest_up = manifest.profile(DEFAULT_PROFILE), min(map(len, up.values()))
-    with_room = min(sum(s.up and not s.full for s in roster.of_group(group)) for group in up)
-    if database.file.reserve.is_spent:
+    schemes = {group: manifest.profile(DEFAULT_PROFILE, group) for group in up}
+    dark = [group for group in up if len(up[group]) < schemes[group].need]
+    is_out_of_reach = len(dark) == len(up) or any(
+        s.shares for g in dark for s in roster.of_group(g)
+    )
+    is_writable = any(
+        sum(seat.up and not seat.full for seat in roster.of_group(group)) >= write_quorum(scheme)
+        for group, scheme in schemes.items()
+        if group not in manifest.draining
+    )
+    if database.storage.is_full:
         problem = problem or "the disk of the coordinator is full"
-    if is_behind or fewest_up < scheme.need:
+    if is_behind or is_out_of_reach:
         health = UNAVAILABLE
     elif problem or missing or disputed or any(n.problem or not n.up for n in nodes.values()):
         health = DEGRADED
@@ -43,8 +52,9 @@ async def cluster_status(database: Database, roster: Roster) -> Status:
     has_found = await database.scan(lambda db: lookups.live_names(db, LOST_AND_FOUND, "", 1, 0))
     return Status(
         health=health,
+        scheduler=roster.credentials.identity.name,
         problem=problem,
-        writable=not problem and with_room >= write_quorum(scheme),
+        writable=not problem and is_writable,
         shares_missing=missing,
         versions_disputed=disputed,
         versions_unverified=unverified,
@@ -59,7 +69,7 @@ async def cluster_status(database: Database, roster: Roster) -> Status:
 def _leftovers(database: Database, roster: Roster, *, has_found: bool) -> Iterator[str]:
     if has_found:
         yield f"{LOST_AND_FOUND} has puts that may have been acknowledged: copy or destroy them"
-    for folder in database.set_aside():
+    for folder in database.storage.set_aside():
         yield f"the coordinator has a damaged catalog in {folder}, which can be removed"
     for seat in roster.seats.values():
         for folder in seat.set_aside:

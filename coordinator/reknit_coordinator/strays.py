@@ -115,12 +115,17 @@ class Strays:
             for stray in found.strays:
                 with suppress(BadRequest):
                     extent = Extent.from_wire(stray.extent, self._roster.manifest)
+                    if extent.label.group != seat.member.group:
+                        continue
                     put = puts[version_key(extent.label.name, extent.label.version_id)]
                     put.claims[extent].add(seat.member.slot)
                     put.terms.add(stray.term)
         for key, put in puts.items():
             put.heard = [
-                seat for seat, found in lists.items() if not found.next or key <= found.next
+                seat
+                for seat, found in lists.items()
+                if seat.member.group == put.extent.label.group
+                and (not found.next or key <= found.next)
             ]
         return puts
 

@@ -20,9 +20,22 @@ catalog = sa.Table(
     "catalog",
     metadata,
     sa.Column("cluster", sa.Text, primary_key=True),
-    sa.Column("term", sa.Text, nullable=False),  # The present one. See terms.py.
-    sa.Column("sequence", sa.BigInteger, nullable=False),  # No record has a higher one.
+    sa.Column("term", sa.Text, nullable=False, default=""),  # The present one. See terms.py.
+    sa.Column("run", sa.Text, nullable=False, default=""),  # That of the server, when it began.
+    sa.Column("sequence", sa.BigInteger, nullable=False, default=0),  # No record has a higher one.
 )
+lease = sa.Table(  # One row, which only a shared catalog uses. See lease.py and notices.py.
+    "lease",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True, autoincrement=False),
+    sa.Column("term", sa.Text, nullable=False, default=""),
+    sa.Column("holder", sa.Text, nullable=False, default=""),
+    sa.Column("beats", sa.BigInteger, nullable=False, default=0),
+    sa.Column("roster", sa.Text, nullable=False, default=""),  # What the holder knows, as JSON.
+    sa.Column("manifest_number", sa.BigInteger, nullable=False, default=0),
+    sa.Column("manifest", sa.Text, nullable=False, default=""),
+)
+revocations = sa.Table("revocations", metadata, sa.Column("id", sa.Text, primary_key=True))
 terms = sa.Table(
     "terms",
     metadata,
@@ -68,6 +81,8 @@ versions = sa.Table(
     sa.Column("expires_at", sa.Double, nullable=False),  # 0 for never.
     sa.Column("request_key", sa.Text, nullable=False),
     sa.Column("metadata_json", sa.Text, nullable=False),
+    # Other groups that get its records, since a move may have left shares there: " a b ".
+    sa.Column("also_in", sa.Text, nullable=False, default=""),
     sa.Index(
         "versions_by_request", "name", "request_key", sqlite_where=HAS_KEY, postgresql_where=HAS_KEY
     ),
@@ -91,6 +106,7 @@ slots = sa.Table(
     sa.Column("group_name", sa.Text, primary_key=True),
     sa.Column("slot", sa.Integer, primary_key=True),
     sa.Column("incarnation", sa.Text, nullable=False),  # The store that `missing` speaks of.
+    sa.Column("closed", sa.Boolean, nullable=False, default=False),  # Its group was drained.
 )
 jobs = sa.Table(
     "jobs",
@@ -105,7 +121,7 @@ upkeep = sa.Table(
     metadata,
     sa.Column("kind", sa.Text, primary_key=True),
     sa.Column("done_at", sa.Double, nullable=False),  # When the last whole one began.
-    sa.Column("nodes", sa.Text, nullable=False),  # The nodes' serials then.
+    sa.Column("replacements", sa.BigInteger, nullable=False),  # The manifest's count then.
 )
 tokens = sa.Table(
     "tokens",
@@ -125,6 +141,11 @@ def slots_to_text(missing: set[int] | Slots) -> str:
 
 def slots_from_text(text: str) -> Slots:
     return tuple(map(int, text.split(","))) if text else ()
+
+
+def with_groups(also_in: str, *groups: str, but: str) -> str:
+    names = sorted({*also_in.split(), *groups} - {but, ""})
+    return f" {' '.join(names)} " if names else ""
 
 
 def extent_of(row: Any) -> Extent:

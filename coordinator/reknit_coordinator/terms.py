@@ -1,6 +1,6 @@
 """The catalog's own history, by which it can tell that a node knows more than it does.
 
-Each start of a coordinator is a term with a random id, and a node's cursor names the term that it
+Each start of a scheduler is a term with a random id, and a node's cursor names the term that it
 is from. A catalog that has never heard of that term, or saw it end at a lower sequence, is empty or
 is an old copy. Each function runs inside one transaction.
 """
@@ -16,11 +16,11 @@ from reknit_protos.shares_pb2 import Cursor
 _LEAP = 1 << 32
 
 
-def begin(db: sa.Connection, term: str) -> None:
-    old = db.execute(sa.select(catalog)).one()
+def begin(db: sa.Connection, term: str, server_run: sa.ColumnElement[str]) -> None:
+    old = db.execute(sa.select(catalog).with_for_update()).one()
     if old.term:
         db.execute(sa.insert(terms), {"id": old.term, "last": old.sequence})
-    db.execute(sa.update(catalog), {"term": term, "sequence": old.sequence + _LEAP})
+    db.execute(sa.update(catalog).values(term=term, run=server_run, sequence=old.sequence + _LEAP))
 
 
 def last_of(db: sa.Connection, term: str) -> int | None:

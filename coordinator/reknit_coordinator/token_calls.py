@@ -1,5 +1,6 @@
 """Lists and revokes tokens. The coordinator notes what each was issued for, and never holds one."""
 
+import asyncio
 import os.path
 from functools import partial
 
@@ -9,12 +10,13 @@ from google.protobuf import json_format
 from reknit_cluster import methods
 from reknit_cluster.errors import NotFound
 from reknit_cluster.identity import Identity
+from reknit_cluster.limits import LEASE_POLL_S
 from reknit_cluster.rpc import Service
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.tokens import Operation, Tokens
 from reknit_coordinator.database import Database
 from reknit_coordinator.roster import Roster
-from reknit_coordinator.tables import tokens
+from reknit_coordinator.tables import revocations, tokens
 from reknit_protos.coordinator_pb2 import NoteTokenRequest, StatusRequest, TokenInfo, TokenList
 from reknit_protos.transport_pb2 import Empty, Revocation
 
@@ -71,7 +73,16 @@ class TokenCalls:
         if not noted and request.id not in self._tokens.verify(request.token).lineage:
             raise NotFound(f"there is no token {request.id[:64]!r}, or it has expired")
         await self._runtime.offload(partial(self._revoked.add, [request.id]))
+        if self._database.storage.is_shared:
+            await self._spread(request.id)
         return Empty()
+
+    async def _spread(self, token_id: str) -> None:
+        """Wait until the catalog has it, and then for the other coordinators to look."""
+        query = sa.select(revocations).where(revocations.c.id == token_id)
+        while not await self._database.read(lambda db: db.execute(query).first()):
+            await asyncio.sleep(LEASE_POLL_S)
+        await asyncio.sleep(2 * LEASE_POLL_S)
 
     async def _noted(self, condition: sa.ColumnElement[bool]) -> list[TokenInfo]:
         query = sa.select(tokens.c.info).where(condition)

@@ -1,7 +1,6 @@
 """Scrubs and refreshes: jobs that walk the whole catalog, a batch at a time, at a gentle pace."""
 
 import asyncio
-import logging
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import Any
@@ -19,8 +18,6 @@ from reknit_coordinator.records import RecordFeed
 from reknit_coordinator.refresh import refresh_batch
 from reknit_coordinator.roster import Roster
 from reknit_protos.coordinator_pb2 import Job
-
-log = logging.getLogger(__name__)
 
 SCRUB, REFRESH = "scrub", "refresh"
 _TRIES = 4
@@ -63,34 +60,35 @@ class Upkeep:
 
     async def settle_doubts(self) -> None:
         """Check the versions that are disputed or unverified, with whichever nodes are up now."""
-        await self._walk(Job(), partial(placement.page, in_doubt=True), {"after": 0})
+        await self.walk(Job(), partial(placement.page, in_doubt=True), {"after": 0}, None)
 
     async def run(self, job: Job) -> None:
         """Go on from the job's place. If this is cancelled, the next coordinator does."""
+        await self._jobs.conclude(job, self._carry_out(job))
+
+    async def _carry_out(self, job: Job) -> str:
         place = self._jobs.places[job.id]
         job.done, job.total = place["done"], place["total"]
-        try:
-            await self._roster.changed.until(lambda: self._roster.is_current)
-            page = partial(placement.page, prefix=place["prefix"], last_id=place["last"])
-            error = await self._walk(job, page, place)
-            if job.kind == REFRESH:  # The old epoch is erased by a record.
-                sequence = await self._database.read(catalog.last_sequence)
-                for group, nodes in self._roster.manifest.groups.items():
-                    await self._feed.deliver(sequence, group, len(nodes))
-            job.total = job.total if error else job.done
-        except ReknitError as failure:
-            error = str(failure)
-        except Exception:
-            log.exception("a %s failed", job.kind)
-            error = "the coordinator hit an internal error: see its log"
-        await self._jobs.finish(job, error)
+        await self._roster.changed.until(lambda: self._roster.is_current)
+        page = partial(placement.page, prefix=place["prefix"], last_id=place["last"])
+        error = await self.walk(job, page, place, self._refresh if job.kind == REFRESH else None)
+        if job.kind == REFRESH:  # The old epoch is erased by a record.
+            sequence = await self._database.read(catalog.last_sequence)
+            for group, nodes in self._roster.manifest.groups.items():
+                await self._feed.deliver(sequence, group, len(nodes))
+        job.total = job.total if error else job.done
+        return error
 
-    async def _walk(
-        self, job: Job, page: Callable[..., list[Placed]], place: dict[str, Any]
+    async def walk(
+        self,
+        job: Job,
+        page: Callable[..., list[Placed]],
+        place: dict[str, Any],
+        renew: _Work | None,
     ) -> str:
-        """Returns what went wrong, if anything did."""
+        """Give each version a new epoch, or else scrub it. Returns what went wrong, if anything."""
         spoilers: set[str] = set()
-        work = self._refresh if job.kind == REFRESH else partial(self._scrub, spoilers)
+        work = renew or partial(self._scrub, spoilers)
         after, left, reason, patience_s = place["after"], list[str](), "", _PATIENCE_S
         while shares := await self._database.scan(partial(page, after_id=after)):
             after, waiting, failures = shares[-1].id, {share.id for share in shares}, 0
@@ -117,14 +115,14 @@ class Upkeep:
             left += [share.extent.label.name for share in shares if share.id in waiting]
             if not left and not spoilers:  # Or a restart would forget that they were left out.
                 place.update(after=after, done=job.done)
-            if failures == _TRIES and job.kind == REFRESH:
+            if failures == _TRIES and renew:
                 return reason
         if left:
             reason = reason or "they lack shares, or are in doubt until a client reads them"
             return f"{len(left)} versions were left out, such as {left[0]!r}: {reason}"
         return (
             f"{', '.join(sorted(spoilers))} was left out: {reason}"
-            if spoilers and job.kind != REFRESH
+            if spoilers and not renew
             else ""
         )
 

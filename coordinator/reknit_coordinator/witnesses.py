@@ -18,12 +18,7 @@ log = logging.getLogger(__name__)
 
 def suffice(roster: Roster, seats: Collection[Seat]) -> bool:
     """Say whether every acknowledged change must be known to one of these nodes."""
-    quorum, needed = (
-        write_quorum(roster.manifest.profile(DEFAULT_PROFILE)),
-        _needed(roster.manifest),
-    )
-    seats = [seat for seat in seats if not seat.has_foreign_seal]
-    return sum(seat.has_history for seat in seats) >= needed or len(seats) >= max(quorum, needed)
+    return _unheard_group(roster, seats) is None
 
 
 def are_up(roster: Roster) -> bool:
@@ -75,8 +70,22 @@ async def require_current_catalog(roster: Roster) -> None:
         raise _why_not_current(roster)
 
 
-def _needed(manifest: Manifest) -> int:
-    schemes = [manifest.profile(name) for name in manifest.profiles]
+def _unheard_group(roster: Roster, seats: Collection[Seat]) -> str | None:
+    """A change is on a quorum of just one group, so every group must be heard."""
+    manifest = roster.manifest
+    for group in manifest.groups:
+        quorum, needed = (
+            write_quorum(manifest.profile(DEFAULT_PROFILE, group)),
+            _needed(manifest, group),
+        )
+        heard = [seat for seat in seats if seat.member.group == group and not seat.has_foreign_seal]
+        if sum(seat.has_history for seat in heard) < needed and len(heard) < max(quorum, needed):
+            return group
+    return None
+
+
+def _needed(manifest: Manifest, group: str) -> int:
+    schemes = manifest.schemes_of(group).values()
     overlap = max(scheme.n - write_quorum(scheme) + 1 for scheme in schemes)
     return max(overlap, min(scheme.need for scheme in schemes))
 
@@ -88,13 +97,14 @@ def _why_not_current(roster: Roster) -> Unavailable:
 
 
 def _too_few(roster: Roster, seats: Collection[Seat]) -> TooFewNodes:
+    group = _unheard_group(roster, seats) or next(iter(roster.manifest.groups))
     silent = {
         seat.name: f"{seat.name} {_why_no_witness(seat, is_heard=seat in seats)}"
-        for seat in roster.seats.values()
+        for seat in roster.of_group(group)
         if seat not in seats or not seat.has_history
     }
-    answered = len(roster.seats) - len(silent)
-    return TooFewNodes.to("confirm the catalog", _needed(roster.manifest), answered, silent)
+    answered = len(roster.of_group(group)) - len(silent)
+    return TooFewNodes.to("confirm the catalog", _needed(roster.manifest, group), answered, silent)
 
 
 def _why_no_witness(seat: Seat, *, is_heard: bool) -> str:

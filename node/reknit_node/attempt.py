@@ -3,12 +3,13 @@
 import asyncio
 from collections.abc import AsyncIterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 from reknit_cluster import methods
 from reknit_cluster.errors import Refused, ShareUnusable, Unreachable
 from reknit_cluster.labels import Extent
-from reknit_cluster.manifest import Manifest, Member
+from reknit_cluster.manifest import Member
 from reknit_cluster.rpc import Network, Stream, Streaming
 from reknit_cluster.runtime import Runtime, Signal, together
 from reknit_coding.plan import COORDINATOR, Piece
@@ -29,7 +30,6 @@ class Attempt:
         self,
         order: Order,
         me: Member,
-        manifest: Manifest,
         store: ShareStore,
         network: Network,
         pace: Pace,
@@ -37,35 +37,43 @@ class Attempt:
     ) -> None:
         self.progress = RepairProgress(incarnation=store.incarnation, plan_digest=order.digest)
         self.changed = Signal()
-        self._order, self._me, self._manifest, self._pace = order, me, manifest, pace
+        self._order, self._me, self._pace = order, me, pace
         self._store, self._network, self._runtime = store, network, runtime
-        self._chunks, widths = self._layout()
-        self._executor = Executor(order.plan, me.slot, widths, runtime)
+        self._chunks = list(chunks_of(order.shares, self._lanes(), order.stripe_bytes))
+        self._executor = Executor(order.plan, order.place_of(me) or 0, self._widths(), runtime)
         self._unclaimed = {(piece.round, piece.sender): piece for piece in self._executor.incoming}
         self._streams: dict[Piece, Stream[Any, Any]] = {}
         self._drafts: dict[int, Draft] = {}
 
-    def _layout(self) -> tuple[list[Chunk], list[int]]:
-        """Return the chunks of the shares, and the widths on which the plan runs."""
-        chunks = list(chunks_of(self._order.shares, self._order.plan.lanes))
-        return chunks, [chunk.lane_width for chunk in chunks]
+    def _lanes(self) -> int:
+        return self._order.plan.lanes
+
+    def _widths(self) -> list[int]:
+        """Return the width of the plan's rows, for each chunk that it runs on."""
+        return [chunk.lane_width for chunk in self._chunks]
+
+    def _is_mine(self, shares: Sequence[Extent]) -> bool:
+        return shares[0].label.group == self._me.group
+
+    def _chunk(self, number: int, shares: Sequence[Extent]) -> Chunk:
+        return replace(self._chunks[number], alpha=shares[0].label.scheme.alpha)
 
     async def check_shares(self) -> None:
         """Name, in `progress`, the shares that this node is asked to feed in and cannot."""
         if self._executor.writes_shares:
-            self._store.require_room(sum(share.share_bytes for share in self._order.shares))
-        if self._executor.reads_shares:
+            self._store.require_room(sum(share.share_bytes for share in self._order.results))
+        if self._executor.reads_shares and self._is_mine(self._order.shares):
             held = await self._store.holds(self._order.shares)
             self.progress.unusable.extend(i for i, is_held in enumerate(held) if not is_held)
 
     async def run(self) -> None:
-        if self._order.kind == RepairOrder.REFRESH:
+        if self._order.kind in (RepairOrder.REFRESH, RepairOrder.MOVE):
             await self._store.drop_unfinished([share.label for share in self._order.shares])
         try:
             with ExitStack() as streams:
                 for piece in (p for p in self._executor.outgoing if p.receiver != COORDINATOR):
                     # The link verifies this identity, so a false address gets no piece.
-                    peer = self._manifest.node(self._me.group, piece.receiver)
+                    peer = self._order.nodes[piece.receiver].identity
                     link = self._network.link(peer, self._order.addresses[piece.receiver])
                     self._streams[piece] = streams.enter_context(link.stream(ROUNDS[piece.round]))
                 await self._executor.run(self)
@@ -80,9 +88,7 @@ class Attempt:
         self, round_number: int, sender: Member, first: WirePiece, rest: AsyncIterator[WirePiece]
     ) -> None:
         """Feed the executor from a peer's stream."""
-        piece = None
-        if sender.group == self._me.group:
-            piece = self._unclaimed.pop((round_number, sender.slot), None)
+        piece = self._unclaimed.pop((round_number, self._order.place_of(sender) or 0), None)
         if piece is None:
             raise Refused(f"{self._me.name} expects no round {round_number} from {sender.name}")
         message: WirePiece | None = first
@@ -107,15 +113,13 @@ class Attempt:
                 self.progress.unusable.append(part.share)
                 raise
         await self._pace.spend(sum(map(len, blocks)), self._order.bytes_per_s)
-        return self._chunks[chunk].pack(blocks)
+        return self._chunk(chunk, shares).pack(blocks)
 
     async def write_share(self, chunk: int, data: bytes) -> None:
         whole = []
-        blocks = self._chunks[chunk].unpack(data)
+        blocks = self._chunk(chunk, self._order.results).unpack(data)
         for part, block in zip(self._chunks[chunk].parts, blocks, strict=True):
-            share = self._order.shares[part.share]
-            if self._order.kind == RepairOrder.REFRESH:
-                share = share.refreshed(self._order.digest)
+            share = self._order.results[part.share]
             if part.block == 0:
                 self._drafts[part.share] = self._store.draft(share.label)
             await self._drafts[part.share].append(block)

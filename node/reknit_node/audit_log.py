@@ -47,6 +47,7 @@ class AuditLog:
             outcome=outcome,
             attempt=order.attempt[:16].hex(),
             shares=len(order.shares),
+            **({"to": order.move.destination[:64]} if order.HasField("move") else {}),
             **{role: getattr(order, role)[:255] for role in ("helpers", "receivers", "targets")},
         )
 

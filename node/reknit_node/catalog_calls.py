@@ -11,6 +11,7 @@ from reknit_cluster.records import first_page
 from reknit_cluster.rpc import Service
 from reknit_node.audit_log import AuditLog
 from reknit_node.index import Index
+from reknit_node.session import Session
 from reknit_node.store import ShareStore
 from reknit_protos import node_pb2 as wire
 from reknit_protos.transport_pb2 import Empty
@@ -21,11 +22,13 @@ class CatalogCalls:
         self,
         credentials: Credentials,
         store: ShareStore,
+        session: Session,
         audit: AuditLog,
         arriving: Sequence[bytes],
     ) -> None:
         self._arriving = arriving
         self._credentials, self._store, self._audit = credentials, store, audit
+        self._session = session
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.APPLY_RECORDS, self._apply_records)
@@ -76,6 +79,7 @@ class CatalogCalls:
         )
 
     async def _displace(self, _: Identity, request: wire.InventoryRequest) -> Empty:
+        self._session.require(request.session)
         manifest = self._credentials.manifest
         await self._store.displace(
             [Label.from_wire(share.label, manifest) for share in request.shares]

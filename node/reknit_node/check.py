@@ -1,14 +1,16 @@
 """One node's part in a blind check: its shares go in folded, and the result is reported."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from reknit_cluster.errors import Refused
+from reknit_cluster.labels import Extent
 from reknit_coding import checks
 from reknit_coding.plan import COORDINATOR, Piece
 from reknit_node.attempt import Attempt
-from reknit_node.chunks import Chunk, chunks_of
+from reknit_protos.node_pb2 import RepairOrder
 
 
 class Check(Attempt):
@@ -25,18 +27,20 @@ class Check(Attempt):
         self.progress.wants_challenge = True
         self.changed.notify()
         await self.changed.until(lambda: self._challenge is not None)
-        scheme, order = self._order.plan.scheme, self._order
-        refreshed = [
-            share.refreshed(order.refresh_digest) for share in order.shares if order.refresh_digest
-        ]
-        folds = bytes(scheme.alpha * checks.FOLDS * checks.fold_width(scheme))
+        order = self._order
+        sides = (order.shares, order.results) if order.move else (order.shares,)
+        return b"".join([await self._folds(side) for side in sides if self._is_mine(side)])
+
+    async def _folds(self, shares: Sequence[Extent]) -> bytes:
+        alpha = shares[0].label.scheme.alpha
+        folds = bytes(alpha * checks.FOLDS * self._lanes())
         for number in range(len(self._chunks)):
-            rows = await self._packed(number, order.shares)
-            if refreshed:
+            rows = await self._packed(number, shares)
+            if self._order.kind == RepairOrder.CHECK_REFRESH:
                 # What was dealt, and never a share: these masks would not hide a message.
-                new = np.frombuffer(await self._packed(number, refreshed), np.uint8)
+                new = np.frombuffer(await self._packed(number, self._order.results), np.uint8)
                 rows = (new ^ np.frombuffer(rows, np.uint8)).tobytes()
-            fold = partial(checks.fold, scheme, self._challenge or b"", number, rows, folds)
+            fold = partial(checks.fold, alpha, self._challenge or b"", number, rows, folds)
             folds = await self._runtime.compute(len(rows), fold)
             self.progress.folded_bytes += len(rows)
         return folds
@@ -47,6 +51,9 @@ class Check(Attempt):
         else:
             await super().send(piece, chunk, data)
 
-    def _layout(self) -> tuple[list[Chunk], list[int]]:
-        width = checks.fold_width(self._order.plan.scheme)
-        return list(chunks_of(self._order.shares, width)), [checks.FOLDS * width]
+    def _lanes(self) -> int:
+        move = self._order.move
+        return move.fold_width if move else checks.fold_width(self._order.plan.scheme)
+
+    def _widths(self) -> list[int]:
+        return [checks.FOLDS * self._lanes()]

@@ -47,14 +47,15 @@ class Chunk:
         return [b"".join(row[start:end] for row in rows) for start, end in pairwise(edges)]
 
 
-def chunks_of(extents: Sequence[Extent], lanes: int) -> Iterator[Chunk]:
+def chunks_of(extents: Sequence[Extent], lanes: int, stripe_bytes: int = 0) -> Iterator[Chunk]:
+    """A stripe counts as `alpha` bytes, unless it is given: both sides of a move must cut alike."""
     alpha = extents[0].label.scheme.alpha
     parts: list[Part] = []
     size = 0
     for share, extent in enumerate(extents):
         for block in range(extent.blocks):
             parts.append(Part(share, block, extent.width_of(block)))
-            size += parts[-1].width * alpha
+            size += parts[-1].width * (stripe_bytes or alpha)
             if size >= CHUNK_BYTES:
                 yield Chunk(tuple(parts), alpha, lanes)
                 parts, size = [], 0

@@ -8,10 +8,11 @@ from functools import partial
 from typing import NoReturn
 
 from reknit_cluster import limits, methods
+from reknit_cluster.coordinators import Coordinators
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.data_file import set_aside_in
 from reknit_cluster.disk import Disk
-from reknit_cluster.errors import Unavailable
+from reknit_cluster.errors import NotScheduler, ReknitError, Unavailable
 from reknit_cluster.identity import Identity
 from reknit_cluster.rpc import Network, Service, expect, timed_out
 from reknit_cluster.runtime import Runtime, repeat, together
@@ -22,6 +23,7 @@ from reknit_node.catalog_calls import CatalogCalls
 from reknit_node.drills import Drills, finish_wipe
 from reknit_node.pace import Pace
 from reknit_node.repair_calls import RepairCalls
+from reknit_node.session import Session
 from reknit_node.share_calls import ShareCalls
 from reknit_node.store import ShareStore
 from reknit_protos.coordinator_pb2 import Beat, BeatReply
@@ -43,7 +45,7 @@ class Node:
         self.registered = False
         self._credentials, self._network, self._runtime = credentials, network, runtime
         self._disk, self._run = disk, runtime.random(8).hex()
-        self._news = BeatReply()
+        self._news, self.session = BeatReply(), Session(credentials.identity.name)
         with storage_errors(credentials.identity.name):
             finish_wipe(disk)
         self.store = ShareStore(disk, credentials.member, runtime)
@@ -62,8 +64,10 @@ class Node:
         )
         for calls in (
             shares,
-            RepairCalls(credentials, self.store, network, audit, pace, runtime),
-            CatalogCalls(credentials, self.store, audit, shares.arriving),
+            RepairCalls(
+                credentials, self.store, self.session, tokens, network, audit, pace, runtime
+            ),
+            CatalogCalls(credentials, self.store, self.session, audit, shares.arriving),
         ):
             calls.add_to(self.service)
         self._drills.add_to(self.service)
@@ -71,11 +75,12 @@ class Node:
     def is_registered(self) -> bool:
         return self.registered
 
-    async def run(self, address: str, coordinator: str) -> None:
-        """Report to the coordinator, for as long as the store is in place."""
+    async def run(self, address: str, coordinators: str) -> None:
+        """Report to whichever coordinator schedules, for as long as the store is in place."""
         pause_s = limits.HEARTBEAT_S / 2
+        way = Coordinators(self._credentials.manifest.coordinator, coordinators, self._network)
         await together(
-            repeat(lambda: self._send_beats(address, coordinator), pause_s, "heartbeat"),
+            repeat(partial(self._report, address, way), pause_s, "heartbeat"),
             repeat(self._settle_drills, pause_s, "ending a drill"),
             repeat(self._adopt_manifest, pause_s, "taking a new manifest"),
             repeat(self._recheck_damaged, limits.INVENTORY_EVERY_S, "checking damaged shares"),
@@ -83,14 +88,24 @@ class Node:
             self._credentials.follow(self._runtime),
         )
 
-    async def _send_beats(self, address: str, coordinator_address: str) -> NoReturn:
+    async def _report(self, address: str, coordinators: Coordinators) -> None:
+        """Try each coordinator once, and raise the failure that says most."""
+        failures = []
+        for turn in range(len(coordinators.addresses)):
+            try:
+                await self._send_beats(address, coordinators, turn)
+            except ReknitError as error:
+                failures.append(error)
+        raise min(failures, key=lambda error: isinstance(error, NotScheduler))
+
+    async def _send_beats(self, address: str, coordinators: Coordinators, turn: int) -> NoReturn:
         coordinator = self._credentials.manifest.coordinator
-        with self._network.link(coordinator, coordinator_address).stream(
-            methods.HEARTBEAT
-        ) as beats:
+        patience_s = limits.LEASE_S if coordinators.addresses[1:] else limits.CALL_TIMEOUT_S
+        self.session.id = self._runtime.random(16)
+        with coordinators.link(turn).stream(methods.HEARTBEAT) as beats:
             while True:
                 try:
-                    async with asyncio.timeout(limits.CALL_TIMEOUT_S):
+                    async with asyncio.timeout(patience_s):
                         await beats.send(self._beat(address))
                         reply = await expect(beats, coordinator)
                 except TimeoutError:
@@ -98,7 +113,7 @@ class Node:
                 if reply.revoked:  # Before it counts as registered: it may have missed one.
                     await self._keep_revocations(reply.revoked)
                 if not self.registered:
-                    log.info("registered with the coordinator at %s", coordinator_address)
+                    log.info("registered with the coordinator at %s", coordinators.addresses[turn])
                 self.registered = True
                 self._news = reply
                 await asyncio.sleep(limits.HEARTBEAT_S)
@@ -109,8 +124,10 @@ class Node:
             address=address,
             incarnation=summary.incarnation,
             run=self._run,
+            session=self.session.id,
             shares=summary.shares,
             full=self.store.file.reserve.is_spent,
+            free_bytes=self.store.file.reserve.free_bytes,
             short_of_bytes=self.store.short_of_bytes(),
             set_aside=set_aside_in(self._disk),
             cursor=summary.cursor,

@@ -1,4 +1,4 @@
-"""An order for a repair, a check or a refresh, as a node accepts it.
+"""An order for a repair, a check, a refresh or a move, as a node accepts it.
 
 The coordinator is not trusted to have got it right.
 """
@@ -8,68 +8,104 @@ from dataclasses import dataclass
 
 from blake3 import blake3
 
-from reknit_cluster import limits
-from reknit_cluster.errors import BadRequest, Refused
+from reknit_cluster import limits, move_orders
+from reknit_cluster.errors import BadRequest, Forbidden, Refused, Unauthenticated
 from reknit_cluster.labels import Extent
 from reknit_cluster.manifest import Manifest, Member
+from reknit_cluster.tokens import Tokens
 from reknit_coding.checks import check_plan, refresh_plan
+from reknit_coding.moves import Move, move_check_plan, move_plan
 from reknit_coding.plan import Plan, UnsafePlan
 from reknit_coding.repair import Roles, repair_plan
 from reknit_coding.scheme import Scheme
 from reknit_protos.node_pb2 import RepairOrder
+
+_MOVING = (RepairOrder.MOVE, RepairOrder.CHECK_MOVE)
+_CHECKING_AN_EPOCH = (RepairOrder.CHECK_REFRESH, RepairOrder.CHECK_MOVE)
 
 
 @dataclass(frozen=True)
 class Order:
     kind: int
     plan: Plan
+    move: Move | None
+    nodes: Mapping[int, Member]
+    """By their numbers in the plan: slots, or a move's places."""
     shares: tuple[Extent, ...]
+    results: tuple[Extent, ...]
+    """What the shares become, or became. In a repair or a plain check, themselves."""
     addresses: Mapping[int, str]
     commitment: bytes
-    refresh_digest: bytes
     bytes_per_s: int
     digest: bytes
     """Every piece carries this, so nodes that were given different orders never combine pieces."""
 
+    @property
+    def stripe_bytes(self) -> int:
+        return max(side[0].label.scheme.alpha for side in (self.shares, self.results))
 
-def accept_order(wire: RepairOrder, manifest: Manifest, me: Member) -> Order:
+    def place_of(self, node: Member) -> int | None:
+        return next((place for place, member in self.nodes.items() if member == node), None)
+
+
+def accept_order(wire: RepairOrder, manifest: Manifest, me: Member, tokens: Tokens) -> Order:
     """Derive the plan from the order's roles. Raises Refused with the rule that it breaks."""
     try:
+        if wire.kind in _MOVING:
+            move_orders.require_signed(wire.move, tokens, me.identity)
         return _accept(wire, manifest, me)
-    except (BadRequest, UnsafePlan) as reason:
+    except (BadRequest, Forbidden, Unauthenticated, UnsafePlan) as reason:
         raise Refused(f"{me.name} refuses the order: {reason}") from None
 
 
 def _accept(wire: RepairOrder, manifest: Manifest, me: Member) -> Order:
+    shares = _shares(wire, manifest)
+    first, move = shares[0].label, None
+    roles = Roles(tuple(wire.helpers), tuple(wire.receivers), tuple(wire.targets))
+    if len(wire.epoch_digest) != 32 * (wire.kind in _CHECKING_AN_EPOCH):
+        raise BadRequest("it has fields that are not of its kind")
+    nodes = {node.slot: node for node in manifest.nodes_of(first.group)}
+    digest, results = _digest(manifest, wire, roles, shares), shares
+    if wire.kind in _MOVING:
+        (move,) = {move_orders.move_of(wire.move, share.label, manifest) for share in shares}
+        arriving = manifest.nodes_of(wire.move.destination)
+        nodes |= {place: arriving[slot - 1] for place, slot in move.arrivals.items()}
+        moved = (move_orders.moved(wire.move, s, wire.epoch_digest or digest) for s in shares)
+        results = tuple(Extent.from_wire(share.to_wire(), manifest) for share in moved)
+    elif wire.kind in (RepairOrder.REFRESH, RepairOrder.CHECK_REFRESH):
+        results = tuple(share.refreshed(wire.epoch_digest or digest) for share in shares)
+    if me not in nodes.values():
+        raise BadRequest("its shares must all be of this node's group, and of one scheme")
+    plan = _move_plan(wire, move, roles) if move else _plan(wire, first.scheme, roles)
+    if me not in [nodes[place] for place in plan.nodes]:
+        raise BadRequest("it gives this node no role")
+    if not set(plan.nodes) <= set(wire.addresses):
+        raise BadRequest("it lacks a node's address")
+    addresses, pace = dict(wire.addresses), wire.bytes_per_s
+    return Order(
+        wire.kind, plan, move, nodes, shares, results, addresses, wire.commitment, pace, digest
+    )
+
+
+def _shares(wire: RepairOrder, manifest: Manifest) -> tuple[Extent, ...]:
     if wire.manifest_number != manifest.number:
         raise BadRequest(f"it is for manifest {wire.manifest_number}, not {manifest.number}")
     if not 0 < len(wire.shares) <= limits.REPAIR_SHARES_MAX:
         raise BadRequest(f"it must list 1 to {limits.REPAIR_SHARES_MAX} shares")
     shares = tuple(Extent.from_wire(share, manifest) for share in wire.shares)
-    scheme = shares[0].label.scheme
-    if {(share.label.group, share.label.spec) for share in shares} != {(me.group, scheme.spec)}:
+    if len({(share.label.group, share.label.spec) for share in shares}) != 1:
         raise BadRequest("its shares must all be of this node's group, and of one scheme")
     if len({share.label for share in shares}) != len(shares):
         raise BadRequest("it lists a share twice")
     if sum(share.blocks for share in shares) > limits.BLOCKS_MAX:
         raise BadRequest("it is too large")
-    roles = Roles(tuple(wire.helpers), tuple(wire.receivers), tuple(wire.targets))
-    plan = _plan(wire, scheme, roles)
-    if me.slot not in plan.nodes:
-        raise BadRequest("it gives this node no role")
-    if not set(plan.nodes) <= set(wire.addresses):
-        raise BadRequest("it lacks a node's address")
-    digest = _digest(manifest, wire, roles, shares)
-    return Order(
-        wire.kind,
-        plan,
-        shares,
-        dict(wire.addresses),
-        wire.commitment,
-        wire.refresh_digest,
-        wire.bytes_per_s,
-        digest,
-    )
+    return shares
+
+
+def _move_plan(wire: RepairOrder, move: Move, roles: Roles) -> Plan:
+    if roles.receivers or roles.targets:
+        raise BadRequest("it has fields that are not of its kind")
+    return (move_plan if wire.kind == RepairOrder.MOVE else move_check_plan)(move, roles.helpers)
 
 
 def _plan(wire: RepairOrder, scheme: Scheme, roles: Roles) -> Plan:
@@ -81,7 +117,7 @@ def _plan(wire: RepairOrder, scheme: Scheme, roles: Roles) -> Plan:
             raise BadRequest("every target must also be a receiver")
         return plan
     of_refresh = wire.kind == RepairOrder.CHECK_REFRESH
-    if roles.targets or len(wire.refresh_digest) != 32 * of_refresh:
+    if roles.targets:
         raise BadRequest("it has fields that are not of its kind")
     if wire.kind == RepairOrder.REFRESH and roles.receivers == scheme.slots:
         return refresh_plan(scheme, roles.helpers)
@@ -99,10 +135,10 @@ def _digest(
         wire.kind.to_bytes(1),
         wire.attempt,
         wire.commitment,
-        wire.refresh_digest,
-        bytes(roles.helpers),
-        bytes(roles.receivers),
-        bytes(roles.targets),
+        wire.epoch_digest,
+        wire.move.destination.encode(),
+        wire.move.schemes.get(shares[0].label.spec, "").encode(),
+        *(repr(slots).encode() for slots in (roles.helpers, roles.receivers, roles.targets)),
         *(share.label.encoded + share.width.to_bytes(8) for share in shares),
     ]
     framed = b"".join(len(field).to_bytes(4) + field for field in fields)

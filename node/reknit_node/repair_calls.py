@@ -11,13 +11,15 @@ from reknit_cluster.errors import BadRequest, Overloaded, Refused, ReknitError
 from reknit_cluster.identity import Identity
 from reknit_cluster.rpc import Network, Service
 from reknit_cluster.runtime import Background, Runtime
+from reknit_cluster.tokens import Tokens
 from reknit_node.attempt import ROUNDS, Attempt, WirePiece
 from reknit_node.audit_log import AuditLog
 from reknit_node.check import Check
 from reknit_node.orders import accept_order
 from reknit_node.pace import Pace
+from reknit_node.session import Session
 from reknit_node.store import ShareStore
-from reknit_protos.node_pb2 import RepairCommand, RepairOrder, RepairProgress
+from reknit_protos.node_pb2 import RepairCommand, RepairProgress
 from reknit_protos.transport_pb2 import Empty
 
 
@@ -26,6 +28,8 @@ class RepairCalls:
         self,
         credentials: Credentials,
         store: ShareStore,
+        session: Session,
+        tokens: Tokens,
         network: Network,
         audit: AuditLog,
         pace: Pace,
@@ -33,6 +37,7 @@ class RepairCalls:
     ) -> None:
         self._credentials, self._store, self._pace = credentials, store, pace
         self._network, self._audit, self._runtime = network, audit, runtime
+        self._session, self._tokens = session, tokens
         self._attempts: dict[bytes, Attempt] = {}
 
     def add_to(self, service: Service) -> None:
@@ -43,9 +48,9 @@ class RepairCalls:
     async def _repair(
         self, _: Identity, commands: AsyncIterator[RepairCommand]
     ) -> AsyncGenerator[RepairProgress, None]:
-        wire, outcome = (await _next(commands, "order")).order, "abandoned"
+        first, outcome = await _next(commands, "order"), "abandoned"
         try:
-            async with aclosing(self._follow(wire, commands)) as reports:
+            async with aclosing(self._follow(first, commands)) as reports:
                 async for report in reports:
                     outcome = (
                         "ran" if report.finished else "unusable" if report.unusable else outcome
@@ -55,19 +60,22 @@ class RepairCalls:
             outcome = f"refused: {error}" if isinstance(error, Refused) else f"failed: {error}"
             raise
         finally:
-            self._audit.plan(wire, outcome)
+            self._audit.plan(first.order, outcome)
 
     async def _follow(
-        self, wire: RepairOrder, commands: AsyncIterator[RepairCommand]
+        self, first: RepairCommand, commands: AsyncIterator[RepairCommand]
     ) -> AsyncGenerator[RepairProgress, None]:
         me, manifest = self._credentials.member, self._credentials.manifest
-        order = await self._runtime.offload(partial(accept_order, wire, manifest, me))
+        self._session.require(first.session)
+        order = await self._runtime.offload(
+            partial(accept_order, first.order, manifest, me, self._tokens)
+        )
         if order.digest in self._attempts:
             raise Refused(f"{me.name} is running this attempt already")
         if len(self._attempts) >= limits.REPAIRS_AT_ONCE_MAX:
             raise Overloaded(f"{me.name} is busy with other repairs")
         kind = Check if order.plan.protocol == "check" else Attempt
-        attempt = kind(order, me, manifest, self._store, self._network, self._pace, self._runtime)
+        attempt = kind(order, me, self._store, self._network, self._pace, self._runtime)
         self._attempts[order.digest] = attempt
         progress, work = attempt.progress, Background()
         try:
@@ -76,6 +84,7 @@ class RepairCalls:
             if progress.unusable:
                 return
             await _next(commands, "start")
+            self._session.require(first.session)
             running = work.start(attempt.run())
             running.add_done_callback(lambda _: attempt.changed.notify())
             while not progress.finished and not progress.unusable:

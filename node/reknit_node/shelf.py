@@ -1,8 +1,8 @@
 """The rules for what enters a store and what leaves it. Each method runs inside one transaction.
 
-A share leaves only on a record: a destroy, or a later epoch that this node holds. One that a check
-finds wrong is moved aside, and stays until a client has verified the tag. What a failed refresh
-wrote goes when the next one begins.
+A share leaves only on a record: a destroy, or a later epoch that this node or another group holds.
+One that a check finds wrong is moved aside, and stays until a client has verified the tag. What a
+failed refresh or move wrote goes when the next one begins.
 """
 
 from collections.abc import Collection, Sequence
@@ -10,6 +10,7 @@ from collections.abc import Collection, Sequence
 from reknit_cluster.disk import Disk
 from reknit_cluster.errors import Conflict
 from reknit_cluster.labels import KEY_PART_BYTES, Label, version_key
+from reknit_cluster.manifest import Member
 from reknit_cluster.records import supersedes
 from reknit_node.draft import Draft
 from reknit_node.index import Entry, Index
@@ -24,8 +25,8 @@ def share_path(store: str, key: bytes) -> str:
 
 
 class Shelf:
-    def __init__(self, disk: Disk, node: str) -> None:
-        self._disk, self._node = disk, node
+    def __init__(self, disk: Disk, node: Member) -> None:
+        self._disk, self._node, self._group = disk, node.name, node.group
 
     def require_new(self, index: Index, label: Label) -> None:
         key = share_key(label)
@@ -67,20 +68,21 @@ class Shelf:
         return destroys
 
     def retire(self, index: Index, key: bytes) -> None:
-        """Erase a version's shares from before its recorded epoch, if that epoch is here."""
+        """Erase a version's shares from before its recorded epoch, if that is here or elsewhere."""
         record = index.record(key)
         if record and record.epoch:
             entries = {e: e.extent.label for e in index.entries_of(key[:KEY_PART_BYTES])}
             keep = {entry: label for entry, label in entries.items() if _is_allowed(label, record)}
-            if any(
+            if record.group != self._group or any(
                 label.epoch == record.epoch and not entry.damaged for entry, label in keep.items()
             ):
                 self._erase(index, key[:KEY_PART_BYTES], {entry.key for entry in keep})
 
     def drop_unfinished(self, index: Index, label: Label) -> None:
-        """An order to refresh from this epoch rules out the commit of any earlier try."""
+        """An order to go on from this epoch rules out the commit of any earlier try."""
         version, entry = version_key(label.name, label.version_id), index.entry(share_key(label))
-        if entry and not entry.damaged and _is_allowed(label, index.record(version)):
+        is_at_hand = label.group != self._group or (entry and not entry.damaged)
+        if is_at_hand and _is_allowed(label, index.record(version)):
             entries = index.entries_of(version)
             keep = {e.key for e in entries if e.extent.label.epoch <= label.epoch}
             if len(keep) < len(entries):

@@ -38,7 +38,7 @@ class ShareStore:
     def __init__(self, disk: Disk, member: Member, runtime: Runtime) -> None:
         self._disk, self._member, self._runtime = disk, member, runtime
         self._name = member.name
-        self._shelf = Shelf(disk, member.name)
+        self._shelf = Shelf(disk, member)
         with storage_errors(self._name):
             self.file = usable_store(disk, member.identity)
             disk.remove(_INCOMING)

@@ -10,7 +10,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Beat(_message.Message):
-    __slots__ = ("address", "incarnation", "run", "shares", "cursor", "full", "damaged", "drills", "manifest_number", "revocations_digest", "certificate_expires_at", "short_of_bytes", "set_aside")
+    __slots__ = ("address", "incarnation", "run", "shares", "cursor", "full", "damaged", "drills", "manifest_number", "revocations_digest", "certificate_expires_at", "short_of_bytes", "set_aside", "session", "free_bytes")
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     RUN_FIELD_NUMBER: _ClassVar[int]
@@ -24,6 +24,8 @@ class Beat(_message.Message):
     CERTIFICATE_EXPIRES_AT_FIELD_NUMBER: _ClassVar[int]
     SHORT_OF_BYTES_FIELD_NUMBER: _ClassVar[int]
     SET_ASIDE_FIELD_NUMBER: _ClassVar[int]
+    SESSION_FIELD_NUMBER: _ClassVar[int]
+    FREE_BYTES_FIELD_NUMBER: _ClassVar[int]
     address: str
     incarnation: str
     run: str
@@ -37,7 +39,9 @@ class Beat(_message.Message):
     certificate_expires_at: float
     short_of_bytes: int
     set_aside: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, address: _Optional[str] = ..., incarnation: _Optional[str] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., cursor: _Optional[_Union[_shares_pb2.Cursor, _Mapping]] = ..., full: _Optional[bool] = ..., damaged: _Optional[_Iterable[bytes]] = ..., drills: _Optional[_Iterable[str]] = ..., manifest_number: _Optional[int] = ..., revocations_digest: _Optional[str] = ..., certificate_expires_at: _Optional[float] = ..., short_of_bytes: _Optional[int] = ..., set_aside: _Optional[_Iterable[str]] = ...) -> None: ...
+    session: bytes
+    free_bytes: int
+    def __init__(self, address: _Optional[str] = ..., incarnation: _Optional[str] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., cursor: _Optional[_Union[_shares_pb2.Cursor, _Mapping]] = ..., full: _Optional[bool] = ..., damaged: _Optional[_Iterable[bytes]] = ..., drills: _Optional[_Iterable[str]] = ..., manifest_number: _Optional[int] = ..., revocations_digest: _Optional[str] = ..., certificate_expires_at: _Optional[float] = ..., short_of_bytes: _Optional[int] = ..., set_aside: _Optional[_Iterable[str]] = ..., session: _Optional[bytes] = ..., free_bytes: _Optional[int] = ...) -> None: ...
 
 class BeatReply(_message.Message):
     __slots__ = ("drill_succeeded", "newer_manifest", "revoked")
@@ -57,7 +61,7 @@ class BeatReply(_message.Message):
     def __init__(self, drill_succeeded: _Optional[_Mapping[str, bool]] = ..., newer_manifest: _Optional[str] = ..., revoked: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class NodeState(_message.Message):
-    __slots__ = ("name", "address", "up", "run", "shares", "shares_missing", "problem", "lying", "full")
+    __slots__ = ("name", "address", "up", "run", "shares", "shares_missing", "problem", "lying", "full", "free_bytes")
     NAME_FIELD_NUMBER: _ClassVar[int]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     UP_FIELD_NUMBER: _ClassVar[int]
@@ -67,6 +71,7 @@ class NodeState(_message.Message):
     PROBLEM_FIELD_NUMBER: _ClassVar[int]
     LYING_FIELD_NUMBER: _ClassVar[int]
     FULL_FIELD_NUMBER: _ClassVar[int]
+    FREE_BYTES_FIELD_NUMBER: _ClassVar[int]
     name: str
     address: str
     up: bool
@@ -76,7 +81,8 @@ class NodeState(_message.Message):
     problem: str
     lying: bool
     full: bool
-    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., shares_missing: _Optional[int] = ..., problem: _Optional[str] = ..., lying: _Optional[bool] = ..., full: _Optional[bool] = ...) -> None: ...
+    free_bytes: int
+    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., shares_missing: _Optional[int] = ..., problem: _Optional[str] = ..., lying: _Optional[bool] = ..., full: _Optional[bool] = ..., free_bytes: _Optional[int] = ...) -> None: ...
 
 class RosterRequest(_message.Message):
     __slots__ = ("manifest_number",)
@@ -375,7 +381,7 @@ class StatusRequest(_message.Message):
     def __init__(self, token: _Optional[str] = ...) -> None: ...
 
 class Status(_message.Message):
-    __slots__ = ("health", "writable", "shares_missing", "versions_unreadable", "nodes", "problem", "versions_disputed", "versions_unverified", "warnings", "versions_unrecoverable", "unrecoverable")
+    __slots__ = ("health", "writable", "shares_missing", "versions_unreadable", "nodes", "problem", "versions_disputed", "versions_unverified", "warnings", "versions_unrecoverable", "unrecoverable", "scheduler")
     HEALTH_FIELD_NUMBER: _ClassVar[int]
     WRITABLE_FIELD_NUMBER: _ClassVar[int]
     SHARES_MISSING_FIELD_NUMBER: _ClassVar[int]
@@ -387,6 +393,7 @@ class Status(_message.Message):
     WARNINGS_FIELD_NUMBER: _ClassVar[int]
     VERSIONS_UNRECOVERABLE_FIELD_NUMBER: _ClassVar[int]
     UNRECOVERABLE_FIELD_NUMBER: _ClassVar[int]
+    SCHEDULER_FIELD_NUMBER: _ClassVar[int]
     health: str
     writable: bool
     shares_missing: int
@@ -398,7 +405,8 @@ class Status(_message.Message):
     warnings: _containers.RepeatedScalarFieldContainer[str]
     versions_unrecoverable: int
     unrecoverable: _containers.RepeatedCompositeFieldContainer[Page.Entry]
-    def __init__(self, health: _Optional[str] = ..., writable: _Optional[bool] = ..., shares_missing: _Optional[int] = ..., versions_unreadable: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ..., problem: _Optional[str] = ..., versions_disputed: _Optional[int] = ..., versions_unverified: _Optional[int] = ..., warnings: _Optional[_Iterable[str]] = ..., versions_unrecoverable: _Optional[int] = ..., unrecoverable: _Optional[_Iterable[_Union[Page.Entry, _Mapping]]] = ...) -> None: ...
+    scheduler: str
+    def __init__(self, health: _Optional[str] = ..., writable: _Optional[bool] = ..., shares_missing: _Optional[int] = ..., versions_unreadable: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ..., problem: _Optional[str] = ..., versions_disputed: _Optional[int] = ..., versions_unverified: _Optional[int] = ..., warnings: _Optional[_Iterable[str]] = ..., versions_unrecoverable: _Optional[int] = ..., unrecoverable: _Optional[_Iterable[_Union[Page.Entry, _Mapping]]] = ..., scheduler: _Optional[str] = ...) -> None: ...
 
 class Job(_message.Message):
     __slots__ = ("id", "kind", "state", "done", "total", "repaired_bytes", "round_one_bytes", "round_two_bytes", "plain_bytes", "lower_bound_bytes", "upper_bound_bytes", "started_at", "seconds", "error", "report_json")
@@ -495,6 +503,18 @@ class UpkeepRequest(_message.Message):
     kind: str
     prefix: str
     def __init__(self, token: _Optional[str] = ..., kind: _Optional[str] = ..., prefix: _Optional[str] = ...) -> None: ...
+
+class BeginMoveRequest(_message.Message):
+    __slots__ = ("token", "order", "manifest_number", "profile_spec")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    ORDER_FIELD_NUMBER: _ClassVar[int]
+    MANIFEST_NUMBER_FIELD_NUMBER: _ClassVar[int]
+    PROFILE_SPEC_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    order: _shares_pb2.MoveOrder
+    manifest_number: int
+    profile_spec: str
+    def __init__(self, token: _Optional[str] = ..., order: _Optional[_Union[_shares_pb2.MoveOrder, _Mapping]] = ..., manifest_number: _Optional[int] = ..., profile_spec: _Optional[str] = ...) -> None: ...
 
 class TokenInfo(_message.Message):
     __slots__ = ("id", "issued_by", "read", "write", "admin", "created_at", "expires_at", "revoked")

@@ -138,10 +138,12 @@ class StrayPage(_message.Message):
     def __init__(self, strays: _Optional[_Iterable[_Union[Stray, _Mapping]]] = ..., next: _Optional[bytes] = ..., incarnation: _Optional[str] = ..., arriving: _Optional[_Iterable[bytes]] = ...) -> None: ...
 
 class InventoryRequest(_message.Message):
-    __slots__ = ("shares",)
+    __slots__ = ("shares", "session")
     SHARES_FIELD_NUMBER: _ClassVar[int]
+    SESSION_FIELD_NUMBER: _ClassVar[int]
     shares: _containers.RepeatedCompositeFieldContainer[_shares_pb2.Extent]
-    def __init__(self, shares: _Optional[_Iterable[_Union[_shares_pb2.Extent, _Mapping]]] = ...) -> None: ...
+    session: bytes
+    def __init__(self, shares: _Optional[_Iterable[_Union[_shares_pb2.Extent, _Mapping]]] = ..., session: _Optional[bytes] = ...) -> None: ...
 
 class InventoryReply(_message.Message):
     __slots__ = ("incarnation", "held", "displaced")
@@ -154,17 +156,21 @@ class InventoryReply(_message.Message):
     def __init__(self, incarnation: _Optional[str] = ..., held: _Optional[_Iterable[bool]] = ..., displaced: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class RepairOrder(_message.Message):
-    __slots__ = ("kind", "commitment", "refresh_digest", "manifest_number", "attempt", "shares", "helpers", "receivers", "targets", "addresses", "bytes_per_s")
+    __slots__ = ("kind", "commitment", "epoch_digest", "move", "manifest_number", "attempt", "shares", "helpers", "receivers", "targets", "addresses", "bytes_per_s")
     class Kind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         REPAIR: _ClassVar[RepairOrder.Kind]
         CHECK: _ClassVar[RepairOrder.Kind]
         REFRESH: _ClassVar[RepairOrder.Kind]
         CHECK_REFRESH: _ClassVar[RepairOrder.Kind]
+        MOVE: _ClassVar[RepairOrder.Kind]
+        CHECK_MOVE: _ClassVar[RepairOrder.Kind]
     REPAIR: RepairOrder.Kind
     CHECK: RepairOrder.Kind
     REFRESH: RepairOrder.Kind
     CHECK_REFRESH: RepairOrder.Kind
+    MOVE: RepairOrder.Kind
+    CHECK_MOVE: RepairOrder.Kind
     class AddressesEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -174,7 +180,8 @@ class RepairOrder(_message.Message):
         def __init__(self, key: _Optional[int] = ..., value: _Optional[str] = ...) -> None: ...
     KIND_FIELD_NUMBER: _ClassVar[int]
     COMMITMENT_FIELD_NUMBER: _ClassVar[int]
-    REFRESH_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    EPOCH_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    MOVE_FIELD_NUMBER: _ClassVar[int]
     MANIFEST_NUMBER_FIELD_NUMBER: _ClassVar[int]
     ATTEMPT_FIELD_NUMBER: _ClassVar[int]
     SHARES_FIELD_NUMBER: _ClassVar[int]
@@ -185,7 +192,8 @@ class RepairOrder(_message.Message):
     BYTES_PER_S_FIELD_NUMBER: _ClassVar[int]
     kind: RepairOrder.Kind
     commitment: bytes
-    refresh_digest: bytes
+    epoch_digest: bytes
+    move: _shares_pb2.MoveOrder
     manifest_number: int
     attempt: bytes
     shares: _containers.RepeatedCompositeFieldContainer[_shares_pb2.Extent]
@@ -194,17 +202,19 @@ class RepairOrder(_message.Message):
     targets: _containers.RepeatedScalarFieldContainer[int]
     addresses: _containers.ScalarMap[int, str]
     bytes_per_s: int
-    def __init__(self, kind: _Optional[_Union[RepairOrder.Kind, str]] = ..., commitment: _Optional[bytes] = ..., refresh_digest: _Optional[bytes] = ..., manifest_number: _Optional[int] = ..., attempt: _Optional[bytes] = ..., shares: _Optional[_Iterable[_Union[_shares_pb2.Extent, _Mapping]]] = ..., helpers: _Optional[_Iterable[int]] = ..., receivers: _Optional[_Iterable[int]] = ..., targets: _Optional[_Iterable[int]] = ..., addresses: _Optional[_Mapping[int, str]] = ..., bytes_per_s: _Optional[int] = ...) -> None: ...
+    def __init__(self, kind: _Optional[_Union[RepairOrder.Kind, str]] = ..., commitment: _Optional[bytes] = ..., epoch_digest: _Optional[bytes] = ..., move: _Optional[_Union[_shares_pb2.MoveOrder, _Mapping]] = ..., manifest_number: _Optional[int] = ..., attempt: _Optional[bytes] = ..., shares: _Optional[_Iterable[_Union[_shares_pb2.Extent, _Mapping]]] = ..., helpers: _Optional[_Iterable[int]] = ..., receivers: _Optional[_Iterable[int]] = ..., targets: _Optional[_Iterable[int]] = ..., addresses: _Optional[_Mapping[int, str]] = ..., bytes_per_s: _Optional[int] = ...) -> None: ...
 
 class RepairCommand(_message.Message):
-    __slots__ = ("order", "start", "challenge")
+    __slots__ = ("order", "start", "challenge", "session")
     ORDER_FIELD_NUMBER: _ClassVar[int]
     START_FIELD_NUMBER: _ClassVar[int]
     CHALLENGE_FIELD_NUMBER: _ClassVar[int]
+    SESSION_FIELD_NUMBER: _ClassVar[int]
     order: RepairOrder
     start: _transport_pb2.Empty
     challenge: bytes
-    def __init__(self, order: _Optional[_Union[RepairOrder, _Mapping]] = ..., start: _Optional[_Union[_transport_pb2.Empty, _Mapping]] = ..., challenge: _Optional[bytes] = ...) -> None: ...
+    session: bytes
+    def __init__(self, order: _Optional[_Union[RepairOrder, _Mapping]] = ..., start: _Optional[_Union[_transport_pb2.Empty, _Mapping]] = ..., challenge: _Optional[bytes] = ..., session: _Optional[bytes] = ...) -> None: ...
 
 class RepairProgress(_message.Message):
     __slots__ = ("finished", "unusable", "round_one_bytes", "round_two_bytes", "rebuilt_bytes", "incarnation", "wants_challenge", "folded_bytes", "masked_folds", "plan_digest")

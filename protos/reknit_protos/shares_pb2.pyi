@@ -1,3 +1,4 @@
+from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
@@ -94,3 +95,24 @@ class Cursor(_message.Message):
     sequence: int
     seal: bytes
     def __init__(self, term: _Optional[str] = ..., sequence: _Optional[int] = ..., seal: _Optional[bytes] = ...) -> None: ...
+
+class MoveOrder(_message.Message):
+    __slots__ = ("source", "destination", "prefix", "schemes", "token")
+    class SchemesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    SOURCE_FIELD_NUMBER: _ClassVar[int]
+    DESTINATION_FIELD_NUMBER: _ClassVar[int]
+    PREFIX_FIELD_NUMBER: _ClassVar[int]
+    SCHEMES_FIELD_NUMBER: _ClassVar[int]
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    source: str
+    destination: str
+    prefix: str
+    schemes: _containers.ScalarMap[str, str]
+    token: str
+    def __init__(self, source: _Optional[str] = ..., destination: _Optional[str] = ..., prefix: _Optional[str] = ..., schemes: _Optional[_Mapping[str, str]] = ..., token: _Optional[str] = ...) -> None: ...

@@ -97,7 +97,7 @@ async def test_rule_13_a_drill_whose_client_dies_fails_and_the_next_cleans_up(cl
     await cluster.put(".reknit/drills/mine", b"not a canary")
     doomed = cluster.new_client()
     job = await stalled_wipe(cluster, doomed)
-    doomed.cluster._coordinator = cluster.addresses["node-1"]  # It can no longer say a word.
+    doomed.cluster._coordinators.addresses = [cluster.addresses["node-1"]]  # It is not heard.
     await doomed.aclose()
     assert "stopped reporting" in (await cluster.finished(job)).error
     await cluster.healthy()

@@ -57,9 +57,9 @@ def test_rule_1_no_message_to_or_from_the_coordinator_has_room_for_a_share_or_a_
         "arriving",
         "damaged",
         "attempt",
+        "session",
         "epoch_digest",
         "plan_digest",
-        "refresh_digest",
     }
     ids |= {"after", "next", "seal"}  # Hashes of a name and a version id, and of a record.
     assert fields == ids | {"challenge", "commitment", "masked_folds"}  # The last is audited.

@@ -96,7 +96,7 @@ def test_folds_of_right_shares_agree_and_one_wrong_bit_shows(scheme):
 
     def folds():
         return {
-            s: checks.fold(scheme, challenge, 0, share, nothing)
+            s: checks.fold(scheme.alpha, challenge, 0, share, nothing)
             for s, share in enumerate(shares, 1)
         }
 

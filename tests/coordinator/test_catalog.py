@@ -1,6 +1,6 @@
 import os
-import sqlite3
-from contextlib import aclosing, closing
+from contextlib import aclosing
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -8,15 +8,15 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
-from reknit_cluster.disk import Disk
 from reknit_cluster.errors import NotFound, PreconditionFailed, SetupError, Unavailable
 from reknit_cluster.identity import Identity, Role
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.manifest import Member
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator import catalog, changes, commits, lookups, placement, tables
-from reknit_coordinator.database import FORMAT, Database
+from reknit_coordinator.database import Database
 from reknit_coordinator.placement import Gap
+from reknit_coordinator.schema import FORMAT
 from reknit_protos.coordinator_pb2 import ChangeRequest, CommitRequest, Condition, HistoryRequest
 
 SPEC = "shamir:n=5,need=3"
@@ -48,8 +48,8 @@ class Books:
 
 
 @pytest.fixture
-async def books(tmp_path):
-    async with aclosing(Database(Disk(tmp_path), "c", Runtime())) as database:
+async def books(new_storage):
+    async with aclosing(Database.alone(new_storage(), "c", Runtime())) as database:
         books = Books(database)
         for slot in EVERYWHERE:
             await books(placement.register, node(slot), "first")
@@ -90,7 +90,7 @@ async def test_a_failed_condition_uses_no_number_and_orders_the_shares_erased(bo
         with pytest.raises(PreconditionFailed, match="at version 1"):
             await books.put(**condition)
     assert await books.put(one_of=[1]) == 2
-    records, _ = await books(catalog.records_after, 0)
+    records, _ = await books(catalog.records_after, 0, "g")
     assert [(r.version, r.destroyed) for r in records] == [(1, False), *[(0, True)] * 3, (2, False)]
 
 
@@ -178,12 +178,20 @@ async def test_small_shares_do_not_wait_for_a_large_one(books):
     assert [share.extent.width for share in batch] == [256, 512]
 
 
-async def test_a_catalog_of_another_cluster_or_a_later_release_is_refused(tmp_path):
-    path = tmp_path / "catalog" / "catalog.db"
-    await Database(Disk(tmp_path), "one", Runtime()).aclose()
+async def test_a_catalog_of_another_cluster_or_a_later_release_is_refused(new_storage):
+    Database.alone(storage := new_storage(), "one", Runtime())
     with pytest.raises(SetupError, match="another cluster"):
-        Database(Disk(tmp_path), "another", Runtime())
-    with closing(sqlite3.connect(path)) as db, db:
-        db.execute("UPDATE alembic_version SET version_num = '999'")
+        Database.alone(storage, "another", Runtime())
+    with storage.transaction(writes=True) as db:
+        db.exec_driver_sql("UPDATE alembic_version SET version_num = '999'")
     with pytest.raises(SetupError, match="needs a newer reknit"):
-        Database(Disk(tmp_path), "one", Runtime())
+        Database.alone(storage, "one", Runtime())
+
+
+async def test_a_coordinator_whose_term_has_ended_can_neither_write_nor_read(books):
+    await books.put()
+    successor = Books(Database.alone(books.database.storage, "c", Runtime()))
+    for fenced in (books.put(), books.database.read(catalog.last_sequence)):
+        with pytest.raises(Unavailable):
+            await fenced
+    assert (await successor.database.read(partial(lookups.latest, name="key"))).version == 1

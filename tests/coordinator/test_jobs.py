@@ -5,7 +5,6 @@ import os
 from contextlib import aclosing
 
 from reknit_cluster import limits, methods
-from reknit_cluster.disk import Disk
 from reknit_cluster.errors import Unavailable
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator.database import Database
@@ -40,8 +39,8 @@ async def test_a_scrub_goes_on_from_where_it_was_after_a_restart(cluster, monkey
     assert {share.label.name for order in orders for share in order.shares} == {"c"}
 
 
-async def test_a_job_whose_caller_leaves_as_it_begins_does_not_run_for_ever(tmp_path):
-    async with aclosing(Database(Disk(tmp_path), "c", runtime := Runtime())) as database:
+async def test_a_job_whose_caller_leaves_as_it_begins_does_not_run_for_ever(new_storage):
+    async with aclosing(Database.alone(new_storage(), "c", runtime := Runtime())) as database:
         jobs = Jobs(database, runtime)
         starting = asyncio.create_task(jobs.start("scrub"))
         await asyncio.sleep(0)

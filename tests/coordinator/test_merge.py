@@ -5,7 +5,6 @@ from itertools import permutations
 
 import pytest
 
-from reknit_cluster.disk import Disk
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator import changes, lookups, merge
 from reknit_coordinator.database import Database
@@ -53,7 +52,7 @@ def record(put, sequence, version, **fields):
         ),
     ],
 )
-async def test_the_order_of_merging_does_not_matter(tmp_path, records, listed):
+async def test_the_order_of_merging_does_not_matter(new_storage, records, listed):
     def merged(db, order):
         for one in order:
             merge.merge(db, [one])
@@ -63,12 +62,12 @@ async def test_the_order_of_merging_does_not_matter(tmp_path, records, listed):
             for name, version in lookups.live_names(db, prefix, "", 9, 0)
         }
 
-    for number, order in enumerate(permutations(records)):
-        async with aclosing(Database(Disk(tmp_path / str(number)), "c", Runtime())) as database:
+    for order in permutations(records):
+        async with aclosing(Database.alone(new_storage(), "c", Runtime())) as database:
             assert await database.write(lambda db, order=order: merged(db, order)) == listed
 
 
-async def test_a_late_record_neither_undoes_a_destroy_of_its_name_nor_an_epoch(tmp_path):
+async def test_a_late_record_neither_undoes_a_destroy_of_its_name_nor_an_epoch(new_storage):
     def story(db):
         merge.merge(db, [record(b"a", 9, 1)])
         merge.merge(db, [record(b"a", 2, 1, epoch=1, epoch_digest=bytes(32))])
@@ -80,5 +79,5 @@ async def test_a_late_record_neither_undoes_a_destroy_of_its_name_nor_an_epoch(t
             for r in lookups.history(db, HistoryRequest(name="key"), 0).versions
         ]
 
-    async with aclosing(Database(Disk(tmp_path), "c", Runtime())) as database:
+    async with aclosing(Database.alone(new_storage(), "c", Runtime())) as database:
         assert await database.write(story) == [(1, True), (2, True)]

@@ -214,7 +214,7 @@ async def test_replacing_a_node_retires_it_everywhere_heals_and_refreshes(
             await stream.receive()
     await network.aclose()
     retired.adopt(authority.signed_manifest.decode())
-    with pytest.raises(SetupError, match="identity is retired"):
+    with pytest.raises(SetupError, match="it is retired"):
         await retired.follow(cluster.runtime)
 
     await cluster.start("node-2")

@@ -97,7 +97,7 @@ async def test_the_weaker_masks_of_a_refreshs_check_are_never_put_on_a_share(clu
     order = dealing(cluster, key, RepairOrder.CHECK_REFRESH)
     with Conductor(cluster) as conductor, pytest.raises(Refused, match="not of its kind"):
         await conductor.give(order, 1)
-    order.refresh_digest = os.urandom(32)  # Of a refresh that never was.
+    order.epoch_digest = os.urandom(32)  # Of a refresh that never was.
     with Conductor(cluster) as conductor:
         await conductor.give(order)
         await conductor.start()
@@ -133,6 +133,7 @@ async def test_rule_10_a_node_keeps_its_epoch_until_it_holds_the_recorded_one(cl
         name="key",
         version_id=label.version_id,
         version=1,
+        group=label.group,
         epoch=1,
         epoch_digest=bytes(32),
     )
@@ -145,8 +146,8 @@ async def test_rule_11_the_coordinator_cannot_erase_a_share_by_displacing_it(clu
     (share,) = stored.shares_named(cluster.data("node-5"), "key").values()
     link = cluster.link("coordinator", "node-5")
     for _ in range(2):
-        await link.call(methods.DISPLACE, methods.DISPLACE.request(shares=[key.to_wire()]))
         with Conductor(cluster) as conductor:
+            await link.call(methods.DISPLACE, methods.DISPLACE.request(shares=[key.to_wire()]))
             await conductor.run(order_for(cluster, key))
     assert list(stored.shares_named(cluster.data("node-5"), "key").values()) == [share, share]
     with pytest.raises(Forbidden):

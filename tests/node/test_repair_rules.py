@@ -13,7 +13,7 @@ from reknit_cluster.labels import Extent
 from reknit_cluster.limits import MIB
 from reknit_coding import kernel, linear
 from reknit_node.orders import accept_order
-from reknit_protos.node_pb2 import RoundOnePiece
+from reknit_protos.node_pb2 import InventoryRequest, RepairOrder, RoundOnePiece
 from tests.support import stored
 from tests.support.conductor import SLOTS, Conductor, order_for
 from tests.support.waiting import eventually
@@ -31,7 +31,7 @@ async def lose_slot_5(cluster, **values):
 
 
 def digest_of(cluster, order):
-    return accept_order(order, cluster.manifest, cluster.manifest.members["node-1"]).digest
+    return accept_order(order, cluster.manifest, cluster.manifest.members["node-1"], None).digest
 
 
 async def send_piece(cluster, sender, receiver, *pieces):
@@ -138,6 +138,22 @@ async def test_rule_4_a_helper_will_not_feed_in_a_share_under_another_header(clu
             assert await conductor.report(1) is None
 
 
+async def test_rule_10_a_node_takes_no_order_from_a_scheduler_that_it_has_left(cluster):
+    await cluster.put("key", b"value")
+    key, node = await cluster.extent("key"), cluster.nodes["node-1"]
+    refresh = order_for(cluster, key, kind=RepairOrder.REFRESH, targets=())
+    displace = InventoryRequest(shares=[key.to_wire()], session=node.session.id)
+    with Conductor(cluster, fenced=True) as conductor:
+        await conductor.give(refresh, 1)
+        await cluster.stop("coordinator")
+        await eventually(lambda: node.session.id != displace.session)
+        await conductor.start(1)
+        with pytest.raises(Refused, match="that it reports to"):
+            await conductor.outcome(1)
+    with pytest.raises(Refused, match="that it reports to"):
+        await cluster.link("coordinator", "node-1").call(methods.DISPLACE, displace)
+
+
 async def test_rule_4_the_digest_covers_everything_but_addresses(cluster):
     await cluster.put("a", b"value")
     await cluster.put("b", b"value")
@@ -176,7 +192,7 @@ async def test_rule_3_a_node_refuses_shares_of_another_group(cluster):
     manifest = replace(manifest, groups={**manifest.groups, "group-2": others})
     order = order_for(cluster, Extent(replace(key.label, group="group-2"), key.width))
     with pytest.raises(Refused, match="of this node's group"):
-        accept_order(order, manifest, manifest.members["node-1"])
+        accept_order(order, manifest, manifest.members["node-1"], None)
 
 
 async def test_rule_4_pieces_of_different_orders_are_never_combined(cluster):

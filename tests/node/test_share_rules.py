@@ -174,6 +174,7 @@ async def test_rule_8_every_call_of_a_client_to_the_coordinator_checks_its_token
         for m in vars(methods).values()
         if isinstance(m, Unary) and m.service == methods.COORDINATOR
     ]
+    calls.remove(methods.FIND_SCHEDULER)
     calls.remove(methods.GET_ROSTER)
     calls.remove(methods.UPDATE_COORDINATOR)
     no_rights = cluster.narrowed("coordinator", cluster.authority.issue_token([]))

@@ -17,6 +17,7 @@ from reknit_cluster.identity import Identity, Role
 from reknit_coordinator.coordinator import Coordinator
 from reknit_coordinator.database import Database
 from reknit_coordinator.settings import Settings
+from reknit_coordinator.storage import EmbeddedStorage
 from reknit_node.node import Node
 from tests.simulation.clock import Process
 from tests.simulation.disk import Disk, Drive
@@ -113,7 +114,8 @@ class World:
         network = Network(self.wires, process)
         try:
             if host.name == COORDINATOR:
-                database = Database(disk, self.manifest.cluster, process)
+                storage = EmbeddedStorage(disk).replace_if_damaged()
+                database = Database.alone(storage, self.manifest.cluster, process)
                 logic = Coordinator(credentials, database, network, process, Settings())
                 places = ()
             else:

@@ -2,8 +2,10 @@
 
 import os
 from contextlib import ExitStack
+from unittest.mock import patch
 
 from reknit_cluster import methods
+from reknit_node.session import Session
 from reknit_protos.node_pb2 import RepairCommand, RepairOrder
 from reknit_protos.transport_pb2 import Empty
 
@@ -24,16 +26,20 @@ def order_for(cluster, *extents, **changes):
 
 
 class Conductor(ExitStack):
-    def __init__(self, cluster):
+    def __init__(self, cluster, *, fenced=False):
+        """Unless it is `fenced`, every node takes it for the scheduler that it reports to."""
         super().__init__()
+        if not fenced:
+            self.enter_context(patch.object(Session, "require"))
         self._cluster, self._streams = cluster, {}
 
     async def give(self, order, *slots):
         """Returns the last node's answer."""
         for slot in slots or SLOTS:
             link = self._cluster.link("coordinator", f"node-{slot}")
+            node = self._cluster.nodes[f"node-{slot}"]
             self._streams[slot] = self.enter_context(link.stream(methods.REPAIR))
-            await self._streams[slot].send(RepairCommand(order=order))
+            await self._streams[slot].send(RepairCommand(order=order, session=node.session.id))
             ready = await self.report(slot)
         return ready
 

@@ -6,13 +6,14 @@ Here a test can record every message, inject faults, and speak with any service'
 import asyncio
 import os
 import shutil
-from contextlib import AsyncExitStack, aclosing
+from contextlib import AsyncExitStack, aclosing, closing
 from dataclasses import dataclass, replace
 
 from reknit._direct.client import ClusterClient
 from reknit._direct.cluster import Cluster
 from reknit_cli.cluster_folder import ClusterFolder, services
 from reknit_cli.local_cluster import free_port
+from reknit_cli.rollout import roll_out
 from reknit_cluster import methods
 from reknit_cluster.authority import Authority
 from reknit_cluster.authorship import new_version
@@ -27,6 +28,7 @@ from reknit_cluster.tokens import Tokens
 from reknit_coordinator.coordinator import Coordinator
 from reknit_coordinator.database import Database
 from reknit_coordinator.settings import Settings
+from reknit_coordinator.storage import EmbeddedStorage
 from reknit_node.node import Node
 from reknit_node.share_format import ShareFormat, share_key
 from reknit_protos.coordinator_pb2 import LocateRequest
@@ -112,6 +114,21 @@ class Embedded:
             await asyncio.wait([task])
             if not task.cancelled():
                 task.result()
+
+    async def add_group(self, nodes):
+        authority, group = self.folder.add_group(nodes, {})
+        await self.hand_out(authority)
+        await self.start(*(node.name for node in self.manifest.groups[group]))
+        await self.healthy()
+        await self.client.cluster.refresh()
+
+    async def hand_out(self, authority):
+        self.authority, self.manifest = authority, authority.manifest
+        self.identities |= {service.name: service for service in services(self.manifest)}
+        self.nodes = {
+            name: node for name, node in self.nodes.items() if name in self.manifest.members
+        }
+        await roll_out(authority, self.addresses["coordinator"])
 
     def has_stopped(self, name):
         return self._running[name].done()
@@ -217,13 +234,14 @@ class Embedded:
             network = await stack.enter_async_context(aclosing(GrpcNetwork(credentials)))
             disk = self.disks[name] = Disk(self.data(name))
             if name == "coordinator":
-                database = Database(disk, self.manifest.cluster, self.runtime)
+                storage = stack.enter_context(closing(EmbeddedStorage(disk))).replace_if_damaged()
+                database = Database.alone(storage, self.manifest.cluster, self.runtime)
                 stack.push_async_callback(database.aclose)
                 logic, listen = (
                     Coordinator(credentials, database, network, self.runtime, self.settings),
                     self.addresses[name],
                 )
-                self.seats = logic._roster.seats
+                self.seats = logic.roster.seats
             else:
                 logic = Node(credentials, disk, network, self.runtime, lambda: self._die(name))
                 stack.push_async_callback(logic.store.aclose)

@@ -86,8 +86,9 @@ class Api:
 
     def finished(self, job_id):
         def ended():
-            job = self.http.get(f"/api/v1/jobs/{job_id}").json()
-            return job["state"] != "running" and job
+            response = self.http.get(f"/api/v1/jobs/{job_id}")
+            is_known = response.status_code != 503
+            return is_known and response.json()["state"] != "running" and response.json()
 
         return wait_for(ended, "the job")
 
@@ -136,6 +137,21 @@ class Up(Api):
     def pid(self, name):
         with suppress(FileNotFoundError):
             return int((self.root / name / "pid").read_text())
+
+    def wipe(self, name):
+        os.kill(pid := self.pid(name), signal.SIGSTOP)
+        shutil.rmtree(self.data(name))
+        os.kill(pid, signal.SIGKILL)
+
+    @contextmanager
+    def kept_down(self, name):
+        """Kill a service, with the supervisor frozen so that it stays dead."""
+        self.process.send_signal(signal.SIGSTOP)
+        try:
+            os.kill(self.pid(name), signal.SIGKILL)
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
 
     def children(self):
         return psutil.Process(self.process.pid).children()

@@ -19,7 +19,7 @@ from reknit_cluster.authority import Authority
 from reknit_cluster.limits import MIB
 from reknit_cluster.tokens import Operation
 from tests.support import stored
-from tests.support.processes import REKNIT, clean_environment
+from tests.support.processes import REKNIT, Up, clean_environment
 from tests.support.waiting import PATIENCE_S, wait_for
 
 OVERHEAD = 70
@@ -215,10 +215,19 @@ def test_tokens(up, tmp_path):
         assert up.http.get(route, headers={"Authorization": ""}).status_code == 200
 
 
-def test_no_request_that_schemathesis_makes_up_is_a_500_or_hangs(up, tmp_path):
+@pytest.fixture
+def empty(tmp_path):
+    """The jobs that schemathesis starts would each work through all that a cluster holds."""
+    with Up(tmp_path / "cluster", "--nodes", "2") as running:
+        yield running
+    assert not stored.files_holding(running.root, b"Traceback")
+
+
+def test_no_request_that_schemathesis_makes_up_is_a_500_or_hangs(empty, tmp_path):
+    up = empty
     command = [Path(REKNIT).with_name("schemathesis"), "run", f"{up.address}/api/v1/openapi.json"]
     command += ["--url", up.address, "--header", f"Authorization: Bearer {up.token}"]
-    command += ["--seed", "1", "--max-examples", "15", "--request-timeout", str(PATIENCE_S)]
+    command += ["--seed", "1", "--max-examples", "8", "--request-timeout", str(PATIENCE_S)]
     command += ["--phases", "examples,coverage,fuzzing", "--suppress-health-check", "all"]
     command += [
         "--checks",

@@ -9,6 +9,7 @@ from reknit._direct import segments
 from reknit._direct.cluster import Cluster
 from reknit._direct.download import Download
 from reknit._direct.node_calls import full_among, too_few
+from reknit._direct.placing import choose_group
 from reknit._direct.upload import Upload
 from reknit_cluster import limits, methods
 from reknit_cluster.credentials import expiry_warning
@@ -24,7 +25,6 @@ class ClusterClient:
     def __init__(self, cluster: Cluster, value_bytes_max: int = limits.VALUE_BYTES_MAX) -> None:
         self.cluster = cluster
         self.value_bytes_max = value_bytes_max
-        self._group = next(iter(cluster.manifest.groups))
 
     async def aclose(self) -> None:
         await self.cluster.background.close()
@@ -38,17 +38,18 @@ class ClusterClient:
         profile: str = DEFAULT_PROFILE,
         condition: wire.Condition | None = None,
         idempotency_key: str = "",
+        group: str = "",
     ) -> wire.CommitReply:
         """Store a new version durably, unless the name has one with this idempotency key."""
         require_text(idempotency_key, "the idempotency key", limits.REQUEST_KEY_BYTES_MAX)
         key = blake3(idempotency_key.encode()).hexdigest(16) if idempotency_key else ""
         name = require_writable(normalise_name(name))
         self.cluster.authorize(token, Operation.WRITE, name)
-        if profile not in self.cluster.manifest.profiles:
-            await self.cluster.refresh()
+        await self.cluster.refresh(unless_fresh=profile in self.cluster.manifest.profiles)
+        group = group or choose_group(self.cluster, profile)
         # The scheme comes from our own manifest: the coordinator has no say in how well we hide.
-        scheme = self.cluster.manifest.profile(profile)
-        upload = Upload(self.cluster, token, name, self._group, scheme)
+        scheme = self.cluster.manifest.profile(profile, group)
+        upload = Upload(self.cluster, token, name, group, scheme)
         source = _in_pieces(value) if isinstance(value, bytes) else value
         async with aclosing(segments.cut(source, upload.label, self.value_bytes_max)) as cut:
             return await upload.run(cut, wire.CommitRequest(condition=condition, request_key=key))
@@ -168,12 +169,12 @@ class ClusterClient:
     async def require_writable(self) -> dict[str, list[str]]:
         """Raise unless a put would succeed. Returns the nodes that it would miss."""
         await self.cluster.refresh()
-        manifest = self.cluster.manifest
-        nodes = [node for node in manifest.members.values() if node.group == self._group]
-        down = self.cluster.absent_from_writes(nodes)
-        quorum = write_quorum(manifest.profile(DEFAULT_PROFILE))
-        if len(nodes) - len(down) < quorum:
-            raise too_few("write", quorum, len(nodes) - len(down), down)
+        manifest, group = self.cluster.manifest, choose_group(self.cluster, DEFAULT_PROFILE)
+        down = self.cluster.absent_from_writes(manifest.members.values())
+        lacking = {node: error for node, error in down.items() if node.group == group}
+        scheme = manifest.profile(DEFAULT_PROFILE, group)
+        if scheme.n - len(lacking) < write_quorum(scheme):
+            raise too_few("write", write_quorum(scheme), scheme.n - len(lacking), lacking)
         return {"silent": sorted(node.name for node in down), "full": full_among(down)}
 
 

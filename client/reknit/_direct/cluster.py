@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from functools import partial
 
 from reknit_cluster import limits, methods
+from reknit_cluster.coordinators import Coordinators
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import DiskFull, ReknitError, Unavailable, Unreachable
 from reknit_cluster.manifest import Manifest, Member
@@ -19,7 +20,7 @@ log = logging.getLogger(__name__)
 
 class Cluster:
     def __init__(
-        self, credentials: Credentials, coordinator: str, network: Network, runtime: Runtime
+        self, credentials: Credentials, coordinators: str, network: Network, runtime: Runtime
     ) -> None:
         self.credentials = credentials
         self.runtime = runtime
@@ -30,7 +31,8 @@ class Cluster:
         self.readers: set[Background] = set()  # One for each read that is going on.
         self.verifying: set[bytes] = set()  # Version ids.
         self.tokens = Tokens(self.manifest.token_key, runtime.now)
-        self._me, self._coordinator, self._network = credentials.identity, coordinator, network
+        self._me, self._network = credentials.identity, network
+        self._coordinators = Coordinators(self.manifest.coordinator, coordinators, network)
         self._nodes: dict[str, NodeState] = {}
         self.problem = self._manifest_failure = ""
         self._fresh_until, self._coordinator_is_full = 0.0, False
@@ -51,21 +53,13 @@ class Cluster:
     async def ask(
         self, method: Unary[Ask, Answer], request: Ask, retry_s: float = limits.COORDINATOR_RETRY_S
     ) -> Answer:
-        """Call the coordinator. `retry_s` must be 0 for a call that is not safe to repeat."""
-        deadline = monotonic() + retry_s
-        while True:
-            try:
-                link = self._network.link(self.manifest.coordinator, self._coordinator)
-                return await link.call(method, request)
-            except Unreachable:
-                if monotonic() >= deadline:
-                    raise
-            await asyncio.sleep(limits.RETRY_PAUSE_S)
+        """Make a call that is safe to repeat."""
+        return await self._coordinators.ask(method, request, retry_s)
 
     async def ask_once(self, method: Unary[Ask, Answer], request: Ask) -> Answer:
         """For a call whose second try could undo another's work: wait first, and send it once."""
         await self.refresh(unless_fresh=True)
-        return await self.ask(method, request, retry_s=0)
+        return await self._coordinators.ask_once(method, request)
 
     def link(self, node: Member, address: str) -> Link:
         if not address:

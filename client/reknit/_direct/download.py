@@ -5,7 +5,6 @@ import logging
 from collections import deque
 from collections.abc import AsyncGenerator, Awaitable, Callable, Collection
 from contextlib import nullcontext
-from dataclasses import replace
 from functools import partial
 from itertools import count, islice
 
@@ -86,7 +85,7 @@ class Download:
         if hasattr(self, "_extent") and _shape(extent) != _shape(self._extent):
             raise Corrupt("the coordinator now gives another secret for this version")
         self.version, self._extent, self._cheap_readers = location.version, extent, []
-        nodes = {m.slot: m for m in manifest.members.values() if m.group == extent.label.group}
+        nodes = {node.slot: node for node in manifest.nodes_of(extent.label.group)}
         self._readers = {
             nodes[reader.slot]: reader.address
             for reader in location.readers
@@ -133,7 +132,7 @@ class Download:
                 try:
                     return await self._gather(number)
                 except Unavailable as error:
-                    # Nodes may have moved, or the version been refreshed or destroyed meanwhile.
+                    # Nodes may have moved, or the version have a new epoch or be destroyed.
                     await self._locate(self.version)
                     is_same, retry = tried == (self._readers, self._extent), next(retries)
                     if is_same and not retry and monotonic() - began < limits.BLINK_S:
@@ -145,7 +144,7 @@ class Download:
 
     async def _gather_cheaply(self, number: int, nodes: list[Member]) -> bytes | None:
         """Fetch a part of each node's block. None is to spare, so give up at the first trouble."""
-        label = self._extent.label
+        extent, label = self._extent, self._extent.label
         scheme, slots = label.scheme, tuple(node.slot for node in nodes)
         parts: dict[Member, bytes] = {}
         with NodeCalls[bytes](self._cluster, large=self._is_large(number)) as calls:
@@ -161,7 +160,7 @@ class Download:
 
         def decode() -> bytes | None:
             plan = read_plan(scheme, slots, cheap=True)
-            return open_blocks(self._extent, number, plan, [parts[node] for node in nodes])
+            return open_blocks(extent, number, plan, [parts[node] for node in nodes])
 
         data = await self._cluster.runtime.compute(self._block_bytes(number), decode)
         if data is None:
@@ -170,7 +169,8 @@ class Download:
 
     async def _gather(self, number: int, *, displaced: bool = False) -> bytes:
         """Ask as few nodes as will do: one more for each that fails, is slow or spoils the tag."""
-        label = self._extent.label  # Taken once: blocks of two epochs do not go together.
+        extent = self._extent  # Taken once: blocks of two epochs do not go together.
+        label = extent.label
         need = wanted = label.scheme.need
         unasked, slow = deque(self._readers.items()), set[Member]()
         blocks: dict[Member, bytes] = {}
@@ -194,7 +194,7 @@ class Download:
                     blocks[node] = outcome
                     if len(blocks) >= need:
                         size = len(outcome) * len(blocks)
-                        decode = partial(self._decode, number, blocks, node)
+                        decode = partial(self._decode, extent, number, blocks, node)
                         if found := await self._cluster.runtime.compute(size, decode):
                             self._prefer(found[0])
                             return found[1]
@@ -217,10 +217,9 @@ class Download:
     ) -> bytes:
         token = self._cluster.tokens.narrow(self._token, node.identity)
         access = ShareAccess(token=token, label=label.to_wire(), slot=node.slot)
-        size = self._block_bytes(number)
-        if readers:
-            projection = cheap_projections(self._extent.label.scheme, readers)[node.slot]
-            size = self._extent.width_of(number) * len(projection)
+        scheme = label.scheme
+        rows = len(cheap_projections(scheme, readers)[node.slot]) if readers else scheme.alpha
+        size = self._extent.width_of(number) * rows
         block = await self._cluster.link(node, address).call(
             methods.READ_BLOCK,
             ReadBlockRequest(access=access, index=number, readers=readers, displaced=displaced),
@@ -232,9 +231,9 @@ class Download:
         return data
 
     def _decode(
-        self, number: int, blocks: dict[Member, bytes], newest: Member
+        self, extent: Extent, number: int, blocks: dict[Member, bytes], newest: Member
     ) -> tuple[list[Member], bytes] | None:
-        if not (found := decode_with(self._extent, number, blocks, newest)):
+        if not (found := decode_with(extent, number, blocks, newest)):
             return None
         if left_out := [node.name for node in blocks if node not in found[0]]:
             log.warning("a tag failed until %s was left out", " and ".join(left_out))
@@ -250,6 +249,7 @@ class Download:
         return self._extent.width_of(number) * self._extent.label.scheme.alpha
 
 
-def _shape(extent: Extent) -> tuple[Label, int]:
-    """Return what a refresh leaves as it is."""
-    return replace(extent.label, epoch=0, epoch_digest=b""), extent.width
+def _shape(extent: Extent) -> tuple[bytes, int, int, int]:
+    """Return what a refresh or a move leaves as it is."""
+    label = extent.label
+    return label.version_id, label.block_width, label.scheme.message, extent.width

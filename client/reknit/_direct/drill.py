@@ -4,7 +4,7 @@ import asyncio
 import json
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from reknit._direct.client import ClusterClient
 from reknit_cluster import limits, methods
@@ -29,9 +29,15 @@ async def start_drill(
         token=cluster.for_coordinator(token), nodes=nodes, fault=FAULTS[fault]
     )
     await cluster.refresh()
-    job = await cluster.ask(methods.BEGIN_DRILL, request, retry_s=0)
+    job = await cluster.ask_once(methods.BEGIN_DRILL, request)
     cluster.background.start(_Drill(client, token, job, nodes, fault).run())
     return job
+
+
+class _Canary(NamedTuple):
+    value: bytes
+    group: str
+    need: int
 
 
 class _Drill:
@@ -40,8 +46,8 @@ class _Drill:
     ) -> None:
         self._client, self._cluster, self._token, self._job = client, client.cluster, token, job
         self._victims, self._fault = list(victims), fault
-        self._survivors = [name for name in client.cluster.manifest.members if name not in victims]
-        self._canaries: dict[str, tuple[bytes, int]] = {}  # The value, and the shares it needs.
+        self._manifest = client.cluster.manifest
+        self._canaries: dict[str, _Canary] = {}
         self._report: dict[str, Any] = {"nodes": self._victims, "fault": fault}
 
     async def run(self) -> None:
@@ -81,7 +87,7 @@ class _Drill:
             await self._until(lambda status: not old_processes(status))
 
         self._report["phase"] = "reading during the outage"
-        self._report["read_during_outage"] = await self._read(lambda need: self._survivors)
+        self._report["read_during_outage"] = await self._read()
 
         if self._fault == "corrupt":
             self._report["phase"] = "scrubbing the canaries"
@@ -92,23 +98,30 @@ class _Drill:
 
         self._report["phase"] = "reading through the repaired nodes"
         self._report["read_after_repair"] = sum(
-            [await self._read_through(victim) for victim in self._victims]
+            [await self._read(victim) for victim in self._victims]
         )
         self._report["phase"] = "destroying the canaries"
         await self._destroy(self._canaries)
         self._report["phase"] = "done"
 
     async def _write_canaries(self) -> None:
-        for profile in self._cluster.manifest.profiles:
-            scheme = self._cluster.manifest.profile(profile)
-            if scheme.need > len(self._survivors):
-                continue  # The drill was admitted, so nothing is stored under this profile.
-            in_a_file = limits.SMALL_BYTES * scheme.message // scheme.alpha + 1
-            for kind, size in {"small": 32, "large": in_a_file}.items():
-                name = f"{CANARIES}{self._job.id}/{profile}/{kind}"
-                value = self._cluster.runtime.random(size)
-                self._canaries[name] = value, scheme.need
-                await self._client.put(self._token, name, value, profile)
+        for group in sorted({self._manifest.members[name].group for name in self._victims}):
+            for profile, scheme in self._manifest.schemes_of(group).items():
+                if scheme.need > len(self._survivors(group)):
+                    continue  # The drill was admitted, so nothing is stored under this profile.
+                in_a_file = limits.SMALL_BYTES * scheme.message // scheme.alpha + 1
+                for kind, size in {"small": 32, "large": in_a_file}.items():
+                    name = f"{CANARIES}{self._job.id}/{group}/{profile}/{kind}"
+                    value = self._cluster.runtime.random(size)
+                    self._canaries[name] = _Canary(value, group, scheme.need)
+                    await self._client.put(self._token, name, value, profile, group=group)
+
+    def _survivors(self, group: str) -> list[str]:
+        return [n.name for n in self._manifest.nodes_of(group) if n.name not in self._victims]
+
+    def _canaries_on(self, victim: str) -> dict[str, _Canary]:
+        group = self._manifest.members[victim].group
+        return {name: canary for name, canary in self._canaries.items() if canary.group == group}
 
     async def _scrub(self) -> None:
         job = await self._client.begin_upkeep(self._token, "scrub", f"{CANARIES}{self._job.id}/")
@@ -120,7 +133,7 @@ class _Drill:
 
     async def _strike(self, state: wire.NodeState) -> None:
         token, labels = self._cluster.for_coordinator(self._token), []
-        for name in self._canaries if self._fault == "corrupt" else ():
+        for name in self._canaries_on(state.name) if self._fault == "corrupt" else ():
             location = await self._cluster.ask(
                 methods.LOCATE, wire.LocateRequest(token=token, name=name)
             )
@@ -134,15 +147,15 @@ class _Drill:
         )
         await self._cluster.link(node, state.address).call(methods.DRILL, request)
 
-    async def _read_through(self, victim: str) -> int:
-        """With exactly `need` nodes to ask, a read cannot succeed without the victim's share."""
-        return await self._read(lambda need: [victim, *self._survivors[: need - 1]])
-
-    async def _read(self, nodes_for: Callable[[int], Collection[str]]) -> int:
-        for name, (value, need) in self._canaries.items():
-            if await self._client.get(self._token, name, only=nodes_for(need)) != value:
+    async def _read(self, victim: str = "") -> int:
+        """Read from the survivors, or from `need` nodes that cannot do without a victim's share."""
+        canaries = self._canaries_on(victim) if victim else self._canaries
+        for name, canary in canaries.items():
+            nodes = self._survivors(canary.group)
+            only = [victim, *nodes[: canary.need - 1]] if victim else nodes
+            if await self._client.get(self._token, name, only=only) != canary.value:
                 raise Corrupt(f"the canary {name} came back changed")
-        return len(self._canaries)
+        return len(canaries)
 
     async def _until(self, reached: Callable[[wire.Status], bool]) -> wire.Status:
         """Wait for as long as repairs make progress."""

@@ -60,19 +60,20 @@ async def revoke_token(cluster: Cluster, token: str, token_id: str) -> None:
             methods.REVOKE_AT_NODE, order
         )
 
-    nodes = list(cluster.manifest.members.values())
+    manifest = cluster.manifest
     failures: dict[Member, ReknitError] = {}
     with NodeCalls[Empty](cluster) as calls:
-        for node in nodes:
+        for node in manifest.members.values():
             calls.start(node, tell(node))
         while calls.waiting:
             failures |= {
                 n: e for n, e in (await calls.outcomes()).items() if isinstance(e, ReknitError)
             }
     # Those that have not heard must be too few to serve a read.
-    unaware_max = min(cluster.manifest.profile(name).need for name in cluster.manifest.profiles) - 1
-    if len(failures) > unaware_max:
-        error = too_few(
-            "confirm it", len(nodes) - unaware_max, len(nodes) - len(failures), failures
-        )
-        raise Unavailable(f"the coordinator has the revocation, but {error}", **error.details)
+    for group, members in manifest.groups.items():
+        unaware = {node: error for node, error in failures.items() if node.group == group}
+        unaware_max = min(scheme.need for scheme in manifest.schemes_of(group).values()) - 1
+        if len(unaware) > unaware_max:
+            count = len(members)
+            error = too_few("confirm it", count - unaware_max, count - len(unaware), unaware)
+            raise Unavailable(f"the coordinator has the revocation, but {error}", **error.details)

@@ -13,7 +13,13 @@ from reknit._direct.segments import Segment
 from reknit._direct.share_stream import ShareStream
 from reknit_cluster import limits, methods
 from reknit_cluster.authorship import new_version
-from reknit_cluster.errors import PreconditionFailed, ReknitError, Unavailable, Unreachable
+from reknit_cluster.errors import (
+    NotScheduler,
+    PreconditionFailed,
+    ReknitError,
+    Unavailable,
+    Unreachable,
+)
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.manifest import Member, write_quorum
 from reknit_cluster.rpc import Link
@@ -32,7 +38,7 @@ class Upload:
         self.label = label = Label(
             name, version_id, group, scheme.spec, segments.block_width(scheme)
         )
-        self._nodes = [m for m in cluster.manifest.members.values() if m.group == label.group]
+        self._nodes = cluster.manifest.nodes_of(label.group)
         self._failures: dict[Member, ReknitError] = {}
         self._streams: dict[Member, ShareStream] = {}
         self._width = 0
@@ -41,8 +47,9 @@ class Upload:
     async def run(self, source: AsyncIterator[Segment], terms: CommitRequest) -> CommitReply:
         """`terms` has the commit's condition and request key."""
         try:
-            first = await anext(source)
-            await self._cluster.refresh(unless_fresh=True)
+            began, first = monotonic(), await anext(source)
+            if monotonic() - began > limits.ROSTER_FRESH_S:
+                await self._cluster.refresh(unless_fresh=True)
             self._failures = self._cluster.absent_from_writes(self._nodes)
             self._require_quorum()
             if first.last:
@@ -145,7 +152,7 @@ class Upload:
         )
         try:
             return await self._cluster.ask(methods.COMMIT, request, limits.COMMIT_RETRY_S)
-        except Unreachable as error:
+        except (Unreachable, NotScheduler) as error:
             message = f"{error}, so the write may or may not have taken effect"
             raise Unreachable(message, **error.details) from None
 

@@ -8,8 +8,10 @@ from fastapi.responses import JSONResponse
 
 from reknit._direct.descriptions import timestamp
 from reknit._direct.drill import start_drill
+from reknit._direct.moving import start_move
 from reknit._gateway.requests import client_of, json_of, plain_token_of
 from reknit_cluster.errors import BadRequest, DiskFull, Unavailable
+from reknit_cluster.manifest import Manifest
 from reknit_protos.coordinator_pb2 import Job, NodeState
 
 
@@ -21,6 +23,7 @@ def cluster_routes() -> APIRouter:
     router.add_api_route("/api/v1/drills", _drill, methods=["POST"])
     router.add_api_route("/api/v1/scrubs", _upkeep, methods=["POST"])
     router.add_api_route("/api/v1/refreshes", _upkeep, methods=["POST"])
+    router.add_api_route("/api/v1/moves", _move, methods=["POST"])
     router.add_api_route("/api/v1/rebuilds", _rebuild, methods=["POST"])
     router.add_api_route("/api/v1/jobs", _jobs, methods=["GET"])
     router.add_api_route("/api/v1/jobs/{job_id}", _job, methods=["GET"])
@@ -41,10 +44,12 @@ async def _ready(request: Request) -> Response:
 async def _status(request: Request) -> Response:
     client = client_of(request)
     status = await client.status(plain_token_of(request))
+    manifest = client.cluster.manifest
     return JSONResponse(
         {
             "health": status.health,
             "problem": status.problem or None,
+            "scheduler": status.scheduler,
             "writable": status.writable,
             "shares_missing": status.shares_missing,
             "versions_unreadable": status.versions_unreadable,
@@ -54,7 +59,8 @@ async def _status(request: Request) -> Response:
             "versions_unverified": status.versions_unverified,
             "warnings": list(status.warnings),
             "nodes": [_node_json(node) for node in status.nodes],
-            "profiles": dict(client.cluster.manifest.profiles),
+            "profiles": manifest.profiles,
+            "groups": [_group_json(manifest, group) for group in manifest.groups],
         }
     )
 
@@ -73,6 +79,15 @@ async def _upkeep(request: Request) -> Response:
         raise BadRequest("prefix must be text")
     kind = "scrub" if request.url.path.endswith("scrubs") else "refresh"
     return _accepted(await client_of(request).begin_upkeep(token, kind, prefix))
+
+
+async def _move(request: Request) -> Response:
+    token = plain_token_of(request)
+    body = await json_of(request, "from", "to", optional=("profile", "prefix"))
+    terms = [body.get(key, "") for key in ("from", "to", "profile", "prefix")]
+    if not all(isinstance(text, str) for text in terms):
+        raise BadRequest('a move looks like {"from": "group-1", "to": "group-2"}')
+    return _accepted(await start_move(client_of(request).cluster, token, *terms))
 
 
 async def _rebuild(request: Request) -> Response:
@@ -94,12 +109,22 @@ async def _job(request: Request, job_id: str) -> Response:
     return JSONResponse(_job_json(jobs[0]))
 
 
+def _group_json(manifest: Manifest, group: str) -> dict[str, Any]:
+    return {
+        "name": group,
+        "state": "draining" if group in manifest.draining else "open",
+        "nodes": [node.name for node in manifest.groups[group]],
+        "profiles": {name: scheme.spec for name, scheme in manifest.schemes_of(group).items()},
+    }
+
+
 def _node_json(node: NodeState) -> dict[str, Any]:
     return {
         "name": node.name,
         "state": "down" if not node.up else "repairing" if node.shares_missing else "up",
         "shares": node.shares,
         "shares_missing": node.shares_missing,
+        "free_bytes": node.free_bytes,
         "address": node.address or None,
         "lying": node.lying,
         "problem": node.problem or None,

@@ -107,6 +107,7 @@ def _cluster() -> Schema:
     health = {"enum": ["healthy", "degraded", "unavailable"]}
     status = _json(_object(health=health, shares_missing=_COUNT, nodes=_list(node)))
     drill = {"nodes": _list(_TEXT), "fault": {"enum": ["kill", "wipe", "corrupt"]}}
+    move = _body({"from": _TEXT, "to": _TEXT, "profile": _TEXT, "prefix": _PREFIX}, "from", "to")
     begun, prefix = {"202": _json(job)}, _body({"prefix": _PREFIX})
     by_id, public = [_parameter("path", "id", _TEXT)], {"security": list[Any]()}
     return {
@@ -114,6 +115,7 @@ def _cluster() -> Schema:
         "/api/v1/drills": {"post": _operation("Begin a drill", begun, [], _body(drill, *drill))},
         "/api/v1/scrubs": {"post": _operation("Check every share", begun, [], prefix)},
         "/api/v1/refreshes": {"post": _operation("Re-randomise every share", begun, [], prefix)},
+        "/api/v1/moves": {"post": _operation("Move to a group or profile", begun, [], move)},
         "/api/v1/rebuilds": {"post": _operation("Rebuild the catalog from the nodes", begun)},
         "/api/v1/jobs": {
             "get": _operation("The latest jobs", {"200": _json(_object(jobs=_list(job)))})

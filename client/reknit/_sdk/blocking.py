@@ -89,6 +89,7 @@ class Client(Secrets):
     start_drill = _blocking(AsyncClient.start_drill)
     start_scrub = _blocking(AsyncClient.start_scrub)
     start_refresh = _blocking(AsyncClient.start_refresh)
+    start_move = _blocking(AsyncClient.start_move)
     start_rebuild = _blocking(AsyncClient.start_rebuild)
     create_token = _blocking(AsyncClient.create_token)
     tokens = _blocking(AsyncClient.tokens)

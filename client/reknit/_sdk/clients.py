@@ -74,6 +74,14 @@ class AsyncClient(AsyncSecrets):
         """Begin to re-randomise every share of these names, and return the job."""
         return await self._post("refreshes", {"prefix": normalise_fragment(prefix, "prefix")})
 
+    async def start_move(
+        self, source: str, destination: str, *, profile: str = "", prefix: str = ""
+    ) -> dict[str, Any]:
+        """Begin to move a group's versions to a group, or to a profile, and return the job."""
+        prefix = normalise_fragment(prefix, "prefix")
+        body = {"from": source, "to": destination, "profile": profile, "prefix": prefix}
+        return await self._post("moves", body)
+
     async def start_rebuild(self) -> dict[str, Any]:
         """Begin to bring what the nodes know into the catalog, and return the job."""
         return await self._post("rebuilds", {})

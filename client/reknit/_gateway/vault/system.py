@@ -1,6 +1,7 @@
 """The routes that clients call first: the server's state, and their own token's."""
 
 import math
+from collections import Counter
 from contextlib import suppress
 from importlib import metadata
 
@@ -105,15 +106,16 @@ async def capabilities(call: Call) -> Response:
 async def _state(call: Call) -> Document:
     """There is no seal. A cluster that can serve no read reports itself as sealed."""
     cluster = call.client.cluster
-    manifest = cluster.manifest
     try:
         await cluster.refresh()
-        up = sum(cluster.state(node).up for node in manifest.members.values())
+        up = Counter(n.group for n in cluster.manifest.members.values() if cluster.state(n).up)
     except Unavailable:
-        up = 0
+        up = Counter()
+    manifest = cluster.manifest
+    can_read = any(up[g] >= manifest.profile(DEFAULT_PROFILE, g).need for g in manifest.groups)
     return {
         "initialized": True,
-        "sealed": up < manifest.profile(DEFAULT_PROFILE).need or bool(cluster.problem),
+        "sealed": not can_read or bool(cluster.problem),
         "version": _VERSION,
         "cluster_name": "reknit",
         "cluster_id": manifest.cluster,

@@ -12,8 +12,20 @@ def upgrade() -> None:
         "catalog",
         sa.Column("cluster", sa.Text, primary_key=True),
         sa.Column("term", sa.Text, nullable=False),
+        sa.Column("run", sa.Text, nullable=False),
         sa.Column("sequence", sa.BigInteger, nullable=False),
     )
+    op.create_table(
+        "lease",
+        sa.Column("id", sa.Integer, primary_key=True, autoincrement=False),
+        sa.Column("term", sa.Text, nullable=False),
+        sa.Column("holder", sa.Text, nullable=False),
+        sa.Column("beats", sa.BigInteger, nullable=False),
+        sa.Column("roster", sa.Text, nullable=False),
+        sa.Column("manifest_number", sa.BigInteger, nullable=False),
+        sa.Column("manifest", sa.Text, nullable=False),
+    )
+    op.create_table("revocations", sa.Column("id", sa.Text, primary_key=True))
     op.create_table(
         "terms",
         sa.Column("id", sa.Text, primary_key=True),
@@ -54,6 +66,7 @@ def upgrade() -> None:
         sa.Column("expires_at", sa.Double, nullable=False),
         sa.Column("request_key", sa.Text, nullable=False),
         sa.Column("metadata_json", sa.Text, nullable=False),
+        sa.Column("also_in", sa.Text, nullable=False),
     )
     has_key = sa.text("request_key != ''")
     op.create_index(
@@ -78,6 +91,7 @@ def upgrade() -> None:
         sa.Column("group_name", sa.Text, primary_key=True),
         sa.Column("slot", sa.Integer, primary_key=True),
         sa.Column("incarnation", sa.Text, nullable=False),
+        sa.Column("closed", sa.Boolean, nullable=False),
     )
     op.create_table(
         "jobs",
@@ -94,7 +108,7 @@ def upgrade() -> None:
         "upkeep",
         sa.Column("kind", sa.Text, primary_key=True),
         sa.Column("done_at", sa.Double, nullable=False),
-        sa.Column("nodes", sa.Text, nullable=False),
+        sa.Column("replacements", sa.BigInteger, nullable=False),
     )
     op.create_table(
         "tokens",

@@ -1,0 +1,40 @@
+"""Orders a move, with the caller's token and by this client's own manifest."""
+
+from reknit._direct import segments
+from reknit._direct.cluster import Cluster
+from reknit_cluster import limits, methods, move_orders
+from reknit_cluster.errors import BadRequest
+from reknit_cluster.names import normalise_fragment
+from reknit_cluster.tokens import Operation
+from reknit_coding.scheme import Scheme
+from reknit_protos.coordinator_pb2 import BeginMoveRequest, Job
+
+
+async def start_move(
+    cluster: Cluster, token: str, source: str, destination: str, profile: str, prefix: str
+) -> Job:
+    """With no profile, each version goes to the destination's profile of the same name."""
+    cluster.authorize(token, Operation.ADMIN)
+    await cluster.refresh()
+    manifest = cluster.manifest
+    leaving, offered = manifest.schemes_of(source), manifest.schemes_of(destination)
+    if source == destination and not profile:
+        raise BadRequest("a move within a group needs a profile to move to")
+    wanted = manifest.profile(profile, destination) if profile else None
+    specs: dict[str, str] = {}
+    for name, old in leaving.items():
+        if (new := wanted or offered.get(name)) and _fits(old, new):
+            specs.setdefault(old.spec, new.spec)
+    if wanted and source == destination:
+        del specs[wanted.spec]
+    prefix = normalise_fragment(prefix, "prefix")
+    order = move_orders.sign(cluster.tokens, token, source, destination, prefix, specs)
+    request = BeginMoveRequest(token=cluster.for_coordinator(token), order=order)
+    request.manifest_number, request.profile_spec = manifest.number, wanted.spec if wanted else ""
+    return await cluster.ask_once(methods.BEGIN_MOVE, request)
+
+
+def _fits(old: Scheme, new: Scheme) -> bool:
+    """A move keeps a version's stripes, and how many of them are in a block."""
+    block_bytes = segments.block_width(old) * new.alpha
+    return old.message == new.message and block_bytes <= limits.BLOCK_BYTES_MAX

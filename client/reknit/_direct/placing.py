@@ -1,0 +1,28 @@
+"""Chooses the group for a new version."""
+
+from bisect import bisect_right
+from itertools import accumulate
+
+from reknit._direct.cluster import Cluster
+from reknit_cluster.manifest import write_quorum
+
+
+def choose_group(cluster: Cluster, profile: str) -> str:
+    """Groups are drawn by their free space, so that they fill up together.
+
+    One that would miss a node is used only if there is no other.
+    """
+    manifest = cluster.manifest
+    first, *others = groups = manifest.groups_for(profile)
+    if not others:
+        return first
+    ranks, room = {}, {}
+    for group in groups:
+        states = [cluster.state(node) for node in manifest.nodes_of(group)]
+        usable = [state.free_bytes for state in states if state.up and not state.full]
+        has_quorum = len(usable) >= write_quorum(manifest.profile(profile, group))
+        ranks[group] = has_quorum, len(usable) == len(states)
+        room[group] = max(1, min(usable, default=0))  # A group is as big as its smallest node.
+    best = [group for group in groups if ranks[group] == max(ranks.values())]
+    ends = list(accumulate(room[group] for group in best))
+    return best[bisect_right(ends, int.from_bytes(cluster.runtime.random(16)) % ends[-1])]

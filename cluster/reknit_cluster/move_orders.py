@@ -1,0 +1,54 @@
+"""An admin's order to move versions. The coordinator carries it, and each node checks it.
+
+It is the admin's own token, narrowed to one source, one destination and one set of names. So it is
+good for that move alone, and nobody can change its terms.
+"""
+
+import json
+from collections.abc import Mapping
+
+from blake3 import blake3
+
+from reknit_cluster import limits
+from reknit_cluster.errors import BadRequest
+from reknit_cluster.identity import Identity
+from reknit_cluster.labels import Extent, Label
+from reknit_cluster.manifest import Manifest
+from reknit_cluster.tokens import Operation, Tokens
+from reknit_coding.moves import Move
+from reknit_protos.shares_pb2 import MoveOrder
+
+
+def sign(
+    tokens: Tokens, token: str, source: str, destination: str, prefix: str, specs: Mapping[str, str]
+) -> MoveOrder:
+    order = MoveOrder(source=source, destination=destination, prefix=prefix, schemes=specs)
+    order.token = tokens.for_move(token, _terms(order), limits.MOVE_ORDER_S)
+    return order
+
+
+def require_signed(order: MoveOrder, tokens: Tokens, me: Identity) -> None:
+    tokens.authorize(order.token, me, Operation.ADMIN, move=_terms(order))
+
+
+def covers(order: MoveOrder, label: Label) -> bool:
+    is_named = label.name.startswith(order.prefix)
+    return is_named and label.group == order.source and label.spec in order.schemes
+
+
+def move_of(order: MoveOrder, label: Label, manifest: Manifest) -> Move:
+    """Raises BadRequest or UnsafePlan."""
+    if not covers(order, label):
+        raise BadRequest("the admin's order does not cover one of its shares")
+    destination = manifest.scheme(order.destination, order.schemes[label.spec])
+    return Move(label.scheme, destination, order.source == order.destination)
+
+
+def moved(order: MoveOrder, share: Extent, plan_digest: bytes) -> Extent:
+    label = share.label.moved(order.destination, order.schemes[share.label.spec], plan_digest)
+    return Extent(label, share.width)
+
+
+def _terms(order: MoveOrder) -> str:
+    terms = [order.source, order.destination, order.prefix, sorted(order.schemes.items())]
+    return blake3(json.dumps(terms).encode(), derive_key_context="reknit 1 move").hexdigest()

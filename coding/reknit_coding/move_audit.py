@@ -1,0 +1,99 @@
+"""Proves by rank that a move gives the new group the same message, and that it leaks none of it."""
+
+from functools import cached_property, lru_cache, partial
+from math import comb, prod
+from typing import NamedTuple
+
+import numpy as np
+
+from reknit_coding import linear
+from reknit_coding.audit import Transcript, without
+from reknit_coding.kernel import Matrix
+from reknit_coding.moves import Move, move_check_plan, move_plan
+from reknit_coding.plan import Plan
+from reknit_coding.scheme import Slots
+
+
+class MoveAudit:
+    """One move and then its check. Columns are the keys of both, and then the message."""
+
+    def __init__(self, move: Move, moving: Plan, checking: Plan) -> None:
+        self._move, old = move, move.source
+        stripe = np.roll(old.generator, -old.message, axis=1)
+        before = dict(zip(old.slots, np.vsplit(stripe, old.n), strict=True))
+        self._moving = Transcript(moving, before)
+        sides = [{s: self._moving.share(s) for s in old.slots}, self._moving.rebuilt]
+        after = {p: np.vstack([side[p] for side in sides if p in side]) for p in move.places}
+        self._checking = Transcript(checking, after)
+
+    @classmethod
+    def of(cls, move: Move, helpers: Slots, dealers: Slots) -> "MoveAudit":
+        return cls(move, move_plan(move, helpers), move_check_plan(move, dealers))
+
+    @cached_property
+    def keeps_the_message(self) -> bool:
+        """The new shares must be the new scheme's, of the very message, under uniform keys."""
+        new = self._move.destination
+        rebuilt = np.vstack([self._moving.rebuilt[place] for place in self._move.arrivals])
+        try:
+            inputs = linear.solve(new.generator.T, rebuilt.T).T
+        except linear.Unsolvable:
+            return False
+        message = linear.identity(inputs.shape[1])[-new.message :]
+        is_same = np.array_equal(inputs[: new.message], message)
+        return is_same and linear.rank(inputs) == len(inputs)
+
+    def leak(self, coalition: Slots) -> int:
+        """Return the message symbols that these places and the coordinator learn."""
+        seen: list[Matrix] = [self._checking.view(coalition)]
+        if rows := self._moving.seen_by(coalition):
+            earlier = np.vstack(rows)
+            seen.append(
+                np.hstack([linear.zeros(len(earlier), self._checking.key_columns), earlier])
+            )
+        view = np.vstack(seen)
+        return len(without(view.shape[1] - self._move.source.message, view, linear.echelon))
+
+
+class Survey(NamedTuple):
+    keeps_the_message: bool
+    leak: int
+    tried: int
+    cases: int
+
+
+def survey(move: Move, cases_max: int = 2000) -> Survey:
+    """Try sets of helpers and dealers against coalitions: `hide` nodes of each side, together.
+
+    Where there are too many cases, those that are tried are spread evenly among them.
+    """
+    old, new = move.source, move.destination
+    choices = [(old.slots, old.need), (old.slots, old.hide + 1)]
+    if move.within_group:
+        choices.append((old.slots, min(old.hide, new.hide)))
+    else:
+        choices += [(old.slots, old.hide), (tuple(move.arrivals), new.hide)]
+    counts = [comb(len(among), size) for among, size in choices]
+    cases = prod(counts)
+    audit_of = lru_cache(maxsize=1)(partial(MoveAudit.of, move))
+    keeps, leak, tried = True, 0, min(cases, cases_max)
+    for turn in range(tried):
+        number, chosen = turn * cases // tried, list[Slots]()
+        for (among, size), count in zip(choices[::-1], counts[::-1], strict=True):
+            number, rank = divmod(number, count)
+            chosen.insert(0, _subset(among, size, rank))
+        audit = audit_of(*chosen[:2])
+        keeps, leak = keeps and audit.keeps_the_message, max(leak, audit.leak(sum(chosen[2:], ())))
+    return Survey(keeps, leak, tried, cases)
+
+
+def _subset(among: Slots, size: int, rank: int) -> Slots:
+    """Return the subset that comes at this rank in lexicographic order."""
+    chosen: list[int] = []
+    for place, member in enumerate(among, 1):
+        with_it = comb(len(among) - place, size - len(chosen) - 1) if len(chosen) < size else 0
+        if rank < with_it:
+            chosen.append(member)
+        else:
+            rank -= with_it
+    return tuple(chosen)

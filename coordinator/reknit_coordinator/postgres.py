@@ -1,0 +1,123 @@
+"""A catalog in PostgreSQL, which any number of coordinators share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import sqlalchemy as sa
+
+from reknit_cluster import limits
+from reknit_cluster.errors import (
+    BadRequest,
+    DiskFull,
+    NotScheduler,
+    ReknitError,
+    SetupError,
+    Unreachable,
+)
+
+_DISK_FULL, _READ_ONLY, _IDLE_TOO_LONG = "53100", "25006", "25P03"
+_GONE = ("42P01", "3F000")  # A table or its schema, as in the middle of a restore.
+_SILENCE_MS = int(1000 * limits.LEASE_S)
+_SESSION = f"""
+SET idle_in_transaction_session_timeout = {_SILENCE_MS};
+SET tcp_user_timeout = {_SILENCE_MS};
+SELECT set_config('synchronous_commit', 'on', false)
+    WHERE current_setting('synchronous_commit') = 'off'
+"""  # With the first two, a coordinator that is paused or cut off soon holds no lock.
+
+
+class PostgresStorage:
+    is_shared, is_full = True, False
+    server_run: sa.ColumnElement[str] = sa.literal_column(
+        "extract(epoch FROM pg_postmaster_start_time())::text"
+    )
+
+    def __init__(self, url: str) -> None:
+        try:
+            import psycopg
+        except ImportError:
+            raise SetupError(
+                "a catalog in PostgreSQL needs psycopg: install reknit with the extra [postgres]"
+            ) from None
+        try:
+            if not url.startswith(("postgresql://", "postgres://")):
+                raise psycopg.ProgrammingError
+            given = psycopg.conninfo.conninfo_to_dict(url)
+        except (psycopg.ProgrammingError, UnicodeError):  # Its message would quote the password.
+            raise SetupError(
+                "the catalog must be a URL such as postgresql://user:password@host/database"
+            ) from None
+        self.where = f"the database {given.get('dbname', '')} at {given.get('host', 'localhost')}"
+        settings = {
+            "application_name": "reknit",
+            "connect_timeout": int(limits.LEASE_S),
+            "tcp_user_timeout": 2 * _SILENCE_MS,
+            "keepalives_idle": int(limits.LEASE_S),
+            "keepalives_interval": 1,
+            "target_session_attrs": "read-write",  # So that a URL may list a primary's standbys.
+        } | given
+
+        def connect() -> psycopg.Connection:
+            connection = psycopg.connect(**settings)  # type: ignore[arg-type]
+            try:
+                if connection.execute("SHOW fsync").fetchone() != ("on",):
+                    raise SetupError(f"{self.where} has fsync off, so it could lose any write")
+                connection.execute(_SESSION)
+                connection.commit()
+            except BaseException:
+                connection.close()
+                raise
+            return connection
+
+        # Names are not secret, but an error has no need of them.
+        self._engine = sa.create_engine(
+            "postgresql+psycopg://",
+            creator=connect,
+            isolation_level="READ COMMITTED",
+            hide_parameters=True,
+        )
+        self._snapshots = self._engine.execution_options(isolation_level="REPEATABLE READ")
+
+    @contextmanager
+    def transaction(self, *, writes: bool) -> Iterator[sa.Connection]:
+        """A lost connection is turned here, so that work which may have committed is not rerun."""
+        try:
+            with (self._engine if writes else self._snapshots).begin() as connection:
+                yield connection
+        except sa.exc.DBAPIError as failure:
+            state = getattr(failure.orig, "sqlstate", None)
+            if state == _DISK_FULL:
+                raise DiskFull.on("the catalog") from None
+            is_away = isinstance(failure, sa.exc.OperationalError) or failure.connection_invalidated
+            if not (is_away or state in (_READ_ONLY, _IDLE_TOO_LONG, *_GONE)):
+                raise
+            self._engine.dispose()
+            raise Unreachable(f"{self.where} cannot be used: {_reason(failure)}") from None
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        try:
+            yield
+        except sa.exc.DataError:
+            raise BadRequest("the request has a NUL character, or too large a number") from None
+        except sa.exc.ProgrammingError as failure:  # Such as a right that the user lacks.
+            raise SetupError(f"{self.where} cannot be used: {_reason(failure)}") from None
+
+    def not_as_left(self) -> ReknitError:
+        return NotScheduler("the coordinators are choosing a scheduler")
+
+    def require_kept(self) -> None:
+        """A commit that PostgreSQL has confirmed is kept."""
+
+    def tend(self) -> None:
+        """PostgreSQL watches its own files."""
+
+    def set_aside(self) -> list[str]:
+        return []
+
+    def close(self) -> None:
+        self._engine.dispose()
+
+
+def _reason(failure: sa.exc.DBAPIError) -> str:
+    return str(failure.orig).partition("\n")[0]

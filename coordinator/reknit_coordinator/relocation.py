@@ -1,0 +1,71 @@
+"""What a refresh or a move does to the catalog. Each function runs inside one transaction."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import sqlalchemy as sa
+
+from reknit_cluster.labels import Label
+from reknit_cluster.limits import PAGE_ROWS
+from reknit_coordinator import catalog, placement
+from reknit_coordinator.placement import Placed
+from reknit_coordinator.tables import slots, versions, with_groups
+from reknit_protos.shares_pb2 import MoveOrder
+
+
+def advance(
+    db: sa.Connection, shares: Sequence[Placed], like: Label, stored: Mapping[int, str]
+) -> list[int]:
+    """Move versions to the epoch that every store in `stored` holds. Returns those that moved.
+
+    `like` has that epoch's digest, group and scheme.
+    """
+    if placement.slots_without(db, like, stored):
+        return []
+    labels = {share.id: share.extent.label for share in shares}
+    new = {"epoch_digest": like.epoch_digest, "group_name": like.group, "scheme": like.spec}
+    moved = []
+    for row in _rows(db, shares):
+        if placement.placed(row).extent.label == labels[row.id] and not row.missing:
+            also_in = with_groups(row.also_in, row.group_name, but=like.group)
+            columns = new | catalog.UNDOUBTED | {"epoch": row.epoch + 1, "also_in": also_in}
+            catalog.update(db, row.id, columns)
+            moved.append(row.id)
+    return moved
+
+
+def announce(db: sa.Connection, shares: Sequence[Placed], order: MoveOrder) -> None:
+    """From now on, the destination is sent these versions' records too."""
+    for row in _rows(db, shares):
+        also_in = with_groups(row.also_in, order.destination, but=row.group_name)
+        if also_in != row.also_in:
+            catalog.update(db, row.id, {"also_in": also_in})
+
+
+def close(db: sa.Connection, group: str) -> bool:
+    """If a group holds no version, rule out any later commit to it."""
+    if is_empty := not placement.page(db, 0, group=group):
+        db.execute(sa.update(slots).where(slots.c.group_name == group).values(closed=True))
+    return is_empty
+
+
+def hand_over_destroys(db: sa.Connection, order: MoveOrder, spec: str, after_id: int) -> int | None:
+    """Without its record, a destroyed version's number would be used again after a rebuild.
+
+    This does a page, and returns where the next one begins.
+    """
+    query = sa.select(versions).where(
+        versions.c.group_name == order.source, versions.c.destroyed, versions.c.id > after_id
+    )
+    rows = db.execute(query.order_by(versions.c.id).limit(PAGE_ROWS)).all()
+    for row in rows:
+        also_in = with_groups(row.also_in, order.source, but=order.destination)
+        catalog.update(
+            db, row.id, {"group_name": order.destination, "scheme": spec, "also_in": also_in}
+        )
+    return rows[-1].id if rows else None
+
+
+def _rows(db: sa.Connection, shares: Sequence[Placed]) -> Sequence[Any]:
+    query = sa.select(versions).where(versions.c.id.in_([share.id for share in shares]))
+    return db.execute(query.where(sa.not_(versions.c.destroyed))).all()
