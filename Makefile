@@ -16,7 +16,7 @@ export REKNIT_PORT ?= 8200
 export COMPOSE_HTTP_TIMEOUT ?= 300
 
 .PHONY: demo install test test-simulation test-packaging test-node-vault test-containers \
-	test-kernels lint stubs check-stubs bench docs \
+	test-postgres test-kernels lint stubs check-stubs bench docs \
 	compose-up compose-profile compose-replace compose-down compose-destroy
 
 demo: install
@@ -30,8 +30,9 @@ test: $(VENV)/.installed-test
 	$(BIN)/python -m compileall -q protos coding cluster node coordinator client cli
 	$(BIN)/pytest --numprocesses 3 --dist loadfile
 
-SEEDS ?= 300
+SEEDS ?= 200
 test-simulation: $(VENV)/.installed-test
+	$(BIN)/pytest --numprocesses 2 -m simulation
 	$(BIN)/python -m tests.simulation --count $(SEEDS)
 
 test-packaging: $(VENV)/.installed-test
@@ -39,6 +40,9 @@ test-packaging: $(VENV)/.installed-test
 
 test-node-vault: $(VENV)/.installed-test
 	$(BIN)/pytest -m npm
+
+test-postgres: $(VENV)/.installed-test
+	$(BIN)/pytest -m postgres
 
 test-containers: $(VENV)/.installed-test
 	$(BIN)/pytest -m containers

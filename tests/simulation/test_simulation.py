@@ -26,6 +26,7 @@ def test_nothing_is_lost(seed):
     assert simulate(seed).counts["put done"]
 
 
+@pytest.mark.simulation
 def test_a_seed_replays_exactly_in_another_process():
     trace = simulate(5).trace
     command = [sys.executable, "-m", "tests.simulation", "--first=5", "--count=1", "--verbose"]
@@ -83,6 +84,7 @@ def a_put_that_the_catalog_does_not_know_is_erased(patch):
     patch(Strays, "_is_abandoned", lambda *_: True)
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize(
     ("plant", "first_seed"),
     [

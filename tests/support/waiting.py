@@ -7,19 +7,26 @@ import time
 PATIENCE_S = 60
 
 
+def _pauses(first_s, what):
+    """They grow, because asking a busy cluster often only slows it down."""
+    began = time.monotonic()
+    while True:
+        waited_s = time.monotonic() - began
+        assert waited_s < PATIENCE_S, f"gave up waiting for {what}"
+        yield min(0.3, max(first_s, waited_s / 5))
+
+
 def wait_for(condition, what="the condition"):
-    deadline = time.monotonic() + PATIENCE_S
+    pauses = _pauses(0.05, what)
     while not (result := condition()):
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.05)
+        time.sleep(next(pauses))
     return result
 
 
 async def eventually(condition, what="the condition"):
-    deadline = time.monotonic() + PATIENCE_S
+    pauses = _pauses(0.02, what)
     while True:
         result = condition()
         if result := await result if inspect.isawaitable(result) else result:
             return result
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        await asyncio.sleep(0.02)
+        await asyncio.sleep(next(pauses))
