@@ -1,0 +1,4 @@
+resources: [service.yaml]
+labels:
+  - pairs: {app.kubernetes.io/name: reknit}
+    includeSelectors: true

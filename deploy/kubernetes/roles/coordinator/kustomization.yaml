@@ -1,0 +1,6 @@
+resources: [../../base]
+labels:
+  - pairs: {app.kubernetes.io/component: coordinator}
+    includeSelectors: true
+patches:
+  - path: coordinator.yaml

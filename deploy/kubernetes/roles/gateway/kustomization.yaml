@@ -1,0 +1,6 @@
+resources: [../../base]
+labels:
+  - pairs: {app.kubernetes.io/component: gateway}
+    includeSelectors: true
+patches:
+  - path: gateway.yaml

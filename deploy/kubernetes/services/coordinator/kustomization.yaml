@@ -1,0 +1,5 @@
+resources: [../../roles/coordinator]
+nameSuffix: -coordinator
+labels:
+  - pairs: {app.kubernetes.io/instance: coordinator}
+    includeSelectors: true
