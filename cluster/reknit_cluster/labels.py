@@ -47,7 +47,13 @@ class Label:
         return parse_spec(self.spec)
 
     def refreshed(self, plan_digest: bytes) -> "Label":
-        return replace(self, epoch=self.epoch + 1, epoch_digest=plan_digest)
+        """The new label follows from this one and from no other.
+
+        A check shows the difference of two epochs. If a plan on some other label could make what
+        passes for this one's next epoch, its helpers could plant zeros and so see the secret.
+        """
+        digest = blake3(plan_digest + self.encoded, derive_key_context="reknit 1 epoch").digest()
+        return replace(self, epoch=self.epoch + 1, epoch_digest=digest)
 
     def moved(self, group: str, spec: str, plan_digest: bytes) -> "Label":
         return replace(self.refreshed(plan_digest), group=group, spec=spec)

@@ -110,6 +110,7 @@ HEARTBEAT_S = 0.5
 NODE_SILENCE_S = 3.0  # Six missed beats. A closed connection counts at once.
 CALL_BACK_S = 2.0  # How often the coordinator checks that a node can be reached and use its disk.
 INVENTORY_EVERY_S = 600.0
+INVENTORY_REST = 50  # The pause is at least this many times as long as the last one took.
 RECOUNT_S = 60.0  # The next one after a restart. Every write from before it has ended by then.
 RECORDS_LULL_S = 0.02  # Commit records are sent once writes pause for this long,
 RECORDS_PAUSE_S = 0.25  # or after this, so that many share one message and one fsync on each node.

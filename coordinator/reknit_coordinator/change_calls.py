@@ -101,5 +101,6 @@ class ChangeCalls:
         usual = {g: write_quorum(manifest.profile(DEFAULT_PROFILE, g)) for g in manifest.groups}
         if own := {g: count for g, count in catalog.quorums(db, name).items() if g in usual}:
             return own
-        best = max(usual, key=lambda group: len(self._roster.slots_up(group)) - usual[group])
+        staying = (group for group in usual if group not in manifest.draining)
+        best = max(staying, key=lambda group: len(self._roster.slots_up(group)) - usual[group])
         return {best: usual[best]}

@@ -82,7 +82,7 @@ class Coordinator:
 
         self.wake_repairs = repairs.wake
         self.service = service = open_desk(database, roster, self._tokens, runtime, repairs.wake)
-        heartbeats = Heartbeats(database, roster, jobs, seals, repairs.wake)
+        heartbeats = Heartbeats(database, roster, jobs, seals, runtime, repairs.wake)
         service.streaming(methods.HEARTBEAT, heartbeats.hear)
         service.unary(methods.FIND_SCHEDULER, self._answer_as_scheduler)
         service.unary(methods.GET_STATUS, self._get_status)

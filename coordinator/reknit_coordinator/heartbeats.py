@@ -3,15 +3,16 @@
 import asyncio
 import logging
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from contextlib import suppress
 from functools import partial
 from typing import NoReturn
 
 from reknit_cluster import limits, methods
 from reknit_cluster.addresses import split_address
-from reknit_cluster.errors import BadRequest, Conflict, Forbidden, ReknitError
+from reknit_cluster.errors import BadRequest, Conflict, Forbidden, Refused, ReknitError
 from reknit_cluster.identity import Identity
 from reknit_cluster.labels import VERSION_ID_BYTES
-from reknit_cluster.runtime import monotonic
+from reknit_cluster.runtime import Runtime, monotonic
 from reknit_coordinator import placement, terms
 from reknit_coordinator.database import Database
 from reknit_coordinator.jobs import Jobs
@@ -31,10 +32,11 @@ class Heartbeats:
         roster: Roster,
         jobs: Jobs,
         seals: Seals,
+        runtime: Runtime,
         wake_repairs: Callable[[], None],
     ) -> None:
         self._database, self._roster, self._jobs = database, roster, jobs
-        self._seals, self._wake_repairs = seals, wake_repairs
+        self._seals, self._runtime, self._wake_repairs = seals, runtime, wake_repairs
         self._heard: set[Seat] = set()
 
     async def hear(
@@ -49,6 +51,8 @@ class Heartbeats:
         try:
             while (beat := await _next(beats)) is not None:
                 self._database.require_term()
+                if beat.manifest and beat.manifest_number > self._roster.manifest.number:
+                    await self._adopt(beat.manifest)
                 member = self._roster.manifest.member(peer)
                 if member is None:
                     raise Forbidden(f"this {peer.name} was replaced or drained: it is retired")
@@ -73,6 +77,11 @@ class Heartbeats:
             if checking:
                 checking.cancel()
             self._set_state(seat, why_down=f"{seat.name} is not reporting")
+
+    async def _adopt(self, manifest: str) -> None:
+        """With an old one, the catalog could be confirmed without a group that it lacks."""
+        with suppress(Refused):  # Another node's was newer still.
+            await self._runtime.offload(partial(self._roster.credentials.adopt, manifest))
 
     async def _call_back(self, seat: Seat) -> NoReturn:
         """Heartbeats go on when a node's address is wrong or its disk hangs. This call does not."""

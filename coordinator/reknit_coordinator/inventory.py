@@ -29,13 +29,14 @@ class Inventory:
         await self._roster.for_each_seat(self._take, "inventory of")
 
     async def _take(self, seat: Seat) -> None:
-        pause_s = min(limits.INVENTORY_EVERY_S, max(0, seat.inventory_at - monotonic()))
+        every_s = max(limits.INVENTORY_EVERY_S, limits.INVENTORY_REST * seat.inventory_took_s)
+        pause_s = min(every_s, max(0, seat.inventory_at - monotonic()))
         if not await self._roster.changed.until(lambda: seat.inventory_due, pause_s):
             seat.inventories_wanted += 1
             if seat.inventory_at <= monotonic() + limits.HEARTBEAT_S:
                 seat.inventory_at = float("inf")
         await self._roster.changed.until(lambda: seat.up and self._roster.is_current)
-        wanted, after = seat.inventories_wanted, 0
+        wanted, after, began = seat.inventories_wanted, 0, monotonic()
         try:
             while page := await self._database.scan(
                 partial(placement.page, group=seat.member.group, after_id=after)
@@ -47,6 +48,7 @@ class Inventory:
                 seat.inventory_failure = f"its shares cannot be checked: {error}"
             raise
         seat.inventories_done, seat.inventory_failure = wanted, ""
+        seat.inventory_took_s = monotonic() - began
         self._roster.changed.notify()
 
     async def _compare(self, seat: Seat, page: list[Placed]) -> None:

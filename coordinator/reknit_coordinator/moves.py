@@ -178,9 +178,9 @@ class Moves:
         ):
             return None
         stored = {slot: reports[place].incarnation for place, slot in move.arrivals.items()}
-        new = move_orders.moved(order, batch[0].extent, digest).label
+        new = partial(move_orders.moved, order, plan_digest=digest)
         return await self._database.write(
-            partial(relocation.advance, shares=batch, like=new, stored=stored)
+            partial(relocation.advance, shares=batch, renewed=new, stored=stored)
         )
 
     async def _deliver(self, order: MoveOrder) -> None:

@@ -43,11 +43,15 @@ class PostgresStorage:
             if not url.startswith(("postgresql://", "postgres://")):
                 raise psycopg.ProgrammingError
             given = psycopg.conninfo.conninfo_to_dict(url)
+            host, port, name = (str(given.get(key, "")) for key in ("host", "port", "dbname"))
+            if "@" in host + name or port.strip("0123456789,"):  # Part of a password is there.
+                raise psycopg.ProgrammingError
         except (psycopg.ProgrammingError, UnicodeError):  # Its message would quote the password.
             raise SetupError(
-                "the catalog must be a URL such as postgresql://user:password@host/database"
+                "the catalog must be a URL such as postgresql://user:password@host/database, "
+                "with any '@' or '/' in the password as %40 or %2F"
             ) from None
-        self.where = f"the database {given.get('dbname', '')} at {given.get('host', 'localhost')}"
+        self.where = f"the database {name} at {host or 'localhost'}"
         settings = {
             "application_name": "reknit",
             "connect_timeout": int(limits.LEASE_S),

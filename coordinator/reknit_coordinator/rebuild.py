@@ -85,7 +85,11 @@ class Rebuild:
                 job.error = f"trying again after: {error}"
                 raise
         else:
-            self._confirm()
+            # A failover to a replica can lose just those commits of which no node has heard.
+            if self._database.storage.is_shared:
+                await self._strays.rescue(roster.up())
+            if not self._is_due():
+                self._confirm()
 
     async def _rebuild(self, job: Job) -> None:
         async with self._turn:  # A refresh must not work from an epoch that is about to change.

@@ -74,6 +74,7 @@ class RecordFeed:
     async def _send_page(self, seat: Seat) -> bool:
         """Send the node its next records. Returns whether it now has them all."""
         after, admitted, incarnation = seat.cursor, seat.admissions, seat.incarnation
+        session = seat.session
         records, is_last, last = await self._database.scan(
             partial(_page, after=after, group=seat.member.group)
         )
@@ -85,7 +86,7 @@ class RecordFeed:
             for record in records:
                 self._seals.seal(record)
             page = Records(incarnation=incarnation, cursor=cursor, records=records, follows=after)
-            page.resets = seat.has_foreign_seal
+            page.resets, page.session = seat.has_foreign_seal, session
             try:
                 await self._roster.link(seat).call(methods.APPLY_RECORDS, page)
             except Conflict:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from reknit_cluster.errors import Unavailable
+from reknit_cluster.labels import Extent
 from reknit_coding import checks
 from reknit_coding.repair import Roles
 from reknit_coordinator import relocation
@@ -42,9 +43,9 @@ async def refresh_batch(
             dealt = await examiner.folds(batch, dealers, scheme.slots, digest)
             if checks.agree(scheme, dealt, of_zero=True):
                 stored = {slot: report.incarnation for slot, report in reports.items()}
-                new = batch[0].extent.label.refreshed(digest)
+                new = partial(Extent.refreshed, plan_digest=digest)
                 return await database.write(
-                    partial(relocation.advance, shares=batch, like=new, stored=stored)
+                    partial(relocation.advance, shares=batch, renewed=new, stored=stored)
                 )
         log.warning("a refresh dealt by slots %s would have changed secrets", dealers)
     raise Unavailable("whichever nodes deal, the refresh fails its check: some node is lying")

@@ -1,35 +1,35 @@
 """What a refresh or a move does to the catalog. Each function runs inside one transaction."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import sqlalchemy as sa
 
-from reknit_cluster.labels import Label
+from reknit_cluster.labels import Extent
 from reknit_cluster.limits import PAGE_ROWS
 from reknit_coordinator import catalog, placement
 from reknit_coordinator.placement import Placed
-from reknit_coordinator.tables import slots, versions, with_groups
+from reknit_coordinator.tables import extent_columns, extent_of, slots, versions, with_groups
 from reknit_protos.shares_pb2 import MoveOrder
 
 
 def advance(
-    db: sa.Connection, shares: Sequence[Placed], like: Label, stored: Mapping[int, str]
+    db: sa.Connection,
+    shares: Sequence[Placed],
+    renewed: Callable[[Extent], Extent],
+    stored: Mapping[int, str],
 ) -> list[int]:
-    """Move versions to the epoch that every store in `stored` holds. Returns those that moved.
-
-    `like` has that epoch's digest, group and scheme.
-    """
-    if placement.slots_without(db, like, stored):
+    """Move versions to the epoch that every store in `stored` holds. Returns those that moved."""
+    if placement.slots_without(db, renewed(shares[0].extent).label, stored):
         return []
-    labels = {share.id: share.extent.label for share in shares}
-    new = {"epoch_digest": like.epoch_digest, "group_name": like.group, "scheme": like.spec}
-    moved = []
+    extents, moved = {share.id: share.extent for share in shares}, []
     for row in _rows(db, shares):
-        if placement.placed(row).extent.label == labels[row.id] and not row.missing:
-            also_in = with_groups(row.also_in, row.group_name, but=like.group)
-            columns = new | catalog.UNDOUBTED | {"epoch": row.epoch + 1, "also_in": also_in}
-            catalog.update(db, row.id, columns)
+        if extent_of(row) == extents[row.id] and not row.missing:
+            new = renewed(extents[row.id])
+            also_in = with_groups(row.also_in, row.group_name, but=new.label.group)
+            catalog.update(
+                db, row.id, extent_columns(new) | catalog.UNDOUBTED | {"also_in": also_in}
+            )
             moved.append(row.id)
     return moved
 

@@ -59,6 +59,7 @@ class Seat:
     """Until this one is done, the catalog may be wrong about what it holds."""
     inventory_at: float = float("inf")
     """When another is owed, however many come before then."""
+    inventory_took_s: float = 0.0
     inventory_failure: str = ""
     lies: int = 0
     """Wrong answers that were pinned on it."""
@@ -163,8 +164,9 @@ class Roster:
     async def heard(self) -> None:
         """Just after a start, give every node the time to report before calling it down."""
         if (left_s := self._heard_by - monotonic()) > 0:
-            seats = self.seats.values()
-            await self.changed.until(lambda: all(s.up or s.why_down for s in seats), left_s)
+            await self.changed.until(
+                lambda: all(seat.up or seat.why_down for seat in self.seats.values()), left_s
+            )
 
     def ahead(self) -> list[Seat]:
         return [seat for seat in self.seats.values() if seat.up and seat.ahead]

@@ -38,6 +38,7 @@ class CatalogCalls:
         service.unary(methods.DISPLACE, self._displace)
 
     async def _apply_records(self, _: Identity, records: wire.Records) -> Empty:
+        self._session.require(records.session)  # Nothing is awaited before the page is queued.
         for record in await self._store.apply(records):
             self._audit.destroyed(record)
         return Empty()

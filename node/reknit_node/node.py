@@ -102,11 +102,16 @@ class Node:
         coordinator = self._credentials.manifest.coordinator
         patience_s = limits.LEASE_S if coordinators.addresses[1:] else limits.CALL_TIMEOUT_S
         self.session.id = self._runtime.random(16)
+        with suppress(
+            ReknitError
+        ):  # So the first beat's cursor has every page of the last session.
+            await self.store.transact(lambda _: None)
+        manifest = self._credentials.manifest_after(0)
         with coordinators.link(turn).stream(methods.HEARTBEAT) as beats:
             while True:
                 try:
                     async with asyncio.timeout(patience_s):
-                        await beats.send(self._beat(address))
+                        await beats.send(self._beat(address, manifest))
                         reply = await expect(beats, coordinator)
                 except TimeoutError:
                     raise timed_out(coordinator) from None
@@ -115,10 +120,10 @@ class Node:
                 if not self.registered:
                     log.info("registered with the coordinator at %s", coordinators.addresses[turn])
                 self.registered = True
-                self._news = reply
+                self._news, manifest = reply, ""
                 await asyncio.sleep(limits.HEARTBEAT_S)
 
-    def _beat(self, address: str) -> Beat:
+    def _beat(self, address: str, manifest: str) -> Beat:
         summary = self.store.summary()
         return Beat(
             address=address,
@@ -135,6 +140,7 @@ class Node:
                 share.label.version_id + share.label.epoch_digest for share in self.store.damaged()
             ],
             drills=self._drills.unsettled,
+            manifest=manifest,
             manifest_number=self._credentials.manifest.number,
             revocations_digest=self._credentials.revoked.digest,
             certificate_expires_at=self._credentials.expires_at,

@@ -86,18 +86,20 @@ class DrillRequest(_message.Message):
     def __init__(self, token: _Optional[str] = ..., drill_id: _Optional[str] = ..., fault: _Optional[_Union[_shares_pb2.DrillFault, str]] = ..., canaries: _Optional[_Iterable[_Union[_shares_pb2.Label, _Mapping]]] = ...) -> None: ...
 
 class Records(_message.Message):
-    __slots__ = ("incarnation", "cursor", "records", "follows", "resets")
+    __slots__ = ("incarnation", "cursor", "records", "follows", "resets", "session")
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     CURSOR_FIELD_NUMBER: _ClassVar[int]
     RECORDS_FIELD_NUMBER: _ClassVar[int]
     FOLLOWS_FIELD_NUMBER: _ClassVar[int]
     RESETS_FIELD_NUMBER: _ClassVar[int]
+    SESSION_FIELD_NUMBER: _ClassVar[int]
     incarnation: str
     cursor: _shares_pb2.Cursor
     records: _containers.RepeatedCompositeFieldContainer[_shares_pb2.Record]
     follows: int
     resets: bool
-    def __init__(self, incarnation: _Optional[str] = ..., cursor: _Optional[_Union[_shares_pb2.Cursor, _Mapping]] = ..., records: _Optional[_Iterable[_Union[_shares_pb2.Record, _Mapping]]] = ..., follows: _Optional[int] = ..., resets: _Optional[bool] = ...) -> None: ...
+    session: bytes
+    def __init__(self, incarnation: _Optional[str] = ..., cursor: _Optional[_Union[_shares_pb2.Cursor, _Mapping]] = ..., records: _Optional[_Iterable[_Union[_shares_pb2.Record, _Mapping]]] = ..., follows: _Optional[int] = ..., resets: _Optional[bool] = ..., session: _Optional[bytes] = ...) -> None: ...
 
 class PageRequest(_message.Message):
     __slots__ = ("after",)

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+from dataclasses import replace
 
 import pytest
 
@@ -207,3 +208,28 @@ async def test_a_node_keeps_only_its_own_groups_records(cluster):
     for node, names in (("node-1", sorted(VALUES)), ("node-4", ["theirs"])):
         found = stored.query(cluster.data(node), "SELECT name FROM records ORDER BY name")
         assert [name for (name,) in found] == names
+
+
+async def test_rule_3_a_move_of_a_made_up_label_cannot_pass_for_a_real_shares_next_epoch(cluster):
+    """Its helpers could plant zeros, and a check of the difference would then show the secret."""
+    real, digest = (await cluster.extent("small")).label, os.urandom(32)
+    made_up = replace(real, group="group-2", spec="shamir:n=4,need=3")
+    planted = made_up.moved(real.group, real.spec, digest)
+    assert replace(planted, epoch_digest=real.refreshed(digest).epoch_digest) == real.refreshed(
+        digest
+    )
+    assert planted != real.refreshed(digest)
+
+
+async def test_a_coordinator_from_before_a_group_was_added_learns_of_it_first(tmp_path):
+    async with Embedded(tmp_path / "cluster", ["default=shamir:n=3,need=2"]) as cluster:
+        await cluster.put("key", b"old")
+        await catalogs.back_up(cluster)
+        manifest = cluster.folder.credentials("coordinator") / "manifest.json"
+        before = manifest.read_bytes()
+        await cluster.add_group(3)
+        await cluster.put("key", b"new", group="group-2")
+        await catalogs.lose(cluster)
+        manifest.write_bytes(before)
+        await cluster.start("coordinator")
+        assert await cluster.get("key") == b"new"

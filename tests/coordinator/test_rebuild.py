@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import sqlite3
+from contextlib import closing
 
 import pytest
 
@@ -9,6 +11,7 @@ from reknit._direct import token_admin
 from reknit_cluster import limits, methods
 from reknit_cluster.errors import BadRequest, Forbidden, NotFound, TooFewNodes, Unauthenticated
 from reknit_cluster.tokens import Operation
+from reknit_coordinator.storage import EmbeddedStorage
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from reknit_protos.node_pb2 import StrayPage
 from tests.support import catalogs, stored
@@ -218,3 +221,21 @@ async def test_one_node_can_neither_abort_a_long_upload_nor_invent_a_put(cluster
     handlers[methods.LIST_STRAYS] = lie
     await cluster.put("long", slowly())
     assert await names(cluster) == {"long": 1}
+
+
+async def test_a_shared_catalog_that_loses_only_its_last_commit_reuses_no_number(
+    cluster, monkeypatch
+):
+    monkeypatch.setattr(EmbeddedStorage, "is_shared", True)
+    await cluster.put("key", b"first")
+    await change(cluster, "key", "UNDELETE")  # Waits for the record.
+    with catalogs.failing(cluster):
+        (replica := cluster.folder.root / "backup" / "catalog").mkdir(parents=True)
+        live = cluster.data("coordinator") / "catalog" / "catalog.db"
+        with closing(sqlite3.connect(live)) as db:
+            db.execute("VACUUM INTO ?", [str(replica / "catalog.db")])
+        assert await cluster.put("key", b"second") == 2
+        await catalogs.lose(cluster)
+    await cluster.start("coordinator")
+    assert await cluster.put("key", b"third") == 3
+    assert await cluster.get("lost+found/key") == b"second"

@@ -138,7 +138,8 @@ async def test_rule_10_a_node_keeps_its_epoch_until_it_holds_the_recorded_one(cl
         epoch_digest=bytes(32),
     )
     records = Records(incarnation=cluster.nodes["node-1"].store.incarnation, records=[record])
-    await cluster.link("coordinator", "node-1").call(methods.APPLY_RECORDS, records)
+    with Conductor(cluster):
+        await cluster.link("coordinator", "node-1").call(methods.APPLY_RECORDS, records)
     assert cluster.shares() == before
 
 

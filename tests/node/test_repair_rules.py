@@ -13,7 +13,7 @@ from reknit_cluster.labels import Extent
 from reknit_cluster.limits import MIB
 from reknit_coding import kernel, linear
 from reknit_node.orders import accept_order
-from reknit_protos.node_pb2 import InventoryRequest, RepairOrder, RoundOnePiece
+from reknit_protos.node_pb2 import InventoryRequest, Records, RepairOrder, RoundOnePiece
 from tests.support import stored
 from tests.support.conductor import SLOTS, Conductor, order_for
 from tests.support.waiting import eventually
@@ -150,8 +150,10 @@ async def test_rule_10_a_node_takes_no_order_from_a_scheduler_that_it_has_left(c
         await conductor.start(1)
         with pytest.raises(Refused, match="that it reports to"):
             await conductor.outcome(1)
-    with pytest.raises(Refused, match="that it reports to"):
-        await cluster.link("coordinator", "node-1").call(methods.DISPLACE, displace)
+    page = Records(incarnation=node.store.incarnation, session=displace.session)
+    for method, request in ((methods.DISPLACE, displace), (methods.APPLY_RECORDS, page)):
+        with pytest.raises(Refused, match="that it reports to"):
+            await cluster.link("coordinator", "node-1").call(method, request)
 
 
 async def test_rule_4_the_digest_covers_everything_but_addresses(cluster):

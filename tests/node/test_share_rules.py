@@ -24,6 +24,7 @@ from reknit_cluster.identity import Role
 from reknit_cluster.limits import MIB, NARROWED_TOKEN_S
 from reknit_cluster.rpc import Unary
 from reknit_cluster.tokens import Operation
+from reknit_node.session import Session
 from reknit_protos.coordinator_pb2 import AbortRequest, ChangeRequest, LocateRequest
 from reknit_protos.node_pb2 import PutShareRequest, ReadBlockRequest, Records, WriteFrame
 from tests.support import stored
@@ -230,7 +231,10 @@ async def test_rule_10_an_abort_erases_neither_a_committed_version_nor_another_n
     assert await cluster.get("app/key") == b"value"
 
 
-async def test_records_for_another_store_late_or_after_a_gap_do_not_move_the_cursor(cluster):
+async def test_records_for_another_store_late_or_after_a_gap_do_not_move_the_cursor(
+    cluster, monkeypatch
+):
+    monkeypatch.setattr(Session, "require", lambda *_: None)
     store, link = cluster.nodes["node-1"].store, cluster.link("coordinator", "node-1")
     await eventually(lambda: store.summary().cursor.term)
     late = Records(incarnation=store.incarnation, cursor={"term": "any", "sequence": 9})

@@ -10,7 +10,7 @@ from tests.support.waiting import PATIENCE_S, wait_for
 
 
 class Load:
-    """Each writer has its own names, so each put must get the very next version."""
+    """Each writer has its own names, so each put must go on top of its last."""
 
     def __init__(self, prefix, token, *addresses, sizes=(32, 32, 32, 100_000)):
         self.values, self.rounds, self.longest_wait_s = {}, [0] * len(addresses), 0
@@ -40,13 +40,13 @@ class Load:
         wait_for(has_gone_on, "more requests to succeed")
 
     def _write(self, number):
-        client = self._clients[number]
+        client, versions = self._clients[number], {}
         while not self._stopping.wait(0.2):
-            version, place = divmod(self.rounds[number], len(self._sizes))
+            place = self.rounds[number] % len(self._sizes)
             name, value = f"{self._prefix}/{number}/{place}", os.urandom(self._sizes[place])
             began = time.monotonic()
-            assert client.put(name, value, if_version=version).version == version + 1
+            versions[name] = client.put(name, value, if_version=versions.get(name, 0)).version
             assert client.get(name) == value
             self.longest_wait_s = max(self.longest_wait_s, time.monotonic() - began)
-            self.values[f"{name}?version={version + 1}"] = value
+            self.values[f"{name}?version={versions[name]}"] = value
             self.rounds[number] += 1

@@ -182,6 +182,8 @@ def test_a_database_that_is_not_ours_is_refused(up, postgres, tmp_path):
         (up.catalog, b"another cluster"),
         (used, b"another program's tables"),
         (used.replace("postgresql", "mysql"), b"must be a URL"),
+        (used.replace(PASSWORD, f"a/{PASSWORD}"), b"%2F"),
+        (used.replace(PASSWORD, f"a@{PASSWORD}"), b"%40"),
     ):
         error = reknit(*serve, "--listen", "127.0.0.1:0", REKNIT_CATALOG=url).stderr
         assert (reason in error, PASSWORD.encode() in error) == (True, False)
