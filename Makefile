@@ -7,16 +7,21 @@ PROTOS := $(wildcard protos/reknit_protos/*.proto)
 STUBS_OUT ?= protos
 COMPOSE ?= $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
 COMPOSE_PROJECT ?= reknit
-CLUSTER := $(COMPOSE) --project-name $(COMPOSE_PROJECT) --file deploy/compose.yaml
+COMMA := ,
+# OVERLAY=postgres adds deploy/compose.postgres.yaml. Give it to every compose target, or to none.
+OVERLAY ?=
+CLUSTER := $(COMPOSE) --project-name $(COMPOSE_PROJECT) --file deploy/compose.yaml \
+	$(OVERLAY:%=--file deploy/compose.%.yaml)
+COORDINATORS := coordinator:8201$(if $(filter postgres,$(OVERLAY)),$(COMMA)coordinator-2:8201)
 ADMIN := $(CLUSTER) run --rm -T --no-deps init
-IN_CLUSTER := --dir /cluster --coordinator coordinator:8201
+IN_CLUSTER := --dir /cluster --coordinator $(COORDINATORS)
 CLIENT_ENV ?= .reknit/client.env
 export REKNIT_PORT ?= 8200
 # docker-compose 1.29 gives up on a busy engine after 60 s.
 export COMPOSE_HTTP_TIMEOUT ?= 300
 
 .PHONY: demo install test test-simulation test-packaging test-node-vault test-containers \
-	test-postgres test-kernels lint stubs check-stubs bench docs \
+	test-postgres test-deploy test-kernels lint stubs check-stubs bench docs \
 	compose-up compose-profile compose-replace compose-down compose-destroy
 
 demo: install
@@ -43,6 +48,9 @@ test-node-vault: $(VENV)/.installed-test
 
 test-postgres: $(VENV)/.installed-test
 	$(BIN)/pytest -m postgres
+
+test-deploy: $(VENV)/.installed-dev
+	$(BIN)/pytest -m deploy
 
 test-containers: $(VENV)/.installed-test
 	$(BIN)/pytest -m containers

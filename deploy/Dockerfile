@@ -4,14 +4,14 @@ WORKDIR /src
 COPY . .
 # The last line fails the build if the C kernel was not compiled.
 RUN python -m venv /opt/reknit \
-    && /opt/reknit/bin/pip install --no-cache-dir --constraint constraints.txt . \
+    && /opt/reknit/bin/pip install --no-cache-dir --constraint constraints.txt '.[postgres]' \
     && /opt/reknit/bin/python -c "import reknit_coding._native"
 
 FROM python:3.11-slim
 # A new volume takes its owner from the folder that it is mounted on.
 RUN useradd --uid 10001 --no-create-home reknit \
     && install -d -o reknit -g reknit -m 700 /data /credentials /cluster /cluster/admin \
-    && for service in coordinator gateway node-1 node-2 node-3 node-4 node-5; do \
+    && for service in coordinator coordinator-2 gateway node-1 node-2 node-3 node-4 node-5; do \
         install -d -o reknit -g reknit -m 700 /cluster/$service /cluster/$service/credentials; \
     done
 COPY --from=build /opt/reknit /opt/reknit

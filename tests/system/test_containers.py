@@ -6,6 +6,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+import yaml
 
 from reknit._settings import read_client_env
 from reknit_cli.local_cluster import free_port
@@ -109,3 +110,29 @@ def test_secrets_survive_a_wipe_drill_a_lost_volume_and_a_restart(compose):
     compose.make("compose-down")
     compose.up()
     compose.assert_holds(values)
+
+
+def test_the_overlay_needs_a_password_and_lets_only_coordinators_reach_the_database():
+    def config(password):
+        # The Makefile says which compose and which files.
+        rule = "config: ; @$(CLUSTER) config"
+        command = ["make", "--no-print-directory", "--eval", rule, "config", "OVERLAY=postgres"]
+        environment = os.environ | {"REKNIT_POSTGRES_PASSWORD": password}
+        return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+
+    refused = config("")
+    assert refused.returncode != 0
+    assert "REKNIT_POSTGRES_PASSWORD" in refused.stderr
+
+    merged = config("p@ss/word")
+    assert merged.returncode == 0, merged.stderr
+    project = yaml.safe_load(merged.stdout)
+    services, trusted = project["services"], {"postgres", "coordinator", "coordinator-2"}
+    assert {name for name, s in services.items() if "catalog" in s["networks"]} == trusted
+    assert {name for name, s in services.items() if "p@ss/word" in str(s)} == trusted
+    assert list(services["postgres"]["networks"]) == ["catalog"]
+    assert project["networks"]["catalog"]["internal"]
+    assert [name for name, s in services.items() if "ports" in s] == ["gateway"]
+    assert all(s["read_only"] and s["cap_drop"] == ["ALL"] for s in services.values())
+    for name in (*NODES, "gateway"):
+        assert "coordinator:8201,coordinator-2:8201" in str(services[name]["command"])
