@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks import clusters, faults, kernels
+from benchmarks import clusters, faults, growth, kernels
 
 BENCHMARKS = {
     "kernels": kernels.multiply,
@@ -17,6 +17,8 @@ BENCHMARKS = {
     "busy": faults.reads_during_a_repair,
     "overload": faults.overload,
     "paging": faults.paging_and_rebuilding,
+    "failover": growth.failover,
+    "scale": growth.many_secrets,
 }
 
 
