@@ -59,10 +59,12 @@ def many_secrets(root: Path) -> Iterator[Figure]:
     """Two clusters, with 100,000 secrets (or REKNIT_BENCH_SECRETS) and ten times as many"""
     fewer = int(os.environ.get("REKNIT_BENCH_SECRETS", 100_000))
     with ExitStack() as stack:
-        clusters = {n: stack.enter_context(_filled(root, n)) for n in (fewer, 10 * fewer)}
-        time.sleep(RECOUNT_S)
-        for cluster in clusters.values():
-            _wait_until_idle(cluster)
+        clusters = {count: _filled(root, count) for count in (fewer, 10 * fewer)}
+        for count, cluster in clusters.items():
+            yield Figure(f"start, {count:,}", timed(partial(stack.enter_context, cluster)), "s")
+            time.sleep(RECOUNT_S)
+            each = 1e6 * _processor_seconds_until_idle(cluster) / count
+            yield Figure(f"processor time after a start, per secret, {count:,}", each, "us")
         for request in (_get, _put, _list):
             rounds = [
                 [timed(partial(request, cluster, count)) for count, cluster in clusters.items()]
@@ -70,8 +72,12 @@ def many_secrets(root: Path) -> Iterator[Figure]:
             ]
             medians = [1000 * statistics.median(times) for times in zip(*rounds, strict=True)]
             yield from _compared(f"median {request.__name__[1:]}", clusters, medians, "ms", 1.5)
-        each = [1e6 * _seconds_to_heal(cluster) / count for count, cluster in clusters.items()]
-        yield from _compared("healing, per secret", clusters, each, "us", 1.5)
+        healing = []
+        for count, cluster in clusters.items():
+            seconds, slowest_put_s = _heal(cluster, count)
+            healing.append(1e6 * seconds / count)
+            yield Figure(f"slowest put while a node heals, {count:,}", slowest_put_s, "s")
+        yield from _compared("healing, per secret", clusters, healing, "us", 1.5)
         for count, cluster in clusters.items():
             for peak in peak_memory(cluster):
                 yield Figure(f"{peak.what}, {count:,}", peak.value, peak.unit, peak.limit)
@@ -88,7 +94,7 @@ def _filled(root: Path, count: int) -> Up:
     return Up(folder)
 
 
-def _wait_until_idle(cluster: Up) -> None:
+def _processor_seconds_until_idle(cluster: Up) -> float:
     """A start is followed by two inventories of every share."""
 
     def used_s() -> float:
@@ -98,6 +104,7 @@ def _wait_until_idle(cluster: Up) -> None:
     while (now := used_s()) - before > 0.5:
         before = now
         time.sleep(2)
+    return now
 
 
 def _get(cluster: Up, count: int) -> None:
@@ -115,13 +122,16 @@ def _list(cluster: Up, count: int) -> None:
     cluster.http.get("/api/v1/secrets", params={"after": after, "limit": 100}).raise_for_status()
 
 
-def _seconds_to_heal(cluster: Up) -> float:
+def _heal(cluster: Up, count: int) -> tuple[float, float]:
+    """Wipe a node. Returns the time until it has healed, and the longest wait for a put."""
     cluster.wipe("node-2")
-    began = time.monotonic()
+    began, slowest_s = time.monotonic(), 0.0
     cluster.wait_down("node-2")
-    while cluster.status()["health"] != "healthy":
-        time.sleep(1)
-    return time.monotonic() - began
+    with Client(cluster.address, cluster.token, retry_s=600) as client:
+        while cluster.status()["health"] != "healthy":
+            slowest_s = max(slowest_s, timed(partial(client.put, name_of(2 * count), b"value")))
+            time.sleep(1)
+    return time.monotonic() - began, slowest_s
 
 
 def _compared(

@@ -116,6 +116,8 @@ RECORDS_LULL_S = 0.02  # Commit records are sent once writes pause for this long
 RECORDS_PAUSE_S = 0.25  # or after this, so that many share one message and one fsync on each node.
 FAREWELL_S = 1.0  # How long a coordinator that is told to stop tries to send its last records.
 REBUILD_WAIT_S = 5.0  # How long a request waits for the catalog to catch up.
+RECOUNT_GAPS_MAX = 20_000  # Up to here, versions that lack shares are counted afresh each time.
+RECOUNT_GAPS_REST = 20  # Beyond it, a count is kept for this many times as long as it took.
 SAVE_JOBS_S = 2.0  # A restart loses at most this much of a job's progress.
 
 # Several coordinators.

@@ -55,9 +55,10 @@ class Coordinator:
         self._tokens = Tokens(credentials.manifest.token_key, runtime.now, credentials.revoked)
         self.roster = roster = Roster(credentials, network)
         self._jobs = jobs = Jobs(database, runtime)
-        self._drills = Drills(database, roster, jobs)
         conductor = Conductor(database, roster, runtime, settings.repair_bytes_per_s)
         repairs = Repairs(database, roster, jobs, conductor, runtime)
+        self._census = repairs.census
+        self._drills = Drills(database, roster, jobs, repairs.census)
         seals = Seals(credentials.seal_key())
         self._feed = feed = RecordFeed(database, roster, seals)
         strays = Strays(database, roster, runtime, repairs.wake)
@@ -124,7 +125,7 @@ class Coordinator:
 
     async def _get_status(self, _: Identity, request: wire.StatusRequest) -> wire.Status:
         self._tokens.authorize(request.token, self._me, Operation.STATUS)
-        status = await cluster_status(self._database, self.roster)
+        status = await cluster_status(self._database, self.roster, self._census)
         status.warnings.extend(filter(None, self._warnings(status)))
         return status
 

@@ -12,6 +12,7 @@ from reknit_cluster.errors import BadRequest, Conflict, Forbidden
 from reknit_cluster.manifest import DEFAULT_PROFILE
 from reknit_cluster.runtime import monotonic, repeat
 from reknit_coordinator import placement, witnesses
+from reknit_coordinator.census import Census
 from reknit_coordinator.database import Database
 from reknit_coordinator.jobs import RUNNING, SUCCEEDED, Jobs
 from reknit_coordinator.roster import Roster
@@ -21,7 +22,8 @@ from reknit_protos.shares_pb2 import CORRUPT, KILL, WIPE
 
 
 class Drills:
-    def __init__(self, database: Database, roster: Roster, jobs: Jobs) -> None:
+    def __init__(self, database: Database, roster: Roster, jobs: Jobs, census: Census) -> None:
+        self._census = census
         self._database, self._roster, self._jobs = database, roster, jobs
         self._job = next(iter(jobs.of_kind("drill")), None)
         self._lease_ends = monotonic() + limits.DRILL_LEASE_S
@@ -86,7 +88,7 @@ class Drills:
             limits.CALL_TIMEOUT_S / 2,
         ):
             raise Conflict("a node is still taking stock after a restart or the last drill")
-        status = await cluster_status(self._database, self._roster)
+        status = await cluster_status(self._database, self._roster, self._census)
         if status.health != HEALTHY:
             down = [
                 node.problem if node.up else f"{node.name} is down"

@@ -15,6 +15,7 @@ from reknit_coding.direct import own_repair_is_safe
 from reknit_coding.repair import Roles
 from reknit_coding.scheme import Slots
 from reknit_coordinator import placement, triage
+from reknit_coordinator.census import Census
 from reknit_coordinator.conductor import Conductor
 from reknit_coordinator.database import Database
 from reknit_coordinator.examiner import Examiner, Findings
@@ -33,6 +34,7 @@ class Repairs:
         self, database: Database, roster: Roster, jobs: Jobs, conductor: Conductor, runtime: Runtime
     ) -> None:
         self.examiner = Examiner(database, roster, conductor, self.wake)
+        self.census = Census(database, roster)
         self._conductor = conductor
         self._database, self._roster = database, roster
         self._jobs, self._runtime = jobs, runtime
@@ -58,7 +60,7 @@ class Repairs:
     async def _work(self) -> None:
         while True:
             self._woken = False
-            gaps = await self._database.scan(placement.gaps)
+            gaps = await self.census.gaps()
             up = {gap.group: self._roster.slots_up(gap.group) for gap in gaps}
             ready = triage.repairable(gaps, up)
             self._look_again(triage.stuck(gaps, up))
@@ -129,7 +131,7 @@ class Repairs:
         )
         up = self._roster.slots_up(gap.group)
         if not batch or not triage.repairable([gap], {gap.group: up}):
-            return
+            return self.census.take_off(gap, 0)
         seats = self._roster.of_group(gap.group)
         suspects = [seat.member.slot for seat in seats if seat in self._suspects]
         present = {seat: seat.run for seat in seats if seat.up}
@@ -176,6 +178,7 @@ class Repairs:
             placement.passed(db, after.passed, slots, roles.targets)
 
         await self._database.write(count_them)
+        self.census.take_off(gap, len(batch))
         if set(after.wrong) & set(roles.targets):
             # Any node that took part may be the cause. One that is always there gets named.
             self._spoilers[gap] = self._spoilers.get(gap, set(up)) & {

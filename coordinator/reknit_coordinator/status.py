@@ -7,6 +7,7 @@ from reknit_cluster.data_file import OWNED_BY
 from reknit_cluster.manifest import DEFAULT_PROFILE, write_quorum
 from reknit_cluster.names import LOST_AND_FOUND
 from reknit_coordinator import lookups, placement, triage, witnesses
+from reknit_coordinator.census import Census
 from reknit_coordinator.database import Database
 from reknit_coordinator.roster import Roster
 from reknit_protos.coordinator_pb2 import Page, Status
@@ -14,14 +15,14 @@ from reknit_protos.coordinator_pb2 import Page, Status
 HEALTHY, DEGRADED, UNAVAILABLE = "healthy", "degraded", "unavailable"
 
 
-async def cluster_status(database: Database, roster: Roster) -> Status:
+async def cluster_status(database: Database, roster: Roster, census: Census) -> Status:
     await witnesses.settled(roster)
     manifest, seats = roster.manifest, roster.seats.values()
     # Nodes first: one that is seen as up has had its gaps recorded, so a wipe never looks healthy.
     nodes = {seat.name: seat.to_wire() for seat in seats}
     up = {group: roster.slots_up(group) for group in manifest.groups}
     problem, is_behind = witnesses.catalog_problem(roster), not roster.is_current
-    gaps = {g: count for g, count in (await database.scan(placement.gaps)).items() if g.group in up}
+    gaps = {g: count for g, count in (await census.gaps()).items() if g.group in up}
     unreadable = 0
     for gap, count in gaps.items():
         unreadable += count if triage.spare_shares(gap, up[gap.group]) < 0 else 0

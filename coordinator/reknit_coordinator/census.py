@@ -1,0 +1,37 @@
+"""How many versions are in each gap.
+
+Counting takes time in proportion to the count. If every batch of a large repair counted again, the
+repair would be quadratic. So a large count is kept for a while, and repairs are taken off it. A
+count that is kept is never empty, so it cannot make a cluster look healthy.
+"""
+
+from reknit_cluster import limits
+from reknit_cluster.runtime import monotonic
+from reknit_coordinator import placement
+from reknit_coordinator.database import Database
+from reknit_coordinator.placement import Gap
+from reknit_coordinator.roster import Roster
+
+
+class Census:
+    def __init__(self, database: Database, roster: Roster) -> None:
+        self._database, self._roster = database, roster
+        self._kept: dict[Gap, int] = {}
+        self._kept_until = 0.0
+        self._stores: list[str] = []
+
+    async def gaps(self) -> dict[Gap, int]:
+        stores = [seat.incarnation for seat in self._roster.seats.values()]
+        is_large = sum(self._kept.values()) > limits.RECOUNT_GAPS_MAX
+        if not (is_large and stores == self._stores and monotonic() < self._kept_until):
+            began = monotonic()
+            self._kept, self._stores = await self._database.scan(placement.gaps), stores
+            self._kept_until = monotonic() + limits.RECOUNT_GAPS_REST * (monotonic() - began)
+        return dict(self._kept)
+
+    def take_off(self, gap: Gap, repaired: int) -> None:
+        """Note a batch. An empty one shows that the count was wrong."""
+        if 0 < repaired < self._kept.get(gap, 0):
+            self._kept[gap] -= repaired
+        else:
+            self._kept_until = 0
