@@ -44,12 +44,16 @@ class ClusterFolder:
         self.coordinator_address = root / COORDINATOR / "address"
         self.client_env = root / "client.env"
         self.catalog_url = root / "catalog.url"
+        self.metrics = root / "metrics"
 
     def credentials(self, service: str) -> Path:
         return self.root / service / "credentials"
 
     def data(self, service: str) -> Path:
         return self.root / service / "data"
+
+    def metrics_target(self, service: str) -> Path:
+        return self.metrics / f"{service}.json"
 
     def prepare(
         self,

@@ -34,9 +34,10 @@ def add_to(app: typer.Typer) -> None:
 
 def list_codes(as_json: Json = False) -> None:
     """List the families of schemes."""
-    from reknit_cli import code_display, code_reports
+    from reknit_cli import code_display
+    from reknit_coding import reports
 
-    document = code_reports.families()
+    document = reports.families()
     typer.echo(json.dumps(document)) if as_json else code_display.show_families(document)
 
 
@@ -46,11 +47,12 @@ def show(
     matrix: Annotated[bool, typer.Option("--matrix", help="Add the generator matrix.")] = False,
 ) -> None:
     """Show what a scheme stores and sends, beside the papers' bounds."""
-    from reknit_cli import code_display, code_reports
+    from reknit_cli import code_display
+    from reknit_coding import reports
     from reknit_coding.schemes import parse_spec
 
     with _explained():
-        document = code_reports.description(parse_spec(spec), matrix=matrix)
+        document = reports.description(parse_spec(spec), matrix=matrix)
     typer.echo(json.dumps(document)) if as_json else code_display.show_description(document)
 
 
@@ -62,10 +64,11 @@ def advise(
     as_json: Json = False,
 ) -> None:
     """Compare the schemes that fit, by storage, repair traffic and read traffic."""
-    from reknit_cli import code_display, code_reports
+    from reknit_cli import code_display
+    from reknit_coding import reports
 
     with _explained():
-        document = code_reports.advice(nodes, survive, hide)
+        document = reports.advice(nodes, survive, hide)
     if plot:
         from reknit_cli.tradeoff_plot import draw
 
@@ -95,12 +98,18 @@ def audit(
     as_json: Json = False,
 ) -> None:
     """Work out by rank what sets of nodes can learn. Exits 1 if `hide` nodes learn anything."""
-    from reknit_cli import code_display, code_reports
+    from reknit_cli import code_display
+    from reknit_coding import reports
     from reknit_coding.schemes import parse_spec
 
+    echelon = None
+    if with_galois:
+        from reknit_coding import second_opinion
+
+        echelon = second_opinion.echelon
     with _explained():
-        document = code_reports.audit(
-            parse_spec(spec), repair.value, receivers, 0 if stored_only else watched, with_galois
+        document = reports.audit(
+            parse_spec(spec), repair.value, receivers, 0 if stored_only else watched, echelon
         )
     typer.echo(json.dumps(document)) if as_json else code_display.show_audit(document)
     if document["leak"]:

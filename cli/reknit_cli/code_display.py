@@ -4,8 +4,8 @@ from fractions import Fraction
 
 from rich.text import Text
 
-from reknit_cli.code_reports import Document
 from reknit_cli.display import console, show_table
+from reknit_coding.reports import Document
 
 
 def show_families(document: Document) -> None:

@@ -22,6 +22,7 @@ from reknit_cluster.files import owning, read_file, write_file
 from reknit_cluster.identity import Identity, Role
 from reknit_cluster.limits import NEARLY_FULL_BYTES
 from reknit_cluster.manifest import Manifest
+from reknit_cluster.metrics_port import write_target
 
 HOST = "127.0.0.1"
 _START_S = 60.0
@@ -75,6 +76,7 @@ def local_cluster(
             ports.append(free_port(*ports))
         addresses = [f"{HOST}:{port}" for port in ports]
         gateways, coordinators = addresses[: shape.gateways], addresses[shape.gateways :]
+        _list_gateways(folder, shape, manifest, gateways)
         supervisor = Supervisor(
             folder.root,
             _Commands(folder, shape, gateways, coordinators, catalog),
@@ -88,6 +90,16 @@ def local_cluster(
                 write_file(folder.catalog_url, f"{catalog}\n".encode())
             folder.write_client_env(cluster.address, ",".join(coordinators))
             yield cluster
+
+
+def _list_gateways(
+    folder: ClusterFolder, shape: Shape, manifest: Manifest, addresses: Sequence[str]
+) -> None:
+    """Start the list of places to scrape afresh. The other services add themselves."""
+    shutil.rmtree(folder.metrics, ignore_errors=True)
+    gateways = [s.name for s in services(manifest, shape) if s.role is Role.CLIENT]
+    for name, address in zip(gateways, addresses, strict=True):
+        write_target(folder.metrics_target(name), name, address)
 
 
 def _catalog_of(folder: ClusterFolder, given: str | None, shape: Shape) -> str | None:
@@ -175,6 +187,9 @@ class _Commands:
             in_turn = self._coordinators[first:] + self._coordinators[:first]
             options += ["--coordinator", ",".join(in_turn), *data * (service.role is Role.NODE)]
             options += ["--listen", self._gateways[place] if kind == GATEWAY else f"{HOST}:0"]
+        if kind != GATEWAY:
+            target = str(self._folder.metrics_target(service.name))
+            options += ["--metrics-listen", f"{HOST}:0", "--metrics-target", target]
         # The nodes must be there for the coordinator's last records.
         return Command([kind, "serve", *options], environment, service.role is not Role.NODE)
 

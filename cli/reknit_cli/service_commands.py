@@ -46,6 +46,10 @@ Coordinator = Annotated[
     ),
 ]
 Probed = Annotated[str, _address_option("Where the service listens.")]
+MetricsListen = Annotated[str | None, _address_option("Serve /metrics here, over plain HTTP.")]
+MetricsTarget = Annotated[
+    Path | None, typer.Option(help="Write that address to this file, for Prometheus to discover.")
+]
 Days = Annotated[float, typer.Option(min=0, help="0 means never.")]
 Wait = Annotated[float, typer.Option(metavar="SECONDS", help="Keep trying for this long.")]
 
@@ -77,14 +81,18 @@ def serve_node(
     advertise: Annotated[
         str | None, _address_option("Where others reach this node, if not where it listens.")
     ] = None,
+    metrics_listen: MetricsListen = None,
+    metrics_target: MetricsTarget = None,
 ) -> None:
     """Run a node."""
     from reknit_cli.service_process import run_service
 
     async def serve() -> None:
+        from reknit_cluster.metrics_port import MetricsPort
         from reknit_node import server
 
-        await server.serve_node(credentials, data, listen, advertise, coordinator)
+        metrics = MetricsPort(metrics_listen, metrics_target)
+        await server.serve_node(credentials, data, listen, advertise, coordinator, metrics)
 
     run_service(serve)
 
@@ -105,6 +113,8 @@ def serve_coordinator(
             f"While clients use it, {limits.BUSY_SLOWDOWN} times slower.",
         ),
     ] = limits.REPAIR_BYTES_PER_S // limits.MIB,
+    metrics_listen: MetricsListen = None,
+    metrics_target: MetricsTarget = None,
 ) -> None:
     """Run a coordinator."""
     from reknit_cli.service_process import run_service
@@ -113,11 +123,13 @@ def serve_coordinator(
         raise BadRequest("give --data, or --catalog")
 
     async def serve() -> None:
+        from reknit_cluster.metrics_port import MetricsPort
         from reknit_coordinator import server
         from reknit_coordinator.settings import Settings
 
         settings = Settings(scrub_every_days, refresh_every_days, repair_mib_per_s * limits.MIB)
-        await server.serve_coordinator(credentials, place, listen, settings)
+        metrics = MetricsPort(metrics_listen, metrics_target)
+        await server.serve_coordinator(credentials, place, listen, settings, metrics)
 
     run_service(serve)
 
@@ -136,6 +148,9 @@ def serve_gateway(
     max_value_bytes: Annotated[
         int, typer.Option(min=0, help="Refuse larger values.")
     ] = limits.VALUE_BYTES_MAX,
+    private_metrics: Annotated[
+        bool, typer.Option("--private-metrics", help="Serve /metrics only to a token.")
+    ] = False,
 ) -> None:
     """Run a gateway."""
     from reknit_cli.service_process import run_service
@@ -143,7 +158,7 @@ def serve_gateway(
     async def serve() -> None:
         from reknit._gateway import server
 
-        listener = server.Listener(listen, tls_cert, tls_key, allow_plaintext)
+        listener = server.Listener(listen, tls_cert, tls_key, allow_plaintext, private_metrics)
         await server.serve_gateway(credentials, listener, coordinator, max_value_bytes)
 
     run_service(serve)

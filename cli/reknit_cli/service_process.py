@@ -2,13 +2,11 @@
 
 import asyncio
 import ctypes
-import logging
 import os
 import platform
 import resource
 import signal
 import stat
-import time
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any
@@ -16,6 +14,7 @@ from typing import Any
 import uvloop
 
 from reknit_cluster.limits import MIB
+from reknit_cluster.logs import start_logging
 
 LIFELINE = "REKNIT_SUPERVISOR_FD"
 """Names a pipe that closes when the supervisor dies, however it dies."""
@@ -30,11 +29,7 @@ def run_service(serve: Callable[[], Coroutine[Any, Any, None]]) -> None:
         most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     reuse_large_buffers()
-    logging.Formatter.converter = time.gmtime
-    logging.basicConfig(
-        level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s", datefmt="%FT%TZ"
-    )
-    logging.getLogger("alembic").setLevel(logging.WARNING)
+    start_logging()
     uvloop.run(_until_stopped(serve))
 
 

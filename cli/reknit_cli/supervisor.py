@@ -15,6 +15,7 @@ from typing import Self
 from reknit_cli.service_process import LIFELINE
 from reknit_cluster.errors import ReknitError
 from reknit_cluster.files import make_folder, private_opener, write_file
+from reknit_cluster.logs import LEVEL
 
 _POLL_S = 0.05
 _PAUSE_S = (0.25, 5.0)  # Before a restart. It doubles while a service keeps failing as it starts.
@@ -127,7 +128,9 @@ class Supervisor:
                 stderr=log,
                 # No service may hold a token: with it, its files and memory would read secrets.
                 env={
-                    key: value for key, value in os.environ.items() if not key.startswith("REKNIT_")
+                    key: value
+                    for key, value in os.environ.items()
+                    if key == LEVEL or not key.startswith("REKNIT_")
                 }
                 | {**child.command.environment, LIFELINE: str(self._lifeline[0])},
                 pass_fds=[self._lifeline[0]],

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from reknit_cli.code_reports import Document
 from reknit_cluster.errors import BadRequest
+from reknit_coding.reports import Document
 from reknit_coding.schemes import FAMILIES
 
 _MARKERS = "osD^v<>Ph"

@@ -8,8 +8,10 @@ import asyncio
 import itertools
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractContextManager
+from contextvars import Context
 from typing import NoReturn
 
+from reknit_cluster import request_ids
 from reknit_cluster.errors import ReknitError
 from reknit_cluster.identity import Identity
 from reknit_cluster.limits import BATCH_BYTES, BATCH_CALLS_MAX
@@ -57,11 +59,14 @@ class BatchedCalls:
 
     async def call(self, method: str, body: bytes) -> bytes:
         if self._carrier is None or self._carrier.done():
-            self._carrier = asyncio.create_task(self._carry())
+            self._carrier = asyncio.create_task(self._carry(), context=Context())
         call_id = next(self._ids)
         future: asyncio.Future[Call] = asyncio.get_running_loop().create_future()
         self._answers[call_id] = future
-        self._outbox.add(call_id, Call(id=call_id, method=method, body=body))
+        self._outbox.add(
+            call_id,
+            Call(id=call_id, method=method, body=body, request_id=request_ids.current.get()),
+        )
         try:
             answer = await future
         finally:

@@ -30,6 +30,9 @@ class Disk:
     def free_bytes(self) -> int:
         return shutil.disk_usage(self.root).free
 
+    def size_bytes(self) -> int:
+        return shutil.disk_usage(self.root).total
+
     def allocate(self, path: str, size: int) -> None:
         """Make a file that takes up this much room."""
         with open(self.root / path, "wb", opener=files.private_opener) as file:

@@ -10,6 +10,7 @@ import grpc
 from google.protobuf.message import DecodeError
 from grpc_health.v1 import health_pb2
 
+from reknit_cluster import request_ids
 from reknit_cluster.batching import BatchedCalls
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import ReknitError, Unreachable
@@ -84,7 +85,7 @@ class GrpcLink:
                         answer = await self._batched(method.service).call(method.name, body)
                     else:
                         call: Any = self._channel.unary_unary(f"/{method.service}/{method.name}")
-                        answer = await call(body)
+                        answer = await call(body, metadata=_metadata())
             except TimeoutError:
                 raise timed_out(self._peer) from None
             except grpc.aio.AioRpcError as error:
@@ -137,7 +138,7 @@ class GrpcLink:
 
     @contextmanager
     def _open(self, service: str, name: str, answer: type[Answer]) -> Iterator[Stream[Any, Answer]]:
-        call: Any = self._channel.stream_stream(f"/{service}/{name}")()
+        call: Any = self._channel.stream_stream(f"/{service}/{name}")(metadata=_metadata())
         try:
             yield _GrpcStream(self, call, answer)
         finally:
@@ -152,6 +153,11 @@ class GrpcLink:
             yield
         finally:
             self._users -= 1
+
+
+def _metadata() -> tuple[tuple[str, str], ...]:
+    request_id = request_ids.current.get()
+    return ((request_ids.HEADER, request_id),) if request_id else ()
 
 
 class _GrpcStream(Generic[Ask, Answer]):

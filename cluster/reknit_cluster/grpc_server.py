@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import aclosing, asynccontextmanager, suppress
 from functools import partial
@@ -11,19 +12,22 @@ import grpc
 from google.protobuf.message import DecodeError
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from reknit_cluster import errors
+from reknit_cluster import errors, request_ids
 from reknit_cluster.addresses import join_address, split_address
 from reknit_cluster.batching import serve_batches
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.grpc_options import BATCHED, FAULT_TRAILER, SERVER_OPTIONS
 from reknit_cluster.identity import Identity, identity_among
 from reknit_cluster.limits import CALLS_MAX, CREDENTIALS_POLL_S, HANDOVER_S, RETRY_PAUSE_S
+from reknit_cluster.logs import FIELDS
+from reknit_cluster.metrics import Metrics
 from reknit_cluster.rpc import Method, Service, Unary, to_fault
 from reknit_cluster.runtime import Background, repeat
 from reknit_protos.transport_pb2 import Batch, Call
 
 log = logging.getLogger(__name__)
 
+_STANDING = (BATCHED, "Heartbeat")  # These last as long as a connection, so are no requests.
 _STATUSES = {
     errors.BadRequest: grpc.StatusCode.INVALID_ARGUMENT,
     errors.Unauthenticated: grpc.StatusCode.UNAUTHENTICATED,
@@ -37,10 +41,14 @@ _STATUSES = {
 
 @asynccontextmanager
 async def serving(
-    service: Service, credentials: Credentials, listen: str, ready: Callable[[], bool]
+    service: Service,
+    credentials: Credentials,
+    listen: str,
+    ready: Callable[[], bool],
+    metrics: Metrics,
 ) -> AsyncIterator[int]:
     """Serve at `listen` (host:port) for the length of the block, and yield the port."""
-    adapter, servers = _Adapter(service, credentials.identity), list[grpc.aio.Server]()
+    adapter, servers = _Adapter(service, credentials.identity, metrics), list[grpc.aio.Server]()
     renewing, handovers = Background(), list[asyncio.Task[None]]()
     served = credentials.certificate_pem
 
@@ -93,7 +101,8 @@ class _Health(health_pb2_grpc.HealthServicer):
 
 
 class _Adapter:
-    def __init__(self, service: Service, me: Identity) -> None:
+    def __init__(self, service: Service, me: Identity, metrics: Metrics) -> None:
+        self._count = metrics.requests("rpc", "method", "outcome")
         self._service = service
         self._me = me
         self._calls: set[asyncio.Task[Any]] = set()
@@ -104,12 +113,14 @@ class _Adapter:
             grpc.stream_stream_rpc_method_handler,
             grpc.unary_unary_rpc_method_handler,
         )
-        table: dict[str, Any] = {BATCHED: streaming(self._guarded(self._batched))}
+        table: dict[str, Any] = {BATCHED: streaming(self._guarded(BATCHED, self._batched))}
         for method in self._service.handlers:
             if isinstance(method, Unary):
-                table[method.name] = unary(self._guarded(partial(self._call, method)))
+                table[method.name] = unary(self._guarded(method.name, partial(self._call, method)))
             else:
-                table[method.name] = streaming(self._guarded(partial(self._stream, method)))
+                table[method.name] = streaming(
+                    self._guarded(method.name, partial(self._stream, method))
+                )
         return grpc.method_handlers_generic_handler(self._service.name, table)
 
     async def finish(self) -> None:
@@ -117,18 +128,26 @@ class _Adapter:
         while self._calls:
             await asyncio.wait(self._calls)
 
-    def _guarded(self, handler: Callable[[Identity, Any, Any], Awaitable[Any]]) -> Any:
+    def _guarded(self, name: str, handler: Callable[[Identity, Any, Any], Awaitable[Any]]) -> Any:
         async def guarded(request: Any, context: Any) -> Any:
             if call := asyncio.current_task():
                 self._calls.add(call)
                 call.add_done_callback(self._calls.discard)
+            claimed = dict(context.invocation_metadata() or ()).get(request_ids.HEADER)
+            request_ids.current.set(request_ids.checked(claimed))
+            began, outcome = time.perf_counter(), "cancelled"
             try:
                 if len(self._calls) > CALLS_MAX:
                     raise errors.Overloaded(f"{self._me.name} has {CALLS_MAX:,} calls open")
                 hosts = tuple(host.decode() for host in context.peer_identities() or ())
-                return await handler(identity_among(hosts), request, context)
+                answer = await handler(identity_among(hosts), request, context)
+                outcome = "ok"
+                return answer
             except Exception as failure:
-                error = self._public(failure)
+                outcome = (error := self._public(failure)).code
+            finally:
+                if name not in _STANDING:
+                    self._note(name, outcome, began)
             status = next(code for kind, code in _STATUSES.items() if isinstance(error, kind))
             context.set_code(status)
             context.set_details(error.code)
@@ -152,15 +171,26 @@ class _Adapter:
 
     async def _batched(self, peer: Identity, _: Any, context: Any) -> None:
         async def answer(call: Call) -> Call:
+            if not (method := self._unary.get(call.method)):
+                unknown = errors.BadRequest(f"{self._me.name} has no call {call.method[:64]!r}")
+                return Call(id=call.id, fault=to_fault(unknown))
+            request_ids.current.set(request_ids.checked(call.request_id))
+            began = time.perf_counter()
             try:
-                if call.method not in self._unary:
-                    raise errors.BadRequest(f"{self._me.name} has no call {call.method[:64]!r}")
-                body = await self._call(self._unary[call.method], peer, call.body, None)
+                reply = Call(id=call.id, body=await self._call(method, peer, call.body, None))
             except Exception as failure:
-                return Call(id=call.id, fault=to_fault(self._public(failure)))
-            return Call(id=call.id, body=body)
+                reply = Call(id=call.id, fault=to_fault(self._public(failure)))
+            self._note(method.name, reply.fault.code or "ok", began)
+            return reply
 
         await serve_batches(partial(_read, context, Batch), partial(_write, context), answer)
+
+    def _note(self, method: str, outcome: str, began: float) -> None:
+        seconds = time.perf_counter() - began
+        self._count((method, outcome), seconds)
+        if log.isEnabledFor(logging.DEBUG) and request_ids.current.get():
+            fields = {"method": method, "outcome": outcome, "seconds": round(seconds, 6)}
+            log.debug("a call ended", extra={FIELDS: fields})
 
     def _public(self, failure: Exception) -> errors.ReknitError:
         if isinstance(failure, ExceptionGroup):

@@ -65,6 +65,14 @@ IDLE_CONNECTION_S = 75  # Longer than common clients and proxies keep one, so th
 LINGER_S = 1.0  # After a refusal, for the client to read it.
 UPLOAD_IDLE_S = 600.0  # How long a node waits for a block: more than the slowest client takes.
 
+# Metrics and logs.
+SCRAPES_MAX = 16  # Connections to a node's or a coordinator's metrics port.
+HEALTH_FRESH_S = 1.0  # Scrapes need no token, so the coordinator is asked no more often than this.
+HEALTH_WAIT_S = 4.0  # Less than Prometheus waits, so that a lost coordinator is itself reported.
+JOB_EVENTS_MAX = 100  # A longer story keeps its start and its end.
+JOB_FLOWS_MAX = 600  # Links that a job counts one by one: all of them, for up to 17 nodes.
+CONSOLE_LINK_S = 12 * 3600  # The life of the token in a sign-in link.
+
 # The Vault API, which holds a value whole.
 DOCUMENT_BYTES_MAX = 32 * MIB  # As in Vault.
 DOCUMENT_SMALL_BYTES = 256 * KIB  # Room for the largest metadata, however it is escaped.

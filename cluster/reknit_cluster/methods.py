@@ -31,6 +31,7 @@ HEARTBEAT = Streaming(COORDINATOR, "Heartbeat", c.Beat, c.BeatReply, Role.NODE)
 UPDATE_COORDINATOR = Unary(COORDINATOR, "UpdateManifest", SignedManifest, Empty, Role.CLIENT)
 FIND_SCHEDULER = Unary(COORDINATOR, "FindScheduler", Empty, Empty, Role.CLIENT)
 GET_ROSTER = Unary(COORDINATOR, "GetRoster", c.RosterRequest, c.Roster, Role.CLIENT)
+GET_HEALTH = Unary(COORDINATOR, "GetHealth", Empty, c.Status, Role.CLIENT)
 COMMIT = Unary(COORDINATOR, "Commit", c.CommitRequest, c.CommitReply, Role.CLIENT)
 ABORT = Unary(COORDINATOR, "Abort", c.AbortRequest, Empty, Role.CLIENT)
 LOCATE = Unary(COORDINATOR, "Locate", c.LocateRequest, c.Location, Role.CLIENT)
@@ -46,6 +47,7 @@ REPORT_READ = Unary(COORDINATOR, "ReportRead", c.ReadReport, Empty, Role.CLIENT)
 BEGIN_UPKEEP = Unary(COORDINATOR, "BeginUpkeep", c.UpkeepRequest, c.Job, Role.CLIENT)
 BEGIN_MOVE = Unary(COORDINATOR, "BeginMove", c.BeginMoveRequest, c.Job, Role.CLIENT)
 NOTE_TOKEN = Unary(COORDINATOR, "NoteToken", c.NoteTokenRequest, Empty, Role.CLIENT)
+CHECK_TOKEN = Unary(COORDINATOR, "CheckToken", c.StatusRequest, Empty, Role.CLIENT)
 LIST_TOKENS = Unary(COORDINATOR, "ListTokens", c.StatusRequest, c.TokenList, Role.CLIENT)
 REVOKE = Unary(COORDINATOR, "Revoke", Revocation, Empty, Role.CLIENT)
 BEGIN_DRILL = Unary(COORDINATOR, "BeginDrill", c.BeginDrillRequest, c.Job, Role.CLIENT)
@@ -54,7 +56,7 @@ UPDATE_DRILL = Unary(COORDINATOR, "UpdateDrill", c.UpdateDrillRequest, c.Job, Ro
 # These need the nodes' heartbeats, or the jobs. Any coordinator takes the others.
 FOR_THE_SCHEDULER: set[Method[Any, Any]] = {
     *(HEARTBEAT, FIND_SCHEDULER, CHANGE, CONFIGURE, CHANGE_MOUNT, REPORT_READ),
-    *(GET_STATUS, GET_JOBS, BEGIN_UPKEEP, BEGIN_MOVE, BEGIN_DRILL, UPDATE_DRILL),
+    *(GET_HEALTH, GET_STATUS, GET_JOBS, BEGIN_UPKEEP, BEGIN_MOVE, BEGIN_DRILL, UPDATE_DRILL),
 }
 
 

@@ -21,7 +21,7 @@ class Reserve:
         self._disk, self._service = disk, service
         file = disk.stat(FILE)
         self.is_spent = file is None or file.st_size < limits.RESERVE_BYTES
-        self.free_bytes = 0
+        self.free_bytes = self.size_bytes = 0
         """As of the last look."""
         self.tend()
 
@@ -43,6 +43,7 @@ class Reserve:
     def tend(self) -> None:
         """Spend the reserve before the disk is full, and take it back when there is room."""
         try:
+            self.size_bytes = self._disk.size_bytes()
             if not self.has_room(0):
                 self.spend()
             elif self.is_spent and self.has_room(limits.RESERVE_BYTES + limits.NEARLY_FULL_BYTES):

@@ -10,6 +10,7 @@ from reknit_cluster.rpc import Stream, expect
 from reknit_cluster.runtime import monotonic, together
 from reknit_coding.schemes import parse_spec
 from reknit_coordinator.roster import Roster, Seat
+from reknit_coordinator.story import Advance
 from reknit_protos.node_pb2 import RepairCommand, RepairOrder, RepairProgress
 from reknit_protos.transport_pb2 import Empty
 
@@ -23,13 +24,13 @@ class Attempt:
         challenge: bytes,
         seats: Mapping[int, Seat],
         roster: Roster,
-        count: Callable[[RepairProgress, RepairProgress], None] | None,
+        count: Callable[[Advance], None] | None,
     ) -> None:
-        """`count` is given each node's last report and its new one."""
+        """`count` is told of each node's progress."""
         self.reports = {slot: RepairProgress() for slot in seats}
         self.suspects: set[str] = set()
         self._order, self._seats, self._roster, self._count = order, seats, roster, count
-        self._challenge = challenge
+        self._challenge, self._names = challenge, {slot: seat.name for slot, seat in seats.items()}
         # A liar could report progress for ever.
         size = (
             sum(share.width for share in order.shares)
@@ -53,7 +54,7 @@ class Attempt:
             # No node starts until all are ready, so no piece comes before its order.
             # The challenge is opened only when every node has its masks.
             for phase in (self._prepare, self._start, self._open):
-                await together(*(self._blaming(s, phase(s, streams[s])) for s in streams))
+                await together(*(self._blaming(s, phase, streams[s]) for s in streams))
                 self._require_usable()
         self._over = True
         self._roster.changed.notify()
@@ -81,11 +82,13 @@ class Attempt:
             self._moved_at = monotonic()
         self.reports[slot] = report
         if self._count:
-            self._count(last, report)
+            self._count(Advance.between(last, report, slot, self._names))
 
-    async def _blaming(self, slot: int, work: Awaitable[None]) -> None:
+    async def _blaming(
+        self, slot: int, phase: Callable[[int, _Stream], Awaitable[None]], stream: _Stream
+    ) -> None:
         try:
-            await work
+            await phase(slot, stream)
         except ReknitError as error:
             if not isinstance(error, ShareUnusable):
                 # If a node blames a peer, the fault may be either's, or their link's.

@@ -14,6 +14,7 @@ from reknit_coordinator.attempt import Attempt
 from reknit_coordinator.database import Database
 from reknit_coordinator.placement import Placed
 from reknit_coordinator.roster import Roster, Seat
+from reknit_coordinator.story import Advance
 from reknit_protos.node_pb2 import RepairOrder, RepairProgress
 
 
@@ -30,7 +31,7 @@ class Conductor:
         self,
         batch: Sequence[Placed],
         roles: Roles,
-        count: Callable[[RepairProgress, RepairProgress], None] | None = None,
+        count: Callable[[Advance], None] | None = None,
         seats: Mapping[int, Seat] | None = None,
         **fields: Any,
     ) -> dict[int, RepairProgress]:
@@ -69,7 +70,9 @@ class Conductor:
                         shares=lacking,
                         held=False,
                     )
-                    noted += await self._database.write(mark)
+                    found = await self._database.write(mark)
+                    seats[slot].found_damaged += found
+                    noted += found
             if noted:
                 raise ShareUnusable(str(error)) from None
             raise ReknitError(str(error), suspects=attempt.suspects) from None

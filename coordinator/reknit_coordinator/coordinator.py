@@ -23,7 +23,7 @@ from reknit_coordinator.desk import open_desk
 from reknit_coordinator.drills import Drills
 from reknit_coordinator.heartbeats import Heartbeats
 from reknit_coordinator.inventory import Inventory
-from reknit_coordinator.jobs import Jobs
+from reknit_coordinator.jobs import RUNNING, Jobs
 from reknit_coordinator.moves import Moves
 from reknit_coordinator.read_reports import ReadReports
 from reknit_coordinator.rebuild import REBUILD, Rebuild
@@ -57,7 +57,7 @@ class Coordinator:
         self._jobs = jobs = Jobs(database, runtime)
         conductor = Conductor(database, roster, runtime, settings.repair_bytes_per_s)
         repairs = Repairs(database, roster, jobs, conductor, runtime)
-        self._census = repairs.census
+        self._repairs = repairs
         self._drills = Drills(database, roster, jobs, repairs.census)
         seals = Seals(credentials.seal_key())
         self._feed = feed = RecordFeed(database, roster, seals)
@@ -86,6 +86,7 @@ class Coordinator:
         heartbeats = Heartbeats(database, roster, jobs, seals, runtime, repairs.wake)
         service.streaming(methods.HEARTBEAT, heartbeats.hear)
         service.unary(methods.FIND_SCHEDULER, self._answer_as_scheduler)
+        service.unary(methods.GET_HEALTH, self._get_health)
         service.unary(methods.GET_STATUS, self._get_status)
         service.unary(methods.GET_JOBS, self._get_jobs)
         service.unary(methods.BEGIN_DRILL, self._begin_drill)
@@ -125,8 +126,21 @@ class Coordinator:
 
     async def _get_status(self, _: Identity, request: wire.StatusRequest) -> wire.Status:
         self._tokens.authorize(request.token, self._me, Operation.STATUS)
-        status = await cluster_status(self._database, self.roster, self._census)
+        status = await self._status()
         status.warnings.extend(filter(None, self._warnings(status)))
+        return status
+
+    async def _get_health(self, _: Identity, request: Empty) -> wire.Status:
+        status = await self._status()
+        del status.unrecoverable[:], status.warnings[:]
+        return status
+
+    async def _status(self) -> wire.Status:
+        status = await cluster_status(self._database, self.roster, self._repairs.census)
+        self._schedule.describe(status)
+        status.repairs.CopyFrom(self._repairs.traffic)
+        for job in self._jobs.running.values():
+            status.jobs_running[job.kind] += job.state == RUNNING
         return status
 
     def _warnings(self, status: wire.Status) -> Iterator[str]:

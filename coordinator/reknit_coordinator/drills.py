@@ -49,6 +49,8 @@ class Drills:
             return (await self._jobs.find(request.id or "?"))[0]
         self._lease_ends = monotonic() + limits.DRILL_LEASE_S
         job.report_json = request.report_json
+        if request.phase:
+            self._jobs.tell(job, "phase", request.phase)
         if request.state != RUNNING:
             await self._end(job, "" if request.state == SUCCEEDED else request.error or "it failed")
         return job

@@ -73,6 +73,7 @@ class Examiner:
         for slot, shares in wrong.items():
             seat = self._roster.seat(group, slot)
             log.warning("%s has %d wrong shares with good checksums", seat.name, len(shares))
+            seat.found_wrong += len(shares)
             seat.lies += 0 if slot in blameless else len(shares)
             with suppress(ReknitError):  # If it keeps them, the check after their repair fails.
                 extents = [share.extent.to_wire() for share in shares]

@@ -98,6 +98,8 @@ class Heartbeats:
         if (seat.up, seat.why_down) != (not why_down, why_down):
             if seat.up == bool(why_down):
                 seat.changed_at = monotonic()
+                state = "down" if why_down else "up"
+                self._jobs.tell_healing(state, f"{seat.name} is {state}")
             seat.up, seat.why_down = not why_down, why_down
             log.info("%s", why_down or f"{seat.name} is up at {seat.address}")
             self._roster.changed.notify()
@@ -138,7 +140,7 @@ class Heartbeats:
         if (seat.full or seat.short_of_bytes) and not (beat.full or beat.short_of_bytes):
             self._wake_repairs()
         seat.full, seat.short_of_bytes = beat.full, beat.short_of_bytes
-        seat.free_bytes = beat.free_bytes
+        seat.free_bytes, seat.disk_bytes = beat.free_bytes, beat.disk_bytes
         seat.set_aside = tuple(folder[:64] for folder in beat.set_aside[: limits.NAMED_MAX])
         seat.run, seat.shares, seat.drills = beat.run, beat.shares, tuple(beat.drills)
         seat.certificate_expires_at = beat.certificate_expires_at
@@ -160,6 +162,7 @@ class Heartbeats:
                 lambda db: placement.mark(db, member, beat.incarnation, shares, held=False)
             ):
                 log.warning("%s reports %d damaged shares", seat.name, found)
+                seat.found_damaged += found
                 self._wake_repairs()
 
 

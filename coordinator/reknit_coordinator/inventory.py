@@ -76,4 +76,5 @@ class Inventory:
             )
             if wrong and (changed := await self._database.write(mark)):
                 log.info("%s %s %d shares", seat.name, "has" if held else "lacks", changed)
+                seat.found_damaged += 0 if held else changed
                 self._wake_repairs()

@@ -9,9 +9,10 @@ from typing import Any
 import sqlalchemy as sa
 from google.protobuf import json_format
 
-from reknit_cluster import limits
+from reknit_cluster import limits, request_ids
 from reknit_cluster.errors import NotFound, ReknitError
 from reknit_cluster.runtime import Runtime, monotonic, repeat
+from reknit_coordinator import story
 from reknit_coordinator.database import Database
 from reknit_coordinator.tables import jobs
 from reknit_protos.coordinator_pb2 import Job
@@ -31,6 +32,7 @@ class Jobs:
         self.places: dict[str, dict[str, Any]] = {}
         """What the owner of each needs in order to go on after a restart."""
         self._began: dict[str, float] = {}
+        self._under_way: dict[str, tuple[float, int]] = {}  # When first seen at work, and how far.
         self._database, self._runtime = database, runtime
         for row in database.at_start(lambda db: db.execute(_UNFINISHED).all()):
             self._track(json_format.Parse(row.job, Job()), json.loads(row.place))
@@ -40,6 +42,17 @@ class Jobs:
 
     def of_kind(self, kind: str) -> list[Job]:
         return [job for job in self.running.values() if (job.kind, job.state) == (kind, RUNNING)]
+
+    def healing(self) -> list[Job]:
+        """A drill counts the repairs that happen while it runs."""
+        return self.of_kind("repair") + self.of_kind("drill")
+
+    def tell(self, job: Job, kind: str, text: str) -> None:
+        story.tell(self._timed(job), kind, text)
+
+    def tell_healing(self, kind: str, text: str) -> None:
+        for job in self.healing():
+            self.tell(job, kind, text)
 
     async def start(self, kind: str, **place: Any) -> Job:
         """Return the live job, whose counters its owner updates."""
@@ -58,14 +71,15 @@ class Jobs:
         return job
 
     async def finish(self, job: Job, error: str = "") -> None:
-        self._timed(job)
+        self._timed(job).ClearField("seconds_left")
         job.state, job.error = FAILED if error else SUCCEEDED, error
         await self.save()
 
     async def conclude(self, job: Job, work: Awaitable[str]) -> None:
         """Finish a job with the error that its work returns or raises, if there is one."""
         try:
-            error = await work
+            with request_ids.working_on(job.id):
+                error = await work
         except ReknitError as failure:
             error = str(failure)
         except Exception:
@@ -92,7 +106,8 @@ class Jobs:
             raise NotFound(f"there is no job {job_id[:64]!r}")
         live |= self.running
         found = [json_format.Parse(text, Job()) for text in stored]
-        return [self._timed(live.get(job.id, job)) for job in found]
+        found = [self._timed(live.get(job.id, job)) for job in found]
+        return found if job_id else list(map(_without_story, found))
 
     async def succeeded(self, job_id: str) -> bool:
         try:
@@ -105,13 +120,24 @@ class Jobs:
         self._began[job.id] = monotonic() - max(job.seconds, self._runtime.now() - job.started_at)
 
     def _forget(self, job: Job) -> None:
-        for table in (self.running, self.places, self._began):
+        for table in (self.running, self.places, self._began, self._under_way):
             table.pop(job.id, None)
 
     def _timed(self, job: Job) -> Job:
         if job.state == RUNNING and job.id in self._began:
             job.seconds = monotonic() - self._began[job.id]
+            self._estimate(job)
         return job
+
+    def _estimate(self, job: Job) -> None:
+        """Go by the pace since there was work to do: a drill first waits for its nodes."""
+        job.ClearField("seconds_left")
+        if job.done < job.total:
+            since, done = self._under_way.setdefault(job.id, (job.seconds, job.done))
+            if job.done > done:
+                job.seconds_left = (
+                    (job.seconds - since) * (job.total - job.done) / (job.done - done)
+                )
 
     def _row(self, job: Job) -> dict[str, str | None]:
         text = json_format.MessageToJson(
@@ -119,6 +145,13 @@ class Jobs:
         )
         place = json.dumps(self.places[job.id]) if job.state == RUNNING else None
         return {"job": text, "place": place}
+
+
+def _without_story(job: Job) -> Job:
+    brief = Job()
+    brief.CopyFrom(job)
+    del brief.flows[:], brief.events[:]
+    return brief
 
 
 def _insert(db: sa.Connection, row: dict[str, str | None]) -> None:

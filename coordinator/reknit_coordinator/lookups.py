@@ -86,21 +86,27 @@ def live_names(
     return [(row.name.decode(), row.version) for row in db.execute(query.limit(limit))]
 
 
-def children(db: sa.Connection, folder: str, prefix: str, after: str, limit: int) -> list[str]:
+def children(
+    db: sa.Connection, folder: str, prefix: str, after: str, limit: int, now: float
+) -> list[tuple[str, int, bool]]:
     """List the keys and subfolders of a folder that start with a prefix, or hold such a name.
 
-    A key is listed until it is erased, whatever became of its versions.
+    A key is listed until it is erased, whatever became of its versions. It comes with its latest
+    version, and whether that is hidden.
     """
-    found: dict[str, None] = {}
+    found: dict[str, tuple[int, bool]] = {}
     while len(found) < limit:
         start = after.encode() + _END * after.endswith("/")
         rows = db.execute(within(prefix, start).where(names.c.listed).limit(FOLDER_PEEK_ROWS)).all()
         for row in rows:
             child, slash, _ = row.name.decode()[len(folder) :].partition("/")
-            found[after := folder + child + slash] = None
+            is_hidden = not row.live or 0 < row.expires_at <= now
+            found[after := folder + child + slash] = (
+                (0, False) if slash else (row.version, is_hidden)
+            )
         if len(rows) < FOLDER_PEEK_ROWS:
             break
-    return list(found)[:limit]
+    return [(name, *latest) for name, latest in found.items()][:limit]
 
 
 def within(prefix: str, after: bytes = b"") -> Any:

@@ -20,7 +20,7 @@ from reknit_coding import checks
 from reknit_coding.moves import Move, is_faithful
 from reknit_coding.plan import UnsafePlan
 from reknit_coding.repair import Roles
-from reknit_coordinator import catalog, placement, relocation, witnesses
+from reknit_coordinator import catalog, placement, relocation, story, witnesses
 from reknit_coordinator.conductor import Conductor
 from reknit_coordinator.database import Database
 from reknit_coordinator.examiner import Examiner
@@ -30,7 +30,7 @@ from reknit_coordinator.records import RecordFeed
 from reknit_coordinator.roster import Roster, Seat
 from reknit_coordinator.upkeep import Upkeep
 from reknit_protos.coordinator_pb2 import BeginMoveRequest, Job
-from reknit_protos.node_pb2 import RepairOrder, RepairProgress
+from reknit_protos.node_pb2 import RepairOrder
 from reknit_protos.shares_pb2 import MoveOrder
 
 log = logging.getLogger(__name__)
@@ -160,13 +160,11 @@ class Moves:
     ) -> list[int] | None:
         """Returns None if the check fails."""
 
-        def count(last: RepairProgress, report: RepairProgress) -> None:
-            job.round_one_bytes += max(0, report.round_one_bytes - last.round_one_bytes)
-            job.repaired_bytes += max(0, report.rebuilt_bytes - last.rebuilt_bytes)
-
         seats, run = self._seats(order, move), partial(self._conductor.run, batch, move=order)
         active = {place: seats[place] for place in sorted({*helpers, *move.arrivals})}
-        reports = await run(Roles(helpers, (), ()), count, active, kind=RepairOrder.MOVE)
+        reports = await run(
+            Roles(helpers, (), ()), partial(story.count, job), active, kind=RepairOrder.MOVE
+        )
         digests = {report.plan_digest for report in reports.values()}
         if len(digests) != 1 or len(digest := digests.pop()) != 32:
             return None

@@ -57,6 +57,9 @@ class Peer:
     def is_serving(self) -> bool:
         return self._role is not None
 
+    def is_scheduler(self) -> bool:
+        return self._role is not None and methods.HEARTBEAT in self._role.handlers
+
     async def run(self) -> None:
         await together(self._credentials.follow(self._runtime), self._take_part())
 

@@ -7,14 +7,14 @@ from math import ceil
 
 import sqlalchemy as sa
 
-from reknit_cluster import limits
+from reknit_cluster import limits, request_ids
 from reknit_cluster.errors import Corrupt, ReknitError, ShareUnusable
 from reknit_cluster.runtime import Runtime, Signal, monotonic, repeat
 from reknit_coding.bounds import RepairBounds, repair_bounds
 from reknit_coding.direct import own_repair_is_safe
 from reknit_coding.repair import Roles
 from reknit_coding.scheme import Slots
-from reknit_coordinator import placement, triage
+from reknit_coordinator import placement, story, triage
 from reknit_coordinator.census import Census
 from reknit_coordinator.conductor import Conductor
 from reknit_coordinator.database import Database
@@ -23,8 +23,7 @@ from reknit_coordinator.jobs import Jobs
 from reknit_coordinator.placement import Gap, Placed
 from reknit_coordinator.roster import Roster
 from reknit_coordinator.suspects import Suspects
-from reknit_protos.coordinator_pb2 import Job
-from reknit_protos.node_pb2 import RepairProgress
+from reknit_protos.coordinator_pb2 import Job, Traffic
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +33,7 @@ class Repairs:
         self, database: Database, roster: Roster, jobs: Jobs, conductor: Conductor, runtime: Runtime
     ) -> None:
         self.examiner = Examiner(database, roster, conductor, self.wake)
-        self.census = Census(database, roster)
+        self.census, self.traffic = Census(database, roster), Traffic()
         self._conductor = conductor
         self._database, self._roster = database, roster
         self._jobs, self._runtime = jobs, runtime
@@ -71,13 +70,14 @@ class Repairs:
             if ready:
                 self._job = self._job or await self._jobs.start("repair")
                 left = sum(gaps[g] * len(set(g.missing) & set(up[g.group])) for g in ready)
-                for job in self._watching():
+                for job in self._jobs.healing():
                     job.total = job.done + left
             elif self._job:
                 await self._finish(self._job, gaps)
-            if due:
+            if due and self._job:
                 async with self._conductor.turn:
-                    await self._repair(due[0])
+                    with request_ids.working_on(self._job.id):
+                        await self._repair(due[0])
             else:
                 await self._news.until(
                     lambda: self._woken, limits.REPAIR_RETRY_S[0 if ready else 1]
@@ -144,6 +144,7 @@ class Repairs:
             await self._rebuild(gap, batch, up, left_out)
         except ReknitError as error:
             log.warning("an attempt to repair %d shares failed: %s", len(batch), error)
+            self._jobs.tell_healing("setback", f"an attempt failed: {error}")
             if not isinstance(error, ShareUnusable):
                 self._suspects.blame(error.details.get("suspects", set()), present)
                 self._back_off(gap, failures, error)
@@ -164,6 +165,7 @@ class Repairs:
             if before.wrong:
                 return  # Those are gaps now too.
             disputed = {share.id for share in before.disputed}
+        self._announce(gap, roles)
         reports = await self._conductor.run(batch, roles, self._count)
         slots, after = tuple(sorted(survivors + roles.targets)), Findings()
         if undisputed := [share for share in batch if share.id not in disputed]:
@@ -204,22 +206,27 @@ class Repairs:
         if self._job:
             self._job.error = f"trying again after: {error}"
 
-    def _watching(self) -> list[Job]:
-        """A drill counts the repairs that happen while it runs."""
-        return self._jobs.of_kind("repair") + self._jobs.of_kind("drill")
+    def _count(self, advance: story.Advance) -> None:
+        story.add_up(self.traffic, advance)
+        for job in self._jobs.healing():
+            story.count(job, advance)
 
-    def _count(self, last: RepairProgress, report: RepairProgress) -> None:
-        for job in self._watching():
-            job.round_one_bytes += max(0, report.round_one_bytes - last.round_one_bytes)
-            job.round_two_bytes += max(0, report.round_two_bytes - last.round_two_bytes)
-            job.repaired_bytes += max(0, report.rebuilt_bytes - last.rebuilt_bytes)
+    def _announce(self, gap: Gap, roles: Roles) -> None:
+        targets = story.in_words(self._roster.seat(gap.group, s).name for s in roles.targets)
+        way = (
+            "in two rounds"
+            if roles.receivers
+            else f"by {gap.scheme.spec.partition(':')[0]}'s own repair"
+        )
+        self._jobs.tell_healing("plan", f"rebuilding {targets} {way}")
 
     def _credit(self, bounds: RepairBounds, roles: Roles, batch: list[Placed]) -> None:
         stripes = sum(share.extent.width for share in batch)
-        for job in self._watching():
+        for job in self._jobs.healing():
             job.done += len(batch) * len(roles.targets)
             job.total = max(job.total, job.done)
             job.plain_bytes += stripes * bounds.plain
             job.lower_bound_bytes += ceil(stripes * bounds.lower)
             job.upper_bound_bytes += ceil(stripes * bounds.upper)
             job.error = ""
+            self._jobs.tell(job, "rebuilt", f"{job.done:,} of {job.total:,} shares are rebuilt")

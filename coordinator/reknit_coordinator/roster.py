@@ -5,6 +5,7 @@ import json
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
+from math import isfinite
 from typing import NoReturn
 
 from reknit_cluster.credentials import Credentials
@@ -50,6 +51,7 @@ class Seat:
     """Its cursor, if it has records that the catalog lacks."""
     full: bool = False
     free_bytes: int = 0
+    disk_bytes: int = 0
     short_of_bytes: int = 0
     set_aside: tuple[str, ...] = ()
     drills: tuple[str, ...] = ()
@@ -63,6 +65,8 @@ class Seat:
     inventory_failure: str = ""
     lies: int = 0
     """Wrong answers that were pinned on it."""
+    found_damaged: int = 0
+    found_wrong: int = 0
     certificate_expires_at: float = float("inf")
 
     @property
@@ -97,6 +101,15 @@ class Seat:
             free_bytes=self.free_bytes,
             problem=self._problem() if self.up else self.why_down,
         )
+
+    def in_detail(self) -> NodeState:
+        state, expiry = self.to_wire(), self.certificate_expires_at
+        state.disk_bytes, state.certificate_expires_at = (
+            self.disk_bytes,
+            expiry if isfinite(expiry) else 0,
+        )
+        state.found_damaged, state.found_wrong = self.found_damaged, self.found_wrong
+        return state
 
     def _problem(self) -> str:
         if self.full:

@@ -13,7 +13,7 @@ from reknit_coordinator.jobs import SUCCEEDED, Jobs
 from reknit_coordinator.roster import Roster
 from reknit_coordinator.settings import Settings
 from reknit_coordinator.upkeep import REFRESH, SCRUB, Upkeep
-from reknit_protos.coordinator_pb2 import Job
+from reknit_protos.coordinator_pb2 import Job, Status
 
 
 class Schedule:
@@ -60,8 +60,20 @@ class Schedule:
         """A node was replaced, and its shares are still of use."""
         return bool(self._last[REFRESH]["replacements"] != self._replacements())
 
+    def describe(self, status: Status) -> None:
+        for kind, last in self._last.items():
+            every_s = self._every_days[kind] * limits.DAY_S
+            status.upkeep[kind].finished_at = last["finished_at"]
+            if every_s:  # One that was asked for early has no date.
+                status.upkeep[kind].due_at = (
+                    last["done_at"] + every_s if last["done_at"] else self._runtime.now()
+                )
+        # Until a refresh, the disk of a replaced node is as good as a node.
+        replaced = abs(self._replacements() - self._last[REFRESH]["replacements"])
+        status.hide = max(0, status.hide - replaced)
+
     def scrub_soon(self) -> None:
-        self._last[SCRUB] = {"done_at": 0}
+        self._last[SCRUB] = {**self._last[SCRUB], "done_at": 0}
 
     async def begin(self, kind: str, prefix: str = "") -> Job:
         job = await self._upkeep.begin(kind, prefix, replacements=self._replacements())
@@ -79,6 +91,7 @@ class Schedule:
             await self._upkeep.run(job)
             if job.state == SUCCEEDED:
                 done = {"done_at": job.started_at, "replacements": place["replacements"]}
+                done["finished_at"] = self._runtime.now()
                 update = sa.update(tables.upkeep).where(tables.upkeep.c.kind == kind).values(done)
                 await self._database.write(lambda db: db.execute(update).rowcount)
                 self._last[kind], self._pause_s[kind] = done, 0

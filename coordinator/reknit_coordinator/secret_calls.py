@@ -93,6 +93,7 @@ class SecretCalls:
                     address=s.address,
                     ready=s in ready,
                     unverified=s.member.slot in share.unverified,
+                    missing=s.member.slot in share.missing,
                 )
                 for s in seats
             ],
@@ -109,16 +110,16 @@ class SecretCalls:
         await witnesses.require_current_catalog(self._roster)
         limit = min(request.limit or limits.LIST_DEFAULT, limits.LIST_MAX)
 
-        def names_in(db: sa.Connection, part: str) -> list[tuple[str, int]]:
+        def names_in(db: sa.Connection, part: str) -> list[tuple[str, int, bool]]:
             if request.kv:
-                return [(key, 0) for key in lookups.children(db, prefix, part, after, limit + 1)]
-            return lookups.live_names(db, part, after, limit + 1, now)
+                return lookups.children(db, prefix, part, after, limit + 1, now)
+            return [(*row, False) for row in lookups.live_names(db, part, after, limit + 1, now)]
 
         rows = await self._database.scan(
             lambda db: {row for part in readable for row in names_in(db, part)}
         )
         found = sorted(rows, key=lambda entry: entry[0].encode())
-        entries = [wire.Page.Entry(name=name, version=version) for name, version in found[:limit]]
+        entries = [wire.Page.Entry(name=n, version=v, hidden=h) for n, v, h in found[:limit]]
         return wire.Page(entries=entries, more=len(found) > limit)
 
     async def _history(self, _: Identity, request: wire.HistoryRequest) -> wire.History:

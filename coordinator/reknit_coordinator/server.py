@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from contextlib import AsyncExitStack, aclosing, closing
+from functools import partial
 from pathlib import Path
 
 from reknit_cluster.credentials import Credentials
@@ -11,6 +12,9 @@ from reknit_cluster.files import owning
 from reknit_cluster.grpc_client import GrpcNetwork
 from reknit_cluster.grpc_server import serving
 from reknit_cluster.identity import Role
+from reknit_cluster.logs import log_as
+from reknit_cluster.metrics import Metrics, disk_metrics, gauge
+from reknit_cluster.metrics_port import MetricsPort
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator.coordinator import Coordinator
 from reknit_coordinator.database import Database
@@ -21,13 +25,20 @@ log = logging.getLogger(__name__)
 
 
 async def serve_coordinator(
-    credentials_folder: Path, catalog: Path | str, listen: str, settings: Settings
+    credentials_folder: Path,
+    catalog: Path | str,
+    listen: str,
+    settings: Settings,
+    metrics_port: MetricsPort,
 ) -> None:
     """Serve until cancelled. The catalog is in a data folder, or at a URL."""
     credentials, runtime = Credentials(credentials_folder, Role.COORDINATOR), Runtime()
+    name, metrics = credentials.identity.name, Metrics(credentials)
+    log_as(name)
     async with AsyncExitStack() as stack:
         network = await stack.enter_async_context(aclosing(GrpcNetwork(credentials)))
         is_ready: Callable[[], bool]
+        is_scheduler: Callable[[], bool]
         if isinstance(catalog, Path):
             stack.enter_context(owning(catalog))
             embedded = stack.enter_context(closing(EmbeddedStorage(Disk(catalog))))
@@ -36,6 +47,8 @@ async def serve_coordinator(
             stack.push_async_callback(database.aclose)
             alone = Coordinator(credentials, database, network, runtime, settings)
             service, run, is_ready = alone.service, alone.run, lambda: True
+            is_scheduler = is_ready
+            metrics.add(partial(disk_metrics, Disk(catalog)))
         else:
             from reknit_coordinator.peer import Peer
             from reknit_coordinator.postgres import PostgresStorage
@@ -43,6 +56,10 @@ async def serve_coordinator(
             shared = stack.enter_context(closing(PostgresStorage(catalog)))
             peer = Peer(credentials, shared, network, runtime, settings)
             service, run, is_ready = peer.service, peer.run, peer.is_serving
-        async with serving(service, credentials, listen, is_ready) as port:
+            is_scheduler = peer.is_scheduler
+        meaning = "1 if this coordinator hears the nodes and runs the jobs."
+        metrics.add(lambda: [gauge("coordinator_scheduling", meaning, is_scheduler())])
+        await stack.enter_async_context(metrics_port.serving(metrics, name))
+        async with serving(service, credentials, listen, is_ready, metrics) as port:
             log.info("the coordinator listens on port %d", port)
             await run()

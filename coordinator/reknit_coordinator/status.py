@@ -19,13 +19,13 @@ async def cluster_status(database: Database, roster: Roster, census: Census) -> 
     await witnesses.settled(roster)
     manifest, seats = roster.manifest, roster.seats.values()
     # Nodes first: one that is seen as up has had its gaps recorded, so a wipe never looks healthy.
-    nodes = {seat.name: seat.to_wire() for seat in seats}
+    nodes = {seat.name: seat.in_detail() for seat in seats}
     up = {group: roster.slots_up(group) for group in manifest.groups}
     problem, is_behind = witnesses.catalog_problem(roster), not roster.is_current
     gaps = {g: count for g, count in (await census.gaps()).items() if g.group in up}
-    unreadable = 0
+    spare = {gap: triage.spare_shares(gap, up[gap.group]) for gap in gaps}
+    offered = [(group, scheme) for group in up for scheme in manifest.schemes_of(group).values()]
     for gap, count in gaps.items():
-        unreadable += count if triage.spare_shares(gap, up[gap.group]) < 0 else 0
         for slot in gap.missing:
             nodes[manifest.node(gap.group, slot).name].shares_missing += count
     hopeless = [gap for gap in gaps if gap.is_hopeless]
@@ -59,7 +59,11 @@ async def cluster_status(database: Database, roster: Roster, census: Census) -> 
         shares_missing=missing,
         versions_disputed=disputed,
         versions_unverified=unverified,
-        versions_unreadable=unreadable,
+        versions_unreadable=sum(gaps[gap] for gap in gaps if spare[gap] < 0),
+        versions_at_risk=sum(gaps[gap] for gap in gaps if spare[gap] == 0),
+        spare_nodes=min([*spare.values(), *(len(up[g]) - scheme.need for g, scheme in offered)]),
+        hide=min(scheme.hide for _, scheme in offered),
+        certificate_expires_at=roster.credentials.expires_at,
         versions_unrecoverable=sum(gaps[gap] for gap in hopeless),
         unrecoverable=[Page.Entry(name=name, version=version) for name, version in named],
         nodes=nodes.values(),

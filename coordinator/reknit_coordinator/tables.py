@@ -122,6 +122,7 @@ upkeep = sa.Table(
     sa.Column("kind", sa.Text, primary_key=True),
     sa.Column("done_at", sa.Double, nullable=False),  # When the last whole one began.
     sa.Column("replacements", sa.BigInteger, nullable=False),  # The manifest's count then.
+    sa.Column("finished_at", sa.Double, nullable=False, default=0),  # 0 until there has been one.
 )
 tokens = sa.Table(
     "tokens",

@@ -29,9 +29,14 @@ class TokenCalls:
         self._me, self._revoked = roster.manifest.coordinator, roster.credentials.revoked
 
     def add_to(self, service: Service) -> None:
+        service.unary(methods.CHECK_TOKEN, self._check)
         service.unary(methods.NOTE_TOKEN, self._note)
         service.unary(methods.LIST_TOKENS, self._list)
         service.unary(methods.REVOKE, self._revoke)
+
+    async def _check(self, _: Identity, request: StatusRequest) -> Empty:
+        self._tokens.authorize(request.token, self._me, Operation.STATUS)
+        return Empty()
 
     async def _note(self, _: Identity, request: NoteTokenRequest) -> Empty:
         info, now = request.info, self._runtime.now()

@@ -1,7 +1,10 @@
 """Scrubs and refreshes: jobs that walk the whole catalog, a batch at a time, at a gentle pace."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
+import json
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -71,13 +74,36 @@ class Upkeep:
         job.done, job.total = place["done"], place["total"]
         await self._roster.changed.until(lambda: self._roster.is_current)
         page = partial(placement.page, prefix=place["prefix"], last_id=place["last"])
-        error = await self.walk(job, page, place, self._refresh if job.kind == REFRESH else None)
+        with self._reporting_findings(job):
+            error = await self.walk(
+                job, page, place, self._refresh if job.kind == REFRESH else None
+            )
         if job.kind == REFRESH:  # The old epoch is erased by a record.
             sequence = await self._database.read(catalog.last_sequence)
             for group, nodes in self._roster.manifest.groups.items():
                 await self._feed.deliver(sequence, group, len(nodes))
         job.total = job.total if error else job.done
         return error
+
+    @contextmanager
+    def _reporting_findings(self, job: Job) -> Iterator[None]:
+        """A node may report a share before the check that met it does, so both are counted."""
+
+        def found() -> Counter[str]:
+            seats = self._roster.seats.values()
+            return Counter(
+                found_damaged=sum(seat.found_damaged for seat in seats),
+                found_wrong=sum(seat.found_wrong for seat in seats),
+            )
+
+        before, earlier = found(), json.loads(job.report_json or "{}")
+        try:
+            yield
+        finally:
+            now = found()
+            job.report_json = json.dumps(
+                {k: earlier.get(k, 0) + max(0, now[k] - before[k]) for k in now}
+            )
 
     async def walk(
         self,

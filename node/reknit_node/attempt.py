@@ -137,6 +137,6 @@ class Attempt:
         )
         await self._streams[piece].send(message)
         if piece.round == 1:
-            self.progress.round_one_bytes += len(data)
+            self.progress.round_one_bytes[piece.receiver] += len(data)
         else:
-            self.progress.round_two_bytes += len(data)
+            self.progress.round_two_bytes[piece.receiver] += len(data)

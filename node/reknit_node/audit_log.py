@@ -8,6 +8,7 @@ import logging
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
+from reknit_cluster import request_ids
 from reknit_cluster.disk import Disk
 from reknit_cluster.limits import NAME_BYTES_MAX
 from reknit_cluster.runtime import Runtime
@@ -18,7 +19,7 @@ log = logging.getLogger(__name__)
 
 FILE = "audit.jsonl"
 FORMAT = 1
-_KINDS = {number: name.lower().replace("_", "-") for name, number in RepairOrder.Kind.items()}
+KINDS = {number: name.lower().replace("_", "-") for name, number in RepairOrder.Kind.items()}
 
 
 class AuditLog:
@@ -43,7 +44,7 @@ class AuditLog:
     def plan(self, order: RepairOrder, outcome: str) -> None:
         self._add(
             "plan",
-            kind=_KINDS.get(order.kind, "unknown"),
+            kind=KINDS.get(order.kind, "unknown"),
             outcome=outcome,
             attempt=order.attempt[:16].hex(),
             shares=len(order.shares),
@@ -53,6 +54,8 @@ class AuditLog:
 
     def _add(self, event: str, **fields: object) -> None:
         time = datetime.fromtimestamp(self._runtime.now(), UTC).isoformat(timespec="milliseconds")
+        if request_id := request_ids.current.get():
+            fields["request_id"] = request_id
         line = json.dumps({"format": FORMAT, "time": time, "event": event, **fields})
         try:
             self._disk.append(FILE, f"{line}\n".encode())

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import NoReturn
@@ -14,6 +14,7 @@ from reknit_cluster.data_file import set_aside_in
 from reknit_cluster.disk import Disk
 from reknit_cluster.errors import NotScheduler, ReknitError, Unavailable
 from reknit_cluster.identity import Identity
+from reknit_cluster.metrics import Metric, disk_metrics, gauge
 from reknit_cluster.rpc import Network, Service, expect, timed_out
 from reknit_cluster.runtime import Runtime, repeat, together
 from reknit_cluster.sqlite import storage_errors
@@ -62,11 +63,12 @@ class Node:
         shares = ShareCalls(
             credentials, self.store, tokens, audit, pace, runtime, self.is_registered
         )
+        self._repairs = RepairCalls(
+            credentials, self.store, self.session, tokens, network, audit, pace, runtime
+        )
         for calls in (
             shares,
-            RepairCalls(
-                credentials, self.store, self.session, tokens, network, audit, pace, runtime
-            ),
+            self._repairs,
             CatalogCalls(credentials, self.store, self.session, audit, shares.arriving),
         ):
             calls.add_to(self.service)
@@ -74,6 +76,12 @@ class Node:
 
     def is_registered(self) -> bool:
         return self.registered
+
+    def metrics(self) -> Iterator[Metric]:
+        yield from disk_metrics(self._disk)
+        yield from self._repairs.metrics()
+        with suppress(ReknitError):
+            yield gauge("node_shares", "Shares that this node holds.", self.store.summary().shares)
 
     async def run(self, address: str, coordinators: str) -> None:
         """Report to whichever coordinator schedules, for as long as the store is in place."""
@@ -133,6 +141,7 @@ class Node:
             shares=summary.shares,
             full=self.store.file.reserve.is_spent,
             free_bytes=self.store.file.reserve.free_bytes,
+            disk_bytes=self.store.file.reserve.size_bytes,
             short_of_bytes=self.store.short_of_bytes(),
             set_aside=set_aside_in(self._disk),
             cursor=summary.cursor,

@@ -1,7 +1,8 @@
 """The calls of a plan: the coordinator's order, and the two rounds from other nodes."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections import Counter
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator
 from contextlib import aclosing
 from functools import partial
 
@@ -9,11 +10,12 @@ from reknit_cluster import limits, methods
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import BadRequest, Overloaded, Refused, ReknitError
 from reknit_cluster.identity import Identity
+from reknit_cluster.metrics import Metric, counter
 from reknit_cluster.rpc import Network, Service
 from reknit_cluster.runtime import Background, Runtime
 from reknit_cluster.tokens import Tokens
 from reknit_node.attempt import ROUNDS, Attempt, WirePiece
-from reknit_node.audit_log import AuditLog
+from reknit_node.audit_log import KINDS, AuditLog
 from reknit_node.check import Check
 from reknit_node.orders import accept_order
 from reknit_node.pace import Pace
@@ -39,6 +41,11 @@ class RepairCalls:
         self._network, self._audit, self._runtime = network, audit, runtime
         self._session, self._tokens = session, tokens
         self._attempts: dict[bytes, Attempt] = {}
+        self._sent: Counter[tuple[str, ...]] = Counter({("repair", "1"): 0, ("repair", "2"): 0})
+
+    def metrics(self) -> Iterator[Metric]:
+        meaning = "Bytes of pieces that this node has sent to others."
+        yield counter("node_sent_bytes", meaning, self._sent, "plan", "round")
 
     def add_to(self, service: Service) -> None:
         service.streaming(methods.REPAIR, self._repair)
@@ -100,6 +107,8 @@ class RepairCalls:
                     attempt.open((await _next(commands, "challenge")).challenge)
         finally:
             del self._attempts[order.digest]
+            for number, sent in (("1", progress.round_one_bytes), ("2", progress.round_two_bytes)):
+                self._sent[KINDS[order.kind], number] += sum(sent.values())
             await work.close()
 
     async def _round(

@@ -13,6 +13,9 @@ from reknit_cluster.files import owning
 from reknit_cluster.grpc_client import GrpcNetwork
 from reknit_cluster.grpc_server import serving
 from reknit_cluster.identity import Role
+from reknit_cluster.logs import log_as
+from reknit_cluster.metrics import Metrics
+from reknit_cluster.metrics_port import MetricsPort
 from reknit_cluster.runtime import Runtime
 from reknit_node.node import Node
 
@@ -22,18 +25,27 @@ DRILL_EXIT_STATUS = 86
 
 
 async def serve_node(
-    credentials_folder: Path, data: Path, listen: str, advertise: str | None, coordinator: str
+    credentials_folder: Path,
+    data: Path,
+    listen: str,
+    advertise: str | None,
+    coordinator: str,
+    metrics_port: MetricsPort,
 ) -> None:
     """Serve until cancelled."""
     credentials = Credentials(credentials_folder, Role.NODE)
+    name, metrics = credentials.identity.name, Metrics(credentials)
+    log_as(name)
     with owning(data):
         async with aclosing(GrpcNetwork(credentials)) as network:
             die = partial(os._exit, DRILL_EXIT_STATUS)
             node = Node(credentials, Disk(data), network, Runtime(), die)
+            metrics.add(node.metrics)
             async with (
                 aclosing(node.store),
-                serving(node.service, credentials, listen, node.is_registered) as port,
+                metrics_port.serving(metrics, name),
+                serving(node.service, credentials, listen, node.is_registered, metrics) as port,
             ):
                 address = advertise or advertised(listen, port)
-                log.info("%s listens on port %d, as %s", credentials.identity.name, port, address)
+                log.info("%s listens on port %d, as %s", name, port, address)
                 await node.run(address, coordinator)

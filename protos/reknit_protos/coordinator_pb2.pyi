@@ -10,7 +10,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Beat(_message.Message):
-    __slots__ = ("address", "incarnation", "run", "shares", "cursor", "full", "damaged", "drills", "manifest_number", "revocations_digest", "certificate_expires_at", "short_of_bytes", "set_aside", "session", "free_bytes", "manifest")
+    __slots__ = ("address", "incarnation", "run", "shares", "cursor", "full", "damaged", "drills", "manifest_number", "revocations_digest", "certificate_expires_at", "short_of_bytes", "set_aside", "session", "free_bytes", "disk_bytes", "manifest")
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     RUN_FIELD_NUMBER: _ClassVar[int]
@@ -26,6 +26,7 @@ class Beat(_message.Message):
     SET_ASIDE_FIELD_NUMBER: _ClassVar[int]
     SESSION_FIELD_NUMBER: _ClassVar[int]
     FREE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    DISK_BYTES_FIELD_NUMBER: _ClassVar[int]
     MANIFEST_FIELD_NUMBER: _ClassVar[int]
     address: str
     incarnation: str
@@ -42,8 +43,9 @@ class Beat(_message.Message):
     set_aside: _containers.RepeatedScalarFieldContainer[str]
     session: bytes
     free_bytes: int
+    disk_bytes: int
     manifest: str
-    def __init__(self, address: _Optional[str] = ..., incarnation: _Optional[str] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., cursor: _Optional[_Union[_shares_pb2.Cursor, _Mapping]] = ..., full: _Optional[bool] = ..., damaged: _Optional[_Iterable[bytes]] = ..., drills: _Optional[_Iterable[str]] = ..., manifest_number: _Optional[int] = ..., revocations_digest: _Optional[str] = ..., certificate_expires_at: _Optional[float] = ..., short_of_bytes: _Optional[int] = ..., set_aside: _Optional[_Iterable[str]] = ..., session: _Optional[bytes] = ..., free_bytes: _Optional[int] = ..., manifest: _Optional[str] = ...) -> None: ...
+    def __init__(self, address: _Optional[str] = ..., incarnation: _Optional[str] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., cursor: _Optional[_Union[_shares_pb2.Cursor, _Mapping]] = ..., full: _Optional[bool] = ..., damaged: _Optional[_Iterable[bytes]] = ..., drills: _Optional[_Iterable[str]] = ..., manifest_number: _Optional[int] = ..., revocations_digest: _Optional[str] = ..., certificate_expires_at: _Optional[float] = ..., short_of_bytes: _Optional[int] = ..., set_aside: _Optional[_Iterable[str]] = ..., session: _Optional[bytes] = ..., free_bytes: _Optional[int] = ..., disk_bytes: _Optional[int] = ..., manifest: _Optional[str] = ...) -> None: ...
 
 class BeatReply(_message.Message):
     __slots__ = ("drill_succeeded", "newer_manifest", "revoked")
@@ -63,7 +65,7 @@ class BeatReply(_message.Message):
     def __init__(self, drill_succeeded: _Optional[_Mapping[str, bool]] = ..., newer_manifest: _Optional[str] = ..., revoked: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class NodeState(_message.Message):
-    __slots__ = ("name", "address", "up", "run", "shares", "shares_missing", "problem", "lying", "full", "free_bytes")
+    __slots__ = ("name", "address", "up", "run", "shares", "shares_missing", "problem", "lying", "full", "free_bytes", "disk_bytes", "certificate_expires_at", "found_damaged", "found_wrong")
     NAME_FIELD_NUMBER: _ClassVar[int]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     UP_FIELD_NUMBER: _ClassVar[int]
@@ -74,6 +76,10 @@ class NodeState(_message.Message):
     LYING_FIELD_NUMBER: _ClassVar[int]
     FULL_FIELD_NUMBER: _ClassVar[int]
     FREE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    DISK_BYTES_FIELD_NUMBER: _ClassVar[int]
+    CERTIFICATE_EXPIRES_AT_FIELD_NUMBER: _ClassVar[int]
+    FOUND_DAMAGED_FIELD_NUMBER: _ClassVar[int]
+    FOUND_WRONG_FIELD_NUMBER: _ClassVar[int]
     name: str
     address: str
     up: bool
@@ -84,7 +90,11 @@ class NodeState(_message.Message):
     lying: bool
     full: bool
     free_bytes: int
-    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., shares_missing: _Optional[int] = ..., problem: _Optional[str] = ..., lying: _Optional[bool] = ..., full: _Optional[bool] = ..., free_bytes: _Optional[int] = ...) -> None: ...
+    disk_bytes: int
+    certificate_expires_at: float
+    found_damaged: int
+    found_wrong: int
+    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., shares_missing: _Optional[int] = ..., problem: _Optional[str] = ..., lying: _Optional[bool] = ..., full: _Optional[bool] = ..., free_bytes: _Optional[int] = ..., disk_bytes: _Optional[int] = ..., certificate_expires_at: _Optional[float] = ..., found_damaged: _Optional[int] = ..., found_wrong: _Optional[int] = ...) -> None: ...
 
 class RosterRequest(_message.Message):
     __slots__ = ("manifest_number",)
@@ -172,16 +182,18 @@ class LocateRequest(_message.Message):
     def __init__(self, token: _Optional[str] = ..., name: _Optional[str] = ..., version: _Optional[int] = ...) -> None: ...
 
 class Reader(_message.Message):
-    __slots__ = ("slot", "address", "ready", "unverified")
+    __slots__ = ("slot", "address", "ready", "unverified", "missing")
     SLOT_FIELD_NUMBER: _ClassVar[int]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     READY_FIELD_NUMBER: _ClassVar[int]
     UNVERIFIED_FIELD_NUMBER: _ClassVar[int]
+    MISSING_FIELD_NUMBER: _ClassVar[int]
     slot: int
     address: str
     ready: bool
     unverified: bool
-    def __init__(self, slot: _Optional[int] = ..., address: _Optional[str] = ..., ready: _Optional[bool] = ..., unverified: _Optional[bool] = ...) -> None: ...
+    missing: bool
+    def __init__(self, slot: _Optional[int] = ..., address: _Optional[str] = ..., ready: _Optional[bool] = ..., unverified: _Optional[bool] = ..., missing: _Optional[bool] = ...) -> None: ...
 
 class Location(_message.Message):
     __slots__ = ("version", "extent", "readers", "in_doubt", "manifest_number")
@@ -340,12 +352,14 @@ class ListRequest(_message.Message):
 class Page(_message.Message):
     __slots__ = ("entries", "more")
     class Entry(_message.Message):
-        __slots__ = ("name", "version")
+        __slots__ = ("name", "version", "hidden")
         NAME_FIELD_NUMBER: _ClassVar[int]
         VERSION_FIELD_NUMBER: _ClassVar[int]
+        HIDDEN_FIELD_NUMBER: _ClassVar[int]
         name: str
         version: int
-        def __init__(self, name: _Optional[str] = ..., version: _Optional[int] = ...) -> None: ...
+        hidden: bool
+        def __init__(self, name: _Optional[str] = ..., version: _Optional[int] = ..., hidden: _Optional[bool] = ...) -> None: ...
     ENTRIES_FIELD_NUMBER: _ClassVar[int]
     MORE_FIELD_NUMBER: _ClassVar[int]
     entries: _containers.RepeatedCompositeFieldContainer[Page.Entry]
@@ -383,7 +397,21 @@ class StatusRequest(_message.Message):
     def __init__(self, token: _Optional[str] = ...) -> None: ...
 
 class Status(_message.Message):
-    __slots__ = ("health", "writable", "shares_missing", "versions_unreadable", "nodes", "problem", "versions_disputed", "versions_unverified", "warnings", "versions_unrecoverable", "unrecoverable", "scheduler")
+    __slots__ = ("health", "writable", "shares_missing", "versions_unreadable", "nodes", "problem", "versions_disputed", "versions_unverified", "warnings", "versions_unrecoverable", "unrecoverable", "scheduler", "spare_nodes", "hide", "versions_at_risk", "upkeep", "repairs", "certificate_expires_at", "jobs_running")
+    class UpkeepEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: Upkeep
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[Upkeep, _Mapping]] = ...) -> None: ...
+    class JobsRunningEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: int
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
     HEALTH_FIELD_NUMBER: _ClassVar[int]
     WRITABLE_FIELD_NUMBER: _ClassVar[int]
     SHARES_MISSING_FIELD_NUMBER: _ClassVar[int]
@@ -396,6 +424,13 @@ class Status(_message.Message):
     VERSIONS_UNRECOVERABLE_FIELD_NUMBER: _ClassVar[int]
     UNRECOVERABLE_FIELD_NUMBER: _ClassVar[int]
     SCHEDULER_FIELD_NUMBER: _ClassVar[int]
+    SPARE_NODES_FIELD_NUMBER: _ClassVar[int]
+    HIDE_FIELD_NUMBER: _ClassVar[int]
+    VERSIONS_AT_RISK_FIELD_NUMBER: _ClassVar[int]
+    UPKEEP_FIELD_NUMBER: _ClassVar[int]
+    REPAIRS_FIELD_NUMBER: _ClassVar[int]
+    CERTIFICATE_EXPIRES_AT_FIELD_NUMBER: _ClassVar[int]
+    JOBS_RUNNING_FIELD_NUMBER: _ClassVar[int]
     health: str
     writable: bool
     shares_missing: int
@@ -408,10 +443,57 @@ class Status(_message.Message):
     versions_unrecoverable: int
     unrecoverable: _containers.RepeatedCompositeFieldContainer[Page.Entry]
     scheduler: str
-    def __init__(self, health: _Optional[str] = ..., writable: _Optional[bool] = ..., shares_missing: _Optional[int] = ..., versions_unreadable: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ..., problem: _Optional[str] = ..., versions_disputed: _Optional[int] = ..., versions_unverified: _Optional[int] = ..., warnings: _Optional[_Iterable[str]] = ..., versions_unrecoverable: _Optional[int] = ..., unrecoverable: _Optional[_Iterable[_Union[Page.Entry, _Mapping]]] = ..., scheduler: _Optional[str] = ...) -> None: ...
+    spare_nodes: int
+    hide: int
+    versions_at_risk: int
+    upkeep: _containers.MessageMap[str, Upkeep]
+    repairs: Traffic
+    certificate_expires_at: float
+    jobs_running: _containers.ScalarMap[str, int]
+    def __init__(self, health: _Optional[str] = ..., writable: _Optional[bool] = ..., shares_missing: _Optional[int] = ..., versions_unreadable: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ..., problem: _Optional[str] = ..., versions_disputed: _Optional[int] = ..., versions_unverified: _Optional[int] = ..., warnings: _Optional[_Iterable[str]] = ..., versions_unrecoverable: _Optional[int] = ..., unrecoverable: _Optional[_Iterable[_Union[Page.Entry, _Mapping]]] = ..., scheduler: _Optional[str] = ..., spare_nodes: _Optional[int] = ..., hide: _Optional[int] = ..., versions_at_risk: _Optional[int] = ..., upkeep: _Optional[_Mapping[str, Upkeep]] = ..., repairs: _Optional[_Union[Traffic, _Mapping]] = ..., certificate_expires_at: _Optional[float] = ..., jobs_running: _Optional[_Mapping[str, int]] = ...) -> None: ...
+
+class Upkeep(_message.Message):
+    __slots__ = ("finished_at", "due_at")
+    FINISHED_AT_FIELD_NUMBER: _ClassVar[int]
+    DUE_AT_FIELD_NUMBER: _ClassVar[int]
+    finished_at: float
+    due_at: float
+    def __init__(self, finished_at: _Optional[float] = ..., due_at: _Optional[float] = ...) -> None: ...
+
+class Traffic(_message.Message):
+    __slots__ = ("round_one_bytes", "round_two_bytes", "repaired_bytes")
+    ROUND_ONE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    ROUND_TWO_BYTES_FIELD_NUMBER: _ClassVar[int]
+    REPAIRED_BYTES_FIELD_NUMBER: _ClassVar[int]
+    round_one_bytes: int
+    round_two_bytes: int
+    repaired_bytes: int
+    def __init__(self, round_one_bytes: _Optional[int] = ..., round_two_bytes: _Optional[int] = ..., repaired_bytes: _Optional[int] = ...) -> None: ...
+
+class Flow(_message.Message):
+    __slots__ = ("round", "sender", "receiver", "bytes")
+    ROUND_FIELD_NUMBER: _ClassVar[int]
+    SENDER_FIELD_NUMBER: _ClassVar[int]
+    RECEIVER_FIELD_NUMBER: _ClassVar[int]
+    BYTES_FIELD_NUMBER: _ClassVar[int]
+    round: int
+    sender: str
+    receiver: str
+    bytes: int
+    def __init__(self, round: _Optional[int] = ..., sender: _Optional[str] = ..., receiver: _Optional[str] = ..., bytes: _Optional[int] = ...) -> None: ...
+
+class JobEvent(_message.Message):
+    __slots__ = ("seconds", "kind", "text")
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    TEXT_FIELD_NUMBER: _ClassVar[int]
+    seconds: float
+    kind: str
+    text: str
+    def __init__(self, seconds: _Optional[float] = ..., kind: _Optional[str] = ..., text: _Optional[str] = ...) -> None: ...
 
 class Job(_message.Message):
-    __slots__ = ("id", "kind", "state", "done", "total", "repaired_bytes", "round_one_bytes", "round_two_bytes", "plain_bytes", "lower_bound_bytes", "upper_bound_bytes", "started_at", "seconds", "error", "report_json")
+    __slots__ = ("id", "kind", "state", "done", "total", "repaired_bytes", "round_one_bytes", "round_two_bytes", "plain_bytes", "lower_bound_bytes", "upper_bound_bytes", "started_at", "seconds", "error", "report_json", "seconds_left", "flows", "events")
     ID_FIELD_NUMBER: _ClassVar[int]
     KIND_FIELD_NUMBER: _ClassVar[int]
     STATE_FIELD_NUMBER: _ClassVar[int]
@@ -427,6 +509,9 @@ class Job(_message.Message):
     SECONDS_FIELD_NUMBER: _ClassVar[int]
     ERROR_FIELD_NUMBER: _ClassVar[int]
     REPORT_JSON_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_LEFT_FIELD_NUMBER: _ClassVar[int]
+    FLOWS_FIELD_NUMBER: _ClassVar[int]
+    EVENTS_FIELD_NUMBER: _ClassVar[int]
     id: str
     kind: str
     state: str
@@ -442,7 +527,10 @@ class Job(_message.Message):
     seconds: float
     error: str
     report_json: str
-    def __init__(self, id: _Optional[str] = ..., kind: _Optional[str] = ..., state: _Optional[str] = ..., done: _Optional[int] = ..., total: _Optional[int] = ..., repaired_bytes: _Optional[int] = ..., round_one_bytes: _Optional[int] = ..., round_two_bytes: _Optional[int] = ..., plain_bytes: _Optional[int] = ..., lower_bound_bytes: _Optional[int] = ..., upper_bound_bytes: _Optional[int] = ..., started_at: _Optional[float] = ..., seconds: _Optional[float] = ..., error: _Optional[str] = ..., report_json: _Optional[str] = ...) -> None: ...
+    seconds_left: float
+    flows: _containers.RepeatedCompositeFieldContainer[Flow]
+    events: _containers.RepeatedCompositeFieldContainer[JobEvent]
+    def __init__(self, id: _Optional[str] = ..., kind: _Optional[str] = ..., state: _Optional[str] = ..., done: _Optional[int] = ..., total: _Optional[int] = ..., repaired_bytes: _Optional[int] = ..., round_one_bytes: _Optional[int] = ..., round_two_bytes: _Optional[int] = ..., plain_bytes: _Optional[int] = ..., lower_bound_bytes: _Optional[int] = ..., upper_bound_bytes: _Optional[int] = ..., started_at: _Optional[float] = ..., seconds: _Optional[float] = ..., error: _Optional[str] = ..., report_json: _Optional[str] = ..., seconds_left: _Optional[float] = ..., flows: _Optional[_Iterable[_Union[Flow, _Mapping]]] = ..., events: _Optional[_Iterable[_Union[JobEvent, _Mapping]]] = ...) -> None: ...
 
 class JobsRequest(_message.Message):
     __slots__ = ("token", "id")
@@ -469,18 +557,20 @@ class BeginDrillRequest(_message.Message):
     def __init__(self, token: _Optional[str] = ..., nodes: _Optional[_Iterable[str]] = ..., fault: _Optional[_Union[_shares_pb2.DrillFault, str]] = ...) -> None: ...
 
 class UpdateDrillRequest(_message.Message):
-    __slots__ = ("token", "id", "state", "error", "report_json")
+    __slots__ = ("token", "id", "state", "error", "report_json", "phase")
     TOKEN_FIELD_NUMBER: _ClassVar[int]
     ID_FIELD_NUMBER: _ClassVar[int]
     STATE_FIELD_NUMBER: _ClassVar[int]
     ERROR_FIELD_NUMBER: _ClassVar[int]
     REPORT_JSON_FIELD_NUMBER: _ClassVar[int]
+    PHASE_FIELD_NUMBER: _ClassVar[int]
     token: str
     id: str
     state: str
     error: str
     report_json: str
-    def __init__(self, token: _Optional[str] = ..., id: _Optional[str] = ..., state: _Optional[str] = ..., error: _Optional[str] = ..., report_json: _Optional[str] = ...) -> None: ...
+    phase: str
+    def __init__(self, token: _Optional[str] = ..., id: _Optional[str] = ..., state: _Optional[str] = ..., error: _Optional[str] = ..., report_json: _Optional[str] = ..., phase: _Optional[str] = ...) -> None: ...
 
 class ReadReport(_message.Message):
     __slots__ = ("token", "label", "right", "wrong", "displaced_dropped")

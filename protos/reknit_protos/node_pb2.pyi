@@ -220,6 +220,20 @@ class RepairCommand(_message.Message):
 
 class RepairProgress(_message.Message):
     __slots__ = ("finished", "unusable", "round_one_bytes", "round_two_bytes", "rebuilt_bytes", "incarnation", "wants_challenge", "folded_bytes", "masked_folds", "plan_digest")
+    class RoundOneBytesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: int
+        value: int
+        def __init__(self, key: _Optional[int] = ..., value: _Optional[int] = ...) -> None: ...
+    class RoundTwoBytesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: int
+        value: int
+        def __init__(self, key: _Optional[int] = ..., value: _Optional[int] = ...) -> None: ...
     FINISHED_FIELD_NUMBER: _ClassVar[int]
     UNUSABLE_FIELD_NUMBER: _ClassVar[int]
     ROUND_ONE_BYTES_FIELD_NUMBER: _ClassVar[int]
@@ -232,15 +246,15 @@ class RepairProgress(_message.Message):
     PLAN_DIGEST_FIELD_NUMBER: _ClassVar[int]
     finished: bool
     unusable: _containers.RepeatedScalarFieldContainer[int]
-    round_one_bytes: int
-    round_two_bytes: int
+    round_one_bytes: _containers.ScalarMap[int, int]
+    round_two_bytes: _containers.ScalarMap[int, int]
     rebuilt_bytes: int
     incarnation: str
     wants_challenge: bool
     folded_bytes: int
     masked_folds: bytes
     plan_digest: bytes
-    def __init__(self, finished: _Optional[bool] = ..., unusable: _Optional[_Iterable[int]] = ..., round_one_bytes: _Optional[int] = ..., round_two_bytes: _Optional[int] = ..., rebuilt_bytes: _Optional[int] = ..., incarnation: _Optional[str] = ..., wants_challenge: _Optional[bool] = ..., folded_bytes: _Optional[int] = ..., masked_folds: _Optional[bytes] = ..., plan_digest: _Optional[bytes] = ...) -> None: ...
+    def __init__(self, finished: _Optional[bool] = ..., unusable: _Optional[_Iterable[int]] = ..., round_one_bytes: _Optional[_Mapping[int, int]] = ..., round_two_bytes: _Optional[_Mapping[int, int]] = ..., rebuilt_bytes: _Optional[int] = ..., incarnation: _Optional[str] = ..., wants_challenge: _Optional[bool] = ..., folded_bytes: _Optional[int] = ..., masked_folds: _Optional[bytes] = ..., plan_digest: _Optional[bytes] = ...) -> None: ...
 
 class RoundOnePiece(_message.Message):
     __slots__ = ("plan_digest", "chunk", "data")

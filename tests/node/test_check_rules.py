@@ -122,7 +122,7 @@ async def test_rule_4_epochs_cannot_be_mixed_in_a_repair(cluster, key):
             lambda: [s for s in cluster.requests(methods.ROUND_ONE) if s.sender == "node-3"]
         )
         for _ in range(2):
-            assert (await conductor.report(4)).round_two_bytes == 0
+            assert not (await conductor.report(4)).round_two_bytes
     assert not cluster.requests(methods.ROUND_TWO)
 
 

@@ -207,7 +207,7 @@ async def test_rule_4_pieces_of_different_orders_are_never_combined(cluster):
             lambda: any(s.sender == "node-3" for s in cluster.requests(methods.ROUND_ONE))
         )
         for _ in range(2):
-            assert (await conductor.report(4)).round_two_bytes == 0
+            assert not (await conductor.report(4)).round_two_bytes
     assert not cluster.requests(methods.ROUND_TWO)
 
 
@@ -218,7 +218,7 @@ async def test_rule_4_receivers_send_nothing_while_a_helper_is_missing(cluster):
         await conductor.start(1, 2, 4, 5)
         await eventually(lambda: len(cluster.requests(methods.ROUND_ONE)) == 8)
         for _ in range(2):
-            assert (await conductor.report(4)).round_two_bytes == 0
+            assert not (await conductor.report(4)).round_two_bytes
         assert not cluster.requests(methods.ROUND_TWO)
 
         await conductor.start(3)

@@ -113,6 +113,9 @@ class Disk:
     def free_bytes(self):
         return self.drive.room
 
+    def size_bytes(self):
+        return 1 << 40
+
     def allocate(self, path, size):
         self.drive.take(size)
         self.files[path] = File(size=size)

@@ -22,6 +22,7 @@ from reknit_cluster.disk import Disk
 from reknit_cluster.grpc_client import GrpcNetwork
 from reknit_cluster.grpc_server import serving
 from reknit_cluster.labels import Extent
+from reknit_cluster.metrics import Metrics
 from reknit_cluster.rpc import Unary
 from reknit_cluster.runtime import Background, Runtime
 from reknit_cluster.tokens import Tokens
@@ -248,7 +249,7 @@ class Embedded:
                 self.nodes[name], listen = logic, "127.0.0.1:0"
             self._tap(name, logic.service)
             port = await stack.enter_async_context(
-                serving(logic.service, credentials, listen, bool)
+                serving(logic.service, credentials, listen, bool, Metrics(credentials))
             )
             self.addresses[name] = f"127.0.0.1:{port}"
             started.set_result(None)

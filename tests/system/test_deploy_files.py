@@ -49,7 +49,7 @@ def role_of(service):
 
 class Manifests:
     def __init__(self):
-        built = run(Path(sys.executable).with_name("kubectl"), "kustomize", DEPLOY / "kubernetes")
+        built = run("kubectl", "kustomize", DEPLOY / "kubernetes")
         self.all = list(yaml.safe_load_all(built.stdout))
         self.sets = self.of("StatefulSet")
         self.pods = {name: found["template"] for name, found in self.sets.items()}

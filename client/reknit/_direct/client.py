@@ -143,6 +143,21 @@ class ClusterClient:
         )
         return await self.cluster.ask(methods.GET_HISTORY, request)
 
+    async def locate(self, token: str, name: str, version: int = 0) -> wire.Location:
+        request = wire.LocateRequest(
+            token=self.cluster.for_coordinator(token), name=normalise_name(name), version=version
+        )
+        location = await self.cluster.ask(methods.LOCATE, request)
+        if location.manifest_number > self.cluster.manifest.number:
+            await self.cluster.refresh()
+        return location
+
+    async def require_unrevoked(self, token: str) -> None:
+        """For an answer that needs no other service, though only they know of revocations."""
+        await self.cluster.refresh(unless_fresh=True)
+        request = wire.StatusRequest(token=self.cluster.for_coordinator(token))
+        await self.cluster.ask(methods.CHECK_TOKEN, request)
+
     async def status(self, token: str) -> wire.Status:
         await self.cluster.refresh(unless_fresh=True)  # For the latest profiles.
         request = wire.StatusRequest(token=self.cluster.for_coordinator(token))

@@ -3,8 +3,10 @@
 from datetime import UTC, datetime
 from typing import Any
 
+from reknit_cluster.labels import Extent
+from reknit_cluster.manifest import Manifest
 from reknit_cluster.metadata import Metadata
-from reknit_protos.coordinator_pb2 import History, Page
+from reknit_protos.coordinator_pb2 import History, Location, Page, Reader
 from reknit_protos.shares_pb2 import Record
 
 
@@ -15,6 +17,40 @@ def timestamp(seconds: float) -> str:
 def page_json(page: Page) -> dict[str, Any]:
     secrets = [{"name": entry.name, "version": entry.version} for entry in page.entries]
     return {"secrets": secrets, "next": secrets[-1]["name"] if page.more else None}
+
+
+def folder_json(page: Page) -> dict[str, Any]:
+    return {
+        "folders": [entry.name for entry in page.entries if entry.name.endswith("/")],
+        "secrets": [
+            {"name": entry.name, "version": entry.version, "hidden": entry.hidden}
+            for entry in page.entries
+            if not entry.name.endswith("/")
+        ],
+        "next": page.entries[-1].name if page.more else None,
+    }
+
+
+def placement_json(location: Location, manifest: Manifest) -> dict[str, Any]:
+    label = Extent.from_wire(location.extent, manifest).label
+    readers = {reader.slot: reader for reader in location.readers}
+    return {
+        "version": location.version,
+        "group": label.group,
+        "scheme": label.spec,
+        "need": label.scheme.need,
+        "hide": label.scheme.hide,
+        "shares": [
+            {"node": node.name, "state": _share_state(readers.get(node.slot, Reader(missing=True)))}
+            for node in manifest.nodes_of(label.group)
+        ],
+    }
+
+
+def _share_state(reader: Reader) -> str:
+    if reader.missing:
+        return "missing"
+    return "unreachable" if not reader.ready else "unverified" if reader.unverified else "held"
 
 
 def history_json(history: History) -> dict[str, Any]:

@@ -67,7 +67,7 @@ class _Drill:
             await self._destroy(self._canaries)
 
     async def _perform(self) -> None:
-        self._report["phase"] = "writing canaries"
+        await self._enter("writing canaries")
         await self._destroy_leftovers()
         await self._write_canaries()
         before = await self._until(lambda status: status.health == "healthy")
@@ -86,23 +86,28 @@ class _Drill:
         if self._fault != "corrupt":
             await self._until(lambda status: not old_processes(status))
 
-        self._report["phase"] = "reading during the outage"
+        await self._enter("reading during the outage")
         self._report["read_during_outage"] = await self._read()
 
         if self._fault == "corrupt":
-            self._report["phase"] = "scrubbing the canaries"
+            await self._enter("scrubbing the canaries")
             await self._scrub()
-        self._report["phase"] = "waiting for the nodes to heal"
+        await self._enter("waiting for the nodes to heal")
         await self._until(lambda status: status.health == "healthy")
         self._report["heal_seconds"] = round(monotonic() - struck_at, 3)
 
-        self._report["phase"] = "reading through the repaired nodes"
+        await self._enter("reading through the repaired nodes")
         self._report["read_after_repair"] = sum(
             [await self._read(victim) for victim in self._victims]
         )
-        self._report["phase"] = "destroying the canaries"
+        await self._enter("destroying the canaries")
         await self._destroy(self._canaries)
         self._report["phase"] = "done"
+
+    async def _enter(self, phase: str) -> None:
+        self._report["phase"] = phase
+        with suppress(Unavailable):
+            await self._update("running")
 
     async def _write_canaries(self) -> None:
         for group in sorted({self._manifest.members[name].group for name in self._victims}):
@@ -132,12 +137,9 @@ class _Drill:
             raise Unavailable(job.error)
 
     async def _strike(self, state: wire.NodeState) -> None:
-        token, labels = self._cluster.for_coordinator(self._token), []
+        labels = []
         for name in self._canaries_on(state.name) if self._fault == "corrupt" else ():
-            location = await self._cluster.ask(
-                methods.LOCATE, wire.LocateRequest(token=token, name=name)
-            )
-            labels.append(location.extent.label)
+            labels.append((await self._client.locate(self._token, name)).extent.label)
         node = self._cluster.manifest.members[state.name]
         request = DrillRequest(
             token=self._cluster.tokens.narrow(self._token, node.identity),
@@ -205,5 +207,6 @@ class _Drill:
             state=state,
             error=error,
             report_json=json.dumps(self._report),
+            phase=self._report.get("phase", "") if state == "running" else "",
         )
         self._job = await self._cluster.ask(methods.UPDATE_DRILL, request)

@@ -1,18 +1,14 @@
 """The routes for health, status, drills, upkeep and jobs."""
 
-import json
-from typing import Any
-
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 
-from reknit._direct.descriptions import timestamp
 from reknit._direct.drill import start_drill
 from reknit._direct.moving import start_move
+from reknit._gateway.cluster_json import job_json, status_json, whole_job_json
 from reknit._gateway.requests import client_of, json_of, plain_token_of
 from reknit_cluster.errors import BadRequest, DiskFull, Unavailable
-from reknit_cluster.manifest import Manifest
-from reknit_protos.coordinator_pb2 import Job, NodeState
+from reknit_protos.coordinator_pb2 import Job
 
 
 def cluster_routes() -> APIRouter:
@@ -44,25 +40,7 @@ async def _ready(request: Request) -> Response:
 async def _status(request: Request) -> Response:
     client = client_of(request)
     status = await client.status(plain_token_of(request))
-    manifest = client.cluster.manifest
-    return JSONResponse(
-        {
-            "health": status.health,
-            "problem": status.problem or None,
-            "scheduler": status.scheduler,
-            "writable": status.writable,
-            "shares_missing": status.shares_missing,
-            "versions_unreadable": status.versions_unreadable,
-            "versions_unrecoverable": status.versions_unrecoverable,
-            "unrecoverable": [{"name": e.name, "version": e.version} for e in status.unrecoverable],
-            "versions_disputed": status.versions_disputed,
-            "versions_unverified": status.versions_unverified,
-            "warnings": list(status.warnings),
-            "nodes": [_node_json(node) for node in status.nodes],
-            "profiles": manifest.profiles,
-            "groups": [_group_json(manifest, group) for group in manifest.groups],
-        }
-    )
+    return JSONResponse(status_json(status, client.cluster.manifest))
 
 
 async def _drill(request: Request) -> Response:
@@ -96,57 +74,14 @@ async def _rebuild(request: Request) -> Response:
 
 
 def _accepted(job: Job) -> Response:
-    return JSONResponse(_job_json(job), 202, {"Location": f"/api/v1/jobs/{job.id}"})
+    return JSONResponse(whole_job_json(job), 202, {"Location": f"/api/v1/jobs/{job.id}"})
 
 
 async def _jobs(request: Request) -> Response:
     jobs = await client_of(request).jobs(plain_token_of(request))
-    return JSONResponse({"jobs": [_job_json(job) for job in jobs]})
+    return JSONResponse({"jobs": [job_json(job) for job in jobs]})
 
 
 async def _job(request: Request, job_id: str) -> Response:
     jobs = await client_of(request).jobs(plain_token_of(request), job_id)
-    return JSONResponse(_job_json(jobs[0]))
-
-
-def _group_json(manifest: Manifest, group: str) -> dict[str, Any]:
-    return {
-        "name": group,
-        "state": "draining" if group in manifest.draining else "open",
-        "nodes": [node.name for node in manifest.groups[group]],
-        "profiles": {name: scheme.spec for name, scheme in manifest.schemes_of(group).items()},
-    }
-
-
-def _node_json(node: NodeState) -> dict[str, Any]:
-    return {
-        "name": node.name,
-        "state": "down" if not node.up else "repairing" if node.shares_missing else "up",
-        "shares": node.shares,
-        "shares_missing": node.shares_missing,
-        "free_bytes": node.free_bytes,
-        "address": node.address or None,
-        "lying": node.lying,
-        "problem": node.problem or None,
-    }
-
-
-def _job_json(job: Job) -> dict[str, Any]:
-    return {
-        "id": job.id,
-        "kind": job.kind,
-        "state": job.state,
-        "done": job.done,
-        "total": job.total,
-        "repaired_bytes": job.repaired_bytes,
-        "wire_bytes": job.round_one_bytes + job.round_two_bytes,
-        "round_one_bytes": job.round_one_bytes,
-        "round_two_bytes": job.round_two_bytes,
-        "plain_bytes": job.plain_bytes,
-        "lower_bound_bytes": job.lower_bound_bytes,
-        "upper_bound_bytes": job.upper_bound_bytes,
-        "started_at": timestamp(job.started_at),
-        "seconds": round(job.seconds, 3),
-        "error": job.error or None,
-        "report": json.loads(job.report_json or "{}"),
-    }
+    return JSONResponse(whole_job_json(jobs[0]))

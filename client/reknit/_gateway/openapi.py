@@ -60,6 +60,10 @@ def _secrets() -> Schema:
     ]
     value, secret = {"200": _BYTES, "206": _BYTES, "304": {}}, _object(name=_TEXT, version=_NUMBER)
     page = _object(secrets=_list(secret), next=_or_null(_TEXT))
+    browsed = _object(name=_TEXT, version=_COUNT, hidden=_FLAG)
+    folder = _object(folders=_list(_TEXT), secrets=_list(browsed), next=_or_null(_TEXT))
+    share = _object(node=_TEXT, state={"enum": ["held", "unverified", "unreachable", "missing"]})
+    placement = _object(version=_NUMBER, group=_TEXT, scheme=_TEXT, shares=_list(share))
     entry = _object(
         version=_NUMBER,
         state={"enum": ["stored", "deleted", "destroyed"]},
@@ -84,6 +88,10 @@ def _secrets() -> Schema:
             "delete": _operation("Hide or erase", {"204": {}}, [*conditional, version, destroy]),
         },
         "/api/v1/secrets": {"get": _operation("List names", {"200": _json(page)}, listing)},
+        "/api/v1/browse": {"get": _operation("List one folder", {"200": _json(folder)}, listing)},
+        "/api/v1/placement/{name}": {
+            "get": _operation("Where each share is", {"200": _json(placement)}, [name, version])
+        },
         "/api/v1/history/{name}": {
             "get": _operation("List a name's versions", {"200": history}, [name, after])
         },
@@ -105,13 +113,24 @@ def _cluster() -> Schema:
     job = _object(id=_TEXT, kind=_TEXT, state=state, **counts, error=_or_null(_TEXT))
     node = _object(name=_TEXT, state={"enum": ["up", "down", "repairing"]}, shares=_COUNT)
     health = {"enum": ["healthy", "degraded", "unavailable"]}
-    status = _json(_object(health=health, shares_missing=_COUNT, nodes=_list(node)))
+    status = _json(_object(health=health, summary=_TEXT, shares_missing=_COUNT, nodes=_list(node)))
     drill = {"nodes": _list(_TEXT), "fault": {"enum": ["kill", "wipe", "corrupt"]}}
     move = _body({"from": _TEXT, "to": _TEXT, "profile": _TEXT, "prefix": _PREFIX}, "from", "to")
     begun, prefix = {"202": _json(job)}, _body({"prefix": _PREFIX})
+    scheme = _object(name=_TEXT, groups=_list(_TEXT), spec=_TEXT, need=_NUMBER, hide=_COUNT)
+    profiles = _json(_object(profiles=_list(scheme)))
+    profile = [
+        _parameter("path", "name", _TEXT | {"examples": ["default"]}),
+        _parameter("query", "group", _TEXT),
+    ]
+    audit = _json(_object(spec=_TEXT, leak=_COUNT, leak_by_size=_list(_COUNT), sampled=_FLAG))
     by_id, public = [_parameter("path", "id", _TEXT)], {"security": list[Any]()}
     return {
         "/api/v1/status": {"get": _operation("The cluster's health", {"200": status})},
+        "/api/v1/profiles": {"get": _operation("What each profile costs", {"200": profiles})},
+        "/api/v1/profiles/{name}/audit": {
+            "get": _operation("What coalitions of nodes can learn", {"200": audit}, profile)
+        },
         "/api/v1/drills": {"post": _operation("Begin a drill", begun, [], _body(drill, *drill))},
         "/api/v1/scrubs": {"post": _operation("Check every share", begun, [], prefix)},
         "/api/v1/refreshes": {"post": _operation("Re-randomise every share", begun, [], prefix)},
@@ -135,6 +154,7 @@ def _tokens() -> Schema:
     token = {"id": _TEXT, **rights, "expires_at": _TIME, "revoked": _FLAG}
     issued, wanted = _json(_object(**token, token=_TEXT)), rights | {"ttl_s": {"type": "number"}}
     by_id = [_parameter("path", "id", _TEXT)]
+    own = _json(_object(id=_TEXT, **rights, expires_at=_or_null(_TIME)))
     return {
         "/api/v1/tokens": {
             "post": _operation("Issue a narrower token", {"201": issued}, [], _body(wanted)),
@@ -142,6 +162,7 @@ def _tokens() -> Schema:
                 "List tokens", {"200": _json(_object(tokens=_list(_object(**token))))}
             ),
         },
+        "/api/v1/tokens/self": {"get": _operation("This token's rights", {"200": own})},
         "/api/v1/tokens/{id}": {"delete": _operation("Revoke a token", {"204": {}}, by_id)},
     }
 

@@ -53,7 +53,7 @@ async def _get(request: Request, token: str, name: str) -> Response:
         token, name, wanted, before_large=partial(admit_transfer, request)
     )
     version, size = download.version, download.size
-    headers = {"ETag": etag(version), "Accept-Ranges": "bytes"}
+    headers = {"ETag": etag(version), "Accept-Ranges": "bytes", "Content-Disposition": "attachment"}
     if condition.one_of and version not in condition.one_of:
         raise PreconditionFailed(f"{name!r} is at version {version}", version=version)
     if condition.absent or version in condition.none_of:

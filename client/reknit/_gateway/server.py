@@ -21,6 +21,7 @@ from reknit_cluster.errors import SetupError
 from reknit_cluster.grpc_client import GrpcNetwork
 from reknit_cluster.identity import Role
 from reknit_cluster.limits import IDLE_CONNECTION_S, NARROW_AGAIN_S
+from reknit_cluster.logs import log_as
 from reknit_cluster.runtime import Runtime
 
 log = logging.getLogger(__name__)
@@ -34,6 +35,7 @@ class Listener:
     tls_certificate: Path | None = None
     tls_key: Path | None = None
     allow_plaintext: bool = False
+    private_metrics: bool = False
 
     def bind(self) -> socket.socket:
         host, port = split_address(self.address)
@@ -64,6 +66,7 @@ async def serve_gateway(
 ) -> None:
     """Serve until cancelled."""
     credentials = Credentials(credentials_folder, Role.CLIENT)
+    log_as(credentials.identity.name)
     async with aclosing(GrpcNetwork(credentials)) as network:
         cluster = Cluster(credentials, coordinator, network, Runtime())
         async with aclosing(ClusterClient(cluster, value_bytes_max)) as client:
@@ -88,7 +91,7 @@ async def _forget_tokens(cluster: Cluster) -> None:
 
 def _configure(client: ClusterClient, listener: Listener) -> uvicorn.Config:
     config = uvicorn.Config(
-        create_app(client),
+        create_app(client, private_metrics=listener.private_metrics),
         access_log=False,  # It would list every name that is asked for.
         log_config=None,
         log_level="warning",

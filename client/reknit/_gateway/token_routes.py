@@ -1,5 +1,6 @@
 """The routes that issue, list and revoke tokens."""
 
+from math import isfinite
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
@@ -20,6 +21,7 @@ def token_routes() -> APIRouter:
     router = APIRouter(prefix="/api/v1/tokens")
     router.add_api_route("", _create, methods=["POST"])
     router.add_api_route("", _list, methods=["GET"])
+    router.add_api_route("/self", _own, methods=["GET"])
     router.add_api_route("/{token_id}", _revoke, methods=["DELETE"])
     return router
 
@@ -44,6 +46,20 @@ async def _create(request: Request) -> Response:
 async def _list(request: Request) -> Response:
     found = await token_admin.list_tokens(client_of(request).cluster, plain_token_of(request))
     return JSONResponse({"tokens": [_token_json(info) for info in found]})
+
+
+async def _own(request: Request) -> Response:
+    token, client = plain_token_of(request), client_of(request)
+    await client.require_unrevoked(token)
+    tokens, me = client.cluster.tokens, client.cluster.credentials.identity
+    expiry = tokens.expiry(token)
+    return JSONResponse(
+        {
+            "id": tokens.verify(token).lineage[-1],
+            **{right.value: tokens.allowed(token, me, right, "") for right in _RIGHTS},
+            "expires_at": timestamp(expiry) if isfinite(expiry) else None,
+        }
+    )
 
 
 async def _revoke(request: Request, token_id: str) -> Response:

@@ -1,9 +1,9 @@
-"""The routes for a name's history and metadata, and for undeleting."""
+"""The routes about names and versions: folders, history, metadata, placement and undeleting."""
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 
-from reknit._direct.descriptions import history_json, metadata_json
+from reknit._direct.descriptions import folder_json, history_json, metadata_json, placement_json
 from reknit._direct.settings import settings_of
 from reknit._gateway.conditions import condition_of
 from reknit._gateway.requests import Query, client_of, json_of, name_of, plain_token_of, token_of
@@ -18,7 +18,24 @@ def version_routes() -> APIRouter:
     router.add_api_route("/history/{name:anytext}", _history, methods=["GET"])
     router.add_api_route("/undelete/{name:anytext}", _undelete, methods=["POST"])
     router.add_api_route("/metadata/{name:anytext}", _metadata, methods=["GET", "PATCH"])
+    router.add_api_route("/placement/{name:anytext}", _placement, methods=["GET"])
+    router.add_api_route("/browse", _browse, methods=["GET"])
     return router
+
+
+async def _browse(request: Request) -> Response:
+    token, query = token_of(request), Query(request, "prefix", "after", "limit")
+    page = await client_of(request).page(
+        token, query.text("prefix"), query.text("after"), query.number("limit"), kv=True
+    )
+    return JSONResponse(folder_json(page))
+
+
+async def _placement(request: Request) -> Response:
+    token, version = token_of(request), Query(request, "version").number("version")
+    client = client_of(request)
+    location = await client.locate(token, name_of(request), version)
+    return JSONResponse(placement_json(location, client.cluster.manifest))
 
 
 async def _history(request: Request) -> Response:

@@ -109,6 +109,7 @@ def upgrade() -> None:
         sa.Column("kind", sa.Text, primary_key=True),
         sa.Column("done_at", sa.Double, nullable=False),
         sa.Column("replacements", sa.BigInteger, nullable=False),
+        sa.Column("finished_at", sa.Double, nullable=False),
     )
     op.create_table(
         "tokens",

@@ -1,4 +1,4 @@
-"""What the commands for schemes find, as the JSON that they print."""
+"""Costs, advice and audits as JSON. The commands print these, and the gateway serves them."""
 
 import inspect
 from fractions import Fraction
@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 from reknit_coding import bounds, linear
 from reknit_coding.advice import advise
+from reknit_coding.audit import Echelon
 from reknit_coding.figures import Figures, figures
 from reknit_coding.scheme import Scheme
 from reknit_coding.schemes import FAMILIES
@@ -63,13 +64,13 @@ def advice(nodes: int, survive: int, hide: int) -> Document:
 
 
 def audit(
-    scheme: Scheme, repair: str, receivers: int | None, watched: int | None, with_galois: bool
+    scheme: Scheme,
+    repair: str = Repair.AUTO,
+    receivers: int | None = None,
+    watched: int | None = None,
+    slow_echelon: Echelon | None = None,
 ) -> Document:
-    echelon, effort = linear.echelon, THOROUGH
-    if with_galois:
-        from reknit_coding import second_opinion
-
-        echelon, effort = second_opinion.echelon, QUICK
+    echelon, effort = (slow_echelon, QUICK) if slow_echelon else (linear.echelon, THOROUGH)
     found = survey(
         scheme, Repair(repair), receivers=receivers, watched=watched, effort=effort, echelon=echelon
     )

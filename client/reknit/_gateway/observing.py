@@ -1,0 +1,71 @@
+"""What every request gets: an id, safe headers on its answer, a count, and perhaps a log line."""
+
+import itertools
+import logging
+import re
+import secrets
+import time
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from reknit_cluster import request_ids
+from reknit_cluster.logs import FIELDS
+from reknit_cluster.metrics import Metrics
+
+log = logging.getLogger(__name__)
+
+POLICY = b"content-security-policy"
+_NO_PAGE = (POLICY, b"default-src 'none'; frame-ancestors 'none'; sandbox")
+_ALWAYS = ((b"cache-control", b"no-store"), (b"x-content-type-options", b"nosniff"))
+_ID = request_ids.HEADER.encode()
+_METHODS = ("GET", "HEAD", "PUT", "POST", "PATCH", "DELETE", "LIST")
+# A path may hold a secret's name. Only a word that is spelled out here becomes a label.
+_ROUTE = re.compile(
+    "/(?:api/v1/(secrets|history|undelete|metadata|browse|placement|status|profiles|drills|scrubs"
+    "|refreshes|moves|rebuilds|jobs|tokens)|(v1|healthz|readyz|metrics|docs|console))(?:/|$)"
+)
+_RENAMED = {"v1": "vault"}
+_HUNG_UP = 499
+
+
+def route_of(path: str) -> str:
+    if found := _ROUTE.match(path):
+        return found[1] or _RENAMED.get(found[2], found[2])
+    return "console" if path == "/" else "other"
+
+
+class Observed:
+    def __init__(self, app: ASGIApp, metrics: Metrics) -> None:
+        self._app, self._count = app, metrics.requests("http", "route", "method", "status")
+        self._run, self._numbers = secrets.token_hex(5), itertools.count(1)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        began, status, request_id = time.perf_counter(), _HUNG_UP, ""
+        for key, value in scope["headers"]:
+            if key == _ID:
+                request_id = request_ids.checked(value.decode("latin-1"))
+        request_ids.current.set(request_id := request_id or f"{self._run}-{next(self._numbers):x}")
+
+        async def with_headers(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status, headers = message["status"], message["headers"]
+                message["headers"] = [*headers, *_ALWAYS, (_ID, request_id.encode())]
+                if POLICY not in dict(headers):
+                    message["headers"].append(_NO_PAGE)
+            await send(message)
+
+        try:
+            await self._app(scope, receive, with_headers)
+        finally:
+            route, method = route_of(scope["path"]), scope["method"]
+            method, seconds = method if method in _METHODS else "other", time.perf_counter() - began
+            self._count((route, method, str(status)), seconds)
+            level = logging.INFO if status >= 500 and route != "readyz" else logging.DEBUG
+            if log.isEnabledFor(level):
+                fields = {"route": route, "method": method, "status": status}
+                log.log(
+                    level,
+                    "a request ended",
+                    extra={FIELDS: fields | {"seconds": round(seconds, 6)}},
+                )

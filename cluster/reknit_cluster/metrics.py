@@ -1,0 +1,103 @@
+"""One service's Prometheus metrics.
+
+Labels come from fixed sets and from the manifest, and never from a request. So none can hold a
+secret's name, and nobody can make their number grow.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
+from importlib import metadata
+
+import prometheus_client as prometheus
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.core import Metric as Metric
+from prometheus_client.registry import Collector
+
+from reknit_cluster.credentials import Credentials
+from reknit_cluster.disk import Disk
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
+
+Values = float | Mapping[str, float] | Mapping[tuple[str, str], float]
+"""One number, or one for each value of the labels."""
+
+
+def gauge(name: str, meaning: str, values: Values, *labels: str) -> Metric:
+    return _filled(GaugeMetricFamily(f"reknit_{name}", meaning, labels=labels), values)
+
+
+def counter(name: str, meaning: str, values: Values, *labels: str) -> Metric:
+    return _filled(CounterMetricFamily(f"reknit_{name}", meaning, labels=labels), values)
+
+
+def disk_metrics(disk: Disk) -> Iterable[Metric]:
+    try:
+        free, size = disk.free_bytes(), disk.size_bytes()
+    except OSError:  # The other metrics are needed most when the disk is gone.
+        return
+    yield gauge("disk_free_bytes", "Room on the data folder's disk.", free)
+    yield gauge("disk_size_bytes", "The size of the data folder's disk.", size)
+
+
+class Metrics(Collector):
+    def __init__(self, credentials: Credentials) -> None:
+        prometheus.disable_created_metrics()  # type: ignore[no-untyped-call]
+        self._credentials, self._sources = credentials, list[Callable[[], Iterable[Metric]]]()
+        self._registry = prometheus.CollectorRegistry()
+        self._registry.register(self)
+        prometheus.ProcessCollector(registry=self._registry)
+
+    def add(self, source: Callable[[], Iterable[Metric]]) -> None:
+        """The source is called at each scrape, on the event loop."""
+        self._sources.append(source)
+
+    def requests(self, kind: str, *labels: str) -> Callable[[tuple[str, ...], float], None]:
+        """Return what notes a request's labels and seconds. The last label is its outcome."""
+        name, registry = f"reknit_{kind}_request", self._registry
+        counts = prometheus.Counter(
+            f"{name}s", "Requests that have ended.", labels, registry=registry
+        )
+        times = prometheus.Histogram(
+            f"{name}_duration_seconds",
+            "Time from a request's arrival to the end of its answer.",
+            labels[:-1],
+            registry=registry,
+            buckets=_BUCKETS_S,
+        )
+
+        @cache
+        def series(values: Sequence[str]) -> tuple[Callable[[], None], Callable[[float], None]]:
+            return counts.labels(*values).inc, times.labels(*values[:-1]).observe
+
+        def note(values: tuple[str, ...], seconds: float) -> None:
+            count, time = series(values)
+            count()
+            time(seconds)
+
+        return note
+
+    def text(self) -> bytes:
+        return prometheus.generate_latest(self._registry)
+
+    def collect(self) -> Iterable[Metric]:
+        identity = {(self._credentials.identity.name, _version()): 1}
+        yield gauge("service_info", "Which service this is.", identity, "service", "version")
+        yield gauge(
+            "certificate_expiry_timestamp_seconds",
+            "When this service's certificate expires.",
+            self._credentials.expires_at,
+        )
+        for source in self._sources:
+            yield from source()
+
+
+@cache
+def _version() -> str:
+    return metadata.version("reknit")
+
+
+def _filled(family: GaugeMetricFamily | CounterMetricFamily, values: Values) -> Metric:
+    for key, value in values.items() if isinstance(values, Mapping) else [((), values)]:
+        family.add_metric([key] if isinstance(key, str) else key, value)
+    return family

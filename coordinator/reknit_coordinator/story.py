@@ -1,0 +1,73 @@
+"""What a job has to tell: its events, and who sent how much to whom. No I/O."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+from reknit_cluster import limits
+from reknit_protos.coordinator_pb2 import Flow, Job, JobEvent, Traffic
+from reknit_protos.node_pb2 import RepairProgress
+
+_UINT64_MAX = 2**64 - 1
+
+
+class Advance(NamedTuple):
+    """What a node has done between two of its reports."""
+
+    flows: list[Flow]
+    rebuilt_bytes: int
+
+    @classmethod
+    def between(
+        cls, last: RepairProgress, report: RepairProgress, place: int, names: Mapping[int, str]
+    ) -> "Advance":
+        def flows() -> Iterator[Flow]:
+            for number, before, now in (
+                (1, last.round_one_bytes, report.round_one_bytes),
+                (2, last.round_two_bytes, report.round_two_bytes),
+            ):
+                for other, name in names.items():
+                    if (sent := now.get(other, 0) - before.get(other, 0)) > 0:
+                        yield Flow(round=number, sender=names[place], receiver=name, bytes=sent)
+
+        return cls(list(flows()), max(0, report.rebuilt_bytes - last.rebuilt_bytes))
+
+
+def add_up(totals: Job | Traffic, advance: Advance) -> None:
+    totals.repaired_bytes = _sum(totals.repaired_bytes, advance.rebuilt_bytes)
+    for flow in advance.flows:
+        field = "round_one_bytes" if flow.round == 1 else "round_two_bytes"
+        setattr(totals, field, _sum(getattr(totals, field), flow.bytes))
+
+
+def count(job: Job, advance: Advance) -> None:
+    add_up(job, advance)
+    known = {(flow.round, flow.sender, flow.receiver): flow for flow in job.flows}
+    for new in advance.flows:
+        if flow := known.get((new.round, new.sender, new.receiver)):
+            flow.bytes = _sum(flow.bytes, new.bytes)
+        elif len(job.flows) < limits.JOB_FLOWS_MAX:
+            job.flows.append(new)
+
+
+def tell(job: Job, kind: str, text: str) -> None:
+    """A large repair has many batches, so a kind of event that is news only once is updated."""
+    event = JobEvent(seconds=round(job.seconds, 3), kind=kind, text=text[:300])
+    last = next((told for told in reversed(job.events) if told.kind == kind), None)
+    if last and last.text == event.text and kind in ("plan", "phase", "setback"):
+        return
+    if last and kind == "rebuilt" and job.events[-1].kind == kind:
+        last.CopyFrom(event)
+        return
+    if len(job.events) >= limits.JOB_EVENTS_MAX:
+        del job.events[limits.JOB_EVENTS_MAX // 2]
+    job.events.append(event)
+
+
+def in_words(names: Iterable[str]) -> str:
+    *others, last = names
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def _sum(total: int, more: int) -> int:
+    """A lying node could report any number."""
+    return min(_UINT64_MAX, total + more)
