@@ -21,7 +21,7 @@ export REKNIT_PORT ?= 8200
 export COMPOSE_HTTP_TIMEOUT ?= 300
 
 .PHONY: demo install test test-simulation test-packaging test-node-vault test-containers \
-	test-postgres test-deploy test-kernels lint stubs check-stubs bench docs \
+	test-postgres test-deploy test-console test-kernels lint stubs check-stubs bench docs \
 	compose-up compose-profile compose-replace compose-down compose-destroy
 
 demo: install
@@ -51,6 +51,10 @@ test-postgres: $(VENV)/.installed-test
 
 test-deploy: $(VENV)/.installed-dev
 	$(BIN)/pytest -m deploy
+
+# SCREENSHOTS=FOLDER keeps a picture of every page.
+test-console: $(VENV)/.installed-dev
+	$(BIN)/pytest -m browser
 
 test-containers: $(VENV)/.installed-test
 	$(BIN)/pytest -m containers

@@ -19,21 +19,37 @@ Prefix = Annotated[str, typer.Argument(help="Only the names that start with this
 
 
 def add_to(app: typer.Typer) -> None:
-    for command in (status, drill, scrub, refresh, jobs):
+    for command in (status, console, drill, scrub, refresh, jobs):
         app.command(rich_help_panel="Operate")(command)
 
 
-def status(as_json: Json = False) -> None:
+def status(
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Keep showing it, and the running jobs, until Ctrl-C.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
     """Show the cluster's health, and each node's."""
     from reknit import Client
-    from reknit_cli import display
+    from reknit_cli import status_display
 
-    with Client() as client:
+    with Client(retry_s=0 if watch else None) as client:
+        if watch:
+            status_display.watch_status(client, as_json=as_json)
         found = client.status()
     if as_json:
         typer.echo(json.dumps(found))
     else:
-        display.show_status(found)
+        status_display.show_status(found)
+
+
+def console() -> None:
+    """Print a link that signs in to the web console, with your token's rights, for 12 hours."""
+    from reknit import Client
+    from reknit_cli.console_link import console_link
+
+    with Client() as client:
+        typer.echo(console_link(client))
 
 
 def drill(
@@ -71,14 +87,14 @@ def drill(
 
 
 def _soak(seconds: int, nodes: Sequence[str], fault: str | None, as_json: bool) -> None:
-    from reknit_cli import display, soak
+    from reknit_cli import job_display, soak
 
     faults = [fault] if fault else soak.FAULTS
     verdict = soak.soak(seconds, nodes, faults, partial(typer.echo, err=as_json))
     if as_json:
         typer.echo(json.dumps(verdict))
     else:
-        display.show_soak(verdict)
+        job_display.show_soak(verdict)
     if verdict["violations"]:
         raise ReknitError(f"the soak failed: {verdict['violations'][0]}")
 
@@ -99,16 +115,16 @@ def jobs(
 ) -> None:
     """List the latest jobs."""
     from reknit import Client
-    from reknit_cli import display
+    from reknit_cli import job_display
 
     with Client() as client:
         found = client.job(job_id) if job_id else {"jobs": client.jobs()}
     if as_json:
         typer.echo(json.dumps(found))
     elif job_id:
-        display.show_job(found)
+        job_display.show_job(found)
     else:
-        display.show_jobs(found["jobs"])
+        job_display.show_jobs(found["jobs"])
 
 
 def run_job(
@@ -118,16 +134,16 @@ def run_job(
     connected: "Client | None" = None,
 ) -> dict[str, Any]:
     from reknit import Client
-    from reknit_cli import display
+    from reknit_cli import job_display
 
     with nullcontext(connected) if connected else Client() as client:
         job = start(client)
         if wait:
-            job = client.wait_for_job(job["id"]) if as_json else display.follow_job(client, job)
+            job = client.wait_for_job(job["id"]) if as_json else job_display.follow_job(client, job)
     if as_json:
         typer.echo(json.dumps(job))
     else:
-        display.show_job(job)
+        job_display.show_job(job)
     if job["state"] == "failed":
         raise ReknitError(f"the {job['kind']} failed: {job['error']}")
     return job

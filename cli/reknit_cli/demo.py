@@ -7,7 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from reknit import Client, ReknitError
-from reknit_cli import display
+from reknit_cli import display, job_display, status_display
 from reknit_cli.display import console
 from reknit_cli.local_cluster import LocalCluster, local_cluster
 from reknit_cluster.labels import Label
@@ -37,8 +37,8 @@ def run_demo() -> None:
         lost = _show_shares(cluster)
 
         _step(f"3. Kill {_VICTIM}, wipe its disk, and let the others rebuild it in two rounds")
-        job = display.follow_job(client, client.start_drill([_VICTIM], "wipe"))
-        display.show_job(job)
+        job = job_display.follow_job(client, client.start_drill([_VICTIM], "wipe"))
+        job_display.show_job(job)
         _require(job["state"] == "succeeded", "the drill failed")
 
         _step("4. Check")
@@ -49,7 +49,7 @@ def run_demo() -> None:
             _require(client.get(name) == value, f"{name} came back changed")
         console.print(f"All {len(values)} secrets read back exactly. {_SHOWN} is:")
         console.print(f" {client.get(_SHOWN).decode()}", style="bold")
-        display.show_status(client.status())
+        status_display.show_status(client.status())
     console.print("\nThe repair put no secret together, anywhere. For a cluster to keep: reknit up")
 
 

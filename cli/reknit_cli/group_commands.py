@@ -30,14 +30,14 @@ def add_to(app: typer.Typer) -> None:
 def list_groups(as_json: Json = False) -> None:
     """List the running cluster's groups."""
     from reknit import Client
-    from reknit_cli import display
+    from reknit_cli import status_display
 
     with Client() as client:
         status = client.status()
     if as_json:
         typer.echo(json.dumps({"groups": status["groups"]}))
     else:
-        display.show_groups(status)
+        status_display.show_groups(status)
 
 
 def add_group(

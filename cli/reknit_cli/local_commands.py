@@ -84,6 +84,7 @@ def up(
             _say(f"Another gateway is at http://{gateway}.")
         for coordinator in cluster.coordinators:
             _say(f"A coordinator is at {coordinator}.")
+        _say(_console_line(cluster.address, cluster.token))
         _say(f"The address and the admin token are in {folder / 'client.env'}. Ctrl-C stops it.")
         while True:
             time.sleep(0.2)  # Not longer: a signal that another thread takes does not end a sleep.
@@ -118,6 +119,17 @@ def init(
     for service in services(manifest, shape):
         typer.echo(f"  {cluster.credentials(service.name)}")
     typer.echo(f"Keep {cluster.admin} to yourself. The admin token is {cluster.token_file}.")
+
+
+def _console_line(address: str, token: str) -> str:
+    from reknit import Client, ReknitError
+    from reknit_cli.console_link import console_link
+
+    try:
+        with Client(address, token, retry_s=0) as client:
+            return f"This link signs in to the console as the admin: {console_link(client)}"
+    except ReknitError:  # A cluster that is unwell must still run.
+        return f"The console is at {address}/, and `reknit console` prints a link that signs in."
 
 
 def _say(line: str) -> None:

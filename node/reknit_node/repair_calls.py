@@ -41,7 +41,7 @@ class RepairCalls:
         self._network, self._audit, self._runtime = network, audit, runtime
         self._session, self._tokens = session, tokens
         self._attempts: dict[bytes, Attempt] = {}
-        self._sent: Counter[tuple[str, ...]] = Counter({("repair", "1"): 0, ("repair", "2"): 0})
+        self._sent: Counter[tuple[str, str]] = Counter({("repair", "1"): 0, ("repair", "2"): 0})
 
     def metrics(self) -> Iterator[Metric]:
         meaning = "Bytes of pieces that this node has sent to others."

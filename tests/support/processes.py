@@ -101,15 +101,15 @@ class Api:
 class Up(Api):
     """`reknit up`."""
 
-    def __init__(self, root, *options):
-        self.root, self._options = root, options
+    def __init__(self, root, *options, **settings):
+        self.root, self._options, self._settings = root, options, settings
 
     def __enter__(self):
         self._output = self.root.with_name(f"{self.root.name}.out")
         with self._output.open("wb") as output:
             command = [REKNIT, "up", "--dir", self.root, "--port", "0", *self._options]
             self.process = subprocess.Popen(
-                command, stdout=output, stderr=output, env=clean_environment()
+                command, stdout=output, stderr=output, env=clean_environment(**self._settings)
             )
         try:
             wait_for(

@@ -93,6 +93,7 @@ class Client(Secrets):
     start_rebuild = _blocking(AsyncClient.start_rebuild)
     create_token = _blocking(AsyncClient.create_token)
     tokens = _blocking(AsyncClient.tokens)
+    own_token = _blocking(AsyncClient.own_token)
     revoke_token = _blocking(AsyncClient.revoke_token)
     jobs = _blocking(AsyncClient.jobs)
     job = _blocking(AsyncClient.job)

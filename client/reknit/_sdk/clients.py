@@ -107,6 +107,10 @@ class AsyncClient(AsyncSecrets):
     async def tokens(self) -> list[dict[str, Any]]:
         return list((await self._get("tokens"))["tokens"])
 
+    async def own_token(self) -> dict[str, Any]:
+        """Return this client's token's id, rights and expiry."""
+        return await self._get("tokens/self")
+
     async def revoke_token(self, token_id: str) -> None:
         work = partial(self._http.json, "DELETE", f"tokens/{_part(token_id)}")
         await self._patience().write(work, lambda _: True)

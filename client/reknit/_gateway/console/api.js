@@ -1,0 +1,53 @@
+// The REST API. The token lives in this tab's session storage, and is sent only as a header: there
+// is no cookie, so no other site can make a request with it.
+
+const TOKEN = `reknit-token ${location.pathname}`;
+const PATIENCE_MS = 20_000;
+
+export const session = {
+  token: () => sessionStorage.getItem(TOKEN),
+  begin: (token) => sessionStorage.setItem(TOKEN, token),
+  end: () => sessionStorage.removeItem(TOKEN),
+  onRefused: () => {},
+};
+
+export class Problem extends Error {
+  constructor(message, status = 0) {
+    super(message);
+    this.status = status;
+  }
+}
+
+/** Returns the response, or throws a Problem in the gateway's own words. */
+export async function request(method, path, { query = {}, headers = {}, body, signal } = {}) {
+  const given = Object.entries(query).filter(([, value]) => value);
+  const url = `api/v1/${path}${given.length ? `?${new URLSearchParams(given)}` : ""}`;
+  const token = session.token();
+  let response;
+  try {
+    headers = { ...headers, Authorization: `Bearer ${token}` };
+    response = await fetch(url, { method, headers, body, signal });
+  } catch {
+    const doubt = ["GET", "HEAD"].includes(method) ? "" : ", so the change may or may not be made";
+    throw new Problem(`the gateway did not answer${doubt}`);
+  }
+  if (response.ok) return response;
+  const detail = (await response.json().catch(() => null))?.detail;
+  const problem = new Problem(detail ?? `the gateway answered ${response.status}`, response.status);
+  if (response.status === 401 && token === session.token()) session.onRefused(problem);
+  throw problem;
+}
+
+export async function get(path, query) {
+  return (await request("GET", path, { query, signal: AbortSignal.timeout(PATIENCE_MS) })).json();
+}
+
+export async function post(path, body) {
+  return (await request("POST", path, { body: JSON.stringify(body) })).json();
+}
+
+/** Slashes are escaped too. Otherwise a browser would turn `a/../b` into another secret's name. */
+export function named(route, name) {
+  if (name === "." || name === "..") throw new Problem(`a name cannot be "${name}"`);
+  return `${route}/${encodeURIComponent(name)}`;
+}
