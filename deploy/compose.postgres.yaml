@@ -13,7 +13,9 @@ x-confined: &confined
 
 # A coordinator waits for the database by itself.
 x-coordinator: &coordinator
-  command: coordinator serve --credentials /credentials --listen 0.0.0.0:8201
+  command: >-
+    coordinator serve --credentials /credentials
+    --listen 0.0.0.0:8201 --metrics-listen 0.0.0.0:8211
   environment:
     REKNIT_CATALOG: postgresql://reknit@postgres/reknit
     PGPASSWORD: *password  # Outside the URL, it needs no escaping.
@@ -22,7 +24,8 @@ x-coordinator: &coordinator
 x-node: &node
   command: >-
     node serve --credentials /credentials --data /data
-    --listen 0.0.0.0:8202 --coordinator coordinator:8201,coordinator-2:8201
+    --listen 0.0.0.0:8202 --metrics-listen 0.0.0.0:8212
+    --coordinator coordinator:8201,coordinator-2:8201
 
 services:
   postgres:

@@ -27,7 +27,7 @@ x-node: &node
   # It reports the container's host name, which the other containers resolve.
   command: >-
     node serve --credentials /credentials --data /data
-    --listen 0.0.0.0:8202 --coordinator coordinator:8201
+    --listen 0.0.0.0:8202 --metrics-listen 0.0.0.0:8212 --coordinator coordinator:8201
   healthcheck:
     <<: *probe
     test: [CMD, reknit, node, probe, --credentials, /credentials]
@@ -54,7 +54,9 @@ services:
 
   coordinator:
     <<: *service
-    command: coordinator serve --credentials /credentials --data /data --listen 0.0.0.0:8201
+    command: >-
+      coordinator serve --credentials /credentials --data /data
+      --listen 0.0.0.0:8201 --metrics-listen 0.0.0.0:8211
     volumes: ["coordinator:/data", "coordinator-credentials:/credentials"]
     healthcheck:
       <<: *probe

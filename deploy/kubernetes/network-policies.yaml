@@ -48,6 +48,21 @@ spec:
             matchLabels: {reknit-client: "true"}
       ports: [{port: 8200}]
 ---
+# A gateway's metrics are on its own port, so Prometheus must be a client too.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: from-prometheus
+spec:
+  podSelector:
+    matchLabels: {app.kubernetes.io/name: reknit}
+  policyTypes: [Ingress]
+  ingress:
+    - from:
+        - namespaceSelector:
+            matchLabels: {reknit-metrics: "true"}
+      ports: [{port: 8211}, {port: 8212}]
+---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:

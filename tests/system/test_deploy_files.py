@@ -201,6 +201,9 @@ def test_the_policies_open_what_services_need_and_no_more(manifests):
             assert manifests.allows(service, "egress", port, server)
             assert manifests.allows(server, "ingress", port, service)
             assert not manifests.allows(server, "ingress", port)
+            metrics = manifests.container(server)["ports"][1]["containerPort"]
+            assert f"--metrics-listen=0.0.0.0:{metrics}" in manifests.command(server)
+            assert manifests.allows(server, "ingress", metrics)
         assert manifests.allows(service, "egress", 5432) == (service in COORDINATORS)
         assert manifests.allows(service, "ingress", 8200) == (service in GATEWAYS)
 

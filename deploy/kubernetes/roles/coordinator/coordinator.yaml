@@ -27,11 +27,12 @@ spec:
             - serve
             - --credentials=/kept/credentials
             - --listen=0.0.0.0:8201
+            - --metrics-listen=0.0.0.0:8211
           env:
             - name: REKNIT_CATALOG
               valueFrom:
                 secretKeyRef: {name: reknit-catalog, key: url}
-          ports: [{name: serve, containerPort: 8201}]
+          ports: [{name: serve, containerPort: 8201}, {name: metrics, containerPort: 8211}]
           readinessProbe:
             exec:
               command: [reknit, coordinator, probe, --credentials=/kept/credentials]

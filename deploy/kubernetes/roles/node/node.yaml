@@ -28,9 +28,10 @@ spec:
             - --credentials=/kept/credentials
             - --data=/store/data
             - --listen=0.0.0.0:8202
+            - --metrics-listen=0.0.0.0:8212
             - --advertise=reknit-$(SERVICE):8202
             - --coordinator=reknit-coordinator:8201,reknit-coordinator-2:8201
-          ports: [{name: serve, containerPort: 8202}]
+          ports: [{name: serve, containerPort: 8202}, {name: metrics, containerPort: 8212}]
           readinessProbe:
             exec:
               command: [reknit, node, probe, --credentials=/kept/credentials]
