@@ -5,7 +5,7 @@ import sqlite3
 
 import pytest
 
-from reknit_cluster import methods
+from reknit_cluster import limits, methods
 from reknit_cluster.errors import Conflict, TooFewNodes
 from reknit_cluster.grpc_client import GrpcLink
 from reknit_node.index import Index
@@ -60,3 +60,20 @@ async def test_a_node_whose_index_cannot_be_read_is_not_healthy(cluster, monkeyp
     assert status.health == "degraded"
     monkeypatch.undo()
     await cluster.healthy()
+
+
+async def test_a_kept_count_of_gaps_ends_with_the_repair_and_misses_no_second_loss(
+    cluster, monkeypatch
+):
+    monkeypatch.setattr(limits, "RECOUNT_GAPS_MAX", 1)
+    monkeypatch.setattr(limits, "RECOUNT_GAPS_REST", 10**9)
+    for number in range(4):
+        await cluster.put(f"key/{number}", b"value")
+    await cluster.wipe("node-4", "node-5")
+    await cluster.stop("node-2", "node-3")  # So that nothing can be repaired yet.
+    for name, missing in (("node-4", 4), ("node-5", 8)):
+        await cluster.start(name)
+        await cluster.until(lambda status, missing=missing: status.shares_missing == missing)
+    await cluster.start("node-2", "node-3")
+    await cluster.healthy()
+    assert [node.shares for node in (await cluster.status()).nodes] == [4] * 5

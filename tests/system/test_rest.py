@@ -9,9 +9,10 @@ from urllib.parse import quote
 
 import httpx
 import pytest
+from starlette.convertors import PathConvertor, register_url_convertor
 
-from reknit._gateway.app import create_app
 from reknit._gateway.cluster_routes import cluster_routes
+from reknit._gateway.profile_routes import profile_routes
 from reknit._gateway.secret_routes import secret_routes
 from reknit._gateway.token_routes import token_routes
 from reknit._gateway.version_routes import version_routes
@@ -253,7 +254,50 @@ def test_an_offer_of_another_protocol_is_declined_and_the_body_is_stored(up, is_
 
 def test_every_route_is_described(up):
     paths = up.http.get("/api/v1/openapi.json").json()["paths"]
-    create_app(client=None)  # It registers the convertor that the routes use.
+    register_url_convertor("anytext", PathConvertor())
     routers = (secret_routes(), version_routes(), cluster_routes(), token_routes())
-    served = {re.sub("{.*}", "{}", route.path) for router in routers for route in router.routes}
+    routes = [route for router in (*routers, profile_routes(None)) for route in router.routes]
+    served = {re.sub("{.*}", "{}", route.path) for route in routes}
     assert {re.sub("{.*}", "{}", path) for path in paths} == served
+
+
+def test_a_value_is_never_served_as_a_page(up):
+    up.store({"pages/index.html": b"<script>alert(1)</script>"})
+    headers = up.get("pages/index.html", headers={"Accept": "text/html"}).headers
+    assert headers["content-type"] == "application/octet-stream"
+    assert headers["content-disposition"] == "attachment"
+    assert headers["x-content-type-options"] == "nosniff"
+    assert "sandbox" in headers["content-security-policy"]
+    console = httpx.get(up.address, trust_env=False)
+    assert "default-src 'none'; script-src 'self';" in console.headers["content-security-policy"]
+    for path in re.findall(r'(?:src|href)="([^"]*)"', console.text):
+        assert up.http.get(f"/{path}").is_success
+    for path in ("index.html", "..%2Fapp.py", "absent.js"):
+        problem(up.http.get(f"/console/{path}"), 404)
+
+
+def test_folders_placement_and_profiles_keep_to_a_tokens_rights(up):
+    up.store({"tree/a": b"1", "tree/a/b": b"2", "tree/gone": b"3", "tree2": b"4"})
+    up.delete("tree/gone")
+    made = up.http.post("/api/v1/tokens", json={"read": ["tree/"]}).json()
+
+    def get(path):
+        return up.http.get(f"/api/v1/{path}", headers={"Authorization": f"Bearer {made['token']}"})
+
+    own = get("tokens/self").json()
+    assert own == {key: made[key] for key in ("id", "read", "write", "admin", "expires_at")}
+    assert get("browse").json() == {"folders": ["tree/"], "secrets": [], "next": None}
+    inside = get("browse?prefix=tree/").json()
+    assert inside["folders"] == ["tree/a/"]
+    assert [(s["name"], s["hidden"]) for s in inside["secrets"]] == [
+        ("tree/a", False),
+        ("tree/gone", True),
+    ]
+    assert [share["state"] for share in get("placement/tree/a").json()["shares"]] == ["held"] * 5
+    problem(get("placement/tree2"), 403)
+    assert [p["per_byte"]["storage"] for p in get("profiles").json()["profiles"]] == [5, 2.5]
+    assert get("profiles/default/audit").json()["leak_by_size"] == [0, 0, 1, 1, 1]
+    problem(get("profiles/absent/audit"), 404)
+    up.http.delete(f"/api/v1/tokens/{made['id']}").raise_for_status()
+    for path in ("tokens/self", "browse", "placement/tree/a", "profiles", "profiles/default/audit"):
+        problem(get(path), 401)

@@ -55,9 +55,9 @@ export function diagram(job, cluster) {
     "div",
     { class: "diagram" },
     row("Helpers", "one", sent(first)),
-    band("one", first, job.round_one_bytes, "Each splits its share into pieces that tell nothing."),
+    band("one", first, job.round_one_bytes, "Shares are split into pieces that tell nothing."),
     row("Receivers", "one", (name) => got(first)(name) || sent(second)(name)),
-    band("two", second, job.round_two_bytes, "Each combines its pieces, and sends the result."),
+    band("two", second, job.round_two_bytes, "Pieces are combined, and sent on."),
     row(isMove ? "New holders" : "Targets", "two", got(second)),
   );
   return [h("div", { class: "scroll" }, picture), job.flows.length > 0 && links(job.flows)];

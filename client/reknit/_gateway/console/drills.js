@@ -10,7 +10,7 @@ const JOBS_MS = 2000;
 const FAULTS = {
   wipe: "The node is ended, and comes back empty. Its old store is set aside until it has healed.",
   kill: "The node is ended, and comes back with its shares.",
-  corrupt: "The node's shares of some test secrets are damaged, for a scrub to find.",
+  corrupt: "The node's shares of the drill's canaries, which are secrets of its own, are damaged, for a scrub to find.",
 };
 
 export function drills(view, _, status) {

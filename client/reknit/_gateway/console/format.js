@@ -2,6 +2,7 @@
 
 export const number = (value) => value.toLocaleString("en");
 export const count = (value, noun) => `${number(value)} ${noun}${value === 1 ? "" : "s"}`;
+export const any = (nodes) => (nodes === 1 ? "any one node learns" : `any ${nodes} nodes learn`);
 export const list = (words) => new Intl.ListFormat("en-GB").format(words);
 export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 export const sentence = (text) => capital(text) + (/[.?]$/.test(text) ? "" : ".");
@@ -9,7 +10,7 @@ export const sentence = (text) => capital(text) + (/[.?]$/.test(text) ? "" : "."
 export function size(bytes) {
   const units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB"];
   const power = Math.min(units.length - 1, Math.floor(Math.log2(Math.max(bytes, 1)) / 10));
-  return `${(bytes / 1024 ** power).toFixed(power ? 1 : 0)} ${units[power]}`;
+  return `${(bytes / 1024 ** power).toFixed(power ? 1 : 0)}\u00a0${units[power]}`;
 }
 
 export function duration(seconds) {

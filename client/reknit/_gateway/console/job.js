@@ -3,7 +3,7 @@
 import { get, named } from "./api.js";
 import { diagram } from "./diagram.js";
 import { h } from "./dom.js";
-import { capital, count, duration, number, sentence, size } from "./format.js";
+import { capital, duration, number, sentence, size } from "./format.js";
 import { counted, progress, titleOf } from "./job_list.js";
 import * as w from "./widgets.js";
 
@@ -37,7 +37,7 @@ export function job(view, id, status) {
 
 function summary(found) {
   const { report, state } = found;
-  const exact = (reads) => [count(reads, "test secret"), "all exact"];
+  const exact = (reads) => [number(reads), "canaries, all exact"];
   return h(
     "section",
     { class: "card" },

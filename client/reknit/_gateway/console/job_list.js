@@ -41,5 +41,5 @@ export function jobTable(jobs) {
     size(job.repaired_bytes),
     size(job.wire_bytes),
   ];
-  return table(["Job", "State", "Started", "Took#?", "Repaired#?", "Sent#?"], jobs.map(row));
+  return table(["Job", "State", "Started?", "Took#?", "Repaired#?", "Sent#?"], jobs.map(row));
 }

@@ -17,7 +17,7 @@ export function overview(view, _, status) {
   function upkeep(kind, route, { finished_at, due_at }) {
     const isOverdue = due_at && new Date(due_at) < Date.now();
     const next = isOverdue ? "due now" : due_at ? ["next ", w.when(due_at)] : "not scheduled";
-    const now = jobs && w.button(`${capital(kind)} now`, () => start(route), { class: "link" });
+    const now = jobs && w.button(`Start a ${kind}`, () => start(route), { class: "link" });
     return [`Last ${kind}`, finished_at ? w.when(finished_at) : "never", [next, now]];
   }
 

@@ -2,7 +2,7 @@
 
 import { get, named } from "./api.js";
 import { h } from "./dom.js";
-import { count, list, number } from "./format.js";
+import { any, count, list, number } from "./format.js";
 import * as w from "./widgets.js";
 
 export function profiles(view) {
@@ -50,7 +50,7 @@ function verdict({ leak, message, hide, coalition, coalitions, repairs, sampled 
   return w.notice(
     sampled ? "warn" : "good",
     h("b", {}, sampled ? "No leak in the audit's sample. " : "The audit found no leak. "),
-    `It worked out what can be learnt by ${tried}`,
-    sampled ? ". There are too many to try them all." : `: by any ${hide}, nothing.`,
+    `It tried ${tried}`,
+    sampled ? ". There are too many to try them all." : `: ${any(hide)} nothing.`,
   );
 }

@@ -2,7 +2,7 @@
 
 import { get, named, request } from "./api.js";
 import { h } from "./dom.js";
-import { count } from "./format.js";
+import { any, sentence } from "./format.js";
 import { crumbs, folderOf } from "./secrets.js";
 import { value } from "./value.js";
 import { valueForm } from "./value_form.js";
@@ -133,7 +133,7 @@ async function newestFirst(name) {
 
 function shares({ need, hide, shares: held }) {
   const item = ({ node, state }) => h("li", { class: "row apart" }, node, w.badge(state));
-  const secrecy = hide ? `Any ${count(hide, "node")} cannot learn a thing.` : "";
+  const secrecy = hide ? sentence(`${any(hide)} nothing`) : "";
   return [
     h("ul", { class: "lines" }, held.map(item)),
     w.quiet(`Reading takes ${need} of ${held.length}. ${secrecy}`),
