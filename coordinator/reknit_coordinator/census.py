@@ -1,4 +1,4 @@
-"""How many versions are in each gap.
+"""How many versions are in each gap, and which schemes are in use.
 
 Counting takes time in proportion to the count. If every batch of a large repair counted again, the
 repair would be quadratic. So a large count is kept for a while, and repairs are taken off it. A
@@ -19,6 +19,8 @@ class Census:
         self._kept: dict[Gap, int] = {}
         self._kept_until = 0.0
         self._stores: list[str] = []
+        self._kinds: set[tuple[str, str]] = set()
+        self._kinds_until = 0.0
 
     async def gaps(self) -> dict[Gap, int]:
         stores = [seat.incarnation for seat in self._roster.seats.values()]
@@ -28,6 +30,12 @@ class Census:
             self._kept, self._stores = await self._database.scan(placement.gaps), stores
             self._kept_until = monotonic() + limits.RECOUNT_GAPS_REST * (monotonic() - began)
         return dict(self._kept)
+
+    async def kinds_stored(self) -> set[tuple[str, str]]:
+        if (began := monotonic()) >= self._kinds_until:
+            self._kinds = await self._database.scan(placement.kinds_stored)
+            self._kinds_until = monotonic() + limits.RECOUNT_GAPS_REST * (monotonic() - began)
+        return self._kinds
 
     def take_off(self, gap: Gap, repaired: int) -> None:
         """Note a batch. An empty one shows that the count was wrong."""

@@ -143,7 +143,8 @@ class Heartbeats:
         seat.free_bytes, seat.disk_bytes = beat.free_bytes, beat.disk_bytes
         seat.set_aside = tuple(folder[:64] for folder in beat.set_aside[: limits.NAMED_MAX])
         seat.run, seat.shares, seat.drills = beat.run, beat.shares, tuple(beat.drills)
-        seat.certificate_expires_at = beat.certificate_expires_at
+        expiry = beat.certificate_expires_at  # A liar could give any number, or none.
+        seat.certificate_expires_at = expiry if expiry > 0 else float("inf")
         self._roster.changed.notify()
         if beat.damaged:
             damaged = set(beat.damaged[: limits.PAGE_ROWS])

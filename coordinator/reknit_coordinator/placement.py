@@ -161,6 +161,12 @@ def specs_in_use(db: sa.Connection, group: str = "", prefix: str = "") -> set[st
     return set(db.execute(query.distinct()).scalars())
 
 
+def kinds_stored(db: sa.Connection) -> set[tuple[str, str]]:
+    """Return each group and spec that some version has."""
+    query = sa.select(versions.c.group_name, versions.c.scheme).where(_KEPT).distinct()
+    return {(group, spec) for group, spec in db.execute(query)}
+
+
 def doubts(db: sa.Connection) -> tuple[int, int]:
     """Return how many versions are disputed, and how many more have an unverified share."""
     query = sa.select(versions.c.disputed, sa.func.count()).where(tables.IN_DOUBT)

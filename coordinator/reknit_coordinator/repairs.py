@@ -207,7 +207,7 @@ class Repairs:
             self._job.error = f"trying again after: {error}"
 
     def _count(self, advance: story.Advance) -> None:
-        story.add_up(self.traffic, advance)
+        story.add_up(self.traffic, advance._replace(rebuilt_bytes=0))  # Not until it has passed.
         for job in self._jobs.healing():
             story.count(job, advance)
 
@@ -222,6 +222,7 @@ class Repairs:
 
     def _credit(self, bounds: RepairBounds, roles: Roles, batch: list[Placed]) -> None:
         stripes = sum(share.extent.width for share in batch)
+        self.traffic.repaired_bytes += len(roles.targets) * sum(s.extent.share_bytes for s in batch)
         for job in self._jobs.healing():
             job.done += len(batch) * len(roles.targets)
             job.total = max(job.total, job.done)

@@ -37,6 +37,7 @@ class Schedule:
         self._unfinished = jobs.of_kind(SCRUB) + jobs.of_kind(REFRESH)
         self._not_before = {SCRUB: 0.0, REFRESH: 0.0}
         self._pause_s = dict.fromkeys(self._not_before, 0.0)
+        self._owed_since: dict[str, float] = {}  # For one that is wanted ahead of its date.
         self._doubts: object = None
 
     async def run(self) -> None:
@@ -64,10 +65,10 @@ class Schedule:
         for kind, last in self._last.items():
             every_s = self._every_days[kind] * limits.DAY_S
             status.upkeep[kind].finished_at = last["finished_at"]
-            if every_s:  # One that was asked for early has no date.
-                status.upkeep[kind].due_at = (
-                    last["done_at"] + every_s if last["done_at"] else self._runtime.now()
-                )
+            dates = [last["done_at"] + every_s] if every_s and last["done_at"] else []
+            if self.awaits_refresh if kind == REFRESH else every_s and not last["done_at"]:
+                dates.append(self._owed_since.setdefault(kind, self._runtime.now()))
+            status.upkeep[kind].due_at = min(dates, default=0)
         # Until a refresh, the disk of a replaced node is as good as a node.
         replaced = abs(self._replacements() - self._last[REFRESH]["replacements"])
         status.hide = max(0, status.hide - replaced)
@@ -95,6 +96,7 @@ class Schedule:
                 update = sa.update(tables.upkeep).where(tables.upkeep.c.kind == kind).values(done)
                 await self._database.write(lambda db: db.execute(update).rowcount)
                 self._last[kind], self._pause_s[kind] = done, 0
+                self._owed_since.pop(kind, None)
         finally:
             self._not_before[kind] = monotonic() + self._pause_s[kind]
 

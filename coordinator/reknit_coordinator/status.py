@@ -1,11 +1,12 @@
 """The cluster's health, from the roster and the catalog's gaps."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 
 from reknit_cluster.data_file import OWNED_BY
-from reknit_cluster.manifest import DEFAULT_PROFILE, write_quorum
+from reknit_cluster.manifest import DEFAULT_PROFILE, Manifest, write_quorum
 from reknit_cluster.names import LOST_AND_FOUND
+from reknit_coding.scheme import Slots
 from reknit_coordinator import lookups, placement, triage, witnesses
 from reknit_coordinator.census import Census
 from reknit_coordinator.database import Database
@@ -24,7 +25,6 @@ async def cluster_status(database: Database, roster: Roster, census: Census) -> 
     problem, is_behind = witnesses.catalog_problem(roster), not roster.is_current
     gaps = {g: count for g, count in (await census.gaps()).items() if g.group in up}
     spare = {gap: triage.spare_shares(gap, up[gap.group]) for gap in gaps}
-    offered = [(group, scheme) for group in up for scheme in manifest.schemes_of(group).values()]
     for gap, count in gaps.items():
         for slot in gap.missing:
             nodes[manifest.node(gap.group, slot).name].shares_missing += count
@@ -61,14 +61,26 @@ async def cluster_status(database: Database, roster: Roster, census: Census) -> 
         versions_unverified=unverified,
         versions_unreadable=sum(gaps[gap] for gap in gaps if spare[gap] < 0),
         versions_at_risk=sum(gaps[gap] for gap in gaps if spare[gap] == 0),
-        spare_nodes=min([*spare.values(), *(len(up[g]) - scheme.need for g, scheme in offered)]),
-        hide=min(scheme.hide for _, scheme in offered),
+        spare_nodes=min([*spare.values(), await _spare_if_whole(manifest, up, census)]),
+        hide=min(scheme.hide for group in up for scheme in manifest.schemes_of(group).values()),
         certificate_expires_at=roster.credentials.expires_at,
         versions_unrecoverable=sum(gaps[gap] for gap in hopeless),
         unrecoverable=[Page.Entry(name=name, version=version) for name, version in named],
         nodes=nodes.values(),
         warnings=_leftovers(database, roster, has_found=bool(has_found)),
     )
+
+
+async def _spare_if_whole(manifest: Manifest, up: Mapping[str, Slots], census: Census) -> int:
+    """A profile or a group that holds nothing has nothing to lose."""
+    spare = {
+        (group, scheme.spec): len(slots) - scheme.need
+        for group, slots in up.items()
+        for scheme in manifest.schemes_of(group).values()
+    }
+    stored = await census.kinds_stored() if len(set(spare.values())) > 1 else set()
+    usual = max(spare[group, manifest.profile(DEFAULT_PROFILE, group).spec] for group in up)
+    return min((spare[kind] for kind in stored & spare.keys()), default=usual)
 
 
 def _leftovers(database: Database, roster: Roster, *, has_found: bool) -> Iterator[str]:

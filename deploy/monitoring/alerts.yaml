@@ -48,7 +48,7 @@ groups:
         expr: >-
           max by (job) (reknit_cluster_node_shares_missing and reknit_cluster_node_up == 1) > 0
           unless max by (job) (increase(reknit_cluster_repaired_bytes_total[10m])) > 0
-        for: 15m
+        for: 45m  # A share counts once it is whole, and the largest may take half an hour.
         labels: {severity: warning}
         annotations:
           summary: Shares are missing from a node that is up, and none is being rebuilt

@@ -10,6 +10,7 @@ from reknit_cluster.errors import Conflict, TooFewNodes
 from reknit_cluster.grpc_client import GrpcLink
 from reknit_node.index import Index
 from reknit_protos.coordinator_pb2 import Beat
+from tests.support.embedded import Embedded
 
 
 async def exchange(stream, message):
@@ -76,4 +77,24 @@ async def test_a_kept_count_of_gaps_ends_with_the_repair_and_misses_no_second_lo
         await cluster.until(lambda status, missing=missing: status.shares_missing == missing)
     await cluster.start("node-2", "node-3")
     await cluster.healthy()
-    assert [node.shares for node in (await cluster.status()).nodes] == [4] * 5
+    await cluster.until(lambda status: [node.shares for node in status.nodes] == [4] * 5)
+
+
+@pytest.mark.parametrize("claim", [float("nan"), float("-inf"), -1.0])
+async def test_a_false_certificate_date_spoils_no_status(cluster, claim):
+    async def lie(beat):
+        beat.certificate_expires_at = claim
+
+    cluster.hooks["coordinator", methods.HEARTBEAT] = lie
+    await cluster.stop("coordinator")
+    await cluster.start("coordinator")
+    await cluster.healthy()
+    assert {node.certificate_expires_at for node in (await cluster.status()).nodes} == {0}
+
+
+async def test_only_a_profile_that_holds_something_counts_against_the_spare_nodes(tmp_path):
+    async with Embedded(tmp_path, ["tight=shamir:n=5,need=4"]) as cluster:
+        await cluster.put("key", b"value")
+        assert (await cluster.status()).spare_nodes == 2
+        await cluster.put("other", b"value", profile="tight")
+        await cluster.until(lambda status: status.spare_nodes == 1)

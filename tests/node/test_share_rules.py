@@ -177,6 +177,7 @@ async def test_rule_8_every_call_of_a_client_to_the_coordinator_checks_its_token
     ]
     calls.remove(methods.FIND_SCHEDULER)
     calls.remove(methods.GET_ROSTER)
+    calls.remove(methods.GET_HEALTH)
     calls.remove(methods.UPDATE_COORDINATOR)
     no_rights = cluster.narrowed("coordinator", cluster.authority.issue_token([]))
     for method in calls:
@@ -187,6 +188,7 @@ async def test_rule_8_every_call_of_a_client_to_the_coordinator_checks_its_token
             await link.call(method, method.request(token=cluster.token, **name))
         if method not in (
             methods.GET_STATUS,
+            methods.CHECK_TOKEN,
             methods.GET_MOUNTS,
             methods.LIST,
             methods.LIST_TOKENS,

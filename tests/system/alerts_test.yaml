@@ -33,12 +33,12 @@ tests:
   - name: a long repair is not a stalled one, until it stops
     interval: 1m
     input_series:
-      - {series: 'reknit_cluster_node_up{job="reknit",node="node-2"}', values: 1x90}
-      - {series: 'reknit_cluster_node_shares_missing{job="reknit",node="node-2"}', values: 9x90}
-      - {series: 'reknit_cluster_repaired_bytes_total{job="reknit"}', values: 0+100x40 4000x50}
+      - {series: 'reknit_cluster_node_up{job="reknit",node="node-2"}', values: 1x110}
+      - {series: 'reknit_cluster_node_shares_missing{job="reknit",node="node-2"}', values: 9x110}
+      - {series: 'reknit_cluster_repaired_bytes_total{job="reknit"}', values: 0+100x40 4000x70}
     promql_expr_test:
       - {eval_time: 40m, expr: ALERTS, exp_samples: []}
-      - eval_time: 70m
+      - eval_time: 100m
         expr: count by (alertname) (ALERTS{alertstate="firing"})
         exp_samples: [{labels: '{alertname="ReknitHealingStalled"}', value: 1}]
 

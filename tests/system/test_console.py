@@ -165,11 +165,16 @@ def test_a_file_goes_up_and_comes_down_exactly(new_tab, tmp_path):
 
 def test_nothing_unseen_is_written_over_and_what_was_typed_is_kept(new_tab, up):
     tab = new_tab().sign_in()
-    up.store({"race/taken": b"first"})
+    up.store({"race/taken": b"first", "race/deleted": b"first"})
+    up.delete("race/deleted")
     tab.open("secrets")
     tab.button("Add a secret").click()
     tab.field("Value").fill("typed")
-    for name, refusal in (("race/taken", "That name is in use"), ("race/x/../taken", "'..'")):
+    for name, refusal in (
+        ("race/taken", "That name is in use"),
+        ("race/x/../taken", "'..'"),
+        ("race/deleted", "That name is in use"),
+    ):
         tab.field("Name", exact=True).fill(name)
         tab.button("Store").click()
         expect(tab.text(refusal)).to_be_visible()
@@ -181,7 +186,10 @@ def test_nothing_unseen_is_written_over_and_what_was_typed_is_kept(new_tab, up):
     tab.button("Store").click()
     expect(tab.text("Someone else has just changed this secret")).to_be_visible()
     up.assert_holds({"race/taken": b"theirs"})
-    tab.expect_refusals(412, 400, 412)
+    tab.expect_refusals(400, 412)
+    tab.button("Store").click()
+    expect(tab.heading("Version 3")).to_be_visible()
+    up.assert_holds({"race/taken": b"mine"})
 
 
 def test_names_and_values_that_look_like_html_are_text(new_tab, up):

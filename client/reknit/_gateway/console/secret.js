@@ -40,13 +40,11 @@ export function secret(view, name) {
   }
 
   function toggleEditing() {
-    const [{ state, version, scheme }] = history.data;
     const onStored = () => {
       editing = picked = null;
       history.reload();
     };
-    const current = state === "stored" ? version : null;
-    editing = editing ? null : valueForm(view, { name, current, scheme, onStored });
+    editing = editing ? null : valueForm(view, { name, history, onStored });
     view.redraw();
     document.querySelector("[name=text]")?.focus();
   }
@@ -91,7 +89,7 @@ export function secret(view, name) {
     };
     const rows = listed.map((entry) => row(entry, entry === shown));
     return [
-      editing && w.card("New version", editing()),
+      editing && w.card("New version", editing.draw()),
       h("div", { class: "columns" }, chosen(shown)),
       w.card(
         "Versions",
@@ -110,7 +108,9 @@ export function secret(view, name) {
       w.heading(w.nameOf(name)),
       mayWrite &&
         history.data?.length > 0 &&
-        w.button(editing ? "Cancel" : "New version", toggleEditing),
+        w.button(editing ? "Cancel" : "New version", toggleEditing, {
+          disabled: editing?.storing.busy,
+        }),
     ),
     w.loaded(history, whole),
   ];

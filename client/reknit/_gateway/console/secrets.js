@@ -77,9 +77,12 @@ export function secrets(view, prefix) {
       { class: "row apart" },
       w.heading("Secrets"),
       view.rights.write.length > 0 &&
-        w.button(adding ? "Cancel" : "Add a secret", toggleAdding, { class: !adding && "primary" }),
+        w.button(adding ? "Cancel" : "Add a secret", toggleAdding, {
+          class: !adding && "primary",
+          disabled: adding?.storing.busy,
+        }),
     ),
-    adding && w.card("Add a secret", adding()),
+    adding && w.card("Add a secret", adding.draw()),
     h(
       "section",
       { class: "card" },

@@ -9,7 +9,8 @@ const TEXT_BYTES_MAX = 1 << 20;
 const SHOWN_MS = 60_000;
 
 export function value(view, name, version) {
-  const fetchValue = () => request("GET", named("secrets", name), { query: { version } });
+  const options = { query: { version }, signal: view.signal };
+  const fetchValue = () => request("GET", named("secrets", name), options);
   const reading = view.action();
   let shown = null;
   let timer;

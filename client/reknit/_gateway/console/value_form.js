@@ -1,44 +1,60 @@
 // The form that stores a value: under a new name, or as the next version of one.
 // Every put has a condition, so the console never writes over a version that it has not shown.
 
-import { Problem, get, named, request } from "./api.js";
+import { get, named, request } from "./api.js";
 import { h } from "./dom.js";
 import * as w from "./widgets.js";
 
-/** Give `folder` for a new secret. Else give `name`, and the `current` version if it has one. */
-export function valueForm(view, { folder, name, current, scheme, onStored }) {
+const IN_USE = "that name is in use, so nothing was stored: open it to add a version";
+const CHANGED = "someone else has just changed this secret: look at it, and store again if you wish";
+const PRUNING =
+  "If this name keeps only so many versions, as in a KV mount, the oldest beyond that is destroyed.";
+
+/** Give `folder` for a new secret. Else give `name`, and the `history` that the reader sees. */
+export function valueForm(view, { folder, name, history, onStored }) {
   const profiles = view.load(() => get("profiles"));
   const storing = view.action();
 
-  async function store(data) {
+  /** A condition alone would let a value in on top of a deleted one. */
+  async function requireUnused(target) {
+    if (!view.may("read", target) || /(^|\/)(\.\.?)?(\/|$)/.test(target)) return;
+    const { secrets } = await get("browse", { prefix: target, limit: 1 });
+    if (secrets[0]?.name === target.normalize()) throw new Error(IN_USE);
+  }
+
+  async function store(data, form) {
     const [target, text, file] = [name ?? data.get("name"), data.get("text"), data.get("file")];
     if (text && file.name) throw new Error("give a value or a file, and not both");
     if (!text && !file.name) throw new Error("give a value, or choose a file");
+    if (!name) await requireUnused(target);
+    const latest = history?.data[0];
+    const current = latest?.state === "stored" && latest.version;
     const response = await request("PUT", named("secrets", target), {
       query: { profile: data.get("profile") },
       headers: current ? { "If-Match": `"${current}"` } : { "If-None-Match": "*" },
       body: file.name ? file : text.replaceAll("\r\n", "\n"),
-    }).catch((problem) => {
+    }).catch(async (problem) => {
       if (problem.status !== 412) throw problem;
-      const reason = name ? "someone else has just changed this secret" : "that name is in use";
-      throw new Problem(`${reason}, so nothing was stored`);
+      await history?.reload();
+      throw new Error(name ? CHANGED : IN_USE);
     });
     const stored = await response.json();
-    document.querySelector("[name=text]")?.form.reset();
+    form.reset();
     onStored(stored.name);
     return `Stored version ${stored.version}.`;
   }
 
   function fields({ profiles: offered }) {
     const names = [...new Set(offered.map((profile) => profile.name))];
+    const scheme = history?.data[0].scheme;
     const usual = offered.find((profile) => profile.spec === scheme)?.name ?? "default";
     const option = (value) => h("option", { value, selected: value === usual }, value);
     return w.field("Profile", "select", { name: "profile" }, names.map(option));
   }
 
-  return () =>
+  const draw = () =>
     w.form(
-      (data) => storing.run(() => store(data)),
+      (data, form) => storing.run(() => store(data, form)),
       !name && w.field("Name", "input", { name: "name", value: folder, required: true }),
       w.field("Value", "textarea", { name: "text", rows: 4 }),
       h(
@@ -47,7 +63,10 @@ export function valueForm(view, { folder, name, current, scheme, onStored }) {
         w.field("Or a file", "input", { type: "file", name: "file" }),
         w.loaded(profiles, fields),
       ),
+      name && w.quiet(PRUNING),
       h("button", { class: "primary", disabled: !profiles.data }, "Store"),
       w.outcome(storing),
     );
+
+  return { draw, storing };
 }

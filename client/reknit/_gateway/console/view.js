@@ -1,7 +1,8 @@
 // What a page is given for as long as it is shown: the caller's rights, and ways to load and act.
 
 export class View {
-  #closed = false;
+  #life = new AbortController();
+  signal = this.#life.signal;
 
   constructor(rights, redraw) {
     this.rights = rights;
@@ -9,7 +10,7 @@ export class View {
   }
 
   close() {
-    this.#closed = true;
+    this.#life.abort();
   }
 
   may(right, name = "") {
@@ -18,7 +19,7 @@ export class View {
 
   /** Goes to another page, unless the reader has left this one. */
   go(hash) {
-    if (!this.#closed) location.hash = hash;
+    if (!this.signal.aborted) location.hash = hash;
   }
 
   /** Loads now, and again after `pauseMs(data)` for as long as that is not 0. */
@@ -27,9 +28,9 @@ export class View {
     let latest = 0;
     const later = () => {
       const pause = pauseMs(source.data);
-      if (pause && !this.#closed) timer = setTimeout(tick, pause);
+      if (pause && !this.signal.aborted) timer = setTimeout(tick, pause);
     };
-    const tick = () => (document.hidden || this.#closed ? later() : source.reload());
+    const tick = () => (document.hidden || this.signal.aborted ? later() : source.reload());
     const source = {
       data: null,
       error: null,
@@ -41,7 +42,7 @@ export class View {
           (data) => ({ data, error: null, loadedAt: new Date() }),
           (error) => ({ error }),
         );
-        if (mine !== latest || this.#closed) return;
+        if (mine !== latest || this.signal.aborted) return;
         Object.assign(source, outcome);
         this.redraw();
         later();

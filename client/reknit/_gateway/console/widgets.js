@@ -32,7 +32,7 @@ export function button(label, onclick, attributes = {}) {
 export function form(onSubmit, ...body) {
   const onsubmit = (event) => {
     event.preventDefault();
-    onSubmit(new FormData(event.target));
+    onSubmit(new FormData(event.target), event.target);
   };
   return h("form", { onsubmit, autocomplete: "off" }, body);
 }
