@@ -5,10 +5,11 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks import clusters, faults, growth, kernels
+from benchmarks import beside_etcd, clusters, faults, growth, kernels
 
 BENCHMARKS = {
     "kernels": kernels.multiply,
+    "etcd": beside_etcd.small_requests,
     "large": clusters.large_value,
     "crowd": clusters.many_transfers,
     "small": clusters.small_secrets,

@@ -1,0 +1,1 @@
+"""The other programs that the benchmarks run. Each listens on loopback only."""
