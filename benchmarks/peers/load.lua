@@ -22,7 +22,7 @@ function request()
   sent = sent + 1
   local name = string.format("%04d%08d", run, work == "put" and sent or 2 + sent * 7919 % names)
   if store == "reknit" then
-    return wrk.format(work:upper(), "/api/v1/secrets/" .. name, headers, work == "put" and value or nil)
+    return wrk.format(work:upper(), "/api/v1/secrets/bench/" .. name, headers, work == "put" and value or nil)
   elseif work == "put" then
     return wrk.format("POST", "/v3/kv/put", headers, '{"key":"' .. name .. '","value":"' .. value .. '"}')
   end

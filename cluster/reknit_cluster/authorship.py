@@ -19,7 +19,8 @@ _BYTES = 16
 
 def new_version(slots: int, random: Callable[[int], bytes]) -> tuple[bytes, list[Authorship]]:
     """Return a fresh version id, and the proof to show to each slot in turn."""
-    keys = [random(_BYTES) for _ in range(slots)]
+    drawn = random(slots * _BYTES)
+    keys = [drawn[start : start + _BYTES] for start in range(0, len(drawn), _BYTES)]
     hashes = b"".join(map(_hash, keys))
     return _version_id(hashes), [Authorship(key=key, key_hashes=hashes) for key in keys]
 

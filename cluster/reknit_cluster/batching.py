@@ -1,7 +1,8 @@
 """Many small calls on one long-lived stream.
 
-A gRPC call costs far more than a small share does. Calls that are waiting when the stream is free
-leave together, so batches grow with the load and an idle system adds no delay.
+A gRPC message costs far more than a small share does. Calls that are waiting when the stream is
+free leave together, and under load the next batch waits a little for the last one's answers. So
+batches grow with the load, and an idle system adds no delay.
 """
 
 import asyncio
@@ -9,72 +10,98 @@ import itertools
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractContextManager
 from contextvars import Context
-from typing import NoReturn
+from typing import Any, NoReturn
+
+from google.protobuf.message import DecodeError
 
 from reknit_cluster import request_ids
 from reknit_cluster.errors import ReknitError
 from reknit_cluster.identity import Identity
-from reknit_cluster.limits import BATCH_BYTES, BATCH_CALLS_MAX
-from reknit_cluster.rpc import Stream, expect, from_fault, to_fault
+from reknit_cluster.limits import (
+    BATCH_BYTES,
+    BATCH_CALLS_MAX,
+    BATCH_HOLD_FROM,
+    BATCH_HOLD_S,
+    OVERDUE_POLL_S,
+)
+from reknit_cluster.rpc import (
+    Answer,
+    Ask,
+    Stream,
+    Unary,
+    expect,
+    from_fault,
+    malformed,
+    timed_out,
+    to_fault,
+)
 from reknit_cluster.runtime import together
 from reknit_protos.transport_pb2 import Batch, Call
 
 
 class _Outbox:
     def __init__(self) -> None:
-        self.calls: dict[int, Call] = {}
+        self.calls: dict[int, tuple[Call, int]] = {}
         self._waiting = asyncio.Event()
 
-    def add(self, key: int, call: Call) -> None:
-        self.calls[key] = call
-        self._waiting.set()
+    def add(self, key: int, call: Call, size: int) -> None:
+        if not self.calls:
+            self._waiting.set()
+        self.calls[key] = call, size
 
     async def next_batch(self) -> Batch:
         while not self.calls:
             self._waiting.clear()
             await self._waiting.wait()
-        keys, size = [], 0
-        for key, call in self.calls.items():
+        keys, total = [], 0
+        for key, (_, size) in self.calls.items():
             keys.append(key)
-            size += call.ByteSize()
-            if size >= BATCH_BYTES:
+            if (total := total + size) >= BATCH_BYTES:
                 break
-        return Batch(calls=[self.calls.pop(key) for key in keys])
+        return Batch(calls=[self.calls.pop(key)[0] for key in keys])
 
 
 class BatchedCalls:
-    """The caller's side. The stream opens on the first call, and again after a failure."""
+    """The caller's side. The stream opens on the first call, and again after a failure.
+
+    A call has a future, and neither a task nor a timer of its own.
+    """
 
     def __init__(
         self,
         peer: Identity,
         open_stream: Callable[[], AbstractContextManager[Stream[Batch, Batch]]],
     ) -> None:
-        self._peer = peer
-        self._open_stream = open_stream
-        self._ids = itertools.count()
-        self._outbox = _Outbox()
-        self._answers: dict[int, asyncio.Future[Call]] = {}
+        self._peer, self._open_stream = peer, open_stream
+        self._loop, self._ids, self._outbox = (
+            asyncio.get_running_loop(),
+            itertools.count(),
+            _Outbox(),
+        )
+        self._unanswered: dict[int, tuple[asyncio.Future[Any], Any, float]] = {}
         self._carrier: asyncio.Task[None] | None = None
+        self._last_id, self._may_send = -1, asyncio.Event()
+        self._sweep: asyncio.TimerHandle | None = None
 
-    async def call(self, method: str, body: bytes) -> bytes:
+    @property
+    def is_idle(self) -> bool:
+        return not self._unanswered
+
+    def begin(
+        self, method: Unary[Ask, Answer], request: Ask, timeout_s: float
+    ) -> "asyncio.Future[Answer]":
         if self._carrier is None or self._carrier.done():
             self._carrier = asyncio.create_task(self._carry(), context=Context())
-        call_id = next(self._ids)
-        future: asyncio.Future[Call] = asyncio.get_running_loop().create_future()
-        self._answers[call_id] = future
-        self._outbox.add(
-            call_id,
-            Call(id=call_id, method=method, body=body, request_id=request_ids.current.get()),
+        self._sweep = self._sweep or self._loop.call_later(OVERDUE_POLL_S, self._drop_overdue)
+        call_id, body, future = (
+            next(self._ids),
+            request.SerializeToString(),
+            self._loop.create_future(),
         )
-        try:
-            answer = await future
-        finally:
-            self._answers.pop(call_id, None)
-            self._outbox.calls.pop(call_id, None)
-        if answer.HasField("fault"):
-            raise from_fault(answer.fault)
-        return answer.body
+        self._unanswered[call_id] = future, method.response, self._loop.time() + timeout_s
+        call = Call(id=call_id, method=method.name, body=body, request_id=request_ids.current.get())
+        self._outbox.add(call_id, call, len(body))
+        return future
 
     async def close(self) -> None:
         if self._carrier:
@@ -87,12 +114,20 @@ class BatchedCalls:
                 await together(self._send(stream), self._receive(stream))
         except ReknitError as error:
             self._outbox.calls.clear()
-            for call_id in list(self._answers):
+            for call_id in list(self._unanswered):
                 self._answer(Call(id=call_id, fault=to_fault(error)))
 
     async def _send(self, stream: Stream[Batch, Batch]) -> NoReturn:
         while True:
-            await stream.send(await self._outbox.next_batch())
+            batch = await self._outbox.next_batch()
+            self._last_id = batch.calls[-1].id
+            self._may_send.clear()
+            await stream.send(batch)
+            if (waiting := len(self._unanswered)) > BATCH_HOLD_FROM and not self._may_send.is_set():
+                hold_s = min(BATCH_HOLD_S[0] * waiting, BATCH_HOLD_S[1])
+                timer = self._loop.call_later(hold_s, self._may_send.set)
+                await self._may_send.wait()
+                timer.cancel()
 
     async def _receive(self, stream: Stream[Batch, Batch]) -> NoReturn:
         while True:
@@ -100,9 +135,29 @@ class BatchedCalls:
                 self._answer(answer)
 
     def _answer(self, answer: Call) -> None:
-        future = self._answers.pop(answer.id, None)
-        if future and not future.done():
-            future.set_result(answer)
+        if (call_id := answer.id) == self._last_id:
+            self._may_send.set()
+        if not (call := self._unanswered.pop(call_id, None)) or call[0].done():
+            return None
+        future, kind, _ = call
+        if answer.HasField("fault"):
+            return future.set_exception(from_fault(answer.fault))
+        try:
+            future.set_result(kind.FromString(answer.body))
+        except DecodeError:
+            future.set_exception(malformed(self._peer))
+
+    def _drop_overdue(self) -> None:
+        now = self._loop.time()
+        for call_id, (future, _, deadline) in list(self._unanswered.items()):
+            if future.done() or deadline <= now:
+                del self._unanswered[call_id]
+                self._outbox.calls.pop(call_id, None)
+                if not future.done():
+                    future.set_exception(timed_out(self._peer))
+        self._sweep = (
+            None if self.is_idle else self._loop.call_later(OVERDUE_POLL_S, self._drop_overdue)
+        )
 
 
 async def serve_batches(
@@ -111,22 +166,26 @@ async def serve_batches(
     answer: Callable[[Call], Awaitable[Call]],
 ) -> None:
     """The server's side: run the calls at once, and send each answer as it is ready."""
-    outbox, room, keys = _Outbox(), asyncio.Semaphore(BATCH_CALLS_MAX), itertools.count()
+    outbox, keys, has_room, unanswered = _Outbox(), itertools.count(), asyncio.Event(), 0
 
     async def run(call: Call) -> None:
-        outbox.add(next(keys), await answer(call))
+        reply = await answer(call)
+        outbox.add(next(keys), reply, reply.ByteSize())
 
     async def reply() -> NoReturn:
+        nonlocal unanswered
         while True:
-            batch = await outbox.next_batch()
-            await send(batch)
-            for _ in batch.calls:
-                room.release()
+            await send(batch := await outbox.next_batch())
+            unanswered -= len(batch.calls)
+            has_room.set()
 
     async with asyncio.TaskGroup() as tasks:
         replying = tasks.create_task(reply())
         while (batch := await receive()) is not None:
             for call in batch.calls:
-                await room.acquire()
+                while unanswered >= BATCH_CALLS_MAX:
+                    has_room.clear()
+                    await has_room.wait()
+                unanswered += 1
                 tasks.create_task(run(call))
         replying.cancel()

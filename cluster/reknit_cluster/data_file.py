@@ -2,14 +2,13 @@
 
 import logging
 import sqlite3
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, suppress
 from itertools import count
 
 from reknit_cluster.disk import Disk
 from reknit_cluster.errors import Damaged, DiskFull, SetupError, Unreachable
 from reknit_cluster.reserve import Reserve
-from reknit_cluster.sqlite import storage_errors
+from reknit_cluster.sqlite import explained, storage_errors
 
 log = logging.getLogger(__name__)
 
@@ -60,18 +59,23 @@ class DataFile:
         self._inode, self._damage = None, ""
         log.error("%s is set aside as %s, and is built anew: %s", self._folder, name, reason)
 
-    @contextmanager
-    def in_use(self) -> Iterator[None]:
+    def in_use(self) -> AbstractContextManager[None]:
         """Like `storage_errors`, and acts on a full disk or on damage."""
-        try:
-            with storage_errors(self._service):
-                yield
-        except DiskFull:
+        return self
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, failure: BaseException | None, __: object) -> None:
+        if failure is None:
+            return
+        error = explained(failure, self._service) or failure
+        if isinstance(error, DiskFull):
             self.reserve.spend()
-            raise
-        except Damaged as error:
+        elif isinstance(error, Damaged):
             self._damage = str(error)
-            raise
+        if error is not failure:
+            raise error from None
 
     def require_kept(self) -> None:
         """Call after a write, and before it is acknowledged."""

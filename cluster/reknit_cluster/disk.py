@@ -49,8 +49,13 @@ class Disk:
 
     def append(self, path: str, content: bytes) -> None:
         """Not synced. The file is opened each time, so that it can be rotated by renaming."""
-        with open(self.root / path, "ab", opener=files.private_opener) as file:
-            file.write(content)
+        flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT
+        file = files.private_opener(f"{self.root}/{path}", flags)
+        try:
+            while content:
+                content = content[os.write(file, content) :]
+        finally:
+            os.close(file)
 
     def read(self, path: str, offset: int, size: int) -> bytes:
         with (self.root / path).open("rb", buffering=0) as file:
@@ -58,7 +63,7 @@ class Disk:
 
     def stat(self, path: str) -> os.stat_result | None:
         try:
-            return (self.root / path).stat()
+            return os.stat(f"{self.root}/{path}")  # noqa: PTH116 (joining a Path costs more)
         except (FileNotFoundError, NotADirectoryError):
             return None
 

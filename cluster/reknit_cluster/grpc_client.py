@@ -17,7 +17,16 @@ from reknit_cluster.errors import ReknitError, Unreachable
 from reknit_cluster.grpc_options import BATCHED, CLIENT_OPTIONS, FAULT_TRAILER
 from reknit_cluster.identity import Identity
 from reknit_cluster.limits import CALL_TIMEOUT_S
-from reknit_cluster.rpc import Answer, Ask, Stream, Streaming, Unary, from_fault, timed_out
+from reknit_cluster.rpc import (
+    Answer,
+    Ask,
+    Stream,
+    Streaming,
+    Unary,
+    from_fault,
+    malformed,
+    timed_out,
+)
 from reknit_cluster.runtime import Background
 from reknit_protos.transport_pb2 import Batch, Fault
 
@@ -77,20 +86,21 @@ class GrpcLink:
         timeout_s: float = CALL_TIMEOUT_S,
         batched: bool = True,
     ) -> Answer:
-        body = request.SerializeToString()
+        if batched:
+            return await self._batched(method.service).begin(method, request, timeout_s)
         with self._in_use():
+            call: Any = self._channel.unary_unary(f"/{method.service}/{method.name}")
             try:
                 async with asyncio.timeout(timeout_s):
-                    if batched:
-                        answer = await self._batched(method.service).call(method.name, body)
-                    else:
-                        call: Any = self._channel.unary_unary(f"/{method.service}/{method.name}")
-                        answer = await call(body, metadata=_metadata())
+                    answer = await call(request.SerializeToString(), metadata=_metadata())
             except TimeoutError:
                 raise timed_out(self._peer) from None
             except grpc.aio.AioRpcError as error:
                 raise self.explain(error.trailing_metadata(), error.details()) from None
         return self.parse(method.response, answer)
+
+    def begin(self, method: Unary[Ask, Answer], request: Ask) -> "asyncio.Future[Answer]":
+        return self._batched(method.service).begin(method, request, CALL_TIMEOUT_S)
 
     @contextmanager
     def stream(self, method: Streaming[Ask, Answer]) -> Iterator[Stream[Ask, Answer]]:
@@ -101,7 +111,7 @@ class GrpcLink:
         try:
             while True:
                 await asyncio.sleep(1)
-                if not self._users:
+                if not self._users and all(calls.is_idle for calls in self._batches.values()):
                     return
         finally:
             await self.close()
@@ -116,8 +126,7 @@ class GrpcLink:
         try:
             return kind.FromString(body)
         except DecodeError:
-            name = self._peer.name
-            raise Unreachable(f"{name} sent a malformed answer", peer=name) from None
+            raise malformed(self._peer) from None
 
     def explain(self, trailers: Any, details: str | None) -> ReknitError:
         """Return the server's own error, or else what went wrong with the connection."""
@@ -131,6 +140,7 @@ class GrpcLink:
         return Unreachable(f"{name} is unreachable at {self.address}", peer=name)
 
     def _batched(self, service: str) -> BatchedCalls:
+        self._require_open()
         if service not in self._batches:
             open_stream = partial(self._open, service, BATCHED, Batch)
             self._batches[service] = BatchedCalls(self._peer, open_stream)
@@ -144,10 +154,13 @@ class GrpcLink:
         finally:
             call.cancel()
 
-    @contextmanager
-    def _in_use(self) -> Iterator[None]:
+    def _require_open(self) -> None:
         if self._closed:
             raise Unreachable(f"{self._peer.name} has moved", peer=self._peer.name)
+
+    @contextmanager
+    def _in_use(self) -> Iterator[None]:
+        self._require_open()
         self._users += 1
         try:
             yield

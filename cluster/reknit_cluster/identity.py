@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from reknit_cluster.errors import Forbidden
 
@@ -21,6 +21,9 @@ class Identity:
     serial: str = "0"
     """Tells a node from an earlier one of the same name."""
 
+    def __hash__(self) -> int:
+        return hash(self.name)
+
     @property
     def host(self) -> str:
         return f"{self.name}.{self.serial}.{self.role}.{self.cluster}.reknit"
@@ -30,7 +33,7 @@ class Identity:
         """What stays the same when a node is replaced."""
         return f"{self.name}.{self.cluster}"
 
-    @property
+    @cached_property
     def audience(self) -> str:
         """The name that a caller verifies and narrows its token to. Coordinators share theirs."""
         return self.host if self.role is Role.NODE else f"{self.role}.{self.cluster}.reknit"

@@ -5,8 +5,8 @@ segment of the value; the last block may be narrower. A block is `alpha` rows of
 """
 
 import struct
-from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import lru_cache
+from typing import NamedTuple
 
 from blake3 import blake3
 
@@ -32,8 +32,16 @@ def version_key(name: str, version_id: bytes) -> bytes:
     return blake3(version_id + name.encode()).digest(KEY_PART_BYTES)
 
 
-@dataclass(frozen=True)
-class Label:
+def _sized(text: bytes) -> bytes:
+    return len(text).to_bytes(2) + text
+
+
+@lru_cache(maxsize=256)
+def _place(group: str, spec: str) -> bytes:
+    return _sized(group.encode()) + _sized(spec.encode())
+
+
+class Label(NamedTuple):
     name: str
     version_id: bytes
     group: str
@@ -53,18 +61,17 @@ class Label:
         passes for this one's next epoch, its helpers could plant zeros and so see the secret.
         """
         digest = blake3(plan_digest + self.encoded, derive_key_context="reknit 1 epoch").digest()
-        return replace(self, epoch=self.epoch + 1, epoch_digest=digest)
+        return self._replace(epoch=self.epoch + 1, epoch_digest=digest)
 
     def moved(self, group: str, spec: str, plan_digest: bytes) -> "Label":
-        return replace(self.refreshed(plan_digest), group=group, spec=spec)
+        return self.refreshed(plan_digest)._replace(group=group, spec=spec)
 
-    @cached_property
+    @property
     def encoded(self) -> bytes:
         """The one byte string that stands for this label, in headers and digests."""
-        texts = (self.epoch_digest, self.name.encode(), self.group.encode(), self.spec.encode())
-        return _FIXED.pack(self.version_id, self.epoch, self.block_width) + b"".join(
-            len(text).to_bytes(2) + text for text in texts
-        )
+        name, version_id, group, spec, block_width, epoch, digest = self
+        fixed = _FIXED.pack(version_id, epoch, block_width)
+        return fixed + _sized(digest) + _sized(name.encode()) + _place(group, spec)
 
     @classmethod
     def decode(cls, encoded: bytes) -> "Label":
@@ -95,28 +102,22 @@ class Label:
     @classmethod
     def from_wire(cls, wire: shares_pb2.Label, manifest: Manifest) -> "Label":
         """Check a peer's label against the manifest. Raises BadRequest."""
-        scheme = manifest.scheme(wire.group, wire.scheme)
-        if len(wire.version_id) != VERSION_ID_BYTES:
+        version_id, group, spec = wire.version_id, wire.group, wire.scheme
+        block_width, epoch, digest = wire.block_width, wire.epoch, wire.epoch_digest
+        scheme = manifest.scheme(group, spec)
+        if len(version_id) != VERSION_ID_BYTES:
             raise BadRequest(f"a version id is {VERSION_ID_BYTES} bytes")
-        if wire.version_id in (METADATA_ID, MOUNT_ID):
+        if version_id in (METADATA_ID, MOUNT_ID):
             raise BadRequest("that version id is reserved")
-        if not 0 < wire.block_width * max(scheme.alpha, scheme.message) <= BLOCK_BYTES_MAX:
+        if not 0 < block_width * max(scheme.alpha, scheme.message) <= BLOCK_BYTES_MAX:
             raise BadRequest(f"a block is 1 to {BLOCK_BYTES_MAX:,} bytes")
-        if wire.epoch >= VERSION_MAX or len(wire.epoch_digest) != (32 if wire.epoch else 0):
+        if epoch >= VERSION_MAX or len(digest) != (32 if epoch else 0):
             raise BadRequest("an epoch is below 2**63, and all but the first have a 32-byte digest")
-        return cls(
-            require_writable(require_normal(wire.name)),
-            wire.version_id,
-            wire.group,
-            wire.scheme,
-            wire.block_width,
-            wire.epoch,
-            wire.epoch_digest,
-        )
+        name = require_writable(require_normal(wire.name))
+        return cls(name, version_id, group, spec, block_width, epoch, digest)
 
 
-@dataclass(frozen=True)
-class Extent:
+class Extent(NamedTuple):
     label: Label
     width: int
 

@@ -29,7 +29,10 @@ class Member:
     group: str
     slot: int
 
-    @property
+    def __hash__(self) -> int:
+        return self.slot  # Members are the keys of small dicts, on every request's path.
+
+    @cached_property
     def name(self) -> str:
         return self.identity.name
 
@@ -60,7 +63,7 @@ class Manifest:
             for slot, node in enumerate(nodes, 1)
         }
 
-    @property
+    @cached_property
     def coordinator(self) -> Identity:
         return Identity(self.cluster, Role.COORDINATOR, "coordinator")
 
@@ -114,12 +117,21 @@ class Manifest:
 
     def scheme(self, group: str, spec: str) -> Scheme:
         """Return a scheme that a peer named, if the admin has approved it for that group."""
+        if found := self._approved.get((group, spec)):
+            return found
         if not any(spec in specs for specs in self.specs.values()):
             raise BadRequest(f"the manifest has no profile with the scheme {spec[:200]!r}")
-        scheme = parse_spec(spec)
-        if len(self.groups.get(group, ())) != scheme.n:
-            raise BadRequest(f"the manifest has no group {group[:64]!r} of {scheme.n} nodes")
-        return scheme
+        raise BadRequest(f"the manifest has no group {group[:64]!r} of {parse_spec(spec).n} nodes")
+
+    @cached_property
+    def _approved(self) -> dict[tuple[str, str], Scheme]:
+        known = {spec: parse_spec(spec) for specs in self.specs.values() for spec in specs}
+        return {
+            (group, spec): scheme
+            for group, nodes in self.groups.items()
+            for spec, scheme in known.items()
+            if scheme.n == len(nodes)
+        }
 
     def signed(self, key: ec.EllipticCurvePrivateKey) -> bytes:
         body = {

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest
@@ -29,12 +29,17 @@ class Metadata:
         return max(self.erased, self.pruned)
 
     def to_json(self) -> str:
-        fields = {key: value for key, value in asdict(self).items() if value}
+        fields = {key: value for key, value in vars(self).items() if value}
+        if not fields:
+            return "{}"
         return json.dumps(fields, sort_keys=True, ensure_ascii=False, separators=(",", ":"))
 
     @classmethod
     def from_json(cls, text: str) -> "Metadata":
         return cls(**json.loads(text or "{}"))
+
+
+NO_METADATA = Metadata()
 
 
 def require_custom(custom: Mapping[str, str]) -> None:

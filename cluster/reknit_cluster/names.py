@@ -13,10 +13,14 @@ FIRST_MOUNT = "secret/"
 
 _NEVER_MOUNTED = ("sys/", "auth/", "identity/", "cubbyhole/", ".reknit/", LOST_AND_FOUND)
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
+_PLAIN_PART = r"[ -\-0-~][ -.0-~]*"  # Printable ASCII, with no slash, and no dot at its start.
+_PLAIN = re.compile(f"{_PLAIN_PART}(?:/{_PLAIN_PART})*")
 
 
 def normalise_name(name: str) -> str:
     """Return the name in NFC. Raises BadRequest with the rule that it breaks."""
+    if type(name) is str and len(name) <= NAME_BYTES_MAX and _PLAIN.fullmatch(name):
+        return name
     name = normalise_fragment(name, "name")
     if not name:
         raise BadRequest("the name is empty")

@@ -4,6 +4,7 @@ Logic calls out through a `Network` and is called through a `Service`. `grpc_cli
 `grpc_server` join the two over mutual TLS; a simulation can join them in memory.
 """
 
+import asyncio
 import json
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from contextlib import AbstractContextManager
@@ -67,6 +68,9 @@ class Link(Protocol):
     ) -> Answer:
         """Call once. A call with a large request or answer should not be `batched`."""
 
+    def begin(self, method: Unary[Ask, Answer], request: Ask) -> "asyncio.Future[Answer]":
+        """Begin a batched call. This costs less than a task that makes it."""
+
     def stream(self, method: Streaming[Ask, Answer]) -> AbstractContextManager[Stream[Ask, Answer]]:
         """Open a stream, which is cancelled on leaving the block."""
 
@@ -86,6 +90,10 @@ async def expect(stream: Stream[Any, Received], peer: Identity) -> Received:
 
 def timed_out(peer: Identity) -> Unreachable:
     return Unreachable(f"{peer.name} timed out", peer=peer.name)
+
+
+def malformed(peer: Identity) -> Unreachable:
+    return Unreachable(f"{peer.name} sent a malformed answer", peer=peer.name)
 
 
 class Service:

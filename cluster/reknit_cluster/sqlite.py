@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from reknit_cluster.errors import Damaged, DiskFull, Unavailable
+from reknit_cluster.errors import Damaged, DiskFull, ReknitError, Unavailable
 from reknit_cluster.files import private_opener, sync_folder
 from reknit_cluster.limits import CALL_TIMEOUT_S
 
@@ -41,20 +41,26 @@ def configure(connection: sqlite3.Connection) -> None:
 
 @contextmanager
 def storage_errors(service: str) -> Iterator[None]:
-    """Turn a failure of the disk or the database into DiskFull, Damaged or Unavailable."""
     try:
         yield
     except Exception as failure:
-        cause = getattr(failure, "orig", failure)  # SQLAlchemy wraps the driver's error.
-        if isinstance(cause, sqlite3.Error):
-            code, reason = getattr(cause, "sqlite_errorcode", 0) & 0xFF, str(cause)
-            if code in _DAMAGE_CODES or reason.startswith(_DAMAGE_TEXTS):
-                raise Damaged(f"the database of {service} is damaged") from None
-            full = code == sqlite3.SQLITE_FULL
-        elif isinstance(cause, OSError) and cause.errno:
-            full, reason = cause.errno in (errno.ENOSPC, errno.EDQUOT), os.strerror(cause.errno)
-        else:
-            raise
-        if full:
-            raise DiskFull.on(service) from None
-        raise Unavailable(f"{service} cannot use its data folder: {reason}") from None
+        if error := explained(failure, service):
+            raise error from None
+        raise
+
+
+def explained(failure: BaseException, service: str) -> ReknitError | None:
+    """Turn a failure of the disk or the database into DiskFull, Damaged or Unavailable."""
+    cause = getattr(failure, "orig", failure)  # SQLAlchemy wraps the driver's error.
+    if isinstance(cause, sqlite3.Error):
+        code, reason = getattr(cause, "sqlite_errorcode", 0) & 0xFF, str(cause)
+        if code in _DAMAGE_CODES or reason.startswith(_DAMAGE_TEXTS):
+            return Damaged(f"the database of {service} is damaged")
+        full = code == sqlite3.SQLITE_FULL
+    elif isinstance(cause, OSError) and cause.errno:
+        full, reason = cause.errno in (errno.ENOSPC, errno.EDQUOT), os.strerror(cause.errno)
+    else:
+        return None
+    if full:
+        return DiskFull.on(service)
+    return Unavailable(f"{service} cannot use its data folder: {reason}")

@@ -11,6 +11,7 @@ Names are percent-encoded inside a token. That keeps prefixes, and lets a patter
 import hashlib
 import re
 from collections.abc import Callable, Container, Iterable
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from enum import StrEnum
 from functools import lru_cache
@@ -73,6 +74,9 @@ class Verified(NamedTuple):
     """The ids of the tokens that it came from, the admin's first, and then its own."""
     is_narrowed: bool
     source: str
+    expires_at: float
+    granted: dict[tuple[str, Operation], tuple[str, ...]]
+    """By audience and operation, the prefixes that the Biscuit has been found to allow."""
 
 
 def issue(key: PrivateKey, rights: Iterable[Right]) -> str:
@@ -122,22 +126,38 @@ class Tokens:
         return self._append(token, BlockBuilder(code, facts))
 
     def expiry(self, token: str) -> float:
-        dates = _EXPIRY.findall(self.verify(token).source)
-        return min(
-            (datetime.fromisoformat(date).timestamp() for date in dates), default=float("inf")
-        )
+        return self.verify(token).expires_at
 
     def authorize(
         self, token: str, me: Identity, operation: Operation, name: str = "", *, move: str = ""
     ) -> str:
-        """Return the token's id. Raises Unauthenticated if it is no good here, or Forbidden."""
-        biscuit, lineage, is_narrowed, source = self.verify(token)
+        """Return the token's id. Raises Unauthenticated if it is no good here, or Forbidden.
+
+        Checks can only ask that a name start with something, and that it be not too late. So a
+        prefix that has passed them vouches for every name under it, until the first expiry.
+        """
+        biscuit, lineage, is_narrowed, source, expires_at, granted = self.verify(token)
         if move and f'check if move("{move}");' not in source:
             raise Forbidden("no admin has ordered this move")
         if me.role is not Role.CLIENT and not (is_narrowed or move):
             raise Unauthenticated(f"{me.name} takes only a token that was narrowed for it")
-        if any(token_id in self._revoked for token_id in lineage):
-            raise Unauthenticated("the token was revoked")
+        for token_id in lineage:
+            if token_id in self._revoked:
+                raise Unauthenticated("the token was revoked")
+        known = granted.get(key := (me.audience, operation), ())
+        if move or not (name.startswith(known) and self._now() < expires_at):
+            self._evaluate(biscuit, me, operation, name, move)
+            prefix = max(filter(name.startswith, _prefixes(source, operation)), key=len, default="")
+            if not move and prefix not in known:
+                with suppress(Forbidden, Unauthenticated):
+                    if prefix != name:
+                        self._evaluate(biscuit, me, operation, prefix)
+                    granted[key] = (*known, prefix)
+        return lineage[-1]
+
+    def _evaluate(
+        self, biscuit: Biscuit, me: Identity, operation: Operation, name: str, move: str = ""
+    ) -> None:
         facts = {"audience": me.audience, "operation": operation.value, "name": quote(name)}
         builder = AuthorizerBuilder(_POLICY, facts | {"now": _moment(self._now())})
         if move:
@@ -155,7 +175,6 @@ class Tokens:
             raise Forbidden(
                 f"the token has no {operation} right on {name or 'everything'!r}"
             ) from None
-        return lineage[-1]
 
     def may(self, token: str, me: Identity, operation: Operation, name: str) -> bool:
         """For a prefix, this says whether it may act on every name that starts with it."""
@@ -167,8 +186,7 @@ class Tokens:
 
     def allowed(self, token: str, me: Identity, operation: Operation, prefix: str) -> list[str]:
         """Return, in order and with no overlap, the prefixes within this one that it may act on."""
-        rights = _MENTION.findall(self.verify(token).source)
-        mentioned = [unquote(text) for kind, text in rights if kind == operation]
+        mentioned = _prefixes(self.verify(token).source, operation)
         found: list[str] = []
         for candidate in sorted({prefix, *(text for text in mentioned if text.startswith(prefix))}):
             if not candidate.startswith(tuple(found)) and self.may(token, me, operation, candidate):
@@ -192,7 +210,9 @@ class Tokens:
             for block, signature in zip(blocks, biscuit.revocation_ids, strict=True)
             if "check if audience(" not in block
         )
-        return Verified(biscuit, lineage, len(lineage) < len(blocks), "".join(blocks))
+        source = "".join(blocks)
+        expires_at = min(map(_seconds, _EXPIRY.findall(source)), default=float("inf"))
+        return Verified(biscuit, lineage, len(lineage) < len(blocks), source, expires_at, {})
 
     def _narrow(self, token: str, audience: str, period: int) -> str:
         expiry = _moment(period * limits.NARROW_AGAIN_S + limits.NARROWED_TOKEN_S)
@@ -206,6 +226,17 @@ class Tokens:
             return biscuit.append(block).to_base64()
         except Exception:  # The library does not export the type that it raises here.
             raise Unauthenticated("the token is sealed, so it cannot be narrowed") from None
+
+
+def _prefixes(source: str, operation: Operation) -> list[str]:
+    return [unquote(text) for kind, text in _MENTION.findall(source) if kind == operation]
+
+
+def _seconds(date: str) -> float:
+    try:
+        return datetime.fromisoformat(date).timestamp()
+    except ValueError:
+        raise Unauthenticated("the token has an expiry that is not a date") from None
 
 
 def _moment(seconds: float) -> datetime:

@@ -14,22 +14,24 @@ import sqlalchemy as sa
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.limits import PAGE_ROWS
 from reknit_cluster.manifest import write_quorum
-from reknit_cluster.metadata import Metadata
+from reknit_cluster.metadata import NO_METADATA, Metadata
 from reknit_cluster.names import LOST_AND_FOUND
 from reknit_cluster.records import METADATA_ID, first_page
 from reknit_coding.scheme import Slots
 from reknit_coding.schemes import parse_spec
 from reknit_coordinator import tables
+from reknit_coordinator.prepared import Prepared
 from reknit_coordinator.tables import names, versions
 from reknit_protos.shares_pb2 import Record
 
 _name = sa.bindparam("the_name", type_=sa.LargeBinary)
-_NAME = sa.select(names).where(names.c.name == _name)
-_SET_NAME = sa.update(names).where(names.c.name == _name)
-_INSERT_NAME = sa.insert(names)
+_NAME = Prepared(sa.select(names).where(names.c.name == _name))
+_SET_NAME = Prepared(sa.update(names).where(names.c.name == _name))
+_INSERT_NAME = Prepared(sa.insert(names))
+_INSERT_VERSION = Prepared(tables.INSERT_VERSION)
 VERSIONS = sa.select(versions).where(versions.c.name == _name)
-_BY_ID = VERSIONS.where(versions.c.version_id == sa.bindparam("version_id"))
-_BY_NUMBER = VERSIONS.where(versions.c.version == sa.bindparam("version"))
+_BY_ID = Prepared(VERSIONS.where(versions.c.version_id == sa.bindparam("version_id")))
+_BY_NUMBER = Prepared(VERSIONS.where(versions.c.version == sa.bindparam("version")))
 _NEWEST_FIRST = VERSIONS.where(versions.c.version > 0).order_by(versions.c.version.desc())
 _LATEST = _NEWEST_FIRST.where(sa.not_(versions.c.found)).limit(1)
 _FOUND = _NEWEST_FIRST.where(versions.c.found)
@@ -46,8 +48,8 @@ _RECORDS = (
     .order_by(versions.c.sequence)
     .limit(PAGE_ROWS)
 )
-_LAST_SEQUENCE = sa.select(tables.catalog.c.sequence)
-_NEXT_SEQUENCE = (
+_LAST_SEQUENCE = Prepared(sa.select(tables.catalog.c.sequence))
+_NEXT_SEQUENCE = Prepared(
     sa.update(tables.catalog)
     .values(sequence=tables.catalog.c.sequence + 1)
     .returning(tables.catalog.c.sequence)
@@ -61,29 +63,29 @@ def key(name: str) -> dict[str, bytes]:
 
 
 def name_row(db: sa.Connection, name: str) -> Any:
-    return db.execute(_NAME, key(name)).first()
+    return _NAME.first(db, key(name))
 
 
 def set_name(db: sa.Connection, name: str, columns: dict[str, Any], *, exists: bool = True) -> None:
     if exists:
-        db.execute(_SET_NAME, key(name) | columns)
+        _SET_NAME.all(db, key(name) | columns)
     else:
-        db.execute(_INSERT_NAME, columns | {"name": name.encode(), "purged": 0})
+        _INSERT_NAME.all(db, columns | {"name": name.encode(), "purged": 0})
 
 
 def by_id(db: sa.Connection, name: str, version_id: bytes) -> Any:
-    return db.execute(_BY_ID, key(name) | {"version_id": version_id}).first()
+    return _BY_ID.first(db, key(name) | {"version_id": version_id})
 
 
 def by_number(db: sa.Connection, name: str, version: int) -> Any:
-    return db.execute(_BY_NUMBER, key(name) | {"version": version}).first()
+    return _BY_NUMBER.first(db, key(name) | {"version": version})
 
 
 def insert(
     db: sa.Connection, extent: Extent, version: int, missing: Slots, now: float, **columns: Any
 ) -> int:
     """Add a version, and return its sequence."""
-    sequence: int = db.execute(_NEXT_SEQUENCE).scalar_one()
+    sequence: int = _NEXT_SEQUENCE.first(db).sequence
     row = tables.extent_columns(extent) | {
         "sequence": sequence,
         "version": version,
@@ -93,24 +95,26 @@ def insert(
         "found": False,
         "missing": tables.slots_to_text(missing),
         "changed_by": "",
+        "also_in": "",
+        "deleted_at": None,
         "request_key": "",
         "metadata_json": "",
         **UNDOUBTED,
     }
-    db.execute(tables.INSERT_VERSION, row | columns)
+    _INSERT_VERSION.all(db, row | columns)
     return sequence
 
 
 def update(db: sa.Connection, row_id: int, columns: dict[str, Any]) -> int:
     """Change a version, and return its new sequence."""
-    sequence: int = db.execute(_NEXT_SEQUENCE).scalar_one()
+    sequence: int = _NEXT_SEQUENCE.first(db).sequence
     db.execute(tables.UPDATE_VERSION, columns | {"row": row_id, "sequence": sequence})
     return sequence
 
 
 def metadata_of(db: sa.Connection, name: str) -> Metadata:
     row = by_id(db, name, METADATA_ID)
-    return Metadata.from_json(row.metadata_json) if row else Metadata()
+    return Metadata.from_json(row.metadata_json) if row else NO_METADATA
 
 
 def set_metadata(db: sa.Connection, name: str, new: Metadata, kind: bytes = METADATA_ID) -> int:
@@ -160,7 +164,7 @@ def records_after(db: sa.Connection, sequence: int, group: str) -> tuple[list[Re
 
 
 def last_sequence(db: sa.Connection) -> int:
-    return int(db.execute(_LAST_SEQUENCE).scalar_one())
+    return int(_LAST_SEQUENCE.first(db).sequence)
 
 
 def _derive_name(db: sa.Connection, name: str, latest: Any, columns: dict[str, Any]) -> None:

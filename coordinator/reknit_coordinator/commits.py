@@ -11,12 +11,15 @@ from reknit_cluster.limits import PAGE_ROWS
 from reknit_cluster.manifest import write_quorum
 from reknit_coding.scheme import Slots
 from reknit_coordinator import catalog, lookups, placement, rules, tables
+from reknit_coordinator.prepared import Prepared
 from reknit_coordinator.rules import Rules
 from reknit_coordinator.tables import versions
 from reknit_protos.coordinator_pb2 import CommitReply, CommitRequest
 
 _NUMBERED = catalog.VERSIONS.where(versions.c.version > 0, sa.not_(versions.c.found))
-_BY_REQUEST = _NUMBERED.where(tables.HAS_KEY, versions.c.request_key == sa.bindparam("request_key"))
+_BY_REQUEST = Prepared(
+    _NUMBERED.where(tables.HAS_KEY, versions.c.request_key == sa.bindparam("request_key"))
+)
 
 
 class Committed(NamedTuple):
@@ -33,7 +36,7 @@ def commit(
     if known and known.version and not known.found:
         return _as_before(known, ruling)
     key = catalog.key(name) | {"request_key": request.request_key}
-    if request.request_key and (first_try := db.execute(_BY_REQUEST, key).first()):
+    if request.request_key and (first_try := _BY_REQUEST.first(db, key)):
         abort(db, label, now)
         if first_try.scheme == label.spec and first_try.width != extent.width:
             raise Conflict(
@@ -48,13 +51,15 @@ def commit(
         rules.require(request.condition, name, latest, ruling, now)
         if known and known.destroyed:
             raise Unavailable("the write was aborted before it could commit")
+        if known and not _is_next(known, latest):
+            raise Unavailable("the catalog was rebuilt during the write, which must be sent again")
         if label.scheme.n - len(missing) < write_quorum(label.scheme):
             raise Unavailable("nodes lost their stores during the write, and too few hold it")
     except ReknitError:
         abort(db, label, now)
         raise
     taken, expires_at = latest.taken if latest else 0, ruling.expiry(now)
-    version = taken if known and known.version == taken else taken + 1
+    version = taken if known else taken + 1
     columns = {"version": version, "taken": version, "expires_at": expires_at}
     catalog.set_name(db, name, columns | {"live": True, "listed": True}, exists=bool(latest))
     if known:  # It was found while its writer was still trying.
@@ -77,7 +82,8 @@ def abort(db: sa.Connection, label: Label, now: float) -> None:
     """Rule out the commit, unless it came first. Only the put's writer may say this."""
     known = catalog.by_id(db, label.name, label.version_id)
     if known and known.found and not known.destroyed:
-        catalog.update(db, known.id, catalog.DESTROYED | {"version": 0})
+        kept = 0 if _is_next(known, catalog.name_row(db, label.name)) else known.version
+        catalog.update(db, known.id, catalog.DESTROYED | {"version": kept})
         catalog.reindex(db, label.name)
     abort_unknown(db, label, now)
 
@@ -86,6 +92,15 @@ def abort_unknown(db: sa.Connection, label: Label, now: float) -> bool:
     if is_unknown := catalog.by_id(db, label.name, label.version_id) is None:
         catalog.insert(db, Extent(label, 0), 0, (), now)
     return is_unknown
+
+
+def _is_next(found: Any, name: Any) -> bool:
+    """Say whether a found put is all that follows the latest version, so its number is its own.
+
+    Among several, its number may be one that the lost catalog gave to another. Nor can it take a
+    new one: its shares are no longer strays, so a second loss would leave no trace of that.
+    """
+    return bool(found.version == name.taken == name.version + 1)
 
 
 def _as_before(row: Any, ruling: Rules) -> Committed:

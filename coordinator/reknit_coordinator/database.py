@@ -1,4 +1,4 @@
-"""The catalog during one term, used from the event loop without blocking it.
+"""The catalog during one term, used from the event loop.
 
 Every transaction first checks the term, and a write locks that row. So writes are in one order,
 whichever coordinator makes them, and one that has missed a change of term can do nothing.
@@ -7,7 +7,7 @@ whichever coordinator makes them, and one that has missed a change of term can d
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
@@ -15,12 +15,12 @@ from reknit_cluster.errors import DiskFull
 from reknit_cluster.group_commit import GroupCommit
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator import schema, terms
-from reknit_coordinator.storage import Storage
+from reknit_coordinator.catalog import last_sequence
+from reknit_coordinator.prepared import Prepared
+from reknit_coordinator.storage import EmbeddedStorage, Storage
 from reknit_coordinator.tables import catalog
 
 T = TypeVar("T")
-
-_SEQUENCE = sa.select(catalog.c.sequence)
 
 
 class Database:
@@ -28,8 +28,10 @@ class Database:
         self.storage, self.term = storage, term
         self.has_ended = False
         self.writes_done = 0
-        self._place = _SEQUENCE.where(catalog.c.term == term, catalog.c.run == storage.server_run)
-        self._locked_place = self._place.with_for_update()
+        place = sa.select(catalog.c.sequence).where(
+            catalog.c.term == term, catalog.c.run == storage.server_run
+        )
+        self._place, self._locked_place = Prepared(place), Prepared(place.with_for_update())
         self._writes = GroupCommit(self._counted_write, runtime)
         self.written = self._writes.committed
         self._reads = GroupCommit(partial(self._as_left, writes=False), runtime)
@@ -58,9 +60,15 @@ class Database:
         return result
 
     async def read(self, work: Callable[[sa.Connection], T]) -> T:
-        """Run on a snapshot that has every write acknowledged before this call."""
+        """Run short work, on a snapshot that has every write acknowledged before this call."""
         with self.storage.in_use():
-            return await self._reads.run(work)
+            if not isinstance(self.storage, EmbeddedStorage):
+                return await self._reads.run(work)
+            self.require_term()
+            sequence = self._sequence
+            with self.storage.glance() as connection:
+                self._require_place(self._place.first(connection), sequence)
+                return work(connection)
 
     async def scan(self, work: Callable[[sa.Connection], T]) -> T:
         """Like `read`, for long work that should not hold up short reads."""
@@ -92,15 +100,19 @@ class Database:
         self.require_term()
         sequence = self._sequence
         with self.storage.transaction(writes=writes) as connection:
-            found = connection.execute(self._locked_place if writes else self._place).scalar()
-            self.has_ended |= found is None or found < sequence
-            self.require_term()
+            place = self._locked_place if writes else self._place
+            self._require_place(place.first(connection), sequence)
             yield connection
+
+    def _require_place(self, found: Any, sequence: int) -> None:
+        if found is None or found.sequence < sequence:
+            self.has_ended = True
+        self.require_term()
 
     @contextmanager
     def _counted_write(self) -> Iterator[sa.Connection]:
         with self._as_left(writes=True) as connection:
             yield connection
-            sequence = connection.execute(_SEQUENCE).scalar_one()
+            sequence = last_sequence(connection)
         self._sequence = max(self._sequence, sequence)
         self.writes_done += 1

@@ -20,10 +20,13 @@ from reknit_cluster.names import LOST_AND_FOUND
 from reknit_coding.scheme import Scheme, Slots
 from reknit_coding.schemes import parse_spec
 from reknit_coordinator import tables
+from reknit_coordinator.prepared import Prepared
 from reknit_coordinator.tables import slots, slots_from_text, slots_to_text, versions
 
-_INCARNATIONS = sa.select(slots.c.slot, slots.c.incarnation, slots.c.closed).where(
-    slots.c.group_name == sa.bindparam("group_name")
+_INCARNATIONS = Prepared(
+    sa.select(slots.c.slot, slots.c.incarnation, slots.c.closed).where(
+        slots.c.group_name == sa.bindparam("group_name")
+    )
 )
 _KEPT = sa.not_(versions.c.destroyed)
 
@@ -57,7 +60,7 @@ class Placed(NamedTuple):
 
 def slots_without(db: sa.Connection, label: Label, stored: Mapping[int, str]) -> Slots:
     """Return the slots whose present store is not among those that took a write."""
-    rows = db.execute(_INCARNATIONS, {"group_name": label.group}).all()
+    rows = _INCARNATIONS.all(db, {"group_name": label.group})
     if any(row.closed for row in rows):
         raise Unavailable(f"{label.group} was drained during the write, and takes no more")
     present = {row.slot: row.incarnation for row in rows}
@@ -298,4 +301,4 @@ def _within(group: str, prefix: str, specs: Sequence[str] | None) -> Iterator[An
 
 
 def _incarnations(db: sa.Connection, group: str) -> dict[int, str]:
-    return {row.slot: row.incarnation for row in db.execute(_INCARNATIONS, {"group_name": group})}
+    return {row.slot: row.incarnation for row in _INCARNATIONS.all(db, {"group_name": group})}

@@ -5,6 +5,7 @@ all that healing records takes.
 """
 
 from functools import partial
+from typing import TypeAlias
 
 import sqlalchemy as sa
 
@@ -18,11 +19,15 @@ from reknit_coordinator.seals import Seals
 from reknit_protos.node_pb2 import Records
 from reknit_protos.shares_pb2 import Cursor, Record
 
+_Page: TypeAlias = tuple[list[Record], bool, int]
+"""Records, whether they are the last, and the catalog's sequence."""
+
 
 class RecordFeed:
     def __init__(self, database: Database, roster: Roster, seals: Seals) -> None:
         self._database, self._roster, self._seals = database, roster, seals
         self._awaited = 0
+        self._kept: tuple[object, _Page] = None, ([], True, 0)
 
     async def run(self) -> None:
         await self._roster.for_each_seat(self._feed, "records for")
@@ -69,22 +74,20 @@ class RecordFeed:
         deadline = monotonic() + limits.RECORDS_PAUSE_S
         while not is_urgent() and database.writes_done != writes and monotonic() < deadline:
             writes = database.writes_done
-            await database.written.until(is_urgent, limits.RECORDS_LULL_S)
+            await self._roster.changed.until(is_urgent, limits.RECORDS_LULL_S)
 
     async def _send_page(self, seat: Seat) -> bool:
         """Send the node its next records. Returns whether it now has them all."""
         after, admitted, incarnation = seat.cursor, seat.admissions, seat.incarnation
         session = seat.session
         records, is_last, last = await self._database.scan(
-            partial(_page, after=after, group=seat.member.group)
+            partial(self._read_page, after=after, group=seat.member.group)
         )
         cursor = Cursor(
             term=self._database.term, sequence=last if is_last else records[-1].sequence
         )
         if cursor.sequence != after and seat.admissions == admitted:
             self._seals.seal(cursor)
-            for record in records:
-                self._seals.seal(record)
             page = Records(incarnation=incarnation, cursor=cursor, records=records, follows=after)
             page.resets, page.session = seat.has_foreign_seal, session
             try:
@@ -101,7 +104,12 @@ class RecordFeed:
         self._roster.changed.notify()
         return is_last
 
-
-def _page(db: sa.Connection, after: int, group: str) -> tuple[list[Record], bool, int]:
-    records, is_full = catalog.records_after(db, after, group)
-    return records, not is_full, catalog.last_sequence(db)
+    def _read_page(self, db: sa.Connection, after: int, group: str) -> _Page:
+        """A group's nodes are mostly at the same place, so a page is kept until the next write."""
+        last = catalog.last_sequence(db)
+        if (key := (after, group, last)) != self._kept[0]:
+            records, is_full = catalog.records_after(db, after, group)
+            for record in records:
+                self._seals.seal(record)
+            self._kept = key, (records, not is_full, last)
+        return self._kept[1]

@@ -1,23 +1,25 @@
 """What governs a write to a name: its own settings, its mount's, and the writer's condition."""
 
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
 from reknit_cluster.errors import NotFound, PreconditionFailed, PreconditionRequired
 from reknit_cluster.limits import KEEP_ALL, MOUNT_VERSIONS_KEPT
-from reknit_cluster.metadata import Metadata
+from reknit_cluster.metadata import NO_METADATA, Metadata
 from reknit_cluster.names import FIRST_MOUNT
 from reknit_cluster.records import MOUNT_ID
 from reknit_coordinator import catalog
+from reknit_coordinator.prepared import Prepared
 from reknit_coordinator.tables import versions
 from reknit_protos.coordinator_pb2 import Condition
 
 _MOUNTS = sa.select(versions.c.name, versions.c.metadata_json).where(
     versions.c.version_id == MOUNT_ID
 )
-_MOUNTS_AMONG = _MOUNTS.where(versions.c.name.in_(sa.bindparam("paths", expanding=True)))
+_MOUNTS_BETWEEN = Prepared(
+    _MOUNTS.where(versions.c.name.between(sa.bindparam("shortest"), sa.bindparam("longest")))
+)
 _FROM_THE_START = Metadata(created_at=1, description="key/value secret storage")
 
 
@@ -38,18 +40,21 @@ class Rules(NamedTuple):
 
 
 def rules_of(db: sa.Connection, name: str) -> Rules:
-    mount, inherited = next(iter(mounts(db, name).items()), ("", Metadata()))
+    mount, inherited = next(iter(mounts(db, name).items()), ("", NO_METADATA))
     return Rules(catalog.metadata_of(db, name), mount, inherited)
 
 
 def mounts(db: sa.Connection, holding: str | None = None) -> dict[str, Metadata]:
     """Return every mount by its path, or just the one that a name is in."""
     if holding is None:
-        paths, rows = [FIRST_MOUNT], db.execute(_MOUNTS)
+        rows = list(db.execute(_MOUNTS))
     else:
-        paths = list(accumulate(f"{part}/" for part in holding.split("/")[:-1]))
-        rows = db.execute(_MOUNTS_AMONG, {"paths": [path.encode() for path in paths]})
-    found = {FIRST_MOUNT: _FROM_THE_START} if FIRST_MOUNT in paths else {}
+        name = holding.encode()
+        ends = {"shortest": name.partition(b"/")[0], "longest": name}
+        rows = [row for row in _MOUNTS_BETWEEN.all(db, ends) if name.startswith(row.name)]
+    found = (
+        {FIRST_MOUNT: _FROM_THE_START} if holding is None or holding.startswith(FIRST_MOUNT) else {}
+    )
     found |= {path.decode(): Metadata.from_json(text) for path, text in rows}
     return {path: found[path] for path in sorted(found) if found[path].created_at}
 

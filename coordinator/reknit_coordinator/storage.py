@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Protocol
+from typing import Any, Protocol
 
 import sqlalchemy as sa
 
@@ -51,6 +51,7 @@ class EmbeddedStorage:
         self._engine = sa.create_engine(
             "sqlite://", creator=self._file.connect, poolclass=sa.QueuePool
         )
+        self._glancing: sa.Connection | None = None
 
     def replace_if_damaged(self) -> "EmbeddedStorage":
         with self.in_use():
@@ -61,8 +62,18 @@ class EmbeddedStorage:
     @contextmanager
     def transaction(self, *, writes: bool) -> Iterator[sa.Connection]:
         with self._engine.begin() as connection:
-            connection.exec_driver_sql("BEGIN IMMEDIATE" if writes else "BEGIN")
+            _driver(connection).execute("BEGIN IMMEDIATE" if writes else "BEGIN")
             yield connection
+
+    @contextmanager
+    def glance(self) -> Iterator[sa.Connection]:
+        """A snapshot for the event loop's own thread. A few rows cost less than a switch would."""
+        connection = self._glancing = self._glancing or self._engine.connect()
+        (driver := _driver(connection)).execute("BEGIN")
+        try:
+            yield connection
+        finally:
+            driver.rollback()
 
     def in_use(self) -> AbstractContextManager[None]:
         return self._file.in_use()
@@ -86,4 +97,11 @@ class EmbeddedStorage:
         return set_aside_in(self._disk)
 
     def close(self) -> None:
+        if self._glancing:
+            self._glancing.close()
+        self._glancing = None
         self._engine.dispose()
+
+
+def _driver(connection: sa.Connection) -> Any:
+    return connection.connection.dbapi_connection

@@ -7,10 +7,12 @@ import json
 import logging
 from collections.abc import Sequence
 from datetime import UTC, datetime
+from functools import lru_cache
+from json.encoder import encode_basestring_ascii as _quoted
 
 from reknit_cluster import request_ids
 from reknit_cluster.disk import Disk
-from reknit_cluster.limits import NAME_BYTES_MAX
+from reknit_cluster.limits import NAME_BYTES_MAX, TOKENS_CACHED
 from reknit_cluster.runtime import Runtime
 from reknit_protos.node_pb2 import RepairOrder
 from reknit_protos.shares_pb2 import Label, Record
@@ -27,11 +29,15 @@ class AuditLog:
         self._disk, self._runtime = disk, runtime
         self._failing = False
 
-    def access(self, event: str, lineage: Sequence[str], label: Label, **details: object) -> None:
+    def access(
+        self, event: str, lineage: Sequence[str], label: Label, **details: str | int
+    ) -> None:
         """A holder can derive a token that nobody noted, so the whole lineage is logged."""
-        token = {"token": lineage[-1] if lineage else None, "issued_by": lineage[:-1]}
-        name, version_id = label.name[:NAME_BYTES_MAX], label.version_id[:16].hex()
-        self._add(event, **token, name=name, version_id=version_id, **details)
+        name, version_id = _quoted(label.name[:NAME_BYTES_MAX]), label.version_id[:16].hex()
+        fields = f'{_token_fields(tuple(lineage))}, "name": {name}, "version_id": "{version_id}"'
+        for key, value in details.items():
+            fields += f', "{key}": {_quoted(value) if isinstance(value, str) else value}'
+        self._add(event, fields)
 
     def destroyed(self, record: Record) -> None:
         """The token is the one that the coordinator names: a destroy reaches nodes as a record."""
@@ -42,8 +48,7 @@ class AuditLog:
         )
 
     def plan(self, order: RepairOrder, outcome: str) -> None:
-        self._add(
-            "plan",
+        fields = _fields(
             kind=KINDS.get(order.kind, "unknown"),
             outcome=outcome,
             attempt=order.attempt[:16].hex(),
@@ -51,12 +56,15 @@ class AuditLog:
             **({"to": order.move.destination[:64]} if order.HasField("move") else {}),
             **{role: getattr(order, role)[:255] for role in ("helpers", "receivers", "targets")},
         )
+        self._add("plan", fields)
 
-    def _add(self, event: str, **fields: object) -> None:
-        time = datetime.fromtimestamp(self._runtime.now(), UTC).isoformat(timespec="milliseconds")
+    def _add(self, event: str, fields: str) -> None:
+        """Every read and write comes through here, so the line is put together from parts."""
+        second, millisecond = divmod(int(1000 * self._runtime.now()), 1000)
+        time = f"{_second(second)}.{millisecond:03}+00:00"
         if request_id := request_ids.current.get():
-            fields["request_id"] = request_id
-        line = json.dumps({"format": FORMAT, "time": time, "event": event, **fields})
+            fields += f', "request_id": {_quoted(request_id)}'
+        line = f'{{"format": {FORMAT}, "time": "{time}", "event": "{event}", {fields}}}'
         try:
             self._disk.append(FILE, f"{line}\n".encode())
         except OSError as error:  # A full disk must not lock people out of their keys.
@@ -65,3 +73,17 @@ class AuditLog:
             self._failing = True
         else:
             self._failing = False
+
+
+def _fields(**fields: object) -> str:
+    return json.dumps(fields)[1:-1]
+
+
+@lru_cache(TOKENS_CACHED)
+def _token_fields(lineage: tuple[str, ...]) -> str:
+    return _fields(token=lineage[-1] if lineage else None, issued_by=lineage[:-1])
+
+
+@lru_cache(1)
+def _second(second: int) -> str:
+    return datetime.fromtimestamp(second, UTC).strftime("%Y-%m-%dT%H:%M:%S")

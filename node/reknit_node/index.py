@@ -88,6 +88,8 @@ class Index:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._db = connection
         self._erased, self._changes_before = False, 0
+        self.term = ""
+        """The cursor's, within a transaction."""
 
     def owner(self) -> str:
         """Return whose store this is, or nothing if it is new. Raises for a newer format."""
@@ -212,6 +214,7 @@ class Index:
         )
 
     def set_cursor(self, cursor: Cursor) -> None:
+        self.term = cursor.term
         self._db.execute(
             "UPDATE store SET term = ?, sequence = ?, seal = ?",
             (cursor.term, cursor.sequence, cursor.seal),

@@ -5,7 +5,7 @@ share is identical to the lost one. docs/format.md is the specification.
 """
 
 import hmac
-from functools import cached_property
+import struct
 
 from blake3 import blake3
 
@@ -14,6 +14,7 @@ from reknit_cluster.labels import KEY_PART_BYTES, Extent, Label, version_key
 MAGIC = b"RKNS"
 FORMAT = 1
 CHECKSUM_BYTES = 16
+_START = struct.Struct(">4sHHH")
 
 
 def share_key(label: Label) -> bytes:
@@ -41,13 +42,8 @@ def parse_header(start: bytes) -> tuple[Label, int]:
 
 class ShareFormat:
     def __init__(self, label: Label, slot: int) -> None:
-        self._label = label
-        self._slot = slot
-
-    @cached_property
-    def header(self) -> bytes:
-        label = self._label.encoded
-        return MAGIC + FORMAT.to_bytes(2) + self._slot.to_bytes(2) + len(label).to_bytes(2) + label
+        self._label, encoded = label, label.encoded
+        self.header = _START.pack(MAGIC, FORMAT, slot, len(encoded)) + encoded
 
     def framed(self, index: int, block: bytes) -> list[bytes]:
         """Return the bytes to append for a block. The first block brings the header."""

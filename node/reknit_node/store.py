@@ -88,7 +88,7 @@ class ShareStore:
 
         def work(index: Index) -> None:
             self._shelf.require_new(index, draft.label)
-            self._shelf.enter(index, draft, index.summary().cursor.term)
+            self._shelf.enter(index, draft, index.term)
 
         await draft.seal()
         await self.transact(work)
@@ -260,7 +260,7 @@ class ShareStore:
     @contextmanager
     def _transaction(self) -> Iterator[Index]:
         with self._writer.transaction() as index:
-            self._as_left(index, self._changes)
+            index.term = self._as_left(index, self._changes).cursor.term
             yield index
             changes = self._changes + index.count_change()
         self._changes = changes

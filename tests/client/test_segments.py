@@ -1,5 +1,4 @@
 import os
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -34,7 +33,7 @@ async def cut(pieces, limit=10**9):
 
 @pytest.mark.parametrize("spec", SPECS)
 def test_every_length_comes_back_and_only_its_multiple_of_256_shows(spec):
-    label, sizes = replace(LABEL, spec=spec), {}
+    label, sizes = LABEL._replace(spec=spec), {}
     for length in range(segments.capacity(label) + 1):
         payload = payload_of(label, Segment(0, True, data := os.urandom(length)))
         assert segments.open_payload(label, 0, True, payload) == data
@@ -75,8 +74,8 @@ def test_a_segment_cannot_be_moved_or_made_the_last():
     for label, number, last in [
         (LABEL, 1, True),
         (LABEL, 2, False),
-        (replace(LABEL, name="other"), 1, False),
-        (replace(LABEL, version_id=b"\1" * 16), 1, False),
+        (LABEL._replace(name="other"), 1, False),
+        (LABEL._replace(version_id=b"\1" * 16), 1, False),
     ]:
         assert segments.open_payload(label, number, last, payload) is None
 
@@ -87,7 +86,7 @@ def test_a_short_segment_in_the_middle_is_an_error():
 
 
 def test_rule_5_each_segment_has_fresh_uniform_keys():
-    label, random = replace(LABEL, block_width=1 << 20), Runtime().random
+    label, random = LABEL._replace(block_width=1 << 20), Runtime().random
     solve = linear.solve(label.scheme.rows(1, 2, 3), linear.identity(3))
     rows = []
     for _ in range(4):

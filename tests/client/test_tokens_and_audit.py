@@ -1,7 +1,6 @@
 """Narrower tokens, revocation, and the nodes' audit logs."""
 
 import json
-from dataclasses import replace
 
 import pytest
 
@@ -137,7 +136,7 @@ async def test_each_node_logs_who_touched_which_name_and_each_plan(cluster):
     await cluster.client.get(token, "app/key", only=["node-1", "node-2", "node-3"])
     extent = await cluster.extent("app/key")
     with pytest.raises(Forbidden):
-        await read_at(cluster, "node-1", replace(extent.label, name="other"), token)
+        await read_at(cluster, "node-1", extent.label._replace(name="other"), token)
     with Conductor(cluster) as conductor:
         await conductor.run(order_for(cluster, extent))
         with pytest.raises(Refused):

@@ -4,7 +4,7 @@ import pytest
 from biscuit_auth import Biscuit, BlockBuilder, KeyPair
 
 from reknit_cluster import tokens
-from reknit_cluster.errors import Unauthenticated
+from reknit_cluster.errors import Forbidden, Unauthenticated
 from reknit_cluster.identity import Identity, Role
 from reknit_cluster.tokens import Operation, Tokens
 
@@ -35,3 +35,32 @@ def test_a_holder_may_give_a_token_an_expiry():
     authorize("check if time($time), $time <= 2999-01-01T00:00:00Z;")
     with pytest.raises(Unauthenticated, match="expired"):
         authorize("check if time($time), $time <= 2001-01-01T00:00:00Z;")
+
+
+def test_rule_8_what_a_token_was_allowed_before_widens_nothing_and_outlasts_nothing():
+    now, revoked = [1_000_000.0], set()
+    checker = Tokens(str(KEYS.public_key), lambda: now[0], revoked)
+    node, other = (Identity("c", Role.NODE, name) for name in ("node-1", "node-2"))
+    wide = checker.derive(ADMIN, [(Operation.READ, "a"), (Operation.WRITE, "w/")], now[0] + 100)
+    rights = [(Operation.READ, "a/é"), (Operation.READ, "b"), (Operation.WRITE, "")]
+    token = checker.narrow(checker.derive(wide, rights, now[0] + 200), node)
+    for _ in range(2):
+        checker.authorize(token, node, Operation.READ, "a/é/key")
+        checker.authorize(token, node, Operation.WRITE, "w/key")
+        for operation, names in (
+            (Operation.READ, ("", "a", "a/e", "b", "w/key")),
+            (Operation.WRITE, ("", "w", "a/é/key")),
+            (Operation.ADMIN, ("", "a/é/key")),
+        ):
+            for name in names:
+                with pytest.raises(Forbidden):
+                    checker.authorize(token, node, operation, name)
+        with pytest.raises(Unauthenticated, match="another service"):
+            checker.authorize(token, other, Operation.READ, "a/é/key")
+    now[0] += 100
+    with pytest.raises(Unauthenticated, match="expired"):
+        checker.authorize(token, node, Operation.READ, "a/é/key")
+    now[0] -= 1
+    revoked.add(checker.authorize(wide, GATEWAY, Operation.READ, "a"))
+    with pytest.raises(Unauthenticated, match="revoked"):
+        checker.authorize(token, node, Operation.READ, "a/é/key")

@@ -13,7 +13,7 @@ from reknit_cluster.identity import Identity, Role
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.manifest import Member
 from reknit_cluster.runtime import Runtime
-from reknit_coordinator import catalog, changes, commits, lookups, placement, tables
+from reknit_coordinator import catalog, changes, commits, lookups, merge, placement, tables
 from reknit_coordinator.database import Database
 from reknit_coordinator.placement import Gap
 from reknit_coordinator.schema import FORMAT
@@ -195,3 +195,14 @@ async def test_a_coordinator_whose_term_has_ended_can_neither_write_nor_read(boo
         with pytest.raises(Unavailable):
             await fenced
     assert (await successor.database.read(partial(lookups.latest, name="key"))).version == 1
+
+
+async def test_a_found_put_commits_only_under_a_number_that_no_other_can_have_had(books):
+    alone, first, second = extent("alone"), extent(), extent()
+    for found in (alone, first, second):
+        assert await books(merge.keep_found, found, [""], set(EVERYWHERE), 0.0)
+    assert await books.put(alone) == 1
+    for found in (second, first):
+        with pytest.raises(Unavailable, match="must be sent again"):
+            await books.put(found)
+    assert await books.put() == 3

@@ -1,7 +1,5 @@
 """Metadata, retention, expiry and mounts: on the nodes too, and never a cause of loss."""
 
-from dataclasses import replace
-
 import pytest
 
 from reknit._direct import mounts
@@ -115,7 +113,7 @@ async def test_a_large_mount_is_removed_in_steps_and_a_late_write_does_not_outli
 async def test_no_put_can_take_the_place_of_metadata(cluster, reserved):
     await cluster.put("key", b"value")
     extent = await cluster.extent("key")
-    forged = Extent(replace(extent.label, version_id=reserved), extent.width).to_wire()
+    forged = Extent(extent.label._replace(version_id=reserved), extent.width).to_wire()
     with pytest.raises(BadRequest):
         await cluster.ask(methods.COMMIT, CommitRequest(extent=forged))
     with pytest.raises(BadRequest):

@@ -213,7 +213,7 @@ async def test_a_node_keeps_only_its_own_groups_records(cluster):
 async def test_rule_3_a_move_of_a_made_up_label_cannot_pass_for_a_real_shares_next_epoch(cluster):
     """Its helpers could plant zeros, and a check of the difference would then show the secret."""
     real, digest = (await cluster.extent("small")).label, os.urandom(32)
-    made_up = replace(real, group="group-2", spec="shamir:n=4,need=3")
+    made_up = real._replace(group="group-2", spec="shamir:n=4,need=3")
     planted = made_up.moved(real.group, real.spec, digest)
     assert replace(planted, epoch_digest=real.refreshed(digest).epoch_digest) == real.refreshed(
         digest

@@ -97,7 +97,7 @@ async def test_rule_3_a_node_refuses_unsafe_orders(cluster):
     key, other = await cluster.extent("key"), await cluster.extent("other")
 
     def relabelled(**changes):
-        return Extent(replace(key.label, **changes), key.width)
+        return Extent(key.label._replace(**changes), key.width)
 
     for order, reason in [
         (order_for(cluster, key, receivers=(1, 5)), "3 receivers are needed"),
@@ -131,7 +131,7 @@ async def test_rule_4_a_helper_will_not_feed_in_a_share_under_another_header(clu
         {"block_width": 256},
         {"epoch": 1, "epoch_digest": bytes(32)},
     ]
-    forged = [Extent(replace(key.label, **change), key.width) for change in changes]
+    forged = [Extent(key.label._replace(**change), key.width) for change in changes]
     for extent in (*forged, Extent(key.label, key.width - 1)):
         with Conductor(cluster) as conductor:
             assert (await conductor.give(order_for(cluster, extent), 1)).unusable == [0]
@@ -192,7 +192,7 @@ async def test_rule_3_a_node_refuses_shares_of_another_group(cluster):
     key, manifest = await cluster.extent("key"), cluster.manifest
     others = tuple(replace(node, name=f"other-{node.name}") for node in manifest.groups["group-1"])
     manifest = replace(manifest, groups={**manifest.groups, "group-2": others})
-    order = order_for(cluster, Extent(replace(key.label, group="group-2"), key.width))
+    order = order_for(cluster, Extent(key.label._replace(group="group-2"), key.width))
     with pytest.raises(Refused, match="of this node's group"):
         accept_order(order, manifest, manifest.members["node-1"], None)
 

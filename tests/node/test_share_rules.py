@@ -1,7 +1,6 @@
 """Who may read and write whole shares: safety rules 2, 8 and 10."""
 
 from contextlib import closing
-from dataclasses import replace
 
 import grpc
 import pytest
@@ -93,7 +92,7 @@ async def test_rule_2_a_write_needs_the_right_the_slot_and_the_first_epoch(clust
     for_slot_2.token = cluster.narrowed("node-1")
     with pytest.raises(Refused, match="holds slot 1"):
         await send(cluster, for_slot_2)
-    later = replace(label, epoch=1, epoch_digest=bytes(32))
+    later = label._replace(epoch=1, epoch_digest=bytes(32))
     with pytest.raises(Refused, match="first epoch"):
         await send(cluster, cluster.access_to_new_version("node-1", later))
 
@@ -227,7 +226,7 @@ async def test_rule_10_a_destroyed_share_cannot_come_back(cluster, label):
 
 async def test_rule_10_an_abort_erases_neither_a_committed_version_nor_another_name(cluster, label):
     await cluster.ask(methods.ABORT, AbortRequest(label=label.to_wire()))
-    await cluster.ask(methods.ABORT, AbortRequest(label=replace(label, name="mine").to_wire()))
+    await cluster.ask(methods.ABORT, AbortRequest(label=label._replace(name="mine").to_wire()))
     await cluster.put("marker", b"")
     await cluster.client.change(cluster.token, "marker", ChangeRequest.DELETE)  # Waits for records.
     assert await cluster.get("app/key") == b"value"

@@ -215,6 +215,8 @@ class Connection:
     def execute(self, statement, values=()):
         if statement == "COMMIT":
             return self.commit()
+        if statement.startswith("BEGIN"):
+            self._changes = self._db.total_changes
         if statement.startswith("PRAGMA synchronous"):
             self._file.rolls_back_to = None if "FULL" in statement else self._file.image()
         return self._db.execute(statement, values)

@@ -46,6 +46,9 @@ class Link:
         except TimeoutError:
             raise timed_out(self._peer) from None
 
+    def begin(self, method, request):
+        return asyncio.create_task(self.call(method, request))
+
     @contextmanager
     def stream(self, method, *, cancels=True):
         call = Call(self._wires, self._process, self._peer, method, cancels)

@@ -7,7 +7,7 @@ import asyncio
 import os
 import shutil
 from contextlib import AsyncExitStack, aclosing, closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from reknit._direct.client import ClusterClient
 from reknit._direct.cluster import Cluster
@@ -214,7 +214,7 @@ class Embedded:
 
     def access_to_new_version(self, node, label, token=None):
         version_id, proofs = new_version(label.scheme.n, self.runtime.random)
-        access = self.access(node, replace(label, version_id=version_id), token)
+        access = self.access(node, label._replace(version_id=version_id), token)
         access.authorship.CopyFrom(proofs[access.slot - 1])
         return access
 

@@ -72,9 +72,7 @@ class Cluster:
 
     async def refresh(self, *, unless_fresh: bool = False) -> None:
         """A node that was down may be back, and must not miss a write, so that is never fresh."""
-        is_well = not (self.problem or self._coordinator_is_full)
-        all_up = is_well and all(node.up and not node.full for node in self._nodes.values())
-        if not (unless_fresh and all_up and monotonic() < self._fresh_until):
+        if not (unless_fresh and monotonic() < self._fresh_until):
             await asyncio.shield(self.refresh_soon())
 
     def absent_from_writes(self, nodes: Iterable[Member]) -> dict[Member, ReknitError]:
@@ -83,9 +81,9 @@ class Cluster:
             raise DiskFull.on("the coordinator")
         absent: dict[Member, ReknitError] = {}
         for node in nodes:
-            if not self.state(node).up:
+            if not (state := self.state(node)).up:
                 absent[node] = self._down(node)
-            elif self.state(node).full:
+            elif state.full:
                 absent[node] = DiskFull.on(node.name)
         if self.problem:
             raise Unavailable(self.problem, silent=sorted(node.name for node in absent))
@@ -111,4 +109,7 @@ class Cluster:
                 self._manifest_failure = str(error)
         self._nodes = {node.name: node for node in roster.nodes}
         self.problem, self._coordinator_is_full = roster.problem, roster.full
-        self._fresh_until = monotonic() + limits.ROSTER_FRESH_S
+        is_well = not (roster.problem or roster.full) and all(
+            n.up and not n.full for n in roster.nodes
+        )
+        self._fresh_until = monotonic() + limits.ROSTER_FRESH_S if is_well else 0

@@ -11,18 +11,18 @@ from itertools import count, islice
 from reknit._direct import segments
 from reknit._direct.cluster import Cluster
 from reknit._direct.decoding import decode_with, open_blocks
+from reknit._direct.fetch import Fetch
 from reknit._direct.node_calls import NodeCalls, too_few
 from reknit._direct.verification import verify
 from reknit_cluster import limits, methods
-from reknit_cluster.errors import Corrupt, ReknitError, ShareUnusable, Unavailable
-from reknit_cluster.labels import Extent, Label
+from reknit_cluster.errors import Corrupt, ReknitError, Unavailable
+from reknit_cluster.labels import Extent
 from reknit_cluster.manifest import Member
 from reknit_cluster.names import LOST_AND_FOUND
 from reknit_cluster.runtime import Background, monotonic
-from reknit_coding.read import cheap_projections, has_cheap_read, read_plan
-from reknit_coding.scheme import Slots
+from reknit_coding.read import has_cheap_read, read_plan
 from reknit_protos.coordinator_pb2 import LocateRequest
-from reknit_protos.node_pb2 import ReadBlockRequest, ShareAccess
+from reknit_protos.node_pb2 import Block
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +51,11 @@ class Download:
         last = self._extent.blocks - 1
         self._tail = await self._segment(last)
         self.size = last * segments.capacity(self._extent.label) + len(self._tail)
+
+    @property
+    def whole(self) -> bytes | None:
+        """The value, if `open` has read all of it."""
+        return self._tail if len(self._tail) == self.size else None
 
     async def read(self, start: int, end: int) -> AsyncGenerator[bytes, None]:
         """Yield the bytes from `start` up to `end`."""
@@ -86,19 +91,19 @@ class Download:
             raise Corrupt("the coordinator now gives another secret for this version")
         self.version, self._extent, self._cheap_readers = location.version, extent, []
         nodes = {node.slot: node for node in manifest.nodes_of(extent.label.group)}
-        self._readers = {
-            nodes[reader.slot]: reader.address
-            for reader in location.readers
-            if reader.slot in nodes and (not self._only or nodes[reader.slot].name in self._only)
-        }
+        self._readers, self._holders, self._unverified = {}, {}, set()
+        for reader in location.readers:
+            node = nodes.pop(reader.slot, None)
+            if node and (not self._only or node.name in self._only):
+                self._readers[node] = address = reader.address
+                if reader.ready:
+                    self._holders[node] = address
+                if reader.unverified:
+                    self._unverified.add(node.slot)
         scheme = extent.label.scheme
-        ready = dict.fromkeys(r.slot for r in location.readers if r.ready and r.slot in nodes)
-        if not self._only and len(ready) >= scheme.cheap_readers and has_cheap_read(scheme):
-            self._cheap_readers = [nodes[slot] for slot in sorted([*ready][: scheme.cheap_readers])]
-        self._holders = {
-            node: address for node, address in self._readers.items() if node.slot in ready
-        }
-        self._unverified = {reader.slot for reader in location.readers if reader.unverified}
+        if has_cheap_read(scheme) and not self._only and len(self._holders) >= scheme.cheap_readers:
+            first = islice(self._holders, scheme.cheap_readers)
+            self._cheap_readers = sorted(first, key=lambda node: node.slot)
         if location.in_doubt:
             self._verify_soon()
 
@@ -108,14 +113,7 @@ class Download:
         version_id = extent.label.version_id
         if not self._only and version_id not in busy and len(busy) < limits.VERIFICATIONS_AT_ONCE:
             busy.add(version_id)
-            work = verify(
-                self._cluster,
-                self._token,
-                extent,
-                holders,
-                self._unverified,
-                lambda node, number: self._fetch(extent.label, node, holders[node], number),
-            )
+            work = verify(self._cluster, self._token, extent, holders, self._unverified)
             self._cluster.background.start(work).add_done_callback(
                 lambda _: busy.remove(version_id)
             )
@@ -144,22 +142,23 @@ class Download:
 
     async def _gather_cheaply(self, number: int, nodes: list[Member]) -> bytes | None:
         """Fetch a part of each node's block. None is to spare, so give up at the first trouble."""
-        extent, label = self._extent, self._extent.label
-        scheme, slots = label.scheme, tuple(node.slot for node in nodes)
+        extent, slots = self._extent, tuple(node.slot for node in nodes)
+        fetch = Fetch(self._cluster, self._token, extent, self._readers, number, readers=slots)
         parts: dict[Member, bytes] = {}
-        with NodeCalls[bytes](self._cluster, large=self._is_large(number)) as calls:
+        with NodeCalls[Block](self._cluster, large=self._is_large(number)) as calls:
             for node in nodes:
-                calls.start(node, self._fetch(label, node, self._readers[node], number, slots))
+                calls.start(node, fetch.begin)
             while calls.waiting:
-                outcomes = await calls.outcomes()
-                arrived = {node: part for node, part in outcomes.items() if isinstance(part, bytes)}
+                for node, outcome in (await calls.outcomes(len(nodes))).items():
+                    if isinstance(part := fetch.data_of(node, outcome), ReknitError):
+                        return None
+                    parts[node] = part
                 # Until one has answered, no node is slower than the others.
-                if len(arrived) < len(outcomes) or (parts and not outcomes):
+                if parts and calls.waiting and calls.are_slow:
                     return None
-                parts |= arrived
 
         def decode() -> bytes | None:
-            plan = read_plan(scheme, slots, cheap=True)
+            plan = read_plan(extent.label.scheme, slots, cheap=True)
             return open_blocks(extent, number, plan, [parts[node] for node in nodes])
 
         data = await self._cluster.runtime.compute(self._block_bytes(number), decode)
@@ -170,33 +169,36 @@ class Download:
     async def _gather(self, number: int, *, displaced: bool = False) -> bytes:
         """Ask as few nodes as will do: one more for each that fails, is slow or spoils the tag."""
         extent = self._extent  # Taken once: blocks of two epochs do not go together.
-        label = extent.label
-        need = wanted = label.scheme.need
-        unasked, slow = deque(self._readers.items()), set[Member]()
+        fetch = Fetch(
+            self._cluster, self._token, extent, self._readers, number, displaced=displaced
+        )
+        need = wanted = extent.label.scheme.need
+        unasked, slow = deque(self._readers), set[Member]()
         blocks: dict[Member, bytes] = {}
         failures: dict[Member, ReknitError] = {}
-        with NodeCalls[bytes](self._cluster, large=self._is_large(number)) as calls:
+        with NodeCalls[Block](self._cluster, large=self._is_large(number)) as calls:
             while True:
-                while unasked and len(blocks) + len(set(calls.waiting) - slow) < wanted:
-                    node, address = unasked.popleft()
-                    calls.start(
-                        node, self._fetch(label, node, address, number, displaced=displaced)
-                    )
+                for _ in range(
+                    min(len(unasked), wanted - len(blocks) - len(calls.waiting.keys() - slow))
+                ):
+                    calls.start(unasked.popleft(), fetch.begin)
                 if not calls.waiting:
                     break
-                outcomes = await calls.outcomes()
-                if not outcomes:
+                outcomes = await calls.outcomes(wanted - len(blocks))
+                if calls.are_slow:
                     slow.update(calls.waiting)
                 for node, outcome in outcomes.items():
-                    if isinstance(outcome, ReknitError):
-                        failures[node] = outcome
+                    if isinstance(data := fetch.data_of(node, outcome), ReknitError):
+                        failures[node] = data
                         continue
-                    blocks[node] = outcome
+                    blocks[node] = data
                     if len(blocks) >= need:
-                        size = len(outcome) * len(blocks)
                         decode = partial(self._decode, extent, number, blocks, node)
-                        if found := await self._cluster.runtime.compute(size, decode):
-                            self._prefer(found[0])
+                        if found := await self._cluster.runtime.compute(
+                            len(data) * len(blocks), decode
+                        ):
+                            if extent.blocks > 1:
+                                self._prefer(found[0])
                             return found[1]
                         wanted = len(blocks) + 1
                         self._verify_soon()
@@ -205,37 +207,13 @@ class Download:
         asked = ", ".join(sorted(node.name for node in blocks))
         raise Corrupt(f"no {need} of the shares from {asked} give back what was written")
 
-    async def _fetch(
-        self,
-        label: Label,
-        node: Member,
-        address: str,
-        number: int,
-        readers: Slots = (),
-        *,
-        displaced: bool = False,
-    ) -> bytes:
-        token = self._cluster.tokens.narrow(self._token, node.identity)
-        access = ShareAccess(token=token, label=label.to_wire(), slot=node.slot)
-        scheme = label.scheme
-        rows = len(cheap_projections(scheme, readers)[node.slot]) if readers else scheme.alpha
-        size = self._extent.width_of(number) * rows
-        block = await self._cluster.link(node, address).call(
-            methods.READ_BLOCK,
-            ReadBlockRequest(access=access, index=number, readers=readers, displaced=displaced),
-            batched=size <= limits.SMALL_BYTES,
-        )
-        data = block.data
-        if len(data) != size:
-            raise ShareUnusable(f"{node.name} sent a block of the wrong size")
-        return data
-
     def _decode(
         self, extent: Extent, number: int, blocks: dict[Member, bytes], newest: Member
     ) -> tuple[list[Member], bytes] | None:
         if not (found := decode_with(extent, number, blocks, newest)):
             return None
-        if left_out := [node.name for node in blocks if node not in found[0]]:
+        if len(found[0]) < len(blocks):
+            left_out = [node.name for node in blocks if node not in found[0]]
             log.warning("a tag failed until %s was left out", " and ".join(left_out))
         return found
 

@@ -4,8 +4,8 @@ A slow node is waited for. One that has also stopped reporting to the coordinato
 """
 
 import asyncio
-from collections.abc import Coroutine, Mapping
-from typing import Any, Generic, TypeVar
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Generic, TypeVar
 
 from reknit._direct.cluster import Cluster
 from reknit_cluster.errors import (
@@ -18,60 +18,69 @@ from reknit_cluster.errors import (
 )
 from reknit_cluster.limits import HEDGE_LARGE_S, HEDGE_S
 from reknit_cluster.manifest import Member
-from reknit_cluster.runtime import monotonic
 
 T = TypeVar("T")
 
 
 class NodeCalls(Generic[T]):
     def __init__(self, cluster: Cluster, *, large: bool = False) -> None:
-        self._cluster = cluster
+        self._cluster, self._loop = cluster, asyncio.get_running_loop()
         self._patience_s = HEDGE_LARGE_S if large else HEDGE_S
-        self._calls: dict[Member, tuple[asyncio.Task[T | ReknitError], float]] = {}
+        self.waiting: dict[Member, tuple[asyncio.Future[T], float]] = {}
+        self.are_slow = False
+        """The last wait for outcomes ran out."""
+        self._waker: asyncio.Future[bool] | None = None
+        self._lacking = 0
 
     def __enter__(self) -> "NodeCalls[T]":
         return self
 
     def __exit__(self, *_: object) -> None:
-        for call, _started in self._calls.values():
+        for call, _started in self.waiting.values():
             call.cancel()
 
-    @property
-    def waiting(self) -> list[Member]:
-        return list(self._calls)
+    def start(self, node: Member, begin: Callable[[Member], Awaitable[T]]) -> None:
+        call: asyncio.Future[T]
+        try:
+            call = asyncio.ensure_future(begin(node), loop=self._loop)
+        except ReknitError as error:
+            (call := self._loop.create_future()).set_exception(error)
+        call.add_done_callback(self._ended)
+        self.waiting[node] = call, self._loop.time()
 
-    def start(self, node: Member, call: Coroutine[Any, Any, T]) -> None:
-        task = asyncio.create_task(_outcome(call))
-        task.add_done_callback(lambda _: call.close())  # It may be cancelled before it begins.
-        self._calls[node] = task, monotonic()
-
-    async def outcomes(self) -> dict[Member, T | ReknitError]:
-        """Return the calls that have ended, as soon as there is one, or none if all are slow."""
-        tasks = [task for task, _ in self._calls.values()]
-        done, _ = await asyncio.wait(
-            tasks, timeout=self._patience_s, return_when=asyncio.FIRST_COMPLETED
-        )
-        if not done:
+    async def outcomes(self, enough: int = 1) -> dict[Member, T | ReknitError]:
+        """Return the calls that have ended: once enough have, one has failed, or it is slow."""
+        self.are_slow = False
+        if not any(call.done() for call, _ in self.waiting.values()):
+            self._waker, self._lacking = self._loop.create_future(), min(enough, len(self.waiting))
+            timer = self._loop.call_later(self._patience_s, self._wake, True)
+            try:
+                self.are_slow = await self._waker
+            finally:
+                timer.cancel()
+        if self.are_slow:
             self._cluster.refresh_soon()
         ended: dict[Member, T | ReknitError] = {}
-        for node, (task, started) in self._calls.items():
-            if task.done():
-                ended[node] = task.result()
-            elif (
-                monotonic() - started > 1.5 * self._patience_s and not self._cluster.state(node).up
-            ):
-                task.cancel()
+        too_early = self._loop.time() - 1.5 * self._patience_s
+        for node, (call, started) in self.waiting.items():
+            if call.done():
+                error = call.exception()
+                ended[node] = error if isinstance(error, ReknitError) else call.result()
+            elif started < too_early and not self._cluster.state(node).up:
+                call.cancel()
                 ended[node] = Unreachable(f"{node.name} has stopped answering", peer=node.name)
         for node in ended:
-            del self._calls[node]
+            del self.waiting[node]
         return ended
 
+    def _ended(self, call: "asyncio.Future[T]") -> None:
+        self._lacking -= 1
+        if call.cancelled() or call.exception() or self._lacking <= 0:
+            self._wake(False)
 
-async def _outcome(call: Coroutine[Any, Any, T]) -> T | ReknitError:
-    try:
-        return await call
-    except ReknitError as error:
-        return error
+    def _wake(self, is_late: bool) -> None:
+        if self._waker and not self._waker.done():
+            self._waker.set_result(is_late)
 
 
 def too_few(

@@ -64,7 +64,7 @@ async def revoke_token(cluster: Cluster, token: str, token_id: str) -> None:
     failures: dict[Member, ReknitError] = {}
     with NodeCalls[Empty](cluster) as calls:
         for node in manifest.members.values():
-            calls.start(node, tell(node))
+            calls.start(node, tell)
         while calls.waiting:
             failures |= {
                 n: e for n, e in (await calls.outcomes()).items() if isinstance(e, ReknitError)

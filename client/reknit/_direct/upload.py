@@ -1,10 +1,10 @@
 """Stores one version: its shares on every responsive node, and then the commit that numbers it."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import nullcontext
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from reknit._direct import segments
 from reknit._direct.cluster import Cluster
@@ -20,13 +20,13 @@ from reknit_cluster.errors import (
     Unavailable,
     Unreachable,
 )
-from reknit_cluster.labels import Extent, Label
+from reknit_cluster.labels import Label
 from reknit_cluster.manifest import Member, write_quorum
 from reknit_cluster.rpc import Link
 from reknit_cluster.runtime import monotonic
 from reknit_coding.scheme import Scheme
 from reknit_protos.coordinator_pb2 import AbortRequest, CommitReply, CommitRequest
-from reknit_protos.node_pb2 import PutShareRequest, ShareAccess
+from reknit_protos.node_pb2 import PutShareRequest, ShareAccess, WriteReply
 
 T = TypeVar("T")
 
@@ -38,6 +38,7 @@ class Upload:
         self.label = label = Label(
             name, version_id, group, scheme.spec, segments.block_width(scheme)
         )
+        self._on_the_wire = label.to_wire()
         self._nodes = cluster.manifest.nodes_of(label.group)
         self._failures: dict[Member, ReknitError] = {}
         self._streams: dict[Member, ShareStream] = {}
@@ -72,22 +73,25 @@ class Upload:
         # Nodes see which way a share comes, so this must not depend on the exact length.
         small = segments.padded_bytes(segment) * scheme.alpha <= limits.SMALL_BYTES * scheme.message
 
-        async def put(node: Member, link: Link) -> str:
+        def put(node: Member) -> Awaitable[WriteReply]:
             request = PutShareRequest(access=self._access(node), block=blocks[node.slot - 1])
-            return (await link.call(methods.PUT_SHARE, request, batched=small)).incarnation
+            if small:
+                return self._link(node).begin(methods.PUT_SHARE, request)
+            return self._link(node).call(methods.PUT_SHARE, request, batched=False)
 
         async with nullcontext() if small else self._cluster.segments_written:
             blocks = await self._encode(segment)
             self._may_be_stored = True
-            return await self._on_each(partial(self._reach, put))
+            replies = await self._on_each(put, twice=True)
+        return {node: reply.incarnation for node, reply in replies.items()}
 
     async def _open_streams(self) -> None:
-        async def open_stream(node: Member, link: Link) -> None:
+        async def open_stream(node: Member) -> None:
             self._close_stream(node)
-            self._streams[node] = ShareStream(link, node.identity)
+            self._streams[node] = ShareStream(self._link(node), node.identity)
             await self._streams[node].open(self._access(node))
 
-        await self._on_each(partial(self._reach, open_stream))
+        await self._on_each(open_stream, twice=True)
 
     async def _stream(self, rest: AsyncIterator[Segment]) -> dict[Member, str]:
         async for segment in rest:
@@ -108,44 +112,56 @@ class Upload:
         self._width += len(blocks[0]) // self.label.scheme.alpha
         return blocks
 
-    async def _reach(self, call: Callable[[Member, Link], Awaitable[T]], node: Member) -> T:
-        """Call a node, and once more if it turns out to have restarted or only blinked."""
-        known, began = self._cluster.state(node), monotonic()
-        try:
-            return await call(node, self._cluster.link(node, known.address))
-        except Unreachable as error:
-            if is_sudden := monotonic() - began < limits.BLINK_S:
-                await asyncio.sleep(limits.BLINK_S)
-            try:
-                await self._cluster.refresh()
-            except Unavailable:
-                raise error from None
-            now = self._cluster.state(node)
-            if not now.up or (now.run == known.run and not is_sudden):
-                raise
-        return await call(node, self._cluster.link(node, now.address))
-
-    async def _on_each(self, call: Callable[[Member], Coroutine[Any, Any, T]]) -> dict[Member, T]:
+    async def _on_each(
+        self, call: Callable[[Member], Awaitable[T]], *, twice: bool = False
+    ) -> dict[Member, T]:
         """Call every node that has not failed yet. One that fails now is left out from here on."""
-        results = {}
+        results, began = {}, monotonic()
+        known = {n: self._cluster.state(n) for n in self._nodes if n not in self._failures}
         with NodeCalls[T](self._cluster) as calls:
-            for node in self._nodes:
-                if node not in self._failures:
-                    calls.start(node, call(node))
+            for node in known:
+                calls.start(node, call)
             while calls.waiting:
-                for node, outcome in (await calls.outcomes()).items():
-                    if isinstance(outcome, ReknitError):
+                for node, outcome in (await calls.outcomes(len(self._nodes))).items():
+                    if not isinstance(outcome, ReknitError):
+                        results[node] = outcome
+                    elif twice and isinstance(outcome, Unreachable) and node in known:
+                        is_sudden = monotonic() - began < limits.BLINK_S
+                        again = partial(self._again, call, outcome, known.pop(node).run, is_sudden)
+                        calls.start(node, again)
+                    else:
                         self._failures[node] = outcome
                         self._close_stream(node)
-                    else:
-                        results[node] = outcome
         self._require_quorum()
         return results
+
+    async def _again(
+        self,
+        call: Callable[[Member], Awaitable[T]],
+        error: Unreachable,
+        run: str,
+        is_sudden: bool,
+        node: Member,
+    ) -> T:
+        """Call a node once more, if it turns out to have restarted or only blinked."""
+        if is_sudden:
+            await asyncio.sleep(limits.BLINK_S)
+        try:
+            await self._cluster.refresh()
+        except Unavailable:
+            raise error from None
+        now = self._cluster.state(node)
+        if not now.up or (now.run == run and not is_sudden):
+            raise error
+        return await call(node)
+
+    def _link(self, node: Member) -> Link:
+        return self._cluster.link(node, self._cluster.state(node).address)
 
     async def _commit(self, stored: dict[Member, str], terms: CommitRequest) -> CommitReply:
         request = CommitRequest(
             token=self._cluster.for_coordinator(self._token),
-            extent=Extent(self.label, self._width).to_wire(),
+            extent={"label": self._on_the_wire, "width": self._width},
             stored={node.slot: incarnation for node, incarnation in stored.items()},
             condition=terms.condition,
             request_key=terms.request_key,
@@ -158,7 +174,7 @@ class Upload:
 
     async def _abort(self) -> None:
         token = self._cluster.for_coordinator(self._token)
-        request = AbortRequest(token=token, label=self.label.to_wire())
+        request = AbortRequest(token=token, label=self._on_the_wire)
         await self._cluster.ask(methods.ABORT, request, limits.ABORT_RETRY_S)
 
     def _require_quorum(self) -> None:
@@ -174,7 +190,7 @@ class Upload:
         token = self._cluster.tokens.narrow(self._token, node.identity)
         return ShareAccess(
             token=token,
-            label=self.label.to_wire(),
+            label=self._on_the_wire,
             slot=node.slot,
             authorship=self._proofs[node.slot - 1],
         )

@@ -4,20 +4,21 @@ Only a client can do this, because only it may see the tags. It settles what a b
 which share is wrong, when too few others are left to outvote it.
 """
 
-import asyncio
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from itertools import combinations, islice
 
 from reknit._direct.cluster import Cluster
 from reknit._direct.decoding import open_blocks
+from reknit._direct.fetch import Fetch
+from reknit._direct.node_calls import NodeCalls
 from reknit_cluster import limits, methods
 from reknit_cluster.labels import Extent
 from reknit_cluster.manifest import Member
 from reknit_coding import checks
 from reknit_coding.read import read_plan
 from reknit_protos.coordinator_pb2 import ReadReport
-from reknit_protos.node_pb2 import ShareAccess
+from reknit_protos.node_pb2 import Block, ShareAccess
 
 
 async def verify(
@@ -26,18 +27,12 @@ async def verify(
     extent: Extent,
     addresses: Mapping[Member, str],
     unverified: set[int],
-    fetch: Callable[[Member, int], Awaitable[bytes]],
 ) -> None:
     label = extent.label
     right, wrong = list(addresses), list[Member]()
     for number in range(extent.blocks):
         async with cluster.segments_read:
-            fetched = await asyncio.gather(
-                *(fetch(node, number) for node in right), return_exceptions=True
-            )
-            blocks = {
-                n.slot: b for n, b in zip(right, fetched, strict=True) if isinstance(b, bytes)
-            }
+            blocks = await _blocks(cluster, Fetch(cluster, token, extent, addresses, number), right)
             agreeing = await cluster.runtime.offload(
                 partial(_right_slots, extent, number, blocks, unverified)
             )
@@ -60,6 +55,18 @@ async def verify(
         displaced_dropped=is_whole,
     )
     await cluster.ask(methods.REPORT_READ, report)
+
+
+async def _blocks(cluster: Cluster, fetch: Fetch, nodes: list[Member]) -> dict[int, bytes]:
+    blocks = {}
+    with NodeCalls[Block](cluster, large=True) as calls:
+        for node in nodes:
+            calls.start(node, fetch.begin)
+        while calls.waiting:
+            for node, outcome in (await calls.outcomes()).items():
+                if isinstance(data := fetch.data_of(node, outcome), bytes):
+                    blocks[node.slot] = data
+    return blocks
 
 
 def _right_slots(

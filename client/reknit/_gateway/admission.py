@@ -1,6 +1,7 @@
 """How much the gateway takes on at once. Beyond that it answers 503, so its memory is bounded."""
 
 import asyncio
+from itertools import chain
 
 from fastapi import Request
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -41,7 +42,7 @@ class Admission:
         self._places = {kind: _Places(count, kind) for kind, count in counts.items()}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        head = (scope["raw_path"], scope["query_string"], *(b"".join(h) for h in scope["headers"]))
+        head = chain((scope["raw_path"], scope["query_string"]), *scope["headers"])
         if sum(map(len, head)) > limits.HEAD_BYTES_MAX:
             return await refusal(scope["path"], head_too_large())(scope, receive, send)
         if self._requests >= limits.REQUESTS_MAX and scope["path"] != "/healthz":
@@ -56,7 +57,8 @@ class Admission:
 
         self._requests += 1
         try:
-            await self._app({**scope, _TICKET: ticket}, receive, send)
+            scope[_TICKET] = ticket
+            await self._app(scope, receive, send)
         finally:
             self._requests -= 1
             for kind in held:

@@ -13,7 +13,7 @@ from reknit._gateway.metrics_route import metrics_route
 from reknit._gateway.observing import Observed
 from reknit._gateway.problems import handle_errors
 from reknit._gateway.profile_routes import profile_routes
-from reknit._gateway.secret_routes import secret_routes
+from reknit._gateway.secret_routes import secret_routes, straight_to_secrets
 from reknit._gateway.token_routes import token_routes
 from reknit._gateway.vault.routes import vault_routes
 from reknit._gateway.version_routes import version_routes
@@ -42,4 +42,4 @@ def create_app(client: ClusterClient, *, private_metrics: bool = False) -> ASGIA
     ):
         app.include_router(routes)
     handle_errors(app)
-    return Observed(Admission(app), metrics)
+    return Observed(Admission(straight_to_secrets(app)), metrics)

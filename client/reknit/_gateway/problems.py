@@ -39,6 +39,10 @@ def head_too_large() -> errors.HeadTooLarge:
     return errors.HeadTooLarge(f"the request line and headers are over {HEAD_BYTES_MAX:,} bytes")
 
 
+def internal_error() -> errors.ReknitError:
+    return errors.ReknitError("the gateway hit an internal error: see its log")
+
+
 def refusal(path: str, error: errors.ReknitError) -> Response:
     """Return the error in the shape of the API that the path is in."""
     status = next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
@@ -68,8 +72,7 @@ async def _routing(request: Request, error: HTTPException) -> Response:
 
 
 async def _unexpected(request: Request, error: Exception) -> Response:
-    internal = errors.ReknitError("the gateway hit an internal error: see its log")
-    return refusal(request.scope["path"], internal)
+    return refusal(request.scope["path"], internal_error())
 
 
 def _problem(

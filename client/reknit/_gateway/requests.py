@@ -53,8 +53,9 @@ class Query:
     """A request's parameters. One that is unknown or repeated is an error, and never ignored."""
 
     def __init__(self, request: Request, *known: str) -> None:
-        text = request.scope["query_string"].decode(errors="surrogateescape")
         self._values: dict[str, str] = {}
+        if not (text := request.scope["query_string"].decode(errors="surrogateescape")):
+            return
         for key, value in parse_qsl(text, keep_blank_values=True, errors="surrogateescape"):
             if key not in known:
                 takes = ", ".join(known) or "none"

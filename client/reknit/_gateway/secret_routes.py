@@ -6,13 +6,14 @@ from contextlib import aclosing
 from functools import partial
 from urllib.parse import quote
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, FastAPI, Request, Response
 from fastapi.responses import JSONResponse, StreamingResponse
-from starlette.types import Send
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from reknit._direct.descriptions import page_json
 from reknit._gateway.admission import admit_transfer
 from reknit._gateway.conditions import condition_of, etag, range_of
+from reknit._gateway.problems import internal_error, refusal
 from reknit._gateway.requests import SECRETS, Query, body_of, client_of, name_of, token_of
 from reknit_cluster.errors import BadRequest, PreconditionFailed, ReknitError
 from reknit_cluster.limits import SMALL_BYTES
@@ -29,6 +30,26 @@ def secret_routes() -> APIRouter:
     router.add_api_route("", _list, methods=["GET"])
     router.add_api_route("/{name:anytext}", _secret, methods=list(_BY_METHOD))
     return router
+
+
+def straight_to_secrets(app: FastAPI) -> ASGIApp:
+    """Serve values past FastAPI's routing, which takes longer than all the rest of a small get."""
+    prefix = f"{SECRETS}/"
+
+    async def serve(scope: Scope, receive: Receive, send: Send) -> None:
+        if not (scope["path"].startswith(prefix) and scope["method"] in _BY_METHOD):
+            return await app(scope, receive, send)
+        scope["app"] = app
+        try:
+            response = await _secret(Request(scope, receive))
+        except ReknitError as error:
+            response = refusal(scope["path"], error)
+        except Exception:
+            await refusal(scope["path"], internal_error())(scope, receive, send)
+            raise
+        return await response(scope, receive, send)
+
+    return serve
 
 
 async def _secret(request: Request) -> Response:
@@ -66,6 +87,8 @@ async def _get(request: Request, token: str, name: str) -> Response:
     status = 206 if part else 200
     if request.method == "HEAD":
         return Response(None, status, headers, _BYTES)
+    if size <= SMALL_BYTES and (whole := download.whole) is not None:
+        return Response(whole[start:end], status, headers, _BYTES)
     rest = download.read(start, end)
     first = await anext(rest, b"")  # Before the status is sent, while an error can still be one.
     if end - start > min(len(first), SMALL_BYTES):  # So its place is held until it is sent.

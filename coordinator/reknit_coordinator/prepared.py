@@ -1,0 +1,41 @@
+"""Statements on the path of every put and get.
+
+On SQLite, SQLAlchemy's execution takes several times as long as the query. So there it only writes
+the SQL, once, and the driver runs that. Truth values then come back as 0 and 1.
+"""
+
+from collections import namedtuple
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy.dialects import sqlite
+
+_SQLITE = sqlite.dialect(paramstyle="named")
+
+
+class Prepared:
+    """An insert must be given every column: defaults are not filled in."""
+
+    def __init__(self, statement: Any) -> None:
+        self._statement, self._compiled = statement, cache(self._compile)
+        columns = statement.exported_columns.keys()
+        self._row = namedtuple("Row", columns, rename=True)._make  # type: ignore[attr-defined]
+
+    def all(self, db: sa.Connection, values: Mapping[str, Any] | None = None) -> list[Any]:
+        values = values or {}
+        if db.dialect.name != _SQLITE.name:
+            result = db.execute(self._statement, values)
+            return list(result) if result.returns_rows else []
+        sql, constants = self._compiled(tuple(values))
+        driver: Any = db.connection.dbapi_connection
+        return list(map(self._row, driver.execute(sql, {**constants, **values}).fetchall()))
+
+    def first(self, db: sa.Connection, values: Mapping[str, Any] | None = None) -> Any:
+        rows = self.all(db, values)
+        return rows[0] if rows else None
+
+    def _compile(self, keys: tuple[str, ...]) -> tuple[str, dict[str, Any]]:
+        compiled = self._statement.compile(dialect=_SQLITE, column_keys=keys)
+        return str(compiled), {k: v for k, v in compiled.params.items() if v is not None}
