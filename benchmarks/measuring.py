@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 from blake3 import blake3
 
@@ -36,10 +37,21 @@ def get(cluster: Api, name: str, size: int) -> None:
 
 
 def heal_seconds(cluster: Api) -> float:
+    """From the fault, through the node's restart, to a healthy cluster."""
+    return float(_wiped(cluster)["report"]["heal_seconds"])
+
+
+def repair_seconds(cluster: Api) -> float:
+    """From the node's return to the last share's check."""
+    times = {event["kind"]: float(event["seconds"]) for event in _wiped(cluster)["events"]}
+    return times["rebuilt"] - times["up"]
+
+
+def _wiped(cluster: Api) -> Any:
     job = cluster.drill("wipe", "node-2")
     if job["state"] != "succeeded":
         raise RuntimeError(job["error"])
-    return float(job["report"]["heal_seconds"])
+    return job
 
 
 def peak_memory(cluster: Up) -> Iterator[Figure]:

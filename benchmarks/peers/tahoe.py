@@ -3,7 +3,7 @@
 import os
 import shutil
 import subprocess
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -17,12 +17,11 @@ _SERVERS = 5
 
 class Tahoe:
     def __init__(self, root: Path, http: httpx.Client) -> None:
-        self.http, self._root = http, root
+        self.http, self.address, self._root = http, str(http.base_url).rstrip("/"), root
 
-    def put(self, content: bytes | Iterable[bytes], size: int) -> str:
+    def put(self, content: bytes) -> str:
         """Return the capability that reads it."""
-        response = self.http.put("/uri", content=content, headers={"Content-Length": str(size)})
-        return response.raise_for_status().text
+        return self.http.put("/uri", content=content).raise_for_status().text
 
     def wipe_a_server(self) -> None:
         for folder in (self._root / "server-1" / "storage" / "shares").iterdir():
