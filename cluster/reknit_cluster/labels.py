@@ -11,7 +11,7 @@ from typing import NamedTuple
 from blake3 import blake3
 
 from reknit_cluster.errors import BadRequest
-from reknit_cluster.limits import BLOCK_BYTES_MAX, BLOCKS_MAX, VERSION_MAX
+from reknit_cluster.limits import BLOCK_BYTES_MAX, BLOCKS_MAX, LABELS_CACHED, VERSION_MAX
 from reknit_cluster.manifest import Manifest
 from reknit_cluster.names import require_normal, require_writable
 from reknit_cluster.records import METADATA_ID, MOUNT_ID
@@ -30,15 +30,6 @@ def version_key(name: str, version_id: bytes) -> bytes:
     It covers the name, so that a right to one name gives no power over another's version ids.
     """
     return blake3(version_id + name.encode()).digest(KEY_PART_BYTES)
-
-
-def _sized(text: bytes) -> bytes:
-    return len(text).to_bytes(2) + text
-
-
-@lru_cache(maxsize=256)
-def _place(group: str, spec: str) -> bytes:
-    return _sized(group.encode()) + _sized(spec.encode())
 
 
 class Label(NamedTuple):
@@ -69,9 +60,7 @@ class Label(NamedTuple):
     @property
     def encoded(self) -> bytes:
         """The one byte string that stands for this label, in headers and digests."""
-        name, version_id, group, spec, block_width, epoch, digest = self
-        fixed = _FIXED.pack(version_id, epoch, block_width)
-        return fixed + _sized(digest) + _sized(name.encode()) + _place(group, spec)
+        return _encoded(self)
 
     @classmethod
     def decode(cls, encoded: bytes) -> "Label":
@@ -144,3 +133,12 @@ class Extent(NamedTuple):
         if not 0 < extent.blocks <= BLOCKS_MAX:
             raise BadRequest(f"a share has 1 to {BLOCKS_MAX:,} blocks")
         return extent
+
+
+@lru_cache(LABELS_CACHED)
+def _encoded(label: Label) -> bytes:
+    name, version_id, group, spec, block_width, epoch, digest = label
+    encoded = _FIXED.pack(version_id, epoch, block_width)
+    for text in (digest, name.encode(), group.encode(), spec.encode()):
+        encoded += len(text).to_bytes(2) + text
+    return encoded

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from reknit_cluster.errors import ReknitError, ShareUnusable
+from reknit_cluster.labels import Extent
 from reknit_cluster.runtime import Runtime
 from reknit_coding.checks import commitment_to
 from reknit_coding.repair import Roles
@@ -26,6 +27,7 @@ class Conductor:
         """Repairs, scrubs and refreshes each hold this for one batch."""
         self._database, self._roster, self._runtime = database, roster, runtime
         self._bytes_per_s = bytes_per_s
+        self._listed: tuple[list[Extent], RepairOrder] = [], RepairOrder()
 
     async def run(
         self,
@@ -46,7 +48,7 @@ class Conductor:
             manifest_number=self._roster.manifest.number,
             attempt=self._runtime.random(16),
             commitment=commitment_to(challenge),
-            shares=[share.extent.to_wire() for share in batch],
+            shares=self._on_the_wire(batch),
             helpers=roles.helpers,
             receivers=roles.receivers,
             targets=roles.targets,
@@ -77,3 +79,9 @@ class Conductor:
                 raise ShareUnusable(str(error)) from None
             raise ReknitError(str(error), suspects=attempt.suspects) from None
         return attempt.reports
+
+    def _on_the_wire(self, batch: Sequence[Placed]) -> Any:
+        """A repair and its two checks list the same shares."""
+        if (extents := [share.extent for share in batch]) != self._listed[0]:
+            self._listed = extents, RepairOrder(shares=[extent.to_wire() for extent in extents])
+        return self._listed[1].shares

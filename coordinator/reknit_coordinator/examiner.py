@@ -47,9 +47,10 @@ class Examiner:
         """Check these slots' shares, and record the result. `fresh` slots were just rebuilt."""
         findings, group = Findings(), batch[0].extent.label.group
         await self._judge(batch, slots, fresh, findings)
-        await self._database.write(
-            partial(placement.passed, shares=findings.passed, slots=slots, fresh=fresh)
-        )
+        if doubted := [share for share in findings.passed if share.unverified or share.disputed]:
+            await self._database.write(
+                partial(placement.passed, shares=doubted, slots=slots, fresh=fresh)
+            )
         if findings.disputed:
             log.warning(
                 "the shares of %d versions disagree, and too few vote", len(findings.disputed)

@@ -29,6 +29,9 @@ _INCARNATIONS = Prepared(
     )
 )
 _KEPT = sa.not_(versions.c.destroyed)
+_STATES = sa.select(
+    *versions.c["id", "epoch", "scheme", "missing", "unverified", "disputed", "displaced"]
+).where(versions.c.id.in_(sa.bindparam("ids", expanding=True)), _KEPT)
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,7 @@ def next_batch(db: sa.Connection, gap: Gap, set_back: Collection[int] = ()) -> l
     """
     query = sa.select(versions).where(_in(gap)).order_by(versions.c.width)
     rows = db.execute(query.limit(limits.REPAIR_SHARES_MAX + len(set_back))).all()
-    others = [row for row in rows if row.id not in set_back][: limits.REPAIR_SHARES_MAX]
+    others = [row for row in rows if not set_back or row.id not in set_back]
     if not others:
         turns = {row_id: turn for turn, row_id in enumerate(set_back)}
         others = sorted(rows, key=lambda row: turns[row.id])[: -(-len(rows) // 2)]
@@ -145,7 +148,9 @@ def page(
     query = sa.select(versions).where(versions.c.id.between(after_id + 1, last_id))
     query = query.where(*_within(group, prefix, specs))
     query = query.where(tables.IN_DOUBT) if in_doubt else query
-    return list(map(placed, db.execute(query.order_by(versions.c.id).limit(limits.PAGE_ROWS))))
+    return list(
+        map(placed, db.execute(query.order_by(versions.c.id).limit(limits.PAGE_ROWS)).all())
+    )
 
 
 def census(
@@ -252,6 +257,7 @@ def displace(db: sa.Connection, wrong: Mapping[int, Sequence[Placed]], fresh: Sl
 
 
 def placed(row: Any) -> Placed:
+    row = tables.plain(row)
     missing, unverified = slots_from_text(row.missing), slots_from_text(row.unverified)
     return Placed(row.id, tables.extent_of(row), missing, unverified, row.disputed, row.displaced)
 
@@ -263,17 +269,25 @@ def _vouched(share: Placed, slots: Slots) -> Placed:
 
 
 def _amend(db: sa.Connection, shares: Sequence[Placed], change: Callable[[Placed], Placed]) -> int:
-    """News of an epoch that has passed is ignored."""
+    """News of an epoch that has passed is ignored. Versions in one state change as one."""
     epochs = {share.id: share.extent.label.epoch for share in shares}
-    changes = defaultdict(list)
-    for share in with_ids(db, list(epochs)):
-        if share.extent.label.epoch == epochs[share.id] and (new := change(share)) != share:
-            changes[new.missing, new.unverified, new.disputed, new.displaced].append(share.id)
-    for (missing, unverified, disputed, displaced), ids in changes.items():
-        update = sa.update(versions).where(versions.c.id.in_(ids))
-        texts = {"missing": slots_to_text(missing), "unverified": slots_to_text(unverified)}
-        db.execute(update.values(**texts, disputed=disputed, displaced=displaced))
-    return sum(map(len, changes.values()))
+    samples, alike = {share.id: share for share in shares}, defaultdict(list)
+    for row_id, epoch, *state in db.execute(_STATES, {"ids": list(epochs)}).all():
+        if epoch == epochs[row_id]:
+            alike[tuple(state)].append(row_id)
+    changed = 0
+    for (_, missing, unverified, *doubts), ids in alike.items():
+        slots = slots_from_text(missing), slots_from_text(unverified)
+        old = Placed(ids[0], samples[ids[0]].extent, *slots, *doubts)
+        if (new := change(old)) != old:
+            texts = {
+                "missing": slots_to_text(new.missing),
+                "unverified": slots_to_text(new.unverified),
+            }
+            update = sa.update(versions).where(versions.c.id.in_(ids))
+            db.execute(update.values(**texts, disputed=new.disputed, displaced=new.displaced))
+            changed += len(ids)
+    return changed
 
 
 def _with(members: Slots, slot: int, present: bool) -> Slots:

@@ -3,6 +3,7 @@
 Names are stored as UTF-8 bytes, so that they sort the same under every engine and locale.
 """
 
+from collections import namedtuple
 from typing import Any
 
 import sqlalchemy as sa
@@ -132,8 +133,14 @@ tokens = sa.Table(
     sa.Column("info", sa.Text, nullable=False),  # The TokenInfo message, as JSON.
 )
 
+_Version = namedtuple("_Version", versions.c.keys())  # type: ignore[misc]
 INSERT_VERSION = sa.insert(versions)
 UPDATE_VERSION = sa.update(versions).where(versions.c.id == sa.bindparam("row"))
+
+
+def plain(row: Any) -> Any:
+    """Return a whole row of `versions` as a tuple, whose fields are far quicker to read."""
+    return _Version._make(row)
 
 
 def slots_to_text(missing: set[int] | Slots) -> str:
@@ -196,6 +203,7 @@ _AS_IN_RECORDS = (
 
 
 def record_of(row: Any) -> Record:
+    row = plain(row)
     fields = {field: getattr(row, field) for field in _AS_IN_RECORDS}
     return Record(name=row.name.decode(), group=row.group_name, changed_by=row.changed_by, **fields)
 

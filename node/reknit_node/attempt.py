@@ -44,6 +44,7 @@ class Attempt:
         self._unclaimed = {(piece.round, piece.sender): piece for piece in self._executor.incoming}
         self._streams: dict[Piece, Stream[Any, Any]] = {}
         self._drafts: dict[int, Draft] = {}
+        self._at_hand: dict[int, bytes] = {}
 
     def _lanes(self) -> int:
         return self._order.plan.lanes
@@ -63,7 +64,7 @@ class Attempt:
         if self._executor.writes_shares:
             self._store.require_room(sum(share.share_bytes for share in self._order.results))
         if self._executor.reads_shares and self._is_mine(self._order.shares):
-            held = await self._store.holds(self._order.shares)
+            held, self._at_hand = await self._store.holds(self._order.shares)
             self.progress.unusable.extend(i for i, is_held in enumerate(held) if not is_held)
 
     async def run(self) -> None:
@@ -104,8 +105,11 @@ class Attempt:
         return await self._packed(chunk, self._order.shares)
 
     async def _packed(self, chunk: int, shares: Sequence[Extent]) -> bytes:
-        blocks = []
+        blocks, at_hand = [], self._at_hand if shares is self._order.shares else {}
         for part in self._chunks[chunk].parts:
+            if part.block == 0 and (block := at_hand.pop(part.share, None)):
+                blocks.append(block)
+                continue
             share = shares[part.share]
             try:
                 blocks.append(await self._store.read_block(share.label, part.block, share.width))

@@ -75,8 +75,8 @@ class CatalogCalls:
         shares = [Extent.from_wire(share, self._credentials.manifest) for share in request.shares]
         return wire.InventoryReply(
             incarnation=self._store.incarnation,
-            held=await self._store.holds(shares),
-            displaced=[i for i, share in enumerate(shares) if self._store.has_aside(share.label)],
+            held=(await self._store.holds(shares)).held,
+            displaced=self._store.set_aside_among(shares),
         )
 
     async def _displace(self, _: Identity, request: wire.InventoryRequest) -> Empty:

@@ -33,6 +33,8 @@ class Chunk:
 
     def pack(self, blocks: Sequence[bytes]) -> bytes:
         filler = bytes(self.lane_width * self.lanes - sum(part.width for part in self.parts))
+        if self.alpha == 1 or (len(blocks) == 1 and not filler):
+            return b"".join([*blocks, filler] if filler else blocks)  # One alone is not copied.
         pieces: list[bytes | memoryview] = []
         for row in range(self.alpha):
             for block, part in zip(blocks, self.parts, strict=True):
@@ -44,6 +46,8 @@ class Chunk:
         view, row_bytes = memoryview(packed), self.lane_width * self.lanes
         rows = [view[row * row_bytes :] for row in range(self.alpha)]
         edges = accumulate((part.width for part in self.parts), initial=0)
+        if self.alpha == 1:
+            return [packed[start:end] for start, end in pairwise(edges)]
         return [b"".join(row[start:end] for row in rows) for start, end in pairwise(edges)]
 
 
@@ -53,9 +57,10 @@ def chunks_of(extents: Sequence[Extent], lanes: int, stripe_bytes: int = 0) -> I
     parts: list[Part] = []
     size = 0
     for share, extent in enumerate(extents):
-        for block in range(extent.blocks):
-            parts.append(Part(share, block, extent.width_of(block)))
-            size += parts[-1].width * (stripe_bytes or alpha)
+        block_width = extent.label.block_width
+        for block, left in enumerate(range(extent.width, 0, -block_width)):
+            parts.append(Part(share, block, width := min(left, block_width)))
+            size += width * (stripe_bytes or alpha)
             if size >= CHUNK_BYTES:
                 yield Chunk(tuple(parts), alpha, lanes)
                 parts, size = [], 0

@@ -1,7 +1,7 @@
 """A store's SQLite index: its shares, the small ones' bytes, and the catalog's records."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -141,6 +141,10 @@ class Index:
     def entry(self, key: bytes) -> Entry | None:
         rows = self._rows("SELECT * FROM shares WHERE key = ?", key)
         return Entry(*rows[0]) if rows else None
+
+    def entries_at(self, keys: Sequence[bytes]) -> dict[bytes, Entry]:
+        query = f"SELECT * FROM shares WHERE key IN ({','.join('?' * len(keys))})"
+        return {row[0]: Entry._make(row) for row in self._rows(query, *keys)}
 
     def entries_after(self, key: bytes, limit: int) -> list[Entry]:
         rows = self._rows("SELECT * FROM shares WHERE key > ? ORDER BY key LIMIT ?", key, limit)

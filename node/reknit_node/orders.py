@@ -5,6 +5,8 @@ The coordinator is not trusted to have got it right.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 from blake3 import blake3
 
@@ -46,6 +48,16 @@ class Order:
 
     def place_of(self, node: Member) -> int | None:
         return next((place for place, member in self.nodes.items() if member == node), None)
+
+
+class _Listing(NamedTuple):
+    """An order's shares. A repair and its two checks have the same, so they are parsed once."""
+
+    encoded: bytes
+    manifest: Manifest
+
+    def __hash__(self) -> int:
+        return hash(self.encoded)
 
 
 def accept_order(wire: RepairOrder, manifest: Manifest, me: Member, tokens: Tokens) -> Order:
@@ -92,7 +104,13 @@ def _shares(wire: RepairOrder, manifest: Manifest) -> tuple[Extent, ...]:
         raise BadRequest(f"it is for manifest {wire.manifest_number}, not {manifest.number}")
     if not 0 < len(wire.shares) <= limits.REPAIR_SHARES_MAX:
         raise BadRequest(f"it must list 1 to {limits.REPAIR_SHARES_MAX} shares")
-    shares = tuple(Extent.from_wire(share, manifest) for share in wire.shares)
+    return _parsed(_Listing(RepairOrder(shares=wire.shares).SerializeToString(), manifest))
+
+
+@lru_cache(1)
+def _parsed(listing: _Listing) -> tuple[Extent, ...]:
+    listed = RepairOrder.FromString(listing.encoded).shares
+    shares = tuple(Extent.from_wire(share, listing.manifest) for share in listed)
     if len({(share.label.group, share.label.spec) for share in shares}) != 1:
         raise BadRequest("its shares must all be of this node's group, and of one scheme")
     if len({share.label for share in shares}) != len(shares):

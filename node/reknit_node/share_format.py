@@ -6,10 +6,12 @@ share is identical to the lost one. docs/format.md is the specification.
 
 import hmac
 import struct
+from functools import lru_cache
 
 from blake3 import blake3
 
 from reknit_cluster.labels import KEY_PART_BYTES, Extent, Label, version_key
+from reknit_cluster.limits import LABELS_CACHED
 
 MAGIC = b"RKNS"
 FORMAT = 1
@@ -17,6 +19,7 @@ CHECKSUM_BYTES = 16
 _START = struct.Struct(">4sHHH")
 
 
+@lru_cache(LABELS_CACHED)
 def share_key(label: Label) -> bytes:
     return version_key(label.name, label.version_id) + blake3(label.encoded).digest(KEY_PART_BYTES)
 

@@ -9,13 +9,13 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from reknit_cluster.disk import Disk, NewFile
 from reknit_cluster.errors import BadRequest, Conflict, Damaged, ShareUnusable
 from reknit_cluster.group_commit import GroupCommit
 from reknit_cluster.labels import Extent, Label
-from reknit_cluster.limits import PAGE_ROWS, REPAIR_RETRY_S
+from reknit_cluster.limits import AT_HAND_BYTES, PAGE_ROWS, REPAIR_RETRY_S, SHARES_AT_A_LOOK
 from reknit_cluster.manifest import Member
 from reknit_cluster.runtime import Runtime, monotonic
 from reknit_cluster.sqlite import storage_errors
@@ -32,6 +32,12 @@ log = logging.getLogger(__name__)
 
 _INCOMING = f"{STORE}/incoming"
 _LOST = (errno.ENOENT, errno.EIO, errno.EBADMSG)  # Any other error says nothing of the share.
+
+
+class Holdings(NamedTuple):
+    held: list[bool]
+    blocks: dict[int, bytes]
+    """By position, some of the small shares. They have passed their checksums."""
 
 
 class ShareStore:
@@ -125,36 +131,52 @@ class ShareStore:
             raise ShareUnusable(f"the share on {self._name} is damaged")
         return data
 
-    async def holds(self, extents: Sequence[Extent]) -> list[bool]:
+    async def holds(self, extents: Sequence[Extent]) -> Holdings:
         """Say which shares are here. Small ones are checked in full; files, by size and header."""
 
-        def check(index: Index, extent: Extent) -> bool:
-            entry = index.entry(share_key(extent.label))
-            if entry is None or entry.damaged or entry.width != extent.width:
-                return False
-            if entry.body is None:
-                path, share = share_path(STORE, entry.key), self._format(extent.label)
-                file = self._disk.stat(path)
-                intact = (
-                    file is not None
-                    and file.st_size == share.stored_bytes(entry.width)
-                    and self._read_file(path, 0, len(share.header)) == share.header
-                )
-            else:
-                intact = self._read(extent.label, entry, 0) is not None
-            if not intact:
-                index.mark_damaged(entry.key)
-            return intact
+        def work(index: Index) -> Holdings:
+            found, room = Holdings([], {}), AT_HAND_BYTES
+            for start in range(0, len(extents), SHARES_AT_A_LOOK):
+                part = {
+                    start + i: share_key(e.label)
+                    for i, e in enumerate(extents[start : start + SHARES_AT_A_LOOK])
+                }
+                entries = index.entries_at(list(part.values()))
+                for position, key in part.items():
+                    extent, entry, block = extents[position], entries.get(key), None
+                    if entry and not entry.damaged and entry.width == extent.width:
+                        block = self._look_at(extent.label, entry)
+                        if block is None:
+                            index.mark_damaged(key)
+                    found.held.append(block is not None)
+                    if block and (room := room - len(block)) >= 0:
+                        found.blocks[position] = block
+            return found
 
-        return await self.transact(lambda index: [check(index, extent) for extent in extents])
+        return await self.transact(work)
+
+    def _look_at(self, label: Label, entry: Entry) -> bytes | None:
+        """Return a small share's block, nothing for a file, or None if either is damaged."""
+        share = self._format(label)
+        if entry.body is not None:
+            return share.unframed(0, entry.body)
+        file = self._disk.stat(path := share_path(STORE, entry.key))
+        is_whole = file is not None and file.st_size == share.stored_bytes(entry.width)
+        return (
+            b""
+            if is_whole and self._read_file(path, 0, len(share.header)) == share.header
+            else None
+        )
 
     def damaged(self) -> list[Extent]:
         with self.file.in_use():
             return self._reader.damaged(PAGE_ROWS)
 
-    def has_aside(self, label: Label) -> bool:
+    def set_aside_among(self, extents: Sequence[Extent]) -> list[int]:
+        keys = [displaced_key(extent.label) for extent in extents]
         with self.file.in_use():
-            return self._reader.entry(displaced_key(label)) is not None
+            found = self._reader.entries_at(keys) if keys else {}
+        return [position for position, key in enumerate(keys) if key in found]
 
     async def recheck_damaged(self) -> bool:
         """Clear shares whose fault has passed, as when a disk was away. Says if any had."""

@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-from dataclasses import replace
 
 import pytest
 
@@ -215,7 +214,7 @@ async def test_rule_3_a_move_of_a_made_up_label_cannot_pass_for_a_real_shares_ne
     real, digest = (await cluster.extent("small")).label, os.urandom(32)
     made_up = real._replace(group="group-2", spec="shamir:n=4,need=3")
     planted = made_up.moved(real.group, real.spec, digest)
-    assert replace(planted, epoch_digest=real.refreshed(digest).epoch_digest) == real.refreshed(
+    assert planted._replace(epoch_digest=real.refreshed(digest).epoch_digest) == real.refreshed(
         digest
     )
     assert planted != real.refreshed(digest)
