@@ -2,7 +2,6 @@
 
 import asyncio
 import ctypes
-import gc
 import os
 import platform
 import resource
@@ -14,7 +13,7 @@ from typing import Any
 
 import uvloop
 
-from reknit_cluster.limits import GARBAGE_OBJECTS, MIB
+from reknit_cluster.limits import MIB
 from reknit_cluster.logs import start_logging
 
 LIFELINE = "REKNIT_SUPERVISOR_FD"
@@ -30,7 +29,6 @@ def run_service(serve: Callable[[], Coroutine[Any, Any, None]]) -> None:
         most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     reuse_large_buffers()
-    gc.set_threshold(GARBAGE_OBJECTS)
     start_logging()
     uvloop.run(_until_stopped(serve))
 

@@ -49,16 +49,21 @@ class _Outbox:
             self._waiting.set()
         self.calls[key] = call, size
 
-    async def next_batch(self) -> Batch:
-        while not self.calls:
+    async def next_batch(self, is_wanted: Callable[[int], bool] = lambda _: True) -> Batch:
+        while not (calls := self._take(is_wanted)):
             self._waiting.clear()
             await self._waiting.wait()
-        keys, total = [], 0
-        for key, (_, size) in self.calls.items():
-            keys.append(key)
-            if (total := total + size) >= BATCH_BYTES:
-                break
-        return Batch(calls=[self.calls.pop(key)[0] for key in keys])
+        return Batch(calls=calls)
+
+    def _take(self, is_wanted: Callable[[int], bool]) -> list[Call]:
+        calls, total = [], 0
+        for key in list(self.calls):
+            call, size = self.calls.pop(key)
+            if is_wanted(key):
+                calls.append(call)
+                if (total := total + size) >= BATCH_BYTES:
+                    break
+        return calls
 
 
 class BatchedCalls:
@@ -118,11 +123,9 @@ class BatchedCalls:
                 self._answer(Call(id=call_id, fault=to_fault(error)))
 
     async def _send(self, stream: Stream[Batch, Batch]) -> NoReturn:
+        """Neither this nor `_receive` names a batch: an idle gateway must keep no share."""
         while True:
-            batch = await self._outbox.next_batch()
-            self._last_id = batch.calls[-1].id
-            self._may_send.clear()
-            await stream.send(batch)
+            await stream.send(self._leaving(await self._outbox.next_batch(self._is_wanted)))
             if (waiting := len(self._unanswered)) > BATCH_HOLD_FROM and not self._may_send.is_set():
                 hold_s = min(BATCH_HOLD_S[0] * waiting, BATCH_HOLD_S[1])
                 timer = self._loop.call_later(hold_s, self._may_send.set)
@@ -131,8 +134,19 @@ class BatchedCalls:
 
     async def _receive(self, stream: Stream[Batch, Batch]) -> NoReturn:
         while True:
-            for answer in (await expect(stream, self._peer)).calls:
-                self._answer(answer)
+            self._answer_all(await expect(stream, self._peer))
+
+    def _is_wanted(self, call_id: int) -> bool:
+        return call_id in self._unanswered and not self._unanswered[call_id][0].done()
+
+    def _leaving(self, batch: Batch) -> Batch:
+        self._last_id = batch.calls[-1].id
+        self._may_send.clear()
+        return batch
+
+    def _answer_all(self, batch: Batch) -> None:
+        for answer in batch.calls:
+            self._answer(answer)
 
     def _answer(self, answer: Call) -> None:
         if (call_id := answer.id) == self._last_id:

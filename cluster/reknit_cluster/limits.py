@@ -47,7 +47,6 @@ CALLS_MAX = 1024  # Streams and unbatched calls that a service has open. It refu
 DATABASE_WAITING_MAX = 8192  # Work that waits for one database: some seconds' worth.
 TRANSACTION_WRITES_MAX = 256  # Writes that share one fsync.
 WORKER_THREADS = 8  # For disk and coding work, so that one slow fsync holds up nothing else.
-GARBAGE_OBJECTS = 20_000  # New ones between searches for cycles: more than requests in flight hold.
 CALL_TIMEOUT_S = 10.0  # A server that is this slow on one small call counts as unresponsive.
 OVERDUE_POLL_S = 0.1  # How often batched calls are looked over for those that have timed out.
 STREAM_TIMEOUT_S = 30.0  # The same for each step of a stream, which may include a large fsync.

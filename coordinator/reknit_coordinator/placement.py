@@ -190,7 +190,7 @@ def with_version_ids(db: sa.Connection, group: str, version_ids: Sequence[bytes]
     query = sa.select(versions).where(
         versions.c.version_id.in_(version_ids), versions.c.group_name == group, _KEPT
     )
-    return [placed(row) for row in db.execute(query)]
+    return [placed(row) for row in db.execute(query).all()]
 
 
 def mark(

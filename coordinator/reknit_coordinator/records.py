@@ -81,7 +81,7 @@ class RecordFeed:
         after, admitted, incarnation = seat.cursor, seat.admissions, seat.incarnation
         session = seat.session
         records, is_last, last = await self._database.scan(
-            partial(self._read_page, after=after, group=seat.member.group)
+            partial(self._read_page, after, seat.member.group, self._database.writes_done)
         )
         cursor = Cursor(
             term=self._database.term, sequence=last if is_last else records[-1].sequence
@@ -104,10 +104,10 @@ class RecordFeed:
         self._roster.changed.notify()
         return is_last
 
-    def _read_page(self, db: sa.Connection, after: int, group: str) -> _Page:
+    def _read_page(self, after: int, group: str, writes: int, db: sa.Connection) -> _Page:
         """A group's nodes are mostly at the same place, so a page is kept until the next write."""
         last = catalog.last_sequence(db)
-        if (key := (after, group, last)) != self._kept[0]:
+        if (key := (after, group, writes, last)) != self._kept[0]:
             records, is_full = catalog.records_after(db, after, group)
             for record in records:
                 self._seals.seal(record)

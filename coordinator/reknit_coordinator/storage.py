@@ -67,7 +67,10 @@ class EmbeddedStorage:
 
     @contextmanager
     def glance(self) -> Iterator[sa.Connection]:
-        """A snapshot for the event loop's own thread. A few rows cost less than a switch would."""
+        """A snapshot for the event loop's own thread. A few rows cost less than a switch would.
+
+        Fetch whole results: a cursor that is left open would keep later glances in the past.
+        """
         connection = self._glancing = self._glancing or self._engine.connect()
         (driver := _driver(connection)).execute("BEGIN")
         try:

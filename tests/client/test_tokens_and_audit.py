@@ -1,5 +1,6 @@
 """Narrower tokens, revocation, and the nodes' audit logs."""
 
+import asyncio
 import json
 
 import pytest
@@ -10,6 +11,7 @@ from reknit_cluster.errors import Forbidden, NotFound, Refused, Unauthenticated,
 from reknit_cluster.tokens import Operation
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from reknit_protos.node_pb2 import ReadBlockRequest
+from reknit_protos.transport_pb2 import Batch, Call
 from tests.support import stored
 from tests.support.conductor import Conductor, order_for
 from tests.support.waiting import eventually
@@ -159,3 +161,18 @@ async def test_each_node_logs_who_touched_which_name_and_each_plan(cluster):
     )
     for secret in (b"hunter2", token[:60].encode()):
         assert not stored.files_holding(cluster.data("node-1"), secret)
+
+
+async def test_an_idle_client_keeps_no_share_or_token_of_its_last_request(cluster):
+    await cluster.put("key", b"value")
+    assert await cluster.get("key") == b"value"
+    frames = []
+    for task in asyncio.all_tasks():
+        step = task.get_coro()
+        if step.__qualname__.startswith("BatchedCalls."):
+            while hasattr(step, "cr_frame"):
+                frames.append(step.cr_frame)
+                step = step.cr_await
+    kept = [value for frame in frames for value in frame.f_locals.values()]
+    assert len(frames) > 5
+    assert not [value for value in kept if isinstance(value, Batch | Call)]

@@ -149,7 +149,7 @@ class Download:
             for node in nodes:
                 calls.start(node, fetch.begin)
             while calls.waiting:
-                for node, outcome in (await calls.outcomes(len(nodes))).items():
+                for node, outcome in (await calls.outcomes()).items():
                     if isinstance(part := fetch.data_of(node, outcome), ReknitError):
                         return None
                     parts[node] = part

@@ -65,7 +65,9 @@ class NodeCalls(Generic[T]):
         for node, (call, started) in self.waiting.items():
             if call.done():
                 error = call.exception()
-                ended[node] = error if isinstance(error, ReknitError) else call.result()
+                ended[node] = (
+                    error.with_traceback(None) if isinstance(error, ReknitError) else call.result()
+                )
             elif started < too_early and not self._cluster.state(node).up:
                 call.cancel()
                 ended[node] = Unreachable(f"{node.name} has stopped answering", peer=node.name)

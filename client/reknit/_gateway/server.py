@@ -1,6 +1,7 @@
 """Runs the gateway as a real process."""
 
 import asyncio
+import gc
 import logging
 import os
 import socket
@@ -74,6 +75,7 @@ async def serve_gateway(
             cluster.background.start(credentials.follow(cluster.runtime))
             with listener.bind() as bound:
                 server = _Server(_configure(client, listener))
+                gc.freeze()  # So that no collection goes through the libraries again.
                 log.info("the gateway listens on port %d", bound.getsockname()[1])
                 serving = asyncio.create_task(server.serve([bound]))
                 try:
@@ -87,6 +89,7 @@ async def _forget_tokens(cluster: Cluster) -> None:
     while True:
         await asyncio.sleep(NARROW_AGAIN_S)
         cluster.tokens.forget()
+        gc.collect()  # A failed request can be held by its own traceback.
 
 
 def _configure(client: ClusterClient, listener: Listener) -> uvicorn.Config:
