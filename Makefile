@@ -69,8 +69,13 @@ test-kernels:
 	aarch64-linux-gnu-gcc -O3 -static tests/native/check.c -o build/check-neon
 	qemu-aarch64 build/check-neon
 
+# BENCH="etcd tahoe" runs some. Tahoe-LAFS gets an environment of its own; without it, the rest run.
+TAHOE := build/tahoe/bin/tahoe
 bench: $(VENV)/.installed-test
-	$(BIN)/python -m benchmarks
+	-test -x $(TAHOE) || { $(PYTHON) -m venv build/tahoe && \
+		build/tahoe/bin/pip install --quiet tahoe-lafs==1.20.0; }
+	$(BIN)/python -m compileall -q protos coding cluster node coordinator client cli
+	TAHOE=$(TAHOE) $(BIN)/python -m benchmarks $(BENCH)
 
 docs: install
 	$(BIN)/reknit codes advise --nodes 5 --survive 2 --hide 1 --plot docs/tradeoff.svg

@@ -1,21 +1,42 @@
-"""Runs the named benchmarks, or all of them. Exits 1 if one misses its target."""
+"""Runs the named benchmarks, or all of them. Exits 1 if one misses its target or its peer."""
 
 import argparse
+import os
 import sys
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks import beside_etcd, clusters, faults, growth, kernels
+os.environ.setdefault("GRPC_VERBOSITY", "ERROR")  # gRPC reads it as it is imported.
 
-BENCHMARKS = {
-    "kernels": kernels.multiply,
+from benchmarks import (
+    beside_etcd,
+    beside_tahoe,
+    chart,
+    clusters,
+    faults,
+    growth,
+    kernels,
+    plain_repair,
+    schemes,
+)
+from benchmarks.figure import Comparison, MissingPeer, Result
+
+BENCHMARKS: Mapping[str, Callable[[Path], Iterator[Result]]] = {
+    "isal": kernels.multiply,
+    "gfsplit": kernels.split_a_file,
     "etcd": beside_etcd.small_requests,
+    "tahoe": beside_tahoe.large_values,
+    "heal": beside_tahoe.small_secrets_healed,
+    "plain": plain_repair.secure_beside_plain,
+    "schemes": schemes.speeds,
+    "slow-link": schemes.repairs_over_a_slow_link,
     "large": clusters.large_value,
     "crowd": clusters.many_transfers,
-    "small": clusters.small_secrets,
+    "footprint": clusters.footprint,
     "wire": clusters.bytes_at_the_sockets,
     "outages": faults.outages,
-    "busy": faults.reads_during_a_repair,
+    "busy": faults.reads_under_faults,
     "overload": faults.overload,
     "paging": faults.paging_and_rebuilding,
     "failover": growth.failover,
@@ -26,17 +47,24 @@ BENCHMARKS = {
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="|".join(BENCHMARKS))
-    names = parser.parse_args().names or list(BENCHMARKS)
-    if unknown := set(names) - set(BENCHMARKS):
+    parser.add_argument("--chart", type=Path, help="draw the comparisons in this SVG file")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {', '.join(unknown)}")
-    missed = False
-    for name in names:
+    results, is_whole = list[Result](), True
+    for name in options.names or BENCHMARKS:
         print(f"{name}: {BENCHMARKS[name].__doc__}", flush=True)
         with TemporaryDirectory(prefix="reknit-bench-") as folder:
-            for figure in BENCHMARKS[name](Path(folder) / "cluster"):
-                print(f"  {figure}", flush=True)
-                missed |= figure.missed
-    return int(missed)
+            try:
+                for result in BENCHMARKS[name](Path(folder) / "cluster"):
+                    print(f"  {result}", flush=True)
+                    results.append(result)
+            except MissingPeer as missing:
+                print(f"  not run: {missing}", flush=True)
+                is_whole = False
+    if options.chart:
+        chart.draw([r for r in results if isinstance(r, Comparison) and r.required], options.chart)
+    return int(not is_whole or any(result.missed for result in results))
 
 
 sys.exit(main())

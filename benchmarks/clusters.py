@@ -1,13 +1,23 @@
 """Benchmarks on a real 3-of-5 cluster, through its gateway."""
 
-import os
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 
+import psutil
+
 from benchmarks.figure import Figure
-from benchmarks.measuring import get, heal_seconds, in_parallel, peak_memory, put, timed
+from benchmarks.measuring import (
+    get,
+    heal_seconds,
+    in_parallel,
+    peak_memory,
+    put,
+    timed,
+    wait_until_idle,
+)
 from reknit_cluster.limits import GIB, MIB
-from tests.support.processes import Hosts, Up
+from tests.support.processes import NODES, Hosts, Up
 
 
 def large_value(root: Path) -> Iterator[Figure]:
@@ -29,16 +39,25 @@ def many_transfers(root: Path) -> Iterator[Figure]:
         yield from peak_memory(cluster)
 
 
-def small_secrets(root: Path) -> Iterator[Figure]:
-    """10,000 secrets of 32 bytes, from 16 threads; then a wipe drill"""
-    values = {f"small/{number}": os.urandom(32) for number in range(10_000)}
-    with Up(root) as cluster:
-        seconds = in_parallel(lambda name: cluster.store({name: values[name]}), values, 16)
-        yield Figure("puts", len(values) / seconds, "/s")
-        yield Figure("wiped node healed", heal_seconds(cluster), "s", limit=15)
-        seconds = in_parallel(lambda name: cluster.assert_holds({name: values[name]}), values, 16)
-        yield Figure("gets", len(values) / seconds, "/s")
-        yield from peak_memory(cluster)
+def footprint(root: Path) -> Iterator[Figure]:
+    """The time to start; a node's memory when idle, and with 1 and 10 GiB stored under ramp"""
+
+    def node_mb() -> float:
+        wait_until_idle(cluster)
+        return float(max(psutil.Process(cluster.pid(n)).memory_info().rss for n in NODES) / 1e6)
+
+    cluster = Up(root, "--profile=default=ramp:n=5,need=3,hide=1")
+    with ExitStack() as stack:
+        yield Figure(
+            "from `reknit up` to ready", timed(lambda: stack.enter_context(cluster)), "s", 5
+        )
+        yield Figure("a node's memory, idle and empty", node_mb(), "MB", 100)
+        for count in range(1, 11):
+            put(cluster, f"large/{count}", GIB)
+            if count in (1, 10):
+                yield Figure(
+                    f"a node's memory, idle, with {count} GiB stored", node_mb(), "MB", 100
+                )
 
 
 def bytes_at_the_sockets(root: Path) -> Iterator[Figure]:

@@ -6,18 +6,20 @@ import shutil
 import signal
 import statistics
 import subprocess
+import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import httpx
 
-from benchmarks.figure import Figure
-from benchmarks.measuring import heal_seconds, peak_memory, put, timed
+from benchmarks.figure import Comparison, Figure, Result
+from benchmarks.measuring import peak_memory, put, timed, wait_until_idle
 from reknit import Client
-from reknit_cluster.limits import MIB
+from reknit_cluster.limits import KIB, MIB
 from tests.support.paging import page_through_while_writing
 from tests.support.processes import NODES, REKNIT, Up
 from tests.support.waiting import wait_for
@@ -50,24 +52,36 @@ def outages(root: Path) -> Iterator[Figure]:
                 os.kill(pids[0], signal.SIGCONT)
 
 
-def reads_during_a_repair(root: Path) -> Iterator[Figure]:
-    """One client reads a small secret, before and while 128 MiB are rebuilt"""
+def reads_under_faults(root: Path) -> Iterator[Result]:
+    """One client reads small secrets: idle, while 256 MiB are rebuilt, and with a node frozen"""
 
-    def read() -> float:
-        return 1000 * timed(lambda: cluster.assert_holds(values))
+    def read_while(is_going_on: Callable[[], bool]) -> list[float]:
+        times = []
+        while is_going_on():
+            name = f"small/{len(times) % len(values)}"
+            times.append(1000 * timed(partial(cluster.assert_holds, {name: values[name]})))
+        return times
+
+    def read_for(seconds: float) -> list[float]:
+        end = time.monotonic() + seconds
+        return read_while(lambda: time.monotonic() < end)
+
+    def p99(times: list[float]) -> float:
+        return statistics.quantiles(times, n=100)[-1]
 
     with Up(root) as cluster, ThreadPoolExecutor(1) as thread:
-        values = cluster.store({"small": b"value"})
-        put(cluster, "large", 128 * MIB)
-        idle, busy = [read() for _ in range(1000)], []
-        drill = thread.submit(heal_seconds, cluster)
-        while not drill.done():
-            busy.append(read())
-        for what, times in (("idle", idle), ("during the repair", busy)):
-            yield Figure(f"median read, {what}", statistics.median(times), "ms")
-            yield Figure(f"99th percentile, {what}", statistics.quantiles(times, n=100)[-1], "ms")
-        yield Figure("healed while being read", drill.result(), "s")
-        yield Figure("healed with no reader", heal_seconds(cluster), "s")
+        values = cluster.store({f"small/{number}": os.urandom(KIB) for number in range(50)})
+        put(cluster, "large", 256 * MIB)
+        idle, drill = read_for(10), thread.submit(cluster.drill, "wipe", "node-2")
+        busy = read_while(lambda: not drill.done())
+        medians = statistics.median(busy), statistics.median(idle)
+        yield Comparison("median get during a repair", *medians, "ms", "idle")
+        yield Comparison("p99 get during a repair", p99(busy), p99(idle), "ms", "idle", 3)
+        yield Figure("healed while being read", drill.result()["report"]["heal_seconds"], "s")
+        wait_until_idle(cluster)
+        os.kill(cluster.pid("node-1"), signal.SIGSTOP)
+        yield Figure("slowest get, as a node freezes", max(read_for(5)), "ms")
+        yield Comparison("p99 get after that", p99(read_for(5)), p99(idle), "ms", "idle")
 
 
 def overload(root: Path) -> Iterator[Figure]:

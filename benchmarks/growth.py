@@ -12,7 +12,7 @@ from pathlib import Path
 
 from benchmarks.figure import Figure
 from benchmarks.filling import fill, name_of, value_of
-from benchmarks.measuring import peak_memory, timed
+from benchmarks.measuring import peak_memory, timed, wait_until_idle
 from reknit import Client
 from reknit_cluster.limits import RECOUNT_S
 from tests.support.load import Load
@@ -62,8 +62,8 @@ def many_secrets(root: Path) -> Iterator[Figure]:
         clusters = {count: _filled(root, count) for count in (fewer, 10 * fewer)}
         for count, cluster in clusters.items():
             yield Figure(f"start, {count:,}", timed(partial(stack.enter_context, cluster)), "s")
-            time.sleep(RECOUNT_S)
-            each = 1e6 * _processor_seconds_until_idle(cluster) / count
+            time.sleep(RECOUNT_S)  # A start is followed by two inventories of every share.
+            each = 1e6 * wait_until_idle(cluster) / count
             yield Figure(f"processor time after a start, per secret, {count:,}", each, "us")
         for request in (_get, _put, _list):
             rounds = [
@@ -92,19 +92,6 @@ def _filled(root: Path, count: int) -> Up:
         pass
     fill(folder, count)
     return Up(folder)
-
-
-def _processor_seconds_until_idle(cluster: Up) -> float:
-    """A start is followed by two inventories of every share."""
-
-    def used_s() -> float:
-        return sum(sum(child.cpu_times()[:2]) for child in cluster.children())
-
-    before = -1.0
-    while (now := used_s()) - before > 0.5:
-        before = now
-        time.sleep(2)
-    return now
 
 
 def _get(cluster: Up, count: int) -> None:

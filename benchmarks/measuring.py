@@ -36,21 +36,31 @@ def get(cluster: Api, name: str, size: int) -> None:
         raise RuntimeError(f"{name} came back changed")
 
 
-def heal_seconds(cluster: Api) -> float:
+def heal_seconds(cluster: Up) -> float:
     """From the fault, through the node's restart, to a healthy cluster."""
     return float(_wiped(cluster)["report"]["heal_seconds"])
 
 
-def repair_seconds(cluster: Api) -> float:
+def repair_seconds(cluster: Up) -> float:
     """From the node's return to the last share's check."""
     times = {event["kind"]: float(event["seconds"]) for event in _wiped(cluster)["events"]}
     return times["rebuilt"] - times["up"]
 
 
-def _wiped(cluster: Api) -> Any:
+def wait_until_idle(cluster: Up) -> float:
+    """Return the seconds of processor time that its services have used by then."""
+    before = -1.0
+    while (now := float(sum(sum(c.cpu_times()[:2]) for c in cluster.children()))) - before > 0.5:
+        before = now
+        time.sleep(2)
+    return now
+
+
+def _wiped(cluster: Up) -> Any:
     job = cluster.drill("wipe", "node-2")
     if job["state"] != "succeeded":
         raise RuntimeError(job["error"])
+    wait_until_idle(cluster)  # The node goes through its old store, which must slow no other turn.
     return job
 
 

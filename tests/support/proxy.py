@@ -2,6 +2,7 @@
 
 import socket
 import threading
+import time
 from contextlib import contextmanager, suppress
 
 
@@ -11,6 +12,8 @@ class CountingProxy:
     def __init__(self, target_port):
         self.bytes = 0
         self.first_answer = b""
+        self.bytes_per_s, self._free_at = 0, 0.0
+        """A limit on all that reaches the target, or 0."""
         self._target = ("127.0.0.1", target_port)
         self._lock, self._hold = threading.Lock(), None
         self._listener = socket.create_server(("127.0.0.1", 0))
@@ -63,6 +66,11 @@ class CountingProxy:
                 end.shutdown(socket.SHUT_RDWR)
 
     def _pass_on(self, source, sink, data):
+        if self.bytes_per_s and sink.getpeername() == self._target:
+            with self._lock:
+                start = max(self._free_at, time.monotonic())
+                self._free_at = due = start + len(data) / self.bytes_per_s
+            time.sleep(max(0, due - time.monotonic()))
         sink.sendall(data)
 
 
