@@ -8,6 +8,7 @@ from contextlib import AsyncExitStack, suppress
 import httpx
 import pytest
 
+from reknit._gateway.admission import _Places
 from reknit._gateway.server import Listener, serve_gateway
 from reknit_cli.local_cluster import free_port
 from reknit_cluster import limits
@@ -73,10 +74,17 @@ async def test_overload_is_a_503_and_a_stalled_client_gives_its_place_back(
     await cluster.put("huge", os.urandom(12 * limits.MIB))
     await cluster.put("large", os.urandom(100_000))
     await cluster.put("small", b"value")
+    take, admitted = _Places.take, []
+
+    async def noted(places):
+        admitted.append(await take(places))
+
+    monkeypatch.setattr(_Places, "take", noted)
     monkeypatch.setattr(limits, "STALL_S", 2.0)
     not_reading = await gateway.send(gateway.head("GET", "huge"))
     await not_reading.readline()
     not_sending = await gateway.send(gateway.head("PUT", "cut", limits.MIB) + bytes(200_000))
+    await eventually(lambda: len(admitted) == 2)  # Or the next request could take its place.
 
     monkeypatch.setattr(limits, "TRANSFER_WAIT_S", 0.01)
     refusal = await gateway.until(503, "secrets/large")

@@ -50,11 +50,11 @@ async def test_a_node_whose_disk_hangs_is_down_and_holds_up_no_repair(cluster, m
 
 
 async def test_a_node_whose_index_cannot_be_read_is_not_healthy(cluster, monkeypatch):
-    def malformed(index, key):
+    def malformed(index, keys):
         raise sqlite3.DatabaseError("database disk image is malformed")
 
     await cluster.put("key", b"value")
-    monkeypatch.setattr(Index, "entry", malformed)
+    monkeypatch.setattr(Index, "entries_at", malformed)
     await cluster.stop("node-1")
     await cluster.start("node-1")
     status = await cluster.until(lambda status: "malformed" in status.nodes[0].problem)

@@ -88,13 +88,13 @@ def a_put_that_the_catalog_does_not_know_is_erased(patch):
 @pytest.mark.parametrize(
     ("plant", "first_seed"),
     [
-        (a_share_file_is_not_synced, 6),
+        (a_share_file_is_not_synced, 4),
         (a_commit_is_not_synced, 2),
-        (a_node_acknowledges_before_it_has_stored, 6),
+        (a_node_acknowledges_before_it_has_stored, 7),
         (a_client_acknowledges_before_the_commit, 0),
-        (a_delete_is_acknowledged_before_the_nodes_have_it, 25),
+        (a_delete_is_acknowledged_before_the_nodes_have_it, 1),
         (an_old_epoch_is_erased_before_the_commit, 1),
-        (a_put_that_the_catalog_does_not_know_is_erased, 53),
+        (a_put_that_the_catalog_does_not_know_is_erased, 76),
     ],
 )
 def test_a_planted_bug_is_found(plant, first_seed, monkeypatch):
