@@ -20,7 +20,7 @@ export REKNIT_PORT ?= 8200
 # docker-compose 1.29 gives up on a busy engine after 60 s.
 export COMPOSE_HTTP_TIMEOUT ?= 300
 
-.PHONY: demo install test test-simulation test-packaging test-node-vault test-containers \
+.PHONY: demo install test test-slow test-simulation test-packaging test-node-vault test-containers \
 	test-postgres test-deploy test-console test-kernels lint stubs check-stubs bench docs \
 	compose-up compose-profile compose-replace compose-down compose-destroy
 
@@ -34,6 +34,9 @@ install: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(BIN)/python -m compileall -q protos coding cluster node coordinator client cli
 	$(BIN)/pytest --numprocesses 3 --dist loadfile
+
+test-slow: $(VENV)/.installed-test
+	$(BIN)/pytest --numprocesses 3 --dist loadfile -m slow
 
 SEEDS ?= 200
 test-simulation: $(VENV)/.installed-test

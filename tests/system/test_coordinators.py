@@ -162,14 +162,15 @@ def test_an_embedded_catalog_is_migrated_with_what_the_nodes_do_not_know(postgre
     with Up(root, "--nodes", "3") as before:
         values = before.store({"key": b"value"})
         token = before.http.post("/api/v1/tokens", json={"read": [""]}).json()["id"]
-        job = before.finished(before.http.post("/api/v1/scrubs").json()["id"])
+        before.finished(before.http.post("/api/v1/scrubs").json()["id"])
+        jobs = before.http.get("/api/v1/jobs").json()["jobs"]
         assert b"another reknit process" in reknit(*migrate).stderr
     assert reknit(*migrate).stdout.startswith(b"1 records were copied")
 
     with Up(root, "--catalog", url) as after:
         after.assert_holds(values | after.store({"new": b"value"}))
         after.finished(after.http.post("/api/v1/scrubs").json()["id"])
-        assert after.http.get("/api/v1/jobs").json()["jobs"][1:] == [job]  # And no rebuild.
+        assert after.http.get("/api/v1/jobs").json()["jobs"][1:] == jobs  # And no rebuild.
         assert after.http.get("/api/v1/tokens").json()["tokens"][0]["id"] == token
     assert not (root / "coordinator" / "data" / "catalog").exists()
 

@@ -11,6 +11,8 @@ from tests.support import stored
 from tests.support.processes import Hosts, reknit
 from tests.support.waiting import wait_for
 
+pytestmark = pytest.mark.slow
+
 SPECS = [
     "shamir:n=4,need=2",
     "ramp:n=4,need=3,hide=1",

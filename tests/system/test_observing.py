@@ -14,6 +14,8 @@ from tests.support.processes import NODES, REKNIT, Up, clean_environment, reknit
 from tests.support.scraping import Scrape, targets_of
 from tests.support.waiting import wait_for
 
+pytestmark = pytest.mark.slow
+
 NAME, VALUE = "payroll/zanzibar", b"quetzalcoatl"
 
 

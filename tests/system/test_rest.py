@@ -224,6 +224,7 @@ def empty(tmp_path):
     assert not stored.files_holding(running.root, b"Traceback")
 
 
+@pytest.mark.slow
 def test_no_request_that_schemathesis_makes_up_is_a_500_or_hangs(empty, tmp_path):
     up = empty
     command = [Path(REKNIT).with_name("schemathesis"), "run", f"{up.address}/api/v1/openapi.json"]
