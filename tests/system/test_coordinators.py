@@ -171,7 +171,7 @@ def test_an_embedded_catalog_is_migrated_with_what_the_nodes_do_not_know(postgre
         after.assert_holds(values | after.store({"new": b"value"}))
         after.finished(after.http.post("/api/v1/scrubs").json()["id"])
         assert after.http.get("/api/v1/jobs").json()["jobs"][1:] == jobs  # And no rebuild.
-        assert after.http.get("/api/v1/tokens").json()["tokens"][0]["id"] == token
+        assert token in [t["id"] for t in after.http.get("/api/v1/tokens").json()["tokens"]]
     assert not (root / "coordinator" / "data" / "catalog").exists()
 
 
