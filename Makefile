@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet $(PIP_FLAGS) --constraint constraints.txt --editable
 BUILD_INPUTS := pyproject.toml setup.py constraints.txt $(wildcard coding/reknit_coding/native/*)
 PROTOS := $(wildcard protos/reknit_protos/*.proto)
 STUBS_OUT ?= protos
@@ -19,6 +19,8 @@ CLIENT_ENV ?= .reknit/client.env
 export REKNIT_PORT ?= 8200
 # docker-compose 1.29 gives up on a busy engine after 60 s.
 export COMPOSE_HTTP_TIMEOUT ?= 300
+# Tests start hundreds of processes, which must not each compile the source.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo install test test-slow test-simulation test-packaging test-node-vault test-containers \
 	test-postgres test-deploy test-console test-kernels lint stubs check-stubs bench docs \
@@ -29,10 +31,8 @@ demo: install
 
 install: $(VENV)/.installed
 
-# The tests start hundreds of processes, which must not each compile the source. Many tests wait, so
-# there are more workers than a small machine has cores.
+# Many tests wait, so there are more workers than a small machine has cores.
 test: $(VENV)/.installed-test
-	$(BIN)/python -m compileall -q protos coding cluster node coordinator client cli
 	$(BIN)/pytest --numprocesses 3 --dist loadfile
 
 test-slow: $(VENV)/.installed-test
@@ -77,7 +77,6 @@ TAHOE := build/tahoe/bin/tahoe
 bench: $(VENV)/.installed-test
 	-test -x $(TAHOE) || { $(PYTHON) -m venv build/tahoe && \
 		build/tahoe/bin/pip install --quiet tahoe-lafs==1.20.0; }
-	$(BIN)/python -m compileall -q protos coding cluster node coordinator client cli
 	TAHOE=$(TAHOE) $(BIN)/python -m benchmarks $(BENCH)
 
 docs: install
