@@ -78,7 +78,7 @@ def small_secrets_healed(root: Path) -> Iterator[Comparison]:
 
 def _heal(grid: Tahoe, capabilities: list[str]) -> float:
     """Tahoe is told what to repair, and restarts nothing. Our time includes both."""
-    grid.wipe_a_server()
+    grid.lose_last_shares()
     return in_parallel(grid.repair, capabilities, threads=8)
 
 

@@ -22,8 +22,8 @@ class Tahoe:
         """Return the capability that reads it."""
         return self.http.put("/uri", content=content).raise_for_status().text
 
-    def wipe_a_server(self) -> None:
-        """It takes each file's last share, Tahoe's best case: for another, it rewrites several."""
+    def lose_last_shares(self) -> None:
+        """Tahoe repairs a file's last share in place. For any other, it rewrites several."""
         for share in list(self._root.glob(f"server-*/storage/shares/??/*/{_SERVERS - 1}")):
             share.unlink()
 
