@@ -36,6 +36,16 @@ def test_blocks_of_any_width_and_alignment_match_galois(multiply, width, density
 
 
 @each_kernel
+@pytest.mark.parametrize("inputs", [32, 33, 64, 150])
+@pytest.mark.parametrize("density", [0.3, 0.6, 1])
+def test_many_input_rows_match_galois(multiply, inputs, density):
+    matrix, data = random_matrix(1, 3, inputs, density), random_matrix(2, inputs, 4096 + 135)
+    assert multiply(matrix, (data,), data.shape[1], (3,)) == [
+        oracle.product(matrix, data).tobytes()
+    ]
+
+
+@each_kernel
 @pytest.mark.parametrize(
     ("blocks", "width", "heights"),
     [

@@ -15,6 +15,10 @@
  * inputs are read from memory once and from the cache after that. */
 #define TILE_BYTES 4096
 
+/* A dense matrix is applied to this many input rows at a time, for the same reason. A blind check
+ * folds thousands of short rows. */
+#define BAND_ROWS 32
+
 /* Tables are indexed by coefficient. Data selects an entry only by a shuffle within a register. */
 static uint8_t nibble_products[256][2][16];
 static uint64_t bit_matrices[256];
@@ -148,6 +152,12 @@ int gf_multiply(gf_dot *dot, const uint8_t *matrix, const uint8_t *const *inputs
     size_t term_count = 0;
     for (size_t i = 0; i < input_count * output_count; i++) term_count += matrix[i] != 0;
 
+    size_t band = input_count;
+    if (band > BAND_ROWS && 2 * term_count > input_count * output_count) {
+        band = BAND_ROWS;
+        term_count = (BAND_ROWS + 1) * output_count;
+    }
+
     gf_term *terms = malloc((term_count + 1) * sizeof *terms);
     size_t *first = malloc((output_count + 1) * sizeof *first);
     if (!terms || !first) {
@@ -156,22 +166,27 @@ int gf_multiply(gf_dot *dot, const uint8_t *matrix, const uint8_t *const *inputs
         return -1;
     }
 
-    size_t used = 0;
-    for (size_t row = 0; row < output_count; row++) {
-        first[row] = used;
-        for (size_t column = 0; column < input_count && used < term_count; column++) {
-            uint8_t coefficient = matrix[row * input_count + column];
-            if (coefficient) terms[used++] = (gf_term){inputs[column], coefficient};
-        }
-    }
-    first[output_count] = used;
-
-    for (size_t start = 0; start < width; start += TILE_BYTES) {
-        size_t end = width - start < TILE_BYTES ? width : start + TILE_BYTES;
+    size_t from = 0;
+    do {
+        size_t used = 0, to = input_count - from < band ? input_count : from + band;
         for (size_t row = 0; row < output_count; row++) {
-            dot(terms + first[row], first[row + 1] - first[row], outputs[row], start, end);
+            first[row] = used;
+            if (from) terms[used++] = (gf_term){outputs[row], 1}; /* What earlier bands gave. */
+            for (size_t column = from; column < to && used < term_count; column++) {
+                uint8_t coefficient = matrix[row * input_count + column];
+                if (coefficient) terms[used++] = (gf_term){inputs[column], coefficient};
+            }
         }
-    }
+        first[output_count] = used;
+
+        for (size_t start = 0; start < width; start += TILE_BYTES) {
+            size_t end = width - start < TILE_BYTES ? width : start + TILE_BYTES;
+            for (size_t row = 0; row < output_count; row++) {
+                dot(terms + first[row], first[row + 1] - first[row], outputs[row], start, end);
+            }
+        }
+        from = to;
+    } while (from < input_count);
     free(terms);
     free(first);
     return 0;
