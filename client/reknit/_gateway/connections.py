@@ -2,11 +2,13 @@
 
 import asyncio
 import logging
+import math
 from contextlib import suppress
 from typing import Any
 
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE
 
+from reknit._gateway.joined_writes import JoinedWrites
 from reknit._gateway.problems import head_too_large, refusal
 from reknit._gateway.upgrades import PlainConnection
 from reknit_cluster import limits
@@ -18,11 +20,13 @@ log = logging.getLogger(__name__)
 class BoundedConnection(PlainConnection):
     _silence: asyncio.TimerHandle | None = None
     _blockage: asyncio.TimerHandle | None = None
+    _deadline = _look_at = math.inf
     _head_bytes = 0
     _is_refused = False
 
     def connection_made(self, transport: Any) -> None:
-        super().connection_made(transport)
+        self._writes = JoinedWrites(transport, self.loop)
+        super().connection_made(self._writes)  # type: ignore[arg-type]
         self._expect_within(limits.STALL_S)
         if len(self.connections) > limits.CONNECTIONS_MAX:
             self._refuse(Overloaded(f"the gateway has {limits.CONNECTIONS_MAX:,} connections"))
@@ -49,7 +53,7 @@ class BoundedConnection(PlainConnection):
             self._expect_within(limits.STALL_S)
 
     def on_headers_complete(self) -> None:
-        self._head_bytes = 0
+        self._head_bytes, self._writes.keeps_next = 0, True
         self._expect_within(None)
         super().on_headers_complete()
 
@@ -87,13 +91,21 @@ class BoundedConnection(PlainConnection):
         return not self.cycle or self.cycle.response_complete
 
     def _expect_within(self, seconds: float | None) -> None:
-        if self._silence:
-            self._silence.cancel()
-        if seconds:
-            self._silence = self.loop.call_later(seconds, self._drop_if_sent)
+        """This is called for every request, so a timer that is early enough is left running."""
+        self._deadline = deadline = self.loop.time() + seconds if seconds else math.inf
+        if deadline < self._look_at:
+            if self._silence:
+                self._silence.cancel()
+            self._silence, self._look_at = (
+                self.loop.call_at(deadline, self._drop_if_silent),
+                deadline,
+            )
 
-    def _drop_if_sent(self) -> None:
-        if self.flow.write_paused:  # The last answer is still being read, and that is watched.
+    def _drop_if_silent(self) -> None:
+        left_s, self._look_at = self._deadline - self.loop.time(), math.inf
+        if left_s > 0:
+            self._expect_within(left_s)
+        elif self.flow.write_paused:  # The last answer is still being read, and that is watched.
             self._expect_within(limits.STALL_S)
         else:
             self.transport.abort()

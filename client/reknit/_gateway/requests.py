@@ -8,7 +8,6 @@ from typing import Any
 from urllib.parse import parse_qsl, unquote_to_bytes
 
 from fastapi import Request
-from starlette.requests import ClientDisconnect
 
 from reknit._direct.client import ClusterClient
 from reknit._gateway.admission import admit_transfer
@@ -30,8 +29,8 @@ def token_of(request: Request) -> str:
     scheme, _, token = request.headers.get("authorization", "").partition(" ")
     if scheme.lower() != "bearer" or not token.strip():
         raise Unauthenticated("a token is needed, in the header 'Authorization: Bearer TOKEN'")
-    client_of(request).cluster.tokens.verify(token.strip())
-    return token.strip()
+    client_of(request).cluster.tokens.verify(token := token.strip())
+    return token
 
 
 def plain_token_of(request: Request) -> str:
@@ -91,19 +90,18 @@ async def body_of(request: Request, bytes_max: int) -> AsyncIterator[bytes]:
     """Yield the body. Raises if it breaks off, so that part of a value is never stored."""
     if (declared := int(request.headers.get("content-length", 0))) > bytes_max:
         raise TooLarge(f"the body is {declared:,} bytes, and the limit is {bytes_max:,}")
-    pieces, size, patience_s = request.stream(), 0, limits.STALL_S
-    while True:
+    size, patience_s, has_more = 0, limits.STALL_S, True
+    while has_more:
         try:
             asked_at = monotonic()
-            async with asyncio.timeout(patience_s):
-                piece = await anext(pieces, None)
+            async with asyncio.timeout_at(asked_at + patience_s):
+                message = await request.receive()
         except TimeoutError:
             pace = f"{limits.SMALL_BYTES:,} bytes in {limits.STALL_S:.0f} s"
             raise BadRequest(f"the body stalled: it must bring at least {pace}") from None
-        except ClientDisconnect:
-            raise BadRequest("the body broke off before its end") from None
-        if piece is None:
-            return
+        if message["type"] != "http.request":
+            raise BadRequest("the body broke off before its end")
+        piece, has_more = message.get("body", b""), message.get("more_body", False)
         earned_s = limits.STALL_S * len(piece) / limits.SMALL_BYTES
         patience_s = min(limits.STALL_S, patience_s - (monotonic() - asked_at) + earned_s)
         if (size := size + len(piece)) > bytes_max:
