@@ -15,7 +15,7 @@ from reknit_cli.cluster_folder import COORDINATOR, ClusterFolder
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.disk import Disk
 from reknit_cluster.identity import Role
-from reknit_cluster.labels import Label
+from reknit_cluster.labels import Label, version_key
 from reknit_cluster.manifest import DEFAULT_PROFILE
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator import catalog, tables
@@ -77,7 +77,7 @@ def _store(
     for slot, (index, block) in enumerate(zip(indexes, blocks, strict=True), 1):
         body = b"".join(ShareFormat(label, slot).framed(0, block))
         index.put(Entry(share_key(label), label.encoded, record.width, False, body))
-        index.put_record(record)
+        index.put_records({version_key(record.name, record.version_id): record})
     return record
 
 

@@ -7,7 +7,8 @@ batches grow with the load, and an idle system adds no delay.
 
 import asyncio
 import itertools
-from collections.abc import Awaitable, Callable
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AbstractContextManager
 from contextvars import Context
 from typing import Any, NoReturn
@@ -22,6 +23,7 @@ from reknit_cluster.limits import (
     BATCH_CALLS_MAX,
     BATCH_HOLD_FROM,
     BATCH_HOLD_S,
+    GATHERED_MAX,
     OVERDUE_POLL_S,
 )
 from reknit_cluster.rpc import (
@@ -49,17 +51,17 @@ class _Outbox:
             self._waiting.set()
         self.calls[key] = call, size
 
-    async def next_batch(self, is_wanted: Callable[[int], bool] = lambda _: True) -> Batch:
-        while not (calls := self._take(is_wanted)):
+    async def next_batch(self, is_wanted: Callable[[int], bool] | None = None) -> Batch:
+        while not (self.calls and (calls := self._take(is_wanted))):
             self._waiting.clear()
             await self._waiting.wait()
         return Batch(calls=calls)
 
-    def _take(self, is_wanted: Callable[[int], bool]) -> list[Call]:
+    def _take(self, is_wanted: Callable[[int], bool] | None) -> list[Call]:
         calls, total = [], 0
         for key in list(self.calls):
             call, size = self.calls.pop(key)
-            if is_wanted(key):
+            if not is_wanted or is_wanted(key):
                 calls.append(call)
                 if (total := total + size) >= BATCH_BYTES:
                     break
@@ -177,14 +179,18 @@ class BatchedCalls:
 async def serve_batches(
     receive: Callable[[], Awaitable[Batch | None]],
     send: Callable[[Batch], Awaitable[None]],
-    answer: Callable[[Call], Awaitable[Call]],
+    answer: Callable[[list[Call]], Awaitable[list[Call]]],
+    is_gathered: Callable[[str], bool],
 ) -> None:
-    """The server's side: run the calls at once, and send each answer as it is ready."""
+    """The server's side: run the calls at once, and send each answer as it is ready.
+
+    Calls of a method that is gathered go to `answer` together, and any other goes alone.
+    """
     outbox, keys, has_room, unanswered = _Outbox(), itertools.count(), asyncio.Event(), 0
 
-    async def run(call: Call) -> None:
-        reply = await answer(call)
-        outbox.add(next(keys), reply, reply.ByteSize())
+    async def run(calls: list[Call]) -> None:
+        for reply in await answer(calls):
+            outbox.add(next(keys), reply, len(reply.body) or reply.ByteSize())
 
     async def reply() -> NoReturn:
         nonlocal unanswered
@@ -196,10 +202,20 @@ async def serve_batches(
     async with asyncio.TaskGroup() as tasks:
         replying = tasks.create_task(reply())
         while (batch := await receive()) is not None:
-            for call in batch.calls:
-                while unanswered >= BATCH_CALLS_MAX:
+            for calls in _parts(batch, is_gathered):
+                while unanswered + len(calls) > BATCH_CALLS_MAX:
                     has_room.clear()
                     await has_room.wait()
-                unanswered += 1
-                tasks.create_task(run(call))
+                unanswered += len(calls)
+                tasks.create_task(run(calls))
         replying.cancel()
+
+
+def _parts(batch: Batch, is_gathered: Callable[[str], bool]) -> Iterator[list[Call]]:
+    by_method = defaultdict(list)
+    for call in batch.calls:
+        by_method[call.method].append(call)
+    for method, calls in by_method.items():
+        size = GATHERED_MAX if is_gathered(method) else 1
+        for start in range(0, len(calls), size):
+            yield calls[start : start + size]

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -33,14 +33,18 @@ class GroupCommit(Generic[Connection]):
         self._worker: asyncio.Task[None] | None = None
 
     async def run(self, work: Callable[[Connection], T]) -> T:
-        """The work runs even if the caller is cancelled."""
-        if len(self._waiting) >= DATABASE_WAITING_MAX:
+        return await self.begin([work])[0]
+
+    def begin(self, works: Sequence[Callable[[Connection], T]]) -> "list[asyncio.Future[T]]":
+        """Each piece of work runs even if its future is cancelled."""
+        if len(self._waiting) + len(works) > DATABASE_WAITING_MAX:
             raise Overloaded(f"{DATABASE_WAITING_MAX:,} requests are waiting for a database")
-        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-        self._waiting.append((work, future))
+        loop = asyncio.get_running_loop()
+        futures: list[asyncio.Future[T]] = [loop.create_future() for _ in works]
+        self._waiting.extend(zip(works, futures, strict=True))
         if self._worker is None or self._worker.done():
-            self._worker = asyncio.create_task(self._work())
-        return await future
+            self._worker = loop.create_task(self._work())
+        return futures
 
     async def drain(self) -> None:
         while self._worker and not self._worker.done():

@@ -1,7 +1,6 @@
 """Serves a `Service` over gRPC, to holders of the cluster's certificates only."""
 
 import asyncio
-import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import aclosing, asynccontextmanager, suppress
@@ -9,23 +8,20 @@ from functools import partial
 from typing import Any
 
 import grpc
-from google.protobuf.message import DecodeError
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from reknit_cluster import errors, request_ids
 from reknit_cluster.addresses import join_address, split_address
+from reknit_cluster.answers import Answers
 from reknit_cluster.batching import serve_batches
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.grpc_options import BATCHED, FAULT_TRAILER, SERVER_OPTIONS
 from reknit_cluster.identity import Identity, identity_among
 from reknit_cluster.limits import CALLS_MAX, CREDENTIALS_POLL_S, HANDOVER_S, RETRY_PAUSE_S
-from reknit_cluster.logs import FIELDS
 from reknit_cluster.metrics import Metrics
 from reknit_cluster.rpc import Method, Service, Unary, to_fault
 from reknit_cluster.runtime import Background, repeat
-from reknit_protos.transport_pb2 import Batch, Call
-
-log = logging.getLogger(__name__)
+from reknit_protos.transport_pb2 import Batch
 
 _STANDING = (BATCHED, "Heartbeat")  # These last as long as a connection, so are no requests.
 _STATUSES = {
@@ -102,11 +98,10 @@ class _Health(health_pb2_grpc.HealthServicer):
 
 class _Adapter:
     def __init__(self, service: Service, me: Identity, metrics: Metrics) -> None:
-        self._count = metrics.requests("rpc", "method", "outcome")
+        self._answers = Answers(service, me, metrics)
         self._service = service
         self._me = me
         self._calls: set[asyncio.Task[Any]] = set()
-        self._unary = {m.name: m for m in service.handlers if isinstance(m, Unary)}
 
     def handlers(self) -> grpc.GenericRpcHandler:
         streaming, unary = (
@@ -144,10 +139,10 @@ class _Adapter:
                 outcome = "ok"
                 return answer
             except Exception as failure:
-                outcome = (error := self._public(failure)).code
+                outcome = (error := self._answers.public(failure)).code
             finally:
                 if name not in _STANDING:
-                    self._note(name, outcome, began)
+                    self._answers.note(name, outcome, time.perf_counter() - began)
             status = next(code for kind, code in _STATUSES.items() if isinstance(error, kind))
             context.set_code(status)
             context.set_details(error.code)
@@ -156,9 +151,8 @@ class _Adapter:
 
         return guarded
 
-    async def _call(self, method: Method[Any, Any], peer: Identity, body: bytes, _: Any) -> Any:
-        answer = await self._service.dispatch(method, peer, method.request.FromString(body))
-        return answer.SerializeToString()
+    async def _call(self, method: Method[Any, Any], peer: Identity, body: bytes, _: Any) -> bytes:
+        return await self._answers.to_one(method, peer, body)
 
     async def _stream(self, method: Method[Any, Any], peer: Identity, _: Any, context: Any) -> None:
         async def requests() -> AsyncIterator[Any]:
@@ -170,37 +164,12 @@ class _Adapter:
                 await _write(context, answer)
 
     async def _batched(self, peer: Identity, _: Any, context: Any) -> None:
-        async def answer(call: Call) -> Call:
-            if not (method := self._unary.get(call.method)):
-                unknown = errors.BadRequest(f"{self._me.name} has no call {call.method[:64]!r}")
-                return Call(id=call.id, fault=to_fault(unknown))
-            request_ids.current.set(request_ids.checked(call.request_id))
-            began = time.perf_counter()
-            try:
-                reply = Call(id=call.id, body=await self._call(method, peer, call.body, None))
-            except Exception as failure:
-                reply = Call(id=call.id, fault=to_fault(self._public(failure)))
-            self._note(method.name, reply.fault.code or "ok", began)
-            return reply
-
-        await serve_batches(partial(_read, context, Batch), partial(_write, context), answer)
-
-    def _note(self, method: str, outcome: str, began: float) -> None:
-        seconds = time.perf_counter() - began
-        self._count((method, outcome), seconds)
-        if log.isEnabledFor(logging.DEBUG) and request_ids.current.get():
-            fields = {"method": method, "outcome": outcome, "seconds": round(seconds, 6)}
-            log.debug("a call ended", extra={FIELDS: fields})
-
-    def _public(self, failure: Exception) -> errors.ReknitError:
-        if isinstance(failure, ExceptionGroup):
-            return self._public(failure.exceptions[0])
-        if isinstance(failure, errors.ReknitError):
-            return failure
-        if isinstance(failure, DecodeError):
-            return errors.BadRequest("the request is malformed")
-        log.error("a call failed", exc_info=failure)
-        return errors.Unavailable(f"{self._me.name} hit an internal error: see its log")
+        await serve_batches(
+            partial(_read, context, Batch),
+            partial(_write, context),
+            partial(self._answers.to_calls, peer),
+            self._answers.is_gathered,
+        )
 
 
 async def _read(context: Any, kind: Any) -> Any:

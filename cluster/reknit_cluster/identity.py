@@ -24,7 +24,7 @@ class Identity:
     def __hash__(self) -> int:
         return hash(self.name)
 
-    @property
+    @cached_property
     def host(self) -> str:
         return f"{self.name}.{self.serial}.{self.role}.{self.cluster}.reknit"
 

@@ -78,15 +78,14 @@ class Label(NamedTuple):
         return label
 
     def to_wire(self) -> shares_pb2.Label:
-        return shares_pb2.Label(
-            name=self.name,
-            version_id=self.version_id,
-            group=self.group,
-            scheme=self.spec,
-            block_width=self.block_width,
-            epoch=self.epoch,
-            epoch_digest=self.epoch_digest,
-        )
+        self.fill(wire := shares_pb2.Label())
+        return wire
+
+    def fill(self, wire: shares_pb2.Label) -> None:
+        """Write this into a part of a new message, which costs far less than to copy one in."""
+        wire.name, wire.version_id, wire.group, wire.scheme, wire.block_width, epoch, digest = self
+        if epoch or digest:
+            wire.epoch, wire.epoch_digest = epoch, digest
 
     @classmethod
     def from_wire(cls, wire: shares_pb2.Label, manifest: Manifest) -> "Label":
@@ -125,7 +124,12 @@ class Extent(NamedTuple):
         return min(self.label.block_width, self.width - block * self.label.block_width)
 
     def to_wire(self) -> shares_pb2.Extent:
-        return shares_pb2.Extent(label=self.label.to_wire(), width=self.width)
+        self.fill(wire := shares_pb2.Extent())
+        return wire
+
+    def fill(self, wire: shares_pb2.Extent) -> None:
+        self.label.fill(wire.label)
+        wire.width = self.width
 
     @classmethod
     def from_wire(cls, wire: shares_pb2.Extent, manifest: Manifest) -> "Extent":

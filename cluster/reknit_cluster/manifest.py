@@ -69,13 +69,18 @@ class Manifest:
 
     def member(self, identity: Identity) -> Member | None:
         member = self.members.get(identity.name)
-        return member if member and member.identity == identity else None
+        return member if member and member.identity.host == identity.host else None
 
     def node(self, group: str, slot: int) -> Identity:
         return self.groups[group][slot - 1]
 
-    def nodes_of(self, group: str) -> list[Member]:
-        return [self.members[node.name] for node in self.groups.get(group, ())]
+    def nodes_of(self, group: str) -> tuple[Member, ...]:
+        """Return a group's nodes by slot, or none if there is no such group."""
+        return self._nodes.get(group, ())
+
+    @cached_property
+    def _nodes(self) -> dict[str, tuple[Member, ...]]:
+        return {g: tuple(self.members[n.name] for n in nodes) for g, nodes in self.groups.items()}
 
     def schemes_of(self, group: str) -> dict[str, Scheme]:
         """Return the profiles that a group has."""

@@ -6,7 +6,7 @@ Logic calls out through a `Network` and is called through a `Service`. `grpc_cli
 
 import asyncio
 import json
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
@@ -25,6 +25,7 @@ Ask = TypeVar("Ask", bound=Message)
 Answer = TypeVar("Answer", bound=Message)
 Sent = TypeVar("Sent", contravariant=True)
 Received = TypeVar("Received", covariant=True)
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +97,22 @@ def malformed(peer: Identity) -> Unreachable:
     return Unreachable(f"{peer.name} sent a malformed answer", peer=peer.name)
 
 
+@dataclass(frozen=True)
+class Gatherer(Generic[Ask, Item, Answer]):
+    """Handles at once a method's calls that came in one batch, at far less cost for each."""
+
+    admit: Callable[[Ask], Item]
+    """Checks one call. If it raises, only that call fails."""
+    serve: Callable[[list[Item]], Awaitable[Sequence[Answer | Exception]]]
+    """Returns the outcome of each call that was admitted. If it raises, they all fail."""
+
+    async def __call__(self, _: Identity, request: Ask) -> Answer:
+        (outcome,) = await self.serve([self.admit(request)])
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
+
 class Service:
     """A server's handlers, behind the check of who is calling."""
 
@@ -125,12 +142,15 @@ class Service:
 
     def dispatch(self, method: Method[Any, Any], peer: Identity, request: Any) -> Any:
         """Return the handler's coroutine, or its generator for a stream."""
+        self.require_caller(method, peer)
+        return self.handlers[method](peer, request)
+
+    def require_caller(self, method: Method[Any, Any], peer: Identity) -> None:
         manifest = self._credentials.manifest
         if peer.cluster != manifest.cluster or peer.role is not method.caller:
             raise Forbidden(f"only this cluster's {method.caller}s may call {method.name}")
         if peer.role is Role.NODE and manifest.member(peer) is None:
             raise Forbidden(f"this {peer.name} has no slot in the manifest")
-        return self.handlers[method](peer, request)
 
 
 def to_fault(error: ReknitError) -> Fault:

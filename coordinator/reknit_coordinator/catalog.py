@@ -32,6 +32,13 @@ _INSERT_VERSION = Prepared(tables.INSERT_VERSION)
 VERSIONS = sa.select(versions).where(versions.c.name == _name)
 _BY_ID = Prepared(VERSIONS.where(versions.c.version_id == sa.bindparam("version_id")))
 _BY_NUMBER = Prepared(VERSIONS.where(versions.c.version == sa.bindparam("version")))
+_CURRENT = Prepared(
+    VERSIONS.where(
+        versions.c.version
+        == sa.select(names.c.version).where(names.c.name == _name).scalar_subquery(),
+        versions.c.version > 0,
+    )
+)
 _NEWEST_FIRST = VERSIONS.where(versions.c.version > 0).order_by(versions.c.version.desc())
 _LATEST = _NEWEST_FIRST.where(sa.not_(versions.c.found)).limit(1)
 _FOUND = _NEWEST_FIRST.where(versions.c.found)
@@ -79,6 +86,11 @@ def by_id(db: sa.Connection, name: str, version_id: bytes) -> Any:
 
 def by_number(db: sa.Connection, name: str, version: int) -> Any:
     return _BY_NUMBER.first(db, key(name) | {"version": version})
+
+
+def current(db: sa.Connection, name: str) -> Any:
+    """Return the version that a name's row points to. For a name in lost+found/, there is none."""
+    return _CURRENT.first(db, key(name))
 
 
 def insert(

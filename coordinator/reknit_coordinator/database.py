@@ -4,7 +4,7 @@ Every transaction first checks the term, and a write locks that row. So writes a
 whichever coordinator makes them, and one that has missed a change of term can do nothing.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
@@ -58,6 +58,21 @@ class Database:
             result = await self._writes.run(work)
             self.storage.require_kept()
         return result
+
+    async def write_each(
+        self, works: Sequence[Callable[[sa.Connection], T]]
+    ) -> list[T | Exception]:
+        """Like `write`, for pieces of work that succeed or fail each by itself."""
+        outcomes: list[T | Exception] = []
+        for future in self._writes.begin(works):
+            try:
+                with self.storage.in_use():
+                    outcomes.append(await future)
+            except Exception as failure:
+                outcomes.append(failure)
+        with self.storage.in_use():
+            self.storage.require_kept()
+        return outcomes
 
     async def read(self, work: Callable[[sa.Connection], T]) -> T:
         """Run short work, on a snapshot that has every write acknowledged before this call."""

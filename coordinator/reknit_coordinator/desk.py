@@ -10,6 +10,7 @@ from reknit_cluster.runtime import Runtime
 from reknit_cluster.tokens import Tokens
 from reknit_coordinator import witnesses
 from reknit_coordinator.database import Database
+from reknit_coordinator.locator import Locator
 from reknit_coordinator.rights import Rights
 from reknit_coordinator.roster import Roster
 from reknit_coordinator.secret_calls import SecretCalls
@@ -29,6 +30,7 @@ def open_desk(
     service.unary(methods.GET_ROSTER, partial(_get_roster, database, roster))
     rights = Rights(tokens, roster.manifest.coordinator)
     SecretCalls(database, roster, rights, runtime, wake_repairs).add_to(service)
+    Locator(database, roster, rights, runtime).add_to(service)
     TokenCalls(database, roster, tokens, runtime).add_to(service)
     return service
 

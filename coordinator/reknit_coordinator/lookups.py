@@ -35,8 +35,11 @@ def latest(db: sa.Connection, name: str) -> Any:
 
 def locate(db: sa.Connection, name: str, version: int, now: float) -> Located:
     """Find a version, or the latest for 0. Raises NotFound with the reason."""
-    version = version or latest(db, name).version
-    row = catalog.by_number(db, name.removeprefix(LOST_AND_FOUND), version)
+    if not version and (row := catalog.current(db, name)):
+        version = row.version
+    else:
+        version = version or latest(db, name).version
+        row = catalog.by_number(db, name.removeprefix(LOST_AND_FOUND), version)
     if row is None or row.found != name.startswith(LOST_AND_FOUND):
         raise NotFound(f"{name!r} has no version {version}")
     if row.destroyed or row.deleted_at is not None:

@@ -1,7 +1,8 @@
-"""The calls by which clients order, find and list versions."""
+"""The calls by which clients order and list versions."""
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
@@ -11,7 +12,7 @@ from reknit_cluster.identity import Identity
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.metadata import require_text
 from reknit_cluster.names import normalise_fragment, require_normal
-from reknit_cluster.rpc import Service
+from reknit_cluster.rpc import Gatherer, Service
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.tokens import Operation
 from reknit_coordinator import commits, lookups, rules, witnesses
@@ -20,6 +21,12 @@ from reknit_coordinator.rights import Rights, require_versions
 from reknit_coordinator.roster import Roster
 from reknit_protos import coordinator_pb2 as wire
 from reknit_protos.transport_pb2 import Empty
+
+
+class _Commit(NamedTuple):
+    extent: Extent
+    request: wire.CommitRequest
+    by: str
 
 
 class SecretCalls:
@@ -35,14 +42,13 @@ class SecretCalls:
         self._rights, self._runtime, self._wake_repairs = rights, runtime, wake_repairs
 
     def add_to(self, service: Service) -> None:
-        service.unary(methods.COMMIT, self._commit)
+        service.unary(methods.COMMIT, Gatherer(self._admit_commit, self._commit))
         service.unary(methods.ABORT, self._abort)
-        service.unary(methods.LOCATE, self._locate)
         service.unary(methods.GET_MOUNTS, self._get_mounts)
         service.unary(methods.LIST, self._list)
         service.unary(methods.GET_HISTORY, self._history)
 
-    async def _commit(self, _: Identity, request: wire.CommitRequest) -> wire.CommitReply:
+    def _admit_commit(self, request: wire.CommitRequest) -> _Commit:
         by = self._rights.require(request.token, Operation.WRITE, request.extent.label.name)
         require_text(request.request_key, "a request's key", limits.REQUEST_KEY_BYTES_MAX)
         if (group := request.extent.label.group) in self._roster.manifest.retired:
@@ -50,14 +56,20 @@ class SecretCalls:
         extent = Extent.from_wire(request.extent, self._roster.manifest)
         if extent.label.epoch:
             raise BadRequest("a version begins in its first epoch")
+        return _Commit(extent, request, by)
+
+    async def _commit(self, puts: list[_Commit]) -> list[wire.CommitReply | Exception]:
+        def commit(put: _Commit, db: sa.Connection) -> commits.Committed:
+            return commits.commit(db, put.extent, put.request, self._runtime.now(), put.by)
+
         await witnesses.require_current_catalog(self._roster)
         self._database.require_room()
-        committed = await self._database.write(
-            lambda db: commits.commit(db, extent, request, self._runtime.now(), by)
-        )
-        if any(self._roster.seat(extent.label.group, slot).up for slot in committed.missing):
-            self._wake_repairs()
-        return committed.reply
+        outcomes = await self._database.write_each([partial(commit, put) for put in puts])
+        for put, outcome in zip(puts, outcomes, strict=True):
+            missing = () if isinstance(outcome, Exception) else outcome.missing
+            if missing and set(missing) & set(self._roster.slots_up(put.extent.label.group)):
+                self._wake_repairs()
+        return [o if isinstance(o, Exception) else o.reply for o in outcomes]
 
     async def _abort(self, _: Identity, request: wire.AbortRequest) -> Empty:
         self._rights.require(request.token, Operation.WRITE, request.label.name)
@@ -67,39 +79,6 @@ class SecretCalls:
         )  # An old one may not know of the commit.
         await self._database.write(partial(commits.abort, label=label, now=self._runtime.now()))
         return Empty()
-
-    async def _locate(self, _: Identity, request: wire.LocateRequest) -> wire.Location:
-        self._rights.require(request.token, Operation.READ, request.name)
-        require_versions(request.version)
-        await witnesses.require_current_catalog(self._roster)
-        name, now = require_normal(request.name), self._runtime.now()
-        version, share = await self._database.read(
-            partial(lookups.locate, name=name, version=request.version, now=now)
-        )
-        if not (seats := self._roster.of_group(group := share.extent.label.group)):
-            raise Unavailable(f"version {version} of {name!r} is in {group}, which was retired")
-        ready = {seat for seat in seats if seat.up and seat.member.slot not in share.missing}
-        first = int.from_bytes(share.extent.label.version_id) % len(seats)  # Spreads the load.
-        seats = sorted(
-            seats[first:] + seats[:first], key=lambda seat: (seat not in ready, seat.is_lying)
-        )
-        unverified = any(seat.member.slot in share.unverified for seat in ready)
-        return wire.Location(
-            version=version,
-            extent=share.extent.to_wire(),
-            readers=[
-                wire.Reader(
-                    slot=s.member.slot,
-                    address=s.address,
-                    ready=s in ready,
-                    unverified=s.member.slot in share.unverified,
-                    missing=s.member.slot in share.missing,
-                )
-                for s in seats
-            ],
-            in_doubt=share.disputed or unverified or (share.displaced and len(ready) == len(seats)),
-            manifest_number=self._roster.manifest.number,
-        )
 
     async def _list(self, _: Identity, request: wire.ListRequest) -> wire.Page:
         prefix = normalise_fragment(request.prefix, "prefix")

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from functools import lru_cache
 from json.encoder import encode_basestring_ascii as _quoted
+from typing import TypeAlias
 
-from reknit_cluster import request_ids
+from reknit_cluster import labels, request_ids
 from reknit_cluster.disk import Disk
 from reknit_cluster.limits import NAME_BYTES_MAX, TOKENS_CACHED
 from reknit_cluster.runtime import Runtime
@@ -23,16 +24,28 @@ FILE = "audit.jsonl"
 FORMAT = 1
 KINDS = {number: name.lower().replace("_", "-") for name, number in RepairOrder.Kind.items()}
 
+Named: TypeAlias = Label | labels.Label
+
 
 class AuditLog:
     def __init__(self, disk: Disk, runtime: Runtime) -> None:
         self._disk, self._runtime = disk, runtime
         self._failing = False
+        self._unwritten: list[str] = []
 
     def access(
-        self, event: str, lineage: Sequence[str], label: Label, **details: str | int
+        self, event: str, lineage: Sequence[str], label: Named, **details: str | int
     ) -> None:
-        """A holder can derive a token that nobody noted, so the whole lineage is logged."""
+        self.note_access(event, lineage, label, **details)
+        self.flush()
+
+    def note_access(
+        self, event: str, lineage: Sequence[str], label: Named, **details: str | int
+    ) -> None:
+        """The caller must `flush` before it serves the request.
+
+        A holder can derive a token that nobody noted, so the whole lineage is logged.
+        """
         name, version_id = _quoted(label.name[:NAME_BYTES_MAX]), label.version_id[:16].hex()
         fields = f'{_token_fields(tuple(lineage))}, "name": {name}, "version_id": "{version_id}"'
         for key, value in details.items():
@@ -57,6 +70,7 @@ class AuditLog:
             **{role: getattr(order, role)[:255] for role in ("helpers", "receivers", "targets")},
         )
         self._add("plan", fields)
+        self.flush()
 
     def _add(self, event: str, fields: str) -> None:
         """Every read and write comes through here, so the line is put together from parts."""
@@ -64,9 +78,16 @@ class AuditLog:
         time = f"{_second(second)}.{millisecond:03}+00:00"
         if request_id := request_ids.current.get():
             fields += f', "request_id": {_quoted(request_id)}'
-        line = f'{{"format": {FORMAT}, "time": "{time}", "event": "{event}", {fields}}}'
+        self._unwritten.append(
+            f'{{"format": {FORMAT}, "time": "{time}", "event": "{event}", {fields}}}\n'
+        )
+
+    def flush(self) -> None:
+        if not self._unwritten:
+            return
+        lines, self._unwritten = "".join(self._unwritten), []
         try:
-            self._disk.append(FILE, f"{line}\n".encode())
+            self._disk.append(FILE, lines.encode())
         except OSError as error:  # A full disk must not lock people out of their keys.
             if not self._failing:
                 log.error("the audit log cannot be written, and has a gap: %s", error.strerror)

@@ -1,12 +1,14 @@
 """A store's SQLite index: its shares, the small ones' bytes, and the catalog's records."""
 
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from reknit_cluster.errors import Damaged, SetupError
-from reknit_cluster.labels import KEY_PART_BYTES, Extent, Label, version_key
+from reknit_cluster.labels import KEY_PART_BYTES, Extent, Label
+from reknit_cluster.limits import KEYS_AT_A_LOOK
 from reknit_cluster.records import first_page
 from reknit_protos.shares_pb2 import Cursor, Record
 
@@ -58,6 +60,8 @@ _RECORD_FIELDS = (
     "metadata_json",
 )
 _PUT_RECORD = f"INSERT OR REPLACE INTO records VALUES (?{', ?' * len(_RECORD_FIELDS)})"
+_DELETED_AT = _RECORD_FIELDS.index("deleted_at")
+_values_of = attrgetter(*_RECORD_FIELDS)
 
 
 class Summary(NamedTuple):
@@ -80,6 +84,14 @@ class Entry(NamedTuple):
     def extent(self) -> Extent:
         with _decoding():
             return Extent(Label.decode(self.label), self.width)
+
+
+class Standing(NamedTuple):
+    """What a record says of which shares its version may have."""
+
+    destroyed: bool
+    epoch: int
+    epoch_digest: bytes
 
 
 class Index:
@@ -143,8 +155,11 @@ class Index:
         return Entry(*rows[0]) if rows else None
 
     def entries_at(self, keys: Sequence[bytes]) -> dict[bytes, Entry]:
-        query = f"SELECT * FROM shares WHERE key IN ({','.join('?' * len(keys))})"
-        return {row[0]: Entry._make(row) for row in self._rows(query, *keys)}
+        return {row[0]: Entry(*row) for row in self._rows_at("SELECT * FROM shares", keys)}
+
+    def damage_at(self, keys: Sequence[bytes]) -> dict[bytes, bool]:
+        """For each of these shares that is here, say whether it is marked as damaged."""
+        return dict(self._rows_at("SELECT key, damaged FROM shares", keys))
 
     def entries_after(self, key: bytes, limit: int) -> list[Entry]:
         rows = self._rows("SELECT * FROM shares WHERE key > ? ORDER BY key LIMIT ?", key, limit)
@@ -154,12 +169,12 @@ class Index:
         query = "SELECT key, length(body) FROM shares WHERE key > ? AND body NOTNULL ORDER BY key"
         return {row[0]: row for row in self._rows(f"{query} LIMIT ?", key, limit)}
 
-    def put(self, entry: Entry) -> None:
-        self._db.execute(
+    def put(self, *entries: Entry) -> None:
+        self._db.executemany(
             """INSERT INTO shares VALUES (?, ?, ?, ?, ?) ON CONFLICT (key) DO UPDATE
             SET label = excluded.label, width = excluded.width, damaged = excluded.damaged,
                 body = excluded.body""",
-            entry,
+            entries,
         )
 
     def mark_damaged(self, key: bytes, *, damaged: bool = True) -> None:
@@ -184,13 +199,22 @@ class Index:
         rows = self._rows("SELECT * FROM records WHERE key = ?", key[:KEY_PART_BYTES])
         return _record(rows[0]) if rows else None
 
-    def put_record(self, record: Record) -> None:
-        key = version_key(record.name, record.version_id)
-        values = {field: getattr(record, field) for field in _RECORD_FIELDS}
-        if not record.HasField("deleted_at"):
-            values["deleted_at"] = None
-        self._db.execute(_PUT_RECORD, (key, *values.values()))
-        self._db.execute("DELETE FROM strays WHERE key = ?", (key,))
+    def records_at(self, versions: Sequence[bytes]) -> dict[bytes, Record]:
+        return {row[0]: _record(row) for row in self._rows_at("SELECT * FROM records", versions)}
+
+    def recorded_among(self, versions: Sequence[bytes]) -> dict[bytes, Standing]:
+        query = "SELECT key, destroyed, epoch, epoch_digest FROM records"
+        return {row[0]: Standing(*row[1:]) for row in self._rows_at(query, versions)}
+
+    def put_records(self, records: Mapping[bytes, Record]) -> None:
+        """The keys are those of their versions, which are then no longer strays."""
+        rows = []
+        for key, record in records.items():
+            rows.append(row := [key, *_values_of(record)])
+            if not record.HasField("deleted_at"):
+                row[1 + _DELETED_AT] = None
+        self._db.executemany(_PUT_RECORD, rows)
+        self._rows_at("DELETE FROM strays", list(records))
 
     def records_after(self, key: bytes, limit: int) -> dict[bytes, Record]:
         """Where they have much metadata there are fewer, and no more than those are read."""
@@ -204,13 +228,10 @@ class Index:
             page, _ = first_page(map(noted, rows))
         return dict(zip(keys, page, strict=True))
 
-    def note_if_stray(self, key: bytes, term: str) -> None:
+    def note_strays(self, versions: Iterable[bytes], term: str) -> None:
         """A share is a stray until its version has a record."""
-        self._db.execute(
-            """INSERT OR IGNORE INTO strays SELECT ?1, ?2
-            WHERE NOT EXISTS (SELECT 1 FROM records WHERE key = ?1)""",
-            (key[:KEY_PART_BYTES], term),
-        )
+        rows = [(version, term) for version in versions]
+        self._db.executemany("INSERT OR IGNORE INTO strays VALUES (?, ?)", rows)
 
     def strays_after(self, key: bytes, limit: int) -> dict[bytes, str]:
         return dict(
@@ -227,6 +248,15 @@ class Index:
     def _rows(self, query: str, *values: object) -> list[Any]:
         """Fetch every row: an unfinished query would keep the log from being emptied."""
         return self._db.execute(query, values).fetchall()
+
+    def _rows_at(self, statement: str, keys: Sequence[bytes]) -> list[Any]:
+        """Keys are repeated up to a power of two, so that few statements are ever compiled."""
+        rows = []
+        for start in range(0, len(keys), KEYS_AT_A_LOOK):
+            part = list(keys[start : start + KEYS_AT_A_LOOK])
+            part += part[:1] * ((1 << (len(part) - 1).bit_length()) - len(part))
+            rows += self._rows(f"{statement} WHERE key IN (?{',?' * (len(part) - 1)})", *part)
+        return rows
 
     def _empty_log(self) -> None:
         """Erased pages stay in the write-ahead log until it is cut.

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import AsyncExitStack, aclosing
 from functools import partial
+from typing import Any, NamedTuple
 
 from reknit_cluster import methods
 from reknit_cluster.authorship import is_author
@@ -11,18 +12,29 @@ from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import BadRequest, Refused, ReknitError, Unavailable
 from reknit_cluster.identity import Identity
 from reknit_cluster.labels import Label
-from reknit_cluster.limits import UPLOAD_IDLE_S
-from reknit_cluster.rpc import Service, to_fault
-from reknit_cluster.runtime import Runtime
+from reknit_cluster.limits import SMALL_BYTES, UPLOAD_IDLE_S
+from reknit_cluster.rpc import Gatherer, Service, to_fault
+from reknit_cluster.runtime import Runtime, each_outcome
 from reknit_cluster.tokens import Operation, Tokens
 from reknit_coding import kernel
 from reknit_coding.read import cheap_projections
 from reknit_coding.scheme import Scheme, Slots
 from reknit_node.audit_log import AuditLog
+from reknit_node.draft import Draft
 from reknit_node.pace import Pace
 from reknit_node.store import ShareStore
 from reknit_protos import node_pb2 as wire
 from reknit_protos.transport_pb2 import Empty
+
+
+class _Put(NamedTuple):
+    label: Label
+    block: bytes
+
+
+class _Read(NamedTuple):
+    label: Label
+    request: wire.ReadBlockRequest
 
 
 class ShareCalls:
@@ -43,16 +55,42 @@ class ShareCalls:
         """The version id of each share that is being streamed."""
 
     def add_to(self, service: Service) -> None:
-        service.unary(methods.PUT_SHARE, self._put_share)
+        service.unary(methods.PUT_SHARE, Gatherer(self._admit_put, self._put_shares))
         service.streaming(methods.WRITE_SHARE, self._write_share)
-        service.unary(methods.READ_BLOCK, self._read_block)
+        service.unary(methods.READ_BLOCK, Gatherer(self._admit_read, self._read_blocks))
         service.unary(methods.DROP_DISPLACED, self._drop_displaced)
 
-    async def _put_share(self, _: Identity, request: wire.PutShareRequest) -> wire.WriteReply:
-        async with aclosing(self._store.draft(self._writable(request.access))) as draft:
-            await draft.append(request.block)
-            await self._store.keep(draft)
-        return wire.WriteReply(incarnation=self._store.incarnation)
+    def _admit_put(self, request: wire.PutShareRequest) -> _Put:
+        return _Put(self._writable(request.access), request.block)
+
+    async def _put_shares(self, puts: list[_Put]) -> list[wire.WriteReply | Exception]:
+        """Small shares are entered together. A file may fail by itself, so it goes alone."""
+        self._audit.flush()
+        failures: dict[int, Exception | None] = {}
+        small, large = {}, {}
+        for place, (label, block) in enumerate(puts):
+            if len(block) > SMALL_BYTES:
+                large[place] = partial(self._put_in_a_file, label, block)
+                continue
+            try:
+                await (draft := self._store.draft(label)).append(block)
+                small[place] = draft
+            except ReknitError as error:
+                failures[place] = error
+        if small:
+            failures |= zip(small, await self._store.keep(list(small.values())), strict=True)
+        failures |= await each_outcome(large)
+        stored = wire.WriteReply(incarnation=self._store.incarnation)
+        return [failures[place] or stored for place in range(len(puts))]
+
+    async def _put_in_a_file(self, label: Label, block: bytes) -> None:
+        async with aclosing(self._store.draft(label)) as draft:
+            await draft.append(block)
+            await self._keep(draft)
+
+    async def _keep(self, draft: Draft) -> None:
+        if conflict := (await self._store.keep([draft]))[0]:
+            raise conflict
 
     async def _write_share(
         self, _: Identity, frames: AsyncIterator[wire.WriteFrame]
@@ -60,6 +98,7 @@ class ShareCalls:
         try:
             # Authorized once, here, so that an upload may outlast its narrowed token.
             label = self._writable((await _next(frames)).open)
+            self._audit.flush()
             self._store.require_new(label)
             yield wire.WriteReply()
             async with AsyncExitStack() as stack:
@@ -71,15 +110,33 @@ class ShareCalls:
                     await draft.append(frame.block)
                 if not frame.HasField("end"):
                     raise BadRequest("the share broke off before its end")
-                await self._store.keep(draft)
+                await self._keep(draft)
             yield wire.WriteReply(incarnation=self._store.incarnation)
         except ReknitError as error:
             yield wire.WriteReply(fault=to_fault(error))
             while (await _next(frames)).WhichOneof("frame"):
                 pass
 
-    async def _read_block(self, _: Identity, request: wire.ReadBlockRequest) -> wire.Block:
+    def _admit_read(self, request: wire.ReadBlockRequest) -> _Read:
         label = self._allowed(request.access, Operation.READ, "read", block=request.index)
+        return _Read(label, request)
+
+    async def _read_blocks(self, reads: list[_Read]) -> list[wire.Block | Exception]:
+        """Whole small shares come from one query. Any other read, or trouble, goes by itself."""
+        self._audit.flush()
+        plain = {
+            place: label
+            for place, (label, request) in enumerate(reads)
+            if not (request.index or request.displaced or request.readers)
+        }
+        blocks = zip(plain, self._store.small_shares(list(plain.values())), strict=True)
+        outcomes: dict[int, Any] = {place: wire.Block(data=data) for place, data in blocks if data}
+        if len(outcomes) < len(reads):
+            left = (place for place in range(len(reads)) if place not in outcomes)
+            outcomes |= await each_outcome({p: partial(self._read_block, *reads[p]) for p in left})
+        return [outcomes[place] for place in range(len(reads))]
+
+    async def _read_block(self, label: Label, request: wire.ReadBlockRequest) -> wire.Block:
         block = await self._store.read_block(label, request.index, displaced=request.displaced)
         if request.readers:
             project = partial(
@@ -90,36 +147,44 @@ class ShareCalls:
 
     async def _drop_displaced(self, _: Identity, access: wire.ShareAccess) -> Empty:
         """Only a client can have verified the tag, so only a client may say this."""
-        await self._store.drop_displaced(self._allowed(access, Operation.READ, "verified"))
+        label = self._allowed(access, Operation.READ, "verified")
+        self._audit.flush()
+        await self._store.drop_displaced(label)
         return Empty()
 
     def _writable(self, access: wire.ShareAccess) -> Label:
         label = self._allowed(access, Operation.WRITE, "write")
+        refusal: ReknitError
         if label.epoch:
-            raise Refused("a client writes only a share's first epoch")
-        if not is_author(access.authorship, label.version_id, access.slot):
-            raise Refused("only the client that began a version may write its shares")
-        if not self._registered():
+            refusal = Refused("a client writes only a share's first epoch")
+        elif not is_author(access.authorship, label.version_id, access.slot):
+            refusal = Refused("only the client that began a version may write its shares")
+        elif not self._registered():
             # The coordinator would not count a write to a store that it has not heard of.
-            raise Unavailable(f"{self._credentials.identity.name} has not reached the coordinator")
-        return label
+            name = self._credentials.identity.name
+            refusal = Unavailable(f"{name} has not reached the coordinator")
+        else:
+            return label
+        self._audit.flush()
+        raise refusal
 
     def _allowed(
         self, access: wire.ShareAccess, operation: Operation, event: str, **details: int
     ) -> Label:
-        """Check a request, and log it before it is served."""
-        me = self._credentials.member
+        """Check a request, and note it in the log. The caller flushes that before it serves."""
+        me, claimed = self._credentials.member, access.label
         lineage: tuple[str, ...] = ()
         try:
-            lineage = self._tokens.verify(access.token).lineage
-            self._tokens.authorize(access.token, me.identity, operation, access.label.name)
+            lineage = self._tokens.verify(token := access.token).lineage
+            self._tokens.authorize(token, me.identity, operation, claimed.name)
         except ReknitError as error:
-            self._audit.access("denied", lineage, access.label, wanted=event, reason=error.code)
+            self._audit.access("denied", lineage, claimed, wanted=event, reason=error.code)
             raise
-        label = Label.from_wire(access.label, self._credentials.manifest)
+        label = Label.from_wire(claimed, self._credentials.manifest)
         self._pace.note_client()
-        self._audit.access(event, lineage, access.label, **details)
-        if (label.group, access.slot) != (me.group, me.slot):
+        self._audit.note_access(event, lineage, label, **details)
+        if label.group != me.group or access.slot != me.slot:
+            self._audit.flush()
             raise Refused(f"{me.name} holds slot {me.slot} of {me.group}, and no other")
         return label
 

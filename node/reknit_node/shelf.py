@@ -5,7 +5,7 @@ One that a check finds wrong is moved aside, and stays until a client has verifi
 failed refresh or move wrote goes when the next one begins.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from reknit_cluster.disk import Disk
 from reknit_cluster.errors import Conflict
@@ -13,7 +13,7 @@ from reknit_cluster.labels import KEY_PART_BYTES, Label, version_key
 from reknit_cluster.manifest import Member
 from reknit_cluster.records import supersedes
 from reknit_node.draft import Draft
-from reknit_node.index import Entry, Index
+from reknit_node.index import Entry, Index, Standing
 from reknit_node.share_format import displaced_key, share_key
 from reknit_protos.shares_pb2 import Record
 
@@ -28,38 +28,62 @@ class Shelf:
     def __init__(self, disk: Disk, node: Member) -> None:
         self._disk, self._node, self._group = disk, node.name, node.group
 
-    def require_new(self, index: Index, label: Label) -> None:
-        key = share_key(label)
-        if not _is_allowed(label, index.record(key)):
-            raise Conflict(
-                f"{self._node} has a record that this version was destroyed or refreshed"
-            )
-        if index.entry(key) or index.entry(displaced_key(label)):
-            raise Conflict(f"{self._node} holds this share already, and a share is written once")
+    def conflicts(self, index: Index, labels: Sequence[Label]) -> list[Conflict | None]:
+        """Say for each share, as if they came in turn, why a client may not write it."""
+        keys, aside = list(map(share_key, labels)), list(map(displaced_key, labels))
+        records = index.recorded_among([key[:KEY_PART_BYTES] for key in keys])
+        taken, found = set(index.damage_at(keys + aside)), list[Conflict | None]()
+        for label, key, displaced in zip(labels, keys, aside, strict=True):
+            reason = ""
+            if not _is_allowed(label, records.get(key[:KEY_PART_BYTES])):
+                reason = "has a record that this version was destroyed or refreshed"
+            elif key in taken or displaced in taken:
+                reason = "holds this share already, and a share is written once"
+            taken.add(key)
+            found.append(Conflict(f"{self._node} {reason}") if reason else None)
+        return found
 
-    def wants(self, index: Index, key: bytes, label: Label, *, overriding: bool = False) -> bool:
-        entry = index.entry(key)
-        return (entry is None or entry.damaged or overriding) and _is_allowed(
-            label, index.record(key)
-        )
+    def wants(
+        self, index: Index, shares: Mapping[bytes, Label], *, overriding: bool = False
+    ) -> list[bytes]:
+        """Return the keys of those that have neither an intact copy here nor a record against."""
+        damage = {} if overriding else index.damage_at(list(shares))
+        records = index.recorded_among([key[:KEY_PART_BYTES] for key in shares])
+        return [
+            key
+            for key, label in shares.items()
+            if damage.get(key, True) and _is_allowed(label, records.get(key[:KEY_PART_BYTES]))
+        ]
 
-    def enter(self, index: Index, draft: Draft, term: str = "") -> None:
-        key = share_key(draft.label)
-        if draft.file:
-            draft.file.publish(share_path(STORE, key))
-        index.put(Entry(key, draft.label.encoded, draft.width, False, draft.body))
-        index.note_if_stray(key, term)
-        if draft.label.epoch:
-            self.retire(index, key)
+    def enter(self, index: Index, drafts: Sequence[Draft], term: str = "") -> None:
+        entries = []
+        for draft in drafts:
+            key = share_key(label := draft.label)
+            if draft.file:
+                draft.file.publish(share_path(STORE, key))
+            entries.append(Entry(key, label.encoded, draft.width, False, draft.body))
+        self.list_in(index, entries, term)
+        for draft, entry in zip(drafts, entries, strict=True):
+            if draft.label.epoch:
+                self.retire(index, entry.key)
+
+    def list_in(self, index: Index, entries: Sequence[Entry], term: str = "") -> None:
+        """Add shares to the index. Any file must be in place."""
+        versions = [entry.key[:KEY_PART_BYTES] for entry in entries]
+        recorded = index.recorded_among(versions)
+        index.put(*entries)
+        index.note_strays((version for version in versions if version not in recorded), term)
 
     def record(self, index: Index, records: Sequence[Record]) -> list[Record]:
         """Keep records and carry them out. Returns the destroys that erased something."""
+        versions = [version_key(record.name, record.version_id) for record in records]
+        known, news = index.records_at(versions), dict[bytes, Record]()
+        for version, record in zip(versions, records, strict=True):
+            if version not in known or not supersedes(known[version], record):
+                known[version] = news[version] = record
+        index.put_records(news)
         destroys = []
-        for record in records:
-            version = version_key(record.name, record.version_id)
-            if (old := index.record(version)) and supersedes(old, record):
-                continue
-            index.put_record(record)
+        for version, record in news.items():
             if record.destroyed:
                 if self._erase(index, version, keep=()):
                     destroys.append(record)
@@ -119,7 +143,7 @@ class Shelf:
         return bool(doomed)
 
 
-def _is_allowed(label: Label, record: Record | None) -> bool:
+def _is_allowed(label: Label, record: Record | Standing | None) -> bool:
     if record is None:
         return True
     is_current = (label.epoch, label.epoch_digest) == (record.epoch, record.epoch_digest)

@@ -15,7 +15,7 @@ from reknit_cluster.disk import Disk, NewFile
 from reknit_cluster.errors import BadRequest, Conflict, Damaged, ShareUnusable
 from reknit_cluster.group_commit import GroupCommit
 from reknit_cluster.labels import Extent, Label
-from reknit_cluster.limits import AT_HAND_BYTES, PAGE_ROWS, REPAIR_RETRY_S, SHARES_AT_A_LOOK
+from reknit_cluster.limits import AT_HAND_BYTES, KEYS_AT_A_LOOK, PAGE_ROWS, REPAIR_RETRY_S
 from reknit_cluster.manifest import Member
 from reknit_cluster.runtime import Runtime, monotonic
 from reknit_cluster.sqlite import storage_errors
@@ -87,29 +87,43 @@ class ShareStore:
 
     def require_new(self, label: Label) -> None:
         with self.file.in_use():
-            self._shelf.require_new(self._reader, label)
+            if conflict := self._shelf.conflicts(self._reader, [label])[0]:
+                raise conflict
 
-    async def keep(self, draft: Draft) -> None:
-        """Store a client's share durably. Raises Conflict if it was ever stored or destroyed."""
+    async def keep(self, drafts: Sequence[Draft]) -> list[Conflict | None]:
+        """Store clients' shares durably, but for any that was ever stored or destroyed."""
 
-        def work(index: Index) -> None:
-            self._shelf.require_new(index, draft.label)
-            self._shelf.enter(index, draft, index.term)
+        def work(index: Index) -> list[Conflict | None]:
+            conflicts = self._shelf.conflicts(index, [draft.label for draft in drafts])
+            new = [draft for draft, conflict in zip(drafts, conflicts, strict=True) if not conflict]
+            self._shelf.enter(index, new, index.term)
+            return conflicts
 
-        await draft.seal()
-        await self.transact(work)
+        for draft in drafts:
+            await draft.seal()
+        return await self.transact(work)
 
     async def keep_rebuilt(self, drafts: Sequence[Draft]) -> None:
         """Store shares durably, except where an intact one or a destroy is there already."""
 
         def work(index: Index) -> None:
-            for draft in drafts:
-                if self._shelf.wants(index, share_key(draft.label), draft.label):
-                    self._shelf.enter(index, draft)
+            by_key = {share_key(draft.label): draft for draft in drafts}
+            wanted = self._shelf.wants(index, {key: draft.label for key, draft in by_key.items()})
+            self._shelf.enter(index, [by_key[key] for key in wanted])
 
         for draft in drafts:
             await draft.seal()
         await self.transact(work)
+
+    def small_shares(self, labels: Sequence[Label]) -> list[bytes | None]:
+        """Return the block of each share that is in the index, and passes its checksum."""
+        keys = list(map(share_key, labels))
+        with self.file.in_use():
+            entries = self._reader.entries_at(keys)
+        return [
+            self._format(label).unframed(0, entry.body) if entry and entry.body else None
+            for label, entry in zip(labels, map(entries.get, keys), strict=True)
+        ]
 
     async def read_block(
         self, label: Label, block: int, width: int | None = None, *, displaced: bool = False
@@ -136,10 +150,10 @@ class ShareStore:
 
         def work(index: Index) -> Holdings:
             found, room = Holdings([], {}), AT_HAND_BYTES
-            for start in range(0, len(extents), SHARES_AT_A_LOOK):
+            for start in range(0, len(extents), KEYS_AT_A_LOOK):
                 part = {
                     start + i: share_key(e.label)
-                    for i, e in enumerate(extents[start : start + SHARES_AT_A_LOOK])
+                    for i, e in enumerate(extents[start : start + KEYS_AT_A_LOOK])
                 }
                 entries = index.entries_at(list(part.values()))
                 for position, key in part.items():
@@ -175,7 +189,7 @@ class ShareStore:
     def set_aside_among(self, extents: Sequence[Extent]) -> list[int]:
         keys = [displaced_key(extent.label) for extent in extents]
         with self.file.in_use():
-            found = self._reader.entries_at(keys) if keys else {}
+            found = self._reader.damage_at(keys)
         return [position for position, key in enumerate(keys) if key in found]
 
     async def recheck_damaged(self) -> bool:
@@ -242,11 +256,10 @@ class ShareStore:
         def take_shares(shares: list[tuple[Entry, Label]], index: Index) -> None:
             for entry, label in shares:
                 better = overriding and not entry.damaged
-                if self._shelf.wants(index, entry.key, label, overriding=better):
+                if self._shelf.wants(index, {entry.key: label}, overriding=better):
                     if entry.body is None and self._disk.stat(share_path(folder, entry.key)):
                         self._disk.move(share_path(folder, entry.key), share_path(STORE, entry.key))
-                    index.put(entry)
-                    index.note_if_stray(entry.key, "")
+                    self._shelf.list_in(index, [entry])
                     self._shelf.retire(index, entry.key)
 
         offload, after = self._runtime.offload, b""

@@ -22,7 +22,7 @@ async def keep(store, name, block):
     label = Label(name, bytes(16), "g", "shamir:n=5,need=3", 1 << 20)
     async with aclosing(store.draft(label)) as draft:
         await draft.append(block)
-        await store.keep(draft)
+        assert await store.keep([draft]) == [None]
     return label
 
 

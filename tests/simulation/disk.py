@@ -221,6 +221,9 @@ class Connection:
             self._file.rolls_back_to = None if "FULL" in statement else self._file.image()
         return self._db.execute(statement, values)
 
+    def executemany(self, statement, rows):
+        return self._db.executemany(statement, rows)
+
     def cursor(self):
         self._changes = self._changes if self.in_transaction else self._db.total_changes
         return self._db.cursor()

@@ -46,10 +46,11 @@ def a_commit_is_not_synced(patch):
 def a_node_acknowledges_before_it_has_stored(patch):
     keep, late = ShareStore.keep, []
 
-    async def early(store, draft):
-        if draft.file:
-            return await keep(store, draft)
-        return late.append(asyncio.create_task(_after_a_moment(keep, store, draft)))
+    async def early(store, drafts):
+        if drafts[0].file:
+            return await keep(store, drafts)
+        late.append(asyncio.create_task(_after_a_moment(keep, store, drafts)))
+        return [None] * len(drafts)
 
     patch(ShareStore, "keep", early)
 
@@ -71,10 +72,10 @@ def a_delete_is_acknowledged_before_the_nodes_have_it(patch):
 def an_old_epoch_is_erased_before_the_commit(patch):
     enter = Shelf.enter
 
-    def erasing(shelf, index, draft, term=""):
-        enter(shelf, index, draft, term)
-        key = share_key(draft.label)
-        shelf._erase(index, key[:16], {key})
+    def erasing(shelf, index, drafts, term=""):
+        enter(shelf, index, drafts, term)
+        for key in (share_key(draft.label) for draft in drafts):
+            shelf._erase(index, key[:16], {key})
 
     patch(Shelf, "enter", erasing)
 

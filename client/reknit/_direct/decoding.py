@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations, islice
+from operator import attrgetter
 from typing import Protocol, TypeVar
 
 from reknit._direct import segments
@@ -16,6 +17,7 @@ class Holder(Protocol):
 
 
 Held = TypeVar("Held", bound=Holder)
+_slot_of = attrgetter("slot")
 
 
 def open_blocks(extent: Extent, number: int, plan: ReadPlan, blocks: list[bytes]) -> bytes | None:
@@ -32,11 +34,11 @@ def decode_with(
 ) -> tuple[list[Held], bytes] | None:
     """Try the sets of blocks that include the newest. The others have been tried."""
     scheme = extent.label.scheme
-    sets = combinations([holder for holder in blocks if holder != newest], scheme.need - 1)
+    sets = combinations([holder for holder in blocks if holder is not newest], scheme.need - 1)
     for others in islice(sets, READ_SUBSETS_MAX):
-        chosen = sorted((*others, newest), key=lambda holder: holder.slot)
+        chosen = sorted((*others, newest), key=_slot_of)
         if go_together(chosen):
-            plan = read_plan(scheme, tuple(holder.slot for holder in chosen))
+            plan = read_plan(scheme, tuple(map(_slot_of, chosen)))
             data = open_blocks(extent, number, plan, [blocks[holder] for holder in chosen])
             if data is not None:
                 return chosen, data

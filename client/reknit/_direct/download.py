@@ -4,7 +4,6 @@ import asyncio
 import logging
 from collections import deque
 from collections.abc import AsyncGenerator, Awaitable, Callable, Collection
-from contextlib import nullcontext
 from functools import partial
 from itertools import count, islice
 
@@ -90,8 +89,8 @@ class Download:
         if hasattr(self, "_extent") and _shape(extent) != _shape(self._extent):
             raise Corrupt("the coordinator now gives another secret for this version")
         self.version, self._extent, self._cheap_readers = location.version, extent, []
-        nodes = {node.slot: node for node in manifest.nodes_of(extent.label.group)}
         self._readers, self._holders, self._unverified = {}, {}, set()
+        nodes = {node.slot: node for node in manifest.nodes_of(extent.label.group)}
         for reader in location.readers:
             node = nodes.pop(reader.slot, None)
             if node and (not self._only or node.name in self._only):
@@ -119,26 +118,31 @@ class Download:
             )
 
     async def _segment(self, number: int) -> bytes:
-        async with self._cluster.segments_read if self._is_large(number) else nullcontext():
-            if self._cheap_readers:
-                if (data := await self._gather_cheaply(number, self._cheap_readers)) is not None:
-                    return data
-                self._cheap_readers = []
-            retries = count()
-            while True:
-                tried, began = (dict(self._readers), self._extent), monotonic()
-                try:
-                    return await self._gather(number)
-                except Unavailable as error:
-                    # Nodes may have moved, or the version have a new epoch or be destroyed.
-                    await self._locate(self.version)
-                    is_same, retry = tried == (self._readers, self._extent), next(retries)
-                    if is_same and not retry and monotonic() - began < limits.BLINK_S:
-                        await asyncio.sleep(limits.BLINK_S)
-                    elif is_same or retry >= limits.RELOCATIONS_MAX:
-                        if not isinstance(error, Corrupt):
-                            raise
-                        return await self._gather(number, displaced=True)
+        if not self._is_large(number):
+            return await self._find_segment(number)
+        async with self._cluster.segments_read:
+            return await self._find_segment(number)
+
+    async def _find_segment(self, number: int) -> bytes:
+        if self._cheap_readers:
+            if (data := await self._gather_cheaply(number, self._cheap_readers)) is not None:
+                return data
+            self._cheap_readers = []
+        retries = count()
+        while True:
+            tried, began = (self._readers, self._extent), monotonic()
+            try:
+                return await self._gather(number)
+            except Unavailable as error:
+                # Nodes may have moved, or the version have a new epoch or be destroyed.
+                await self._locate(self.version)
+                is_same, retry = tried == (self._readers, self._extent), next(retries)
+                if is_same and not retry and monotonic() - began < limits.BLINK_S:
+                    await asyncio.sleep(limits.BLINK_S)
+                elif is_same or retry >= limits.RELOCATIONS_MAX:
+                    if not isinstance(error, Corrupt):
+                        raise
+                    return await self._gather(number, displaced=True)
 
     async def _gather_cheaply(self, number: int, nodes: list[Member]) -> bytes | None:
         """Fetch a part of each node's block. None is to spare, so give up at the first trouble."""
@@ -178,9 +182,8 @@ class Download:
         failures: dict[Member, ReknitError] = {}
         with NodeCalls[Block](self._cluster, large=self._is_large(number)) as calls:
             while True:
-                for _ in range(
-                    min(len(unasked), wanted - len(blocks) - len(calls.waiting.keys() - slow))
-                ):
+                hoped_for = len(calls.waiting.keys() - slow) if slow else len(calls.waiting)
+                for _ in range(min(len(unasked), wanted - len(blocks) - hoped_for)):
                     calls.start(unasked.popleft(), fetch.begin)
                 if not calls.waiting:
                     break

@@ -9,7 +9,7 @@ from reknit_cluster.labels import Extent
 from reknit_cluster.manifest import Member
 from reknit_coding.read import cheap_projections
 from reknit_coding.scheme import Slots
-from reknit_protos.node_pb2 import Block, ReadBlockRequest, ShareAccess
+from reknit_protos.node_pb2 import Block, ReadBlockRequest
 
 
 class Fetch:
@@ -27,19 +27,22 @@ class Fetch:
         """With `readers`, each sends only its part for the scheme's cheap read."""
         self._cluster, self._token, self._addresses = cluster, token, addresses
         self._number, self._readers, self._displaced = number, readers, displaced
-        self._label, self._scheme = extent.label.to_wire(), extent.label.scheme
+        self._label, self._scheme = extent.label, extent.label.scheme
         self._width = extent.width_of(number)
+        self._block_bytes = self._width * self._scheme.alpha
 
     def begin(self, node: Member) -> Awaitable[Block]:
-        token = self._cluster.tokens.narrow(self._token, node.identity)
-        request = ReadBlockRequest(
-            access=ShareAccess(token=token, label=self._label, slot=node.slot),
-            index=self._number,
-            readers=self._readers,
-            displaced=self._displaced,
+        access = (request := ReadBlockRequest()).access
+        access.token, access.slot = (
+            self._cluster.tokens.narrow(self._token, node.identity),
+            node.slot,
         )
+        self._label.fill(access.label)
+        if self._number or self._readers or self._displaced:
+            request.index, request.displaced = self._number, self._displaced
+            request.readers.extend(self._readers)
         link = self._cluster.link(node, self._addresses[node])
-        if self._size(node) <= limits.SMALL_BYTES:
+        if self._block_bytes <= limits.SMALL_BYTES or self._size(node) <= limits.SMALL_BYTES:
             return link.begin(methods.READ_BLOCK, request)
         return link.call(methods.READ_BLOCK, request, batched=False)
 
@@ -53,4 +56,4 @@ class Fetch:
     def _size(self, node: Member) -> int:
         if self._readers:
             return self._width * len(cheap_projections(self._scheme, self._readers)[node.slot])
-        return self._width * self._scheme.alpha
+        return self._block_bytes

@@ -42,7 +42,8 @@ class NodeCalls(Generic[T]):
     def start(self, node: Member, begin: Callable[[Member], Awaitable[T]]) -> None:
         call: asyncio.Future[T]
         try:
-            call = asyncio.ensure_future(begin(node), loop=self._loop)
+            begun = begin(node)
+            call = begun if isinstance(begun, asyncio.Future) else asyncio.ensure_future(begun)
         except ReknitError as error:
             (call := self._loop.create_future()).set_exception(error)
         call.add_done_callback(self._ended)

@@ -20,7 +20,7 @@ from reknit_cluster.errors import (
     Unavailable,
     Unreachable,
 )
-from reknit_cluster.labels import Label
+from reknit_cluster.labels import Extent, Label
 from reknit_cluster.manifest import Member, write_quorum
 from reknit_cluster.rpc import Link
 from reknit_cluster.runtime import monotonic
@@ -38,7 +38,6 @@ class Upload:
         self.label = label = Label(
             name, version_id, group, scheme.spec, segments.block_width(scheme)
         )
-        self._on_the_wire = label.to_wire()
         self._nodes = cluster.manifest.nodes_of(label.group)
         self._failures: dict[Member, ReknitError] = {}
         self._streams: dict[Member, ShareStream] = {}
@@ -74,7 +73,8 @@ class Upload:
         small = segments.padded_bytes(segment) * scheme.alpha <= limits.SMALL_BYTES * scheme.message
 
         def put(node: Member) -> Awaitable[WriteReply]:
-            request = PutShareRequest(access=self._access(node), block=blocks[node.slot - 1])
+            request = PutShareRequest(block=blocks[node.slot - 1])
+            self._fill(request.access, node)
             if small:
                 return self._link(node).begin(methods.PUT_SHARE, request)
             return self._link(node).call(methods.PUT_SHARE, request, batched=False)
@@ -89,7 +89,8 @@ class Upload:
         async def open_stream(node: Member) -> None:
             self._close_stream(node)
             self._streams[node] = ShareStream(self._link(node), node.identity)
-            await self._streams[node].open(self._access(node))
+            self._fill(access := ShareAccess(), node)
+            await self._streams[node].open(access)
 
         await self._on_each(open_stream, twice=True)
 
@@ -159,13 +160,11 @@ class Upload:
         return self._cluster.link(node, self._cluster.state(node).address)
 
     async def _commit(self, stored: dict[Member, str], terms: CommitRequest) -> CommitReply:
-        request = CommitRequest(
-            token=self._cluster.for_coordinator(self._token),
-            extent={"label": self._on_the_wire, "width": self._width},
-            stored={node.slot: incarnation for node, incarnation in stored.items()},
-            condition=terms.condition,
-            request_key=terms.request_key,
-        )
+        (request := CommitRequest()).CopyFrom(terms)
+        request.token, holders = self._cluster.for_coordinator(self._token), request.stored
+        Extent(self.label, self._width).fill(request.extent)
+        for node, incarnation in stored.items():
+            holders[node.slot] = incarnation
         try:
             return await self._cluster.ask(methods.COMMIT, request, limits.COMMIT_RETRY_S)
         except (Unreachable, NotScheduler) as error:
@@ -174,7 +173,7 @@ class Upload:
 
     async def _abort(self) -> None:
         token = self._cluster.for_coordinator(self._token)
-        request = AbortRequest(token=token, label=self._on_the_wire)
+        request = AbortRequest(token=token, label=self.label.to_wire())
         await self._cluster.ask(methods.ABORT, request, limits.ABORT_RETRY_S)
 
     def _require_quorum(self) -> None:
@@ -186,11 +185,10 @@ class Upload:
         if stream := self._streams.pop(node, None):
             stream.close()
 
-    def _access(self, node: Member) -> ShareAccess:
-        token = self._cluster.tokens.narrow(self._token, node.identity)
-        return ShareAccess(
-            token=token,
-            label=self._on_the_wire,
-            slot=node.slot,
-            authorship=self._proofs[node.slot - 1],
+    def _fill(self, access: ShareAccess, node: Member) -> None:
+        access.token, access.slot = (
+            self._cluster.tokens.narrow(self._token, node.identity),
+            node.slot,
         )
+        self.label.fill(access.label)
+        access.authorship.CopyFrom(self._proofs[node.slot - 1])
