@@ -113,6 +113,8 @@ class NewFile:
             if sync:
                 self._file.flush()
                 files.sync_file(self._file.fileno())
+            else:
+                files.begin_writeback(self._file.fileno())
 
     def publish(self, destination: str) -> None:
         """Give the file, which must have been synced, its lasting name. Safe to repeat."""

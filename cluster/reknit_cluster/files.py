@@ -1,14 +1,18 @@
 """Private files that survive a power cut, and folders that one process owns."""
 
+import ctypes
 import fcntl
 import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from reknit_cluster.errors import SetupError
+
+_SYNC_FILE_RANGE_WRITE = 2  # Alone, it waits for nothing, and leaves any error to the sync.
 
 
 def read_file(path: Path, what: str) -> bytes:
@@ -62,6 +66,17 @@ def sync_file(descriptor: int) -> None:
         fcntl.fcntl(descriptor, full_sync)
     else:
         os.fsync(descriptor)
+
+
+def begin_writeback(descriptor: int) -> None:
+    """Set the disk going, where Linux allows, so that a later sync has little to wait for."""
+    if call := _sync_file_range():
+        call(descriptor, ctypes.c_int64(0), ctypes.c_int64(0), _SYNC_FILE_RANGE_WRITE)
+
+
+@cache
+def _sync_file_range() -> Any:
+    return getattr(ctypes.CDLL(None), "sync_file_range", None)
 
 
 def sync_folder(path: Path) -> None:
