@@ -6,6 +6,7 @@ FAULT_TRAILER = "reknit-fault-bin"
 BATCHED = "Batched"
 
 _SHARED = (
+    ("grpc.enable_channelz", 0),  # Nothing reads its counts.
     ("grpc.max_receive_message_length", MESSAGE_BYTES_MAX),
     ("grpc.http2.bdp_probe", 0),  # It would grow each stream's window, and so memory, without end.
     ("grpc.http2.lookahead_bytes", STREAM_WINDOW_BYTES),

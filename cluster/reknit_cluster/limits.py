@@ -128,7 +128,7 @@ RECORDS_LULL_S = 0.02  # Commit records are sent once writes pause for this long
 RECORDS_PAUSE_S = 0.25  # or after this, so that many share one message and one fsync on each node.
 FAREWELL_S = 1.0  # How long a coordinator that is told to stop tries to send its last records.
 REBUILD_WAIT_S = 5.0  # How long a request waits for the catalog to catch up.
-RECOUNT_GAPS_MAX = 20_000  # Up to here, versions that lack shares are counted afresh each time.
+RECOUNT_GAPS_MAX = 5000  # Up to here, versions that lack shares are counted afresh each time.
 RECOUNT_GAPS_REST = 20  # Beyond it, a count is kept for this many times as long as it took.
 SAVE_JOBS_S = 2.0  # A restart loses at most this much of a job's progress.
 
@@ -144,6 +144,7 @@ REPAIR_SHARES_MAX = 2000  # An order with the longest names still fits in one me
 LABELS_CACHED = REPAIR_SHARES_MAX + 500  # A repair and its two checks go over the same ones.
 KEYS_AT_A_LOOK = 128  # In one query of a node's index. As small shares, that is 8 MB at most.
 AT_HAND_BYTES = 4 * MIB  # Small shares that an attempt keeps from their checksum to their use.
+AT_HAND_S = 5.0  # How long they stay, for the next plans of the same repair.
 REPAIR_BATCH_BYTES = 64 * MIB  # The most that a failed attempt wastes, unless one share is larger.
 BLOCKS_MAX = 1 << 19  # In a share, and in an order: bounds the memory that an order can take.
 REPAIRS_AT_ONCE_MAX = 4  # Per node. One scheduler runs one at a time.

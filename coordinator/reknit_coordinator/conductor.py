@@ -1,7 +1,8 @@
 """Gives orders to nodes, and notes the shares that they turn out to lack."""
 
 import asyncio
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -28,6 +29,16 @@ class Conductor:
         self._database, self._roster, self._runtime = database, roster, runtime
         self._bytes_per_s = bytes_per_s
         self._listed: tuple[list[Extent], RepairOrder] = [], RepairOrder()
+        self._series = b""
+
+    @contextmanager
+    def series(self) -> Iterator[None]:
+        """Within this, nodes may feed in small shares as they read them for an earlier order."""
+        self._series = self._runtime.random(16)
+        try:
+            yield
+        finally:
+            self._series = b""
 
     async def run(
         self,
@@ -54,6 +65,7 @@ class Conductor:
             targets=roles.targets,
             addresses={slot: seat.address for slot, seat in seats.items()},
             bytes_per_s=self._bytes_per_s,
+            series=self._series,
             **fields,
         )
         attempt = Attempt(order, challenge, seats, self._roster, count)
@@ -83,5 +95,7 @@ class Conductor:
     def _on_the_wire(self, batch: Sequence[Placed]) -> Any:
         """A repair and its two checks list the same shares."""
         if (extents := [share.extent for share in batch]) != self._listed[0]:
-            self._listed = extents, RepairOrder(shares=[extent.to_wire() for extent in extents])
+            self._listed = extents, (order := RepairOrder())
+            for extent in extents:
+                extent.fill(order.shares.add())
         return self._listed[1].shares

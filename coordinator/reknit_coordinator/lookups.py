@@ -11,10 +11,14 @@ from reknit_cluster.metadata import Metadata
 from reknit_cluster.names import LOST_AND_FOUND
 from reknit_coordinator import catalog, placement, tables
 from reknit_coordinator.placement import Placed
+from reknit_coordinator.prepared import Prepared
 from reknit_coordinator.tables import names, versions
 from reknit_protos.coordinator_pb2 import History, HistoryRequest
 
 _END = b"\xff"  # It is not in UTF-8, so after a prefix it sorts beyond every name that has it.
+_FOUND = LOST_AND_FOUND.encode()
+_IS_FOUND = names.c.name.between(_FOUND, _FOUND + _END)
+_ANY_FOUND = Prepared(sa.select(names.c.name).where(_IS_FOUND, names.c.live).limit(1))
 
 
 class Located(NamedTuple):
@@ -84,9 +88,12 @@ def live_names(
     is_unexpired = sa.or_(names.c.expires_at == 0, names.c.expires_at > now)
     query = within(prefix, after.encode()).where(names.c.live, is_unexpired)
     if not prefix.startswith(LOST_AND_FOUND):
-        found = LOST_AND_FOUND.encode()
-        query = query.where(sa.not_(names.c.name.between(found, found + _END)))
+        query = query.where(sa.not_(_IS_FOUND))
     return [(row.name.decode(), row.version) for row in db.execute(query.limit(limit))]
+
+
+def has_found(db: sa.Connection) -> bool:
+    return _ANY_FOUND.first(db) is not None
 
 
 def children(

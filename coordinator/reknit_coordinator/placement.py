@@ -28,6 +28,13 @@ _INCARNATIONS = Prepared(
         slots.c.group_name == sa.bindparam("group_name")
     )
 )
+_KIND = versions.c["group_name", "scheme", "missing"]
+_GAPS = Prepared(sa.select(*_KIND, sa.func.count()).where(tables.HAS_GAPS).group_by(*_KIND))
+_DOUBTS = Prepared(
+    sa.select(versions.c.disputed, sa.func.count())
+    .where(tables.IN_DOUBT)
+    .group_by(versions.c.disputed)
+)
 _KEPT = sa.not_(versions.c.destroyed)
 _STATES = sa.select(
     *versions.c["id", "epoch", "scheme", "missing", "unverified", "disputed", "displaced"]
@@ -88,8 +95,7 @@ def register(db: sa.Connection, node: Member, incarnation: str) -> bool:
 
 def gaps(db: sa.Connection) -> dict[Gap, int]:
     """Return each gap with its number of versions."""
-    kind = (versions.c.group_name, versions.c.scheme, versions.c.missing)
-    rows = db.execute(sa.select(*kind, sa.func.count()).where(tables.HAS_GAPS).group_by(*kind))
+    rows = _GAPS.all(db)
     return {Gap(group, spec, slots_from_text(text)): count for group, spec, text, count in rows}
 
 
@@ -177,8 +183,7 @@ def kinds_stored(db: sa.Connection) -> set[tuple[str, str]]:
 
 def doubts(db: sa.Connection) -> tuple[int, int]:
     """Return how many versions are disputed, and how many more have an unverified share."""
-    query = sa.select(versions.c.disputed, sa.func.count()).where(tables.IN_DOUBT)
-    counts = {row[0]: int(row[1]) for row in db.execute(query.group_by(versions.c.disputed))}
+    counts = {bool(disputed): int(count) for disputed, count in _DOUBTS.all(db)}
     return counts.get(True, 0), counts.get(False, 0)
 
 
@@ -199,26 +204,25 @@ def mark(
     """Record that a store lacks these shares, or holds them unverified. Counts the changes."""
     if _incarnations(db, node.group).get(node.slot) != incarnation:
         return 0
-
-    def change(share: Placed) -> Placed:
-        if (node.slot in share.missing) != held:
-            return share
-        return share._replace(
-            missing=_with(share.missing, node.slot, not held),
-            unverified=_with(share.unverified, node.slot, held),
-        )
-
-    return _amend(db, shares, change)
+    return _amend(db, shares, partial(_marked, slot=node.slot, held=held))
 
 
 def passed(db: sa.Connection, shares: Sequence[Placed], slots: Slots, fresh: Slots) -> None:
     """Record that these slots agree. With a voter to spare, or all slots, that verifies them."""
+    _amend(db, shares, partial(_passed, slots=slots, fresh=fresh))
+
+
+def rebuilt_and_passed(
+    db: sa.Connection, shares: Sequence[Placed], slots: Slots, stores: Mapping[int, str]
+) -> None:
+    """`mark` and then `passed`, in one update. `stores` has each target's incarnation."""
+    present = _incarnations(db, shares[0].extent.label.group)
 
     def change(share: Placed) -> Placed:
-        scheme = share.extent.label.scheme
-        voters = set(slots) - {*share.unverified, *fresh}
-        is_proof = len(voters) > scheme.need or len(slots) == scheme.n
-        return _vouched(share, slots) if is_proof else share
+        for slot, incarnation in stores.items():
+            if present.get(slot) == incarnation:
+                share = _marked(share, slot, held=True)
+        return _passed(share, slots, tuple(stores))
 
     _amend(db, shares, change)
 
@@ -259,7 +263,22 @@ def displace(db: sa.Connection, wrong: Mapping[int, Sequence[Placed]], fresh: Sl
 def placed(row: Any) -> Placed:
     row = tables.plain(row)
     missing, unverified = slots_from_text(row.missing), slots_from_text(row.unverified)
-    return Placed(row.id, tables.extent_of(row), missing, unverified, row.disputed, row.displaced)
+    doubts = bool(row.disputed), bool(row.displaced)
+    return Placed(row.id, tables.extent_of(row), missing, unverified, *doubts)
+
+
+def _marked(share: Placed, slot: int, held: bool) -> Placed:
+    if (slot in share.missing) != held:
+        return share
+    return share._replace(
+        missing=_with(share.missing, slot, not held), unverified=_with(share.unverified, slot, held)
+    )
+
+
+def _passed(share: Placed, slots: Slots, fresh: Slots) -> Placed:
+    scheme, voters = share.extent.label.scheme, set(slots) - {*share.unverified, *fresh}
+    is_proof = len(voters) > scheme.need or len(slots) == scheme.n
+    return _vouched(share, slots) if is_proof else share
 
 
 def _vouched(share: Placed, slots: Slots) -> Placed:

@@ -76,7 +76,7 @@ class Repairs:
                 await self._finish(self._job, gaps)
             if due and self._job:
                 async with self._conductor.turn:
-                    with request_ids.working_on(self._job.id):
+                    with request_ids.working_on(self._job.id), self._conductor.series():
                         await self._repair(due[0])
             else:
                 await self._news.until(
@@ -172,12 +172,15 @@ class Repairs:
             after = await self.examiner.examine(undisputed, slots, roles.targets)
 
         def count_them(db: sa.Connection) -> None:
+            stores = {slot: reports[slot].incarnation for slot in roles.targets}
+            if len(after.passed) == len(batch):
+                return placement.rebuilt_and_passed(db, batch, slots, stores)
             for slot in roles.targets:
                 spoilt = {share.id for share in after.wrong.get(slot, ())}
                 kept = [share for share in batch if share.id not in spoilt]
                 member = self._roster.seat(gap.group, slot).member
-                placement.mark(db, member, reports[slot].incarnation, kept, held=True)
-            placement.passed(db, after.passed, slots, roles.targets)
+                placement.mark(db, member, stores[slot], kept, held=True)
+            return placement.passed(db, after.passed, slots, roles.targets)
 
         await self._database.write(count_them)
         self.census.take_off(gap, len(batch))

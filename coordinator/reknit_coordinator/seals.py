@@ -41,5 +41,5 @@ class Seals:
             texts = (what.name, what.group, what.scheme, what.request_key, what.metadata_json)
             fields = [b"record", numbers, what.version_id, what.epoch_digest]
             fields += map(str.encode, texts)
-        framed = b"".join(len(field).to_bytes(4) + field for field in fields)
+        framed = b"".join([len(field).to_bytes(4) + field for field in fields])
         return blake3(framed, key=self._key).digest(_SEAL_BYTES)

@@ -30,7 +30,9 @@ async def cluster_status(database: Database, roster: Roster, census: Census) -> 
             nodes[manifest.node(gap.group, slot).name].shares_missing += count
     hopeless = [gap for gap in gaps if gap.is_hopeless]
     named = await database.scan(partial(placement.names_in, kinds=hopeless)) if hopeless else []
-    disputed, unverified = await database.scan(placement.doubts)
+    (disputed, unverified), has_found = await database.scan(
+        lambda db: (placement.doubts(db), lookups.has_found(db))
+    )
     missing = sum(node.shares_missing for node in nodes.values())
     schemes = {group: manifest.profile(DEFAULT_PROFILE, group) for group in up}
     dark = [group for group in up if len(up[group]) < schemes[group].need]
@@ -50,7 +52,6 @@ async def cluster_status(database: Database, roster: Roster, census: Census) -> 
         health = DEGRADED
     else:
         health = HEALTHY
-    has_found = await database.scan(lambda db: lookups.live_names(db, LOST_AND_FOUND, "", 1, 0))
     return Status(
         health=health,
         scheduler=roster.credentials.identity.name,
@@ -67,7 +68,7 @@ async def cluster_status(database: Database, roster: Roster, census: Census) -> 
         versions_unrecoverable=sum(gaps[gap] for gap in hopeless),
         unrecoverable=[Page.Entry(name=name, version=version) for name, version in named],
         nodes=nodes.values(),
-        warnings=_leftovers(database, roster, has_found=bool(has_found)),
+        warnings=_leftovers(database, roster, has_found=has_found),
     )
 
 

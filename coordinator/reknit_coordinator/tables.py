@@ -4,6 +4,7 @@ Names are stored as UTF-8 bytes, so that they sort the same under every engine a
 """
 
 from collections import namedtuple
+from functools import lru_cache
 from typing import Any
 
 import sqlalchemy as sa
@@ -147,6 +148,7 @@ def slots_to_text(missing: set[int] | Slots) -> str:
     return ",".join(map(str, sorted(missing)))
 
 
+@lru_cache(256)
 def slots_from_text(text: str) -> Slots:
     return tuple(map(int, text.split(","))) if text else ()
 

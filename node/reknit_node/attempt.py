@@ -18,6 +18,7 @@ from reknit_node.draft import Draft
 from reknit_node.executor import Executor
 from reknit_node.orders import Order
 from reknit_node.pace import Pace
+from reknit_node.recent import RecentShares
 from reknit_node.store import ShareStore
 from reknit_protos.node_pb2 import RepairOrder, RepairProgress, RoundOnePiece, RoundTwoPiece
 
@@ -39,7 +40,7 @@ class Attempt:
         self.changed = Signal()
         self._order, self._me, self._pace = order, me, pace
         self._store, self._network, self._runtime = store, network, runtime
-        self._chunks = list(chunks_of(order.shares, self._lanes(), order.stripe_bytes))
+        self._chunks = chunks_of(order.shares, self._lanes(), order.stripe_bytes)
         self._executor = Executor(order.plan, order.place_of(me) or 0, self._widths(), runtime)
         self._unclaimed = {(piece.round, piece.sender): piece for piece in self._executor.incoming}
         self._streams: dict[Piece, Stream[Any, Any]] = {}
@@ -57,15 +58,16 @@ class Attempt:
         return shares[0].label.group == self._me.group
 
     def _chunk(self, number: int, shares: Sequence[Extent]) -> Chunk:
-        return replace(self._chunks[number], alpha=shares[0].label.scheme.alpha)
+        chunk, alpha = self._chunks[number], shares[0].label.scheme.alpha
+        return chunk if chunk.alpha == alpha else replace(chunk, alpha=alpha)
 
-    async def check_shares(self) -> None:
+    async def check_shares(self, recent: RecentShares) -> None:
         """Name, in `progress`, the shares that this node is asked to feed in and cannot."""
         if self._executor.writes_shares:
             self._store.require_room(sum(share.share_bytes for share in self._order.results))
         if self._executor.reads_shares and self._is_mine(self._order.shares):
-            held, self._at_hand = await self._store.holds(self._order.shares)
-            self.progress.unusable.extend(i for i, is_held in enumerate(held) if not is_held)
+            held, self._at_hand = await recent.holds(self._order.series, self._order.shares)
+            self.progress.unusable.extend([i for i, is_held in enumerate(held) if not is_held])
 
     async def run(self) -> None:
         if self._order.kind in (RepairOrder.REFRESH, RepairOrder.MOVE):

@@ -4,9 +4,11 @@ Every node derives the same chunks from the same list. Whole blocks stand side b
 is full, so thousands of small shares cost one multiplication and one message.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
+from operator import attrgetter
 from typing import NamedTuple
 
 from reknit_cluster.labels import Extent
@@ -26,13 +28,17 @@ class Chunk:
     alpha: int
     lanes: int
 
+    @cached_property
+    def width(self) -> int:
+        return sum(map(attrgetter("width"), self.parts))
+
     @property
     def lane_width(self) -> int:
         """The width of the plan's rows. Zeros fill the last lane."""
-        return -(-sum(part.width for part in self.parts) // self.lanes)
+        return -(-self.width // self.lanes)
 
     def pack(self, blocks: Sequence[bytes]) -> bytes:
-        filler = bytes(self.lane_width * self.lanes - sum(part.width for part in self.parts))
+        filler = bytes(self.lane_width * self.lanes - self.width)
         if self.alpha == 1 or (len(blocks) == 1 and not filler):
             return b"".join([*blocks, filler] if filler else blocks)  # One alone is not copied.
         pieces: list[bytes | memoryview] = []
@@ -51,18 +57,24 @@ class Chunk:
         return [b"".join(row[start:end] for row in rows) for start, end in pairwise(edges)]
 
 
-def chunks_of(extents: Sequence[Extent], lanes: int, stripe_bytes: int = 0) -> Iterator[Chunk]:
+def chunks_of(extents: Sequence[Extent], lanes: int, stripe_bytes: int = 0) -> list[Chunk]:
     """A stripe counts as `alpha` bytes, unless it is given: both sides of a move must cut alike."""
     alpha = extents[0].label.scheme.alpha
-    parts: list[Part] = []
-    size = 0
-    for share, extent in enumerate(extents):
-        block_width = extent.label.block_width
-        for block, left in enumerate(range(extent.width, 0, -block_width)):
+    cut = _cut(tuple(extents), stripe_bytes or alpha, CHUNK_BYTES)
+    return [Chunk(parts, alpha, lanes) for parts in cut]
+
+
+@lru_cache(1)  # A repair and its checks have the same shares.
+def _cut(
+    extents: tuple[Extent, ...], stripe_bytes: int, chunk_bytes: int
+) -> list[tuple[Part, ...]]:
+    chunks, parts, size = [], [], 0
+    for share, (label, whole_width) in enumerate(extents):
+        block_width = label.block_width
+        for block, left in enumerate(range(whole_width, 0, -block_width)):
             parts.append(Part(share, block, width := min(left, block_width)))
-            size += width * (stripe_bytes or alpha)
-            if size >= CHUNK_BYTES:
-                yield Chunk(tuple(parts), alpha, lanes)
+            size += width * stripe_bytes
+            if size >= chunk_bytes:
+                chunks.append(tuple(parts))
                 parts, size = [], 0
-    if parts:
-        yield Chunk(tuple(parts), alpha, lanes)
+    return [*chunks, tuple(parts)] if parts else chunks

@@ -100,6 +100,8 @@ class Index:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._db = connection
         self._erased, self._changes_before = False, 0
+        self.losses = 0
+        """Rises whenever a share may have been erased, or found damaged."""
         self.term = ""
         """The cursor's, within a transaction."""
 
@@ -178,6 +180,7 @@ class Index:
         )
 
     def mark_damaged(self, key: bytes, *, damaged: bool = True) -> None:
+        self.losses += 1
         self._db.execute("UPDATE shares SET damaged = ? WHERE key = ?", (damaged, key))
 
     def damaged(self, limit: int) -> list[Extent]:
@@ -192,6 +195,7 @@ class Index:
         ]
 
     def erase(self, key: bytes) -> None:
+        self.losses += 1
         self._erased |= self._db.execute("DELETE FROM shares WHERE key = ?", (key,)).rowcount > 0
 
     def record(self, key: bytes) -> Record | None:

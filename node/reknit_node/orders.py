@@ -5,12 +5,10 @@ The coordinator is not trusted to have got it right.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import NamedTuple
 
 from blake3 import blake3
 
-from reknit_cluster import limits, move_orders
+from reknit_cluster import move_orders
 from reknit_cluster.errors import BadRequest, Forbidden, Refused, Unauthenticated
 from reknit_cluster.labels import Extent
 from reknit_cluster.manifest import Manifest, Member
@@ -20,6 +18,7 @@ from reknit_coding.moves import Move, move_check_plan, move_plan
 from reknit_coding.plan import Plan, UnsafePlan
 from reknit_coding.repair import Roles, repair_plan
 from reknit_coding.scheme import Scheme
+from reknit_node.listing import Listing, listing_of
 from reknit_protos.node_pb2 import RepairOrder
 
 _MOVING = (RepairOrder.MOVE, RepairOrder.CHECK_MOVE)
@@ -39,6 +38,7 @@ class Order:
     addresses: Mapping[int, str]
     commitment: bytes
     bytes_per_s: int
+    series: bytes
     digest: bytes
     """Every piece carries this, so nodes that were given different orders never combine pieces."""
 
@@ -48,16 +48,6 @@ class Order:
 
     def place_of(self, node: Member) -> int | None:
         return next((place for place, member in self.nodes.items() if member == node), None)
-
-
-class _Listing(NamedTuple):
-    """An order's shares. A repair and its two checks have the same, so they are parsed once."""
-
-    encoded: bytes
-    manifest: Manifest
-
-    def __hash__(self) -> int:
-        return hash(self.encoded)
 
 
 def accept_order(wire: RepairOrder, manifest: Manifest, me: Member, tokens: Tokens) -> Order:
@@ -71,13 +61,14 @@ def accept_order(wire: RepairOrder, manifest: Manifest, me: Member, tokens: Toke
 
 
 def _accept(wire: RepairOrder, manifest: Manifest, me: Member) -> Order:
-    shares = _shares(wire, manifest)
+    listing = listing_of(wire, manifest)
+    shares = listing.shares
     first, move = shares[0].label, None
     roles = Roles(tuple(wire.helpers), tuple(wire.receivers), tuple(wire.targets))
     if len(wire.epoch_digest) != 32 * (wire.kind in _CHECKING_AN_EPOCH):
         raise BadRequest("it has fields that are not of its kind")
     nodes = {node.slot: node for node in manifest.nodes_of(first.group)}
-    digest, results = _digest(manifest, wire, roles, shares), shares
+    digest, results = _digest(manifest, wire, roles, listing), shares
     if wire.kind in _MOVING:
         (move,) = {move_orders.move_of(wire.move, share.label, manifest) for share in shares}
         arriving = manifest.nodes_of(wire.move.destination)
@@ -95,29 +86,18 @@ def _accept(wire: RepairOrder, manifest: Manifest, me: Member) -> Order:
         raise BadRequest("it lacks a node's address")
     addresses, pace = dict(wire.addresses), wire.bytes_per_s
     return Order(
-        wire.kind, plan, move, nodes, shares, results, addresses, wire.commitment, pace, digest
+        wire.kind,
+        plan,
+        move,
+        nodes,
+        shares,
+        results,
+        addresses,
+        wire.commitment,
+        pace,
+        wire.series,
+        digest,
     )
-
-
-def _shares(wire: RepairOrder, manifest: Manifest) -> tuple[Extent, ...]:
-    if wire.manifest_number != manifest.number:
-        raise BadRequest(f"it is for manifest {wire.manifest_number}, not {manifest.number}")
-    if not 0 < len(wire.shares) <= limits.REPAIR_SHARES_MAX:
-        raise BadRequest(f"it must list 1 to {limits.REPAIR_SHARES_MAX} shares")
-    return _parsed(_Listing(RepairOrder(shares=wire.shares).SerializeToString(), manifest))
-
-
-@lru_cache(1)
-def _parsed(listing: _Listing) -> tuple[Extent, ...]:
-    listed = RepairOrder.FromString(listing.encoded).shares
-    shares = tuple(Extent.from_wire(share, listing.manifest) for share in listed)
-    if len({(share.label.group, share.label.spec) for share in shares}) != 1:
-        raise BadRequest("its shares must all be of this node's group, and of one scheme")
-    if len({share.label for share in shares}) != len(shares):
-        raise BadRequest("it lists a share twice")
-    if sum(share.blocks for share in shares) > limits.BLOCKS_MAX:
-        raise BadRequest("it is too large")
-    return shares
 
 
 def _move_plan(wire: RepairOrder, move: Move, roles: Roles) -> Plan:
@@ -144,9 +124,7 @@ def _plan(wire: RepairOrder, scheme: Scheme, roles: Roles) -> Plan:
     raise BadRequest("it is neither a repair, a check, nor a refresh of every slot")
 
 
-def _digest(
-    manifest: Manifest, wire: RepairOrder, roles: Roles, shares: tuple[Extent, ...]
-) -> bytes:
+def _digest(manifest: Manifest, wire: RepairOrder, roles: Roles, listing: Listing) -> bytes:
     fields = [
         manifest.cluster.encode(),
         manifest.number.to_bytes(8),
@@ -155,9 +133,8 @@ def _digest(
         wire.commitment,
         wire.epoch_digest,
         wire.move.destination.encode(),
-        wire.move.schemes.get(shares[0].label.spec, "").encode(),
+        wire.move.schemes.get(listing.shares[0].label.spec, "").encode(),
         *(repr(slots).encode() for slots in (roles.helpers, roles.receivers, roles.targets)),
-        *(share.label.encoded + share.width.to_bytes(8) for share in shares),
     ]
-    framed = b"".join(len(field).to_bytes(4) + field for field in fields)
+    framed = b"".join(len(field).to_bytes(4) + field for field in fields) + listing.framed
     return blake3(framed, derive_key_context="reknit 1 repair plan").digest()

@@ -19,6 +19,7 @@ from reknit_node.audit_log import KINDS, AuditLog
 from reknit_node.check import Check
 from reknit_node.orders import accept_order
 from reknit_node.pace import Pace
+from reknit_node.recent import RecentShares
 from reknit_node.session import Session
 from reknit_node.store import ShareStore
 from reknit_protos.node_pb2 import RepairCommand, RepairProgress
@@ -40,6 +41,7 @@ class RepairCalls:
         self._credentials, self._store, self._pace = credentials, store, pace
         self._network, self._audit, self._runtime = network, audit, runtime
         self._session, self._tokens = session, tokens
+        self._recent = RecentShares(store)
         self._attempts: dict[bytes, Attempt] = {}
         self._sent: Counter[tuple[str, str]] = Counter({("repair", "1"): 0, ("repair", "2"): 0})
 
@@ -86,7 +88,7 @@ class RepairCalls:
         self._attempts[order.digest] = attempt
         progress, work = attempt.progress, Background()
         try:
-            await attempt.check_shares()
+            await attempt.check_shares(self._recent)
             yield progress
             if progress.unusable:
                 return

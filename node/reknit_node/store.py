@@ -9,6 +9,7 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from functools import partial
+from itertools import count
 from typing import NamedTuple, TypeVar
 
 from reknit_cluster.disk import Disk, NewFile
@@ -64,6 +65,11 @@ class ShareStore:
     def summary(self) -> Summary:
         with self.file.in_use():
             return self._as_left(self._reader, self._changes)
+
+    @property
+    def losses(self) -> int:
+        """While this stays the same, every share that was found intact is still held."""
+        return self._writer.losses
 
     def require_room(self, size: int) -> None:
         """Refuse a repair that would only fill the disk and fail."""
@@ -149,23 +155,20 @@ class ShareStore:
         """Say which shares are here. Small ones are checked in full; files, by size and header."""
 
         def work(index: Index) -> Holdings:
-            found, room = Holdings([], {}), AT_HAND_BYTES
+            held, blocks, room = [], {}, AT_HAND_BYTES
             for start in range(0, len(extents), KEYS_AT_A_LOOK):
-                part = {
-                    start + i: share_key(e.label)
-                    for i, e in enumerate(extents[start : start + KEYS_AT_A_LOOK])
-                }
-                entries = index.entries_at(list(part.values()))
-                for position, key in part.items():
-                    extent, entry, block = extents[position], entries.get(key), None
-                    if entry and not entry.damaged and entry.width == extent.width:
-                        block = self._look_at(extent.label, entry)
+                part = extents[start : start + KEYS_AT_A_LOOK]
+                entries = index.entries_at(keys := [share_key(label) for label, _ in part])
+                for position, (label, width), key in zip(count(start), part, keys):
+                    entry, block = entries.get(key), None
+                    if entry and not entry.damaged and entry.width == width:
+                        block = self._look_at(label, entry)
                         if block is None:
                             index.mark_damaged(key)
-                    found.held.append(block is not None)
+                    held.append(block is not None)
                     if block and (room := room - len(block)) >= 0:
-                        found.blocks[position] = block
-            return found
+                        blocks[position] = block
+            return Holdings(held, blocks)
 
         return await self.transact(work)
 

@@ -158,7 +158,7 @@ class InventoryReply(_message.Message):
     def __init__(self, incarnation: _Optional[str] = ..., held: _Optional[_Iterable[bool]] = ..., displaced: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class RepairOrder(_message.Message):
-    __slots__ = ("kind", "commitment", "epoch_digest", "move", "manifest_number", "attempt", "shares", "helpers", "receivers", "targets", "addresses", "bytes_per_s")
+    __slots__ = ("kind", "commitment", "epoch_digest", "move", "manifest_number", "attempt", "shares", "helpers", "receivers", "targets", "addresses", "bytes_per_s", "series")
     class Kind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         REPAIR: _ClassVar[RepairOrder.Kind]
@@ -192,6 +192,7 @@ class RepairOrder(_message.Message):
     TARGETS_FIELD_NUMBER: _ClassVar[int]
     ADDRESSES_FIELD_NUMBER: _ClassVar[int]
     BYTES_PER_S_FIELD_NUMBER: _ClassVar[int]
+    SERIES_FIELD_NUMBER: _ClassVar[int]
     kind: RepairOrder.Kind
     commitment: bytes
     epoch_digest: bytes
@@ -204,7 +205,8 @@ class RepairOrder(_message.Message):
     targets: _containers.RepeatedScalarFieldContainer[int]
     addresses: _containers.ScalarMap[int, str]
     bytes_per_s: int
-    def __init__(self, kind: _Optional[_Union[RepairOrder.Kind, str]] = ..., commitment: _Optional[bytes] = ..., epoch_digest: _Optional[bytes] = ..., move: _Optional[_Union[_shares_pb2.MoveOrder, _Mapping]] = ..., manifest_number: _Optional[int] = ..., attempt: _Optional[bytes] = ..., shares: _Optional[_Iterable[_Union[_shares_pb2.Extent, _Mapping]]] = ..., helpers: _Optional[_Iterable[int]] = ..., receivers: _Optional[_Iterable[int]] = ..., targets: _Optional[_Iterable[int]] = ..., addresses: _Optional[_Mapping[int, str]] = ..., bytes_per_s: _Optional[int] = ...) -> None: ...
+    series: bytes
+    def __init__(self, kind: _Optional[_Union[RepairOrder.Kind, str]] = ..., commitment: _Optional[bytes] = ..., epoch_digest: _Optional[bytes] = ..., move: _Optional[_Union[_shares_pb2.MoveOrder, _Mapping]] = ..., manifest_number: _Optional[int] = ..., attempt: _Optional[bytes] = ..., shares: _Optional[_Iterable[_Union[_shares_pb2.Extent, _Mapping]]] = ..., helpers: _Optional[_Iterable[int]] = ..., receivers: _Optional[_Iterable[int]] = ..., targets: _Optional[_Iterable[int]] = ..., addresses: _Optional[_Mapping[int, str]] = ..., bytes_per_s: _Optional[int] = ..., series: _Optional[bytes] = ...) -> None: ...
 
 class RepairCommand(_message.Message):
     __slots__ = ("order", "start", "challenge", "session")
