@@ -1,6 +1,7 @@
 """HTTP's conditional and range headers (RFC 9110), in terms of versions and offsets."""
 
 import re
+from collections.abc import Iterable
 
 from starlette.datastructures import Headers
 
@@ -8,12 +9,18 @@ from reknit_cluster.errors import BadRange, BadRequest
 from reknit_protos.coordinator_pb2 import Condition
 
 _NO_VERSION = 0
+_CONDITIONAL = frozenset((b"if-match", b"if-none-match", b"range"))
 _TAG = re.compile(r'\s*(?:(W/)?"([^"]*)"|([0-9]+))\s*(?:,|$)')  # A shell may eat the quotes.
 _RANGE = re.compile(r"bytes=\s*([0-9]{0,30})-([0-9]{0,30})\s*", re.IGNORECASE)
 
 
 def etag(version: int) -> str:
     return f'"{version}"'
+
+
+def asks_for_all(fields: Iterable[tuple[bytes, bytes]]) -> bool:
+    """Say whether a request's raw headers have neither a condition nor a range."""
+    return _CONDITIONAL.isdisjoint(dict(fields))
 
 
 def condition_of(headers: Headers) -> Condition:

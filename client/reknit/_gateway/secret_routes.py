@@ -12,7 +12,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from reknit._direct.descriptions import page_json
 from reknit._gateway.admission import admit_transfer
-from reknit._gateway.conditions import condition_of, etag, range_of
+from reknit._gateway.conditions import asks_for_all, condition_of, etag, range_of
 from reknit._gateway.problems import internal_error, refusal
 from reknit._gateway.requests import SECRETS, Query, body_of, client_of, name_of, token_of
 from reknit_cluster.errors import BadRequest, PreconditionFailed, ReknitError
@@ -69,17 +69,20 @@ async def _put(request: Request, token: str, name: str) -> Response:
 
 
 async def _get(request: Request, token: str, name: str) -> Response:
-    wanted, condition = Query(request, "version").number("version"), condition_of(request.headers)
+    wanted = Query(request, "version").number("version")
+    condition = None if asks_for_all(request.scope["headers"]) else condition_of(request.headers)
     download = await client_of(request).open(
         token, name, wanted, before_large=partial(admit_transfer, request)
     )
     version, size = download.version, download.size
     headers = {"ETag": etag(version), "Accept-Ranges": "bytes", "Content-Disposition": "attachment"}
-    if condition.one_of and version not in condition.one_of:
-        raise PreconditionFailed(f"{name!r} is at version {version}", version=version)
-    if condition.absent or version in condition.none_of:
-        return Response(None, 304, headers)
-    part = range_of(request.headers, version, size) if request.method == "GET" else None
+    part = None
+    if condition is not None:
+        if condition.one_of and version not in condition.one_of:
+            raise PreconditionFailed(f"{name!r} is at version {version}", version=version)
+        if condition.absent or version in condition.none_of:
+            return Response(None, 304, headers)
+        part = range_of(request.headers, version, size) if request.method == "GET" else None
     start, end = part or (0, size)
     headers["Content-Length"] = str(end - start)
     if part:
