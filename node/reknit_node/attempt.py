@@ -6,13 +6,13 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-from reknit_cluster import methods
+from reknit_cluster import limits, methods
 from reknit_cluster.errors import Refused, ShareUnusable, Unreachable
 from reknit_cluster.labels import Extent
 from reknit_cluster.manifest import Member
 from reknit_cluster.rpc import Network, Stream, Streaming
 from reknit_cluster.runtime import Runtime, Signal, together
-from reknit_coding.plan import COORDINATOR, Piece
+from reknit_coding.plan import COORDINATOR, Piece, Share
 from reknit_node.chunks import Chunk, chunks_of
 from reknit_node.draft import Draft
 from reknit_node.executor import Executor
@@ -27,6 +27,8 @@ ROUNDS: dict[int, Streaming[Any, Any]] = {1: methods.ROUND_ONE, 2: methods.ROUND
 
 
 class Attempt:
+    _BUSY_SLOWDOWN = limits.BUSY_SLOWDOWN
+
     def __init__(
         self,
         order: Order,
@@ -118,8 +120,15 @@ class Attempt:
             except ShareUnusable:
                 self.progress.unusable.append(part.share)
                 raise
-        await self._pace.spend(sum(map(len, blocks)), self._order.bytes_per_s)
+        size, lag = sum(map(len, blocks)), 0 if chunk else self._turn()
+        await self._pace.spend(size, self._order.bytes_per_s, self._BUSY_SLOWDOWN, lag)
         return self._chunk(chunk, shares).pack(blocks)
+
+    def _turn(self) -> float:
+        """From 0 to 1. Nodes that feed in shares take turns, so that a get meets few at work."""
+        steps, place = self._order.plan.steps, self._order.place_of(self._me) or 0
+        readers = {step.node for step in steps if any(isinstance(i, Share) for i in step.inputs)}
+        return sum(reader < place for reader in readers) / len(readers)
 
     async def write_share(self, chunk: int, data: bytes) -> None:
         whole = []

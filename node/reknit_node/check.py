@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from reknit_cluster import limits
 from reknit_cluster.errors import Refused
 from reknit_cluster.labels import Extent
 from reknit_coding import checks
@@ -14,6 +15,7 @@ from reknit_protos.node_pb2 import RepairOrder
 
 
 class Check(Attempt):
+    _BUSY_SLOWDOWN = limits.BUSY_SLOWDOWN_OF_CHECKS
     _challenge: bytes | None = None
 
     def open(self, challenge: bytes) -> None:

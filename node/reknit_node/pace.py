@@ -14,13 +14,16 @@ class Pace:
     def note_client(self) -> None:
         self._busy_until = monotonic() + limits.BUSY_S
 
-    async def spend(self, size: int, bytes_per_s: int) -> None:
-        """Wait until the bytes that went before have been paid for."""
+    async def spend(self, size: int, bytes_per_s: int, busy_slowdown: int, lag: float) -> None:
+        """Wait until the bytes that went before have been paid for.
+
+        While clients are served, also fall behind by `lag` times what these bytes take.
+        """
         if not bytes_per_s:
             return
         now = monotonic()
-        slowdown = limits.BUSY_SLOWDOWN if now < self._busy_until else 1
-        rate = max(bytes_per_s / slowdown, 4 * limits.SLOWEST_BYTES_PER_S)
-        start = max(now, self._free_at)
-        self._free_at = start + size / rate
+        slowdown, lag = (busy_slowdown, lag) if now < self._busy_until else (1, 0)
+        seconds = size / max(bytes_per_s / slowdown, 4 * limits.SLOWEST_BYTES_PER_S)
+        start = max(now, self._free_at) + lag * seconds
+        self._free_at = start + seconds
         await asyncio.sleep(start - now)

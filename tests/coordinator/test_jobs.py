@@ -90,17 +90,17 @@ async def test_a_node_holds_repairs_to_the_rate_and_slows_down_for_clients(monke
     for step in range(4):
         if step == 2:
             pace.note_client()
-        await pace.spend(8 * limits.MIB, 16 * limits.MIB)
-    assert pauses == [0, 0.5, 1, 1 + 0.5 * limits.BUSY_SLOWDOWN]
+        await pace.spend(8 * limits.MIB, 16 * limits.MIB, 4, lag=0.25 * (step % 2 == 0))
+    assert pauses == [0, 0.5, 1 + 0.5, 1 + 0.5 + 2]
 
 
 async def test_every_byte_that_a_plan_reads_is_paced(cluster, monkeypatch):
     spent = []
 
-    async def spend(_, size, bytes_per_s):
-        spent.append((size, bytes_per_s))
+    async def spend(_, size, bytes_per_s, slowdown, lag):
+        spent.append((size, bytes_per_s, lag))
 
     monkeypatch.setattr(Pace, "spend", spend)
     await cluster.put("key", b"value")
     await cluster.upkeep("scrub")
-    assert spent == [(256, limits.REPAIR_BYTES_PER_S)] * 5
+    assert sorted(spent) == [(256, limits.REPAIR_BYTES_PER_S, turn / 5) for turn in range(5)]
