@@ -61,13 +61,7 @@ async def test_a_cheap_read_falls_back_on_whole_shares(mixed, trouble):
 
     mixed.hooks["node-2", methods.READ_BLOCK] = spoil
     if trouble == "is wrong":
-        store = mixed.nodes["node-2"].store
-        read_block = store.read_block
-
-        async def reversed_block(*arguments):
-            return (await read_block(*arguments))[::-1]
-
-        store.read_block = reversed_block
+        mixed.alter_reads("node-2", lambda _, block: block[::-1])
     assert await mixed.get("msr") == mixed.values["msr"]
     asked = [bool(seen.message.readers) for seen in mixed.requests(methods.READ_BLOCK)]
     assert asked[:8] == [True] * 5 + [False] * 3

@@ -58,6 +58,7 @@ def test_rule_1_no_message_to_or_from_the_coordinator_has_room_for_a_share_or_a_
         "damaged",
         "attempt",
         "session",
+        "series",
         "epoch_digest",
         "plan_digest",
     }

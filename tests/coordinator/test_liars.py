@@ -30,13 +30,7 @@ def _garbling(handler, liar):
 
 
 def reads_garbage(cluster, liar):
-    store = cluster.nodes[liar].store
-    read_block = store.read_block
-
-    async def noise(*arguments, **options):
-        return os.urandom(len(await read_block(*arguments, **options)))
-
-    store.read_block = noise
+    cluster.alter_reads(liar, lambda _, block: os.urandom(len(block)))
 
 
 def holds(cluster, before, *nodes):
@@ -228,14 +222,9 @@ async def test_a_node_that_refuses_checks_does_not_keep_the_others_from_being_sc
 async def test_refreshes_that_a_liar_spoils_leave_at_most_one_copy_behind(cluster, monkeypatch):
     monkeypatch.setattr("reknit_coordinator.upkeep._TRIES", 1)
     await cluster.put("key", b"value")
-    store = cluster.nodes["node-1"].store
-    read_block = store.read_block
-
-    async def wrong_once_refreshed(label, *arguments, **options):
-        block = await read_block(label, *arguments, **options)
-        return os.urandom(len(block)) if label.epoch else block
-
-    store.read_block = wrong_once_refreshed
+    cluster.alter_reads(
+        "node-1", lambda label, block: os.urandom(len(block)) if label.epoch else block
+    )
     assert "some node is lying" in (await cluster.upkeep("refresh")).error
     assert {len(shares) for shares in cluster.shares().values()} == {2}
     assert await cluster.get("key") == b"value"

@@ -1,5 +1,5 @@
 import os
-from types import SimpleNamespace
+from collections import namedtuple
 
 from hypothesis import given
 from hypothesis import strategies as st
@@ -8,6 +8,8 @@ from reknit_cluster.labels import Extent
 from reknit_cluster.limits import CHUNK_BYTES
 from reknit_node.chunks import Chunk, Part, chunks_of
 
+Label, Scheme = namedtuple("Label", "block_width scheme"), namedtuple("Scheme", "alpha")
+
 
 @given(
     widths=st.lists(st.integers(1, 700_000), min_size=1, max_size=6),
@@ -15,7 +17,7 @@ from reknit_node.chunks import Chunk, Part, chunks_of
     lanes=st.integers(1, 7),
 )
 def test_every_block_is_in_one_bounded_chunk_and_comes_back_out(widths, alpha, lanes):
-    label = SimpleNamespace(block_width=200_000, scheme=SimpleNamespace(alpha=alpha))
+    label = Label(200_000, Scheme(alpha))
     extents = [Extent(label, width) for width in widths]
     seen = []
     for chunk in chunks_of(extents, lanes):

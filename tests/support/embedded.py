@@ -54,7 +54,9 @@ class Seen:
 
 
 class Embedded:
-    def __init__(self, root, profiles=(), drills=True):
+    def __init__(self, root, profiles=(), drills=True, tapped=True):
+        """Taps record the traffic and run the hooks, but no calls are then handled together."""
+        self._is_tapped = tapped
         self.folder = ClusterFolder(root)
         self.manifest = self.folder.prepare(None, profiles, drills)
         self.authority = Authority(self.folder.admin)
@@ -185,6 +187,20 @@ class Embedded:
             ]
             stored.overwrite(self.data(node), share_key(extent.label), b"".join(parts))
 
+    def alter_reads(self, node, alter):
+        """Whatever the node reads, for a client or a plan, is `alter(label, block)`."""
+        store = self.nodes[node].store
+        read_block, holds = store.read_block, store.holds
+
+        async def altered(label, *arguments, **options):
+            return alter(label, await read_block(label, *arguments, **options))
+
+        async def none_at_hand(extents):
+            return (await holds(extents))._replace(blocks={})
+
+        store.read_block, store.holds = altered, none_at_hand
+        store.small_shares = lambda labels: [None] * len(labels)
+
     def shares(self):
         return {node: stored.share_digests(self.data(node)) for node in self.nodes}
 
@@ -247,7 +263,8 @@ class Embedded:
                 logic = Node(credentials, disk, network, self.runtime, lambda: self._die(name))
                 stack.push_async_callback(logic.store.aclose)
                 self.nodes[name], listen = logic, "127.0.0.1:0"
-            self._tap(name, logic.service)
+            if self._is_tapped:
+                self._tap(name, logic.service)
             port = await stack.enter_async_context(
                 serving(logic.service, credentials, listen, bool, Metrics(credentials))
             )
