@@ -213,8 +213,8 @@ class Index:
     def put_records(self, records: Mapping[bytes, Record]) -> None:
         """The keys are those of their versions, which are then no longer strays."""
         rows = []
-        for key, record in records.items():
-            rows.append(row := [key, *_values_of(record)])
+        for key in sorted(records):  # So that each page of the table is visited once.
+            rows.append(row := [key, *_values_of(record := records[key])])
             if not record.HasField("deleted_at"):
                 row[1 + _DELETED_AT] = None
         self._db.executemany(_PUT_RECORD, rows)
@@ -255,9 +255,9 @@ class Index:
 
     def _rows_at(self, statement: str, keys: Sequence[bytes]) -> list[Any]:
         """Keys are repeated up to a power of two, so that few statements are ever compiled."""
-        rows = []
+        rows, keys = [], sorted(keys)
         for start in range(0, len(keys), KEYS_AT_A_LOOK):
-            part = list(keys[start : start + KEYS_AT_A_LOOK])
+            part = keys[start : start + KEYS_AT_A_LOOK]
             part += part[:1] * ((1 << (len(part) - 1).bit_length()) - len(part))
             rows += self._rows(f"{statement} WHERE key IN (?{',?' * (len(part) - 1)})", *part)
         return rows
