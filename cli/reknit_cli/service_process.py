@@ -2,7 +2,6 @@
 
 import asyncio
 import ctypes
-import gc
 import os
 import platform
 import resource
@@ -19,8 +18,6 @@ from reknit_cluster.logs import start_logging
 
 LIFELINE = "REKNIT_SUPERVISOR_FD"
 """Names a pipe that closes when the supervisor dies, however it dies."""
-# By default it is 700, so start-up and each batch would be gone through many times over.
-_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 
 def run_service(serve: Callable[[], Coroutine[Any, Any, None]]) -> None:
@@ -33,7 +30,6 @@ def run_service(serve: Callable[[], Coroutine[Any, Any, None]]) -> None:
         most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     reuse_large_buffers()
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     start_logging()
     uvloop.run(_until_stopped(serve))
 

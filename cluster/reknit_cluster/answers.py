@@ -2,6 +2,9 @@
 
 import logging
 import time
+from collections.abc import Awaitable, Callable
+from functools import partial
+from itertools import starmap
 from typing import Any
 
 from google.protobuf.message import DecodeError
@@ -11,7 +14,8 @@ from reknit_cluster.errors import BadRequest, ReknitError, Unavailable
 from reknit_cluster.identity import Identity
 from reknit_cluster.logs import FIELDS
 from reknit_cluster.metrics import Metrics
-from reknit_cluster.rpc import Gatherer, Method, Service, Unary, to_fault
+from reknit_cluster.rpc import Alone, Gatherer, Method, Service, Unary, to_fault
+from reknit_cluster.runtime import together
 from reknit_protos.transport_pb2 import Call
 
 log = logging.getLogger(__name__)
@@ -28,41 +32,59 @@ class Answers:
         return method is not None and isinstance(self._service.handlers[method], Gatherer)
 
     async def to_one(self, method: Method[Any, Any], peer: Identity, body: bytes) -> bytes:
-        answer = await self._service.dispatch(method, peer, method.request.FromString(body))
-        return bytes(answer.SerializeToString())
+        return bytes((await self._run(method, peer, body)).SerializeToString())
 
-    async def to_calls(self, peer: Identity, calls: list[Call]) -> list[Call]:
+    async def to_calls(
+        self, peer: Identity, calls: list[Call], send: Callable[[Call], None]
+    ) -> None:
         """Answer calls of one method. There are several only if it is gathered."""
         name, began = calls[0].method, time.perf_counter()
         if not (method := self._unary.get(name)):
             unknown = BadRequest(f"{self._me.name} has no call {name[:64]!r}")
-            return [Call(id=call.id, fault=to_fault(unknown)) for call in calls]
-        ids = [request_ids.checked(call.request_id) for call in calls]
-        outcomes: list[Any]
-        try:
-            if len(calls) > 1:
-                outcomes = await self._gathered(method, peer, calls, ids)
-            else:
-                request_ids.current.set(ids[0])
-                request = method.request.FromString(calls[0].body)
-                outcomes = [await self._service.dispatch(method, peer, request)]
-        except Exception as failure:
-            outcomes = [self.public(failure)] * len(calls)
-        replies, seconds = [], time.perf_counter() - began
-        for call, request_id, outcome in zip(calls, ids, outcomes, strict=True):
+            for call in calls:
+                send(Call(id=call.id, fault=to_fault(unknown)))
+            return None
+
+        def reply(call: Call, request_id: str, outcome: Any) -> None:
             request_ids.current.set(request_id)
             if isinstance(outcome, Exception):
-                replies.append(Call(id=call.id, fault=to_fault(error := self.public(outcome))))
-                self.note(name, error.code, seconds)
+                send(Call(id=call.id, fault=to_fault(error := self.public(outcome))))
+                self.note(name, error.code, time.perf_counter() - began)
             else:
-                replies.append(Call(id=call.id, body=outcome.SerializeToString()))
-                self.note(name, "ok", seconds)
-        return replies
+                send(Call(id=call.id, body=outcome.SerializeToString()))
+                self.note(name, "ok", time.perf_counter() - began)
+
+        async def finish(call: Call, request_id: str, run: Callable[[], Awaitable[Any]]) -> None:
+            request_ids.current.set(request_id)
+            try:
+                outcome = await run()
+            except Exception as failure:
+                outcome = self.public(failure)
+            reply(call, request_id, outcome)
+
+        ids = [request_ids.checked(call.request_id) for call in calls]
+        if len(calls) == 1:
+            return await finish(calls[0], ids[0], partial(self._run, method, peer, calls[0].body))
+        slow, outcomes = [], await self._gathered(method, peer, calls, ids)
+        for call, request_id, outcome in zip(calls, ids, outcomes, strict=True):
+            if isinstance(outcome, Alone):
+                slow.append((call, request_id, outcome.run))
+            else:
+                reply(call, request_id, outcome)
+        if slow:
+            await together(*starmap(finish, slow))
+        return None
+
+    def _run(self, method: Method[Any, Any], peer: Identity, body: bytes) -> Any:
+        return self._service.dispatch(method, peer, method.request.FromString(body))
 
     async def _gathered(
         self, method: Method[Any, Any], peer: Identity, calls: list[Call], ids: list[str]
     ) -> list[Any]:
-        self._service.require_caller(method, peer)
+        try:
+            self._service.require_caller(method, peer)
+        except ReknitError as error:
+            return [error] * len(calls)
         gatherer, parse = self._service.handlers[method], method.request.FromString
         assert isinstance(gatherer, Gatherer)
         outcomes: list[Any] = [None] * len(calls)
@@ -90,11 +112,16 @@ class Answers:
 
     def public(self, failure: Exception) -> ReknitError:
         """Return what a caller may be told of a failure."""
+        error: ReknitError
         if isinstance(failure, ExceptionGroup):
-            return self.public(failure.exceptions[0])
-        if isinstance(failure, ReknitError):
-            return failure
-        if isinstance(failure, DecodeError):
-            return BadRequest("the request is malformed")
-        log.error("a call failed", exc_info=failure)
-        return Unavailable(f"{self._me.name} hit an internal error: see its log")
+            error = self.public(failure.exceptions[0])
+        elif isinstance(failure, ReknitError):
+            error = failure
+        elif isinstance(failure, DecodeError):
+            error = BadRequest("the request is malformed")
+        else:
+            log.error("a call failed", exc_info=failure)
+            error = Unavailable(f"{self._me.name} hit an internal error: see its log")
+        # Its frames hold the request, and often the failure too: a cycle with a block in it.
+        failure.__traceback__ = failure.__context__ = failure.__cause__ = None
+        return error

@@ -8,7 +8,7 @@ batches grow with the load, and an idle system adds no delay.
 import asyncio
 import itertools
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import AbstractContextManager
 from contextvars import Context
 from typing import Any, NoReturn
@@ -179,7 +179,7 @@ class BatchedCalls:
 async def serve_batches(
     receive: Callable[[], Awaitable[Batch | None]],
     send: Callable[[Batch], Awaitable[None]],
-    answer: Callable[[list[Call]], Awaitable[list[Call]]],
+    answer: Callable[[list[Call], Callable[[Call], None]], Coroutine[Any, Any, None]],
     is_gathered: Callable[[str], bool],
 ) -> None:
     """The server's side: run the calls at once, and send each answer as it is ready.
@@ -188,9 +188,8 @@ async def serve_batches(
     """
     outbox, keys, has_room, unanswered = _Outbox(), itertools.count(), asyncio.Event(), 0
 
-    async def run(calls: list[Call]) -> None:
-        for reply in await answer(calls):
-            outbox.add(next(keys), reply, len(reply.body) or reply.ByteSize())
+    def post(reply: Call) -> None:
+        outbox.add(next(keys), reply, len(reply.body) or reply.ByteSize())
 
     async def reply() -> NoReturn:
         nonlocal unanswered
@@ -207,7 +206,7 @@ async def serve_batches(
                     has_room.clear()
                     await has_room.wait()
                 unanswered += len(calls)
-                tasks.create_task(run(calls))
+                tasks.create_task(answer(calls, post))
         replying.cancel()
 
 

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
+from itertools import repeat
 from typing import Any, Generic, TypeVar
 
 from reknit_cluster.errors import Overloaded, ReknitError
@@ -29,19 +30,24 @@ class GroupCommit(Generic[Connection]):
         """Notified after each transaction, even if its callers have gone."""
         self._transaction = transaction
         self._runtime = runtime
-        self._waiting: deque[tuple[Callable[[Connection], Any], asyncio.Future[Any]]] = deque()
+        self._waiting: deque[tuple[Callable[[Connection], Any], asyncio.Future[Any], int]] = deque()
+        self._weight = 0
         self._worker: asyncio.Task[None] | None = None
 
-    async def run(self, work: Callable[[Connection], T]) -> T:
-        return await self.begin([work])[0]
+    async def run(self, work: Callable[[Connection], T], weight: int = 1) -> T:
+        """`weight` is how many requests the work stands for."""
+        return await self.begin([work], weight)[0]
 
-    def begin(self, works: Sequence[Callable[[Connection], T]]) -> "list[asyncio.Future[T]]":
+    def begin(
+        self, works: Sequence[Callable[[Connection], T]], weight: int = 1
+    ) -> "list[asyncio.Future[T]]":
         """Each piece of work runs even if its future is cancelled."""
-        if len(self._waiting) + len(works) > DATABASE_WAITING_MAX:
+        if self._weight + weight * len(works) > DATABASE_WAITING_MAX:
             raise Overloaded(f"{DATABASE_WAITING_MAX:,} requests are waiting for a database")
         loop = asyncio.get_running_loop()
         futures: list[asyncio.Future[T]] = [loop.create_future() for _ in works]
-        self._waiting.extend(zip(works, futures, strict=True))
+        self._waiting.extend(zip(works, futures, repeat(weight)))
+        self._weight += weight * len(works)
         if self._worker is None or self._worker.done():
             self._worker = loop.create_task(self._work())
         return futures
@@ -52,8 +58,11 @@ class GroupCommit(Generic[Connection]):
 
     async def _work(self) -> None:
         while self._waiting:
-            count = min(len(self._waiting), TRANSACTION_WRITES_MAX)
-            batch = [self._waiting.popleft() for _ in range(count)]
+            batch, before = [], self._weight
+            while self._waiting and before - self._weight < TRANSACTION_WRITES_MAX:
+                work, future, weight = self._waiting.popleft()
+                batch.append((work, future))
+                self._weight -= weight
             outcomes = await self._runtime.offload(partial(self._commit, [w for w, _ in batch]))
             self.committed.notify()
             for (_, future), outcome in zip(batch, outcomes, strict=True):

@@ -98,19 +98,26 @@ def malformed(peer: Identity) -> Unreachable:
 
 
 @dataclass(frozen=True)
+class Alone(Generic[Answer]):
+    """The rest of a call that may be slow, and so must not hold up those that came with it."""
+
+    run: Callable[[], Awaitable[Answer]]
+
+
+@dataclass(frozen=True)
 class Gatherer(Generic[Ask, Item, Answer]):
     """Handles at once a method's calls that came in one batch, at far less cost for each."""
 
     admit: Callable[[Ask], Item]
     """Checks one call. If it raises, only that call fails."""
-    serve: Callable[[list[Item]], Awaitable[Sequence[Answer | Exception]]]
+    serve: Callable[[list[Item]], Awaitable[Sequence[Answer | Exception | Alone[Answer]]]]
     """Returns the outcome of each call that was admitted. If it raises, they all fail."""
 
     async def __call__(self, _: Identity, request: Ask) -> Answer:
         (outcome,) = await self.serve([self.admit(request)])
         if isinstance(outcome, Exception):
             raise outcome
-        return outcome
+        return await outcome.run() if isinstance(outcome, Alone) else outcome
 
 
 class Service:

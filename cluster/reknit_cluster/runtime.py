@@ -7,7 +7,7 @@ import asyncio
 import logging
 import ssl
 import time
-from collections.abc import Awaitable, Callable, Coroutine, Mapping
+from collections.abc import Awaitable, Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, NoReturn, TypeVar
@@ -16,7 +16,6 @@ from reknit_cluster.errors import ReknitError
 from reknit_cluster.limits import SMALL_BYTES, WORKER_THREADS
 
 T = TypeVar("T")
-Key = TypeVar("Key")
 log = logging.getLogger(__name__)
 
 
@@ -106,22 +105,6 @@ async def together(*works: Coroutine[Any, Any, T]) -> list[T]:
     finally:
         if unfinished := [task for task in tasks if task.cancel()]:
             await asyncio.gather(*unfinished, return_exceptions=True)
-
-
-async def each_outcome(
-    works: Mapping[Key, Callable[[], Awaitable[T]]],
-) -> dict[Key, T | Exception]:
-    """Run all at once, each to its own end, and return their results or failures."""
-
-    async def outcome(work: Callable[[], Awaitable[T]]) -> T | Exception:
-        try:
-            return await work()
-        except Exception as failure:
-            return failure
-
-    if len(works) <= 1:
-        return {key: await outcome(work) for key, work in works.items()}
-    return dict(zip(works, await together(*map(outcome, works.values())), strict=True))
 
 
 async def repeat(work: Callable[[], Awaitable[object]], pause_s: float, what: str) -> NoReturn:

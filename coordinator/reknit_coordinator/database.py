@@ -64,12 +64,17 @@ class Database:
     ) -> list[T | Exception]:
         """Like `write`, for pieces of work that succeed or fail each by itself."""
         outcomes: list[T | Exception] = []
-        for future in self._writes.begin(works):
-            try:
-                with self.storage.in_use():
-                    outcomes.append(await future)
-            except Exception as failure:
-                outcomes.append(failure)
+        futures = self._writes.begin(works)
+        try:
+            for future in futures:
+                try:
+                    with self.storage.in_use():
+                        outcomes.append(await future)
+                except Exception as failure:
+                    outcomes.append(failure)
+        finally:
+            for future in futures:  # If the caller has gone, nobody wants their failures.
+                future.cancel()
         with self.storage.in_use():
             self.storage.require_kept()
         return outcomes

@@ -1,5 +1,6 @@
 """Runs a coordinator as a real process."""
 
+import gc
 import logging
 from collections.abc import Callable
 from contextlib import AsyncExitStack, aclosing, closing
@@ -62,4 +63,5 @@ async def serve_coordinator(
         await stack.enter_async_context(metrics_port.serving(metrics, name))
         async with serving(service, credentials, listen, is_ready, metrics) as port:
             log.info("the coordinator listens on port %d", port)
+            gc.freeze()  # So that no collection goes through the libraries again.
             await run()

@@ -1,5 +1,6 @@
 """Runs a node as a real process: gRPC, a data folder, and the system's clock and randomness."""
 
+import gc
 import logging
 import os
 from contextlib import aclosing
@@ -48,4 +49,5 @@ async def serve_node(
             ):
                 address = advertise or advertised(listen, port)
                 log.info("%s listens on port %d, as %s", name, port, address)
+                gc.freeze()  # So that no collection goes through the libraries again.
                 await node.run(address, coordinator)

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import AsyncExitStack, aclosing
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from reknit_cluster import methods
 from reknit_cluster.authorship import is_author
@@ -13,8 +13,8 @@ from reknit_cluster.errors import BadRequest, Refused, ReknitError, Unavailable
 from reknit_cluster.identity import Identity
 from reknit_cluster.labels import Label
 from reknit_cluster.limits import SMALL_BYTES, UPLOAD_IDLE_S
-from reknit_cluster.rpc import Gatherer, Service, to_fault
-from reknit_cluster.runtime import Runtime, each_outcome
+from reknit_cluster.rpc import Alone, Answer, Gatherer, Service, to_fault
+from reknit_cluster.runtime import Runtime
 from reknit_cluster.tokens import Operation, Tokens
 from reknit_coding import kernel
 from reknit_coding.read import cheap_projections
@@ -25,6 +25,8 @@ from reknit_node.pace import Pace
 from reknit_node.store import ShareStore
 from reknit_protos import node_pb2 as wire
 from reknit_protos.transport_pb2 import Empty
+
+_Outcome: TypeAlias = Answer | Exception | Alone[Answer]
 
 
 class _Put(NamedTuple):
@@ -63,30 +65,31 @@ class ShareCalls:
     def _admit_put(self, request: wire.PutShareRequest) -> _Put:
         return _Put(self._writable(request.access), request.block)
 
-    async def _put_shares(self, puts: list[_Put]) -> list[wire.WriteReply | Exception]:
-        """Small shares are entered together. A file may fail by itself, so it goes alone."""
+    async def _put_shares(self, puts: list[_Put]) -> list[_Outcome[wire.WriteReply]]:
+        """Small shares are entered together. One that needs a file goes alone."""
         self._audit.flush()
-        failures: dict[int, Exception | None] = {}
-        small, large = {}, {}
+        stored = wire.WriteReply(incarnation=self._store.incarnation)
+        outcomes: dict[int, _Outcome[wire.WriteReply]] = {}
+        small = {}
         for place, (label, block) in enumerate(puts):
             if len(block) > SMALL_BYTES:
-                large[place] = partial(self._put_in_a_file, label, block)
+                outcomes[place] = Alone(partial(self._put_in_a_file, label, block))
                 continue
             try:
                 await (draft := self._store.draft(label)).append(block)
                 small[place] = draft
             except ReknitError as error:
-                failures[place] = error
-        if small:
-            failures |= zip(small, await self._store.keep(list(small.values())), strict=True)
-        failures |= await each_outcome(large)
-        stored = wire.WriteReply(incarnation=self._store.incarnation)
-        return [failures[place] or stored for place in range(len(puts))]
+                outcomes[place] = error
+        conflicts = await self._store.keep(list(small.values())) if small else []
+        for place, conflict in zip(small, conflicts, strict=True):
+            outcomes[place] = conflict or stored
+        return [outcomes[place] for place in range(len(puts))]
 
-    async def _put_in_a_file(self, label: Label, block: bytes) -> None:
+    async def _put_in_a_file(self, label: Label, block: bytes) -> wire.WriteReply:
         async with aclosing(self._store.draft(label)) as draft:
             await draft.append(block)
             await self._keep(draft)
+        return wire.WriteReply(incarnation=self._store.incarnation)
 
     async def _keep(self, draft: Draft) -> None:
         if conflict := (await self._store.keep([draft]))[0]:
@@ -121,20 +124,21 @@ class ShareCalls:
         label = self._allowed(request.access, Operation.READ, "read", block=request.index)
         return _Read(label, request)
 
-    async def _read_blocks(self, reads: list[_Read]) -> list[wire.Block | Exception]:
-        """Whole small shares come from one query. Any other read, or trouble, goes by itself."""
+    async def _read_blocks(self, reads: list[_Read]) -> list[_Outcome[wire.Block]]:
+        """Whole small shares come from one query. Any other read, or trouble, goes alone."""
         self._audit.flush()
         plain = {
             place: label
             for place, (label, request) in enumerate(reads)
             if not (request.index or request.displaced or request.readers)
         }
-        blocks = zip(plain, self._store.small_shares(list(plain.values())), strict=True)
-        outcomes: dict[int, Any] = {place: wire.Block(data=data) for place, data in blocks if data}
-        if len(outcomes) < len(reads):
-            left = (place for place in range(len(reads)) if place not in outcomes)
-            outcomes |= await each_outcome({p: partial(self._read_block, *reads[p]) for p in left})
-        return [outcomes[place] for place in range(len(reads))]
+        blocks = dict(zip(plain, self._store.small_shares(list(plain.values())), strict=True))
+        return [
+            wire.Block(data=data)
+            if (data := blocks.get(place))
+            else Alone(partial(self._read_block, *read))
+            for place, read in enumerate(reads)
+        ]
 
     async def _read_block(self, label: Label, request: wire.ReadBlockRequest) -> wire.Block:
         block = await self._store.read_block(label, request.index, displaced=request.displaced)

@@ -107,7 +107,7 @@ class ShareStore:
 
         for draft in drafts:
             await draft.seal()
-        return await self.transact(work)
+        return await self.transact(work, len(drafts))
 
     async def keep_rebuilt(self, drafts: Sequence[Draft]) -> None:
         """Store shares durably, except where an intact one or a destroy is there already."""
@@ -288,10 +288,10 @@ class ShareStore:
 
         await self.transact(work)
 
-    async def transact(self, work: Callable[[Index], T]) -> T:
+    async def transact(self, work: Callable[[Index], T], weight: int = 1) -> T:
         """Run work off the event loop, and return once what it wrote is durable."""
         with self.file.in_use():
-            result = await self._writes.run(work)
+            result = await self._writes.run(work, weight)
             self.file.require_kept()
         return result
 

@@ -1,7 +1,9 @@
 """Calls that are handled together succeed or fail each by itself."""
 
 import asyncio
+import gc
 import json
+import weakref
 
 import pytest
 
@@ -11,6 +13,7 @@ from reknit_cluster.errors import (
     Conflict,
     Forbidden,
     NotFound,
+    Overloaded,
     PreconditionFailed,
     Refused,
     ShareUnusable,
@@ -19,6 +22,7 @@ from reknit_cluster.errors import (
 )
 from reknit_cluster.limits import BATCH_CALLS_MAX, SMALL_BYTES
 from reknit_coordinator import commits
+from reknit_node.draft import Draft
 from reknit_node.store import ShareStore
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition, LocateRequest, Location
 from reknit_protos.node_pb2 import Block, PutShareRequest, ReadBlockRequest, WriteReply
@@ -99,6 +103,56 @@ async def test_rule_10_a_share_that_comes_twice_in_a_batch_is_written_once(clust
     store = cluster.nodes["node-1"].store
     kept = await store.read_block(label._replace(version_id=small.label.version_id), 0)
     assert (kept, store.summary().shares, len(audited(cluster))) == (b"1" * 256, 3, 6)
+
+
+async def test_a_slow_read_holds_up_no_other(cluster, monkeypatch):
+    requests, gate = [], asyncio.Event()
+    for name, value in {"file": bytes(SMALL_BYTES + 1), "small": b"value"}.items():
+        await cluster.put(name, value)
+        access = cluster.access("node-1", (await cluster.extent(name)).label)
+        requests.append(ReadBlockRequest(access=access))
+
+    async def stalled(*_, **__):
+        await gate.wait()
+        return b"late"
+
+    monkeypatch.setattr(ShareStore, "read_block", stalled)
+    link = cluster.link("gateway", "node-1")
+    slow, quick = (link.begin(methods.READ_BLOCK, request) for request in requests)
+    assert len((await quick).data) == 256
+    gate.set()
+    assert (await slow).data == b"late"
+
+
+@pytest.mark.parametrize("size", [256, 2 * SMALL_BYTES])
+async def test_a_refused_put_leaves_nothing_for_the_collector(cluster, monkeypatch, size):
+    await cluster.put("key", b"value")
+    access = cluster.access_to_new_version("node-1", (await cluster.extent("key")).label)
+    request, drafts = PutShareRequest(access=access, block=bytes(size)), weakref.WeakSet()
+
+    async def refuse(draft, _):
+        drafts.add(draft)
+        raise Conflict("refused")
+
+    monkeypatch.setattr(Draft, "append", refuse)
+    gc.disable()
+    try:
+        outcomes = await in_one_batch(cluster, "node-1", methods.PUT_SHARE, [request] * 2)
+        with pytest.raises(Conflict):
+            await cluster.link("gateway", "node-1").call(methods.PUT_SHARE, request, batched=False)
+        assert (list(map(type, outcomes)), len(drafts)) == ([Conflict] * 2, 0)
+    finally:
+        gc.enable()
+
+
+async def test_each_share_of_a_batch_counts_towards_what_may_wait(cluster, monkeypatch):
+    await cluster.put("key", b"value")
+    label = (await cluster.extent("key")).label
+    accesses = [cluster.access_to_new_version("node-1", label) for _ in range(21)]
+    requests = [PutShareRequest(access=access, block=bytes(256)) for access in accesses]
+    monkeypatch.setattr("reknit_cluster.group_commit.DATABASE_WAITING_MAX", 20)
+    outcomes = await in_one_batch(cluster, "node-1", methods.PUT_SHARE, requests)
+    assert set(map(type, outcomes)) == {Overloaded}
 
 
 async def test_rule_2_a_batch_gives_no_share_to_a_node_or_the_coordinator(cluster):
