@@ -3,12 +3,15 @@
 import json
 import os
 
+import pytest
+
 from tests.support import stored
 from tests.support.load import Load
 from tests.support.processes import NODES, Up, reknit
 from tests.support.waiting import wait_for
 
 
+@pytest.mark.slow
 def test_three_of_five_becomes_four_of_seven_and_the_old_nodes_are_switched_off(tmp_path):
     def run(*arguments, status=0):
         result = reknit(*arguments, cwd=tmp_path)
