@@ -98,7 +98,10 @@ class ClusterClient:
             condition=condition,
             kv=kv,
         )
-        return list((await self.cluster.ask_once(methods.CHANGE, request)).versions)
+        try:
+            return list((await self.cluster.ask_once(methods.CHANGE, request)).versions)
+        finally:
+            self.cluster.hints.forget(request.name)
 
     async def configure(
         self,

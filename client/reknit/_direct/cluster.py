@@ -5,6 +5,8 @@ import logging
 from collections.abc import Iterable
 from functools import partial
 
+from reknit._direct.hints import Hints
+from reknit._direct.turns import Turns
 from reknit_cluster import limits, methods
 from reknit_cluster.coordinators import Coordinators
 from reknit_cluster.credentials import Credentials
@@ -30,6 +32,7 @@ class Cluster:
         self.segments_read = asyncio.Semaphore(limits.SEGMENTS_AT_ONCE)
         self.readers: set[Background] = set()  # One for each read that is going on.
         self.verifying: set[bytes] = set()  # Version ids.
+        self.hints, self.turns = Hints(), Turns()
         self.tokens = Tokens(self.manifest.token_key, runtime.now)
         self._me, self._network = credentials.identity, network
         self._coordinators = Coordinators(self.manifest.coordinator, coordinators, network)

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import AsyncGenerator, Awaitable, Callable, Collection
+from collections.abc import AsyncGenerator, Awaitable, Callable, Collection, Mapping
 from functools import partial
 from itertools import count, islice
 
@@ -11,8 +11,10 @@ from reknit._direct import segments
 from reknit._direct.cluster import Cluster
 from reknit._direct.decoding import decode_with, open_blocks
 from reknit._direct.fetch import Fetch
+from reknit._direct.first_try import FirstTry
 from reknit._direct.node_calls import NodeCalls, too_few
 from reknit._direct.verification import verify
+from reknit._direct.whereabouts import Whereabouts
 from reknit_cluster import limits, methods
 from reknit_cluster.errors import Corrupt, ReknitError, Unavailable
 from reknit_cluster.labels import Extent
@@ -30,10 +32,10 @@ class Download:
     version = 0
     size: int
     _extent: Extent
-    _readers: dict[Member, str]
-    """Each node's address, in the order in which to ask them."""
-    _holders: dict[Member, str]
-    _unverified: set[int]
+    _readers: Mapping[Member, str]
+    _holders: Mapping[Member, str]
+    _unverified: frozenset[int]
+    _first_try: FirstTry | None = None
 
     def __init__(self, cluster: Cluster, token: str, name: str, only: Collection[str]) -> None:
         self._cluster, self._token, self._name, self._only = cluster, token, name, only
@@ -41,14 +43,22 @@ class Download:
 
     async def open(self, version: int, before_large: Callable[[], Awaitable[None]] | None) -> None:
         """Find the version, or the latest for 0, and learn its size from its last segment."""
-        await self._locate(version)
-        if (
-            before_large
-            and self._extent.width * self._extent.label.scheme.message > limits.SMALL_BYTES
-        ):
-            await before_large()
-        last = self._extent.blocks - 1
-        self._tail = await self._segment(last)
+        if not self._only:
+            self._first_try = FirstTry.by_hint(self._cluster, self._token, self._name, version)
+        try:
+            found = await self._locate(version)
+            if found.is_plain and not self._only:
+                self._first_try = self._first_try or FirstTry(self._cluster, self._token, found)
+                if (value := await self._first_try.value()) is not None:
+                    self._tail, self.size = value, len(value)
+                    return
+            size = self._extent.width * self._extent.label.scheme.message
+            if before_large and size > limits.SMALL_BYTES:
+                await before_large()
+            last = self._extent.blocks - 1
+            self._tail = await self._segment(last)
+        finally:
+            self._drop_first_try()
         self.size = last * segments.capacity(self._extent.label) + len(self._tail)
 
     @property
@@ -76,35 +86,39 @@ class Download:
             readers.remove(fetching)
             fetching.cancel()
 
-    async def _locate(self, version: int) -> None:
+    async def _locate(self, version: int) -> Whereabouts:
         token = self._cluster.for_coordinator(self._token)
         request = LocateRequest(token=token, name=self._name, version=version)
-        location = await self._cluster.ask(methods.LOCATE, request)
+        try:
+            location = await self._cluster.ask(methods.LOCATE, request)
+        except ReknitError:
+            self._cluster.hints.forget(self._name)
+            raise
         # Whatever the answer says, read no other name.
         location.extent.label.name = self._name.removeprefix(LOST_AND_FOUND)
         if location.manifest_number > self._cluster.manifest.number:
             await self._cluster.refresh()
-        manifest = self._cluster.manifest
-        extent = Extent.from_wire(location.extent, manifest)
+        found = self._cluster.hints.learn(self._name, version, location, self._cluster.manifest)
+        extent = found.extent
         if hasattr(self, "_extent") and _shape(extent) != _shape(self._extent):
             raise Corrupt("the coordinator now gives another secret for this version")
-        self.version, self._extent, self._cheap_readers = location.version, extent, []
-        self._readers, self._holders, self._unverified = {}, {}, set()
-        nodes = {node.slot: node for node in manifest.nodes_of(extent.label.group)}
-        for reader in location.readers:
-            node = nodes.pop(reader.slot, None)
-            if node and (not self._only or node.name in self._only):
-                self._readers[node] = address = reader.address
-                if reader.ready:
-                    self._holders[node] = address
-                if reader.unverified:
-                    self._unverified.add(node.slot)
+        if self._first_try and self._first_try.found is not found:
+            self._drop_first_try()
+        self.version, self._extent, self._cheap_readers = found.version, extent, []
+        way = found.way.through(self._only) if self._only else found.way
+        self._readers, self._holders, self._unverified = way
         scheme = extent.label.scheme
         if has_cheap_read(scheme) and not self._only and len(self._holders) >= scheme.cheap_readers:
             first = islice(self._holders, scheme.cheap_readers)
             self._cheap_readers = sorted(first, key=lambda node: node.slot)
-        if location.in_doubt:
+        if found.in_doubt:
             self._verify_soon()
+        return found
+
+    def _drop_first_try(self) -> None:
+        if self._first_try:
+            self._first_try.cancel()
+            self._first_try = None
 
     def _verify_soon(self) -> None:
         """Read every share in the background, and report the wrong ones, if there is room."""
@@ -181,6 +195,8 @@ class Download:
         blocks: dict[Member, bytes] = {}
         failures: dict[Member, ReknitError] = {}
         with NodeCalls[Block](self._cluster, large=self._is_large(number)) as calls:
+            if first_try := self._first_try:
+                slow, self._first_try = first_try.hand_over(calls, unasked), None
             while True:
                 hoped_for = len(calls.waiting.keys() - slow) if slow else len(calls.waiting)
                 for _ in range(min(len(unasked), wanted - len(blocks) - hoped_for)):

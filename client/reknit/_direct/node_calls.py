@@ -4,7 +4,7 @@ A slow node is waited for. One that has also stopped reporting to the coordinato
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Collection, Mapping
 from typing import Generic, TypeVar
 
 from reknit._direct.cluster import Cluster
@@ -84,6 +84,16 @@ class NodeCalls(Generic[T]):
     def _wake(self, is_late: bool) -> None:
         if self._waker and not self._waker.done():
             self._waker.set_result(is_late)
+
+
+async def prove_slow(cluster: Cluster, calls: "Collection[asyncio.Future[T]]") -> bool:
+    """Wait until small calls have all ended, or one has failed. Says if that took too long."""
+    if all(call.done() for call in calls):
+        return False
+    ended, late = await asyncio.wait(calls, timeout=HEDGE_S, return_when=asyncio.FIRST_EXCEPTION)
+    if is_slow := bool(late) and not any(call.exception() for call in ended):
+        cluster.refresh_soon()
+    return is_slow
 
 
 def too_few(

@@ -170,6 +170,8 @@ class Upload:
         except (Unreachable, NotScheduler) as error:
             message = f"{error}, so the write may or may not have taken effect"
             raise Unreachable(message, **error.details) from None
+        finally:
+            self._cluster.hints.forget(self.label.name)
 
     async def _abort(self) -> None:
         token = self._cluster.for_coordinator(self._token)

@@ -26,7 +26,7 @@ async def verify(
     token: str,
     extent: Extent,
     addresses: Mapping[Member, str],
-    unverified: set[int],
+    unverified: frozenset[int],
 ) -> None:
     label = extent.label
     right, wrong = list(addresses), list[Member]()
@@ -70,7 +70,7 @@ async def _blocks(cluster: Cluster, fetch: Fetch, nodes: list[Member]) -> dict[i
 
 
 def _right_slots(
-    extent: Extent, number: int, blocks: Mapping[int, bytes], unverified: set[int]
+    extent: Extent, number: int, blocks: Mapping[int, bytes], unverified: frozenset[int]
 ) -> frozenset[int]:
     """Return the largest set of blocks that are one codeword with a good tag, if only one is.
 

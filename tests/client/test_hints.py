@@ -1,0 +1,198 @@
+"""A get that begins by a hint gives what any other would, only sooner."""
+
+import asyncio
+import pickle
+from unittest import mock
+
+import pytest
+
+from reknit._direct.fetch import Fetch
+from reknit._direct.token_admin import create_token, revoke_token
+from reknit_cluster import limits, methods
+from reknit_cluster.errors import Forbidden, NotFound, Unauthenticated, Unavailable, Unreachable
+from reknit_cluster.tokens import Operation
+from reknit_protos.coordinator_pb2 import ChangeRequest
+from tests.support.waiting import eventually
+
+
+@pytest.fixture(autouse=True)
+def no_stand_ins_for_slowness(monkeypatch):
+    monkeypatch.setattr("reknit._direct.node_calls.HEDGE_S", 3600)
+
+
+async def hinted(cluster, name="key", value=b"old"):
+    await cluster.put(name, value)
+    assert await cluster.get(name) == value
+    cluster.traffic.clear()
+
+
+def asked(cluster):
+    return [seen.receiver for seen in cluster.requests(methods.READ_BLOCK)]
+
+
+def answers(cluster):
+    return [s for s in cluster.traffic if s.method is methods.READ_BLOCK and s.sender != "gateway"]
+
+
+def look_up_only_after(cluster, reached):
+    cluster.hooks["coordinator", methods.LOCATE] = lambda _: eventually(reached)
+
+
+async def asks_early(cluster, name, **options):
+    """Get a secret, and say whether any node was asked before the look-up was answered."""
+    early = []
+
+    async def note(_):
+        early.append(begin.called)
+
+    cluster.hooks["coordinator", methods.LOCATE] = note
+    with mock.patch.object(Fetch, "begin", autospec=True, side_effect=Fetch.begin) as begin:
+        await cluster.get(name, **options)
+    del cluster.hooks["coordinator", methods.LOCATE]
+    return early[0]
+
+
+async def test_a_second_get_fetches_its_shares_again_while_it_looks_the_name_up(cluster):
+    await hinted(cluster)
+    look_up_only_after(cluster, lambda: len(answers(cluster)) == 3)
+    assert await cluster.get("key") == b"old"
+    assert len(asked(cluster)) == 3
+
+
+async def test_what_another_client_did_is_seen_though_the_old_shares_have_come(cluster):
+    await hinted(cluster)
+    other = cluster.new_client()
+    await other.put(cluster.token, "key", b"new")
+    look_up_only_after(cluster, lambda: len(answers(cluster)) >= 3)
+    assert await cluster.get("key") == b"new"
+
+    await other.change(cluster.token, "key", ChangeRequest.DELETE)
+    cluster.traffic.clear()
+    with pytest.raises(NotFound, match="deleted"):
+        await cluster.get("key")
+    assert cluster.client.cluster.hints.guess("key", 0, cluster.client.cluster.manifest) is None
+
+
+async def test_no_value_is_given_without_the_coordinator(cluster):
+    async def refuse(_):
+        await eventually(lambda: len(answers(cluster)) == 3)
+        raise Unavailable("injected")
+
+    await hinted(cluster)
+    cluster.hooks["coordinator", methods.LOCATE] = refuse
+    with pytest.raises(Unavailable, match="injected"):
+        await cluster.get("key")
+
+
+async def test_a_hint_from_before_a_refresh_costs_only_its_reads(cluster):
+    await hinted(cluster)
+    assert (await cluster.upkeep("refresh")).state == "succeeded"
+    assert await cluster.get("key") == b"old"
+    await eventually(lambda: len(asked(cluster)) == 6)
+    epochs = [seen.message.access.label.epoch for seen in cluster.requests(methods.READ_BLOCK)]
+    assert sorted(epochs) == [0, 0, 0, 1, 1, 1]
+
+
+async def test_reads_that_failed_during_the_look_up_are_made_again(cluster):
+    async def restarting(_):
+        if len(asked(cluster)) <= 3:
+            raise Unreachable("injected")
+
+    await hinted(cluster)
+    cluster.hooks.update({(node, methods.READ_BLOCK): restarting for node in cluster.nodes})
+    look_up_only_after(cluster, lambda: len(asked(cluster)) >= 3)
+    assert await cluster.get("key") == b"old"
+    assert (len(asked(cluster)), len(cluster.requests(methods.LOCATE))) == (6, 1)
+
+
+@pytest.mark.parametrize("fault", ["silent", "wrong", "short"])
+async def test_after_trouble_the_good_blocks_are_kept_and_one_more_is_asked(
+    cluster, monkeypatch, fault
+):
+    async def spoil_the_first(request):
+        if len(asked(cluster)) == 1:
+            if fault == "silent":
+                await asyncio.Event().wait()
+            size = 256 if fault == "wrong" else 255
+            cluster.alter_reads(f"node-{request.access.slot}", lambda *_: bytes(size))
+
+    await hinted(cluster)
+    waits, wait = [], asyncio.wait
+
+    async def once_the_others_have_answered(calls, **_):
+        waits.append(await eventually(lambda: sum(call.done() for call in calls) == 2))
+        return await wait(calls, timeout=0)
+
+    with monkeypatch.context() as patch:
+        if fault == "silent":
+            patch.setattr(asyncio, "wait", once_the_others_have_answered)
+        patch.setattr("reknit._direct.download.Download._verify_soon", lambda _: None)
+        cluster.hooks.update({(n, methods.READ_BLOCK): spoil_the_first for n in cluster.nodes})
+        assert await cluster.get("key") == b"old"
+    assert len(asked(cluster)) == len(set(asked(cluster))) == 4
+    assert len(waits) == (fault == "silent")
+
+
+async def test_a_hint_is_no_use_to_a_token_without_the_right(cluster):
+    await hinted(cluster)
+    view = cluster.client.cluster
+    _, stranger = await create_token(view, cluster.token, {Operation.READ: ["other/"]}, 60)
+    with pytest.raises(Forbidden):
+        await cluster.client.get(stranger, "key")
+    assert await cluster.get("key") == b"old"
+    assert len(asked(cluster)) == 3
+
+    info, revoked = await create_token(view, cluster.token, {Operation.READ: [""]}, 60)
+    await revoke_token(view, cluster.token, info.id)
+    with pytest.raises(Unauthenticated, match="revoked"):
+        await cluster.client.get(revoked, "key")
+
+
+async def test_no_hint_is_followed_that_is_known_to_be_wrong(cluster):
+    await hinted(cluster)
+    assert await asks_early(cluster, "key")
+    await cluster.put("key", b"new")
+    assert not await asks_early(cluster, "key")
+    assert not await asks_early(cluster, "key", version=1)
+    assert not await asks_early(cluster, "key")
+    assert await asks_early(cluster, "key", version=2)
+
+    for action in (ChangeRequest.DELETE, ChangeRequest.UNDELETE):
+        await cluster.client.change(cluster.token, "key", action)
+    assert not await asks_early(cluster, "key")
+
+    await cluster.add_group(5)  # After any new manifest, a hint might name a retired node.
+    assert not await asks_early(cluster, "key")
+
+    await hinted(cluster, "large", bytes(limits.SMALL_BYTES + 1))
+    assert not await asks_early(cluster, "large")
+
+    await cluster.put("other", b"value", group=(await cluster.extent("key")).label.group)
+    await cluster.stop("node-1")
+    await cluster.down("node-1")
+    await cluster.get("other")
+    assert not await asks_early(cluster, "key", version=2)
+    assert await asks_early(cluster, "key", version=2)
+
+
+async def test_hints_are_bounded_and_hold_no_share_value_or_token(cluster, monkeypatch):
+    monkeypatch.setattr(limits, "HINTS_MAX", 2)
+    view = cluster.client.cluster
+    for name in "abac":
+        await cluster.put(name, b"a value" * 9)
+        await cluster.get(name)
+    assert [bool(view.hints.guess(name, 0, view.manifest)) for name in "abc"] == [True, False, True]
+    kept = pickle.dumps((view.hints._hints, view.hints._ways, view.turns))
+    blocks = [seen.message.data[:32] for seen in answers(cluster)]
+    assert blocks
+    assert not [data for data in (b"a value", cluster.token[:40].encode(), *blocks) if data in kept]
+
+
+async def test_small_reads_keep_to_three_nodes_for_a_turn_and_then_spread(cluster, monkeypatch):
+    names = list(map(str, range(40)))
+    await asyncio.gather(*(cluster.put(name, b"value") for name in names))
+    for turn_s, nodes in ((0, 5), (3600, 3)):
+        monkeypatch.setattr("reknit._direct.turns.READ_TURN_S", turn_s)
+        cluster.traffic.clear()
+        await asyncio.gather(*map(cluster.get, names))
+        assert len(set(asked(cluster))) == nodes
