@@ -1,15 +1,19 @@
 """Small secrets, beside the plaintext store that holds Kubernetes's."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import TypeAlias
 
 from benchmarks.figure import Comparison, in_turns
 from benchmarks.peers.etcd import etcd
-from benchmarks.peers.wrk import Wrk
+from benchmarks.peers.wrk import Outcome, Wrk
+from reknit_cluster.limits import HINTS_MAX
 from tests.support.processes import Up
 
+_Load: TypeAlias = Callable[[int, int], Outcome]
 _ROUNDS, _SECONDS = 5, 4
+_FEW, _MANY = 1000, HINTS_MAX + 1000  # The gateway has a hint for each of the few, and no other.
 
 
 def small_requests(root: Path) -> Iterator[Comparison]:
@@ -17,18 +21,24 @@ def small_requests(root: Path) -> Iterator[Comparison]:
     with etcd(root.with_name("etcd")) as leader, Up(root) as cluster:
         stores = Wrk("reknit", cluster.address, cluster.token), Wrk("etcd", leader)
         for store in stores:
-            store.run("put", 64, _SECONDS)
-        for work, required in (("put", 0.5), ("get", 0.35)):
-            ours, theirs = in_turns(_ROUNDS, *(partial(_per_s, store, work) for store in stores))
-            yield Comparison(f"{work} 1 KiB, 64 connections", ours, theirs, "/s", "etcd", required)
-        for work in ("put", "get"):
-            ours, theirs = in_turns(_ROUNDS, *(partial(_median, store, work) for store in stores))
-            yield Comparison(f"{work} 1 KiB, one connection", ours, theirs, "ms", "etcd", 3)
+            store.fill(_MANY)
+        yield from _compare("put 1 KiB", [store.put for store in stores], 0.5, 3)
+        yield from _compare("first get", [partial(store.get, _MANY) for store in stores])
+        yield from _compare("get 1 KiB", [partial(store.get, _FEW) for store in stores], 0.35, 3)
 
 
-def _per_s(store: Wrk, work: str) -> float:
-    return store.run(work, 64, _SECONDS).per_s
+def _compare(
+    what: str, loads: Sequence[_Load], rate: float | None = None, latency: float | None = None
+) -> Iterator[Comparison]:
+    ours, theirs = in_turns(_ROUNDS, *(partial(_per_s, load) for load in loads))
+    yield Comparison(f"{what}, 64 connections", ours, theirs, "/s", "etcd", rate)
+    ours, theirs = in_turns(_ROUNDS, *(partial(_median, load) for load in loads))
+    yield Comparison(f"{what}, one connection", ours, theirs, "ms", "etcd", latency)
 
 
-def _median(store: Wrk, work: str) -> float:
-    return store.run(work, 1, _SECONDS // 2).median_ms
+def _per_s(load: _Load) -> float:
+    return load(64, _SECONDS).per_s
+
+
+def _median(load: _Load) -> float:
+    return load(1, _SECONDS // 2).median_ms

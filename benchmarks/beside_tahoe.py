@@ -68,7 +68,7 @@ def small_secrets_healed(root: Path) -> Iterator[Comparison]:
         capabilities = [grid.put(os.urandom(KIB)) for _ in range(_THEIR_SECRETS)]
         load = Wrk("reknit", cluster.address, cluster.token)
         while (count := min(node["shares"] for node in cluster.status()["nodes"])) < _OUR_SECRETS:
-            load.run("put", 64, 2)
+            load.put(64, 2)
         ours, theirs = in_turns(
             _ROUNDS, partial(heal_seconds, cluster), partial(_heal, grid, capabilities)
         )

@@ -1,8 +1,8 @@
--- For wrk. The arguments are: reknit or etcd; put or get; the run; how many names it has; a token.
+-- For wrk. The arguments are: reknit or etcd; put or get; the run; how many of its names to
+-- get; how many gets went before; a token.
 -- A name is twelve digits, which etcd's JSON API can take as base64.
 
-local store, work, run, names, headers, value
-local sent = 0
+local store, work, run, names, sent, headers, value
 short = 0
 
 local function random_text(size)
@@ -13,7 +13,8 @@ end
 
 function init(arguments)
   store, work, run, names = arguments[1], arguments[2], arguments[3], tonumber(arguments[4])
-  headers = store == "reknit" and { Authorization = "Bearer " .. arguments[5] } or {}
+  sent = tonumber(arguments[5])
+  headers = store == "reknit" and { Authorization = "Bearer " .. arguments[6] } or {}
   value = store == "reknit" and random_text(1024) or random_text(1364) .. "AA=="
 end
 

@@ -3,6 +3,7 @@
 import json
 import subprocess
 from itertools import count
+from math import ceil
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,26 +20,37 @@ class Outcome(NamedTuple):
 
 
 class Wrk:
-    """Each put has a new name. Gets go round the names of the first run of puts."""
+    """Each put has a new name. Gets go round and round the names that `fill` stored."""
 
     def __init__(self, store: str, address: str, token: str = "") -> None:
         self._program = program("wrk", "install Debian's wrk")
         self._store, self._address, self._token = store, address, token
-        self._first_run = self._names = 0
+        self._filled_by = self._gets = 0
 
-    def run(self, work: str, connections: int, seconds: int) -> Outcome:
-        run = next(_RUNS) if work == "put" else self._first_run
+    def fill(self, names: int) -> None:
+        seconds, wanted = 4, names + 256  # Those that began last may not have ended.
+        while (stored := self._run("put", run := next(_RUNS), 64, seconds)).requests < wanted:
+            seconds = ceil(1.3 * wanted / stored.per_s)
+        self._filled_by = run
+
+    def put(self, connections: int, seconds: int) -> Outcome:
+        return self._run("put", next(_RUNS), connections, seconds)
+
+    def get(self, names: int, connections: int, seconds: int) -> Outcome:
+        """Go on where the last gets stopped, so that a name comes again only after all others."""
+        outcome = self._run("get", self._filled_by, connections, seconds, names)
+        self._gets += outcome.requests + connections + 1
+        return outcome
+
+    def _run(self, work: str, run: int, connections: int, seconds: int, names: int = 0) -> Outcome:
         script = Path(__file__).with_name("load.lua")
         command = [self._program, "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=10s"]
         command += ["-s", str(script), self._address, "--", self._store, work, str(run)]
-        command += [str(self._names), self._token]
+        command += [str(names), str(self._gets if names else 0), self._token]
         output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
         found = json.loads(output.splitlines()[-1])
         if found["failed"] or not found["requests"]:
             raise RuntimeError(f"requests to {self._store} failed:\n{output}")
-        if not self._first_run:
-            # Those that began last may not have ended.
-            self._first_run, self._names = run, max(1, found["requests"] - 4 * connections)
         return Outcome(
             found["requests"], found["requests"] / found["seconds"], found["p50"], found["p99"]
         )
