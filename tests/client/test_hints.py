@@ -157,6 +157,7 @@ async def test_no_hint_is_followed_that_is_known_to_be_wrong(cluster):
     assert not await asks_early(cluster, "key")
     assert await asks_early(cluster, "key", version=2)
 
+    await cluster.get("key")
     for action in (ChangeRequest.DELETE, ChangeRequest.UNDELETE):
         await cluster.client.change(cluster.token, "key", action)
     assert not await asks_early(cluster, "key")
