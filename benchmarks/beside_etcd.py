@@ -23,8 +23,9 @@ def small_requests(root: Path) -> Iterator[Comparison]:
         for store in stores:
             store.fill(_MANY)
         yield from _compare("put 1 KiB", [store.put for store in stores], 0.5, 3)
-        yield from _compare("first get", [partial(store.get, _MANY) for store in stores])
-        yield from _compare("get 1 KiB", [partial(store.get, _FEW) for store in stores], 0.35, 3)
+        for what, names, targets in (("no hint", _MANY, ()), ("hinted", _FEW, (0.35, 3))):
+            gets = [partial(store.get, names) for store in stores]
+            yield from _compare(f"get 1 KiB, {what}", gets, *targets)
 
 
 def _compare(

@@ -88,6 +88,7 @@ class Locator:
                     ready=s in ready,
                     unverified=s.member.slot in share.unverified,
                     missing=s.member.slot in share.missing,
+                    lying=s.is_lying,
                 )
                 for s in seats
             ],

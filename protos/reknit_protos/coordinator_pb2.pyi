@@ -182,18 +182,20 @@ class LocateRequest(_message.Message):
     def __init__(self, token: _Optional[str] = ..., name: _Optional[str] = ..., version: _Optional[int] = ...) -> None: ...
 
 class Reader(_message.Message):
-    __slots__ = ("slot", "address", "ready", "unverified", "missing")
+    __slots__ = ("slot", "address", "ready", "unverified", "missing", "lying")
     SLOT_FIELD_NUMBER: _ClassVar[int]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     READY_FIELD_NUMBER: _ClassVar[int]
     UNVERIFIED_FIELD_NUMBER: _ClassVar[int]
     MISSING_FIELD_NUMBER: _ClassVar[int]
+    LYING_FIELD_NUMBER: _ClassVar[int]
     slot: int
     address: str
     ready: bool
     unverified: bool
     missing: bool
-    def __init__(self, slot: _Optional[int] = ..., address: _Optional[str] = ..., ready: _Optional[bool] = ..., unverified: _Optional[bool] = ..., missing: _Optional[bool] = ...) -> None: ...
+    lying: bool
+    def __init__(self, slot: _Optional[int] = ..., address: _Optional[str] = ..., ready: _Optional[bool] = ..., unverified: _Optional[bool] = ..., missing: _Optional[bool] = ..., lying: _Optional[bool] = ...) -> None: ...
 
 class Location(_message.Message):
     __slots__ = ("version", "extent", "readers", "in_doubt", "manifest_number")

@@ -16,7 +16,8 @@ from tests.support.waiting import eventually
 
 
 @pytest.fixture(autouse=True)
-def no_stand_ins_for_slowness(monkeypatch):
+def no_hurry(monkeypatch):
+    monkeypatch.setattr(limits, "HINTS_FRESH_S", 3600)
     monkeypatch.setattr("reknit._direct.node_calls.HEDGE_S", 3600)
 
 
@@ -139,7 +140,7 @@ async def test_a_hint_is_no_use_to_a_token_without_the_right(cluster):
     _, stranger = await create_token(view, cluster.token, {Operation.READ: ["other/"]}, 60)
     with pytest.raises(Forbidden):
         await cluster.client.get(stranger, "key")
-    assert await cluster.get("key") == b"old"
+    assert await asks_early(cluster, "key")
     assert len(asked(cluster)) == 3
 
     info, revoked = await create_token(view, cluster.token, {Operation.READ: [""]}, 60)
@@ -176,13 +177,68 @@ async def test_no_hint_is_followed_that_is_known_to_be_wrong(cluster):
     assert await asks_early(cluster, "key", version=2)
 
 
+async def test_after_a_quiet_spell_the_coordinator_is_asked_first(cluster, monkeypatch):
+    """A node may have been retired meanwhile, and is then to hear of no more reads."""
+    await hinted(cluster)
+    monkeypatch.setattr(limits, "HINTS_FRESH_S", 0)
+    assert not await asks_early(cluster, "key")
+
+
+async def test_old_hints_do_not_bring_back_a_node_that_was_caught_lying(cluster, monkeypatch):
+    monkeypatch.setattr("reknit._direct.turns.READ_TURN_S", 3600)
+    names = list(map(str, range(5)))
+    for name in names:
+        await cluster.put(name, b"value")
+        await cluster.get(name)
+    liar = asked(cluster)[-1]
+    cluster.seats[liar].lies = limits.LIES_MAX
+    cluster.traffic.clear()
+    look_up_only_after(cluster, lambda: len(asked(cluster)) >= 3)
+    for name in names:
+        assert await cluster.get(name) == b"value"
+    assert (asked(cluster).count(liar), len(asked(cluster))) == (1, 3 + 3 * len(names))
+
+
+async def test_the_reads_of_a_wrong_hint_are_given_up(cluster):
+    async def stall_the_old(request):
+        if request.access.label.version_id == old.version_id:
+            await asyncio.Event().wait()
+
+    await hinted(cluster)
+    old = (await cluster.extent("key")).label
+    await cluster.new_client().put(cluster.token, "key", b"new")
+    cluster.hooks.update({(node, methods.READ_BLOCK): stall_the_old for node in cluster.nodes})
+    begun, begin = [], Fetch.begin
+    with mock.patch.object(Fetch, "begin", lambda *of: begun.append(begin(*of)) or begun[-1]):
+        assert await cluster.get("key") == b"new"
+    assert [call.cancelled() for call in begun] == [True] * 3 + [False] * 3
+
+
+async def test_a_holder_that_failed_is_asked_again_before_nodes_that_are_down(cluster):
+    async def fail_once(_):
+        if len(asked(cluster)) == 1:
+            raise Unreachable("injected")
+
+    await cluster.put("key", b"value")
+    await cluster.stop("node-4", "node-5")
+    await cluster.down("node-4", "node-5")
+    await cluster.get("key")
+    cluster.traffic.clear()
+    cluster.hooks.update({(node, methods.READ_BLOCK): fail_once for node in cluster.nodes})
+    with mock.patch.object(Fetch, "begin", autospec=True, side_effect=Fetch.begin) as begin:
+        assert await cluster.get("key") == b"value"
+    assert begin.call_count == len(asked(cluster)) == 4
+
+
 async def test_hints_are_bounded_and_hold_no_share_value_or_token(cluster, monkeypatch):
     monkeypatch.setattr(limits, "HINTS_MAX", 2)
     view = cluster.client.cluster
-    for name in "abac":
+    a, b, c, long, wide = names = ["a", "b", "c", "d" * 400, "e" * 120 + "🔑"]
+    for name in names:
         await cluster.put(name, b"a value" * 9)
+    for name in (a, b, a, c, long, wide):
         await cluster.get(name)
-    assert [bool(view.hints.guess(name, 0, view.manifest)) for name in "abc"] == [True, False, True]
+    assert [name for name in names if view.hints.guess(name, 0, view.manifest)] == [a, c]
     kept = pickle.dumps((view.hints._hints, view.hints._ways, view.turns))
     blocks = [seen.message.data[:32] for seen in answers(cluster)]
     assert blocks

@@ -16,7 +16,7 @@ from reknit._direct.node_calls import NodeCalls, too_few
 from reknit._direct.verification import verify
 from reknit._direct.whereabouts import Whereabouts
 from reknit_cluster import limits, methods
-from reknit_cluster.errors import Corrupt, ReknitError, Unavailable
+from reknit_cluster.errors import Corrupt, NotFound, ReknitError, Unavailable
 from reknit_cluster.labels import Extent
 from reknit_cluster.manifest import Member
 from reknit_cluster.names import LOST_AND_FOUND
@@ -91,7 +91,7 @@ class Download:
         request = LocateRequest(token=token, name=self._name, version=version)
         try:
             location = await self._cluster.ask(methods.LOCATE, request)
-        except ReknitError:
+        except (NotFound, Unavailable):
             self._cluster.hints.forget(self._name)
             raise
         # Whatever the answer says, read no other name.
@@ -106,7 +106,7 @@ class Download:
             self._drop_first_try()
         self.version, self._extent, self._cheap_readers = found.version, extent, []
         way = found.way.through(self._only) if self._only else found.way
-        self._readers, self._holders, self._unverified = way
+        self._readers, self._holders, self._unverified, _ = way
         scheme = extent.label.scheme
         if has_cheap_read(scheme) and not self._only and len(self._holders) >= scheme.cheap_readers:
             first = islice(self._holders, scheme.cheap_readers)

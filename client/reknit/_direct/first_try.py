@@ -15,6 +15,7 @@ from reknit._direct.node_calls import NodeCalls, prove_slow
 from reknit._direct.whereabouts import Whereabouts
 from reknit_cluster.errors import ReknitError
 from reknit_cluster.manifest import Member
+from reknit_cluster.names import LOST_AND_FOUND
 from reknit_cluster.tokens import Operation
 from reknit_coding.read import read_plan
 from reknit_protos.node_pb2 import Block
@@ -36,9 +37,9 @@ class FirstTry:
     @classmethod
     def by_hint(cls, cluster: Cluster, token: str, name: str, version: int) -> "FirstTry | None":
         """To a token with no right to the name, nothing shows whether there is a hint."""
-        if guess := cluster.hints.guess(name, version, cluster.manifest):
-            with suppress(ReknitError):
-                cluster.authorize(token, Operation.READ, guess.extent.label.name)
+        with suppress(ReknitError):
+            cluster.authorize(token, Operation.READ, name.removeprefix(LOST_AND_FOUND))
+            if guess := cluster.hints.guess(name, version, cluster.manifest):
                 return cls(cluster, token, guess)
         return None
 
@@ -58,13 +59,14 @@ class FirstTry:
     def hand_over(self, calls: NodeCalls[Block], unasked: deque[Member]) -> set[Member]:
         """Give the calls to the full read, and return the nodes that have been slow.
 
-        One that failed may be asked again, last: the look-up may have waited out a restart.
+        One that failed may be asked again, after the other holders: the look-up may have waited
+        out a restart.
         """
         slow = {node for node, call in self._calls.items() if self._is_slow and not call.done()}
         for node, call in list(self._calls.items()):
             unasked.remove(node)
             if call.done() and call.exception():
-                unasked.append(node)
+                unasked.insert(sum(other in self.found.way.holders for other in unasked), node)
             else:
                 calls.start(node, self._calls.pop)
         return slow

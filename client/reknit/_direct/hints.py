@@ -4,14 +4,15 @@ A hint decides nothing: blocks that were fetched by it are used only if the coor
 the same version and epoch. It holds a name, a label and addresses, and no share, tag or token.
 """
 
+import sys
 from collections import OrderedDict
-from collections.abc import Mapping
 from typing import NamedTuple
 
 from reknit._direct.whereabouts import Way, Whereabouts
 from reknit_cluster import limits
 from reknit_cluster.labels import Extent
-from reknit_cluster.manifest import Manifest, Member
+from reknit_cluster.manifest import Manifest
+from reknit_cluster.runtime import monotonic
 from reknit_protos.coordinator_pb2 import Location
 
 
@@ -26,14 +27,15 @@ class Hints:
         self._manifest: Manifest | None = None
         self._hints: OrderedDict[str, _Hint] = OrderedDict()
         self._ways: dict[tuple[str, bytes], Way] = {}
-        self._holders: dict[str, Mapping[Member, str]] = {}
-        """By group, those of the version that was looked up last."""
+        self._latest: dict[str, tuple[Way, float]] = {}
+        """By group, the way of the version that was looked up last, and when."""
 
     def guess(self, name: str, version: int, manifest: Manifest) -> Whereabouts | None:
-        """Return nothing once a node has gone or moved: old hints would each dial it again."""
+        """Return nothing if a node may since have gone, moved, been retired or been caught out."""
         if manifest is self._manifest and (hint := self._hints.get(name)):
             found = hint.found
-            is_current = found.way.holders == self._holders[found.extent.label.group]
+            way, seen_at = self._latest[found.extent.label.group]
+            is_current = found.way == way and monotonic() - seen_at < limits.HINTS_FRESH_S
             if is_current and version in (hint.asked_for, found.version):
                 return found
         return None
@@ -44,8 +46,8 @@ class Hints:
             self._manifest, self._hints, self._ways = manifest, OrderedDict(), {}
         answer, hint = location.SerializeToString(), self._hints.pop(name, None)
         found = hint.found if hint and hint.answer == answer else self._parse(location, manifest)
-        self._holders[found.extent.label.group] = found.way.holders
-        if found.is_plain and len(answer) <= limits.HINT_BYTES_MAX:
+        self._latest[found.extent.label.group] = found.way, monotonic()
+        if found.is_plain and len(answer) + 2 * sys.getsizeof(name) <= limits.HINT_BYTES_MAX:
             self._hints[name] = _Hint(version, answer, found)
             if len(self._hints) > limits.HINTS_MAX:
                 self._hints.popitem(last=False)

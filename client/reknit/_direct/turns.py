@@ -18,7 +18,7 @@ class Turns:
         """Return the version's readers, in the order in which to ask them."""
         group, now = found.extent.label.group, monotonic()
         way, until = self._turns.get(group, (None, now))
-        if way != found.way or now >= until:  # Ways that differ only in their order are equal.
+        if way != found.way or now >= until:
             self._turns[group] = found.way, now + READ_TURN_S
             return found.way.readers
         return way.readers

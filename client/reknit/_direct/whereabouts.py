@@ -18,6 +18,8 @@ class Way(NamedTuple):
     holders: Mapping[Member, str]
     """Those of them that are up, and thought to hold the share."""
     unverified: frozenset[int]
+    lying: frozenset[int]
+    """The order shows this too, but ways that differ only in their order are equal."""
 
     @classmethod
     def from_wire(cls, listed: Sequence[Reader], group: str, manifest: Manifest) -> "Way":
@@ -27,12 +29,13 @@ class Way(NamedTuple):
             {node: reader.address for node, reader in known.items()},
             {node: reader.address for node, reader in known.items() if reader.ready},
             frozenset(reader.slot for reader in known.values() if reader.unverified),
+            frozenset(reader.slot for reader in known.values() if reader.lying),
         )
 
     def through(self, names: Collection[str]) -> "Way":
         readers = {node: address for node, address in self.readers.items() if node.name in names}
         holders = {node: address for node, address in self.holders.items() if node in readers}
-        return Way(readers, holders, self.unverified & {node.slot for node in readers})
+        return Way(readers, holders, self.unverified & {node.slot for node in readers}, self.lying)
 
 
 class Whereabouts(NamedTuple):
