@@ -29,10 +29,10 @@ class FirstTry:
         self._calls: dict[Member, asyncio.Future[Block]] = {}
         self._is_slow = False
         self._cluster, self._scheme = cluster, found.extent.label.scheme
-        fetch = Fetch(cluster, token, found.extent, readers, 0)
+        self._fetch = Fetch(cluster, token, found.extent, readers, 0)
         with suppress(ReknitError):  # The full read meets it again, and reports it.
             for node in islice(readers, self._scheme.need):
-                self._calls[node] = asyncio.ensure_future(fetch.begin(node))
+                self._calls[node] = asyncio.ensure_future(self._fetch.begin(node))
 
     @classmethod
     def by_hint(cls, cluster: Cluster, token: str, name: str, version: int) -> "FirstTry | None":
@@ -47,9 +47,9 @@ class FirstTry:
         """Return None at any trouble. The full read then takes the calls over."""
         self._is_slow = await prove_slow(self._cluster, self._calls.values())
         extent, blocks = self.found.extent, {}
-        size = extent.width * self._scheme.alpha
         for node, call in self._calls.items():
-            if call.done() and not call.exception() and len(data := call.result().data) == size:
+            has_answered = call.done() and not call.exception()
+            if has_answered and isinstance(data := self._fetch.data_of(node, call.result()), bytes):
                 blocks[node.slot] = data
         if len(blocks) < self._scheme.need:
             return None
