@@ -12,6 +12,7 @@ import sqlalchemy as sa
 
 from reknit._direct import segments
 from reknit_cli.cluster_folder import COORDINATOR, ClusterFolder
+from reknit_cluster.authorship import Author
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.disk import Disk
 from reknit_cluster.identity import Role
@@ -57,9 +58,9 @@ def fill(root: Path, count: int) -> None:
                     transactions.enter_context(index.transaction())
                 place, records = db.execute(sa.select(tables.catalog)).one(), []
                 for sequence, name in enumerate(batch, place.sequence + 1):
-                    width = segments.block_width(scheme)
-                    label = Label(name, runtime.random(16), group, scheme.spec, width)
-                    records.append(_store(label, sequence, indexes, seals, runtime))
+                    width = segments.block_width(scheme, credentials.manifest.payload_format)
+                    author = Author(Label(name, b"", group, scheme.spec, width), runtime.random)
+                    records.append(_store(author, sequence, indexes, seals, runtime))
                 seals.seal(cursor := Cursor(term=place.term, sequence=records[-1].sequence))
                 for index in indexes:
                     index.set_cursor(cursor)
@@ -67,9 +68,12 @@ def fill(root: Path, count: int) -> None:
 
 
 def _store(
-    label: Label, sequence: int, indexes: list[Index], seals: Seals, runtime: Runtime
+    author: Author, sequence: int, indexes: list[Index], seals: Seals, runtime: Runtime
 ) -> Record:
-    blocks = segments.encode(label, segments.Segment(0, True, value_of(label.name)), runtime.random)
+    label = author.label
+    blocks = segments.encode(
+        author, segments.Segment(0, True, value_of(label.name)), runtime.random
+    )
     record = Record(sequence=sequence, version=1, created_at=runtime.now(), width=len(blocks[0]))
     record.name, record.version_id, record.group = label.name, label.version_id, label.group
     record.scheme, record.block_width = label.spec, label.block_width

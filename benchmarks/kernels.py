@@ -15,8 +15,10 @@ from benchmarks.measuring import timed
 from benchmarks.peers.programs import program
 from reknit._direct import segments
 from reknit_cli.service_process import reuse_large_buffers
+from reknit_cluster.authorship import Author
 from reknit_cluster.labels import Label
 from reknit_cluster.limits import KIB, MIB
+from reknit_cluster.manifest import SIGNED_FORMAT
 from reknit_cluster.runtime import Runtime
 from reknit_coding.kernel import Matrix, kernels
 from reknit_coding.schemes import parse_spec
@@ -52,13 +54,13 @@ def split_a_file(root: Path) -> Iterator[Comparison]:
 
 
 def _split(source: Path) -> None:
-    label = Label("file", os.urandom(16), "group", _SCHEME.spec, segments.block_width(_SCHEME))
-    random = Runtime().random
+    width, random = segments.block_width(_SCHEME, SIGNED_FORMAT), Runtime().random
+    label = (author := Author(Label("file", b"", "group", _SCHEME.spec, width), random)).label
     with source.open("rb") as file, ExitStack() as stack:
         shares = [stack.enter_context(source.with_name(f"{s}").open("wb")) for s in _SCHEME.slots]
         for number, data in enumerate(iter(partial(file.read, segments.capacity(label)), b"")):
             segment = segments.Segment(number, file.tell() == _FILE_BYTES, data)
-            for share, block in zip(shares, segments.encode(label, segment, random), strict=True):
+            for share, block in zip(shares, segments.encode(author, segment, random), strict=True):
                 share.write(block)
 
 

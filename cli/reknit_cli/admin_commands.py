@@ -1,7 +1,8 @@
-"""The commands that need the admin's keys: adding profiles and clients, replacing, and renewal."""
+"""The commands that need the admin's keys: profiles, clients, nodes, manifests and upgrades."""
 
 import json
 from collections.abc import Collection
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,7 +11,7 @@ import typer
 from reknit_cli.local_commands import AllowWeak, Folder
 from reknit_cli.options import Json
 from reknit_cluster.addresses import split_addresses
-from reknit_cluster.errors import Unreachable
+from reknit_cluster.errors import SetupError, Unreachable
 
 if TYPE_CHECKING:
     from reknit_cli.cluster_folder import ClusterFolder
@@ -20,6 +21,12 @@ _AGAIN = "`reknit manifest push --coordinator HOST:PORT`"
 Coordinator = Annotated[
     str | None,
     typer.Option(metavar="HOST:PORT,...", help="Default: those that `reknit up` runs in --dir."),
+]
+Offline = Annotated[
+    bool,
+    typer.Option(
+        "--offline", help="Sign without asking the cluster for its latest manifest: it is stopped."
+    ),
 ]
 
 
@@ -31,10 +38,12 @@ def add_to(app: typer.Typer) -> None:
     clients = typer.Typer(help="Issue credentials for direct clients.", no_args_is_help=True)
     clients.command("add")(add_client)
     app.add_typer(clients, name="client", rich_help_panel="Operate")
-    manifests = typer.Typer(help="Hand out the latest manifest.", no_args_is_help=True)
+    manifests = typer.Typer(help="Hand out the latest manifest, or fetch it.", no_args_is_help=True)
     manifests.command()(push)
+    manifests.command()(pull)
     app.add_typer(manifests, name="manifest", rich_help_panel="Operate")
     app.command(rich_help_panel="Operate")(renew)
+    app.command(rich_help_panel="Operate")(upgrade)
 
 
 def list_profiles(as_json: Json = False) -> None:
@@ -55,13 +64,13 @@ def add_profile(
     folder: Folder = Path(".reknit"),
     coordinator: Coordinator = None,
     allow_weak: AllowWeak = False,
+    offline: Offline = False,
 ) -> None:
     """Audit a scheme, and add it to a cluster, running or not. Safe to repeat."""
-    from reknit_cli.cluster_folder import ClusterFolder
     from reknit_cli.profiles import parse_profiles, warn_of_weak_profiles
 
-    cluster, schemes = ClusterFolder(folder), parse_profiles([profile])
-    coordinator = coordinator_of(cluster, coordinator)
+    schemes = parse_profiles([profile])
+    cluster, coordinator = open_folder(folder, coordinator, offline=offline)
     authority = cluster.add_profiles(schemes, allow_weak=allow_weak)
     warn_of_weak_profiles(authority.manifest)
     ((name, scheme),) = schemes.items()
@@ -73,12 +82,10 @@ def replace_node(
     name: Annotated[str, typer.Argument(help="The node, such as node-2.")],
     folder: Folder = Path(".reknit"),
     coordinator: Coordinator = None,
+    offline: Offline = False,
 ) -> None:
     """Give a node's slot a new identity, and retire the old one. The cluster then refreshes."""
-    from reknit_cli.cluster_folder import ClusterFolder
-
-    cluster = ClusterFolder(folder)
-    coordinator = coordinator_of(cluster, coordinator)
+    cluster, coordinator = open_folder(folder, coordinator, offline=offline)
     authority = cluster.replace_node(name)
     done = f"{name} has a new identity, in {cluster.credentials(name)}"
     hand_out(authority, coordinator, done, skip=[name])
@@ -104,12 +111,37 @@ def add_client(
 
 def push(folder: Folder = Path(".reknit"), coordinator: Coordinator = None) -> None:
     """Give the running services the latest manifest, if a command that signed it could not."""
-    from reknit_cli.cluster_folder import ClusterFolder
-    from reknit_cluster.authority import Authority
+    cluster, coordinator = open_folder(folder, coordinator)
+    authority = cluster.caught_up()
+    hand_out(authority, coordinator, f"The latest manifest is number {authority.manifest.number}")
 
-    authority = Authority((cluster := ClusterFolder(folder)).admin)
-    done = f"The latest manifest is number {authority.manifest.number}"
-    hand_out(authority, coordinator_of(cluster, coordinator), done)
+
+def pull(folder: Folder = Path(".reknit"), coordinator: Coordinator = None) -> None:
+    """Bring an old copy of the admin's folder up to date, dropping changes that only it has."""
+    cluster, coordinator = open_folder(folder, coordinator)
+    if not coordinator:
+        raise SetupError("a pull needs the cluster to be running: give --coordinator")
+    typer.echo(f"This folder has the cluster's manifest, number {cluster.pull().manifest.number}.")
+
+
+def upgrade(
+    folder: Folder = Path(".reknit"),
+    coordinator: Coordinator = None,
+    force: Annotated[
+        bool, typer.Option("--force", help="Even if a service is down, or a client seems old.")
+    ] = False,
+    offline: Offline = False,
+) -> None:
+    """Have new versions signed by their writers, once every service and client can read those."""
+    from reknit_cli.readiness import require_ready
+
+    cluster, coordinator = open_folder(folder, coordinator, offline=offline)
+    authority = cluster.upgrade(partial(require_ready, force=force, offline=offline))
+    done = f"New versions are written in format {authority.manifest.payload_format}"
+    hand_out(authority, coordinator, done)
+    typer.echo(
+        "To sign what is stored already: `reknit scrub`, then `reknit rewrite --unsigned ''`."
+    )
 
 
 def renew(folder: Folder = Path(".reknit")) -> None:
@@ -120,12 +152,18 @@ def renew(folder: Folder = Path(".reknit")) -> None:
         typer.echo(f"renewed {renewed}")
 
 
-def coordinator_of(cluster: "ClusterFolder", given: str | None) -> str | None:
-    if given is None and cluster.coordinator_address.exists():
-        given = cluster.coordinator_address.read_text(errors="replace").strip()
-    if given is not None:
-        split_addresses(given)
-    return given
+def open_folder(
+    folder: Path, coordinator: str | None, *, offline: bool = False
+) -> "tuple[ClusterFolder, str | None]":
+    """Also returns the coordinators to go through: those given, or those that `reknit up` runs."""
+    from reknit_cli.cluster_folder import ClusterFolder
+
+    if coordinator is None and (recorded := ClusterFolder(folder).coordinator_address).exists():
+        coordinator = recorded.read_text(errors="replace").strip()
+    if coordinator is not None:
+        split_addresses(coordinator)
+    coordinator = None if offline else coordinator
+    return ClusterFolder(folder, coordinator), coordinator
 
 
 def hand_out(
@@ -144,4 +182,4 @@ def hand_out(
         raise Unreachable(f"{done}, but {error}: hand it out with {_AGAIN}") from None
     typer.echo(f"{done}. The cluster has it.")
     for reason in missed.values():
-        typer.echo(f"warning: {reason}; it will be sent the manifest when it reports", err=True)
+        typer.echo(f"warning: {reason}", err=True)

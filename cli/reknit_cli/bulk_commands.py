@@ -160,7 +160,16 @@ def export(
 
 def rewrite(
     prefix: Annotated[str, typer.Argument(help="The names that start with this; '' for all.")],
-    profile: Annotated[str, typer.Option(help="The scheme to store under.")] = "default",
+    profile: Annotated[
+        str | None,
+        typer.Option(
+            help="The scheme to store under.",
+            show_default="default; with --unsigned, each one's own",
+        ),
+    ] = None,
+    unsigned: Annotated[
+        bool, typer.Option("--unsigned", help="Only those of format 1, which no writer has signed.")
+    ] = False,
     destroy_old: Annotated[
         bool, typer.Option("--destroy-old", help="Then erase each one's earlier versions for good.")
     ] = False,
@@ -170,7 +179,10 @@ def rewrite(
     from reknit_cli import rewriting
 
     count = _with_client(
-        direct, lambda client: rewriting.rewrite(client, prefix, profile, destroy_old=destroy_old)
+        direct,
+        lambda client: rewriting.rewrite(
+            client, prefix, profile, destroy_old=destroy_old, unsigned=unsigned
+        ),
     )
     typer.echo(f"{count:,} rewritten")
 

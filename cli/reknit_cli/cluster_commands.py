@@ -3,12 +3,14 @@
 import json
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from reknit_cli.options import Json
+from reknit_cli.verdicts import Verify, require_confirmed
 from reknit_cluster.errors import ReknitError
 
 if TYPE_CHECKING:
@@ -27,20 +29,29 @@ def status(
     watch: Annotated[
         bool, typer.Option("--watch", help="Keep showing it, and the running jobs, until Ctrl-C.")
     ] = False,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Ask each node if it holds shares that should be gone.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Show the cluster's health, and each node's."""
     from reknit import Client
     from reknit_cli import status_display
 
+    if watch and verify:
+        raise typer.BadParameter("--verify lists every share, so it cannot go with --watch")
     with Client(retry_s=0 if watch else None) as client:
         if watch:
             status_display.watch_status(client, as_json=as_json)
         found = client.status()
+        verdict = client.verify() if verify else None
     if as_json:
-        typer.echo(json.dumps(found))
+        typer.echo(json.dumps(found | ({"verification": asdict(verdict)} if verdict else {})))
     else:
         status_display.show_status(found)
+    if verdict:
+        claim = "no share is left that should have been erased"
+        require_confirmed(verdict, claim, "the nodes do not confirm that old shares are erased")
 
 
 def console() -> None:
@@ -104,9 +115,21 @@ def scrub(prefix: Prefix = "", wait: Wait = True, as_json: Json = False) -> None
     run_job(lambda client: client.start_scrub(prefix), wait, as_json)
 
 
-def refresh(prefix: Prefix = "", wait: Wait = True, as_json: Json = False) -> None:
+def refresh(
+    prefix: Prefix = "", wait: Wait = True, verify: Verify = True, as_json: Json = False
+) -> None:
     """Re-randomise every share, so that old disks and backups become useless."""
-    run_job(lambda client: client.start_refresh(prefix), wait, as_json)
+    from reknit import Client
+
+    with Client() as client:
+        before = client.survey(prefix) if wait and verify else None
+        run_job(lambda _: client.start_refresh(prefix), wait, as_json, client)
+        if before:
+            require_confirmed(
+                client.confirm_erased(before),
+                "the shares from before the refresh are erased",
+                "the coordinator reports a refresh, but the nodes do not confirm it",
+            )
 
 
 def jobs(

@@ -1,10 +1,11 @@
 """A cluster's folder: the admin's keys, and a folder for each service."""
 
+import asyncio
 import os
 import re
 import secrets
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,16 +13,17 @@ from reknit_cli.profiles import audited, in_use, new_among, parse_profiles, weak
 from reknit_cluster import credentials
 from reknit_cluster.authority import Authority
 from reknit_cluster.credentials import Credentials
-from reknit_cluster.errors import SetupError
+from reknit_cluster.errors import Refused, SetupError
 from reknit_cluster.files import owning, read_file, write_file
 from reknit_cluster.identity import Identity, Role
-from reknit_cluster.manifest import DEFAULT_PROFILE, Manifest
+from reknit_cluster.manifest import DEFAULT_PROFILE, SIGNED_FORMAT, Manifest
 from reknit_cluster.revocations import Revocations
 from reknit_coding.scheme import Scheme
 from reknit_coding.schemes import parse_spec
 
 if TYPE_CHECKING:
     from reknit import Client
+    from reknit_cli.latest_manifest import Heard, Signed
 
 COORDINATOR, GATEWAY = "coordinator", "gateway"
 
@@ -37,8 +39,10 @@ _SMALLEST = Shape()
 
 
 class ClusterFolder:
-    def __init__(self, root: Path) -> None:
-        self.root = root
+    def __init__(self, root: Path, coordinator: str | None = None) -> None:
+        """With `coordinator`, the running cluster is asked for its manifest before any change."""
+        self.root, self._coordinator = root, coordinator
+        self._heard: Heard | None = None
         self.admin = root / "admin"
         self.token_file = self.admin / "admin.token"
         self.coordinator_address = root / COORDINATOR / "address"
@@ -164,29 +168,89 @@ class ClusterFolder:
 
     def renew(self) -> list[Path]:
         with self._administering() as authority:
-            present = self._present(authority.manifest)
+            present = [
+                identity
+                for identity in self._present(authority.manifest)
+                if identity.role is not Role.NODE or self._held_by(identity).identity == identity
+            ]
             for identity in present:
                 authority.renew(identity, self.credentials(identity.name))
         return [self.credentials(identity.name) / credentials.CERTIFICATE for identity in present]
 
+    def upgrade(self, require_ready: "Callable[[Heard | None], None]") -> Authority:
+        """Sign a manifest that has clients write the newest format, unless the latest does."""
+        with self._administering() as authority:
+            if authority.manifest.payload_format < SIGNED_FORMAT:
+                require_ready(self._heard)
+                authority.upgrade()
+        return authority
+
+    def caught_up(self) -> Authority:
+        with self._administering() as authority:
+            return authority
+
+    def pull(self) -> Authority:
+        """Take the running cluster's manifest, in place of any that only this folder has."""
+        from reknit_cli.latest_manifest import latest_among
+
+        with self._holding_keys() as authority:
+            held = self._held_by_services(authority)
+            if not held:
+                raise SetupError("no service has said which manifest it holds")
+            authority.keep(latest_among(held, next(iter(held.values()))).document)
+            for identity in self._present(authority.manifest):
+                if not authority.manifest.extends(self._held_by(identity).manifest):
+                    path = self.credentials(identity.name) / credentials.MANIFEST
+                    write_file(path, authority.signed_manifest)
+        return self.caught_up()
+
     @contextmanager
     def _administering(self) -> Iterator[Authority]:
-        """Afterwards, each service whose folder is here is given the latest manifest."""
+        """Catch up first. Afterwards, each service's folder here is given the latest manifest."""
+        from reknit_cli.latest_manifest import catch_up
+
+        with self._holding_keys() as authority:
+            here = self._held_here(authority).values()
+            catch_up(authority, self._held_by_services(authority), here)
+            yield authority
+            for identity in self._present(authority.manifest):
+                with suppress(Refused):  # If the service runs, it is named as it refuses.
+                    self._held_by(identity).adopt(authority.signed_manifest.decode())
+
+    @contextmanager
+    def _holding_keys(self) -> Iterator[Authority]:
         if not (self.admin / credentials.MANIFEST).exists():
             raise SetupError(f"this takes the admin's keys, which are not in {self.admin}")
         with owning(self.admin):
-            yield (authority := Authority(self.admin))
-            for identity in self._present(authority.manifest):
-                service = Credentials(self.credentials(identity.name), identity.role)
-                service.adopt(authority.signed_manifest.decode())
+            yield Authority(self.admin)
+
+    def _held_by_services(self, authority: Authority) -> "dict[str, Signed]":
+        """With no coordinator to ask, the services' folders here stand for them."""
+        from reknit_cli.latest_manifest import hear_services
+
+        if self._coordinator is None:
+            return self._held_here(authority)
+        self._heard = asyncio.run(hear_services(authority, self._coordinator))
+        return self._heard.held
+
+    def _held_here(self, authority: Authority) -> "dict[str, Signed]":
+        from reknit_cli.latest_manifest import Signed
+
+        return {
+            identity.name: Signed.of(authority, self._held_by(identity).manifest_after(0).encode())
+            for identity in self._present(authority.manifest)
+        }
+
+    def _held_by(self, identity: Identity) -> Credentials:
+        return Credentials(self.credentials(identity.name), identity.role)
 
     def _issue(self, authority: Authority, identity: Identity) -> None:
         """The new credentials come with every revocation that is known here."""
         folder = self.credentials(identity.name)
         if identity.role is not Role.CLIENT:
-            known = self.root.glob(f"*/credentials/{credentials.REVOKED}")
-            revoked = {token_id for path in known for token_id in Revocations(path).ids}
-            Revocations(folder / credentials.REVOKED).add(revoked)
+            revoked = Revocations(folder)
+            for known in map(Revocations, self.root.glob("*/credentials")):
+                revoked.add(known.ids, known.orders.values())
         authority.issue_credentials(identity, folder)
 
     def _present(self, manifest: Manifest) -> list[Identity]:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from reknit_cli.admin_commands import Coordinator, coordinator_of, hand_out
+from reknit_cli.admin_commands import Coordinator, Offline, hand_out, open_folder
 from reknit_cli.cluster_commands import Wait, run_job
 from reknit_cli.local_commands import Folder, Profiles
 from reknit_cli.options import Json
@@ -48,13 +48,12 @@ def add_group(
     profiles: Profiles = None,
     folder: Folder = Path(".reknit"),
     coordinator: Coordinator = None,
+    offline: Offline = False,
 ) -> None:
     """Add a group of nodes to a cluster, running or not. New versions go where there is room."""
-    from reknit_cli.cluster_folder import ClusterFolder
     from reknit_cli.profiles import parse_profiles, warn_of_weak_profiles
 
-    cluster = ClusterFolder(folder)
-    coordinator = coordinator_of(cluster, coordinator)
+    cluster, coordinator = open_folder(folder, coordinator, offline=offline)
     authority, name = cluster.add_group(nodes, parse_profiles(profiles or ()))
     warn_of_weak_profiles(authority.manifest)
     added = [node.name for node in authority.manifest.groups[name]]
@@ -73,10 +72,8 @@ def drain(
     coordinator: Coordinator = None,
 ) -> None:
     """Move every version out of a group, and retire its nodes. Safe to repeat."""
-    from reknit_cli.cluster_folder import ClusterFolder
-
-    cluster = ClusterFolder(folder)
-    if not (coordinator := coordinator_of(cluster, coordinator)):
+    cluster, coordinator = open_folder(folder, coordinator)
+    if not coordinator:
         raise SetupError("a drain needs the cluster to be running: give --coordinator")
     with cluster.admin_client() as client:
         client.status()  # Before anything is signed: it must be this cluster's gateway.

@@ -1,8 +1,8 @@
 """Hands a new manifest to running services: to each node directly, not through the coordinator."""
 
 import asyncio
-from collections.abc import Collection
-from contextlib import aclosing
+from collections.abc import AsyncIterator, Collection
+from contextlib import aclosing, asynccontextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -10,25 +10,36 @@ from reknit_cluster import methods
 from reknit_cluster.authority import Authority
 from reknit_cluster.coordinators import Coordinators
 from reknit_cluster.credentials import Credentials
-from reknit_cluster.errors import ReknitError
+from reknit_cluster.errors import Refused, ReknitError
 from reknit_cluster.grpc_client import GrpcNetwork
 from reknit_cluster.identity import Identity, Role
 from reknit_cluster.rpc import Network
 from reknit_protos.coordinator_pb2 import NodeState, RosterRequest
 from reknit_protos.transport_pb2 import SignedManifest
 
+ADMIN_TOOL = "admin"
+RIVAL_ADVICE = "stop it, put admin/manifest.json in its credentials folder, and start it again"
+_LATER = "it will be sent the manifest when it reports"
+
+
+@asynccontextmanager
+async def admin_network(authority: Authority) -> AsyncIterator[Network]:
+    """Reach the services with a client's credentials that are made for this command alone."""
+    with TemporaryDirectory() as folder:
+        authority.issue_credentials(
+            Identity(authority.manifest.cluster, Role.CLIENT, ADMIN_TOOL), Path(folder)
+        )
+        credentials = Credentials(Path(folder), Role.CLIENT)
+    async with aclosing(GrpcNetwork(credentials)) as network:
+        yield network
+
 
 async def roll_out(
     authority: Authority, addresses: str, skip: Collection[str] = ()
 ) -> dict[str, str]:
     """Return why each node that lacks the manifest does. Raises if no coordinator takes it."""
-    with TemporaryDirectory() as folder:
-        authority.issue_credentials(
-            Identity(authority.manifest.cluster, Role.CLIENT, "admin"), Path(folder)
-        )
-        credentials = Credentials(Path(folder), Role.CLIENT)
     signed = SignedManifest(json=authority.signed_manifest.decode())
-    async with aclosing(GrpcNetwork(credentials)) as network:
+    async with admin_network(authority) as network:
         coordinators = Coordinators(authority.manifest.coordinator, addresses, network)
         request = RosterRequest(manifest_number=authority.manifest.number)
         nodes = (await coordinators.ask(methods.GET_ROSTER, request, 0)).nodes
@@ -52,9 +63,11 @@ async def _hand_to(
     network: Network, node: Identity, state: NodeState, signed: SignedManifest
 ) -> str:
     if not state.up:
-        return f"{node.name} is down"
+        return f"{node.name} is down; {_LATER}"
     try:
         await network.link(node, state.address).call(methods.UPDATE_NODE, signed)
+    except Refused as error:
+        return f"{error}; {RIVAL_ADVICE}"
     except ReknitError as error:
-        return str(error)
+        return f"{error}; {_LATER}"
     return ""

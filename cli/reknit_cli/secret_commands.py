@@ -13,6 +13,7 @@ import typer
 from reknit_cli import terminal
 from reknit_cli.failures import hinted
 from reknit_cli.options import Direct, Json, Name, complete_name, connect, seconds_of
+from reknit_cli.verdicts import Verify, require_confirmed
 from reknit_cluster.errors import BadRequest, Forbidden
 
 Version = Annotated[int | None, typer.Option(min=1, help="Default: the latest.")]
@@ -123,11 +124,19 @@ def rm(
         bool, typer.Option("--destroy", help="Erase the shares for good: of all, or of --version.")
     ] = False,
     if_version: IfVersion = None,
+    verify: Verify = True,
     direct: Direct = False,
 ) -> None:
     """Hide a secret's latest version, or destroy the secret."""
     with connect(direct) as client:
+        before = client.survey(name=name) if destroy and verify else None
         client.delete(name, version=version, destroy=destroy, if_version=if_version)
+        if before:
+            require_confirmed(
+                client.confirm_erased(before, version=version),
+                "the shares are erased",
+                f"the coordinator reports {name} as destroyed, but the nodes do not confirm it",
+            )
     what = f"version {version} of " if version else "every version of " * destroy
     typer.echo(f"{'destroyed' if destroy else 'deleted'} {what}{name}")
 

@@ -1,6 +1,8 @@
 """The commands for tokens."""
 
 import json
+import sys
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 import typer
@@ -60,10 +62,45 @@ def list_tokens(as_json: Json = False) -> None:
         typer.echo(f"{token['id']}  {end:<20}  {', '.join(rights)}")
 
 
-def revoke(token_id: Annotated[str, typer.Argument(metavar="ID")]) -> None:
-    """Revoke a token, and every token that came from it."""
+def revoke(
+    token_id: Annotated[
+        str,
+        typer.Argument(
+            metavar="ID",
+            help="A token's id; `self` for your own token; or `-` to read a token from stdin.",
+        ),
+    ],
+    as_json: Json = False,
+) -> None:
+    """Revoke a token, and every token that came from it. Whoever holds a token may revoke it."""
     from reknit import Client
+    from reknit_cluster.errors import BadRequest
 
-    with Client() as client:
-        client.revoke_token(token_id)
-    typer.echo(f"revoked {token_id}")
+    if token_id == "-":
+        token_id = sys.stdin.buffer.read(64 * 1024).decode("utf-8-sig", errors="replace").strip()
+        if not token_id:
+            raise BadRequest("there is no token on stdin")
+    is_token = len(token_id) >= 100 and token_id.isascii()
+    with Client(token=token_id if is_token else None) as client:
+        outcome = client.revoke_token("self" if is_token else token_id)
+    if as_json:
+        typer.echo(json.dumps(outcome))
+        return
+    typer.echo(f"revoked {outcome.get('id', token_id)}")
+    for note in _notes_on(outcome) if outcome else ():  # A gateway of release 0.1 says no more.
+        typer.echo(note, err=True)
+
+
+def _notes_on(outcome: dict[str, Any]) -> Iterator[str]:
+    if (count := outcome["descendants"]) is None:
+        yield "No coordinator has counted the tokens that came from it. They died with it."
+    else:
+        tokens = "1 listed token" if count == 1 else f"{count:,} listed tokens"
+        yield f"{tokens} died with it, as did any that came from it and is not listed."
+    if outcome["listed"] is False:
+        yield "No listed token has this id: check it, unless that token is known to be unlisted."
+    if outcome["only_under"]:
+        prefixes = ", ".join(outcome["only_under"])
+        yield f"warning: it is revoked only if all of its rights lie under {prefixes}"
+    for service, reason in outcome["unconfirmed"].items():
+        yield f"warning: {service} has not confirmed it, and will ask the nodes ({reason})"

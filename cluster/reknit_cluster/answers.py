@@ -81,12 +81,14 @@ class Answers:
     async def _gathered(
         self, method: Method[Any, Any], peer: Identity, calls: list[Call], ids: list[str]
     ) -> list[Any]:
-        try:
-            self._service.require_caller(method, peer)
-        except ReknitError as error:
-            return [error] * len(calls)
         gatherer, parse = self._service.handlers[method], method.request.FromString
         assert isinstance(gatherer, Gatherer)
+        try:
+            self._service.require_caller(method, peer)
+            if gatherer.ready:
+                await gatherer.ready()
+        except ReknitError as error:
+            return [error] * len(calls)
         outcomes: list[Any] = [None] * len(calls)
         admitted = {}
         for place, call in enumerate(calls):

@@ -17,7 +17,7 @@ from reknit_cluster import credentials, tokens
 from reknit_cluster.errors import SetupError
 from reknit_cluster.files import read_file, write_file
 from reknit_cluster.identity import Identity, Role
-from reknit_cluster.manifest import Manifest
+from reknit_cluster.manifest import SIGNED_FORMAT, Manifest
 
 AUTHORITY_KEY = "authority.key"
 TOKEN_KEY = "token.key"
@@ -58,6 +58,7 @@ class Authority:
             .sign(key, hashes.SHA256())
         )
         manifest = Manifest(cluster, 1, str(token_keys.public_key), drills, {}, {})
+        manifest = replace(manifest, payload_format=SIGNED_FORMAT, history=())
         for _ in range(groups):
             manifest = _with_profiles(_with_group(manifest, nodes), profiles)
         write_file(folder / AUTHORITY_KEY, _key_pem(key))
@@ -95,6 +96,20 @@ class Authority:
         count = self.manifest.replacements + 1
         self._sign_next(replace(self.manifest, groups=groups, replacements=count))
 
+    def upgrade(self) -> None:
+        """Have clients write new versions in the newest format."""
+        self._sign_next(replace(self.manifest, payload_format=SIGNED_FORMAT))
+
+    def verified(self, signed: bytes) -> Manifest:
+        """Parse a manifest that some copy of this folder signed. Raises SetupError."""
+        return Manifest.verified(signed, self._key.public_key())
+
+    def keep(self, signed: bytes) -> None:
+        """Make this the manifest from which the next one follows."""
+        manifest = self.verified(signed)
+        write_file(self._folder / credentials.MANIFEST, signed)
+        self.manifest, self.signed_manifest = manifest, signed
+
     def issue_credentials(self, identity: Identity, folder: Path) -> None:
         """Fill a service's credentials folder. The manifest is written last here too."""
         key = ec.generate_private_key(ec.SECP256R1())
@@ -124,9 +139,8 @@ class Authority:
 
     def _sign_next(self, manifest: Manifest) -> None:
         """It is stored before anyone sees it, so no number is used twice."""
-        self.manifest = replace(manifest, number=manifest.number + 1)
-        self.signed_manifest = self.manifest.signed(self._key)
-        write_file(self._folder / credentials.MANIFEST, self.signed_manifest)
+        history = (self.manifest.digest, *(self.manifest.history or ()))
+        self.keep(replace(manifest, number=manifest.number + 1, history=history).signed(self._key))
 
     def _certify(
         self, identity: Identity, key: ec.EllipticCurvePrivateKey, life: timedelta

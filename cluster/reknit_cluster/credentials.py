@@ -1,7 +1,9 @@
 """A service's credentials folder: its key, its certificate, the authority's, and the manifest."""
 
 import asyncio
+import json
 import threading
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
@@ -23,7 +25,7 @@ KEY = "identity.key"
 CERTIFICATE = "identity.crt"
 AUTHORITY = "authority.crt"
 MANIFEST = "manifest.json"
-REVOKED = "revoked"
+ADDRESSES = "addresses.json"
 SEAL_KEY = "seal.key"
 
 
@@ -48,7 +50,7 @@ class Credentials:
             ) from None
         signer = authority.public_key()
         self.expires_at = certificate.not_valid_after_utc.timestamp()
-        self.revoked = Revocations(folder / REVOKED)
+        self.revoked = Revocations(folder)
         if key.public_key() != certificate.public_key() or not isinstance(
             signer, ec.EllipticCurvePublicKey
         ):
@@ -63,15 +65,15 @@ class Credentials:
             raise SetupError(f"{folder / MANIFEST}: {error}") from None
 
     def adopt(self, signed: str) -> None:
-        """Keep a newer manifest, durably. Raises Refused for an older one. This blocks."""
+        """Keep a newer manifest, durably. Raises Refused for an older one or a fork. Blocks."""
         manifest = Manifest.verified(signed.encode(), self._signer)
         with self._updating:
-            if manifest.number <= self.manifest.number and manifest != self.manifest:
+            if not manifest.extends(self.manifest):
                 raise Refused(
-                    f"{self.identity.name} has manifest {self.manifest.number}, "
-                    f"and will not go to another that is numbered {manifest.number}"
+                    f"{self.identity.name} has manifest {self.manifest.number}, and will not go to "
+                    f"another that is numbered {manifest.number} and does not follow from it"
                 )
-            if manifest != self.manifest:
+            if manifest.number > self.manifest.number:
                 try:
                     write_file(self._folder / MANIFEST, signed.encode())
                 except OSError as error:
@@ -114,6 +116,20 @@ class Credentials:
             if len(key := bytes.fromhex(read_file(path, "the seal key").decode("utf-8-sig"))) == 32:
                 return key
         raise SetupError(f"{path} is damaged: remove this folder, and run `reknit init` again")
+
+    def keep_addresses(self, addresses: Mapping[str, str]) -> None:
+        """Note where the nodes are, for when no coordinator can say. Blocks, and never fails."""
+        with suppress(OSError):
+            if self._folder.is_dir() and addresses != self.kept_addresses():
+                write_file(self._folder / ADDRESSES, json.dumps(addresses).encode())
+
+    def kept_addresses(self) -> dict[str, str]:
+        """A wrong one does no harm, since each node proves who it is."""
+        try:
+            kept = json.loads((self._folder / ADDRESSES).read_bytes())
+            return {name: text for name, text in kept.items() if isinstance(text, str)}
+        except (OSError, ValueError, AttributeError, RecursionError):
+            return {}
 
     def manifest_after(self, number: int) -> str:
         """Return the signed manifest if it is newer than that number, or else nothing."""

@@ -2,6 +2,10 @@
 
 A share is `width` stripes. It is stored and sent in blocks of `block_width` stripes, one for each
 segment of the value; the last block may be narrower. A block is `alpha` rows of its width.
+
+`block_width` also gives the format of the version's payloads: it is even in format 1, and odd in
+format 2. Every share's header and key covers that number, so no honest node serves a share of a
+signed version under a label that calls it unsigned.
 """
 
 import struct
@@ -12,7 +16,7 @@ from blake3 import blake3
 
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import BLOCK_BYTES_MAX, BLOCKS_MAX, LABELS_CACHED, VERSION_MAX
-from reknit_cluster.manifest import Manifest
+from reknit_cluster.manifest import SIGNED_FORMAT, Manifest
 from reknit_cluster.names import require_normal, require_writable
 from reknit_cluster.records import METADATA_ID, MOUNT_ID
 from reknit_coding.scheme import Scheme
@@ -32,6 +36,10 @@ def version_key(name: str, version_id: bytes) -> bytes:
     return blake3(version_id + name.encode()).digest(KEY_PART_BYTES)
 
 
+def payload_format(block_width: int) -> int:
+    return 1 + block_width % 2
+
+
 class Label(NamedTuple):
     name: str
     version_id: bytes
@@ -44,6 +52,10 @@ class Label(NamedTuple):
     @property
     def scheme(self) -> Scheme:
         return parse_spec(self.spec)
+
+    @property
+    def is_signed(self) -> bool:
+        return payload_format(self.block_width) >= SIGNED_FORMAT
 
     def refreshed(self, plan_digest: bytes) -> "Label":
         """The new label follows from this one and from no other.

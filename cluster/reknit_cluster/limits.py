@@ -11,7 +11,9 @@ VALUE_BYTES_MAX = 64 * GIB  # The default: the gateway takes a setting.
 VERSION_MAX = 2**63 - 1  # What the catalog's integers hold.
 SEGMENT_BYTES = MIB  # A value is coded, checked and released one segment at a time.
 PADDING_BYTES = 256  # Hides the exact length of a password.
-BLOCK_BYTES_MAX = 2 * MIB  # A node's part of one segment, with room for rounding.
+BLOCK_BYTES_MAX = (
+    2 * MIB + 8 * KIB
+)  # A node's part of a segment, also after a move that doubles it.
 SMALL_BYTES = 64 * KIB  # Up to here, a share is batched and kept in the index, without a thread.
 TOKEN_BYTES_MAX = 8 * KIB  # Far more than any chain of narrowings; fits common proxies' headers.
 
@@ -121,6 +123,14 @@ NARROW_AGAIN_S = 60  # Leaves four minutes for clocks that disagree.
 TOKEN_TTL_S = 30 * DAY_S  # The default.
 TOKEN_TTL_MAX_S = 3650 * DAY_S
 TOKENS_CACHED = 1024
+REVOCATION_ORDER_BYTES_MAX = 2 * MIB  # For each of three kinds of revoker: about 3,000 orders.
+REVOCATIONS_POLL_S = 5.0  # How often a service asks the nodes for revocations that it missed,
+REVOCATION_POLLS_PER_S = 4  # or less often, if that would take more calls than this.
+
+# Clocks.
+CLOCK_WARNING_S = 30.0  # A service this far from the others is named by `status`.
+CLOCK_SAMPLES = 3  # Messages from which an offset is judged, so that one slow one does not count.
+CLOCK_AHEAD_MAX_S = NARROWED_TOKEN_S - NARROW_AGAIN_S  # Beyond it, fresh tokens look expired.
 
 # Health.
 HEARTBEAT_S = 0.5
@@ -172,9 +182,21 @@ SCRUB_EVERY_DAYS = 7.0
 REFRESH_EVERY_DAYS = 30.0
 UPKEEP_RETRY_S = (60.0, DAY_S)  # The pause after a failed one grows fourfold between these.
 VERIFICATIONS_AT_ONCE = 2  # Per client: reads of every share of a version that is in doubt.
+READ_REPORTS_MAX = 256  # Readers' reports that wait for a check. Writers' get as many places again.
+READ_REPORTS_REST = 3  # The pause after such a check is this many times as long as it took.
 EXPIRY_WARNING_S = 30 * DAY_S
+OLD_CLIENT_S = DAY_S  # `reknit upgrade` is refused for this long after an old client has called.
 CREDENTIALS_POLL_S = 1.0
 HANDOVER_S = 3600.0  # After a renewal, calls that began under the old certificate have this long.
+
+# Listings of a node's shares.
+SCANNED_AT_ONCE = 5000  # Rows in one transaction. Writes wait that long.
+SCANS_IN_A_PAGE = 40  # After these, a page is sent even if it is empty, so that no call times out.
+PAGES_OF_A_NAME_MAX = 500  # Enough for 100 million shares. A liar's pages must not stop a destroy.
+SURPLUS_EVERY_S = 60.0  # How often a node counts its surplus shares, or less if that is slow.
+ERASURE_GRACE_S = (
+    3.0  # A share that should be gone gets this long, as its record may be on its way.
+)
 
 # Moves.
 MOVE_ORDER_S = 30 * DAY_S  # At the pace of upkeep, that is 80 TB for each node.

@@ -1,9 +1,12 @@
 """The manifest: a cluster's groups, node identities and profiles, numbered and signed.
 
-Every service holds its own copy and trusts nothing else about who holds which slot.
+Every service holds its own copy and trusts nothing else about who holds which slot. Each manifest
+lists the digests of those before it, so a service can tell a successor from a fork: one that was
+signed from an old copy of the admin's folder, and would undo the changes made since.
 """
 
 import base64
+import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -20,6 +23,8 @@ from reknit_coding.scheme import Scheme
 from reknit_coding.schemes import parse_spec
 
 FORMAT = 1
+SIGNED_FORMAT = 2
+"""The format of payloads that carry their writer's signature. It is the newest."""
 DEFAULT_PROFILE = "default"
 
 
@@ -54,6 +59,29 @@ class Manifest:
     """Groups that were drained. They are kept so that no name is used twice."""
     replacements: int = 0
     """How often a node has been replaced. Each time, a refresh is owed."""
+    payload_format: int = 1
+    """The format in which clients write new versions. Only `reknit upgrade` raises it."""
+    history: tuple[str, ...] | None = None
+    """The digests of the manifests before this one, the latest first, as far back as is known.
+    None if it was signed by release 0.1, which kept no history."""
+    digest: str = field(default="", compare=False)
+    """Of the signed bytes. Empty until the manifest has been signed."""
+
+    def extends(self, earlier: "Manifest") -> bool:
+        """Say whether this is that manifest, or follows from it."""
+        if self.number <= earlier.number:
+            return self.digest == earlier.digest
+        if self.history is None:
+            return earlier.history is None
+        steps_back = self.number - earlier.number
+        if steps_back > len(self.history):  # The history begins after `earlier`.
+            return earlier.history is None
+        return self.history[steps_back - 1] == earlier.digest
+
+    def is_rival_of(self, number: int, digest: str) -> bool:
+        """Say whether this manifest's line is known to have another manifest with that number."""
+        line, steps_back = (self.digest, *(self.history or ())), self.number - number
+        return bool(digest) and 0 <= steps_back < len(line) and line[steps_back] != digest
 
     @cached_property
     def members(self) -> dict[str, Member]:
@@ -150,6 +178,8 @@ class Manifest:
             "draining": sorted(self.draining),
             "retired": _groups_json(self.retired),
             "replacements": self.replacements,
+            "payload_format": self.payload_format,
+            "history": self.history,
         }
         signature = base64.b64encode(key.sign(_canonical(body), ec.ECDSA(hashes.SHA256())))
         return json.dumps({"manifest": body, "signature": signature.decode()}, indent=2).encode()
@@ -169,6 +199,10 @@ class Manifest:
             raise SetupError(
                 f"the manifest has format {body['format']}, which needs a newer reknit"
             )
+        if body.get("payload_format", 1) > SIGNED_FORMAT:
+            raise SetupError(
+                f"the manifest asks for format {body['payload_format']}, which needs a newer reknit"
+            )
         cluster = body["cluster"]
         groups, retired = (
             {
@@ -187,6 +221,9 @@ class Manifest:
             frozenset(body["draining"]),
             retired,
             body["replacements"],
+            body.get("payload_format", 1),
+            None if body.get("history") is None else tuple(body["history"]),
+            hashlib.sha256(_canonical(body)).hexdigest()[:32],
         )
 
 

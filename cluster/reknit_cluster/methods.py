@@ -1,4 +1,4 @@
-"""Every call of the .proto files, with its message types and the one role that may make it."""
+"""Every call of the .proto files, with its message types and the role that may make it."""
 
 from typing import Any
 
@@ -15,9 +15,14 @@ PUT_SHARE = Unary(NODE, "PutShare", n.PutShareRequest, n.WriteReply, Role.CLIENT
 WRITE_SHARE = Streaming(NODE, "WriteShare", n.WriteFrame, n.WriteReply, Role.CLIENT)
 READ_BLOCK = Unary(NODE, "ReadBlock", n.ReadBlockRequest, n.Block, Role.CLIENT)
 DROP_DISPLACED = Unary(NODE, "DropDisplaced", n.ShareAccess, Empty, Role.CLIENT)
+LIST_SHARES = Unary(NODE, "ListShares", n.ListSharesRequest, n.SharePage, Role.CLIENT)
 REVOKE_AT_NODE = Unary(NODE, "Revoke", Revocation, Empty, Role.CLIENT)
 DRILL = Unary(NODE, "Drill", n.DrillRequest, Empty, Role.CLIENT)
 UPDATE_NODE = Unary(NODE, "UpdateManifest", SignedManifest, Empty, Role.CLIENT)
+GET_MANIFEST = Unary(NODE, "GetManifest", Empty, SignedManifest, Role.CLIENT)
+LIST_REVOCATIONS = Unary(
+    NODE, "ListRevocations", n.RevocationsRequest, n.RevocationList, Role.NODE, Role.COORDINATOR
+)
 APPLY_RECORDS = Unary(NODE, "ApplyRecords", n.Records, Empty, Role.COORDINATOR)
 LIST_RECORDS = Unary(NODE, "ListRecords", n.PageRequest, n.RecordPage, Role.COORDINATOR)
 LIST_STRAYS = Unary(NODE, "ListStrays", n.PageRequest, n.StrayPage, Role.COORDINATOR)
@@ -41,6 +46,7 @@ CHANGE_MOUNT = Unary(COORDINATOR, "ChangeMount", c.MountRequest, c.MountReply, R
 GET_MOUNTS = Unary(COORDINATOR, "GetMounts", c.MountsRequest, c.Mounts, Role.CLIENT)
 LIST = Unary(COORDINATOR, "List", c.ListRequest, c.Page, Role.CLIENT)
 GET_HISTORY = Unary(COORDINATOR, "GetHistory", c.HistoryRequest, c.History, Role.CLIENT)
+GET_FATES = Unary(COORDINATOR, "GetFates", c.FatesRequest, c.Fates, Role.CLIENT)
 GET_STATUS = Unary(COORDINATOR, "GetStatus", c.StatusRequest, c.Status, Role.CLIENT)
 GET_JOBS = Unary(COORDINATOR, "GetJobs", c.JobsRequest, c.Jobs, Role.CLIENT)
 REPORT_READ = Unary(COORDINATOR, "ReportRead", c.ReadReport, Empty, Role.CLIENT)
@@ -49,7 +55,7 @@ BEGIN_MOVE = Unary(COORDINATOR, "BeginMove", c.BeginMoveRequest, c.Job, Role.CLI
 NOTE_TOKEN = Unary(COORDINATOR, "NoteToken", c.NoteTokenRequest, Empty, Role.CLIENT)
 CHECK_TOKEN = Unary(COORDINATOR, "CheckToken", c.StatusRequest, Empty, Role.CLIENT)
 LIST_TOKENS = Unary(COORDINATOR, "ListTokens", c.StatusRequest, c.TokenList, Role.CLIENT)
-REVOKE = Unary(COORDINATOR, "Revoke", Revocation, Empty, Role.CLIENT)
+REVOKE = Unary(COORDINATOR, "Revoke", Revocation, c.RevocationReply, Role.CLIENT)
 BEGIN_DRILL = Unary(COORDINATOR, "BeginDrill", c.BeginDrillRequest, c.Job, Role.CLIENT)
 UPDATE_DRILL = Unary(COORDINATOR, "UpdateDrill", c.UpdateDrillRequest, c.Job, Role.CLIENT)
 

@@ -1,48 +1,192 @@
-"""The ids of revoked tokens. They are kept with a service's credentials, so a wipe keeps them."""
+"""The revoked tokens that a service knows of. They are kept with its credentials.
+
+A full admin's revocation is an id, which holds for whatever token has that id. Any other is kept
+as its order, since a service cannot tell what an id stands for until the token is shown:
+
+- A token's order to revoke itself holds until that token has expired.
+- A prefix admin's order holds only if the token's rights all lie under the admin's prefixes.
+"""
 
 import hashlib
+import json
 import re
 import threading
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from math import inf, isfinite
 from pathlib import Path
+from typing import NamedTuple
 
+from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, SetupError, Unavailable
 from reknit_cluster.files import read_file, write_file
+from reknit_cluster.token_rights import lie_under
 
-_HEADER = "reknit revoked tokens 1"
-_ID = re.compile("[0-9a-f]{24}")
+IDS_FILE, ORDERS_FILE = "revoked", "revocation-orders"
+TOKEN_ID = re.compile("[0-9a-f]{24}")
+_HEADERS = {IDS_FILE: "reknit revoked tokens 1", ORDERS_FILE: "reknit revocation orders 1"}
+
+
+class Order(NamedTuple):
+    """A revoker's token, narrowed to one revocation. Any service can check it and pass it on."""
+
+    token_id: str
+    revoker: tuple[str, ...]
+    """The lineage of the revoker's token."""
+    prefixes: tuple[str, ...]
+    """Those that the revoker administers, percent-encoded."""
+    expires_at: float
+    """Of the revoker's token."""
+    text: str
+
+    @property
+    def key(self) -> tuple[str, str]:
+        """Orders with one key mean the same, though each is signed afresh."""
+        return self.token_id, self.revoker[-1]
+
+    @property
+    def by(self) -> str:
+        if "" in self.prefixes:
+            return "full admins"
+        return "holders" if self.token_id == self.revoker[-1] else "prefix admins"
 
 
 class Revocations:
-    def __init__(self, path: Path) -> None:
-        self._path, self._adding = path, threading.Lock()
-        ids: list[str] = []
-        if path.exists():
-            text = read_file(path, "the revoked tokens").decode("utf-8-sig", errors="replace")
-            header, *ids = [line.strip() for line in text.strip().splitlines()] or [""]
-            if header != _HEADER or not all(map(_ID.fullmatch, ids)):
-                raise SetupError(
-                    f"{path} is damaged, or needs a newer reknit; copy it from another service"
-                )
-        self._keep(frozenset(ids))
+    def __init__(self, folder: Path) -> None:
+        """Raises SetupError if a file in the folder is damaged."""
+        self._folder, self._adding = folder, threading.Lock()
+        files = {
+            name: read_file(folder / name, "the revoked tokens")
+            for name in _HEADERS
+            if (folder / name).exists()
+        }
+        self._hold(*parse(files, folder))
+        self._stored = self.files()
 
     def __contains__(self, token_id: object) -> bool:
-        return token_id in self.ids
+        """Say whether the id is revoked, whatever the rights of its token."""
+        return token_id in self._certain
 
-    def add(self, ids: Iterable[str]) -> None:
-        """Takes effect at once, and is durable when it returns. This blocks."""
-        new = frozenset(ids)
-        if not all(map(_ID.fullmatch, new)):
+    def covers(self, token_id: str, prefixes: Iterable[str]) -> bool:
+        """Say whether a token is revoked that has this id, and rights on these encoded prefixes."""
+        own, scopes = list(prefixes), self._scopes.get(token_id, ())
+        return token_id in self or any(lie_under(own, scope) for scope in scopes)
+
+    def has(self, order: Order) -> bool:
+        """Say whether the order would change nothing."""
+        return order.key in self.orders or _is_implied(order, self.ids)
+
+    def add(self, ids: Iterable[str] = (), orders: Iterable[Order] = (), now: float = 0) -> None:
+        """Takes effect at once, and is durable when it returns. This blocks.
+
+        Orders beyond the limit for their kind of revoker are left out: see `has`.
+        """
+        new_ids, new_orders = frozenset(ids), list(orders)
+        if not all(map(TOKEN_ID.fullmatch, new_ids)):
             raise BadRequest("a token's id is 24 hex digits")
         with self._adding:
-            self.ids |= new
-            if self._stored != self.ids:
-                try:
-                    write_file(self._path, "\n".join([_HEADER, *sorted(self.ids), ""]).encode())
-                except OSError as error:
-                    raise Unavailable(f"a revocation cannot be kept: {error.strerror}") from None
-                self._keep(self.ids)
+            new_ids |= {order.token_id for order in new_orders if order.by == "full admins"}
+            if new_orders or not new_ids <= self.ids:
+                all_ids = self.ids | new_ids
+                self._hold(
+                    all_ids, _worth_keeping([*self.orders.values(), *new_orders], all_ids, now)
+                )
+            for name, content in self.files().items():
+                if content != self._stored[name]:
+                    try:
+                        write_file(self._folder / name, content)
+                    except OSError as error:
+                        reason = f"a revocation cannot be kept: {error.strerror}"
+                        raise Unavailable(reason) from None
+                    self._stored[name] = content
 
-    def _keep(self, ids: frozenset[str]) -> None:
-        self.ids = self._stored = ids
-        self.digest = hashlib.sha256("".join(sorted(ids)).encode()).hexdigest()[:32]
+    def files(self) -> dict[str, bytes]:
+        """Return the content of each file in which the revocations are kept."""
+        return dict(self._files)
+
+    def _hold(self, ids: frozenset[str], orders: Iterable[Order]) -> None:
+        by_key, scopes = {order.key: order for order in orders}, dict[str, list[tuple[str, ...]]]()
+        for order in by_key.values():
+            scopes.setdefault(order.token_id, []).append(order.prefixes)
+        lines = {IDS_FILE: sorted(ids), ORDERS_FILE: map(_order_json, by_key.values())}
+        self._files = {
+            name: "\n".join([header, *lines[name], ""]).encode()
+            for name, header in _HEADERS.items()
+        }
+        self._certain = ids | {o.token_id for o in by_key.values() if o.by == "holders"}
+        self.ids, self.orders, self._scopes = ids, by_key, scopes
+        self.named = ids.union(scopes)
+        """Every id that a revocation names. No token whose lineage avoids them is revoked."""
+        self.ids_digest = _digest(ids)
+        self.digest = _digest([self.ids_digest, *map("".join, by_key)])
+
+
+def empty_files() -> dict[str, bytes]:
+    return {name: f"{header}\n".encode() for name, header in _HEADERS.items()}
+
+
+def parse(files: dict[str, bytes], folder: Path) -> tuple[frozenset[str], list[Order]]:
+    """Return the ids and orders in these files, by name, of a folder. Raises SetupError."""
+    ids, orders = frozenset[str](), list[Order]()
+    for name, content in files.items():
+        text = content.decode("utf-8-sig", errors="replace")
+        header, *lines = [line.strip() for line in text.strip().splitlines()] or [""]
+        try:
+            if header != _HEADERS[name]:
+                raise ValueError(header)
+            if name == IDS_FILE:
+                ids = frozenset(map(_checked_id, lines))
+            else:
+                orders = list(map(_order_of, lines))
+        except (ValueError, TypeError, KeyError, RecursionError):
+            raise SetupError(
+                f"{folder / name} is damaged, or needs a newer reknit; copy it from another service"
+            ) from None
+    return ids, orders
+
+
+def _worth_keeping(orders: list[Order], ids: frozenset[str], now: float) -> Iterator[Order]:
+    """Each kind of revoker has its own room, so that holders cannot crowd out the admins.
+
+    An order whose id is revoked outright serves only to convince a peer, so it gives way first.
+    """
+    used, seen = Counter[str](), set[tuple[str, str]]()
+    for order in sorted(orders, key=lambda order: order.token_id in ids):
+        is_moot = order.by == "holders" and (
+            now > order.expires_at + limits.DAY_S or not ids.isdisjoint(order.revoker[:-1])
+        )
+        size = used[order.by] + len(order.text)
+        if not (is_moot or order.key in seen or size > limits.REVOCATION_ORDER_BYTES_MAX):
+            used[order.by] = size
+            seen.add(order.key)
+            yield order
+
+
+def _is_implied(order: Order, ids: frozenset[str]) -> bool:
+    is_own = order.token_id == order.revoker[-1]
+    return not ids.isdisjoint(order.revoker if is_own else [order.token_id])
+
+
+def _order_json(order: Order) -> str:
+    expires_at = order.expires_at if isfinite(order.expires_at) else None
+    return json.dumps(order._asdict() | {"expires_at": expires_at})
+
+
+def _order_of(line: str) -> Order:
+    fields = json.loads(line)
+    revoker, prefixes = tuple(map(_checked_id, fields["revoker"])), fields["prefixes"]
+    texts = [fields["text"], *prefixes]
+    if not (revoker and isinstance(prefixes, list) and all(isinstance(t, str) for t in texts)):
+        raise ValueError(line)
+    expires_at = inf if fields["expires_at"] is None else float(fields["expires_at"])
+    return Order(_checked_id(fields["token_id"]), revoker, tuple(prefixes), expires_at, texts[0])
+
+
+def _checked_id(text: str) -> str:
+    if not TOKEN_ID.fullmatch(text):
+        raise ValueError(text)
+    return text
+
+
+def _digest(parts: Iterable[str]) -> str:
+    return hashlib.sha256("".join(sorted(parts)).encode()).hexdigest()[:32]

@@ -7,8 +7,8 @@ Logic calls out through a `Network` and is called through a `Service`. `grpc_cli
 import asyncio
 import json
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, aclosing
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -35,7 +35,8 @@ class Method(Generic[Ask, Answer]):
     request: type[Ask]
     response: type[Answer]
     caller: Role
-    """The one role that may call it."""
+    """The role that may call it."""
+    other_caller: Role | None = None
 
 
 class Unary(Method[Ask, Answer]):
@@ -112,8 +113,12 @@ class Gatherer(Generic[Ask, Item, Answer]):
     """Checks one call. If it raises, only that call fails."""
     serve: Callable[[list[Item]], Awaitable[Sequence[Answer | Exception | Alone[Answer]]]]
     """Returns the outcome of each call that was admitted. If it raises, they all fail."""
+    ready: Callable[[], Awaitable[None]] | None = None
+    """Awaited before any call is admitted: see `Service.hold`."""
 
     async def __call__(self, _: Identity, request: Ask) -> Answer:
+        if self.ready:
+            await self.ready()
         (outcome,) = await self.serve([self.admit(request)])
         if isinstance(outcome, Exception):
             raise outcome
@@ -140,6 +145,26 @@ class Service:
     ) -> None:
         self.handlers[method] = handler
 
+    def hold(self, ready: Callable[[], Awaitable[None]], *methods: Method[Any, Any]) -> None:
+        """Have each call of these methods await `ready` before its handler sees it."""
+
+        async def call(handler: Callable[..., Any], peer: Identity, request: Any) -> Any:
+            await ready()
+            return await handler(peer, request)
+
+        async def stream(handler: Callable[..., Any], peer: Identity, requests: Any) -> Any:
+            await ready()
+            async with aclosing(handler(peer, requests)) as answers:
+                async for answer in answers:
+                    yield answer
+
+        for method in methods:
+            if isinstance(handler := self.handlers[method], Gatherer):
+                self.handlers[method] = replace(handler, ready=ready)
+            else:
+                held = call if isinstance(method, Unary) else stream
+                self.handlers[method] = partial(held, handler)
+
     def takes_manifests(self, method: Unary[SignedManifest, Empty], runtime: Runtime) -> None:
         async def adopt(_: Identity, manifest: SignedManifest) -> Empty:
             await runtime.offload(partial(self._credentials.adopt, manifest.json))
@@ -154,7 +179,10 @@ class Service:
 
     def require_caller(self, method: Method[Any, Any], peer: Identity) -> None:
         manifest = self._credentials.manifest
-        if peer.cluster != manifest.cluster or peer.role is not method.caller:
+        if peer.cluster != manifest.cluster or peer.role not in (
+            method.caller,
+            method.other_caller,
+        ):
             raise Forbidden(f"only this cluster's {method.caller}s may call {method.name}")
         if peer.role is Role.NODE and manifest.member(peer) is None:
             raise Forbidden(f"this {peer.name} has no slot in the manifest")

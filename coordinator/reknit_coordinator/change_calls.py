@@ -14,7 +14,7 @@ from reknit_cluster.names import require_mount_path, require_normal, require_wri
 from reknit_cluster.rpc import Service
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.tokens import Operation
-from reknit_coordinator import catalog, changes, mounts, witnesses
+from reknit_coordinator import catalog, changes, mounts
 from reknit_coordinator.database import Database
 from reknit_coordinator.records import RecordFeed
 from reknit_coordinator.rights import Rights, require_versions
@@ -72,7 +72,6 @@ class ChangeCalls:
         return await self._record(path, works[request.action])
 
     async def _record(self, name: str, work: Callable[[sa.Connection], T]) -> T:
-        await witnesses.require_current_catalog(self._roster)
         for group, quorum in (await self._database.read(partial(self._quorums, name))).items():
             seats = self._roster.of_group(group)
             down = {seat.name: f"{seat.name} is down" for seat in seats if not seat.up}

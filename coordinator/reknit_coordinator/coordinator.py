@@ -6,6 +6,7 @@ Its network, database and clock are passed in.
 import asyncio
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from typing import NoReturn
 
 from reknit_cluster import limits, methods, move_orders
@@ -13,9 +14,11 @@ from reknit_cluster.credentials import Credentials, expiry_warning
 from reknit_cluster.errors import ReknitError
 from reknit_cluster.identity import Identity
 from reknit_cluster.names import normalise_fragment
+from reknit_cluster.revocation_sync import RevocationSync
 from reknit_cluster.rpc import Network
 from reknit_cluster.runtime import Background, Runtime, together
 from reknit_cluster.tokens import Operation, Tokens
+from reknit_coordinator import witnesses
 from reknit_coordinator.change_calls import ChangeCalls
 from reknit_coordinator.conductor import Conductor
 from reknit_coordinator.database import Database
@@ -66,11 +69,17 @@ class Coordinator:
         self._schedule = Schedule(settings, database, roster, jobs, upkeep, runtime)
         # Which shares were unverified is lost with a catalog, so all are checked.
         on_news = self._schedule.scrub_soon
+        self._revocations = revocations = RevocationSync(credentials, network, runtime)
         self._rebuild = Rebuild(
-            database, roster, jobs, seals, strays, conductor.turn, runtime, on_news
+            database, roster, jobs, seals, strays, conductor.turn, revocations, on_news
         )
         self._moves = Moves(database, roster, jobs, feed, conductor, repairs.examiner, upkeep)
+        rights = Rights(self._tokens, self._me)
+        reports = ReadReports(
+            database, roster, repairs.examiner, rights, conductor.turn, repairs.wake
+        )
         self._workers = (
+            reports,
             self._moves,
             self._schedule,
             repairs,
@@ -82,7 +91,9 @@ class Coordinator:
         )
 
         self.wake_repairs = repairs.wake
-        self.service = service = open_desk(database, roster, self._tokens, runtime, repairs.wake)
+        self.service = service = open_desk(
+            database, roster, self._tokens, revocations, runtime, repairs.wake
+        )
         heartbeats = Heartbeats(database, roster, jobs, seals, runtime, repairs.wake)
         service.streaming(methods.HEARTBEAT, heartbeats.hear)
         service.unary(methods.FIND_SCHEDULER, self._answer_as_scheduler)
@@ -91,12 +102,19 @@ class Coordinator:
         service.unary(methods.GET_JOBS, self._get_jobs)
         service.unary(methods.BEGIN_DRILL, self._begin_drill)
         service.unary(methods.UPDATE_DRILL, self._update_drill)
-        rights = Rights(self._tokens, self._me)
-        reports = ReadReports(database, roster, repairs.examiner, rights)
-        service.unary(methods.REPORT_READ, reports.take)
+        reports.add_to(service)
         ChangeCalls(database, roster, feed, rights, runtime).add_to(service)
         service.unary(methods.BEGIN_UPKEEP, self._begin_upkeep)
         service.unary(methods.BEGIN_MOVE, self._begin_move)
+        service.hold(
+            partial(witnesses.require_current_catalog, roster),
+            *(methods.CHANGE, methods.CONFIGURE, methods.CHANGE_MOUNT, methods.REPORT_READ),
+            *(methods.BEGIN_DRILL, methods.UPDATE_DRILL, methods.BEGIN_MOVE),
+        )
+        service.hold(
+            partial(witnesses.settled, roster),
+            *(methods.GET_STATUS, methods.GET_JOBS, methods.BEGIN_UPKEEP),
+        )
 
     async def run(self) -> None:
         """Heal the cluster, for as long as the catalog is in place."""
@@ -106,6 +124,7 @@ class Coordinator:
             await together(
                 self._watch_catalog(),
                 self._credentials.follow(self._runtime),
+                self._revocations.follow(self.roster.addresses),
                 *(worker.run() for worker in self._workers),
             )
         except asyncio.CancelledError:
@@ -138,6 +157,7 @@ class Coordinator:
     async def _status(self) -> wire.Status:
         status = await cluster_status(self._database, self.roster, self._repairs.census)
         self._schedule.describe(status)
+        status.now = self._runtime.now()
         status.repairs.CopyFrom(self._repairs.traffic)
         for job in self._jobs.running.values():
             status.jobs_running[job.kind] += job.state == RUNNING
@@ -150,8 +170,16 @@ class Coordinator:
             yield expiry_warning(seat.name, seat.certificate_expires_at, now)
             if seat.is_lying:
                 yield f"{seat.name} keeps giving wrong answers, and is left out: replace it"
+            if seat.up and self.roster.manifest.is_rival_of(*seat.manifest_held):
+                yield (
+                    f"{seat.name} and the coordinator have rival manifests, signed from two copies "
+                    "of the admin's folder: `reknit manifest push` says what to do"
+                )
         if status.versions_disputed:
-            yield f"{status.versions_disputed} versions have shares that disagree: read them"
+            yield (
+                f"{status.versions_disputed} versions have shares that disagree: "
+                "read them with a token that may also write them"
+            )
         if self._schedule.awaits_refresh:
             yield "a node was replaced, and its old shares are of use until a refresh has finished"
 

@@ -4,45 +4,45 @@ from collections.abc import Callable
 from functools import partial
 
 from reknit_cluster import methods
-from reknit_cluster.identity import Identity
+from reknit_cluster.revocation_sync import RevocationSync
 from reknit_cluster.rpc import Service
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.tokens import Tokens
 from reknit_coordinator import witnesses
 from reknit_coordinator.database import Database
+from reknit_coordinator.fates import FateCalls
 from reknit_coordinator.locator import Locator
 from reknit_coordinator.rights import Rights
 from reknit_coordinator.roster import Roster
+from reknit_coordinator.roster_calls import RosterCalls
 from reknit_coordinator.secret_calls import SecretCalls
 from reknit_coordinator.token_calls import TokenCalls
-from reknit_protos import coordinator_pb2 as wire
 
 
 def open_desk(
     database: Database,
     roster: Roster,
     tokens: Tokens,
+    revocations: RevocationSync,
     runtime: Runtime,
     wake_repairs: Callable[[], None],
 ) -> Service:
     service = Service(methods.COORDINATOR, roster.credentials)
     service.takes_manifests(methods.UPDATE_COORDINATOR, runtime)
-    service.unary(methods.GET_ROSTER, partial(_get_roster, database, roster))
     rights = Rights(tokens, roster.manifest.coordinator)
+    RosterCalls(database, roster, runtime).add_to(service)
     SecretCalls(database, roster, rights, runtime, wake_repairs).add_to(service)
     Locator(database, roster, rights, runtime).add_to(service)
-    TokenCalls(database, roster, tokens, runtime).add_to(service)
-    return service
-
-
-async def _get_roster(
-    database: Database, roster: Roster, _: Identity, request: wire.RosterRequest
-) -> wire.Roster:
-    await witnesses.settled(roster)
-    database.require_term()
-    return wire.Roster(
-        nodes=[seat.to_wire() for seat in roster.seats.values()],
-        problem=witnesses.catalog_problem(roster),
-        full=database.storage.is_full,
-        newer_manifest=roster.credentials.manifest_after(request.manifest_number),
+    FateCalls(database, rights).add_to(service)
+    TokenCalls(database, roster, tokens, revocations, runtime).add_to(service)
+    # The wait comes before the token's check, since the nodes also tell which are revoked.
+    service.hold(
+        partial(witnesses.require_current_catalog, roster),
+        *(methods.COMMIT, methods.ABORT, methods.LOCATE, methods.LIST),
+        *(methods.GET_HISTORY, methods.GET_MOUNTS, methods.GET_FATES),
     )
+    service.hold(
+        partial(witnesses.settled, roster),
+        *(methods.GET_ROSTER, methods.CHECK_TOKEN, methods.NOTE_TOKEN, methods.LIST_TOKENS),
+    )
+    return service

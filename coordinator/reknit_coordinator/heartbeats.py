@@ -9,6 +9,7 @@ from typing import NoReturn
 
 from reknit_cluster import limits, methods
 from reknit_cluster.addresses import split_address
+from reknit_cluster.clocks import ClockOffset
 from reknit_cluster.errors import BadRequest, Conflict, Forbidden, Refused, ReknitError
 from reknit_cluster.identity import Identity
 from reknit_cluster.labels import VERSION_ID_BYTES
@@ -47,7 +48,7 @@ class Heartbeats:
             # Two stores taking turns in one slot would each look like a wipe.
             raise Conflict(f"the coordinator still hears another process as {seat.name}")
         self._heard.add(seat)
-        checking = None
+        checking, told = None, dict[str, str]()
         try:
             while (beat := await _next(beats)) is not None:
                 self._database.require_term()
@@ -62,7 +63,10 @@ class Heartbeats:
                 if checking is None:
                     await self._admit(seat, beat)
                     checking = asyncio.create_task(self._call_back(seat))
+                seat.clock.note(beat.now, self._runtime.now())
                 await self._note(seat, beat)
+                addresses = {name: other.address for name, other in self._roster.seats.items()}
+                has_news, told = addresses != told, addresses
                 yield BeatReply(
                     drill_succeeded={
                         d: await self._jobs.succeeded(d)
@@ -70,7 +74,8 @@ class Heartbeats:
                         if d not in self._jobs.running
                     },
                     newer_manifest=self._roster.credentials.manifest_after(beat.manifest_number),
-                    revoked=revoked.ids if revoked.digest != beat.revocations_digest else (),
+                    revoked=revoked.ids if revoked.ids_digest != beat.revocations_digest else (),
+                    addresses=addresses if has_news else {},
                 )
         finally:
             self._heard.remove(seat)
@@ -122,6 +127,7 @@ class Heartbeats:
         seat.cursor, seat.level = cursor.sequence if is_covered else 0, 0
         seat.has_foreign_seal = beat.cursor.term != cursor.term
         seat.admissions += 1
+        seat.clock = ClockOffset()
         self._database.written.notify()
         if is_new:
             log.info("the store of %s is new to the catalog", seat.name)
@@ -143,6 +149,7 @@ class Heartbeats:
         seat.free_bytes, seat.disk_bytes = beat.free_bytes, beat.disk_bytes
         seat.set_aside = tuple(folder[:64] for folder in beat.set_aside[: limits.NAMED_MAX])
         seat.run, seat.shares, seat.drills = beat.run, beat.shares, tuple(beat.drills)
+        seat.manifest_held = beat.manifest_number, beat.manifest_digest[:32]
         expiry = beat.certificate_expires_at  # A liar could give any number, or none.
         seat.certificate_expires_at = expiry if expiry > 0 else float("inf")
         self._roster.changed.notify()

@@ -10,7 +10,7 @@ from reknit_cluster.names import require_normal
 from reknit_cluster.rpc import Gatherer, Service
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.tokens import Operation
-from reknit_coordinator import lookups, witnesses
+from reknit_coordinator import lookups
 from reknit_coordinator.database import Database
 from reknit_coordinator.placement import Placed
 from reknit_coordinator.rights import Rights, require_versions
@@ -48,7 +48,6 @@ class Locator:
                     found.append(reason)
             return found
 
-        await witnesses.require_current_catalog(self._roster)
         now, ways = self._runtime.now(), dict[object, Location]()
         return [
             found if isinstance(found, NotFound) else self._location(name, *found, ways)

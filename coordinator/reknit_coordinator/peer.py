@@ -18,6 +18,8 @@ from reknit_cluster import limits, methods
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import NotScheduler, ReknitError, SetupError
 from reknit_cluster.identity import Identity
+from reknit_cluster.manifest import Member
+from reknit_cluster.revocation_sync import RevocationSync
 from reknit_cluster.rpc import Method, Network, Service
 from reknit_cluster.runtime import Runtime, monotonic, together
 from reknit_cluster.tokens import Tokens
@@ -49,6 +51,9 @@ class Peer:
         self._name, self._notices = credentials.identity.name, Notices(credentials)
         self._role: Service | None = None
         self._trouble = self._own_term = ""
+        self._revocations = RevocationSync(credentials, network, runtime)
+        self._addresses: dict[Member, str] = {}
+        """The nodes', while this coordinator follows another."""
         self.service = Service(methods.COORDINATOR, credentials)
         for method in methods.of(methods.COORDINATOR):
             self.service.handlers[method] = partial(self._pass_on, method)
@@ -61,7 +66,11 @@ class Peer:
         return self._role is not None and methods.HEARTBEAT in self._role.handlers
 
     async def run(self) -> None:
-        await together(self._credentials.follow(self._runtime), self._take_part())
+        await together(
+            self._credentials.follow(self._runtime),
+            self._revocations.follow(lambda: self._addresses),
+            self._take_part(),
+        )
 
     async def _take_part(self) -> NoReturn:
         """A database that is away is waited for. One that is not ours to use stops the process."""
@@ -85,7 +94,9 @@ class Peer:
         roster, moved_at = Roster(self._credentials, self._network), monotonic()
         tokens = Tokens(roster.manifest.token_key, self._runtime.now, self._credentials.revoked)
         async with self._in_term(seen.term) as database:
-            desk = open_desk(database, roster, tokens, self._runtime, lambda: None)
+            desk = open_desk(
+                database, roster, tokens, self._revocations, self._runtime, lambda: None
+            )
             while not database.has_ended:
                 await asyncio.sleep(limits.LEASE_POLL_S)
                 now = await self._transact(self._look)
@@ -96,7 +107,12 @@ class Peer:
                 if now.beats > seen.beats:  # Until then, this could be a backup's lease.
                     if self._role is None:
                         log.info("%s is the scheduler", now.holder)
-                    roster.mirror(now.roster)
+                    roster.mirror(now.roster, self._runtime.now())
+                    self._addresses = roster.addresses()
+                    if (
+                        roster.is_current and not self._revocations.heard
+                    ):  # It may have missed some.
+                        await self._revocations.pull(self._addresses, lambda: True)
                     database.notice(now.sequence)
                     self._role, seen, moved_at, self._trouble = desk, now, monotonic(), ""
                 elif monotonic() - moved_at > limits.LEASE_S:
@@ -109,6 +125,7 @@ class Peer:
         if not await self._transact(take):
             return
         log.info("this coordinator is the scheduler")
+        self._addresses = {}
         try:
             async with self._in_term(term) as database:
                 coordinator = Coordinator(
@@ -137,7 +154,7 @@ class Peer:
                 with suppress(TimeoutError):
                     last, held = held, None
                     async with asyncio.timeout(2 * limits.LEASE_S):
-                        work = partial(renew, last, coordinator.roster.to_json())
+                        work = partial(renew, last, coordinator.roster.to_json(self._runtime.now()))
                         held = await self._transact(work)
         except ReknitError:
             database.has_ended = True

@@ -16,7 +16,8 @@ from reknit_cluster import limits, methods
 from reknit_cluster.errors import ReknitError, Unavailable
 from reknit_cluster.labels import version_key
 from reknit_cluster.records import first_page
-from reknit_cluster.runtime import Runtime, monotonic, repeat
+from reknit_cluster.revocation_sync import RevocationSync
+from reknit_cluster.runtime import monotonic, repeat
 from reknit_coordinator import merge, terms, witnesses
 from reknit_coordinator.database import Database
 from reknit_coordinator.jobs import Jobs
@@ -24,7 +25,7 @@ from reknit_coordinator.roster import Roster, Seat
 from reknit_coordinator.seals import Seals
 from reknit_coordinator.strays import Strays
 from reknit_protos.coordinator_pb2 import Job
-from reknit_protos.node_pb2 import PageRequest
+from reknit_protos.node_pb2 import PageRequest, RevocationList
 
 log = logging.getLogger(__name__)
 
@@ -40,11 +41,11 @@ class Rebuild:
         seals: Seals,
         strays: Strays,
         turn: asyncio.Lock,
-        runtime: Runtime,
+        revocations: RevocationSync,
         on_news: Callable[[], None],
     ) -> None:
         self._database, self._roster, self._jobs, self._seals = database, roster, jobs, seals
-        self._strays, self._turn, self._runtime = strays, turn, runtime
+        self._strays, self._turn, self._revocations = strays, turn, revocations
         self._on_news, self._starting = on_news, asyncio.Lock()
         self._not_before = self._pause_s = 0.0
 
@@ -85,6 +86,7 @@ class Rebuild:
                 job.error = f"trying again after: {error}"
                 raise
         else:
+            await witnesses.ask(roster, roster.up(), self._fetch_revocations)
             # A failover to a replica can lose just those commits of which no node has heard.
             if self._database.storage.is_shared:
                 await self._strays.rescue(roster.up())
@@ -95,10 +97,9 @@ class Rebuild:
         async with self._turn:  # A refresh must not work from an epoch that is about to change.
             cursors = {seat: seat.ahead for seat in self._roster.up()}
             news = Counter[str]()
-            revoked = await witnesses.ask(self._roster, cursors, partial(self._read, job, news))
-            news["found"] = await self._strays.rescue(revoked)
-            await self._keep_revocations(list(revoked.values()))
-            heard = {seat: cursor for seat in revoked if (cursor := cursors[seat])}
+            read = await witnesses.ask(self._roster, cursors, partial(self._read, job, news))
+            news["found"] = await self._strays.rescue(read)
+            heard = {seat: cursor for seat in read if (cursor := cursors[seat])}
             if is_news := bool(heard or news["taken"] or not self._roster.is_current):
                 await self._database.write(partial(terms.take_over, cursors=heard.values()))
         for seat in self._roster.seats.values():
@@ -116,13 +117,13 @@ class Rebuild:
             {
                 "records_taken": news["taken"],
                 "lost_and_found": news["found"],
-                "silent": [s.name for s in self._roster.seats.values() if s not in revoked],
+                "silent": [s.name for s in self._roster.seats.values() if s not in read],
             }
         )
         job.total = job.done
         await self._jobs.finish(job)
         # A node that is ahead and will not answer must not keep this busy.
-        is_stuck = any(cursor and seat not in revoked for seat, cursor in cursors.items())
+        is_stuck = any(cursor and seat not in read for seat, cursor in cursors.items())
         self._pause_s = min(limits.INVENTORY_EVERY_S, 2 * self._pause_s + 1) if is_stuck else 0
         self._not_before = monotonic() + self._pause_s
 
@@ -130,16 +131,16 @@ class Rebuild:
         self._roster.is_current = True
         self._roster.changed.notify()
 
-    async def _read(self, job: Job, news: Counter[str], seat: Seat) -> set[str]:
-        """Merge a node's records. Returns the tokens that it knows to be revoked."""
+    async def _read(self, job: Job, news: Counter[str], seat: Seat) -> None:
+        """Merge a node's records, and then its revocations."""
         request, incarnation = PageRequest(), seat.incarnation
-        revoked: set[str] = set()
         while True:
             page = await self._roster.link(seat).call(
                 methods.LIST_RECORDS, request, timeout_s=limits.STREAM_TIMEOUT_S
             )
             seat.require_same_store(incarnation, page.incarnation)
-            revoked |= set(() if request.after else page.revoked)
+            if not request.after:  # A node of release 0.1 lists its revocations only here.
+                await self._revocations.take(seat.member, RevocationList(ids=page.revoked))
             records = {
                 key: record
                 for record in page.records
@@ -151,17 +152,12 @@ class Rebuild:
             news["taken"] += taken
             job.done += len(records)
             if not page.next:
-                return revoked
+                return await self._fetch_revocations(seat)
             _, is_half_full = first_page(2 * list(records.values()))
             if not is_half_full:  # Or a liar could page for ever.
                 raise Unavailable(f"the records of {seat.name} are not the coordinator's")
             request.after = max(records)
 
-    async def _keep_revocations(self, lists: list[set[str]]) -> None:
-        """A coordinator with new credentials has lost its list. No single node is believed."""
-        manifest, counts = self._roster.manifest, Counter(i for ids in lists for i in ids)
-        liars = max(
-            1, min(s.hide for g in manifest.groups for s in manifest.schemes_of(g).values())
-        )
-        ids = [token_id for token_id, count in counts.items() if count > liars]
-        await self._runtime.offload(partial(self._roster.credentials.revoked.add, ids))
+    async def _fetch_revocations(self, seat: Seat) -> None:
+        """A revocation goes to the nodes first, so the coordinator may have missed one."""
+        await self._revocations.fetch(seat.member, seat.address)

@@ -18,6 +18,9 @@ class Rights:
         self._tokens.authorize(token, self._me, operation, name.removeprefix(LOST_AND_FOUND))
         return " ".join(self._tokens.verify(token).lineage)
 
+    def may(self, token: str, operation: Operation, name: str) -> bool:
+        return self._tokens.may(token, self._me, operation, name)
+
     def readable(self, token: str, prefix: str) -> list[str]:
         readable = partial(self._tokens.allowed, token, self._me, Operation.READ)
         parts = [part for part in readable(prefix) if not part.startswith(LOST_AND_FOUND)]

@@ -3,11 +3,12 @@
 import asyncio
 import json
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from math import isfinite
 from typing import NoReturn
 
+from reknit_cluster.clocks import ClockOffset
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import DiskFull, Unavailable
 from reknit_cluster.limits import HEARTBEAT_S, LIES_MAX, NODE_SILENCE_S
@@ -68,6 +69,9 @@ class Seat:
     found_damaged: int = 0
     found_wrong: int = 0
     certificate_expires_at: float = float("inf")
+    manifest_held: tuple[int, str] = (0, "")
+    """Its number and digest."""
+    clock: ClockOffset = field(default_factory=ClockOffset)
 
     @property
     def is_lying(self) -> bool:
@@ -99,6 +103,7 @@ class Seat:
             lying=self.is_lying,
             full=self.full,
             free_bytes=self.free_bytes,
+            clock_ahead_s=self.clock.ahead_s if self.up else 0,
             problem=self._problem() if self.up else self.why_down,
         )
 
@@ -187,14 +192,23 @@ class Roster:
     def up(self) -> list[Seat]:
         return [seat for seat in self.seats.values() if seat.up]
 
-    def to_json(self) -> str:
+    def addresses(self) -> dict[Member, str]:
+        """Return those of the nodes that are up."""
+        return {seat.member: seat.address for seat in self.up()}
+
+    def to_json(self, now: float) -> str:
         """Return what another coordinator needs in order to serve puts and gets."""
         seats = {n: {key: getattr(s, key) for key in _MIRRORED} for n, s in self.seats.items()}
-        return json.dumps({"is_current": self.is_current, "seats": seats})
+        clocks = {name: seat.clock.ahead_s for name, seat in self.seats.items()}
+        return json.dumps(
+            {"is_current": self.is_current, "seats": seats, "clocks": clocks, "now": now}
+        )
 
-    def mirror(self, text: str) -> None:
+    def mirror(self, text: str, now: float) -> None:
         known = json.loads(text)
         self.is_current = known["is_current"]
         for name in self.seats.keys() & known["seats"]:
             vars(self.seats[name]).update(known["seats"][name])
+            if "now" in known:  # A scheduler of release 0.1 gives no times.
+                self.seats[name].clock.note(known["now"] + known["clocks"][name], now)
         self.changed.notify()

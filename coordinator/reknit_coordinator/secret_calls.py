@@ -15,7 +15,7 @@ from reknit_cluster.names import normalise_fragment, require_normal
 from reknit_cluster.rpc import Gatherer, Service
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.tokens import Operation
-from reknit_coordinator import commits, lookups, rules, witnesses
+from reknit_coordinator import commits, lookups, rules
 from reknit_coordinator.database import Database
 from reknit_coordinator.rights import Rights, require_versions
 from reknit_coordinator.roster import Roster
@@ -62,7 +62,6 @@ class SecretCalls:
         def commit(put: _Commit, db: sa.Connection) -> commits.Committed:
             return commits.commit(db, put.extent, put.request, self._runtime.now(), put.by)
 
-        await witnesses.require_current_catalog(self._roster)
         self._database.require_room()
         outcomes = await self._database.write_each([partial(commit, put) for put in puts])
         for put, outcome in zip(puts, outcomes, strict=True):
@@ -74,9 +73,6 @@ class SecretCalls:
     async def _abort(self, _: Identity, request: wire.AbortRequest) -> Empty:
         self._rights.require(request.token, Operation.WRITE, request.label.name)
         label = Label.from_wire(request.label, self._roster.manifest)
-        await witnesses.require_current_catalog(
-            self._roster
-        )  # An old one may not know of the commit.
         await self._database.write(partial(commits.abort, label=label, now=self._runtime.now()))
         return Empty()
 
@@ -86,7 +82,6 @@ class SecretCalls:
         if request.kv and not readable:
             self._rights.require(request.token, Operation.READ, prefix)
         after, now = normalise_fragment(request.after, "page marker"), self._runtime.now()
-        await witnesses.require_current_catalog(self._roster)
         limit = min(request.limit or limits.LIST_DEFAULT, limits.LIST_MAX)
 
         def names_in(db: sa.Connection, part: str) -> list[tuple[str, int, bool]]:
@@ -104,7 +99,6 @@ class SecretCalls:
     async def _history(self, _: Identity, request: wire.HistoryRequest) -> wire.History:
         self._rights.require(request.token, Operation.READ, require_normal(request.name))
         require_versions(request.after, request.only)
-        await witnesses.require_current_catalog(self._roster)
         run = self._database.read if request.HasField("only") else self._database.scan
         return await run(partial(lookups.history, request=request, now=self._runtime.now()))
 
@@ -114,7 +108,6 @@ class SecretCalls:
         holding = (
             request.holding[: limits.NAME_BYTES_MAX + 1] if request.HasField("holding") else None
         )
-        await witnesses.require_current_catalog(self._roster)
         found = await self._database.read(partial(rules.mounts, holding=holding))
         shown = [path for path in found if self._rights.reach_into(request.token, path)]
         if holding and found and not shown:

@@ -2,31 +2,48 @@
 
 import asyncio
 import os.path
+from collections.abc import Mapping
 from functools import partial
+from urllib.parse import quote
 
 import sqlalchemy as sa
 from google.protobuf import json_format
 
 from reknit_cluster import methods
-from reknit_cluster.errors import NotFound
+from reknit_cluster.errors import Forbidden
 from reknit_cluster.identity import Identity
 from reknit_cluster.limits import LEASE_POLL_S
+from reknit_cluster.revocation_sync import RevocationSync
 from reknit_cluster.rpc import Service
 from reknit_cluster.runtime import Runtime
+from reknit_cluster.token_rights import lie_under
 from reknit_cluster.tokens import Operation, Tokens
 from reknit_coordinator.database import Database
 from reknit_coordinator.roster import Roster
-from reknit_coordinator.tables import revocations, tokens
-from reknit_protos.coordinator_pb2 import NoteTokenRequest, StatusRequest, TokenInfo, TokenList
+from reknit_coordinator.tables import revocations as shared_revocations
+from reknit_coordinator.tables import tokens
+from reknit_protos.coordinator_pb2 import (
+    NoteTokenRequest,
+    RevocationReply,
+    StatusRequest,
+    TokenInfo,
+    TokenList,
+)
 from reknit_protos.transport_pb2 import Empty, Revocation
 
 
 class TokenCalls:
     def __init__(
-        self, database: Database, roster: Roster, checker: Tokens, runtime: Runtime
+        self,
+        database: Database,
+        roster: Roster,
+        checker: Tokens,
+        revocations: RevocationSync,
+        runtime: Runtime,
     ) -> None:
         self._database, self._tokens, self._runtime = database, checker, runtime
         self._me, self._revoked = roster.manifest.coordinator, roster.credentials.revoked
+        self._revocations = revocations
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.CHECK_TOKEN, self._check)
@@ -60,42 +77,73 @@ class TokenCalls:
         """A caller sees the tokens that came from its own, and those that it could revoke."""
         own = self._tokens.authorize(request.token, self._me, Operation.STATUS)
         may = partial(self._tokens.may, request.token, self._me, Operation.ADMIN)
-        everything = may("")
+        everything, noted = may(""), await self._noted()
         found = [
             info
-            for info in await self._noted(tokens.c.expires_at > self._runtime.now())
+            for info in noted.values()
             if everything or own in info.issued_by or may(_scope(info))
         ]
         for info in found:
-            info.revoked = any(token_id in self._revoked for token_id in (*info.issued_by, info.id))
+            info.revoked = self._is_revoked(info, noted)
         return TokenList(tokens=sorted(found, key=lambda info: info.created_at))
 
-    async def _revoke(self, _: Identity, request: Revocation) -> Empty:
-        self._tokens.authorize(request.token, self._me, Operation.STATUS)
-        noted = await self._noted(tokens.c.id == request.id)
-        scope = _scope(noted[0]) if noted else ""
-        self._tokens.authorize(request.token, self._me, Operation.ADMIN, scope)
-        if not noted and request.id not in self._tokens.verify(request.token).lineage:
-            raise NotFound(f"there is no token {request.id[:64]!r}, or it has expired")
-        await self._runtime.offload(partial(self._revoked.add, [request.id]))
-        if self._database.storage.is_shared:
-            await self._spread(request.id)
-        return Empty()
+    async def _revoke(self, _: Identity, request: Revocation) -> RevocationReply:
+        noted = await self._noted()
+        if request.order:
+            order = await self._revocations.obey(request.order)
+            token_id, is_own = order.token_id, order.token_id == order.revoker[-1]
+            info, is_outright = noted.get(token_id), token_id in self._revoked.ids
+            if info and not (is_own or is_outright):
+                # The order stays, and nodes judge by the token itself: a note may overstate.
+                if not lie_under(_prefixes(info), order.prefixes):
+                    raise Forbidden(
+                        f"the token {token_id} has rights outside this admin's prefixes"
+                    )
+                await self._revocations.keep([token_id])
+        else:  # From a client of release 0.1.
+            info = noted.get(token_id := request.id)
+            self._tokens.authorize(
+                request.token, self._me, Operation.ADMIN, _scope(info) if info else ""
+            )
+            await self._revocations.keep([token_id])
+        if self._database.storage.is_shared and token_id in self._revoked.ids:
+            await self._spread(token_id)
+        descendants = [
+            info
+            for info in noted.values()
+            if token_id in info.issued_by and not self._is_revoked(info, noted, but=token_id)
+        ]
+        return RevocationReply(listed=token_id in noted, descendants=len(descendants))
+
+    def _is_revoked(self, info: TokenInfo, noted: Mapping[str, TokenInfo], but: str = "") -> bool:
+        return any(
+            self._revoked.covers(
+                token_id, _prefixes(noted[token_id]) if token_id in noted else [""]
+            )
+            for token_id in (*info.issued_by, info.id)
+            if token_id != but
+        )
 
     async def _spread(self, token_id: str) -> None:
         """Wait until the catalog has it, and then for the other coordinators to look."""
-        query = sa.select(revocations).where(revocations.c.id == token_id)
+        query = sa.select(shared_revocations).where(shared_revocations.c.id == token_id)
         while not await self._database.read(lambda db: db.execute(query).first()):
             await asyncio.sleep(LEASE_POLL_S)
         await asyncio.sleep(2 * LEASE_POLL_S)
 
-    async def _noted(self, condition: sa.ColumnElement[bool]) -> list[TokenInfo]:
-        query = sa.select(tokens.c.info).where(condition)
+    async def _noted(self) -> dict[str, TokenInfo]:
+        """Return the tokens that have not expired, by id."""
+        query = sa.select(tokens.c.info).where(tokens.c.expires_at > self._runtime.now())
         texts = await self._database.scan(lambda db: db.execute(query).scalars().all())
-        return [json_format.Parse(text, TokenInfo()) for text in texts]
+        return {info.id: info for info in (json_format.Parse(t, TokenInfo()) for t in texts)}
 
 
 def _scope(info: TokenInfo) -> str:
     """Return the longest prefix that covers all of a token's rights."""
     prefixes = [*info.read, *info.write, *info.admin]
     return os.path.commonprefix(prefixes)  # noqa: RUF071 (they are text, and not paths)
+
+
+def _prefixes(info: TokenInfo) -> list[str]:
+    """Return them as a token has them."""
+    return [quote(prefix) for prefix in (*info.read, *info.write, *info.admin)]

@@ -63,7 +63,10 @@ async def settled(roster: Roster) -> None:
 
 
 async def require_current_catalog(roster: Roster) -> None:
-    """Otherwise a stored key would read as absent, and its version numbers be used again."""
+    """Otherwise a stored key would read as absent, and its version numbers be used again.
+
+    An abort would also erase a put whose commit an old catalog does not know of.
+    """
     if not roster.is_current:
         await settled(roster)
     if not roster.is_current:

@@ -44,7 +44,7 @@ def take_up(service: str, issued_folder: Path, kept: Path) -> None:
     if role is Role.NODE and latest.member(issued.identity) is None:
         raise SetupError(f"the Secret of {service} holds a retired identity: give it the new one")
 
-    Revocations(kept / credentials.REVOKED).add(issued.revoked.ids)
+    Revocations(kept).add(issued.revoked.ids, issued.revoked.orders.values())
     for name, content in files.items():
         write_file(kept / name, content)
 

@@ -64,6 +64,11 @@ class Drills:
         self._tokens, self._runtime, self._die = tokens, runtime, die
         self._name = credentials.identity.name
 
+    @property
+    def folders(self) -> list[str]:
+        """Those in which a drill has set a store aside."""
+        return [_SET_ASIDE + drill for drill in self.unsettled]
+
     def add_to(self, service: Service) -> None:
         service.unary(methods.DRILL, self._obey)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from reknit_cluster.errors import Damaged, SetupError
 from reknit_cluster.labels import KEY_PART_BYTES, Extent, Label
-from reknit_cluster.limits import KEYS_AT_A_LOOK
+from reknit_cluster.limits import KEYS_AT_A_LOOK, VERSION_MAX
 from reknit_cluster.records import first_page
 from reknit_protos.shares_pb2 import Cursor, Record
 
@@ -166,6 +166,31 @@ class Index:
     def entries_after(self, key: bytes, limit: int) -> list[Entry]:
         rows = self._rows("SELECT * FROM shares WHERE key > ? ORDER BY key LIMIT ?", key, limit)
         return [Entry(*row) for row in rows]
+
+    def labels_with(self, text: bytes, after: int, rows: int) -> tuple[dict[int, Label], int]:
+        """Among the next rows by number, find the labels whose bytes hold `text`.
+
+        Also returns the last row that was looked at, or 0 at the end. A share keeps its row.
+        """
+        query = "SELECT rowid FROM shares WHERE rowid > ? ORDER BY rowid LIMIT 1 OFFSET ?"
+        ((last,),) = self._rows(query, after, rows - 1) or [(0,)]
+        query = "SELECT rowid, label FROM shares WHERE rowid > ? AND rowid <= ? AND instr(label, ?)"
+        found = self._rows(f"{query} ORDER BY rowid", after, last or VERSION_MAX, text)
+        with _decoding():
+            return {row: Label.decode(label) for row, label in found}, last
+
+    def labels_of(self, version: bytes) -> set[Label]:
+        query = "SELECT label FROM shares WHERE key BETWEEN ? AND ?"
+        rows = self._rows(query, version, version + b"\xff" * KEY_PART_BYTES)
+        with _decoding():
+            return {Label.decode(label) for (label,) in rows}
+
+    def keys_after(self, key: bytes, limit: int) -> list[bytes]:
+        query = "SELECT key FROM shares WHERE key > ? ORDER BY key LIMIT ?"
+        return [row[0] for row in self._rows(query, key, limit)]
+
+    def count_strays(self) -> int:
+        return int(self._rows("SELECT count(*) FROM strays")[0][0])
 
     def body_sizes_after(self, key: bytes, limit: int) -> dict[bytes, tuple[bytes, int]]:
         query = "SELECT key, length(body) FROM shares WHERE key > ? AND body NOTNULL ORDER BY key"

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import NoReturn
@@ -12,23 +12,25 @@ from reknit_cluster.coordinators import Coordinators
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.data_file import set_aside_in
 from reknit_cluster.disk import Disk
-from reknit_cluster.errors import NotScheduler, ReknitError, Unavailable
+from reknit_cluster.errors import NotScheduler, ReknitError
 from reknit_cluster.identity import Identity
 from reknit_cluster.metrics import Metric, disk_metrics, gauge
 from reknit_cluster.rpc import Network, Service, expect, timed_out
-from reknit_cluster.runtime import Runtime, repeat, together
+from reknit_cluster.runtime import Runtime, monotonic, repeat, together
 from reknit_cluster.sqlite import storage_errors
-from reknit_cluster.tokens import Operation, Tokens
+from reknit_cluster.tokens import Tokens
 from reknit_node.audit_log import AuditLog
 from reknit_node.catalog_calls import CatalogCalls
 from reknit_node.drills import Drills, finish_wipe
 from reknit_node.pace import Pace
 from reknit_node.repair_calls import RepairCalls
+from reknit_node.revocation_calls import RevocationCalls
 from reknit_node.session import Session
 from reknit_node.share_calls import ShareCalls
+from reknit_node.share_listing import ShareListing
 from reknit_node.store import ShareStore
 from reknit_protos.coordinator_pb2 import Beat, BeatReply
-from reknit_protos.transport_pb2 import Empty, Revocation
+from reknit_protos.transport_pb2 import Empty, SignedManifest
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +45,7 @@ class Node:
         die: Callable[[], None],
     ) -> None:
         """`die` ends the process at once, as a crash would."""
-        self.registered = False
+        self._is_registered = False
         self._credentials, self._network, self._runtime = credentials, network, runtime
         self._disk, self._run = disk, runtime.random(8).hex()
         self._news, self.session = BeatReply(), Session(credentials.identity.name)
@@ -58,28 +60,46 @@ class Node:
 
         self.service = Service(methods.NODE, credentials)
         self.service.takes_manifests(methods.UPDATE_NODE, runtime)
-        self.service.unary(methods.REVOKE_AT_NODE, self._revoke)
+        self.service.unary(methods.GET_MANIFEST, self._get_manifest)
+        self._revocations = RevocationCalls(credentials, disk, tokens, network, runtime)
+        self._listing = ShareListing(credentials, disk, self.store, self._drills, tokens)
         pace = Pace()
-        shares = ShareCalls(
-            credentials, self.store, tokens, audit, pace, runtime, self.is_registered
-        )
+        shares = ShareCalls(credentials, self.store, tokens, audit, pace, runtime)
         self._repairs = RepairCalls(
-            credentials, self.store, self.session, tokens, network, audit, pace, runtime
+            credentials,
+            self.store,
+            self.session,
+            tokens,
+            network,
+            audit,
+            pace,
+            runtime,
+            self._revocations.require_current,
         )
         for calls in (
             shares,
             self._repairs,
+            self._revocations,
+            self._listing,
             CatalogCalls(credentials, self.store, self.session, audit, shares.arriving),
         ):
             calls.add_to(self.service)
         self._drills.add_to(self.service)
+        # These go by a token. Nor would the coordinator count a write to a store unknown to it.
+        self.service.hold(
+            self._revocations.require_current,
+            *(methods.PUT_SHARE, methods.WRITE_SHARE, methods.READ_BLOCK, methods.DROP_DISPLACED),
+            *(methods.LIST_SHARES, methods.DRILL),
+        )
 
-    def is_registered(self) -> bool:
-        return self.registered
+    def is_serving(self) -> bool:
+        """Whether the coordinator knows this node, and the node knows which tokens are revoked."""
+        return self._is_registered and self._revocations.is_current
 
     def metrics(self) -> Iterator[Metric]:
         yield from disk_metrics(self._disk)
         yield from self._repairs.metrics()
+        yield from self._listing.metrics()
         with suppress(ReknitError):
             yield gauge("node_shares", "Shares that this node holds.", self.store.summary().shares)
 
@@ -92,6 +112,8 @@ class Node:
             repeat(self._settle_drills, pause_s, "ending a drill"),
             repeat(self._adopt_manifest, pause_s, "taking a new manifest"),
             repeat(self._recheck_damaged, limits.INVENTORY_EVERY_S, "checking damaged shares"),
+            self._revocations.run(),
+            self._listing.run(),
             self._watch_store(),
             self._credentials.follow(self._runtime),
         )
@@ -114,7 +136,10 @@ class Node:
             ReknitError
         ):  # So the first beat's cursor has every page of the last session.
             await self.store.transact(lambda _: None)
-        manifest = self._credentials.manifest_after(0)
+        manifest, eager_until = (
+            self._credentials.manifest_after(0),
+            monotonic() + limits.NODE_SILENCE_S,
+        )
         with coordinators.link(turn).stream(methods.HEARTBEAT) as beats:
             while True:
                 try:
@@ -123,13 +148,14 @@ class Node:
                         reply = await expect(beats, coordinator)
                 except TimeoutError:
                     raise timed_out(coordinator) from None
-                if reply.revoked:  # Before it counts as registered: it may have missed one.
-                    await self._keep_revocations(reply.revoked)
-                if not self.registered:
+                await self._revocations.hear_coordinator(reply.revoked, reply.addresses)
+                if not self._is_registered:
                     log.info("registered with the coordinator at %s", coordinators.addresses[turn])
-                self.registered = True
+                self._is_registered = True
                 self._news, manifest = reply, ""
-                await asyncio.sleep(limits.HEARTBEAT_S)
+                # Until it has heard the other nodes, it wants their addresses at once.
+                is_waiting = not self._revocations.is_current and monotonic() < eager_until
+                await asyncio.sleep(limits.RETRY_PAUSE_S if is_waiting else limits.HEARTBEAT_S)
 
     def _beat(self, address: str, manifest: str) -> Beat:
         summary = self.store.summary()
@@ -151,7 +177,9 @@ class Node:
             drills=self._drills.unsettled,
             manifest=manifest,
             manifest_number=self._credentials.manifest.number,
-            revocations_digest=self._credentials.revoked.digest,
+            manifest_digest=self._credentials.manifest.digest,
+            revocations_digest=self._credentials.revoked.ids_digest,
+            now=self._runtime.now(),
             certificate_expires_at=self._credentials.expires_at,
         )
 
@@ -178,14 +206,5 @@ class Node:
             await self._runtime.offload(self.store.file.reserve.tend)
             await asyncio.sleep(limits.HEARTBEAT_S)
 
-    async def _revoke(self, _: Identity, request: Revocation) -> Empty:
-        me = self._credentials.identity
-        # A node cannot tell what an id stands for, so it takes only a full admin's word.
-        if request.id not in self._credentials.revoked:
-            self._tokens.authorize(request.token, me, Operation.ADMIN)
-        await self._runtime.offload(partial(self._credentials.revoked.add, [request.id]))
-        return Empty()
-
-    async def _keep_revocations(self, ids: Iterable[str]) -> None:
-        with suppress(Unavailable):  # They apply even if they cannot be stored.
-            await self._runtime.offload(partial(self._credentials.revoked.add, ids))
+    async def _get_manifest(self, _: Identity, __: Empty) -> SignedManifest:
+        return SignedManifest(json=self._credentials.manifest_after(0))

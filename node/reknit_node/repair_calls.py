@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import AsyncGenerator, AsyncIterator, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import aclosing
 from functools import partial
 
@@ -37,10 +37,13 @@ class RepairCalls:
         audit: AuditLog,
         pace: Pace,
         runtime: Runtime,
+        require_revocations: Callable[[], Awaitable[None]],
     ) -> None:
+        """`require_revocations` returns once this node knows which tokens are revoked."""
         self._credentials, self._store, self._pace = credentials, store, pace
         self._network, self._audit, self._runtime = network, audit, runtime
         self._session, self._tokens = session, tokens
+        self._require_revocations = require_revocations
         self._recent = RecentShares(store)
         self._attempts: dict[bytes, Attempt] = {}
         self._sent: Counter[tuple[str, str]] = Counter({("repair", "1"): 0, ("repair", "2"): 0})
@@ -75,6 +78,8 @@ class RepairCalls:
         self, first: RepairCommand, commands: AsyncIterator[RepairCommand]
     ) -> AsyncGenerator[RepairProgress, None]:
         me, manifest = self._credentials.member, self._credentials.manifest
+        if first.order.HasField("move"):  # The only kind of order that goes by a token.
+            await self._require_revocations()
         self._session.require(first.session)
         order = await self._runtime.offload(
             partial(accept_order, first.order, manifest, me, self._tokens)

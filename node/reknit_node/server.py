@@ -45,7 +45,7 @@ async def serve_node(
             async with (
                 aclosing(node.store),
                 metrics_port.serving(metrics, name),
-                serving(node.service, credentials, listen, node.is_registered, metrics) as port,
+                serving(node.service, credentials, listen, node.is_serving, metrics) as port,
             ):
                 address = advertise or advertised(listen, port)
                 log.info("%s listens on port %d, as %s", name, port, address)

@@ -1,7 +1,7 @@
 """The calls that move whole shares. Each needs a client's certificate and a token for the name."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import AsyncExitStack, aclosing
 from functools import partial
 from typing import NamedTuple, TypeAlias
@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 from reknit_cluster import methods
 from reknit_cluster.authorship import is_author
 from reknit_cluster.credentials import Credentials
-from reknit_cluster.errors import BadRequest, Refused, ReknitError, Unavailable
+from reknit_cluster.errors import BadRequest, Refused, ReknitError
 from reknit_cluster.identity import Identity
 from reknit_cluster.labels import Label
 from reknit_cluster.limits import SMALL_BYTES, UPLOAD_IDLE_S
@@ -48,11 +48,9 @@ class ShareCalls:
         audit: AuditLog,
         pace: Pace,
         runtime: Runtime,
-        registered: Callable[[], bool],
     ) -> None:
         self._credentials, self._store, self._audit = credentials, store, audit
-        self._tokens, self._runtime, self._registered = tokens, runtime, registered
-        self._pace = pace
+        self._tokens, self._runtime, self._pace = tokens, runtime, pace
         self.arriving: list[bytes] = []
         """The version id of each share that is being streamed."""
 
@@ -150,23 +148,21 @@ class ShareCalls:
         return wire.Block(data=block)
 
     async def _drop_displaced(self, _: Identity, access: wire.ShareAccess) -> Empty:
-        """Only a client can have verified the tag, so only a client may say this."""
-        label = self._allowed(access, Operation.READ, "verified")
+        """Only a client can have verified the tag, and only one that could destroy is believed.
+
+        The share that was set aside may be the last that keeps the version readable.
+        """
+        label = self._allowed(access, Operation.WRITE, "verified")
         self._audit.flush()
         await self._store.drop_displaced(label)
         return Empty()
 
     def _writable(self, access: wire.ShareAccess) -> Label:
         label = self._allowed(access, Operation.WRITE, "write")
-        refusal: ReknitError
         if label.epoch:
             refusal = Refused("a client writes only a share's first epoch")
-        elif not is_author(access.authorship, label.version_id, access.slot):
+        elif not is_author(access.authorship, label, access.slot):
             refusal = Refused("only the client that began a version may write its shares")
-        elif not self._registered():
-            # The coordinator would not count a write to a store that it has not heard of.
-            name = self._credentials.identity.name
-            refusal = Unavailable(f"{name} has not reached the coordinator")
         else:
             return label
         self._audit.flush()

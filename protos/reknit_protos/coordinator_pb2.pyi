@@ -10,7 +10,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Beat(_message.Message):
-    __slots__ = ("address", "incarnation", "run", "shares", "cursor", "full", "damaged", "drills", "manifest_number", "revocations_digest", "certificate_expires_at", "short_of_bytes", "set_aside", "session", "free_bytes", "disk_bytes", "manifest")
+    __slots__ = ("address", "incarnation", "run", "shares", "cursor", "full", "damaged", "drills", "manifest_number", "revocations_digest", "certificate_expires_at", "short_of_bytes", "set_aside", "session", "free_bytes", "disk_bytes", "manifest", "manifest_digest", "now")
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     RUN_FIELD_NUMBER: _ClassVar[int]
@@ -28,6 +28,8 @@ class Beat(_message.Message):
     FREE_BYTES_FIELD_NUMBER: _ClassVar[int]
     DISK_BYTES_FIELD_NUMBER: _ClassVar[int]
     MANIFEST_FIELD_NUMBER: _ClassVar[int]
+    MANIFEST_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    NOW_FIELD_NUMBER: _ClassVar[int]
     address: str
     incarnation: str
     run: str
@@ -45,10 +47,12 @@ class Beat(_message.Message):
     free_bytes: int
     disk_bytes: int
     manifest: str
-    def __init__(self, address: _Optional[str] = ..., incarnation: _Optional[str] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., cursor: _Optional[_Union[_shares_pb2.Cursor, _Mapping]] = ..., full: _Optional[bool] = ..., damaged: _Optional[_Iterable[bytes]] = ..., drills: _Optional[_Iterable[str]] = ..., manifest_number: _Optional[int] = ..., revocations_digest: _Optional[str] = ..., certificate_expires_at: _Optional[float] = ..., short_of_bytes: _Optional[int] = ..., set_aside: _Optional[_Iterable[str]] = ..., session: _Optional[bytes] = ..., free_bytes: _Optional[int] = ..., disk_bytes: _Optional[int] = ..., manifest: _Optional[str] = ...) -> None: ...
+    manifest_digest: str
+    now: float
+    def __init__(self, address: _Optional[str] = ..., incarnation: _Optional[str] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., cursor: _Optional[_Union[_shares_pb2.Cursor, _Mapping]] = ..., full: _Optional[bool] = ..., damaged: _Optional[_Iterable[bytes]] = ..., drills: _Optional[_Iterable[str]] = ..., manifest_number: _Optional[int] = ..., revocations_digest: _Optional[str] = ..., certificate_expires_at: _Optional[float] = ..., short_of_bytes: _Optional[int] = ..., set_aside: _Optional[_Iterable[str]] = ..., session: _Optional[bytes] = ..., free_bytes: _Optional[int] = ..., disk_bytes: _Optional[int] = ..., manifest: _Optional[str] = ..., manifest_digest: _Optional[str] = ..., now: _Optional[float] = ...) -> None: ...
 
 class BeatReply(_message.Message):
-    __slots__ = ("drill_succeeded", "newer_manifest", "revoked")
+    __slots__ = ("drill_succeeded", "newer_manifest", "revoked", "addresses")
     class DrillSucceededEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -56,16 +60,25 @@ class BeatReply(_message.Message):
         key: str
         value: bool
         def __init__(self, key: _Optional[str] = ..., value: _Optional[bool] = ...) -> None: ...
+    class AddressesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
     DRILL_SUCCEEDED_FIELD_NUMBER: _ClassVar[int]
     NEWER_MANIFEST_FIELD_NUMBER: _ClassVar[int]
     REVOKED_FIELD_NUMBER: _ClassVar[int]
+    ADDRESSES_FIELD_NUMBER: _ClassVar[int]
     drill_succeeded: _containers.ScalarMap[str, bool]
     newer_manifest: str
     revoked: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, drill_succeeded: _Optional[_Mapping[str, bool]] = ..., newer_manifest: _Optional[str] = ..., revoked: _Optional[_Iterable[str]] = ...) -> None: ...
+    addresses: _containers.ScalarMap[str, str]
+    def __init__(self, drill_succeeded: _Optional[_Mapping[str, bool]] = ..., newer_manifest: _Optional[str] = ..., revoked: _Optional[_Iterable[str]] = ..., addresses: _Optional[_Mapping[str, str]] = ...) -> None: ...
 
 class NodeState(_message.Message):
-    __slots__ = ("name", "address", "up", "run", "shares", "shares_missing", "problem", "lying", "full", "free_bytes", "disk_bytes", "certificate_expires_at", "found_damaged", "found_wrong")
+    __slots__ = ("name", "address", "up", "run", "shares", "shares_missing", "problem", "lying", "full", "free_bytes", "clock_ahead_s", "disk_bytes", "certificate_expires_at", "found_damaged", "found_wrong")
     NAME_FIELD_NUMBER: _ClassVar[int]
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     UP_FIELD_NUMBER: _ClassVar[int]
@@ -76,6 +89,7 @@ class NodeState(_message.Message):
     LYING_FIELD_NUMBER: _ClassVar[int]
     FULL_FIELD_NUMBER: _ClassVar[int]
     FREE_BYTES_FIELD_NUMBER: _ClassVar[int]
+    CLOCK_AHEAD_S_FIELD_NUMBER: _ClassVar[int]
     DISK_BYTES_FIELD_NUMBER: _ClassVar[int]
     CERTIFICATE_EXPIRES_AT_FIELD_NUMBER: _ClassVar[int]
     FOUND_DAMAGED_FIELD_NUMBER: _ClassVar[int]
@@ -90,29 +104,38 @@ class NodeState(_message.Message):
     lying: bool
     full: bool
     free_bytes: int
+    clock_ahead_s: float
     disk_bytes: int
     certificate_expires_at: float
     found_damaged: int
     found_wrong: int
-    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., shares_missing: _Optional[int] = ..., problem: _Optional[str] = ..., lying: _Optional[bool] = ..., full: _Optional[bool] = ..., free_bytes: _Optional[int] = ..., disk_bytes: _Optional[int] = ..., certificate_expires_at: _Optional[float] = ..., found_damaged: _Optional[int] = ..., found_wrong: _Optional[int] = ...) -> None: ...
+    def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., shares_missing: _Optional[int] = ..., problem: _Optional[str] = ..., lying: _Optional[bool] = ..., full: _Optional[bool] = ..., free_bytes: _Optional[int] = ..., clock_ahead_s: _Optional[float] = ..., disk_bytes: _Optional[int] = ..., certificate_expires_at: _Optional[float] = ..., found_damaged: _Optional[int] = ..., found_wrong: _Optional[int] = ...) -> None: ...
 
 class RosterRequest(_message.Message):
-    __slots__ = ("manifest_number",)
+    __slots__ = ("manifest_number", "payload_format")
     MANIFEST_NUMBER_FIELD_NUMBER: _ClassVar[int]
+    PAYLOAD_FORMAT_FIELD_NUMBER: _ClassVar[int]
     manifest_number: int
-    def __init__(self, manifest_number: _Optional[int] = ...) -> None: ...
+    payload_format: int
+    def __init__(self, manifest_number: _Optional[int] = ..., payload_format: _Optional[int] = ...) -> None: ...
 
 class Roster(_message.Message):
-    __slots__ = ("nodes", "problem", "newer_manifest", "full")
+    __slots__ = ("nodes", "problem", "newer_manifest", "full", "now", "payload_format", "old_clients")
     NODES_FIELD_NUMBER: _ClassVar[int]
     PROBLEM_FIELD_NUMBER: _ClassVar[int]
     NEWER_MANIFEST_FIELD_NUMBER: _ClassVar[int]
     FULL_FIELD_NUMBER: _ClassVar[int]
+    NOW_FIELD_NUMBER: _ClassVar[int]
+    PAYLOAD_FORMAT_FIELD_NUMBER: _ClassVar[int]
+    OLD_CLIENTS_FIELD_NUMBER: _ClassVar[int]
     nodes: _containers.RepeatedCompositeFieldContainer[NodeState]
     problem: str
     newer_manifest: str
     full: bool
-    def __init__(self, nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ..., problem: _Optional[str] = ..., newer_manifest: _Optional[str] = ..., full: _Optional[bool] = ...) -> None: ...
+    now: float
+    payload_format: int
+    old_clients: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ..., problem: _Optional[str] = ..., newer_manifest: _Optional[str] = ..., full: _Optional[bool] = ..., now: _Optional[float] = ..., payload_format: _Optional[int] = ..., old_clients: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Condition(_message.Message):
     __slots__ = ("present", "absent", "one_of", "none_of", "kv_version", "mount")
@@ -392,6 +415,32 @@ class History(_message.Message):
     metadata_json: str
     def __init__(self, versions: _Optional[_Iterable[_Union[_shares_pb2.Record, _Mapping]]] = ..., more: _Optional[bool] = ..., metadata_json: _Optional[str] = ...) -> None: ...
 
+class FatesRequest(_message.Message):
+    __slots__ = ("token", "labels")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    LABELS_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    labels: _containers.RepeatedCompositeFieldContainer[_shares_pb2.Label]
+    def __init__(self, token: _Optional[str] = ..., labels: _Optional[_Iterable[_Union[_shares_pb2.Label, _Mapping]]] = ...) -> None: ...
+
+class Fates(_message.Message):
+    __slots__ = ("fates",)
+    class Fate(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        UNKNOWN: _ClassVar[Fates.Fate]
+        CURRENT: _ClassVar[Fates.Fate]
+        DESTROYED: _ClassVar[Fates.Fate]
+        SUPERSEDED: _ClassVar[Fates.Fate]
+        UNFINISHED: _ClassVar[Fates.Fate]
+    UNKNOWN: Fates.Fate
+    CURRENT: Fates.Fate
+    DESTROYED: Fates.Fate
+    SUPERSEDED: Fates.Fate
+    UNFINISHED: Fates.Fate
+    FATES_FIELD_NUMBER: _ClassVar[int]
+    fates: _containers.RepeatedScalarFieldContainer[Fates.Fate]
+    def __init__(self, fates: _Optional[_Iterable[_Union[Fates.Fate, str]]] = ...) -> None: ...
+
 class StatusRequest(_message.Message):
     __slots__ = ("token",)
     TOKEN_FIELD_NUMBER: _ClassVar[int]
@@ -399,7 +448,7 @@ class StatusRequest(_message.Message):
     def __init__(self, token: _Optional[str] = ...) -> None: ...
 
 class Status(_message.Message):
-    __slots__ = ("health", "writable", "shares_missing", "versions_unreadable", "nodes", "problem", "versions_disputed", "versions_unverified", "warnings", "versions_unrecoverable", "unrecoverable", "scheduler", "spare_nodes", "hide", "versions_at_risk", "upkeep", "repairs", "certificate_expires_at", "jobs_running")
+    __slots__ = ("health", "writable", "shares_missing", "versions_unreadable", "nodes", "problem", "versions_disputed", "versions_unverified", "warnings", "versions_unrecoverable", "unrecoverable", "scheduler", "spare_nodes", "hide", "versions_at_risk", "upkeep", "repairs", "certificate_expires_at", "jobs_running", "now")
     class UpkeepEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -433,6 +482,7 @@ class Status(_message.Message):
     REPAIRS_FIELD_NUMBER: _ClassVar[int]
     CERTIFICATE_EXPIRES_AT_FIELD_NUMBER: _ClassVar[int]
     JOBS_RUNNING_FIELD_NUMBER: _ClassVar[int]
+    NOW_FIELD_NUMBER: _ClassVar[int]
     health: str
     writable: bool
     shares_missing: int
@@ -452,7 +502,8 @@ class Status(_message.Message):
     repairs: Traffic
     certificate_expires_at: float
     jobs_running: _containers.ScalarMap[str, int]
-    def __init__(self, health: _Optional[str] = ..., writable: _Optional[bool] = ..., shares_missing: _Optional[int] = ..., versions_unreadable: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ..., problem: _Optional[str] = ..., versions_disputed: _Optional[int] = ..., versions_unverified: _Optional[int] = ..., warnings: _Optional[_Iterable[str]] = ..., versions_unrecoverable: _Optional[int] = ..., unrecoverable: _Optional[_Iterable[_Union[Page.Entry, _Mapping]]] = ..., scheduler: _Optional[str] = ..., spare_nodes: _Optional[int] = ..., hide: _Optional[int] = ..., versions_at_risk: _Optional[int] = ..., upkeep: _Optional[_Mapping[str, Upkeep]] = ..., repairs: _Optional[_Union[Traffic, _Mapping]] = ..., certificate_expires_at: _Optional[float] = ..., jobs_running: _Optional[_Mapping[str, int]] = ...) -> None: ...
+    now: float
+    def __init__(self, health: _Optional[str] = ..., writable: _Optional[bool] = ..., shares_missing: _Optional[int] = ..., versions_unreadable: _Optional[int] = ..., nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ..., problem: _Optional[str] = ..., versions_disputed: _Optional[int] = ..., versions_unverified: _Optional[int] = ..., warnings: _Optional[_Iterable[str]] = ..., versions_unrecoverable: _Optional[int] = ..., unrecoverable: _Optional[_Iterable[_Union[Page.Entry, _Mapping]]] = ..., scheduler: _Optional[str] = ..., spare_nodes: _Optional[int] = ..., hide: _Optional[int] = ..., versions_at_risk: _Optional[int] = ..., upkeep: _Optional[_Mapping[str, Upkeep]] = ..., repairs: _Optional[_Union[Traffic, _Mapping]] = ..., certificate_expires_at: _Optional[float] = ..., jobs_running: _Optional[_Mapping[str, int]] = ..., now: _Optional[float] = ...) -> None: ...
 
 class Upkeep(_message.Message):
     __slots__ = ("finished_at", "due_at")
@@ -637,6 +688,14 @@ class NoteTokenRequest(_message.Message):
     token: str
     info: TokenInfo
     def __init__(self, token: _Optional[str] = ..., info: _Optional[_Union[TokenInfo, _Mapping]] = ...) -> None: ...
+
+class RevocationReply(_message.Message):
+    __slots__ = ("listed", "descendants")
+    LISTED_FIELD_NUMBER: _ClassVar[int]
+    DESCENDANTS_FIELD_NUMBER: _ClassVar[int]
+    listed: bool
+    descendants: int
+    def __init__(self, listed: _Optional[bool] = ..., descendants: _Optional[int] = ...) -> None: ...
 
 class TokenList(_message.Message):
     __slots__ = ("tokens",)

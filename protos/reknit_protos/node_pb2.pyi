@@ -10,12 +10,14 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Authorship(_message.Message):
-    __slots__ = ("key", "key_hashes")
+    __slots__ = ("key", "key_hashes", "signer")
     KEY_FIELD_NUMBER: _ClassVar[int]
     KEY_HASHES_FIELD_NUMBER: _ClassVar[int]
+    SIGNER_FIELD_NUMBER: _ClassVar[int]
     key: bytes
     key_hashes: bytes
-    def __init__(self, key: _Optional[bytes] = ..., key_hashes: _Optional[bytes] = ...) -> None: ...
+    signer: bytes
+    def __init__(self, key: _Optional[bytes] = ..., key_hashes: _Optional[bytes] = ..., signer: _Optional[bytes] = ...) -> None: ...
 
 class ShareAccess(_message.Message):
     __slots__ = ("token", "label", "slot", "authorship")
@@ -72,6 +74,56 @@ class Block(_message.Message):
     DATA_FIELD_NUMBER: _ClassVar[int]
     data: bytes
     def __init__(self, data: _Optional[bytes] = ...) -> None: ...
+
+class ListSharesRequest(_message.Message):
+    __slots__ = ("token", "prefix", "exact", "after")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    PREFIX_FIELD_NUMBER: _ClassVar[int]
+    EXACT_FIELD_NUMBER: _ClassVar[int]
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    prefix: str
+    exact: bool
+    after: int
+    def __init__(self, token: _Optional[str] = ..., prefix: _Optional[str] = ..., exact: _Optional[bool] = ..., after: _Optional[int] = ...) -> None: ...
+
+class HeldShare(_message.Message):
+    __slots__ = ("label", "version", "found", "surplus")
+    LABEL_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    FOUND_FIELD_NUMBER: _ClassVar[int]
+    SURPLUS_FIELD_NUMBER: _ClassVar[int]
+    label: _shares_pb2.Label
+    version: int
+    found: bool
+    surplus: bool
+    def __init__(self, label: _Optional[_Union[_shares_pb2.Label, _Mapping]] = ..., version: _Optional[int] = ..., found: _Optional[bool] = ..., surplus: _Optional[bool] = ...) -> None: ...
+
+class SharePage(_message.Message):
+    __slots__ = ("shares", "next", "set_aside")
+    SHARES_FIELD_NUMBER: _ClassVar[int]
+    NEXT_FIELD_NUMBER: _ClassVar[int]
+    SET_ASIDE_FIELD_NUMBER: _ClassVar[int]
+    shares: _containers.RepeatedCompositeFieldContainer[HeldShare]
+    next: int
+    set_aside: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, shares: _Optional[_Iterable[_Union[HeldShare, _Mapping]]] = ..., next: _Optional[int] = ..., set_aside: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class RevocationsRequest(_message.Message):
+    __slots__ = ("digest",)
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
+    digest: str
+    def __init__(self, digest: _Optional[str] = ...) -> None: ...
+
+class RevocationList(_message.Message):
+    __slots__ = ("digest", "ids", "orders")
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
+    IDS_FIELD_NUMBER: _ClassVar[int]
+    ORDERS_FIELD_NUMBER: _ClassVar[int]
+    digest: str
+    ids: _containers.RepeatedScalarFieldContainer[str]
+    orders: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, digest: _Optional[str] = ..., ids: _Optional[_Iterable[str]] = ..., orders: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class DrillRequest(_message.Message):
     __slots__ = ("token", "drill_id", "fault", "canaries")

@@ -11,12 +11,14 @@ class Empty(_message.Message):
     def __init__(self) -> None: ...
 
 class Revocation(_message.Message):
-    __slots__ = ("token", "id")
+    __slots__ = ("token", "id", "order")
     TOKEN_FIELD_NUMBER: _ClassVar[int]
     ID_FIELD_NUMBER: _ClassVar[int]
+    ORDER_FIELD_NUMBER: _ClassVar[int]
     token: str
     id: str
-    def __init__(self, token: _Optional[str] = ..., id: _Optional[str] = ...) -> None: ...
+    order: str
+    def __init__(self, token: _Optional[str] = ..., id: _Optional[str] = ..., order: _Optional[str] = ...) -> None: ...
 
 class SignedManifest(_message.Message):
     __slots__ = ("json",)

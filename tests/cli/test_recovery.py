@@ -17,6 +17,7 @@ from reknit_node.share_format import ShareFormat
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from tests.format.vector import LONG
 from tests.support import catalogs, stored
+from tests.support.forgery import impostor
 from tests.support.mutation import mutated
 from tests.support.processes import reknit
 
@@ -90,7 +91,7 @@ def test_one_folder_twice_is_one_share(data, tmp_path):
 def test_one_folder_can_neither_forge_a_secret_nor_hide_one_unnoticed(data, tmp_path):
     query = "SELECT label FROM shares WHERE instr(label, ?)"
     label = Label.decode(stored.query(data[0], query, b"empty")[0][0])
-    blocks = segments.encode(label, segments.Segment(0, True, b"forged"), os.urandom)
+    blocks = segments.encode(impostor(label), segments.Segment(0, True, b"forged"), os.urandom)
     (planted := data[0] / "store" / "shares" / "00").mkdir(exist_ok=True)
     stored.query(data[0], "DELETE FROM shares WHERE instr(label, ?)", b"empty")
     for slot, block in enumerate(blocks, 1):

@@ -7,7 +7,8 @@ from unittest import mock
 import pytest
 
 from reknit._direct.fetch import Fetch
-from reknit._direct.token_admin import create_token, revoke_token
+from reknit._direct.revoking import revoke_token
+from reknit._direct.token_admin import create_token
 from reknit_cluster import limits, methods
 from reknit_cluster.errors import Forbidden, NotFound, Unauthenticated, Unavailable, Unreachable
 from reknit_cluster.tokens import Operation

@@ -97,7 +97,7 @@ async def test_an_added_profile_reaches_every_service_even_one_that_was_away(clu
     reader = cluster.new_client()
     cluster.authority.add_profiles({"mbr": PROFILES["mbr"], "strict": "shamir:n=5,need=4"})
     missed = await roll_out(cluster.authority, cluster.addresses["coordinator"])
-    assert missed == {"node-4": "node-4 is down"}
+    assert missed == {"node-4": "node-4 is down; it will be sent the manifest when it reports"}
 
     await cluster.put("key", b"value", profile="mbr")
     assert await reader.get(cluster.token, "key") == b"value"

@@ -1,30 +1,17 @@
-"""Narrower tokens, revocation, and the nodes' audit logs."""
+"""Narrower tokens, and the nodes' audit logs."""
 
 import asyncio
 import json
 
 import pytest
 
-from reknit._direct.token_admin import create_token, list_tokens, revoke_token
-from reknit_cluster import methods
-from reknit_cluster.errors import Forbidden, NotFound, Refused, Unauthenticated, Unavailable
+from reknit_cluster.errors import Forbidden, Refused, Unauthenticated
 from reknit_cluster.tokens import Operation
 from reknit_protos.coordinator_pb2 import ChangeRequest
-from reknit_protos.node_pb2 import ReadBlockRequest
 from reknit_protos.transport_pb2 import Batch, Call
 from tests.support import stored
+from tests.support.access import issue, read_at
 from tests.support.conductor import Conductor, order_for
-from tests.support.waiting import eventually
-
-
-async def issue(cluster, parent=None, ttl_s=3600, **rights):
-    prefixes = {Operation(right): texts for right, texts in rights.items()}
-    return await create_token(cluster.client.cluster, parent or cluster.token, prefixes, ttl_s)
-
-
-async def read_at(cluster, node, label, token):
-    request = ReadBlockRequest(access=cluster.access(node, label, token))
-    return await cluster.link("gateway", node).call(methods.READ_BLOCK, request)
 
 
 def audit(cluster, node):
@@ -77,59 +64,6 @@ async def test_a_listing_shows_only_what_the_token_may_read(cluster):
     assert await listed(token, prefix="app") == ["app/1", "app/db/1"]
     assert await listed(token, prefix="b/2") == ["b/2"]
     assert await listed(child) == ["app/db/1"]
-
-
-async def test_rule_8_a_revocation_goes_straight_to_the_nodes_and_survives_a_wipe(cluster):
-    await cluster.put("key", b"value")
-    label = (await cluster.extent("key")).label
-    info, token = await issue(cluster, read=[""])
-    _, child = await issue(cluster, token, read=["k"])
-
-    async def withhold(beat):
-        beat.revocations_digest = cluster.credentials("coordinator").revoked.digest
-
-    cluster.hooks["coordinator", methods.HEARTBEAT] = withhold
-    await revoke_token(cluster.client.cluster, cluster.token, info.id)
-    assert [t.revoked for t in await list_tokens(cluster.client.cluster, cluster.token)] == [
-        True,
-        True,
-    ]
-    await cluster.stop("coordinator")
-    await cluster.wipe("node-1")
-    await cluster.start("node-1")
-    for node in cluster.nodes:
-        for revoked in (token, child):
-            with pytest.raises(Unauthenticated, match="revoked"):
-                await read_at(cluster, node, label, revoked)
-
-
-async def test_a_node_that_was_away_learns_of_a_revocation(cluster):
-    info, _ = await issue(cluster, read=[""])
-    await cluster.stop("node-1", "node-2", "node-3")
-    with pytest.raises(Unavailable, match="the coordinator has the revocation, but 3 nodes"):
-        await revoke_token(cluster.client.cluster, cluster.token, info.id)
-    await cluster.start("node-1")
-    await eventually(lambda: info.id in cluster.credentials("node-1").revoked)
-
-
-async def test_only_an_admin_of_all_its_prefixes_may_revoke_a_token(cluster):
-    inside, reader = await issue(cluster, read=["app/a/", "app/b/"])
-    outside, _ = await issue(cluster, read=["app/", "db/"])
-    _, admin = await issue(cluster, admin=["app/"])
-    for token, target in ((reader, inside), (admin, outside)):
-        with pytest.raises(Forbidden):
-            await revoke_token(cluster.client.cluster, token, target.id)
-    with pytest.raises(Forbidden):
-        await cluster.client.begin_upkeep(admin, "scrub")
-    with pytest.raises(Forbidden):
-        await cluster.link("gateway", "node-1").call(
-            methods.REVOKE_AT_NODE,
-            methods.REVOKE.request(token=cluster.narrowed("node-1", admin), id=outside.id),
-        )
-    with pytest.raises(NotFound):
-        await revoke_token(cluster.client.cluster, cluster.token, "0" * 24)
-    await revoke_token(cluster.client.cluster, admin, inside.id)
-    assert outside.id not in [info.id for info in await list_tokens(cluster.client.cluster, admin)]
 
 
 async def test_each_node_logs_who_touched_which_name_and_each_plan(cluster):

@@ -1,11 +1,16 @@
 import time
+from urllib.parse import quote
 
 import pytest
 from biscuit_auth import Biscuit, BlockBuilder, KeyPair
+from hypothesis import given
+from hypothesis import strategies as st
 
 from reknit_cluster import tokens
-from reknit_cluster.errors import Forbidden, Unauthenticated
+from reknit_cluster.errors import Forbidden, Unauthenticated, Unavailable
 from reknit_cluster.identity import Identity, Role
+from reknit_cluster.revocations import Revocations
+from reknit_cluster.token_rights import OPERATIONS, lie_under, prefixes_of
 from reknit_cluster.tokens import Operation, Tokens
 
 KEYS = KeyPair()
@@ -37,8 +42,8 @@ def test_a_holder_may_give_a_token_an_expiry():
         authorize("check if time($time), $time <= 2001-01-01T00:00:00Z;")
 
 
-def test_rule_8_what_a_token_was_allowed_before_widens_nothing_and_outlasts_nothing():
-    now, revoked = [1_000_000.0], set()
+def test_rule_8_what_a_token_was_allowed_before_widens_nothing_and_outlasts_nothing(tmp_path):
+    now, revoked = [1_000_000.0], Revocations(tmp_path)
     checker = Tokens(str(KEYS.public_key), lambda: now[0], revoked)
     node, other = (Identity("c", Role.NODE, name) for name in ("node-1", "node-2"))
     wide = checker.derive(ADMIN, [(Operation.READ, "a"), (Operation.WRITE, "w/")], now[0] + 100)
@@ -61,6 +66,54 @@ def test_rule_8_what_a_token_was_allowed_before_widens_nothing_and_outlasts_noth
     with pytest.raises(Unauthenticated, match="expired"):
         checker.authorize(token, node, Operation.READ, "a/é/key")
     now[0] -= 1
-    revoked.add(checker.authorize(wide, GATEWAY, Operation.READ, "a"))
+    revoked.add([checker.authorize(wide, GATEWAY, Operation.READ, "a")])
     with pytest.raises(Unauthenticated, match="revoked"):
         checker.authorize(token, node, Operation.READ, "a/é/key")
+
+
+@pytest.mark.parametrize("ttl_s", [120, 86_400])
+def test_a_service_whose_clock_is_far_ahead_refuses_a_token_and_blames_the_clock(ttl_s):
+    now, node = 1_000_000.0, Identity("c", Role.NODE, "node-3")
+    client = Tokens(str(KEYS.public_key), lambda: now)
+    token = client.narrow(client.derive(ADMIN, [(Operation.READ, "")], now + ttl_s), node)
+    with pytest.raises(Unavailable, match="the clock of node-3 is about 10 minutes ahead"):
+        Tokens(str(KEYS.public_key), lambda: now + 600).authorize(token, node, Operation.READ, "a")
+
+
+def test_a_token_that_has_expired_says_when():
+    now, node = 1_000_000.0, Identity("c", Role.NODE, "node-3")
+    checker = Tokens(str(KEYS.public_key), lambda: now)
+    token = checker.narrow(checker.derive(ADMIN, [(Operation.READ, "")], 900_000), node)
+    for ahead_s in (0, 600):
+        late = Tokens(str(KEYS.public_key), lambda ahead_s=ahead_s: now + ahead_s)
+        with pytest.raises(Unauthenticated, match="expired at 1970-01-11 10:00:00 UTC"):
+            late.authorize(token, node, Operation.READ, "a")
+
+
+def test_tokens_are_issued_without_padding_and_accepted_with_it():
+    checker = Tokens(str(KEYS.public_key), time.time)
+    issued = [checker.derive(ADMIN, [(Operation.READ, "a" * n)], 2**32) for n in (1, 2, 3)]
+    assert {len(token) % 4 for token in issued} == {0, 2, 3}
+    for token in (ADMIN, *issued):
+        assert "=" not in token
+        padded = token + "=" * (-len(token) % 4)
+        assert checker.verify(padded).lineage == checker.verify(token).lineage
+
+
+_RIGHTS = st.lists(
+    st.tuples(st.sampled_from(list(Operation)[:3]), st.text("a/%é", max_size=2)), max_size=4
+)
+
+
+@given(st.lists(_RIGHTS, min_size=1, max_size=3), st.text("a/%é", max_size=3))
+def test_the_rights_read_from_a_tokens_text_are_those_that_it_is_given(chain, name):
+    checker, token = (
+        Tokens(str(KEYS.public_key), time.time),
+        tokens.issue(KEYS.private_key, chain[0]),
+    )
+    for rights in chain[1:]:
+        token = checker.derive(token, rights, 2**32)
+    for operation in OPERATIONS:
+        prefixes = prefixes_of(checker.verify(token).blocks, operation)
+        may = checker.may(token, GATEWAY, Operation(operation), name)
+        assert lie_under([quote(name)], prefixes) == may

@@ -7,7 +7,7 @@ from contextlib import closing
 
 import pytest
 
-from reknit._direct import token_admin
+from reknit._direct import revoking, token_admin
 from reknit_cluster import limits, methods
 from reknit_cluster.errors import BadRequest, Forbidden, NotFound, TooFewNodes, Unauthenticated
 from reknit_cluster.tokens import Operation
@@ -132,7 +132,7 @@ async def test_a_coordinator_with_new_credentials_learns_the_revocations(cluster
     info, token = await token_admin.create_token(
         cluster.client.cluster, cluster.token, {right: [""] for right in list(Operation)[:3]}, 600
     )
-    await token_admin.revoke_token(cluster.client.cluster, cluster.token, info.id)
+    await revoking.revoke_token(cluster.client.cluster, cluster.token, info.id)
     await catalogs.lose(cluster)
     shutil.rmtree(folder := cluster.folder.credentials("coordinator"))
     cluster.authority.issue_credentials(cluster.manifest.coordinator, folder)

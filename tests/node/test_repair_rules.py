@@ -128,7 +128,7 @@ async def test_rule_4_a_helper_will_not_feed_in_a_share_under_another_header(clu
         {"name": "mine"},
         {"version_id": b"another version."},
         {"spec": cluster.manifest.profiles["ramp"]},
-        {"block_width": 256},
+        {"block_width": 257},
         {"epoch": 1, "epoch_digest": bytes(32)},
     ]
     forged = [Extent(key.label._replace(**change), key.width) for change in changes]

@@ -16,7 +16,7 @@ from reknit_cli.local_cluster import free_port
 from reknit_cli.rollout import roll_out
 from reknit_cluster import methods
 from reknit_cluster.authority import Authority
-from reknit_cluster.authorship import new_version
+from reknit_cluster.authorship import Author
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.disk import Disk
 from reknit_cluster.grpc_client import GrpcNetwork
@@ -157,7 +157,7 @@ class Embedded:
                 and all(node.address == self.addresses[node.name] for node in status.nodes)
             )
         )
-        await eventually(lambda: all(node.registered for node in self.nodes.values()))
+        await eventually(lambda: all(node.is_serving() for node in self.nodes.values()))
 
     async def down(self, *names):
         await self.until(lambda status: {n.name for n in status.nodes if not n.up} == set(names))
@@ -229,9 +229,9 @@ class Embedded:
         return ShareAccess(token=self.narrowed(node, token), label=label.to_wire(), slot=slot)
 
     def access_to_new_version(self, node, label, token=None):
-        version_id, proofs = new_version(label.scheme.n, self.runtime.random)
-        access = self.access(node, label._replace(version_id=version_id), token)
-        access.authorship.CopyFrom(proofs[access.slot - 1])
+        author = Author(label, self.runtime.random)
+        access = self.access(node, author.label, token)
+        access.authorship.CopyFrom(author.proofs[access.slot - 1])
         return access
 
     def requests(self, method):

@@ -15,7 +15,7 @@ import yaml
 
 from reknit_cli.cluster_folder import ClusterFolder, Shape
 from reknit_cli.main import create_app
-from reknit_cluster.credentials import REVOKED, Credentials
+from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import SetupError
 from reknit_cluster.identity import Role
 from reknit_cluster.revocations import Revocations
@@ -247,7 +247,7 @@ def test_a_stale_secret_undoes_no_manifest_and_no_revocation(cluster, kept, take
     running = Credentials(kept, Role.NODE)
     running.adopt(cluster.replace_node("node-2").signed_manifest.decode())
     running.revoked.add(["a" * 24])
-    Revocations(stale / REVOKED).add(["b" * 24])
+    Revocations(stale).add(["b" * 24])
 
     take_up("node-1", stale, kept)
     restarted = Credentials(kept, Role.NODE)

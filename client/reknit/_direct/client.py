@@ -10,11 +10,12 @@ from reknit._direct.cluster import Cluster
 from reknit._direct.download import Download
 from reknit._direct.node_calls import full_among, too_few
 from reknit._direct.placing import choose_group
+from reknit._direct.skew import judge_clocks
 from reknit._direct.upload import Upload
 from reknit_cluster import limits, methods
 from reknit_cluster.credentials import expiry_warning
 from reknit_cluster.errors import NotFound
-from reknit_cluster.manifest import DEFAULT_PROFILE, write_quorum
+from reknit_cluster.manifest import DEFAULT_PROFILE, SIGNED_FORMAT, write_quorum
 from reknit_cluster.metadata import require_text
 from reknit_cluster.names import normalise_fragment, normalise_name, require_writable
 from reknit_cluster.tokens import Operation
@@ -165,10 +166,15 @@ class ClusterClient:
         await self.cluster.refresh(unless_fresh=True)  # For the latest profiles.
         request = wire.StatusRequest(token=self.cluster.for_coordinator(token))
         status = await self.cluster.ask(methods.GET_STATUS, request)
-        own = expiry_warning(
-            "this gateway", self.cluster.credentials.expires_at, self.cluster.runtime.now()
-        )
+        now, manifest = self.cluster.runtime.now(), self.cluster.manifest
+        own = expiry_warning("this gateway", self.cluster.credentials.expires_at, now)
         status.warnings.extend(filter(None, [own]))
+        judge_clocks(status, self.cluster)
+        if manifest.payload_format < SIGNED_FORMAT:
+            status.warnings.append(
+                "new versions are not signed by their writers, so a node and a reader together "
+                "could replace one: once every service is upgraded, run `reknit upgrade`"
+            )
         return status
 
     async def begin_upkeep(self, token: str, kind: str, prefix: str = "") -> wire.Job:

@@ -8,10 +8,11 @@ from functools import partial
 from reknit._direct.hints import Hints
 from reknit._direct.turns import Turns
 from reknit_cluster import limits, methods
+from reknit_cluster.clocks import ClockOffset, span_text
 from reknit_cluster.coordinators import Coordinators
 from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import DiskFull, ReknitError, Unavailable, Unreachable
-from reknit_cluster.manifest import Manifest, Member
+from reknit_cluster.manifest import SIGNED_FORMAT, Manifest, Member
 from reknit_cluster.rpc import Answer, Ask, Link, Network, Unary
 from reknit_cluster.runtime import Background, Runtime, monotonic
 from reknit_cluster.tokens import Operation, Tokens
@@ -37,8 +38,10 @@ class Cluster:
         self._me, self._network = credentials.identity, network
         self._coordinators = Coordinators(self.manifest.coordinator, coordinators, network)
         self._nodes: dict[str, NodeState] = {}
+        self._addresses = credentials.kept_addresses()
         self.problem = self._manifest_failure = ""
         self._fresh_until, self._coordinator_is_full = 0.0, False
+        self._coordinator_clock = ClockOffset()
         self._refreshing: asyncio.Task[None] | None = None
 
     @property
@@ -49,6 +52,9 @@ class Cluster:
     def authorize(self, token: str, operation: Operation, name: str = "") -> None:
         """Fail early and clearly. It grants nothing: every service checks the token for itself."""
         self.tokens.authorize(token, self._me, operation, name)
+
+    def may(self, token: str, operation: Operation, name: str = "") -> bool:
+        return self.tokens.may(token, self._me, operation, name)
 
     def for_coordinator(self, token: str) -> str:
         return self.tokens.narrow(token, self.manifest.coordinator)
@@ -69,6 +75,15 @@ class Cluster:
             raise self._down(node)
         return self._network.link(node.identity, address)
 
+    def last_address(self, node: Member) -> str:
+        """Return where a node was last known to be, even before this process started."""
+        return self._addresses.get(node.name, "")
+
+    def coordinator_links(self) -> dict[str, Link]:
+        """Return a link to each coordinator, by its address."""
+        way = self._coordinators
+        return {address: way.link(turn) for turn, address in enumerate(way.addresses)}
+
     def state(self, node: Member) -> NodeState:
         """Return the last that was heard of a node."""
         return self._nodes.get(node.name) or NodeState(name=node.name, up=True)
@@ -83,11 +98,15 @@ class Cluster:
         if self._coordinator_is_full:
             raise DiskFull.on("the coordinator")
         absent: dict[Member, ReknitError] = {}
+        if (ahead_s := self._coordinator_clock.ahead_s) > limits.CLOCK_AHEAD_MAX_S:
+            raise _too_far_ahead("the coordinator", ahead_s)
         for node in nodes:
             if not (state := self.state(node)).up:
                 absent[node] = self._down(node)
             elif state.full:
                 absent[node] = DiskFull.on(node.name)
+            elif ahead_s + state.clock_ahead_s > limits.CLOCK_AHEAD_MAX_S:
+                absent[node] = _too_far_ahead(node.name, ahead_s + state.clock_ahead_s)
         if self.problem:
             raise Unavailable(self.problem, silent=sorted(node.name for node in absent))
         return absent
@@ -101,8 +120,9 @@ class Cluster:
         return self._refreshing
 
     async def _fetch_roster(self) -> None:
-        request = RosterRequest(manifest_number=self.manifest.number)
+        request = RosterRequest(manifest_number=self.manifest.number, payload_format=SIGNED_FORMAT)
         roster = await self.ask(methods.GET_ROSTER, request)
+        self._coordinator_clock.note(roster.now, self.runtime.now())
         if roster.newer_manifest:
             try:
                 await self.runtime.offload(partial(self.credentials.adopt, roster.newer_manifest))
@@ -111,8 +131,23 @@ class Cluster:
                     log.error("%s", error)
                 self._manifest_failure = str(error)
         self._nodes = {node.name: node for node in roster.nodes}
+        if (
+            moved := {n.name: n.address for n in roster.nodes if n.address}.items()
+            - self._addresses.items()
+        ):
+            self._addresses |= dict(moved)
+            self.background.start(
+                self.runtime.offload(
+                    partial(self.credentials.keep_addresses, dict(self._addresses))
+                )
+            )
         self.problem, self._coordinator_is_full = roster.problem, roster.full
         is_well = not (roster.problem or roster.full) and all(
             n.up and not n.full for n in roster.nodes
         )
         self._fresh_until = monotonic() + limits.ROSTER_FRESH_S if is_well else 0
+
+
+def _too_far_ahead(service: str, ahead_s: float) -> Unavailable:
+    """Such a service takes a token that was just narrowed for one that has expired."""
+    return Unavailable(f"the clock of {service} is {span_text(ahead_s)} ahead of this client's")

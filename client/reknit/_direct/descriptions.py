@@ -1,9 +1,9 @@
-"""Versions and metadata as JSON. The REST API sends these, and the direct client returns them."""
+"""Versions, metadata and groups as JSON, as the REST API and the direct client both give them."""
 
 from datetime import UTC, datetime
 from typing import Any
 
-from reknit_cluster.labels import Extent
+from reknit_cluster.labels import Extent, payload_format
 from reknit_cluster.manifest import Manifest
 from reknit_cluster.metadata import Metadata
 from reknit_protos.coordinator_pb2 import History, Location, Page, Reader
@@ -31,6 +31,15 @@ def folder_json(page: Page) -> dict[str, Any]:
     }
 
 
+def group_json(manifest: Manifest, group: str) -> dict[str, Any]:
+    return {
+        "name": group,
+        "state": "draining" if group in manifest.draining else "open",
+        "nodes": [node.name for node in manifest.groups[group]],
+        "profiles": {name: scheme.spec for name, scheme in manifest.schemes_of(group).items()},
+    }
+
+
 def placement_json(location: Location, manifest: Manifest) -> dict[str, Any]:
     label = Extent.from_wire(location.extent, manifest).label
     readers = {reader.slot: reader for reader in location.readers}
@@ -38,6 +47,7 @@ def placement_json(location: Location, manifest: Manifest) -> dict[str, Any]:
         "version": location.version,
         "group": label.group,
         "scheme": label.spec,
+        "format": payload_format(label.block_width),
         "need": label.scheme.need,
         "hide": label.scheme.hide,
         "shares": [
@@ -79,4 +89,5 @@ def _version_json(record: Record) -> dict[str, Any]:
         "deleted_at": timestamp(record.deleted_at) if is_deleted else None,
         "expires_at": timestamp(record.expires_at) if record.expires_at else None,
         "scheme": record.scheme,
+        "format": payload_format(record.block_width) if record.block_width else None,
     }

@@ -21,6 +21,7 @@ from reknit_cluster.labels import Extent
 from reknit_cluster.manifest import Member
 from reknit_cluster.names import LOST_AND_FOUND
 from reknit_cluster.runtime import Background, monotonic
+from reknit_cluster.tokens import Operation
 from reknit_coding.read import has_cheap_read, read_plan
 from reknit_protos.coordinator_pb2 import LocateRequest
 from reknit_protos.node_pb2 import Block
@@ -100,6 +101,9 @@ class Download:
             await self._cluster.refresh()
         found = self._cluster.hints.learn(self._name, version, location, self._cluster.manifest)
         extent = found.extent
+        if version not in (0, found.version):
+            self._cluster.hints.forget(self._name)
+            raise Corrupt(f"the coordinator gave version {found.version}, and not {version}")
         if hasattr(self, "_extent") and _shape(extent) != _shape(self._extent):
             raise Corrupt("the coordinator now gives another secret for this version")
         if self._first_try and self._first_try.found is not found:
@@ -111,7 +115,7 @@ class Download:
         if has_cheap_read(scheme) and not self._only and len(self._holders) >= scheme.cheap_readers:
             first = islice(self._holders, scheme.cheap_readers)
             self._cheap_readers = sorted(first, key=lambda node: node.slot)
-        if found.in_doubt:
+        if found.in_doubt and self._cluster.may(self._token, Operation.WRITE, extent.label.name):
             self._verify_soon()
         return found
 

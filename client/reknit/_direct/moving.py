@@ -4,6 +4,7 @@ from reknit._direct import segments
 from reknit._direct.cluster import Cluster
 from reknit_cluster import limits, methods, move_orders
 from reknit_cluster.errors import BadRequest
+from reknit_cluster.manifest import SIGNED_FORMAT
 from reknit_cluster.names import normalise_fragment
 from reknit_cluster.tokens import Operation
 from reknit_coding.scheme import Scheme
@@ -36,5 +37,5 @@ async def start_move(
 
 def _fits(old: Scheme, new: Scheme) -> bool:
     """A move keeps a version's stripes, and how many of them are in a block."""
-    block_bytes = segments.block_width(old) * new.alpha
+    block_bytes = segments.block_width(old, SIGNED_FORMAT) * new.alpha
     return old.message == new.message and block_bytes <= limits.BLOCK_BYTES_MAX

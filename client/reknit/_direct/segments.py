@@ -1,7 +1,8 @@
 """A value's segments, and the payload that is shared for each. docs/format.md is the specification.
 
 The tag's key is inside the payload, so it is as hidden as the data. Nodes that cannot read a secret
-can therefore neither test a guess at it nor alter it unnoticed.
+can therefore neither test a guess at it nor alter it unnoticed. A reader does learn that key, so
+format 2 adds the writer's signature, which a reader can check and cannot make.
 """
 
 import hmac
@@ -11,16 +12,18 @@ from typing import NamedTuple
 
 from blake3 import blake3
 
+from reknit_cluster.authorship import CREDENTIAL_BYTES, SIGNATURE_BYTES, Author, is_signed_by_author
 from reknit_cluster.errors import Corrupt, TooLarge
-from reknit_cluster.labels import Label
+from reknit_cluster.labels import Label, payload_format
 from reknit_cluster.limits import BLOCKS_MAX, PADDING_BYTES, SEGMENT_BYTES
+from reknit_cluster.manifest import SIGNED_FORMAT
 from reknit_coding.scheme import Scheme
 
-FORMAT = 1
 _KEY_BYTES = _TAG_BYTES = 32
 _TAGGED_FROM = _KEY_BYTES + _TAG_BYTES
 _PREFIX = struct.Struct(">HI")  # The format, and the data's length.
-OVERHEAD_BYTES = _TAGGED_FROM + _PREFIX.size
+_DATA_FROM = _TAGGED_FROM + _PREFIX.size
+_TRAILER_BYTES = CREDENTIAL_BYTES + SIGNATURE_BYTES
 
 
 class Segment(NamedTuple):
@@ -29,15 +32,15 @@ class Segment(NamedTuple):
     data: bytes
 
 
-def block_width(scheme: Scheme) -> int:
-    """Return the width at which neither a payload nor a node's block is larger than a segment."""
+def block_width(scheme: Scheme, format_number: int) -> int:
+    """Return the width at which a payload and a node's block are each about a segment at most."""
     paddings = SEGMENT_BYTES // max(scheme.message, scheme.alpha) // PADDING_BYTES
-    return max(1, paddings) * PADDING_BYTES
+    return max(1, paddings) * PADDING_BYTES + (format_number >= SIGNED_FORMAT)
 
 
 def capacity(label: Label) -> int:
     """Return how many bytes of the value each segment but the last holds."""
-    return label.block_width * label.scheme.message - OVERHEAD_BYTES
+    return (label.block_width - label.is_signed) * label.scheme.message - _overhead_bytes(label)
 
 
 async def cut(
@@ -66,45 +69,71 @@ def _take(buffer: bytearray, size: int) -> bytes:
     return data
 
 
-def padded_bytes(segment: Segment) -> int:
+def padded_bytes(label: Label, segment: Segment) -> int:
     """Return all that anyone else may learn of a segment's length."""
-    return -(-(OVERHEAD_BYTES + len(segment.data)) // PADDING_BYTES) * PADDING_BYTES
+    return -(-(_overhead_bytes(label) + len(segment.data)) // PADDING_BYTES) * PADDING_BYTES
 
 
-def encode(label: Label, segment: Segment, random: Callable[[int], bytes]) -> list[bytes]:
-    """Return each slot's block for a segment."""
-    scheme = label.scheme
-    unpadded = OVERHEAD_BYTES + len(segment.data)
-    width = -(-padded_bytes(segment) // scheme.message)
-    key = random(_KEY_BYTES)
-    tagged = (
-        _PREFIX.pack(FORMAT, len(segment.data)),
-        segment.data,
-        bytes(width * scheme.message - unpadded),
+def encode(author: Author, segment: Segment, random: Callable[[int], bytes]) -> list[bytes]:
+    """Return each slot's block for a segment.
+
+    Padding is random: where a scheme's stripe has several message symbols, each known one gives
+    more than `hide` nodes another.
+    """
+    label, scheme = author.label, author.label.scheme
+    width = (
+        -(-padded_bytes(label, segment) // scheme.message) if segment.last else label.block_width
     )
-    payload = b"".join((key, _tag(key, label, segment.number, segment.last, *tagged), *tagged))
+    key = random(_KEY_BYTES)
+    tagged = [
+        _PREFIX.pack(payload_format(label.block_width), len(segment.data)),
+        segment.data,
+        random(width * scheme.message - _overhead_bytes(label) - len(segment.data)),
+        author.credential if label.is_signed else b"",
+    ]
+    tag = _begin_tag(key, label, segment.number, segment.last)
+    for part in tagged:
+        tag.update(part)
+    if label.is_signed:
+        tagged.append(signature := author.sign(key + tag.digest()))
+        tag.update(signature)
+    payload = b"".join((key, tag.digest(_TAG_BYTES), *tagged))
     return scheme.encode([payload], random(scheme.keys * width), width)
 
 
 def open_payload(label: Label, number: int, last: bool, payload: bytes) -> bytes | None:
-    """Return the data, or None if the tag fails. Nothing is parsed until the tag has passed."""
-    key, tag = payload[:_KEY_BYTES], payload[_KEY_BYTES:_TAGGED_FROM]
-    if len(payload) < OVERHEAD_BYTES or not hmac.compare_digest(
-        tag, _tag(key, label, number, last, memoryview(payload)[_TAGGED_FROM:])
-    ):
+    """Return the data, or None if the tag or the signature fails. Until then nothing is parsed."""
+    if not _is_authentic(label, number, last, payload):
         return None
     found, length = _PREFIX.unpack_from(payload, _TAGGED_FROM)
-    if found != FORMAT:
+    if found != payload_format(label.block_width):
         raise Corrupt(f"the secret has format {found}, which needs a newer reknit")
-    if length > len(payload) - OVERHEAD_BYTES or (not last and length != capacity(label)):
+    if length > len(payload) - _overhead_bytes(label) or (not last and length != capacity(label)):
         raise Corrupt("the client that wrote the secret gave a segment a false length")
-    return payload[OVERHEAD_BYTES : OVERHEAD_BYTES + length]
+    return payload[_DATA_FROM : _DATA_FROM + length]
 
 
-def _tag(key: bytes, label: Label, number: int, last: bool, *tagged: bytes | memoryview) -> bytes:
+def _is_authentic(label: Label, number: int, last: bool, payload: bytes) -> bool:
+    """The label alone says whether a signature is needed, so that no payload can opt out."""
+    if len(payload) < _overhead_bytes(label):
+        return False
+    key, signed_to = payload[:_KEY_BYTES], len(payload) - SIGNATURE_BYTES * label.is_signed
+    tag = _begin_tag(key, label, number, last).update(memoryview(payload)[_TAGGED_FROM:signed_to])
+    message, signature = key + tag.digest(), payload[signed_to:]
+    if not hmac.compare_digest(
+        payload[_KEY_BYTES:_TAGGED_FROM], tag.update(signature).digest(_TAG_BYTES)
+    ):
+        return False
+    # Ed25519 verifies in variable time, but sees only values that are independent of the data.
+    credential = payload[signed_to - CREDENTIAL_BYTES : signed_to]
+    return not label.is_signed or is_signed_by_author(label, credential, signature, message)
+
+
+def _begin_tag(key: bytes, label: Label, number: int, last: bool) -> blake3:
     name = label.name.encode()
     place = label.version_id + number.to_bytes(8) + bytes([last]) + len(name).to_bytes(2) + name
-    tag = blake3(b"reknit segment\0" + place, key=key)
-    for part in tagged:
-        tag.update(part)
-    return tag.digest(_TAG_BYTES)
+    return blake3(b"reknit segment\0" + place, key=key)
+
+
+def _overhead_bytes(label: Label) -> int:
+    return _DATA_FROM + _TRAILER_BYTES * label.is_signed

@@ -1,17 +1,13 @@
-"""Issues, lists and revokes tokens. A new token is only ever a narrowing of the caller's."""
+"""Issues and lists tokens. A new token is only ever a narrowing of the caller's."""
 
-import asyncio
 from collections.abc import Mapping, Sequence
 
 from reknit._direct.cluster import Cluster
-from reknit._direct.node_calls import NodeCalls, too_few
 from reknit_cluster import limits, methods
-from reknit_cluster.errors import BadRequest, ReknitError, Unavailable
-from reknit_cluster.manifest import Member
+from reknit_cluster.errors import BadRequest
 from reknit_cluster.names import normalise_fragment
 from reknit_cluster.tokens import Operation
 from reknit_protos.coordinator_pb2 import NoteTokenRequest, StatusRequest, TokenInfo
-from reknit_protos.transport_pb2 import Empty, Revocation
 
 
 async def create_token(
@@ -44,36 +40,3 @@ async def create_token(
 async def list_tokens(cluster: Cluster, token: str) -> list[TokenInfo]:
     request = StatusRequest(token=cluster.for_coordinator(token))
     return list((await cluster.ask(methods.LIST_TOKENS, request)).tokens)
-
-
-async def revoke_token(cluster: Cluster, token: str, token_id: str) -> None:
-    """Tell each node directly, so that a coordinator cannot pretend to have passed it on."""
-    await cluster.refresh()
-    request = Revocation(token=cluster.for_coordinator(token), id=token_id)
-    await cluster.ask(methods.REVOKE, request)
-    if not cluster.tokens.may(token, cluster.credentials.identity, Operation.ADMIN, ""):
-        await asyncio.sleep(3 * limits.HEARTBEAT_S)  # Nodes hear of it from the coordinator.
-
-    async def tell(node: Member) -> Empty:
-        order = Revocation(token=cluster.tokens.narrow(token, node.identity), id=token_id)
-        return await cluster.link(node, cluster.state(node).address).call(
-            methods.REVOKE_AT_NODE, order
-        )
-
-    manifest = cluster.manifest
-    failures: dict[Member, ReknitError] = {}
-    with NodeCalls[Empty](cluster) as calls:
-        for node in manifest.members.values():
-            calls.start(node, tell)
-        while calls.waiting:
-            failures |= {
-                n: e for n, e in (await calls.outcomes()).items() if isinstance(e, ReknitError)
-            }
-    # Those that have not heard must be too few to serve a read.
-    for group, members in manifest.groups.items():
-        unaware = {node: error for node, error in failures.items() if node.group == group}
-        unaware_max = min(scheme.need for scheme in manifest.schemes_of(group).values()) - 1
-        if len(unaware) > unaware_max:
-            count = len(members)
-            error = too_few("confirm it", count - unaware_max, count - len(unaware), unaware)
-            raise Unavailable(f"the coordinator has the revocation, but {error}", **error.details)

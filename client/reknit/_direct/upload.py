@@ -12,7 +12,7 @@ from reknit._direct.node_calls import NodeCalls, too_few
 from reknit._direct.segments import Segment
 from reknit._direct.share_stream import ShareStream
 from reknit_cluster import limits, methods
-from reknit_cluster.authorship import new_version
+from reknit_cluster.authorship import Author
 from reknit_cluster.errors import (
     NotScheduler,
     PreconditionFailed,
@@ -34,11 +34,10 @@ T = TypeVar("T")
 class Upload:
     def __init__(self, cluster: Cluster, token: str, name: str, group: str, scheme: Scheme) -> None:
         self._cluster, self._token = cluster, token
-        version_id, self._proofs = new_version(scheme.n, cluster.runtime.random)
-        self.label = label = Label(
-            name, version_id, group, scheme.spec, segments.block_width(scheme)
-        )
-        self._nodes = cluster.manifest.nodes_of(label.group)
+        width = segments.block_width(scheme, cluster.manifest.payload_format)
+        self._author = Author(Label(name, b"", group, scheme.spec, width), cluster.runtime.random)
+        self.label = self._author.label
+        self._nodes = cluster.manifest.nodes_of(group)
         self._failures: dict[Member, ReknitError] = {}
         self._streams: dict[Member, ShareStream] = {}
         self._width = 0
@@ -68,9 +67,9 @@ class Upload:
                 stream.close()
 
     async def _put(self, segment: Segment) -> dict[Member, str]:
-        scheme = self.label.scheme
+        scheme, size = self.label.scheme, segments.padded_bytes(self.label, segment)
         # Nodes see which way a share comes, so this must not depend on the exact length.
-        small = segments.padded_bytes(segment) * scheme.alpha <= limits.SMALL_BYTES * scheme.message
+        small = size * scheme.alpha <= limits.SMALL_BYTES * scheme.message
 
         def put(node: Member) -> Awaitable[WriteReply]:
             request = PutShareRequest(block=blocks[node.slot - 1])
@@ -108,8 +107,8 @@ class Upload:
 
     async def _encode(self, segment: Segment) -> list[bytes]:
         runtime = self._cluster.runtime
-        encode = partial(segments.encode, self.label, segment, runtime.random)
-        blocks = await runtime.compute(segments.padded_bytes(segment), encode)
+        encode = partial(segments.encode, self._author, segment, runtime.random)
+        blocks = await runtime.compute(segments.padded_bytes(self.label, segment), encode)
         self._width += len(blocks[0]) // self.label.scheme.alpha
         return blocks
 
@@ -193,4 +192,4 @@ class Upload:
             node.slot,
         )
         self.label.fill(access.label)
-        access.authorship.CopyFrom(self._proofs[node.slot - 1])
+        access.authorship.CopyFrom(self._author.proofs[node.slot - 1])

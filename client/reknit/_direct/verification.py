@@ -1,7 +1,8 @@
 """Reads every share of a version, and tells the coordinator which are wrong.
 
-Only a client can do this, because only it may see the tags. It settles what a blind check cannot:
-which share is wrong, when too few others are left to outvote it.
+Only a client can do this, because only it may see the tags. Its report starts a blind check. With a
+token that may also write the name, it settles what that check cannot: which share is wrong, when
+too few others are left to outvote it.
 """
 
 from collections.abc import Mapping
@@ -15,6 +16,7 @@ from reknit._direct.node_calls import NodeCalls
 from reknit_cluster import limits, methods
 from reknit_cluster.labels import Extent
 from reknit_cluster.manifest import Member
+from reknit_cluster.tokens import Operation
 from reknit_coding import checks
 from reknit_coding.read import read_plan
 from reknit_protos.coordinator_pb2 import ReadReport
@@ -41,7 +43,7 @@ async def verify(
         wrong += [node for node in right if node.slot in blocks and node.slot not in agreeing]
         right = [node for node in right if node.slot in agreeing]
 
-    is_whole = len(right) == label.scheme.n
+    is_whole = len(right) == label.scheme.n and cluster.may(token, Operation.WRITE, label.name)
     for node in right if is_whole else ():
         access = ShareAccess(
             token=cluster.tokens.narrow(token, node.identity), label=label.to_wire(), slot=node.slot

@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from reknit._direct.descriptions import timestamp
+from reknit._direct.descriptions import group_json, timestamp
 from reknit_cluster.manifest import Manifest
 from reknit_protos.coordinator_pb2 import Job, NodeState, Status, Upkeep
 
@@ -28,7 +28,8 @@ def status_json(status: Status, manifest: Manifest) -> dict[str, Any]:
         **{kind: _upkeep_json(status.upkeep[kind]) for kind in ("scrub", "refresh")},
         "nodes": [_node_json(node) for node in status.nodes],
         "profiles": manifest.profiles,
-        "groups": [_group_json(manifest, group) for group in manifest.groups],
+        "format": manifest.payload_format,
+        "groups": [group_json(manifest, group) for group in manifest.groups],
     }
 
 
@@ -83,15 +84,6 @@ def _summary(status: Status) -> str:
 def _upkeep_json(upkeep: Upkeep) -> dict[str, str | None]:
     times = {"finished_at": upkeep.finished_at, "due_at": upkeep.due_at}
     return {key: timestamp(time) if time else None for key, time in times.items()}
-
-
-def _group_json(manifest: Manifest, group: str) -> dict[str, Any]:
-    return {
-        "name": group,
-        "state": "draining" if group in manifest.draining else "open",
-        "nodes": [node.name for node in manifest.groups[group]],
-        "profiles": {name: scheme.spec for name, scheme in manifest.schemes_of(group).items()},
-    }
 
 
 def _node_json(node: NodeState) -> dict[str, Any]:

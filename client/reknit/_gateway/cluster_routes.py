@@ -5,8 +5,9 @@ from fastapi.responses import JSONResponse
 
 from reknit._direct.drill import start_drill
 from reknit._direct.moving import start_move
+from reknit._direct.node_shares import shares_page
 from reknit._gateway.cluster_json import job_json, status_json, whole_job_json
-from reknit._gateway.requests import client_of, json_of, plain_token_of
+from reknit._gateway.requests import Query, client_of, json_of, plain_token_of, token_of
 from reknit_cluster.errors import BadRequest, DiskFull, Unavailable
 from reknit_protos.coordinator_pb2 import Job
 
@@ -21,6 +22,7 @@ def cluster_routes() -> APIRouter:
     router.add_api_route("/api/v1/refreshes", _upkeep, methods=["POST"])
     router.add_api_route("/api/v1/moves", _move, methods=["POST"])
     router.add_api_route("/api/v1/rebuilds", _rebuild, methods=["POST"])
+    router.add_api_route("/api/v1/nodes/{node}/shares", _shares, methods=["GET"])
     router.add_api_route("/api/v1/jobs", _jobs, methods=["GET"])
     router.add_api_route("/api/v1/jobs/{job_id}", _job, methods=["GET"])
     return router
@@ -41,6 +43,20 @@ async def _status(request: Request) -> Response:
     client = client_of(request)
     status = await client.status(plain_token_of(request))
     return JSONResponse(status_json(status, client.cluster.manifest))
+
+
+async def _shares(request: Request, node: str) -> Response:
+    token, query = token_of(request), Query(request, "prefix", "after", "exact", "fates")
+    page = await shares_page(
+        client_of(request).cluster,
+        token,
+        node,
+        query.text("prefix"),
+        query.number("after"),
+        exact=query.flag("exact"),
+        fates=query.flag("fates"),
+    )
+    return JSONResponse(page)
 
 
 async def _drill(request: Request) -> Response:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from fastapi import APIRouter, Request, Response
 
 from reknit._direct.cluster import Cluster
+from reknit._direct.skew import judge_clocks
 from reknit._gateway.requests import client_of, token_of
 from reknit_cluster import limits, methods
 from reknit_cluster.errors import ReknitError, Unavailable
@@ -47,6 +48,7 @@ class _Health:
     def __init__(self, cluster: Cluster) -> None:
         self._cluster, self._fresh_until = cluster, 0.0
         self._status: Status | None = None
+        self._offsets: dict[str, float] = {}
         self._turn = asyncio.Lock()
 
     async def look(self) -> None:
@@ -55,6 +57,7 @@ class _Health:
                 try:
                     async with asyncio.timeout(limits.HEALTH_WAIT_S):
                         self._status = await self._cluster.ask(methods.GET_HEALTH, Empty())
+                    self._offsets = judge_clocks(self._status, self._cluster)
                 except (ReknitError, TimeoutError):
                     self._status = None
                 self._fresh_until = monotonic() + limits.HEALTH_FRESH_S
@@ -71,6 +74,8 @@ class _Health:
         if status:
             yield from _redundancy(status)
             yield from _work(status)
+            meaning = "How far a service's clock is ahead of the median."
+            yield gauge("clock_offset_seconds", meaning, self._offsets, "service")
             members = self._cluster.manifest.members
             yield from _nodes([node for node in status.nodes if node.name in members])
 

@@ -71,6 +71,7 @@ def _secrets() -> Schema:
         deleted_at=_or_null(_TIME),
         expires_at=_or_null(_TIME),
         scheme=_TEXT,
+        format=_or_null(_NUMBER),
     )
     history = _json(_object(versions=_list(entry), next=_or_null(_NUMBER)))
     settings = {
@@ -124,6 +125,16 @@ def _cluster() -> Schema:
         _parameter("query", "group", _TEXT),
     ]
     audit = _json(_object(spec=_TEXT, leak=_COUNT, leak_by_size=_list(_COUNT), sampled=_FLAG))
+    fates = {"enum": ["current", "destroyed", "superseded", "unfinished", "unknown", None]}
+    share = _object(id=_TEXT, name=_TEXT, version=_or_null(_NUMBER), epoch=_COUNT, fate=fates)
+    held = _json(_object(shares=_list(share), next=_or_null(_NUMBER), set_aside=_list(_TEXT)))
+    of_node = [
+        _parameter("path", "node", _TEXT | {"examples": ["node-1"]}),
+        _parameter("query", "prefix", _PREFIX),
+        _parameter("query", "exact", _FLAG, "The prefix is a whole name."),
+        _parameter("query", "fates", _FLAG, "Add what the catalog says of each share."),
+        _parameter("query", "after", _NUMBER),
+    ]
     by_id, public = [_parameter("path", "id", _TEXT)], {"security": list[Any]()}
     return {
         "/api/v1/status": {"get": _operation("The cluster's health", {"200": status})},
@@ -136,6 +147,9 @@ def _cluster() -> Schema:
         "/api/v1/refreshes": {"post": _operation("Re-randomise every share", begun, [], prefix)},
         "/api/v1/moves": {"post": _operation("Move to a group or profile", begun, [], move)},
         "/api/v1/rebuilds": {"post": _operation("Rebuild the catalog from the nodes", begun)},
+        "/api/v1/nodes/{node}/shares": {
+            "get": _operation("A node's own list of its shares", {"200": held}, of_node)
+        },
         "/api/v1/jobs": {
             "get": _operation("The latest jobs", {"200": _json(_object(jobs=_list(job)))})
         },
@@ -155,6 +169,15 @@ def _tokens() -> Schema:
     issued, wanted = _json(_object(**token, token=_TEXT)), rights | {"ttl_s": {"type": "number"}}
     by_id = [_parameter("path", "id", _TEXT)]
     own = _json(_object(id=_TEXT, **rights, expires_at=_or_null(_TIME)))
+    outcome = _object(
+        id=_TEXT,
+        listed=_or_null(_FLAG),
+        descendants=_or_null(_COUNT),
+        only_under=_or_null(_list(_TEXT)),
+        unconfirmed={"type": "object", "additionalProperties": _TEXT},
+    )
+    revoked = {"200": _json(outcome), "204": {}}
+    prefer = _parameter("header", "Prefer", _TEXT, "`return=representation`: say what came of it.")
     return {
         "/api/v1/tokens": {
             "post": _operation("Issue a narrower token", {"201": issued}, [], _body(wanted)),
@@ -162,8 +185,11 @@ def _tokens() -> Schema:
                 "List tokens", {"200": _json(_object(tokens=_list(_object(**token))))}
             ),
         },
-        "/api/v1/tokens/self": {"get": _operation("This token's rights", {"200": own})},
-        "/api/v1/tokens/{id}": {"delete": _operation("Revoke a token", {"204": {}}, by_id)},
+        "/api/v1/tokens/self": {
+            "get": _operation("This token's rights", {"200": own}),
+            "delete": _operation("Revoke this token", revoked, [prefer]),
+        },
+        "/api/v1/tokens/{id}": {"delete": _operation("Revoke a token", revoked, [*by_id, prefer])},
     }
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 
-from reknit._direct import token_admin
+from reknit._direct import revoking, token_admin
 from reknit._direct.descriptions import timestamp
 from reknit._gateway.requests import client_of, json_of, plain_token_of
 from reknit_cluster.errors import BadRequest
@@ -63,7 +63,12 @@ async def _own(request: Request) -> Response:
 
 
 async def _revoke(request: Request, token_id: str) -> Response:
-    await token_admin.revoke_token(client_of(request).cluster, plain_token_of(request), token_id)
+    token, cluster = plain_token_of(request), client_of(request).cluster
+    if token_id == "self":
+        token_id = cluster.tokens.verify(token).lineage[-1]
+    revoked = await revoking.revoke_token(cluster, token, token_id)
+    if "return=representation" in request.headers.get("prefer", ""):
+        return JSONResponse(revoked._asdict())
     return Response(status_code=204)
 
 

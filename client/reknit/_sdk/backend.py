@@ -41,4 +41,11 @@ class Backend(Protocol):
 
     async def configure(self, name: str, fields: Mapping[str, Any]) -> None: ...
 
+    async def groups(self) -> list[Document]:
+        """Return each group's nodes and profiles, by the signed manifest."""
+
+    async def shares(
+        self, node: str, prefix: str, after: int, *, exact: bool, fates: bool
+    ) -> Document: ...
+
     async def aclose(self) -> None: ...

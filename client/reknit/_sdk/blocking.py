@@ -64,6 +64,10 @@ class Secrets:
     history = _blocking(AsyncSecrets.history)
     metadata = _blocking(AsyncSecrets.metadata)
     configure = _blocking(AsyncSecrets.configure)
+    groups = _blocking(AsyncSecrets.groups)
+    survey = _blocking(AsyncSecrets.survey)
+    confirm_erased = _blocking(AsyncSecrets.confirm_erased)
+    verify = _blocking(AsyncSecrets.verify)
 
 
 class Client(Secrets):

@@ -1,6 +1,7 @@
 """The clients for asyncio."""
 
 import os
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -14,6 +15,8 @@ from reknit._settings import find_direct_settings, find_settings
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.names import normalise_fragment, normalise_name
+
+_TOKEN = re.compile(r"[A-Za-z0-9_-]{100,}=*")
 
 
 class AsyncDirectClient(AsyncSecrets):
@@ -111,9 +114,16 @@ class AsyncClient(AsyncSecrets):
         """Return this client's token's id, rights and expiry."""
         return await self._get("tokens/self")
 
-    async def revoke_token(self, token_id: str) -> None:
-        work = partial(self._http.json, "DELETE", f"tokens/{_part(token_id)}")
-        await self._patience().write(work, lambda _: True)
+    async def revoke_token(self, token_id: str) -> dict[str, Any]:
+        """Revoke a token and all that came from it, and return what is known of the outcome.
+
+        Give its id, the token itself, or "self" for this client's own.
+        """
+        headers, text = {"Prefer": "return=representation"}, token_id.strip()
+        if _TOKEN.fullmatch(text):  # It revokes itself, and so never appears in a URL.
+            headers["Authorization"], text = f"Bearer {text}", "self"
+        work = partial(self._http.json, "DELETE", f"tokens/{_part(text)}", headers=headers)
+        return await self._patience().write(work, lambda _: True)
 
     async def jobs(self) -> list[dict[str, Any]]:
         """Return the latest jobs, newest first."""

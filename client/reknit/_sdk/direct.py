@@ -7,7 +7,8 @@ from typing import Any
 
 from reknit._direct.client import ClusterClient
 from reknit._direct.cluster import Cluster
-from reknit._direct.descriptions import history_json, metadata_json, page_json
+from reknit._direct.descriptions import group_json, history_json, metadata_json, page_json
+from reknit._direct.node_shares import shares_page
 from reknit._direct.settings import settings_of
 from reknit._sdk.backend import Document, Opened
 from reknit._sdk.retries import NeverAnswered
@@ -76,6 +77,18 @@ class Direct:
     async def configure(self, name: str, fields: Mapping[str, Any]) -> None:
         client = await self._client()
         await client.configure(self._token, name, settings_of(fields))
+
+    async def groups(self) -> list[Document]:
+        await (cluster := (await self._client()).cluster).refresh(unless_fresh=True)
+        return [group_json(cluster.manifest, group) for group in cluster.manifest.groups]
+
+    async def shares(
+        self, node: str, prefix: str, after: int, *, exact: bool, fates: bool
+    ) -> Document:
+        cluster = (await self._client()).cluster
+        return await shares_page(
+            cluster, self._token, node, prefix, after, exact=exact, fates=fates
+        )
 
     async def aclose(self) -> None:
         if client := self._open_client:

@@ -5,9 +5,10 @@ from collections.abc import AsyncGenerator, Mapping
 from contextlib import aclosing
 from functools import partial
 from io import TextIOBase
-from typing import IO, Self
+from typing import IO, Any, Self
 
 from reknit._sdk.backend import Backend
+from reknit._sdk.erasure import Inquiry, Survey, Verdict
 from reknit._sdk.results import Metadata, Secret, Value, Version, version_of
 from reknit._sdk.retries import Patience
 from reknit._sdk.source import Content, Progress, Source
@@ -24,6 +25,7 @@ class AsyncSecrets:
     def __init__(self, backend: Backend, retry_s: float | None) -> None:
         self._backend = backend
         self._patience = partial(Patience, backend.waiting, find_retry_s(retry_s))
+        self._inquiry = Inquiry(backend, self._patience)
 
     async def __aenter__(self) -> Self:
         return self
@@ -176,6 +178,26 @@ class AsyncSecrets:
         }
         given = {key: value for key, value in fields.items() if value is not None}
         await self._patience().write(partial(self._backend.configure, normalise_name(name), given))
+
+    async def groups(self) -> list[dict[str, Any]]:
+        """Return each group, with its nodes and the scheme of each of its profiles."""
+        return await self._patience().read(self._backend.groups)
+
+    async def survey(self, prefix: str = "", *, name: str | None = None) -> Survey:
+        """Ask each node which shares it holds of a prefix or a name, for `confirm_erased`."""
+        text = normalise_fragment(prefix, "prefix") if name is None else normalise_name(name)
+        return await self._inquiry.survey(text, is_name=name is not None)
+
+    async def confirm_erased(self, before: Survey, *, version: int | None = None) -> Verdict:
+        """Ask each node again: after a refresh of that prefix, or a destroy of that name.
+
+        Give `version` if only that one was destroyed.
+        """
+        return await self._inquiry.confirm_erased(before, _number(version))
+
+    async def verify(self, prefix: str = "") -> Verdict:
+        """Ask each node whether it holds shares that should have been erased."""
+        return await self._inquiry.verify(normalise_fragment(prefix, "prefix"))
 
 
 class _Reading:

@@ -64,6 +64,15 @@ class Rest:
     async def configure(self, name: str, fields: Mapping[str, Any]) -> None:
         await self._http.json("PATCH", f"metadata/{quote(name)}", json=fields)
 
+    async def groups(self) -> list[Document]:
+        return list((await self._http.json("GET", "status"))["groups"])
+
+    async def shares(
+        self, node: str, prefix: str, after: int, *, exact: bool, fates: bool
+    ) -> Document:
+        query = _given(prefix=prefix, after=after, exact=exact, fates=fates)
+        return await self._http.json("GET", f"nodes/{quote(node, safe='')}/shares", params=query)
+
     async def aclose(self) -> None:
         await self._http.aclose()
 

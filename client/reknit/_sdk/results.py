@@ -38,6 +38,8 @@ class Version:
     deleted_at: datetime | None
     expires_at: datetime | None
     scheme: str
+    format: int | None = None
+    """1, or 2 if its writer signed it. None if that is not known."""
 
 
 @dataclass(frozen=True)
@@ -56,5 +58,11 @@ def version_of(entry: dict[str, Any]) -> Version:
         for key in ("created_at", "deleted_at", "expires_at")
     )
     return Version(
-        entry["version"], entry["state"], created_at, deleted_at, expires_at, entry["scheme"]
+        entry["version"],
+        entry["state"],
+        created_at,
+        deleted_at,
+        expires_at,
+        entry["scheme"],
+        entry.get("format"),
     )

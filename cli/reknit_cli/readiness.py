@@ -1,0 +1,25 @@
+"""Says whether a cluster can begin to write the newest format, which release 0.1 cannot read."""
+
+from reknit_cli.latest_manifest import Heard
+from reknit_cli.rollout import ADMIN_TOOL
+from reknit_cluster.errors import Conflict, SetupError
+from reknit_cluster.manifest import SIGNED_FORMAT
+
+
+def require_ready(heard: Heard | None, *, force: bool, offline: bool) -> None:
+    if heard is None:
+        if not offline:
+            raise SetupError("give --coordinator, or --offline if every service is upgraded")
+        return
+    behind = [name for name, r in heard.rosters.items() if r.payload_format < SIGNED_FORMAT]
+    if old := [*sorted(heard.old_nodes), *behind]:
+        raise Conflict(f"upgrade {', '.join(old)} first: nothing was signed")
+    doubts = list(heard.silent.values())
+    clients = {name for roster in heard.rosters.values() for name in roster.old_clients}
+    doubts += [
+        f"the client {name[:64]} was of an older release when it last called, and if it still is, "
+        "it could not read new versions"
+        for name in sorted(clients - {ADMIN_TOOL})
+    ]
+    if doubts and not force:
+        raise Conflict(f"{'; '.join(doubts)}. Nothing was signed: to go on anyway, use --force")

@@ -1,0 +1,60 @@
+"""Asks one node directly which shares it holds."""
+
+from typing import Any
+
+from blake3 import blake3
+
+from reknit._direct.cluster import Cluster
+from reknit_cluster import limits, methods
+from reknit_cluster.errors import NotFound
+from reknit_cluster.names import normalise_fragment
+from reknit_cluster.rpc import malformed
+from reknit_protos.coordinator_pb2 import Fates, FatesRequest
+from reknit_protos.node_pb2 import HeldShare, ListSharesRequest
+
+
+async def shares_page(
+    cluster: Cluster, token: str, name: str, prefix: str, after: int, *, exact: bool, fates: bool
+) -> dict[str, Any]:
+    """Return a page of the named node's shares, as the REST API gives it.
+
+    Only the `fate` of each share, which is there if `fates` is set, is the coordinator's word.
+    """
+    await cluster.refresh(unless_fresh=True)
+    if not (node := cluster.manifest.members.get(name)):
+        raise NotFound(f"there is no node {name[:64]!r}")
+    request = ListSharesRequest(
+        token=cluster.tokens.narrow(token, node.identity),
+        prefix=normalise_fragment(prefix, "prefix"),
+        exact=exact,
+        after=after,
+    )
+    link = cluster.link(node, cluster.last_address(node) if cluster.state(node).up else "")
+    page = await link.call(methods.LIST_SHARES, request)
+    is_astray = any(not share.label.name.startswith(request.prefix) for share in page.shares)
+    if is_astray or len(page.shares) > limits.PAGE_ROWS or 0 < page.next <= after:
+        raise malformed(node.identity)
+    shares = list(map(_share_json, page.shares))
+    if fates and shares:
+        labels = [share.label for share in page.shares]
+        question = FatesRequest(token=cluster.for_coordinator(token), labels=labels)
+        answer = await cluster.ask(methods.GET_FATES, question)
+        if len(answer.fates) != len(shares) or not set(answer.fates) <= set(Fates.Fate.values()):
+            raise malformed(cluster.manifest.coordinator)
+        for share, fate in zip(shares, answer.fates, strict=True):
+            share["fate"] = Fates.Fate.Name(fate).lower()
+    set_aside = [folder[:64] for folder in page.set_aside[: limits.NAMED_MAX]]
+    return {"shares": shares, "next": page.next or None, "set_aside": set_aside}
+
+
+def _share_json(share: HeldShare) -> dict[str, Any]:
+    """The id stands for the label, so it changes with each epoch and says nothing of the bytes."""
+    return {
+        "id": blake3(share.label.SerializeToString()).hexdigest(16),
+        "name": share.label.name,
+        "version": share.version or None,
+        "found": share.found,
+        "epoch": share.label.epoch,
+        "surplus": share.surplus,
+        "fate": None,
+    }

@@ -1,0 +1,126 @@
+"""Revokes a token: at each node directly, so that no coordinator can hold it up or fake it."""
+
+import asyncio
+from contextlib import suppress
+from typing import NamedTuple
+from urllib.parse import unquote
+
+from reknit._direct.cluster import Cluster
+from reknit._direct.node_calls import NodeCalls, too_few
+from reknit_cluster import limits, methods
+from reknit_cluster.errors import Forbidden, NotFound, ReknitError, Unauthenticated, Unavailable
+from reknit_cluster.manifest import Member
+from reknit_cluster.revocations import TOKEN_ID, Order
+from reknit_cluster.rpc import Link
+from reknit_cluster.runtime import together
+from reknit_protos.coordinator_pb2 import RevocationReply
+from reknit_protos.transport_pb2 import Empty, Revocation
+
+
+class Revoked(NamedTuple):
+    id: str
+    listed: bool | None
+    """Whether the catalog lists a token with that id. None if no coordinator said."""
+    descendants: int | None
+    """How many listed tokens died with it. None if no coordinator said."""
+    only_under: list[str] | None
+    """A prefix admin's prefixes, unless the token is known to have no right outside them."""
+    unconfirmed: dict[str, str]
+    """For each service that has not confirmed it, why. It will learn of it from the nodes."""
+
+
+async def revoke_token(cluster: Cluster, token: str, token_id: str) -> Revoked:
+    """Raises unless the nodes that have not heard are too few to serve a read. Safe to repeat."""
+    if not TOKEN_ID.fullmatch(token_id := token_id.lower()):
+        raise NotFound(f"there is no token {token_id[:24]!r}: an id is 24 hex digits")
+    order = cluster.tokens.read_order(cluster.tokens.for_revocation(token, token_id))
+    revocation = _Revocation(cluster, token, order)
+    await together(revocation.tell_nodes(), revocation.tell_coordinators())
+    if revocation.refusal:
+        raise revocation.refusal
+    if any(isinstance(error, Forbidden) for error in revocation.failures.values()):
+        await asyncio.sleep(3 * limits.HEARTBEAT_S)  # Release 0.1 needs the coordinator's word.
+    await revocation.tell_nodes()  # The coordinator may have given new addresses.
+    revocation.require_confirmed()
+    reply, unconfirmed = revocation.reply, {n.name: str(e) for n, e in revocation.failures.items()}
+    is_certain = order.by != "prefix admins" or bool(reply and reply.listed)
+    return Revoked(
+        token_id,
+        reply.listed if reply else None,
+        reply.descendants if reply else None,
+        None if is_certain else list(map(unquote, order.prefixes)),
+        unconfirmed | revocation.silent_coordinators,
+    )
+
+
+class _Revocation:
+    def __init__(self, cluster: Cluster, token: str, order: Order) -> None:
+        self._cluster, self._token, self._order = cluster, token, order
+        self._told: set[Member] = set()
+        self._tried_at: dict[Member, str] = {}
+        self.failures: dict[Member, ReknitError] = {}
+        self.silent_coordinators: dict[str, str] = {}
+        self.reply: RevocationReply | None = None
+        self.refusal: ReknitError | None = None
+
+    async def tell_nodes(self) -> None:
+        """Tell those that have not confirmed it. None is waited for twice at one address."""
+        with NodeCalls[Empty](self._cluster) as calls:
+            for node in self._cluster.manifest.members.values():
+                is_silent = isinstance(self.failures.get(node), Unavailable)
+                has_moved = self._tried_at.get(node) != self._cluster.last_address(node)
+                if node not in self._told and (has_moved or not is_silent):
+                    calls.start(node, self._tell)
+            while calls.waiting:
+                for node, outcome in (await calls.outcomes()).items():
+                    if isinstance(outcome, ReknitError):
+                        self.failures[node] = outcome
+                    else:
+                        self._told.add(node)
+                        self.failures.pop(node, None)
+
+    async def _tell(self, node: Member) -> Empty:
+        address = self._tried_at[node] = self._cluster.last_address(node)
+        request = self._request(self._cluster.tokens.narrow(self._token, node.identity))
+        return await self._cluster.link(node, address).call(methods.REVOKE_AT_NODE, request)
+
+    async def tell_coordinators(self) -> None:
+        """Each is told, since a catalog that they share carries only a full admin's revocations."""
+        request = self._request(self._cluster.for_coordinator(self._token))
+
+        async def tell(address: str, link: Link) -> None:
+            try:
+                self.reply = await link.call(methods.REVOKE, request)
+            except Forbidden as error:
+                self.refusal = error
+            except ReknitError as error:
+                self.silent_coordinators[f"the coordinator at {address}"] = str(error)
+
+        async def find_nodes() -> None:
+            with suppress(Unavailable):
+                await self._cluster.refresh()
+
+        links = self._cluster.coordinator_links()
+        await together(find_nodes(), *(tell(*each) for each in links.items()))
+
+    def _request(self, narrowed: str) -> Revocation:
+        """A service of release 0.1 goes by the token and the id, and any other by the order."""
+        return Revocation(token=narrowed, id=self._order.token_id, order=self._order.text)
+
+    def require_confirmed(self) -> None:
+        manifest = self._cluster.manifest
+        for group, members in manifest.groups.items():
+            unaware = {node: error for node, error in self.failures.items() if node.group == group}
+            unaware_max = min(scheme.need for scheme in manifest.schemes_of(group).values()) - 1
+            if len(unaware) <= unaware_max:
+                continue
+            refusals = [error for error in unaware.values() if isinstance(error, Unauthenticated)]
+            if refusals and not (self._told or self.reply):
+                raise refusals[0]
+            count = len(members)
+            error = too_few("confirm it", count - unaware_max, count - len(unaware), unaware)
+            holders = ["the coordinator"] * bool(self.reply) + sorted(n.name for n in self._told)
+            raise Unavailable(
+                f"the revocation has reached {', '.join(holders) or 'no service'}, but {error}",
+                **error.details,
+            )

@@ -1,0 +1,32 @@
+"""Adds to the cluster's status what only a client can tell: how the clocks compare with its own."""
+
+from reknit._direct.cluster import Cluster
+from reknit_cluster.clocks import offsets_from_median, skew_warnings
+from reknit_cluster.limits import CLOCK_AHEAD_MAX_S
+from reknit_cluster.manifest import DEFAULT_PROFILE, write_quorum
+from reknit_protos.coordinator_pb2 import Status
+
+
+def judge_clocks(status: Status, cluster: Cluster) -> dict[str, float]:
+    """Correct a status that has just come. Returns how far each clock is ahead of the median.
+
+    A service that is too far ahead of this client refuses the tokens that it narrows.
+    """
+    if not status.now:  # The scheduler is of release 0.1.
+        return {}
+    me, manifest = cluster.credentials.identity.name, cluster.manifest
+    lead_s = status.now - cluster.runtime.now()
+    ahead_s = {node.name: lead_s + node.clock_ahead_s for node in status.nodes if node.up}
+    offsets = offsets_from_median(ahead_s | {status.scheduler: lead_s, me: 0})
+    status.warnings.extend(skew_warnings(offsets))
+    refusing = {name for name, seconds in ahead_s.items() if seconds > CLOCK_AHEAD_MAX_S}
+    if refusing or lead_s > CLOCK_AHEAD_MAX_S:
+        usable = {node.name for node in status.nodes if node.up and not node.full} - refusing
+        status.health = "degraded" if status.health == "healthy" else status.health
+        status.writable &= lead_s <= CLOCK_AHEAD_MAX_S and any(
+            sum(node.name in usable for node in nodes)
+            >= write_quorum(manifest.profile(DEFAULT_PROFILE, group))
+            for group, nodes in manifest.groups.items()
+            if group not in manifest.draining
+        )
+    return offsets

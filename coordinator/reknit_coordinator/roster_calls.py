@@ -1,0 +1,38 @@
+"""The call by which clients learn which nodes are up, and by which old clients are noticed."""
+
+from reknit_cluster import limits, methods
+from reknit_cluster.identity import Identity
+from reknit_cluster.manifest import SIGNED_FORMAT
+from reknit_cluster.rpc import Service
+from reknit_cluster.runtime import Runtime, monotonic
+from reknit_coordinator import witnesses
+from reknit_coordinator.database import Database
+from reknit_coordinator.roster import Roster
+from reknit_protos import coordinator_pb2 as wire
+
+
+class RosterCalls:
+    def __init__(self, database: Database, roster: Roster, runtime: Runtime) -> None:
+        self._database, self._roster, self._runtime = database, roster, runtime
+        self._old_clients: dict[str, float] = {}
+        """When each client last called, if it then read only format 1."""
+
+    def add_to(self, service: Service) -> None:
+        service.unary(methods.GET_ROSTER, self._get_roster)
+
+    async def _get_roster(self, peer: Identity, request: wire.RosterRequest) -> wire.Roster:
+        roster, since = self._roster, monotonic() - limits.OLD_CLIENT_S
+        self._database.require_term()
+        if request.payload_format < SIGNED_FORMAT:
+            self._old_clients[peer.name] = monotonic()
+        else:
+            self._old_clients.pop(peer.name, None)
+        return wire.Roster(
+            nodes=[seat.to_wire() for seat in roster.seats.values()],
+            problem=witnesses.catalog_problem(roster),
+            full=self._database.storage.is_full,
+            newer_manifest=roster.credentials.manifest_after(request.manifest_number),
+            now=self._runtime.now(),
+            payload_format=SIGNED_FORMAT,
+            old_clients=sorted(name for name, seen in self._old_clients.items() if seen > since),
+        )

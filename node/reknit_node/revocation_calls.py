@@ -1,0 +1,139 @@
+"""A node's part in revoking tokens, and the wait that keeps it from serving one that it missed.
+
+A revocation is confirmed once fewer than `need` nodes of each group lack it. So a node that has
+heard from `need - 1` others since it started knows of each that was confirmed while it was away.
+The data folder has a copy of the list, for a node that is restored with new credentials.
+"""
+
+import asyncio
+import logging
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import NoReturn
+
+from reknit_cluster import limits, methods, revocations
+from reknit_cluster.credentials import Credentials
+from reknit_cluster.disk import Disk
+from reknit_cluster.errors import SetupError, Unavailable
+from reknit_cluster.identity import Identity
+from reknit_cluster.revocation_sync import RevocationSync
+from reknit_cluster.rpc import Network, Service
+from reknit_cluster.runtime import Runtime, Signal
+from reknit_cluster.tokens import Operation, Tokens
+from reknit_protos.node_pb2 import RevocationList, RevocationsRequest
+from reknit_protos.transport_pb2 import Empty, Revocation
+
+log = logging.getLogger(__name__)
+
+
+class RevocationCalls:
+    def __init__(
+        self,
+        credentials: Credentials,
+        disk: Disk,
+        tokens: Tokens,
+        network: Network,
+        runtime: Runtime,
+    ) -> None:
+        self._credentials, self._disk, self._tokens = credentials, disk, tokens
+        self._sync, self._runtime = RevocationSync(credentials, network, runtime), runtime
+        self._addresses: dict[str, str] | None = None
+        """The nodes', by name. None until the coordinator has answered a heartbeat."""
+        self._changed, self._copying = Signal(), asyncio.Lock()
+        self._copied = self._take_copy()
+        self.is_current = False
+
+    def add_to(self, service: Service) -> None:
+        service.unary(methods.REVOKE_AT_NODE, self._revoke)
+        service.unary(methods.LIST_REVOCATIONS, self._list)
+
+    async def hear_coordinator(self, ids: Iterable[str], addresses: Mapping[str, str]) -> None:
+        if ids:
+            with suppress(Unavailable):  # They apply even if they cannot be stored.
+                await self._sync.keep(ids)
+            await self._update_copy()
+        if addresses or self._addresses is None:
+            self._addresses = dict(addresses)
+            self._changed.notify()
+
+    async def require_current(self) -> None:
+        """Wait a little until this node may judge tokens. Raises Unavailable."""
+        if self.is_current or await self._changed.until(
+            lambda: self.is_current, limits.NODE_SILENCE_S
+        ):
+            return
+        name = self._credentials.identity.name
+        if self._addresses is None:
+            raise Unavailable(f"{name} has not reached the coordinator")
+        raise Unavailable(
+            f"{name} has reached too few other nodes to know which tokens are revoked"
+        )
+
+    async def run(self) -> NoReturn:
+        await self._changed.until(lambda: self._addresses is not None)
+        while True:
+            addresses, me = self._addresses or {}, self._credentials.identity
+            peers = {
+                node: addresses[name]
+                for name, node in self._credentials.manifest.members.items()
+                if addresses.get(name) and name != me.name
+            }
+            await self._sync.pull(peers, lambda: not self.is_current and self._has_heard_enough())
+            if not self.is_current and self._has_heard_enough():
+                self.is_current = True
+                self._changed.notify()
+            await self._update_copy()
+            pause_s = self._sync.pause_s if self.is_current else limits.HEARTBEAT_S
+            await self._changed.until(partial(self._has_other_addresses_than, addresses), pause_s)
+
+    def _has_other_addresses_than(self, addresses: Mapping[str, str]) -> bool:
+        return self._addresses != addresses
+
+    def _has_heard_enough(self) -> bool:
+        manifest = self._credentials.manifest
+        if not (me := manifest.member(self._credentials.identity)):
+            return False
+        if not self._addresses and manifest.payload_format == 1:
+            return True  # A coordinator of release 0.1 does not say where the other nodes are.
+        need = min(scheme.need for scheme in manifest.schemes_of(me.group).values())
+        return len(self._sync.heard.intersection(manifest.nodes_of(me.group))) >= need - 1
+
+    async def _revoke(self, _: Identity, request: Revocation) -> Empty:
+        if request.order:
+            await self._sync.obey(request.order)
+        else:  # From a client of release 0.1.
+            if request.id not in self._credentials.revoked.ids:
+                self._tokens.authorize(request.token, self._credentials.identity, Operation.ADMIN)
+            await self._sync.keep([request.id])
+        await self._update_copy()
+        return Empty()
+
+    async def _list(self, _: Identity, request: RevocationsRequest) -> RevocationList:
+        return self._sync.listing(request)
+
+    def _take_copy(self) -> dict[str, bytes]:
+        """Add what the data folder has to the credentials. Returns the files that need no write."""
+        revoked, whole = self._credentials.revoked, revocations.empty_files()
+        for name in whole:
+            try:
+                if file := self._disk.stat(name):
+                    whole[name] = self._disk.read(name, 0, file.st_size)
+                    ids, orders = revocations.parse({name: whole[name]}, Path())
+                    revoked.add(ids, orders, self._runtime.now())
+            except (SetupError, OSError):
+                log.warning("%s in the data folder is damaged, and is written anew", name)
+                whole[name] = b""
+            except Unavailable as error:
+                log.warning("%s", error)
+        return whole
+
+    async def _update_copy(self) -> None:
+        """A disk that is full or failing must not stop a revocation, so this is tried again."""
+        async with self._copying:
+            for name, content in self._credentials.revoked.files().items():
+                if content != self._copied[name]:
+                    with suppress(OSError):
+                        await self._runtime.offload(partial(self._disk.write, name, content))
+                        self._copied[name] = content

@@ -1,0 +1,116 @@
+"""A node's own word on which shares it holds, for clients and for metrics.
+
+The coordinator sends the records that erase shares, and could withhold them. So only this word
+proves that a refresh or a destroy has erased anything.
+"""
+
+import asyncio
+from collections import Counter
+from collections.abc import Collection, Iterator
+from functools import partial
+from typing import NoReturn
+
+from reknit_cluster import limits, methods
+from reknit_cluster.credentials import Credentials
+from reknit_cluster.data_file import set_aside_in
+from reknit_cluster.disk import Disk
+from reknit_cluster.identity import Identity
+from reknit_cluster.labels import KEY_PART_BYTES, Label, version_key
+from reknit_cluster.metrics import Metric, gauge
+from reknit_cluster.rpc import Service
+from reknit_cluster.runtime import monotonic, repeat
+from reknit_cluster.tokens import Operation, Tokens
+from reknit_node.drills import Drills
+from reknit_node.index import Index
+from reknit_node.store import ShareStore
+from reknit_protos.node_pb2 import HeldShare, ListSharesRequest, SharePage
+
+
+class ShareListing:
+    def __init__(
+        self,
+        credentials: Credentials,
+        disk: Disk,
+        store: ShareStore,
+        drills: Drills,
+        tokens: Tokens,
+    ) -> None:
+        self._me, self._disk, self._store = credentials.identity, disk, store
+        self._drills, self._tokens = drills, tokens
+        self._counts: tuple[int, int] | None = None
+
+    def add_to(self, service: Service) -> None:
+        service.unary(methods.LIST_SHARES, self._list)
+
+    def metrics(self) -> Iterator[Metric]:
+        if self._counts:
+            surplus, unrecorded = self._counts
+            meaning = "Shares that this node holds beside their version's newest epoch."
+            yield gauge("node_surplus_shares", meaning, surplus)
+            meaning = "Versions of which this node has a share, and no record from the catalog."
+            yield gauge("node_unrecorded_versions", meaning, unrecorded)
+
+    async def run(self) -> NoReturn:
+        await repeat(self._count, limits.SURPLUS_EVERY_S, "counting surplus shares")
+
+    async def _count(self) -> None:
+        began, surplus, after = monotonic(), 0, b""
+        while True:
+            found, after = await self._store.transact(partial(_count_surplus, after))
+            surplus += found
+            if not after:
+                break
+        self._counts = surplus, await self._store.transact(Index.count_strays)
+        await asyncio.sleep(limits.INVENTORY_REST * (monotonic() - began))
+
+    async def _list(self, _: Identity, request: ListSharesRequest) -> SharePage:
+        """A full admin orders refreshes, and a writer destroys, so each may see what came of it."""
+        may = partial(self._tokens.may, request.token, self._me)
+        if not (
+            may(Operation.ADMIN, "") or (request.exact and may(Operation.WRITE, request.prefix))
+        ):
+            self._tokens.authorize(request.token, self._me, Operation.READ, request.prefix)
+        page = SharePage(next=min(request.after, limits.VERSION_MAX))
+        for _scan in range(limits.SCANS_IN_A_PAGE):
+            room = limits.PAGE_ROWS - len(page.shares)
+            shares, page.next = await self._store.transact(
+                partial(_scan_rows, request, page.next, room)
+            )
+            page.shares.extend(shares)
+            if not page.next or len(shares) == room:
+                break
+        page.set_aside.extend([*set_aside_in(self._disk), *self._drills.folders])
+        return page
+
+
+def _scan_rows(
+    request: ListSharesRequest, after: int, room: int, index: Index
+) -> tuple[list[HeldShare], int]:
+    """Return up to `room` of the shares that were asked for, and the row to go on from."""
+    labels, last = index.labels_with(request.prefix.encode(), after, limits.SCANNED_AT_ONCE)
+    shares = []
+    for row, label in labels.items():
+        if label.name == request.prefix if request.exact else label.name.startswith(request.prefix):
+            version = version_key(label.name, label.version_id)
+            share = HeldShare(label=label.to_wire())
+            share.surplus = label in _surplus_among(index.labels_of(version))
+            if record := index.record(version):
+                share.version, share.found = record.version, record.found
+            shares.append(share)
+            if len(shares) == room:
+                return shares, row
+    return shares, last
+
+
+def _count_surplus(after: bytes, index: Index) -> tuple[int, bytes]:
+    """Count among the next versions. Also returns the key to go on from, or none at the end."""
+    keys = index.keys_after(after, limits.SCANNED_AT_ONCE)
+    counts = Counter(key[:KEY_PART_BYTES] for key in keys)
+    last = keys[-1][:KEY_PART_BYTES] if len(keys) == limits.SCANNED_AT_ONCE else b""
+    several = [version for version, count in counts.items() if count > 1 or version == last]
+    surplus = sum(len(_surplus_among(index.labels_of(version))) for version in several)
+    return surplus, last and last + b"\xff" * KEY_PART_BYTES
+
+
+def _surplus_among(labels: Collection[Label]) -> list[Label]:
+    return sorted(labels, key=lambda label: (label.epoch, label))[:-1]

@@ -1,0 +1,119 @@
+"""Rule 12: an old copy of the admin's folder undoes nothing that was signed since."""
+
+import asyncio
+import shutil
+
+import pytest
+from typer.testing import CliRunner
+
+from reknit_cli.main import create_app
+from reknit_cli.rollout import roll_out
+from reknit_cluster import methods
+from reknit_cluster.authority import Authority
+from reknit_cluster.errors import Conflict, Refused, TooFewNodes, Unreachable
+from tests.support.processes import NODES
+
+PROFILES = [f"{name}=shamir:n=5,need=3" for name in ("p2", "p3")]
+
+
+@pytest.fixture
+def spare(cluster, tmp_path_factory):
+    ignore = shutil.ignore_patterns("data")
+    return shutil.copytree(
+        cluster.folder.root, tmp_path_factory.mktemp("x") / "spare", ignore=ignore
+    )
+
+
+async def run(cluster, folder, *arguments):
+    words = [*arguments, "--dir", str(folder), "--coordinator", cluster.addresses["coordinator"]]
+    result = await asyncio.to_thread(
+        CliRunner().invoke, create_app(), words, catch_exceptions=False
+    )
+    assert result.exit_code == 0, result.output
+    return result.output
+
+
+def manifest_in(folder):
+    return Authority(folder / "admin").manifest
+
+
+async def retire_node_2(cluster):
+    await cluster.stop("node-2")
+    await run(cluster, cluster.folder.root, "node", "replace", "node-2")
+    return cluster.identities["node-2"]
+
+
+def assert_still_retired(cluster, identity):
+    for name in ("coordinator", "node-1", "node-3"):
+        assert cluster.credentials(name).manifest.member(identity) is None
+
+
+async def test_a_spare_copy_catches_up_before_it_signs(cluster, spare):
+    retired = await retire_node_2(cluster)
+    for profile in PROFILES:
+        await run(cluster, spare, "profile", "add", profile)
+    assert_still_retired(cluster, retired)
+    assert {"p2", "p3"} < cluster.credentials("node-1").manifest.profiles.keys()
+    await run(cluster, cluster.folder.root, "manifest", "push")  # Now this one is the old copy.
+    assert manifest_in(cluster.folder.root) == manifest_in(spare)
+
+
+async def test_the_nodes_are_believed_over_a_coordinator_with_an_old_manifest(cluster, spare):
+    async def refuse(_):
+        raise Unreachable("injected")
+
+    cluster.hooks["coordinator", methods.UPDATE_COORDINATOR] = refuse
+    await cluster.stop("node-2")
+    other = Authority(shutil.copytree(spare / "admin", spare.with_name("other")))
+    other.replace_node("node-2")
+    with pytest.raises(Unreachable):
+        await roll_out(other, cluster.addresses["coordinator"])
+    cluster.hooks.clear()
+    assert cluster.credentials("coordinator").manifest.number == 1
+    await run(cluster, spare, "profile", "add", PROFILES[0])
+    assert_still_retired(cluster, cluster.identities["node-2"])
+
+
+async def test_a_fork_signed_offline_is_refused_everywhere_and_a_pull_drops_it(cluster, spare):
+    retired = await retire_node_2(cluster)
+    for profile in PROFILES:
+        await run(cluster, spare, "profile", "add", profile, "--offline")
+    fork = Authority(spare / "admin")
+    assert fork.manifest.number == 3
+    with pytest.raises(Refused, match="does not follow from it"):
+        await roll_out(fork, cluster.addresses["coordinator"])
+    for command in (("manifest", "push"), ("node", "replace", "node-4")):
+        with pytest.raises(Conflict, match="reknit manifest pull"):
+            await run(cluster, spare, *command)
+    assert manifest_in(spare) == fork.manifest
+    assert_still_retired(cluster, retired)
+
+    await run(cluster, spare, "manifest", "pull")
+    await run(cluster, spare, "profile", "add", PROFILES[0])
+    assert_still_retired(cluster, retired)
+    assert "p2" in cluster.credentials("node-1").manifest.profiles
+
+
+async def test_a_node_on_a_fork_is_named_and_blocks_nothing(cluster, spare):
+    await cluster.stop("node-5")
+    await run(cluster, cluster.folder.root, "profile", "add", PROFILES[0])
+    for profile in reversed(PROFILES):
+        await run(cluster, spare, "profile", "add", profile, "--offline")
+    shutil.copy(spare / "admin/manifest.json", cluster.folder.credentials("node-5"))
+    await cluster.start("node-5")
+    await cluster.until(lambda status: all(node.up for node in status.nodes))
+    output = await run(cluster, cluster.folder.root, "profile", "add", PROFILES[1])
+    assert "node-5 has manifest 3, and will not go to another" in output
+    await cluster.until(
+        lambda status: "node-5 and the coordinator have rival" in str(status.warnings)
+    )
+
+
+async def test_nothing_is_signed_while_too_few_services_can_be_asked(cluster, spare):
+    await cluster.stop(*NODES[:3])
+    with pytest.raises(TooFewNodes, match="nothing was signed"):
+        await run(cluster, spare, "profile", "add", PROFILES[0])
+    await cluster.stop("coordinator")
+    with pytest.raises(Unreachable, match="nothing was signed"):
+        await run(cluster, spare, "node", "replace", "node-1")
+    assert manifest_in(spare).number == 1

@@ -1,0 +1,122 @@
+"""Rule 14: a node and a reader together cannot change what a version reads as."""
+
+import pytest
+
+from reknit._direct.segments import Segment
+from reknit._direct.token_admin import create_token
+from reknit_cluster import methods
+from reknit_cluster.errors import Corrupt, Forbidden, Unavailable
+from reknit_cluster.tokens import Operation
+from reknit_protos.coordinator_pb2 import ReadReport
+from tests.support import forgery, stored
+from tests.support.waiting import eventually
+
+FIRST_THREE = ["node-1", "node-2", "node-3"]
+
+
+async def reader_of(cluster, name):
+    return (
+        await create_token(cluster.client.cluster, cluster.token, {Operation.READ: [name]}, 600)
+    )[1]
+
+
+async def forge_with_node_1(cluster, known, label):
+    forged = forgery.payload_of(forgery.impostor(label), Segment(0, True, b"never written"))
+    forgery.shift_first_share(cluster, label, known, forged)
+
+
+async def report(cluster, token, label, right, wrong):
+    """Returns once the coordinator has acted on it."""
+    await cluster.put("marker", b"value")
+    await cluster.forge("marker", "node-3")
+    marker, count = (await cluster.extent("marker")).label, cluster.seats["node-3"].found_wrong
+    link = cluster.link("gateway", "coordinator")
+    for by, about, good, bad in ((token, label, right, wrong), (None, marker, (1, 2, 4), (3,))):
+        claim = ReadReport(label=about.to_wire(), right=good, wrong=bad)
+        claim.token = cluster.narrowed("coordinator", by)
+        await link.call(methods.REPORT_READ, claim)
+    await eventually(lambda: cluster.seats["node-3"].found_wrong > count)
+
+
+def displaced(cluster, name):
+    requests = cluster.requests(methods.DISPLACE)
+    return [seen.receiver for seen in requests if seen.message.shares[0].label.name == name]
+
+
+async def test_rule_14_a_false_report_gets_the_forging_node_displaced_and_no_other(cluster):
+    await cluster.put("db", b"written")
+    extent, token = await cluster.extent("db"), await reader_of(cluster, "db")
+    known = await forgery.payload_from_nodes(cluster, extent, token)
+    await forge_with_node_1(cluster, known, extent.label)
+    with pytest.raises(Corrupt):
+        await cluster.get("db", only=FIRST_THREE)
+
+    await report(cluster, token, extent.label, right=(1, 2, 3), wrong=(4, 5))
+    assert displaced(cluster, "db") == ["node-1"]
+    await cluster.healthy()
+    assert await cluster.get("db", only=FIRST_THREE) == b"written"
+
+
+async def test_rule_14_what_a_reader_once_knew_forges_nothing_after_a_refresh(cluster):
+    await cluster.put("db", b"written")
+    known = await forgery.payload_from_nodes(cluster, await cluster.extent("db"), cluster.token)
+    assert (await cluster.upkeep("refresh")).state == "succeeded"
+    await forge_with_node_1(cluster, known, (await cluster.extent("db")).label)
+    with pytest.raises(Corrupt):
+        await cluster.get("db", only=FIRST_THREE)
+    assert await cluster.get("db") == b"written"
+
+
+async def test_rule_14_no_report_displaces_a_share_that_passes_its_check(cluster):
+    await cluster.put("db", b"written")
+    label = (await cluster.extent("db")).label
+    for token in (await reader_of(cluster, "db"), cluster.token):
+        await report(cluster, token, label, right=(1, 2, 3), wrong=(4, 5))
+    assert not displaced(cluster, "db")
+    assert (cluster.seats["node-4"].lies, cluster.seats["node-5"].lies) == (0, 0)
+
+
+async def test_rule_14_a_reader_cannot_break_a_tie_between_shares(cluster):
+    await cluster.put("db", b"written")
+    label = (await cluster.extent("db")).label
+    await cluster.forge("db", "node-1", "node-2")
+    await report(cluster, await reader_of(cluster, "db"), label, right=(1, 2, 3), wrong=(4, 5))
+    assert (displaced(cluster, "db"), (await cluster.status()).versions_disputed) == ([], 1)
+
+    assert await cluster.get("db") == b"written"  # This token could destroy it anyway.
+    await cluster.healthy()
+    assert displaced(cluster, "db") == ["node-1", "node-2"]
+
+
+async def test_rule_14_a_reader_cannot_erase_a_share_that_was_set_aside(cluster):
+    await cluster.put("db", b"written")
+    access = cluster.access(
+        "node-1", (await cluster.extent("db")).label, await reader_of(cluster, "db")
+    )
+    with pytest.raises(Forbidden):
+        await cluster.link("gateway", "node-1").call(methods.DROP_DISPLACED, access)
+
+
+async def test_rule_14_no_node_serves_a_signed_version_as_an_unsigned_one(cluster):
+    await cluster.put("db", b"written")
+    extent = await cluster.extent("db")
+    unsigned = extent._replace(
+        label=extent.label._replace(block_width=extent.label.block_width - 1)
+    )
+    assert (extent.label.is_signed, unsigned.label.is_signed) == (True, False)
+    stored.catalog(cluster.data("coordinator"), "UPDATE versions SET block_width = block_width - 1")
+    assert await cluster.extent("db") == unsigned
+    with pytest.raises(Unavailable, match="does not hold the share"):
+        await cluster.get("db")
+
+
+async def test_a_read_of_one_version_refuses_the_location_of_another(cluster):
+    await cluster.put("db", b"one")
+    await cluster.put("db", b"two")
+
+    async def swap(request):
+        request.version = 1
+
+    cluster.hooks["coordinator", methods.LOCATE] = swap
+    with pytest.raises(Corrupt, match="gave version 1, and not 2"):
+        await cluster.get("db", version=2)

@@ -1,0 +1,230 @@
+"""Any live token can be revoked, and stays so, whatever is down, lost or restored."""
+
+import shutil
+
+import pytest
+
+from reknit._direct.revoking import revoke_token
+from reknit._direct.token_admin import list_tokens
+from reknit_cluster import limits, methods
+from reknit_cluster.errors import Forbidden, NotFound, Unauthenticated, Unavailable
+from reknit_cluster.tokens import Operation
+from reknit_protos.node_pb2 import RevocationList
+from reknit_protos.transport_pb2 import Revocation
+from tests.support import catalogs
+from tests.support.access import issue, read_at
+from tests.support.processes import NODES
+from tests.support.waiting import eventually
+
+
+@pytest.fixture
+async def label(cluster):
+    await cluster.put("app/key", b"value")
+    return (await cluster.extent("app/key")).label
+
+
+def id_of(cluster, token):
+    return cluster.tokens.verify(token).lineage[-1]
+
+
+def offline(cluster, *prefixes):
+    return cluster.tokens.derive(cluster.token, [(Operation.READ, p) for p in prefixes], 2**32)
+
+
+async def revoke(cluster, token, by=None):
+    return await revoke_token(cluster.client.cluster, by or cluster.token, id_of(cluster, token))
+
+
+async def assert_dead(cluster, label, *tokens, at=NODES):
+    for token in tokens:
+        for node in at:
+            with pytest.raises(Unauthenticated, match="revoked"):
+                await read_at(cluster, node, label, token)
+
+
+def renew_credentials(cluster, *names):
+    for name in names:
+        shutil.rmtree(folder := cluster.folder.credentials(name))
+        cluster.authority.issue_credentials(cluster.identities[name], folder)
+
+
+def withhold_revocations(cluster):
+    async def withhold(beat):
+        beat.revocations_digest = cluster.credentials("coordinator").revoked.ids_digest
+
+    cluster.hooks["coordinator", methods.HEARTBEAT] = withhold
+
+
+async def test_any_id_can_be_revoked_and_the_listed_dead_are_counted(cluster, label):
+    _, parent = await issue(cluster, read=[""])
+    children = [(await issue(cluster, parent, read=["app/"]))[1] for _ in range(3)]
+    await revoke(cluster, children[0])
+    assert (await revoke(cluster, parent))[1:] == (True, 2, None, {})
+    assert all(info.revoked for info in await list_tokens(cluster.client.cluster, cluster.token))
+
+    _, forgotten = await issue(cluster, read=[""])
+    await catalogs.lose(cluster)
+    await cluster.start("coordinator")
+    await cluster.healthy()
+    unlisted = [forgotten, offline(cluster, ""), cluster.authority.issue_token()]
+    for token in unlisted:
+        assert await cluster.client.get(token, "app/key") == b"value"
+        assert (await revoke(cluster, token)).listed is False
+        with pytest.raises(Unauthenticated, match="revoked"):
+            await cluster.client.page(token)
+    await assert_dead(cluster, label, parent, *children, *unlisted)
+    with pytest.raises(NotFound, match="24 hex digits"):
+        await revoke_token(cluster.client.cluster, cluster.token, "key")
+
+
+async def test_rule_8_revocations_reach_the_nodes_with_the_coordinator_down(
+    cluster, label, monkeypatch
+):
+    monkeypatch.setattr(cluster.client.cluster.ask.__func__, "__defaults__", (0,))
+    tokens = [(await issue(cluster, read=["app/"]))[1] for _ in range(3)]
+    _, prefix_admin = await issue(cluster, admin=["app/"])
+    await cluster.stop("coordinator")
+    cluster.client = cluster.new_client()  # It has only its folder to say where the nodes are.
+    for token, by in zip(tokens, (cluster.token, prefix_admin, tokens[2]), strict=True):
+        outcome = await revoke(cluster, token, by)
+        assert outcome.descendants is None
+        assert [name[:15] for name in outcome.unconfirmed] == ["the coordinator"]
+    await assert_dead(cluster, label, *tokens)
+
+    await cluster.start("coordinator")
+    for token in tokens:  # Its very first answers know of them.
+        with pytest.raises(Unauthenticated, match="revoked"):
+            await eventually_answered(cluster, token)
+    listed = await list_tokens(cluster.client.cluster, cluster.token)
+    assert [info.revoked for info in listed] == [True, True, True, False]
+
+
+async def eventually_answered(cluster, token):
+    async def page():
+        try:
+            return await cluster.client.page(token) is not None
+        except Unavailable:
+            return False
+
+    await eventually(page)
+
+
+async def test_a_prefix_admin_revokes_only_tokens_that_lie_wholly_under_its_prefixes(
+    cluster, label
+):
+    _, admin = await issue(cluster, admin=["app/", "ops/"])
+    _, listed_outside = await issue(cluster, read=["app/", "db/"])
+    with pytest.raises(Forbidden, match="outside"):
+        await revoke(cluster, listed_outside, admin)
+    inside, outside = offline(cluster, "app/k", "ops/"), offline(cluster, "ap")
+    narrowed = cluster.tokens.derive(outside, [(Operation.READ, "app/")], 2**32)
+    for token in (inside, outside, cluster.token):
+        assert (await revoke(cluster, token, admin)).only_under == ["app/", "ops/"]
+    await assert_dead(cluster, label, inside)
+    for token in (listed_outside, outside, narrowed, cluster.token):
+        assert await cluster.client.get(token, "app/key") == b"value"
+
+
+async def test_nothing_that_a_node_was_shown_can_be_made_into_an_order(cluster, label):
+    _, reader = await issue(cluster, read=[""])
+    _, dead_admin = await issue(cluster, admin=[""])
+    await revoke(cluster, dead_admin)
+    target, tokens = id_of(cluster, cluster.token), cluster.tokens
+    shown = [
+        cluster.narrowed("node-1"),
+        tokens.for_move(cluster.token, "terms", 60),
+        tokens.for_revocation(cluster.token, "0" * 24),
+    ]
+    for token in (*shown, reader, dead_admin):
+        for server, method in (("node-1", methods.REVOKE_AT_NODE), ("coordinator", methods.REVOKE)):
+            for token_id in {target, id_of(cluster, token)} - {
+                id_of(cluster, reader),
+                id_of(cluster, dead_admin),
+            }:
+                order = Revocation(order=tokens.for_revocation(token, token_id))
+                with pytest.raises((Unauthenticated, Forbidden)):
+                    await cluster.link("gateway", server).call(method, order)
+    with pytest.raises(Unauthenticated, match="revoked"):
+        await revoke(cluster, reader, dead_admin)
+    with pytest.raises(Forbidden):  # Nor does an order give its revoker's rights.
+        await read_at(cluster, "node-1", label, shown[2])
+    assert await cluster.client.get(reader, "app/key") == b"value"
+
+
+async def test_rule_8_revocations_survive_a_wipe_and_a_restore_with_new_credentials(cluster, label):
+    by_admin, by_itself = offline(cluster, ""), offline(cluster, "")
+    await revoke(cluster, by_admin)
+    await revoke(cluster, by_itself, by_itself)
+    await cluster.stop("coordinator", *NODES)
+    renew_credentials(cluster, "coordinator", *NODES)
+    await cluster.start(*NODES)
+    for node in NODES:
+        assert {id_of(cluster, by_admin), id_of(cluster, by_itself)} == cluster.credentials(
+            node
+        ).revoked.named
+    await cluster.wipe(*NODES)
+    await cluster.start("coordinator", *NODES)
+    await assert_dead(cluster, label, by_admin, by_itself)
+
+
+async def test_a_damaged_copy_in_the_data_folder_is_written_anew(cluster, label):
+    await revoke(cluster, token := offline(cluster, ""))
+    await cluster.stop("node-1")
+    whole = (copy := cluster.data("node-1") / "revoked").read_bytes()
+    copy.write_bytes(b"\xff rot")
+    await cluster.start("node-1")
+    await assert_dead(cluster, label, token, at=["node-1"])
+    await eventually(lambda: copy.read_bytes() == whole)
+
+
+async def test_a_node_that_was_away_asks_the_others_before_it_serves(cluster, label):
+    _, admin = await issue(cluster, admin=[""])
+    tokens = [offline(cluster, "") for _ in range(3)]
+    withhold_revocations(cluster)
+    await cluster.stop("node-1")
+    assert list((await revoke(cluster, tokens[0], admin)).unconfirmed) == ["node-1"]
+    await revoke(cluster, admin)  # Its orders now count only as the word of the nodes.
+    await revoke(cluster, tokens[1], tokens[1])
+    await cluster.start("node-1")
+    await assert_dead(cluster, label, *tokens[:2], at=["node-1"])
+
+    await cluster.stop("node-1", "node-2", "node-3", "node-4")
+    with pytest.raises(Unavailable, match="has reached the coordinator, node-5, but 3 nodes"):
+        await revoke(cluster, tokens[2])
+    await cluster.start("node-1")
+    with pytest.raises(Unavailable, match="too few other nodes"):
+        await read_at(cluster, "node-1", label, tokens[2])
+    await cluster.start("node-2")
+    await assert_dead(cluster, label, tokens[2], at=["node-1", "node-2"])
+
+
+async def test_hide_nodes_cannot_revoke_a_token_by_listing_it(cluster, label, monkeypatch):
+    _, dead_admin = await issue(cluster, admin=[""])
+    await revoke(cluster, dead_admin)
+    target = id_of(cluster, cluster.token)
+    order = cluster.tokens.for_revocation(dead_admin, target)
+    for liar in ("node-4", "node-5"):
+        listing = RevocationList(digest="new", ids=[target], orders=[order])
+        monkeypatch.setattr(
+            cluster.nodes[liar]._revocations._sync, "listing", lambda _, x=listing: x
+        )
+    await cluster.stop("coordinator", "node-1", "node-2")
+    await cluster.start("coordinator", "node-1", "node-2")
+    await cluster.healthy()
+    assert await cluster.get("app/key", only=NODES[:3]) == b"value"
+
+
+async def test_holders_cannot_crowd_out_an_admins_revocations(cluster, label, monkeypatch):
+    monkeypatch.setattr(limits, "REVOCATION_ORDER_BYTES_MAX", 2500)
+    _, abuser = await issue(cluster, read=[""])
+
+    async def flood():
+        for _ in range(5):
+            await revoke(cluster, own := cluster.tokens.derive(abuser, [], 2**32), own)
+
+    with pytest.raises(Unavailable, match="no room for more revocations by holders"):
+        await flood()
+    for token in (abuser, *(offline(cluster, "") for _ in range(6))):
+        await revoke(cluster, token)
+        await assert_dead(cluster, label, token, at=["node-1"])
+    await revoke(cluster, honest := offline(cluster, ""), honest)  # The abuser's have made room.

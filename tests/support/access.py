@@ -1,0 +1,16 @@
+"""Issues tokens in an embedded cluster, and tries them on one node."""
+
+from reknit._direct.token_admin import create_token
+from reknit_cluster import methods
+from reknit_cluster.tokens import Operation
+from reknit_protos.node_pb2 import ReadBlockRequest
+
+
+async def issue(cluster, parent=None, ttl_s=3600, **rights):
+    prefixes = {Operation(right): texts for right, texts in rights.items()}
+    return await create_token(cluster.client.cluster, parent or cluster.token, prefixes, ttl_s)
+
+
+async def read_at(cluster, node, label, token):
+    request = ReadBlockRequest(access=cluster.access(node, label, token))
+    return await cluster.link("gateway", node).call(methods.READ_BLOCK, request)
