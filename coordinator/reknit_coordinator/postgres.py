@@ -16,6 +16,7 @@ from reknit_cluster.errors import (
 )
 
 _DISK_FULL, _READ_ONLY, _IDLE_TOO_LONG = "53100", "25006", "25P03"
+_UNTRANSLATABLE = "22P05"  # A character that the database's encoding lacks.
 _GONE = ("42P01", "3F000")  # A table or its schema, as in the middle of a restore.
 _SILENCE_MS = int(1000 * limits.LEASE_S)
 _SESSION = f"""
@@ -54,6 +55,7 @@ class PostgresStorage:
         self.where = f"the database {name} at {host or 'localhost'}"
         settings = {
             "application_name": "reknit",
+            "client_encoding": "UTF8",  # The default is the database's, whatever that is.
             "connect_timeout": int(limits.LEASE_S),
             "tcp_user_timeout": 2 * _SILENCE_MS,
             "keepalives_idle": int(limits.LEASE_S),
@@ -102,7 +104,12 @@ class PostgresStorage:
     def in_use(self) -> Iterator[None]:
         try:
             yield
-        except sa.exc.DataError:
+        except sa.exc.DataError as failure:
+            if getattr(failure.orig, "sqlstate", None) == _UNTRANSLATABLE:
+                raise BadRequest(
+                    "the request has a character that the encoding of the catalog's database "
+                    "lacks: leave it out, or have the catalog moved to a UTF8 database"
+                ) from None
             raise BadRequest("the request has a NUL character, or too large a number") from None
         except sa.exc.ProgrammingError as failure:  # Such as a right that the user lacks.
             raise SetupError(f"{self.where} cannot be used: {_reason(failure)}") from None

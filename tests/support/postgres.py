@@ -19,7 +19,7 @@ class Postgres:
         found = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))  # Not on Debian's PATH.
         initdb = shutil.which("initdb") or (found and found[-1])
         assert initdb, "PostgreSQL's server is not installed"
-        self._programs, self._numbers = Path(initdb).parent, itertools.count()
+        self._programs, self._numbers = Path(initdb).resolve().parent, itertools.count()
         self._user = "postgres" if os.geteuid() == 0 else None  # It will not run as root.
         self.root, self.port = Path(tempfile.mkdtemp(prefix="reknit-postgres-")), free_port()
         (self.root / "password").write_text(PASSWORD)
@@ -46,10 +46,15 @@ class Postgres:
         shutil.rmtree(target, ignore_errors=True)
         subprocess.run(["cp", "-a", source, target], check=True)
 
-    def new_database(self):
+    def new_database(self, encoding=None):
         name = f"catalog{next(self._numbers)}"
-        self.query(self.url("postgres"), f"CREATE DATABASE {name}")
+        options = f"ENCODING '{encoding}' LOCALE 'C' TEMPLATE template0" if encoding else ""
+        self.query(self.url("postgres"), f"CREATE DATABASE {name} {options}")
         return self.url(name)
+
+    def dump_and_restore(self, source, target):
+        self.run("pg_dump", "--file", "dump.sql", source)
+        self.run("psql", "--set", "ON_ERROR_STOP=1", "--file", "dump.sql", target)
 
     def url(self, database):
         return f"postgresql://reknit:{PASSWORD}@127.0.0.1:{self.port}/{database}"

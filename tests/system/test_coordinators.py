@@ -128,6 +128,14 @@ def test_a_former_scheduler_that_is_resumed_in_mid_refresh_does_no_harm(up, load
     up.assert_holds(values | load.values)
 
 
+def test_the_schedulers_freeze_in_turn_and_no_request_fails(up):
+    """The second freezes before the first can serve again. test_failover.py bounds the delay."""
+    for _ in COORDINATORS:
+        with paused(up.pid(frozen := scheduler(up))):
+            up.assert_holds(up.store({f"frozen/{frozen}": b"value"}))
+            assert up.delete(f"frozen/{frozen}").status_code == 204
+
+
 def test_a_restart_of_postgres_needs_no_other(up, load, postgres):
     pids = {child.pid for child in up.children()}
     with load:
@@ -175,6 +183,42 @@ def test_an_embedded_catalog_is_migrated_with_what_the_nodes_do_not_know(postgre
     assert not (root / "coordinator" / "data" / "catalog").exists()
 
 
+def annotate(up, owner):
+    return up.http.patch("/api/v1/metadata/key", json={"custom": {"owner": owner}})
+
+
+def owner(up):
+    return up.http.get("/api/v1/metadata/key").json()["custom"]["owner"]
+
+
+def test_a_database_in_sql_ascii_holds_any_text(postgres, tmp_path):
+    with Up(tmp_path / "c", "--nodes", "2", "--catalog", postgres.new_database("SQL_ASCII")) as up:
+        up.assert_holds(up.store({"key": b"value", "Łukasz €": b"value"}))
+        assert annotate(up, "Łukasz €").is_success
+        assert owner(up) == "Łukasz €"
+
+
+def test_a_catalog_that_is_in_latin1_already_is_served_and_can_be_moved(postgres, tmp_path):
+    def running_on(url):
+        return Up(tmp_path / "cluster", "--nodes", "2", "--catalog", url)
+
+    first, latin1, last = (postgres.new_database(name) for name in ("UTF8", "LATIN1", "UTF8"))
+    with running_on(first) as up:
+        values = up.store({"key": b"value", "Łukasz €": b"value"})
+        assert annotate(up, "Zoë").is_success
+    postgres.dump_and_restore(first, latin1)
+    with running_on(latin1) as up:
+        refusal = annotate(up, "Łukasz €")
+        assert (refusal.status_code, "a UTF8 database" in refusal.text) == (400, True)
+        assert owner(up) == "Zoë"
+        up.assert_holds(values | up.store({"Łukasz €": b"new", "key": b"value"}))
+    assert stored.files_holding(up.root, b"has the encoding LATIN1")
+    postgres.dump_and_restore(latin1, last)
+    with running_on(last) as up:
+        assert owner(up) == "Zoë"
+        assert annotate(up, "Łukasz €").is_success
+
+
 def test_a_database_that_is_not_ours_is_refused(up, postgres, tmp_path):
     postgres.query(used := postgres.new_database(), "CREATE TABLE orders (id int)")
     assert reknit("init", "--dir", tmp_path, "--nodes", 2).returncode == 0
@@ -182,6 +226,7 @@ def test_a_database_that_is_not_ours_is_refused(up, postgres, tmp_path):
     for url, reason in (
         (up.catalog, b"another cluster"),
         (used, b"another program's tables"),
+        (postgres.new_database("LATIN1"), b"has the encoding LATIN1"),
         (used.replace("postgresql", "mysql"), b"must be a URL"),
         (used.replace(PASSWORD, f"a/{PASSWORD}"), b"%2F"),
         (used.replace(PASSWORD, f"a@{PASSWORD}"), b"%40"),
