@@ -188,8 +188,55 @@ def test_nothing_unseen_is_written_over_and_what_was_typed_is_kept(new_tab, up):
     up.assert_holds({"race/taken": b"theirs"})
     tab.expect_refusals(400, 412)
     tab.button("Store").click()
+    tab.button("Store anyway").click()
     expect(tab.heading("Version 3")).to_be_visible()
     up.assert_holds({"race/taken": b"mine"})
+
+
+def overtaken_form(new_tab, up, name):
+    """Return a tab whose form was opened at version 1, after which another client stored 2."""
+    tab = new_tab().sign_in()
+    up.store({name: b"first"})
+    tab.open("secret", name)
+    tab.button("New version").click()
+    tab.field("Value", exact=True).fill("mine")
+    up.store({name: b"theirs"})
+    return tab
+
+
+def expect_a_question(tab, up, name):
+    question = tab.heading("Store on top of version 2?")
+    expect(question.or_(tab.heading("Version 3"))).to_be_visible()
+    up.assert_holds({name: b"theirs"})
+
+
+def test_a_double_click_on_store_does_not_write_over_anothers_change(new_tab, up):
+    tab = overtaken_form(new_tab, up, "pinned/double")
+    tab.button("Store").click()
+    expect(tab.text("Someone else has just changed this secret")).to_be_visible()
+    tab.button("Store").click()  # The second click, when the refusal came faster than it.
+    expect_a_question(tab, up, "pinned/double")
+    tab.button("Store anyway").dispatch_event("click", {"detail": 2})
+    tab.page.get_by_role("dialog").get_by_role("button", name="Cancel").click()
+    expect(tab.text("Working…")).to_have_count(0)
+    expect(tab.field("Value", exact=True)).to_have_value("mine")
+    up.assert_holds({"pinned/double": b"theirs"})
+    tab.expect_refusals(412)
+
+
+def test_a_delete_with_the_form_open_does_not_write_over_anothers_change(new_tab, up):
+    tab = overtaken_form(new_tab, up, "pinned/delete")
+    tab.button("Delete 1").click()
+    tab.button("Delete").click()
+    expect(tab.text("Version 1 is deleted.")).to_be_visible()
+    tab.button("Store").click()
+    expect_a_question(tab, up, "pinned/delete")
+
+    up.store({"pinned/delete": b"later"})  # To agree to version 2 is not to agree to version 3.
+    tab.button("Store anyway").click()
+    expect(tab.text("Someone else has just changed this secret")).to_be_visible()
+    up.assert_holds({"pinned/delete": b"later"})
+    tab.expect_refusals(412)
 
 
 def test_names_and_values_that_look_like_html_are_text(new_tab, up):

@@ -1,5 +1,6 @@
 // The form that stores a value: under a new name, or as the next version of one.
-// Every put has a condition, so the console never writes over a version that it has not shown.
+// Every put has a condition: the version that was the latest when the form opened. The form stores
+// on top of any other version only once the reader has agreed to that version in a dialog.
 
 import { get, named, request } from "./api.js";
 import { h } from "./dom.js";
@@ -14,6 +15,20 @@ const PRUNING =
 export function valueForm(view, { folder, name, history, onStored }) {
   const profiles = view.load(() => get("profiles"));
   const storing = view.action();
+  let pinned = history?.data[0];
+
+  /** Resolves to whether to store. The history reloads while the form is open, as after a 412. */
+  async function agreesToLatest() {
+    const latest = history?.data[0];
+    if (latest?.version === pinned?.version && latest?.state === pinned?.state) return true;
+    const text =
+      "This secret has changed since you opened the form. " +
+      `Its latest version is now ${latest.version}, which is ${latest.state}.`;
+    const question = `Store on top of version ${latest.version}?`;
+    if (!(await w.confirm(question, text, "Store anyway"))) return false;
+    pinned = latest;
+    return true;
+  }
 
   /** A condition alone would let a value in on top of a deleted one. */
   async function requireUnused(target) {
@@ -27,8 +42,8 @@ export function valueForm(view, { folder, name, history, onStored }) {
     if (text && file.name) throw new Error("give a value or a file, and not both");
     if (!text && !file.name) throw new Error("give a value, or choose a file");
     if (!name) await requireUnused(target);
-    const latest = history?.data[0];
-    const current = latest?.state === "stored" && latest.version;
+    if (!(await agreesToLatest())) return null;
+    const current = pinned?.state === "stored" && pinned.version;
     const response = await request("PUT", named("secrets", target), {
       query: { profile: data.get("profile") },
       headers: current ? { "If-Match": `"${current}"` } : { "If-None-Match": "*" },

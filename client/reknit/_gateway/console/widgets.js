@@ -95,7 +95,9 @@ export function confirm(title, text, verb) {
   const dialog = document.body.appendChild(document.createElement("dialog"));
   dialog.setAttribute("aria-labelledby", "question");
   const cancel = button("Cancel", () => dialog.close());
-  const agree = button(verb, () => dialog.close("yes"), { class: "danger" });
+  // The dialog may open under the pointer, so the rest of a double click must not agree.
+  const onAgree = (click) => click.detail > 1 || dialog.close("yes");
+  const agree = button(verb, onAgree, { class: "danger" });
   const choices = h("div", { class: "row end" }, cancel, agree);
   patch(dialog, [h("h2", { id: "question" }, title), h("p", {}, text), choices]);
   dialog.showModal();
