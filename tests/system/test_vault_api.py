@@ -9,7 +9,7 @@ import httpx
 import pytest
 
 from reknit_cluster.limits import DOCUMENT_BYTES_MAX
-from tests.support.waiting import PATIENCE_S
+from tests.support.waiting import PATIENCE_S, wait_for
 
 MERGE_PATCH = {"Content-Type": "application/merge-patch+json"}
 
@@ -192,6 +192,36 @@ def test_a_refusal_has_vaults_shape(ask, request_line, body, status, text):
     (error,) = ask(*request_line.split(), body, status)["errors"]
     assert text in error
     assert "hunter2" not in error
+
+
+def test_a_403_says_invalid_token_exactly_when_vaults_does(ask, steady):
+    """Vault Agent logs in again on those words. The cases are as Vault 2.0.1 answers them."""
+
+    def issue(**terms):
+        return steady.http.post("/api/v1/tokens", json={"read": ["secret/own/"]} | terms).json()
+
+    def refusal(request_line, token):
+        headers = {"X-Vault-Token": token}
+        (error,) = ask(*request_line.split(), None, 403, headers=headers)["errors"]
+        return error
+
+    expired, narrow, revoked = issue(ttl_s=1)["token"], issue()["token"], issue()
+    steady.http.delete(f"/api/v1/tokens/{revoked['id']}").raise_for_status()
+    bearer = {"Authorization": f"Bearer {expired}"}
+    wait_for(lambda: steady.http.get("/api/v1/status", headers=bearer).status_code == 401)
+    for token in ("hvs.garbage", expired, revoked["token"]):
+        ask("GET", "sys/health", headers={"X-Vault-Token": token})
+        for request_line in (
+            *("GET secret/data/own/a", "POST secret/data/a", "LIST secret/metadata/"),
+            *("GET auth/token/lookup-self", "POST auth/token/renew-self", "POST auth/token/create"),
+            *("GET sys/mounts", "GET sys/internal/ui/mounts/secret/a", "POST sys/mounts/new"),
+            *("POST sys/capabilities-self", "GET sys/policy", "GET unmounted/data/a"),
+        ):
+            error = refusal(request_line, token)
+            assert error.startswith("permission denied: invalid token: "), request_line
+    for token in ("", narrow):
+        for path in ("secret/data/a", "secret/data/invalid%20token", "sys/internal/ui/mounts/no"):
+            assert "invalid token" not in refusal(f"GET {path}", token)
 
 
 def test_wrapping_namespaces_and_oversize_values_are_refused(ask, steady):

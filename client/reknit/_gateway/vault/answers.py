@@ -4,6 +4,7 @@ import uuid
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Any
+from urllib.parse import quote
 
 from fastapi import Response
 
@@ -11,6 +12,8 @@ from reknit._gateway.vault import documents
 from reknit_cluster import errors
 
 PREFIX = "/v1/"
+# Vault Agent and Vault Proxy log in again when a 403 has these words, and only then.
+_INVALID_TOKEN = "invalid token"
 
 
 class Declined(errors.ReknitError):
@@ -57,8 +60,11 @@ def failure(error: errors.ReknitError, status: int) -> Response:
         status = 400
     elif isinstance(error, errors.NotFound):
         texts = []
-    elif status in (401, 403):
-        status, texts = 403, [f"permission denied: {error}"]
+    elif isinstance(error, errors.Unauthenticated):
+        status, texts = 403, [f"permission denied: {_INVALID_TOKEN}: {error}"]
+    elif status == 403:  # The message may quote a name, and a name may have any words.
+        reason = str(error).replace(_INVALID_TOKEN, quote(_INVALID_TOKEN))
+        texts = [f"permission denied: {reason}"]
     response = answer({"errors": texts}, status)
     if status == 503:
         response.headers["Retry-After"] = "1"

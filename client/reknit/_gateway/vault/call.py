@@ -12,7 +12,7 @@ from reknit._gateway.requests import body_of, client_of
 from reknit._gateway.vault import documents, fields
 from reknit._gateway.vault.answers import PREFIX, Declined
 from reknit_cluster import limits
-from reknit_cluster.errors import BadRequest, Unauthenticated
+from reknit_cluster.errors import BadRequest, Forbidden
 from reknit_cluster.metadata import Metadata
 
 T = TypeVar("T")
@@ -46,15 +46,20 @@ class Call:
             raise BadRequest("missing path")
         return self.mount + self.key
 
-    @cached_property
-    def token(self) -> str:
+    @property
+    def unverified_token(self) -> str:
+        """The token as it was sent, or "" if there is none."""
         headers = self.request.headers
         scheme, _, bearer = headers.get("authorization", "").partition(" ")
         token = headers.get("x-vault-token") or (bearer if scheme.lower() == "bearer" else "")
-        if not token.strip():
-            raise Unauthenticated("a token is needed, in the header X-Vault-Token")
-        self.client.cluster.tokens.verify(token.strip())
         return token.strip()
+
+    @cached_property
+    def token(self) -> str:
+        if not (token := self.unverified_token):  # Vault does not call a missing token invalid.
+            raise Forbidden("a token is needed, in the header X-Vault-Token")
+        self.client.cluster.tokens.verify(token)
+        return token
 
     def number(self, parameter: str) -> int:
         """Return a whole number from the query, or 0 if it is absent or below 1."""

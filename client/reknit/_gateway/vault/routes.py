@@ -1,21 +1,25 @@
 """Finds what serves a path under /v1/. Mounts come and go, so no router can hold the table."""
 
 import unicodedata
+from contextlib import suppress
 from functools import partial
 
 from fastapi import APIRouter, Request, Response
 
+from reknit._direct import mounts
 from reknit._gateway.vault import data, keys, mount_routes, system
 from reknit._gateway.vault.answers import PREFIX, Declined
 from reknit._gateway.vault.call import Call, Operations
-from reknit_cluster.errors import BadRequest
+from reknit_cluster.errors import BadRequest, Forbidden, Unavailable
 from reknit_protos.coordinator_pb2 import ChangeRequest
 
-_EXACT: dict[str, Operations] = {
+_WITHOUT_TOKEN: dict[str, Operations] = {
     "sys/health": {"GET": system.health},
     "sys/seal-status": {"GET": system.seal_status},
     "sys/init": {"GET": system.initialized},
     "sys/leader": {"GET": system.leader},
+}
+_EXACT: dict[str, Operations] = {
     "sys/capabilities-self": {"POST": system.capabilities},
     "sys/mounts": {"GET": mount_routes.list_all},
     "sys/internal/ui/mounts": {"GET": mount_routes.list_for_ui},
@@ -67,6 +71,19 @@ def vault_routes() -> APIRouter:
 async def _serve(request: Request) -> Response:
     _refuse_what_would_be_ignored(request)
     call = Call(request)
+    if operations := _WITHOUT_TOKEN.get(call.path.removesuffix("/")):
+        return await call.run(operations)
+    try:
+        return await _route(call)
+    except (BadRequest, Declined):
+        # Vault judges the token before the request. Only the services know of revocations.
+        if call.unverified_token:
+            with suppress(Unavailable, Forbidden):
+                await mounts.find(call.client.cluster, call.token, "")
+        raise
+
+
+async def _route(call: Call) -> Response:
     if operations := _EXACT.get(call.path.removesuffix("/")):
         return await call.run(operations)
     for start, operations in _BY_START.items():
