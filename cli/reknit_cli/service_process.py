@@ -13,6 +13,7 @@ from typing import Any
 
 import uvloop
 
+from reknit_cluster.grpc_options import ONLY_TLS_1_3
 from reknit_cluster.limits import MIB
 from reknit_cluster.logs import start_logging
 
@@ -22,6 +23,7 @@ LIFELINE = "REKNIT_SUPERVISOR_FD"
 
 def run_service(serve: Callable[[], Coroutine[Any, Any, None]]) -> None:
     """Run until SIGINT or SIGTERM. `serve` may import gRPC, which reads its settings then."""
+    os.environ.update(ONLY_TLS_1_3)
     os.environ.setdefault("GRPC_VERBOSITY", "ERROR")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # numpy would start a thread for each core.
     os.umask(0o077)

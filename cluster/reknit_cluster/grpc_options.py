@@ -5,6 +5,13 @@ from reknit_cluster.limits import KEEPALIVE_S, MESSAGE_BYTES_MAX, STREAM_WINDOW_
 FAULT_TRAILER = "reknit-fault-bin"
 BATCHED = "Batched"
 
+ONLY_TLS_1_3 = {"GRPC_SSL_CIPHER_SUITES": "ECDHE-PSK-CHACHA20-POLY1305"}
+"""For the environment of a process that is all ours, before it first uses gRPC.
+
+grpcio has no setting for the lowest version of TLS. This list binds only versions below 1.3, and
+its one suite needs a pre-shared key, which gRPC never has. So their handshakes fail at both ends.
+"""
+
 _SHARED = (
     ("grpc.enable_channelz", 0),  # Nothing reads its counts.
     ("grpc.max_receive_message_length", MESSAGE_BYTES_MAX),

@@ -5,6 +5,7 @@ import gc
 import logging
 import os
 import socket
+import ssl
 from collections.abc import Iterator
 from contextlib import aclosing, contextmanager
 from dataclasses import dataclass
@@ -113,4 +114,6 @@ def _configure(client: ClusterClient, listener: Listener) -> uvicorn.Config:
     except OSError as error:
         files = f"{listener.tls_certificate} and {listener.tls_key}"
         raise SetupError(f"cannot use {files} for TLS: {error.strerror}") from None
+    if config.ssl:
+        config.ssl.minimum_version = ssl.TLSVersion.TLSv1_3
     return config
