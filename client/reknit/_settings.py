@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -28,7 +29,7 @@ def find_settings(address: str | None, token: str | None) -> tuple[str, str]:
             if not _is_private() and not is_loopback(httpx.URL(address).host):
                 raise SetupError(
                     f"{CLIENT_ENV} names another host and is not private, so nothing was sent: "
-                    f"if it is yours, run `chmod 600 {CLIENT_ENV}`"
+                    + _remedy()
                 )
         if not token and address != stored_address and stored.get("REKNIT_TOKEN"):
             raise SetupError(
@@ -49,10 +50,7 @@ def find_direct_settings(
     if not all(found.values()) and os.path.lexists(CLIENT_ENV):
         stored = read_client_env(CLIENT_ENV)
         if not _is_private():
-            raise SetupError(
-                f"{CLIENT_ENV} is not private, so it was not used: "
-                f"if it is yours, run `chmod 600 {CLIENT_ENV}`"
-            )
+            raise SetupError(f"{CLIENT_ENV} is not private, so it was not used: {_remedy()}")
         found = {key: value or stored.get(key, "") for key, value in found.items()}
     coordinator, folder, token = found.values()
     if not (coordinator and folder):
@@ -84,6 +82,12 @@ def read_client_env(path: Path) -> dict[str, str]:
 def _is_private() -> bool:
     """A cloned repository can bring such a file, but cannot make it private."""
     return not CLIENT_ENV.stat().st_mode & 0o077
+
+
+def _remedy() -> str:
+    if sys.platform == "win32":  # There, no file's mode says that it is private.
+        return "on Windows, give its settings as environment variables"
+    return f"if it is yours, run `chmod 600 {CLIENT_ENV}`"
 
 
 def _usable(token: str) -> str:

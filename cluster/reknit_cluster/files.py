@@ -1,7 +1,9 @@
-"""Private files that survive a power cut, and folders that one process owns."""
+"""Private files that survive a power cut, and folders that one process owns.
+
+The REST client imports this on Windows too, so `fcntl` is imported only where it is used.
+"""
 
 import ctypes
-import fcntl
 import os
 import tempfile
 from collections.abc import Iterator
@@ -61,6 +63,8 @@ def make_folder(path: Path) -> None:
 
 
 def sync_file(descriptor: int) -> None:
+    import fcntl
+
     # On macOS, fsync stops at the drive's cache.
     if full_sync := getattr(fcntl, "F_FULLFSYNC", None):
         fcntl.fcntl(descriptor, full_sync)
@@ -90,6 +94,8 @@ def sync_folder(path: Path) -> None:
 @contextmanager
 def owning(folder: Path) -> Iterator[None]:
     """Create the folder if need be, and keep other processes out of it."""
+    import fcntl
+
     make_folder(folder)
     descriptor = os.open(folder, os.O_RDONLY)
     try:
