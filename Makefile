@@ -1,4 +1,8 @@
-PYTHON ?= python3
+# The versions for which every dependency has wheels. On a later one, biscuit-python needs Rust.
+PYTHONS := 3.13 3.12 3.11
+IS_SUPPORTED := -c 'import sys; sys.exit("%d.%d" % sys.version_info[:2] not in "$(PYTHONS)".split())'
+PYTHON ?= $(shell for python in python3 $(PYTHONS:%=python%); do \
+	$$python $(IS_SUPPORTED) 2>/dev/null && echo $$python && break; done)
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet $(PIP_FLAGS) --constraint constraints.txt --editable
@@ -23,8 +27,8 @@ export COMPOSE_HTTP_TIMEOUT ?= 300
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo install test test-slow test-simulation test-packaging test-node-vault test-containers \
-	test-postgres test-deploy test-console test-kernels lint stubs check-stubs bench docs \
-	compose-up compose-profile compose-replace compose-down compose-destroy
+	test-postgres test-deploy test-console test-kernels test-upgrade lint stubs check-stubs bench \
+	docs compose-up compose-profile compose-replace compose-down compose-destroy
 
 demo: install
 	$(BIN)/reknit demo
@@ -52,6 +56,9 @@ test-node-vault: $(VENV)/.installed-test
 test-postgres: $(VENV)/.installed-test
 	$(BIN)/pytest -m postgres
 
+test-upgrade: $(VENV)/.installed-test
+	$(BIN)/pytest -m upgrade
+
 test-deploy: $(VENV)/.installed-dev
 	$(BIN)/pytest -m deploy
 
@@ -62,7 +69,8 @@ test-console: $(VENV)/.installed-dev
 test-containers: $(VENV)/.installed-test
 	$(BIN)/pytest -m containers
 
-# On x86-64 Debian, it needs the packages valgrind, libsimde-dev, gcc-aarch64-linux-gnu and qemu-user.
+# On x86-64 Debian, it needs the packages valgrind, libsimde-dev, gcc-aarch64-linux-gnu,
+# libc6-dev-arm64-cross and qemu-user.
 test-kernels:
 	mkdir -p build
 	$(CC) -O3 -DWITH_VALGRIND tests/native/check.c -o build/check-timing
@@ -120,6 +128,10 @@ compose-destroy:
 	$(CLUSTER) down --volumes
 
 $(BIN)/python:
+	@test -n '$(PYTHON)' || { echo 'error: Reknit needs one of Python $(sort $(PYTHONS)) on PATH'; \
+		echo 'hint: install one, or name it with PYTHON=/path/to/python'; exit 1; } >&2
+	@$(PYTHON) $(IS_SUPPORTED) || echo 'warning: $(PYTHON) is none of Python $(sort $(PYTHONS)).' \
+		'An earlier one cannot run Reknit, and a later one needs Rust to install it.' >&2
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: $(BUILD_INPUTS) | $(BIN)/python
