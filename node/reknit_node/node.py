@@ -121,7 +121,7 @@ class Node:
     async def _report(self, address: str, coordinators: Coordinators) -> None:
         """Try each coordinator once, and raise the failure that says most."""
         failures = []
-        for turn in range(len(coordinators.addresses)):
+        for turn in coordinators.places_for_heartbeats():
             try:
                 await self._send_beats(address, coordinators, turn)
             except ReknitError as error:
@@ -147,6 +147,7 @@ class Node:
                         await beats.send(self._beat(address, manifest))
                         reply = await expect(beats, coordinator)
                 except TimeoutError:
+                    coordinators.pass_over(turn)
                     raise timed_out(coordinator) from None
                 await self._revocations.hear_coordinator(reply.revoked, reply.addresses)
                 if not self._is_registered:
