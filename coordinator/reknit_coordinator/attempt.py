@@ -29,6 +29,8 @@ class Attempt:
         """`count` is told of each node's progress."""
         self.reports = {slot: RepairProgress() for slot in seats}
         self.suspects: set[str] = set()
+        self.broke_off = False
+        """A node lacked a share, or failed after the start, as one does if a peer lacks a share."""
         self._order, self._seats, self._roster, self._count = order, seats, roster, count
         self._challenge, self._names = challenge, {slot: seat.name for slot, seat in seats.items()}
         # A liar could report progress for ever.
@@ -90,6 +92,7 @@ class Attempt:
         try:
             await phase(slot, stream)
         except ReknitError as error:
+            self.broke_off |= phase != self._prepare
             if not isinstance(error, ShareUnusable):
                 # If a node blames a peer, the fault may be either's, or their link's.
                 self.suspects |= {self._seats[slot].name, str(error.details.get("peer"))}
@@ -98,7 +101,7 @@ class Attempt:
     def _require_usable(self) -> None:
         for slot, report in self.reports.items():
             if report.unusable:
-                name = self._seats[slot].name
+                name, self.broke_off = self._seats[slot].name, True
                 raise ShareUnusable(f"{name} cannot supply {len(report.unusable)} of the shares")
 
     async def _watch(self) -> None:

@@ -30,6 +30,12 @@ class Findings:
     wrong: dict[int, list[Placed]] = field(default_factory=dict)
     splits: int = 0
 
+    @property
+    def checked(self) -> set[int]:
+        """The versions' ids. One that was destroyed before its check is not among them."""
+        lists = (self.passed, self.disputed, *self.wrong.values())
+        return {share.id for shares in lists for share in shares}
+
 
 class Examiner:
     def __init__(
@@ -86,15 +92,18 @@ class Examiner:
 
     async def folds(
         self, batch: Sequence[Placed], dealers: Slots, slots: Slots, epoch_digest: bytes = b""
-    ) -> dict[int, bytes]:
-        """Run one check, of the shares or of what a refresh added to them."""
+    ) -> list[tuple[list[Placed], dict[int, bytes]]]:
+        """Check the shares, or what a refresh added to them. Returns each part with its folds."""
         kind = RepairOrder.CHECK_REFRESH if epoch_digest else RepairOrder.CHECK
-        reports = await self._conductor.run(
+        parts = await self._conductor.run(
             batch, Roles(dealers, slots, ()), kind=kind, epoch_digest=epoch_digest
         )
         scheme = batch[0].extent.label.scheme
         size = scheme.alpha * checks.FOLDS * checks.fold_width(scheme)
-        return {slot: reports[slot].masked_folds[:size].ljust(size) for slot in slots}
+        return [
+            (shares, {slot: reports[slot].masked_folds[:size].ljust(size) for slot in slots})
+            for shares, reports in parts
+        ]
 
     def dealers(self, scheme: Scheme, slots: Slots) -> Iterator[Slots]:
         """Yield sets of dealers with no node in all of them, if there is a node to spare."""
@@ -111,17 +120,20 @@ class Examiner:
         splitting = len(batch) > 1 and findings.splits < limits.SPLITS_MAX
         verdicts = set()
         for dealers in self.dealers(scheme, slots):
-            verdicts.add(
-                checks.outvoted(scheme, await self.folds(batch, dealers, slots), unverified, fresh)
-            )
-            if () in verdicts:
-                findings.passed += batch
+            failed = []
+            for shares, folds in await self.folds(batch, dealers, slots):
+                if (verdict := checks.outvoted(scheme, folds, unverified, fresh)) == ():
+                    findings.passed += shares
+                else:
+                    verdicts.add(verdict)
+                    failed += shares
+            if not (batch := failed):
                 return
             if splitting and findings.splits:
                 break
-        if splitting:
+        if splitting:  # Even if one version is left: a destroyed one may have caused a verdict.
             findings.splits += 1
-            for half in (batch[: len(batch) // 2], batch[len(batch) // 2 :]):
+            for half in filter(None, (batch[: len(batch) // 2], batch[len(batch) // 2 :])):
                 await self._judge(half, slots, fresh, findings)
         elif len(verdicts) == 1 and (wrong := verdicts.pop()):
             for slot in wrong:

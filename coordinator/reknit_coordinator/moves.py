@@ -159,27 +159,24 @@ class Moves:
         helpers: tuple[int, ...],
     ) -> list[int] | None:
         """Returns None if the check fails."""
-
-        seats, run = self._seats(order, move), partial(self._conductor.run, batch, move=order)
+        seats, run = self._seats(order, move), partial(self._conductor.run, move=order)
         active = {place: seats[place] for place in sorted({*helpers, *move.arrivals})}
-        reports = await run(
-            Roles(helpers, (), ()), partial(story.count, job), active, kind=RepairOrder.MOVE
-        )
-        digests = {report.plan_digest for report in reports.values()}
-        if len(digests) != 1 or len(digest := digests.pop()) != 32:
-            return None
         dealers = Roles(helpers[: move.source.hide + 1], (), ())  # Honest, if the helpers are.
-        checked = await run(dealers, None, seats, kind=RepairOrder.CHECK_MOVE, epoch_digest=digest)
         sizes = {p: len(move.rows(p)) * checks.FOLDS * move.fold_width for p in move.places}
-        if not is_faithful(
-            move, {p: checked[p].masked_folds[:n].ljust(n) for p, n in sizes.items()}
-        ):
-            return None
-        stored = {slot: reports[place].incarnation for place, slot in move.arrivals.items()}
-        new = partial(move_orders.moved, order, plan_digest=digest)
-        return await self._database.write(
-            partial(relocation.advance, shares=batch, renewed=new, stored=stored)
-        )
+        count, renewals = partial(story.count, job), []
+        for part in await run(batch, Roles(helpers, (), ()), count, active, kind=RepairOrder.MOVE):
+            if not (digest := part.plan_digest):
+                return None
+            stored = {slot: part.reports[p].incarnation for p, slot in move.arrivals.items()}
+            new = partial(move_orders.moved, order, plan_digest=digest)
+            for shares, checked in await run(
+                part.shares, dealers, None, seats, kind=RepairOrder.CHECK_MOVE, epoch_digest=digest
+            ):
+                folds = {p: checked[p].masked_folds[:n].ljust(n) for p, n in sizes.items()}
+                if not is_faithful(move, folds):
+                    return None
+                renewals.append(relocation.Renewal(shares, new, stored))
+        return await self._database.write(partial(relocation.advance, renewals=renewals))
 
     async def _deliver(self, order: MoveOrder) -> None:
         sequence = await self._database.read(catalog.last_sequence)

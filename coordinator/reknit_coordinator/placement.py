@@ -39,6 +39,7 @@ _KEPT = sa.not_(versions.c.destroyed)
 _STATES = sa.select(
     *versions.c["id", "epoch", "scheme", "missing", "unverified", "disputed", "displaced"]
 ).where(versions.c.id.in_(sa.bindparam("ids", expanding=True)), _KEPT)
+_EPOCHS = _STATES.with_only_columns(versions.c.id, versions.c.epoch)
 
 
 @dataclass(frozen=True)
@@ -189,6 +190,13 @@ def doubts(db: sa.Connection) -> tuple[int, int]:
 
 def with_ids(db: sa.Connection, ids: Sequence[int]) -> list[Placed]:
     return list(map(placed, db.execute(sa.select(versions).where(versions.c.id.in_(ids), _KEPT))))
+
+
+def still_kept(db: sa.Connection, shares: Sequence[Placed]) -> list[Placed]:
+    """Return the shares that are not destroyed, and whose epoch has not passed."""
+    rows = db.execute(_EPOCHS, {"ids": [share.id for share in shares]})
+    epochs = {row_id: epoch for row_id, epoch in rows.all()}
+    return [share for share in shares if epochs.get(share.id) == share.extent.label.epoch]
 
 
 def with_version_ids(db: sa.Connection, group: str, version_ids: Sequence[bytes]) -> list[Placed]:

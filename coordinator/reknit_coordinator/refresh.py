@@ -8,11 +8,13 @@ from reknit_cluster.errors import Unavailable
 from reknit_cluster.labels import Extent
 from reknit_coding import checks
 from reknit_coding.repair import Roles
+from reknit_coding.scheme import Slots
 from reknit_coordinator import relocation
 from reknit_coordinator.conductor import Conductor
 from reknit_coordinator.database import Database
 from reknit_coordinator.examiner import Examiner
 from reknit_coordinator.placement import Placed
+from reknit_coordinator.relocation import Renewal
 from reknit_coordinator.roster import Roster
 from reknit_protos.node_pb2 import RepairOrder
 
@@ -35,17 +37,24 @@ async def refresh_batch(
         return []
     honest = tuple(seat.member.slot for seat in roster.of_group(group) if not seat.is_lying)
     for dealers in examiner.dealers(scheme, honest if len(honest) > scheme.hide else scheme.slots):
-        reports = await conductor.run(
-            batch, Roles(dealers, scheme.slots, ()), kind=RepairOrder.REFRESH
-        )
-        digests = {report.plan_digest for report in reports.values()}
-        if len(digests) == 1 and len(digest := digests.pop()) == 32:
-            dealt = await examiner.folds(batch, dealers, scheme.slots, digest)
-            if checks.agree(scheme, dealt, of_zero=True):
-                stored = {slot: report.incarnation for slot, report in reports.items()}
-                new = partial(Extent.refreshed, plan_digest=digest)
-                return await database.write(
-                    partial(relocation.advance, shares=batch, renewed=new, stored=stored)
-                )
+        if (renewals := await _deal(batch, dealers, conductor, examiner)) is not None:
+            return await database.write(partial(relocation.advance, renewals=renewals))
         log.warning("a refresh dealt by slots %s would have changed secrets", dealers)
     raise Unavailable("whichever nodes deal, the refresh fails its check: some node is lying")
+
+
+async def _deal(
+    batch: Sequence[Placed], dealers: Slots, conductor: Conductor, examiner: Examiner
+) -> list[Renewal] | None:
+    """Returns None if what was dealt fails its check."""
+    scheme, renewals = batch[0].extent.label.scheme, []
+    roles = Roles(dealers, scheme.slots, ())
+    for part in await conductor.run(batch, roles, kind=RepairOrder.REFRESH):
+        if not (digest := part.plan_digest):
+            return None
+        stored = {slot: report.incarnation for slot, report in part.reports.items()}
+        for shares, dealt in await examiner.folds(part.shares, dealers, scheme.slots, digest):
+            if not checks.agree(scheme, dealt, of_zero=True):
+                return None
+            renewals.append(Renewal(shares, partial(Extent.refreshed, plan_digest=digest), stored))
+    return renewals

@@ -1,7 +1,7 @@
 """What a refresh or a move does to the catalog. Each function runs inside one transaction."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
@@ -13,13 +13,22 @@ from reknit_coordinator.tables import extent_columns, extent_of, slots, versions
 from reknit_protos.shares_pb2 import MoveOrder
 
 
-def advance(
-    db: sa.Connection,
-    shares: Sequence[Placed],
-    renewed: Callable[[Extent], Extent],
-    stored: Mapping[int, str],
-) -> list[int]:
-    """Move versions to the epoch that every store in `stored` holds. Returns those that moved."""
+class Renewal(NamedTuple):
+    """Versions whose next epoch has passed its check."""
+
+    shares: Sequence[Placed]
+    renewed: Callable[[Extent], Extent]
+    stored: Mapping[int, str]
+    """By slot, the store that holds the new shares."""
+
+
+def advance(db: sa.Connection, renewals: Sequence[Renewal]) -> list[int]:
+    """Move versions to their next epoch, if every slot holds it. Returns those that moved."""
+    return [row_id for renewal in renewals for row_id in _advance(db, renewal)]
+
+
+def _advance(db: sa.Connection, renewal: Renewal) -> list[int]:
+    shares, renewed, stored = renewal
     if placement.slots_without(db, renewed(shares[0].extent).label, stored):
         return []
     extents, moved = {share.id: share.extent for share in shares}, []

@@ -16,12 +16,12 @@ from reknit_coding.repair import Roles
 from reknit_coding.scheme import Slots
 from reknit_coordinator import placement, story, triage
 from reknit_coordinator.census import Census
-from reknit_coordinator.conductor import Conductor
+from reknit_coordinator.conductor import Conductor, Part
 from reknit_coordinator.database import Database
 from reknit_coordinator.examiner import Examiner, Findings
 from reknit_coordinator.jobs import Jobs
 from reknit_coordinator.placement import Gap, Placed
-from reknit_coordinator.roster import Roster
+from reknit_coordinator.roster import Roster, Seat
 from reknit_coordinator.suspects import Suspects
 from reknit_protos.coordinator_pb2 import Job, Traffic
 
@@ -39,6 +39,7 @@ class Repairs:
         self._jobs, self._runtime = jobs, runtime
         self._news, self._woken = Signal(), True
         self._job = next(iter(jobs.of_kind("repair")), None)
+        self._targets: set[Seat] = set()  # The nodes that the job has had shares to rebuild for.
         self._turns = itertools.count()
         self._retries: dict[Gap, tuple[float, int]] = {}  # When, and after how many failures.
         self._spoilers: dict[Gap, set[int]] = {}  # Slots in every repair of it that came out wrong.
@@ -70,6 +71,7 @@ class Repairs:
             if ready:
                 self._job = self._job or await self._jobs.start("repair")
                 left = sum(gaps[g] * len(set(g.missing) & set(up[g.group])) for g in ready)
+                self._targets |= {s for gap in ready for s in self._lacking(gap) if s.up}
                 for job in self._jobs.healing():
                     job.total = job.done + left
             elif self._job:
@@ -110,9 +112,17 @@ class Repairs:
             self._roster.changed.notify()
         self._stuck = stuck
 
+    def _lacking(self, gap: Gap) -> set[Seat]:
+        return {s for s in self._roster.of_group(gap.group) if s.member.slot in gap.missing}
+
     async def _finish(self, job: Job, gaps: dict[Gap, int]) -> None:
         """Nothing more can be repaired for now."""
-        left = job.total - job.done if gaps else 0
+        # The job's total may include versions that were destroyed since, and wait for nothing.
+        targets, self._targets = self._targets or {*self._roster.seats.values()}, set()
+        lacked = sum(count * len(targets & self._lacking(gap)) for gap, count in gaps.items())
+        left = min(job.total - job.done, lacked)
+        for healing in self._jobs.healing():
+            healing.total = healing.done + left
         error = f"{left} shares must wait for nodes that are down or lack them too" if left else ""
         if hopeless := [gap for gap in gaps if gap.is_hopeless]:
             named = await self._database.scan(partial(placement.names_in, kinds=hopeless))
@@ -166,7 +176,14 @@ class Repairs:
                 return  # Those are gaps now too.
             disputed = {share.id for share in before.disputed}
         self._announce(gap, roles)
-        reports = await self._conductor.run(batch, roles, self._count)
+        for part in await self._conductor.run(batch, roles, self._count):
+            await self._accept(gap, part, roles, survivors, disputed)
+
+    async def _accept(
+        self, gap: Gap, part: Part, roles: Roles, survivors: Slots, disputed: set[int]
+    ) -> None:
+        """Check the shares that one order rebuilt, and count those that are not found wrong."""
+        batch, reports = part
         slots, after = tuple(sorted(survivors + roles.targets)), Findings()
         if undisputed := [share for share in batch if share.id not in disputed]:
             after = await self.examiner.examine(undisputed, slots, roles.targets)
@@ -186,11 +203,11 @@ class Repairs:
         self.census.take_off(gap, len(batch))
         if set(after.wrong) & set(roles.targets):
             # Any node that took part may be the cause. One that is always there gets named.
-            self._spoilers[gap] = self._spoilers.get(gap, set(up)) & {
-                *roles.helpers,
-                *roles.receivers,
-            }
+            involved = {*roles.helpers, *roles.receivers}
+            self._spoilers[gap] = self._spoilers.get(gap, involved) & involved
             raise Corrupt("a rebuilt share failed its check")
+        if not after.checked and undisputed:
+            return  # All were destroyed before their check, which so says nothing of any node.
         absent = self._spoilers.pop(gap, set()) - {*roles.helpers, *roles.receivers, *roles.targets}
         if len(absent) == 1:
             self._roster.seat(gap.group, absent.pop()).lies += limits.LIES_MAX

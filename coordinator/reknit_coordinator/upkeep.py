@@ -153,9 +153,7 @@ class Upkeep:
         )
 
     async def _pass(self, job: Job, work: _Work, waiting: set[int]) -> None:
-        shares = await self._database.scan(partial(placement.with_ids, ids=list(waiting)))
-        waiting &= {share.id for share in shares}  # The rest were destroyed.
-        for stale in placement.batches(shares):
+        for stale in placement.batches(await self._drop_destroyed(waiting)):
             async with self._conductor.turn:
                 started, ids = monotonic(), [share.id for share in stale]
                 now = await self._database.scan(partial(placement.with_ids, ids=ids))
@@ -165,6 +163,14 @@ class Upkeep:
                     job.done += len(done)
             size = sum(share.extent.share_bytes for share in stale)
             await asyncio.sleep(size / limits.UPKEEP_BYTES_PER_S - (monotonic() - started))
+        if waiting:
+            await self._drop_destroyed(waiting)
+
+    async def _drop_destroyed(self, waiting: set[int]) -> list[Placed]:
+        """Take destroyed versions out of `waiting`, and return the others."""
+        shares = await self._database.scan(partial(placement.with_ids, ids=list(waiting)))
+        waiting &= {share.id for share in shares}
+        return shares
 
     async def _scrub(self, spoilers: set[str], batch: Sequence[Placed]) -> list[int]:
         label = batch[0].extent.label
@@ -172,8 +178,7 @@ class Upkeep:
         slots = tuple(s.member.slot for s in seats if s.member.slot not in batch[0].missing)
         if len(slots) <= label.scheme.hide:
             return []
-        await self._examiner.examine(batch, slots)
-        return [share.id for share in batch]
+        return sorted((await self._examiner.examine(batch, slots)).checked)
 
     async def _refresh(self, batch: Sequence[Placed]) -> list[int]:
         label = batch[0].extent.label

@@ -19,6 +19,8 @@ class Wires:
         self.cut = set()
         """Pairs of a sender and a receiver."""
         self.loss = self.lag = 0.0
+        self.distance_s = 0.0
+        """Every message takes at least this long, one way."""
 
     def latency_s(self):
         slow = self.lag and self.dice.chance(self.lag)
@@ -68,7 +70,12 @@ class Pipe:
     def put(self, message):
         self._queue.append((message, self._loop.time()))
         if len(self._queue) == 1:
-            self._loop.call_later(self._wires.latency_s(), self._deliver)
+            self._send_next()
+
+    def _send_next(self):
+        wires, (_, sent_at) = self._wires, self._queue[0]
+        on_the_way_s = max(0, sent_at + wires.distance_s - self._loop.time())
+        self._loop.call_later(on_the_way_s + wires.latency_s(), self._deliver)
 
     def _deliver(self):
         wires, (message, sent_at) = self._wires, self._queue[0]
@@ -80,7 +87,7 @@ class Pipe:
             wires.trace.update(f"{self._loop.time()} {self._route}".encode())
             self._queue.popleft()
             if self._queue:
-                self._loop.call_later(wires.latency_s(), self._deliver)
+                self._send_next()
             self._arrive(message)
 
 

@@ -10,12 +10,15 @@ from dataclasses import dataclass
 from unittest.mock import patch
 
 from reknit_cluster.runtime import Background
+from tests.simulation.churn import JOBS, LARGE, SMALL, Churn
 from tests.simulation.clock import PROCESS, Loop
 from tests.simulation.dice import Dice
 from tests.simulation.faults import Faults
 from tests.simulation.load import Load
 from tests.simulation.verdict import Judge
 from tests.simulation.world import World
+
+_WITH_OTHER = ("default=shamir:n=5,need=3", "other=shamir:n=5,need=4")  # To move versions to.
 
 
 class Failure(AssertionError):
@@ -30,29 +33,52 @@ class Result:
 
 
 def simulate(seed, *, verbose=False):
-    world, loop = World(Dice(seed)), Loop()
+    replay = f"python -m tests.simulation --first {seed} --count 1 --verbose"
+    try:
+        return Result(*_in_virtual_time(World(Dice(seed)), _run, verbose))
+    except Failure as failure:
+        raise Failure(f"seed {seed}: {failure}\nto replay it: {replay}") from failure.__cause__
+
+
+def play(scenario, profiles=_WITH_OTHER, seed=0):
+    """Return the result of `scenario(world)`, which begins on a healthy cluster with no faults."""
+
+    async def once_healthy(world):
+        await asyncio.sleep(2)
+        return await scenario(world)
+
+    return _in_virtual_time(World(Dice(seed), profiles), once_healthy, verbose=False)[1]
+
+
+def _in_virtual_time(world, scenario, verbose):
+    """Return the trace, and the scenario's result."""
+
+    async def with_services():
+        services = Background()
+        for host in world.servers.values():
+            services.start(world.supervise(host))
+        return await scenario(world)
+
+    loop = Loop()
     loop.set_exception_handler(lambda *_: None)  # Errors that matter reach `complaints`.
     with _scaled_down(), _listening(world, loop, verbose), _uncollected():
         try:
-            counts = loop.run_until_complete(_run(world))
+            result = loop.run_until_complete(with_services())
             if world.complaints:
                 raise world.complaints[0]
         except Exception as error:
-            replay = f"python -m tests.simulation --first {seed} --count 1 --verbose"
             cause = world.complaints[0] if world.complaints else error
-            raise Failure(f"seed {seed}: {cause}\nto replay it: {replay}") from cause
+            raise Failure(str(cause)) from cause
         finally:
             trace = world.trace.hexdigest(8)
             loop.run_until_complete(_stop(world))
             loop.close()
-    return Result(trace, counts)
+    return trace, result
 
 
 async def _run(world):
-    load, services = Load(world), Background()
+    load = Load(world)
     faults, judge = Faults(world, load), Judge(world, load)
-    for host in world.servers.values():
-        services.start(world.supervise(host))
     for _ in range(world.dice.pick([1, 1, 1, 2])):
         load.stopping = False
         clients = asyncio.gather(*map(load.run, ("client-1", "client-2", "client-3")))
@@ -67,6 +93,12 @@ async def _run(world):
     if not (may_have_lost_commits and faults.struck["old_catalog_backup"]):
         judge.no_number_is_used_twice()
     await judge.no_write_is_lost_or_brought_back(lost_and_found=may_have_lost_commits)
+    if (dice := world.dice).chance(0.1):
+        await judge.full_health_returns()
+        size, prunes, in_order = dice.pick([SMALL, LARGE]), dice.chance(0.5), dice.chance(0.5)
+        churn = Churn(world, size=size, prunes=prunes, in_order=in_order)
+        await churn.finishes(kind := dice.pick(JOBS))
+        faults.struck[f"{kind} under load"] += 1
     return faults.struck + Counter(
         [f"{o.action} {o.outcome}" for o in load.history]
         + ["seconds"] * int(asyncio.get_running_loop().time())

@@ -63,10 +63,10 @@ class Host:
 
 
 class World:
-    def __init__(self, dice):
+    def __init__(self, dice, profiles=None):
         self.dice, self.trace, self.complaints = dice, blake3(), []
         self.wires = Wires(dice, self.trace, self.complaints.append)
-        self._credentials, self.token = founded(dice.pick(SHAPES))
+        self._credentials, self.token = founded(profiles or dice.pick(SHAPES))
         self.manifest = self._credentials[COORDINATOR].manifest
         self.servers = {
             name: Host(name, credentials.identity)
