@@ -5,6 +5,9 @@ repair would be quadratic. So a large count is kept for a while, and repairs are
 count that is kept is never empty, so it cannot make a cluster look healthy.
 """
 
+from collections import Counter
+from collections.abc import Mapping
+
 from reknit_cluster import limits
 from reknit_cluster.runtime import monotonic
 from reknit_coordinator import placement
@@ -21,6 +24,8 @@ class Census:
         self._stores: list[str] = []
         self._kinds: set[tuple[str, str]] = set()
         self._kinds_until = 0.0
+        self._totals: dict[tuple[str, str], int] = {}
+        self._totals_until = 0.0
 
     async def gaps(self) -> dict[Gap, int]:
         stores = [seat.incarnation for seat in self._roster.seats.values()]
@@ -30,6 +35,17 @@ class Census:
             self._kept, self._stores = await self._database.scan(placement.gaps), stores
             self._kept_until = monotonic() + limits.RECOUNT_GAPS_REST * (monotonic() - began)
         return dict(self._kept)
+
+    async def whole(self, gaps: Mapping[Gap, int]) -> dict[Gap, int]:
+        """Count the versions that are in none of these gaps, as gaps with no slot missing."""
+        began = monotonic()
+        if sum(self._totals.values()) <= limits.RECOUNT_GAPS_MAX or began >= self._totals_until:
+            self._totals = await self._database.scan(placement.totals)
+            self._totals_until = monotonic() + limits.RECOUNT_GAPS_REST * (monotonic() - began)
+        counts = Counter(self._totals)
+        for gap, count in gaps.items():
+            counts[gap.group, gap.spec] -= count
+        return {Gap(group, spec, ()): count for (group, spec), count in counts.items() if count > 0}
 
     async def kinds_stored(self) -> set[tuple[str, str]]:
         if (began := monotonic()) >= self._kinds_until:

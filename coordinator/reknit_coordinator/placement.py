@@ -182,6 +182,13 @@ def kinds_stored(db: sa.Connection) -> set[tuple[str, str]]:
     return {(group, spec) for group, spec in db.execute(query)}
 
 
+def totals(db: sa.Connection) -> dict[tuple[str, str], int]:
+    """Count the versions of each group and spec. It reads every row."""
+    kind = versions.c["group_name", "scheme"]
+    rows = db.execute(sa.select(*kind, sa.func.count()).where(_KEPT).group_by(*kind))
+    return {(group, spec): count for group, spec, count in rows}
+
+
 def doubts(db: sa.Connection) -> tuple[int, int]:
     """Return how many versions are disputed, and how many more have an unverified share."""
     counts = {bool(disputed): int(count) for disputed, count in _DOUBTS.all(db)}
@@ -195,7 +202,7 @@ def with_ids(db: sa.Connection, ids: Sequence[int]) -> list[Placed]:
 def still_kept(db: sa.Connection, shares: Sequence[Placed]) -> list[Placed]:
     """Return the shares that are not destroyed, and whose epoch has not passed."""
     rows = db.execute(_EPOCHS, {"ids": [share.id for share in shares]})
-    epochs = {row_id: epoch for row_id, epoch in rows.all()}
+    epochs = {row.id: row.epoch for row in rows}
     return [share for share in shares if epochs.get(share.id) == share.extent.label.epoch]
 
 

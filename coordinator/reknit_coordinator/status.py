@@ -1,5 +1,6 @@
 """The cluster's health, from the roster and the catalog's gaps."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from functools import partial
 
@@ -10,6 +11,7 @@ from reknit_coding.scheme import Slots
 from reknit_coordinator import lookups, placement, triage, witnesses
 from reknit_coordinator.census import Census
 from reknit_coordinator.database import Database
+from reknit_coordinator.placement import Gap
 from reknit_coordinator.roster import Roster
 from reknit_protos.coordinator_pb2 import Page, Status
 
@@ -28,6 +30,7 @@ async def cluster_status(database: Database, roster: Roster, census: Census) -> 
     for gap, count in gaps.items():
         for slot in gap.missing:
             nodes[manifest.node(gap.group, slot).name].shares_missing += count
+    by_spare = await _versions_by_spare_shares(manifest, up, gaps, census)
     hopeless = [gap for gap in gaps if gap.is_hopeless]
     named = await database.scan(partial(placement.names_in, kinds=hopeless)) if hopeless else []
     (disputed, unverified), has_found = await database.scan(
@@ -60,8 +63,8 @@ async def cluster_status(database: Database, roster: Roster, census: Census) -> 
         shares_missing=missing,
         versions_disputed=disputed,
         versions_unverified=unverified,
-        versions_unreadable=sum(gaps[gap] for gap in gaps if spare[gap] < 0),
-        versions_at_risk=sum(gaps[gap] for gap in gaps if spare[gap] == 0),
+        versions_unreadable=sum(count for shares, count in by_spare.items() if shares < 0),
+        versions_at_risk=by_spare[0],
         spare_nodes=min([*spare.values(), await _spare_if_whole(manifest, up, census)]),
         hide=min(scheme.hide for group in up for scheme in manifest.schemes_of(group).values()),
         certificate_expires_at=roster.credentials.expires_at,
@@ -70,6 +73,19 @@ async def cluster_status(database: Database, roster: Roster, census: Census) -> 
         nodes=nodes.values(),
         warnings=_leftovers(database, roster, has_found=has_found),
     )
+
+
+async def _versions_by_spare_shares(
+    manifest: Manifest, up: Mapping[str, Slots], gaps: Mapping[Gap, int], census: Census
+) -> Counter[int]:
+    """Versions that no node lacks are slow to count, and left out while all have one to spare."""
+    if any(len(up[g]) <= scheme.need for g in up for scheme in manifest.schemes_of(g).values()):
+        gaps = {**gaps, **await census.whole(gaps)}
+    counts = Counter[int]()
+    for gap, count in gaps.items():
+        if gap.group in up:
+            counts[triage.spare_shares(gap, up[gap.group])] += count
+    return counts
 
 
 async def _spare_if_whole(manifest: Manifest, up: Mapping[str, Slots], census: Census) -> int:

@@ -20,6 +20,14 @@ groups:
           summary: Some secrets cannot lose another node
           description: Bring the missing nodes back, and touch no other. See `reknit status`.
 
+      - alert: ReknitVersionsUnreadable
+        expr: max by (job) (reknit_cluster_troubled_versions{state="unreadable"}) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} versions cannot be read"
+          description: Start the nodes that are down, with their data folders. See `reknit status`.
+
       - alert: ReknitUnavailable
         expr: min by (job) (reknit_cluster_health{state="unavailable"}) == 1
         for: 1m

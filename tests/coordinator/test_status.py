@@ -9,7 +9,7 @@ from reknit_cluster import limits, methods
 from reknit_cluster.errors import Conflict, TooFewNodes
 from reknit_cluster.grpc_client import GrpcLink
 from reknit_node.index import Index
-from reknit_protos.coordinator_pb2 import Beat
+from reknit_protos.coordinator_pb2 import Beat, ChangeRequest
 from tests.support.embedded import Embedded
 
 
@@ -98,3 +98,22 @@ async def test_only_a_profile_that_holds_something_counts_against_the_spare_node
         assert (await cluster.status()).spare_nodes == 2
         await cluster.put("other", b"value", profile="tight")
         await cluster.until(lambda status: status.spare_nodes == 1)
+
+
+async def test_versions_on_nodes_that_are_down_count_as_at_risk_and_then_as_unreadable(tmp_path):
+    async with Embedded(tmp_path, ["tight=shamir:n=5,need=4"]) as cluster:
+
+        async def counts_without(*down):
+            await cluster.stop(down[-1])
+            await cluster.down(*down)
+            status = await cluster.status()
+            return status.versions_at_risk, status.versions_unreadable
+
+        for name in ("a", "b", "destroyed"):
+            await cluster.put(name, b"value")
+        await cluster.put("tight", b"value", profile="tight")
+        await cluster.client.change(cluster.token, "destroyed", ChangeRequest.DESTROY)
+        assert await counts_without("node-1") == (1, 0)
+        await cluster.put("lacked by node-1", b"value")
+        assert await counts_without("node-1", "node-2") == (3, 1)
+        assert await counts_without("node-1", "node-2", "node-3") == (0, 4)

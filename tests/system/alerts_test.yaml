@@ -30,6 +30,23 @@ tests:
         expr: count by (alertname, severity) (ALERTS{alertstate="firing"})
         exp_samples: [{labels: '{alertname="ReknitNoSpareNode",severity="critical"}', value: 1}]
 
+  - name: versions that cannot be read are counted once
+    interval: 1m
+    input_series:
+      - series: reknit_cluster_troubled_versions{job="reknit",instance="a",state="unreadable"}
+        values: 0x2 215x5
+      - series: reknit_cluster_troubled_versions{job="reknit",instance="b",state="unreadable"}
+        values: 0x2 215x5
+    alert_rule_test:
+      - {eval_time: 2m, alertname: ReknitVersionsUnreadable, exp_alerts: []}
+      - eval_time: 5m
+        alertname: ReknitVersionsUnreadable
+        exp_alerts:
+          - exp_labels: {job: reknit, severity: critical}
+            exp_annotations:
+              summary: 215 versions cannot be read
+              description: Start the nodes that are down, with their data folders. See `reknit status`.
+
   - name: a long repair is not a stalled one, until it stops
     interval: 1m
     input_series:

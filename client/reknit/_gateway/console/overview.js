@@ -23,7 +23,11 @@ export function overview(view, _, status) {
 
   const figures = (cluster) =>
     w.facts(
-      ["Secrets at risk", number(cluster.versions_at_risk), "versions with no share to spare"],
+      [
+        "Secrets at risk",
+        number(cluster.versions_at_risk + cluster.versions_unreadable),
+        "versions with no share to spare",
+      ],
       ["Shares missing", number(cluster.shares_missing), "rebuilt with no help from you"],
       upkeep("scrub", "scrubs", cluster.scrub),
       upkeep("refresh", "refreshes", cluster.refresh),
