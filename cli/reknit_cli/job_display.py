@@ -1,6 +1,6 @@
 """Jobs, for people to read: listed, followed as they run, and reported."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 
 from rich.console import Group, RenderableType
@@ -102,6 +102,8 @@ def show_job(job: Document) -> None:
         rows.append(("records that were news", f"{report['records_taken']:,}", ""))
         rows.append(("puts kept in lost+found/", f"{report['lost_and_found']:,}", ""))
         rows.append(("nodes not heard", ", ".join(report["silent"]) or "none", ""))
+    if job["kind"] == "scrub":
+        rows += _findings(report)
     if job["kind"] == "move":
         rows.append(("bytes on the wire", size(job["wire_bytes"]), ""))
     elif repaired:
@@ -124,6 +126,22 @@ def show_job(job: Document) -> None:
     show_table((), rows)
     if job["error"]:
         console.print(job["error"], soft_wrap=True)
+
+
+def _findings(report: Document) -> Iterator[tuple[str, str, str]]:
+    """A scrub that has just begun, or that an earlier release ran, lacks some of these."""
+    if "finishes" in report:
+        yield "finishes the scrub", report["finishes"], ""
+    for title, key, meaning in (
+        ("damaged shares", "found_damaged", "gone, or with a bad checksum"),
+        ("wrong shares", "found_wrong", "outvoted, under a good checksum"),
+        ("disputed versions", "disputed", "their shares disagree: read them"),
+    ):
+        if key in report:
+            yield title, f"{report[key]:,}", meaning if report[key] else ""
+    for title, key in (("bad shares on", "found_on"), ("shares not checked on", "skipped")):
+        for node, count in sorted(report.get(key, {}).items()):
+            yield f"{title} {node}", f"{count:,}", ""
 
 
 def show_soak(verdict: Document) -> None:

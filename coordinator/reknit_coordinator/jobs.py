@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Sequence
 from functools import partial
 from typing import Any
 
@@ -31,11 +31,16 @@ class Jobs:
         """Each stays here until its end is stored."""
         self.places: dict[str, dict[str, Any]] = {}
         """What the owner of each needs in order to go on after a restart."""
+        self.remainders: dict[str, dict[str, Any]] = {}
+        """By the id of a job that has ended, the work that it left for a later one."""
         self._began: dict[str, float] = {}
         self._under_way: dict[str, tuple[float, int]] = {}  # When first seen at work, and how far.
         self._database, self._runtime = database, runtime
         for row in database.at_start(lambda db: db.execute(_UNFINISHED).all()):
-            self._track(json_format.Parse(row.job, Job()), json.loads(row.place))
+            if (job := json_format.Parse(row.job, Job())).state == RUNNING:
+                self._track(job, json.loads(row.place))
+            else:
+                self.remainders[job.id] = json.loads(row.place)
 
     async def run(self) -> None:
         await repeat(self.save, limits.SAVE_JOBS_S, "saving jobs")
@@ -86,6 +91,11 @@ class Jobs:
             log.exception("a %s failed", job.kind)
             error = "the coordinator hit an internal error: see its log"
         await self.finish(job, error)
+
+    async def drop_remainders(self, job_ids: Sequence[str]) -> None:
+        if owed := [job_id for job_id in job_ids if self.remainders.pop(job_id, None)]:
+            update = sa.update(jobs).where(jobs.c.id.in_(owed)).values(place=None)
+            await self._database.write(lambda db: db.execute(update).rowcount)
 
     async def save(self) -> None:
         saved = list(self.running.values())
@@ -143,8 +153,8 @@ class Jobs:
         text = json_format.MessageToJson(
             self._timed(job), preserving_proto_field_name=True, indent=None
         )
-        place = json.dumps(self.places[job.id]) if job.state == RUNNING else None
-        return {"job": text, "place": place}
+        place = self.places[job.id] if job.state == RUNNING else self.remainders.get(job.id)
+        return {"job": text, "place": None if place is None else json.dumps(place)}
 
 
 def _without_story(job: Job) -> Job:

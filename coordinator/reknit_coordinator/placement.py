@@ -184,8 +184,8 @@ def kinds_stored(db: sa.Connection) -> set[tuple[str, str]]:
 
 def totals(db: sa.Connection) -> dict[tuple[str, str], int]:
     """Count the versions of each group and spec. It reads every row."""
-    kind = versions.c["group_name", "scheme"]
-    rows = db.execute(sa.select(*kind, sa.func.count()).where(_KEPT).group_by(*kind))
+    query = sa.select(versions.c.group_name, versions.c.scheme, sa.func.count()).where(_KEPT)
+    rows = db.execute(query.group_by(versions.c.group_name, versions.c.scheme))
     return {(group, spec): count for group, spec, count in rows}
 
 

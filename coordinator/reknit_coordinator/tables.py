@@ -116,7 +116,8 @@ jobs = sa.Table(
     sa.Column("number", sa.Integer, primary_key=True),
     sa.Column("id", sa.Text, nullable=False, unique=True),
     sa.Column("job", sa.Text, nullable=False),  # The Job message, as JSON.
-    sa.Column("place", sa.Text),  # Where to resume it, as JSON. Null once it has ended.
+    # As JSON, where to resume it. Once it has ended, null or the work that it left undone.
+    sa.Column("place", sa.Text),
 )
 upkeep = sa.Table(
     "upkeep",

@@ -20,12 +20,18 @@ from reknit_coordinator.placement import Placed
 from reknit_coordinator.records import RecordFeed
 from reknit_coordinator.refresh import refresh_batch
 from reknit_coordinator.roster import Roster
+from reknit_coordinator.scrub import Scrub
 from reknit_protos.coordinator_pb2 import Job
 
 SCRUB, REFRESH = "scrub", "refresh"
 _TRIES = 4
 _PATIENCE_S = 10.0  # In all, for versions that are still being repaired.
+_FINDINGS = ("found_damaged", "found_wrong")
+_USUAL_REASON = (
+    "they lack shares, or are in doubt until a client reads them with a token that may also write"
+)
 
+_Page = Callable[..., list[Placed]]
 _Work = Callable[[Sequence[Placed]], Awaitable[list[int]]]
 """Deals with a batch, and returns the ids of the versions that it is done with."""
 
@@ -57,13 +63,22 @@ class Upkeep:
             )
         total, last = await self._database.scan(partial(placement.census, prefix=prefix))
         place |= {"prefix": prefix, "last": last, "total": total, "after": 0, "done": 0}
+        if kind == SCRUB:
+            owed = self._jobs.remainders
+            place["covers"] = [key for key in owed if owed[key]["prefix"].startswith(prefix)]
         job = await self._jobs.start(kind, **place)
         job.total = total
         return job
 
+    async def begin_remainder(self, job_id: str, **place: object) -> Job:
+        """Return a new scrub of just the versions in which an earlier one skipped some node."""
+        place |= self._jobs.remainders[job_id] | {"done": 0, "covers": [job_id]}
+        return await self._jobs.start(SCRUB, **place, finishes=job_id)
+
     async def settle_doubts(self) -> None:
         """Check the versions that are disputed or unverified, with whichever nodes are up now."""
-        await self.walk(Job(), partial(placement.page, in_doubt=True), {"after": 0}, None)
+        scrub = Scrub(self._roster, self._examiner, {})
+        await self.walk(Job(), partial(placement.page, in_doubt=True), {"after": 0}, scrub)
 
     async def run(self, job: Job) -> None:
         """Go on from the job's place. If this is cancelled, the next coordinator does."""
@@ -73,48 +88,77 @@ class Upkeep:
         place = self._jobs.places[job.id]
         job.done, job.total = place["done"], place["total"]
         await self._roster.changed.until(lambda: self._roster.is_current)
+        await self._roster.heard()
         page = partial(placement.page, prefix=place["prefix"], last_id=place["last"])
-        with self._reporting_findings(job):
-            error = await self.walk(
-                job, page, place, self._refresh if job.kind == REFRESH else None
-            )
-        if job.kind == REFRESH:  # The old epoch is erased by a record.
+        if job.kind == SCRUB:
+            error = await self._scrub(job, partial(page, group=place.get("group", "")), place)
+        else:
+            with self._reporting(job, dict) as report:
+                error = await self.walk(job, page, place, self._refresh, report)
             sequence = await self._database.read(catalog.last_sequence)
             for group, nodes in self._roster.manifest.groups.items():
-                await self._feed.deliver(sequence, group, len(nodes))
-        job.total = job.total if error else job.done
+                await self._feed.deliver(sequence, group, len(nodes))  # It erases the old epoch.
+        job.total = max(job.total, job.done) if error else job.done
+        return error
+
+    async def _scrub(self, job: Job, page: _Page, place: dict[str, Any]) -> str:
+        """Walk the versions, and leave a remainder if some node's shares were skipped."""
+        scrub = Scrub(self._roster, self._examiner, place.get("scrub", {}))
+        up_at_first = {*place.setdefault("up", [seat.name for seat in self._roster.up()])}
+
+        def account() -> dict[str, Any]:
+            origin = {"finishes": place["finishes"]} if "finishes" in place else {}
+            return {"disputed": scrub.disputed, "skipped": scrub.skipped, **origin}
+
+        with self._reporting(job, account) as report:
+            error = await self.walk(job, page, place, scrub, report)
+        await self._jobs.drop_remainders(place.get("covers", ()))
+        if scrub.skipped:
+            self._jobs.remainders[job.id] = scrub.remainder() | {
+                "prefix": place["prefix"],
+                "began_at": place.get("began_at", job.started_at),
+                "failures": place.get("failures", 0) + 1 if up_at_first & {*scrub.skipped} else 0,
+            }
         return error
 
     @contextmanager
-    def _reporting_findings(self, job: Job) -> Iterator[None]:
-        """A node may report a share before the check that met it does, so both are counted."""
+    def _reporting(
+        self, job: Job, more: Callable[[], dict[str, Any]]
+    ) -> Iterator[Callable[[], None]]:
+        """Yield a function that brings the job's report up to date.
 
-        def found() -> Counter[str]:
-            seats = self._roster.seats.values()
-            return Counter(
-                found_damaged=sum(seat.found_damaged for seat in seats),
-                found_wrong=sum(seat.found_wrong for seat in seats),
-            )
+        A node may report a share before the check that met it does, so both are counted.
+        """
+
+        def found() -> dict[str, tuple[int, int]]:
+            return {n: (s.found_damaged, s.found_wrong) for n, s in self._roster.seats.items()}
 
         before, earlier = found(), json.loads(job.report_json or "{}")
+
+        def update() -> None:
+            totals = {key: earlier.get(key, 0) for key in _FINDINGS}
+            by_node = Counter[str](earlier.get("found_on", {}))
+            for name, counts in found().items():
+                for key, now, then in zip(_FINDINGS, counts, before.get(name, (0, 0)), strict=True):
+                    totals[key] += max(0, now - then)
+                    by_node[name] += max(0, now - then)
+            job.report_json = json.dumps(totals | {"found_on": +by_node} | more())
+
         try:
-            yield
+            yield update
         finally:
-            now = found()
-            job.report_json = json.dumps(
-                {k: earlier.get(k, 0) + max(0, now[k] - before[k]) for k in now}
-            )
+            update()
 
     async def walk(
         self,
         job: Job,
-        page: Callable[..., list[Placed]],
+        page: _Page,
         place: dict[str, Any],
-        renew: _Work | None,
+        work: _Work,
+        after_each_page: Callable[[], None] = lambda: None,
     ) -> str:
-        """Give each version a new epoch, or else scrub it. Returns what went wrong, if anything."""
-        spoilers: set[str] = set()
-        work = renew or partial(self._scrub, spoilers)
+        """Scrub each version, or give it a new epoch. Returns what went wrong, if anything."""
+        scrub = work if isinstance(work, Scrub) else None
         after, left, reason, patience_s = place["after"], list[str](), "", _PATIENCE_S
         while shares := await self._database.scan(partial(page, after_id=after)):
             after, waiting, failures = shares[-1].id, {share.id for share in shares}, 0
@@ -131,26 +175,28 @@ class Upkeep:
                     ):
                         continue
                     reason, failures = str(error), failures + 1
-                    if failures > 1:
-                        spoilers |= error.details.get("suspects", set()) & self._roster.seats.keys()
+                    if scrub and failures > 1:
+                        suspects = error.details.get("suspects", set())
+                        scrub.spoilers |= suspects & self._roster.seats.keys()
                 if len(waiting) == before:  # They may be waiting for a repair.
                     if patience_s <= 0 or not job.id:
                         break
                     patience_s -= limits.HEARTBEAT_S
                     await asyncio.sleep(limits.HEARTBEAT_S)
-            left += [share.extent.label.name for share in shares if share.id in waiting]
-            if not left and not spoilers:  # Or a restart would forget that they were left out.
-                place.update(after=after, done=job.done)
-            if failures == _TRIES and renew:
+            undone = await self._drop_destroyed(waiting) if waiting else []
+            left += [share.extent.label.name for share in undone]
+            if scrub:
+                scrub.give_up_on(undone)
+            if not left:  # Or a restart would forget that they were left out.
+                place.update({"scrub": scrub.to_json()} if scrub else {}, after=after)
+                place["done"] = job.done
+            after_each_page()
+            if failures == _TRIES and not scrub:
                 return reason
-        if left:
-            reason = reason or "they lack shares, or are in doubt until a client reads them"
-            return f"{len(left)} versions were left out, such as {left[0]!r}: {reason}"
-        return (
-            f"{', '.join(sorted(spoilers))} was left out: {reason}"
-            if spoilers and not renew
-            else ""
-        )
+        if scrub and scrub.skipped:
+            skipped = scrub.describe_skipped(reason)
+            return f"{_left_out(left)}. {skipped}" if left else skipped
+        return f"{_left_out(left)}: {reason or _USUAL_REASON}" if left else ""
 
     async def _pass(self, job: Job, work: _Work, waiting: set[int]) -> None:
         for stale in placement.batches(await self._drop_destroyed(waiting)):
@@ -172,14 +218,6 @@ class Upkeep:
         waiting &= {share.id for share in shares}
         return shares
 
-    async def _scrub(self, spoilers: set[str], batch: Sequence[Placed]) -> list[int]:
-        label = batch[0].extent.label
-        seats = [s for s in self._roster.of_group(label.group) if s.up and s.name not in spoilers]
-        slots = tuple(s.member.slot for s in seats if s.member.slot not in batch[0].missing)
-        if len(slots) <= label.scheme.hide:
-            return []
-        return sorted((await self._examiner.examine(batch, slots)).checked)
-
     async def _refresh(self, batch: Sequence[Placed]) -> list[int]:
         label = batch[0].extent.label
         if batch[0].missing or self._roster.slots_up(label.group) != label.scheme.slots:
@@ -187,3 +225,7 @@ class Upkeep:
         return await refresh_batch(
             batch, self._database, self._roster, self._conductor, self._examiner
         )
+
+
+def _left_out(names: Sequence[str]) -> str:
+    return f"{len(names)} versions were left out, such as {names[0]!r}"

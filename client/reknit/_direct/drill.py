@@ -133,7 +133,9 @@ class _Drill:
         while job.state == "running":
             await asyncio.sleep(limits.DRILL_POLL_S)
             (job,) = await self._client.jobs(self._token, job.id)
-        if job.error:
+        skipped = json.loads(job.report_json or "{}").get("skipped", {})
+        is_for_others = skipped and job.done == job.total and not skipped.keys() & self._victims
+        if job.error and not is_for_others:  # The drill waits for those nodes next.
             raise Unavailable(job.error)
 
     async def _strike(self, state: wire.NodeState) -> None:

@@ -3,7 +3,7 @@
 import { get, named } from "./api.js";
 import { diagram } from "./diagram.js";
 import { h } from "./dom.js";
-import { capital, duration, number, sentence, size } from "./format.js";
+import { capital, duration, list, number, sentence, size } from "./format.js";
 import { counted, progress, titleOf } from "./job_list.js";
 import * as w from "./widgets.js";
 
@@ -50,8 +50,27 @@ function summary(found) {
       [capital(counted(found)), number(found.done), repairedSize(found)],
       "read_during_outage" in report && ["Read in the outage", ...exact(report.read_during_outage)],
       "read_after_repair" in report && ["Read after repair", ...exact(report.read_after_repair)],
+      ...(found.kind === "scrub" ? findings(report) : []),
     ),
   );
+}
+
+function findings({ found_damaged, found_wrong, found_on = {}, disputed, skipped = {}, finishes }) {
+  const byNode = (counts) =>
+    list(Object.entries(counts).map(([node, shares]) => `${number(shares)} on ${node}`));
+  const unchecked = Object.values(skipped).reduce((sum, shares) => sum + shares, 0);
+  const kinds = () => `${number(found_damaged)} damaged, ${number(found_wrong)} wrong`;
+  const bad = found_damaged + found_wrong;
+  return [
+    found_damaged != null && [
+      "Bad shares found",
+      number(bad),
+      bad > 0 ? [kinds(), byNode(found_on)].filter(Boolean).join(": ") : null,
+    ],
+    disputed > 0 && ["Versions disputed", number(disputed), "their shares disagree: read them"],
+    unchecked > 0 && ["Shares not checked", number(unchecked), byNode(skipped)],
+    finishes && ["Finishes", h("a", { href: `#/job/${finishes}` }, "an earlier scrub")],
+  ];
 }
 
 const repairedSize = (found) => (found.repaired_bytes ? size(found.repaired_bytes) : null);
