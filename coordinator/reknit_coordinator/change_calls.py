@@ -19,6 +19,7 @@ from reknit_coordinator.database import Database
 from reknit_coordinator.records import RecordFeed
 from reknit_coordinator.rights import Rights, require_versions
 from reknit_coordinator.roster import Roster
+from reknit_coordinator.strays import Strays
 from reknit_protos import coordinator_pb2 as wire
 from reknit_protos.transport_pb2 import Empty
 
@@ -29,10 +30,16 @@ _ACTIONS = (wire.ChangeRequest.DELETE, wire.ChangeRequest.UNDELETE, wire.ChangeR
 
 class ChangeCalls:
     def __init__(
-        self, database: Database, roster: Roster, feed: RecordFeed, rights: Rights, runtime: Runtime
+        self,
+        database: Database,
+        roster: Roster,
+        feed: RecordFeed,
+        strays: Strays,
+        rights: Rights,
+        runtime: Runtime,
     ) -> None:
         self._database, self._roster, self._feed = database, roster, feed
-        self._rights, self._now = rights, runtime.now
+        self._strays, self._rights, self._now = strays, rights, runtime.now
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.CHANGE, self._change)
@@ -44,8 +51,11 @@ class ChangeCalls:
         require_versions(*request.versions)
         if request.action not in _ACTIONS:
             raise BadRequest("a change is a delete, an undelete or a destroy")
+        is_whole = request.action == request.DESTROY and not request.versions
         versions = await self._record(
-            request.name, lambda db: changes.change(db, request, self._now(), by)
+            request.name,
+            lambda db: changes.change(db, request, self._now(), by),
+            (lambda name: name == request.name) if is_whole else None,
         )
         return wire.ChangeReply(versions=versions)
 
@@ -69,9 +79,18 @@ class ChangeCalls:
         }
         if request.action not in works:
             raise BadRequest("a mount is added, configured or removed")
-        return await self._record(path, works[request.action])
+        reply = await self._record(path, works[request.action])
+        if request.action == request.REMOVE and not reply.more:
+            await self._record(path, lambda _: None, lambda name: name.startswith(path))
+        return reply
 
-    async def _record(self, name: str, work: Callable[[sa.Connection], T]) -> T:
+    async def _record(
+        self,
+        name: str,
+        work: Callable[[sa.Connection], T],
+        is_destroyed: Callable[[str], bool] | None = None,
+    ) -> T:
+        """`is_destroyed` picks the names whose uncommitted puts must go too."""
         for group, quorum in (await self._database.read(partial(self._quorums, name))).items():
             seats = self._roster.of_group(group)
             down = {seat.name: f"{seat.name} is down" for seat in seats if not seat.up}
@@ -90,6 +109,8 @@ class ChangeCalls:
         outcome, sequence, quorums = await self._database.write(write)
         for group, quorum in quorums.items():
             await self._feed.deliver(sequence, group, quorum)
+        if is_destroyed:
+            await self._strays.abort_puts(is_destroyed, quorums, self._feed)
         if isinstance(outcome, NotFound):
             raise outcome
         return outcome

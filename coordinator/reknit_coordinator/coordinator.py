@@ -103,7 +103,7 @@ class Coordinator:
         service.unary(methods.BEGIN_DRILL, self._begin_drill)
         service.unary(methods.UPDATE_DRILL, self._update_drill)
         reports.add_to(service)
-        ChangeCalls(database, roster, feed, rights, runtime).add_to(service)
+        ChangeCalls(database, roster, feed, strays, rights, runtime).add_to(service)
         service.unary(methods.BEGIN_UPKEEP, self._begin_upkeep)
         service.unary(methods.BEGIN_MOVE, self._begin_move)
         service.hold(

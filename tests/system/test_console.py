@@ -8,6 +8,7 @@ from urllib.parse import quote
 
 import pytest
 
+from tests.support import stored
 from tests.support.processes import reknit
 
 sync_api = pytest.importorskip("playwright.sync_api")
@@ -338,6 +339,18 @@ def test_a_narrow_token_is_offered_only_what_it_may_do_until_it_is_revoked(new_t
     tab.button("Sign in").click()
     expect(tab.button("New version")).to_be_visible()
     tab.expect_refusals(401)
+
+
+def test_a_scrub_shows_what_it_skipped_and_what_it_found(new_tab, up):
+    up.store({"rotten": os.urandom(100_000)})
+    tab = new_tab().sign_in()
+    stored.flip_a_bit(up.data("node-1"), "rotten")
+    with up.kept_down("node-2"):
+        expect(tab.text("Degraded", exact=True).first).to_be_visible()
+        tab.button("Start a scrub").click()
+        expect(tab.text("Shares not checked", exact=True)).to_be_visible()
+        expect(tab.text("1 damaged, 0 wrong: 1 on node-1")).to_be_visible()
+        tab.look("scrub")
 
 
 def test_an_outage_is_shown_as_one_and_the_page_recovers(new_tab, up):
