@@ -146,6 +146,7 @@ class Heartbeats:
         if (seat.full or seat.short_of_bytes) and not (beat.full or beat.short_of_bytes):
             self._wake_repairs()
         seat.full, seat.short_of_bytes = beat.full, beat.short_of_bytes
+        seat.awaits_revocations = beat.awaits_revocations
         seat.free_bytes, seat.disk_bytes = beat.free_bytes, beat.disk_bytes
         seat.set_aside = tuple(folder[:64] for folder in beat.set_aside[: limits.NAMED_MAX])
         seat.run, seat.shares, seat.drills = beat.run, beat.shares, tuple(beat.drills)

@@ -21,7 +21,7 @@ from reknit_protos.shares_pb2 import Cursor
 
 _MIRRORED = (
     *("up", "why_down", "address", "run", "full", "free_bytes"),
-    *("lies", "has_history", "has_foreign_seal"),
+    *("lies", "has_history", "has_foreign_seal", "awaits_revocations"),
 )
 
 
@@ -50,6 +50,8 @@ class Seat:
     has_foreign_seal: bool = False
     ahead: Cursor | None = None
     """Its cursor, if it has records that the catalog lacks."""
+    awaits_revocations: bool = False
+    """The node refuses clients, since too few other nodes have said which tokens are revoked."""
     full: bool = False
     free_bytes: int = 0
     disk_bytes: int = 0
@@ -102,6 +104,7 @@ class Seat:
             shares=self.shares,
             lying=self.is_lying,
             full=self.full,
+            awaits_revocations=self.awaits_revocations,
             free_bytes=self.free_bytes,
             clock_ahead_s=self.clock.ahead_s if self.up else 0,
             problem=self._problem() if self.up else self.why_down,
@@ -117,6 +120,8 @@ class Seat:
         return state
 
     def _problem(self) -> str:
+        if self.awaits_revocations:
+            return f"{self.name} has reached too few other nodes to know which tokens are revoked"
         if self.full:
             return str(DiskFull.on(self.name))
         if self.short_of_bytes:

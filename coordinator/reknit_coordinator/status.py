@@ -43,7 +43,8 @@ async def cluster_status(database: Database, roster: Roster, census: Census) -> 
         s.shares for g in dark for s in roster.of_group(g)
     )
     is_writable = any(
-        sum(seat.up and not seat.full for seat in roster.of_group(group)) >= write_quorum(scheme)
+        sum(s.up and not (s.full or s.awaits_revocations) for s in roster.of_group(group))
+        >= write_quorum(scheme)
         for group, scheme in schemes.items()
         if group not in manifest.draining
     )

@@ -16,7 +16,7 @@ from reknit_cluster.errors import NotScheduler, ReknitError
 from reknit_cluster.identity import Identity
 from reknit_cluster.metrics import Metric, disk_metrics, gauge
 from reknit_cluster.rpc import Network, Service, expect, timed_out
-from reknit_cluster.runtime import Runtime, monotonic, repeat, together
+from reknit_cluster.runtime import Runtime, repeat, together
 from reknit_cluster.sqlite import storage_errors
 from reknit_cluster.tokens import Tokens
 from reknit_node.audit_log import AuditLog
@@ -136,10 +136,7 @@ class Node:
             ReknitError
         ):  # So the first beat's cursor has every page of the last session.
             await self.store.transact(lambda _: None)
-        manifest, eager_until = (
-            self._credentials.manifest_after(0),
-            monotonic() + limits.NODE_SILENCE_S,
-        )
+        manifest = self._credentials.manifest_after(0)
         with coordinators.link(turn).stream(methods.HEARTBEAT) as beats:
             while True:
                 try:
@@ -154,9 +151,9 @@ class Node:
                     log.info("registered with the coordinator at %s", coordinators.addresses[turn])
                 self._is_registered = True
                 self._news, manifest = reply, ""
-                # Until it has heard the other nodes, it wants their addresses at once.
-                is_waiting = not self._revocations.is_current and monotonic() < eager_until
-                await asyncio.sleep(limits.RETRY_PAUSE_S if is_waiting else limits.HEARTBEAT_S)
+                # A node that has just started wants the other nodes' addresses at once.
+                is_eager = not (self._revocations.is_current or self._revocations.is_overdue)
+                await asyncio.sleep(limits.RETRY_PAUSE_S if is_eager else limits.HEARTBEAT_S)
 
     def _beat(self, address: str, manifest: str) -> Beat:
         summary = self.store.summary()
@@ -181,6 +178,7 @@ class Node:
             manifest_digest=self._credentials.manifest.digest,
             revocations_digest=self._credentials.revoked.ids_digest,
             now=self._runtime.now(),
+            awaits_revocations=self._revocations.is_overdue,
             certificate_expires_at=self._credentials.expires_at,
         )
 

@@ -10,6 +10,7 @@ import logging
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import partial
+from math import inf
 from pathlib import Path
 from typing import NoReturn
 
@@ -20,7 +21,7 @@ from reknit_cluster.errors import SetupError, Unavailable
 from reknit_cluster.identity import Identity
 from reknit_cluster.revocation_sync import RevocationSync
 from reknit_cluster.rpc import Network, Service
-from reknit_cluster.runtime import Runtime, Signal
+from reknit_cluster.runtime import Runtime, Signal, monotonic
 from reknit_cluster.tokens import Operation, Tokens
 from reknit_protos.node_pb2 import RevocationList, RevocationsRequest
 from reknit_protos.transport_pb2 import Empty, Revocation
@@ -43,7 +44,12 @@ class RevocationCalls:
         """The nodes', by name. None until the coordinator has answered a heartbeat."""
         self._changed, self._copying = Signal(), asyncio.Lock()
         self._copied = self._take_copy()
-        self.is_current = False
+        self.is_current, self._due_at = False, inf
+
+    @property
+    def is_overdue(self) -> bool:
+        """Whether this node has waited for its peers for longer than a start takes."""
+        return not self.is_current and monotonic() > self._due_at
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.REVOKE_AT_NODE, self._revoke)
@@ -56,6 +62,7 @@ class RevocationCalls:
             await self._update_copy()
         if addresses or self._addresses is None:
             self._addresses = dict(addresses)
+            self._due_at = min(self._due_at, monotonic() + limits.NODE_SILENCE_S)
             self._changed.notify()
 
     async def require_current(self) -> None:

@@ -198,6 +198,24 @@ async def test_a_node_that_was_away_asks_the_others_before_it_serves(cluster, la
     await assert_dead(cluster, label, tokens[2], at=["node-1", "node-2"])
 
 
+async def test_nodes_that_cannot_reach_their_peers_are_not_reported_as_well(cluster):
+    async def refuse(_):
+        raise Unavailable("cut off")
+
+    await cluster.stop("node-1", "node-2")
+    cluster.hooks = {(node, methods.LIST_REVOCATIONS): refuse for node in NODES}
+    await cluster.start("node-1", "node-2")
+    status = await cluster.until(lambda s: sum(n.awaits_revocations for n in s.nodes) == 2)
+    assert (status.health, status.writable) == ("degraded", False)
+    assert "node-1 has reached too few other nodes" in status.nodes[0].problem
+    with pytest.raises(Unavailable, match="node-2 has reached too few other nodes"):
+        await cluster.client.require_writable()
+
+    cluster.hooks.clear()
+    await cluster.healthy()
+    await cluster.put("key", b"value")
+
+
 async def test_hide_nodes_cannot_revoke_a_token_by_listing_it(cluster, label, monkeypatch):
     _, dead_admin = await issue(cluster, admin=[""])
     await revoke(cluster, dead_admin)

@@ -101,7 +101,7 @@ class Cluster:
         if (ahead_s := self._coordinator_clock.ahead_s) > limits.CLOCK_AHEAD_MAX_S:
             raise _too_far_ahead("the coordinator", ahead_s)
         for node in nodes:
-            if not (state := self.state(node)).up:
+            if not (state := self.state(node)).up or state.awaits_revocations:
                 absent[node] = self._down(node)
             elif state.full:
                 absent[node] = DiskFull.on(node.name)
