@@ -151,6 +151,9 @@ def serve_gateway(
     private_metrics: Annotated[
         bool, typer.Option("--private-metrics", help="Serve /metrics only to a token.")
     ] = False,
+    require_tls_1_3: Annotated[
+        bool, typer.Option("--require-tls-1-3", help="Refuse HTTPS clients that have only TLS 1.2.")
+    ] = False,
 ) -> None:
     """Run a gateway."""
     from reknit_cli.service_process import run_service
@@ -158,7 +161,9 @@ def serve_gateway(
     async def serve() -> None:
         from reknit._gateway import server
 
-        listener = server.Listener(listen, tls_cert, tls_key, allow_plaintext, private_metrics)
+        listener = server.Listener(
+            listen, tls_cert, tls_key, allow_plaintext, private_metrics, require_tls_1_3
+        )
         await server.serve_gateway(credentials, listener, coordinator, max_value_bytes)
 
     run_service(serve)

@@ -20,12 +20,17 @@ IS_DUMPABLE = "import ctypes; print(ctypes.CDLL(None).prctl(3))"  # PR_GET_DUMPA
 def hosts(tmp_path_factory):
     """The services listen without each other, and a handshake needs no more."""
     hosts = Hosts(root := tmp_path_factory.mktemp("hardened"), "--nodes", "2")
-    (certificate, key), hosts.https = self_signed(root), f"127.0.0.1:{free_port()}"
+    certificate, key = self_signed(root)
+    gateways = {"gateway": ["--require-tls-1-3"], "usual gateway": []}
+    hosts.https = {name: f"127.0.0.1:{free_port()}" for name in gateways}
     command = [REKNIT, "gateway", "serve", "--credentials", root / "gateway" / "credentials"]
-    command += ["--coordinator", hosts.reached_at("coordinator"), "--listen", hosts.https]
+    command += ["--coordinator", hosts.reached_at("coordinator")]
     command += ["--tls-cert", certificate, "--tls-key", key]
     try:
-        hosts.processes["gateway"] = subprocess.Popen(command, env=clean_environment())
+        for name, options in gateways.items():
+            hosts.processes[name] = subprocess.Popen(
+                [*command, "--listen", hosts.https[name], *options], env=clean_environment()
+            )
         hosts.start("coordinator", "node-1")
         yield hosts
     finally:
@@ -40,7 +45,7 @@ def handshake(hosts, service, highest):
     tls.set_alpn_protocols(["h2", "http/1.1"])
     folder = hosts.root / "gateway" / "credentials"
     tls.load_cert_chain(folder / "identity.crt", folder / "identity.key")
-    address = split_address(hosts.https if service == "gateway" else hosts.reached_at(service))
+    address = split_address(hosts.https.get(service) or hosts.reached_at(service))
 
     def is_listening():
         with socket.socket() as probe:
@@ -56,6 +61,11 @@ def test_a_service_speaks_tls_1_3_and_nothing_older(hosts, service):
     assert handshake(hosts, service, ssl.TLSVersion.TLSv1_3) == "TLSv1.3"
     with pytest.raises((ssl.SSLError, ConnectionError)):
         handshake(hosts, service, ssl.TLSVersion.TLSv1_2)
+
+
+def test_a_gateway_takes_tls_1_2_unless_it_is_told_not_to(hosts):
+    """Programs that worked with release 0.1 may have nothing newer."""
+    assert handshake(hosts, "usual gateway", ssl.TLSVersion.TLSv1_2) == "TLSv1.2"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="prctl is Linux's")

@@ -38,11 +38,14 @@ class Listener:
     tls_key: Path | None = None
     allow_plaintext: bool = False
     private_metrics: bool = False
+    require_tls_1_3: bool = False
 
     def bind(self) -> socket.socket:
         host, port = split_address(self.address)
         if bool(self.tls_certificate) != bool(self.tls_key):
             raise SetupError("--tls-cert and --tls-key go together")
+        if self.require_tls_1_3 and not self.tls_certificate:
+            raise SetupError("--require-tls-1-3 needs --tls-cert and --tls-key")
         if not (is_loopback(host) or self.tls_certificate or self.allow_plaintext):
             raise SetupError(
                 f"secrets would leave {self.address} in the clear: "
@@ -114,6 +117,6 @@ def _configure(client: ClusterClient, listener: Listener) -> uvicorn.Config:
     except OSError as error:
         files = f"{listener.tls_certificate} and {listener.tls_key}"
         raise SetupError(f"cannot use {files} for TLS: {error.strerror}") from None
-    if config.ssl:
+    if config.ssl and listener.require_tls_1_3:
         config.ssl.minimum_version = ssl.TLSVersion.TLSv1_3
     return config
