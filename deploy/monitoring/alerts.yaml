@@ -94,8 +94,24 @@ groups:
           summary: "The disk of {{ $labels.node }} is over 90% full"
           description: Give it room, or use `reknit group add`.
 
+      - alert: ReknitClockWrong
+        expr: max by (job, service) (abs(reknit_clock_offset_seconds)) > 30
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The clock of {{ $labels.service }} is over 30 s from the others"
+          description: Set it. Tokens are refused once clocks differ by four minutes.
+
   - name: reknit-services
     rules:
+      - alert: ReknitOldSharesKept
+        expr: reknit_node_surplus_shares > 0
+        for: 6h  # A refresh holds two epochs of a batch until it commits.
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps shares that a refresh should have erased"
+          description: The coordinator may be withholding records. See `reknit status --verify`.
+
       - alert: ReknitServiceSilent
         expr: up{job=~"reknit(-.+)?"} == 0
         for: 5m

@@ -81,3 +81,24 @@ tests:
       - eval_time: 4m
         expr: count by (alertname) (ALERTS{alertstate="firing"})
         exp_samples: [{labels: '{alertname="ReknitCertificateExpiring"}', value: 1}]
+
+  - name: a clock that is behind is as wrong as one that is ahead
+    interval: 1m
+    input_series:
+      - {series: 'reknit_clock_offset_seconds{job="reknit",service="node-1"}', values: 0x2 -600x10}
+      - {series: 'reknit_clock_offset_seconds{job="reknit",service="node-2"}', values: 20x12}
+    promql_expr_test:
+      - {eval_time: 2m, expr: ALERTS, exp_samples: []}
+      - eval_time: 10m
+        expr: count by (alertname, service) (ALERTS{alertstate="firing"})
+        exp_samples: [{labels: '{alertname="ReknitClockWrong",service="node-1"}', value: 1}]
+
+  - name: old shares count only when they outlast a refresh
+    interval: 5m
+    input_series:
+      - {series: 'reknit_node_surplus_shares{job="reknit",instance="a"}', values: 9x12 0x72}
+      - {series: 'reknit_node_surplus_shares{job="reknit",instance="b"}', values: 9x84}
+    promql_expr_test:
+      - eval_time: 7h
+        expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        exp_samples: [{labels: '{alertname="ReknitOldSharesKept",instance="b"}', value: 1}]
