@@ -135,7 +135,7 @@ def _findings(report: Document) -> Iterator[tuple[str, str, str]]:
     for title, key, meaning in (
         ("damaged shares", "found_damaged", "gone, or with a bad checksum"),
         ("wrong shares", "found_wrong", "outvoted, under a good checksum"),
-        ("disputed versions", "disputed", "their shares disagree: read them"),
+        ("disputed versions", "disputed", "their shares disagree: read them as a writer"),
     ):
         if key in report:
             yield title, f"{report[key]:,}", meaning if report[key] else ""

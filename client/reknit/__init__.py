@@ -2,6 +2,7 @@
 
 from reknit._sdk.blocking import Client, DirectClient
 from reknit._sdk.clients import AsyncClient, AsyncDirectClient
+from reknit._sdk.erasure import Survey, Verdict
 from reknit._sdk.results import Metadata, Secret, Value, Version
 from reknit_cluster.errors import (
     BadRequest,
@@ -40,11 +41,13 @@ __all__ = [
     "ReknitError",
     "Secret",
     "SetupError",
+    "Survey",
     "TooFewNodes",
     "TooLarge",
     "Unauthenticated",
     "Unavailable",
     "Unreachable",
     "Value",
+    "Verdict",
     "Version",
 ]

@@ -11,9 +11,7 @@ VALUE_BYTES_MAX = 64 * GIB  # The default: the gateway takes a setting.
 VERSION_MAX = 2**63 - 1  # What the catalog's integers hold.
 SEGMENT_BYTES = MIB  # A value is coded, checked and released one segment at a time.
 PADDING_BYTES = 256  # Hides the exact length of a password.
-BLOCK_BYTES_MAX = (
-    2 * MIB + 8 * KIB
-)  # A node's part of a segment, also after a move that doubles it.
+BLOCK_BYTES_MAX = 2 * MIB + 8 * KIB  # A node's part of a segment, which a move may double.
 SMALL_BYTES = 64 * KIB  # Up to here, a share is batched and kept in the index, without a thread.
 TOKEN_BYTES_MAX = 8 * KIB  # Far more than any chain of narrowings; fits common proxies' headers.
 
@@ -194,9 +192,7 @@ SCANNED_AT_ONCE = 5000  # Rows in one transaction. Writes wait that long.
 SCANS_IN_A_PAGE = 40  # After these, a page is sent even if it is empty, so that no call times out.
 PAGES_OF_A_NAME_MAX = 500  # Enough for 100 million shares. A liar's pages must not stop a destroy.
 SURPLUS_EVERY_S = 60.0  # How often a node counts its surplus shares, or less if that is slow.
-ERASURE_GRACE_S = (
-    3.0  # A share that should be gone gets this long, as its record may be on its way.
-)
+ERASURE_GRACE_S = 3.0  # The record that erases a share may be on its way for this long.
 
 # Moves.
 MOVE_ORDER_S = 30 * DAY_S  # At the pace of upkeep, that is 80 TB for each node.

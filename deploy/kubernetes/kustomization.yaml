@@ -9,7 +9,7 @@ namespace: reknit
 images:
   - name: reknit
     newName: registry.example/reknit
-    newTag: 0.1.0
+    newTag: 0.2.0
 
 resources:
   - namespace.yaml

@@ -67,7 +67,7 @@ function findings({ found_damaged, found_wrong, found_on = {}, disputed, skipped
       number(bad),
       bad > 0 ? [kinds(), byNode(found_on)].filter(Boolean).join(": ") : null,
     ],
-    disputed > 0 && ["Versions disputed", number(disputed), "their shares disagree: read them"],
+    disputed > 0 && ["Versions disputed", number(disputed), "their shares disagree: read them as a writer"],
     unchecked > 0 && ["Shares not checked", number(unchecked), byNode(skipped)],
     finishes && ["Finishes", h("a", { href: `#/job/${finishes}` }, "an earlier scrub")],
   ];
