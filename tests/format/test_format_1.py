@@ -1,32 +1,21 @@
-"""A stored cluster that every release must open, and a reader written from docs/format.md alone."""
+"""A stored cluster of format 1, which every release must open."""
 
 import shutil
-import struct
 from pathlib import Path
 
-import numpy as np
 import pytest
-from blake3 import blake3
 
-from reknit._direct import mounts
 from reknit_cluster.errors import NotFound
-from reknit_cluster.metadata import Metadata
 from reknit_protos.coordinator_pb2 import ChangeRequest
-from tests.format.vector import SETTINGS, VERSIONS
+from tests.format import spec_reader
+from tests.format.vector import VERSIONS, assert_has_its_settings
 from tests.support import stored
 from tests.support.embedded import Embedded
-from tests.support.oracle import gf256
 
 
 @pytest.fixture
 def folder(tmp_path):
     return shutil.copytree(Path(__file__).with_name("v1"), tmp_path / "v1")
-
-
-async def assert_has_its_settings(cluster):
-    history = await cluster.client.describe(cluster.token, "app/password")
-    assert SETTINGS.items() <= vars(Metadata.from_json(history.metadata_json)).items()
-    assert list(await mounts.find(cluster.client.cluster, cluster.token)) == ["app/", "secret/"]
 
 
 async def test_the_services_open_it_and_repair_it(folder):
@@ -60,64 +49,14 @@ async def test_a_catalog_is_rebuilt_from_its_nodes(folder):
         await assert_has_its_settings(cluster)
 
 
-def parse_share(key, content):
-    magic, version, slot, label_bytes = struct.unpack_from(">4sHHH", content)
-    assert (magic, version) == (b"RKNS", 1)
-    header, label, rest = (
-        content[: 10 + label_bytes],
-        content[10:][:label_bytes],
-        content[10 + label_bytes :],
-    )
-    version_id, epoch, block_width = struct.unpack_from(">16sQI", label)
-    texts, tail = [], label[28:]
-    while tail:
-        end = 2 + int.from_bytes(tail[:2])
-        texts, tail = [*texts, tail[2:end]], tail[end:]
-    epoch_digest, name, group, spec = texts
-    assert (epoch, epoch_digest, group) == (0, b"", b"group-1")
-    assert key == blake3(version_id + name).digest(16) + blake3(label).digest(16)
-    blocks = []
-    while rest:
-        framed, rest = rest[: block_width + 16], rest[block_width + 16 :]
-        assert framed[-16:] == blake3(header + len(blocks).to_bytes(8) + framed[:-16]).digest(16)
-        blocks.append(framed[:-16])
-    return slot, spec.decode(), blocks
-
-
-def decode(spec, blocks_by_slot):
-    settings = {
-        key: int(value) for key, value in (s.split("=") for s in spec.split(":")[1].split(","))
-    }
-    need = settings["need"]
-    slots = list(blocks_by_slot)[-need:]
-    rows = gf256()(slots)[:, None] ** np.arange(need)
-    shares = gf256()(np.array([list(blocks_by_slot[slot]) for slot in slots], np.uint8))
-    coefficients = np.linalg.inv(rows) @ shares
-    return bytes(coefficients[: need - settings.get("hide", need - 1)].ravel().tolist())
-
-
 def test_the_specification_is_enough_to_read_it(folder):
-    records = "SELECT key, name, version, version_id FROM records WHERE NOT destroyed"
-    found = {}
-    for prefix, name, version, version_id in stored.query(folder / "node-1/data", records):
-        shares = {}
-        for data in sorted(folder.glob("node-*/data")):
-            ((key, body),) = stored.query(
-                data, "SELECT key, body FROM shares WHERE substr(key, 1, 16) = ?", prefix
-            )
-            slot, spec, shares[slot] = parse_share(
-                key, body or stored.share_file(data, key).read_bytes()
-            )
-        value, count = b"", len(shares[1])
-        for index in range(count):
-            payload = decode(spec, {slot: blocks[index] for slot, blocks in shares.items()})
-            place = struct.pack(
-                ">16sQ?H", version_id, index, index == count - 1, len(name.encode())
-            )
-            tagged = b"reknit segment\0" + place + name.encode() + payload[64:]
-            assert blake3(tagged, key=payload[:32]).digest() == payload[32:64]
-            payload_format, length = struct.unpack_from(">HI", payload, 64)
-            assert payload_format == 1
-            value += payload[70 : 70 + length]
-        found[name, version] = value
-    assert found == {key: value for key, (value, _) in VERSIONS.items()}
+    found = spec_reader.read_versions(folder)
+    assert {key: version.value for key, version in found.items()} == {
+        key: value for key, (value, _) in VERSIONS.items()
+    }
+    for label, _, padding in found.values():
+        assert (label.format, label.epoch, label.group) == (1, 0, b"group-1")
+        assert not any(padding)
+    admin = folder / "admin"
+    manifest, _ = spec_reader.read_manifest(admin / "manifest.json", admin / "authority.crt")
+    assert manifest.keys().isdisjoint({"payload_format", "history"})
