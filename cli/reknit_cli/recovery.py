@@ -59,6 +59,7 @@ def _recover(folders: Sequence[Path], out: Path, warn: Callable[[str], object]) 
         for share in (share for salvage in found for share in salvage.shares):
             shares[share.extent.label.name, share.extent.label.version_id.hex()].append(share)
         wanted = list(_wanted(_agreed_records(found, shares, warn), shares))
+        _warn_of_weak_versions([item for _, item in wanted], shares, warn)
         # From the end, so that when both `a` and `a/b` are names, the folder gets the path.
         for path, item in sorted(wanted, key=lambda pair: pair[0], reverse=True):
             if item.state != DELETED:
@@ -115,6 +116,27 @@ def _agreed_records(
                 f"{_fate(record)}: if that is wrong, recover again without that folder"
             )
     return records
+
+
+def _warn_of_weak_versions(
+    items: Sequence[Item], shares: dict[_Key, list[Share]], warn: Callable[[str], object]
+) -> None:
+    """There is no manifest here, so a few folders could add a version that needs only them."""
+    hides = defaultdict[str, dict[Path, int]](dict)
+    for (name, _), held in shares.items():
+        for share in held:
+            hide = share.extent.label.scheme.hide
+            hides[name][share.folder] = max(hide, hides[name].get(share.folder, 0))
+    for item in (item for item in items if item.state != DELETED):
+        held = shares.get((item.name, item.version_id), [])
+        folders = {share.folder for share in held}
+        is_readable = any(share.extent.label.scheme.need <= len(folders) for share in held)
+        others = (hide for folder, hide in hides[item.name].items() if folder not in folders)
+        if is_readable and max(others, default=0) >= len(folders):
+            warn(
+                f"only {' and '.join(sorted(map(str, folders)))} have the latest {item.name!r}, "
+                "under a weaker scheme than its other versions: they could have made it up"
+            )
 
 
 def _fate(record: Record) -> str:

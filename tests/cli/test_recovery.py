@@ -148,3 +148,33 @@ async def test_odd_names_old_disks_and_puts_with_no_record(cluster, tmp_path_fac
         name: name.encode() for name in odd
     }
     assert found == {"a/b": b"a/b", "key": b"key", "lost+found/key": large, "new": b"last words"}
+
+
+def plant(cluster, label, nodes):
+    blocks = segments.encode(impostor(label), segments.Segment(0, True, b"forged"), os.urandom)
+    for node in nodes:
+        (planted := cluster.data(node) / "store/shares/00").mkdir(parents=True, exist_ok=True)
+        for slot, block in enumerate(blocks, 1):
+            (planted / str(slot)).write_bytes(b"".join(ShareFormat(label, slot).framed(0, block)))
+
+
+async def test_rule_14_two_folders_cannot_strip_a_signature(cluster, tmp_path_factory):
+    await cluster.put("key", b"written")
+    real, liars = (await cluster.extent("key")).label, list(cluster.nodes)[:2]
+    await cluster.stop("coordinator", *cluster.nodes)
+    unsigned = real._replace(spec="shamir:n=5,need=2", block_width=real.block_width - 1)
+    plant(cluster, unsigned, liars)
+    folders, warnings = list(map(cluster.data, cluster.nodes)), []
+    recover(folders, out := tmp_path_factory.mktemp("out"), warnings.append)
+    assert files_in(out) == {"key": b"written"}
+
+    for node in liars:
+        stored.query(cluster.data(node), "DELETE FROM shares")
+    (item,) = recover(folders[:3], out := tmp_path_factory.mktemp("out"), warnings.append)
+    assert (item.state, files_in(out)) == ("failed", {})
+    assert f"a stronger one in {folders[2]}" in item.error
+
+    plant(cluster, unsigned._replace(version_id=bytes(range(16))), liars)
+    assert not warnings
+    recover(folders, tmp_path_factory.mktemp("out"), warnings.append)
+    assert ["they could have made it up" in warning for warning in warnings] == [True]
