@@ -64,9 +64,13 @@ class Credentials:
         except SetupError as error:
             raise SetupError(f"{folder / MANIFEST}: {error}") from None
 
+    def verified(self, signed: str) -> Manifest:
+        """Raises SetupError unless this cluster's admin signed the manifest."""
+        return Manifest.verified(signed.encode(), self._signer)
+
     def adopt(self, signed: str) -> None:
         """Keep a newer manifest, durably. Raises Refused for an older one or a fork. Blocks."""
-        manifest = Manifest.verified(signed.encode(), self._signer)
+        manifest = self.verified(signed)
         with self._updating:
             if not manifest.extends(self.manifest):
                 raise Refused(

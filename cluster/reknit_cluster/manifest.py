@@ -71,12 +71,23 @@ class Manifest:
         """Say whether this is that manifest, or follows from it."""
         if self.number <= earlier.number:
             return self.digest == earlier.digest
-        if self.history is None:
-            return earlier.history is None
-        steps_back = self.number - earlier.number
-        if steps_back > len(self.history):  # The history begins after `earlier`.
-            return earlier.history is None
-        return self.history[steps_back - 1] == earlier.digest
+        steps_back, history = self.number - earlier.number, self.history or ()
+        if steps_back > len(history):  # The history begins after `earlier`.
+            return earlier.history is None and self._undoes_nothing_of(earlier)
+        return history[steps_back - 1] == earlier.digest
+
+    def _undoes_nothing_of(self, earlier: "Manifest") -> bool:
+        """With no history to go by, say whether the admin's commands could have led here."""
+        nodes = {
+            node for nodes in (*self.groups.values(), *self.retired.values()) for node in nodes
+        }
+        replaced = sum(member.identity not in nodes for member in earlier.members.values())
+        return (
+            replaced <= self.replacements - earlier.replacements
+            and earlier.retired.items() <= self.retired.items()
+            and earlier.groups.keys() <= self.groups.keys() | self.retired.keys()
+            and all(set(v) <= set(self.specs.get(k, ())) for k, v in earlier.specs.items())
+        )
 
     def is_rival_of(self, number: int, digest: str) -> bool:
         """Say whether this manifest's line is known to have another manifest with that number."""

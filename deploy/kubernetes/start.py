@@ -3,7 +3,7 @@
     python start.py SERVICE ISSUED KEPT COMMAND...
 
 A Secret is read-only and may be stale, while a service writes each new manifest and revocation to
-its folder. So the identity comes from the Secret, the manifest is the newer of the two, and
+its folder. So the identity comes from the Secret, the manifest only moves forward, and
 revocations only add up. This is no init container, because those do not run again when a retired
 node exits. A start that is cut short is made good by the next.
 """
@@ -39,8 +39,14 @@ def take_up(service: str, issued_folder: Path, kept: Path) -> None:
         files[credentials.SEAL_KEY] = f"{issued.seal_key().hex()}\n".encode()
 
     latest = kept_manifest(kept / credentials.MANIFEST, issued.authority_pem)
-    if latest is None or latest.number < issued.manifest.number:
+    if latest is None or issued.manifest.extends(latest):
         latest, files[credentials.MANIFEST] = issued.manifest, issued.manifest_after(0).encode()
+    elif not latest.extends(issued.manifest):
+        print(
+            f"warning: {service} keeps its manifest, since that in its Secret was signed from an "
+            "old copy of the admin's folder: run `reknit manifest pull` on that copy",
+            file=sys.stderr,
+        )
     if role is Role.NODE and latest.member(issued.identity) is None:
         raise SetupError(f"the Secret of {service} holds a retired identity: give it the new one")
 

@@ -2,10 +2,12 @@
 
 import asyncio
 import shutil
+from dataclasses import replace
 
 import pytest
 from typer.testing import CliRunner
 
+from reknit_cli.cluster_folder import ClusterFolder
 from reknit_cli.main import create_app
 from reknit_cli.rollout import roll_out
 from reknit_cluster import methods
@@ -117,3 +119,18 @@ async def test_nothing_is_signed_while_too_few_services_can_be_asked(cluster, sp
     with pytest.raises(Unreachable, match="nothing was signed"):
         await run(cluster, spare, "node", "replace", "node-1")
     assert manifest_in(spare).number == 1
+
+
+def test_manifests_with_no_history_follow_only_if_they_undo_nothing(tmp_path):
+    """Release 0.1 kept no history, and its spare copies could sign any number."""
+    original, spare = ClusterFolder(tmp_path / "original"), ClusterFolder(tmp_path / "spare")
+    first = replace(original.prepare(None, [], True), history=None)
+    shutil.copytree(original.root, spare.root)
+    second = replace(original.replace_node("node-2").manifest, history=None)
+    assert second.extends(first)
+    for change in ("node-3", "node-1"):
+        fork = replace(spare.replace_node(change).manifest, history=None)
+        assert fork.extends(first)
+        assert not fork.extends(second)
+    assert not replace(first, number=9).extends(second)
+    assert not replace(second, number=9, specs={}).extends(second)

@@ -254,6 +254,19 @@ def test_a_stale_secret_undoes_no_manifest_and_no_revocation(cluster, kept, take
     assert (restarted.manifest.number, restarted.revoked.ids) == (2, {"a" * 24, "b" * 24})
 
 
+def test_a_secret_from_a_spare_copy_brings_back_no_retired_node(
+    cluster, kept, take_up, tmp_path, capsys
+):
+    spare = ClusterFolder(shutil.copytree(cluster.root, tmp_path / "spare"))
+    latest = cluster.replace_node("node-2").manifest
+    take_up("node-1", cluster.credentials("node-1"), kept)
+    for node in ("node-3", "node-4"):
+        spare.replace_node(node)
+    take_up("node-1", spare.credentials("node-1"), kept)
+    assert Credentials(kept, Role.NODE).manifest == latest
+    assert "old copy of the admin's folder" in capsys.readouterr().err
+
+
 def test_a_renewal_and_a_new_identity_take_effect(cluster, kept, take_up):
     issued = cluster.credentials("node-1")
     take_up("node-1", issued, kept)
