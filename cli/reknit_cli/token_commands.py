@@ -99,8 +99,5 @@ def _notes_on(outcome: dict[str, Any]) -> Iterator[str]:
         yield f"{tokens} died with it, as did any that came from it and is not listed."
     if outcome["listed"] is False:
         yield "No listed token has this id: check it, unless that token is known to be unlisted."
-    if outcome["only_under"]:
-        prefixes = ", ".join(outcome["only_under"])
-        yield f"warning: it is revoked only if all of its rights lie under {prefixes}"
     for service, reason in outcome["unconfirmed"].items():
         yield f"warning: {service} has not confirmed it, and will ask the nodes ({reason})"

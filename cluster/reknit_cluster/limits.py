@@ -183,6 +183,7 @@ VERIFICATIONS_AT_ONCE = 2  # Per client: reads of every share of a version that 
 READ_REPORTS_MAX = 256  # Readers' reports that wait for a check. Writers' get as many places again.
 READ_REPORTS_REST = 3  # The pause after such a check is this many times as long as it took.
 EXPIRY_WARNING_S = 30 * DAY_S
+UNSIGNED_GRACE_S = 60.0  # After `reknit upgrade`, clients get this long to learn of it.
 OLD_CLIENT_S = DAY_S  # `reknit upgrade` is refused for this long after an old client has called.
 CREDENTIALS_POLL_S = 1.0
 HANDOVER_S = 3600.0  # After a renewal, calls that began under the old certificate have this long.

@@ -1,13 +1,16 @@
 """How a service takes revocations: from the revoker, and from the nodes that heard of them.
 
-An order is believed from any one node, since only the revoker can have made it. That stops once
-the revoker's token has expired or been revoked, because whoever held it can go on making orders.
-Such an order, like a bare id, is believed from more nodes of one group than may lie together.
+Only the revoker can have made an order, but whoever held a token can go on making orders after that
+token has died. So the number of nodes that must list an order depends on its revoker's token:
+
+- live: one node, once this service has heard enough nodes to know that the token is not revoked;
+- expired: two nodes of a group, so that no one node can use a token that it found;
+- revoked, or a bare id with no order: more nodes of a group than may lie together.
 """
 
 import asyncio
 import logging
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -16,11 +19,11 @@ from typing import NoReturn
 
 from reknit_cluster import limits, methods
 from reknit_cluster.credentials import Credentials
-from reknit_cluster.errors import BadRequest, ReknitError, Unauthenticated, Unavailable
+from reknit_cluster.errors import BadRequest, ReknitError, Unavailable
 from reknit_cluster.manifest import Member
 from reknit_cluster.revocations import TOKEN_ID, Order
 from reknit_cluster.rpc import Network, malformed
-from reknit_cluster.runtime import Runtime
+from reknit_cluster.runtime import Background, Runtime, Signal, together
 from reknit_cluster.tokens import Tokens
 from reknit_coding.scheme import Scheme
 from reknit_protos.node_pb2 import RevocationList, RevocationsRequest
@@ -43,8 +46,10 @@ class RevocationSync:
         self._revoked = credentials.revoked
         self._tokens = Tokens(credentials.manifest.token_key, runtime.now, credentials.revoked)
         self._claims: dict[Member, _Claims] = {}
-        self.heard: set[Member] = set()
-        """The nodes that have answered since this service started."""
+        self._heard: set[Member] = set()
+        self._has_news, self._judging = False, asyncio.Lock()
+        self.is_informed = False
+        """Since its start, this service has taken in the lists of enough nodes: see `_suffice`."""
 
     @property
     def pause_s(self) -> float:
@@ -81,33 +86,63 @@ class RevocationSync:
         orders = [order.text for order in self._revoked.orders.values()]
         return RevocationList(digest=digest, ids=sorted(self._revoked.ids), orders=orders)
 
+    def unconfirmed(self) -> dict[str, list[str]]:
+        """Return the token ids that some nodes call revoked and too few others do, with those."""
+        found = defaultdict[str, list[str]](list)
+        is_judged = self.is_informed and not (self._has_news or self._judging.locked())
+        for node, claims in self._claims.items():
+            if is_judged and self._credentials.manifest.member(node.identity):
+                orders = (o.token_id for o in claims.orders.values() if not self._revoked.has(o))
+                for token_id in claims.ids.union(orders):
+                    if token_id not in self._revoked:
+                        found[token_id].append(node.name)
+        return found
+
     async def follow(self, addresses: Callable[[], Mapping[Member, str]]) -> NoReturn:
         while True:
             await asyncio.sleep(self.pause_s)
             await self.pull(addresses())
 
-    async def pull(
-        self, addresses: Mapping[Member, str], are_enough: Callable[[], bool] = bool
-    ) -> None:
-        """Fetch from these nodes at once. When enough have answered, the rest get a moment."""
+    async def pull(self, addresses: Mapping[Member, str]) -> None:
+        """Fetch from all of these nodes that answer, and take what can be believed."""
 
         async def fetch(node: Member) -> None:
             with suppress(ReknitError):
                 await self.fetch(node, addresses[node])
 
-        calls = [asyncio.create_task(fetch(node)) for node in addresses]
+        fetching = asyncio.create_task(together(*map(fetch, addresses)))
         try:
-            while waiting := [call for call in calls if not call.done()]:
-                if are_enough():
-                    await asyncio.wait(waiting, timeout=limits.HEDGE_S)
-                    break
-                await asyncio.wait(waiting, return_when=asyncio.FIRST_COMPLETED)
+            while not fetching.done():  # A node that hangs must not hold up the others' news.
+                await asyncio.wait([fetching], timeout=limits.HEDGE_S)
+                await self.judge()
         finally:
-            for call in calls:
-                call.cancel()
+            fetching.cancel()
+
+    async def catch_up(self, addresses: Callable[[], Mapping[Member, str]], wait_s: float) -> None:
+        """Like `pull`, but ask until enough nodes answer, and then give the rest only a moment."""
+        answered, tried, changed, asking = set[Member](), set[Member](), Signal(), Background()
+
+        async def fetch(node: Member) -> None:
+            while node not in answered:
+                if address := addresses().get(node):
+                    with suppress(ReknitError):
+                        await self.fetch(node, address)
+                        answered.add(node)
+                    tried.add(node)
+                changed.notify()
+                await asyncio.sleep(limits.RETRY_PAUSE_S)
+
+        try:
+            for node in self._credentials.manifest.members.values():
+                asking.start(fetch(node))
+            if await changed.until(lambda: self._suffice(answered), wait_s):
+                await changed.until(lambda: tried >= addresses().keys(), limits.HEDGE_S)
+        finally:
+            await asking.close()
+        await self.judge()
 
     async def fetch(self, node: Member, address: str) -> None:
-        """Take what can be believed of one node's list. Raises if the node gives none."""
+        """Note one node's list, for `judge`. Raises if the node gives none."""
         request = RevocationsRequest(digest=self._claims.get(node, _Claims()).digest)
         try:
             listed = await self._network.link(node.identity, address).call(
@@ -116,48 +151,91 @@ class RevocationSync:
         except BadRequest:  # A node of release 0.1 has no such call.
             listed = RevocationList(digest=request.digest)
         if listed.digest != request.digest:
-            await self.take(node, listed)
-        self.heard.add(node)
+            await self.note(node, listed)
+        self._heard.add(node)
 
-    async def take(self, node: Member, listed: RevocationList) -> None:
+    async def note(self, node: Member, listed: RevocationList) -> None:
         ids = set(listed.ids) - self._revoked.ids
         known = {order.text for order in self._revoked.orders.values()}
         texts = [text for text in listed.orders if text not in known]
         if not all(map(TOKEN_ID.fullmatch, ids)):
             raise malformed(node.identity)
-        self._claims[node] = claims = _Claims(ids=ids)
-        if ids or texts:
+        orders = list[Order]()
+        if texts:
             orders = await self._runtime.offload(lambda: list(map(self._tokens.read_order, texts)))
-            claims.orders = {o.key: o for o in orders if o.key not in self._revoked.orders}
-            await self._believe(claims, node.group)
-        claims.digest = listed.digest  # Last, so that a pull that is cut short is made again.
+        new = {order.key: order for order in orders if order.key not in self._revoked.orders}
+        self._claims[node] = _Claims(listed.digest, ids, new)
+        self._has_news |= bool(ids or new)
 
-    async def _believe(self, claims: _Claims, group: str) -> None:
+    async def judge(self) -> None:
+        """Take what can be believed of the lists that were noted."""
+        async with self._judging:
+            is_informed = self.is_informed or self._suffice(self._heard)
+            if self._has_news or is_informed != self.is_informed:
+                self._has_news = False
+                try:
+                    await self._believe(is_informed=is_informed)
+                except BaseException:
+                    self._has_news = True
+                    raise
+            self.is_informed = is_informed
+
+    def _suffice(self, nodes: Collection[Member]) -> bool:
+        """Say whether these nodes, with this service, know of every confirmed revocation."""
         manifest = self._credentials.manifest
-        if group not in manifest.groups:
-            return
-        votes = Counter[object]()
-        for node, theirs in self._claims.items():
-            if node.group == group and manifest.member(node.identity):
-                votes.update([*theirs.ids, *theirs.orders])
-        liars = _liars_max(manifest.schemes_of(group).values())
-        ids = {token_id for token_id in claims.ids if votes[token_id] > liars}
-        orders = [o for k, o in claims.orders.items() if votes[k] > liars or self._stands(o)]
+        me = manifest.member(self._credentials.identity)
+        return any(
+            sum(node in nodes or node == me for node in manifest.nodes_of(group))
+            >= min(scheme.need for scheme in manifest.schemes_of(group).values())
+            for group in ([me.group] if me else manifest.groups)
+        )
+
+    async def _believe(self, *, is_informed: bool) -> None:
+        manifest, votes, sure = self._credentials.manifest, Counter[object](), set[object]()
+        claimed = [(n, c) for n, c in self._claims.items() if manifest.member(n.identity)]
+        for group in manifest.groups:
+            counts = Counter[object](
+                key for n, c in claimed if n.group == group for key in (*c.ids, *c.orders)
+            )
+            liars = _liars_max(manifest.schemes_of(group).values())
+            sure |= {key for key, count in counts.items() if count > liars}
+            votes |= counts
+        orders = {key: order for _, claims in claimed for key, order in claims.orders.items()}
+        ids = {token_id for _, claims in claimed for token_id in claims.ids & sure}
+        await self._take(ids, [order for key, order in orders.items() if key in sure])
+        rest = [order for key, order in orders.items() if key not in sure and is_informed]
+        # Of two revokers who each revoke the other, the one with more nodes or rank wins.
+        rest.sort(key=lambda order: (-votes[order.key], order.is_own, len(order.revoker), order))
+        while rest:
+            standing, rest = await self._runtime.offload(partial(self._standing, rest, votes))
+            await self._take(set(), standing)
+
+    def _standing(
+        self, orders: list[Order], votes: Counter[object]
+    ) -> tuple[list[Order], list[Order]]:
+        """Return the orders whose revokers stand, and those whose revokers they may revoke."""
+        standing, later, targets = list[Order](), list[Order](), set[str]()
+        for order in orders:
+            is_expired = self._runtime.now() >= order.expires_at
+            if not (order.is_own or targets.isdisjoint(order.revoker)):
+                later.append(order)
+            elif order.is_own or (
+                votes[order.key] > is_expired and not self._tokens.is_revoked(order.text)
+            ):
+                standing.append(order)
+                targets.add(order.token_id)
+        return standing, later
+
+    async def _take(self, ids: set[str], orders: list[Order]) -> None:
         if ids or orders:
             try:
                 await self.keep(ids, orders)
             except Unavailable as error:
                 log.warning("%s", error)
+        for claims in self._claims.values():
             claims.ids -= self._revoked.ids
             for order in orders:
                 claims.orders.pop(order.key, None)
-
-    def _stands(self, order: Order) -> bool:
-        try:
-            self._tokens.require_standing(order)
-        except Unauthenticated:
-            return False
-        return True
 
 
 def _liars_max(schemes: Collection[Scheme]) -> int:

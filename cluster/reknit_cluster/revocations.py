@@ -45,10 +45,15 @@ class Order(NamedTuple):
         return self.token_id, self.revoker[-1]
 
     @property
+    def is_own(self) -> bool:
+        """Whether a token revokes itself."""
+        return self.token_id == self.revoker[-1]
+
+    @property
     def by(self) -> str:
         if "" in self.prefixes:
             return "full admins"
-        return "holders" if self.token_id == self.revoker[-1] else "prefix admins"
+        return "holders" if self.is_own else "prefix admins"
 
 
 class Revocations:
@@ -74,7 +79,8 @@ class Revocations:
 
     def has(self, order: Order) -> bool:
         """Say whether the order would change nothing."""
-        return order.key in self.orders or _is_implied(order, self.ids)
+        targets = order.revoker if order.is_own else [order.token_id]
+        return order.key in self.orders or not self._certain.isdisjoint(targets)
 
     def add(self, ids: Iterable[str] = (), orders: Iterable[Order] = (), now: float = 0) -> None:
         """Takes effect at once, and is durable when it returns. This blocks.
@@ -148,23 +154,25 @@ def parse(files: dict[str, bytes], folder: Path) -> tuple[frozenset[str], list[O
 def _worth_keeping(orders: list[Order], ids: frozenset[str], now: float) -> Iterator[Order]:
     """Each kind of revoker has its own room, so that holders cannot crowd out the admins.
 
-    An order whose id is revoked outright serves only to convince a peer, so it gives way first.
+    A token and all that came from it get less of that room than its issuer, so that they cannot
+    crowd out their siblings either. An order whose id is revoked outright serves only to convince
+    a peer, so it gives way first.
     """
-    used, seen = Counter[str](), set[tuple[str, str]]()
+    used, seen = Counter[tuple[str, str]](), set[tuple[str, str]]()
+    dead = ids | {order.token_id for order in orders if order.by == "holders"}
     for order in sorted(orders, key=lambda order: order.token_id in ids):
         is_moot = order.by == "holders" and (
-            now > order.expires_at + limits.DAY_S or not ids.isdisjoint(order.revoker[:-1])
+            now > order.expires_at + limits.DAY_S or not dead.isdisjoint(order.revoker[:-1])
         )
-        size = used[order.by] + len(order.text)
-        if not (is_moot or order.key in seen or size > limits.REVOCATION_ORDER_BYTES_MAX):
-            used[order.by] = size
+        accounts = [(order.by, issuer) for issuer in ("", *order.revoker[1:])]
+        fits = all(
+            used[account] + len(order.text) <= limits.REVOCATION_ORDER_BYTES_MAX * 4 // (4 + depth)
+            for depth, account in enumerate(accounts)
+        )
+        if fits and not (is_moot or order.key in seen):
+            used.update(dict.fromkeys(accounts, len(order.text)))
             seen.add(order.key)
             yield order
-
-
-def _is_implied(order: Order, ids: frozenset[str]) -> bool:
-    is_own = order.token_id == order.revoker[-1]
-    return not ids.isdisjoint(order.revoker if is_own else [order.token_id])
 
 
 def _order_json(order: Order) -> str:

@@ -149,16 +149,23 @@ class Tokens:
             raise Unauthenticated("the token is no order to revoke another")
         prefixes = tuple(sorted(prefixes_of(blocks, Operation.ADMIN)))
         order = Order(revoking[1], verified.lineage[:-1], prefixes, verified.expires_at, text)
-        if not prefixes and order.token_id != order.revoker[-1]:
+        if not (prefixes or order.is_own):
             raise Forbidden("the token has no admin right, so it can revoke only itself")
         return order
 
     def require_standing(self, order: Order) -> None:
         """Raise Unauthenticated if the revoker's token is dead. Even then it may revoke itself."""
-        if order.token_id != order.revoker[-1]:
+        if not order.is_own:
             self._require_unrevoked(self._verify(order.text))
             if self._now() >= order.expires_at:
                 raise Unauthenticated(f"the token expired at {time_text(order.expires_at)}")
+
+    def is_revoked(self, token: str) -> bool:
+        try:
+            self._require_unrevoked(self._verify(token))
+        except Unauthenticated:
+            return True
+        return False
 
     def expiry(self, token: str) -> float:
         return self.verify(token).expires_at

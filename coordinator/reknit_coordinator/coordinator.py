@@ -175,6 +175,11 @@ class Coordinator:
                     f"{seat.name} and the coordinator have rival manifests, signed from two copies "
                     "of the admin's folder: `reknit manifest push` says what to do"
                 )
+        for token_id, nodes in sorted(self._revocations.unconfirmed().items())[: limits.NAMED_MAX]:
+            yield (
+                f"the token {token_id} is revoked only at {', '.join(sorted(nodes))}, and the "
+                "other services cannot confirm that: if it should be dead, revoke it again"
+            )
         if status.versions_disputed:
             yield (
                 f"{status.versions_disputed} versions have shares that disagree: "

@@ -30,9 +30,10 @@ def open_desk(
     service = Service(methods.COORDINATOR, roster.credentials)
     service.takes_manifests(methods.UPDATE_COORDINATOR, runtime)
     rights = Rights(tokens, roster.manifest.coordinator)
-    RosterCalls(database, roster, runtime).add_to(service)
+    roster_calls = RosterCalls(database, roster, runtime)
+    roster_calls.add_to(service)
     SecretCalls(database, roster, rights, runtime, wake_repairs).add_to(service)
-    Locator(database, roster, rights, runtime).add_to(service)
+    Locator(database, roster, rights, runtime, roster_calls.note_old_reader).add_to(service)
     FateCalls(database, rights).add_to(service)
     TokenCalls(database, roster, tokens, revocations, runtime).add_to(service)
     # The wait comes before the token's check, since the nodes also tell which are revoked.
@@ -44,5 +45,6 @@ def open_desk(
     service.hold(
         partial(witnesses.settled, roster),
         *(methods.GET_ROSTER, methods.CHECK_TOKEN, methods.NOTE_TOKEN, methods.LIST_TOKENS),
+        methods.REVOKE,
     )
     return service

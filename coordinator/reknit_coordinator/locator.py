@@ -1,11 +1,13 @@
 """The call by which a client finds a version, and learns which nodes to ask for it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import sqlalchemy as sa
 
 from reknit_cluster import methods
 from reknit_cluster.errors import NotFound, Unavailable
+from reknit_cluster.manifest import SIGNED_FORMAT
 from reknit_cluster.names import require_normal
 from reknit_cluster.rpc import Gatherer, Service
 from reknit_cluster.runtime import Runtime
@@ -25,16 +27,24 @@ class _Wanted(NamedTuple):
 
 class Locator:
     def __init__(
-        self, database: Database, roster: Roster, rights: Rights, runtime: Runtime
+        self,
+        database: Database,
+        roster: Roster,
+        rights: Rights,
+        runtime: Runtime,
+        note_old_reader: Callable[[], None],
     ) -> None:
         self._database, self._roster = database, roster
         self._rights, self._runtime = rights, runtime
+        self._note_old_reader = note_old_reader
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.LOCATE, Gatherer(self._admit, self._locate))
 
     def _admit(self, request: LocateRequest) -> _Wanted:
         self._rights.require(request.token, Operation.READ, name := request.name)
+        if request.payload_format < SIGNED_FORMAT:
+            self._note_old_reader()
         require_versions(version := request.version)
         return _Wanted(require_normal(name), version)
 

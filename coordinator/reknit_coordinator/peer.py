@@ -109,10 +109,8 @@ class Peer:
                         log.info("%s is the scheduler", now.holder)
                     roster.mirror(now.roster, self._runtime.now())
                     self._addresses = roster.addresses()
-                    if (
-                        roster.is_current and not self._revocations.heard
-                    ):  # It may have missed some.
-                        await self._revocations.pull(self._addresses, lambda: True)
+                    if roster.is_current and not self._revocations.is_informed:
+                        await self._revocations.catch_up(roster.addresses, limits.HEDGE_S)
                     database.notice(now.sequence)
                     self._role, seen, moved_at, self._trouble = desk, now, monotonic(), ""
                 elif monotonic() - moved_at > limits.LEASE_S:
@@ -142,7 +140,7 @@ class Peer:
         """Without the catalog it must let the nodes go, so that they find one that has it."""
 
         def renew(held: Lease, roster: str, db: sa.Connection) -> Lease | None:
-            self._notices.exchange(db)
+            self._notices.exchange(db, is_scheduler=True)
             return lease.renew(db, self._storage, held, roster)
 
         held: Lease | None = Lease(database.term, 0, self._name, "", 0)
@@ -172,7 +170,7 @@ class Peer:
             self._role, database.has_ended = None, True
 
     def _look(self, db: sa.Connection) -> Lease:
-        self._notices.exchange(db)
+        self._notices.exchange(db, is_scheduler=False)
         return lease.read(db, self._storage)
 
     async def _transact(self, work: Callable[[sa.Connection], T]) -> T:

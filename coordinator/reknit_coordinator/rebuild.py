@@ -87,6 +87,7 @@ class Rebuild:
                 raise
         else:
             await witnesses.ask(roster, roster.up(), self._fetch_revocations)
+            await self._revocations.judge()
             # A failover to a replica can lose just those commits of which no node has heard.
             if self._database.storage.is_shared:
                 await self._strays.rescue(roster.up())
@@ -98,6 +99,7 @@ class Rebuild:
             cursors = {seat: seat.ahead for seat in self._roster.up()}
             news = Counter[str]()
             read = await witnesses.ask(self._roster, cursors, partial(self._read, job, news))
+            await self._revocations.judge()
             news["found"] = await self._strays.rescue(read)
             heard = {seat: cursor for seat in read if (cursor := cursors[seat])}
             if is_news := bool(heard or news["taken"] or not self._roster.is_current):
@@ -140,7 +142,7 @@ class Rebuild:
             )
             seat.require_same_store(incarnation, page.incarnation)
             if not request.after:  # A node of release 0.1 lists its revocations only here.
-                await self._revocations.take(seat.member, RevocationList(ids=page.revoked))
+                await self._revocations.note(seat.member, RevocationList(ids=page.revoked))
             records = {
                 key: record
                 for record in page.records

@@ -1,5 +1,7 @@
 """The call by which clients learn which nodes are up, and by which old clients are noticed."""
 
+from math import inf
+
 from reknit_cluster import limits, methods
 from reknit_cluster.identity import Identity
 from reknit_cluster.manifest import SIGNED_FORMAT
@@ -9,6 +11,9 @@ from reknit_coordinator import witnesses
 from reknit_coordinator.database import Database
 from reknit_coordinator.roster import Roster
 from reknit_protos import coordinator_pb2 as wire
+
+_READER = "that reads secrets"
+"""Stands for a client's name, where the coordinator has none: look-ups are handled in batches."""
 
 
 class RosterCalls:
@@ -20,13 +25,18 @@ class RosterCalls:
     def add_to(self, service: Service) -> None:
         service.unary(methods.GET_ROSTER, self._get_roster)
 
+    def note_old_reader(self) -> None:
+        self._old_clients[_READER] = monotonic()
+
     async def _get_roster(self, peer: Identity, request: wire.RosterRequest) -> wire.Roster:
         roster, since = self._roster, monotonic() - limits.OLD_CLIENT_S
         self._database.require_term()
         if request.payload_format < SIGNED_FORMAT:
             self._old_clients[peer.name] = monotonic()
-        else:
-            self._old_clients.pop(peer.name, None)
+        elif request.uptime_s:  # A client that started since may be the old one, upgraded.
+            for name in (peer.name, _READER):
+                if self._old_clients.get(name, inf) < monotonic() - request.uptime_s:
+                    del self._old_clients[name]
         return wire.Roster(
             nodes=[seat.to_wire() for seat in roster.seats.values()],
             problem=witnesses.catalog_problem(roster),

@@ -10,9 +10,9 @@ import sqlalchemy as sa
 from google.protobuf import json_format
 
 from reknit_cluster import methods
-from reknit_cluster.errors import Forbidden
+from reknit_cluster.errors import Forbidden, Unavailable
 from reknit_cluster.identity import Identity
-from reknit_cluster.limits import LEASE_POLL_S
+from reknit_cluster.limits import HEDGE_S, LEASE_POLL_S
 from reknit_cluster.revocation_sync import RevocationSync
 from reknit_cluster.rpc import Service
 from reknit_cluster.runtime import Runtime
@@ -43,7 +43,7 @@ class TokenCalls:
     ) -> None:
         self._database, self._tokens, self._runtime = database, checker, runtime
         self._me, self._revoked = roster.manifest.coordinator, roster.credentials.revoked
-        self._revocations = revocations
+        self._revocations, self._roster = revocations, roster
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.CHECK_TOKEN, self._check)
@@ -88,10 +88,11 @@ class TokenCalls:
         return TokenList(tokens=sorted(found, key=lambda info: info.created_at))
 
     async def _revoke(self, _: Identity, request: Revocation) -> RevocationReply:
+        await self._learn_of_revocations()
         noted = await self._noted()
         if request.order:
             order = await self._revocations.obey(request.order)
-            token_id, is_own = order.token_id, order.token_id == order.revoker[-1]
+            token_id, is_own = order.token_id, order.is_own
             info, is_outright = noted.get(token_id), token_id in self._revoked.ids
             if info and not (is_own or is_outright):
                 # The order stays, and nodes judge by the token itself: a note may overstate.
@@ -114,6 +115,12 @@ class TokenCalls:
             if token_id in info.issued_by and not self._is_revoked(info, noted, but=token_id)
         ]
         return RevocationReply(listed=token_id in noted, descendants=len(descendants))
+
+    async def _learn_of_revocations(self) -> None:
+        """Nodes believe the coordinator, so it must not obey a revoker that they know is dead."""
+        await self._revocations.catch_up(self._roster.addresses, HEDGE_S)
+        if not self._revocations.is_informed:
+            raise Unavailable("too few nodes have said which tokens are revoked")
 
     def _is_revoked(self, info: TokenInfo, noted: Mapping[str, TokenInfo], but: str = "") -> bool:
         return any(

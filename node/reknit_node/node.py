@@ -64,7 +64,7 @@ class Node:
         self._revocations = RevocationCalls(credentials, disk, tokens, network, runtime)
         self._listing = ShareListing(credentials, disk, self.store, self._drills, tokens)
         pace = Pace()
-        shares = ShareCalls(credentials, self.store, tokens, audit, pace, runtime)
+        self._shares = shares = ShareCalls(credentials, self.store, tokens, audit, pace, runtime)
         self._repairs = RepairCalls(
             credentials,
             self.store,
@@ -89,7 +89,7 @@ class Node:
         self.service.hold(
             self._revocations.require_current,
             *(methods.PUT_SHARE, methods.WRITE_SHARE, methods.READ_BLOCK, methods.DROP_DISPLACED),
-            *(methods.LIST_SHARES, methods.DRILL),
+            *(methods.LIST_SHARES, methods.DRILL, methods.REVOKE_AT_NODE),
         )
 
     def is_serving(self) -> bool:
@@ -114,6 +114,7 @@ class Node:
             repeat(self._recheck_damaged, limits.INVENTORY_EVERY_S, "checking damaged shares"),
             self._revocations.run(),
             self._listing.run(),
+            self._shares.await_upgrade(),
             self._watch_store(),
             self._credentials.follow(self._runtime),
         )

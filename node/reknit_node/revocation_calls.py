@@ -19,6 +19,7 @@ from reknit_cluster.credentials import Credentials
 from reknit_cluster.disk import Disk
 from reknit_cluster.errors import SetupError, Unavailable
 from reknit_cluster.identity import Identity
+from reknit_cluster.manifest import Member
 from reknit_cluster.revocation_sync import RevocationSync
 from reknit_cluster.rpc import Network, Service
 from reknit_cluster.runtime import Runtime, Signal, monotonic
@@ -80,32 +81,31 @@ class RevocationCalls:
 
     async def run(self) -> NoReturn:
         await self._changed.until(lambda: self._addresses is not None)
+        while not (self._sync.is_informed or self._has_old_coordinator()):
+            await self._sync.catch_up(self._peers, limits.STREAM_TIMEOUT_S)
+        self.is_current = True
+        self._changed.notify()
         while True:
-            addresses, me = self._addresses or {}, self._credentials.identity
-            peers = {
-                node: addresses[name]
-                for name, node in self._credentials.manifest.members.items()
-                if addresses.get(name) and name != me.name
-            }
-            await self._sync.pull(peers, lambda: not self.is_current and self._has_heard_enough())
-            if not self.is_current and self._has_heard_enough():
-                self.is_current = True
-                self._changed.notify()
             await self._update_copy()
-            pause_s = self._sync.pause_s if self.is_current else limits.HEARTBEAT_S
-            await self._changed.until(partial(self._has_other_addresses_than, addresses), pause_s)
+            await self._changed.until(
+                partial(self._has_other_peers_than, self._peers()), self._sync.pause_s
+            )
+            await self._sync.pull(self._peers())
 
-    def _has_other_addresses_than(self, addresses: Mapping[str, str]) -> bool:
-        return self._addresses != addresses
+    def _peers(self) -> dict[Member, str]:
+        addresses, me = self._addresses or {}, self._credentials.identity
+        return {
+            node: addresses[name]
+            for name, node in self._credentials.manifest.members.items()
+            if addresses.get(name) and name != me.name
+        }
 
-    def _has_heard_enough(self) -> bool:
-        manifest = self._credentials.manifest
-        if not (me := manifest.member(self._credentials.identity)):
-            return False
-        if not self._addresses and manifest.payload_format == 1:
-            return True  # A coordinator of release 0.1 does not say where the other nodes are.
-        need = min(scheme.need for scheme in manifest.schemes_of(me.group).values())
-        return len(self._sync.heard.intersection(manifest.nodes_of(me.group))) >= need - 1
+    def _has_other_peers_than(self, peers: Mapping[Member, str]) -> bool:
+        return self._peers() != peers
+
+    def _has_old_coordinator(self) -> bool:
+        """A coordinator of release 0.1 does not say where the other nodes are."""
+        return not self._addresses and self._credentials.manifest.payload_format == 1
 
     async def _revoke(self, _: Identity, request: Revocation) -> Empty:
         if request.order:

@@ -12,7 +12,8 @@ from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import BadRequest, Refused, ReknitError
 from reknit_cluster.identity import Identity
 from reknit_cluster.labels import Label
-from reknit_cluster.limits import SMALL_BYTES, UPLOAD_IDLE_S
+from reknit_cluster.limits import CREDENTIALS_POLL_S, SMALL_BYTES, UNSIGNED_GRACE_S, UPLOAD_IDLE_S
+from reknit_cluster.manifest import SIGNED_FORMAT
 from reknit_cluster.rpc import Alone, Answer, Gatherer, Service, to_fault
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.tokens import Operation, Tokens
@@ -53,6 +54,14 @@ class ShareCalls:
         self._tokens, self._runtime, self._pace = tokens, runtime, pace
         self.arriving: list[bytes] = []
         """The version id of each share that is being streamed."""
+        self._takes_only_signed = credentials.manifest.payload_format >= SIGNED_FORMAT
+
+    async def await_upgrade(self) -> None:
+        """Refuse format 1 soon after an upgrade, or a coordinator could keep gateways on it."""
+        while self._credentials.manifest.payload_format < SIGNED_FORMAT:
+            await asyncio.sleep(CREDENTIALS_POLL_S)
+        await asyncio.sleep(UNSIGNED_GRACE_S)
+        self._takes_only_signed = True
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.PUT_SHARE, Gatherer(self._admit_put, self._put_shares))
@@ -163,6 +172,11 @@ class ShareCalls:
             refusal = Refused("a client writes only a share's first epoch")
         elif not is_author(access.authorship, label, access.slot):
             refusal = Refused("only the client that began a version may write its shares")
+        elif not label.is_signed and self._takes_only_signed:
+            refusal = Refused(
+                "this cluster takes only signed versions, and the client's release or manifest is "
+                "from before `reknit upgrade`"
+            )
         else:
             return label
         self._audit.flush()

@@ -116,12 +116,14 @@ class NodeState(_message.Message):
     def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., shares_missing: _Optional[int] = ..., problem: _Optional[str] = ..., lying: _Optional[bool] = ..., full: _Optional[bool] = ..., free_bytes: _Optional[int] = ..., clock_ahead_s: _Optional[float] = ..., awaits_revocations: _Optional[bool] = ..., disk_bytes: _Optional[int] = ..., certificate_expires_at: _Optional[float] = ..., found_damaged: _Optional[int] = ..., found_wrong: _Optional[int] = ...) -> None: ...
 
 class RosterRequest(_message.Message):
-    __slots__ = ("manifest_number", "payload_format")
+    __slots__ = ("manifest_number", "payload_format", "uptime_s")
     MANIFEST_NUMBER_FIELD_NUMBER: _ClassVar[int]
     PAYLOAD_FORMAT_FIELD_NUMBER: _ClassVar[int]
+    UPTIME_S_FIELD_NUMBER: _ClassVar[int]
     manifest_number: int
     payload_format: int
-    def __init__(self, manifest_number: _Optional[int] = ..., payload_format: _Optional[int] = ...) -> None: ...
+    uptime_s: float
+    def __init__(self, manifest_number: _Optional[int] = ..., payload_format: _Optional[int] = ..., uptime_s: _Optional[float] = ...) -> None: ...
 
 class Roster(_message.Message):
     __slots__ = ("nodes", "problem", "newer_manifest", "full", "now", "payload_format", "old_clients")
@@ -199,14 +201,16 @@ class AbortRequest(_message.Message):
     def __init__(self, token: _Optional[str] = ..., label: _Optional[_Union[_shares_pb2.Label, _Mapping]] = ...) -> None: ...
 
 class LocateRequest(_message.Message):
-    __slots__ = ("token", "name", "version")
+    __slots__ = ("token", "name", "version", "payload_format")
     TOKEN_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
+    PAYLOAD_FORMAT_FIELD_NUMBER: _ClassVar[int]
     token: str
     name: str
     version: int
-    def __init__(self, token: _Optional[str] = ..., name: _Optional[str] = ..., version: _Optional[int] = ...) -> None: ...
+    payload_format: int
+    def __init__(self, token: _Optional[str] = ..., name: _Optional[str] = ..., version: _Optional[int] = ..., payload_format: _Optional[int] = ...) -> None: ...
 
 class Reader(_message.Message):
     __slots__ = ("slot", "address", "ready", "unverified", "missing", "lying")

@@ -1,13 +1,15 @@
 """Rule 14: a node and a reader together cannot change what a version reads as."""
 
+from dataclasses import replace
+
 import pytest
 
 from reknit._direct.segments import Segment
 from reknit._direct.token_admin import create_token
 from reknit_cluster import methods
-from reknit_cluster.errors import Corrupt, Forbidden, Unavailable
+from reknit_cluster.errors import Corrupt, Forbidden, ReknitError, Unavailable
 from reknit_cluster.tokens import Operation
-from reknit_protos.coordinator_pb2 import ReadReport
+from reknit_protos.coordinator_pb2 import ReadReport, RosterRequest
 from tests.support import forgery, stored
 from tests.support.waiting import eventually
 
@@ -120,3 +122,24 @@ async def test_a_read_of_one_version_refuses_the_location_of_another(cluster):
     cluster.hooks["coordinator", methods.LOCATE] = swap
     with pytest.raises(Corrupt, match="gave version 1, and not 2"):
         await cluster.get("db", version=2)
+
+
+async def test_nodes_refuse_unsigned_versions_from_a_client_that_missed_the_upgrade(cluster):
+    credentials = cluster.client.cluster.credentials
+    credentials.manifest = replace(credentials.manifest, payload_format=1)
+    with pytest.raises(ReknitError, match="takes only signed versions"):
+        await cluster.put("key", b"value")
+
+
+async def test_an_old_client_is_forgotten_only_for_one_that_started_later(cluster):
+    async def old_clients(**request):
+        link = cluster.link("gateway", "coordinator")
+        return list((await link.call(methods.GET_ROSTER, RosterRequest(**request))).old_clients)
+
+    await cluster.put("key", b"value")
+    await cluster.get("key")
+    assert await old_clients() == ["gateway"]
+    await cluster.extent("key")  # This look-up does not say which formats it reads.
+    for uptime_s in (0, 3600):
+        assert len(await old_clients(payload_format=2, uptime_s=uptime_s)) == 2
+    assert not await old_clients(payload_format=2, uptime_s=1e-9)

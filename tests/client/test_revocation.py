@@ -1,19 +1,25 @@
 """Any live token can be revoked, and stays so, whatever is down, lost or restored."""
 
-import shutil
+from contextlib import suppress
 
 import pytest
 
 from reknit._direct.revoking import revoke_token
 from reknit._direct.token_admin import list_tokens
 from reknit_cluster import limits, methods
-from reknit_cluster.errors import Forbidden, NotFound, Unauthenticated, Unavailable
+from reknit_cluster.errors import Conflict, Forbidden, NotFound, Unauthenticated, Unavailable
 from reknit_cluster.tokens import Operation
-from reknit_protos.node_pb2 import RevocationList
 from reknit_protos.transport_pb2 import Revocation
 from tests.support import catalogs
 from tests.support.access import issue, read_at
 from tests.support.processes import NODES
+from tests.support.revoking import (
+    assert_dead,
+    id_of,
+    offline,
+    renew_credentials,
+    revoke,
+)
 from tests.support.waiting import eventually
 
 
@@ -23,43 +29,11 @@ async def label(cluster):
     return (await cluster.extent("app/key")).label
 
 
-def id_of(cluster, token):
-    return cluster.tokens.verify(token).lineage[-1]
-
-
-def offline(cluster, *prefixes):
-    return cluster.tokens.derive(cluster.token, [(Operation.READ, p) for p in prefixes], 2**32)
-
-
-async def revoke(cluster, token, by=None):
-    return await revoke_token(cluster.client.cluster, by or cluster.token, id_of(cluster, token))
-
-
-async def assert_dead(cluster, label, *tokens, at=NODES):
-    for token in tokens:
-        for node in at:
-            with pytest.raises(Unauthenticated, match="revoked"):
-                await read_at(cluster, node, label, token)
-
-
-def renew_credentials(cluster, *names):
-    for name in names:
-        shutil.rmtree(folder := cluster.folder.credentials(name))
-        cluster.authority.issue_credentials(cluster.identities[name], folder)
-
-
-def withhold_revocations(cluster):
-    async def withhold(beat):
-        beat.revocations_digest = cluster.credentials("coordinator").revoked.ids_digest
-
-    cluster.hooks["coordinator", methods.HEARTBEAT] = withhold
-
-
 async def test_any_id_can_be_revoked_and_the_listed_dead_are_counted(cluster, label):
     _, parent = await issue(cluster, read=[""])
     children = [(await issue(cluster, parent, read=["app/"]))[1] for _ in range(3)]
     await revoke(cluster, children[0])
-    assert (await revoke(cluster, parent))[1:] == (True, 2, None, {})
+    assert (await revoke(cluster, parent))[1:] == (True, 2, {})
     assert all(info.revoked for info in await list_tokens(cluster.client.cluster, cluster.token))
 
     _, forgotten = await issue(cluster, read=[""])
@@ -85,7 +59,9 @@ async def test_rule_8_revocations_reach_the_nodes_with_the_coordinator_down(
     _, prefix_admin = await issue(cluster, admin=["app/"])
     await cluster.stop("coordinator")
     cluster.client = cluster.new_client()  # It has only its folder to say where the nodes are.
-    for token, by in zip(tokens, (cluster.token, prefix_admin, tokens[2]), strict=True):
+    with pytest.raises(Conflict, match="no list of tokens confirms"):
+        await revoke(cluster, tokens[1], prefix_admin)
+    for token, by in ((tokens[0], cluster.token), (tokens[2], tokens[2])):
         outcome = await revoke(cluster, token, by)
         assert outcome.descendants is None
         assert [name[:15] for name in outcome.unconfirmed] == ["the coordinator"]
@@ -119,7 +95,9 @@ async def test_a_prefix_admin_revokes_only_tokens_that_lie_wholly_under_its_pref
     inside, outside = offline(cluster, "app/k", "ops/"), offline(cluster, "ap")
     narrowed = cluster.tokens.derive(outside, [(Operation.READ, "app/")], 2**32)
     for token in (inside, outside, cluster.token):
-        assert (await revoke(cluster, token, admin)).only_under == ["app/", "ops/"]
+        with pytest.raises(Conflict, match="recorded, but holds only if") as doubt:
+            await revoke(cluster, token, admin)
+        assert doubt.value.details["only_under"] == ["app/", "ops/"]
     await assert_dead(cluster, label, inside)
     for token in (listed_outside, outside, narrowed, cluster.token):
         assert await cluster.client.get(token, "app/key") == b"value"
@@ -177,61 +155,6 @@ async def test_a_damaged_copy_in_the_data_folder_is_written_anew(cluster, label)
     await eventually(lambda: copy.read_bytes() == whole)
 
 
-async def test_a_node_that_was_away_asks_the_others_before_it_serves(cluster, label):
-    _, admin = await issue(cluster, admin=[""])
-    tokens = [offline(cluster, "") for _ in range(3)]
-    withhold_revocations(cluster)
-    await cluster.stop("node-1")
-    assert list((await revoke(cluster, tokens[0], admin)).unconfirmed) == ["node-1"]
-    await revoke(cluster, admin)  # Its orders now count only as the word of the nodes.
-    await revoke(cluster, tokens[1], tokens[1])
-    await cluster.start("node-1")
-    await assert_dead(cluster, label, *tokens[:2], at=["node-1"])
-
-    await cluster.stop("node-1", "node-2", "node-3", "node-4")
-    with pytest.raises(Unavailable, match="has reached the coordinator, node-5, but 3 nodes"):
-        await revoke(cluster, tokens[2])
-    await cluster.start("node-1")
-    with pytest.raises(Unavailable, match="too few other nodes"):
-        await read_at(cluster, "node-1", label, tokens[2])
-    await cluster.start("node-2")
-    await assert_dead(cluster, label, tokens[2], at=["node-1", "node-2"])
-
-
-async def test_nodes_that_cannot_reach_their_peers_are_not_reported_as_well(cluster):
-    async def refuse(_):
-        raise Unavailable("cut off")
-
-    await cluster.stop("node-1", "node-2")
-    cluster.hooks = {(node, methods.LIST_REVOCATIONS): refuse for node in NODES}
-    await cluster.start("node-1", "node-2")
-    status = await cluster.until(lambda s: sum(n.awaits_revocations for n in s.nodes) == 2)
-    assert (status.health, status.writable) == ("degraded", False)
-    assert "node-1 has reached too few other nodes" in status.nodes[0].problem
-    with pytest.raises(Unavailable, match="node-2 has reached too few other nodes"):
-        await cluster.client.require_writable()
-
-    cluster.hooks.clear()
-    await cluster.healthy()
-    await cluster.put("key", b"value")
-
-
-async def test_hide_nodes_cannot_revoke_a_token_by_listing_it(cluster, label, monkeypatch):
-    _, dead_admin = await issue(cluster, admin=[""])
-    await revoke(cluster, dead_admin)
-    target = id_of(cluster, cluster.token)
-    order = cluster.tokens.for_revocation(dead_admin, target)
-    for liar in ("node-4", "node-5"):
-        listing = RevocationList(digest="new", ids=[target], orders=[order])
-        monkeypatch.setattr(
-            cluster.nodes[liar]._revocations._sync, "listing", lambda _, x=listing: x
-        )
-    await cluster.stop("coordinator", "node-1", "node-2")
-    await cluster.start("coordinator", "node-1", "node-2")
-    await cluster.healthy()
-    assert await cluster.get("app/key", only=NODES[:3]) == b"value"
-
-
 async def test_holders_cannot_crowd_out_an_admins_revocations(cluster, label, monkeypatch):
     monkeypatch.setattr(limits, "REVOCATION_ORDER_BYTES_MAX", 2500)
     _, abuser = await issue(cluster, read=[""])
@@ -246,3 +169,27 @@ async def test_holders_cannot_crowd_out_an_admins_revocations(cluster, label, mo
         await revoke(cluster, token)
         await assert_dead(cluster, label, token, at=["node-1"])
     await revoke(cluster, honest := offline(cluster, ""), honest)  # The abuser's have made room.
+
+
+async def test_one_tenant_cannot_use_up_the_room_of_the_others(cluster, label, monkeypatch):
+    monkeypatch.setattr(limits, "REVOCATION_ORDER_BYTES_MAX", 6000)
+    _, abuser = await issue(cluster, admin=["tenant/"])
+    _, honest = await issue(cluster, admin=["app/"])
+    _, leaked = await issue(cluster, read=["app/"])
+
+    async def flood():
+        for number in range(50):
+            child = cluster.tokens.derive(abuser, [(Operation.ADMIN, "tenant/")], 2**32)
+            with suppress(Conflict):
+                await revoke_token(cluster.client.cluster, child, f"{number:024x}")
+
+    with pytest.raises(Unavailable, match="no room for more revocations by prefix admins"):
+        await flood()
+    await revoke(cluster, leaked, honest)
+    await assert_dead(cluster, label, leaked)
+
+
+async def test_a_token_that_revoked_itself_adds_no_more_orders(cluster):
+    await revoke(cluster, leaked := offline(cluster, ""), leaked)
+    await revoke(cluster, child := cluster.tokens.derive(leaked, [], 2**32), child)
+    assert cluster.credentials("node-1").revoked.named == {id_of(cluster, leaked)}

@@ -149,7 +149,10 @@ class ClusterClient:
 
     async def locate(self, token: str, name: str, version: int = 0) -> wire.Location:
         request = wire.LocateRequest(
-            token=self.cluster.for_coordinator(token), name=normalise_name(name), version=version
+            payload_format=SIGNED_FORMAT,
+            token=self.cluster.for_coordinator(token),
+            name=normalise_name(name),
+            version=version,
         )
         location = await self.cluster.ask(methods.LOCATE, request)
         if location.manifest_number > self.cluster.manifest.number:

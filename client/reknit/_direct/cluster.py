@@ -41,7 +41,7 @@ class Cluster:
         self._addresses = credentials.kept_addresses()
         self.problem = self._manifest_failure = ""
         self._fresh_until, self._coordinator_is_full = 0.0, False
-        self._coordinator_clock = ClockOffset()
+        self._coordinator_clock, self._started_at = ClockOffset(), monotonic()
         self._refreshing: asyncio.Task[None] | None = None
 
     @property
@@ -120,7 +120,11 @@ class Cluster:
         return self._refreshing
 
     async def _fetch_roster(self) -> None:
-        request = RosterRequest(manifest_number=self.manifest.number, payload_format=SIGNED_FORMAT)
+        request = RosterRequest(
+            manifest_number=self.manifest.number,
+            payload_format=SIGNED_FORMAT,
+            uptime_s=monotonic() - self._started_at,
+        )
         roster = await self.ask(methods.GET_ROSTER, request)
         self._coordinator_clock.note(roster.now, self.runtime.now())
         if roster.newer_manifest:
@@ -143,7 +147,7 @@ class Cluster:
             )
         self.problem, self._coordinator_is_full = roster.problem, roster.full
         is_well = not (roster.problem or roster.full) and all(
-            n.up and not n.full for n in roster.nodes
+            n.up and not (n.full or n.awaits_revocations) for n in roster.nodes
         )
         self._fresh_until = monotonic() + limits.ROSTER_FRESH_S if is_well else 0
 

@@ -18,7 +18,7 @@ from reknit._direct.whereabouts import Whereabouts
 from reknit_cluster import limits, methods
 from reknit_cluster.errors import Corrupt, NotFound, ReknitError, Unavailable
 from reknit_cluster.labels import Extent
-from reknit_cluster.manifest import Member
+from reknit_cluster.manifest import SIGNED_FORMAT, Member
 from reknit_cluster.names import LOST_AND_FOUND
 from reknit_cluster.runtime import Background, monotonic
 from reknit_cluster.tokens import Operation
@@ -89,7 +89,9 @@ class Download:
 
     async def _locate(self, version: int) -> Whereabouts:
         token = self._cluster.for_coordinator(self._token)
-        request = LocateRequest(token=token, name=self._name, version=version)
+        request = LocateRequest(
+            token=token, name=self._name, version=version, payload_format=SIGNED_FORMAT
+        )
         try:
             location = await self._cluster.ask(methods.LOCATE, request)
         except (NotFound, Unavailable):

@@ -8,7 +8,14 @@ from urllib.parse import unquote
 from reknit._direct.cluster import Cluster
 from reknit._direct.node_calls import NodeCalls, too_few
 from reknit_cluster import limits, methods
-from reknit_cluster.errors import Forbidden, NotFound, ReknitError, Unauthenticated, Unavailable
+from reknit_cluster.errors import (
+    Conflict,
+    Forbidden,
+    NotFound,
+    ReknitError,
+    Unauthenticated,
+    Unavailable,
+)
 from reknit_cluster.manifest import Member
 from reknit_cluster.revocations import TOKEN_ID, Order
 from reknit_cluster.rpc import Link
@@ -23,8 +30,6 @@ class Revoked(NamedTuple):
     """Whether the catalog lists a token with that id. None if no coordinator said."""
     descendants: int | None
     """How many listed tokens died with it. None if no coordinator said."""
-    only_under: list[str] | None
-    """A prefix admin's prefixes, unless the token is known to have no right outside them."""
     unconfirmed: dict[str, str]
     """For each service that has not confirmed it, why. It will learn of it from the nodes."""
 
@@ -36,19 +41,33 @@ async def revoke_token(cluster: Cluster, token: str, token_id: str) -> Revoked:
     order = cluster.tokens.read_order(cluster.tokens.for_revocation(token, token_id))
     revocation = _Revocation(cluster, token, order)
     await together(revocation.tell_nodes(), revocation.tell_coordinators())
+    is_refused = any(isinstance(error, Forbidden) for error in revocation.failures.values())
+    if order.by == "holders" and (is_refused or revocation.refusal):
+        raise Forbidden(
+            "some services are of release 0.1, where only an admin can revoke a token: "
+            f"have an admin revoke {token_id}"
+        )
     if revocation.refusal:
         raise revocation.refusal
-    if any(isinstance(error, Forbidden) for error in revocation.failures.values()):
+    if is_refused:
         await asyncio.sleep(3 * limits.HEARTBEAT_S)  # Release 0.1 needs the coordinator's word.
     await revocation.tell_nodes()  # The coordinator may have given new addresses.
     revocation.require_confirmed()
     reply, unconfirmed = revocation.reply, {n.name: str(e) for n, e in revocation.failures.items()}
-    is_certain = order.by != "prefix admins" or bool(reply and reply.listed)
+    # A coordinator of release 0.1 counts nothing, and obeys a prefix admin only for a listed token.
+    is_counted = bool(reply and reply.HasField("listed"))
+    if order.by == "prefix admins" and not (reply and (reply.listed or not is_counted)):
+        prefixes = list(map(unquote, order.prefixes))
+        raise Conflict(
+            f"the revocation is recorded, but holds only if all rights of {token_id} lie under "
+            f"{', '.join(prefixes)}, which no list of tokens confirms. To be sure, revoke it with "
+            "the token itself, or as an admin of every name",
+            only_under=prefixes,
+        )
     return Revoked(
         token_id,
-        reply.listed if reply else None,
-        reply.descendants if reply else None,
-        None if is_certain else list(map(unquote, order.prefixes)),
+        reply.listed if reply and is_counted else None,
+        reply.descendants if reply and is_counted else None,
         unconfirmed | revocation.silent_coordinators,
     )
 

@@ -173,7 +173,6 @@ def _tokens() -> Schema:
         id=_TEXT,
         listed=_or_null(_FLAG),
         descendants=_or_null(_COUNT),
-        only_under=_or_null(_list(_TEXT)),
         unconfirmed={"type": "object", "additionalProperties": _TEXT},
     )
     revoked = {"200": _json(outcome), "204": {}}

@@ -1,0 +1,145 @@
+"""What a service that missed a revocation believes of the nodes, and when."""
+
+import asyncio
+
+import pytest
+
+from reknit_cluster import methods
+from reknit_cluster.errors import Unauthenticated, Unavailable
+from reknit_cluster.tokens import Operation
+from reknit_protos.node_pb2 import RevocationList
+from reknit_protos.transport_pb2 import Revocation
+from tests.support.access import issue, read_at
+from tests.support.processes import NODES
+from tests.support.revoking import (
+    assert_dead,
+    id_of,
+    offline,
+    renew_credentials,
+    revoke,
+    withhold_revocations,
+)
+from tests.support.waiting import eventually
+
+
+@pytest.fixture
+async def label(cluster):
+    await cluster.put("app/key", b"value")
+    return (await cluster.extent("app/key")).label
+
+
+async def test_a_node_that_was_away_asks_the_others_before_it_serves(cluster, label):
+    _, admin = await issue(cluster, admin=[""])
+    tokens = [offline(cluster, "") for _ in range(3)]
+    withhold_revocations(cluster)
+    await cluster.stop("node-1")
+    assert list((await revoke(cluster, tokens[0], admin)).unconfirmed) == ["node-1"]
+    await revoke(cluster, admin)  # Its orders now count only as the word of the nodes.
+    await revoke(cluster, tokens[1], tokens[1])
+    await cluster.start("node-1")
+    await assert_dead(cluster, label, *tokens[:2], at=["node-1"])
+
+    await cluster.stop("node-1", "node-2", "node-3", "node-4")
+    with pytest.raises(Unavailable, match="has reached the coordinator, node-5, but 3 nodes"):
+        await revoke(cluster, tokens[2])
+    await cluster.start("node-1")
+    with pytest.raises(Unavailable, match="too few other nodes"):
+        await read_at(cluster, "node-1", label, tokens[2])
+    await cluster.start("node-2")
+    await assert_dead(cluster, label, tokens[2], at=["node-1", "node-2"])
+
+
+async def test_nodes_that_cannot_reach_their_peers_are_not_reported_as_well(cluster):
+    async def refuse(_):
+        raise Unavailable("cut off")
+
+    await cluster.stop("node-1", "node-2")
+    cluster.hooks = {(node, methods.LIST_REVOCATIONS): refuse for node in NODES}
+    await cluster.start("node-1", "node-2")
+    status = await cluster.until(lambda s: sum(n.awaits_revocations for n in s.nodes) == 2)
+    assert (status.health, status.writable) == ("degraded", False)
+    assert "node-1 has reached too few other nodes" in status.nodes[0].problem
+    with pytest.raises(Unavailable, match="node-2 has reached too few other nodes"):
+        await cluster.client.require_writable()
+
+    cluster.hooks.clear()
+    await cluster.healthy()
+    await cluster.put("key", b"value")
+
+
+async def test_hide_nodes_cannot_revoke_a_token_by_listing_it(cluster, label, monkeypatch):
+    _, dead_admin = await issue(cluster, admin=[""])
+    await revoke(cluster, dead_admin)
+    target = id_of(cluster, cluster.token)
+    order = cluster.tokens.for_revocation(dead_admin, target)
+    for liar in ("node-4", "node-5"):
+        listing = RevocationList(digest="new", ids=[target], orders=[order])
+        monkeypatch.setattr(
+            cluster.nodes[liar]._revocations._sync, "listing", lambda _, x=listing: x
+        )
+    await cluster.stop("coordinator", "node-1", "node-2")
+    await cluster.start("coordinator", "node-1", "node-2")
+    await cluster.healthy()
+    assert await cluster.get("app/key", only=NODES[:3]) == b"value"
+
+
+def list_falsely(cluster, monkeypatch, node, *orders):
+    listing = RevocationList(digest="false", orders=orders)
+    monkeypatch.setattr(cluster.nodes[node]._revocations._sync, "listing", lambda _: listing)
+
+
+async def test_a_revoked_admin_is_not_obeyed_by_services_that_were_away(
+    cluster, label, monkeypatch
+):
+    monkeypatch.setattr(cluster.client.cluster.ask.__func__, "__defaults__", (0,))
+    _, dead_admin = await issue(cluster, admin=[""])
+    await cluster.stop("coordinator", "node-1")
+    await revoke(cluster, dead_admin)
+    order = cluster.tokens.for_revocation(dead_admin, id_of(cluster, cluster.token))
+    list_falsely(cluster, monkeypatch, "node-5", order)
+    for node in NODES[:4]:  # The liar's list comes first.
+        cluster.hooks[node, methods.LIST_REVOCATIONS] = lambda _: asyncio.sleep(0.2)
+    await cluster.start("coordinator", "node-1")
+    for server, method in (("coordinator", methods.REVOKE), ("node-1", methods.REVOKE_AT_NODE)):
+        with pytest.raises((Unauthenticated, Unavailable)):
+            await cluster.link("gateway", server).call(method, Revocation(order=order))
+    await cluster.healthy()
+    for service in ("coordinator", "node-1"):
+        assert cluster.credentials(service).revoked.named == {id_of(cluster, dead_admin)}
+
+
+@pytest.mark.parametrize("lost", [["node-3"], ["node-2", "node-3"]])
+async def test_a_revocation_outlives_its_revoker_or_status_warns(cluster, label, lost, monkeypatch):
+    monkeypatch.setattr(cluster.client.cluster.ask.__func__, "__defaults__", (0,))
+    token, rights = offline(cluster, ""), [(Operation.ADMIN, "")]
+    admin = cluster.tokens.derive(cluster.token, rights, cluster.runtime.now() + 600)
+    await cluster.stop("coordinator", "node-4", "node-5")
+    await revoke(cluster, token, admin)
+    cluster.runtime.ahead_s = 700
+    await cluster.wipe(*lost)
+    renew_credentials(cluster, *lost)
+    await cluster.start("coordinator", *lost, "node-4", "node-5")
+    await cluster.healthy()
+    if len(lost) > 1:
+        warning = f"the token {id_of(cluster, token)} is revoked only at node-1"
+        await cluster.until(lambda status: warning in str(status.warnings))
+        await revoke(cluster, token)
+    await eventually(lambda: all(cluster.credentials(node).revoked.ids for node in NODES))
+    await assert_dead(cluster, label, token)
+    await cluster.until(lambda status: "revoked" not in str(status.warnings))
+
+
+async def test_a_peer_that_hangs_does_not_keep_a_node_from_serving(cluster):
+    is_asked, is_given_up = asyncio.Event(), asyncio.Event()
+
+    async def hang(_):
+        is_asked.set()
+        await is_given_up.wait()
+
+    await cluster.stop(*NODES[:4])
+    cluster.hooks["node-5", methods.LIST_REVOCATIONS] = hang
+    await cluster.start("node-1")
+    await is_asked.wait()
+    await cluster.start(*NODES[1:4])
+    await eventually(cluster.nodes["node-1"].is_serving)
+    is_given_up.set()
