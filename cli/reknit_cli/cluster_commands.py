@@ -129,6 +129,7 @@ def refresh(
                 client.confirm_erased(before),
                 "the shares from before the refresh are erased",
                 "the coordinator reports a refresh, but the nodes do not confirm it",
+                excuse_old=True,
             )
 
 

@@ -136,6 +136,7 @@ def rm(
                 client.confirm_erased(before, version=version),
                 "the shares are erased",
                 f"the coordinator reports {name} as destroyed, but the nodes do not confirm it",
+                excuse_old=True,
             )
     what = f"version {version} of " if version else "every version of " * destroy
     typer.echo(f"{'destroyed' if destroy else 'deleted'} {what}{name}")

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from reknit_cli.failures import warn
 from reknit_cluster.errors import ReknitError
 
 if TYPE_CHECKING:
@@ -12,13 +13,21 @@ if TYPE_CHECKING:
 Verify = Annotated[bool, typer.Option(help="Ask each node itself whether the old shares are gone.")]
 
 
-def require_confirmed(verdict: "Verdict", claim: str, failure: str) -> None:
-    """Print the verdict on stderr. Raises, beginning with `failure`, if it has problems."""
-    for warning in verdict.warnings:
-        typer.echo(f"warning: {warning}", err=True)
-    if verdict.problems:
+def require_confirmed(
+    verdict: "Verdict", claim: str, failure: str, *, excuse_old: bool = False
+) -> None:
+    """Print the verdict on stderr. Raises, beginning with `failure`, if it has problems.
+
+    `excuse_old` is for commands that must go on working in a cluster that is being upgraded.
+    """
+    from reknit._sdk.erasure import is_for_old_services
+
+    is_excused = excuse_old and all(map(is_for_old_services, verdict.problems))
+    for warning in verdict.warnings + (verdict.problems if is_excused else []):
+        warn(warning)
+    if verdict.problems and not is_excused:
         raise ReknitError(f"{failure}: {'; '.join(verdict.problems)}")
-    if verdict.confirmed_by:
+    if verdict.confirmed_by and not verdict.problems:
         count = len(verdict.confirmed_by)
         typer.echo(
             f"{count} node{'s confirm' if count > 1 else ' confirms'} that {claim}.", err=True

@@ -1,12 +1,14 @@
 """Asks one node directly which shares it holds."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from blake3 import blake3
 
 from reknit._direct.cluster import Cluster
 from reknit_cluster import limits, methods
-from reknit_cluster.errors import NotFound
+from reknit_cluster.errors import Forbidden, NotFound, ReknitError, Unauthenticated, Unavailable
 from reknit_cluster.names import normalise_fragment
 from reknit_cluster.rpc import malformed
 from reknit_protos.coordinator_pb2 import Fates, FatesRequest
@@ -20,7 +22,8 @@ async def shares_page(
 
     Only the `fate` of each share, which is there if `fates` is set, is the coordinator's word.
     """
-    await cluster.refresh(unless_fresh=True)
+    with _asking_the_coordinator("where the nodes are"):
+        await cluster.refresh(unless_fresh=True)
     if not (node := cluster.manifest.members.get(name)):
         raise NotFound(f"there is no node {name[:64]!r}")
     request = ListSharesRequest(
@@ -38,13 +41,25 @@ async def shares_page(
     if fates and shares:
         labels = [share.label for share in page.shares]
         question = FatesRequest(token=cluster.for_coordinator(token), labels=labels)
-        answer = await cluster.ask(methods.GET_FATES, question)
+        with _asking_the_coordinator("which shares should be gone"):
+            answer = await cluster.ask(methods.GET_FATES, question)
         if len(answer.fates) != len(shares) or not set(answer.fates) <= set(Fates.Fate.values()):
             raise malformed(cluster.manifest.coordinator)
         for share, fate in zip(shares, answer.fates, strict=True):
             share["fate"] = Fates.Fate.Name(fate).lower()
     set_aside = [folder[:64] for folder in page.set_aside[: limits.NAMED_MAX]]
     return {"shares": shares, "next": page.next or None, "set_aside": set_aside}
+
+
+@contextmanager
+def _asking_the_coordinator(what: str) -> Iterator[None]:
+    """Callers excuse a node or a gateway that is too old. No coordinator may pass for one."""
+    try:
+        yield
+    except (Unavailable, Unauthenticated, Forbidden):
+        raise
+    except ReknitError:
+        raise Unavailable(f"the coordinator does not say {what}: it may be too old") from None
 
 
 def _share_json(share: HeldShare) -> dict[str, Any]:

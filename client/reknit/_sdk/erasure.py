@@ -12,8 +12,10 @@ from functools import partial
 from reknit._sdk.backend import Backend, Document
 from reknit._sdk.retries import Patience
 from reknit_cluster import limits
-from reknit_cluster.errors import ReknitError, Unavailable
+from reknit_cluster.errors import BadRequest, ReknitError, Unavailable
 from reknit_cluster.names import LOST_AND_FOUND
+
+_TOO_OLD = "nothing can be confirmed until the gateway and most nodes are upgraded"
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,11 @@ class Survey:
     """By share id, whether some node knew then that the share's put had committed."""
     holders: set[str] = field(default_factory=set)
     unheard: dict[str, ReknitError] = field(default_factory=dict)
+
+
+def is_for_old_services(problem: str) -> bool:
+    """Say whether a verdict's problem is only that the cluster is not yet upgraded."""
+    return problem.startswith(_TOO_OLD)
 
 
 _Judge = Callable[[Document], tuple[bool, str] | None]
@@ -177,10 +184,13 @@ def _findings(node: str, shares: Iterable[Document], judge: _Judge) -> Iterator[
 def _unheard_groups(survey: Survey, unheard: dict[str, ReknitError]) -> Iterator[str]:
     """The coordinator says where the nodes are, so it could make the telling ones look down."""
     for group, nodes in survey.groups.items():
-        silent = [node for node in nodes if node in unheard and not _is_too_old(unheard[node])]
+        errors = [unheard[node] for node in nodes if node in unheard]
+        silent = [error for error in errors if not _is_too_old(error)]
         is_elsewhere = survey.is_name and survey.holders and survey.holders.isdisjoint(nodes)
-        if 2 * len(silent) >= len(nodes) and not is_elsewhere:
-            yield f"only {len(nodes) - len(silent)} of the {len(nodes)} nodes of {group} answered"
+        if is_elsewhere or 2 * len(errors) < len(nodes):
+            continue
+        count = f"only {len(nodes) - len(errors)} of the {len(nodes)} nodes of {group} answered"
+        yield count if 2 * len(silent) >= len(nodes) else f"{_TOO_OLD}: {count}"
 
 
 def _nodes(survey: Survey) -> list[str]:
@@ -188,8 +198,13 @@ def _nodes(survey: Survey) -> list[str]:
 
 
 def _is_too_old(error: ReknitError) -> bool:
-    """A node of release 0.1 has no such call, and a gateway no such route."""
-    return "has no call" in str(error) or str(error).startswith("there is no such route")
+    """A node of release 0.1 has no such call, and a gateway no such route.
+
+    The type counts too, since a coordinator chooses the words for why a node is down.
+    """
+    if type(error) is ReknitError:
+        return str(error).startswith("there is no such route")
+    return isinstance(error, BadRequest) and "has no call" in str(error)
 
 
 def _why(error: ReknitError) -> str:
