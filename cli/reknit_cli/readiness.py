@@ -18,7 +18,7 @@ def require_ready(heard: Heard | None, *, force: bool, offline: bool) -> None:
     clients = {name for roster in heard.rosters.values() for name in roster.old_clients}
     doubts += [
         f"the client {name[:64]} was of an older release when it last called, and if it still is, "
-        "it could not read new versions"
+        "it could not read new versions (once upgraded, its next put or status clears this)"
         for name in sorted(clients - {ADMIN_TOOL})
     ]
     if doubts and not force:

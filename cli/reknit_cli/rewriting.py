@@ -1,10 +1,15 @@
 """Stores secrets again through the client: to sign them, or for a scheme that no move can reach."""
 
+import asyncio
 from contextlib import aclosing, suppress
 
+from reknit import AsyncClient
 from reknit._sdk.operations import AsyncSecrets
+from reknit._settings import find_direct_settings
 from reknit_cli import folders
-from reknit_cluster.errors import Conflict, NotFound, PreconditionFailed
+from reknit_cli.failures import hinted
+from reknit_cluster.errors import Conflict, NotFound, PreconditionFailed, ReknitError
+from reknit_cluster.limits import ROSTER_FRESH_S
 
 
 async def rewrite(
@@ -14,6 +19,8 @@ async def rewrite(
 
     With `unsigned`, only those of format 1 get one, and by default under the profile they have.
     """
+    if unsigned:
+        await _require_signing(client)
     latest = {secret.name: secret.version async for secret in client.secrets(prefix)}
     if not latest:
         raise NotFound(f"there is no secret under {prefix!r} that this token may read")
@@ -34,7 +41,7 @@ async def rewrite(
             if unsigned and any(
                 v.version == new.version and v.format in (1, None) for v in history
             ):
-                raise Conflict("new versions are not signed yet: run `reknit upgrade` first")
+                raise _not_signing()  # Another gateway at the same address may be older.
             for old in history if destroy_old else ():
                 if old.version < new.version and old.state != "destroyed":
                     await client.delete(name, version=old.version, destroy=True)
@@ -42,3 +49,27 @@ async def rewrite(
         return False
 
     return sum((await folders.each(latest, one, "rewriting", writes=True)).values())
+
+
+async def _require_signing(client: AsyncSecrets) -> None:
+    """A needless version could push an older one past `max_versions`, so ask before any put."""
+    if await _format_written_by(client) == 1:
+        await asyncio.sleep(ROSTER_FRESH_S)  # A gateway takes this long to see a new manifest.
+        if await _format_written_by(client) == 1:
+            raise _not_signing()
+
+
+async def _format_written_by(client: AsyncSecrets) -> int:
+    if isinstance(client, AsyncClient):
+        return int((await client.status()).get("format", 1))
+    from reknit_cluster.credentials import Credentials
+    from reknit_cluster.identity import Role
+
+    await client.groups()  # This brings the latest manifest into the credentials folder.
+    _, folder, _ = find_direct_settings(None, None, None)
+    return Credentials(folder, Role.CLIENT).manifest.payload_format
+
+
+def _not_signing() -> ReknitError:
+    error = Conflict("new versions are not signed yet")
+    return hinted(error, "upgrade every service and gateway, and then run `reknit upgrade`")
