@@ -1,6 +1,7 @@
 """Two coordinators and two gateways on PostgreSQL, as real processes."""
 
 import os
+import shutil
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ from contextlib import contextmanager
 import httpx
 import pytest
 
+from reknit_cli.cluster_folder import ClusterFolder
 from reknit_cluster.limits import MIB
 from tests.support import stored
 from tests.support.load import Load
@@ -189,6 +191,23 @@ def annotate(up, owner):
 
 def owner(up):
     return up.http.get("/api/v1/metadata/key").json()["custom"]["owner"]
+
+
+def test_a_rival_manifest_in_the_catalog_stops_no_coordinator(postgres, tmp_path):
+    url, root = postgres.new_database(), tmp_path / "cluster"
+    with Up(root, "--nodes", "2", "--catalog", url, "--coordinators", "2") as up:
+        spare = ClusterFolder(tmp_path / "spare")
+        shutil.copytree(root / "admin", spare.admin)
+        adding = reknit("profile", "add", "p=shamir:n=2,need=2", "--allow-weak", "--dir", root)
+        assert adding.returncode == 0
+        ours = (root / "admin" / "manifest.json").read_text()
+        for node in ("node-1", "node-2"):
+            rival = spare.replace_node(node).signed_manifest.decode()
+        postgres.query(url, f"UPDATE lease SET manifest_number = 3, manifest = '{rival}'")
+        wait_for(lambda: postgres.query(url, "SELECT manifest FROM lease") == [(ours,)])
+        up.assert_holds(up.store({"key": b"value"}))
+        for name in COORDINATORS:
+            assert (root / name / "credentials" / "manifest.json").read_text() == ours
 
 
 def test_a_database_in_sql_ascii_holds_any_text(postgres, tmp_path):
