@@ -72,6 +72,7 @@ class Credentials:
         """Keep a newer manifest, durably. Raises Refused for an older one or a fork. Blocks."""
         manifest = self.verified(signed)
         with self._updating:
+            self._take_manifest_from_folder()
             if not manifest.extends(self.manifest):
                 raise Refused(
                     f"{self.identity.name} has manifest {self.manifest.number}, and will not go to "
@@ -84,6 +85,13 @@ class Credentials:
                     reason = f"{self.identity.name} cannot keep the new manifest: {error.strerror}"
                     raise Unavailable(reason) from None
                 self._signed_manifest, self.manifest = signed.encode(), manifest
+
+    def _take_manifest_from_folder(self) -> None:
+        """The admin's tool may have put a newer manifest there, which must not be overwritten."""
+        with suppress(SetupError):
+            signed = read_file(self._folder / MANIFEST, "the manifest")
+            if (manifest := Manifest.verified(signed, self._signer)).extends(self.manifest):
+                self._signed_manifest, self.manifest = signed, manifest
 
     async def follow(self, runtime: Runtime) -> NoReturn:
         """Take up a new certificate or manifest from the folder. Raises once retired."""

@@ -12,7 +12,9 @@ from reknit_cli.main import create_app
 from reknit_cli.rollout import roll_out
 from reknit_cluster import methods
 from reknit_cluster.authority import Authority
+from reknit_cluster.credentials import Credentials
 from reknit_cluster.errors import Conflict, Refused, TooFewNodes, Unreachable
+from reknit_cluster.identity import Role
 from tests.support.processes import NODES
 
 PROFILES = [f"{name}=shamir:n=5,need=3" for name in ("p2", "p3")]
@@ -134,3 +136,14 @@ def test_manifests_with_no_history_follow_only_if_they_undo_nothing(tmp_path):
         assert not fork.extends(second)
     assert not replace(first, number=9).extends(second)
     assert not replace(second, number=9, specs={}).extends(second)
+
+
+def test_a_service_overwrites_no_manifest_that_it_has_yet_to_notice(tmp_path):
+    original, spare = ClusterFolder(tmp_path / "original"), ClusterFolder(tmp_path / "spare")
+    original.prepare(None, [], True)
+    shutil.copytree(original.root, spare.root)
+    running = Credentials(original.credentials("node-1"), Role.NODE)
+    latest = original.replace_node("node-2").manifest
+    with pytest.raises(Refused):
+        running.adopt(spare.replace_node("node-3").signed_manifest.decode())
+    assert Credentials(original.credentials("node-1"), Role.NODE).manifest == latest

@@ -201,13 +201,15 @@ def test_a_rival_manifest_in_the_catalog_stops_no_coordinator(postgres, tmp_path
         adding = reknit("profile", "add", "p=shamir:n=2,need=2", "--allow-weak", "--dir", root)
         assert adding.returncode == 0
         ours = (root / "admin" / "manifest.json").read_text()
+        kept = [root / name / "credentials" / "manifest.json" for name in COORDINATORS]
+        wait_for(lambda: postgres.query(url, "SELECT manifest FROM lease") == [(ours,)])
+        wait_for(lambda: {path.read_text() for path in kept} == {ours})
         for node in ("node-1", "node-2"):
             rival = spare.replace_node(node).signed_manifest.decode()
         postgres.query(url, f"UPDATE lease SET manifest_number = 3, manifest = '{rival}'")
         wait_for(lambda: postgres.query(url, "SELECT manifest FROM lease") == [(ours,)])
         up.assert_holds(up.store({"key": b"value"}))
-        for name in COORDINATORS:
-            assert (root / name / "credentials" / "manifest.json").read_text() == ours
+        assert {path.read_text() for path in kept} == {ours}
 
 
 def test_a_database_in_sql_ascii_holds_any_text(postgres, tmp_path):
