@@ -1,7 +1,7 @@
 """Says whether a cluster can begin to write the newest format, which release 0.1 cannot read."""
 
-from reknit_cli.latest_manifest import Heard
-from reknit_cli.rollout import ADMIN_TOOL
+from reknit_cli.latest_manifest import Heard, latest_among, rivals_of
+from reknit_cli.rollout import ADMIN_TOOL, RIVAL_ADVICE
 from reknit_cluster.errors import Conflict, SetupError
 from reknit_cluster.manifest import SIGNED_FORMAT
 
@@ -14,6 +14,7 @@ def require_ready(heard: Heard | None, *, force: bool, offline: bool) -> None:
     behind = [name for name, r in heard.rosters.items() if r.payload_format < SIGNED_FORMAT]
     if old := [*sorted(heard.old_nodes), *behind]:
         raise Conflict(f"upgrade {', '.join(old)} first: nothing was signed")
+    _require_one_line(heard)
     doubts = list(heard.silent.values())
     clients = {name for roster in heard.rosters.values() for name in roster.old_clients}
     doubts += [
@@ -23,3 +24,15 @@ def require_ready(heard: Heard | None, *, force: bool, offline: bool) -> None:
     ]
     if doubts and not force:
         raise Conflict(f"{'; '.join(doubts)}. Nothing was signed: to go on anyway, use --force")
+
+
+def _require_one_line(heard: Heard) -> None:
+    """Nodes that took the upgrade would refuse the writes of gateways that cannot learn of it."""
+    if heard.held:
+        latest = latest_among(heard.held, next(iter(heard.held.values())))
+        if rivals := rivals_of(latest.manifest, heard.held):
+            raise Conflict(
+                f"a manifest that the other services do not follow is held by {', '.join(rivals)}, "
+                "so nothing was signed. For each, and for each gateway and direct client, which "
+                f"may hold it too: {RIVAL_ADVICE}"
+            )
