@@ -24,9 +24,9 @@ def clean_environment(**settings):
     return {k: v for k, v in os.environ.items() if not k.startswith("REKNIT_")} | settings
 
 
-def reknit(*arguments, cwd=None, stdin=b"", **settings):
+def reknit(*arguments, cwd=None, stdin=b"", program=REKNIT, **settings):
     return subprocess.run(
-        [REKNIT, *map(str, arguments)],
+        [program, *map(str, arguments)],
         cwd=cwd,
         input=stdin,
         capture_output=True,
@@ -160,17 +160,19 @@ class Up(Api):
 class Hosts(Api):
     """`reknit init`, and then each service started by hand, as on separate hosts.
 
-    With `counted`, every link runs through a proxy that counts its bytes.
+    With `counted`, every link runs through a proxy that counts its bytes. `program` makes the
+    cluster, and runs each service until `switch` gives that service another.
     """
 
-    def __init__(self, root, *options, counted=False):
+    def __init__(self, root, *options, counted=False, program=REKNIT):
         self.root, self.processes, self.proxies, self._ports = root, {}, {}, {}
-        assert reknit("init", "--dir", root, *options).returncode == 0
+        assert reknit("init", "--dir", root, *options, program=program).returncode == 0
         self.nodes = sorted(path.name for path in root.glob("node-*"))
         for name in ("coordinator", "gateway", *self.nodes):
             self._ports[name] = free_port(*self._ports.values())
             if counted and name != "gateway":
                 self.proxies[name] = CountingProxy(self._ports[name])
+        self.programs = dict.fromkeys(self._ports, program)
         token = (root / "admin" / "admin.token").read_text().strip()
         self.connect(f"http://127.0.0.1:{self._ports['gateway']}", token)
 
@@ -199,7 +201,8 @@ class Hosts(Api):
     def start(self, *names):
         for name in names:
             kind = name.split("-")[0]
-            command = [REKNIT, kind, "serve", "--credentials", self.root / name / "credentials"]
+            command = [self.programs[name], kind, "serve"]
+            command += ["--credentials", self.root / name / "credentials"]
             command += ["--listen", f"127.0.0.1:{self._ports[name]}"]
             if kind != "gateway":
                 command += ["--data", self.data(name)]
@@ -216,6 +219,13 @@ class Hosts(Api):
         for name in names:
             self.processes[name].kill()
             self.processes[name].wait()
+
+    def switch(self, name, program):
+        """Stop a service in good order, and start it with another release's program."""
+        self.processes[name].terminate()
+        self.processes[name].wait(PATIENCE_S)
+        self.programs[name] = program
+        self.start(name)
 
     def wipe(self, *names):
         self.kill(*names)
