@@ -121,7 +121,9 @@ class Upgrading(Hosts):
         token = self.new_token()
         assert self.get("app/password", headers=bearing(token["token"])).is_success
         output, errors = self.run("token", "revoke", token["id"], program=program)
-        assert (output, "warning" in errors) == (f"revoked {token['id']}\n", False)
+        assert output == f"revoked {token['id']}\n"
+        assert "warning" not in errors
+        assert "No listed token" not in errors  # An old coordinator does not say.
         self.revoked.append(token)
         for node in NODES:
             assert token["id"] in (self.root / node / "credentials/revoked").read_text()
