@@ -41,7 +41,7 @@ class Cluster:
         self._addresses = credentials.kept_addresses()
         self.problem = self._manifest_failure = ""
         self._fresh_until, self._coordinator_is_full = 0.0, False
-        self._coordinator_clock, self._started_at = ClockOffset(), monotonic()
+        self._coordinator_clock, self._started_at = ClockOffset(), runtime.now()
         self._refreshing: asyncio.Task[None] | None = None
 
     @property
@@ -123,7 +123,7 @@ class Cluster:
         request = RosterRequest(
             manifest_number=self.manifest.number,
             payload_format=SIGNED_FORMAT,
-            uptime_s=monotonic() - self._started_at,
+            uptime_s=self.runtime.now() - self._started_at,
         )
         roster = await self.ask(methods.GET_ROSTER, request)
         self._coordinator_clock.note(roster.now, self.runtime.now())
