@@ -145,3 +145,11 @@ def test_rule_5_each_segment_has_fresh_uniform_keys():
     keys = np.frombuffer(b"".join(key for three in drawn for key in three[1:]), np.uint8)
     counts = np.bincount(keys, minlength=256)
     assert abs(counts / counts.mean() - 1).max() < 0.06  # Ten standard deviations.
+
+
+def test_rule_14_the_credential_is_no_known_part_of_a_payload():
+    author = author_of()
+    payload = payload_of(author, Segment(0, True, b"password"))
+    assert author.credential[:16] not in payload
+    assert author.credential[16:] not in payload
+    assert segments.open_payload(author.label, 0, True, payload) == b"password"

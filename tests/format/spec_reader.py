@@ -108,7 +108,10 @@ def open_payload(label, index, is_last, payload):
     padding_end = len(payload)
     if label.format == 2:
         padding_end -= 112
-        slots_hash, public_key, signature = struct.unpack("16s32s64s", payload[padding_end:])
+        masked, signature = struct.unpack("48s64s", payload[padding_end:])
+        mask = blake3(b"reknit credential mask", key=key).digest(48)
+        credential = bytes(a ^ b for a, b in zip(masked, mask, strict=True))
+        slots_hash, public_key = credential[:16], credential[16:]
         signer = blake3(b"reknit signer\0" + public_key).digest()
         committed = b"reknit signed version id\0" + slots_hash + signer + label.name
         assert blake3(committed).digest(16) == label.version_id

@@ -11,6 +11,7 @@ import asyncio
 import json
 import shutil
 import sys
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from unittest.mock import patch
@@ -18,6 +19,7 @@ from unittest.mock import patch
 from reknit._direct import mounts
 from reknit._direct.revoking import revoke_token
 from reknit_cluster import credentials, revocations
+from reknit_cluster.errors import Conflict
 from reknit_cluster.metadata import Metadata
 from reknit_cluster.tokens import Operation
 from reknit_coding.schemes import parse_spec
@@ -109,7 +111,8 @@ async def _revoke_tokens(cluster):
     for key, (_, revoker) in TOKENS.items():
         if revoker:
             token_id = cluster.tokens.verify(tokens[key]).lineage[-1]
-            await revoke_token(cluster.client.cluster, revokers[revoker], token_id)
+            with suppress(Conflict):  # A prefix admin is told that its order may not hold.
+                await revoke_token(cluster.client.cluster, revokers[revoker], token_id)
     (cluster.folder.root / "tokens.json").write_text(json.dumps(tokens, indent=2) + "\n")
 
 

@@ -89,7 +89,7 @@ def encode(author: Author, segment: Segment, random: Callable[[int], bytes]) -> 
         _PREFIX.pack(payload_format(label.block_width), len(segment.data)),
         segment.data,
         random(width * scheme.message - _overhead_bytes(label) - len(segment.data)),
-        author.credential if label.is_signed else b"",
+        _masked(author.credential, key) if label.is_signed else b"",
     ]
     tag = _begin_tag(key, label, segment.number, segment.last)
     for part in tagged:
@@ -126,7 +126,18 @@ def _is_authentic(label: Label, number: int, last: bool, payload: bytes) -> bool
         return False
     # Ed25519 verifies in variable time, but sees only values that are independent of the data.
     credential = payload[signed_to - CREDENTIAL_BYTES : signed_to]
-    return not label.is_signed or is_signed_by_author(label, credential, signature, message)
+    return not label.is_signed or is_signed_by_author(
+        label, _masked(credential, key), signature, message
+    )
+
+
+def _masked(credential: bytes, key: bytes) -> bytes:
+    """Mask or unmask. Nodes know part of a credential, and it is the same in every segment.
+
+    In the clear it would do the harm that known padding does.
+    """
+    mask = blake3(b"reknit credential mask", key=key).digest(CREDENTIAL_BYTES)
+    return (int.from_bytes(credential) ^ int.from_bytes(mask)).to_bytes(CREDENTIAL_BYTES)
 
 
 def _begin_tag(key: bytes, label: Label, number: int, last: bool) -> blake3:
