@@ -95,8 +95,26 @@ def catch_up(authority: Authority, held: Mapping[str, Signed], others: Iterable[
             f"manifest {latest.manifest.number}, which another copy of the folder signed. Nothing "
             "was signed now: run `reknit manifest pull`, and make this folder's changes again"
         )
+    if held:
+        _require_no_unproven_replacement(latest.manifest, held)
     if latest.manifest.number > own.manifest.number:
         authority.keep(latest.document)
+
+
+def _require_no_unproven_replacement(manifest: Manifest, held: Mapping[str, Signed]) -> None:
+    """Release 0.1 kept no history, so a node that it put in a slot may be one that was retired."""
+    running = max((signed.manifest for signed in held.values()), key=lambda each: each.number)
+    changed = [
+        name
+        for name, member in manifest.members.items()
+        if name in running.members and not running.member(member.identity)
+    ]
+    if changed and not manifest.has_history_to(running):
+        raise Conflict(
+            f"this folder's manifest {manifest.number} has another {changed[0]} than the cluster, "
+            "and release 0.1 signed that change, perhaps from an old copy of the folder. Nothing "
+            "was signed now: run `reknit manifest pull`, and make this folder's changes again"
+        )
 
 
 async def _hear_coordinators(

@@ -71,10 +71,13 @@ class Manifest:
         """Say whether this is that manifest, or follows from it."""
         if self.number <= earlier.number:
             return self.digest == earlier.digest
-        steps_back, history = self.number - earlier.number, self.history or ()
-        if steps_back > len(history):  # The history begins after `earlier`.
+        if not self.history or not self.has_history_to(earlier):
             return earlier.history is None and self._undoes_nothing_of(earlier)
-        return history[steps_back - 1] == earlier.digest
+        return self.history[self.number - earlier.number - 1] == earlier.digest
+
+    def has_history_to(self, earlier: "Manifest") -> bool:
+        """Say whether `extends` is certain. If not, it goes only by what the two contain."""
+        return self.number - earlier.number <= len(self.history or ())
 
     def _undoes_nothing_of(self, earlier: "Manifest") -> bool:
         """With no history to go by, say whether the admin's commands could have led here."""
@@ -84,6 +87,7 @@ class Manifest:
         replaced = sum(member.identity not in nodes for member in earlier.members.values())
         return (
             replaced <= self.replacements - earlier.replacements
+            and earlier.draining <= self.draining | self.retired.keys()
             and earlier.retired.items() <= self.retired.items()
             and earlier.groups.keys() <= self.groups.keys() | self.retired.keys()
             and all(set(v) <= set(self.specs.get(k, ())) for k, v in earlier.specs.items())

@@ -3,7 +3,7 @@
 Only the revoker can have made an order, but whoever held a token can go on making orders after that
 token has died. So the number of nodes that must list an order depends on its revoker's token:
 
-- live: one node, once this service has heard enough nodes to know that the token is not revoked;
+- live: one node, if enough others have just answered to show that the token is not revoked;
 - expired: two nodes of a group, so that no one node can use a token that it found;
 - revoked, or a bare id with no order: more nodes of a group than may lie together.
 """
@@ -46,7 +46,6 @@ class RevocationSync:
         self._revoked = credentials.revoked
         self._tokens = Tokens(credentials.manifest.token_key, runtime.now, credentials.revoked)
         self._claims: dict[Member, _Claims] = {}
-        self._heard: set[Member] = set()
         self._has_news, self._judging = False, asyncio.Lock()
         self.is_informed = False
         """Since its start, this service has taken in the lists of enough nodes: see `_suffice`."""
@@ -106,20 +105,26 @@ class RevocationSync:
     async def pull(self, addresses: Mapping[Member, str]) -> None:
         """Fetch from all of these nodes that answer, and take what can be believed."""
 
+        answered = set[Member]()
+
         async def fetch(node: Member) -> None:
             with suppress(ReknitError):
                 await self.fetch(node, addresses[node])
+                answered.add(node)
 
         fetching = asyncio.create_task(together(*map(fetch, addresses)))
         try:
             while not fetching.done():  # A node that hangs must not hold up the others' news.
                 await asyncio.wait([fetching], timeout=limits.HEDGE_S)
-                await self.judge()
+                await self.judge(answered)
         finally:
             fetching.cancel()
 
-    async def catch_up(self, addresses: Callable[[], Mapping[Member, str]], wait_s: float) -> None:
-        """Like `pull`, but ask until enough nodes answer, and then give the rest only a moment."""
+    async def catch_up(self, addresses: Callable[[], Mapping[Member, str]], wait_s: float) -> bool:
+        """Like `pull`, but ask until enough nodes answer, and then give the rest only a moment.
+
+        Returns whether enough answered in time.
+        """
         answered, tried, changed, asking = set[Member](), set[Member](), Signal(), Background()
 
         async def fetch(node: Member) -> None:
@@ -139,7 +144,7 @@ class RevocationSync:
                 await changed.until(lambda: tried >= addresses().keys(), limits.HEDGE_S)
         finally:
             await asking.close()
-        await self.judge()
+        return await self.judge(answered)
 
     async def fetch(self, node: Member, address: str) -> None:
         """Note one node's list, for `judge`. Raises if the node gives none."""
@@ -152,33 +157,39 @@ class RevocationSync:
             listed = RevocationList(digest=request.digest)
         if listed.digest != request.digest:
             await self.note(node, listed)
-        self._heard.add(node)
 
     async def note(self, node: Member, listed: RevocationList) -> None:
         ids = set(listed.ids) - self._revoked.ids
-        known = {order.text for order in self._revoked.orders.values()}
-        texts = [text for text in listed.orders if text not in known]
         if not all(map(TOKEN_ID.fullmatch, ids)):
             raise malformed(node.identity)
-        orders = list[Order]()
-        if texts:
-            orders = await self._runtime.offload(lambda: list(map(self._tokens.read_order, texts)))
-        new = {order.key: order for order in orders if order.key not in self._revoked.orders}
+        new = {order.key: order for order in await self.new_orders(listed.orders)}
         self._claims[node] = _Claims(listed.digest, ids, new)
         self._has_news |= bool(ids or new)
 
-    async def judge(self) -> None:
-        """Take what can be believed of the lists that were noted."""
+    async def new_orders(self, texts: Iterable[str]) -> list[Order]:
+        """Return those of these orders that would change something. Raises if one is not valid."""
+        known = {order.text for order in self._revoked.orders.values()}
+        if not (unknown := [text for text in texts if text not in known]):
+            return []
+        orders = await self._runtime.offload(lambda: list(map(self._tokens.read_order, unknown)))
+        return [order for order in orders if not self._revoked.has(order)]
+
+    async def judge(self, answered: Collection[Member]) -> bool:
+        """Take what can be believed of the noted lists, now that these nodes have answered.
+
+        Returns whether they are enough to show which revokers are still live.
+        """
+        is_informed = self._suffice(answered)
         async with self._judging:
-            is_informed = self.is_informed or self._suffice(self._heard)
-            if self._has_news or is_informed != self.is_informed:
-                self._has_news = False
+            if self._has_news:
+                self._has_news = not is_informed
                 try:
                     await self._believe(is_informed=is_informed)
                 except BaseException:
                     self._has_news = True
                     raise
-            self.is_informed = is_informed
+            self.is_informed |= is_informed
+        return is_informed
 
     def _suffice(self, nodes: Collection[Member]) -> bool:
         """Say whether these nodes, with this service, know of every confirmed revocation."""
@@ -204,8 +215,9 @@ class RevocationSync:
         ids = {token_id for _, claims in claimed for token_id in claims.ids & sure}
         await self._take(ids, [order for key, order in orders.items() if key in sure])
         rest = [order for key, order in orders.items() if key not in sure and is_informed]
-        # Of two revokers who each revoke the other, the one with more nodes or rank wins.
-        rest.sort(key=lambda order: (-votes[order.key], order.is_own, len(order.revoker), order))
+        # A token's order against itself is beyond doubt. Of two revokers who each revoke the
+        # other, the one with more nodes or rank wins.
+        rest.sort(key=lambda o: (not o.is_own, -votes[o.key], len(o.revoker), o))
         while rest:
             standing, rest = await self._runtime.offload(partial(self._standing, rest, votes))
             await self._take(set(), standing)

@@ -12,7 +12,7 @@ import json
 import re
 import threading
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from math import inf, isfinite
 from pathlib import Path
 from typing import NamedTuple
@@ -151,16 +151,19 @@ def parse(files: dict[str, bytes], folder: Path) -> tuple[frozenset[str], list[O
     return ids, orders
 
 
-def _worth_keeping(orders: list[Order], ids: frozenset[str], now: float) -> Iterator[Order]:
+def _worth_keeping(orders: list[Order], ids: frozenset[str], now: float) -> list[Order]:
     """Each kind of revoker has its own room, so that holders cannot crowd out the admins.
 
     A token and all that came from it get less of that room than its issuer, so that they cannot
     crowd out their siblings either. An order whose id is revoked outright serves only to convince
-    a peer, so it gives way first.
+    a peer, so it gives way first, beginning with the oldest.
     """
-    used, seen = Counter[tuple[str, str]](), set[tuple[str, str]]()
+    used, kept = Counter[tuple[str, str]](), dict[tuple[str, str], int]()
     dead = ids | {order.token_id for order in orders if order.by == "holders"}
-    for order in sorted(orders, key=lambda order: order.token_id in ids):
+    for index, order in [
+        *(each for each in enumerate(orders) if each[1].token_id not in ids),
+        *reversed([each for each in enumerate(orders) if each[1].token_id in ids]),
+    ]:
         is_moot = order.by == "holders" and (
             now > order.expires_at + limits.DAY_S or not dead.isdisjoint(order.revoker[:-1])
         )
@@ -169,10 +172,10 @@ def _worth_keeping(orders: list[Order], ids: frozenset[str], now: float) -> Iter
             used[account] + len(order.text) <= limits.REVOCATION_ORDER_BYTES_MAX * 4 // (4 + depth)
             for depth, account in enumerate(accounts)
         )
-        if fits and not (is_moot or order.key in seen):
+        if fits and not (is_moot or order.key in kept):
             used.update(dict.fromkeys(accounts, len(order.text)))
-            seen.add(order.key)
-            yield order
+            kept[order.key] = index
+    return [orders[index] for index in sorted(kept.values())]
 
 
 def _order_json(order: Order) -> str:

@@ -13,6 +13,7 @@ from reknit_cluster.clocks import ClockOffset
 from reknit_cluster.errors import BadRequest, Conflict, Forbidden, Refused, ReknitError
 from reknit_cluster.identity import Identity
 from reknit_cluster.labels import VERSION_ID_BYTES
+from reknit_cluster.revocations import Revocations
 from reknit_cluster.runtime import Runtime, monotonic
 from reknit_coordinator import placement, terms
 from reknit_coordinator.database import Database
@@ -48,7 +49,7 @@ class Heartbeats:
             # Two stores taking turns in one slot would each look like a wipe.
             raise Conflict(f"the coordinator still hears another process as {seat.name}")
         self._heard.add(seat)
-        checking, told = None, dict[str, str]()
+        checking, told, sent_orders = None, dict[str, str](), set[tuple[str, str]]()
         try:
             while (beat := await _next(beats)) is not None:
                 self._database.require_term()
@@ -75,6 +76,7 @@ class Heartbeats:
                     },
                     newer_manifest=self._roster.credentials.manifest_after(beat.manifest_number),
                     revoked=revoked.ids if revoked.ids_digest != beat.revocations_digest else (),
+                    revocation_orders=_orders_to_send(revoked, beat, sent_orders),
                     addresses=addresses if has_news else {},
                 )
         finally:
@@ -173,6 +175,16 @@ class Heartbeats:
                 log.warning("%s reports %d damaged shares", seat.name, found)
                 seat.found_damaged += found
                 self._wake_repairs()
+
+
+def _orders_to_send(revoked: Revocations, beat: Beat, sent: set[tuple[str, str]]) -> list[str]:
+    """A node may lack them, with all its peers, after a restore. Adds them to `sent`."""
+    if beat.revocation_orders_digest in ("", revoked.digest):
+        return []
+    orders = revoked.orders
+    new = [orders[key] for key in sorted(orders.keys() - sent)]
+    sent.update(orders)
+    return [order.text for order in new if order.token_id not in revoked.ids]
 
 
 async def _next(beats: AsyncIterator[Beat]) -> Beat | None:

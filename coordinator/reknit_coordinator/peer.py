@@ -105,14 +105,18 @@ class Peer:
                 if now.term != seen.term or now.beats < seen.beats:
                     break
                 if now.beats > seen.beats:  # Until then, this could be a backup's lease.
-                    if self._role is None:
+                    if self._role is None and not self._trouble:
                         log.info("%s is the scheduler", now.holder)
                     roster.mirror(now.roster, self._runtime.now())
                     self._addresses = roster.addresses()
-                    if roster.is_current and not self._revocations.is_informed:
-                        await self._revocations.catch_up(roster.addresses, limits.HEDGE_S)
                     database.notice(now.sequence)
-                    self._role, seen, moved_at, self._trouble = desk, now, monotonic(), ""
+                    seen, moved_at, self._trouble = now, monotonic(), ""
+                    if roster.is_current and not self._revocations.is_informed:
+                        self._role = None  # It would take tokens that were revoked without it.
+                        if not await self._revocations.catch_up(roster.addresses, limits.HEDGE_S):
+                            self._trouble = f"{self._name} has not heard which tokens are revoked"
+                            continue
+                    self._role = desk
                 elif monotonic() - moved_at > limits.LEASE_S:
                     return now
         return None

@@ -86,8 +86,8 @@ class Rebuild:
                 job.error = f"trying again after: {error}"
                 raise
         else:
-            await witnesses.ask(roster, roster.up(), self._fetch_revocations)
-            await self._revocations.judge()
+            heard = await witnesses.ask(roster, roster.up(), self._fetch_revocations)
+            await self._revocations.judge([seat.member for seat in heard])
             # A failover to a replica can lose just those commits of which no node has heard.
             if self._database.storage.is_shared:
                 await self._strays.rescue(roster.up())
@@ -99,7 +99,7 @@ class Rebuild:
             cursors = {seat: seat.ahead for seat in self._roster.up()}
             news = Counter[str]()
             read = await witnesses.ask(self._roster, cursors, partial(self._read, job, news))
-            await self._revocations.judge()
+            await self._revocations.judge([seat.member for seat in read])
             news["found"] = await self._strays.rescue(read)
             heard = {seat: cursor for seat in read if (cursor := cursors[seat])}
             if is_news := bool(heard or news["taken"] or not self._roster.is_current):

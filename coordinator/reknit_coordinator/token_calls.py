@@ -12,7 +12,7 @@ from google.protobuf import json_format
 from reknit_cluster import methods
 from reknit_cluster.errors import Forbidden, Unavailable
 from reknit_cluster.identity import Identity
-from reknit_cluster.limits import HEDGE_S, LEASE_POLL_S
+from reknit_cluster.limits import LEASE_POLL_S, NODE_SILENCE_S
 from reknit_cluster.revocation_sync import RevocationSync
 from reknit_cluster.rpc import Service
 from reknit_cluster.runtime import Runtime
@@ -88,7 +88,8 @@ class TokenCalls:
         return TokenList(tokens=sorted(found, key=lambda info: info.created_at))
 
     async def _revoke(self, _: Identity, request: Revocation) -> RevocationReply:
-        await self._learn_of_revocations()
+        if not (request.order and self._tokens.read_order(request.order).is_own):
+            await self._learn_of_revocations()
         noted = await self._noted()
         if request.order:
             order = await self._revocations.obey(request.order)
@@ -118,8 +119,7 @@ class TokenCalls:
 
     async def _learn_of_revocations(self) -> None:
         """Nodes believe the coordinator, so it must not obey a revoker that they know is dead."""
-        await self._revocations.catch_up(self._roster.addresses, HEDGE_S)
-        if not self._revocations.is_informed:
+        if not await self._revocations.catch_up(self._roster.addresses, NODE_SILENCE_S):
             raise Unavailable("too few nodes have said which tokens are revoked")
 
     def _is_revoked(self, info: TokenInfo, noted: Mapping[str, TokenInfo], but: str = "") -> bool:

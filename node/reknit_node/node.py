@@ -147,7 +147,7 @@ class Node:
                 except TimeoutError:
                     coordinators.pass_over(turn)
                     raise timed_out(coordinator) from None
-                await self._revocations.hear_coordinator(reply.revoked, reply.addresses)
+                await self._revocations.hear_coordinator(reply)
                 if not self._is_registered:
                     log.info("registered with the coordinator at %s", coordinators.addresses[turn])
                 self._is_registered = True
@@ -178,6 +178,7 @@ class Node:
             manifest_number=self._credentials.manifest.number,
             manifest_digest=self._credentials.manifest.digest,
             revocations_digest=self._credentials.revoked.ids_digest,
+            revocation_orders_digest=self._credentials.revoked.digest,
             now=self._runtime.now(),
             awaits_revocations=self._revocations.is_overdue,
             certificate_expires_at=self._credentials.expires_at,

@@ -7,7 +7,7 @@ The data folder has a copy of the list, for a node that is restored with new cre
 
 import asyncio
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from math import inf
@@ -24,6 +24,7 @@ from reknit_cluster.revocation_sync import RevocationSync
 from reknit_cluster.rpc import Network, Service
 from reknit_cluster.runtime import Runtime, Signal, monotonic
 from reknit_cluster.tokens import Operation, Tokens
+from reknit_protos.coordinator_pb2 import BeatReply
 from reknit_protos.node_pb2 import RevocationList, RevocationsRequest
 from reknit_protos.transport_pb2 import Empty, Revocation
 
@@ -56,10 +57,11 @@ class RevocationCalls:
         service.unary(methods.REVOKE_AT_NODE, self._revoke)
         service.unary(methods.LIST_REVOCATIONS, self._list)
 
-    async def hear_coordinator(self, ids: Iterable[str], addresses: Mapping[str, str]) -> None:
-        if ids:
+    async def hear_coordinator(self, reply: BeatReply) -> None:
+        addresses, orders = reply.addresses, await self._sync.new_orders(reply.revocation_orders)
+        if reply.revoked or orders:
             with suppress(Unavailable):  # They apply even if they cannot be stored.
-                await self._sync.keep(ids)
+                await self._sync.keep(reply.revoked, orders)
             await self._update_copy()
         if addresses or self._addresses is None:
             self._addresses = dict(addresses)

@@ -10,7 +10,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Beat(_message.Message):
-    __slots__ = ("address", "incarnation", "run", "shares", "cursor", "full", "damaged", "drills", "manifest_number", "revocations_digest", "certificate_expires_at", "short_of_bytes", "set_aside", "session", "free_bytes", "disk_bytes", "manifest", "manifest_digest", "now", "awaits_revocations")
+    __slots__ = ("address", "incarnation", "run", "shares", "cursor", "full", "damaged", "drills", "manifest_number", "revocations_digest", "certificate_expires_at", "short_of_bytes", "set_aside", "session", "free_bytes", "disk_bytes", "manifest", "manifest_digest", "now", "revocation_orders_digest", "awaits_revocations")
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     RUN_FIELD_NUMBER: _ClassVar[int]
@@ -30,6 +30,7 @@ class Beat(_message.Message):
     MANIFEST_FIELD_NUMBER: _ClassVar[int]
     MANIFEST_DIGEST_FIELD_NUMBER: _ClassVar[int]
     NOW_FIELD_NUMBER: _ClassVar[int]
+    REVOCATION_ORDERS_DIGEST_FIELD_NUMBER: _ClassVar[int]
     AWAITS_REVOCATIONS_FIELD_NUMBER: _ClassVar[int]
     address: str
     incarnation: str
@@ -50,11 +51,12 @@ class Beat(_message.Message):
     manifest: str
     manifest_digest: str
     now: float
+    revocation_orders_digest: str
     awaits_revocations: bool
-    def __init__(self, address: _Optional[str] = ..., incarnation: _Optional[str] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., cursor: _Optional[_Union[_shares_pb2.Cursor, _Mapping]] = ..., full: _Optional[bool] = ..., damaged: _Optional[_Iterable[bytes]] = ..., drills: _Optional[_Iterable[str]] = ..., manifest_number: _Optional[int] = ..., revocations_digest: _Optional[str] = ..., certificate_expires_at: _Optional[float] = ..., short_of_bytes: _Optional[int] = ..., set_aside: _Optional[_Iterable[str]] = ..., session: _Optional[bytes] = ..., free_bytes: _Optional[int] = ..., disk_bytes: _Optional[int] = ..., manifest: _Optional[str] = ..., manifest_digest: _Optional[str] = ..., now: _Optional[float] = ..., awaits_revocations: _Optional[bool] = ...) -> None: ...
+    def __init__(self, address: _Optional[str] = ..., incarnation: _Optional[str] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., cursor: _Optional[_Union[_shares_pb2.Cursor, _Mapping]] = ..., full: _Optional[bool] = ..., damaged: _Optional[_Iterable[bytes]] = ..., drills: _Optional[_Iterable[str]] = ..., manifest_number: _Optional[int] = ..., revocations_digest: _Optional[str] = ..., certificate_expires_at: _Optional[float] = ..., short_of_bytes: _Optional[int] = ..., set_aside: _Optional[_Iterable[str]] = ..., session: _Optional[bytes] = ..., free_bytes: _Optional[int] = ..., disk_bytes: _Optional[int] = ..., manifest: _Optional[str] = ..., manifest_digest: _Optional[str] = ..., now: _Optional[float] = ..., revocation_orders_digest: _Optional[str] = ..., awaits_revocations: _Optional[bool] = ...) -> None: ...
 
 class BeatReply(_message.Message):
-    __slots__ = ("drill_succeeded", "newer_manifest", "revoked", "addresses")
+    __slots__ = ("drill_succeeded", "newer_manifest", "revoked", "revocation_orders", "addresses")
     class DrillSucceededEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -72,12 +74,14 @@ class BeatReply(_message.Message):
     DRILL_SUCCEEDED_FIELD_NUMBER: _ClassVar[int]
     NEWER_MANIFEST_FIELD_NUMBER: _ClassVar[int]
     REVOKED_FIELD_NUMBER: _ClassVar[int]
+    REVOCATION_ORDERS_FIELD_NUMBER: _ClassVar[int]
     ADDRESSES_FIELD_NUMBER: _ClassVar[int]
     drill_succeeded: _containers.ScalarMap[str, bool]
     newer_manifest: str
     revoked: _containers.RepeatedScalarFieldContainer[str]
+    revocation_orders: _containers.RepeatedScalarFieldContainer[str]
     addresses: _containers.ScalarMap[str, str]
-    def __init__(self, drill_succeeded: _Optional[_Mapping[str, bool]] = ..., newer_manifest: _Optional[str] = ..., revoked: _Optional[_Iterable[str]] = ..., addresses: _Optional[_Mapping[str, str]] = ...) -> None: ...
+    def __init__(self, drill_succeeded: _Optional[_Mapping[str, bool]] = ..., newer_manifest: _Optional[str] = ..., revoked: _Optional[_Iterable[str]] = ..., revocation_orders: _Optional[_Iterable[str]] = ..., addresses: _Optional[_Mapping[str, str]] = ...) -> None: ...
 
 class NodeState(_message.Message):
     __slots__ = ("name", "address", "up", "run", "shares", "shares_missing", "problem", "lying", "full", "free_bytes", "clock_ahead_s", "awaits_revocations", "disk_bytes", "certificate_expires_at", "found_damaged", "found_wrong")

@@ -8,6 +8,7 @@ import pytest
 from typer.testing import CliRunner
 
 from reknit_cli.cluster_folder import ClusterFolder
+from reknit_cli.latest_manifest import Signed, catch_up
 from reknit_cli.main import create_app
 from reknit_cli.rollout import roll_out
 from reknit_cluster import methods
@@ -147,3 +148,17 @@ def test_a_service_overwrites_no_manifest_that_it_has_yet_to_notice(tmp_path):
     with pytest.raises(Refused):
         running.adopt(spare.replace_node("node-3").signed_manifest.decode())
     assert Credentials(original.credentials("node-1"), Role.NODE).manifest == latest
+
+
+def test_a_replacement_that_has_no_history_is_not_handed_out(tmp_path):
+    """Enough replacements of another node make a fork look as if it undid nothing."""
+    original, spare = ClusterFolder(tmp_path / "original"), ClusterFolder(tmp_path / "spare")
+    original.prepare(None, [], True)
+    shutil.copytree(original.root, spare.root)
+    running = replace(original.replace_node("node-2").manifest, history=None)
+    for _ in range(3):
+        fork = spare.replace_node("node-3")
+    fork.manifest = replace(fork.manifest, history=None)
+    assert fork.manifest.extends(running)
+    with pytest.raises(Conflict, match="another node-2 than the cluster"):
+        catch_up(fork, {"node-1": Signed(running, b"")}, [])

@@ -4,7 +4,8 @@ import asyncio
 
 import pytest
 
-from reknit_cluster import methods
+from reknit._direct.revoking import revoke_token
+from reknit_cluster import limits, methods
 from reknit_cluster.errors import Unauthenticated, Unavailable
 from reknit_cluster.tokens import Operation
 from reknit_protos.node_pb2 import RevocationList
@@ -40,7 +41,7 @@ async def test_a_node_that_was_away_asks_the_others_before_it_serves(cluster, la
     await assert_dead(cluster, label, *tokens[:2], at=["node-1"])
 
     await cluster.stop("node-1", "node-2", "node-3", "node-4")
-    with pytest.raises(Unavailable, match="has reached the coordinator, node-5, but 3 nodes"):
+    with pytest.raises(Unavailable, match="has reached node-5, but 3 nodes"):
         await revoke(cluster, tokens[2])
     await cluster.start("node-1")
     with pytest.raises(Unavailable, match="too few other nodes"):
@@ -143,3 +144,53 @@ async def test_a_peer_that_hangs_does_not_keep_a_node_from_serving(cluster):
     await cluster.start(*NODES[1:4])
     await eventually(cluster.nodes["node-1"].is_serving)
     is_given_up.set()
+
+
+async def test_a_coordinator_asks_the_nodes_before_it_obeys_an_admin(cluster, label):
+    async def cut_off(_):
+        raise Unavailable("cut off")
+
+    _, dead_admin = await issue(cluster, admin=[""])
+    cluster.hooks["coordinator", methods.REVOKE] = cut_off
+    for node in NODES:
+        cluster.hooks[node, methods.LIST_REVOCATIONS] = lambda _: asyncio.sleep(0.7)
+    await revoke(cluster, dead_admin)
+    del cluster.hooks["coordinator", methods.REVOKE]
+    with pytest.raises(Unauthenticated, match="revoked"):
+        await revoke(cluster, cluster.token, dead_admin)
+    assert cluster.credentials("coordinator").revoked.named == {id_of(cluster, dead_admin)}
+
+
+async def test_an_admin_that_signed_out_loses_to_no_liar(cluster, label, monkeypatch):
+    _, admin = await issue(cluster, admin=[""])
+    await cluster.stop("coordinator", "node-1", "node-2")
+    monkeypatch.setattr(cluster.client.cluster.ask.__func__, "__defaults__", (0,))
+    await revoke(cluster, admin, admin)
+    order = cluster.tokens.for_revocation(admin, id_of(cluster, cluster.token))
+    list_falsely(cluster, monkeypatch, "node-5", order)
+    await cluster.stop("node-3")
+    await cluster.start("coordinator", "node-1", "node-2")
+    await eventually(cluster.nodes["node-1"].is_serving)
+    assert cluster.credentials("node-1").revoked.named == {id_of(cluster, admin)}
+
+
+async def test_rule_8_the_coordinator_has_what_all_the_nodes_lost(cluster, label):
+    await revoke(cluster, token := offline(cluster, ""), token)
+    await cluster.stop(*NODES)
+    renew_credentials(cluster, *NODES)
+    for node in NODES:
+        (cluster.data(node) / "revocation-orders").unlink()
+    await cluster.start(*NODES)
+    await assert_dead(cluster, label, token)
+
+
+async def test_a_full_admins_newest_orders_are_kept_for_the_peers(cluster, monkeypatch):
+    monkeypatch.setattr(limits, "REVOCATION_ORDER_BYTES_MAX", 2000)
+    await cluster.stop("coordinator")
+    monkeypatch.setattr(cluster.client.cluster.ask.__func__, "__defaults__", (0,))
+    for token_id in (ids := [f"{number:024x}" for number in range(6)]):
+        await revoke_token(cluster.client.cluster, cluster.token, token_id)
+    revoked = cluster.credentials("node-1").revoked
+    kept = [token_id for token_id, _ in revoked.orders]
+    assert (revoked.ids, kept) == (set(ids), ids[-len(kept) :])
+    assert 0 < len(kept) < len(ids)

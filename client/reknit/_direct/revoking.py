@@ -42,13 +42,8 @@ async def revoke_token(cluster: Cluster, token: str, token_id: str) -> Revoked:
     revocation = _Revocation(cluster, token, order)
     await together(revocation.tell_nodes(), revocation.tell_coordinators())
     is_refused = any(isinstance(error, Forbidden) for error in revocation.failures.values())
-    if order.by == "holders" and (is_refused or revocation.refusal):
-        raise Forbidden(
-            "some services are of release 0.1, where only an admin can revoke a token: "
-            f"have an admin revoke {token_id}"
-        )
     if revocation.refusal:
-        raise revocation.refusal
+        raise _too_old(order) if order.by == "holders" else revocation.refusal
     if is_refused:
         await asyncio.sleep(3 * limits.HEARTBEAT_S)  # Release 0.1 needs the coordinator's word.
     await revocation.tell_nodes()  # The coordinator may have given new addresses.
@@ -69,6 +64,13 @@ async def revoke_token(cluster: Cluster, token: str, token_id: str) -> Revoked:
         reply.listed if reply and is_counted else None,
         reply.descendants if reply and is_counted else None,
         unconfirmed | revocation.silent_coordinators,
+    )
+
+
+def _too_old(order: Order) -> Forbidden:
+    return Forbidden(
+        "some services are of release 0.1, where only an admin can revoke a token: "
+        f"have an admin revoke {order.token_id}"
     )
 
 
@@ -136,6 +138,9 @@ class _Revocation:
             refusals = [error for error in unaware.values() if isinstance(error, Unauthenticated)]
             if refusals and not (self._told or self.reply):
                 raise refusals[0]
+            is_refused = any(isinstance(error, Forbidden) for error in unaware.values())
+            if is_refused and self._order.by == "holders":
+                raise _too_old(self._order)
             count = len(members)
             error = too_few("confirm it", count - unaware_max, count - len(unaware), unaware)
             holders = ["the coordinator"] * bool(self.reply) + sorted(n.name for n in self._told)
