@@ -122,6 +122,7 @@ TOKEN_TTL_S = 30 * DAY_S  # The default.
 TOKEN_TTL_MAX_S = 3650 * DAY_S
 TOKENS_CACHED = 1024
 REVOCATION_ORDER_BYTES_MAX = 2 * MIB  # For each of three kinds of revoker: about 3,000 orders.
+PROVISIONAL_ORDERS_MAX = 10_000  # More than one node can list.
 REVOCATIONS_POLL_S = 5.0  # How often a service asks the nodes for revocations that it missed,
 REVOCATION_POLLS_PER_S = 4  # or less often, if that would take more calls than this.
 

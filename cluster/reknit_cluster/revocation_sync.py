@@ -3,9 +3,13 @@
 Only the revoker can have made an order, but whoever held a token can go on making orders after that
 token has died. So the number of nodes that must list an order depends on its revoker's token:
 
-- live: one node, if enough others have just answered to show that the token is not revoked;
+- live: one node;
 - expired: two nodes of a group, so that no one node can use a token that it found;
 - revoked, or a bare id with no order: more nodes of a group than may lie together.
+
+This service may have missed the revoker's own revocation. So in the first two cases an order is
+provisional at first: it applies here, and is neither stored nor passed on. It is kept for good once
+enough nodes have answered a later round of questions, and the revoker is still not revoked.
 """
 
 import asyncio
@@ -29,6 +33,15 @@ from reknit_coding.scheme import Scheme
 from reknit_protos.node_pb2 import RevocationList, RevocationsRequest
 
 log = logging.getLogger(__name__)
+
+
+@dataclass
+class Round:
+    """One round of asking the nodes for their lists."""
+
+    provisional: frozenset[tuple[str, str]] = frozenset()
+    """The keys of the orders that were provisional when the round began."""
+    answered: set[Member] = field(default_factory=set)
 
 
 @dataclass
@@ -74,6 +87,11 @@ class RevocationSync:
             )
         return order
 
+    def obey_provisionally(self, text: str) -> None:
+        """For a service that cannot tell now whether the nodes have revoked the revoker."""
+        self._tokens.require_standing(order := self._tokens.read_order(text))
+        self._revoked.add_provisional([order])
+
     async def keep(self, ids: Iterable[str] = (), orders: Iterable[Order] = ()) -> None:
         """Raises Unavailable if they cannot be stored, and even then they apply."""
         await self._runtime.offload(partial(self._revoked.add, ids, orders, self._runtime.now()))
@@ -105,18 +123,18 @@ class RevocationSync:
     async def pull(self, addresses: Mapping[Member, str]) -> None:
         """Fetch from all of these nodes that answer, and take what can be believed."""
 
-        answered = set[Member]()
+        asked = Round(frozenset(self._revoked.provisional))
 
         async def fetch(node: Member) -> None:
             with suppress(ReknitError):
                 await self.fetch(node, addresses[node])
-                answered.add(node)
+                asked.answered.add(node)
 
         fetching = asyncio.create_task(together(*map(fetch, addresses)))
         try:
             while not fetching.done():  # A node that hangs must not hold up the others' news.
                 await asyncio.wait([fetching], timeout=limits.HEDGE_S)
-                await self.judge(answered)
+                await self.judge(asked)
         finally:
             fetching.cancel()
 
@@ -125,6 +143,7 @@ class RevocationSync:
 
         Returns whether enough answered in time.
         """
+        provisional = frozenset(self._revoked.provisional)
         answered, tried, changed, asking = set[Member](), set[Member](), Signal(), Background()
 
         async def fetch(node: Member) -> None:
@@ -144,7 +163,7 @@ class RevocationSync:
                 await changed.until(lambda: tried >= addresses().keys(), limits.HEDGE_S)
         finally:
             await asking.close()
-        return await self.judge(answered)
+        return await self.judge(Round(provisional, answered))
 
     async def fetch(self, node: Member, address: str) -> None:
         """Note one node's list, for `judge`. Raises if the node gives none."""
@@ -174,17 +193,18 @@ class RevocationSync:
         orders = await self._runtime.offload(lambda: list(map(self._tokens.read_order, unknown)))
         return [order for order in orders if not self._revoked.has(order)]
 
-    async def judge(self, answered: Collection[Member]) -> bool:
-        """Take what can be believed of the noted lists, now that these nodes have answered.
+    async def judge(self, asked: Round) -> bool:
+        """Take what can be believed of the noted lists.
 
-        Returns whether they are enough to show which revokers are still live.
+        Returns whether the nodes that answered are enough to show which revokers are still live.
         """
-        is_informed = self._suffice(answered)
+        is_informed = self._suffice(asked.answered)
         async with self._judging:
             if self._has_news:
-                self._has_news = not is_informed
+                self._has_news = False
                 try:
-                    await self._believe(is_informed=is_informed)
+                    if await self._believe(asked.provisional if is_informed else ()):
+                        self._has_news = True
                 except BaseException:
                     self._has_news = True
                     raise
@@ -201,7 +221,8 @@ class RevocationSync:
             for group in ([me.group] if me else manifest.groups)
         )
 
-    async def _believe(self, *, is_informed: bool) -> None:
+    async def _believe(self, ripe: Collection[tuple[str, str]]) -> bool:
+        """Keep `ripe` orders for good, if they stand. Say whether some are left provisional."""
         manifest, votes, sure = self._credentials.manifest, Counter[object](), set[object]()
         claimed = [(n, c) for n, c in self._claims.items() if manifest.member(n.identity)]
         for group in manifest.groups:
@@ -214,29 +235,31 @@ class RevocationSync:
         orders = {key: order for _, claims in claimed for key, order in claims.orders.items()}
         ids = {token_id for _, claims in claimed for token_id in claims.ids & sure}
         await self._take(ids, [order for key, order in orders.items() if key in sure])
-        rest = [order for key, order in orders.items() if key not in sure and is_informed]
+        rest = [order for key, order in orders.items() if key not in sure]
         # A token's order against itself is beyond doubt. Of two revokers who each revoke the
         # other, the one with more nodes or rank wins.
         rest.sort(key=lambda o: (not o.is_own, -votes[o.key], len(o.revoker), o))
-        while rest:
-            standing, rest = await self._runtime.offload(partial(self._standing, rest, votes))
-            await self._take(set(), standing)
-
-    def _standing(
-        self, orders: list[Order], votes: Counter[object]
-    ) -> tuple[list[Order], list[Order]]:
-        """Return the orders whose revokers stand, and those whose revokers they may revoke."""
-        standing, later, targets = list[Order](), list[Order](), set[str]()
-        for order in orders:
-            is_expired = self._runtime.now() >= order.expires_at
-            if not (order.is_own or targets.isdisjoint(order.revoker)):
-                later.append(order)
-            elif order.is_own or (
-                votes[order.key] > is_expired and not self._tokens.is_revoked(order.text)
-            ):
-                standing.append(order)
+        standing = await self._runtime.offload(partial(self._standing, rest, votes)) if rest else []
+        self._revoked.add_provisional(standing)
+        final, targets = list[Order](), set[str]()
+        for order in standing:
+            if order.is_own or targets.isdisjoint(order.revoker):
                 targets.add(order.token_id)
-        return standing, later
+                if order.is_own or order.key in ripe:
+                    final.append(order)
+        await self._take(set(), final)
+        return len(final) < len(standing)
+
+    def _standing(self, orders: list[Order], votes: Counter[object]) -> list[Order]:
+        """Return the orders that enough nodes list, for the state of their revokers' tokens."""
+
+        def stands(order: Order) -> bool:
+            was_live = (
+                order.key in self._revoked.provisional or self._runtime.now() < order.expires_at
+            )
+            return (was_live or votes[order.key] > 1) and not self._tokens.is_revoked(order.text)
+
+        return [order for order in orders if order.is_own or stands(order)]
 
     async def _take(self, ids: set[str], orders: list[Order]) -> None:
         if ids or orders:

@@ -67,6 +67,9 @@ class Revocations:
         }
         self._hold(*parse(files, folder))
         self._stored = self.files()
+        self.provisional: dict[tuple[str, str], Order] = {}
+        """By key, orders that apply in this process for as long as their revoker is not revoked."""
+        self.provisional_by_id: dict[str, list[Order]] = {}
 
     def __contains__(self, token_id: object) -> bool:
         """Say whether the id is revoked, whatever the rights of its token."""
@@ -105,6 +108,16 @@ class Revocations:
                         reason = f"a revocation cannot be kept: {error.strerror}"
                         raise Unavailable(reason) from None
                     self._stored[name] = content
+
+    def add_provisional(self, orders: Iterable[Order]) -> None:
+        """Orders that are kept for good make room, and then the oldest."""
+        both = self.provisional | {order.key: order for order in orders}
+        wanted = [order for order in both.values() if not self.has(order)]
+        self.provisional = {order.key: order for order in wanted[-limits.PROVISIONAL_ORDERS_MAX :]}
+        by_id = dict[str, list[Order]]()
+        for order in self.provisional.values():
+            by_id.setdefault(order.token_id, []).append(order)
+        self.provisional_by_id = by_id
 
     def files(self) -> dict[str, bytes]:
         """Return the content of each file in which the revocations are kept."""

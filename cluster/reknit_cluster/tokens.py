@@ -35,7 +35,7 @@ from reknit_cluster.clocks import span_text, time_text
 from reknit_cluster.errors import BadRequest, Forbidden, Unauthenticated, Unavailable
 from reknit_cluster.identity import Identity, Role
 from reknit_cluster.revocations import Order, Revocations
-from reknit_cluster.token_rights import OPERATIONS, prefixes_of
+from reknit_cluster.token_rights import OPERATIONS, lie_under, prefixes_of
 
 
 class Operation(StrEnum):
@@ -161,11 +161,8 @@ class Tokens:
                 raise Unauthenticated(f"the token expired at {time_text(order.expires_at)}")
 
     def is_revoked(self, token: str) -> bool:
-        try:
-            self._require_unrevoked(self._verify(token))
-        except Unauthenticated:
-            return True
-        return False
+        """Say whether a token is revoked for good, and not by a provisional order alone."""
+        return self._is_revoked_for_good(self.verify(token))
 
     def expiry(self, token: str) -> float:
         return self.verify(token).expires_at
@@ -196,13 +193,27 @@ class Tokens:
         return lineage[-1]
 
     def _require_unrevoked(self, token: Verified) -> None:
+        if self._is_revoked_for_good(token) or self._is_revoked_provisionally(token):
+            raise Unauthenticated("the token was revoked")
+
+    def _is_revoked_for_good(self, token: Verified) -> bool:
         if self._revoked is None or self._revoked.named.isdisjoint(token.lineage):
-            return
-        for count, token_id in enumerate(token.lineage, 1):
-            if token_id in self._revoked.named and self._revoked.covers(
-                token_id, prefixes_of(token.blocks[:count], *OPERATIONS)
-            ):
-                raise Unauthenticated("the token was revoked")
+            return False
+        return any(
+            self._revoked.covers(token_id, prefixes_of(token.blocks[:count], *OPERATIONS))
+            for count, token_id in enumerate(token.lineage, 1)
+            if token_id in self._revoked.named
+        )
+
+    def _is_revoked_provisionally(self, token: Verified) -> bool:
+        if self._revoked is None or not (orders := self._revoked.provisional_by_id):
+            return False
+        return any(
+            lie_under(prefixes_of(token.blocks[:count], *OPERATIONS), order.prefixes)
+            and not self.is_revoked(order.text)
+            for count, token_id in enumerate(token.lineage, 1)
+            for order in orders.get(token_id, ())
+        )
 
     def _evaluate(
         self, token: Verified, me: Identity, operation: Operation, name: str, move: str = ""

@@ -16,7 +16,7 @@ from reknit_cluster import limits, methods
 from reknit_cluster.errors import ReknitError, Unavailable
 from reknit_cluster.labels import version_key
 from reknit_cluster.records import first_page
-from reknit_cluster.revocation_sync import RevocationSync
+from reknit_cluster.revocation_sync import RevocationSync, Round
 from reknit_cluster.runtime import monotonic, repeat
 from reknit_coordinator import merge, terms, witnesses
 from reknit_coordinator.database import Database
@@ -87,7 +87,7 @@ class Rebuild:
                 raise
         else:
             heard = await witnesses.ask(roster, roster.up(), self._fetch_revocations)
-            await self._revocations.judge([seat.member for seat in heard])
+            await self._revocations.judge(Round(answered={seat.member for seat in heard}))
             # A failover to a replica can lose just those commits of which no node has heard.
             if self._database.storage.is_shared:
                 await self._strays.rescue(roster.up())
@@ -99,7 +99,7 @@ class Rebuild:
             cursors = {seat: seat.ahead for seat in self._roster.up()}
             news = Counter[str]()
             read = await witnesses.ask(self._roster, cursors, partial(self._read, job, news))
-            await self._revocations.judge([seat.member for seat in read])
+            await self._revocations.judge(Round(answered={seat.member for seat in read}))
             news["found"] = await self._strays.rescue(read)
             heard = {seat: cursor for seat in read if (cursor := cursors[seat])}
             if is_news := bool(heard or news["taken"] or not self._roster.is_current):

@@ -89,7 +89,7 @@ class TokenCalls:
 
     async def _revoke(self, _: Identity, request: Revocation) -> RevocationReply:
         if not (request.order and self._tokens.read_order(request.order).is_own):
-            await self._learn_of_revocations()
+            await self._learn_of_revocations(request.order)
         noted = await self._noted()
         if request.order:
             order = await self._revocations.obey(request.order)
@@ -117,9 +117,11 @@ class TokenCalls:
         ]
         return RevocationReply(listed=token_id in noted, descendants=len(descendants))
 
-    async def _learn_of_revocations(self) -> None:
+    async def _learn_of_revocations(self, order: str) -> None:
         """Nodes believe the coordinator, so it must not obey a revoker that they know is dead."""
         if not await self._revocations.catch_up(self._roster.addresses, NODE_SILENCE_S):
+            if order:
+                self._revocations.obey_provisionally(order)
             raise Unavailable("too few nodes have said which tokens are revoked")
 
     def _is_revoked(self, info: TokenInfo, noted: Mapping[str, TokenInfo], but: str = "") -> bool:

@@ -1,16 +1,20 @@
 """What a service that missed a revocation believes of the nodes, and when."""
 
 import asyncio
+from contextlib import suppress
 
 import pytest
 
 from reknit._direct.revoking import revoke_token
+from reknit_cli.cluster_folder import ClusterFolder
 from reknit_cluster import limits, methods
 from reknit_cluster.errors import Unauthenticated, Unavailable
-from reknit_cluster.tokens import Operation
+from reknit_cluster.revocation_sync import RevocationSync, Round
+from reknit_cluster.tokens import Operation, Tokens
 from reknit_protos.node_pb2 import RevocationList
 from reknit_protos.transport_pb2 import Revocation
 from tests.support.access import issue, read_at
+from tests.support.embedded import Embedded
 from tests.support.processes import NODES
 from tests.support.revoking import (
     assert_dead,
@@ -84,6 +88,10 @@ async def test_hide_nodes_cannot_revoke_a_token_by_listing_it(cluster, label, mo
     assert await cluster.get("app/key", only=NODES[:3]) == b"value"
 
 
+async def cut_off(_):
+    raise Unavailable("cut off")
+
+
 def list_falsely(cluster, monkeypatch, node, *orders):
     listing = RevocationList(digest="false", orders=orders)
     monkeypatch.setattr(cluster.nodes[node]._revocations._sync, "listing", lambda _: listing)
@@ -147,9 +155,6 @@ async def test_a_peer_that_hangs_does_not_keep_a_node_from_serving(cluster):
 
 
 async def test_a_coordinator_asks_the_nodes_before_it_obeys_an_admin(cluster, label):
-    async def cut_off(_):
-        raise Unavailable("cut off")
-
     _, dead_admin = await issue(cluster, admin=[""])
     cluster.hooks["coordinator", methods.REVOKE] = cut_off
     for node in NODES:
@@ -194,3 +199,47 @@ async def test_a_full_admins_newest_orders_are_kept_for_the_peers(cluster, monke
     kept = [token_id for token_id, _ in revoked.orders]
     assert (revoked.ids, kept) == (set(ids), ids[-len(kept) :])
     assert 0 < len(kept) < len(ids)
+
+
+async def test_a_coordinator_that_hears_too_few_nodes_still_refuses_the_token(tmp_path):
+    ClusterFolder(tmp_path).prepare(2, ["default=shamir:n=2,need=2"], True)
+    async with Embedded(tmp_path) as cluster:
+        _, token = await issue(cluster, write=[""])
+        await cluster.stop("node-2")
+        assert len((await revoke(cluster, token)).unconfirmed) == 2
+        with pytest.raises(Unauthenticated, match="revoked"):
+            await cluster.client.status(token)
+
+
+@pytest.mark.parametrize("is_own", [False, True])
+async def test_one_honest_node_is_enough_to_stop_a_token(cluster, label, is_own):
+    async def is_refused():
+        with suppress(Unauthenticated):
+            await read_at(cluster, "node-4", label, token)
+            return False
+        return True
+
+    token = offline(cluster, "")
+    cluster.hooks = {(node, methods.LIST_REVOCATIONS): cut_off for node in NODES[:2]}
+    cluster.hooks["coordinator", methods.REVOKE] = cut_off
+    cluster.hooks["node-4", methods.REVOKE_AT_NODE] = cut_off
+    await cluster.stop("node-5")
+    await revoke(cluster, token, token if is_own else None)
+    await eventually(is_refused)
+
+
+async def test_a_late_liar_stores_no_dead_admins_order(cluster):
+    """The other nodes answered this round before the admin was revoked."""
+    credentials = cluster.credentials("coordinator")
+    sync = RevocationSync(credentials, cluster.network("coordinator"), cluster.runtime)
+    tokens = Tokens(cluster.manifest.token_key, cluster.runtime.now, credentials.revoked)
+    members, (_, admin) = cluster.manifest.members, await issue(cluster, admin=[""])
+    await revoke(cluster, admin)
+    order = cluster.tokens.for_revocation(admin, id_of(cluster, cluster.token))
+    await sync.note(members["node-5"], RevocationList(digest="false", orders=[order]))
+    await sync.judge(Round(answered=set(members.values())))
+    assert not credentials.revoked.named
+
+    await sync.pull({members[node]: cluster.addresses[node] for node in NODES[:4]})
+    assert credentials.revoked.named == {id_of(cluster, admin)}
+    tokens.authorize(cluster.narrowed("coordinator"), cluster.manifest.coordinator, Operation.ADMIN)
