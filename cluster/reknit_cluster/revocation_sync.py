@@ -90,11 +90,25 @@ class RevocationSync:
     def obey_provisionally(self, text: str) -> None:
         """For a service that cannot tell now whether the nodes have revoked the revoker."""
         self._tokens.require_standing(order := self._tokens.read_order(text))
-        self._revoked.add_provisional([order])
+        self._revoked.update_provisional([order])
 
     async def keep(self, ids: Iterable[str] = (), orders: Iterable[Order] = ()) -> None:
         """Raises Unavailable if they cannot be stored, and even then they apply."""
-        await self._runtime.offload(partial(self._revoked.add, ids, orders, self._runtime.now()))
+        try:
+            await self._runtime.offload(
+                partial(self._revoked.add, ids, orders, self._runtime.now())
+            )
+        finally:
+            await self._drop_void_orders()
+
+    async def _drop_void_orders(self) -> None:
+        """Drop the provisional orders whose revokers have turned out to be revoked."""
+        named, orders = self._revoked.named, self._revoked.provisional.values()
+        if suspects := [order for order in orders if not named.isdisjoint(order.revoker)]:
+            void = await self._runtime.offload(
+                lambda: {order for order in suspects if self._tokens.is_revoked(order.text)}
+            )
+            self._revoked.update_provisional(void=void)
 
     def listing(self, request: RevocationsRequest) -> RevocationList:
         """Return what this service answers to a `fetch`."""
@@ -119,6 +133,7 @@ class RevocationSync:
         while True:
             await asyncio.sleep(self.pause_s)
             await self.pull(addresses())
+            await self._drop_void_orders()  # A shared catalog brings revocations too.
 
     async def pull(self, addresses: Mapping[Member, str]) -> None:
         """Fetch from all of these nodes that answer, and take what can be believed."""
@@ -240,7 +255,8 @@ class RevocationSync:
         # other, the one with more nodes or rank wins.
         rest.sort(key=lambda o: (not o.is_own, -votes[o.key], len(o.revoker), o))
         standing = await self._runtime.offload(partial(self._standing, rest, votes)) if rest else []
-        self._revoked.add_provisional(standing)
+        self._revoked.update_provisional(standing)
+        await self._drop_void_orders()  # A revoker may have been revoked meanwhile.
         final, targets = list[Order](), set[str]()
         for order in standing:
             if order.is_own or targets.isdisjoint(order.revoker):

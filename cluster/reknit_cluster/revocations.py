@@ -12,7 +12,7 @@ import json
 import re
 import threading
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from math import inf, isfinite
 from pathlib import Path
 from typing import NamedTuple
@@ -68,8 +68,9 @@ class Revocations:
         self._hold(*parse(files, folder))
         self._stored = self.files()
         self.provisional: dict[tuple[str, str], Order] = {}
-        """By key, orders that apply in this process for as long as their revoker is not revoked."""
-        self.provisional_by_id: dict[str, list[Order]] = {}
+        """By key, orders that apply in this process, until their revoker is known to be revoked."""
+        self.provisional_scopes: dict[str, set[tuple[str, ...]]] = {}
+        """By token id, the prefixes of the revokers of those orders."""
 
     def __contains__(self, token_id: object) -> bool:
         """Say whether the id is revoked, whatever the rights of its token."""
@@ -109,15 +110,15 @@ class Revocations:
                         raise Unavailable(reason) from None
                     self._stored[name] = content
 
-    def add_provisional(self, orders: Iterable[Order]) -> None:
-        """Orders that are kept for good make room, and then the oldest."""
+    def update_provisional(self, orders: Iterable[Order] = (), void: Container[Order] = ()) -> None:
+        """Add orders, and drop the `void` ones. Beyond the limit, the oldest make room."""
         both = self.provisional | {order.key: order for order in orders}
-        wanted = [order for order in both.values() if not self.has(order)]
+        wanted = [order for order in both.values() if not (self.has(order) or order in void)]
         self.provisional = {order.key: order for order in wanted[-limits.PROVISIONAL_ORDERS_MAX :]}
-        by_id = dict[str, list[Order]]()
+        scopes = dict[str, set[tuple[str, ...]]]()
         for order in self.provisional.values():
-            by_id.setdefault(order.token_id, []).append(order)
-        self.provisional_by_id = by_id
+            scopes.setdefault(order.token_id, set()).add(order.prefixes)
+        self.provisional_scopes = scopes
 
     def files(self) -> dict[str, bytes]:
         """Return the content of each file in which the revocations are kept."""

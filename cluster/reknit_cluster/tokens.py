@@ -206,14 +206,14 @@ class Tokens:
         )
 
     def _is_revoked_provisionally(self, token: Verified) -> bool:
-        if self._revoked is None or not (orders := self._revoked.provisional_by_id):
+        if self._revoked is None or not (scopes := self._revoked.provisional_scopes):
             return False
-        return any(
-            lie_under(prefixes_of(token.blocks[:count], *OPERATIONS), order.prefixes)
-            and not self.is_revoked(order.text)
-            for count, token_id in enumerate(token.lineage, 1)
-            for order in orders.get(token_id, ())
-        )
+        for count, token_id in enumerate(token.lineage, 1):
+            if token_id in scopes:
+                own = prefixes_of(token.blocks[:count], *OPERATIONS)
+                if any(lie_under(own, scope) for scope in scopes[token_id]):
+                    return True
+        return False
 
     def _evaluate(
         self, token: Verified, me: Identity, operation: Operation, name: str, move: str = ""

@@ -242,4 +242,5 @@ async def test_a_late_liar_stores_no_dead_admins_order(cluster):
 
     await sync.pull({members[node]: cluster.addresses[node] for node in NODES[:4]})
     assert credentials.revoked.named == {id_of(cluster, admin)}
+    assert not credentials.revoked.provisional
     tokens.authorize(cluster.narrowed("coordinator"), cluster.manifest.coordinator, Operation.ADMIN)
