@@ -49,7 +49,7 @@ class Upload:
             began, first = monotonic(), await anext(source)
             if monotonic() - began > limits.ROSTER_FRESH_S:
                 await self._cluster.refresh(unless_fresh=True)
-            self._failures = self._cluster.absent_from_writes(self._nodes)
+            self._failures = self._left_out()
             self._require_quorum()
             if first.last:
                 return await self._commit(await self._put(first), terms)
@@ -65,6 +65,14 @@ class Upload:
         finally:
             for stream in self._streams.values():
                 stream.close()
+
+    def _left_out(self) -> dict[Member, ReknitError]:
+        """A node that awaited revocations may be ready by now, and is tried if it is needed."""
+        absent = self._cluster.absent_from_writes(self._nodes)
+        if len(self._nodes) - len(absent) >= write_quorum(self.label.scheme):
+            return absent
+        states = {node: self._cluster.state(node) for node in absent}
+        return {n: absent[n] for n, s in states.items() if not (s.up and s.awaits_revocations)}
 
     async def _put(self, segment: Segment) -> dict[Member, str]:
         scheme, size = self.label.scheme, segments.padded_bytes(self.label, segment)
