@@ -11,6 +11,8 @@ from tests.support import stored
 from tests.support.processes import NODES
 from tests.support.waiting import wait_for
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def values(_hosts):

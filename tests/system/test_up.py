@@ -16,6 +16,8 @@ from tests.support import stored
 from tests.support.processes import NODES, REKNIT, Up, clean_environment, reknit
 from tests.support.waiting import wait_for
 
+pytestmark = pytest.mark.slow
+
 MARKER = b"MARKER-that-no-file-may-hold"
 
 
