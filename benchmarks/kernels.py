@@ -20,7 +20,7 @@ from reknit_cluster.labels import Label
 from reknit_cluster.limits import KIB, MIB
 from reknit_cluster.manifest import SIGNED_FORMAT
 from reknit_cluster.runtime import Runtime
-from reknit_coding.kernel import Matrix, kernels
+from reknit_coding.algebra.kernel import Matrix, kernels
 from reknit_coding.schemes import parse_spec
 
 _SCHEME = parse_spec("shamir:n=5,need=3")

@@ -28,7 +28,7 @@ from reknit_cluster.identity import Role
 from reknit_cluster.labels import Extent
 from reknit_cluster.limits import MIB, SEGMENTS_AT_ONCE
 from reknit_cluster.runtime import Runtime
-from reknit_coding import kernel, linear
+from reknit_coding.algebra import kernel, linear
 from reknit_node.share_format import ShareFormat
 from tests.support.processes import Up
 

@@ -18,8 +18,8 @@ from reknit_cluster.files import owning, read_file, write_file
 from reknit_cluster.identity import Identity, Role
 from reknit_cluster.manifest import DEFAULT_PROFILE, SIGNED_FORMAT, Manifest
 from reknit_cluster.revocations import Revocations
-from reknit_coding.scheme import Scheme
 from reknit_coding.schemes import parse_spec
+from reknit_coding.schemes.scheme import Scheme
 
 if TYPE_CHECKING:
     from reknit import Client

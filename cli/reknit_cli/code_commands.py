@@ -35,7 +35,7 @@ def add_to(app: typer.Typer) -> None:
 def list_codes(as_json: Json = False) -> None:
     """List the families of schemes."""
     from reknit_cli import code_display
-    from reknit_coding import reports
+    from reknit_coding.analysis import reports
 
     document = reports.families()
     typer.echo(json.dumps(document)) if as_json else code_display.show_families(document)
@@ -48,7 +48,7 @@ def show(
 ) -> None:
     """Show what a scheme stores and sends, beside the papers' bounds."""
     from reknit_cli import code_display
-    from reknit_coding import reports
+    from reknit_coding.analysis import reports
     from reknit_coding.schemes import parse_spec
 
     with _explained():
@@ -65,7 +65,7 @@ def advise(
 ) -> None:
     """Compare the schemes that fit, by storage, repair traffic and read traffic."""
     from reknit_cli import code_display
-    from reknit_coding import reports
+    from reknit_coding.analysis import reports
 
     with _explained():
         document = reports.advice(nodes, survive, hide)
@@ -99,14 +99,14 @@ def audit(
 ) -> None:
     """Work out by rank what sets of nodes can learn. Exits 1 if `hide` nodes learn anything."""
     from reknit_cli import code_display
-    from reknit_coding import reports
+    from reknit_coding.analysis import reports
     from reknit_coding.schemes import parse_spec
 
     echelon = None
     if with_galois:
-        from reknit_coding import second_opinion
+        from reknit_coding.analysis import galois_check
 
-        echelon = second_opinion.echelon
+        echelon = galois_check.echelon
     with _explained():
         document = reports.audit(
             parse_spec(spec), repair.value, receivers, 0 if stored_only else watched, echelon
@@ -125,8 +125,8 @@ def audit_move(
     as_json: Json = False,
 ) -> None:
     """Prove by rank that a move and its check keep the secret, and hide it. Exits 1 if not."""
-    from reknit_coding import move_audit
-    from reknit_coding.moves import Move
+    from reknit_coding.analysis import move_audit
+    from reknit_coding.protocols.moves import Move
     from reknit_coding.schemes import parse_spec
 
     with _explained():
@@ -144,8 +144,8 @@ def audit_move(
 @contextmanager
 def _explained() -> Iterator[None]:
     """Bad input exits 2, so that a script can tell it from a leak."""
-    from reknit_coding.plan import UnsafePlan
-    from reknit_coding.scheme import BadSpec
+    from reknit_coding.protocols.plan import UnsafePlan
+    from reknit_coding.schemes.scheme import BadSpec
 
     try:
         yield

@@ -5,7 +5,7 @@ from fractions import Fraction
 from rich.text import Text
 
 from reknit_cli.display import console, show_table
-from reknit_coding.reports import Document
+from reknit_coding.analysis.reports import Document
 
 
 def show_families(document: Document) -> None:

@@ -7,10 +7,10 @@ from functools import cache
 
 from reknit_cluster.errors import SetupError
 from reknit_cluster.manifest import DEFAULT_PROFILE, Manifest
-from reknit_coding.audit import Finding
-from reknit_coding.scheme import BadSpec, Scheme
+from reknit_coding.analysis.survey import QUICK, survey
+from reknit_coding.protocols.audit import Finding
 from reknit_coding.schemes import parse_spec
-from reknit_coding.survey import QUICK, survey
+from reknit_coding.schemes.scheme import BadSpec, Scheme
 
 DEFAULT_NODES = 5
 

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from reknit_cluster.errors import BadRequest
-from reknit_coding.reports import Document
+from reknit_coding.analysis.reports import Document
 from reknit_coding.schemes import FAMILIES
 
 _MARKERS = "osD^v<>Ph"

@@ -19,8 +19,8 @@ from reknit_cluster.limits import BLOCK_BYTES_MAX, BLOCKS_MAX, LABELS_CACHED, VE
 from reknit_cluster.manifest import SIGNED_FORMAT, Manifest
 from reknit_cluster.names import require_normal, require_writable
 from reknit_cluster.records import METADATA_ID, MOUNT_ID
-from reknit_coding.scheme import Scheme
 from reknit_coding.schemes import parse_spec
+from reknit_coding.schemes.scheme import Scheme
 from reknit_protos import shares_pb2
 
 VERSION_ID_BYTES = 16

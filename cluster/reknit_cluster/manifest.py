@@ -19,8 +19,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from reknit_cluster.errors import BadRequest, SetupError
 from reknit_cluster.identity import Identity, Role
-from reknit_coding.scheme import Scheme
 from reknit_coding.schemes import parse_spec
+from reknit_coding.schemes.scheme import Scheme
 
 FORMAT = 1
 SIGNED_FORMAT = 2

@@ -15,7 +15,7 @@ from reknit_cluster.identity import Identity
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.manifest import Manifest
 from reknit_cluster.tokens import Operation, Tokens
-from reknit_coding.moves import Move
+from reknit_coding.protocols.moves import Move
 from reknit_protos.shares_pb2 import MoveOrder
 
 

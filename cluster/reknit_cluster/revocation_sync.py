@@ -29,7 +29,7 @@ from reknit_cluster.revocations import TOKEN_ID, Order
 from reknit_cluster.rpc import Network, malformed
 from reknit_cluster.runtime import Background, Runtime, Signal, together
 from reknit_cluster.tokens import Tokens
-from reknit_coding.scheme import Scheme
+from reknit_coding.schemes.scheme import Scheme
 from reknit_protos.node_pb2 import RevocationList, RevocationsRequest
 
 log = logging.getLogger(__name__)

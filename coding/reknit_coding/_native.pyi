@@ -1,4 +1,4 @@
-from reknit_coding.kernel import Block, Matrix
+from reknit_coding.algebra.kernel import Block, Matrix
 
 def multiply(
     kernel: int, matrix: Matrix, blocks: tuple[Block, ...], width: int, heights: tuple[int, ...], /

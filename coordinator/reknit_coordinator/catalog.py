@@ -17,8 +17,8 @@ from reknit_cluster.manifest import write_quorum
 from reknit_cluster.metadata import NO_METADATA, Metadata
 from reknit_cluster.names import LOST_AND_FOUND
 from reknit_cluster.records import METADATA_ID, first_page
-from reknit_coding.scheme import Slots
 from reknit_coding.schemes import parse_spec
+from reknit_coding.schemes.scheme import Slots
 from reknit_coordinator import tables
 from reknit_coordinator.prepared import Prepared
 from reknit_coordinator.tables import names, versions

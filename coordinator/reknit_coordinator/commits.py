@@ -9,7 +9,7 @@ from reknit_cluster.errors import Conflict, ReknitError, Unavailable
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.limits import PAGE_ROWS
 from reknit_cluster.manifest import write_quorum
-from reknit_coding.scheme import Slots
+from reknit_coding.schemes.scheme import Slots
 from reknit_coordinator import catalog, lookups, placement, rules, tables
 from reknit_coordinator.prepared import Prepared
 from reknit_coordinator.rules import Rules

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 from reknit_cluster.errors import ReknitError, ShareUnusable
 from reknit_cluster.labels import Extent
 from reknit_cluster.runtime import Runtime
-from reknit_coding.checks import commitment_to
-from reknit_coding.repair import Roles
+from reknit_coding.protocols.checks import commitment_to
+from reknit_coding.protocols.repair import Roles
 from reknit_coordinator import placement
 from reknit_coordinator.attempt import Attempt
 from reknit_coordinator.database import Database

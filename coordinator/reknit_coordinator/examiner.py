@@ -9,9 +9,9 @@ from functools import partial
 
 from reknit_cluster import limits, methods
 from reknit_cluster.errors import ReknitError
-from reknit_coding import checks
-from reknit_coding.repair import Roles
-from reknit_coding.scheme import Scheme, Slots
+from reknit_coding.protocols import checks
+from reknit_coding.protocols.repair import Roles
+from reknit_coding.schemes.scheme import Scheme, Slots
 from reknit_coordinator import placement
 from reknit_coordinator.conductor import Conductor
 from reknit_coordinator.database import Database

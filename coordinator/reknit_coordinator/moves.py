@@ -16,10 +16,10 @@ from reknit_cluster import limits, move_orders
 from reknit_cluster.errors import BadRequest, Conflict, NotScheduler, Unavailable
 from reknit_cluster.manifest import DEFAULT_PROFILE
 from reknit_cluster.runtime import repeat
-from reknit_coding import checks
-from reknit_coding.moves import Move, is_faithful
-from reknit_coding.plan import UnsafePlan
-from reknit_coding.repair import Roles
+from reknit_coding.protocols import checks
+from reknit_coding.protocols.moves import Move, is_faithful
+from reknit_coding.protocols.plan import UnsafePlan
+from reknit_coding.protocols.repair import Roles
 from reknit_coordinator import catalog, placement, relocation, story, witnesses
 from reknit_coordinator.conductor import Conductor
 from reknit_coordinator.database import Database

@@ -17,8 +17,8 @@ from reknit_cluster.errors import Unavailable
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.manifest import Member
 from reknit_cluster.names import LOST_AND_FOUND
-from reknit_coding.scheme import Scheme, Slots
 from reknit_coding.schemes import parse_spec
+from reknit_coding.schemes.scheme import Scheme, Slots
 from reknit_coordinator import tables
 from reknit_coordinator.prepared import Prepared
 from reknit_coordinator.tables import slots, slots_from_text, slots_to_text, versions

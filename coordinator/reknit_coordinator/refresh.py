@@ -6,9 +6,9 @@ from functools import partial
 
 from reknit_cluster.errors import Unavailable
 from reknit_cluster.labels import Extent
-from reknit_coding import checks
-from reknit_coding.repair import Roles
-from reknit_coding.scheme import Slots
+from reknit_coding.protocols import checks
+from reknit_coding.protocols.repair import Roles
+from reknit_coding.schemes.scheme import Slots
 from reknit_coordinator import relocation
 from reknit_coordinator.conductor import Conductor
 from reknit_coordinator.database import Database

@@ -10,10 +10,10 @@ import sqlalchemy as sa
 from reknit_cluster import limits, request_ids
 from reknit_cluster.errors import Corrupt, ReknitError, ShareUnusable
 from reknit_cluster.runtime import Runtime, Signal, monotonic, repeat
-from reknit_coding.bounds import RepairBounds, repair_bounds
-from reknit_coding.direct import own_repair_is_safe
-from reknit_coding.repair import Roles
-from reknit_coding.scheme import Slots
+from reknit_coding.analysis.bounds import RepairBounds, repair_bounds
+from reknit_coding.protocols.direct import own_repair_is_safe
+from reknit_coding.protocols.repair import Roles
+from reknit_coding.schemes.scheme import Slots
 from reknit_coordinator import placement, story, triage
 from reknit_coordinator.census import Census
 from reknit_coordinator.conductor import Conductor, Part

@@ -15,7 +15,7 @@ from reknit_cluster.limits import HEARTBEAT_S, LIES_MAX, NODE_SILENCE_S
 from reknit_cluster.manifest import Manifest, Member
 from reknit_cluster.rpc import Link, Network
 from reknit_cluster.runtime import Background, Signal, monotonic, repeat
-from reknit_coding.scheme import Slots
+from reknit_coding.schemes.scheme import Slots
 from reknit_protos.coordinator_pb2 import NodeState
 from reknit_protos.shares_pb2 import Cursor
 

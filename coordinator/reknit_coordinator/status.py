@@ -7,7 +7,7 @@ from functools import partial
 from reknit_cluster.data_file import OWNED_BY
 from reknit_cluster.manifest import DEFAULT_PROFILE, Manifest, write_quorum
 from reknit_cluster.names import LOST_AND_FOUND
-from reknit_coding.scheme import Slots
+from reknit_coding.schemes.scheme import Slots
 from reknit_coordinator import lookups, placement, triage, witnesses
 from reknit_coordinator.census import Census
 from reknit_coordinator.database import Database

@@ -2,8 +2,8 @@
 
 from collections.abc import Collection, Mapping
 
-from reknit_coding.repair import Roles, choose_roles
-from reknit_coding.scheme import Slots
+from reknit_coding.protocols.repair import Roles, choose_roles
+from reknit_coding.schemes.scheme import Slots
 from reknit_coordinator.placement import Gap
 
 

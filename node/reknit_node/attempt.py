@@ -12,7 +12,7 @@ from reknit_cluster.labels import Extent
 from reknit_cluster.manifest import Member
 from reknit_cluster.rpc import Network, Stream, Streaming
 from reknit_cluster.runtime import Runtime, Signal, together
-from reknit_coding.plan import COORDINATOR, Piece, Share
+from reknit_coding.protocols.plan import COORDINATOR, Piece, Share
 from reknit_node.chunks import Chunk, chunks_of
 from reknit_node.draft import Draft
 from reknit_node.executor import Executor

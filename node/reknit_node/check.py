@@ -8,8 +8,8 @@ import numpy as np
 from reknit_cluster import limits
 from reknit_cluster.errors import Refused
 from reknit_cluster.labels import Extent
-from reknit_coding import checks
-from reknit_coding.plan import COORDINATOR, Piece
+from reknit_coding.protocols import checks
+from reknit_coding.protocols.plan import COORDINATOR, Piece
 from reknit_node.attempt import Attempt
 from reknit_protos.node_pb2 import RepairOrder
 

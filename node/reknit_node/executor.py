@@ -13,8 +13,8 @@ from typing import Protocol
 from reknit_cluster.errors import Refused
 from reknit_cluster.limits import CHUNKS_IN_FLIGHT
 from reknit_cluster.runtime import Runtime, together
-from reknit_coding import kernel
-from reknit_coding.plan import Input, Keys, Output, Piece, Plan, Share, Step
+from reknit_coding.algebra import kernel
+from reknit_coding.protocols.plan import Input, Keys, Output, Piece, Plan, Share, Step
 
 
 class Surroundings(Protocol):

@@ -13,11 +13,11 @@ from reknit_cluster.errors import BadRequest, Forbidden, Refused, Unauthenticate
 from reknit_cluster.labels import Extent
 from reknit_cluster.manifest import Manifest, Member
 from reknit_cluster.tokens import Tokens
-from reknit_coding.checks import check_plan, refresh_plan
-from reknit_coding.moves import Move, move_check_plan, move_plan
-from reknit_coding.plan import Plan, UnsafePlan
-from reknit_coding.repair import Roles, repair_plan
-from reknit_coding.scheme import Scheme
+from reknit_coding.protocols.checks import check_plan, refresh_plan
+from reknit_coding.protocols.moves import Move, move_check_plan, move_plan
+from reknit_coding.protocols.plan import Plan, UnsafePlan
+from reknit_coding.protocols.repair import Roles, repair_plan
+from reknit_coding.schemes.scheme import Scheme
 from reknit_node.listing import Listing, listing_of
 from reknit_protos.node_pb2 import RepairOrder
 

@@ -17,9 +17,9 @@ from reknit_cluster.manifest import SIGNED_FORMAT
 from reknit_cluster.rpc import Alone, Answer, Gatherer, Service, to_fault
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.tokens import Operation, Tokens
-from reknit_coding import kernel
-from reknit_coding.read import cheap_projections
-from reknit_coding.scheme import Scheme, Slots
+from reknit_coding.algebra import kernel
+from reknit_coding.protocols.read import cheap_projections
+from reknit_coding.schemes.scheme import Scheme, Slots
 from reknit_node.audit_log import AuditLog
 from reknit_node.draft import Draft
 from reknit_node.pace import Pace

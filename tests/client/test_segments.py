@@ -11,7 +11,7 @@ from reknit_cluster.authorship import Author
 from reknit_cluster.errors import Corrupt, TooLarge
 from reknit_cluster.labels import Label
 from reknit_cluster.runtime import Runtime
-from reknit_coding import kernel, linear
+from reknit_coding.algebra import kernel, linear
 from tests.support.forgery import impostor, payload_of, rows
 
 SPECS = ["shamir:n=5,need=3", "ramp:n=5,need=3,hide=1", "ramp:n=5,need=4,hide=1"]

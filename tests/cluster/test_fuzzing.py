@@ -14,8 +14,8 @@ from reknit_cluster.errors import SetupError, Unauthenticated
 from reknit_cluster.identity import Role
 from reknit_cluster.labels import Extent, Label
 from reknit_cluster.tokens import Tokens
-from reknit_coding.scheme import BadSpec
 from reknit_coding.schemes import FAMILIES, parse_spec
+from reknit_coding.schemes.scheme import BadSpec
 from reknit_node.share_format import ShareFormat, parse_header
 from tests.support.mutation import mutated
 

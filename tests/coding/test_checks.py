@@ -7,11 +7,12 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from reknit_coding import checks, linear
-from reknit_coding.audit import Auditor, Transcript
-from reknit_coding.plan import UnsafePlan
-from reknit_coding.scheme import Scheme
+from reknit_coding.algebra import linear
+from reknit_coding.protocols import checks
+from reknit_coding.protocols.audit import Auditor, Transcript
+from reknit_coding.protocols.plan import UnsafePlan
 from reknit_coding.schemes import FAMILIES, parse_spec
+from reknit_coding.schemes.scheme import Scheme
 from tests.support import plans
 
 SHAMIR = parse_spec("shamir:n=5,need=3")

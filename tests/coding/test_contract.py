@@ -8,16 +8,16 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from reknit_coding import kernel, linear
-from reknit_coding.audit import Transcript
-from reknit_coding.direct import lifetime_view, own_helpers, own_plan, own_repair_is_safe
-from reknit_coding.figures import figures
-from reknit_coding.plan import UnsafePlan
-from reknit_coding.read import read_plan
-from reknit_coding.repair import Roles, choose_roles, repair_plan
-from reknit_coding.scheme import BadSpec
+from reknit_coding.algebra import kernel, linear
+from reknit_coding.analysis.figures import figures
+from reknit_coding.analysis.survey import QUICK, survey
+from reknit_coding.protocols.audit import Transcript
+from reknit_coding.protocols.direct import lifetime_view, own_helpers, own_plan, own_repair_is_safe
+from reknit_coding.protocols.plan import UnsafePlan
+from reknit_coding.protocols.read import read_plan
+from reknit_coding.protocols.repair import Roles, choose_roles, repair_plan
 from reknit_coding.schemes import FAMILIES, parse_spec
-from reknit_coding.survey import QUICK, survey
+from reknit_coding.schemes.scheme import BadSpec
 from tests.support import oracle, plans
 
 VARIANTS = {

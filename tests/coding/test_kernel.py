@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from reknit_coding import field, kernel, linear
+from reknit_coding.algebra import field, kernel, linear
 from tests.support import oracle
 
 each_kernel = pytest.mark.parametrize("multiply", kernel.kernels().values(), ids=kernel.kernels())

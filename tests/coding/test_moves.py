@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import pytest
 
-from reknit_coding import linear
-from reknit_coding.move_audit import MoveAudit, survey
-from reknit_coding.moves import Move, move_check_plan, move_plan
-from reknit_coding.plan import Keys, UnsafePlan
+from reknit_coding.algebra import linear
+from reknit_coding.analysis.move_audit import MoveAudit, survey
+from reknit_coding.protocols.moves import Move, move_check_plan, move_plan
+from reknit_coding.protocols.plan import Keys, UnsafePlan
 from reknit_coding.schemes import parse_spec
 
 FIVE, SEVEN = parse_spec("shamir:n=5,need=3"), parse_spec("shamir:n=7,need=4")

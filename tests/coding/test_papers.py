@@ -8,13 +8,14 @@ import galois
 import numpy as np
 import pytest
 
-from reknit_coding import bounds, extension, linear
-from reknit_coding.audit import Auditor
-from reknit_coding.direct import direct_plan, own_plan, own_repair_is_safe
-from reknit_coding.figures import figures
-from reknit_coding.repair import Roles, choose_roles, repair_plan
+from reknit_coding.algebra import extension, linear
+from reknit_coding.analysis import bounds
+from reknit_coding.analysis.figures import figures
+from reknit_coding.analysis.survey import Repair, survey
+from reknit_coding.protocols.audit import Auditor
+from reknit_coding.protocols.direct import direct_plan, own_plan, own_repair_is_safe
+from reknit_coding.protocols.repair import Roles, choose_roles, repair_plan
 from reknit_coding.schemes import parse_spec
-from reknit_coding.survey import Repair, survey
 
 REFERENCE = [  # The spec; message, keys and alpha; the repair and its traffic; the read.
     ("shamir:n=5,need=3", (1, 2, 1), "two-round", "16/3", 3),

@@ -1,7 +1,7 @@
 import pytest
 
-from reknit_coding.scheme import BadSpec
 from reknit_coding.schemes import parse_spec
+from reknit_coding.schemes.scheme import BadSpec
 
 
 def test_specs_have_one_canonical_form():

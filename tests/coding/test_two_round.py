@@ -7,16 +7,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from reknit_coding import linear, second_opinion
-from reknit_coding.audit import Auditor, Transcript
-from reknit_coding.bounds import repair_bounds
-from reknit_coding.direct import naive_plan
-from reknit_coding.plan import UnsafePlan
-from reknit_coding.read import read_plan
-from reknit_coding.repair import Roles, choose_roles, repair_plan
-from reknit_coding.scheme import Scheme
+from reknit_coding.algebra import linear
+from reknit_coding.analysis import galois_check
+from reknit_coding.analysis.bounds import repair_bounds
+from reknit_coding.protocols.audit import Auditor, Transcript
+from reknit_coding.protocols.direct import naive_plan
+from reknit_coding.protocols.plan import UnsafePlan
+from reknit_coding.protocols.read import read_plan
+from reknit_coding.protocols.repair import Roles, choose_roles, repair_plan
+from reknit_coding.protocols.two_round import two_round_plan
 from reknit_coding.schemes import parse_spec
-from reknit_coding.two_round import two_round_plan
+from reknit_coding.schemes.scheme import Scheme
 from tests.support import oracle, plans
 
 SHAMIR = parse_spec("shamir:n=5,need=3")
@@ -120,7 +121,7 @@ BROKEN = {
 }
 
 
-@pytest.mark.parametrize("echelon", [linear.echelon, second_opinion.echelon])
+@pytest.mark.parametrize("echelon", [linear.echelon, galois_check.echelon])
 @pytest.mark.parametrize("mistake", BROKEN)
 def test_the_auditor_catches(mistake, echelon):
     assert Auditor(SHAMIR, BROKEN[mistake], echelon).worst(2).leak == SHAMIR.message

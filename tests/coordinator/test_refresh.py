@@ -16,7 +16,7 @@ from reknit_cluster.errors import Forbidden, SetupError, Unavailable, Unreachabl
 from reknit_cluster.grpc_client import GrpcNetwork
 from reknit_cluster.identity import Role
 from reknit_cluster.limits import MIB
-from reknit_coding.read import read_plan
+from reknit_coding.protocols.read import read_plan
 from reknit_node.share_format import ShareFormat
 from reknit_protos.node_pb2 import RepairOrder
 from tests.support import stored

@@ -1,4 +1,4 @@
-from reknit_coding.repair import Roles
+from reknit_coding.protocols.repair import Roles
 from reknit_coordinator import triage
 from reknit_coordinator.placement import Gap
 

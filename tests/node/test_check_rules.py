@@ -6,7 +6,7 @@ import pytest
 
 from reknit_cluster import methods
 from reknit_cluster.errors import Forbidden, Refused
-from reknit_coding import checks
+from reknit_coding.protocols import checks
 from reknit_protos.node_pb2 import Records, RepairOrder
 from reknit_protos.shares_pb2 import Record
 from tests.support import stored

@@ -11,7 +11,7 @@ from reknit_cluster import methods
 from reknit_cluster.errors import Forbidden, Refused
 from reknit_cluster.labels import Extent
 from reknit_cluster.limits import MIB
-from reknit_coding import kernel, linear
+from reknit_coding.algebra import kernel, linear
 from reknit_node.orders import accept_order
 from reknit_protos.node_pb2 import InventoryRequest, Records, RepairOrder, RoundOnePiece
 from tests.support import stored

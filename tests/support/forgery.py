@@ -7,8 +7,8 @@ import numpy as np
 from reknit._direct import segments
 from reknit_cluster import methods
 from reknit_cluster.authorship import Author
-from reknit_coding import linear
-from reknit_coding.read import read_plan
+from reknit_coding.algebra import linear
+from reknit_coding.protocols.read import read_plan
 from reknit_node.share_format import ShareFormat, share_key
 from reknit_protos.node_pb2 import ReadBlockRequest
 from tests.support import stored

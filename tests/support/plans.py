@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from reknit_coding import kernel
-from reknit_coding.plan import Keys, Piece, Share, Step
+from reknit_coding.algebra import kernel
+from reknit_coding.protocols.plan import Keys, Piece, Share, Step
 
 
 def run(plan, shares, width):

@@ -5,7 +5,7 @@ import os
 import pytest
 
 from reknit_cluster.limits import MIB
-from reknit_coding.figures import figures
+from reknit_coding.analysis.figures import figures
 from reknit_coding.schemes import FAMILIES, parse_spec
 from tests.support import stored
 from tests.support.processes import Hosts, reknit

@@ -12,7 +12,7 @@ from tests.support.processes import clean_environment
 pytestmark = [pytest.mark.packaging, pytest.mark.timeout(900)]
 
 ROOT = Path(__file__).parents[2]
-KERNELS = "from reknit_coding.kernel import kernels; print(*kernels())"
+KERNELS = "from reknit_coding.algebra.kernel import kernels; print(*kernels())"
 
 
 def run(*command, cwd, **settings):

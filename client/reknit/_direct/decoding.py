@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar
 from reknit._direct import segments
 from reknit_cluster.labels import Extent
 from reknit_cluster.limits import READ_SUBSETS_MAX
-from reknit_coding.read import ReadPlan, read_plan
+from reknit_coding.protocols.read import ReadPlan, read_plan
 
 
 class Holder(Protocol):

@@ -22,7 +22,7 @@ from reknit_cluster.manifest import SIGNED_FORMAT, Member
 from reknit_cluster.names import LOST_AND_FOUND
 from reknit_cluster.runtime import Background, monotonic
 from reknit_cluster.tokens import Operation
-from reknit_coding.read import has_cheap_read, read_plan
+from reknit_coding.protocols.read import has_cheap_read, read_plan
 from reknit_protos.coordinator_pb2 import LocateRequest
 from reknit_protos.node_pb2 import Block
 

@@ -7,8 +7,8 @@ from reknit_cluster import limits, methods
 from reknit_cluster.errors import ReknitError, ShareUnusable
 from reknit_cluster.labels import Extent
 from reknit_cluster.manifest import Member
-from reknit_coding.read import cheap_projections
-from reknit_coding.scheme import Slots
+from reknit_coding.protocols.read import cheap_projections
+from reknit_coding.schemes.scheme import Slots
 from reknit_protos.node_pb2 import Block, ReadBlockRequest
 
 

@@ -17,7 +17,7 @@ from reknit_cluster.errors import ReknitError
 from reknit_cluster.manifest import Member
 from reknit_cluster.names import LOST_AND_FOUND
 from reknit_cluster.tokens import Operation
-from reknit_coding.read import read_plan
+from reknit_coding.protocols.read import read_plan
 from reknit_protos.node_pb2 import Block
 
 

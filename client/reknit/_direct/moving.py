@@ -7,7 +7,7 @@ from reknit_cluster.errors import BadRequest
 from reknit_cluster.manifest import SIGNED_FORMAT
 from reknit_cluster.names import normalise_fragment
 from reknit_cluster.tokens import Operation
-from reknit_coding.scheme import Scheme
+from reknit_coding.schemes.scheme import Scheme
 from reknit_protos.coordinator_pb2 import BeginMoveRequest, Job
 
 

@@ -17,7 +17,7 @@ from reknit_cluster.errors import Corrupt, TooLarge
 from reknit_cluster.labels import Label, payload_format
 from reknit_cluster.limits import BLOCKS_MAX, PADDING_BYTES, SEGMENT_BYTES
 from reknit_cluster.manifest import SIGNED_FORMAT
-from reknit_coding.scheme import Scheme
+from reknit_coding.schemes.scheme import Scheme
 
 _KEY_BYTES = _TAG_BYTES = 32
 _TAGGED_FROM = _KEY_BYTES + _TAG_BYTES

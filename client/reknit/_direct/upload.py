@@ -24,7 +24,7 @@ from reknit_cluster.labels import Extent, Label
 from reknit_cluster.manifest import Member, write_quorum
 from reknit_cluster.rpc import Link
 from reknit_cluster.runtime import monotonic
-from reknit_coding.scheme import Scheme
+from reknit_coding.schemes.scheme import Scheme
 from reknit_protos.coordinator_pb2 import AbortRequest, CommitReply, CommitRequest
 from reknit_protos.node_pb2 import PutShareRequest, ShareAccess, WriteReply
 

@@ -17,8 +17,8 @@ from reknit_cluster import limits, methods
 from reknit_cluster.labels import Extent
 from reknit_cluster.manifest import Member
 from reknit_cluster.tokens import Operation
-from reknit_coding import checks
-from reknit_coding.read import read_plan
+from reknit_coding.protocols import checks
+from reknit_coding.protocols.read import read_plan
 from reknit_protos.coordinator_pb2 import ReadReport
 from reknit_protos.node_pb2 import Block, ShareAccess
 

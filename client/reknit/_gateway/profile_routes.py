@@ -10,8 +10,8 @@ from fastapi.responses import JSONResponse
 from reknit._direct.cluster import Cluster
 from reknit._gateway.requests import Query, client_of, plain_token_of, token_of
 from reknit_cluster.errors import NotFound
-from reknit_coding import reports
-from reknit_coding.scheme import Scheme
+from reknit_coding.analysis import reports
+from reknit_coding.schemes.scheme import Scheme
 
 _Report = Callable[[Scheme], reports.Document]
 

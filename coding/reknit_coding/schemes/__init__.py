@@ -8,13 +8,13 @@ import re
 from functools import lru_cache
 from typing import get_args
 
-from reknit_coding.scheme import BadSpec, Scheme, require
 from reknit_coding.schemes.mbcr import Mbcr
 from reknit_coding.schemes.mbr import Mbr
 from reknit_coding.schemes.mscr import Mscr
 from reknit_coding.schemes.mscr_pair import MscrPair
 from reknit_coding.schemes.msr import Msr
 from reknit_coding.schemes.ramp import Ramp
+from reknit_coding.schemes.scheme import BadSpec, Scheme, require
 from reknit_coding.schemes.shamir import Shamir
 from reknit_coding.schemes.tandon import Tandon
 from reknit_coding.schemes.trace import Trace

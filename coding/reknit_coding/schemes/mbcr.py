@@ -16,10 +16,16 @@ from itertools import product
 
 import numpy as np
 
-from reknit_coding import field, linear
-from reknit_coding.kernel import Matrix
-from reknit_coding.precoding import Precode, precoding
-from reknit_coding.scheme import Scheme, Settings, require, require_threshold, require_usable
+from reknit_coding.algebra import field, linear
+from reknit_coding.algebra.kernel import Matrix
+from reknit_coding.schemes.precoding import Precode, precoding
+from reknit_coding.schemes.scheme import (
+    Scheme,
+    Settings,
+    require,
+    require_threshold,
+    require_usable,
+)
 
 
 class Mbcr(Scheme):

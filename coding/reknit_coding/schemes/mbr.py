@@ -15,9 +15,9 @@ from typing import Literal
 
 import numpy as np
 
-from reknit_coding import linear
-from reknit_coding.kernel import Matrix
-from reknit_coding.scheme import (
+from reknit_coding.algebra import linear
+from reknit_coding.algebra.kernel import Matrix
+from reknit_coding.schemes.scheme import (
     Projections,
     Scheme,
     Settings,

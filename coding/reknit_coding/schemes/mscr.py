@@ -15,10 +15,16 @@ from collections.abc import Iterator
 from fractions import Fraction
 from itertools import product
 
-from reknit_coding import linear
-from reknit_coding.kernel import Matrix
-from reknit_coding.precoding import Precode, precoding
-from reknit_coding.scheme import Scheme, Settings, require, require_threshold, require_usable
+from reknit_coding.algebra import linear
+from reknit_coding.algebra.kernel import Matrix
+from reknit_coding.schemes.precoding import Precode, precoding
+from reknit_coding.schemes.scheme import (
+    Scheme,
+    Settings,
+    require,
+    require_threshold,
+    require_usable,
+)
 
 
 class Mscr(Scheme):

@@ -15,9 +15,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from reknit_coding import field, linear
-from reknit_coding.kernel import Matrix
-from reknit_coding.scheme import Scheme, Settings, message_first, require
+from reknit_coding.algebra import field, linear
+from reknit_coding.algebra.kernel import Matrix
+from reknit_coding.schemes.scheme import Scheme, Settings, message_first, require
 
 _OFFSET = 35  # With this, every pair can be repaired for each n that is allowed.
 

@@ -16,9 +16,9 @@ from math import gcd, prod
 
 import numpy as np
 
-from reknit_coding import field, linear
-from reknit_coding.kernel import Matrix
-from reknit_coding.scheme import (
+from reknit_coding.algebra import field, linear
+from reknit_coding.algebra.kernel import Matrix
+from reknit_coding.schemes.scheme import (
     Projections,
     Scheme,
     Settings,

@@ -5,8 +5,8 @@ the value at i. Any `hide` values are masked by the keys, whose columns form a s
 matrix; between `hide` and `need` nodes learn part of the message.
 """
 
-from reknit_coding import linear
-from reknit_coding.scheme import Scheme, require_threshold
+from reknit_coding.algebra import linear
+from reknit_coding.schemes.scheme import Scheme, require_threshold
 
 
 class Ramp(Scheme):

@@ -5,8 +5,8 @@ Each share is as large as the secret, and anything short of `need` shares says n
 
 from collections.abc import Iterator
 
-from reknit_coding import linear
-from reknit_coding.scheme import Scheme, Settings, require_threshold
+from reknit_coding.algebra import linear
+from reknit_coding.schemes.scheme import Scheme, Settings, require_threshold
 
 
 class Shamir(Scheme):

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reknit_coding import linear
-from reknit_coding.kernel import Matrix
-from reknit_coding.scheme import Scheme, Settings, require
+from reknit_coding.algebra import linear
+from reknit_coding.algebra.kernel import Matrix
+from reknit_coding.schemes.scheme import Scheme, Settings, require
 
 
 class _Table(NamedTuple):

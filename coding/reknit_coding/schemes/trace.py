@@ -14,10 +14,10 @@ from functools import reduce
 
 import numpy as np
 
-from reknit_coding import linear
-from reknit_coding.extension import Extension, power
-from reknit_coding.kernel import Matrix
-from reknit_coding.scheme import (
+from reknit_coding.algebra import linear
+from reknit_coding.algebra.extension import Extension, power
+from reknit_coding.algebra.kernel import Matrix
+from reknit_coding.schemes.scheme import (
     Projections,
     Scheme,
     Settings,

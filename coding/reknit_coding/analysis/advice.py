@@ -5,9 +5,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 
-from reknit_coding.figures import Figures, figures
-from reknit_coding.scheme import BadSpec, Scheme, require, require_threshold
+from reknit_coding.analysis.figures import Figures, figures
 from reknit_coding.schemes import FAMILIES, parse_spec
+from reknit_coding.schemes.scheme import BadSpec, Scheme, require, require_threshold
 
 NODES_MAX = 20
 _NEEDS_MAX = 3  # A lower `need` stores and reads more, so only the highest few are compared.

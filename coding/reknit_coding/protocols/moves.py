@@ -17,11 +17,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from reknit_coding import checks, linear
-from reknit_coding.kernel import Matrix
-from reknit_coding.plan import COORDINATOR, Keys, Piece, Plan, Share, Step, UnsafePlan
-from reknit_coding.read import read_plan
-from reknit_coding.scheme import Scheme, Slots
+from reknit_coding.algebra import linear
+from reknit_coding.algebra.kernel import Matrix
+from reknit_coding.protocols import checks
+from reknit_coding.protocols.plan import COORDINATOR, Keys, Piece, Plan, Share, Step, UnsafePlan
+from reknit_coding.protocols.read import read_plan
+from reknit_coding.schemes.scheme import Scheme, Slots
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,14 @@ import inspect
 from fractions import Fraction
 from typing import Any, TypeAlias
 
-from reknit_coding import bounds, linear
-from reknit_coding.advice import advise
-from reknit_coding.audit import Echelon
-from reknit_coding.figures import Figures, figures
-from reknit_coding.scheme import Scheme
+from reknit_coding.algebra import linear
+from reknit_coding.analysis import bounds
+from reknit_coding.analysis.advice import advise
+from reknit_coding.analysis.figures import Figures, figures
+from reknit_coding.analysis.survey import QUICK, THOROUGH, Repair, survey
+from reknit_coding.protocols.audit import Echelon
 from reknit_coding.schemes import FAMILIES
-from reknit_coding.survey import QUICK, THOROUGH, Repair, survey
+from reknit_coding.schemes.scheme import Scheme
 
 Document: TypeAlias = dict[str, Any]
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reknit_coding import linear
-from reknit_coding.audit import Transcript, without
-from reknit_coding.kernel import Matrix
-from reknit_coding.moves import Move, move_check_plan, move_plan
-from reknit_coding.plan import Plan
-from reknit_coding.scheme import Slots
+from reknit_coding.algebra import linear
+from reknit_coding.algebra.kernel import Matrix
+from reknit_coding.protocols.audit import Transcript, without
+from reknit_coding.protocols.moves import Move, move_check_plan, move_plan
+from reknit_coding.protocols.plan import Plan
+from reknit_coding.schemes.scheme import Slots
 
 
 class MoveAudit:

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from fractions import Fraction
 
-from reknit_coding.direct import own_repair_is_safe
-from reknit_coding.plan import Plan
-from reknit_coding.read import has_cheap_read, read_plan
-from reknit_coding.repair import Roles, choose_roles, repair_plan
-from reknit_coding.scheme import Scheme
+from reknit_coding.protocols.direct import own_repair_is_safe
+from reknit_coding.protocols.plan import Plan
+from reknit_coding.protocols.read import has_cheap_read, read_plan
+from reknit_coding.protocols.repair import Roles, choose_roles, repair_plan
+from reknit_coding.schemes.scheme import Scheme
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from reknit_coding import kernel, linear
-from reknit_coding.kernel import Block, Matrix
-from reknit_coding.scheme import Projections, Scheme, Slots
+from reknit_coding.algebra import kernel, linear
+from reknit_coding.algebra.kernel import Block, Matrix
+from reknit_coding.schemes.scheme import Projections, Scheme, Slots
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,10 +15,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from reknit_coding import linear
-from reknit_coding.kernel import Matrix
-from reknit_coding.plan import SCRATCH, Input, Keys, Piece, Plan, Share, Step, UnsafePlan
-from reknit_coding.scheme import Projections, Scheme, Slots
+from reknit_coding.algebra import linear
+from reknit_coding.algebra.kernel import Matrix
+from reknit_coding.protocols.plan import SCRATCH, Input, Keys, Piece, Plan, Share, Step, UnsafePlan
+from reknit_coding.schemes.scheme import Projections, Scheme, Slots
 
 
 def two_round_plan(scheme: Scheme, helpers: Projections, receivers: Slots, targets: Slots) -> Plan:

@@ -10,11 +10,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from reknit_coding import linear
-from reknit_coding.direct import own_helpers, own_plan, own_repair_is_safe
-from reknit_coding.plan import Plan, UnsafePlan
-from reknit_coding.scheme import Projections, Scheme, Slots
-from reknit_coding.two_round import repair_map, two_round_plan
+from reknit_coding.algebra import linear
+from reknit_coding.protocols.direct import own_helpers, own_plan, own_repair_is_safe
+from reknit_coding.protocols.plan import Plan, UnsafePlan
+from reknit_coding.protocols.two_round import repair_map, two_round_plan
+from reknit_coding.schemes.scheme import Projections, Scheme, Slots
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from fractions import Fraction
 from functools import lru_cache
 from typing import NamedTuple
 
-from reknit_coding.repair import Roles, contributions, repair_plan
-from reknit_coding.scheme import Scheme, Slots
+from reknit_coding.protocols.repair import Roles, contributions, repair_plan
+from reknit_coding.schemes.scheme import Scheme, Slots
 
 
 class RepairBounds(NamedTuple):

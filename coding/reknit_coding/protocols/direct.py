@@ -12,11 +12,11 @@ from math import comb
 
 import numpy as np
 
-from reknit_coding import linear
-from reknit_coding.audit import leak_of
-from reknit_coding.kernel import Matrix
-from reknit_coding.plan import Piece, Plan, Share, Step, UnsafePlan
-from reknit_coding.scheme import Projections, Scheme, Slots
+from reknit_coding.algebra import linear
+from reknit_coding.algebra.kernel import Matrix
+from reknit_coding.protocols.audit import leak_of
+from reknit_coding.protocols.plan import Piece, Plan, Share, Step, UnsafePlan
+from reknit_coding.schemes.scheme import Projections, Scheme, Slots
 
 _COALITIONS_MAX = 2000  # Beyond this a node does not try to prove it, and so refuses it.
 

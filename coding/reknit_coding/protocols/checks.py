@@ -16,9 +16,9 @@ from itertools import combinations, islice
 import numpy as np
 from blake3 import blake3
 
-from reknit_coding import kernel, linear
-from reknit_coding.kernel import Matrix
-from reknit_coding.plan import (
+from reknit_coding.algebra import kernel, linear
+from reknit_coding.algebra.kernel import Matrix
+from reknit_coding.protocols.plan import (
     COORDINATOR,
     Input,
     Keys,
@@ -29,7 +29,7 @@ from reknit_coding.plan import (
     Step,
     UnsafePlan,
 )
-from reknit_coding.scheme import Scheme, Slots
+from reknit_coding.schemes.scheme import Scheme, Slots
 
 FOLDS = 16  # An error survives each with probability 1/256.
 _FOLD_BYTES = 512  # Wide enough for the vector kernels, and the masks stay small.

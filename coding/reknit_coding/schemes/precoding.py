@@ -12,9 +12,9 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from reknit_coding import extension, linear
-from reknit_coding.kernel import Matrix
-from reknit_coding.scheme import message_first, require_usable
+from reknit_coding.algebra import extension, linear
+from reknit_coding.algebra.kernel import Matrix
+from reknit_coding.schemes.scheme import message_first, require_usable
 
 Precode: TypeAlias = Literal["none", "gabidulin"]
 

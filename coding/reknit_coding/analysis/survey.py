@@ -14,12 +14,12 @@ from itertools import combinations, count, islice
 from math import comb
 from typing import TypeVar
 
-from reknit_coding import linear
-from reknit_coding.audit import Auditor, Echelon, Finding
-from reknit_coding.direct import naive_plan, own_helpers, own_plan, own_repair_is_safe
-from reknit_coding.plan import Plan, UnsafePlan
-from reknit_coding.repair import Roles, repair_plan
-from reknit_coding.scheme import Scheme, Slots
+from reknit_coding.algebra import linear
+from reknit_coding.protocols.audit import Auditor, Echelon, Finding
+from reknit_coding.protocols.direct import naive_plan, own_helpers, own_plan, own_repair_is_safe
+from reknit_coding.protocols.plan import Plan, UnsafePlan
+from reknit_coding.protocols.repair import Roles, repair_plan
+from reknit_coding.schemes.scheme import Scheme, Slots
 
 T = TypeVar("T")
 

@@ -11,8 +11,8 @@ from typing import ClassVar, TypeAlias
 
 import numpy as np
 
-from reknit_coding import field, kernel, linear
-from reknit_coding.kernel import Block, Matrix
+from reknit_coding.algebra import field, kernel, linear
+from reknit_coding.algebra.kernel import Block, Matrix
 
 Slots: TypeAlias = tuple[int, ...]
 Projections: TypeAlias = Mapping[int, Matrix]

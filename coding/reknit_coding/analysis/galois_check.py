@@ -6,8 +6,8 @@ galois takes seconds and hundreds of megabytes to load, so no service imports th
 import galois
 import numpy as np
 
-from reknit_coding import field
-from reknit_coding.kernel import Matrix
+from reknit_coding.algebra import field
+from reknit_coding.algebra.kernel import Matrix
 
 
 def echelon(matrix: Matrix) -> Matrix:

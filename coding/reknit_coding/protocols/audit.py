@@ -21,10 +21,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from reknit_coding import linear
-from reknit_coding.kernel import Matrix
-from reknit_coding.plan import COORDINATOR, Keys, Piece, Plan, Share
-from reknit_coding.scheme import Scheme, Slots
+from reknit_coding.algebra import linear
+from reknit_coding.algebra.kernel import Matrix
+from reknit_coding.protocols.plan import COORDINATOR, Keys, Piece, Plan, Share
+from reknit_coding.schemes.scheme import Scheme, Slots
 
 Echelon: TypeAlias = Callable[[Matrix], Matrix]
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import TypeAlias
 
-from reknit_coding.kernel import Matrix
-from reknit_coding.scheme import Scheme, Slots
+from reknit_coding.algebra.kernel import Matrix
+from reknit_coding.schemes.scheme import Scheme, Slots
 
 SCRATCH = 0
 """The round of a piece that a node computes for its own use before the first round."""

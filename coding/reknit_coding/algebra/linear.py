@@ -5,8 +5,8 @@ from itertools import accumulate
 
 import numpy as np
 
-from reknit_coding import field, kernel
-from reknit_coding.kernel import Matrix
+from reknit_coding.algebra import field, kernel
+from reknit_coding.algebra.kernel import Matrix
 
 
 class Unsolvable(ValueError):

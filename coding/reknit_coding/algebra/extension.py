@@ -12,8 +12,8 @@ from itertools import count
 
 import numpy as np
 
-from reknit_coding import linear
-from reknit_coding.kernel import Matrix
+from reknit_coding.algebra import linear
+from reknit_coding.algebra.kernel import Matrix
 
 # Each modulus without its leading term, lowest power first. Stored shares depend on these.
 _SMALL_MODULI = {2: (32, 1), 3: (2, 0, 0), 4: (7, 1, 0, 1), 5: (2, 0, 0, 0, 0)}
