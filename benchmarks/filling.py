@@ -12,12 +12,12 @@ import sqlalchemy as sa
 
 from reknit._direct import segments
 from reknit_cli.cluster_folder import COORDINATOR, ClusterFolder
-from reknit_cluster.authorship import Author
-from reknit_cluster.credentials import Credentials
-from reknit_cluster.disk import Disk
-from reknit_cluster.identity import Role
-from reknit_cluster.labels import Label, version_key
-from reknit_cluster.manifest import DEFAULT_PROFILE
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.disk.data_folder import Disk
+from reknit_cluster.model.authorship import Author
+from reknit_cluster.model.identity import Role
+from reknit_cluster.model.labels import Label, version_key
+from reknit_cluster.model.manifest import DEFAULT_PROFILE
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator import catalog, tables
 from reknit_coordinator.seals import Seals

@@ -15,10 +15,10 @@ from benchmarks.measuring import timed
 from benchmarks.peers.programs import program
 from reknit._direct import segments
 from reknit_cli.service_process import reuse_large_buffers
-from reknit_cluster.authorship import Author
-from reknit_cluster.labels import Label
 from reknit_cluster.limits import KIB, MIB
-from reknit_cluster.manifest import SIGNED_FORMAT
+from reknit_cluster.model.authorship import Author
+from reknit_cluster.model.labels import Label
+from reknit_cluster.model.manifest import SIGNED_FORMAT
 from reknit_cluster.runtime import Runtime
 from reknit_coding.algebra.kernel import Matrix, kernels
 from reknit_coding.schemes import parse_spec

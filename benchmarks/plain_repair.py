@@ -22,11 +22,11 @@ from reknit._direct.cluster import Cluster
 from reknit._direct.fetch import Fetch
 from reknit._settings import read_client_env
 from reknit_cli.service_process import reuse_large_buffers
-from reknit_cluster.credentials import Credentials
-from reknit_cluster.grpc_client import GrpcNetwork
-from reknit_cluster.identity import Role
-from reknit_cluster.labels import Extent
+from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.limits import MIB, SEGMENTS_AT_ONCE
+from reknit_cluster.model.identity import Role
+from reknit_cluster.model.labels import Extent
+from reknit_cluster.rpc.grpc_client import GrpcNetwork
 from reknit_cluster.runtime import Runtime
 from reknit_coding.algebra import kernel, linear
 from reknit_node.share_format import ShareFormat

@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import settings
 
-from reknit_cluster.disk import Disk
+from reknit_cluster.disk.data_folder import Disk
 from reknit_coordinator.postgres import PostgresStorage
 from reknit_coordinator.storage import EmbeddedStorage
 from tests.support.embedded import Embedded

@@ -10,12 +10,12 @@ import typer
 
 from reknit_cli.local_commands import AllowWeak, Folder
 from reknit_cli.options import Json
-from reknit_cluster.addresses import split_addresses
 from reknit_cluster.errors import SetupError, Unreachable
+from reknit_cluster.model.addresses import split_addresses
 
 if TYPE_CHECKING:
     from reknit_cli.cluster_folder import ClusterFolder
-    from reknit_cluster.authority import Authority
+    from reknit_cluster.auth.authority import Authority
 
 _AGAIN = "`reknit manifest push --coordinator HOST:PORT`"
 Coordinator = Annotated[

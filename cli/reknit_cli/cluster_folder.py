@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from reknit_cli.profiles import audited, in_use, new_among, parse_profiles, weaknesses, with_default
-from reknit_cluster import credentials
-from reknit_cluster.authority import Authority
-from reknit_cluster.credentials import Credentials
+from reknit_cluster.auth import credentials
+from reknit_cluster.auth.authority import Authority
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.auth.revocations import Revocations
+from reknit_cluster.disk.files import owning, read_file, write_file
 from reknit_cluster.errors import Refused, SetupError
-from reknit_cluster.files import owning, read_file, write_file
-from reknit_cluster.identity import Identity, Role
-from reknit_cluster.manifest import DEFAULT_PROFILE, SIGNED_FORMAT, Manifest
-from reknit_cluster.revocations import Revocations
+from reknit_cluster.model.identity import Identity, Role
+from reknit_cluster.model.manifest import DEFAULT_PROFILE, SIGNED_FORMAT, Manifest
 from reknit_coding.schemes import parse_spec
 from reknit_coding.schemes.scheme import Scheme
 

@@ -10,9 +10,9 @@ from typing import TypeAlias
 from reknit._sdk.operations import AsyncSecrets
 from reknit_cli import folders, terminal
 from reknit_cli.failures import hinted, warn
-from reknit_cluster import files
+from reknit_cluster.disk import files
 from reknit_cluster.errors import BadRequest
-from reknit_cluster.names import normalise_name, require_writable
+from reknit_cluster.model.names import normalise_name, require_writable
 
 MARK = "reknit:"
 _FILE_NAME_BYTES_MAX = 255

@@ -10,9 +10,9 @@ from reknit import Client, ReknitError
 from reknit_cli import display, job_display, status_display
 from reknit_cli.display import console
 from reknit_cli.local_cluster import LocalCluster, local_cluster
-from reknit_cluster.labels import Label
 from reknit_cluster.limits import MIB, PAGE_ROWS
-from reknit_cluster.manifest import DEFAULT_PROFILE
+from reknit_cluster.model.labels import Label
+from reknit_cluster.model.manifest import DEFAULT_PROFILE
 from reknit_node.index import Index
 from reknit_node.share_format import ShareFormat
 

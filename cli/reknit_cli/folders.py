@@ -9,7 +9,7 @@ from reknit_cli import terminal
 from reknit_cli.failures import hinted
 from reknit_cluster.errors import NotFound, ReknitError, TooLarge
 from reknit_cluster.limits import BULK_AT_ONCE
-from reknit_cluster.names import normalise_name
+from reknit_cluster.model.names import normalise_name
 from reknit_cluster.runtime import together
 
 Item = TypeVar("Item")

@@ -10,14 +10,14 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from reknit_cli.rollout import admin_network
-from reknit_cluster import methods
-from reknit_cluster.authority import Authority
-from reknit_cluster.coordinators import Coordinators
+from reknit_cluster.auth.authority import Authority
 from reknit_cluster.errors import BadRequest, Conflict, ReknitError, TooFewNodes, Unreachable
-from reknit_cluster.identity import Identity
 from reknit_cluster.limits import COORDINATOR_RETRY_S
-from reknit_cluster.manifest import DEFAULT_PROFILE, SIGNED_FORMAT, Manifest
-from reknit_cluster.rpc import Network
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.model.manifest import DEFAULT_PROFILE, SIGNED_FORMAT, Manifest
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Network
+from reknit_cluster.rpc.coordinators import Coordinators
 from reknit_protos.coordinator_pb2 import NodeState, Roster, RosterRequest
 from reknit_protos.transport_pb2 import Empty
 

@@ -15,14 +15,14 @@ from reknit._settings import read_client_env
 from reknit_cli.cluster_folder import COORDINATOR, GATEWAY, ClusterFolder, Shape, services
 from reknit_cli.options import CATALOG
 from reknit_cli.supervisor import Command, Supervisor
-from reknit_cluster import reserve
-from reknit_cluster.credentials import MANIFEST
+from reknit_cluster.auth.credentials import MANIFEST
+from reknit_cluster.disk import reserve
+from reknit_cluster.disk.files import owning, read_file, write_file
 from reknit_cluster.errors import SetupError
-from reknit_cluster.files import owning, read_file, write_file
-from reknit_cluster.identity import Identity, Role
 from reknit_cluster.limits import NEARLY_FULL_BYTES
-from reknit_cluster.manifest import Manifest
-from reknit_cluster.metrics_port import write_target
+from reknit_cluster.model.identity import Identity, Role
+from reknit_cluster.model.manifest import Manifest
+from reknit_cluster.telemetry.metrics_port import write_target
 
 HOST = "127.0.0.1"
 _START_S = 60.0

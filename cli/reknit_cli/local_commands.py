@@ -109,7 +109,7 @@ def init(
     """Create a cluster's keys, and a credentials folder for each service. Safe to repeat."""
     from reknit_cli.cluster_folder import ClusterFolder, Shape, services
     from reknit_cli.profiles import warn_of_weak_profiles
-    from reknit_cluster.files import owning
+    from reknit_cluster.disk.files import owning
 
     cluster, shape = ClusterFolder(folder), Shape(coordinators, gateways, groups)
     with owning(folder):

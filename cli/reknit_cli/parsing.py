@@ -19,7 +19,7 @@ from reknit_cli.failures import hinted
 from reknit_cli.folders import as_folder
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import DOCUMENT_ITEMS_MAX
-from reknit_cluster.names import normalise_name, require_writable
+from reknit_cluster.model.names import normalise_name, require_writable
 
 _BY_SUFFIX = {".json": "json", ".yaml": "yaml", ".yml": "yaml", ".env": "env"}
 _JSON_TEXT = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"(\s*:)?|\n')

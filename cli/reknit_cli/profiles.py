@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 
 from reknit_cluster.errors import SetupError
-from reknit_cluster.manifest import DEFAULT_PROFILE, Manifest
+from reknit_cluster.model.manifest import DEFAULT_PROFILE, Manifest
 from reknit_coding.analysis.survey import QUICK, survey
 from reknit_coding.protocols.audit import Finding
 from reknit_coding.schemes import parse_spec

@@ -3,7 +3,7 @@
 from reknit_cli.latest_manifest import Heard, latest_among, rivals_of
 from reknit_cli.rollout import ADMIN_TOOL, RIVAL_ADVICE
 from reknit_cluster.errors import Conflict, SetupError
-from reknit_cluster.manifest import SIGNED_FORMAT
+from reknit_cluster.model.manifest import SIGNED_FORMAT
 
 
 def require_ready(heard: Heard | None, *, force: bool, offline: bool) -> None:

@@ -10,10 +10,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from reknit._direct import offline
-from reknit_cluster import files
+from reknit_cluster.disk import files
 from reknit_cluster.errors import BadRequest, Corrupt, SetupError
-from reknit_cluster.names import LOST_AND_FOUND, require_normal
-from reknit_cluster.records import supersedes
+from reknit_cluster.model.names import LOST_AND_FOUND, require_normal
+from reknit_cluster.model.records import supersedes
 from reknit_node.salvage import Salvage, Share, salvaging
 from reknit_protos.shares_pb2 import Record
 

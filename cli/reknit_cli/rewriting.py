@@ -62,8 +62,8 @@ async def _require_signing(client: AsyncSecrets) -> None:
 async def _format_written_by(client: AsyncSecrets) -> int:
     if isinstance(client, AsyncClient):
         return int((await client.status()).get("format", 1))
-    from reknit_cluster.credentials import Credentials
-    from reknit_cluster.identity import Role
+    from reknit_cluster.auth.credentials import Credentials
+    from reknit_cluster.model.identity import Role
 
     await client.groups()  # This brings the latest manifest into the credentials folder.
     _, folder, _ = find_direct_settings(None, None, None)

@@ -6,14 +6,14 @@ from contextlib import aclosing, asynccontextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from reknit_cluster import methods
-from reknit_cluster.authority import Authority
-from reknit_cluster.coordinators import Coordinators
-from reknit_cluster.credentials import Credentials
+from reknit_cluster.auth.authority import Authority
+from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import Refused, ReknitError
-from reknit_cluster.grpc_client import GrpcNetwork
-from reknit_cluster.identity import Identity, Role
-from reknit_cluster.rpc import Network
+from reknit_cluster.model.identity import Identity, Role
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Network
+from reknit_cluster.rpc.coordinators import Coordinators
+from reknit_cluster.rpc.grpc_client import GrpcNetwork
 from reknit_protos.coordinator_pb2 import NodeState, RosterRequest
 from reknit_protos.transport_pb2 import SignedManifest
 

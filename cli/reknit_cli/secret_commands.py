@@ -51,7 +51,7 @@ def put(
     as_json: Json = False,
 ) -> None:
     """Store a new version of a secret, exactly as given."""
-    from reknit_cluster.names import normalise_name
+    from reknit_cluster.model.names import normalise_name
 
     literal = sys.argv[sys.argv.index("--") + 1 :] if "--" in sys.argv else []
     options = [word for word in (name, value) if word and word[0] == "-" and word != "-"]

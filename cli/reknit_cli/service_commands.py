@@ -12,9 +12,9 @@ import typer
 from reknit_cli.admin_commands import replace_node
 from reknit_cli.options import catalog_option
 from reknit_cluster import limits
-from reknit_cluster.addresses import split_address, split_addresses
 from reknit_cluster.errors import BadRequest, Unavailable
-from reknit_cluster.identity import Role
+from reknit_cluster.model.addresses import split_address, split_addresses
+from reknit_cluster.model.identity import Role
 
 NODE, COORDINATOR, GATEWAY = "127.0.0.1:8202", "127.0.0.1:8201", "127.0.0.1:8200"
 
@@ -88,7 +88,7 @@ def serve_node(
     from reknit_cli.service_process import run_service
 
     async def serve() -> None:
-        from reknit_cluster.metrics_port import MetricsPort
+        from reknit_cluster.telemetry.metrics_port import MetricsPort
         from reknit_node import server
 
         metrics = MetricsPort(metrics_listen, metrics_target)
@@ -123,7 +123,7 @@ def serve_coordinator(
         raise BadRequest("give --data, or --catalog")
 
     async def serve() -> None:
-        from reknit_cluster.metrics_port import MetricsPort
+        from reknit_cluster.telemetry.metrics_port import MetricsPort
         from reknit_coordinator import server
         from reknit_coordinator.settings import Settings
 
@@ -206,8 +206,8 @@ def probe_gateway(
 def _probe_grpc(folder: Path, role: Role, address: str) -> None:
     import asyncio
 
-    from reknit_cluster.credentials import Credentials
-    from reknit_cluster.grpc_client import GrpcNetwork
+    from reknit_cluster.auth.credentials import Credentials
+    from reknit_cluster.rpc.grpc_client import GrpcNetwork
 
     async def probe() -> bool:
         async with aclosing(GrpcNetwork(Credentials(folder, role))) as network:

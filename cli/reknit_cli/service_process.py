@@ -13,9 +13,9 @@ from typing import Any
 
 import uvloop
 
-from reknit_cluster.grpc_options import ONLY_TLS_1_3
 from reknit_cluster.limits import MIB
-from reknit_cluster.logs import start_logging
+from reknit_cluster.rpc.grpc_options import ONLY_TLS_1_3
+from reknit_cluster.telemetry.logs import start_logging
 
 LIFELINE = "REKNIT_SUPERVISOR_FD"
 """Names a pipe that closes when the supervisor dies, however it dies."""

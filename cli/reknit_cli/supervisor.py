@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Self
 
 from reknit_cli.service_process import LIFELINE
+from reknit_cluster.disk.files import make_folder, private_opener, write_file
 from reknit_cluster.errors import ReknitError
-from reknit_cluster.files import make_folder, private_opener, write_file
-from reknit_cluster.logs import LEVEL
+from reknit_cluster.telemetry.logs import LEVEL
 
 _POLL_S = 0.05
 _PAUSE_S = (0.25, 5.0)  # Before a restart. It doubles while a service keeps failing as it starts.

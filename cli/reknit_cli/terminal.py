@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any, BinaryIO, cast
 
 from reknit_cli.failures import hinted
+from reknit_cluster.disk.files import replacing
 from reknit_cluster.errors import BadRequest
-from reknit_cluster.files import replacing
 
 _LINE_BYTES_MAX = 4095 if sys.platform == "linux" else 1023  # A terminal drops the rest unseen.
 _PASTE_S = 0.05

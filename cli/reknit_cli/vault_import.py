@@ -24,7 +24,7 @@ from reknit_cluster.errors import (
     SetupError,
     Unavailable,
 )
-from reknit_cluster.names import normalise_name, require_writable
+from reknit_cluster.model.names import normalise_name, require_writable
 
 
 class Server:

@@ -9,10 +9,10 @@ from pathlib import Path
 import httpx
 
 from reknit import _env_file
-from reknit_cluster.addresses import is_loopback, split_addresses
+from reknit_cluster.disk.files import read_file
 from reknit_cluster.errors import BadRequest, SetupError
-from reknit_cluster.files import read_file
 from reknit_cluster.limits import CLIENT_RETRY_S
+from reknit_cluster.model.addresses import is_loopback, split_addresses
 
 CLIENT_ENV = Path(".reknit/client.env")
 DEFAULT_ADDRESS = "http://127.0.0.1:8200"

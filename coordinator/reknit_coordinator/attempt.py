@@ -4,9 +4,10 @@ from collections.abc import Awaitable, Callable, Mapping
 from contextlib import ExitStack
 from typing import TypeAlias
 
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
 from reknit_cluster.errors import ReknitError, ShareUnusable, Unavailable, Unreachable
-from reknit_cluster.rpc import Stream, expect
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Stream, expect
 from reknit_cluster.runtime import monotonic, together
 from reknit_coding.schemes import parse_spec
 from reknit_coordinator.roster import Roster, Seat

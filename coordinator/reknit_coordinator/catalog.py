@@ -11,12 +11,12 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from reknit_cluster.labels import Extent, Label
 from reknit_cluster.limits import PAGE_ROWS
-from reknit_cluster.manifest import write_quorum
-from reknit_cluster.metadata import NO_METADATA, Metadata
-from reknit_cluster.names import LOST_AND_FOUND
-from reknit_cluster.records import METADATA_ID, first_page
+from reknit_cluster.model.labels import Extent, Label
+from reknit_cluster.model.manifest import write_quorum
+from reknit_cluster.model.metadata import NO_METADATA, Metadata
+from reknit_cluster.model.names import LOST_AND_FOUND
+from reknit_cluster.model.records import METADATA_ID, first_page
 from reknit_coding.schemes import parse_spec
 from reknit_coding.schemes.scheme import Slots
 from reknit_coordinator import tables

@@ -6,14 +6,14 @@ from typing import TypeVar
 
 import sqlalchemy as sa
 
-from reknit_cluster import methods
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import BadRequest, NotFound, TooFewNodes
-from reknit_cluster.identity import Identity
-from reknit_cluster.manifest import DEFAULT_PROFILE, write_quorum
-from reknit_cluster.names import require_mount_path, require_normal, require_writable
-from reknit_cluster.rpc import Service
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.model.manifest import DEFAULT_PROFILE, write_quorum
+from reknit_cluster.model.names import require_mount_path, require_normal, require_writable
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Service
 from reknit_cluster.runtime import Runtime
-from reknit_cluster.tokens import Operation
 from reknit_coordinator import catalog, changes, mounts
 from reknit_coordinator.database import Database
 from reknit_coordinator.records import RecordFeed

@@ -6,8 +6,8 @@ from typing import Any
 import sqlalchemy as sa
 
 from reknit_cluster.errors import NotFound
-from reknit_cluster.metadata import Metadata, require_custom, require_retention
-from reknit_cluster.names import LOST_AND_FOUND
+from reknit_cluster.model.metadata import Metadata, require_custom, require_retention
+from reknit_cluster.model.names import LOST_AND_FOUND
 from reknit_coordinator import catalog, lookups, rules
 from reknit_coordinator.tables import versions
 from reknit_protos.coordinator_pb2 import ChangeRequest, ConfigureRequest, Settings

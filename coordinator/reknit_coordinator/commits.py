@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from reknit_cluster.errors import Conflict, ReknitError, Unavailable
-from reknit_cluster.labels import Extent, Label
 from reknit_cluster.limits import PAGE_ROWS
-from reknit_cluster.manifest import write_quorum
+from reknit_cluster.model.labels import Extent, Label
+from reknit_cluster.model.manifest import write_quorum
 from reknit_coding.schemes.scheme import Slots
 from reknit_coordinator import catalog, lookups, placement, rules, tables
 from reknit_coordinator.prepared import Prepared

@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from reknit_cluster.errors import ReknitError, ShareUnusable
-from reknit_cluster.labels import Extent
+from reknit_cluster.model.labels import Extent
 from reknit_cluster.runtime import Runtime
 from reknit_coding.protocols.checks import commitment_to
 from reknit_coding.protocols.repair import Roles

@@ -9,15 +9,17 @@ from contextlib import suppress
 from functools import partial
 from typing import NoReturn
 
-from reknit_cluster import limits, methods, move_orders
-from reknit_cluster.credentials import Credentials, expiry_warning
+from reknit_cluster import limits
+from reknit_cluster.auth import move_orders
+from reknit_cluster.auth.credentials import Credentials, expiry_warning
+from reknit_cluster.auth.tokens import Operation, Tokens
 from reknit_cluster.errors import ReknitError
-from reknit_cluster.identity import Identity
-from reknit_cluster.names import normalise_fragment
-from reknit_cluster.revocation_sync import RevocationSync
-from reknit_cluster.rpc import Network
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.model.names import normalise_fragment
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Network
+from reknit_cluster.rpc.revocation_sync import RevocationSync
 from reknit_cluster.runtime import Background, Runtime, together
-from reknit_cluster.tokens import Operation, Tokens
 from reknit_coordinator import witnesses
 from reknit_coordinator.change_calls import ChangeCalls
 from reknit_coordinator.conductor import Conductor

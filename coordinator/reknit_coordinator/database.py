@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
+from reknit_cluster.disk.group_commit import GroupCommit
 from reknit_cluster.errors import DiskFull
-from reknit_cluster.group_commit import GroupCommit
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator import schema, terms
 from reknit_coordinator.catalog import last_sequence

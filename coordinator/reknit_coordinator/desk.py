@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from functools import partial
 
-from reknit_cluster import methods
-from reknit_cluster.revocation_sync import RevocationSync
-from reknit_cluster.rpc import Service
+from reknit_cluster.auth.tokens import Tokens
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Service
+from reknit_cluster.rpc.revocation_sync import RevocationSync
 from reknit_cluster.runtime import Runtime
-from reknit_cluster.tokens import Tokens
 from reknit_coordinator import witnesses
 from reknit_coordinator.database import Database
 from reknit_coordinator.fates import FateCalls

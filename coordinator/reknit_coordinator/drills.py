@@ -9,7 +9,7 @@ from collections import Counter
 
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Conflict, Forbidden
-from reknit_cluster.manifest import DEFAULT_PROFILE
+from reknit_cluster.model.manifest import DEFAULT_PROFILE
 from reknit_cluster.runtime import monotonic, repeat
 from reknit_coordinator import placement, witnesses
 from reknit_coordinator.census import Census

@@ -7,8 +7,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
 from reknit_cluster.errors import ReknitError
+from reknit_cluster.rpc import methods
 from reknit_coding.protocols import checks
 from reknit_coding.protocols.repair import Roles
 from reknit_coding.schemes.scheme import Scheme, Slots

@@ -5,11 +5,12 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import BadRequest
-from reknit_cluster.identity import Identity
-from reknit_cluster.rpc import Service
-from reknit_cluster.tokens import Operation
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Service
 from reknit_coordinator.database import Database
 from reknit_coordinator.rights import Rights
 from reknit_coordinator.tables import versions

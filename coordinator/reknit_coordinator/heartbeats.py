@@ -7,13 +7,14 @@ from contextlib import suppress
 from functools import partial
 from typing import NoReturn
 
-from reknit_cluster import limits, methods
-from reknit_cluster.addresses import split_address
-from reknit_cluster.clocks import ClockOffset
+from reknit_cluster import limits
+from reknit_cluster.auth.revocations import Revocations
 from reknit_cluster.errors import BadRequest, Conflict, Forbidden, Refused, ReknitError
-from reknit_cluster.identity import Identity
-from reknit_cluster.labels import VERSION_ID_BYTES
-from reknit_cluster.revocations import Revocations
+from reknit_cluster.model.addresses import split_address
+from reknit_cluster.model.clocks import ClockOffset
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.model.labels import VERSION_ID_BYTES
+from reknit_cluster.rpc import methods
 from reknit_cluster.runtime import Runtime, monotonic
 from reknit_coordinator import placement, terms
 from reknit_coordinator.database import Database

@@ -7,8 +7,9 @@ import logging
 from collections.abc import Callable
 from functools import partial
 
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
 from reknit_cluster.errors import ReknitError, Unavailable, Unreachable
+from reknit_cluster.rpc import methods
 from reknit_cluster.runtime import monotonic
 from reknit_coordinator import placement
 from reknit_coordinator.database import Database

@@ -9,9 +9,10 @@ from typing import Any
 import sqlalchemy as sa
 from google.protobuf import json_format
 
-from reknit_cluster import limits, request_ids
+from reknit_cluster import limits
 from reknit_cluster.errors import NotFound, ReknitError
 from reknit_cluster.runtime import Runtime, monotonic, repeat
+from reknit_cluster.telemetry import request_ids
 from reknit_coordinator import story
 from reknit_coordinator.database import Database
 from reknit_coordinator.tables import jobs

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from reknit_cluster import methods
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import NotFound, Unavailable
-from reknit_cluster.manifest import SIGNED_FORMAT
-from reknit_cluster.names import require_normal
-from reknit_cluster.rpc import Gatherer, Service
+from reknit_cluster.model.manifest import SIGNED_FORMAT
+from reknit_cluster.model.names import require_normal
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Gatherer, Service
 from reknit_cluster.runtime import Runtime
-from reknit_cluster.tokens import Operation
 from reknit_coordinator import lookups
 from reknit_coordinator.database import Database
 from reknit_coordinator.placement import Placed

@@ -7,8 +7,8 @@ import sqlalchemy as sa
 
 from reknit_cluster.errors import NotFound
 from reknit_cluster.limits import FOLDER_PEEK_ROWS, PAGE_ROWS
-from reknit_cluster.metadata import Metadata
-from reknit_cluster.names import LOST_AND_FOUND
+from reknit_cluster.model.metadata import Metadata
+from reknit_cluster.model.names import LOST_AND_FOUND
 from reknit_coordinator import catalog, placement, tables
 from reknit_coordinator.placement import Placed
 from reknit_coordinator.prepared import Prepared

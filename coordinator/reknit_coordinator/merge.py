@@ -5,8 +5,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from reknit_cluster.labels import Extent
-from reknit_cluster.records import METADATA_ID, supersedes
+from reknit_cluster.model.labels import Extent
+from reknit_cluster.model.records import METADATA_ID, supersedes
 from reknit_coordinator import catalog, commits, tables, terms
 from reknit_coordinator.tables import names, versions
 from reknit_protos.shares_pb2 import Record

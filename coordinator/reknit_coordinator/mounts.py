@@ -9,8 +9,8 @@ import sqlalchemy as sa
 
 from reknit_cluster import limits
 from reknit_cluster.errors import Conflict, NotFound
-from reknit_cluster.metadata import Metadata, require_text
-from reknit_cluster.records import MOUNT_ID
+from reknit_cluster.model.metadata import Metadata, require_text
+from reknit_cluster.model.records import MOUNT_ID
 from reknit_coordinator import catalog, changes, lookups, rules
 from reknit_coordinator.tables import names
 from reknit_protos.coordinator_pb2 import MountReply, MountRequest

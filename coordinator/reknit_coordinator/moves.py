@@ -12,9 +12,10 @@ from typing import Any
 
 from google.protobuf import json_format
 
-from reknit_cluster import limits, move_orders
+from reknit_cluster import limits
+from reknit_cluster.auth import move_orders
 from reknit_cluster.errors import BadRequest, Conflict, NotScheduler, Unavailable
-from reknit_cluster.manifest import DEFAULT_PROFILE
+from reknit_cluster.model.manifest import DEFAULT_PROFILE
 from reknit_cluster.runtime import repeat
 from reknit_coding.protocols import checks
 from reknit_coding.protocols.moves import Move, is_faithful

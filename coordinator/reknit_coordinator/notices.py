@@ -5,7 +5,7 @@ import logging
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
-from reknit_cluster.credentials import Credentials
+from reknit_cluster.auth.credentials import Credentials
 from reknit_coordinator.tables import lease, revocations
 
 log = logging.getLogger(__name__)

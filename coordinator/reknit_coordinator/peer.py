@@ -14,15 +14,16 @@ from typing import Any, NoReturn, TypeVar
 
 import sqlalchemy as sa
 
-from reknit_cluster import limits, methods
-from reknit_cluster.credentials import Credentials
+from reknit_cluster import limits
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import NotScheduler, ReknitError, SetupError
-from reknit_cluster.identity import Identity
-from reknit_cluster.manifest import Member
-from reknit_cluster.revocation_sync import RevocationSync
-from reknit_cluster.rpc import Method, Network, Service
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.model.manifest import Member
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Method, Network, Service
+from reknit_cluster.rpc.revocation_sync import RevocationSync
 from reknit_cluster.runtime import Runtime, monotonic, together
-from reknit_cluster.tokens import Tokens
 from reknit_coordinator import lease, schema
 from reknit_coordinator.coordinator import Coordinator
 from reknit_coordinator.database import Database

@@ -14,9 +14,9 @@ import sqlalchemy as sa
 
 from reknit_cluster import limits
 from reknit_cluster.errors import Unavailable
-from reknit_cluster.labels import Extent, Label
-from reknit_cluster.manifest import Member
-from reknit_cluster.names import LOST_AND_FOUND
+from reknit_cluster.model.labels import Extent, Label
+from reknit_cluster.model.manifest import Member
+from reknit_cluster.model.names import LOST_AND_FOUND
 from reknit_coding.schemes import parse_spec
 from reknit_coding.schemes.scheme import Scheme, Slots
 from reknit_coordinator import tables

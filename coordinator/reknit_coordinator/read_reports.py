@@ -10,13 +10,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import BadRequest, Overloaded
-from reknit_cluster.identity import Identity
-from reknit_cluster.labels import Label
-from reknit_cluster.rpc import Service
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.model.labels import Label
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Service
 from reknit_cluster.runtime import Signal, monotonic, repeat
-from reknit_cluster.tokens import Operation
 from reknit_coordinator import placement
 from reknit_coordinator.database import Database
 from reknit_coordinator.examiner import Examiner

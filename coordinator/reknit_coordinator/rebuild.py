@@ -12,11 +12,12 @@ from collections import Counter
 from collections.abc import Callable
 from functools import partial
 
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
 from reknit_cluster.errors import ReknitError, Unavailable
-from reknit_cluster.labels import version_key
-from reknit_cluster.records import first_page
-from reknit_cluster.revocation_sync import RevocationSync, Round
+from reknit_cluster.model.labels import version_key
+from reknit_cluster.model.records import first_page
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.revocation_sync import RevocationSync, Round
 from reknit_cluster.runtime import monotonic, repeat
 from reknit_coordinator import merge, terms, witnesses
 from reknit_coordinator.database import Database

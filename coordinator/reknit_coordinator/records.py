@@ -9,8 +9,9 @@ from typing import TypeAlias
 
 import sqlalchemy as sa
 
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
 from reknit_cluster.errors import Conflict, TooFewNodes
+from reknit_cluster.rpc import methods
 from reknit_cluster.runtime import monotonic
 from reknit_coordinator import catalog
 from reknit_coordinator.database import Database

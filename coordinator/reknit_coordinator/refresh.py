@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from reknit_cluster.errors import Unavailable
-from reknit_cluster.labels import Extent
+from reknit_cluster.model.labels import Extent
 from reknit_coding.protocols import checks
 from reknit_coding.protocols.repair import Roles
 from reknit_coding.schemes.scheme import Slots

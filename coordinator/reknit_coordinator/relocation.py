@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from reknit_cluster.labels import Extent
 from reknit_cluster.limits import PAGE_ROWS
+from reknit_cluster.model.labels import Extent
 from reknit_coordinator import catalog, placement
 from reknit_coordinator.placement import Placed
 from reknit_coordinator.tables import extent_columns, extent_of, slots, versions, with_groups

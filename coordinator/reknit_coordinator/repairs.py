@@ -7,9 +7,10 @@ from math import ceil
 
 import sqlalchemy as sa
 
-from reknit_cluster import limits, request_ids
+from reknit_cluster import limits
 from reknit_cluster.errors import Corrupt, ReknitError, ShareUnusable
 from reknit_cluster.runtime import Runtime, Signal, monotonic, repeat
+from reknit_cluster.telemetry import request_ids
 from reknit_coding.analysis.bounds import RepairBounds, repair_bounds
 from reknit_coding.protocols.direct import own_repair_is_safe
 from reknit_coding.protocols.repair import Roles

@@ -3,10 +3,10 @@
 from functools import partial
 
 from reknit_cluster import limits
+from reknit_cluster.auth.tokens import ALL_RIGHTS, Operation, Tokens
 from reknit_cluster.errors import BadRequest
-from reknit_cluster.identity import Identity
-from reknit_cluster.names import LOST_AND_FOUND
-from reknit_cluster.tokens import ALL_RIGHTS, Operation, Tokens
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.model.names import LOST_AND_FOUND
 
 
 class Rights:

@@ -8,12 +8,12 @@ from functools import partial
 from math import isfinite
 from typing import NoReturn
 
-from reknit_cluster.clocks import ClockOffset
-from reknit_cluster.credentials import Credentials
+from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import DiskFull, Unavailable
 from reknit_cluster.limits import HEARTBEAT_S, LIES_MAX, NODE_SILENCE_S
-from reknit_cluster.manifest import Manifest, Member
-from reknit_cluster.rpc import Link, Network
+from reknit_cluster.model.clocks import ClockOffset
+from reknit_cluster.model.manifest import Manifest, Member
+from reknit_cluster.rpc.calls import Link, Network
 from reknit_cluster.runtime import Background, Signal, monotonic, repeat
 from reknit_coding.schemes.scheme import Slots
 from reknit_protos.coordinator_pb2 import NodeState

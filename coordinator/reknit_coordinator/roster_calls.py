@@ -2,10 +2,11 @@
 
 from math import inf
 
-from reknit_cluster import limits, methods
-from reknit_cluster.identity import Identity
-from reknit_cluster.manifest import SIGNED_FORMAT
-from reknit_cluster.rpc import Service
+from reknit_cluster import limits
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.model.manifest import SIGNED_FORMAT
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Service
 from reknit_cluster.runtime import Runtime, monotonic
 from reknit_coordinator import witnesses
 from reknit_coordinator.database import Database

@@ -6,9 +6,9 @@ import sqlalchemy as sa
 
 from reknit_cluster.errors import NotFound, PreconditionFailed, PreconditionRequired
 from reknit_cluster.limits import KEEP_ALL, MOUNT_VERSIONS_KEPT
-from reknit_cluster.metadata import NO_METADATA, Metadata
-from reknit_cluster.names import FIRST_MOUNT
-from reknit_cluster.records import MOUNT_ID
+from reknit_cluster.model.metadata import NO_METADATA, Metadata
+from reknit_cluster.model.names import FIRST_MOUNT
+from reknit_cluster.model.records import MOUNT_ID
 from reknit_coordinator import catalog
 from reknit_coordinator.prepared import Prepared
 from reknit_coordinator.tables import versions

@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import BadRequest, Forbidden, Unavailable
-from reknit_cluster.identity import Identity
-from reknit_cluster.labels import Extent, Label
-from reknit_cluster.metadata import require_text
-from reknit_cluster.names import normalise_fragment, require_normal
-from reknit_cluster.rpc import Gatherer, Service
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.model.labels import Extent, Label
+from reknit_cluster.model.metadata import require_text
+from reknit_cluster.model.names import normalise_fragment, require_normal
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Gatherer, Service
 from reknit_cluster.runtime import Runtime
-from reknit_cluster.tokens import Operation
 from reknit_coordinator import commits, lookups, rules
 from reknit_coordinator.database import Database
 from reknit_coordinator.rights import Rights, require_versions

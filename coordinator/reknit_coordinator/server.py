@@ -7,16 +7,16 @@ from contextlib import AsyncExitStack, aclosing, closing
 from functools import partial
 from pathlib import Path
 
-from reknit_cluster.credentials import Credentials
-from reknit_cluster.disk import Disk
-from reknit_cluster.files import owning
-from reknit_cluster.grpc_client import GrpcNetwork
-from reknit_cluster.grpc_server import serving
-from reknit_cluster.identity import Role
-from reknit_cluster.logs import log_as
-from reknit_cluster.metrics import Metrics, disk_metrics, gauge
-from reknit_cluster.metrics_port import MetricsPort
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.disk.data_folder import Disk
+from reknit_cluster.disk.files import owning
+from reknit_cluster.model.identity import Role
+from reknit_cluster.rpc.grpc_client import GrpcNetwork
+from reknit_cluster.rpc.grpc_server import serving
 from reknit_cluster.runtime import Runtime
+from reknit_cluster.telemetry.logs import log_as
+from reknit_cluster.telemetry.metrics import Metrics, disk_metrics, gauge
+from reknit_cluster.telemetry.metrics_port import MetricsPort
 from reknit_coordinator.coordinator import Coordinator
 from reknit_coordinator.database import Database
 from reknit_coordinator.settings import Settings

@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from functools import partial
 
-from reknit_cluster.data_file import OWNED_BY
-from reknit_cluster.manifest import DEFAULT_PROFILE, Manifest, write_quorum
-from reknit_cluster.names import LOST_AND_FOUND
+from reknit_cluster.disk.data_file import OWNED_BY
+from reknit_cluster.model.manifest import DEFAULT_PROFILE, Manifest, write_quorum
+from reknit_cluster.model.names import LOST_AND_FOUND
 from reknit_coding.schemes.scheme import Slots
 from reknit_coordinator import lookups, placement, triage, witnesses
 from reknit_coordinator.census import Census

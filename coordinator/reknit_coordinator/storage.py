@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 import sqlalchemy as sa
 
-from reknit_cluster.data_file import DataFile, set_aside_in
-from reknit_cluster.disk import Disk
+from reknit_cluster.disk.data_file import DataFile, set_aside_in
+from reknit_cluster.disk.data_folder import Disk
 from reknit_cluster.errors import Damaged, ReknitError
 
 

@@ -18,10 +18,11 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, ReknitError, TooFewNodes
-from reknit_cluster.labels import Extent, Label, version_key
-from reknit_cluster.manifest import write_quorum
+from reknit_cluster.model.labels import Extent, Label, version_key
+from reknit_cluster.model.manifest import write_quorum
+from reknit_cluster.rpc import methods
 from reknit_cluster.runtime import Background, Runtime, monotonic, repeat
 from reknit_coordinator import catalog, commits, merge, witnesses
 from reknit_coordinator.database import Database

@@ -9,7 +9,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from reknit_cluster.labels import Extent, Label
+from reknit_cluster.model.labels import Extent, Label
 from reknit_coding.schemes.scheme import Slots
 from reknit_protos.shares_pb2 import Record
 

@@ -9,15 +9,15 @@ from urllib.parse import quote
 import sqlalchemy as sa
 from google.protobuf import json_format
 
-from reknit_cluster import methods
+from reknit_cluster.auth.token_rights import lie_under
+from reknit_cluster.auth.tokens import Operation, Tokens
 from reknit_cluster.errors import Forbidden, Unavailable
-from reknit_cluster.identity import Identity
 from reknit_cluster.limits import LEASE_POLL_S, NODE_SILENCE_S
-from reknit_cluster.revocation_sync import RevocationSync
-from reknit_cluster.rpc import Service
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Service
+from reknit_cluster.rpc.revocation_sync import RevocationSync
 from reknit_cluster.runtime import Runtime
-from reknit_cluster.token_rights import lie_under
-from reknit_cluster.tokens import Operation, Tokens
 from reknit_coordinator.database import Database
 from reknit_coordinator.roster import Roster
 from reknit_coordinator.tables import revocations as shared_revocations

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
-from reknit_cluster.disk import Disk
+from reknit_cluster.disk.data_folder import Disk
+from reknit_cluster.disk.files import owning
 from reknit_cluster.errors import SetupError
-from reknit_cluster.files import owning
 from reknit_cluster.limits import PAGE_ROWS
 from reknit_coordinator import schema, tables
 from reknit_coordinator.postgres import PostgresStorage

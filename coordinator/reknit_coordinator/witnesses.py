@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from reknit_cluster.errors import ReknitError, TooFewNodes, Unavailable
 from reknit_cluster.limits import NODE_SILENCE_S, REBUILD_WAIT_S
-from reknit_cluster.manifest import DEFAULT_PROFILE, Manifest, write_quorum
+from reknit_cluster.model.manifest import DEFAULT_PROFILE, Manifest, write_quorum
 from reknit_cluster.runtime import monotonic, together
 from reknit_coordinator.roster import Roster, Seat
 

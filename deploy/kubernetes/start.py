@@ -14,12 +14,12 @@ from pathlib import Path
 
 from cryptography import x509
 
-from reknit_cluster import credentials
+from reknit_cluster.auth import credentials
+from reknit_cluster.auth.revocations import Revocations
+from reknit_cluster.disk.files import read_file, write_file
 from reknit_cluster.errors import ReknitError, SetupError
-from reknit_cluster.files import read_file, write_file
-from reknit_cluster.identity import Role
-from reknit_cluster.manifest import Manifest
-from reknit_cluster.revocations import Revocations
+from reknit_cluster.model.identity import Role
+from reknit_cluster.model.manifest import Manifest
 
 ROLES = {"node": Role.NODE, "coordinator": Role.COORDINATOR, "gateway": Role.CLIENT}
 

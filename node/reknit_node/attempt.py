@@ -6,11 +6,12 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
 from reknit_cluster.errors import Refused, ShareUnusable, Unreachable
-from reknit_cluster.labels import Extent
-from reknit_cluster.manifest import Member
-from reknit_cluster.rpc import Network, Stream, Streaming
+from reknit_cluster.model.labels import Extent
+from reknit_cluster.model.manifest import Member
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Network, Stream, Streaming
 from reknit_cluster.runtime import Runtime, Signal, together
 from reknit_coding.protocols.plan import COORDINATOR, Piece, Share
 from reknit_node.chunks import Chunk, chunks_of

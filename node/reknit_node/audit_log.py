@@ -11,10 +11,11 @@ from functools import lru_cache
 from json.encoder import encode_basestring_ascii as _quoted
 from typing import TypeAlias
 
-from reknit_cluster import labels, request_ids
-from reknit_cluster.disk import Disk
+from reknit_cluster.disk.data_folder import Disk
 from reknit_cluster.limits import NAME_BYTES_MAX, TOKENS_CACHED
+from reknit_cluster.model import labels
 from reknit_cluster.runtime import Runtime
+from reknit_cluster.telemetry import request_ids
 from reknit_protos.node_pb2 import RepairOrder
 from reknit_protos.shares_pb2 import Label, Record
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-from reknit_cluster import methods
-from reknit_cluster.credentials import Credentials
-from reknit_cluster.identity import Identity
-from reknit_cluster.labels import Extent, Label
+from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.limits import PAGE_ROWS
-from reknit_cluster.records import first_page
-from reknit_cluster.rpc import Service
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.model.labels import Extent, Label
+from reknit_cluster.model.records import first_page
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Service
 from reknit_node.audit_log import AuditLog
 from reknit_node.index import Index
 from reknit_node.session import Session

@@ -7,7 +7,7 @@ import numpy as np
 
 from reknit_cluster import limits
 from reknit_cluster.errors import Refused
-from reknit_cluster.labels import Extent
+from reknit_cluster.model.labels import Extent
 from reknit_coding.protocols import checks
 from reknit_coding.protocols.plan import COORDINATOR, Piece
 from reknit_node.attempt import Attempt

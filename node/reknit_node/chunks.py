@@ -11,8 +11,8 @@ from itertools import accumulate, pairwise
 from operator import attrgetter
 from typing import NamedTuple
 
-from reknit_cluster.labels import Extent
 from reknit_cluster.limits import CHUNK_BYTES
+from reknit_cluster.model.labels import Extent
 
 
 class Part(NamedTuple):

@@ -4,11 +4,11 @@ import asyncio
 from collections.abc import Callable
 from functools import partial
 
-from reknit_cluster.data_file import DataFile
-from reknit_cluster.disk import NewFile
+from reknit_cluster.disk.data_file import DataFile
+from reknit_cluster.disk.data_folder import NewFile
 from reknit_cluster.errors import BadRequest
-from reknit_cluster.labels import Label
 from reknit_cluster.limits import SMALL_BYTES, SYNC_EVERY_BYTES
+from reknit_cluster.model.labels import Label
 from reknit_cluster.runtime import Runtime
 from reknit_node.share_format import ShareFormat
 

@@ -12,19 +12,19 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from reknit_cluster import methods
-from reknit_cluster.credentials import Credentials
-from reknit_cluster.data_file import SET_ASIDE
-from reknit_cluster.disk import Disk
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.auth.tokens import Operation, Tokens
+from reknit_cluster.disk.data_file import SET_ASIDE
+from reknit_cluster.disk.data_folder import Disk
+from reknit_cluster.disk.sqlite import storage_errors
 from reknit_cluster.errors import BadRequest, Conflict, Damaged, Forbidden
-from reknit_cluster.identity import Identity
-from reknit_cluster.labels import Label
 from reknit_cluster.limits import DRILL_POLL_S
-from reknit_cluster.names import CANARIES
-from reknit_cluster.rpc import Service
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.model.labels import Label
+from reknit_cluster.model.names import CANARIES
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Service
 from reknit_cluster.runtime import Runtime
-from reknit_cluster.sqlite import storage_errors
-from reknit_cluster.tokens import Operation, Tokens
 from reknit_node.opening import owner_of
 from reknit_node.shelf import STORE
 from reknit_node.store import ShareStore

@@ -7,9 +7,9 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 from reknit_cluster.errors import Damaged, SetupError
-from reknit_cluster.labels import KEY_PART_BYTES, Extent, Label
 from reknit_cluster.limits import KEYS_AT_A_LOOK, VERSION_MAX
-from reknit_cluster.records import first_page
+from reknit_cluster.model.labels import KEY_PART_BYTES, Extent, Label
+from reknit_cluster.model.records import first_page
 from reknit_protos.shares_pb2 import Cursor, Record
 
 FORMAT = 1

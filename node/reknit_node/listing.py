@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest
-from reknit_cluster.labels import Extent
-from reknit_cluster.manifest import Manifest
+from reknit_cluster.model.labels import Extent
+from reknit_cluster.model.manifest import Manifest
 from reknit_protos import shares_pb2
 from reknit_protos.node_pb2 import RepairOrder
 

@@ -7,18 +7,19 @@ from contextlib import suppress
 from functools import partial
 from typing import NoReturn
 
-from reknit_cluster import limits, methods
-from reknit_cluster.coordinators import Coordinators
-from reknit_cluster.credentials import Credentials
-from reknit_cluster.data_file import set_aside_in
-from reknit_cluster.disk import Disk
+from reknit_cluster import limits
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.auth.tokens import Tokens
+from reknit_cluster.disk.data_file import set_aside_in
+from reknit_cluster.disk.data_folder import Disk
+from reknit_cluster.disk.sqlite import storage_errors
 from reknit_cluster.errors import NotScheduler, ReknitError
-from reknit_cluster.identity import Identity
-from reknit_cluster.metrics import Metric, disk_metrics, gauge
-from reknit_cluster.rpc import Network, Service, expect, timed_out
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Network, Service, expect, timed_out
+from reknit_cluster.rpc.coordinators import Coordinators
 from reknit_cluster.runtime import Runtime, repeat, together
-from reknit_cluster.sqlite import storage_errors
-from reknit_cluster.tokens import Tokens
+from reknit_cluster.telemetry.metrics import Metric, disk_metrics, gauge
 from reknit_node.audit_log import AuditLog
 from reknit_node.catalog_calls import CatalogCalls
 from reknit_node.drills import Drills, finish_wipe

@@ -3,11 +3,11 @@
 import re
 from contextlib import closing, suppress
 
-from reknit_cluster.data_file import DataFile, set_aside_in
-from reknit_cluster.disk import Disk
+from reknit_cluster.disk.data_file import DataFile, set_aside_in
+from reknit_cluster.disk.data_folder import Disk
+from reknit_cluster.disk.sqlite import storage_errors
 from reknit_cluster.errors import Damaged, SetupError
-from reknit_cluster.identity import Identity
-from reknit_cluster.sqlite import storage_errors
+from reknit_cluster.model.identity import Identity
 from reknit_node import index
 from reknit_node.index import Index
 from reknit_node.shelf import STORE

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 from blake3 import blake3
 
-from reknit_cluster import move_orders
+from reknit_cluster.auth import move_orders
+from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import BadRequest, Forbidden, Refused, Unauthenticated
-from reknit_cluster.labels import Extent
-from reknit_cluster.manifest import Manifest, Member
-from reknit_cluster.tokens import Tokens
+from reknit_cluster.model.labels import Extent
+from reknit_cluster.model.manifest import Manifest, Member
 from reknit_coding.protocols.checks import check_plan, refresh_plan
 from reknit_coding.protocols.moves import Move, move_check_plan, move_plan
 from reknit_coding.protocols.plan import Plan, UnsafePlan

@@ -3,8 +3,8 @@
 import asyncio
 from collections.abc import Sequence
 
-from reknit_cluster.labels import Extent
 from reknit_cluster.limits import AT_HAND_S
+from reknit_cluster.model.labels import Extent
 from reknit_node.store import Holdings, ShareStore
 
 

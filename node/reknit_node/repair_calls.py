@@ -6,14 +6,15 @@ from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, 
 from contextlib import aclosing
 from functools import partial
 
-from reknit_cluster import limits, methods
-from reknit_cluster.credentials import Credentials
+from reknit_cluster import limits
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import BadRequest, Overloaded, Refused, ReknitError
-from reknit_cluster.identity import Identity
-from reknit_cluster.metrics import Metric, counter
-from reknit_cluster.rpc import Network, Service
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Network, Service
 from reknit_cluster.runtime import Background, Runtime
-from reknit_cluster.tokens import Tokens
+from reknit_cluster.telemetry.metrics import Metric, counter
 from reknit_node.attempt import ROUNDS, Attempt, WirePiece
 from reknit_node.audit_log import KINDS, AuditLog
 from reknit_node.check import Check

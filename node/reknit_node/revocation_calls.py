@@ -14,16 +14,18 @@ from math import inf
 from pathlib import Path
 from typing import NoReturn
 
-from reknit_cluster import limits, methods, revocations
-from reknit_cluster.credentials import Credentials
-from reknit_cluster.disk import Disk
+from reknit_cluster import limits
+from reknit_cluster.auth import revocations
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.auth.tokens import Operation, Tokens
+from reknit_cluster.disk.data_folder import Disk
 from reknit_cluster.errors import SetupError, Unavailable
-from reknit_cluster.identity import Identity
-from reknit_cluster.manifest import Member
-from reknit_cluster.revocation_sync import RevocationSync
-from reknit_cluster.rpc import Network, Service
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.model.manifest import Member
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Network, Service
+from reknit_cluster.rpc.revocation_sync import RevocationSync
 from reknit_cluster.runtime import Runtime, Signal, monotonic
-from reknit_cluster.tokens import Operation, Tokens
 from reknit_protos.coordinator_pb2 import BeatReply
 from reknit_protos.node_pb2 import RevocationList, RevocationsRequest
 from reknit_protos.transport_pb2 import Empty, Revocation

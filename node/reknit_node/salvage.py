@@ -15,8 +15,8 @@ from tempfile import mkdtemp
 from typing import TypeVar
 
 from reknit_cluster.errors import Damaged, SetupError
-from reknit_cluster.labels import Extent
 from reknit_cluster.limits import KIB, PAGE_ROWS
+from reknit_cluster.model.labels import Extent
 from reknit_node.index import FILE, Index
 from reknit_node.share_format import ShareFormat, parse_header
 from reknit_protos.shares_pb2 import Record

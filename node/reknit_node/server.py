@@ -7,17 +7,17 @@ from contextlib import aclosing
 from functools import partial
 from pathlib import Path
 
-from reknit_cluster.addresses import advertised
-from reknit_cluster.credentials import Credentials
-from reknit_cluster.disk import Disk
-from reknit_cluster.files import owning
-from reknit_cluster.grpc_client import GrpcNetwork
-from reknit_cluster.grpc_server import serving
-from reknit_cluster.identity import Role
-from reknit_cluster.logs import log_as
-from reknit_cluster.metrics import Metrics
-from reknit_cluster.metrics_port import MetricsPort
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.disk.data_folder import Disk
+from reknit_cluster.disk.files import owning
+from reknit_cluster.model.addresses import advertised
+from reknit_cluster.model.identity import Role
+from reknit_cluster.rpc.grpc_client import GrpcNetwork
+from reknit_cluster.rpc.grpc_server import serving
 from reknit_cluster.runtime import Runtime
+from reknit_cluster.telemetry.logs import log_as
+from reknit_cluster.telemetry.metrics import Metrics
+from reknit_cluster.telemetry.metrics_port import MetricsPort
 from reknit_node.node import Node
 
 log = logging.getLogger(__name__)

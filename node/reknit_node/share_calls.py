@@ -6,17 +6,17 @@ from contextlib import AsyncExitStack, aclosing
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
-from reknit_cluster import methods
-from reknit_cluster.authorship import is_author
-from reknit_cluster.credentials import Credentials
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.auth.tokens import Operation, Tokens
 from reknit_cluster.errors import BadRequest, Refused, ReknitError
-from reknit_cluster.identity import Identity
-from reknit_cluster.labels import Label
 from reknit_cluster.limits import CREDENTIALS_POLL_S, SMALL_BYTES, UNSIGNED_GRACE_S, UPLOAD_IDLE_S
-from reknit_cluster.manifest import SIGNED_FORMAT
-from reknit_cluster.rpc import Alone, Answer, Gatherer, Service, to_fault
+from reknit_cluster.model.authorship import is_author
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.model.labels import Label
+from reknit_cluster.model.manifest import SIGNED_FORMAT
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Alone, Answer, Gatherer, Service, to_fault
 from reknit_cluster.runtime import Runtime
-from reknit_cluster.tokens import Operation, Tokens
 from reknit_coding.algebra import kernel
 from reknit_coding.protocols.read import cheap_projections
 from reknit_coding.schemes.scheme import Scheme, Slots

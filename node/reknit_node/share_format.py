@@ -10,8 +10,8 @@ from functools import lru_cache
 
 from blake3 import blake3
 
-from reknit_cluster.labels import KEY_PART_BYTES, Extent, Label, version_key
 from reknit_cluster.limits import LABELS_CACHED
+from reknit_cluster.model.labels import KEY_PART_BYTES, Extent, Label, version_key
 
 MAGIC = b"RKNS"
 FORMAT = 1

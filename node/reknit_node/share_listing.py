@@ -10,16 +10,17 @@ from collections.abc import Collection, Iterator
 from functools import partial
 from typing import NoReturn
 
-from reknit_cluster import limits, methods
-from reknit_cluster.credentials import Credentials
-from reknit_cluster.data_file import set_aside_in
-from reknit_cluster.disk import Disk
-from reknit_cluster.identity import Identity
-from reknit_cluster.labels import KEY_PART_BYTES, Label, version_key
-from reknit_cluster.metrics import Metric, gauge
-from reknit_cluster.rpc import Service
+from reknit_cluster import limits
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.auth.tokens import Operation, Tokens
+from reknit_cluster.disk.data_file import set_aside_in
+from reknit_cluster.disk.data_folder import Disk
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.model.labels import KEY_PART_BYTES, Label, version_key
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Service
 from reknit_cluster.runtime import monotonic, repeat
-from reknit_cluster.tokens import Operation, Tokens
+from reknit_cluster.telemetry.metrics import Metric, gauge
 from reknit_node.drills import Drills
 from reknit_node.index import Index
 from reknit_node.store import ShareStore

@@ -7,11 +7,11 @@ failed refresh or move wrote goes when the next one begins.
 
 from collections.abc import Collection, Mapping, Sequence
 
-from reknit_cluster.disk import Disk
+from reknit_cluster.disk.data_folder import Disk
 from reknit_cluster.errors import Conflict
-from reknit_cluster.labels import KEY_PART_BYTES, Label, version_key
-from reknit_cluster.manifest import Member
-from reknit_cluster.records import supersedes
+from reknit_cluster.model.labels import KEY_PART_BYTES, Label, version_key
+from reknit_cluster.model.manifest import Member
+from reknit_cluster.model.records import supersedes
 from reknit_node.draft import Draft
 from reknit_node.index import Entry, Index, Standing
 from reknit_node.share_format import displaced_key, share_key

@@ -12,14 +12,14 @@ from functools import partial
 from itertools import count
 from typing import NamedTuple, TypeVar
 
-from reknit_cluster.disk import Disk, NewFile
+from reknit_cluster.disk.data_folder import Disk, NewFile
+from reknit_cluster.disk.group_commit import GroupCommit
+from reknit_cluster.disk.sqlite import storage_errors
 from reknit_cluster.errors import BadRequest, Conflict, Damaged, ShareUnusable
-from reknit_cluster.group_commit import GroupCommit
-from reknit_cluster.labels import Extent, Label
 from reknit_cluster.limits import AT_HAND_BYTES, KEYS_AT_A_LOOK, PAGE_ROWS, REPAIR_RETRY_S
-from reknit_cluster.manifest import Member
+from reknit_cluster.model.labels import Extent, Label
+from reknit_cluster.model.manifest import Member
 from reknit_cluster.runtime import Runtime, monotonic
-from reknit_cluster.sqlite import storage_errors
 from reknit_node.draft import Draft
 from reknit_node.index import FILE, Entry, Index, Summary
 from reknit_node.opening import usable_store

@@ -3,9 +3,9 @@ import shutil
 import pytest
 
 from reknit_cli.cluster_folder import ClusterFolder
-from reknit_cluster.credentials import Credentials
+from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import SetupError
-from reknit_cluster.identity import Role
+from reknit_cluster.model.identity import Role
 
 
 def contents(root):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from reknit._direct import segments
 from reknit_cli.recovery import INDEX, OTHERS, recover
 from reknit_cluster.errors import SetupError
-from reknit_cluster.labels import Label
+from reknit_cluster.model.labels import Label
 from reknit_node.share_format import ShareFormat
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from tests.format.vector import LONG

@@ -11,11 +11,11 @@ from reknit_cli.cluster_folder import ClusterFolder
 from reknit_cli.latest_manifest import Signed, catch_up
 from reknit_cli.main import create_app
 from reknit_cli.rollout import roll_out
-from reknit_cluster import methods
-from reknit_cluster.authority import Authority
-from reknit_cluster.credentials import Credentials
+from reknit_cluster.auth.authority import Authority
+from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import Conflict, Refused, TooFewNodes, Unreachable
-from reknit_cluster.identity import Role
+from reknit_cluster.model.identity import Role
+from reknit_cluster.rpc import methods
 from tests.support.processes import NODES
 
 PROFILES = [f"{name}=shamir:n=5,need=3" for name in ("p2", "p3")]

@@ -3,8 +3,8 @@
 import pytest
 
 from reknit._direct.skew import judge_clocks
-from reknit_cluster import methods
 from reknit_cluster.errors import Unavailable
+from reknit_cluster.rpc import methods
 from reknit_protos.transport_pb2 import Empty
 from tests.support.embedded import ShiftedClock
 

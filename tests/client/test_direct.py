@@ -8,8 +8,8 @@ import os
 import pytest
 from blake3 import blake3
 
-from reknit_cluster import limits, methods
-from reknit_cluster.disk import NewFile
+from reknit_cluster import limits
+from reknit_cluster.disk.data_folder import NewFile
 from reknit_cluster.errors import (
     Corrupt,
     DiskFull,
@@ -19,6 +19,7 @@ from reknit_cluster.errors import (
     Unavailable,
 )
 from reknit_cluster.limits import MIB
+from reknit_cluster.rpc import methods
 from reknit_node.share_format import CHECKSUM_BYTES
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition
 from tests.support import stored

@@ -7,9 +7,10 @@ import os
 import pytest
 
 from reknit._direct.drill import start_drill
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import BadRequest, Conflict, Forbidden, Unavailable
-from reknit_cluster.tokens import Operation
+from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import ChangeRequest, UpdateDrillRequest
 from reknit_protos.node_pb2 import DrillRequest, PutShareRequest
 from reknit_protos.shares_pb2 import CORRUPT, WIPE

@@ -3,8 +3,9 @@
 import pytest
 
 from reknit import AsyncDirectClient
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
 from reknit_cluster.errors import Forbidden
+from reknit_cluster.rpc import methods
 from reknit_protos.node_pb2 import ListSharesRequest
 from tests.support.access import issue
 from tests.support.processes import NODES

@@ -6,9 +6,9 @@ import pytest
 
 from reknit._direct.segments import Segment
 from reknit._direct.token_admin import create_token
-from reknit_cluster import methods
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import Corrupt, Forbidden, ReknitError, Unavailable
-from reknit_cluster.tokens import Operation
+from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import ReadReport, RosterRequest
 from tests.support import forgery, stored
 from tests.support.waiting import eventually

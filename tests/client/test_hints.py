@@ -9,9 +9,10 @@ import pytest
 from reknit._direct.fetch import Fetch
 from reknit._direct.revoking import revoke_token
 from reknit._direct.token_admin import create_token
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import Forbidden, NotFound, Unauthenticated, Unavailable, Unreachable
-from reknit_cluster.tokens import Operation
+from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from tests.support.waiting import eventually
 

@@ -7,9 +7,9 @@ from dataclasses import replace
 import pytest
 
 from reknit_cli.rollout import roll_out
-from reknit_cluster import methods
-from reknit_cluster.authority import Authority
+from reknit_cluster.auth.authority import Authority
 from reknit_cluster.errors import BadRequest, Refused, SetupError
+from reknit_cluster.rpc import methods
 from reknit_coding.schemes import parse_spec
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from reknit_protos.node_pb2 import ReadBlockRequest

@@ -6,9 +6,10 @@ import pytest
 
 from reknit._direct.revoking import revoke_token
 from reknit._direct.token_admin import list_tokens
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import Conflict, Forbidden, NotFound, Unauthenticated, Unavailable
-from reknit_cluster.tokens import Operation
+from reknit_cluster.rpc import methods
 from reknit_protos.transport_pb2 import Revocation
 from tests.support import catalogs
 from tests.support.access import issue, read_at

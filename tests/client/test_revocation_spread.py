@@ -7,10 +7,11 @@ import pytest
 
 from reknit._direct.revoking import revoke_token
 from reknit_cli.cluster_folder import ClusterFolder
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
+from reknit_cluster.auth.tokens import Operation, Tokens
 from reknit_cluster.errors import Unauthenticated, Unavailable
-from reknit_cluster.revocation_sync import RevocationSync, Round
-from reknit_cluster.tokens import Operation, Tokens
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.revocation_sync import RevocationSync, Round
 from reknit_protos.node_pb2 import RevocationList
 from reknit_protos.transport_pb2 import Revocation
 from tests.support.access import issue, read_at

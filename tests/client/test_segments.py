@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from reknit._direct import segments
 from reknit._direct.segments import Segment
-from reknit_cluster.authorship import Author
 from reknit_cluster.errors import Corrupt, TooLarge
-from reknit_cluster.labels import Label
+from reknit_cluster.model.authorship import Author
+from reknit_cluster.model.labels import Label
 from reknit_cluster.runtime import Runtime
 from reknit_coding.algebra import kernel, linear
 from tests.support.forgery import impostor, payload_of, rows

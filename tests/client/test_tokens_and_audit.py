@@ -5,8 +5,8 @@ import json
 
 import pytest
 
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import Forbidden, Refused, Unauthenticated
-from reknit_cluster.tokens import Operation
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from reknit_protos.transport_pb2 import Batch, Call
 from tests.support import stored

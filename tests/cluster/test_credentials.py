@@ -3,12 +3,12 @@ from dataclasses import replace
 
 import pytest
 
-from reknit_cluster.authority import Authority
-from reknit_cluster.credentials import AUTHORITY, CERTIFICATE, KEY, MANIFEST, Credentials
+from reknit_cluster.auth.authority import Authority
+from reknit_cluster.auth.credentials import AUTHORITY, CERTIFICATE, KEY, MANIFEST, Credentials
 from reknit_cluster.errors import Forbidden, SetupError
-from reknit_cluster.identity import Role
-from reknit_cluster.methods import NODE, ROUND_ONE
-from reknit_cluster.rpc import Service
+from reknit_cluster.model.identity import Role
+from reknit_cluster.rpc.calls import Service
+from reknit_cluster.rpc.methods import NODE, ROUND_ONE
 
 FILES = [KEY, CERTIFICATE, AUTHORITY, MANIFEST]
 
@@ -55,7 +55,7 @@ def test_rule_2_a_certificate_gives_no_slot_that_the_manifest_does_not(tmp_path)
 
 def test_a_manifest_of_a_later_release_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as later:
-        later.setattr("reknit_cluster.manifest.FORMAT", 2)
+        later.setattr("reknit_cluster.model.manifest.FORMAT", 2)
         folder = issue(tmp_path)
     with pytest.raises(SetupError, match="format 2, which needs a newer reknit"):
         Credentials(folder, Role.NODE)

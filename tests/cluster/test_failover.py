@@ -6,10 +6,7 @@ from math import inf
 
 import pytest
 
-from reknit_cluster import methods
-from reknit_cluster.coordinators import Coordinators
 from reknit_cluster.errors import NotFound, NotScheduler, Unreachable
-from reknit_cluster.identity import Identity, Role
 from reknit_cluster.limits import (
     CALL_TIMEOUT_S,
     COORDINATOR_RETRY_S,
@@ -17,6 +14,9 @@ from reknit_cluster.limits import (
     LEASE_S,
     RETRY_PAUSE_S,
 )
+from reknit_cluster.model.identity import Identity, Role
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.coordinators import Coordinators
 from reknit_cluster.runtime import monotonic
 from reknit_protos.transport_pb2 import Empty
 from tests.simulation.clock import Loop

@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from reknit_cluster import credentials
-from reknit_cluster.authority import Authority
-from reknit_cluster.credentials import Credentials
+from reknit_cluster.auth import credentials
+from reknit_cluster.auth.authority import Authority
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import SetupError, Unauthenticated
-from reknit_cluster.identity import Role
-from reknit_cluster.labels import Extent, Label
-from reknit_cluster.tokens import Tokens
+from reknit_cluster.model.identity import Role
+from reknit_cluster.model.labels import Extent, Label
 from reknit_coding.schemes import FAMILIES, parse_spec
 from reknit_coding.schemes.scheme import BadSpec
 from reknit_node.share_format import ShareFormat, parse_header

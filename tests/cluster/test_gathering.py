@@ -7,7 +7,6 @@ import weakref
 
 import pytest
 
-from reknit_cluster import methods, request_ids
 from reknit_cluster.errors import (
     BadRequest,
     Conflict,
@@ -21,6 +20,8 @@ from reknit_cluster.errors import (
     Unavailable,
 )
 from reknit_cluster.limits import BATCH_CALLS_MAX, SMALL_BYTES
+from reknit_cluster.rpc import methods
+from reknit_cluster.telemetry import request_ids
 from reknit_coordinator import commits
 from reknit_node.draft import Draft
 from reknit_node.store import ShareStore
@@ -150,7 +151,7 @@ async def test_each_share_of_a_batch_counts_towards_what_may_wait(cluster, monke
     label = (await cluster.extent("key")).label
     accesses = [cluster.access_to_new_version("node-1", label) for _ in range(21)]
     requests = [PutShareRequest(access=access, block=bytes(256)) for access in accesses]
-    monkeypatch.setattr("reknit_cluster.group_commit.DATABASE_WAITING_MAX", 20)
+    monkeypatch.setattr("reknit_cluster.disk.group_commit.DATABASE_WAITING_MAX", 20)
     outcomes = await in_one_batch(cluster, "node-1", methods.PUT_SHARE, requests)
     assert set(map(type, outcomes)) == {Overloaded}
 

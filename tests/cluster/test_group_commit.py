@@ -1,8 +1,8 @@
 import asyncio
 from contextlib import contextmanager
 
+from reknit_cluster.disk.group_commit import GroupCommit
 from reknit_cluster.errors import Conflict, Overloaded
-from reknit_cluster.group_commit import GroupCommit
 from reknit_cluster.runtime import Runtime
 
 
@@ -39,6 +39,6 @@ async def test_a_decision_is_kept_and_a_failure_harms_no_other_write():
 
 
 async def test_work_beyond_the_queues_limit_is_refused_and_not_done(monkeypatch):
-    monkeypatch.setattr("reknit_cluster.group_commit.DATABASE_WAITING_MAX", 2)
+    monkeypatch.setattr("reknit_cluster.disk.group_commit.DATABASE_WAITING_MAX", 2)
     outcomes, commits = await run_together(*[lambda written: written.append(1)] * 3)
     assert (isinstance(outcomes[2], Overloaded), commits) == (True, [[1, 1]])

@@ -2,8 +2,8 @@
 
 from contextlib import closing
 
-from reknit_cluster import methods
-from reknit_cluster.addresses import split_address
+from reknit_cluster.model.addresses import split_address
+from reknit_cluster.rpc import methods
 from reknit_protos.node_pb2 import InventoryRequest
 from tests.support.proxy import CountingProxy
 

@@ -1,9 +1,9 @@
 """The table of calls, against the .proto files."""
 
-from reknit_cluster import methods
-from reknit_cluster.grpc_options import BATCHED
-from reknit_cluster.identity import Role
-from reknit_cluster.rpc import Method, Streaming
+from reknit_cluster.model.identity import Role
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Method, Streaming
+from reknit_cluster.rpc.grpc_options import BATCHED
 from reknit_protos import coordinator_pb2, node_pb2
 
 METHODS = [value for value in vars(methods).values() if isinstance(value, Method)]

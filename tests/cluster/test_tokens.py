@@ -6,12 +6,12 @@ from biscuit_auth import Biscuit, BlockBuilder, KeyPair
 from hypothesis import given
 from hypothesis import strategies as st
 
-from reknit_cluster import tokens
+from reknit_cluster.auth import tokens
+from reknit_cluster.auth.revocations import Revocations
+from reknit_cluster.auth.token_rights import OPERATIONS, lie_under, prefixes_of
+from reknit_cluster.auth.tokens import Operation, Tokens
 from reknit_cluster.errors import Forbidden, Unauthenticated, Unavailable
-from reknit_cluster.identity import Identity, Role
-from reknit_cluster.revocations import Revocations
-from reknit_cluster.token_rights import OPERATIONS, lie_under, prefixes_of
-from reknit_cluster.tokens import Operation, Tokens
+from reknit_cluster.model.identity import Identity, Role
 
 KEYS = KeyPair()
 ADMIN = tokens.issue(KEYS.private_key, tokens.ALL_RIGHTS)

@@ -4,8 +4,9 @@ import asyncio
 
 import pytest
 
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
 from reknit_cluster.errors import NotFound, PreconditionFailed, TooFewNodes, Unavailable
+from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition, MountRequest
 from tests.support import catalogs
 from tests.support.waiting import eventually

@@ -9,9 +9,9 @@ from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
 from reknit_cluster.errors import NotFound, PreconditionFailed, SetupError, Unavailable
-from reknit_cluster.identity import Identity, Role
-from reknit_cluster.labels import Extent, Label
-from reknit_cluster.manifest import Member
+from reknit_cluster.model.identity import Identity, Role
+from reknit_cluster.model.labels import Extent, Label
+from reknit_cluster.model.manifest import Member
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator import catalog, changes, commits, lookups, merge, placement, tables
 from reknit_coordinator.database import Database

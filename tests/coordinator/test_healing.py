@@ -7,9 +7,9 @@ import shutil
 
 import pytest
 
-from reknit_cluster import methods
 from reknit_cluster.errors import Unavailable
 from reknit_cluster.limits import MIB
+from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from tests.support import stored
 from tests.support.waiting import eventually

@@ -4,8 +4,9 @@ import asyncio
 import os
 from contextlib import aclosing
 
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
 from reknit_cluster.errors import Unavailable
+from reknit_cluster.rpc import methods
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator.database import Database
 from reknit_coordinator.jobs import Jobs

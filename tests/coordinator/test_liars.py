@@ -5,8 +5,9 @@ import os
 
 import pytest
 
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
 from reknit_cluster.errors import Corrupt, Refused
+from reknit_cluster.rpc import methods
 from reknit_node.shelf import share_path
 from reknit_protos.coordinator_pb2 import ReadReport
 from tests.support import stored

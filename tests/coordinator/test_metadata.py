@@ -3,11 +3,12 @@
 import pytest
 
 from reknit._direct import mounts
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, NotFound, PreconditionRequired, TooFewNodes
-from reknit_cluster.labels import Extent
-from reknit_cluster.metadata import Metadata
-from reknit_cluster.records import METADATA_ID, MOUNT_ID
+from reknit_cluster.model.labels import Extent
+from reknit_cluster.model.metadata import Metadata
+from reknit_cluster.model.records import METADATA_ID, MOUNT_ID
+from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import (
     AbortRequest,
     ChangeRequest,
@@ -34,7 +35,7 @@ async def mount(cluster, action, path):
 
 @pytest.mark.parametrize("fate", ["lost", "restored"])
 async def test_settings_and_mounts_come_back_from_the_nodes(cluster, fate, monkeypatch):
-    monkeypatch.setattr("reknit_cluster.records.PAGE_BYTES", 1000)
+    monkeypatch.setattr("reknit_cluster.model.records.PAGE_BYTES", 1000)
     custom = {"note": "x" * limits.CUSTOM_VALUE_BYTES_MAX}
     await cluster.put("secret/key", b"doomed")
     await configure(cluster, "key", max_versions=1)

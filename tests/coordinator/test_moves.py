@@ -7,10 +7,12 @@ import pytest
 
 from reknit._direct.moving import start_move
 from reknit._direct.placing import choose_group
-from reknit_cluster import limits, methods, move_orders
+from reknit_cluster import limits
+from reknit_cluster.auth import move_orders
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import Conflict, Forbidden, NotFound, Refused, Unavailable
 from reknit_cluster.limits import MIB
-from reknit_cluster.tokens import Operation
+from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from reknit_protos.node_pb2 import RepairOrder
 from tests.support import catalogs, stored

@@ -8,9 +8,10 @@ from contextlib import closing
 import pytest
 
 from reknit._direct import revoking, token_admin
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import BadRequest, Forbidden, NotFound, TooFewNodes, Unauthenticated
-from reknit_cluster.tokens import Operation
+from reknit_cluster.rpc import methods
 from reknit_coordinator.storage import EmbeddedStorage
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from reknit_protos.node_pb2 import StrayPage
@@ -30,7 +31,7 @@ async def change(cluster, name, action):
 async def test_rule_10_a_rebuild_erases_nothing_and_brings_nothing_back(cluster, fate, monkeypatch):
     monkeypatch.setattr(limits, "PAGE_ROWS", 2)
     monkeypatch.setattr("reknit_node.catalog_calls.PAGE_ROWS", 2)
-    monkeypatch.setattr("reknit_cluster.records.PAGE_ROWS", 2)
+    monkeypatch.setattr("reknit_cluster.model.records.PAGE_ROWS", 2)
     for name in ("key", "deleted", "destroyed"):
         await cluster.put(name, b"first")
     if fate == "restored":

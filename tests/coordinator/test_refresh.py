@@ -10,12 +10,13 @@ import pytest
 
 from reknit._direct import segments
 from reknit_cli.rollout import roll_out
-from reknit_cluster import limits, methods
-from reknit_cluster.credentials import Credentials
+from reknit_cluster import limits
+from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import Forbidden, SetupError, Unavailable, Unreachable
-from reknit_cluster.grpc_client import GrpcNetwork
-from reknit_cluster.identity import Role
 from reknit_cluster.limits import MIB
+from reknit_cluster.model.identity import Role
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.grpc_client import GrpcNetwork
 from reknit_coding.protocols.read import read_plan
 from reknit_node.share_format import ShareFormat
 from reknit_protos.node_pb2 import RepairOrder

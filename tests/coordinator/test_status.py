@@ -5,9 +5,10 @@ import sqlite3
 
 import pytest
 
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
 from reknit_cluster.errors import Conflict, TooFewNodes
-from reknit_cluster.grpc_client import GrpcLink
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.grpc_client import GrpcLink
 from reknit_node.index import Index
 from reknit_protos.coordinator_pb2 import Beat, ChangeRequest
 from tests.support.embedded import Embedded

@@ -18,10 +18,10 @@ from unittest.mock import patch
 
 from reknit._direct import mounts
 from reknit._direct.revoking import revoke_token
-from reknit_cluster import credentials, revocations
+from reknit_cluster.auth import credentials, revocations
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import Conflict
-from reknit_cluster.metadata import Metadata
-from reknit_cluster.tokens import Operation
+from reknit_cluster.model.metadata import Metadata
 from reknit_coding.schemes import parse_spec
 from reknit_protos.coordinator_pb2 import ChangeRequest, MountRequest, Settings
 from tests.support.embedded import Embedded
@@ -57,7 +57,7 @@ async def assert_has_its_settings(cluster):
 
 
 async def make(folder):
-    with patch("reknit_cluster.authority.SIGNED_FORMAT", 1):
+    with patch("reknit_cluster.auth.authority.SIGNED_FORMAT", 1):
         cluster = Embedded(folder, ["default=shamir:n=3,need=2"])
     async with cluster:
         await _store(cluster, UNSIGNED)

@@ -5,8 +5,9 @@ import shutil
 
 import pytest
 
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
 from reknit_cluster.errors import DiskFull, SetupError
+from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from tests.support import stored
 from tests.support.waiting import eventually

@@ -4,8 +4,8 @@ import os
 
 import pytest
 
-from reknit_cluster import methods
 from reknit_cluster.errors import Forbidden, Refused
+from reknit_cluster.rpc import methods
 from reknit_coding.protocols import checks
 from reknit_protos.node_pb2 import Records, RepairOrder
 from reknit_protos.shares_pb2 import Record

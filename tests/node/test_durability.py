@@ -5,12 +5,12 @@ from contextlib import aclosing
 
 import pytest
 
-from reknit_cluster import files, sqlite
-from reknit_cluster.disk import Disk
+from reknit_cluster.disk import files, sqlite
+from reknit_cluster.disk.data_folder import Disk
 from reknit_cluster.errors import DiskFull, SetupError, Unavailable
-from reknit_cluster.identity import Identity, Role
-from reknit_cluster.labels import Label
-from reknit_cluster.manifest import Member
+from reknit_cluster.model.identity import Identity, Role
+from reknit_cluster.model.labels import Label
+from reknit_cluster.model.manifest import Member
 from reknit_cluster.runtime import Runtime
 from reknit_node.store import ShareStore
 from tests.support import stored

@@ -5,9 +5,9 @@ from contextlib import aclosing
 
 import pytest
 
-from reknit_cluster.disk import Disk
+from reknit_cluster.disk.data_folder import Disk
 from reknit_cluster.errors import ShareUnusable
-from reknit_cluster.labels import Extent
+from reknit_cluster.model.labels import Extent
 from reknit_cluster.runtime import Runtime
 from reknit_node.recent import RecentShares
 from reknit_node.store import ShareStore

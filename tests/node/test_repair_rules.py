@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from reknit_cluster import methods
 from reknit_cluster.errors import Forbidden, Refused
-from reknit_cluster.labels import Extent
 from reknit_cluster.limits import MIB
+from reknit_cluster.model.labels import Extent
+from reknit_cluster.rpc import methods
 from reknit_coding.algebra import kernel, linear
 from reknit_node.orders import accept_order
 from reknit_protos.node_pb2 import InventoryRequest, Records, RepairOrder, RoundOnePiece

@@ -7,8 +7,8 @@ import pytest
 
 from reknit._direct.share_stream import ShareStream
 from reknit_cli.cluster_folder import ClusterFolder
-from reknit_cluster import methods
-from reknit_cluster.credentials import Credentials
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import (
     BadRequest,
     Conflict,
@@ -19,11 +19,11 @@ from reknit_cluster.errors import (
     Unavailable,
     Unreachable,
 )
-from reknit_cluster.grpc_client import GrpcNetwork
-from reknit_cluster.identity import Role
 from reknit_cluster.limits import MIB, NARROWED_TOKEN_S
-from reknit_cluster.rpc import Unary
-from reknit_cluster.tokens import Operation
+from reknit_cluster.model.identity import Role
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Unary
+from reknit_cluster.rpc.grpc_client import GrpcNetwork
 from reknit_node.session import Session
 from reknit_protos.coordinator_pb2 import AbortRequest, ChangeRequest, LocateRequest
 from reknit_protos.node_pb2 import PutShareRequest, ReadBlockRequest, Records, WriteFrame
@@ -280,6 +280,8 @@ async def test_a_node_limits_its_open_calls_and_drops_a_stalled_upload(cluster, 
         await stream.send(WriteFrame(block=bytes(MIB)))
         assert "broke off" in (await stream.receive()).fault.message
         assert not any(cluster.data("node-1").glob("store/incoming/*"))
-    monkeypatch.setattr("reknit_cluster.grpc_server.CALLS_MAX", 1)  # The coordinator has that one.
+    monkeypatch.setattr(
+        "reknit_cluster.rpc.grpc_server.CALLS_MAX", 1
+    )  # The coordinator has that one.
     with pytest.raises(Overloaded, match="node-1 has 1 calls open"):
         await link.call(methods.READ_BLOCK, methods.READ_BLOCK.request(), batched=False)

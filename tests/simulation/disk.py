@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from types import SimpleNamespace
 
-from reknit_cluster import sqlite
+from reknit_cluster.disk import sqlite
 from reknit_cluster.errors import Unavailable
 
 ROOMY = 1 << 40
@@ -81,7 +81,7 @@ class Drive:
 
 
 class Disk:
-    """One process's view of a drive, with the methods of `reknit_cluster.disk.Disk`."""
+    """One process's view of a drive, with the methods of `reknit_cluster.disk.data_folder.Disk`."""
 
     root = Path("data")
 

@@ -7,7 +7,7 @@ import asyncio
 import logging
 from collections import Counter
 
-from reknit_cluster.manifest import write_quorum
+from reknit_cluster.model.manifest import write_quorum
 from tests.simulation.disk import ROOMY
 
 log = logging.getLogger(__name__)

@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import partial
 
 from reknit_cluster.errors import NotFound, PreconditionFailed, ReknitError, Unavailable
-from reknit_cluster.metadata import Metadata
+from reknit_cluster.model.metadata import Metadata
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition, Settings
 from tests.simulation.model import ABSENT, DONE, NO_VALUE, READS, REFUSED, Operation
 

@@ -6,7 +6,7 @@ from contextlib import aclosing, contextmanager, suppress
 
 from reknit_cluster.errors import ReknitError, Unavailable, Unreachable
 from reknit_cluster.limits import CALL_TIMEOUT_S, KEEPALIVE_S
-from reknit_cluster.rpc import Unary, from_fault, timed_out, to_fault
+from reknit_cluster.rpc.calls import Unary, from_fault, timed_out, to_fault
 
 _END, _CANCEL = "end", "cancel"
 

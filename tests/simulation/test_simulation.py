@@ -9,7 +9,7 @@ from dataclasses import replace
 import pytest
 
 from reknit._direct.upload import Upload
-from reknit_cluster import sqlite
+from reknit_cluster.disk import sqlite
 from reknit_coordinator.records import RecordFeed
 from reknit_coordinator.strays import Strays
 from reknit_node.draft import Draft

@@ -3,9 +3,9 @@
 import asyncio
 from contextlib import suppress
 
-from reknit_cluster.data_file import SET_ASIDE
+from reknit_cluster.disk.data_file import SET_ASIDE
 from reknit_cluster.errors import NotFound, ReknitError
-from reknit_cluster.names import LOST_AND_FOUND
+from reknit_cluster.model.names import LOST_AND_FOUND
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from tests.simulation.faults import CATALOG, INDEX
 from tests.simulation.load import NAMES, PRUNED

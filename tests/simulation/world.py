@@ -11,9 +11,9 @@ from blake3 import blake3
 from reknit._direct.client import ClusterClient
 from reknit._direct.cluster import Cluster
 from reknit_cli.cluster_folder import ClusterFolder, services
-from reknit_cluster.credentials import Credentials
+from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import ReknitError
-from reknit_cluster.identity import Identity, Role
+from reknit_cluster.model.identity import Identity, Role
 from reknit_coordinator.coordinator import Coordinator
 from reknit_coordinator.database import Database
 from reknit_coordinator.settings import Settings

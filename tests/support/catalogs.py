@@ -3,8 +3,8 @@
 import shutil
 from contextlib import contextmanager
 
-from reknit_cluster import methods
 from reknit_cluster.errors import Unavailable
+from reknit_cluster.rpc import methods
 
 
 async def back_up(cluster):

@@ -4,7 +4,7 @@ import os
 from contextlib import ExitStack
 from unittest.mock import patch
 
-from reknit_cluster import methods
+from reknit_cluster.rpc import methods
 from reknit_node.session import Session
 from reknit_protos.node_pb2 import RepairCommand, RepairOrder
 from reknit_protos.transport_pb2 import Empty

@@ -14,18 +14,18 @@ from reknit._direct.cluster import Cluster
 from reknit_cli.cluster_folder import ClusterFolder, services
 from reknit_cli.local_cluster import free_port
 from reknit_cli.rollout import roll_out
-from reknit_cluster import methods
-from reknit_cluster.authority import Authority
-from reknit_cluster.authorship import Author
-from reknit_cluster.credentials import Credentials
-from reknit_cluster.disk import Disk
-from reknit_cluster.grpc_client import GrpcNetwork
-from reknit_cluster.grpc_server import serving
-from reknit_cluster.labels import Extent
-from reknit_cluster.metrics import Metrics
-from reknit_cluster.rpc import Unary
+from reknit_cluster.auth.authority import Authority
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.auth.tokens import Tokens
+from reknit_cluster.disk.data_folder import Disk
+from reknit_cluster.model.authorship import Author
+from reknit_cluster.model.labels import Extent
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Unary
+from reknit_cluster.rpc.grpc_client import GrpcNetwork
+from reknit_cluster.rpc.grpc_server import serving
 from reknit_cluster.runtime import Background, Runtime
-from reknit_cluster.tokens import Tokens
+from reknit_cluster.telemetry.metrics import Metrics
 from reknit_coordinator.coordinator import Coordinator
 from reknit_coordinator.database import Database
 from reknit_coordinator.settings import Settings

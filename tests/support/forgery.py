@@ -5,8 +5,8 @@ import os
 import numpy as np
 
 from reknit._direct import segments
-from reknit_cluster import methods
-from reknit_cluster.authorship import Author
+from reknit_cluster.model.authorship import Author
+from reknit_cluster.rpc import methods
 from reknit_coding.algebra import linear
 from reknit_coding.protocols.read import read_plan
 from reknit_node.share_format import ShareFormat, share_key

@@ -5,9 +5,9 @@ import shutil
 import pytest
 
 from reknit._direct.revoking import revoke_token
-from reknit_cluster import methods
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import Unauthenticated
-from reknit_cluster.tokens import Operation
+from reknit_cluster.rpc import methods
 from tests.support.access import read_at
 from tests.support.processes import NODES
 

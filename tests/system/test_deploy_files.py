@@ -15,10 +15,10 @@ import yaml
 
 from reknit_cli.cluster_folder import ClusterFolder, Shape
 from reknit_cli.main import create_app
-from reknit_cluster.credentials import Credentials
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.auth.revocations import Revocations
 from reknit_cluster.errors import SetupError
-from reknit_cluster.identity import Role
-from reknit_cluster.revocations import Revocations
+from reknit_cluster.model.identity import Role
 from tests.support.processes import NODES, REKNIT
 
 pytestmark = pytest.mark.deploy

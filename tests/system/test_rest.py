@@ -16,9 +16,9 @@ from reknit._gateway.profile_routes import profile_routes
 from reknit._gateway.secret_routes import secret_routes
 from reknit._gateway.token_routes import token_routes
 from reknit._gateway.version_routes import version_routes
-from reknit_cluster.authority import Authority
+from reknit_cluster.auth.authority import Authority
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.limits import MIB
-from reknit_cluster.tokens import Operation
 from tests.support import stored
 from tests.support.processes import REKNIT, Up, clean_environment
 from tests.support.waiting import PATIENCE_S, wait_for

@@ -12,13 +12,14 @@ from reknit._direct.node_calls import full_among, too_few
 from reknit._direct.placing import choose_group
 from reknit._direct.skew import judge_clocks
 from reknit._direct.upload import Upload
-from reknit_cluster import limits, methods
-from reknit_cluster.credentials import expiry_warning
+from reknit_cluster import limits
+from reknit_cluster.auth.credentials import expiry_warning
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import NotFound
-from reknit_cluster.manifest import DEFAULT_PROFILE, SIGNED_FORMAT, write_quorum
-from reknit_cluster.metadata import require_text
-from reknit_cluster.names import normalise_fragment, normalise_name, require_writable
-from reknit_cluster.tokens import Operation
+from reknit_cluster.model.manifest import DEFAULT_PROFILE, SIGNED_FORMAT, write_quorum
+from reknit_cluster.model.metadata import require_text
+from reknit_cluster.model.names import normalise_fragment, normalise_name, require_writable
+from reknit_cluster.rpc import methods
 from reknit_protos import coordinator_pb2 as wire
 
 

@@ -7,15 +7,16 @@ from functools import partial
 
 from reknit._direct.hints import Hints
 from reknit._direct.turns import Turns
-from reknit_cluster import limits, methods
-from reknit_cluster.clocks import ClockOffset, span_text
-from reknit_cluster.coordinators import Coordinators
-from reknit_cluster.credentials import Credentials
+from reknit_cluster import limits
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.auth.tokens import Operation, Tokens
 from reknit_cluster.errors import DiskFull, ReknitError, Unavailable, Unreachable
-from reknit_cluster.manifest import SIGNED_FORMAT, Manifest, Member
-from reknit_cluster.rpc import Answer, Ask, Link, Network, Unary
+from reknit_cluster.model.clocks import ClockOffset, span_text
+from reknit_cluster.model.manifest import SIGNED_FORMAT, Manifest, Member
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Answer, Ask, Link, Network, Unary
+from reknit_cluster.rpc.coordinators import Coordinators
 from reknit_cluster.runtime import Background, Runtime, monotonic
-from reknit_cluster.tokens import Operation, Tokens
 from reknit_protos.coordinator_pb2 import NodeState, RosterRequest
 
 log = logging.getLogger(__name__)

@@ -6,8 +6,8 @@ from operator import attrgetter
 from typing import Protocol, TypeVar
 
 from reknit._direct import segments
-from reknit_cluster.labels import Extent
 from reknit_cluster.limits import READ_SUBSETS_MAX
+from reknit_cluster.model.labels import Extent
 from reknit_coding.protocols.read import ReadPlan, read_plan
 
 

@@ -3,9 +3,9 @@
 from datetime import UTC, datetime
 from typing import Any
 
-from reknit_cluster.labels import Extent, payload_format
-from reknit_cluster.manifest import Manifest
-from reknit_cluster.metadata import Metadata
+from reknit_cluster.model.labels import Extent, payload_format
+from reknit_cluster.model.manifest import Manifest
+from reknit_cluster.model.metadata import Metadata
 from reknit_protos.coordinator_pb2 import History, Location, Page, Reader
 from reknit_protos.shares_pb2 import Record
 

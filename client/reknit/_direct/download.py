@@ -15,13 +15,14 @@ from reknit._direct.first_try import FirstTry
 from reknit._direct.node_calls import NodeCalls, too_few
 from reknit._direct.verification import verify
 from reknit._direct.whereabouts import Whereabouts
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import Corrupt, NotFound, ReknitError, Unavailable
-from reknit_cluster.labels import Extent
-from reknit_cluster.manifest import SIGNED_FORMAT, Member
-from reknit_cluster.names import LOST_AND_FOUND
+from reknit_cluster.model.labels import Extent
+from reknit_cluster.model.manifest import SIGNED_FORMAT, Member
+from reknit_cluster.model.names import LOST_AND_FOUND
+from reknit_cluster.rpc import methods
 from reknit_cluster.runtime import Background, monotonic
-from reknit_cluster.tokens import Operation
 from reknit_coding.protocols.read import has_cheap_read, read_plan
 from reknit_protos.coordinator_pb2 import LocateRequest
 from reknit_protos.node_pb2 import Block

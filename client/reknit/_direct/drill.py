@@ -7,9 +7,10 @@ from contextlib import suppress
 from typing import Any, NamedTuple, NoReturn
 
 from reknit._direct.client import ClusterClient
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Corrupt, NotFound, ReknitError, Unavailable
-from reknit_cluster.names import CANARIES
+from reknit_cluster.model.names import CANARIES
+from reknit_cluster.rpc import methods
 from reknit_cluster.runtime import Background, monotonic, together
 from reknit_protos import coordinator_pb2 as wire
 from reknit_protos.node_pb2 import DrillRequest

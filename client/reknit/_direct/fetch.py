@@ -3,10 +3,11 @@
 from collections.abc import Awaitable, Mapping
 
 from reknit._direct.cluster import Cluster
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
 from reknit_cluster.errors import ReknitError, ShareUnusable
-from reknit_cluster.labels import Extent
-from reknit_cluster.manifest import Member
+from reknit_cluster.model.labels import Extent
+from reknit_cluster.model.manifest import Member
+from reknit_cluster.rpc import methods
 from reknit_coding.protocols.read import cheap_projections
 from reknit_coding.schemes.scheme import Slots
 from reknit_protos.node_pb2 import Block, ReadBlockRequest

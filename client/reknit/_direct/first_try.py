@@ -13,10 +13,10 @@ from reknit._direct.decoding import open_blocks
 from reknit._direct.fetch import Fetch
 from reknit._direct.node_calls import NodeCalls, prove_slow
 from reknit._direct.whereabouts import Whereabouts
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import ReknitError
-from reknit_cluster.manifest import Member
-from reknit_cluster.names import LOST_AND_FOUND
-from reknit_cluster.tokens import Operation
+from reknit_cluster.model.manifest import Member
+from reknit_cluster.model.names import LOST_AND_FOUND
 from reknit_coding.protocols.read import read_plan
 from reknit_protos.node_pb2 import Block
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from reknit._direct.whereabouts import Way, Whereabouts
 from reknit_cluster import limits
-from reknit_cluster.labels import Extent
-from reknit_cluster.manifest import Manifest
+from reknit_cluster.model.labels import Extent
+from reknit_cluster.model.manifest import Manifest
 from reknit_cluster.runtime import monotonic
 from reknit_protos.coordinator_pb2 import Location
 

@@ -1,8 +1,8 @@
 """Finds, adds, changes and removes KV mounts."""
 
 from reknit._direct.cluster import Cluster
-from reknit_cluster import methods
-from reknit_cluster.metadata import Metadata
+from reknit_cluster.model.metadata import Metadata
+from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import MountReply, MountRequest, MountsRequest, Settings
 
 

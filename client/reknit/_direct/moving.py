@@ -2,11 +2,13 @@
 
 from reknit._direct import segments
 from reknit._direct.cluster import Cluster
-from reknit_cluster import limits, methods, move_orders
+from reknit_cluster import limits
+from reknit_cluster.auth import move_orders
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import BadRequest
-from reknit_cluster.manifest import SIGNED_FORMAT
-from reknit_cluster.names import normalise_fragment
-from reknit_cluster.tokens import Operation
+from reknit_cluster.model.manifest import SIGNED_FORMAT
+from reknit_cluster.model.names import normalise_fragment
+from reknit_cluster.rpc import methods
 from reknit_coding.schemes.scheme import Scheme
 from reknit_protos.coordinator_pb2 import BeginMoveRequest, Job
 

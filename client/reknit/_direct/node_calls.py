@@ -17,7 +17,7 @@ from reknit_cluster.errors import (
     Unreachable,
 )
 from reknit_cluster.limits import HEDGE_LARGE_S, HEDGE_S
-from reknit_cluster.manifest import Member
+from reknit_cluster.model.manifest import Member
 
 T = TypeVar("T")
 

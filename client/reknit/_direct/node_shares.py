@@ -7,10 +7,11 @@ from typing import Any
 from blake3 import blake3
 
 from reknit._direct.cluster import Cluster
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
 from reknit_cluster.errors import Forbidden, NotFound, ReknitError, Unauthenticated, Unavailable
-from reknit_cluster.names import normalise_fragment
-from reknit_cluster.rpc import malformed
+from reknit_cluster.model.names import normalise_fragment
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import malformed
 from reknit_protos.coordinator_pb2 import Fates, FatesRequest
 from reknit_protos.node_pb2 import HeldShare, ListSharesRequest
 

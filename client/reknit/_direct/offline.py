@@ -11,7 +11,7 @@ from typing import Protocol
 
 from reknit._direct.decoding import decode_with
 from reknit_cluster.errors import Corrupt
-from reknit_cluster.labels import Extent, Label
+from reknit_cluster.model.labels import Extent, Label
 
 
 class Share(Protocol):

@@ -4,7 +4,7 @@ from bisect import bisect_right
 from itertools import accumulate
 
 from reknit._direct.cluster import Cluster
-from reknit_cluster.manifest import write_quorum
+from reknit_cluster.model.manifest import write_quorum
 
 
 def choose_group(cluster: Cluster, profile: str) -> str:

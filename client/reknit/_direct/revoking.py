@@ -7,7 +7,8 @@ from urllib.parse import unquote
 
 from reknit._direct.cluster import Cluster
 from reknit._direct.node_calls import NodeCalls, too_few
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
+from reknit_cluster.auth.revocations import TOKEN_ID, Order
 from reknit_cluster.errors import (
     Conflict,
     Forbidden,
@@ -16,9 +17,9 @@ from reknit_cluster.errors import (
     Unauthenticated,
     Unavailable,
 )
-from reknit_cluster.manifest import Member
-from reknit_cluster.revocations import TOKEN_ID, Order
-from reknit_cluster.rpc import Link
+from reknit_cluster.model.manifest import Member
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Link
 from reknit_cluster.runtime import together
 from reknit_protos.coordinator_pb2 import RevocationReply
 from reknit_protos.transport_pb2 import Empty, Revocation

@@ -12,11 +12,16 @@ from typing import NamedTuple
 
 from blake3 import blake3
 
-from reknit_cluster.authorship import CREDENTIAL_BYTES, SIGNATURE_BYTES, Author, is_signed_by_author
 from reknit_cluster.errors import Corrupt, TooLarge
-from reknit_cluster.labels import Label, payload_format
 from reknit_cluster.limits import BLOCKS_MAX, PADDING_BYTES, SEGMENT_BYTES
-from reknit_cluster.manifest import SIGNED_FORMAT
+from reknit_cluster.model.authorship import (
+    CREDENTIAL_BYTES,
+    SIGNATURE_BYTES,
+    Author,
+    is_signed_by_author,
+)
+from reknit_cluster.model.labels import Label, payload_format
+from reknit_cluster.model.manifest import SIGNED_FORMAT
 from reknit_coding.schemes.scheme import Scheme
 
 _KEY_BYTES = _TAG_BYTES = 32

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from reknit_cluster.errors import BadRequest
-from reknit_cluster.metadata import require_custom, require_retention
+from reknit_cluster.model.metadata import require_custom, require_retention
 from reknit_protos.coordinator_pb2 import Settings
 
 

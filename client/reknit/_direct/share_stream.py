@@ -4,10 +4,10 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
 
-from reknit_cluster import methods
-from reknit_cluster.identity import Identity
 from reknit_cluster.limits import STREAM_TIMEOUT_S
-from reknit_cluster.rpc import Link, expect, from_fault, timed_out
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Link, expect, from_fault, timed_out
 from reknit_cluster.runtime import Background
 from reknit_protos.node_pb2 import ShareAccess, WriteFrame
 from reknit_protos.transport_pb2 import Empty

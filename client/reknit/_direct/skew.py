@@ -1,9 +1,9 @@
 """Adds to the cluster's status what only a client can tell: how the clocks compare with its own."""
 
 from reknit._direct.cluster import Cluster
-from reknit_cluster.clocks import offsets_from_median, skew_warnings
 from reknit_cluster.limits import CLOCK_AHEAD_MAX_S
-from reknit_cluster.manifest import DEFAULT_PROFILE, write_quorum
+from reknit_cluster.model.clocks import offsets_from_median, skew_warnings
+from reknit_cluster.model.manifest import DEFAULT_PROFILE, write_quorum
 from reknit_protos.coordinator_pb2 import Status
 
 

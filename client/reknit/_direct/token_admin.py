@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 from reknit._direct.cluster import Cluster
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import BadRequest
-from reknit_cluster.names import normalise_fragment
-from reknit_cluster.tokens import Operation
+from reknit_cluster.model.names import normalise_fragment
+from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import NoteTokenRequest, StatusRequest, TokenInfo
 
 

@@ -11,8 +11,7 @@ from reknit._direct.cluster import Cluster
 from reknit._direct.node_calls import NodeCalls, too_few
 from reknit._direct.segments import Segment
 from reknit._direct.share_stream import ShareStream
-from reknit_cluster import limits, methods
-from reknit_cluster.authorship import Author
+from reknit_cluster import limits
 from reknit_cluster.errors import (
     NotScheduler,
     PreconditionFailed,
@@ -20,9 +19,11 @@ from reknit_cluster.errors import (
     Unavailable,
     Unreachable,
 )
-from reknit_cluster.labels import Extent, Label
-from reknit_cluster.manifest import Member, write_quorum
-from reknit_cluster.rpc import Link
+from reknit_cluster.model.authorship import Author
+from reknit_cluster.model.labels import Extent, Label
+from reknit_cluster.model.manifest import Member, write_quorum
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Link
 from reknit_cluster.runtime import monotonic
 from reknit_coding.schemes.scheme import Scheme
 from reknit_protos.coordinator_pb2 import AbortRequest, CommitReply, CommitRequest

@@ -13,10 +13,11 @@ from reknit._direct.cluster import Cluster
 from reknit._direct.decoding import open_blocks
 from reknit._direct.fetch import Fetch
 from reknit._direct.node_calls import NodeCalls
-from reknit_cluster import limits, methods
-from reknit_cluster.labels import Extent
-from reknit_cluster.manifest import Member
-from reknit_cluster.tokens import Operation
+from reknit_cluster import limits
+from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.model.labels import Extent
+from reknit_cluster.model.manifest import Member
+from reknit_cluster.rpc import methods
 from reknit_coding.protocols import checks
 from reknit_coding.protocols.read import read_plan
 from reknit_protos.coordinator_pb2 import ReadReport

@@ -3,9 +3,9 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from reknit_cluster.labels import Extent
 from reknit_cluster.limits import SMALL_BYTES
-from reknit_cluster.manifest import Manifest, Member
+from reknit_cluster.model.labels import Extent
+from reknit_cluster.model.manifest import Manifest, Member
 from reknit_coding.protocols.read import has_cheap_read
 from reknit_protos.coordinator_pb2 import Location, Reader
 

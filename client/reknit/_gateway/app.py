@@ -17,7 +17,7 @@ from reknit._gateway.secret_routes import secret_routes, straight_to_secrets
 from reknit._gateway.token_routes import token_routes
 from reknit._gateway.vault.routes import vault_routes
 from reknit._gateway.version_routes import version_routes
-from reknit_cluster.metrics import Metrics
+from reknit_cluster.telemetry.metrics import Metrics
 
 
 class _AnyText(PathConvertor):

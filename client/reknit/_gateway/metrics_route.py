@@ -8,11 +8,12 @@ from fastapi import APIRouter, Request, Response
 from reknit._direct.cluster import Cluster
 from reknit._direct.skew import judge_clocks
 from reknit._gateway.requests import client_of, token_of
-from reknit_cluster import limits, methods
+from reknit_cluster import limits
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import ReknitError, Unavailable
-from reknit_cluster.metrics import CONTENT_TYPE, Metric, Metrics, counter, gauge
+from reknit_cluster.rpc import methods
 from reknit_cluster.runtime import monotonic
-from reknit_cluster.tokens import Operation
+from reknit_cluster.telemetry.metrics import CONTENT_TYPE, Metric, Metrics, counter, gauge
 from reknit_protos.coordinator_pb2 import NodeState, Status
 from reknit_protos.transport_pb2 import Empty
 

@@ -8,9 +8,9 @@ import time
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from reknit_cluster import request_ids
-from reknit_cluster.logs import FIELDS
-from reknit_cluster.metrics import Metrics
+from reknit_cluster.telemetry import request_ids
+from reknit_cluster.telemetry.logs import FIELDS
+from reknit_cluster.telemetry.metrics import Metrics
 
 log = logging.getLogger(__name__)
 

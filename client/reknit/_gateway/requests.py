@@ -13,7 +13,7 @@ from reknit._direct.client import ClusterClient
 from reknit._gateway.admission import admit_transfer
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, TooLarge, Unauthenticated
-from reknit_cluster.names import normalise_name
+from reknit_cluster.model.names import normalise_name
 from reknit_cluster.runtime import monotonic
 
 SECRETS = "/api/v1/secrets"

@@ -17,7 +17,7 @@ from reknit._gateway.problems import internal_error, refusal
 from reknit._gateway.requests import SECRETS, Query, body_of, client_of, name_of, token_of
 from reknit_cluster.errors import BadRequest, PreconditionFailed, ReknitError
 from reknit_cluster.limits import SMALL_BYTES
-from reknit_cluster.manifest import DEFAULT_PROFILE
+from reknit_cluster.model.manifest import DEFAULT_PROFILE
 from reknit_protos.coordinator_pb2 import ChangeRequest
 
 log = logging.getLogger(__name__)

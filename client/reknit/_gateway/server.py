@@ -17,14 +17,14 @@ from reknit._direct.client import ClusterClient
 from reknit._direct.cluster import Cluster
 from reknit._gateway.app import create_app
 from reknit._gateway.connections import BoundedConnection
-from reknit_cluster.addresses import is_loopback, split_address
-from reknit_cluster.credentials import Credentials
+from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import SetupError
-from reknit_cluster.grpc_client import GrpcNetwork
-from reknit_cluster.identity import Role
 from reknit_cluster.limits import IDLE_CONNECTION_S, NARROW_AGAIN_S
-from reknit_cluster.logs import log_as
+from reknit_cluster.model.addresses import is_loopback, split_address
+from reknit_cluster.model.identity import Role
+from reknit_cluster.rpc.grpc_client import GrpcNetwork
 from reknit_cluster.runtime import Runtime
+from reknit_cluster.telemetry.logs import log_as
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ from fastapi.responses import JSONResponse
 from reknit._direct import revoking, token_admin
 from reknit._direct.descriptions import timestamp
 from reknit._gateway.requests import client_of, json_of, plain_token_of
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import TOKEN_TTL_S
-from reknit_cluster.tokens import Operation
 from reknit_protos.coordinator_pb2 import TokenInfo
 
 _RIGHTS = (Operation.READ, Operation.WRITE, Operation.ADMIN)

@@ -14,7 +14,7 @@ from reknit._sdk.transport import Http
 from reknit._settings import find_direct_settings, find_settings
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest
-from reknit_cluster.names import normalise_fragment, normalise_name
+from reknit_cluster.model.names import normalise_fragment, normalise_name
 
 _TOKEN = re.compile(r"[A-Za-z0-9_-]{100,}=*")
 

@@ -14,11 +14,11 @@ from reknit._sdk.backend import Document, Opened
 from reknit._sdk.retries import NeverAnswered
 from reknit._sdk.source import Source
 from reknit._sdk.waiting import OnLoop
-from reknit_cluster.credentials import Credentials
+from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import SetupError, Unreachable
-from reknit_cluster.grpc_client import GrpcNetwork
-from reknit_cluster.identity import Role
-from reknit_cluster.manifest import DEFAULT_PROFILE
+from reknit_cluster.model.identity import Role
+from reknit_cluster.model.manifest import DEFAULT_PROFILE
+from reknit_cluster.rpc.grpc_client import GrpcNetwork
 from reknit_cluster.runtime import Runtime
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition
 

@@ -13,7 +13,7 @@ from reknit._sdk.backend import Backend, Document
 from reknit._sdk.retries import Patience
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, ReknitError, Unavailable
-from reknit_cluster.names import LOST_AND_FOUND
+from reknit_cluster.model.names import LOST_AND_FOUND
 
 _TOO_OLD = "nothing can be confirmed until the gateway and most nodes are upgraded"
 

@@ -15,8 +15,8 @@ from reknit._sdk.source import Content, Progress, Source
 from reknit._settings import find_retry_s
 from reknit_cluster.errors import BadRequest, NotFound, Unavailable
 from reknit_cluster.limits import REQUEST_KEY_BYTES_MAX
-from reknit_cluster.metadata import require_custom, require_retention
-from reknit_cluster.names import normalise_fragment, normalise_name
+from reknit_cluster.model.metadata import require_custom, require_retention
+from reknit_cluster.model.names import normalise_fragment, normalise_name
 
 _NUMBER_MAX = 10**18 - 1  # What the REST API reads.
 

@@ -13,8 +13,8 @@ from reknit._sdk.backend import Document
 from reknit._sdk.retries import NeverAnswered, NotSent
 from reknit._sdk.waiting import InThread, OnLoop, iterate
 from reknit_cluster import limits
-from reknit_cluster.addresses import is_loopback
 from reknit_cluster.errors import ReknitError, SetupError, Unreachable
+from reknit_cluster.model.addresses import is_loopback
 
 _TIMEOUT = httpx.Timeout(3 * limits.STREAM_TIMEOUT_S, connect=limits.CALL_TIMEOUT_S)
 

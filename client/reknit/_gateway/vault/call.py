@@ -13,7 +13,7 @@ from reknit._gateway.vault import documents, fields
 from reknit._gateway.vault.answers import PREFIX, Declined
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Forbidden
-from reknit_cluster.metadata import Metadata
+from reknit_cluster.model.metadata import Metadata
 
 T = TypeVar("T")
 Operations: TypeAlias = Mapping[str, Callable[["Call"], Awaitable[Response]]]

@@ -17,6 +17,7 @@ from reknit._gateway.vault.answers import answer, envelope, time_text
 from reknit._gateway.vault.call import Call
 from reknit._gateway.vault.documents import Document
 from reknit_cluster import limits
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import (
     BadRequest,
     NotFound,
@@ -24,9 +25,8 @@ from reknit_cluster.errors import (
     PreconditionRequired,
     Unavailable,
 )
-from reknit_cluster.metadata import Metadata
-from reknit_cluster.names import normalise_name
-from reknit_cluster.tokens import Operation
+from reknit_cluster.model.metadata import Metadata
+from reknit_cluster.model.names import normalise_name
 from reknit_protos.coordinator_pb2 import Condition
 from reknit_protos.shares_pb2 import Record
 

@@ -11,10 +11,10 @@ from reknit._gateway.vault.call import Call
 from reknit._gateway.vault.data import fate_json
 from reknit._gateway.vault.documents import Document
 from reknit_cluster import limits
+from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import NotFound, TooLarge
-from reknit_cluster.metadata import Metadata
-from reknit_cluster.names import normalise_name
-from reknit_cluster.tokens import Operation
+from reknit_cluster.model.metadata import Metadata
+from reknit_cluster.model.names import normalise_name
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition, MountRequest
 
 _VERSION_JSON_BYTES = 100

@@ -12,8 +12,8 @@ from reknit._gateway.vault.call import Call
 from reknit._gateway.vault.documents import Document
 from reknit_cluster.errors import BadRequest, NotFound
 from reknit_cluster.limits import CUSTOM_VALUE_BYTES_MAX
-from reknit_cluster.metadata import Metadata, require_text
-from reknit_cluster.names import normalise_fragment, normalise_name
+from reknit_cluster.model.metadata import Metadata, require_text
+from reknit_cluster.model.names import normalise_fragment, normalise_name
 from reknit_protos.coordinator_pb2 import MountRequest, Settings
 
 _LEASES = {"default_lease_ttl": 0, "max_lease_ttl": 0, "force_no_cache": False}

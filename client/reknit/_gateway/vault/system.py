@@ -12,10 +12,10 @@ from reknit._gateway.vault import fields, mount_routes
 from reknit._gateway.vault.answers import answer, envelope, time_text
 from reknit._gateway.vault.call import Call
 from reknit._gateway.vault.documents import Document
+from reknit_cluster.auth.tokens import ALL_RIGHTS, Operation
 from reknit_cluster.errors import BadRequest, Forbidden, Unavailable
 from reknit_cluster.limits import NAMED_MAX
-from reknit_cluster.manifest import DEFAULT_PROFILE
-from reknit_cluster.tokens import ALL_RIGHTS, Operation
+from reknit_cluster.model.manifest import DEFAULT_PROFILE
 
 # Clients choose features by this. It is the Vault whose KV API this one follows.
 _VERSION = f"1.15.0+reknit.{metadata.version('reknit')}"

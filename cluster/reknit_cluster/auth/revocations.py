@@ -18,9 +18,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from reknit_cluster import limits
+from reknit_cluster.auth.token_rights import lie_under
+from reknit_cluster.disk.files import read_file, write_file
 from reknit_cluster.errors import BadRequest, SetupError, Unavailable
-from reknit_cluster.files import read_file, write_file
-from reknit_cluster.token_rights import lie_under
 
 IDS_FILE, ORDERS_FILE = "revoked", "revocation-orders"
 TOKEN_ID = re.compile("[0-9a-f]{24}")

@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from reknit_cluster import files, sqlite
+from reknit_cluster.disk import files, sqlite
 from reknit_cluster.errors import Unavailable
 
 

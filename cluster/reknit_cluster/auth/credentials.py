@@ -13,12 +13,12 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from reknit_cluster.auth.revocations import Revocations
+from reknit_cluster.disk.files import read_file, write_file
 from reknit_cluster.errors import Forbidden, Refused, ReknitError, SetupError, Unavailable
-from reknit_cluster.files import read_file, write_file
-from reknit_cluster.identity import Role, identity_among
 from reknit_cluster.limits import CREDENTIALS_POLL_S, DAY_S, EXPIRY_WARNING_S
-from reknit_cluster.manifest import Manifest, Member
-from reknit_cluster.revocations import Revocations
+from reknit_cluster.model.identity import Role, identity_among
+from reknit_cluster.model.manifest import Manifest, Member
 from reknit_cluster.runtime import Runtime
 
 KEY = "identity.key"

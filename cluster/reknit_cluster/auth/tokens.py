@@ -31,11 +31,11 @@ from biscuit_auth import (
 )
 
 from reknit_cluster import limits
-from reknit_cluster.clocks import span_text, time_text
+from reknit_cluster.auth.revocations import Order, Revocations
+from reknit_cluster.auth.token_rights import OPERATIONS, lie_under, prefixes_of
 from reknit_cluster.errors import BadRequest, Forbidden, Unauthenticated, Unavailable
-from reknit_cluster.identity import Identity, Role
-from reknit_cluster.revocations import Order, Revocations
-from reknit_cluster.token_rights import OPERATIONS, lie_under, prefixes_of
+from reknit_cluster.model.clocks import span_text, time_text
+from reknit_cluster.model.identity import Identity, Role
 
 
 class Operation(StrEnum):

@@ -10,11 +10,12 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from reknit_cluster import limits, methods
-from reknit_cluster.addresses import split_addresses
+from reknit_cluster import limits
 from reknit_cluster.errors import NotScheduler, Unreachable
-from reknit_cluster.identity import Identity
-from reknit_cluster.rpc import Answer, Ask, Link, Network, Unary
+from reknit_cluster.model.addresses import split_addresses
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Answer, Ask, Link, Network, Unary
 from reknit_cluster.runtime import monotonic
 from reknit_protos.transport_pb2 import Empty
 

@@ -15,7 +15,7 @@ from blake3 import blake3
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
-from reknit_cluster.labels import VERSION_ID_BYTES, Label
+from reknit_cluster.model.labels import VERSION_ID_BYTES, Label
 from reknit_protos.node_pb2 import Authorship
 
 _KEY_BYTES = 16

@@ -7,8 +7,8 @@ import sys
 from datetime import UTC, datetime
 from typing import Any
 
-from reknit_cluster import request_ids
 from reknit_cluster.errors import SetupError
+from reknit_cluster.telemetry import request_ids
 
 LEVEL = "REKNIT_LOG_LEVEL"
 FIELDS = "fields"

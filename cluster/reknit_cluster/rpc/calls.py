@@ -14,10 +14,10 @@ from typing import Any, Generic, Protocol, TypeVar
 
 from google.protobuf.message import Message
 
-from reknit_cluster.credentials import Credentials
+from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import Forbidden, ReknitError, Unreachable
-from reknit_cluster.identity import Identity, Role
 from reknit_cluster.limits import CALL_TIMEOUT_S
+from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.runtime import Runtime
 from reknit_protos.transport_pb2 import Empty, Fault, SignedManifest
 

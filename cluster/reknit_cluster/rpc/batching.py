@@ -15,9 +15,7 @@ from typing import Any, NoReturn
 
 from google.protobuf.message import DecodeError
 
-from reknit_cluster import request_ids
 from reknit_cluster.errors import ReknitError
-from reknit_cluster.identity import Identity
 from reknit_cluster.limits import (
     BATCH_BYTES,
     BATCH_CALLS_MAX,
@@ -26,7 +24,8 @@ from reknit_cluster.limits import (
     GATHERED_MAX,
     OVERDUE_POLL_S,
 )
-from reknit_cluster.rpc import (
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.rpc.calls import (
     Answer,
     Ask,
     Stream,
@@ -38,6 +37,7 @@ from reknit_cluster.rpc import (
     to_fault,
 )
 from reknit_cluster.runtime import together
+from reknit_cluster.telemetry import request_ids
 from reknit_protos.transport_pb2 import Batch, Call
 
 

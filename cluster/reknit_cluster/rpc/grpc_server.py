@@ -10,17 +10,18 @@ from typing import Any
 import grpc
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from reknit_cluster import errors, request_ids
-from reknit_cluster.addresses import join_address, split_address
-from reknit_cluster.answers import Answers
-from reknit_cluster.batching import serve_batches
-from reknit_cluster.credentials import Credentials
-from reknit_cluster.grpc_options import BATCHED, FAULT_TRAILER, SERVER_OPTIONS
-from reknit_cluster.identity import Identity, identity_among
+from reknit_cluster import errors
+from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.limits import CALLS_MAX, CREDENTIALS_POLL_S, HANDOVER_S, RETRY_PAUSE_S
-from reknit_cluster.metrics import Metrics
-from reknit_cluster.rpc import Method, Service, Unary, to_fault
+from reknit_cluster.model.addresses import join_address, split_address
+from reknit_cluster.model.identity import Identity, identity_among
+from reknit_cluster.rpc.batching import serve_batches
+from reknit_cluster.rpc.calls import Method, Service, Unary, to_fault
+from reknit_cluster.rpc.dispatch import Answers
+from reknit_cluster.rpc.grpc_options import BATCHED, FAULT_TRAILER, SERVER_OPTIONS
 from reknit_cluster.runtime import Background, repeat
+from reknit_cluster.telemetry import request_ids
+from reknit_cluster.telemetry.metrics import Metrics
 from reknit_protos.transport_pb2 import Batch
 
 _STANDING = (BATCHED, "Heartbeat")  # These last as long as a connection, so are no requests.

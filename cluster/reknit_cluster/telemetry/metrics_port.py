@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from reknit_cluster import limits
-from reknit_cluster.addresses import advertised, split_address
+from reknit_cluster.disk.files import write_file
 from reknit_cluster.errors import SetupError
-from reknit_cluster.files import write_file
-from reknit_cluster.metrics import CONTENT_TYPE, Metrics
+from reknit_cluster.model.addresses import advertised, split_address
+from reknit_cluster.telemetry.metrics import CONTENT_TYPE, Metrics
 
 log = logging.getLogger(__name__)
 

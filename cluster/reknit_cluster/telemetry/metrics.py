@@ -18,8 +18,8 @@ from prometheus_client.core import Metric as Metric
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from reknit_cluster.credentials import Credentials
-from reknit_cluster.disk import Disk
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.disk.data_folder import Disk
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)

@@ -10,11 +10,11 @@ from collections.abc import Mapping
 from blake3 import blake3
 
 from reknit_cluster import limits
+from reknit_cluster.auth.tokens import Operation, Tokens
 from reknit_cluster.errors import BadRequest
-from reknit_cluster.identity import Identity
-from reknit_cluster.labels import Extent, Label
-from reknit_cluster.manifest import Manifest
-from reknit_cluster.tokens import Operation, Tokens
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.model.labels import Extent, Label
+from reknit_cluster.model.manifest import Manifest
 from reknit_coding.protocols.moves import Move
 from reknit_protos.shares_pb2 import MoveOrder
 

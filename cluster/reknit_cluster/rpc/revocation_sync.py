@@ -21,14 +21,15 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import NoReturn
 
-from reknit_cluster import limits, methods
-from reknit_cluster.credentials import Credentials
+from reknit_cluster import limits
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.auth.revocations import TOKEN_ID, Order
+from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import BadRequest, ReknitError, Unavailable
-from reknit_cluster.manifest import Member
-from reknit_cluster.revocations import TOKEN_ID, Order
-from reknit_cluster.rpc import Network, malformed
+from reknit_cluster.model.manifest import Member
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Network, malformed
 from reknit_cluster.runtime import Background, Runtime, Signal, together
-from reknit_cluster.tokens import Tokens
 from reknit_coding.schemes.scheme import Scheme
 from reknit_protos.node_pb2 import RevocationList, RevocationsRequest
 

@@ -16,9 +16,9 @@ from blake3 import blake3
 
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import BLOCK_BYTES_MAX, BLOCKS_MAX, LABELS_CACHED, VERSION_MAX
-from reknit_cluster.manifest import SIGNED_FORMAT, Manifest
-from reknit_cluster.names import require_normal, require_writable
-from reknit_cluster.records import METADATA_ID, MOUNT_ID
+from reknit_cluster.model.manifest import SIGNED_FORMAT, Manifest
+from reknit_cluster.model.names import require_normal, require_writable
+from reknit_cluster.model.records import METADATA_ID, MOUNT_ID
 from reknit_coding.schemes import parse_spec
 from reknit_coding.schemes.scheme import Scheme
 from reknit_protos import shares_pb2

@@ -8,7 +8,7 @@ import logging
 from contextlib import suppress
 
 from reknit_cluster import limits
-from reknit_cluster.disk import Disk
+from reknit_cluster.disk.data_folder import Disk
 from reknit_cluster.errors import DiskFull
 
 log = logging.getLogger(__name__)

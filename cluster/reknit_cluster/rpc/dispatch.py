@@ -9,13 +9,13 @@ from typing import Any
 
 from google.protobuf.message import DecodeError
 
-from reknit_cluster import request_ids
 from reknit_cluster.errors import BadRequest, ReknitError, Unavailable
-from reknit_cluster.identity import Identity
-from reknit_cluster.logs import FIELDS
-from reknit_cluster.metrics import Metrics
-from reknit_cluster.rpc import Alone, Gatherer, Method, Service, Unary, to_fault
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.rpc.calls import Alone, Gatherer, Method, Service, Unary, to_fault
 from reknit_cluster.runtime import together
+from reknit_cluster.telemetry import request_ids
+from reknit_cluster.telemetry.logs import FIELDS
+from reknit_cluster.telemetry.metrics import Metrics
 from reknit_protos.transport_pb2 import Call
 
 log = logging.getLogger(__name__)

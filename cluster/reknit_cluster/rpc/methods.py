@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from reknit_cluster.identity import Role
-from reknit_cluster.rpc import Method, Streaming, Unary
+from reknit_cluster.model.identity import Role
+from reknit_cluster.rpc.calls import Method, Streaming, Unary
 from reknit_protos import coordinator_pb2 as c
 from reknit_protos import node_pb2 as n
 from reknit_protos.transport_pb2 import Empty, Revocation, SignedManifest

@@ -10,14 +10,12 @@ import grpc
 from google.protobuf.message import DecodeError
 from grpc_health.v1 import health_pb2
 
-from reknit_cluster import request_ids
-from reknit_cluster.batching import BatchedCalls
-from reknit_cluster.credentials import Credentials
+from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import ReknitError, Unreachable
-from reknit_cluster.grpc_options import BATCHED, CLIENT_OPTIONS, FAULT_TRAILER
-from reknit_cluster.identity import Identity
 from reknit_cluster.limits import CALL_TIMEOUT_S
-from reknit_cluster.rpc import (
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.rpc.batching import BatchedCalls
+from reknit_cluster.rpc.calls import (
     Answer,
     Ask,
     Stream,
@@ -27,7 +25,9 @@ from reknit_cluster.rpc import (
     malformed,
     timed_out,
 )
+from reknit_cluster.rpc.grpc_options import BATCHED, CLIENT_OPTIONS, FAULT_TRAILER
 from reknit_cluster.runtime import Background
+from reknit_cluster.telemetry import request_ids
 from reknit_protos.transport_pb2 import Batch, Fault
 
 

@@ -5,10 +5,10 @@ import sqlite3
 from contextlib import AbstractContextManager, closing, suppress
 from itertools import count
 
-from reknit_cluster.disk import Disk
+from reknit_cluster.disk.data_folder import Disk
+from reknit_cluster.disk.reserve import Reserve
+from reknit_cluster.disk.sqlite import explained, storage_errors
 from reknit_cluster.errors import Damaged, DiskFull, SetupError, Unreachable
-from reknit_cluster.reserve import Reserve
-from reknit_cluster.sqlite import explained, storage_errors
 
 log = logging.getLogger(__name__)
 

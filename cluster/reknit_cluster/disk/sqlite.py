@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from reknit_cluster.disk.files import private_opener, sync_folder
 from reknit_cluster.errors import Damaged, DiskFull, ReknitError, Unavailable
-from reknit_cluster.files import private_opener, sync_folder
 from reknit_cluster.limits import CALL_TIMEOUT_S
 
 _DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)

@@ -18,7 +18,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from reknit_cluster.errors import BadRequest, SetupError
-from reknit_cluster.identity import Identity, Role
+from reknit_cluster.model.identity import Identity, Role
 from reknit_coding.schemes import parse_spec
 from reknit_coding.schemes.scheme import Scheme
 

@@ -13,11 +13,11 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from reknit_cluster import credentials, tokens
+from reknit_cluster.auth import credentials, tokens
+from reknit_cluster.disk.files import read_file, write_file
 from reknit_cluster.errors import SetupError
-from reknit_cluster.files import read_file, write_file
-from reknit_cluster.identity import Identity, Role
-from reknit_cluster.manifest import SIGNED_FORMAT, Manifest
+from reknit_cluster.model.identity import Identity, Role
+from reknit_cluster.model.manifest import SIGNED_FORMAT, Manifest
 
 AUTHORITY_KEY = "authority.key"
 TOKEN_KEY = "token.key"
