@@ -22,9 +22,9 @@ from reknit_cluster.runtime import Runtime
 from reknit_coordinator import catalog, tables
 from reknit_coordinator.seals import Seals
 from reknit_coordinator.storage import EmbeddedStorage
-from reknit_node.index import FILE, Entry, Index
-from reknit_node.share_format import ShareFormat, share_key
-from reknit_node.shelf import STORE
+from reknit_node.store.index import FILE, Entry, Index
+from reknit_node.store.rules import STORE
+from reknit_node.store.share_format import ShareFormat, share_key
 from reknit_protos.shares_pb2 import Cursor, Record
 
 _AT_ONCE = 20_000

@@ -13,8 +13,8 @@ from reknit_cli.local_cluster import LocalCluster, local_cluster
 from reknit_cluster.limits import MIB, PAGE_ROWS
 from reknit_cluster.model.labels import Label
 from reknit_cluster.model.manifest import DEFAULT_PROFILE
-from reknit_node.index import Index
-from reknit_node.share_format import ShareFormat
+from reknit_node.store.index import Index
+from reknit_node.store.share_format import ShareFormat
 
 _VICTIM = "node-2"
 _SHOWN = "prod/db/password"

@@ -14,7 +14,7 @@ from reknit_cluster.disk import files
 from reknit_cluster.errors import BadRequest, Corrupt, SetupError
 from reknit_cluster.model.names import LOST_AND_FOUND, require_normal
 from reknit_cluster.model.records import supersedes
-from reknit_node.salvage import Salvage, Share, salvaging
+from reknit_node.offline.salvage import Salvage, Share, salvaging
 from reknit_protos.shares_pb2 import Record
 
 FORMAT = 1

@@ -20,16 +20,16 @@ from reknit_cluster.rpc.calls import Network, Service, expect, timed_out
 from reknit_cluster.rpc.coordinators import Coordinators
 from reknit_cluster.runtime import Runtime, repeat, together
 from reknit_cluster.telemetry.metrics import Metric, disk_metrics, gauge
+from reknit_node.api.catalog_calls import CatalogCalls
+from reknit_node.api.drills import Drills, finish_wipe
+from reknit_node.api.listing_calls import ShareListing
+from reknit_node.api.plan_calls import RepairCalls
+from reknit_node.api.revocation_calls import RevocationCalls
+from reknit_node.api.session import Session
+from reknit_node.api.share_calls import ShareCalls
 from reknit_node.audit_log import AuditLog
-from reknit_node.catalog_calls import CatalogCalls
-from reknit_node.drills import Drills, finish_wipe
-from reknit_node.pace import Pace
-from reknit_node.repair_calls import RepairCalls
-from reknit_node.revocation_calls import RevocationCalls
-from reknit_node.session import Session
-from reknit_node.share_calls import ShareCalls
-from reknit_node.share_listing import ShareListing
-from reknit_node.store import ShareStore
+from reknit_node.plans.rate_limit import Pace
+from reknit_node.store.share_store import ShareStore
 from reknit_protos.coordinator_pb2 import Beat, BeatReply
 from reknit_protos.transport_pb2 import Empty, SignedManifest
 

@@ -13,7 +13,7 @@ from reknit._direct import segments
 from reknit_cli.recovery import INDEX, OTHERS, recover
 from reknit_cluster.errors import SetupError
 from reknit_cluster.model.labels import Label
-from reknit_node.share_format import ShareFormat
+from reknit_node.store.share_format import ShareFormat
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from tests.format.vector import LONG
 from tests.support import catalogs, stored

@@ -20,7 +20,7 @@ from reknit_cluster.errors import (
 )
 from reknit_cluster.limits import MIB
 from reknit_cluster.rpc import methods
-from reknit_node.share_format import CHECKSUM_BYTES
+from reknit_node.store.share_format import CHECKSUM_BYTES
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition
 from tests.support import stored
 from tests.support.waiting import eventually

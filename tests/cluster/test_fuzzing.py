@@ -16,7 +16,7 @@ from reknit_cluster.model.identity import Role
 from reknit_cluster.model.labels import Extent, Label
 from reknit_coding.schemes import FAMILIES, parse_spec
 from reknit_coding.schemes.scheme import BadSpec
-from reknit_node.share_format import ShareFormat, parse_header
+from reknit_node.store.share_format import ShareFormat, parse_header
 from tests.support.mutation import mutated
 
 ADMIN = Path(__file__).parents[1] / "format" / "v1" / "admin"

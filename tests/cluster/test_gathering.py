@@ -23,8 +23,8 @@ from reknit_cluster.limits import BATCH_CALLS_MAX, SMALL_BYTES
 from reknit_cluster.rpc import methods
 from reknit_cluster.telemetry import request_ids
 from reknit_coordinator import commits
-from reknit_node.draft import Draft
-from reknit_node.store import ShareStore
+from reknit_node.store.draft import Draft
+from reknit_node.store.share_store import ShareStore
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition, LocateRequest, Location
 from reknit_protos.node_pb2 import Block, PutShareRequest, ReadBlockRequest, WriteReply
 from tests.support import stored

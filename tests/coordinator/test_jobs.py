@@ -10,7 +10,7 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator.database import Database
 from reknit_coordinator.jobs import Jobs
-from reknit_node.pace import Pace
+from reknit_node.plans.rate_limit import Pace
 from tests.support import stored
 from tests.support.waiting import eventually
 
@@ -86,8 +86,8 @@ async def test_a_node_holds_repairs_to_the_rate_and_slows_down_for_clients(monke
     async def pause(seconds):
         pauses.append(seconds)
 
-    monkeypatch.setattr("reknit_node.pace.monotonic", lambda: 0)
-    monkeypatch.setattr("reknit_node.pace.asyncio", type("", (), {"sleep": pause}))
+    monkeypatch.setattr("reknit_node.plans.rate_limit.monotonic", lambda: 0)
+    monkeypatch.setattr("reknit_node.plans.rate_limit.asyncio", type("", (), {"sleep": pause}))
     for step in range(4):
         if step == 2:
             pace.note_client()

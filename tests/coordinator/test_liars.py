@@ -8,7 +8,7 @@ import pytest
 from reknit_cluster import limits
 from reknit_cluster.errors import Corrupt, Refused
 from reknit_cluster.rpc import methods
-from reknit_node.shelf import share_path
+from reknit_node.store.rules import share_path
 from reknit_protos.coordinator_pb2 import ReadReport
 from tests.support import stored
 from tests.support.waiting import eventually

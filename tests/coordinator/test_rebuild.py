@@ -30,7 +30,7 @@ async def change(cluster, name, action):
 @pytest.mark.parametrize("fate", ["lost", "restored", "damaged"])
 async def test_rule_10_a_rebuild_erases_nothing_and_brings_nothing_back(cluster, fate, monkeypatch):
     monkeypatch.setattr(limits, "PAGE_ROWS", 2)
-    monkeypatch.setattr("reknit_node.catalog_calls.PAGE_ROWS", 2)
+    monkeypatch.setattr("reknit_node.api.catalog_calls.PAGE_ROWS", 2)
     monkeypatch.setattr("reknit_cluster.model.records.PAGE_ROWS", 2)
     for name in ("key", "deleted", "destroyed"):
         await cluster.put(name, b"first")
@@ -193,7 +193,7 @@ async def test_rule_10_a_list_that_is_cut_short_shows_no_share_to_be_missing(clu
         stored.query(cluster.data(node), "INSERT INTO strays VALUES (x'00', '')")
     for limit, value in {"STRAY_PAGES_MAX": 1, "ABANDONED_S": 0.1}.items():
         monkeypatch.setattr(limits, limit, value)
-    monkeypatch.setattr("reknit_node.catalog_calls.PAGE_ROWS", 1)
+    monkeypatch.setattr("reknit_node.api.catalog_calls.PAGE_ROWS", 1)
     await cluster.start("coordinator")
     await eventually(lambda: len(cluster.requests(methods.LIST_STRAYS)) > 50)
     assert all(cluster.shares().values())

@@ -18,7 +18,7 @@ from reknit_cluster.model.identity import Role
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.grpc_client import GrpcNetwork
 from reknit_coding.protocols.read import read_plan
-from reknit_node.share_format import ShareFormat
+from reknit_node.store.share_format import ShareFormat
 from reknit_protos.node_pb2 import RepairOrder
 from tests.support import stored
 from tests.support.waiting import eventually

@@ -9,7 +9,7 @@ from reknit_cluster import limits
 from reknit_cluster.errors import Conflict, TooFewNodes
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.grpc_client import GrpcLink
-from reknit_node.index import Index
+from reknit_node.store.index import Index
 from reknit_protos.coordinator_pb2 import Beat, ChangeRequest
 from tests.support.embedded import Embedded
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from reknit_cluster.limits import CHUNK_BYTES
 from reknit_cluster.model.labels import Extent
-from reknit_node.chunks import Chunk, Part, chunks_of
+from reknit_node.plans.chunks import Chunk, Part, chunks_of
 
 Label, Scheme = namedtuple("Label", "block_width scheme"), namedtuple("Scheme", "alpha")
 

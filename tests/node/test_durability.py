@@ -12,7 +12,7 @@ from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.labels import Label
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.runtime import Runtime
-from reknit_node.store import ShareStore
+from reknit_node.store.share_store import ShareStore
 from tests.support import stored
 
 ME = Member(Identity("c", Role.NODE, "node-1"), "g", 1)

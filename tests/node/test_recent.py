@@ -9,8 +9,8 @@ from reknit_cluster.disk.data_folder import Disk
 from reknit_cluster.errors import ShareUnusable
 from reknit_cluster.model.labels import Extent
 from reknit_cluster.runtime import Runtime
-from reknit_node.recent import RecentShares
-from reknit_node.store import ShareStore
+from reknit_node.plans.share_cache import RecentShares
+from reknit_node.store.share_store import ShareStore
 from reknit_protos.node_pb2 import Records
 from reknit_protos.shares_pb2 import Record
 from tests.node.test_durability import ME, keep
@@ -63,7 +63,7 @@ async def test_a_share_that_the_store_has_lost_is_not_fed_in(store, shares, lose
 
 
 async def test_they_are_soon_forgotten(store, shares, monkeypatch):
-    monkeypatch.setattr("reknit_node.recent.AT_HAND_S", 0)
+    monkeypatch.setattr("reknit_node.plans.share_cache.AT_HAND_S", 0)
     recent = RecentShares(store)
     await recent.holds(b"1", shares)
     await store.rot(shares[0].label)

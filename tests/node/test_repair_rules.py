@@ -12,7 +12,7 @@ from reknit_cluster.limits import MIB
 from reknit_cluster.model.labels import Extent
 from reknit_cluster.rpc import methods
 from reknit_coding.algebra import kernel, linear
-from reknit_node.orders import accept_order
+from reknit_node.plans.orders import accept_order
 from reknit_protos.node_pb2 import InventoryRequest, Records, RepairOrder, RoundOnePiece
 from tests.support import stored
 from tests.support.conductor import SLOTS, Conductor, order_for

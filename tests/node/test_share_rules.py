@@ -24,7 +24,7 @@ from reknit_cluster.model.identity import Role
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Unary
 from reknit_cluster.rpc.grpc_client import GrpcNetwork
-from reknit_node.session import Session
+from reknit_node.api.session import Session
 from reknit_protos.coordinator_pb2 import AbortRequest, ChangeRequest, LocateRequest
 from reknit_protos.node_pb2 import PutShareRequest, ReadBlockRequest, Records, WriteFrame
 from tests.support import stored
@@ -272,7 +272,7 @@ async def test_a_share_that_breaks_off_is_not_kept(cluster, label):
 
 
 async def test_a_node_limits_its_open_calls_and_drops_a_stalled_upload(cluster, label, monkeypatch):
-    monkeypatch.setattr("reknit_node.share_calls.UPLOAD_IDLE_S", 0.5)
+    monkeypatch.setattr("reknit_node.api.share_calls.UPLOAD_IDLE_S", 0.5)
     link = cluster.link("gateway", "node-1")
     with link.stream(methods.WRITE_SHARE) as stream:
         await stream.send(WriteFrame(open=cluster.access_to_new_version("node-1", label)))

@@ -9,7 +9,7 @@ from reknit._gateway.cluster_json import job_json
 from reknit_cli import job_display
 from reknit_cluster import limits
 from reknit_cluster.errors import Refused
-from reknit_node.attempt import Attempt
+from reknit_node.plans.attempt import Attempt
 from tests.simulation.run import play
 
 FOR_GOOD = float("inf")

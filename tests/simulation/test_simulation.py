@@ -12,10 +12,10 @@ from reknit._direct.upload import Upload
 from reknit_cluster.disk import sqlite
 from reknit_coordinator.records import RecordFeed
 from reknit_coordinator.strays import Strays
-from reknit_node.draft import Draft
-from reknit_node.share_format import share_key
-from reknit_node.shelf import Shelf
-from reknit_node.store import ShareStore
+from reknit_node.store.draft import Draft
+from reknit_node.store.rules import Shelf
+from reknit_node.store.share_format import share_key
+from reknit_node.store.share_store import ShareStore
 from reknit_protos.coordinator_pb2 import CommitReply
 from tests.simulation.model import ABSENT, DONE, NO_VALUE, REFUSED, Operation, is_linearizable
 from tests.simulation.run import Failure, simulate

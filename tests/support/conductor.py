@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from unittest.mock import patch
 
 from reknit_cluster.rpc import methods
-from reknit_node.session import Session
+from reknit_node.api.session import Session
 from reknit_protos.node_pb2 import RepairCommand, RepairOrder
 from reknit_protos.transport_pb2 import Empty
 

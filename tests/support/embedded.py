@@ -31,7 +31,7 @@ from reknit_coordinator.database import Database
 from reknit_coordinator.settings import Settings
 from reknit_coordinator.storage import EmbeddedStorage
 from reknit_node.node import Node
-from reknit_node.share_format import ShareFormat, share_key
+from reknit_node.store.share_format import ShareFormat, share_key
 from reknit_protos.coordinator_pb2 import LocateRequest
 from reknit_protos.node_pb2 import ShareAccess
 from tests.support import stored

@@ -9,7 +9,7 @@ from reknit_cluster.model.authorship import Author
 from reknit_cluster.rpc import methods
 from reknit_coding.algebra import linear
 from reknit_coding.protocols.read import read_plan
-from reknit_node.share_format import ShareFormat, share_key
+from reknit_node.store.share_format import ShareFormat, share_key
 from reknit_protos.node_pb2 import ReadBlockRequest
 from tests.support import stored
 

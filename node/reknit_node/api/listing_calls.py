@@ -21,9 +21,9 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
 from reknit_cluster.runtime import monotonic, repeat
 from reknit_cluster.telemetry.metrics import Metric, gauge
-from reknit_node.drills import Drills
-from reknit_node.index import Index
-from reknit_node.store import ShareStore
+from reknit_node.api.drills import Drills
+from reknit_node.store.index import Index
+from reknit_node.store.share_store import ShareStore
 from reknit_protos.node_pb2 import HeldShare, ListSharesRequest, SharePage
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from reknit_cluster.limits import AT_HAND_S
 from reknit_cluster.model.labels import Extent
-from reknit_node.store import Holdings, ShareStore
+from reknit_node.store.share_store import Holdings, ShareStore
 
 
 class RecentShares:

@@ -12,9 +12,9 @@ from reknit_cluster.errors import Conflict
 from reknit_cluster.model.labels import KEY_PART_BYTES, Label, version_key
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.model.records import supersedes
-from reknit_node.draft import Draft
-from reknit_node.index import Entry, Index, Standing
-from reknit_node.share_format import displaced_key, share_key
+from reknit_node.store.draft import Draft
+from reknit_node.store.index import Entry, Index, Standing
+from reknit_node.store.share_format import displaced_key, share_key
 from reknit_protos.shares_pb2 import Record
 
 STORE = "store"

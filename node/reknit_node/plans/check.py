@@ -10,7 +10,7 @@ from reknit_cluster.errors import Refused
 from reknit_cluster.model.labels import Extent
 from reknit_coding.protocols import checks
 from reknit_coding.protocols.plan import COORDINATOR, Piece
-from reknit_node.attempt import Attempt
+from reknit_node.plans.attempt import Attempt
 from reknit_protos.node_pb2 import RepairOrder
 
 

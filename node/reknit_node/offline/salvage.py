@@ -17,8 +17,8 @@ from typing import TypeVar
 from reknit_cluster.errors import Damaged, SetupError
 from reknit_cluster.limits import KIB, PAGE_ROWS
 from reknit_cluster.model.labels import Extent
-from reknit_node.index import FILE, Index
-from reknit_node.share_format import ShareFormat, parse_header
+from reknit_node.store.index import FILE, Index
+from reknit_node.store.share_format import ShareFormat, parse_header
 from reknit_protos.shares_pb2 import Record
 
 T = TypeVar("T")

@@ -18,7 +18,7 @@ from reknit_coding.protocols.moves import Move, move_check_plan, move_plan
 from reknit_coding.protocols.plan import Plan, UnsafePlan
 from reknit_coding.protocols.repair import Roles, repair_plan
 from reknit_coding.schemes.scheme import Scheme
-from reknit_node.listing import Listing, listing_of
+from reknit_node.plans.order_shares import Listing, listing_of
 from reknit_protos.node_pb2 import RepairOrder
 
 _MOVING = (RepairOrder.MOVE, RepairOrder.CHECK_MOVE)

@@ -14,13 +14,13 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Network, Stream, Streaming
 from reknit_cluster.runtime import Runtime, Signal, together
 from reknit_coding.protocols.plan import COORDINATOR, Piece, Share
-from reknit_node.chunks import Chunk, chunks_of
-from reknit_node.draft import Draft
-from reknit_node.executor import Executor
-from reknit_node.orders import Order
-from reknit_node.pace import Pace
-from reknit_node.recent import RecentShares
-from reknit_node.store import ShareStore
+from reknit_node.plans.chunks import Chunk, chunks_of
+from reknit_node.plans.executor import Executor
+from reknit_node.plans.orders import Order
+from reknit_node.plans.rate_limit import Pace
+from reknit_node.plans.share_cache import RecentShares
+from reknit_node.store.draft import Draft
+from reknit_node.store.share_store import ShareStore
 from reknit_protos.node_pb2 import RepairOrder, RepairProgress, RoundOnePiece, RoundTwoPiece
 
 WirePiece: TypeAlias = RoundOnePiece | RoundTwoPiece

@@ -9,10 +9,10 @@ from reknit_cluster.model.labels import Extent, Label
 from reknit_cluster.model.records import first_page
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
+from reknit_node.api.session import Session
 from reknit_node.audit_log import AuditLog
-from reknit_node.index import Index
-from reknit_node.session import Session
-from reknit_node.store import ShareStore
+from reknit_node.store.index import Index
+from reknit_node.store.share_store import ShareStore
 from reknit_protos import node_pb2 as wire
 from reknit_protos.transport_pb2 import Empty
 

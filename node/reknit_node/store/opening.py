@@ -8,9 +8,9 @@ from reknit_cluster.disk.data_folder import Disk
 from reknit_cluster.disk.sqlite import storage_errors
 from reknit_cluster.errors import Damaged, SetupError
 from reknit_cluster.model.identity import Identity
-from reknit_node import index
-from reknit_node.index import Index
-from reknit_node.shelf import STORE
+from reknit_node.store import index
+from reknit_node.store.index import Index
+from reknit_node.store.rules import STORE
 
 
 def usable_store(disk: Disk, me: Identity) -> DataFile:

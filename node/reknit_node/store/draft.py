@@ -10,7 +10,7 @@ from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import SMALL_BYTES, SYNC_EVERY_BYTES
 from reknit_cluster.model.labels import Label
 from reknit_cluster.runtime import Runtime
-from reknit_node.share_format import ShareFormat
+from reknit_node.store.share_format import ShareFormat
 
 
 class Draft:

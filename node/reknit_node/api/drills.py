@@ -25,9 +25,9 @@ from reknit_cluster.model.names import CANARIES
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
 from reknit_cluster.runtime import Runtime
-from reknit_node.opening import owner_of
-from reknit_node.shelf import STORE
-from reknit_node.store import ShareStore
+from reknit_node.store.opening import owner_of
+from reknit_node.store.rules import STORE
+from reknit_node.store.share_store import ShareStore
 from reknit_protos.node_pb2 import DrillRequest
 from reknit_protos.shares_pb2 import CORRUPT, KILL, WIPE
 from reknit_protos.transport_pb2 import Empty

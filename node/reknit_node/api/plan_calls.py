@@ -15,14 +15,14 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Network, Service
 from reknit_cluster.runtime import Background, Runtime
 from reknit_cluster.telemetry.metrics import Metric, counter
-from reknit_node.attempt import ROUNDS, Attempt, WirePiece
+from reknit_node.api.session import Session
 from reknit_node.audit_log import KINDS, AuditLog
-from reknit_node.check import Check
-from reknit_node.orders import accept_order
-from reknit_node.pace import Pace
-from reknit_node.recent import RecentShares
-from reknit_node.session import Session
-from reknit_node.store import ShareStore
+from reknit_node.plans.attempt import ROUNDS, Attempt, WirePiece
+from reknit_node.plans.check import Check
+from reknit_node.plans.orders import accept_order
+from reknit_node.plans.rate_limit import Pace
+from reknit_node.plans.share_cache import RecentShares
+from reknit_node.store.share_store import ShareStore
 from reknit_protos.node_pb2 import RepairCommand, RepairProgress
 from reknit_protos.transport_pb2 import Empty
 

@@ -21,9 +21,9 @@ from reknit_coding.algebra import kernel
 from reknit_coding.protocols.read import cheap_projections
 from reknit_coding.schemes.scheme import Scheme, Slots
 from reknit_node.audit_log import AuditLog
-from reknit_node.draft import Draft
-from reknit_node.pace import Pace
-from reknit_node.store import ShareStore
+from reknit_node.plans.rate_limit import Pace
+from reknit_node.store.draft import Draft
+from reknit_node.store.share_store import ShareStore
 from reknit_protos import node_pb2 as wire
 from reknit_protos.transport_pb2 import Empty
 

@@ -20,11 +20,11 @@ from reknit_cluster.limits import AT_HAND_BYTES, KEYS_AT_A_LOOK, PAGE_ROWS, REPA
 from reknit_cluster.model.labels import Extent, Label
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.runtime import Runtime, monotonic
-from reknit_node.draft import Draft
-from reknit_node.index import FILE, Entry, Index, Summary
-from reknit_node.opening import usable_store
-from reknit_node.share_format import CHECKSUM_BYTES, ShareFormat, displaced_key, share_key
-from reknit_node.shelf import STORE, Shelf, share_path
+from reknit_node.store.draft import Draft
+from reknit_node.store.index import FILE, Entry, Index, Summary
+from reknit_node.store.opening import usable_store
+from reknit_node.store.rules import STORE, Shelf, share_path
+from reknit_node.store.share_format import CHECKSUM_BYTES, ShareFormat, displaced_key, share_key
 from reknit_protos.node_pb2 import Records
 from reknit_protos.shares_pb2 import Record
 

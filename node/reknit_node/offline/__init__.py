@@ -1,0 +1,1 @@
+"""Reads a stopped node's data folder, for `reknit recover`. It is all in `salvage`."""
