@@ -2,8 +2,8 @@ import pytest
 from hypothesis import settings
 
 from reknit_cluster.disk.data_folder import Disk
-from reknit_coordinator.postgres import PostgresStorage
-from reknit_coordinator.storage import EmbeddedStorage
+from reknit_coordinator.storage.engine import EmbeddedStorage
+from reknit_coordinator.storage.postgres import PostgresStorage
 from tests.support.embedded import Embedded
 from tests.support.postgres import Postgres
 

@@ -38,7 +38,7 @@ def migrate(
     ] = Path(".reknit/coordinator/data"),
 ) -> None:
     """Move an embedded catalog into PostgreSQL, with its jobs and its list of tokens."""
-    from reknit_coordinator import transfer
+    from reknit_coordinator.storage import transfer
 
     count = transfer.migrate(data, catalog)
     typer.echo(f"{count:,} records were copied. Now start each coordinator with that --catalog.")

@@ -20,28 +20,28 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Network
 from reknit_cluster.rpc.revocation_sync import RevocationSync
 from reknit_cluster.runtime import Background, Runtime, together
-from reknit_coordinator import witnesses
-from reknit_coordinator.change_calls import ChangeCalls
-from reknit_coordinator.conductor import Conductor
-from reknit_coordinator.database import Database
-from reknit_coordinator.desk import open_desk
-from reknit_coordinator.drills import Drills
-from reknit_coordinator.heartbeats import Heartbeats
-from reknit_coordinator.inventory import Inventory
-from reknit_coordinator.jobs import RUNNING, Jobs
-from reknit_coordinator.moves import Moves
-from reknit_coordinator.read_reports import ReadReports
-from reknit_coordinator.rebuild import REBUILD, Rebuild
-from reknit_coordinator.records import RecordFeed
-from reknit_coordinator.repairs import Repairs
-from reknit_coordinator.rights import Rights
-from reknit_coordinator.roster import Roster
-from reknit_coordinator.schedule import Schedule
-from reknit_coordinator.seals import Seals
+from reknit_coordinator.api.change_calls import ChangeCalls
+from reknit_coordinator.api.heartbeats import Heartbeats
+from reknit_coordinator.api.read_reports import ReadReports
+from reknit_coordinator.api.rights import Rights
+from reknit_coordinator.api.shared_api import open_desk
+from reknit_coordinator.catalog.database import Database
+from reknit_coordinator.catalog.seals import Seals
+from reknit_coordinator.jobs.drills import Drills
+from reknit_coordinator.jobs.moves import Moves
+from reknit_coordinator.jobs.registry import RUNNING, Jobs
+from reknit_coordinator.jobs.repairs import Repairs
+from reknit_coordinator.jobs.schedule import Schedule
+from reknit_coordinator.jobs.upkeep import Upkeep
+from reknit_coordinator.nodes import catalog_quorum
+from reknit_coordinator.nodes.inventory import Inventory
+from reknit_coordinator.nodes.record_feed import RecordFeed
+from reknit_coordinator.nodes.roster import Roster
+from reknit_coordinator.nodes.status import cluster_status
+from reknit_coordinator.plans.plan_runner import Conductor
+from reknit_coordinator.recovery.rebuild import REBUILD, Rebuild
+from reknit_coordinator.recovery.strays import Strays
 from reknit_coordinator.settings import Settings
-from reknit_coordinator.status import cluster_status
-from reknit_coordinator.strays import Strays
-from reknit_coordinator.upkeep import Upkeep
 from reknit_protos import coordinator_pb2 as wire
 from reknit_protos.transport_pb2 import Empty
 
@@ -109,12 +109,12 @@ class Coordinator:
         service.unary(methods.BEGIN_UPKEEP, self._begin_upkeep)
         service.unary(methods.BEGIN_MOVE, self._begin_move)
         service.hold(
-            partial(witnesses.require_current_catalog, roster),
+            partial(catalog_quorum.require_current_catalog, roster),
             *(methods.CHANGE, methods.CONFIGURE, methods.CHANGE_MOUNT, methods.REPORT_READ),
             *(methods.BEGIN_DRILL, methods.UPDATE_DRILL, methods.BEGIN_MOVE),
         )
         service.hold(
-            partial(witnesses.settled, roster),
+            partial(catalog_quorum.settled, roster),
             *(methods.GET_STATUS, methods.GET_JOBS, methods.BEGIN_UPKEEP),
         )
 

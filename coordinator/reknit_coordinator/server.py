@@ -17,10 +17,10 @@ from reknit_cluster.runtime import Runtime
 from reknit_cluster.telemetry.logs import log_as
 from reknit_cluster.telemetry.metrics import Metrics, disk_metrics, gauge
 from reknit_cluster.telemetry.metrics_port import MetricsPort
+from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.coordinator import Coordinator
-from reknit_coordinator.database import Database
 from reknit_coordinator.settings import Settings
-from reknit_coordinator.storage import EmbeddedStorage
+from reknit_coordinator.storage.engine import EmbeddedStorage
 
 log = logging.getLogger(__name__)
 
@@ -51,8 +51,8 @@ async def serve_coordinator(
             is_scheduler = is_ready
             metrics.add(partial(disk_metrics, Disk(catalog)))
         else:
-            from reknit_coordinator.peer import Peer
-            from reknit_coordinator.postgres import PostgresStorage
+            from reknit_coordinator.failover.peer import Peer
+            from reknit_coordinator.storage.postgres import PostgresStorage
 
             shared = stack.enter_context(closing(PostgresStorage(catalog)))
             peer = Peer(credentials, shared, network, runtime, settings)

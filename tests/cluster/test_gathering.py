@@ -22,7 +22,7 @@ from reknit_cluster.errors import (
 from reknit_cluster.limits import BATCH_CALLS_MAX, SMALL_BYTES
 from reknit_cluster.rpc import methods
 from reknit_cluster.telemetry import request_ids
-from reknit_coordinator import commits
+from reknit_coordinator.catalog import commits
 from reknit_node.store.draft import Draft
 from reknit_node.store.share_store import ShareStore
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition, LocateRequest, Location

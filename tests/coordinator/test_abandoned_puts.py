@@ -15,7 +15,7 @@ from tests.support.waiting import eventually
 @pytest.fixture(autouse=True)
 def writers_never_abort(monkeypatch):
     monkeypatch.setattr(limits, "ABORTS_MAX", 0)  # As if the gateway died.
-    monkeypatch.setattr("reknit_coordinator.strays._COMMIT_GRACE_S", 0.05)
+    monkeypatch.setattr("reknit_coordinator.recovery.strays._COMMIT_GRACE_S", 0.05)
 
 
 async def abandon(cluster, name):
@@ -81,7 +81,7 @@ async def test_rule_10_a_put_that_follows_a_destroy_is_found_if_its_commit_is_lo
 
 @pytest.mark.slow
 async def test_a_put_that_is_about_to_commit_follows_the_destroy(cluster, monkeypatch):
-    monkeypatch.setattr("reknit_coordinator.strays._COMMIT_GRACE_S", 8)
+    monkeypatch.setattr("reknit_coordinator.recovery.strays._COMMIT_GRACE_S", 8)
     await cluster.put("key", b"first")
     cluster.traffic.clear()
     cluster.hooks["coordinator", methods.COMMIT] = lambda _: eventually(

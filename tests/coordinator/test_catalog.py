@@ -13,10 +13,11 @@ from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.labels import Extent, Label
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.runtime import Runtime
-from reknit_coordinator import catalog, changes, commits, lookups, merge, placement, tables
-from reknit_coordinator.database import Database
-from reknit_coordinator.placement import Gap
-from reknit_coordinator.schema import FORMAT
+from reknit_coordinator.catalog import changes, commits, lookups, merge, placement, version_rows
+from reknit_coordinator.catalog.database import Database
+from reknit_coordinator.catalog.placement import Gap
+from reknit_coordinator.storage import tables
+from reknit_coordinator.storage.schema import FORMAT
 from reknit_protos.coordinator_pb2 import ChangeRequest, CommitRequest, Condition, HistoryRequest
 
 SPEC = "shamir:n=5,need=3"
@@ -90,7 +91,7 @@ async def test_a_failed_condition_uses_no_number_and_orders_the_shares_erased(bo
         with pytest.raises(PreconditionFailed, match="at version 1"):
             await books.put(**condition)
     assert await books.put(one_of=[1]) == 2
-    records, _ = await books(catalog.records_after, 0, "g")
+    records, _ = await books(version_rows.records_after, 0, "g")
     assert [(r.version, r.destroyed) for r in records] == [(1, False), *[(0, True)] * 3, (2, False)]
 
 
@@ -127,9 +128,9 @@ async def test_no_version_number_is_used_twice(books):
 async def test_a_repeated_delete_makes_no_new_record(books):
     await books.put()
     await books.change(ChangeRequest.DELETE)
-    sequence = await books(catalog.last_sequence)
+    sequence = await books(version_rows.last_sequence)
     assert await books.change(ChangeRequest.DELETE) == [1]
-    assert await books(catalog.last_sequence) == sequence
+    assert await books(version_rows.last_sequence) == sequence
 
 
 async def test_names_are_listed_in_the_order_of_their_code_points(books):
@@ -191,7 +192,7 @@ async def test_a_catalog_of_another_cluster_or_a_later_release_is_refused(new_st
 async def test_a_coordinator_whose_term_has_ended_can_neither_write_nor_read(books):
     await books.put()
     successor = Books(Database.alone(books.database.storage, "c", Runtime()))
-    for fenced in (books.put(), books.database.read(catalog.last_sequence)):
+    for fenced in (books.put(), books.database.read(version_rows.last_sequence)):
         with pytest.raises(Unavailable):
             await fenced
     assert (await successor.database.read(partial(lookups.latest, name="key"))).version == 1

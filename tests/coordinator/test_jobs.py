@@ -8,8 +8,8 @@ from reknit_cluster import limits
 from reknit_cluster.errors import Unavailable
 from reknit_cluster.rpc import methods
 from reknit_cluster.runtime import Runtime
-from reknit_coordinator.database import Database
-from reknit_coordinator.jobs import Jobs
+from reknit_coordinator.catalog.database import Database
+from reknit_coordinator.jobs.registry import Jobs
 from reknit_node.plans.rate_limit import Pace
 from tests.support import stored
 from tests.support.waiting import eventually

@@ -6,8 +6,8 @@ from itertools import permutations
 import pytest
 
 from reknit_cluster.runtime import Runtime
-from reknit_coordinator import changes, lookups, merge
-from reknit_coordinator.database import Database
+from reknit_coordinator.catalog import changes, lookups, merge
+from reknit_coordinator.catalog.database import Database
 from reknit_protos.coordinator_pb2 import ChangeRequest, HistoryRequest
 from reknit_protos.shares_pb2 import Record
 

@@ -12,7 +12,7 @@ from reknit_cluster import limits
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import BadRequest, Forbidden, NotFound, TooFewNodes, Unauthenticated
 from reknit_cluster.rpc import methods
-from reknit_coordinator.storage import EmbeddedStorage
+from reknit_coordinator.storage.engine import EmbeddedStorage
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from reknit_protos.node_pb2 import StrayPage
 from tests.support import catalogs, stored

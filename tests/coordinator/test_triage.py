@@ -1,6 +1,6 @@
 from reknit_coding.protocols.repair import Roles
-from reknit_coordinator import triage
-from reknit_coordinator.placement import Gap
+from reknit_coordinator.catalog.placement import Gap
+from reknit_coordinator.nodes import triage
 
 ALL = (1, 2, 3, 4, 5)
 

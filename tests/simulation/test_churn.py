@@ -4,8 +4,8 @@ from itertools import product
 
 import pytest
 
-from reknit_coordinator import placement
-from reknit_coordinator.conductor import Conductor
+from reknit_coordinator.catalog import placement
+from reknit_coordinator.plans.plan_runner import Conductor
 from tests.simulation.churn import JOBS, LARGE, SMALL, Churn
 from tests.simulation.run import Failure, play
 

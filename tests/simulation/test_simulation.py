@@ -10,8 +10,8 @@ import pytest
 
 from reknit._direct.upload import Upload
 from reknit_cluster.disk import sqlite
-from reknit_coordinator.records import RecordFeed
-from reknit_coordinator.strays import Strays
+from reknit_coordinator.nodes.record_feed import RecordFeed
+from reknit_coordinator.recovery.strays import Strays
 from reknit_node.store.draft import Draft
 from reknit_node.store.rules import Shelf
 from reknit_node.store.share_format import share_key

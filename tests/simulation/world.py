@@ -14,10 +14,10 @@ from reknit_cli.cluster_folder import ClusterFolder, services
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import ReknitError
 from reknit_cluster.model.identity import Identity, Role
+from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.coordinator import Coordinator
-from reknit_coordinator.database import Database
 from reknit_coordinator.settings import Settings
-from reknit_coordinator.storage import EmbeddedStorage
+from reknit_coordinator.storage.engine import EmbeddedStorage
 from reknit_node.node import Node
 from tests.simulation.clock import Process
 from tests.simulation.disk import Disk, Drive

@@ -26,10 +26,10 @@ from reknit_cluster.rpc.grpc_client import GrpcNetwork
 from reknit_cluster.rpc.grpc_server import serving
 from reknit_cluster.runtime import Background, Runtime
 from reknit_cluster.telemetry.metrics import Metrics
+from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.coordinator import Coordinator
-from reknit_coordinator.database import Database
 from reknit_coordinator.settings import Settings
-from reknit_coordinator.storage import EmbeddedStorage
+from reknit_coordinator.storage.engine import EmbeddedStorage
 from reknit_node.node import Node
 from reknit_node.store.share_format import ShareFormat, share_key
 from reknit_protos.coordinator_pb2 import LocateRequest

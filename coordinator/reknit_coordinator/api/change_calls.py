@@ -1,0 +1,126 @@
+"""The calls that change what is stored already. Each is on a quorum of nodes before its answer."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import sqlalchemy as sa
+
+from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.errors import BadRequest, NotFound, TooFewNodes
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.model.manifest import DEFAULT_PROFILE, write_quorum
+from reknit_cluster.model.names import require_mount_path, require_normal, require_writable
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Service
+from reknit_cluster.runtime import Runtime
+from reknit_coordinator.api.rights import Rights, require_versions
+from reknit_coordinator.catalog import changes, mounts, version_rows
+from reknit_coordinator.catalog.database import Database
+from reknit_coordinator.nodes.record_feed import RecordFeed
+from reknit_coordinator.nodes.roster import Roster
+from reknit_coordinator.recovery.strays import Strays
+from reknit_protos import coordinator_pb2 as wire
+from reknit_protos.transport_pb2 import Empty
+
+T = TypeVar("T")
+
+_ACTIONS = (wire.ChangeRequest.DELETE, wire.ChangeRequest.UNDELETE, wire.ChangeRequest.DESTROY)
+
+
+class ChangeCalls:
+    def __init__(
+        self,
+        database: Database,
+        roster: Roster,
+        feed: RecordFeed,
+        strays: Strays,
+        rights: Rights,
+        runtime: Runtime,
+    ) -> None:
+        self._database, self._roster, self._feed = database, roster, feed
+        self._strays, self._rights, self._now = strays, rights, runtime.now
+
+    def add_to(self, service: Service) -> None:
+        service.unary(methods.CHANGE, self._change)
+        service.unary(methods.CONFIGURE, self._configure)
+        service.unary(methods.CHANGE_MOUNT, self._change_mount)
+
+    async def _change(self, _: Identity, request: wire.ChangeRequest) -> wire.ChangeReply:
+        by = self._rights.require(request.token, Operation.WRITE, require_normal(request.name))
+        require_versions(*request.versions)
+        if request.action not in _ACTIONS:
+            raise BadRequest("a change is a delete, an undelete or a destroy")
+        is_whole = request.action == request.DESTROY and not request.versions
+        versions = await self._record(
+            request.name,
+            lambda db: changes.change(db, request, self._now(), by),
+            (lambda name: name == request.name) if is_whole else None,
+        )
+        return wire.ChangeReply(versions=versions)
+
+    async def _configure(self, _: Identity, request: wire.ConfigureRequest) -> Empty:
+        name = require_writable(require_normal(request.name))
+        self._rights.require(request.token, Operation.WRITE, name)
+        request.settings.ClearField("description")
+        self._database.require_room()
+        await self._record(name, partial(changes.configure, request=request, now=self._now()))
+        return Empty()
+
+    async def _change_mount(self, _: Identity, request: wire.MountRequest) -> wire.MountReply:
+        path, now = require_mount_path(request.path), self._now()
+        by = self._rights.require(request.token, Operation.WRITE, path)
+        if request.action != request.CONFIGURE:
+            self._rights.require(request.token, Operation.ADMIN, path)
+        works: dict[int, Callable[[sa.Connection], wire.MountReply]] = {
+            request.ADD: partial(mounts.add, request=request, now=now),
+            request.CONFIGURE: partial(mounts.configure, request=request, now=now),
+            request.REMOVE: partial(mounts.remove, request=request, by=by),
+        }
+        if request.action not in works:
+            raise BadRequest("a mount is added, configured or removed")
+        reply = await self._record(path, works[request.action])
+        if request.action == request.REMOVE and not reply.more:
+            await self._record(path, lambda _: None, lambda name: name.startswith(path))
+        return reply
+
+    async def _record(
+        self,
+        name: str,
+        work: Callable[[sa.Connection], T],
+        is_destroyed: Callable[[str], bool] | None = None,
+    ) -> T:
+        """`is_destroyed` picks the names whose uncommitted puts must go too."""
+        for group, quorum in (await self._database.read(partial(self._quorums, name))).items():
+            seats = self._roster.of_group(group)
+            down = {seat.name: f"{seat.name} is down" for seat in seats if not seat.up}
+            if len(seats) - len(down) < quorum:
+                raise TooFewNodes.to("record a change", quorum, len(seats) - len(down), down)
+
+        def write(db: sa.Connection) -> tuple[T | NotFound, int, dict[str, int]]:
+            outcome: T | NotFound
+            try:
+                outcome = work(db)
+            except NotFound as absent:  # An earlier try may have removed it, and not reached nodes.
+                outcome = absent
+            # The quorums are taken again, because a put may have come between.
+            return outcome, version_rows.last_sequence(db), self._quorums(name, db)
+
+        outcome, sequence, quorums = await self._database.write(write)
+        for group, quorum in quorums.items():
+            await self._feed.deliver(sequence, group, quorum)
+        if is_destroyed:
+            await self._strays.abort_puts(is_destroyed, quorums, self._feed)
+        if isinstance(outcome, NotFound):
+            raise outcome
+        return outcome
+
+    def _quorums(self, name: str, db: sa.Connection) -> dict[str, int]:
+        """A name with no version needs the quorum of one group: whichever has most to spare."""
+        manifest = self._roster.manifest
+        usual = {g: write_quorum(manifest.profile(DEFAULT_PROFILE, g)) for g in manifest.groups}
+        if own := {g: count for g, count in version_rows.quorums(db, name).items() if g in usual}:
+            return own
+        staying = (group for group in usual if group not in manifest.draining)
+        best = max(staying, key=lambda group: len(self._roster.slots_up(group)) - usual[group])
+        return {best: usual[best]}

@@ -1,0 +1,122 @@
+"""Acts on what a client says that its tags showed of each share of a version.
+
+Any reader can say anything, so a report starts a blind check, and the nodes' own answers decide.
+Where they cannot, because too few shares have a vote, the report breaks the tie only if its token
+may write the name. Such a token could destroy the version anyway.
+"""
+
+import asyncio
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from reknit_cluster import limits
+from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.errors import BadRequest, Overloaded
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.model.labels import Label
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Service
+from reknit_cluster.runtime import Signal, monotonic, repeat
+from reknit_coordinator.api.rights import Rights
+from reknit_coordinator.catalog import placement
+from reknit_coordinator.catalog.database import Database
+from reknit_coordinator.catalog.placement import Placed
+from reknit_coordinator.nodes.roster import Roster
+from reknit_coordinator.plans.share_checker import Examiner
+from reknit_protos import coordinator_pb2 as wire
+from reknit_protos.transport_pb2 import Empty
+
+
+class _Report(NamedTuple):
+    label: Label
+    right: frozenset[int]
+    wrong: frozenset[int]
+    displaced_dropped: bool
+    may_destroy: bool
+
+
+class ReadReports:
+    """Queues the reports, since a check of a large version outlasts the call that asks for it."""
+
+    def __init__(
+        self,
+        database: Database,
+        roster: Roster,
+        examiner: Examiner,
+        rights: Rights,
+        turn: asyncio.Lock,
+        wake_repairs: Callable[[], None],
+    ) -> None:
+        self._database, self._roster, self._rights = database, roster, rights
+        self._examiner, self._turn, self._wake_repairs = examiner, turn, wake_repairs
+        self._waiting: dict[tuple[Label, bool], _Report] = {}
+        self._arrived = Signal()
+
+    def add_to(self, service: Service) -> None:
+        service.unary(methods.REPORT_READ, self._take)
+
+    async def run(self) -> None:
+        await repeat(self._act_on_next, 0, "checking a version that a reader reported")
+
+    async def _take(self, _: Identity, report: wire.ReadReport) -> Empty:
+        self._rights.require(report.token, Operation.READ, report.label.name)
+        label = Label.from_wire(report.label, self._roster.manifest)
+        right, wrong = frozenset(report.right), frozenset(report.wrong)
+        if (
+            len(right) < label.scheme.need
+            or right & wrong
+            or not right | wrong <= set(label.scheme.slots)
+        ):
+            raise BadRequest("a report names at least `need` right slots, and each slot once")
+        may_destroy = self._rights.may(report.token, Operation.WRITE, label.name)
+        if (wrong or may_destroy) and await self._current(label):
+            if len(self._waiting) >= limits.READ_REPORTS_MAX * (1 + may_destroy):
+                raise Overloaded("too many reports of wrong shares are waiting for their checks")
+            self._waiting[label, may_destroy] = _Report(
+                label, right, wrong, report.displaced_dropped, may_destroy
+            )
+            self._arrived.notify()
+        return Empty()
+
+    async def _act_on_next(self) -> None:
+        await self._arrived.until(lambda: self._waiting)
+        report = self._waiting.pop(next(iter(self._waiting)))
+        async with self._turn:
+            began = monotonic()
+            await self._check(report)
+            if report.may_destroy:
+                await self._break_tie(report)
+        # So that false reports cannot take most of the time away from repairs.
+        await asyncio.sleep(limits.READ_REPORTS_REST * (monotonic() - began))
+
+    async def _check(self, report: _Report) -> None:
+        share = await self._current(report.label)
+        if share and report.wrong - set(share.missing):
+            up = self._roster.slots_up(report.label.group)
+            slots = tuple(slot for slot in up if slot not in share.missing)
+            if len(slots) > report.label.scheme.need:
+                try:
+                    await self._examiner.examine([share], slots)
+                finally:
+                    self._wake_repairs()  # A check that failed may have found a share gone.
+
+    async def _break_tie(self, report: _Report) -> None:
+        if not (share := await self._current(report.label)):
+            return
+        right, wrong = report.right - set(share.missing), report.wrong - set(share.missing)
+        is_contradicted = not share.disputed and wrong - set(share.unverified)
+        # Whatever a client says, `need` shares stay in place.
+        if is_contradicted or len(right) < report.label.scheme.need:
+            return
+        by_slot = {slot: [share] for slot in sorted(wrong)}
+        await self._examiner.displace(report.label.group, by_slot, blameless=share.unverified)
+        verified = partial(placement.read_in_full, share=share, right=tuple(right))
+        await self._database.write(partial(verified, displaced_dropped=report.displaced_dropped))
+
+    async def _current(self, label: Label) -> Placed | None:
+        """Return the version's placement, unless it was destroyed or has gone to another epoch."""
+        find = partial(
+            placement.with_version_ids, group=label.group, version_ids=[label.version_id]
+        )
+        return next((s for s in await self._database.read(find) if s.extent.label == label), None)

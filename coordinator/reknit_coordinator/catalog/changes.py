@@ -1,0 +1,98 @@
+"""Deletes, undeletes, destroys and settings. Each function runs inside one transaction."""
+
+from dataclasses import replace
+from typing import Any
+
+import sqlalchemy as sa
+
+from reknit_cluster.errors import NotFound
+from reknit_cluster.model.metadata import Metadata, require_custom, require_retention
+from reknit_cluster.model.names import LOST_AND_FOUND
+from reknit_coordinator.catalog import lookups, version_rows, write_rules
+from reknit_coordinator.storage.tables import versions
+from reknit_protos.coordinator_pb2 import ChangeRequest, ConfigureRequest, Settings
+
+_NUMBERED = version_rows.VERSIONS.where(versions.c.version > 0)
+
+
+def change(db: sa.Connection, request: ChangeRequest, now: float, by: str = "") -> list[int]:
+    """Delete, undelete or destroy versions, and return their numbers."""
+    name = request.name.removeprefix(LOST_AND_FOUND)
+    latest, ruling = version_rows.name_row(db, request.name), write_rules.rules_of(db, name)
+    write_rules.require(request.condition, request.name, latest, ruling, now)
+    if request.action == ChangeRequest.DESTROY and not request.versions:
+        # It may have nothing but found versions, or metadata.
+        if not (latest and (latest.taken or latest.listed)):
+            lookups.latest(db, request.name)
+        erase(db, request.name, by)
+        return []
+    base = ruling.own.erased if request.kv else 0
+    wanted = {base + n for n in request.versions} or {lookups.latest(db, request.name).version}
+    is_found = name != request.name
+    query = _NUMBERED.where(versions.c.version.in_(wanted), versions.c.found == is_found)
+    rows = db.execute(query, version_rows.key(name)).all()
+    if not request.kv:
+        _require_possible(request, wanted, rows)
+    for row in rows:
+        if update := _effect(request.action, row, now, ruling.expiry(now)):
+            version_rows.update(db, row.id, update | {"changed_by": by})
+    version_rows.reindex(db, name)
+    return sorted(row.version for row in rows)
+
+
+def erase(db: sa.Connection, name: str, by: str) -> None:
+    """Destroy every version and the metadata. Under lost+found/, only the found versions."""
+    own_name = name.removeprefix(LOST_AND_FOUND)
+    query = _NUMBERED.where(sa.not_(versions.c.destroyed))
+    query = query if own_name == name else query.where(versions.c.found)
+    for row in db.execute(query, version_rows.key(own_name)).all():
+        version_rows.update(db, row.id, version_rows.DESTROYED | {"changed_by": by})
+    version_rows.set_name(db, name, {"purged": version_rows.last_sequence(db)})
+    if own_name == name:
+        version_rows.set_metadata(db, name, Metadata(erased=version_rows.name_row(db, name).taken))
+    version_rows.reindex(db, own_name)
+
+
+def configure(db: sa.Connection, request: ConfigureRequest, now: float) -> None:
+    """Change a name's metadata. The name need not have a version."""
+    ruling, row = write_rules.rules_of(db, request.name), version_rows.name_row(db, request.name)
+    write_rules.require_mount(ruling, request.mount)
+    if request.must_exist and not (row and row.listed):
+        raise lookups.no_secret(request.name)
+    old = lookups.dated(db, request.name, ruling.own, now)
+    version_rows.set_metadata(db, request.name, with_settings(old, request.settings, now))
+    version_rows.reindex(db, request.name)
+
+
+def with_settings(old: Metadata, settings: Settings, now: float) -> Metadata:
+    given: dict[str, Any] = {
+        field.name: value for field, value in settings.ListFields() if field.has_presence
+    }
+    custom = {} if settings.replaces_custom else dict(old.custom)
+    for key in settings.custom_removed:
+        custom.pop(key, None)
+    new = replace(old, **given, custom=custom | dict(settings.custom), updated_at=now)
+    require_retention(new.max_versions, new.delete_after_s)
+    require_custom(new.custom)
+    return new
+
+
+def _require_possible(request: ChangeRequest, wanted: set[int], rows: Any) -> None:
+    if unknown := wanted - {row.version for row in rows}:
+        raise NotFound(f"{request.name!r} has no version {min(unknown)}")
+    for row in rows:
+        if row.destroyed and request.action == ChangeRequest.UNDELETE:
+            raise NotFound(f"version {row.version} of {request.name!r} was destroyed")
+
+
+def _effect(action: int, row: Any, now: float, expiry: float) -> dict[str, Any]:
+    if row.destroyed:
+        return {}
+    if action == ChangeRequest.DESTROY:
+        return version_rows.DESTROYED
+    has_expired = version_rows.has_expired(row, now)
+    if action == ChangeRequest.DELETE:
+        when = row.expires_at if has_expired else now
+        return {"deleted_at": when} if row.deleted_at is None else {}
+    is_as_wanted = row.deleted_at is None and row.expires_at == expiry
+    return {} if is_as_wanted else {"deleted_at": None, "expires_at": expiry}

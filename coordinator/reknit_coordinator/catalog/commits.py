@@ -1,0 +1,127 @@
+"""How a put ends: with a number, or ruled out. Each function runs inside one transaction."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+
+from reknit_cluster.errors import Conflict, ReknitError, Unavailable
+from reknit_cluster.limits import PAGE_ROWS
+from reknit_cluster.model.labels import Extent, Label
+from reknit_cluster.model.manifest import write_quorum
+from reknit_coding.schemes.scheme import Slots
+from reknit_coordinator.catalog import lookups, placement, version_rows, write_rules
+from reknit_coordinator.catalog.write_rules import Rules
+from reknit_coordinator.storage import tables
+from reknit_coordinator.storage.prepared import Prepared
+from reknit_coordinator.storage.tables import versions
+from reknit_protos.coordinator_pb2 import CommitReply, CommitRequest
+
+_NUMBERED = version_rows.VERSIONS.where(versions.c.version > 0, sa.not_(versions.c.found))
+_BY_REQUEST = Prepared(
+    _NUMBERED.where(tables.HAS_KEY, versions.c.request_key == sa.bindparam("request_key"))
+)
+
+
+class Committed(NamedTuple):
+    reply: CommitReply
+    missing: Slots = ()
+
+
+def commit(
+    db: sa.Connection, extent: Extent, request: CommitRequest, now: float, by: str = ""
+) -> Committed:
+    """Number a version whose shares are on the stores that took it, or else abort it and raise."""
+    label, name = extent.label, extent.label.name
+    known, ruling = version_rows.by_id(db, name, label.version_id), write_rules.rules_of(db, name)
+    if known and known.version and not known.found:
+        return _as_before(known, ruling)
+    key = version_rows.key(name) | {"request_key": request.request_key}
+    if request.request_key and (first_try := _BY_REQUEST.first(db, key)):
+        abort(db, label, now)
+        if first_try.scheme == label.spec and first_try.width != extent.width:
+            raise Conflict(
+                f"version {first_try.version} of {name!r} has this idempotency key, and another "
+                "size: use a new key for each value"
+            )
+        return _as_before(first_try, ruling)
+    latest = version_rows.name_row(db, name)
+    try:
+        missing = placement.slots_without(db, label, request.stored)
+        write_rules.require_a_condition(request.condition, name, ruling)
+        write_rules.require(request.condition, name, latest, ruling, now)
+        if known and known.destroyed:
+            raise Unavailable("the write was aborted before it could commit")
+        if known and not _is_next(known, latest):
+            raise Unavailable("the catalog was rebuilt during the write, which must be sent again")
+        if label.scheme.n - len(missing) < write_quorum(label.scheme):
+            raise Unavailable("nodes lost their stores during the write, and too few hold it")
+    except ReknitError:
+        abort(db, label, now)
+        raise
+    taken, expires_at = latest.taken if latest else 0, ruling.expiry(now)
+    version = taken if known else taken + 1
+    columns = {"version": version, "taken": version, "expires_at": expires_at}
+    version_rows.set_name(db, name, columns | {"live": True, "listed": True}, exists=bool(latest))
+    if known:  # It was found while its writer was still trying.
+        db.execute(sa.delete(versions).where(versions.c.id == known.id))
+        extent = tables.extent_of(known)
+    version_rows.insert(
+        db, extent, version, missing, now, expires_at=expires_at, request_key=request.request_key
+    )
+    if version - ruling.own.forgotten > ruling.versions_kept:
+        _prune(db, name, ruling, now, by)
+    if known:
+        version_rows.reindex(db, name)
+    reply = CommitReply(
+        version=version, created_at=now, expires_at=expires_at, metadata_json=ruling.own.to_json()
+    )
+    return Committed(reply, missing)
+
+
+def abort(db: sa.Connection, label: Label, now: float) -> None:
+    """Rule out the commit, unless it came first. Only the put's writer may say this."""
+    known = version_rows.by_id(db, label.name, label.version_id)
+    if known and known.found and not known.destroyed:
+        kept = 0 if _is_next(known, version_rows.name_row(db, label.name)) else known.version
+        version_rows.update(db, known.id, version_rows.DESTROYED | {"version": kept})
+        version_rows.reindex(db, label.name)
+    abort_unknown(db, label, now)
+
+
+def abort_unknown(db: sa.Connection, label: Label, now: float) -> bool:
+    if is_unknown := version_rows.by_id(db, label.name, label.version_id) is None:
+        version_rows.insert(db, Extent(label, 0), 0, (), now)
+    return is_unknown
+
+
+def _is_next(found: Any, name: Any) -> bool:
+    """Say whether a found put is all that follows the latest version, so its number is its own.
+
+    Among several, its number may be one that the lost catalog gave to another. Nor can it take a
+    new one: its shares are no longer strays, so a second loss would leave no trace of that.
+    """
+    return bool(found.version == name.taken == name.version + 1)
+
+
+def _as_before(row: Any, ruling: Rules) -> Committed:
+    times = {"created_at": row.created_at, "expires_at": row.expires_at}
+    return Committed(CommitReply(version=row.version, metadata_json=ruling.own.to_json(), **times))
+
+
+def _prune(db: sa.Connection, name: str, ruling: Rules, now: float, by: str) -> None:
+    """Destroy the oldest versions, a page at most. A found one neither counts nor goes."""
+    remembered = _NUMBERED.where(versions.c.version > ruling.own.forgotten)
+    newest_first = remembered.order_by(versions.c.version.desc())
+    last = db.execute(
+        newest_first.offset(ruling.versions_kept).limit(1), version_rows.key(name)
+    ).first()
+    if last is None:
+        return
+    own = lookups.dated(db, name, ruling.own, now)
+    doomed = remembered.where(versions.c.version <= last.version).order_by(versions.c.version)
+    rows = db.execute(doomed.limit(PAGE_ROWS), version_rows.key(name)).all()
+    for row in rows:
+        if not row.destroyed:
+            version_rows.update(db, row.id, version_rows.DESTROYED | {"changed_by": by})
+    version_rows.set_metadata(db, name, replace(own, pruned=rows[-1].version))

@@ -1,0 +1,139 @@
+"""The catalog during one term, used from the event loop.
+
+Every transaction first checks the term, and a write locks that row. So writes are in one order,
+whichever coordinator makes them, and one that has missed a change of term can do nothing.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeVar
+
+import sqlalchemy as sa
+
+from reknit_cluster.disk.group_commit import GroupCommit
+from reknit_cluster.errors import DiskFull
+from reknit_cluster.runtime import Runtime
+from reknit_coordinator.catalog import terms
+from reknit_coordinator.catalog.version_rows import last_sequence
+from reknit_coordinator.storage import schema
+from reknit_coordinator.storage.engine import EmbeddedStorage, Storage
+from reknit_coordinator.storage.prepared import Prepared
+from reknit_coordinator.storage.tables import catalog
+
+T = TypeVar("T")
+
+
+class Database:
+    def __init__(self, storage: Storage, term: str, runtime: Runtime) -> None:
+        self.storage, self.term = storage, term
+        self.has_ended = False
+        self.writes_done = 0
+        place = sa.select(catalog.c.sequence).where(
+            catalog.c.term == term, catalog.c.run == storage.server_run
+        )
+        self._place, self._locked_place = Prepared(place), Prepared(place.with_for_update())
+        self._writes = GroupCommit(self._counted_write, runtime)
+        self.written = self._writes.committed
+        self._reads = GroupCommit(partial(self._as_left, writes=False), runtime)
+        self._scans = GroupCommit(partial(self._as_left, writes=False), runtime)
+        self._sequence = 0
+
+    @classmethod
+    def alone(cls, storage: Storage, cluster: str, runtime: Runtime) -> "Database":
+        """Open a catalog that no other coordinator uses, and begin a term."""
+        term = runtime.random(16).hex()
+        with storage.in_use(), storage.transaction(writes=True) as db:
+            schema.prepare(db, cluster, storage.where)
+            terms.begin(db, term, storage.server_run)
+        return cls(storage, term, runtime)
+
+    def at_start(self, work: Callable[[sa.Connection], T]) -> T:
+        """Like `write`, but it blocks, so it is only for before anything is served."""
+        with self.storage.in_use(), self._as_left(writes=True) as connection:
+            return work(connection)
+
+    async def write(self, work: Callable[[sa.Connection], T]) -> T:
+        """Run after all earlier writes, and return once it is durable."""
+        with self.storage.in_use():
+            result = await self._writes.run(work)
+            self.storage.require_kept()
+        return result
+
+    async def write_each(
+        self, works: Sequence[Callable[[sa.Connection], T]]
+    ) -> list[T | Exception]:
+        """Like `write`, for pieces of work that succeed or fail each by itself."""
+        outcomes: list[T | Exception] = []
+        futures = self._writes.begin(works)
+        try:
+            for future in futures:
+                try:
+                    with self.storage.in_use():
+                        outcomes.append(await future)
+                except Exception as failure:
+                    outcomes.append(failure)
+        finally:
+            for future in futures:  # If the caller has gone, nobody wants their failures.
+                future.cancel()
+        with self.storage.in_use():
+            self.storage.require_kept()
+        return outcomes
+
+    async def read(self, work: Callable[[sa.Connection], T]) -> T:
+        """Run short work, on a snapshot that has every write acknowledged before this call."""
+        with self.storage.in_use():
+            if not isinstance(self.storage, EmbeddedStorage):
+                return await self._reads.run(work)
+            self.require_term()
+            sequence = self._sequence
+            with self.storage.glance() as connection:
+                self._require_place(self._place.first(connection), sequence)
+                return work(connection)
+
+    async def scan(self, work: Callable[[sa.Connection], T]) -> T:
+        """Like `read`, for long work that should not hold up short reads."""
+        with self.storage.in_use():
+            return await self._scans.run(work)
+
+    def notice(self, sequence: int) -> bool:
+        """Take note of the catalog's sequence. Says whether another coordinator has written."""
+        if is_news := sequence > self._sequence:
+            self._sequence = sequence
+            self.writes_done += 1
+            self.written.notify()
+        return is_news
+
+    def require_room(self) -> None:
+        if self.storage.is_full:
+            raise DiskFull.on("the coordinator")
+
+    def require_term(self) -> None:
+        if self.has_ended:
+            raise self.storage.not_as_left()
+
+    async def aclose(self) -> None:
+        for queue in (self._writes, self._reads, self._scans):
+            await queue.drain()
+
+    @contextmanager
+    def _as_left(self, *, writes: bool) -> Iterator[sa.Connection]:
+        self.require_term()
+        sequence = self._sequence
+        with self.storage.transaction(writes=writes) as connection:
+            place = self._locked_place if writes else self._place
+            self._require_place(place.first(connection), sequence)
+            yield connection
+
+    def _require_place(self, found: Any, sequence: int) -> None:
+        if found is None or found.sequence < sequence:
+            self.has_ended = True
+        self.require_term()
+
+    @contextmanager
+    def _counted_write(self) -> Iterator[sa.Connection]:
+        with self._as_left(writes=True) as connection:
+            yield connection
+            sequence = last_sequence(connection)
+        self._sequence = max(self._sequence, sequence)
+        self.writes_done += 1

@@ -1,0 +1,86 @@
+"""What a refresh or a move does to the catalog. Each function runs inside one transaction."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+
+from reknit_cluster.limits import PAGE_ROWS
+from reknit_cluster.model.labels import Extent
+from reknit_coordinator.catalog import placement, version_rows
+from reknit_coordinator.catalog.placement import Placed
+from reknit_coordinator.storage.tables import (
+    extent_columns,
+    extent_of,
+    slots,
+    versions,
+    with_groups,
+)
+from reknit_protos.shares_pb2 import MoveOrder
+
+
+class Renewal(NamedTuple):
+    """Versions whose next epoch has passed its check."""
+
+    shares: Sequence[Placed]
+    renewed: Callable[[Extent], Extent]
+    stored: Mapping[int, str]
+    """By slot, the store that holds the new shares."""
+
+
+def advance(db: sa.Connection, renewals: Sequence[Renewal]) -> list[int]:
+    """Move versions to their next epoch, if every slot holds it. Returns those that moved."""
+    return [row_id for renewal in renewals for row_id in _advance(db, renewal)]
+
+
+def _advance(db: sa.Connection, renewal: Renewal) -> list[int]:
+    shares, renewed, stored = renewal
+    if placement.slots_without(db, renewed(shares[0].extent).label, stored):
+        return []
+    extents, moved = {share.id: share.extent for share in shares}, []
+    for row in _rows(db, shares):
+        if extent_of(row) == extents[row.id] and not row.missing:
+            new = renewed(extents[row.id])
+            also_in = with_groups(row.also_in, row.group_name, but=new.label.group)
+            version_rows.update(
+                db, row.id, extent_columns(new) | version_rows.UNDOUBTED | {"also_in": also_in}
+            )
+            moved.append(row.id)
+    return moved
+
+
+def announce(db: sa.Connection, shares: Sequence[Placed], order: MoveOrder) -> None:
+    """From now on, the destination is sent these versions' records too."""
+    for row in _rows(db, shares):
+        also_in = with_groups(row.also_in, order.destination, but=row.group_name)
+        if also_in != row.also_in:
+            version_rows.update(db, row.id, {"also_in": also_in})
+
+
+def close(db: sa.Connection, group: str) -> bool:
+    """If a group holds no version, rule out any later commit to it."""
+    if is_empty := not placement.page(db, 0, group=group):
+        db.execute(sa.update(slots).where(slots.c.group_name == group).values(closed=True))
+    return is_empty
+
+
+def hand_over_destroys(db: sa.Connection, order: MoveOrder, spec: str, after_id: int) -> int | None:
+    """Without its record, a destroyed version's number would be used again after a rebuild.
+
+    This does a page, and returns where the next one begins.
+    """
+    query = sa.select(versions).where(
+        versions.c.group_name == order.source, versions.c.destroyed, versions.c.id > after_id
+    )
+    rows = db.execute(query.order_by(versions.c.id).limit(PAGE_ROWS)).all()
+    for row in rows:
+        also_in = with_groups(row.also_in, order.source, but=order.destination)
+        version_rows.update(
+            db, row.id, {"group_name": order.destination, "scheme": spec, "also_in": also_in}
+        )
+    return rows[-1].id if rows else None
+
+
+def _rows(db: sa.Connection, shares: Sequence[Placed]) -> Sequence[Any]:
+    query = sa.select(versions).where(versions.c.id.in_([share.id for share in shares]))
+    return db.execute(query.where(sa.not_(versions.c.destroyed))).all()

@@ -1,0 +1,142 @@
+"""Finds versions and lists names. Each function runs inside one transaction."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+
+from reknit_cluster.errors import NotFound
+from reknit_cluster.limits import FOLDER_PEEK_ROWS, PAGE_ROWS
+from reknit_cluster.model.metadata import Metadata
+from reknit_cluster.model.names import LOST_AND_FOUND
+from reknit_coordinator.catalog import placement, version_rows
+from reknit_coordinator.catalog.placement import Placed
+from reknit_coordinator.storage import tables
+from reknit_coordinator.storage.prepared import Prepared
+from reknit_coordinator.storage.tables import names, versions
+from reknit_protos.coordinator_pb2 import History, HistoryRequest
+
+_END = b"\xff"  # It is not in UTF-8, so after a prefix it sorts beyond every name that has it.
+_FOUND = LOST_AND_FOUND.encode()
+_IS_FOUND = names.c.name.between(_FOUND, _FOUND + _END)
+_ANY_FOUND = Prepared(sa.select(names.c.name).where(_IS_FOUND, names.c.live).limit(1))
+
+
+class Located(NamedTuple):
+    version: int
+    share: Placed
+
+
+def no_secret(name: str) -> NotFound:
+    return NotFound(f"there is no secret named {name!r}")
+
+
+def latest(db: sa.Connection, name: str) -> Any:
+    row = version_rows.name_row(db, name)
+    if row is None or not row.version:
+        raise no_secret(name)
+    return row
+
+
+def locate(db: sa.Connection, name: str, version: int, now: float) -> Located:
+    """Find a version, or the latest for 0. Raises NotFound with the reason."""
+    if not version and (row := version_rows.current(db, name)):
+        version = row.version
+    else:
+        version = version or latest(db, name).version
+        row = version_rows.by_number(db, name.removeprefix(LOST_AND_FOUND), version)
+    if row is None or row.found != name.startswith(LOST_AND_FOUND):
+        raise NotFound(f"{name!r} has no version {version}")
+    if row.destroyed or row.deleted_at is not None:
+        fate = "destroyed" if row.destroyed else "deleted"
+        raise NotFound(f"version {version} of {name!r} was {fate}")
+    if version_rows.has_expired(row, now):
+        raise NotFound(f"version {version} of {name!r} has expired")
+    return Located(version, placement.placed(row))
+
+
+def history(db: sa.Connection, request: HistoryRequest, now: float) -> History:
+    row, metadata = (
+        version_rows.name_row(db, request.name),
+        version_rows.metadata_of(db, request.name),
+    )
+    if not row or not (row.listed or (row.version and not request.kv)):
+        raise no_secret(request.name)
+    query = _oldest_first(request.name, max(request.after, metadata.forgotten * request.kv))
+    if request.HasField("only"):
+        wanted = request.only + metadata.erased * request.kv if request.only else row.version
+        query = query.where(versions.c.version == wanted)
+    records = list(map(tables.record_of, db.execute(query.limit(PAGE_ROWS + 1))))
+    for record in records:
+        if version_rows.has_expired(record, now) and not record.HasField("deleted_at"):
+            record.deleted_at = record.expires_at
+    return History(
+        versions=records[:PAGE_ROWS],
+        more=len(records) > PAGE_ROWS,
+        metadata_json=dated(db, request.name, metadata, 0).to_json(),
+    )
+
+
+def dated(db: sa.Connection, name: str, metadata: Metadata, now: float) -> Metadata:
+    """Until it has metadata of its own, a name is as old as its first version."""
+    if metadata.created_at:
+        return metadata
+    first = db.execute(_oldest_first(name, metadata.forgotten).limit(1)).first()
+    return replace(metadata, created_at=first.created_at if first else now)
+
+
+def live_names(
+    db: sa.Connection, prefix: str, after: str, limit: int, now: float
+) -> list[tuple[str, int]]:
+    """Names under lost+found/ come only for a prefix that is under it."""
+    is_unexpired = sa.or_(names.c.expires_at == 0, names.c.expires_at > now)
+    query = within(prefix, after.encode()).where(names.c.live, is_unexpired)
+    if not prefix.startswith(LOST_AND_FOUND):
+        query = query.where(sa.not_(_IS_FOUND))
+    return [(row.name.decode(), row.version) for row in db.execute(query.limit(limit))]
+
+
+def has_found(db: sa.Connection) -> bool:
+    return _ANY_FOUND.first(db) is not None
+
+
+def children(
+    db: sa.Connection, folder: str, prefix: str, after: str, limit: int, now: float
+) -> list[tuple[str, int, bool]]:
+    """List the keys and subfolders of a folder that start with a prefix, or hold such a name.
+
+    A key is listed until it is erased, whatever became of its versions. It comes with its latest
+    version, and whether that is hidden.
+    """
+    found: dict[str, tuple[int, bool]] = {}
+    while len(found) < limit:
+        start = after.encode() + _END * after.endswith("/")
+        rows = db.execute(within(prefix, start).where(names.c.listed).limit(FOLDER_PEEK_ROWS)).all()
+        for row in rows:
+            child, slash, _ = row.name.decode()[len(folder) :].partition("/")
+            is_hidden = not row.live or 0 < row.expires_at <= now
+            found[after := folder + child + slash] = (
+                (0, False) if slash else (row.version, is_hidden)
+            )
+        if len(rows) < FOLDER_PEEK_ROWS:
+            break
+    return [(name, *latest) for name, latest in found.items()][:limit]
+
+
+def within(prefix: str, after: bytes = b"") -> Any:
+    """Select the rows of the names with a prefix, in order."""
+    start, name = prefix.encode(), names.c.name
+    lower = name > after if after >= start else name >= start
+    return sa.select(names).where(lower, name < start + _END).order_by(name)
+
+
+def _oldest_first(name: str, after: int) -> Any:
+    return (
+        sa.select(versions)
+        .where(
+            versions.c.name == name.removeprefix(LOST_AND_FOUND).encode(),
+            versions.c.found == name.startswith(LOST_AND_FOUND),
+            versions.c.version > after,
+        )
+        .order_by(versions.c.version)
+    )

@@ -1,0 +1,110 @@
+"""Brings what the nodes know into the catalog. Each function runs inside one transaction."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import sqlalchemy as sa
+
+from reknit_cluster.model.labels import Extent
+from reknit_cluster.model.records import METADATA_ID, supersedes
+from reknit_coordinator.catalog import commits, terms, version_rows
+from reknit_coordinator.storage import tables
+from reknit_coordinator.storage.tables import names, versions
+from reknit_protos.shares_pb2 import Record
+
+_PURGED = sa.select(names.c.purged).where(names.c.name == sa.bindparam("name"))
+
+
+def merge(db: sa.Connection, records: Sequence[Record], group: str = "") -> int:
+    """Take in the news among a group's records, and count it. Their order does not matter."""
+    ids = {record.version_id for record in records} - {METADATA_ID}  # Which many names have.
+    rows = db.execute(sa.select(versions).where(versions.c.version_id.in_(ids)))
+    known = {(row.name.decode(), row.version_id): row for row in rows}
+    for name in (record.name for record in records if record.version_id == METADATA_ID):
+        known[name, METADATA_ID] = version_rows.by_id(db, name, METADATA_ID)
+    news = 0
+    for record in records:
+        old = known.get((record.name, record.version_id))
+        groups = (group, record.group) if record.group else ()
+        if old is None:
+            also_in = tables.with_groups("", *groups, but=record.group)
+            record.destroyed |= _was_purged(db, record)
+        else:
+            record = _joined(before := tables.record_of(old), record)
+            also_in = tables.with_groups(old.also_in, *groups, old.group_name, but=record.group)
+            if _essence(record) == _essence(before) and also_in == old.also_in:
+                if record.sequence > old.sequence:
+                    db.execute(tables.UPDATE_VERSION, {"row": old.id, "sequence": record.sequence})
+                continue
+        columns = tables.record_columns(record) | {"also_in": also_in}
+        if record.version:
+            _settle_number(db, record, columns)
+        if old is None:
+            db.execute(
+                tables.INSERT_VERSION,
+                columns | version_rows.UNDOUBTED | {"missing": "", "changed_by": ""},
+            )
+        else:
+            if record.destroyed or old.epoch_digest != record.epoch_digest:
+                columns |= version_rows.UNDOUBTED | {"missing": ""}
+            db.execute(tables.UPDATE_VERSION, columns | {"row": old.id})
+        version_rows.reindex(db, record.name)
+        news += 1
+    terms.reach(db, max((record.sequence for record in records), default=0))
+    return news
+
+
+def keep_found(
+    db: sa.Connection, extent: Extent, written_in: Collection[str], holders: set[int], now: float
+) -> bool:
+    """Keep a put that may have been acknowledged, under a version number that is then spent.
+
+    Returns False if the catalog knows the put, or knows that its name was destroyed since.
+    """
+    label = extent.label
+    if version_rows.by_id(db, label.name, label.version_id):
+        return False
+    name = version_rows.name_row(db, label.name)
+    ends = [terms.last_of(db, term) for term in written_in]
+    if name and name.purged and all(end is not None and end < name.purged for end in ends):
+        commits.abort(db, label, now)
+        return False
+    missing = tuple(set(label.scheme.slots) - holders)
+    version_rows.insert(db, extent, (name.taken if name else 0) + 1, missing, now, found=True)
+    version_rows.reindex(db, label.name)
+    return True
+
+
+def _joined(old: Record, new: Record) -> Record:
+    """A commit outranks the guess that a put was only found, and an epoch never goes back."""
+    later, earlier = (new, old) if supersedes(new, old) else (old, new)
+    is_guess = later.found and not later.destroyed and not later.HasField("deleted_at")
+    joined = Record()
+    joined.CopyFrom(earlier if is_guess and earlier.version and not earlier.found else later)
+    newest = max(later, earlier, key=lambda record: record.epoch)
+    joined.epoch, joined.epoch_digest = newest.epoch, newest.epoch_digest
+    if not joined.destroyed:  # A destroy stays with the group that it was handed over to.
+        joined.group, joined.scheme = newest.group, newest.scheme
+    return joined
+
+
+def _essence(record: Record) -> dict[str, Any]:
+    return tables.record_columns(record) | {"sequence": 0}
+
+
+def _was_purged(db: sa.Connection, record: Record) -> bool:
+    """A destroy of every version also covers one that the catalog had lost at the time."""
+    return record.sequence < (db.execute(_PURGED, {"name": record.name.encode()}).scalar() or 0)
+
+
+def _settle_number(db: sa.Connection, record: Record, columns: dict[str, Any]) -> None:
+    """Two catalogs can have given one number to two puts. One of them goes to lost+found."""
+    rival = version_rows.by_number(db, record.name, record.version)
+    if rival is None or rival.version_id == record.version_id:
+        return
+    taken = sa.select(names.c.taken).where(names.c.name == record.name.encode())
+    lost = {"found": True, "version": db.execute(taken).scalar_one() + 1}
+    if (not record.found, record.sequence) > (not rival.found, rival.sequence):
+        db.execute(tables.UPDATE_VERSION, lost | {"row": rival.id})
+    else:
+        columns |= lost

@@ -1,0 +1,51 @@
+"""The catalog's own history, by which it can tell that a node knows more than it does.
+
+Each start of a scheduler is a term with a random id, and a node's cursor names the term that it
+is from. A catalog that has never heard of that term, or saw it end at a lower sequence, is empty or
+is an old copy. Each function runs inside one transaction.
+"""
+
+from collections.abc import Iterable
+
+import sqlalchemy as sa
+
+from reknit_coordinator.storage.tables import catalog, terms, versions
+from reknit_protos.shares_pb2 import Cursor
+
+# So that the records of a catalog that was restored outrank those that it lost.
+_LEAP = 1 << 32
+
+
+def begin(db: sa.Connection, term: str, server_run: sa.ColumnElement[str]) -> None:
+    old = db.execute(sa.select(catalog).with_for_update()).one()
+    if old.term:
+        db.execute(sa.insert(terms), {"id": old.term, "last": old.sequence})
+    db.execute(sa.update(catalog).values(term=term, run=server_run, sequence=old.sequence + _LEAP))
+
+
+def last_of(db: sa.Connection, term: str) -> int | None:
+    """Return the last sequence of a term that the catalog has, or None if it has none."""
+    present = db.execute(sa.select(catalog)).one()
+    if term == present.term:
+        return int(present.sequence)
+    return db.execute(sa.select(terms.c.last).where(terms.c.id == term)).scalar()
+
+
+def covers(db: sa.Connection, cursor: Cursor) -> bool:
+    return cursor.sequence <= (last_of(db, cursor.term) or 0)
+
+
+def reach(db: sa.Connection, sequence: int) -> None:
+    db.execute(sa.update(catalog).where(catalog.c.sequence < sequence).values(sequence=sequence))
+
+
+def take_over(db: sa.Connection, cursors: Iterable[Cursor]) -> None:
+    """Having merged what these cursors cover, give every record a sequence beyond them all."""
+    for cursor in cursors:
+        if not covers(db, cursor):
+            db.execute(sa.delete(terms).where(terms.c.id == cursor.term))
+            db.execute(sa.insert(terms), {"id": cursor.term, "last": cursor.sequence})
+            reach(db, cursor.sequence)
+    first = db.execute(sa.select(catalog.c.sequence)).scalar_one() + _LEAP
+    db.execute(sa.update(versions).values(sequence=versions.c.id + first))
+    reach(db, first + (db.execute(sa.select(sa.func.max(versions.c.id))).scalar() or 0))

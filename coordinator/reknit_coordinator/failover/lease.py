@@ -1,0 +1,53 @@
+"""Which of a shared catalog's coordinators schedules. Each function runs inside one transaction.
+
+The holder counts up. Another takes the lease when, by its own timer, the count has stood still for
+long enough, and with it begins a term. The term is the fence, so no clock has to be right.
+"""
+
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from reknit_coordinator.catalog import terms
+from reknit_coordinator.storage.engine import Storage
+from reknit_coordinator.storage.tables import catalog, lease
+
+
+class Lease(NamedTuple):
+    term: str
+    beats: int
+    holder: str
+    """Empty if it was given up, or the database has restarted since."""
+    roster: str
+    sequence: int
+    """The catalog's."""
+
+
+def read(db: sa.Connection, storage: Storage) -> Lease:
+    is_valid = sa.and_(catalog.c.run == storage.server_run, catalog.c.term == lease.c.term)
+    holder = sa.case((is_valid, lease.c.holder), else_="")
+    query = sa.select(lease.c.term, lease.c.beats, holder, lease.c.roster, catalog.c.sequence)
+    return Lease(*db.execute(query.select_from(lease.join(catalog, sa.true()))).one())
+
+
+def take(db: sa.Connection, storage: Storage, seen: Lease, holder: str, term: str) -> bool:
+    unchanged = sa.update(lease).where(lease.c.term == seen.term, lease.c.beats == seen.beats)
+    if is_taken := db.execute(
+        unchanged.values(term=term, beats=0, holder=holder, roster="")
+    ).rowcount:
+        terms.begin(db, term, storage.server_run)
+    return bool(is_taken)
+
+
+def renew(db: sa.Connection, storage: Storage, held: Lease, roster: str) -> Lease | None:
+    """Return None if the lease is lost, or the database is not as it was left."""
+    mine = sa.update(lease).where(lease.c.term == held.term, lease.c.beats >= held.beats)
+    now = read(db, storage)
+    if not now.holder or now.sequence < held.sequence:
+        return None
+    is_renewed = db.execute(mine.values(beats=lease.c.beats + 1, roster=roster)).rowcount
+    return now._replace(beats=now.beats + 1) if is_renewed else None
+
+
+def give_up(db: sa.Connection, term: str) -> None:
+    db.execute(sa.update(lease).where(lease.c.term == term).values(holder=""))

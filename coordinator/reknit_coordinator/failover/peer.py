@@ -1,0 +1,207 @@
+"""One of several coordinators on a shared catalog.
+
+Each serves puts, gets and listings from the catalog itself. The one that holds the lease is also a
+whole `Coordinator`: it hears the nodes and runs the jobs. The others learn from the lease which
+nodes are up, and whether they have confirmed the catalog.
+"""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
+from functools import partial
+from typing import Any, NoReturn, TypeVar
+
+import sqlalchemy as sa
+
+from reknit_cluster import limits
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.auth.tokens import Tokens
+from reknit_cluster.errors import NotScheduler, ReknitError, SetupError
+from reknit_cluster.model.identity import Identity
+from reknit_cluster.model.manifest import Member
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Method, Network, Service
+from reknit_cluster.rpc.revocation_sync import RevocationSync
+from reknit_cluster.runtime import Runtime, monotonic, together
+from reknit_coordinator.api.shared_api import open_desk
+from reknit_coordinator.catalog.database import Database
+from reknit_coordinator.coordinator import Coordinator
+from reknit_coordinator.failover import lease
+from reknit_coordinator.failover.lease import Lease
+from reknit_coordinator.failover.shared_state import Notices
+from reknit_coordinator.nodes.roster import Roster
+from reknit_coordinator.settings import Settings
+from reknit_coordinator.storage import schema
+from reknit_coordinator.storage.engine import Storage
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+
+class Peer:
+    def __init__(
+        self,
+        credentials: Credentials,
+        storage: Storage,
+        network: Network,
+        runtime: Runtime,
+        settings: Settings,
+    ) -> None:
+        self._credentials, self._storage, self._network = credentials, storage, network
+        self._runtime, self._settings = runtime, settings
+        self._name, self._notices = credentials.identity.name, Notices(credentials)
+        self._role: Service | None = None
+        self._trouble = self._own_term = ""
+        self._revocations = RevocationSync(credentials, network, runtime)
+        self._addresses: dict[Member, str] = {}
+        """The nodes', while this coordinator follows another."""
+        self.service = Service(methods.COORDINATOR, credentials)
+        for method in methods.of(methods.COORDINATOR):
+            self.service.handlers[method] = partial(self._pass_on, method)
+        self.service.takes_manifests(methods.UPDATE_COORDINATOR, runtime)
+
+    def is_serving(self) -> bool:
+        return self._role is not None
+
+    def is_scheduler(self) -> bool:
+        return self._role is not None and methods.HEARTBEAT in self._role.handlers
+
+    async def run(self) -> None:
+        await together(
+            self._credentials.follow(self._runtime),
+            self._revocations.follow(lambda: self._addresses),
+            self._take_part(),
+        )
+
+    async def _take_part(self) -> NoReturn:
+        """A database that is away is waited for. One that is not ours to use stops the process."""
+        cluster, where = self._credentials.manifest.cluster, self._storage.where
+        is_restart = True
+        while True:
+            with self._riding_out():
+                await self._transact(partial(schema.prepare, cluster=cluster, where=where))
+                seen = await self._transact(self._look)
+                # If it has our name, then the holder was this process's forerunner.
+                is_ours = seen.term == self._own_term or (is_restart and seen.holder == self._name)
+                is_free = is_ours or not seen.holder
+                is_restart = False
+                if free := seen if is_free else await self._follow(seen):
+                    await self._schedule(free)
+                    continue
+            await asyncio.sleep(limits.LEASE_POLL_S)
+
+    async def _follow(self, seen: Lease) -> Lease | None:
+        """Serve in another's term. Returns the lease if it is free to take."""
+        roster, moved_at = Roster(self._credentials, self._network), monotonic()
+        tokens = Tokens(roster.manifest.token_key, self._runtime.now, self._credentials.revoked)
+        async with self._in_term(seen.term) as database:
+            desk = open_desk(
+                database, roster, tokens, self._revocations, self._runtime, lambda: None
+            )
+            while not database.has_ended:
+                await asyncio.sleep(limits.LEASE_POLL_S)
+                now = await self._transact(self._look)
+                if not now.holder:
+                    return now
+                if now.term != seen.term or now.beats < seen.beats:
+                    break
+                if now.beats > seen.beats:  # Until then, this could be a backup's lease.
+                    if self._role is None and not self._trouble:
+                        log.info("%s is the scheduler", now.holder)
+                    roster.mirror(now.roster, self._runtime.now())
+                    self._addresses = roster.addresses()
+                    database.notice(now.sequence)
+                    seen, moved_at, self._trouble = now, monotonic(), ""
+                    if roster.is_current and not self._revocations.is_informed:
+                        self._role = None  # It would take tokens that were revoked without it.
+                        if not await self._revocations.catch_up(roster.addresses, limits.HEDGE_S):
+                            self._trouble = f"{self._name} has not heard which tokens are revoked"
+                            continue
+                    self._role = desk
+                elif monotonic() - moved_at > limits.LEASE_S:
+                    return now
+        return None
+
+    async def _schedule(self, free: Lease) -> None:
+        term = self._own_term = self._runtime.random(16).hex()
+        take = partial(lease.take, storage=self._storage, seen=free, holder=self._name, term=term)
+        if not await self._transact(take):
+            return
+        log.info("this coordinator is the scheduler")
+        self._addresses = {}
+        try:
+            async with self._in_term(term) as database:
+                coordinator = Coordinator(
+                    self._credentials, database, self._network, self._runtime, self._settings
+                )
+                self._role, self._trouble = coordinator.service, ""
+                await together(coordinator.run(), self._hold(database, coordinator))
+        finally:
+            with suppress(ReknitError, TimeoutError):
+                async with asyncio.timeout(limits.FAREWELL_S):
+                    await self._transact(partial(lease.give_up, term=term))
+
+    async def _hold(self, database: Database, coordinator: Coordinator) -> NoReturn:
+        """Without the catalog it must let the nodes go, so that they find one that has it."""
+
+        def renew(held: Lease, roster: str, db: sa.Connection) -> Lease | None:
+            self._notices.exchange(db, is_scheduler=True)
+            return lease.renew(db, self._storage, held, roster)
+
+        held: Lease | None = Lease(database.term, 0, self._name, "", 0)
+        try:
+            while held and not database.has_ended:
+                if database.notice(held.sequence):
+                    coordinator.wake_repairs()
+                await asyncio.sleep(limits.LEASE_POLL_S)
+                with suppress(TimeoutError):
+                    last, held = held, None
+                    async with asyncio.timeout(2 * limits.LEASE_S):
+                        work = partial(renew, last, coordinator.roster.to_json(self._runtime.now()))
+                        held = await self._transact(work)
+        except ReknitError:
+            database.has_ended = True
+            raise
+        database.has_ended = True
+        raise NotScheduler("this coordinator has lost the lease")
+
+    @asynccontextmanager
+    async def _in_term(self, term: str) -> AsyncIterator[Database]:
+        """Work that is still waiting when it ends is refused, so nothing needs to wait for it."""
+        database = Database(self._storage, term, self._runtime)
+        try:
+            yield database
+        finally:
+            self._role, database.has_ended = None, True
+
+    def _look(self, db: sa.Connection) -> Lease:
+        self._notices.exchange(db, is_scheduler=False)
+        return lease.read(db, self._storage)
+
+    async def _transact(self, work: Callable[[sa.Connection], T]) -> T:
+        """Apart from the catalog's writes, so that a long one costs nobody the lease."""
+
+        def run() -> T:
+            with self._storage.in_use(), self._storage.transaction(writes=True) as db:
+                return work(db)
+
+        return await self._runtime.offload(run)
+
+    @contextmanager
+    def _riding_out(self) -> Iterator[None]:
+        try:
+            yield
+        except SetupError:
+            raise
+        except ReknitError as error:
+            if str(error) != self._trouble:
+                log.warning("%s", error)
+            self._trouble = str(error)
+
+    def _pass_on(self, method: Method[Any, Any], peer: Identity, request: Any) -> Any:
+        if self._role is None:
+            raise NotScheduler(self._trouble or "the coordinators are choosing a scheduler")
+        if method not in self._role.handlers:
+            raise NotScheduler(f"{self._name} is not the scheduler")
+        return self._role.handlers[method](peer, request)

@@ -1,0 +1,51 @@
+"""Spreads the manifest and revoked tokens among the coordinators that share a catalog."""
+
+import logging
+
+import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import insert
+
+from reknit_cluster.auth.credentials import Credentials
+from reknit_coordinator.storage.tables import lease, revocations
+
+log = logging.getLogger(__name__)
+
+_REVOKED = sa.select(sa.func.count()).select_from(revocations).scalar_subquery()
+
+
+class Notices:
+    def __init__(self, credentials: Credentials) -> None:
+        self._credentials = credentials
+        self._agreed: tuple[int, int] | None = None
+        self._rival = ""
+
+    def exchange(self, db: sa.Connection, *, is_scheduler: bool) -> None:
+        """Give the catalog what it lacks, and take what it has. Both only ever grow."""
+        own = self._credentials
+        number, count = db.execute(sa.select(lease.c.manifest_number, _REVOKED)).one()
+        if number != own.manifest.number:
+            self._exchange_manifests(db, is_scheduler=is_scheduler)
+        if self._agreed != (count, len(own.revoked.ids)):
+            theirs = set(db.execute(sa.select(revocations.c.id)).scalars())
+            own.revoked.add(theirs)
+            if lacking := [{"id": token_id} for token_id in sorted(own.revoked.ids - theirs)]:
+                db.execute(insert(revocations).on_conflict_do_nothing(), lacking)
+            else:
+                self._agreed = len(theirs), len(theirs)
+
+    def _exchange_manifests(self, db: sa.Connection, *, is_scheduler: bool) -> None:
+        """Of two rival manifests, the catalog holds the scheduler's, which the nodes report to."""
+        own, mine = self._credentials, self._credentials.manifest_after(0)
+        text = db.execute(sa.select(lease.c.manifest)).scalar_one()
+        theirs, ours = own.verified(text) if text else None, own.verified(mine)
+        if theirs and theirs.extends(ours):
+            own.adopt(text)
+        elif is_scheduler or not theirs or ours.extends(theirs):
+            unchanged = sa.update(lease).where(lease.c.manifest == text)
+            db.execute(unchanged.values(manifest_number=ours.number, manifest=mine))
+        elif text != self._rival:
+            self._rival = text
+            log.warning(
+                "this coordinator and another have rival manifests, signed from two copies of the "
+                "admin's folder: `reknit manifest push` says what to do"
+            )

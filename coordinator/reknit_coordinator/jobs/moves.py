@@ -1,0 +1,205 @@
+"""Moves versions to another group or scheme, on an admin's order, and empties a draining group.
+
+Until the catalog moves a version on, its old shares are whole and in use, so a crash loses nothing.
+"""
+
+import json
+import logging
+from collections.abc import Sequence
+from functools import partial
+from itertools import combinations, islice
+from typing import Any
+
+from google.protobuf import json_format
+
+from reknit_cluster import limits
+from reknit_cluster.auth import move_orders
+from reknit_cluster.errors import BadRequest, Conflict, NotScheduler, Unavailable
+from reknit_cluster.model.manifest import DEFAULT_PROFILE
+from reknit_cluster.runtime import repeat
+from reknit_coding.protocols import checks
+from reknit_coding.protocols.moves import Move, is_faithful
+from reknit_coding.protocols.plan import UnsafePlan
+from reknit_coding.protocols.repair import Roles
+from reknit_coordinator.catalog import epochs, placement, version_rows
+from reknit_coordinator.catalog.database import Database
+from reknit_coordinator.catalog.placement import Placed
+from reknit_coordinator.jobs.registry import Jobs
+from reknit_coordinator.jobs.upkeep import Upkeep
+from reknit_coordinator.nodes import catalog_quorum
+from reknit_coordinator.nodes.record_feed import RecordFeed
+from reknit_coordinator.nodes.roster import Roster, Seat
+from reknit_coordinator.plans import job_events
+from reknit_coordinator.plans.plan_runner import Conductor
+from reknit_coordinator.plans.share_checker import Examiner
+from reknit_protos.coordinator_pb2 import BeginMoveRequest, Job
+from reknit_protos.node_pb2 import RepairOrder
+from reknit_protos.shares_pb2 import MoveOrder
+
+log = logging.getLogger(__name__)
+
+MOVE = "move"
+
+
+class Moves:
+    def __init__(
+        self,
+        database: Database,
+        roster: Roster,
+        jobs: Jobs,
+        feed: RecordFeed,
+        conductor: Conductor,
+        examiner: Examiner,
+        upkeep: Upkeep,
+    ) -> None:
+        self._database, self._roster, self._jobs, self._feed = database, roster, jobs, feed
+        self._conductor, self._examiner, self._upkeep = conductor, examiner, upkeep
+
+    async def run(self) -> None:
+        """Carry out each job in turn, also one that an earlier scheduler began."""
+        await repeat(self._take_next, 0, "moving versions")
+
+    async def _take_next(self) -> None:
+        roster, jobs = self._roster, self._jobs
+        await roster.changed.until(lambda: roster.is_current and jobs.of_kind(MOVE))
+        await roster.heard()
+        for job in jobs.of_kind(MOVE):
+            await jobs.conclude(job, self._carry_out(job))
+
+    async def begin(self, request: BeginMoveRequest) -> Job:
+        order = request.order
+        if request.manifest_number > self._roster.manifest.number:
+            raise NotScheduler("the scheduler does not have the latest manifest yet")
+        await catalog_quorum.require_current_catalog(self._roster)
+        if order.source == order.destination and set(order.schemes) & {*order.schemes.values()}:
+            raise BadRequest(
+                "a move within a group must be to a scheme that it does not also leave"
+            )
+        self._require_everyone(order)
+        scope: dict[str, Any] = {"group": order.source, "prefix": order.prefix}
+        in_use = await self._database.scan(partial(placement.specs_in_use, **scope))
+        staying = [request.profile_spec] * (order.source == order.destination)
+        if stuck := in_use - {*order.schemes, *staying}:
+            raise Conflict(
+                f"{order.source} has versions under {min(stuck)}, and the move names no scheme of "
+                f"{order.destination} with the same message size, so nothing was moved",
+                hint="`reknit rewrite` stores them again, by reading and writing through a client",
+            )
+        total, last = await self._database.scan(
+            partial(placement.census, **scope, specs=list(order.schemes))
+        )
+        if running := self._jobs.of_kind(MOVE):
+            raise Conflict(f"move {running[0].id} is running, and moves run one at a time")
+        is_drain = order.source in self._roster.manifest.draining and not order.prefix
+        place = {"order": json_format.MessageToDict(order), "is_drain": is_drain, "total": total}
+        job = await self._jobs.start(MOVE, **place, last=limits.VERSION_MAX if is_drain else last)
+        job.total = total
+        self._roster.changed.notify()
+        return job
+
+    async def _carry_out(self, job: Job) -> str:
+        """Returns what went wrong, if anything did."""
+        place = self._jobs.places[job.id]
+        order = json_format.ParseDict(place["order"], MoveOrder())
+        report = {"from": order.source, "to": order.destination, "drained": False}
+        job.report_json, job.total = json.dumps(report), place["total"]
+        page = partial(placement.page, group=order.source, prefix=order.prefix)
+        page = partial(page, specs=list(order.schemes), last_id=place["last"])
+        idle_passes = 0
+        while True:
+            before = job.done
+            work = partial(self._move, job, order)
+            error = await self._upkeep.walk(job, page, {"after": 0}, work)
+            idle_passes = idle_passes + 1 if job.done == before else 0
+            if not error and (not place["is_drain"] or await self._close(order)):
+                break
+            if idle_passes == limits.MOVE_IDLE_PASSES_MAX:
+                return error or f"{order.source} has new versions that the order does not cover"
+        await self._deliver(order)  # The old shares are erased by a record.
+        job.report_json = json.dumps(report | {"drained": place["is_drain"]})
+        job.total = job.done
+        return ""
+
+    async def _close(self, order: MoveOrder) -> bool:
+        spec = self._roster.manifest.profile(DEFAULT_PROFILE, order.destination).spec
+        if is_closed := await self._database.write(partial(epochs.close, group=order.source)):
+            hand_over = partial(epochs.hand_over_destroys, order=order, spec=spec)
+            after: int | None = 0
+            while after is not None:
+                after = await self._database.write(partial(hand_over, after_id=after))
+        return is_closed
+
+    async def _move(self, job: Job, order: MoveOrder, batch: Sequence[Placed]) -> list[int]:
+        """Return the ids of the versions that have moved. Every node of both sides takes part."""
+        label = batch[0].extent.label
+        if batch[0].missing or self._absent(order):
+            return []
+        try:
+            move = move_orders.move_of(order, label, self._roster.manifest)
+        except UnsafePlan as reason:
+            raise BadRequest(str(reason)) from None
+        if not (batch := await self._examiner.sound(batch)):
+            return []
+        if not move.within_group:  # So that a destroy reaches whatever an attempt leaves there.
+            await self._database.write(partial(epochs.announce, shares=batch, order=order))
+            await self._deliver(order)
+        seats = self._seats(order, move)
+        candidates = sorted(move.source.slots, key=lambda slot: seats[slot].is_lying)
+        for chosen in islice(combinations(candidates, move.source.need), limits.MOVE_TRIES_MAX):
+            helpers = tuple(sorted(chosen))
+            if (moved := await self._attempt(job, order, move, batch, helpers)) is not None:
+                job.total = max(job.total, job.done + len(moved))
+                return moved
+            log.warning("a move by the helpers in slots %s would have changed secrets", helpers)
+        raise Unavailable("whichever nodes help, the move fails its check: some node is lying")
+
+    async def _attempt(
+        self,
+        job: Job,
+        order: MoveOrder,
+        move: Move,
+        batch: Sequence[Placed],
+        helpers: tuple[int, ...],
+    ) -> list[int] | None:
+        """Returns None if the check fails."""
+        seats, run = self._seats(order, move), partial(self._conductor.run, move=order)
+        active = {place: seats[place] for place in sorted({*helpers, *move.arrivals})}
+        dealers = Roles(helpers[: move.source.hide + 1], (), ())  # Honest, if the helpers are.
+        sizes = {p: len(move.rows(p)) * checks.FOLDS * move.fold_width for p in move.places}
+        count, renewals = partial(job_events.count, job), []
+        for part in await run(batch, Roles(helpers, (), ()), count, active, kind=RepairOrder.MOVE):
+            if not (digest := part.plan_digest):
+                return None
+            stored = {slot: part.reports[p].incarnation for p, slot in move.arrivals.items()}
+            new = partial(move_orders.moved, order, plan_digest=digest)
+            for shares, checked in await run(
+                part.shares, dealers, None, seats, kind=RepairOrder.CHECK_MOVE, epoch_digest=digest
+            ):
+                folds = {p: checked[p].masked_folds[:n].ljust(n) for p, n in sizes.items()}
+                if not is_faithful(move, folds):
+                    return None
+                renewals.append(epochs.Renewal(shares, new, stored))
+        return await self._database.write(partial(epochs.advance, renewals=renewals))
+
+    async def _deliver(self, order: MoveOrder) -> None:
+        sequence = await self._database.read(version_rows.last_sequence)
+        for group in (order.destination, order.source):
+            await self._feed.deliver(sequence, group, len(self._roster.of_group(group)))
+
+    def _seats(self, order: MoveOrder, move: Move) -> dict[int, Seat]:
+        arrivals = {p: self._roster.seat(order.destination, s) for p, s in move.arrivals.items()}
+        return dict(enumerate(self._roster.of_group(order.source), 1)) | arrivals
+
+    def _absent(self, order: MoveOrder) -> list[str]:
+        seats = {*self._roster.of_group(order.source), *self._roster.of_group(order.destination)}
+        return sorted(seat.name for seat in seats if not seat.up or seat.ahead)
+
+    def _require_everyone(self, order: MoveOrder) -> None:
+        manifest = self._roster.manifest
+        if not {order.source, order.destination} <= manifest.groups.keys():
+            raise Unavailable("the scheduler's manifest lacks a group that the move names")
+        if order.destination in manifest.draining:
+            raise Conflict(f"{order.destination} is draining, and takes no more versions")
+        if absent := self._absent(order):
+            message = f"a move needs every node of its groups, and lacks {', '.join(absent)}"
+            raise Unavailable(message, silent=absent)

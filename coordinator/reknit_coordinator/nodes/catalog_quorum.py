@@ -1,0 +1,116 @@
+"""Which nodes can vouch for the catalog: those that between them know every acknowledged change."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Collection
+from contextlib import suppress
+from typing import TypeVar
+
+from reknit_cluster.errors import ReknitError, TooFewNodes, Unavailable
+from reknit_cluster.limits import NODE_SILENCE_S, REBUILD_WAIT_S
+from reknit_cluster.model.manifest import DEFAULT_PROFILE, Manifest, write_quorum
+from reknit_cluster.runtime import monotonic, together
+from reknit_coordinator.nodes.roster import Roster, Seat
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+
+def suffice(roster: Roster, seats: Collection[Seat]) -> bool:
+    """Say whether every acknowledged change must be known to one of these nodes."""
+    return _unheard_group(roster, seats) is None
+
+
+def are_up(roster: Roster) -> bool:
+    return suffice(roster, roster.up())
+
+
+def require(roster: Roster, seats: Collection[Seat]) -> None:
+    if not suffice(roster, seats):
+        raise _too_few(roster, seats)
+
+
+async def ask(
+    roster: Roster, seats: Collection[Seat], question: Callable[[Seat], Awaitable[T]]
+) -> dict[Seat, T]:
+    """Ask nodes at once. Raises unless enough answer. The rest then get as long again."""
+    answers: dict[Seat, T] = {}
+    began, deadline = monotonic(), asyncio.timeout(None)
+
+    async def one(seat: Seat) -> None:
+        try:
+            answers[seat] = await question(seat)
+        except ReknitError as error:
+            log.warning("%s is left out of a survey of the nodes: %s", seat.name, error)
+        if deadline.when() is None and suffice(roster, answers):
+            deadline.reschedule(monotonic() + max(monotonic() - began, NODE_SILENCE_S))
+
+    with suppress(TimeoutError):
+        async with deadline:
+            await together(*map(one, seats))
+    require(roster, answers)
+    return answers
+
+
+def catalog_problem(roster: Roster) -> str:
+    return "" if roster.is_current else str(_why_not_current(roster))
+
+
+async def settled(roster: Roster) -> None:
+    """Just after a start, wait for the nodes, and a little for a rebuild."""
+    await roster.heard()
+    await roster.changed.until(lambda: roster.is_current or not are_up(roster), REBUILD_WAIT_S)
+
+
+async def require_current_catalog(roster: Roster) -> None:
+    """Otherwise a stored key would read as absent, and its version numbers be used again.
+
+    An abort would also erase a put whose commit an old catalog does not know of.
+    """
+    if not roster.is_current:
+        await settled(roster)
+    if not roster.is_current:
+        raise _why_not_current(roster)
+
+
+def _unheard_group(roster: Roster, seats: Collection[Seat]) -> str | None:
+    """A change is on a quorum of just one group, so every group must be heard."""
+    manifest = roster.manifest
+    for group in manifest.groups:
+        quorum, needed = (
+            write_quorum(manifest.profile(DEFAULT_PROFILE, group)),
+            _needed(manifest, group),
+        )
+        heard = [seat for seat in seats if seat.member.group == group and not seat.has_foreign_seal]
+        if sum(seat.has_history for seat in heard) < needed and len(heard) < max(quorum, needed):
+            return group
+    return None
+
+
+def _needed(manifest: Manifest, group: str) -> int:
+    schemes = manifest.schemes_of(group).values()
+    overlap = max(scheme.n - write_quorum(scheme) + 1 for scheme in schemes)
+    return max(overlap, min(scheme.need for scheme in schemes))
+
+
+def _why_not_current(roster: Roster) -> Unavailable:
+    if are_up(roster):
+        return Unavailable("the catalog is being rebuilt from the nodes")
+    return _too_few(roster, roster.up())
+
+
+def _too_few(roster: Roster, seats: Collection[Seat]) -> TooFewNodes:
+    group = _unheard_group(roster, seats) or next(iter(roster.manifest.groups))
+    silent = {
+        seat.name: f"{seat.name} {_why_no_witness(seat, is_heard=seat in seats)}"
+        for seat in roster.of_group(group)
+        if seat not in seats or not seat.has_history
+    }
+    answered = len(roster.of_group(group)) - len(silent)
+    return TooFewNodes.to("confirm the catalog", _needed(roster.manifest, group), answered, silent)
+
+
+def _why_no_witness(seat: Seat, *, is_heard: bool) -> str:
+    if not is_heard:
+        return "did not answer" if seat.up else "is down"
+    return "has records that our seal.key did not seal" if seat.has_foreign_seal else "is empty"

@@ -1,0 +1,115 @@
+"""The cluster's health, from the roster and the catalog's gaps."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from functools import partial
+
+from reknit_cluster.disk.data_file import OWNED_BY
+from reknit_cluster.model.manifest import DEFAULT_PROFILE, Manifest, write_quorum
+from reknit_cluster.model.names import LOST_AND_FOUND
+from reknit_coding.schemes.scheme import Slots
+from reknit_coordinator.catalog import lookups, placement
+from reknit_coordinator.catalog.database import Database
+from reknit_coordinator.catalog.placement import Gap
+from reknit_coordinator.nodes import catalog_quorum, triage
+from reknit_coordinator.nodes.roster import Roster
+from reknit_coordinator.nodes.version_counts import Census
+from reknit_protos.coordinator_pb2 import Page, Status
+
+HEALTHY, DEGRADED, UNAVAILABLE = "healthy", "degraded", "unavailable"
+
+
+async def cluster_status(database: Database, roster: Roster, census: Census) -> Status:
+    await catalog_quorum.settled(roster)
+    manifest, seats = roster.manifest, roster.seats.values()
+    # Nodes first: one that is seen as up has had its gaps recorded, so a wipe never looks healthy.
+    nodes = {seat.name: seat.in_detail() for seat in seats}
+    up = {group: roster.slots_up(group) for group in manifest.groups}
+    problem, is_behind = catalog_quorum.catalog_problem(roster), not roster.is_current
+    gaps = {g: count for g, count in (await census.gaps()).items() if g.group in up}
+    spare = {gap: triage.spare_shares(gap, up[gap.group]) for gap in gaps}
+    for gap, count in gaps.items():
+        for slot in gap.missing:
+            nodes[manifest.node(gap.group, slot).name].shares_missing += count
+    by_spare = await _versions_by_spare_shares(manifest, up, gaps, census)
+    hopeless = [gap for gap in gaps if gap.is_hopeless]
+    named = await database.scan(partial(placement.names_in, kinds=hopeless)) if hopeless else []
+    (disputed, unverified), has_found = await database.scan(
+        lambda db: (placement.doubts(db), lookups.has_found(db))
+    )
+    missing = sum(node.shares_missing for node in nodes.values())
+    schemes = {group: manifest.profile(DEFAULT_PROFILE, group) for group in up}
+    dark = [group for group in up if len(up[group]) < schemes[group].need]
+    is_out_of_reach = len(dark) == len(up) or any(
+        s.shares for g in dark for s in roster.of_group(g)
+    )
+    is_writable = any(
+        sum(s.up and not (s.full or s.awaits_revocations) for s in roster.of_group(group))
+        >= write_quorum(scheme)
+        for group, scheme in schemes.items()
+        if group not in manifest.draining
+    )
+    if database.storage.is_full:
+        problem = problem or "the disk of the coordinator is full"
+    if is_behind or is_out_of_reach:
+        health = UNAVAILABLE
+    elif problem or missing or disputed or any(n.problem or not n.up for n in nodes.values()):
+        health = DEGRADED
+    else:
+        health = HEALTHY
+    return Status(
+        health=health,
+        scheduler=roster.credentials.identity.name,
+        problem=problem,
+        writable=not problem and is_writable,
+        shares_missing=missing,
+        versions_disputed=disputed,
+        versions_unverified=unverified,
+        versions_unreadable=sum(count for shares, count in by_spare.items() if shares < 0),
+        versions_at_risk=by_spare[0],
+        spare_nodes=min([*spare.values(), await _spare_if_whole(manifest, up, census)]),
+        hide=min(scheme.hide for group in up for scheme in manifest.schemes_of(group).values()),
+        certificate_expires_at=roster.credentials.expires_at,
+        versions_unrecoverable=sum(gaps[gap] for gap in hopeless),
+        unrecoverable=[Page.Entry(name=name, version=version) for name, version in named],
+        nodes=nodes.values(),
+        warnings=_leftovers(database, roster, has_found=has_found),
+    )
+
+
+async def _versions_by_spare_shares(
+    manifest: Manifest, up: Mapping[str, Slots], gaps: Mapping[Gap, int], census: Census
+) -> Counter[int]:
+    """Versions that no node lacks are slow to count, and left out while all have one to spare."""
+    if any(len(up[g]) <= scheme.need for g in up for scheme in manifest.schemes_of(g).values()):
+        gaps = {**gaps, **await census.whole(gaps)}
+    counts = Counter[int]()
+    for gap, count in gaps.items():
+        if gap.group in up:
+            counts[triage.spare_shares(gap, up[gap.group])] += count
+    return counts
+
+
+async def _spare_if_whole(manifest: Manifest, up: Mapping[str, Slots], census: Census) -> int:
+    """A profile or a group that holds nothing has nothing to lose."""
+    spare = {
+        (group, scheme.spec): len(slots) - scheme.need
+        for group, slots in up.items()
+        for scheme in manifest.schemes_of(group).values()
+    }
+    stored = await census.kinds_stored() if len(set(spare.values())) > 1 else set()
+    usual = max(spare[group, manifest.profile(DEFAULT_PROFILE, group).spec] for group in up)
+    return min((spare[kind] for kind in stored & spare.keys()), default=usual)
+
+
+def _leftovers(database: Database, roster: Roster, *, has_found: bool) -> Iterator[str]:
+    if has_found:
+        yield f"{LOST_AND_FOUND} has puts that may have been acknowledged: copy or destroy them"
+    for folder in database.storage.set_aside():
+        yield f"the coordinator has a damaged catalog in {folder}, which can be removed"
+    for seat in roster.seats.values():
+        for folder in seat.set_aside:
+            advice = "remove it once the cluster is healthy"
+            if owner := folder.partition(OWNED_BY)[2]:
+                advice = f"if it was given the data folder of {owner}, put that back; else {advice}"
+            yield f"{seat.name} has shares in {folder}: {advice}"

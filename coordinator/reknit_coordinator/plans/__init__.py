@@ -1,0 +1,4 @@
+"""Has the nodes run one plan on one batch of versions. No share or piece passes through here.
+
+Start with `plan_runner`. `share_checker` finds wrong shares by blind checks.
+"""

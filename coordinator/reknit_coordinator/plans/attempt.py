@@ -1,0 +1,122 @@
+"""Conducts one attempt at a plan. Only orders, byte counts and masked folds pass through here."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import ExitStack
+from typing import TypeAlias
+
+from reknit_cluster import limits
+from reknit_cluster.errors import ReknitError, ShareUnusable, Unavailable, Unreachable
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Stream, expect
+from reknit_cluster.runtime import monotonic, together
+from reknit_coding.schemes import parse_spec
+from reknit_coordinator.nodes.roster import Roster, Seat
+from reknit_coordinator.plans.job_events import Advance
+from reknit_protos.node_pb2 import RepairCommand, RepairOrder, RepairProgress
+from reknit_protos.transport_pb2 import Empty
+
+_Stream: TypeAlias = Stream[RepairCommand, RepairProgress]
+
+
+class Attempt:
+    def __init__(
+        self,
+        order: RepairOrder,
+        challenge: bytes,
+        seats: Mapping[int, Seat],
+        roster: Roster,
+        count: Callable[[Advance], None] | None,
+    ) -> None:
+        """`count` is told of each node's progress."""
+        self.reports = {slot: RepairProgress() for slot in seats}
+        self.suspects: set[str] = set()
+        self.broke_off = False
+        """A node lacked a share, or failed after the start, as one does if a peer lacks a share."""
+        self._order, self._seats, self._roster, self._count = order, seats, roster, count
+        self._challenge, self._names = challenge, {slot: seat.name for slot, seat in seats.items()}
+        # A liar could report progress for ever.
+        size = (
+            sum(share.width for share in order.shares)
+            * parse_spec(order.shares[0].label.scheme).alpha
+        )
+        self._deadline = (
+            monotonic() + 2 * limits.STREAM_TIMEOUT_S + size / limits.SLOWEST_BYTES_PER_S
+        )
+        self._moved_at = monotonic()
+        self._over = False
+
+    async def run(self) -> None:
+        await together(self._conduct(), self._watch())
+
+    async def _conduct(self) -> None:
+        with ExitStack() as stack:
+            streams = {
+                slot: stack.enter_context(self._roster.link(seat).stream(methods.REPAIR))
+                for slot, seat in self._seats.items()
+            }
+            # No node starts until all are ready, so no piece comes before its order.
+            # The challenge is opened only when every node has its masks.
+            for phase in (self._prepare, self._start, self._open):
+                await together(*(self._blaming(s, phase, streams[s]) for s in streams))
+                self._require_usable()
+        self._over = True
+        self._roster.changed.notify()
+
+    async def _prepare(self, slot: int, stream: _Stream) -> None:
+        await stream.send(RepairCommand(order=self._order, session=self._seats[slot].session))
+        await self._hear(slot, stream)
+
+    async def _start(self, slot: int, stream: _Stream) -> None:
+        await stream.send(RepairCommand(start=Empty()))
+        while not (self.reports[slot].finished or self.reports[slot].wants_challenge):
+            await self._hear(slot, stream)
+            self._require_usable()
+
+    async def _open(self, slot: int, stream: _Stream) -> None:
+        if not self.reports[slot].finished:
+            await stream.send(RepairCommand(challenge=self._challenge))
+        while not self.reports[slot].finished:
+            await self._hear(slot, stream)
+            self._require_usable()
+
+    async def _hear(self, slot: int, stream: _Stream) -> None:
+        last, report = self.reports[slot], await expect(stream, self._seats[slot].member.identity)
+        if report != last:
+            self._moved_at = monotonic()
+        self.reports[slot] = report
+        if self._count:
+            self._count(Advance.between(last, report, slot, self._names))
+
+    async def _blaming(
+        self, slot: int, phase: Callable[[int, _Stream], Awaitable[None]], stream: _Stream
+    ) -> None:
+        try:
+            await phase(slot, stream)
+        except ReknitError as error:
+            self.broke_off |= phase != self._prepare
+            if not isinstance(error, ShareUnusable):
+                # If a node blames a peer, the fault may be either's, or their link's.
+                self.suspects |= {self._seats[slot].name, str(error.details.get("peer"))}
+            raise
+
+    def _require_usable(self) -> None:
+        for slot, report in self.reports.items():
+            if report.unusable:
+                name, self.broke_off = self._seats[slot].name, True
+                raise ShareUnusable(f"{name} cannot supply {len(report.unusable)} of the shares")
+
+    async def _watch(self) -> None:
+        """A frozen node or a silent link gives no error of its own."""
+        seats = self._seats.values()
+        while not self._over:
+            for seat in seats:
+                if not seat.up:
+                    raise Unreachable(f"{seat.name} went down", peer=seat.name)
+            if (
+                monotonic() - self._moved_at > limits.STREAM_TIMEOUT_S
+                or monotonic() > self._deadline
+            ):
+                raise Unavailable("the work stood still")
+            await self._roster.changed.until(
+                lambda: self._over or not all(seat.up for seat in seats), limits.HEARTBEAT_S
+            )

@@ -1,0 +1,143 @@
+"""Finds wrong shares by blind checks, and acts only on what no single liar could have staged."""
+
+import itertools
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+
+from reknit_cluster import limits
+from reknit_cluster.errors import ReknitError
+from reknit_cluster.rpc import methods
+from reknit_coding.protocols import checks
+from reknit_coding.protocols.repair import Roles
+from reknit_coding.schemes.scheme import Scheme, Slots
+from reknit_coordinator.catalog import placement
+from reknit_coordinator.catalog.database import Database
+from reknit_coordinator.catalog.placement import Placed
+from reknit_coordinator.nodes.roster import Roster
+from reknit_coordinator.plans.plan_runner import Conductor
+from reknit_protos.node_pb2 import InventoryRequest, RepairOrder
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Findings:
+    passed: list[Placed] = field(default_factory=list)
+    disputed: list[Placed] = field(default_factory=list)
+    """Some share of each is wrong, and only a read can tell which."""
+    wrong: dict[int, list[Placed]] = field(default_factory=dict)
+    splits: int = 0
+
+    @property
+    def checked(self) -> set[int]:
+        """The versions' ids. One that was destroyed before its check is not among them."""
+        lists = (self.passed, self.disputed, *self.wrong.values())
+        return {share.id for shares in lists for share in shares}
+
+
+class Examiner:
+    def __init__(
+        self,
+        database: Database,
+        roster: Roster,
+        conductor: Conductor,
+        wake_repairs: Callable[[], None],
+    ) -> None:
+        self._database, self._roster, self._conductor = database, roster, conductor
+        self._wake_repairs = wake_repairs
+        self._turns = itertools.count()
+
+    async def examine(self, batch: Sequence[Placed], slots: Slots, fresh: Slots = ()) -> Findings:
+        """Check these slots' shares, and record the result. `fresh` slots were just rebuilt."""
+        findings, group = Findings(), batch[0].extent.label.group
+        await self._judge(batch, slots, fresh, findings)
+        if doubted := [share for share in findings.passed if share.unverified or share.disputed]:
+            await self._database.write(
+                partial(placement.passed, shares=doubted, slots=slots, fresh=fresh)
+            )
+        if findings.disputed:
+            log.warning(
+                "the shares of %d versions disagree, and too few vote", len(findings.disputed)
+            )
+            await self._database.write(partial(placement.dispute, shares=findings.disputed))
+        await self.displace(group, findings.wrong, blameless=fresh, fresh=fresh)
+        return findings
+
+    async def sound(self, batch: Sequence[Placed]) -> list[Placed]:
+        """Return the versions that may go on to a new epoch: all their shares are right.
+
+        A share that was set aside may be the right one, and a new epoch would erase it.
+        """
+        findings = await self.examine(batch, batch[0].extent.label.scheme.slots)
+        return [share for share in findings.passed if not share.displaced]
+
+    async def displace(
+        self, group: str, wrong: Mapping[int, Sequence[Placed]], blameless: Slots, fresh: Slots = ()
+    ) -> None:
+        """Have nodes set wrong shares aside. They go missing together, so none helps another."""
+        for slot, shares in wrong.items():
+            seat = self._roster.seat(group, slot)
+            log.warning("%s has %d wrong shares with good checksums", seat.name, len(shares))
+            seat.found_wrong += len(shares)
+            seat.lies += 0 if slot in blameless else len(shares)
+            with suppress(ReknitError):  # If it keeps them, the check after their repair fails.
+                extents = [share.extent.to_wire() for share in shares]
+                request = InventoryRequest(shares=extents, session=seat.session)
+                await self._roster.link(seat).call(methods.DISPLACE, request)
+        if wrong:
+            await self._database.write(partial(placement.displace, wrong=wrong, fresh=fresh))
+            self._wake_repairs()
+
+    async def folds(
+        self, batch: Sequence[Placed], dealers: Slots, slots: Slots, epoch_digest: bytes = b""
+    ) -> list[tuple[list[Placed], dict[int, bytes]]]:
+        """Check the shares, or what a refresh added to them. Returns each part with its folds."""
+        kind = RepairOrder.CHECK_REFRESH if epoch_digest else RepairOrder.CHECK
+        parts = await self._conductor.run(
+            batch, Roles(dealers, slots, ()), kind=kind, epoch_digest=epoch_digest
+        )
+        scheme = batch[0].extent.label.scheme
+        size = scheme.alpha * checks.FOLDS * checks.fold_width(scheme)
+        return [
+            (shares, {slot: reports[slot].masked_folds[:size].ljust(size) for slot in slots})
+            for shares, reports in parts
+        ]
+
+    def dealers(self, scheme: Scheme, slots: Slots) -> Iterator[Slots]:
+        """Yield sets of dealers with no node in all of them, if there is a node to spare."""
+        start = next(self._turns) % len(slots)
+        pool = (slots[start:] + slots[:start])[: scheme.hide + 2]
+        return (tuple(sorted(chosen)) for chosen in itertools.combinations(pool, scheme.hide + 1))
+
+    async def _judge(
+        self, batch: Sequence[Placed], slots: Slots, fresh: Slots, findings: Findings
+    ) -> None:
+        """A lying dealer can make any node look wrong, but cannot make a check pass."""
+        scheme = batch[0].extent.label.scheme
+        unverified = {slot for share in batch for slot in share.unverified}
+        splitting = len(batch) > 1 and findings.splits < limits.SPLITS_MAX
+        verdicts = set()
+        for dealers in self.dealers(scheme, slots):
+            failed = []
+            for shares, folds in await self.folds(batch, dealers, slots):
+                if (verdict := checks.outvoted(scheme, folds, unverified, fresh)) == ():
+                    findings.passed += shares
+                else:
+                    verdicts.add(verdict)
+                    failed += shares
+            if not (batch := failed):
+                return
+            if splitting and findings.splits:
+                break
+        if splitting:  # Even if one version is left: a destroyed one may have caused a verdict.
+            findings.splits += 1
+            for half in filter(None, (batch[: len(batch) // 2], batch[len(batch) // 2 :])):
+                await self._judge(half, slots, fresh, findings)
+        elif len(verdicts) == 1 and (wrong := verdicts.pop()):
+            for slot in wrong:
+                findings.wrong.setdefault(slot, []).extend(batch)
+        else:
+            findings.disputed += batch

@@ -1,0 +1,167 @@
+"""Rebuilds an empty catalog from the nodes, or brings an old copy up to date: it is the same job.
+
+Every acknowledged change is on a write quorum of nodes, so enough witnesses have them all between
+them. Their records are merged, puts with no record go to lost+found/, and then every record is
+given a new sequence and sent out again. No share is erased, except on a destroy that is found.
+"""
+
+import asyncio
+import json
+import logging
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+
+from reknit_cluster import limits
+from reknit_cluster.errors import ReknitError, Unavailable
+from reknit_cluster.model.labels import version_key
+from reknit_cluster.model.records import first_page
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.revocation_sync import RevocationSync, Round
+from reknit_cluster.runtime import monotonic, repeat
+from reknit_coordinator.catalog import merge, terms
+from reknit_coordinator.catalog.database import Database
+from reknit_coordinator.catalog.seals import Seals
+from reknit_coordinator.jobs.registry import Jobs
+from reknit_coordinator.nodes import catalog_quorum
+from reknit_coordinator.nodes.roster import Roster, Seat
+from reknit_coordinator.recovery.strays import Strays
+from reknit_protos.coordinator_pb2 import Job
+from reknit_protos.node_pb2 import PageRequest, RevocationList
+
+log = logging.getLogger(__name__)
+
+REBUILD = "rebuild"
+
+
+class Rebuild:
+    def __init__(
+        self,
+        database: Database,
+        roster: Roster,
+        jobs: Jobs,
+        seals: Seals,
+        strays: Strays,
+        turn: asyncio.Lock,
+        revocations: RevocationSync,
+        on_news: Callable[[], None],
+    ) -> None:
+        self._database, self._roster, self._jobs, self._seals = database, roster, jobs, seals
+        self._strays, self._turn, self._revocations = strays, turn, revocations
+        self._on_news, self._starting = on_news, asyncio.Lock()
+        self._not_before = self._pause_s = 0.0
+
+    async def run(self) -> None:
+        await self._roster.heard()
+        await repeat(self._work, limits.REPAIR_RETRY_S[0], "rebuilding the catalog")
+
+    async def begin(self) -> Job:
+        """Return the running job, which is started if there is none."""
+        await self._roster.heard()
+        catalog_quorum.require(self._roster, self._roster.up())
+        async with self._starting:
+            job = self._job() or await self._jobs.start(REBUILD)
+        self._roster.changed.notify()
+        return job
+
+    def _job(self) -> Job | None:
+        return next(iter(self._jobs.of_kind(REBUILD)), None)
+
+    def _is_due(self) -> bool:
+        return bool(self._job() or (self._roster.ahead() and monotonic() >= self._not_before))
+
+    async def _work(self) -> None:
+        roster = self._roster
+        await roster.changed.until(
+            lambda: (self._is_due() or not roster.is_current) and catalog_quorum.are_up(roster)
+        )
+        if self._is_due():
+            job = await self.begin()
+            # The more nodes are heard, the fewer puts end up in lost+found/.
+            await roster.changed.until(
+                lambda: roster.is_current or len(self._roster.up()) == len(roster.seats),
+                limits.NODE_SILENCE_S,
+            )
+            try:
+                await self._rebuild(job)
+            except ReknitError as error:
+                job.error = f"trying again after: {error}"
+                raise
+        else:
+            heard = await catalog_quorum.ask(roster, roster.up(), self._fetch_revocations)
+            await self._revocations.judge(Round(answered={seat.member for seat in heard}))
+            # A failover to a replica can lose just those commits of which no node has heard.
+            if self._database.storage.is_shared:
+                await self._strays.rescue(roster.up())
+            if not self._is_due():
+                self._confirm()
+
+    async def _rebuild(self, job: Job) -> None:
+        async with self._turn:  # A refresh must not work from an epoch that is about to change.
+            cursors = {seat: seat.ahead for seat in self._roster.up()}
+            news = Counter[str]()
+            read = await catalog_quorum.ask(self._roster, cursors, partial(self._read, job, news))
+            await self._revocations.judge(Round(answered={seat.member for seat in read}))
+            news["found"] = await self._strays.rescue(read)
+            heard = {seat: cursor for seat in read if (cursor := cursors[seat])}
+            if is_news := bool(heard or news["taken"] or not self._roster.is_current):
+                await self._database.write(partial(terms.take_over, cursors=heard.values()))
+        for seat in self._roster.seats.values():
+            if seat.ahead is heard.get(seat):
+                seat.ahead = None
+            if is_news:
+                seat.recount()
+        if news["taken"]:
+            self._on_news()
+        self._confirm()
+        log.warning(
+            "the catalog took in %d records, and found %d puts", news["taken"], news["found"]
+        )
+        job.report_json = json.dumps(
+            {
+                "records_taken": news["taken"],
+                "lost_and_found": news["found"],
+                "silent": [s.name for s in self._roster.seats.values() if s not in read],
+            }
+        )
+        job.total = job.done
+        await self._jobs.finish(job)
+        # A node that is ahead and will not answer must not keep this busy.
+        is_stuck = any(cursor and seat not in read for seat, cursor in cursors.items())
+        self._pause_s = min(limits.INVENTORY_EVERY_S, 2 * self._pause_s + 1) if is_stuck else 0
+        self._not_before = monotonic() + self._pause_s
+
+    def _confirm(self) -> None:
+        self._roster.is_current = True
+        self._roster.changed.notify()
+
+    async def _read(self, job: Job, news: Counter[str], seat: Seat) -> None:
+        """Merge a node's records, and then its revocations."""
+        request, incarnation = PageRequest(), seat.incarnation
+        while True:
+            page = await self._roster.link(seat).call(
+                methods.LIST_RECORDS, request, timeout_s=limits.STREAM_TIMEOUT_S
+            )
+            seat.require_same_store(incarnation, page.incarnation)
+            if not request.after:  # A node of release 0.1 lists its revocations only here.
+                await self._revocations.note(seat.member, RevocationList(ids=page.revoked))
+            records = {
+                key: record
+                for record in page.records
+                if self._seals.is_sealed(record)
+                and (key := version_key(record.name, record.version_id)) > request.after
+            }
+            work = partial(merge.merge, records=list(records.values()), group=seat.member.group)
+            taken = await self._database.write(work)
+            news["taken"] += taken
+            job.done += len(records)
+            if not page.next:
+                return await self._fetch_revocations(seat)
+            _, is_half_full = first_page(2 * list(records.values()))
+            if not is_half_full:  # Or a liar could page for ever.
+                raise Unavailable(f"the records of {seat.name} are not the coordinator's")
+            request.after = max(records)
+
+    async def _fetch_revocations(self, seat: Seat) -> None:
+        """A revocation goes to the nodes first, so the coordinator may have missed one."""
+        await self._revocations.fetch(seat.member, seat.address)

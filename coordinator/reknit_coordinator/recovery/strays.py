@@ -1,0 +1,237 @@
+"""Deals with shares that have no record: puts that were abandoned, or whose commit was lost.
+
+Only a coordinator that has run since before a put began can be sure that it never committed, and
+may abort it. An earlier put that enough nodes hold may have been acknowledged by a catalog that is
+gone, so it is kept under lost+found/.
+
+A later coordinator cannot tell whether such a put came before a destroy of its name or after it. So
+a destroy aborts the strays of its name, before it is acknowledged.
+"""
+
+import asyncio
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+
+import sqlalchemy as sa
+
+from reknit_cluster import limits
+from reknit_cluster.errors import BadRequest, ReknitError, TooFewNodes
+from reknit_cluster.model.labels import Extent, Label, version_key
+from reknit_cluster.model.manifest import write_quorum
+from reknit_cluster.rpc import methods
+from reknit_cluster.runtime import Background, Runtime, monotonic, repeat
+from reknit_coordinator.catalog import commits, merge, version_rows
+from reknit_coordinator.catalog.database import Database
+from reknit_coordinator.nodes import catalog_quorum
+from reknit_coordinator.nodes.record_feed import RecordFeed
+from reknit_coordinator.nodes.roster import Roster, Seat
+from reknit_protos.node_pb2 import PageRequest, StrayPage
+
+log = logging.getLogger(__name__)
+
+_COMMIT_GRACE_S = 1.0  # How long a destroy waits for a put of its name to commit.
+
+
+@dataclass
+class _Put:
+    claims: dict[Extent, set[int]] = field(default_factory=lambda: defaultdict(set))
+    terms: set[str] = field(default_factory=set)
+    heard: list[Seat] = field(default_factory=list)
+    """The nodes that would have listed it, had they held it."""
+
+    @property
+    def extent(self) -> Extent:
+        return max(self.claims, key=lambda extent: len(self.claims[extent]))
+
+    @property
+    def holders(self) -> set[int]:
+        return self.claims[self.extent]
+
+
+class Strays:
+    def __init__(
+        self, database: Database, roster: Roster, runtime: Runtime, wake_repairs: Callable[[], None]
+    ) -> None:
+        self._database, self._roster, self._runtime = database, roster, runtime
+        self._wake_repairs = wake_repairs
+        self._first_seen: dict[bytes, float] = {}
+        self._surveying, self._surveys_begun = asyncio.Lock(), 0
+        self._last_survey: tuple[int, dict[Seat, StrayPage]] = 0, {}
+
+    async def run(self) -> None:
+        await repeat(self._sweep, limits.ABANDONED_S / 4, "collecting abandoned puts")
+
+    async def rescue(self, seats: Collection[Seat]) -> int:
+        """Keep every put that a lost catalog may have acknowledged, and count them."""
+        lists = await catalog_quorum.ask(self._roster, seats, self._list)
+        return sum([await self._keep(p) for p in self._puts(lists).values() if self._is_owed(p)])
+
+    async def abort_puts(
+        self, is_destroyed: Callable[[str], bool], quorums: Mapping[str, int], feed: RecordFeed
+    ) -> None:
+        """Abort the uncommitted puts of these names, and have the nodes erase their shares.
+
+        A writer that is alive gets a moment to commit, and its put then follows the destroy.
+        Raises unless each group in `quorums` has that many nodes that list their strays.
+        """
+        lists = await self._survey()
+        for group, quorum in quorums.items():
+            seats = self._roster.of_group(group)
+            silent = {s.name: f"{s.name} has not listed its puts" for s in seats if s not in lists}
+            if len(seats) - len(silent) < quorum:
+                action = "finish the destroy, which is recorded and should be sent again"
+                raise TooFewNodes.to(action, quorum, len(seats) - len(silent), silent)
+        puts = self._puts(lists, is_destroyed).values()
+        sure = [p.extent.label for p in puts if len(p.holders) > p.extent.label.scheme.hide]
+        doubtful = [p.extent.label for p in puts if len(p.holders) <= p.extent.label.scheme.hide]
+        labels = sure + doubtful[: limits.DOUBTFUL_ABORTS_MAX]
+        deadline = monotonic() + _COMMIT_GRACE_S
+        while labels and monotonic() < deadline:
+            if labels := await self._database.read(partial(_unknown, labels=labels)):
+                await asyncio.sleep(_COMMIT_GRACE_S / 20)
+        if labels:
+            sequence = await self._database.write(
+                partial(_abort, labels=labels, now=self._runtime.now())
+            )
+            for group in sorted({label.group for label in labels}):
+                await feed.deliver(sequence, group, quorums.get(group, 0))
+
+    async def _survey(self) -> dict[Seat, StrayPage]:
+        """Return lists that were asked for after this call began. Callers that wait share them."""
+        too_early = self._surveys_begun
+        async with self._surveying:
+            if self._last_survey[0] <= too_early:
+                self._surveys_begun += 1
+                self._last_survey = self._surveys_begun, await self._list_all_but_one()
+            return self._last_survey[1]
+
+    async def _list_all_but_one(self) -> dict[Seat, StrayPage]:
+        """A put that only one node holds is never kept, so one slow node in a group can be left."""
+        roster, lists = self._roster, dict[Seat, StrayPage]()
+        awaited, asking = set(roster.up()), Background()
+
+        async def ask(seat: Seat) -> None:
+            with suppress(ReknitError):
+                lists[seat] = await self._list(seat)
+            awaited.remove(seat)
+            roster.changed.notify()
+
+        def is_heard(group: str) -> bool:
+            seats, schemes = roster.of_group(group), roster.manifest.schemes_of(group).values()
+            enough = max(len(seats) - 1, *map(write_quorum, schemes))
+            is_over = not any(seat.up and seat in awaited for seat in seats)
+            return is_over or sum(seat in lists for seat in seats) >= enough
+
+        try:
+            for seat in roster.up():
+                asking.start(ask(seat))
+            await roster.changed.until(
+                lambda: all(map(is_heard, roster.manifest.groups)), limits.CALL_TIMEOUT_S / 2
+            )
+        finally:
+            await asking.close()
+        return lists
+
+    async def _sweep(self) -> None:
+        roster = self._roster
+        await roster.changed.until(lambda: roster.is_current and catalog_quorum.are_up(roster))
+        lists = await catalog_quorum.ask(roster, roster.up(), self._list)
+        puts, now, doubtful = self._puts(lists), monotonic(), 0
+        # A node that lies could otherwise call any long upload abandoned.
+        arriving = {version_id for found in lists.values() for version_id in found.arriving}
+        self._first_seen = {
+            key: self._first_seen.get(key, now)
+            for key, put in puts.items()
+            if put.extent.label.version_id not in arriving
+        }
+        for key, seen_at in self._first_seen.items():
+            put, label = puts[key], puts[key].extent.label
+            if now - seen_at < limits.ABANDONED_S:
+                continue
+            if self._is_owed(put):
+                await self._keep(put)
+            elif self._is_abandoned(put):
+                is_doubtful = len(put.holders) <= label.scheme.hide
+                if is_doubtful and (doubtful := doubtful + 1) > limits.DOUBTFUL_ABORTS_MAX:
+                    continue
+                abort = partial(commits.abort_unknown, label=label, now=self._runtime.now())
+                if await self._database.write(abort):
+                    log.info("the put with version id %s was abandoned", label.version_id.hex())
+
+    def _is_owed(self, put: _Put) -> bool:
+        scheme = put.extent.label.scheme
+        lacking = {seat.member.slot for seat in put.heard if seat.has_history} - put.holders
+        may_be_acknowledged = scheme.n - len(lacking) >= write_quorum(scheme)
+        return put.terms != {self._database.term} and (
+            len(put.holders) >= scheme.need or (may_be_acknowledged and len(put.holders) > 1)
+        )
+
+    def _is_abandoned(self, put: _Put) -> bool:
+        """An earlier term's put goes only if it could never be read, whoever else has a share."""
+        scheme = put.extent.label.scheme
+        lacking = {
+            s.member.slot for s in put.heard if not s.set_aside and not s.ahead
+        } - put.holders
+        return put.terms == {self._database.term} or scheme.n - len(lacking) < scheme.need
+
+    async def _keep(self, put: _Put) -> bool:
+        extent, now = put.extent, self._runtime.now()
+        kept = await self._database.write(
+            lambda db: merge.keep_found(db, extent, put.terms, put.holders, now)
+        )
+        if kept:
+            log.warning("version id %s is kept under lost+found/", extent.label.version_id.hex())
+            self._wake_repairs()
+        return kept
+
+    def _puts(
+        self, lists: dict[Seat, StrayPage], is_wanted: Callable[[str], bool] = lambda _: True
+    ) -> dict[bytes, _Put]:
+        puts: dict[bytes, _Put] = defaultdict(_Put)
+        for seat, found in lists.items():
+            for stray in (s for s in found.strays if is_wanted(s.extent.label.name)):
+                with suppress(BadRequest):
+                    extent = Extent.from_wire(stray.extent, self._roster.manifest)
+                    if extent.label.group != seat.member.group:
+                        continue
+                    put = puts[version_key(extent.label.name, extent.label.version_id)]
+                    put.claims[extent].add(seat.member.slot)
+                    put.terms.add(stray.term)
+        for key, put in puts.items():
+            put.heard = [
+                seat
+                for seat, found in lists.items()
+                if seat.member.group == put.extent.label.group
+                and (not found.next or key <= found.next)
+            ]
+        return puts
+
+    async def _list(self, seat: Seat) -> StrayPage:
+        """Return the node's pages as one. If there are too many, `next` says how far it goes."""
+        found, incarnation = StrayPage(), seat.incarnation
+        for _ in range(limits.STRAY_PAGES_MAX):
+            request = PageRequest(after=found.next)
+            page = await self._roster.link(seat).call(methods.LIST_STRAYS, request)
+            seat.require_same_store(incarnation, page.incarnation)
+            # A version can have a few shares on a node: in two epochs, or displaced.
+            found.strays.extend(page.strays[: 4 * limits.PAGE_ROWS])
+            found.arriving.extend(page.arriving[: limits.CALLS_MAX])
+            found.next = page.next
+            if not page.next:
+                break
+        return found
+
+
+def _unknown(db: sa.Connection, labels: Sequence[Label]) -> list[Label]:
+    return [label for label in labels if not version_rows.by_id(db, label.name, label.version_id)]
+
+
+def _abort(db: sa.Connection, labels: Sequence[Label], now: float) -> int:
+    """Returns the catalog's sequence."""
+    for label in labels:
+        commits.abort_unknown(db, label, now)
+    return version_rows.last_sequence(db)
