@@ -13,7 +13,7 @@ from pathlib import Path
 from benchmarks.figure import Comparison, MissingPeer, in_turns
 from benchmarks.measuring import timed
 from benchmarks.peers.programs import program
-from reknit._direct import segments
+from reknit._core import segments
 from reknit_cli.service_process import reuse_large_buffers
 from reknit_cluster.limits import KIB, MIB
 from reknit_cluster.model.authorship import Author

@@ -17,9 +17,9 @@ import uvloop
 
 from benchmarks.figure import Comparison, in_turns
 from benchmarks.measuring import put, repair_seconds
-from reknit._direct.client import ClusterClient
-from reknit._direct.cluster import Cluster
-from reknit._direct.fetch import Fetch
+from reknit._core.client import ClusterClient
+from reknit._core.cluster import Cluster
+from reknit._core.read.fetch import Fetch
 from reknit._settings import read_client_env
 from reknit_cli.service_process import reuse_large_buffers
 from reknit_cluster.auth.credentials import Credentials

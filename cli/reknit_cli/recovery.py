@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from reknit._direct import offline
+from reknit._core.read import offline
 from reknit_cluster.disk import files
 from reknit_cluster.errors import BadRequest, Corrupt, SetupError
 from reknit_cluster.model.names import LOST_AND_FOUND, require_normal

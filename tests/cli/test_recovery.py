@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from reknit._direct import segments
+from reknit._core import segments
 from reknit_cli.recovery import INDEX, OTHERS, recover
 from reknit_cluster.errors import SetupError
 from reknit_cluster.model.labels import Label

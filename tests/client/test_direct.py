@@ -31,7 +31,7 @@ def share_counts(cluster):
 
 
 async def test_a_read_asks_no_more_nodes_than_it_needs(cluster, monkeypatch):
-    monkeypatch.setattr("reknit._direct.node_calls.HEDGE_S", 60)
+    monkeypatch.setattr("reknit._core.node_calls.HEDGE_S", 60)
     await cluster.put("key", b"value")
     assert await cluster.get("key") == b"value"
     assert len(cluster.requests(methods.READ_BLOCK)) == 3

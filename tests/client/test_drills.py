@@ -6,7 +6,7 @@ import os
 
 import pytest
 
-from reknit._direct.drill import start_drill
+from reknit._core.admin.drill import start_drill
 from reknit_cluster import limits
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import BadRequest, Conflict, Forbidden, Unavailable

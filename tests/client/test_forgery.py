@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from reknit._direct.segments import Segment
-from reknit._direct.token_admin import create_token
+from reknit._core.admin.token_admin import create_token
+from reknit._core.segments import Segment
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import Corrupt, Forbidden, ReknitError, Unavailable
 from reknit_cluster.rpc import methods

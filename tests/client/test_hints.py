@@ -6,9 +6,9 @@ from unittest import mock
 
 import pytest
 
-from reknit._direct.fetch import Fetch
-from reknit._direct.revoking import revoke_token
-from reknit._direct.token_admin import create_token
+from reknit._core.admin.revoking import revoke_token
+from reknit._core.admin.token_admin import create_token
+from reknit._core.read.fetch import Fetch
 from reknit_cluster import limits
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import Forbidden, NotFound, Unauthenticated, Unavailable, Unreachable
@@ -20,7 +20,7 @@ from tests.support.waiting import eventually
 @pytest.fixture(autouse=True)
 def no_hurry(monkeypatch):
     monkeypatch.setattr(limits, "HINTS_FRESH_S", 3600)
-    monkeypatch.setattr("reknit._direct.node_calls.HEDGE_S", 3600)
+    monkeypatch.setattr("reknit._core.node_calls.HEDGE_S", 3600)
 
 
 async def hinted(cluster, name="key", value=b"old"):
@@ -129,7 +129,7 @@ async def test_after_trouble_the_good_blocks_are_kept_and_one_more_is_asked(
     with monkeypatch.context() as patch:
         if fault == "silent":
             patch.setattr(asyncio, "wait", once_the_others_have_answered)
-        patch.setattr("reknit._direct.download.Download._verify_soon", lambda _: None)
+        patch.setattr("reknit._core.read.download.Download._verify_soon", lambda _: None)
         cluster.hooks.update({(n, methods.READ_BLOCK): spoil_the_first for n in cluster.nodes})
         assert await cluster.get("key") == b"old"
     assert len(asked(cluster)) == len(set(asked(cluster))) == 4
@@ -187,7 +187,7 @@ async def test_after_a_quiet_spell_the_coordinator_is_asked_first(cluster, monke
 
 
 async def test_old_hints_do_not_bring_back_a_node_that_was_caught_lying(cluster, monkeypatch):
-    monkeypatch.setattr("reknit._direct.turns.READ_TURN_S", 3600)
+    monkeypatch.setattr("reknit._core.read.reader_rotation.READ_TURN_S", 3600)
     names = list(map(str, range(5)))
     for name in names:
         await cluster.put(name, b"value")
@@ -251,7 +251,7 @@ async def test_small_reads_keep_to_three_nodes_for_a_turn_and_then_spread(cluste
     names = list(map(str, range(40)))
     await asyncio.gather(*(cluster.put(name, b"value") for name in names))
     for turn_s, nodes in ((0, 5), (3600, 3)):
-        monkeypatch.setattr("reknit._direct.turns.READ_TURN_S", turn_s)
+        monkeypatch.setattr("reknit._core.read.reader_rotation.READ_TURN_S", turn_s)
         cluster.traffic.clear()
         await asyncio.gather(*map(cluster.get, names))
         assert len(set(asked(cluster))) == nodes

@@ -4,8 +4,8 @@ from contextlib import suppress
 
 import pytest
 
-from reknit._direct.revoking import revoke_token
-from reknit._direct.token_admin import list_tokens
+from reknit._core.admin.revoking import revoke_token
+from reknit._core.admin.token_admin import list_tokens
 from reknit_cluster import limits
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import Conflict, Forbidden, NotFound, Unauthenticated, Unavailable

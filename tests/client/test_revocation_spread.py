@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import pytest
 
-from reknit._direct.revoking import revoke_token
+from reknit._core.admin.revoking import revoke_token
 from reknit_cli.cluster_folder import ClusterFolder
 from reknit_cluster import limits
 from reknit_cluster.auth.tokens import Operation, Tokens

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from reknit._direct import segments
-from reknit._direct.segments import Segment
+from reknit._core import segments
+from reknit._core.segments import Segment
 from reknit_cluster.errors import Corrupt, TooLarge
 from reknit_cluster.model.authorship import Author
 from reknit_cluster.model.labels import Label

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from reknit._direct.moving import start_move
+from reknit._core.admin.moving import start_move
 from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from tests.support import stored

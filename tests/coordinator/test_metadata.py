@@ -2,7 +2,7 @@
 
 import pytest
 
-from reknit._direct import mounts
+from reknit._core.admin import mounts
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, NotFound, PreconditionRequired, TooFewNodes
 from reknit_cluster.model.labels import Extent

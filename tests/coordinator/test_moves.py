@@ -5,8 +5,8 @@ import os
 
 import pytest
 
-from reknit._direct.moving import start_move
-from reknit._direct.placing import choose_group
+from reknit._core.admin.moving import start_move
+from reknit._core.write.group_choice import choose_group
 from reknit_cluster import limits
 from reknit_cluster.auth import move_orders
 from reknit_cluster.auth.tokens import Operation

@@ -7,7 +7,7 @@ from contextlib import closing
 
 import pytest
 
-from reknit._direct import revoking, token_admin
+from reknit._core.admin import revoking, token_admin
 from reknit_cluster import limits
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import BadRequest, Forbidden, NotFound, TooFewNodes, Unauthenticated

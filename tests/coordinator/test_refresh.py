@@ -8,7 +8,7 @@ from datetime import timedelta
 
 import pytest
 
-from reknit._direct import segments
+from reknit._core import segments
 from reknit_cli.rollout import roll_out
 from reknit_cluster import limits
 from reknit_cluster.auth.credentials import Credentials

@@ -16,8 +16,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 from unittest.mock import patch
 
-from reknit._direct import mounts
-from reknit._direct.revoking import revoke_token
+from reknit._core.admin import mounts
+from reknit._core.admin.revoking import revoke_token
 from reknit_cluster.auth import credentials, revocations
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import Conflict
@@ -86,7 +86,7 @@ async def make(folder):
 
 
 async def _store(cluster, versions):
-    with patch("reknit._direct.segments.SEGMENT_BYTES", 512):  # Keeps the files small.
+    with patch("reknit._core.segments.SEGMENT_BYTES", 512):  # Keeps the files small.
         for (name, _), (value, profile) in versions.items():
             await cluster.put(name, value, profile=profile)
 

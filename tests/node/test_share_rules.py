@@ -5,7 +5,7 @@ from contextlib import closing
 import grpc
 import pytest
 
-from reknit._direct.share_stream import ShareStream
+from reknit._core.write.share_stream import ShareStream
 from reknit_cli.cluster_folder import ClusterFolder
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.tokens import Operation

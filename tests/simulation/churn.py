@@ -4,7 +4,7 @@ import asyncio
 from functools import partial
 from operator import itemgetter
 
-from reknit._direct.moving import start_move
+from reknit._core.admin.moving import start_move
 from reknit_cluster.runtime import Background, monotonic
 from reknit_protos.coordinator_pb2 import ChangeRequest, Settings
 from tests.simulation.faults import CATALOG, INDEX

@@ -118,7 +118,7 @@ async def _stop(world):
 def _scaled_down():
     """Values of a kilobyte have several segments, and sweeps race with slow commits."""
     with (
-        patch("reknit._direct.segments.SEGMENT_BYTES", 512),
+        patch("reknit._core.segments.SEGMENT_BYTES", 512),
         patch("reknit_cluster.limits.ABANDONED_S", 4),
     ):
         yield

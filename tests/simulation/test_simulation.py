@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import pytest
 
-from reknit._direct.upload import Upload
+from reknit._core.write.upload import Upload
 from reknit_cluster.disk import sqlite
 from reknit_coordinator.nodes.record_feed import RecordFeed
 from reknit_coordinator.recovery.strays import Strays

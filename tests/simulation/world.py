@@ -8,8 +8,8 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from reknit._direct.client import ClusterClient
-from reknit._direct.cluster import Cluster
+from reknit._core.client import ClusterClient
+from reknit._core.cluster import Cluster
 from reknit_cli.cluster_folder import ClusterFolder, services
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import ReknitError

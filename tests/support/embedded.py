@@ -9,8 +9,8 @@ import shutil
 from contextlib import AsyncExitStack, aclosing, closing
 from dataclasses import dataclass
 
-from reknit._direct.client import ClusterClient
-from reknit._direct.cluster import Cluster
+from reknit._core.client import ClusterClient
+from reknit._core.cluster import Cluster
 from reknit_cli.cluster_folder import ClusterFolder, services
 from reknit_cli.local_cluster import free_port
 from reknit_cli.rollout import roll_out

@@ -4,7 +4,7 @@ import os
 
 import numpy as np
 
-from reknit._direct import segments
+from reknit._core import segments
 from reknit_cluster.model.authorship import Author
 from reknit_cluster.rpc import methods
 from reknit_coding.algebra import linear

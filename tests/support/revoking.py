@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from reknit._direct.revoking import revoke_token
+from reknit._core.admin.revoking import revoke_token
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import Unauthenticated
 from reknit_cluster.rpc import methods

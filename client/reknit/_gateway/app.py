@@ -4,7 +4,7 @@ from fastapi import FastAPI
 from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.types import ASGIApp
 
-from reknit._direct.client import ClusterClient
+from reknit._core.client import ClusterClient
 from reknit._gateway.admission import Admission
 from reknit._gateway.cluster_routes import cluster_routes
 from reknit._gateway.console_routes import console_routes

@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from reknit._direct.descriptions import group_json, timestamp
+from reknit._core.descriptions import group_json, timestamp
 from reknit_cluster.model.manifest import Manifest
 from reknit_protos.coordinator_pb2 import Job, NodeState, Status, Upkeep
 

@@ -3,9 +3,9 @@
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 
-from reknit._direct.drill import start_drill
-from reknit._direct.moving import start_move
-from reknit._direct.node_shares import shares_page
+from reknit._core.admin.drill import start_drill
+from reknit._core.admin.moving import start_move
+from reknit._core.admin.node_shares import shares_page
 from reknit._gateway.cluster_json import job_json, status_json, whole_job_json
 from reknit._gateway.requests import Query, client_of, json_of, plain_token_of, token_of
 from reknit_cluster.errors import BadRequest, DiskFull, Unavailable

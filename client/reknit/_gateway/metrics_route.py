@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 
 from fastapi import APIRouter, Request, Response
 
-from reknit._direct.cluster import Cluster
-from reknit._direct.skew import judge_clocks
+from reknit._core.admin.clock_skew import judge_clocks
+from reknit._core.cluster import Cluster
 from reknit._gateway.requests import client_of, token_of
 from reknit_cluster import limits
 from reknit_cluster.auth.tokens import Operation

@@ -9,7 +9,7 @@ from urllib.parse import parse_qsl, unquote_to_bytes
 
 from fastapi import Request
 
-from reknit._direct.client import ClusterClient
+from reknit._core.client import ClusterClient
 from reknit._gateway.admission import admit_transfer
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, TooLarge, Unauthenticated

@@ -10,7 +10,7 @@ from fastapi import APIRouter, FastAPI, Request, Response
 from fastapi.responses import JSONResponse, StreamingResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from reknit._direct.descriptions import page_json
+from reknit._core.descriptions import page_json
 from reknit._gateway.admission import admit_transfer
 from reknit._gateway.conditions import asks_for_all, condition_of, etag, range_of
 from reknit._gateway.problems import internal_error, refusal

@@ -13,8 +13,8 @@ from pathlib import Path
 
 import uvicorn
 
-from reknit._direct.client import ClusterClient
-from reknit._direct.cluster import Cluster
+from reknit._core.client import ClusterClient
+from reknit._core.cluster import Cluster
 from reknit._gateway.app import create_app
 from reknit._gateway.connections import BoundedConnection
 from reknit_cluster.auth.credentials import Credentials

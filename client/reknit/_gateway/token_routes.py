@@ -6,8 +6,8 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 
-from reknit._direct import revoking, token_admin
-from reknit._direct.descriptions import timestamp
+from reknit._core.admin import revoking, token_admin
+from reknit._core.descriptions import timestamp
 from reknit._gateway.requests import client_of, json_of, plain_token_of
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import BadRequest

@@ -5,11 +5,11 @@ from contextlib import aclosing, asynccontextmanager
 from pathlib import Path
 from typing import Any
 
-from reknit._direct.client import ClusterClient
-from reknit._direct.cluster import Cluster
-from reknit._direct.descriptions import group_json, history_json, metadata_json, page_json
-from reknit._direct.node_shares import shares_page
-from reknit._direct.settings import settings_of
+from reknit._core.admin.node_shares import shares_page
+from reknit._core.client import ClusterClient
+from reknit._core.cluster import Cluster
+from reknit._core.descriptions import group_json, history_json, metadata_json, page_json
+from reknit._core.write.settings import settings_of
 from reknit._sdk.backend import Document, Opened
 from reknit._sdk.retries import NeverAnswered
 from reknit._sdk.source import Source

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from reknit._direct.settings import settings_of
+from reknit._core.write.settings import settings_of
 from reknit._gateway.vault.documents import Document, Number
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import DAY_S

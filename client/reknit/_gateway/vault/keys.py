@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from fastapi import Response
 
-from reknit._direct import mounts
+from reknit._core.admin import mounts
 from reknit._gateway.vault import fields
 from reknit._gateway.vault.answers import answer, done, duration_text, envelope, time_text
 from reknit._gateway.vault.call import Call

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from fastapi import Response
 
-from reknit._direct import mounts
+from reknit._core.admin import mounts
 from reknit._gateway.vault import fields
 from reknit._gateway.vault.answers import Declined, answer, done, envelope
 from reknit._gateway.vault.call import Call

@@ -6,7 +6,7 @@ from functools import partial
 
 from fastapi import APIRouter, Request, Response
 
-from reknit._direct import mounts
+from reknit._core.admin import mounts
 from reknit._gateway.vault import data, keys, mount_routes, system
 from reknit._gateway.vault.answers import PREFIX, Declined
 from reknit._gateway.vault.call import Call, Operations

@@ -7,7 +7,7 @@ from importlib import metadata
 
 from fastapi import Response
 
-from reknit._direct import mounts
+from reknit._core.admin import mounts
 from reknit._gateway.vault import fields, mount_routes
 from reknit._gateway.vault.answers import answer, envelope, time_text
 from reknit._gateway.vault.call import Call

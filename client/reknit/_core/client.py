@@ -5,13 +5,13 @@ from contextlib import aclosing
 
 from blake3 import blake3
 
-from reknit._direct import segments
-from reknit._direct.cluster import Cluster
-from reknit._direct.download import Download
-from reknit._direct.node_calls import full_among, too_few
-from reknit._direct.placing import choose_group
-from reknit._direct.skew import judge_clocks
-from reknit._direct.upload import Upload
+from reknit._core import segments
+from reknit._core.admin.clock_skew import judge_clocks
+from reknit._core.cluster import Cluster
+from reknit._core.node_calls import full_among, too_few
+from reknit._core.read.download import Download
+from reknit._core.write.group_choice import choose_group
+from reknit._core.write.upload import Upload
 from reknit_cluster import limits
 from reknit_cluster.auth.credentials import expiry_warning
 from reknit_cluster.auth.tokens import Operation

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from reknit._direct.cluster import Cluster
+from reknit._core.cluster import Cluster
 from reknit_cluster import limits
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import BadRequest

@@ -5,8 +5,8 @@ import logging
 from collections.abc import Iterable
 from functools import partial
 
-from reknit._direct.hints import Hints
-from reknit._direct.turns import Turns
+from reknit._core.read.hints import Hints
+from reknit._core.read.reader_rotation import Turns
 from reknit_cluster import limits
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.tokens import Operation, Tokens

@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Mapping
 
-from reknit._direct.cluster import Cluster
+from reknit._core.cluster import Cluster
 from reknit_cluster import limits
 from reknit_cluster.errors import ReknitError, ShareUnusable
 from reknit_cluster.model.labels import Extent

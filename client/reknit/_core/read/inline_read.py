@@ -8,11 +8,11 @@ from collections import deque
 from contextlib import suppress
 from itertools import islice
 
-from reknit._direct.cluster import Cluster
-from reknit._direct.decoding import open_blocks
-from reknit._direct.fetch import Fetch
-from reknit._direct.node_calls import NodeCalls, prove_slow
-from reknit._direct.whereabouts import Whereabouts
+from reknit._core.cluster import Cluster
+from reknit._core.node_calls import NodeCalls, prove_slow
+from reknit._core.read.decoding import open_blocks
+from reknit._core.read.fetch import Fetch
+from reknit._core.read.location import Whereabouts
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import ReknitError
 from reknit_cluster.model.manifest import Member

@@ -6,11 +6,11 @@ from contextlib import nullcontext
 from functools import partial
 from typing import TypeVar
 
-from reknit._direct import segments
-from reknit._direct.cluster import Cluster
-from reknit._direct.node_calls import NodeCalls, too_few
-from reknit._direct.segments import Segment
-from reknit._direct.share_stream import ShareStream
+from reknit._core import segments
+from reknit._core.cluster import Cluster
+from reknit._core.node_calls import NodeCalls, too_few
+from reknit._core.segments import Segment
+from reknit._core.write.share_stream import ShareStream
 from reknit_cluster import limits
 from reknit_cluster.errors import (
     NotScheduler,

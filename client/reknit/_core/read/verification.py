@@ -9,10 +9,10 @@ from collections.abc import Mapping
 from functools import partial
 from itertools import combinations, islice
 
-from reknit._direct.cluster import Cluster
-from reknit._direct.decoding import open_blocks
-from reknit._direct.fetch import Fetch
-from reknit._direct.node_calls import NodeCalls
+from reknit._core.cluster import Cluster
+from reknit._core.node_calls import NodeCalls
+from reknit._core.read.decoding import open_blocks
+from reknit._core.read.fetch import Fetch
 from reknit_cluster import limits
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.model.labels import Extent

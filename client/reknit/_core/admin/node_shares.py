@@ -6,7 +6,7 @@ from typing import Any
 
 from blake3 import blake3
 
-from reknit._direct.cluster import Cluster
+from reknit._core.cluster import Cluster
 from reknit_cluster import limits
 from reknit_cluster.errors import Forbidden, NotFound, ReknitError, Unauthenticated, Unavailable
 from reknit_cluster.model.names import normalise_fragment

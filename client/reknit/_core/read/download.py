@@ -7,14 +7,14 @@ from collections.abc import AsyncGenerator, Awaitable, Callable, Collection, Map
 from functools import partial
 from itertools import count, islice
 
-from reknit._direct import segments
-from reknit._direct.cluster import Cluster
-from reknit._direct.decoding import decode_with, open_blocks
-from reknit._direct.fetch import Fetch
-from reknit._direct.first_try import FirstTry
-from reknit._direct.node_calls import NodeCalls, too_few
-from reknit._direct.verification import verify
-from reknit._direct.whereabouts import Whereabouts
+from reknit._core import segments
+from reknit._core.cluster import Cluster
+from reknit._core.node_calls import NodeCalls, too_few
+from reknit._core.read.decoding import decode_with, open_blocks
+from reknit._core.read.fetch import Fetch
+from reknit._core.read.inline_read import FirstTry
+from reknit._core.read.location import Whereabouts
+from reknit._core.read.verification import verify
 from reknit_cluster import limits
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import Corrupt, NotFound, ReknitError, Unavailable

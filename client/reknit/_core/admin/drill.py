@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, NoReturn
 
-from reknit._direct.client import ClusterClient
+from reknit._core.client import ClusterClient
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Corrupt, NotFound, ReknitError, Unavailable
 from reknit_cluster.model.names import CANARIES

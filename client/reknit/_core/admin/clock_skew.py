@@ -1,6 +1,6 @@
 """Adds to the cluster's status what only a client can tell: how the clocks compare with its own."""
 
-from reknit._direct.cluster import Cluster
+from reknit._core.cluster import Cluster
 from reknit_cluster.limits import CLOCK_AHEAD_MAX_S
 from reknit_cluster.model.clocks import offsets_from_median, skew_warnings
 from reknit_cluster.model.manifest import DEFAULT_PROFILE, write_quorum

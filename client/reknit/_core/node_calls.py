@@ -7,7 +7,7 @@ import asyncio
 from collections.abc import Awaitable, Callable, Collection, Mapping
 from typing import Generic, TypeVar
 
-from reknit._direct.cluster import Cluster
+from reknit._core.cluster import Cluster
 from reknit_cluster.errors import (
     DiskFull,
     Forbidden,

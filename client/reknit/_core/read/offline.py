@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Protocol
 
-from reknit._direct.decoding import decode_with
+from reknit._core.read.decoding import decode_with
 from reknit_cluster.errors import Corrupt
 from reknit_cluster.model.labels import Extent, Label
 

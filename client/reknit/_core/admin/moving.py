@@ -1,7 +1,7 @@
 """Orders a move, with the caller's token and by this client's own manifest."""
 
-from reknit._direct import segments
-from reknit._direct.cluster import Cluster
+from reknit._core import segments
+from reknit._core.cluster import Cluster
 from reknit_cluster import limits
 from reknit_cluster.auth import move_orders
 from reknit_cluster.auth.tokens import Operation

@@ -8,7 +8,7 @@ import sys
 from collections import OrderedDict
 from typing import NamedTuple
 
-from reknit._direct.whereabouts import Way, Whereabouts
+from reknit._core.read.location import Way, Whereabouts
 from reknit_cluster import limits
 from reknit_cluster.model.labels import Extent
 from reknit_cluster.model.manifest import Manifest

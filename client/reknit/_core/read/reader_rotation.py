@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from reknit._direct.whereabouts import Way, Whereabouts
+from reknit._core.read.location import Way, Whereabouts
 from reknit_cluster.limits import READ_TURN_S
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.runtime import monotonic

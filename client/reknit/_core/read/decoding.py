@@ -5,7 +5,7 @@ from itertools import combinations, islice
 from operator import attrgetter
 from typing import Protocol, TypeVar
 
-from reknit._direct import segments
+from reknit._core import segments
 from reknit_cluster.limits import READ_SUBSETS_MAX
 from reknit_cluster.model.labels import Extent
 from reknit_coding.protocols.read import ReadPlan, read_plan

@@ -1,6 +1,6 @@
 """Finds, adds, changes and removes KV mounts."""
 
-from reknit._direct.cluster import Cluster
+from reknit._core.cluster import Cluster
 from reknit_cluster.model.metadata import Metadata
 from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import MountReply, MountRequest, MountsRequest, Settings

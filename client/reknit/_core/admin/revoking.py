@@ -5,8 +5,8 @@ from contextlib import suppress
 from typing import NamedTuple
 from urllib.parse import unquote
 
-from reknit._direct.cluster import Cluster
-from reknit._direct.node_calls import NodeCalls, too_few
+from reknit._core.cluster import Cluster
+from reknit._core.node_calls import NodeCalls, too_few
 from reknit_cluster import limits
 from reknit_cluster.auth.revocations import TOKEN_ID, Order
 from reknit_cluster.errors import (

@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from itertools import accumulate
 
-from reknit._direct.cluster import Cluster
+from reknit._core.cluster import Cluster
 from reknit_cluster.model.manifest import write_quorum
 
 
