@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack, suppress
 import httpx
 import pytest
 
-from reknit._gateway.admission import _Places
+from reknit._gateway.http.admission import _Places
 from reknit._gateway.server import Listener, serve_gateway
 from reknit_cli.local_cluster import free_port
 from reknit_cluster import limits

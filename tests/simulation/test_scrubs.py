@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from reknit._gateway.cluster_json import job_json
+from reknit._gateway.rest.cluster_json import job_json
 from reknit_cli import job_display
 from reknit_cluster import limits
 from reknit_cluster.errors import Refused

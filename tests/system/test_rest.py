@@ -11,11 +11,11 @@ import httpx
 import pytest
 from starlette.convertors import PathConvertor, register_url_convertor
 
-from reknit._gateway.cluster_routes import cluster_routes
-from reknit._gateway.profile_routes import profile_routes
-from reknit._gateway.secret_routes import secret_routes
-from reknit._gateway.token_routes import token_routes
-from reknit._gateway.version_routes import version_routes
+from reknit._gateway.rest.cluster_routes import cluster_routes
+from reknit._gateway.rest.profile_routes import profile_routes
+from reknit._gateway.rest.secret_routes import secret_routes
+from reknit._gateway.rest.token_routes import token_routes
+from reknit._gateway.rest.version_routes import version_routes
 from reknit_cluster.auth.authority import Authority
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.limits import MIB

@@ -5,18 +5,18 @@ from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.types import ASGIApp
 
 from reknit._core.client import ClusterClient
-from reknit._gateway.admission import Admission
-from reknit._gateway.cluster_routes import cluster_routes
 from reknit._gateway.console_routes import console_routes
-from reknit._gateway.docs_page import docs_routes
-from reknit._gateway.metrics_route import metrics_route
-from reknit._gateway.observing import Observed
-from reknit._gateway.problems import handle_errors
-from reknit._gateway.profile_routes import profile_routes
-from reknit._gateway.secret_routes import secret_routes, straight_to_secrets
-from reknit._gateway.token_routes import token_routes
+from reknit._gateway.http.admission import Admission
+from reknit._gateway.http.observing import Observed
+from reknit._gateway.http.problems import handle_errors
+from reknit._gateway.rest.cluster_routes import cluster_routes
+from reknit._gateway.rest.docs_page import docs_routes
+from reknit._gateway.rest.metrics_route import metrics_route
+from reknit._gateway.rest.profile_routes import profile_routes
+from reknit._gateway.rest.secret_routes import secret_routes, straight_to_secrets
+from reknit._gateway.rest.token_routes import token_routes
+from reknit._gateway.rest.version_routes import version_routes
 from reknit._gateway.vault.routes import vault_routes
-from reknit._gateway.version_routes import version_routes
 from reknit_cluster.telemetry.metrics import Metrics
 
 

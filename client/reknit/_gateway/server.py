@@ -16,7 +16,7 @@ import uvicorn
 from reknit._core.client import ClusterClient
 from reknit._core.cluster import Cluster
 from reknit._gateway.app import create_app
-from reknit._gateway.connections import BoundedConnection
+from reknit._gateway.http.connections import BoundedConnection
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import SetupError
 from reknit_cluster.limits import IDLE_CONNECTION_S, NARROW_AGAIN_S

@@ -7,8 +7,8 @@ from urllib.parse import parse_qsl, unquote_to_bytes
 
 from fastapi import Request, Response
 
-from reknit._gateway.admission import admit_document
-from reknit._gateway.requests import body_of, client_of
+from reknit._gateway.http.admission import admit_document
+from reknit._gateway.http.requests import body_of, client_of
 from reknit._gateway.vault import documents, fields
 from reknit._gateway.vault.answers import PREFIX, Declined
 from reknit_cluster import limits

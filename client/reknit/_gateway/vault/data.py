@@ -11,7 +11,7 @@ from weakref import WeakValueDictionary
 
 from fastapi import Response
 
-from reknit._gateway.admission import admit_transfer
+from reknit._gateway.http.admission import admit_transfer
 from reknit._gateway.vault import documents, fields
 from reknit._gateway.vault.answers import answer, envelope, time_text
 from reknit._gateway.vault.call import Call

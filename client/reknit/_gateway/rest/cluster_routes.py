@@ -6,8 +6,8 @@ from fastapi.responses import JSONResponse
 from reknit._core.admin.drill import start_drill
 from reknit._core.admin.moving import start_move
 from reknit._core.admin.node_shares import shares_page
-from reknit._gateway.cluster_json import job_json, status_json, whole_job_json
-from reknit._gateway.requests import Query, client_of, json_of, plain_token_of, token_of
+from reknit._gateway.http.requests import Query, client_of, json_of, plain_token_of, token_of
+from reknit._gateway.rest.cluster_json import job_json, status_json, whole_job_json
 from reknit_cluster.errors import BadRequest, DiskFull, Unavailable
 from reknit_protos.coordinator_pb2 import Job
 

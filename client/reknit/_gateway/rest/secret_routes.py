@@ -11,10 +11,10 @@ from fastapi.responses import JSONResponse, StreamingResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from reknit._core.descriptions import page_json
-from reknit._gateway.admission import admit_transfer
-from reknit._gateway.conditions import asks_for_all, condition_of, etag, range_of
-from reknit._gateway.problems import internal_error, refusal
-from reknit._gateway.requests import SECRETS, Query, body_of, client_of, name_of, token_of
+from reknit._gateway.http.admission import admit_transfer
+from reknit._gateway.http.conditions import asks_for_all, condition_of, etag, range_of
+from reknit._gateway.http.problems import internal_error, refusal
+from reknit._gateway.http.requests import SECRETS, Query, body_of, client_of, name_of, token_of
 from reknit_cluster.errors import BadRequest, PreconditionFailed, ReknitError
 from reknit_cluster.limits import SMALL_BYTES
 from reknit_cluster.model.manifest import DEFAULT_PROFILE

@@ -5,8 +5,15 @@ from fastapi.responses import JSONResponse
 
 from reknit._core.descriptions import folder_json, history_json, metadata_json, placement_json
 from reknit._core.write.settings import settings_of
-from reknit._gateway.conditions import condition_of
-from reknit._gateway.requests import Query, client_of, json_of, name_of, plain_token_of, token_of
+from reknit._gateway.http.conditions import condition_of
+from reknit._gateway.http.requests import (
+    Query,
+    client_of,
+    json_of,
+    name_of,
+    plain_token_of,
+    token_of,
+)
 from reknit_cluster.limits import DOCUMENT_SMALL_BYTES
 from reknit_protos.coordinator_pb2 import ChangeRequest
 

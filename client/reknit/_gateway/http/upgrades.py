@@ -9,7 +9,7 @@ from typing import Any
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
 
-from reknit._gateway.list_method import ListingConnection
+from reknit._gateway.http.list_method import ListingConnection
 
 
 class PlainConnection(ListingConnection):

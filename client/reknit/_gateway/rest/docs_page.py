@@ -6,7 +6,7 @@ from fastapi import APIRouter, Response
 from fastapi.responses import FileResponse, HTMLResponse, JSONResponse
 from starlette.exceptions import HTTPException
 
-from reknit._gateway.openapi import openapi
+from reknit._gateway.rest.openapi import openapi
 
 _PAGE = """<!doctype html>
 <html lang="en">

@@ -10,7 +10,7 @@ from urllib.parse import parse_qsl, unquote_to_bytes
 from fastapi import Request
 
 from reknit._core.client import ClusterClient
-from reknit._gateway.admission import admit_transfer
+from reknit._gateway.http.admission import admit_transfer
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, TooLarge, Unauthenticated
 from reknit_cluster.model.names import normalise_name

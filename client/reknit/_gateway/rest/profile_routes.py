@@ -8,7 +8,7 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import JSONResponse
 
 from reknit._core.cluster import Cluster
-from reknit._gateway.requests import Query, client_of, plain_token_of, token_of
+from reknit._gateway.http.requests import Query, client_of, plain_token_of, token_of
 from reknit_cluster.errors import NotFound
 from reknit_coding.analysis import reports
 from reknit_coding.schemes.scheme import Scheme

@@ -8,7 +8,7 @@ from fastapi.responses import JSONResponse
 
 from reknit._core.admin import revoking, token_admin
 from reknit._core.descriptions import timestamp
-from reknit._gateway.requests import client_of, json_of, plain_token_of
+from reknit._gateway.http.requests import client_of, json_of, plain_token_of
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import TOKEN_TTL_S

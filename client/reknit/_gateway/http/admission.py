@@ -6,7 +6,7 @@ from itertools import chain
 from fastapi import Request
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from reknit._gateway.problems import head_too_large, refusal
+from reknit._gateway.http.problems import head_too_large, refusal
 from reknit_cluster import limits
 from reknit_cluster.errors import Overloaded
 

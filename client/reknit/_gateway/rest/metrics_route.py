@@ -7,7 +7,7 @@ from fastapi import APIRouter, Request, Response
 
 from reknit._core.admin.clock_skew import judge_clocks
 from reknit._core.cluster import Cluster
-from reknit._gateway.requests import client_of, token_of
+from reknit._gateway.http.requests import client_of, token_of
 from reknit_cluster import limits
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import ReknitError, Unavailable

@@ -8,9 +8,9 @@ from typing import Any
 
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE
 
-from reknit._gateway.joined_writes import JoinedWrites
-from reknit._gateway.problems import head_too_large, refusal
-from reknit._gateway.upgrades import PlainConnection
+from reknit._gateway.http.joined_writes import JoinedWrites
+from reknit._gateway.http.problems import head_too_large, refusal
+from reknit._gateway.http.upgrades import PlainConnection
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Overloaded, ReknitError
 
