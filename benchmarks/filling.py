@@ -11,7 +11,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from reknit._core import segments
-from reknit_cli.cluster_folder import COORDINATOR, ClusterFolder
+from reknit_cli.local.cluster_folder import COORDINATOR, ClusterFolder
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.disk.data_folder import Disk
 from reknit_cluster.model.authorship import Author

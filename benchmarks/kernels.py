@@ -14,7 +14,7 @@ from benchmarks.figure import Comparison, MissingPeer, in_turns
 from benchmarks.measuring import timed
 from benchmarks.peers.programs import program
 from reknit._core import segments
-from reknit_cli.service_process import reuse_large_buffers
+from reknit_cli.local.service_process import reuse_large_buffers
 from reknit_cluster.limits import KIB, MIB
 from reknit_cluster.model.authorship import Author
 from reknit_cluster.model.labels import Label

@@ -21,7 +21,7 @@ from reknit._core.client import ClusterClient
 from reknit._core.cluster import Cluster
 from reknit._core.read.fetch import Fetch
 from reknit._settings import read_client_env
-from reknit_cli.service_process import reuse_large_buffers
+from reknit_cli.local.service_process import reuse_large_buffers
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.limits import MIB, SEGMENTS_AT_ONCE
 from reknit_cluster.model.identity import Role

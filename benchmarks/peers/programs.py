@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from benchmarks.figure import MissingPeer
-from reknit_cli.local_cluster import free_port
+from reknit_cli.local.local_cluster import free_port
 
 
 def program(name: str, source: str) -> str:

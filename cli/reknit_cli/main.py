@@ -6,16 +6,15 @@ from typing import Annotated
 
 import typer
 
-from reknit_cli import (
+from reknit_cli import failures, options
+from reknit_cli.commands import (
     admin_commands,
     bulk_commands,
     cluster_commands,
     code_commands,
     disaster_commands,
-    failures,
     group_commands,
     local_commands,
-    options,
     secret_commands,
     service_commands,
     token_commands,

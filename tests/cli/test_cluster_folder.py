@@ -2,7 +2,7 @@ import shutil
 
 import pytest
 
-from reknit_cli.cluster_folder import ClusterFolder
+from reknit_cli.local.cluster_folder import ClusterFolder
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import SetupError
 from reknit_cluster.model.identity import Role

@@ -7,8 +7,8 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from reknit_cli import code_commands
-from reknit_cli.cluster_folder import ClusterFolder
+from reknit_cli.commands import code_commands
+from reknit_cli.local.cluster_folder import ClusterFolder
 from reknit_cluster.errors import SetupError
 from reknit_coding.schemes import FAMILIES, parse_spec
 from reknit_coding.schemes.ramp import Ramp

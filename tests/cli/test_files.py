@@ -8,9 +8,9 @@ import yaml
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from reknit_cli.environment import variables
-from reknit_cli.exporting import render
-from reknit_cli.parsing import values_of
+from reknit_cli.transfer.environment import variables
+from reknit_cli.transfer.exporting import render
+from reknit_cli.transfer.parsing import values_of
 from reknit_cluster.errors import BadRequest
 
 AS_TYPED = {"zip": "0123", "flag": "no", "size": "1e3", "home": "$HOME", "caf\u00e9": "a\nb"}

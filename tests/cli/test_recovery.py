@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from reknit._core import segments
-from reknit_cli.recovery import INDEX, OTHERS, recover
+from reknit_cli.transfer.recovery import INDEX, OTHERS, recover
 from reknit_cluster.errors import SetupError
 from reknit_cluster.model.labels import Label
 from reknit_node.store.share_format import ShareFormat

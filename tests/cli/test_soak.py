@@ -5,7 +5,7 @@ from contextlib import suppress
 import pytest
 
 from reknit import Secret
-from reknit_cli.soak import Writer
+from reknit_cli.local.soak import Writer
 from reknit_cluster.errors import NotFound, Unavailable
 
 
@@ -43,7 +43,7 @@ class Store:
     ],
 )
 def test_a_writer_notices_a_wrong_answer(fault, action, is_found, monkeypatch):
-    monkeypatch.setattr("reknit_cli.soak._SIZES", (32,))
+    monkeypatch.setattr("reknit_cli.local.soak._SIZES", (32,))
     writer = Writer(store := Store(), "prefix/")
     writer.put(name := writer.names[0])
     store.fault = fault

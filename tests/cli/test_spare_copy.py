@@ -7,10 +7,10 @@ from dataclasses import replace
 import pytest
 from typer.testing import CliRunner
 
-from reknit_cli.cluster_folder import ClusterFolder
-from reknit_cli.latest_manifest import Signed, catch_up
+from reknit_cli.local.cluster_folder import ClusterFolder
+from reknit_cli.local.latest_manifest import Signed, catch_up
+from reknit_cli.local.rollout import roll_out
 from reknit_cli.main import create_app
-from reknit_cli.rollout import roll_out
 from reknit_cluster.auth.authority import Authority
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import Conflict, Refused, TooFewNodes, Unreachable

@@ -10,7 +10,7 @@ import pytest
 
 from reknit._gateway.http.admission import _Places
 from reknit._gateway.server import Listener, serve_gateway
-from reknit_cli.local_cluster import free_port
+from reknit_cli.local.local_cluster import free_port
 from reknit_cluster import limits
 from reknit_cluster.runtime import Background
 from tests.support.waiting import eventually

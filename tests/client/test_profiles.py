@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pytest
 
-from reknit_cli.rollout import roll_out
+from reknit_cli.local.rollout import roll_out
 from reknit_cluster.auth.authority import Authority
 from reknit_cluster.errors import BadRequest, Refused, SetupError
 from reknit_cluster.rpc import methods

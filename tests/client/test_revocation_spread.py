@@ -6,7 +6,7 @@ from contextlib import suppress
 import pytest
 
 from reknit._core.admin.revoking import revoke_token
-from reknit_cli.cluster_folder import ClusterFolder
+from reknit_cli.local.cluster_folder import ClusterFolder
 from reknit_cluster import limits
 from reknit_cluster.auth.tokens import Operation, Tokens
 from reknit_cluster.errors import Unauthenticated, Unavailable

@@ -9,7 +9,7 @@ from datetime import timedelta
 import pytest
 
 from reknit._core import segments
-from reknit_cli.rollout import roll_out
+from reknit_cli.local.rollout import roll_out
 from reknit_cluster import limits
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import Forbidden, SetupError, Unavailable, Unreachable

@@ -6,7 +6,7 @@ import grpc
 import pytest
 
 from reknit._core.write.share_stream import ShareStream
-from reknit_cli.cluster_folder import ClusterFolder
+from reknit_cli.local.cluster_folder import ClusterFolder
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import (

@@ -6,7 +6,7 @@ import json
 import pytest
 
 from reknit._gateway.rest.cluster_json import job_json
-from reknit_cli import job_display
+from reknit_cli.display import job_display
 from reknit_cluster import limits
 from reknit_cluster.errors import Refused
 from reknit_node.plans.attempt import Attempt

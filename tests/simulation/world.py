@@ -10,7 +10,7 @@ from blake3 import blake3
 
 from reknit._core.client import ClusterClient
 from reknit._core.cluster import Cluster
-from reknit_cli.cluster_folder import ClusterFolder, services
+from reknit_cli.local.cluster_folder import ClusterFolder, services
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import ReknitError
 from reknit_cluster.model.identity import Identity, Role

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 from reknit._core.client import ClusterClient
 from reknit._core.cluster import Cluster
-from reknit_cli.cluster_folder import ClusterFolder, services
-from reknit_cli.local_cluster import free_port
-from reknit_cli.rollout import roll_out
+from reknit_cli.local.cluster_folder import ClusterFolder, services
+from reknit_cli.local.local_cluster import free_port
+from reknit_cli.local.rollout import roll_out
 from reknit_cluster.auth.authority import Authority
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.tokens import Tokens

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psycopg
 
-from reknit_cli.local_cluster import free_port
+from reknit_cli.local.local_cluster import free_port
 
 PASSWORD = "hunter2-of-the-database"
 

@@ -12,7 +12,7 @@ import httpx
 import psutil
 
 from reknit._settings import read_client_env
-from reknit_cli.local_cluster import free_port
+from reknit_cli.local.local_cluster import free_port
 from tests.support.proxy import CountingProxy
 from tests.support.waiting import PATIENCE_S, wait_for
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import httpx
 import pytest
 
-from reknit_cli.cluster_folder import ClusterFolder
+from reknit_cli.local.cluster_folder import ClusterFolder
 from reknit_cluster.limits import MIB
 from tests.support import stored
 from tests.support.load import Load

@@ -13,7 +13,7 @@ import pytest
 import typer
 import yaml
 
-from reknit_cli.cluster_folder import ClusterFolder, Shape
+from reknit_cli.local.cluster_folder import ClusterFolder, Shape
 from reknit_cli.main import create_app
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.revocations import Revocations

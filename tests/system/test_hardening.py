@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from reknit_cli.local_cluster import free_port
+from reknit_cli.local.local_cluster import free_port
 from reknit_cluster.model.addresses import split_address
 from tests.support.processes import REKNIT, Hosts, clean_environment
 from tests.support.waiting import PATIENCE_S, wait_for

@@ -10,7 +10,7 @@ import httpx
 import pytest
 import yaml
 
-from reknit_cli.local_cluster import free_port
+from reknit_cli.local.local_cluster import free_port
 from tests.support.scraping import targets_of
 from tests.support.waiting import wait_for
 

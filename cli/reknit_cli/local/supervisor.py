@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from reknit_cli.service_process import LIFELINE
+from reknit_cli.local.service_process import LIFELINE
 from reknit_cluster.disk.files import make_folder, private_opener, write_file
 from reknit_cluster.errors import ReknitError
 from reknit_cluster.telemetry.logs import LEVEL

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from reknit_cli.admin_commands import replace_node
+from reknit_cli.commands.admin_commands import replace_node
 from reknit_cli.options import catalog_option
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Unavailable
@@ -85,7 +85,7 @@ def serve_node(
     metrics_target: MetricsTarget = None,
 ) -> None:
     """Run a node."""
-    from reknit_cli.service_process import run_service
+    from reknit_cli.local.service_process import run_service
 
     async def serve() -> None:
         from reknit_cluster.telemetry.metrics_port import MetricsPort
@@ -117,7 +117,7 @@ def serve_coordinator(
     metrics_target: MetricsTarget = None,
 ) -> None:
     """Run a coordinator."""
-    from reknit_cli.service_process import run_service
+    from reknit_cli.local.service_process import run_service
 
     if not (place := catalog or data):
         raise BadRequest("give --data, or --catalog")
@@ -156,7 +156,7 @@ def serve_gateway(
     ] = False,
 ) -> None:
     """Run a gateway."""
-    from reknit_cli.service_process import run_service
+    from reknit_cli.local.service_process import run_service
 
     async def serve() -> None:
         from reknit._gateway import server

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from reknit_cli.rollout import admin_network
+from reknit_cli.local.rollout import admin_network
 from reknit_cluster.auth.authority import Authority
 from reknit_cluster.errors import BadRequest, Conflict, ReknitError, TooFewNodes, Unreachable
 from reknit_cluster.limits import COORDINATOR_RETRY_S

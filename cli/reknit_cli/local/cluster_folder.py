@@ -9,7 +9,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from reknit_cli.profiles import audited, in_use, new_among, parse_profiles, weaknesses, with_default
+from reknit_cli.local.profiles import (
+    audited,
+    in_use,
+    new_among,
+    parse_profiles,
+    weaknesses,
+    with_default,
+)
 from reknit_cluster.auth import credentials
 from reknit_cluster.auth.authority import Authority
 from reknit_cluster.auth.credentials import Credentials
@@ -23,7 +30,7 @@ from reknit_coding.schemes.scheme import Scheme
 
 if TYPE_CHECKING:
     from reknit import Client
-    from reknit_cli.latest_manifest import Heard, Signed
+    from reknit_cli.local.latest_manifest import Heard, Signed
 
 COORDINATOR, GATEWAY = "coordinator", "gateway"
 
@@ -191,7 +198,7 @@ class ClusterFolder:
 
     def pull(self) -> Authority:
         """Take the running cluster's manifest, in place of any that only this folder has."""
-        from reknit_cli.latest_manifest import latest_among
+        from reknit_cli.local.latest_manifest import latest_among
 
         with self._holding_keys() as authority:
             held = self._held_by_services(authority)
@@ -207,7 +214,7 @@ class ClusterFolder:
     @contextmanager
     def _administering(self) -> Iterator[Authority]:
         """Catch up first. Afterwards, each service's folder here is given the latest manifest."""
-        from reknit_cli.latest_manifest import catch_up
+        from reknit_cli.local.latest_manifest import catch_up
 
         with self._holding_keys() as authority:
             here = self._held_here(authority).values()
@@ -226,7 +233,7 @@ class ClusterFolder:
 
     def _held_by_services(self, authority: Authority) -> "dict[str, Signed]":
         """With no coordinator to ask, the services' folders here stand for them."""
-        from reknit_cli.latest_manifest import hear_services
+        from reknit_cli.local.latest_manifest import hear_services
 
         if self._coordinator is None:
             return self._held_here(authority)
@@ -234,7 +241,7 @@ class ClusterFolder:
         return self._heard.held
 
     def _held_here(self, authority: Authority) -> "dict[str, Signed]":
-        from reknit_cli.latest_manifest import Signed
+        from reknit_cli.local.latest_manifest import Signed
 
         return {
             identity.name: Signed.of(authority, self._held_by(identity).manifest_after(0).encode())

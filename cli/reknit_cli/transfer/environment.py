@@ -9,8 +9,8 @@ from collections.abc import Mapping, Sequence
 from typing import NoReturn
 
 from reknit._sdk.operations import AsyncSecrets
-from reknit_cli import folders
 from reknit_cli.failures import fail, hinted
+from reknit_cli.transfer import folders
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import KIB
 

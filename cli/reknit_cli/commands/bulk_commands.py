@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
-from reknit_cli import terminal
+from reknit_cli.display import terminal
 from reknit_cli.options import Direct, Json, complete_name, connect_async
 from reknit_cluster.errors import BadRequest
 
@@ -52,7 +52,7 @@ def cp(
 
     For example: reknit cp -r ./certs reknit:prod/certs
     """
-    from reknit_cli import copying
+    from reknit_cli.transfer import copying
 
     terminal.clean_up_on_signals()
     pairs = _with_client(
@@ -78,7 +78,7 @@ def run(
     direct: Direct = False,
 ) -> None:
     """Run a program with a folder's secrets as environment variables."""
-    from reknit_cli import environment
+    from reknit_cli.transfer import environment
 
     found = _with_client(direct, lambda client: environment.fetch(client, prefixes, upper=upper))
     inherited = {k: v for k, v in context.obj.items() if keep_token or k != "REKNIT_TOKEN"}
@@ -110,7 +110,7 @@ def import_(
     """Store each value of a file, as it is typed there, or each key of a Vault mount."""
     import json
 
-    from reknit_cli import importing, parsing, vault_import
+    from reknit_cli.transfer import importing, parsing, vault_import
 
     if (file is None) == (from_vault is None):
         raise BadRequest("give a file, or --from-vault")
@@ -149,7 +149,7 @@ def export(
     direct: Direct = False,
 ) -> None:
     """Write a folder's secrets, in the clear, as an env, JSON or YAML file."""
-    from reknit_cli import exporting
+    from reknit_cli.transfer import exporting
 
     text = _with_client(
         direct, lambda client: exporting.export(client, prefix, file_format, upper=upper)
@@ -176,7 +176,7 @@ def rewrite(
     direct: Direct = False,
 ) -> None:
     """Read secrets, and store each again as a new version. Unlike a move, this sees them."""
-    from reknit_cli import rewriting
+    from reknit_cli.transfer import rewriting
 
     count = _with_client(
         direct,

@@ -1,7 +1,7 @@
 """Says whether a cluster can begin to write the newest format, which release 0.1 cannot read."""
 
-from reknit_cli.latest_manifest import Heard, latest_among, rivals_of
-from reknit_cli.rollout import ADMIN_TOOL, RIVAL_ADVICE
+from reknit_cli.local.latest_manifest import Heard, latest_among, rivals_of
+from reknit_cli.local.rollout import ADMIN_TOOL, RIVAL_ADVICE
 from reknit_cluster.errors import Conflict, SetupError
 from reknit_cluster.model.manifest import SIGNED_FORMAT
 

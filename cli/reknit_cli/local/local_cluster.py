@@ -12,9 +12,9 @@ from pathlib import Path
 import httpx
 
 from reknit._settings import read_client_env
-from reknit_cli.cluster_folder import COORDINATOR, GATEWAY, ClusterFolder, Shape, services
+from reknit_cli.local.cluster_folder import COORDINATOR, GATEWAY, ClusterFolder, Shape, services
+from reknit_cli.local.supervisor import Command, Supervisor
 from reknit_cli.options import CATALOG
-from reknit_cli.supervisor import Command, Supervisor
 from reknit_cluster.auth.credentials import MANIFEST
 from reknit_cluster.disk import reserve
 from reknit_cluster.disk.files import owning, read_file, write_file

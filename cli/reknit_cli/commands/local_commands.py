@@ -40,7 +40,7 @@ def add_to(app: typer.Typer) -> None:
 
 def demo() -> None:
     """Start a throwaway cluster, store secrets, wipe a node and watch it heal."""
-    from reknit_cli.demo import run_demo
+    from reknit_cli.local.demo import run_demo
 
     with _interruptible():
         run_demo()
@@ -60,9 +60,9 @@ def up(
     restart: Annotated[bool, typer.Option(help="Start a service again when it dies.")] = True,
 ) -> None:
     """Run a cluster on this machine until Ctrl-C, creating it on first use."""
-    from reknit_cli.cluster_folder import Shape
-    from reknit_cli.local_cluster import local_cluster
-    from reknit_cli.profiles import warn_of_weak_profiles
+    from reknit_cli.local.cluster_folder import Shape
+    from reknit_cli.local.local_cluster import local_cluster
+    from reknit_cli.local.profiles import warn_of_weak_profiles
 
     with (
         suppress(KeyboardInterrupt),
@@ -107,8 +107,8 @@ def init(
     ] = None,
 ) -> None:
     """Create a cluster's keys, and a credentials folder for each service. Safe to repeat."""
-    from reknit_cli.cluster_folder import ClusterFolder, Shape, services
-    from reknit_cli.profiles import warn_of_weak_profiles
+    from reknit_cli.local.cluster_folder import ClusterFolder, Shape, services
+    from reknit_cli.local.profiles import warn_of_weak_profiles
     from reknit_cluster.disk.files import owning
 
     cluster, shape = ClusterFolder(folder), Shape(coordinators, gateways, groups)
@@ -123,7 +123,7 @@ def init(
 
 def _console_line(address: str, token: str) -> str:
     from reknit import Client, ReknitError
-    from reknit_cli.console_link import console_link
+    from reknit_cli.display.console_link import console_link
 
     try:
         with Client(address, token, retry_s=0) as client:

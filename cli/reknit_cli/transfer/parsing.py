@@ -16,7 +16,7 @@ import yaml
 from reknit import _env_file
 from reknit._gateway.vault.documents import Number, encode
 from reknit_cli.failures import hinted
-from reknit_cli.folders import as_folder
+from reknit_cli.transfer.folders import as_folder
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import DOCUMENT_ITEMS_MAX
 from reknit_cluster.model.names import normalise_name, require_writable

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from reknit._sdk.operations import AsyncSecrets
-from reknit_cli import folders
+from reknit_cli.transfer import folders
 from reknit_cluster.errors import Forbidden, NotFound
 
 STORED, UNCHANGED, LEFT_OUT, CHECKED = "stored", "unchanged", "left out", "checked"

@@ -5,7 +5,7 @@ from contextlib import aclosing, suppress
 from typing import TypeVar
 
 from reknit._sdk.operations import AsyncSecrets
-from reknit_cli import terminal
+from reknit_cli.display import terminal
 from reknit_cli.failures import hinted
 from reknit_cluster.errors import NotFound, ReknitError, TooLarge
 from reknit_cluster.limits import BULK_AT_ONCE

@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from reknit_cli.admin_commands import Coordinator, Offline, hand_out, open_folder
-from reknit_cli.cluster_commands import Wait, run_job
-from reknit_cli.local_commands import Folder, Profiles
+from reknit_cli.commands.admin_commands import Coordinator, Offline, hand_out, open_folder
+from reknit_cli.commands.cluster_commands import Wait, run_job
+from reknit_cli.commands.local_commands import Folder, Profiles
 from reknit_cli.options import Json
 from reknit_cluster.errors import SetupError, Unavailable
 
@@ -30,7 +30,7 @@ def add_to(app: typer.Typer) -> None:
 def list_groups(as_json: Json = False) -> None:
     """List the running cluster's groups."""
     from reknit import Client
-    from reknit_cli import status_display
+    from reknit_cli.display import status_display
 
     with Client() as client:
         status = client.status()
@@ -51,7 +51,7 @@ def add_group(
     offline: Offline = False,
 ) -> None:
     """Add a group of nodes to a cluster, running or not. New versions go where there is room."""
-    from reknit_cli.profiles import parse_profiles, warn_of_weak_profiles
+    from reknit_cli.local.profiles import parse_profiles, warn_of_weak_profiles
 
     cluster, coordinator = open_folder(folder, coordinator, offline=offline)
     authority, name = cluster.add_group(nodes, parse_profiles(profiles or ()))

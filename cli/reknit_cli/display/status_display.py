@@ -10,8 +10,8 @@ from rich.live import Live
 from rich.text import Text
 
 from reknit import Client, Unavailable
-from reknit_cli.display import Document, console, show_table, size, state, table_of
-from reknit_cli.job_display import progress_of
+from reknit_cli.display.formatting import Document, console, show_table, size, state, table_of
+from reknit_cli.display.job_display import progress_of
 
 _WATCH_S = 0.5
 

@@ -7,8 +7,8 @@ import yaml
 
 from reknit import _env_file
 from reknit._sdk.operations import AsyncSecrets
-from reknit_cli import environment, folders
 from reknit_cli.failures import hinted
+from reknit_cli.transfer import environment, folders
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import DOCUMENT_BYTES_MAX
 

@@ -13,8 +13,8 @@ from reknit._gateway.vault.documents import Document
 from reknit._sdk.operations import AsyncSecrets
 from reknit._sdk.transport import client_options
 from reknit._settings import checked_url, find_settings
-from reknit_cli import folders, importing
 from reknit_cli.failures import hinted, warn
+from reknit_cli.transfer import folders, importing
 from reknit_cluster import limits
 from reknit_cluster.errors import (
     BadRequest,

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from reknit_cli.local_commands import AllowWeak, Folder
+from reknit_cli.commands.local_commands import AllowWeak, Folder
 from reknit_cli.options import Json
 from reknit_cluster.errors import SetupError, Unreachable
 from reknit_cluster.model.addresses import split_addresses
 
 if TYPE_CHECKING:
-    from reknit_cli.cluster_folder import ClusterFolder
+    from reknit_cli.local.cluster_folder import ClusterFolder
     from reknit_cluster.auth.authority import Authority
 
 _AGAIN = "`reknit manifest push --coordinator HOST:PORT`"
@@ -49,14 +49,14 @@ def add_to(app: typer.Typer) -> None:
 def list_profiles(as_json: Json = False) -> None:
     """List the running cluster's profiles."""
     from reknit import Client
-    from reknit_cli import display
+    from reknit_cli.display import formatting
 
     with Client() as client:
         profiles = client.status()["profiles"]
     if as_json:
         typer.echo(json.dumps({"profiles": profiles}))
     else:
-        display.show_table(("PROFILE", "SCHEME"), profiles.items())
+        formatting.show_table(("PROFILE", "SCHEME"), profiles.items())
 
 
 def add_profile(
@@ -67,7 +67,7 @@ def add_profile(
     offline: Offline = False,
 ) -> None:
     """Audit a scheme, and add it to a cluster, running or not. Safe to repeat."""
-    from reknit_cli.profiles import parse_profiles, warn_of_weak_profiles
+    from reknit_cli.local.profiles import parse_profiles, warn_of_weak_profiles
 
     schemes = parse_profiles([profile])
     cluster, coordinator = open_folder(folder, coordinator, offline=offline)
@@ -101,7 +101,7 @@ def add_client(
     folder: Folder = Path(".reknit"),
 ) -> None:
     """Write the credentials that --direct and the SDK's direct client need, besides a token."""
-    from reknit_cli.cluster_folder import ClusterFolder
+    from reknit_cli.local.cluster_folder import ClusterFolder
 
     ClusterFolder(folder).add_client(name, out)
     typer.echo(
@@ -133,7 +133,7 @@ def upgrade(
     offline: Offline = False,
 ) -> None:
     """Have new versions signed by their writers, once every service and client can read those."""
-    from reknit_cli.readiness import require_ready
+    from reknit_cli.local.readiness import require_ready
 
     cluster, coordinator = open_folder(folder, coordinator, offline=offline)
     authority = cluster.upgrade(partial(require_ready, force=force, offline=offline))
@@ -146,7 +146,7 @@ def upgrade(
 
 def renew(folder: Folder = Path(".reknit")) -> None:
     """Renew the certificate in each credentials folder. Running services take it up."""
-    from reknit_cli.cluster_folder import ClusterFolder
+    from reknit_cli.local.cluster_folder import ClusterFolder
 
     for renewed in ClusterFolder(folder).renew():
         typer.echo(f"renewed {renewed}")
@@ -156,7 +156,7 @@ def open_folder(
     folder: Path, coordinator: str | None, *, offline: bool = False
 ) -> "tuple[ClusterFolder, str | None]":
     """Also returns the coordinators to go through: those given, or those that `reknit up` runs."""
-    from reknit_cli.cluster_folder import ClusterFolder
+    from reknit_cli.local.cluster_folder import ClusterFolder
 
     if coordinator is None and (recorded := ClusterFolder(folder).coordinator_address).exists():
         coordinator = recorded.read_text(errors="replace").strip()
@@ -171,7 +171,7 @@ def hand_out(
 ) -> None:
     import asyncio
 
-    from reknit_cli.rollout import roll_out
+    from reknit_cli.local.rollout import roll_out
 
     if coordinator is None:
         typer.echo(f"{done}. If services run elsewhere, hand it out with {_AGAIN}.")

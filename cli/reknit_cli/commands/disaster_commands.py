@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from reknit_cli.cluster_commands import Wait, run_job
+from reknit_cli.commands.cluster_commands import Wait, run_job
 from reknit_cli.options import Json, catalog_option
 from reknit_cluster.errors import ReknitError
 from reknit_cluster.limits import NAMED_MAX
@@ -56,7 +56,7 @@ def recover(
     """Give back the latest version of every secret, with no service running."""
     from dataclasses import asdict
 
-    from reknit_cli import recovery
+    from reknit_cli.transfer import recovery
 
     def warn(text: str) -> None:
         typer.echo(f"warning: {text}", err=True)

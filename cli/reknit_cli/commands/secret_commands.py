@@ -10,10 +10,10 @@ from typing import Annotated, Any, BinaryIO
 
 import typer
 
-from reknit_cli import terminal
+from reknit_cli.display import terminal
+from reknit_cli.display.verdicts import Verify, require_confirmed
 from reknit_cli.failures import hinted
 from reknit_cli.options import Direct, Json, Name, complete_name, connect, seconds_of
-from reknit_cli.verdicts import Verify, require_confirmed
 from reknit_cluster.errors import BadRequest, Forbidden
 
 Version = Annotated[int | None, typer.Option(min=1, help="Default: the latest.")]

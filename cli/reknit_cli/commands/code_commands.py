@@ -34,7 +34,7 @@ def add_to(app: typer.Typer) -> None:
 
 def list_codes(as_json: Json = False) -> None:
     """List the families of schemes."""
-    from reknit_cli import code_display
+    from reknit_cli.display import code_display
     from reknit_coding.analysis import reports
 
     document = reports.families()
@@ -47,7 +47,7 @@ def show(
     matrix: Annotated[bool, typer.Option("--matrix", help="Add the generator matrix.")] = False,
 ) -> None:
     """Show what a scheme stores and sends, beside the papers' bounds."""
-    from reknit_cli import code_display
+    from reknit_cli.display import code_display
     from reknit_coding.analysis import reports
     from reknit_coding.schemes import parse_spec
 
@@ -64,13 +64,13 @@ def advise(
     as_json: Json = False,
 ) -> None:
     """Compare the schemes that fit, by storage, repair traffic and read traffic."""
-    from reknit_cli import code_display
+    from reknit_cli.display import code_display
     from reknit_coding.analysis import reports
 
     with _explained():
         document = reports.advice(nodes, survive, hide)
     if plot:
-        from reknit_cli.tradeoff_plot import draw
+        from reknit_cli.display.tradeoff_plot import draw
 
         draw(document, plot)
     typer.echo(json.dumps(document)) if as_json else code_display.show_advice(document)
@@ -98,7 +98,7 @@ def audit(
     as_json: Json = False,
 ) -> None:
     """Work out by rank what sets of nodes can learn. Exits 1 if `hide` nodes learn anything."""
-    from reknit_cli import code_display
+    from reknit_cli.display import code_display
     from reknit_coding.analysis import reports
     from reknit_coding.schemes import parse_spec
 

@@ -4,7 +4,7 @@ from fractions import Fraction
 
 from rich.text import Text
 
-from reknit_cli.display import console, show_table
+from reknit_cli.display.formatting import console, show_table
 from reknit_coding.analysis.reports import Document
 
 

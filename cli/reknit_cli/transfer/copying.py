@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import TypeAlias
 
 from reknit._sdk.operations import AsyncSecrets
-from reknit_cli import folders, terminal
+from reknit_cli.display import terminal
 from reknit_cli.failures import hinted, warn
+from reknit_cli.transfer import folders
 from reknit_cluster.disk import files
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.model.names import normalise_name, require_writable

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from reknit_cli.display.verdicts import Verify, require_confirmed
 from reknit_cli.options import Json
-from reknit_cli.verdicts import Verify, require_confirmed
 from reknit_cluster.errors import ReknitError
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ def status(
 ) -> None:
     """Show the cluster's health, and each node's."""
     from reknit import Client
-    from reknit_cli import status_display
+    from reknit_cli.display import status_display
 
     if watch and verify:
         raise typer.BadParameter("--verify lists every share, so it cannot go with --watch")
@@ -57,7 +57,7 @@ def status(
 def console() -> None:
     """Print a link that signs in to the web console, with your token's rights, for 12 hours."""
     from reknit import Client
-    from reknit_cli.console_link import console_link
+    from reknit_cli.display.console_link import console_link
 
     with Client() as client:
         typer.echo(console_link(client))
@@ -98,7 +98,8 @@ def drill(
 
 
 def _soak(seconds: int, nodes: Sequence[str], fault: str | None, as_json: bool) -> None:
-    from reknit_cli import job_display, soak
+    from reknit_cli.display import job_display
+    from reknit_cli.local import soak
 
     faults = [fault] if fault else soak.FAULTS
     verdict = soak.soak(seconds, nodes, faults, partial(typer.echo, err=as_json))
@@ -139,7 +140,7 @@ def jobs(
 ) -> None:
     """List the latest jobs."""
     from reknit import Client
-    from reknit_cli import job_display
+    from reknit_cli.display import job_display
 
     with Client() as client:
         found = client.job(job_id) if job_id else {"jobs": client.jobs()}
@@ -158,7 +159,7 @@ def run_job(
     connected: "Client | None" = None,
 ) -> dict[str, Any]:
     from reknit import Client
-    from reknit_cli import job_display
+    from reknit_cli.display import job_display
 
     with nullcontext(connected) if connected else Client() as client:
         job = start(client)

@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from reknit import Client
-from reknit_cli.display import Document, console, show_table, size, state, table_of
+from reknit_cli.display.formatting import Document, console, show_table, size, state, table_of
 
 _COUNTED = {
     "scrub": "versions checked",

@@ -6,8 +6,8 @@ from contextlib import aclosing, suppress
 from reknit import AsyncClient
 from reknit._sdk.operations import AsyncSecrets
 from reknit._settings import find_direct_settings
-from reknit_cli import folders
 from reknit_cli.failures import hinted
+from reknit_cli.transfer import folders
 from reknit_cluster.errors import Conflict, NotFound, PreconditionFailed, ReknitError
 from reknit_cluster.limits import ROSTER_FRESH_S
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from reknit import Client, ReknitError
-from reknit_cli import display, job_display, status_display
-from reknit_cli.display import console
-from reknit_cli.local_cluster import LocalCluster, local_cluster
+from reknit_cli.display import formatting, job_display, status_display
+from reknit_cli.display.formatting import console
+from reknit_cli.local.local_cluster import LocalCluster, local_cluster
 from reknit_cluster.limits import MIB, PAGE_ROWS
 from reknit_cluster.model.labels import Label
 from reknit_cluster.model.manifest import DEFAULT_PROFILE
@@ -44,7 +44,7 @@ def run_demo() -> None:
         _step("4. Check")
         rebuilt = _share(cluster, _VICTIM)
         _require(rebuilt == lost, "the rebuilt share differs from the lost one")
-        display.show_table((), [(_VICTIM, _excerpt(rebuilt), "the same, byte for byte")])
+        formatting.show_table((), [(_VICTIM, _excerpt(rebuilt), "the same, byte for byte")])
         for name, value in values.items():
             _require(client.get(name) == value, f"{name} came back changed")
         console.print(f"All {len(values)} secrets read back exactly. {_SHOWN} is:")
@@ -68,7 +68,7 @@ def _store(client: Client) -> dict[str, bytes]:
 def _show_shares(cluster: LocalCluster) -> bytes:
     shares = {node: _share(cluster, node) for node in cluster.manifest.members}
     console.print(f"What each node holds of {_SHOWN}:")
-    display.show_table((), [(node, _excerpt(share)) for node, share in shares.items()])
+    formatting.show_table((), [(node, _excerpt(share)) for node, share in shares.items()])
     return shares[_VICTIM]
 
 

@@ -1,0 +1,4 @@
+"""What the commands print: tables, progress and reports.
+
+Start with `formatting`.
+"""
