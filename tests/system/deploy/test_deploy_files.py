@@ -23,7 +23,7 @@ from tests.support.processes import NODES, REKNIT
 
 pytestmark = pytest.mark.deploy
 
-DEPLOY = Path(__file__).parents[2] / "deploy"
+DEPLOY = Path(__file__).parents[3] / "deploy"
 START = DEPLOY / "kubernetes" / "start.py"
 COORDINATORS, GATEWAYS = ["coordinator", "coordinator-2"], ["gateway", "gateway-2"]
 ROLES = {"node": NODES, "coordinator": COORDINATORS, "gateway": GATEWAYS}

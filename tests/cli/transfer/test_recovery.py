@@ -21,7 +21,7 @@ from tests.support.forgery import impostor
 from tests.support.mutation import mutated
 from tests.support.processes import reknit
 
-STORED = Path(__file__).parents[1] / "format" / "v1"
+STORED = Path(__file__).parents[2] / "format" / "v1"
 LATEST = {
     "app/password": b"second",
     "empty": b"",

@@ -13,7 +13,7 @@ from reknit_node.plans.share_cache import RecentShares
 from reknit_node.store.share_store import ShareStore
 from reknit_protos.node_pb2 import Records
 from reknit_protos.shares_pb2 import Record
-from tests.node.test_durability import ME, keep
+from tests.node.store.test_durability import ME, keep
 
 BLOCK = b"x" * 256
 

@@ -1,5 +1,5 @@
 # For `promtool test rules`. Two gateways report the same cluster.
-rule_files: [../../deploy/monitoring/alerts.yaml]
+rule_files: [../../../deploy/monitoring/alerts.yaml]
 evaluation_interval: 1m
 
 tests:

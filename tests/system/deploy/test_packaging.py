@@ -11,7 +11,7 @@ from tests.support.processes import clean_environment
 
 pytestmark = [pytest.mark.packaging, pytest.mark.timeout(900)]
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 KERNELS = "from reknit_coding.algebra.kernel import kernels; print(*kernels())"
 
 
