@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from reknit_cluster.auth import credentials, tokens
+from reknit_cluster.auth.access import ALL_RIGHTS, Right
 from reknit_cluster.disk.files import read_file, write_file
 from reknit_cluster.errors import SetupError
 from reknit_cluster.model.identity import Identity, Role
@@ -27,6 +28,8 @@ BACKDATING = timedelta(days=1)  # For hosts whose clocks are behind.
 
 
 class Authority:
+    """The admin's folder: the cluster's signing keys, and the last manifest that they signed."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._certificate_pem = read_file(folder / credentials.AUTHORITY, "the authority")
@@ -111,7 +114,7 @@ class Authority:
         self.manifest, self.signed_manifest = manifest, signed
 
     def issue_credentials(self, identity: Identity, folder: Path) -> None:
-        """Fill a service's credentials folder. The manifest is written last here too."""
+        """Fill a service's credentials folder. The manifest, written last, marks it complete."""
         key = ec.generate_private_key(ec.SECP256R1())
         write_file(folder / credentials.KEY, _key_pem(key))
         write_file(folder / credentials.CERTIFICATE, self._certify(identity, key, CERTIFICATE_LIFE))
@@ -131,14 +134,12 @@ class Authority:
             raise SetupError(f"{folder} does not hold the present identity of {identity.name}")
         write_file(folder / credentials.CERTIFICATE, self._certify(identity, key, life))
 
-    def issue_token(
-        self, rights: Iterable[tuple[tokens.Operation, str]] = tokens.ALL_RIGHTS
-    ) -> str:
+    def issue_token(self, rights: Iterable[Right] = ALL_RIGHTS) -> str:
         """Return a token with each operation on the names that start with its prefix."""
         return tokens.issue(self._token_key, rights)
 
     def _sign_next(self, manifest: Manifest) -> None:
-        """It is stored before anyone sees it, so no number is used twice."""
+        """The new manifest is stored before anyone sees it, so no number is used twice."""
         history = (self.manifest.digest, *(self.manifest.history or ()))
         self.keep(replace(manifest, number=manifest.number + 1, history=history).signed(self._key))
 

@@ -30,6 +30,8 @@ SEAL_KEY = "seal.key"
 
 
 class Credentials:
+    """One service's identity, its latest manifest and its revocations, as kept in its folder."""
+
     def __init__(self, folder: Path, role: Role) -> None:
         """Load and check the folder. Raises SetupError unless it is whole and is for `role`."""
         if not folder.is_dir():
@@ -65,7 +67,7 @@ class Credentials:
             raise SetupError(f"{folder / MANIFEST}: {error}") from None
 
     def verified(self, signed: str) -> Manifest:
-        """Raises SetupError unless this cluster's admin signed the manifest."""
+        """Parse a manifest. Raises SetupError unless this cluster's admin signed it."""
         return Manifest.verified(signed.encode(), self._signer)
 
     def adopt(self, signed: str) -> None:
@@ -87,14 +89,14 @@ class Credentials:
                 self._signed_manifest, self.manifest = signed.encode(), manifest
 
     def _take_manifest_from_folder(self) -> None:
-        """The admin's tool may have put a newer manifest there, which must not be overwritten."""
+        """The admin's tool may have written a newer manifest, which must not be overwritten."""
         with suppress(SetupError):
             signed = read_file(self._folder / MANIFEST, "the manifest")
             if (manifest := Manifest.verified(signed, self._signer)).extends(self.manifest):
                 self._signed_manifest, self.manifest = signed, manifest
 
     async def follow(self, runtime: Runtime) -> NoReturn:
-        """Take up a new certificate or manifest from the folder. Raises once retired."""
+        """Take up a new certificate or manifest from the folder. Raises once a node is retired."""
         seen = None
         while True:
             with suppress(OSError):
@@ -110,7 +112,7 @@ class Credentials:
             await asyncio.sleep(CREDENTIALS_POLL_S)
 
     def _reload(self) -> bool:
-        """Returns False while the folder is half written."""
+        """Read the folder again. Returns False while the folder is half written."""
         try:
             fresh = Credentials(self._folder, self.identity.role)
             if fresh.manifest.number > self.manifest.number:
@@ -136,7 +138,7 @@ class Credentials:
                 write_file(self._folder / ADDRESSES, json.dumps(addresses).encode())
 
     def kept_addresses(self) -> dict[str, str]:
-        """A wrong one does no harm, since each node proves who it is."""
+        """Return the nodes' last addresses. A wrong one is harmless: nodes prove who they are."""
         try:
             kept = json.loads((self._folder / ADDRESSES).read_bytes())
             return {name: text for name, text in kept.items() if isinstance(text, str)}

@@ -1,7 +1,7 @@
-"""An admin's order to move versions. The coordinator carries it, and each node checks it.
+"""An admin's order to move versions. The coordinator carries the order, and each node checks it.
 
-It is the admin's own token, narrowed to one source, one destination and one set of names. So it is
-good for that move alone, and nobody can change its terms.
+An order is the admin's own token, narrowed to one source, one destination and one set of names. So
+it is good for that move alone, and nobody can change its terms.
 """
 
 import json
@@ -28,7 +28,8 @@ def sign(
 
 
 def require_signed(order: MoveOrder, tokens: Tokens, me: Identity) -> None:
-    tokens.authorize(order.token, me, Operation.ADMIN, move=_terms(order))
+    """Raise unless a live admin of every name gave this very order."""
+    tokens.authenticate(order.token, me, move=_terms(order)).require(Operation.ADMIN)
 
 
 def covers(order: MoveOrder, label: Label) -> bool:
@@ -37,7 +38,7 @@ def covers(order: MoveOrder, label: Label) -> bool:
 
 
 def move_of(order: MoveOrder, label: Label, manifest: Manifest) -> Move:
-    """Raises BadRequest or UnsafePlan."""
+    """Return the move that an order asks for one share. Raises BadRequest or UnsafePlan."""
     if not covers(order, label):
         raise BadRequest("the admin's order does not cover one of its shares")
     destination = manifest.scheme(order.destination, order.schemes[label.spec])
@@ -45,6 +46,7 @@ def move_of(order: MoveOrder, label: Label, manifest: Manifest) -> Move:
 
 
 def moved(order: MoveOrder, share: Extent, plan_digest: bytes) -> Extent:
+    """Return what a share's extent becomes under the order."""
     label = share.label.moved(order.destination, order.schemes[share.label.spec], plan_digest)
     return Extent(label, share.width)
 

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from reknit_cluster import limits
-from reknit_cluster.auth.token_rights import lie_under
+from reknit_cluster.auth.access import lie_under
 from reknit_cluster.disk.files import read_file, write_file
 from reknit_cluster.errors import BadRequest, SetupError, Unavailable
 
@@ -34,10 +34,11 @@ class Order(NamedTuple):
     revoker: tuple[str, ...]
     """The lineage of the revoker's token."""
     prefixes: tuple[str, ...]
-    """Those that the revoker administers, percent-encoded."""
+    """The prefixes that the revoker administers, percent-encoded."""
     expires_at: float
-    """Of the revoker's token."""
+    """When the revoker's token expires."""
     text: str
+    """The order itself, as a token in base64."""
 
     @property
     def key(self) -> tuple[str, str]:
@@ -51,12 +52,15 @@ class Order(NamedTuple):
 
     @property
     def by(self) -> str:
+        """The kind of revoker, as messages name it."""
         if "" in self.prefixes:
             return "full admins"
         return "holders" if self.is_own else "prefix admins"
 
 
 class Revocations:
+    """The ids and orders that one service holds, in memory and in its credentials folder."""
+
     def __init__(self, folder: Path) -> None:
         """Raises SetupError if a file in the folder is damaged."""
         self._folder, self._adding = folder, threading.Lock()
@@ -87,7 +91,7 @@ class Revocations:
         return order.key in self.orders or not self._certain.isdisjoint(targets)
 
     def add(self, ids: Iterable[str] = (), orders: Iterable[Order] = (), now: float = 0) -> None:
-        """Takes effect at once, and is durable when it returns. This blocks.
+        """Add revocations, which apply at once and are durable on return. This method blocks.
 
         Orders beyond the limit for their kind of revoker are left out: see `has`.
         """
@@ -166,11 +170,12 @@ def parse(files: dict[str, bytes], folder: Path) -> tuple[frozenset[str], list[O
 
 
 def _worth_keeping(orders: list[Order], ids: frozenset[str], now: float) -> list[Order]:
-    """Each kind of revoker has its own room, so that holders cannot crowd out the admins.
+    """Return the orders that fit in the limit, and that still matter.
 
-    A token and all that came from it get less of that room than its issuer, so that they cannot
-    crowd out their siblings either. An order whose id is revoked outright serves only to convince
-    a peer, so it gives way first, beginning with the oldest.
+    Each kind of revoker has its own room, so that holders cannot crowd out the admins. A token and
+    all that came from it get less of that room than its issuer, so that they cannot crowd out their
+    siblings either. An order whose id is revoked outright serves only to convince a peer, so such
+    orders give way first, beginning with the oldest.
     """
     used, kept = Counter[tuple[str, str]](), dict[tuple[str, str], int]()
     dead = ids | {order.token_id for order in orders if order.by == "holders"}

@@ -1,27 +1,23 @@
-"""Tokens are Biscuits: anyone can narrow one, and nobody can widen it.
+"""Checks and narrows tokens. Tokens are Biscuits: anyone can narrow one, and nobody can widen one.
 
 A new token is its issuer's with a block of checks appended, so it needs no signing key, and it dies
-with any token that it came from. A client never shows such a token to a service as it is. It first
-appends one more block, which ties it to that one service and to a few minutes, so a bad node cannot
-replay it at the others. An order to move shares or to revoke a token is narrowed to that one act
-instead, so that services can pass it on.
+with any token that it came from. A client never shows such a token to a service as it is. The
+client first appends one more block, which ties the token to that one service and to a few minutes,
+so that a bad node cannot replay it at the others. An order to move shares or to revoke a token is
+narrowed to that one act instead, so that services can pass the order on.
 
 Names are percent-encoded inside a token. That keeps prefixes, and lets a pattern check the blocks.
 """
 
 import hashlib
-import re
 from collections.abc import Callable, Iterable
-from contextlib import suppress
-from datetime import UTC, datetime, timedelta
-from enum import StrEnum
+from dataclasses import replace
+from datetime import UTC, datetime
 from functools import lru_cache
-from typing import NamedTuple, TypeAlias
-from urllib.parse import quote, unquote
+from typing import NamedTuple
+from urllib.parse import quote
 
 from biscuit_auth import (
-    AuthorizationError,
-    AuthorizerBuilder,
     Biscuit,
     BiscuitBuilder,
     BiscuitValidationError,
@@ -31,63 +27,33 @@ from biscuit_auth import (
 )
 
 from reknit_cluster import limits
-from reknit_cluster.auth.revocations import Order, Revocations
-from reknit_cluster.auth.token_rights import OPERATIONS, lie_under, prefixes_of
+from reknit_cluster.auth.access import ALL_RIGHTS, Operation, Principal, Right, lie_under
+from reknit_cluster.auth.revocations import TOKEN_ID, Order, Revocations
+from reknit_cluster.auth.token_blocks import read_terms
 from reknit_cluster.errors import BadRequest, Forbidden, Unauthenticated, Unavailable
 from reknit_cluster.model.clocks import span_text, time_text
 from reknit_cluster.model.identity import Identity, Role
 
-
-class Operation(StrEnum):
-    READ = "read"
-    WRITE = "write"
-    ADMIN = "admin"
-    STATUS = "status"
-
-
-Right: TypeAlias = tuple[Operation, str]
-"""An operation, on the names that start with a prefix."""
-
-ALL_RIGHTS = ((Operation.READ, ""), (Operation.WRITE, ""), (Operation.ADMIN, ""))
+__all__ = ["ALL_RIGHTS", "Operation", "Right", "Tokens", "issue"]
 
 _NARROWING = "check if audience({audience}); check if time($now), $now < {expiry};"
-_POLICY = """
-audience({audience}); time({now}); operation({operation}); name({name});
-allow if operation($operation), name($name), right($operation, $prefix), $name.starts_with($prefix);
-allow if operation("status");
-"""
-# Anyone can append to a token, and the library's time limit does not interrupt a rule that is
-# running: a few joins would stall a service for hours. So only these checks may be appended.
-_TEXT = r'"[\w.~/%-]*"'
-_RIGHT = rf"operation\({_TEXT}\)(?:, name\(\$name\), \$name\.starts_with\({_TEXT}\))?"
-_USE = rf"(?:audience|move|revoke)\({_TEXT}\)"
-_CHECK = rf"{_USE}|time\(\$\w+\), \$\w+ <=? [0-9TZ:-]+|{_RIGHT}(?: or {_RIGHT})*"
-_APPENDED = re.compile(rf"(?:check if (?:{_CHECK});\n)+")
-_MENTION = re.compile(
-    r'"(read|write|admin)"(?:\), name\(\$name\), \$name\.starts_with\(|, )"([^"]*)"'
-)
-_EXPIRY = re.compile(r"\$\w+ <=? ([0-9TZ:-]+);")
-_NARROWED_UNTIL = re.compile(r"check if audience\(.*\n(check if time.*)")
-_REVOKING = re.compile(r'check if revoke\("([0-9a-f]{24})"\);\n')
-_FOR_ONE_USE = re.compile(r"check if (audience|move|revoke)\(")
-_DATALOG_TIME = timedelta(seconds=1)  # The library's default of 1 ms fails on a busy host.
 
 
-class Verified(NamedTuple):
+class _Token(NamedTuple):
+    """A token whose signatures have been checked. It may have expired, or been revoked."""
+
     biscuit: Biscuit
-    lineage: tuple[str, ...]
-    """The ids of the tokens that it came from, the admin's first, and then its own."""
+    principal: Principal
     blocks: tuple[str, ...]
-    """The text of the block that each of those ids stands for."""
-    is_narrowed: bool
-    source: str
-    expires_at: float
-    """Of the token itself, or of its narrowing if that comes first."""
-    granted: dict[tuple[str, Operation], tuple[str, ...]]
-    """By audience and operation, the prefixes that the Biscuit has been found to allow."""
+    """The text of the block that each id in the lineage stands for."""
+    narrowings: tuple[str, ...]
+    """The text of the other blocks, which tie the token to one service."""
+    uses: dict[str, set[str]]
+    """As in `Terms`."""
 
 
 def issue(key: PrivateKey, rights: Iterable[Right]) -> str:
+    """Return a root token. Only the admin's folder has the key."""
     builder = BiscuitBuilder()
     for operation, prefix in rights:
         builder.add_code("right({op}, {prefix});", {"op": operation.value, "prefix": quote(prefix)})
@@ -95,27 +61,65 @@ def issue(key: PrivateKey, rights: Iterable[Right]) -> str:
 
 
 class Tokens:
-    """Checks and narrows one cluster's tokens. It holds only the public key."""
+    """Checks and narrows one cluster's tokens, with the public key alone, and caches that work."""
 
     def __init__(
         self, token_key: str, now: Callable[[], float], revoked: Revocations | None = None
     ) -> None:
+        """A client has no list of revoked tokens, and leaves that check to the services."""
         self._key = PublicKey(token_key)
         self._now, self._revoked = now, revoked
-        self.verify = lru_cache(limits.TOKENS_CACHED)(self._verify)
+        self._parsed = lru_cache(limits.TOKENS_CACHED)(self._parse)
         self._narrowed = lru_cache(limits.TOKENS_CACHED)(self._narrow)
 
     def forget(self) -> None:
         """Drop every token that was seen, so that an idle process holds none."""
-        self.verify.cache_clear()
+        self._parsed.cache_clear()
         self._narrowed.cache_clear()
 
+    def verify(self, token: str) -> Principal:
+        """Return whom a token was issued to, even if it is dead. This grants nothing."""
+        return self._parsed(token).principal
+
+    def authenticate(self, token: str, me: Identity, *, move: str = "") -> Principal:
+        """Return the caller, if the token is good at this service now. Raises Unauthenticated.
+
+        With `move`, the token must be an order for the move with those terms.
+        """
+        parsed = self._parsed(token)
+        uses, principal = parsed.uses, parsed.principal
+        if move and move not in uses.get("move", ()):
+            raise Forbidden("no admin has ordered this move")
+        if me.role is not Role.CLIENT and not (parsed.narrowings or move):
+            raise Unauthenticated(f"{me.name} takes only a token that was narrowed for it")
+        self._require_unrevoked(parsed)
+        if "audience" in uses and uses["audience"] != {me.audience}:
+            raise Unauthenticated("the token was narrowed for another service")
+        if self._now() >= principal.expires_at:
+            raise self._why_late(parsed, me)
+        if "revoke" in uses or ("move" in uses and not (move and uses["move"] == {move})):
+            return replace(principal, prefixes={})  # An order is good for its one act alone.
+        return principal
+
+    def authorize(self, token: str, me: Identity, operation: Operation, name: str = "") -> str:
+        return self.authenticate(token, me).require(operation, name).id
+
+    def may(self, token: str, me: Identity, operation: Operation, name: str) -> bool:
+        return self.authenticate(token, me).may(operation, name)
+
+    def allowed(self, token: str, me: Identity, operation: Operation, prefix: str) -> list[str]:
+        return self.authenticate(token, me).allowed_under(operation, prefix)
+
+    def expiry(self, token: str) -> float:
+        return self.verify(token).expires_at
+
     def narrow(self, token: str, audience: Identity) -> str:
+        """Return a token that only this service takes, and only for a few minutes."""
         period = int(self._now() // limits.NARROW_AGAIN_S)
         return self._narrowed(token, audience.audience, period)
 
     def derive(self, token: str, rights: Iterable[Right], expires_at: float) -> str:
-        """Return a token that can do at most this, and at most what `token` can."""
+        """Return a token that has at most these rights, and at most those of `token`."""
         allowed = [
             f'operation("{operation}"), name($name), $name.starts_with("{quote(prefix)}")'
             for operation, prefix in rights
@@ -138,136 +142,65 @@ class Tokens:
         return self._append(token, BlockBuilder("check if revoke({id});", {"id": token_id}))
 
     def read_order(self, text: str) -> Order:
-        """Return what a result of `for_revocation` orders. Raises if its revoker never could.
+        """Return what a result of `for_revocation` orders. Raises if the revoker never could.
 
-        A node has been shown narrowed tokens and other orders, so neither can be made into one.
+        Nodes are shown narrowed tokens and other orders, so neither can be made into an order.
         """
-        verified = self._verify(text)
-        *blocks, last = verified.blocks
-        revoking = _REVOKING.fullmatch(last)
-        if not revoking or verified.is_narrowed or any(map(_FOR_ONE_USE.search, blocks)):
+        parsed = self._parse(text)
+        *blocks, last = parsed.blocks
+        token_id = min(parsed.uses.get("revoke", [""]))
+        is_order = last == f'check if revoke("{token_id}");\n' and TOKEN_ID.fullmatch(token_id)
+        if not is_order or not blocks or parsed.narrowings or (own := read_terms(blocks)).uses:
             raise Unauthenticated("the token is no order to revoke another")
-        prefixes = tuple(sorted(prefixes_of(blocks, Operation.ADMIN)))
-        order = Order(revoking[1], verified.lineage[:-1], prefixes, verified.expires_at, text)
+        revoker, prefixes = parsed.principal.lineage[:-1], own.prefixes[Operation.ADMIN]
+        order = Order(token_id, revoker, prefixes, own.expires_at, text)
         if not (prefixes or order.is_own):
             raise Forbidden("the token has no admin right, so it can revoke only itself")
         return order
 
     def require_standing(self, order: Order) -> None:
-        """Raise Unauthenticated if the revoker's token is dead. Even then it may revoke itself."""
+        """Raise Unauthenticated if the revoker's token is dead. A dead token may revoke itself."""
         if not order.is_own:
-            self._require_unrevoked(self._verify(order.text))
+            self._require_unrevoked(self._parse(order.text))
             if self._now() >= order.expires_at:
                 raise Unauthenticated(f"the token expired at {time_text(order.expires_at)}")
 
     def is_revoked(self, token: str) -> bool:
         """Say whether a token is revoked for good, and not by a provisional order alone."""
-        return self._is_revoked_for_good(self.verify(token))
+        return self._is_revoked(self._parsed(token), provisionally=False)
 
-    def expiry(self, token: str) -> float:
-        return self.verify(token).expires_at
-
-    def authorize(
-        self, token: str, me: Identity, operation: Operation, name: str = "", *, move: str = ""
-    ) -> str:
-        """Return the token's id. Raises Unauthenticated if it is no good here, or Forbidden.
-
-        Checks can only ask that a name start with something, and that it be not too late. So a
-        prefix that has passed them vouches for every name under it, until the first expiry.
-        """
-        _, lineage, _, is_narrowed, source, expires_at, granted = verified = self.verify(token)
-        if move and f'check if move("{move}");' not in source:
-            raise Forbidden("no admin has ordered this move")
-        if me.role is not Role.CLIENT and not (is_narrowed or move):
-            raise Unauthenticated(f"{me.name} takes only a token that was narrowed for it")
-        self._require_unrevoked(verified)
-        known = granted.get(key := (me.audience, operation), ())
-        if move or not (name.startswith(known) and self._now() < expires_at):
-            self._evaluate(verified, me, operation, name, move)
-            prefix = max(filter(name.startswith, _prefixes(source, operation)), key=len, default="")
-            if not move and prefix not in known:
-                with suppress(Forbidden, Unauthenticated, Unavailable):
-                    if prefix != name:
-                        self._evaluate(verified, me, operation, prefix)
-                    granted[key] = (*known, prefix)
-        return lineage[-1]
-
-    def _require_unrevoked(self, token: Verified) -> None:
-        if self._is_revoked_for_good(token) or self._is_revoked_provisionally(token):
+    def _require_unrevoked(self, token: _Token) -> None:
+        if self._is_revoked(token, provisionally=True):
             raise Unauthenticated("the token was revoked")
 
-    def _is_revoked_for_good(self, token: Verified) -> bool:
-        if self._revoked is None or self._revoked.named.isdisjoint(token.lineage):
+    def _is_revoked(self, token: _Token, *, provisionally: bool) -> bool:
+        """A token dies with any in its lineage, and each of those is judged by its own rights."""
+        if (revoked := self._revoked) is None:
             return False
-        return any(
-            self._revoked.covers(token_id, prefixes_of(token.blocks[:count], *OPERATIONS))
-            for count, token_id in enumerate(token.lineage, 1)
-            if token_id in self._revoked.named
-        )
-
-    def _is_revoked_provisionally(self, token: Verified) -> bool:
-        if self._revoked is None or not (scopes := self._revoked.provisional_scopes):
-            return False
-        for count, token_id in enumerate(token.lineage, 1):
-            if token_id in scopes:
-                own = prefixes_of(token.blocks[:count], *OPERATIONS)
-                if any(lie_under(own, scope) for scope in scopes[token_id]):
+        provisional = revoked.provisional_scopes if provisionally else {}
+        for count, token_id in enumerate(token.principal.lineage, 1):
+            if token_id in revoked.named or token_id in provisional:
+                scope = read_terms(token.blocks[:count]).scope
+                if revoked.covers(token_id, scope) or any(
+                    lie_under(scope, prefixes) for prefixes in provisional.get(token_id, ())
+                ):
                     return True
         return False
 
-    def _evaluate(
-        self, token: Verified, me: Identity, operation: Operation, name: str, move: str = ""
-    ) -> None:
-        facts = {"audience": me.audience, "operation": operation.value, "name": quote(name)}
-        builder = AuthorizerBuilder(_POLICY, facts | {"now": _moment(self._now())})
-        if move:
-            builder.add_code("move({terms});", {"terms": move})
-        budget = builder.limits()  # type: ignore[attr-defined]
-        budget.max_time = _DATALOG_TIME
-        builder.set_limits(budget)  # type: ignore[attr-defined]
-        try:
-            builder.build(token.biscuit).authorize()
-        except AuthorizationError as failure:
-            if "check if audience(" in str(failure):
-                raise Unauthenticated("the token was narrowed for another service") from None
-            if "check if time(" in str(failure):
-                raise self._why_late(token, me) from None
-            raise Forbidden(
-                f"the token has no {operation} right on {name or 'everything'!r}"
-            ) from None
-
-    def _why_late(self, token: Verified, me: Identity) -> Unauthenticated | Unavailable:
-        """A client narrows a token just before it shows it. So a token tells the client's time."""
-        own_expiry, now = _first_expiry("".join(token.blocks)), self._now()
-        lapses_at = _first_expiry("".join(_NARROWED_UNTIL.findall(token.source)))
+    def _why_late(self, token: _Token, me: Identity) -> Unauthenticated | Unavailable:
+        """A client narrows a token just before it shows it, so a token tells the client's time."""
+        own_expiry, now = read_terms(token.blocks).expires_at, self._now()
+        lapses_at = read_terms(["", *token.narrowings]).expires_at
         narrowed_at = lapses_at - limits.NARROWED_TOKEN_S + limits.NARROW_AGAIN_S / 2
         if now >= lapses_at and narrowed_at < own_expiry:
             return Unavailable(
                 f"the clock of {me.name} is about {span_text(now - narrowed_at)} ahead of the "
                 "client's, or the request is that old"
             )
-        return Unauthenticated(
-            f"the token expired at {time_text(own_expiry)}, and {me.name} has {time_text(now)}"
-        )
+        expiry = time_text(own_expiry)
+        return Unauthenticated(f"the token expired at {expiry}, and {me.name} has {time_text(now)}")
 
-    def may(self, token: str, me: Identity, operation: Operation, name: str) -> bool:
-        """For a prefix, this says whether it may act on every name that starts with it."""
-        try:
-            self.authorize(token, me, operation, name)
-        except Forbidden:
-            return False
-        return True
-
-    def allowed(self, token: str, me: Identity, operation: Operation, prefix: str) -> list[str]:
-        """Return, in order and with no overlap, the prefixes within this one that it may act on."""
-        mentioned = _prefixes(self.verify(token).source, operation)
-        found: list[str] = []
-        for candidate in sorted({prefix, *(text for text in mentioned if text.startswith(prefix))}):
-            if not candidate.startswith(tuple(found)) and self.may(token, me, operation, candidate):
-                found.append(candidate)
-        return found
-
-    def _verify(self, token: str) -> Verified:
+    def _parse(self, token: str) -> _Token:
         if not token:
             raise Unauthenticated("a token is needed")
         if len(token) > limits.TOKEN_BYTES_MAX or not token.isascii():
@@ -277,17 +210,15 @@ class Tokens:
             blocks = [biscuit.block_source(index) for index in range(biscuit.block_count())]
         except BiscuitValidationError:
             raise Unauthenticated("the token is malformed, or from another cluster") from None
-        if not all(map(_APPENDED.fullmatch, blocks[1:])):
-            raise Unauthenticated("the token was narrowed in a way that Reknit does not accept")
+        terms = read_terms(blocks)
+        narrowings = tuple(block for block in blocks[1:] if "check if audience(" in block)
         own = {
             hashlib.sha256(bytes.fromhex(signature)).hexdigest()[:24]: block
             for block, signature in zip(blocks, biscuit.revocation_ids, strict=True)
-            if "check if audience(" not in block
+            if block not in narrowings
         }
-        source, is_narrowed = "".join(blocks), len(own) < len(blocks)
-        return Verified(
-            biscuit, tuple(own), tuple(own.values()), is_narrowed, source, _first_expiry(source), {}
-        )
+        principal = Principal(tuple(own), terms.prefixes, terms.expires_at)
+        return _Token(biscuit, principal, tuple(own.values()), narrowings, terms.uses)
 
     def _narrow(self, token: str, audience: str, period: int) -> str:
         expiry = _moment(period * limits.NARROW_AGAIN_S + limits.NARROWED_TOKEN_S)
@@ -296,31 +227,16 @@ class Tokens:
         )
 
     def _append(self, token: str, block: BlockBuilder) -> str:
-        biscuit = self.verify(token).biscuit
+        biscuit = self._parsed(token).biscuit
         try:
             return _unpadded(biscuit.append(block))
         except Exception:  # The library does not export the type that it raises here.
             raise Unauthenticated("the token is sealed, so it cannot be narrowed") from None
 
 
-def _prefixes(source: str, operation: Operation) -> list[str]:
-    return [unquote(text) for kind, text in _MENTION.findall(source) if kind == operation]
-
-
 def _unpadded(biscuit: Biscuit) -> str:
     """`vault login` takes an argument with `=` in it for a setting. Either form is accepted."""
     return biscuit.to_base64().rstrip("=")
-
-
-def _first_expiry(source: str) -> float:
-    return min(map(_seconds, _EXPIRY.findall(source)), default=float("inf"))
-
-
-def _seconds(date: str) -> float:
-    try:
-        return datetime.fromisoformat(date).timestamp()
-    except ValueError:
-        raise Unauthenticated("the token has an expiry that is not a date") from None
 
 
 def _moment(seconds: float) -> datetime:

@@ -9,7 +9,7 @@ from urllib.parse import quote
 import sqlalchemy as sa
 from google.protobuf import json_format
 
-from reknit_cluster.auth.token_rights import lie_under
+from reknit_cluster.auth.access import lie_under
 from reknit_cluster.auth.tokens import Operation, Tokens
 from reknit_cluster.errors import Forbidden, Unavailable
 from reknit_cluster.limits import LEASE_POLL_S, NODE_SILENCE_S

@@ -1,14 +1,16 @@
 import time
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from itertools import product
 from urllib.parse import quote
 
 import pytest
-from biscuit_auth import Biscuit, BlockBuilder, KeyPair
-from hypothesis import given
+from biscuit_auth import AuthorizationError, AuthorizerBuilder, Biscuit, BlockBuilder, KeyPair
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from reknit_cluster.auth import tokens
 from reknit_cluster.auth.revocations import Revocations
-from reknit_cluster.auth.token_rights import OPERATIONS, lie_under, prefixes_of
 from reknit_cluster.auth.tokens import Operation, Tokens
 from reknit_cluster.errors import Forbidden, Unauthenticated, Unavailable
 from reknit_cluster.model.identity import Identity, Role
@@ -29,6 +31,8 @@ def authorize(appended):
         "f(0); f(1); g(1) <- f($a), f($b), $a + $b < 0;",
         "check if right($a, $b), right($c, $d);",
         'check if audience("client.c.reknit"); f(0);',
+        'right("admin", "");',
+        "check if time($a), $b < 2999-01-01T00:00:00Z, time($b);",
     ],
 )
 def test_a_token_cannot_bring_work_of_its_own_for_a_service_to_do(block):
@@ -100,20 +104,63 @@ def test_tokens_are_issued_without_padding_and_accepted_with_it():
         assert checker.verify(padded).lineage == checker.verify(token).lineage
 
 
-_RIGHTS = st.lists(
-    st.tuples(st.sampled_from(list(Operation)[:3]), st.text("a/%é", max_size=2)), max_size=4
+_PREFIXES = st.text("a/%é", max_size=2).map(quote) | st.just("%C")
+_OPERATIONS = st.sampled_from([*Operation, "other"])
+_ALTERNATIVES = st.one_of(
+    _OPERATIONS.map('operation("{}")'.format),
+    st.builds(
+        'operation("{}"), name($name), $name.starts_with("{}")'.format, _OPERATIONS, _PREFIXES
+    ),
 )
+_CHECKS = st.one_of(
+    *[st.lists(_ALTERNATIVES, min_size=2, max_size=8).map(" or ".join)] * 3,
+    st.builds(
+        "time($t), $t {} 1970-01-01T00:00:{}Z".format,
+        st.sampled_from(["<", "<="]),
+        st.sampled_from([10, 11, 59]),
+    ),
+    st.sampled_from(
+        [f'audience("{GATEWAY.audience}")', 'audience("x")', 'move("m")', 'revoke("r")']
+    ),
+)
+_POLICY = """
+audience({audience}); time({now}); operation({operation}); name({name});
+allow if operation($operation), name($name), right($operation, $prefix), $name.starts_with($prefix);
+allow if operation("status");
+"""
 
 
-@given(st.lists(_RIGHTS, min_size=1, max_size=3), st.text("a/%é", max_size=3))
-def test_the_rights_read_from_a_tokens_text_are_those_that_it_is_given(chain, name):
-    checker, token = (
-        Tokens(str(KEYS.public_key), time.time),
-        tokens.issue(KEYS.private_key, chain[0]),
-    )
-    for rights in chain[1:]:
-        token = checker.derive(token, rights, 2**32)
-    for operation in OPERATIONS:
-        prefixes = prefixes_of(checker.verify(token).blocks, operation)
-        may = checker.may(token, GATEWAY, Operation(operation), name)
-        assert lie_under([quote(name)], prefixes) == may
+def library_allows(biscuit, now, operation, name, move):
+    facts = {"audience": GATEWAY.audience, "operation": operation.value, "name": quote(name)}
+    builder = AuthorizerBuilder(_POLICY, facts | {"now": datetime.fromtimestamp(now, UTC)})
+    if move:
+        builder.add_code("move({terms});", {"terms": move})
+    budget = builder.limits()
+    budget.max_time = timedelta(minutes=1)
+    builder.set_limits(budget)
+    with suppress(AuthorizationError):
+        builder.build(biscuit).authorize()
+        return True
+    return False
+
+
+@settings(max_examples=300)
+@given(
+    st.lists(
+        st.tuples(st.sampled_from(list(Operation)[:3]), st.text("a/é", max_size=1)), max_size=4
+    ),
+    st.lists(st.lists(_CHECKS, min_size=1, max_size=2), max_size=3),
+    st.sampled_from([9.5, 10, 10.5, 11]),
+)
+def test_rule_8_a_principal_may_do_just_what_the_librarys_authorizer_allows(rights, blocks, now):
+    biscuit = Biscuit.from_base64(tokens.issue(KEYS.private_key, rights), KEYS.public_key)
+    for checks in blocks:
+        biscuit = biscuit.append(BlockBuilder("".join(f"check if {c};" for c in checks)))
+    checker, token = Tokens(str(KEYS.public_key), lambda: now), biscuit.to_base64()
+    for move in ("", "m") if 'move("m")' in str(blocks) else ("",):
+        principal = None
+        with suppress(Unauthenticated, Unavailable):
+            principal = checker.authenticate(token, GATEWAY, move=move)
+        for operation, name in product(Operation, ("", "a", "a/", "/é", "é", "%a", "b")):
+            may = bool(principal and principal.may(operation, name))
+            assert may == library_allows(biscuit, now, operation, name, move)

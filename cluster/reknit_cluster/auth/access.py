@@ -1,0 +1,66 @@
+"""Decides what a caller may do. This module is pure: it has no token, clock or I/O.
+
+`Tokens.authenticate` turns a credential into a `Principal`, and every decision about names is then
+made here. Prefixes are percent-encoded, as tokens hold them.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import TypeAlias
+from urllib.parse import quote, unquote
+
+from reknit_cluster.errors import Forbidden
+
+
+class Operation(StrEnum):
+    READ = "read"
+    WRITE = "write"
+    ADMIN = "admin"
+    STATUS = "status"
+
+
+Right: TypeAlias = tuple[Operation, str]
+"""An operation, on the names that start with a prefix."""
+
+ALL_RIGHTS = ((Operation.READ, ""), (Operation.WRITE, ""), (Operation.ADMIN, ""))
+
+
+@dataclass(frozen=True)
+class Principal:
+    """A caller, with all that is needed to decide what the caller may do."""
+
+    lineage: tuple[str, ...]
+    """The ids of the tokens that the caller's came from, the root's first, and then its own."""
+    prefixes: Mapping[Operation, tuple[str, ...]]
+    """For each operation, the encoded prefixes of the names on which the caller has it."""
+    expires_at: float
+
+    @property
+    def id(self) -> str:
+        return self.lineage[-1]
+
+    def may(self, operation: Operation, name: str = "") -> bool:
+        """Given a prefix as `name`, say whether the caller may act on every name under it."""
+        return quote(name).startswith(self.prefixes.get(operation, ()))
+
+    def require(self, operation: Operation, name: str = "") -> "Principal":
+        """Return this principal, or raise Forbidden."""
+        if not self.may(operation, name):
+            raise Forbidden(f"the token has no {operation} right on {name or 'everything'!r}")
+        return self
+
+    def allowed_under(self, operation: Operation, prefix: str) -> list[str]:
+        """Return the prefixes within `prefix` that the caller may act on, sorted and disjoint."""
+        own = map(unquote, self.prefixes.get(operation, ()))
+        found: list[str] = []
+        for candidate in sorted({prefix, *(text for text in own if text.startswith(prefix))}):
+            if not candidate.startswith(tuple(found)) and self.may(operation, candidate):
+                found.append(candidate)
+        return found
+
+
+def lie_under(prefixes: Iterable[str], wider: Iterable[str]) -> bool:
+    """Say whether each of the prefixes starts with one of the wider ones."""
+    starts = tuple(wider)
+    return all(prefix.startswith(starts) for prefix in prefixes)

@@ -1,0 +1,86 @@
+"""Reads what a token's blocks say. The blocks are Datalog, of which Reknit accepts only a little.
+
+The first block grants rights. Each later block holds checks, and every check must pass, so a block
+can only narrow a token. Anyone can append a block, and a few Datalog joins would stall a service
+for hours, so any statement but these is refused:
+
+    right("read", "app/");                                    in the first block only
+    check if operation("read"), name($name), $name.starts_with("app/") or operation("status");
+    check if time($now), $now < 2030-01-01T00:00:00Z;
+    check if audience("...");    check if move("...");    check if revoke("...");
+
+The tests compare what is read here with the verdicts of the Biscuit library's own authorizer.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from datetime import datetime
+from math import inf
+from typing import NamedTuple
+
+from reknit_cluster.auth.access import Operation, lie_under
+from reknit_cluster.errors import Unauthenticated
+
+_TEXT = r'"([\w.~/%-]*)"'
+_GRANT = re.compile(rf"right\({_TEXT}, {_TEXT}\);")
+_OPERATION = re.compile(
+    rf"operation\({_TEXT}\)(?:, name\(\$name\), \$name\.starts_with\({_TEXT}\))?"
+)
+_OPERATIONS = re.compile(rf"check if {_OPERATION.pattern}(?: or {_OPERATION.pattern})*;")
+_EXPIRY = re.compile(r"check if time\((\$\w+)\), \1 <(=?) ([0-9TZ:-]+);")
+_USE = re.compile(rf"check if (audience|move|revoke)\({_TEXT}\);")
+_UNKNOWN = "the token was narrowed in a way that Reknit does not accept"
+
+
+class Terms(NamedTuple):
+    """What some blocks allow, taken together."""
+
+    prefixes: dict[Operation, tuple[str, ...]]
+    """For each operation, the percent-encoded prefixes of the names on which it is allowed."""
+    expires_at: float
+    uses: dict[str, set[str]]
+    """For `audience`, `move` and `revoke`, if the blocks name any: all that must be matched."""
+
+    @property
+    def scope(self) -> set[str]:
+        """The prefixes on which the blocks allow anything but a look at the status."""
+        return {p for kind, own in self.prefixes.items() if kind != Operation.STATUS for p in own}
+
+
+def read_terms(blocks: Sequence[str]) -> Terms:
+    """Read the first block, and any later ones. Raises Unauthenticated for other Datalog."""
+    grants, checks = [("status", "")], []
+    expires_at, uses = inf, defaultdict[str, set[str]](set)
+    for number, block in enumerate(blocks):
+        if (number or block) and not block.endswith("\n"):
+            raise Unauthenticated(_UNKNOWN)
+        for line in block.split("\n")[:-1]:
+            if not number and (grant := _GRANT.fullmatch(line)):
+                grants.append((grant[1], grant[2]))
+            elif use := _USE.fullmatch(line):
+                uses[use[1]].add(use[2])
+            elif expiry := _EXPIRY.fullmatch(line):
+                expires_at = min(expires_at, _seconds(expiry[3]) + len(expiry[2]))  # <= adds 1 s.
+            elif _OPERATIONS.fullmatch(line):
+                checks.append(_OPERATION.findall(line))
+            else:
+                raise Unauthenticated(_UNKNOWN)
+    prefixes = {kind: _prefixes_allowed(kind, grants, checks) for kind in Operation}
+    return Terms(prefixes, expires_at, dict(uses))
+
+
+def _prefixes_allowed(
+    operation: Operation, grants: list[tuple[str, str]], checks: list[list[tuple[str, str]]]
+) -> tuple[str, ...]:
+    """A name must lie under a granted prefix, and under some prefix of every check."""
+    lists = [[text for kind, text in pairs if kind == operation] for pairs in (grants, *checks)]
+    candidates = {prefix for prefixes in lists for prefix in prefixes}
+    return tuple(sorted(p for p in candidates if all(lie_under([p], each) for each in lists)))
+
+
+def _seconds(date: str) -> float:
+    try:
+        return datetime.fromisoformat(date).timestamp()
+    except ValueError:
+        raise Unauthenticated("the token has an expiry that is not a date") from None
