@@ -23,13 +23,14 @@ from reknit_cluster.auth.access import Operation, lie_under
 from reknit_cluster.errors import Unauthenticated
 
 _TEXT = r'"([\w.~/%-]*)"'
-_GRANT = re.compile(rf"right\({_TEXT}, {_TEXT}\);")
+_GRANT = re.compile(r'right\("(\w+)", "([^"]*)"\);')
 _OPERATION = re.compile(
     rf"operation\({_TEXT}\)(?:, name\(\$name\), \$name\.starts_with\({_TEXT}\))?"
 )
 _OPERATIONS = re.compile(rf"check if {_OPERATION.pattern}(?: or {_OPERATION.pattern})*;")
-_EXPIRY = re.compile(r"check if time\((\$\w+)\), \1 <(=?) ([0-9TZ:-]+);")
+_EXPIRY = re.compile(r"check if time\((\$\w+)\), \1 <(=?) ([0-9-]+T[0-9:]+Z);")
 _USE = re.compile(rf"check if (audience|move|revoke)\({_TEXT}\);")
+_LAST_DATE_S = 253_402_300_799  # The end of the year 9999, beyond which Python has no dates.
 _UNKNOWN = "the token was narrowed in a way that Reknit does not accept"
 
 
@@ -61,10 +62,11 @@ def read_terms(blocks: Sequence[str]) -> Terms:
             elif use := _USE.fullmatch(line):
                 uses[use[1]].add(use[2])
             elif expiry := _EXPIRY.fullmatch(line):
-                expires_at = min(expires_at, _seconds(expiry[3]) + len(expiry[2]))  # <= adds 1 s.
+                last_s = _seconds(expiry[3]) + len(expiry[2])  # `<=` allows that second too.
+                expires_at = min(expires_at, last_s, _LAST_DATE_S)
             elif _OPERATIONS.fullmatch(line):
                 checks.append(_OPERATION.findall(line))
-            else:
+            elif number or line.startswith(("check", "reject")):  # Other facts grant nothing.
                 raise Unauthenticated(_UNKNOWN)
     prefixes = {kind: _prefixes_allowed(kind, grants, checks) for kind in Operation}
     return Terms(prefixes, expires_at, dict(uses))

@@ -20,7 +20,6 @@ from urllib.parse import quote
 from biscuit_auth import (
     Biscuit,
     BiscuitBuilder,
-    BiscuitValidationError,
     BlockBuilder,
     PrivateKey,
     PublicKey,
@@ -208,7 +207,9 @@ class Tokens:
         try:
             biscuit = Biscuit.from_base64(token, self._key)
             blocks = [biscuit.block_source(index) for index in range(biscuit.block_count())]
-        except BiscuitValidationError:
+        except (
+            Exception
+        ):  # A block that is signed and malformed raises a type that is not exported.
             raise Unauthenticated("the token is malformed, or from another cluster") from None
         terms = read_terms(blocks)
         narrowings = tuple(block for block in blocks[1:] if "check if audience(" in block)

@@ -1,3 +1,4 @@
+import base64
 import time
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -6,6 +7,7 @@ from urllib.parse import quote
 
 import pytest
 from biscuit_auth import AuthorizationError, AuthorizerBuilder, Biscuit, BlockBuilder, KeyPair
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -13,6 +15,7 @@ from reknit_cluster.auth import tokens
 from reknit_cluster.auth.revocations import Revocations
 from reknit_cluster.auth.tokens import Operation, Tokens
 from reknit_cluster.errors import Forbidden, Unauthenticated, Unavailable
+from reknit_cluster.model.clocks import time_text
 from reknit_cluster.model.identity import Identity, Role
 
 KEYS = KeyPair()
@@ -164,3 +167,30 @@ def test_rule_8_a_principal_may_do_just_what_the_librarys_authorizer_allows(righ
         for operation, name in product(Operation, ("", "a", "a/", "/é", "é", "%a", "b")):
             may = bool(principal and principal.may(operation, name))
             assert may == library_allows(biscuit, now, operation, name, move)
+
+
+def test_the_last_possible_expiry_can_be_shown():
+    block = BlockBuilder("check if time($t), $t <= 9999-12-31T23:59:59Z;")
+    token = Biscuit.from_base64(ADMIN, KEYS.public_key).append(block).to_base64()
+    expires_at = Tokens(str(KEYS.public_key), time.time).verify(token).expires_at
+    assert time_text(expires_at) == "9999-12-31 23:59:59 UTC"
+
+
+def test_a_block_that_is_signed_but_cannot_be_read_makes_a_token_malformed():
+    """Any node can append one, and another error would stop a peer's pull of revocations."""
+
+    def field(number, content):
+        return bytes([number << 3 | 2, len(content)]) + content
+
+    token, next_key = bytes(Biscuit.from_base64(ADMIN, KEYS.public_key).to_bytes()), bytes(32)
+    public_key = Ed25519PrivateKey.from_private_bytes(next_key).public_key().public_bytes_raw()
+    block = b"\x18\x63"  # Datalog version 99.
+    # A Biscuit ends with the private key that signs its next block.
+    signature = Ed25519PrivateKey.from_private_bytes(token[-32:]).sign(
+        block + bytes(4) + public_key
+    )
+    signed = field(1, block) + field(2, b"\x08\x00" + field(2, public_key)) + field(3, signature)
+    text = base64.urlsafe_b64encode(token[:-36] + field(3, signed) + field(4, field(1, next_key)))
+    assert Biscuit.from_base64(text.decode(), KEYS.public_key).block_count() == 2
+    with pytest.raises(Unauthenticated, match="malformed"):
+        Tokens(str(KEYS.public_key), time.time).verify(text.decode())
