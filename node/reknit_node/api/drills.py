@@ -25,8 +25,10 @@ from reknit_cluster.model.names import CANARIES
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
 from reknit_cluster.runtime import Runtime
+from reknit_node.store.index import Index
 from reknit_node.store.opening import owner_of
-from reknit_node.store.rules import STORE
+from reknit_node.store.rules import STORE, share_path
+from reknit_node.store.share_format import CHECKSUM_BYTES, share_key
 from reknit_node.store.share_store import ShareStore
 from reknit_protos.node_pb2 import DrillRequest
 from reknit_protos.shares_pb2 import CORRUPT, KILL, WIPE
@@ -47,6 +49,23 @@ def finish_wipe(disk: Disk) -> None:
             log.warning("drill %s: starting with an empty store", drill)
         disk.remove(_WIPE + drill)
     disk.remove(_TRASH)
+
+
+async def corrupt_share(disk: Disk, store: ShareStore, label: Label) -> None:
+    """Flip one bit in a share's last block, as a failing disk would. The store is not told."""
+
+    def flip(index: Index) -> None:
+        if entry := index.entry(share_key(label)):
+            path = share_path(STORE, entry.key)
+            file = disk.stat(path)
+            content = bytearray(entry.body or disk.read(path, 0, file.st_size if file else 0))
+            content[-CHECKSUM_BYTES - 1] ^= 1
+            if entry.body:
+                index.put(entry._replace(body=bytes(content)))
+            else:
+                disk.write(path, bytes(content))
+
+    await store.transact(flip)
 
 
 class Drills:
@@ -103,7 +122,7 @@ class Drills:
             if not all(label.name.startswith(f"{CANARIES}{request.drill_id}/") for label in labels):
                 raise BadRequest("a drill corrupts only its own canaries")
             for label in labels:
-                await self._store.rot(label)
+                await corrupt_share(self._disk, self._store, label)
             return Empty()
         if request.fault == WIPE:
             with storage_errors(self._name):

@@ -24,7 +24,7 @@ from reknit_node.store.draft import Draft
 from reknit_node.store.index import FILE, Entry, Index, Summary
 from reknit_node.store.opening import usable_store
 from reknit_node.store.rules import STORE, Shelf, share_path
-from reknit_node.store.share_format import CHECKSUM_BYTES, ShareFormat, displaced_key, share_key
+from reknit_node.store.share_format import ShareFormat, displaced_key, share_key
 from reknit_protos.node_pb2 import Records
 from reknit_protos.shares_pb2 import Record
 
@@ -231,24 +231,6 @@ class ShareStore:
 
     async def drop_unfinished(self, labels: Sequence[Label]) -> None:
         await self._for_each(self._shelf.drop_unfinished, labels)
-
-    async def rot(self, label: Label) -> None:
-        """Flip a bit of a share, as a failing disk would. Drills do this to their canaries."""
-
-        def work(index: Index) -> None:
-            if entry := index.entry(share_key(label)):
-                path, size = (
-                    share_path(STORE, entry.key),
-                    self._format(label).stored_bytes(entry.width),
-                )
-                content = bytearray(entry.body or self._disk.read(path, 0, size))
-                content[-CHECKSUM_BYTES - 1] ^= 1
-                if entry.body:
-                    index.put(entry._replace(body=bytes(content)))
-                else:
-                    self._disk.write(path, bytes(content))
-
-        await self.transact(work)
 
     async def absorb(self, folder: str, *, overriding: bool) -> None:
         """Take in what another store of this node has and this one lacks. Safe to repeat.

@@ -9,6 +9,7 @@ from reknit_cluster.disk.data_folder import Disk
 from reknit_cluster.errors import ShareUnusable
 from reknit_cluster.model.labels import Extent
 from reknit_cluster.runtime import Runtime
+from reknit_node.api.drills import corrupt_share
 from reknit_node.plans.share_cache import RecentShares
 from reknit_node.store.share_store import ShareStore
 from reknit_protos.node_pb2 import Records
@@ -16,6 +17,10 @@ from reknit_protos.shares_pb2 import Record
 from tests.node.store.test_durability import ME, keep
 
 BLOCK = b"x" * 256
+
+
+async def rot(store, label):
+    await corrupt_share(store._disk, store, label)
 
 
 @pytest.fixture
@@ -35,7 +40,7 @@ async def shares(store):
 async def test_only_the_same_series_is_spared_the_disk(store, shares, first, second, is_kept):
     recent = RecentShares(store)
     (await recent.holds(first, shares)).blocks.clear()
-    await store.rot(shares[0].label)
+    await rot(store, shares[0].label)
     assert await recent.holds(second, shares) == ([is_kept], {0: BLOCK} if is_kept else {})
 
 
@@ -49,7 +54,7 @@ async def displace(store, label):
 
 
 async def find_damage(store, label):
-    await store.rot(label)
+    await rot(store, label)
     with pytest.raises(ShareUnusable):
         await store.read_block(label, 0)
 
@@ -66,6 +71,6 @@ async def test_they_are_soon_forgotten(store, shares, monkeypatch):
     monkeypatch.setattr("reknit_node.plans.share_cache.AT_HAND_S", 0)
     recent = RecentShares(store)
     await recent.holds(b"1", shares)
-    await store.rot(shares[0].label)
+    await rot(store, shares[0].label)
     await asyncio.sleep(0)
     assert (await recent.holds(b"1", shares)).held == [False]
