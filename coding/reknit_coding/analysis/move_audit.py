@@ -7,24 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from reknit_coding.algebra import linear
-from reknit_coding.algebra.kernel import Matrix
-from reknit_coding.protocols.audit import Transcript, without
+from reknit_coding.protocols.audit import Transcript
 from reknit_coding.protocols.moves import Move, move_check_plan, move_plan
 from reknit_coding.protocols.plan import Plan
 from reknit_coding.schemes.scheme import Slots
 
 
 class MoveAudit:
-    """One move and then its check. Columns are the keys of both, and then the message."""
+    """One move and then its check, run on symbols."""
 
     def __init__(self, move: Move, moving: Plan, checking: Plan) -> None:
-        self._move, old = move, move.source
-        stripe = np.roll(old.generator, -old.message, axis=1)
-        before = dict(zip(old.slots, np.vsplit(stripe, old.n), strict=True))
-        self._moving = Transcript(moving, before)
-        sides = [{s: self._moving.share(s) for s in old.slots}, self._moving.rebuilt]
-        after = {p: np.vstack([side[p] for side in sides if p in side]) for p in move.places}
-        self._checking = Transcript(checking, after)
+        self._move, self._moving = move, Transcript(moving)
+        self._checking = Transcript(checking, self._moving)
 
     @classmethod
     def of(cls, move: Move, helpers: Slots, dealers: Slots) -> "MoveAudit":
@@ -39,20 +33,13 @@ class MoveAudit:
             inputs = linear.solve(new.generator.T, rebuilt.T).T
         except linear.Unsolvable:
             return False
-        message = linear.identity(inputs.shape[1])[-new.message :]
+        message = linear.identity(inputs.shape[1])[self._moving.key_columns :][: new.message]
         is_same = np.array_equal(inputs[: new.message], message)
         return is_same and linear.rank(inputs) == len(inputs)
 
     def leak(self, coalition: Slots) -> int:
         """Return the message symbols that these places and the coordinator learn."""
-        seen: list[Matrix] = [self._checking.view(coalition)]
-        if rows := self._moving.seen_by(coalition):
-            earlier = np.vstack(rows)
-            seen.append(
-                np.hstack([linear.zeros(len(earlier), self._checking.key_columns), earlier])
-            )
-        view = np.vstack(seen)
-        return len(without(view.shape[1] - self._move.source.message, view, linear.echelon))
+        return self._checking.leak(coalition)
 
 
 class Survey(NamedTuple):

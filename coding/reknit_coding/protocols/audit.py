@@ -14,7 +14,7 @@ whether it happened.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import combinations
 from typing import TypeAlias
@@ -41,12 +41,13 @@ class Finding:
 class Transcript:
     """One plan, run on symbols. Columns are the plan's keys, then each lane's message and keys."""
 
-    def __init__(self, plan: Plan, held: Mapping[int, Matrix] | None = None) -> None:
-        """`held` gives the nodes' shares, in other columns, where they are not the scheme's."""
-        self.plan, self._held = plan, held
+    def __init__(self, plan: Plan, earlier: "Transcript | None" = None) -> None:
+        """`earlier` is the refresh or move that `plan` checks. Its keys and views carry over."""
+        self.plan, self._earlier = plan, earlier
         keys = {i for step in plan.steps for i in step.inputs if isinstance(i, Keys)}
         heights = {k.label: max(o.rows for o in keys if o.label == k.label) for k in keys}
-        self.key_columns = sum(heights.values())
+        self._own_keys = sum(heights.values())
+        self.key_columns: int = self._own_keys + (earlier.key_columns if earlier else 0)
         self._columns = self.share(plan.steps[0].node).shape[1]
         self._key_starts = dict(zip(heights, np.cumsum([0, *heights.values()]), strict=False))
         self._pieces: dict[Piece, Matrix] = {}
@@ -65,9 +66,8 @@ class Transcript:
                         self._seen[output.receiver].append(rows)
 
     def share(self, slot: int) -> Matrix:
-        rows = self._held[slot] if self._held else self.plan.scheme.rows(slot)
-        stripes = linear.on_lanes(rows, self.plan.lanes)
-        return np.hstack([linear.zeros(len(stripes), self.key_columns), stripes])
+        stripes = linear.on_lanes(self.plan.scheme.rows(slot), self.plan.lanes)
+        return _after_zeros(self.key_columns, stripes)
 
     def view(self, coalition: Slots, watched: Slots | None = None) -> Matrix:
         """Return the coalition's shares, and all that its `watched` members saw. Default: all."""
@@ -75,14 +75,25 @@ class Transcript:
         return np.vstack([*map(self.share, coalition), *seen])
 
     def seen_by(self, watched: Slots) -> list[Matrix]:
-        return [rows for slot in (COORDINATOR, *watched) for rows in self._seen[slot]]
+        before = self._earlier.seen_by(watched) if self._earlier else []
+        seen = [rows for slot in (COORDINATOR, *watched) for rows in self._seen[slot]]
+        return [_after_zeros(self._own_keys, rows) for rows in before] + seen
+
+    def leak(self, coalition: Slots) -> int:
+        """Return how many message symbols a coalition learns from a plan that has one lane."""
+        known = without(self.key_columns, self.view(coalition), linear.echelon)
+        return leak_of(self.plan.scheme, known)
 
     def rebuilds_exactly(self) -> bool:
         return all(np.array_equal(rows, self.share(slot)) for slot, rows in self.rebuilt.items())
 
     def _input(self, node: int, source: Share | Keys | Piece) -> Matrix:
         if isinstance(source, Share):
-            return self.share(node)
+            if not source.next_epoch:
+                return self.share(node)
+            if self._earlier is None:
+                raise ValueError("a plan that reads the next epoch needs the plan that made it")
+            return _after_zeros(self._own_keys, self._earlier.rebuilt[node])
         if isinstance(source, Piece):
             return self._pieces[source]
         rows = np.eye(source.rows, self._columns, self._key_starts[source.label], np.uint8)
@@ -141,6 +152,10 @@ def leak_of(scheme: Scheme, view: Matrix, echelon: Echelon = linear.echelon) -> 
     """Return how many message symbols follow from these rows over one stripe."""
     keys_first = np.hstack([view[:, scheme.message :], view[:, : scheme.message]])
     return len(without(scheme.keys, keys_first, echelon))
+
+
+def _after_zeros(columns: int, rows: Matrix) -> Matrix:
+    return np.hstack([linear.zeros(len(rows), columns), rows])
 
 
 def without(columns: int, view: Matrix, echelon: Echelon) -> Matrix:

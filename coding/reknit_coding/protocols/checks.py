@@ -12,17 +12,18 @@ secret stays, and shares from before are of no use with shares from after.
 from collections.abc import Collection, Mapping
 from functools import lru_cache
 from itertools import combinations, islice
+from typing import TypeAlias
 
 import numpy as np
 from blake3 import blake3
 
-from reknit_coding.algebra import kernel, linear
+from reknit_coding.algebra import linear
 from reknit_coding.algebra.kernel import Matrix
 from reknit_coding.protocols.plan import (
     COORDINATOR,
-    Input,
+    SCRATCH,
+    Fold,
     Keys,
-    Output,
     Piece,
     Plan,
     Share,
@@ -30,6 +31,11 @@ from reknit_coding.protocols.plan import (
     UnsafePlan,
 )
 from reknit_coding.schemes.scheme import Scheme, Slots
+
+Code: TypeAlias = Mapping[int, Matrix]
+"""A linear code, as each node's rows of the generator."""
+Folded: TypeAlias = tuple[tuple[Share, ...], Matrix]
+"""What a node folds: some of its shares, and the matrix that combines their rows."""
 
 FOLDS = 16  # An error survives each with probability 1/256.
 _FOLD_BYTES = 512  # Wide enough for the vector kernels, and the masks stay small.
@@ -45,28 +51,35 @@ def commitment_to(challenge: bytes) -> bytes:
     return blake3(b"reknit challenge\0" + challenge).digest()
 
 
-def fold(alpha: int, challenge: bytes, chunk: int, rows: bytes, so_far: bytes) -> bytes:
-    """Add a chunk of `alpha` rows, a whole number of folds wide, to the folds so far."""
-    width = len(so_far) // (alpha * FOLDS)
-    blocks = np.frombuffer(rows, np.uint8).reshape(alpha, -1, width).transpose(1, 0, 2)
-    seed = blake3(b"reknit fold\0" + chunk.to_bytes(8) + challenge)
-    weights = np.frombuffer(seed.digest(FOLDS * len(blocks)), np.uint8).reshape(FOLDS, -1)
-    [sums] = kernel.multiply(weights, [np.ascontiguousarray(blocks)], alpha * width, [FOLDS])
-    by_symbol = np.frombuffer(sums, np.uint8).reshape(FOLDS, alpha, width).transpose(1, 0, 2)
-    return (by_symbol.ravel() ^ np.frombuffer(so_far, np.uint8)).tobytes()
+@lru_cache(maxsize=32)
+def check_plan(scheme: Scheme, dealers: Slots, nodes: Slots) -> Plan:
+    """Plan the blind check of the shares that `nodes` hold."""
+    folded = (Share(scheme.alpha),), linear.identity(scheme.alpha)
+    code = _code(scheme, nodes, of_zero=False)
+    return masked_folds(scheme, code, dealers, dict.fromkeys(nodes, folded), fold_width(scheme))
 
 
 @lru_cache(maxsize=32)
-def check_plan(scheme: Scheme, dealers: Slots, nodes: Slots, *, of_zero: bool = False) -> Plan:
-    """Here a node's Share is its folds. With `of_zero`, the masks have the message zero."""
-    results = {node: Piece(2, node, COORDINATOR, scheme.alpha) for node in nodes}
-    return dealing("check", scheme, _code(scheme, nodes, of_zero), dealers, results)
+def refresh_check_plan(scheme: Scheme, dealers: Slots, nodes: Slots) -> Plan:
+    """Plan the check that a refresh added a codeword of the zero message.
+
+    The masks have the message zero too, so they would not hide a secret. Each node therefore folds
+    the difference between its old and new shares, and never a share itself.
+    """
+    epochs = Share(scheme.alpha), Share(scheme.alpha, next_epoch=True)
+    folded, code = (epochs, _adder(scheme.alpha, 2)), _code(scheme, nodes, of_zero=True)
+    return masked_folds(scheme, code, dealers, dict.fromkeys(nodes, folded), fold_width(scheme))
 
 
 @lru_cache(maxsize=32)
 def refresh_plan(scheme: Scheme, dealers: Slots) -> Plan:
-    results = dict.fromkeys(scheme.slots, Share(scheme.alpha))
-    return dealing("refresh", scheme, _code(scheme, scheme.slots, True), dealers, results)
+    """Plan a refresh: every slot adds each dealer's codeword of the zero message to its share."""
+    steps = _deal(scheme, _code(scheme, scheme.slots, of_zero=True), dealers)
+    share, add = Share(scheme.alpha), _adder(scheme.alpha, len(dealers) + 1)
+    for slot in scheme.slots:
+        dealt = (Piece(1, dealer, slot, scheme.alpha) for dealer in dealers)
+        steps.append(Step(slot, (*dealt, share), add, (share,)))
+    return Plan("refresh", scheme, 1, tuple(steps))
 
 
 def agree(scheme: Scheme, results: Mapping[int, bytes], *, of_zero: bool = False) -> bool:
@@ -108,14 +121,22 @@ def outvoted(
     return None
 
 
-def dealing(
-    protocol: str,
-    scheme: Scheme,
-    code: Mapping[int, Matrix],
-    dealers: Slots,
-    results: Mapping[int, Output],
+def masked_folds(
+    scheme: Scheme, code: Code, dealers: Slots, folded: Mapping[int, Folded], width: int
 ) -> Plan:
-    """Each dealer deals a random codeword, of which `code` has each node's rows."""
+    """Plan a check: each node shows the coordinator its fold plus random codewords of `code`."""
+    steps = _deal(scheme, code, dealers)
+    for node, (shares, matrix) in folded.items():
+        size = len(matrix)
+        masks = tuple(Piece(1, dealer, node, size) for dealer in dealers)
+        sums, result = Piece(SCRATCH, node, node, size), Piece(2, node, COORDINATOR, size)
+        steps.append(Fold(node, shares, matrix, (sums,), masks, FOLDS, width))
+        steps.append(Step(node, (*masks, sums), _adder(size, len(masks) + 1), (result,)))
+    return Plan("check", scheme, 1, tuple(steps))
+
+
+def _deal(scheme: Scheme, code: Code, dealers: Slots) -> list[Step]:
+    """Return the steps in which each dealer sends every node its part of a random codeword."""
     if len(set(dealers)) != len(dealers):
         raise UnsafePlan("a slot is repeated among the dealers")
     if not set(dealers) <= set(code):
@@ -125,7 +146,7 @@ def dealing(
             f"{scheme.hide + 1} dealers are needed, so that one is honest, not {len(dealers)}"
         )
     deal, sizes = np.vstack(list(code.values())), {node: len(rows) for node, rows in code.items()}
-    steps = [
+    return [
         Step(
             d,
             (Keys(f"dealer {d}", deal.shape[1]),),
@@ -134,15 +155,14 @@ def dealing(
         )
         for d in dealers
     ]
-    adders = {n: np.hstack([linear.identity(n)] * (len(dealers) + 1)) for n in {*sizes.values()}}
-    for node, size in sizes.items():
-        # The share comes last: a node asks for the challenge only once it has every mask.
-        inputs: tuple[Input, ...] = (*(Piece(1, d, node, size) for d in dealers), Share(size))
-        steps.append(Step(node, inputs, adders[size], (results[node],)))
-    return Plan(protocol, scheme, 1, tuple(steps))
 
 
-def _code(scheme: Scheme, nodes: Slots, of_zero: bool) -> dict[int, Matrix]:
+@lru_cache(maxsize=32)
+def _adder(rows: int, terms: int) -> Matrix:
+    return np.hstack([linear.identity(rows)] * terms)
+
+
+def _code(scheme: Scheme, nodes: Slots, of_zero: bool) -> Code:
     if len(set(nodes)) != len(nodes):
         raise UnsafePlan("a slot is repeated among the nodes")
     if not set(nodes) <= set(scheme.slots):

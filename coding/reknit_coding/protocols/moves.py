@@ -20,7 +20,7 @@ import numpy as np
 from reknit_coding.algebra import linear
 from reknit_coding.algebra.kernel import Matrix
 from reknit_coding.protocols import checks
-from reknit_coding.protocols.plan import COORDINATOR, Keys, Piece, Plan, Share, Step, UnsafePlan
+from reknit_coding.protocols.plan import Keys, Piece, Plan, Share, Step, UnsafePlan
 from reknit_coding.protocols.read import read_plan
 from reknit_coding.schemes.scheme import Scheme, Slots
 
@@ -88,12 +88,16 @@ def move_plan(move: Move, helpers: Slots) -> Plan:
 
 @lru_cache(maxsize=32)
 def move_check_plan(move: Move, dealers: Slots) -> Plan:
-    """Here a place's Share is its folds: of its old shares, and then of its new ones."""
+    """Plan the check of a move. A place folds its old shares and its new ones, if it has both."""
     if not set(dealers) <= set(move.source.slots):
         raise UnsafePlan("the dealers must be of the source")
     rows = {place: move.rows(place) for place in move.places}
-    results = {place: Piece(2, place, COORDINATOR, len(rows[place])) for place in rows}
-    return checks.dealing("check", move.source, rows, dealers, results)
+    old, new = Share(move.source.alpha), Share(move.destination.alpha, next_epoch=True)
+    folded = {}
+    for place in move.places:
+        shares = (old,) * (place in move.source.slots) + (new,) * (place in move.arrivals)
+        folded[place] = shares, linear.identity(len(rows[place]))
+    return checks.masked_folds(move.source, rows, dealers, folded, move.fold_width)
 
 
 def is_faithful(move: Move, results: Mapping[int, bytes]) -> bool:

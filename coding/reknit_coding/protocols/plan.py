@@ -7,10 +7,15 @@ A plan works on `lanes` stripes at once. A share enters and leaves it as `alpha 
 symbol first and then lane, which is the share's own `alpha` rows each cut into `lanes` parts.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import TypeAlias
 
+import numpy as np
+from blake3 import blake3
+
+from reknit_coding.algebra import kernel, linear
 from reknit_coding.algebra.kernel import Matrix
 from reknit_coding.schemes.scheme import Scheme, Slots
 
@@ -29,6 +34,8 @@ class Share:
     """The node's own share: read as an input, or stored as an output."""
 
     rows: int
+    next_epoch: bool = False
+    """As an input: the share that a refresh or a move has just made, not the one it began from."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +85,42 @@ class Step:
 
 
 @dataclass(frozen=True, eq=False)
+class Fold(Step):
+    """A step that also compresses its shares, however long, into `count` random sums.
+
+    `matrix` combines the rows of the input shares, as in any step. The result is cut into blocks
+    of `width` stripes, and each sum adds up all the blocks with weights drawn from a challenge.
+
+    The weights depend only on the challenge and a block's position, so they are the same on every
+    node, and a weighted sum of codewords is a codeword. The auditor therefore treats a sum as one
+    more stripe, and needs only `inputs` and `matrix` to tell what the step reveals.
+    """
+
+    masks: tuple[Piece, ...]
+    """The node asks for the challenge only after these pieces have arrived, so that no dealer can
+    choose a mask that cancels an error."""
+    count: int
+    width: int
+
+    def add_chunk(
+        self, sums: bytes, challenge: bytes, chunk: int, inputs: Sequence[bytes]
+    ) -> bytes:
+        """Return `sums` plus one chunk of the inputs, whose rows are whole blocks wide."""
+        height, rows = len(self.matrix), inputs[0]
+        if len(inputs) > 1 or not np.array_equal(self.matrix, linear.identity(height)):
+            [rows] = kernel.multiply(
+                self.matrix, inputs, len(rows) // self.inputs[0].rows, [height]
+            )
+        blocks = np.frombuffer(rows, np.uint8).reshape(height, -1, self.width).transpose(1, 0, 2)
+        seed = blake3(b"reknit fold\0" + chunk.to_bytes(8) + challenge)
+        weights = np.frombuffer(seed.digest(self.count * len(blocks)), np.uint8)
+        by_block = np.ascontiguousarray(blocks).reshape(len(blocks), -1)
+        added = linear.product(weights.reshape(self.count, -1), by_block)
+        by_symbol = added.reshape(self.count, height, self.width).transpose(1, 0, 2)
+        return (by_symbol.ravel() ^ np.frombuffer(sums, np.uint8)).tobytes()
+
+
+@dataclass(frozen=True, eq=False)
 class Plan:
     protocol: str
     scheme: Scheme
@@ -88,6 +131,11 @@ class Plan:
     @property
     def nodes(self) -> Slots:
         return tuple(sorted({step.node for step in self.steps}))
+
+    @property
+    def fold(self) -> Fold | None:
+        """One of the plan's folds, which all have the same `count` and `width`, if it has any."""
+        return next((step for step in self.steps if isinstance(step, Fold)), None)
 
     @property
     def targets(self) -> Slots:

@@ -18,7 +18,6 @@ from reknit_cluster.telemetry.metrics import Metric, counter
 from reknit_node.api.session import Session
 from reknit_node.audit_log import KINDS, AuditLog
 from reknit_node.plans.attempt import ROUNDS, Attempt, WirePiece
-from reknit_node.plans.check import Check
 from reknit_node.plans.orders import accept_order
 from reknit_node.plans.rate_limit import Pace
 from reknit_node.plans.share_cache import RecentShares
@@ -89,8 +88,7 @@ class RepairCalls:
             raise Refused(f"{me.name} is running this attempt already")
         if len(self._attempts) >= limits.REPAIRS_AT_ONCE_MAX:
             raise Overloaded(f"{me.name} is busy with other repairs")
-        kind = Check if order.plan.protocol == "check" else Attempt
-        attempt = kind(order, me, self._store, self._network, self._pace, self._runtime)
+        attempt = Attempt(order, me, self._store, self._network, self._pace, self._runtime)
         self._attempts[order.digest] = attempt
         progress, work = attempt.progress, Background()
         try:
@@ -111,8 +109,8 @@ class RepairCalls:
                     progress.finished = True
                 asked = progress.wants_challenge
                 yield RepairProgress.FromString(progress.SerializeToString())
-                if asked and isinstance(attempt, Check):
-                    attempt.open((await _next(commands, "challenge")).challenge)
+                if asked:
+                    attempt.open_challenge((await _next(commands, "challenge")).challenge)
         finally:
             del self._attempts[order.digest]
             for number, sent in (("1", progress.round_one_bytes), ("2", progress.round_two_bytes)):

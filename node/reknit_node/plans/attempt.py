@@ -13,6 +13,7 @@ from reknit_cluster.model.manifest import Member
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Network, Stream, Streaming
 from reknit_cluster.runtime import Runtime, Signal, together
+from reknit_coding.protocols.checks import commitment_to
 from reknit_coding.protocols.plan import COORDINATOR, Piece, Share
 from reknit_node.plans.chunks import Chunk, chunks_of
 from reknit_node.plans.executor import Executor
@@ -28,8 +29,6 @@ ROUNDS: dict[int, Streaming[Any, Any]] = {1: methods.ROUND_ONE, 2: methods.ROUND
 
 
 class Attempt:
-    _BUSY_SLOWDOWN = limits.BUSY_SLOWDOWN
-
     def __init__(
         self,
         order: Order,
@@ -43,22 +42,17 @@ class Attempt:
         self.changed = Signal()
         self._order, self._me, self._pace = order, me, pace
         self._store, self._network, self._runtime = store, network, runtime
-        self._chunks = chunks_of(order.shares, self._lanes(), order.stripe_bytes)
-        self._executor = Executor(order.plan, order.place_of(me) or 0, self._widths(), runtime)
+        self._place, fold = order.place_of(me) or 0, order.plan.fold
+        self._busy_slowdown = limits.BUSY_SLOWDOWN_OF_CHECKS if fold else limits.BUSY_SLOWDOWN
+        lanes = fold.width if fold else order.plan.lanes
+        self._chunks = chunks_of(order.shares, lanes, order.stripe_bytes)
+        widths = [chunk.lane_width for chunk in self._chunks]
+        self._executor = Executor(order.plan, self._place, widths, runtime)
+        self._challenge: bytes | None = None
         self._unclaimed = {(piece.round, piece.sender): piece for piece in self._executor.incoming}
         self._streams: dict[Piece, Stream[Any, Any]] = {}
         self._drafts: dict[int, Draft] = {}
         self._at_hand: dict[int, bytes] = {}
-
-    def _lanes(self) -> int:
-        return self._order.plan.lanes
-
-    def _widths(self) -> list[int]:
-        """Return the width of the plan's rows, for each chunk that it runs on."""
-        return [chunk.lane_width for chunk in self._chunks]
-
-    def _is_mine(self, shares: Sequence[Extent]) -> bool:
-        return shares[0].label.group == self._me.group
 
     def _chunk(self, number: int, shares: Sequence[Extent]) -> Chunk:
         chunk, alpha = self._chunks[number], shares[0].label.scheme.alpha
@@ -68,7 +62,7 @@ class Attempt:
         """Name, in `progress`, the shares that this node is asked to feed in and cannot."""
         if self._executor.writes_shares:
             self._store.require_room(sum(share.share_bytes for share in self._order.results))
-        if self._executor.reads_shares and self._is_mine(self._order.shares):
+        if self._executor.reads_shares:
             held, self._at_hand = await recent.holds(self._order.series, self._order.shares)
             self.progress.unusable.extend([i for i, is_held in enumerate(held) if not is_held])
 
@@ -106,11 +100,28 @@ class Attempt:
         if not self._executor.has_all_of(piece):
             raise Unreachable(f"{sender.name} hung up", peer=sender.name)
 
-    async def read_share(self, chunk: int) -> bytes:
-        return await self._packed(chunk, self._order.shares)
+    def open_challenge(self, challenge: bytes) -> None:
+        """Accept only the challenge that the order committed to.
 
-    async def _packed(self, chunk: int, shares: Sequence[Extent]) -> bytes:
-        blocks, at_hand = [], self._at_hand if shares is self._order.shares else {}
+        Nodes that folded by different challenges would show parts of their true shares.
+        """
+        if commitment_to(challenge) != self._order.commitment:
+            raise Refused(f"{self._me.name} was given a challenge that the order did not commit to")
+        self._challenge, self.progress.wants_challenge = challenge, False
+        self.changed.notify()
+
+    async def challenge(self) -> bytes:
+        self.progress.wants_challenge = True
+        self.changed.notify()
+        await self.changed.until(lambda: self._challenge is not None)
+        return self._challenge or b""
+
+    def note_folded(self, size: int) -> None:
+        self.progress.folded_bytes += size
+
+    async def read_share(self, source: Share, chunk: int) -> bytes:
+        shares = self._order.results if source.next_epoch else self._order.shares
+        blocks, at_hand = [], {} if source.next_epoch else self._at_hand
         for part in self._chunks[chunk].parts:
             if part.block == 0 and (block := at_hand.pop(part.share, None)):
                 blocks.append(block)
@@ -122,14 +133,14 @@ class Attempt:
                 self.progress.unusable.append(part.share)
                 raise
         size, lag = sum(map(len, blocks)), 0 if chunk else self._turn()
-        await self._pace.spend(size, self._order.bytes_per_s, self._BUSY_SLOWDOWN, lag)
+        await self._pace.spend(size, self._order.bytes_per_s, self._busy_slowdown, lag)
         return self._chunk(chunk, shares).pack(blocks)
 
     def _turn(self) -> float:
         """From 0 to 1. Nodes that feed in shares take turns, so that a get meets few at work."""
-        steps, place = self._order.plan.steps, self._order.place_of(self._me) or 0
+        steps = self._order.plan.steps
         readers = {step.node for step in steps if any(isinstance(i, Share) for i in step.inputs)}
-        return sum(reader < place for reader in readers) / len(readers)
+        return sum(reader < self._place for reader in readers) / len(readers)
 
     async def write_share(self, chunk: int, data: bytes) -> None:
         whole = []
@@ -148,6 +159,9 @@ class Attempt:
         self.progress.rebuilt_bytes += sum(map(len, blocks))
 
     async def send(self, piece: Piece, chunk: int, data: bytes) -> None:
+        if piece.receiver == COORDINATOR:
+            self.progress.masked_folds = data
+            return
         message = ROUNDS[piece.round].request(
             plan_digest=self._order.digest, chunk=chunk, data=data
         )

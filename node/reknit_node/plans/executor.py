@@ -8,19 +8,24 @@ result that lacked one helper's piece, next to a complete retry, would reveal th
 import asyncio
 from collections.abc import Sequence
 from functools import partial
-from typing import Protocol
+from typing import Protocol, cast
 
 from reknit_cluster.errors import Refused
 from reknit_cluster.limits import CHUNKS_IN_FLIGHT
 from reknit_cluster.runtime import Runtime, together
 from reknit_coding.algebra import kernel
-from reknit_coding.protocols.plan import Input, Keys, Output, Piece, Plan, Share, Step
+from reknit_coding.protocols.plan import Fold, Input, Keys, Output, Piece, Plan, Share, Step
 
 
 class Surroundings(Protocol):
     """Where a node's shares come from and go to, and how its pieces leave."""
 
-    async def read_share(self, chunk: int) -> bytes: ...
+    async def read_share(self, source: Share, chunk: int) -> bytes: ...
+
+    async def challenge(self) -> bytes:
+        """Ask for a check's challenge, and wait for it."""
+
+    def note_folded(self, size: int) -> None: ...
 
     async def write_share(self, chunk: int, data: bytes) -> None: ...
 
@@ -31,17 +36,20 @@ class Executor:
     def __init__(self, plan: Plan, slot: int, widths: Sequence[int], runtime: Runtime) -> None:
         """`widths` has the width of the plan's rows for each chunk."""
         self._steps = [step for step in plan.steps if step.node == slot]
-        self._widths = widths
+        self._share_chunks = len(widths)
+        # Whatever the size of the shares, a check's masks and results are one small chunk.
+        self._widths = [fold.count * fold.width] if (fold := plan.fold) else widths
         self._runtime = runtime
         self._queues: dict[Piece, dict[Step, asyncio.Queue[bytes]]] = {}
         for step in self._steps:
-            for piece in step.inputs:
+            for piece in step.masks if isinstance(step, Fold) else step.inputs:
                 if isinstance(piece, Piece):
                     self._queues.setdefault(piece, {})[step] = asyncio.Queue(CHUNKS_IN_FLIGHT)
         self._next_chunk = dict.fromkeys(self._queues, 0)
         self.incoming = [piece for piece in self._queues if piece.travels]
         self.outgoing = [p for p in plan.pieces if p.travels and p.sender == slot]
-        self.reads_shares = any(isinstance(i, Share) for step in self._steps for i in step.inputs)
+        inputs = [source for step in self._steps for source in step.inputs]
+        self.reads_shares = any(isinstance(i, Share) and not i.next_epoch for i in inputs)
         self.writes_shares = any(isinstance(o, Share) for step in self._steps for o in step.outputs)
 
     async def run(self, surroundings: Surroundings) -> None:
@@ -61,6 +69,9 @@ class Executor:
         return self._next_chunk[piece] == len(self._widths)
 
     async def _run(self, step: Step, surroundings: Surroundings) -> None:
+        if isinstance(step, Fold):
+            await self._fold(step, surroundings)
+            return
         for chunk, width in enumerate(self._widths):
             inputs = [await self._fetch(step, i, chunk, surroundings) for i in step.inputs]
             results = await self._runtime.compute(
@@ -73,11 +84,24 @@ class Executor:
                 )
             )
 
+    async def _fold(self, step: Fold, surroundings: Surroundings) -> None:
+        for mask in step.masks:
+            await self._queues[mask][step].get()
+        challenge, (output,) = await surroundings.challenge(), step.outputs
+        sums, shares = bytes(output.rows * self._widths[0]), cast(Sequence[Share], step.inputs)
+        for chunk in range(self._share_chunks):
+            inputs = [await surroundings.read_share(share, chunk) for share in shares]
+            size = len(inputs[0]) // shares[0].rows * output.rows
+            add = partial(step.add_chunk, sums, challenge, chunk, inputs)
+            sums = await self._runtime.compute(size, add)
+            surroundings.note_folded(size)
+        await self._emit(output, 0, sums, surroundings)
+
     async def _fetch(
         self, step: Step, source: Input, chunk: int, surroundings: Surroundings
     ) -> bytes | Keys:
         if isinstance(source, Share):
-            return await surroundings.read_share(chunk)
+            return await surroundings.read_share(source, chunk)
         return source if isinstance(source, Keys) else await self._queues[source][step].get()
 
     def _multiply(self, step: Step, inputs: list[bytes | Keys], width: int) -> list[bytes]:

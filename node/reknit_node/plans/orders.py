@@ -13,7 +13,7 @@ from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import BadRequest, Forbidden, Refused, Unauthenticated
 from reknit_cluster.model.labels import Extent
 from reknit_cluster.model.manifest import Manifest, Member
-from reknit_coding.protocols.checks import check_plan, refresh_plan
+from reknit_coding.protocols.checks import check_plan, refresh_check_plan, refresh_plan
 from reknit_coding.protocols.moves import Move, move_check_plan, move_plan
 from reknit_coding.protocols.plan import Plan, UnsafePlan
 from reknit_coding.protocols.repair import Roles, repair_plan
@@ -114,13 +114,14 @@ def _plan(wire: RepairOrder, scheme: Scheme, roles: Roles) -> Plan:
             # profile allows could plant a share that no helper holds, and so forge any name.
             raise BadRequest("every target must also be a receiver")
         return plan
-    of_refresh = wire.kind == RepairOrder.CHECK_REFRESH
     if roles.targets:
         raise BadRequest("it has fields that are not of its kind")
     if wire.kind == RepairOrder.REFRESH and roles.receivers == scheme.slots:
         return refresh_plan(scheme, roles.helpers)
-    if wire.kind == RepairOrder.CHECK or of_refresh:
-        return check_plan(scheme, roles.helpers, roles.receivers, of_zero=of_refresh)
+    if wire.kind == RepairOrder.CHECK:
+        return check_plan(scheme, roles.helpers, roles.receivers)
+    if wire.kind == RepairOrder.CHECK_REFRESH:
+        return refresh_check_plan(scheme, roles.helpers, roles.receivers)
     raise BadRequest("it is neither a repair, a check, nor a refresh of every slot")
 
 

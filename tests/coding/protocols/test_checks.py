@@ -9,10 +9,9 @@ import pytest
 
 from reknit_coding.algebra import linear
 from reknit_coding.protocols import checks
-from reknit_coding.protocols.audit import Auditor, Transcript
-from reknit_coding.protocols.plan import UnsafePlan
+from reknit_coding.protocols.audit import Auditor, Transcript, without
+from reknit_coding.protocols.plan import Fold, UnsafePlan
 from reknit_coding.schemes import FAMILIES, parse_spec
-from reknit_coding.schemes.scheme import Scheme
 from tests.support import plans
 
 SHAMIR = parse_spec("shamir:n=5,need=3")
@@ -48,16 +47,37 @@ def test_a_check_shows_the_coordinator_and_hide_nodes_nothing_but_their_own_shar
 
 @every_scheme
 def test_the_check_of_a_refresh_shows_nothing_of_what_was_dealt(scheme):
-    code = scheme.generator[:, scheme.message :]
-    dealt = type("Dealt", (Scheme,), {"family": f"dealt in {scheme.spec}"})(
-        {}, n=scheme.n, need=scheme.need, hide=scheme.hide, message=0, generator=code
-    )
-    plan = checks.check_plan(scheme, scheme.slots[-scheme.hide - 1 :], scheme.slots, of_zero=True)
-    auditor = Auditor(dealt, [replace(plan, scheme=dealt)])
+    refresh = Transcript(checks.refresh_plan(scheme, scheme.slots[: scheme.hide + 1]))
+    plan = checks.refresh_check_plan(scheme, scheme.slots[-scheme.hide - 1 :], scheme.slots)
+    check = Transcript(plan, refresh)
+    masks = check.key_columns - refresh.key_columns
     for coalition in coalitions(scheme):
-        assert np.array_equal(
-            auditor.knowledge(coalition)[0], linear.echelon(dealt.rows(*coalition))
-        )
+        known = without(masks, check.view(coalition), linear.echelon)
+        assert np.array_equal(known, linear.echelon(refresh.view(coalition)))
+
+
+def with_folds(plan, change):
+    steps = (change(step) if isinstance(step, Fold) else step for step in plan.steps)
+    return replace(plan, steps=tuple(steps))
+
+
+@pytest.mark.parametrize("weight", [0, 2])
+def test_the_auditor_catches_a_node_whose_fold_drops_or_scales_its_share(weight):
+    def skewed(fold):
+        return replace(fold, matrix=linear.row(weight)) if fold.node == 3 else fold
+
+    plan = checks.check_plan(SHAMIR, (1, 2, 3), SHAMIR.slots)
+    assert Auditor(SHAMIR, [plan]).examine((1, 2)).leak == 0
+    assert Auditor(SHAMIR, [with_folds(plan, skewed)]).examine((1, 2)).leak == 1
+
+
+@pytest.mark.parametrize("epochs", [(1, 0), (0, 1)])
+def test_the_auditor_catches_a_refreshs_check_that_folds_a_share_and_not_the_difference(epochs):
+    refresh = Transcript(checks.refresh_plan(SHAMIR, (1, 2, 3)))
+    plan = checks.refresh_check_plan(SHAMIR, (1, 2, 3), SHAMIR.slots)
+    leaky = with_folds(plan, lambda fold: replace(fold, matrix=linear.row(*epochs)))
+    assert Transcript(plan, refresh).leak((1, 2)) == 0
+    assert Transcript(leaky, refresh).leak(()) == 1  # The coordinator alone learns the secret.
 
 
 @every_scheme
@@ -93,12 +113,14 @@ def test_folds_of_right_shares_agree_and_one_wrong_bit_shows(scheme):
     shares = scheme.encode(
         [os.urandom(width * scheme.message)], os.urandom(width * scheme.keys), width
     )
+    plan = checks.check_plan(scheme, scheme.slots, scheme.slots)
     nothing = bytes(scheme.alpha * checks.FOLDS * checks.fold_width(scheme))
 
     def folds():
         return {
-            s: checks.fold(scheme.alpha, challenge, 0, share, nothing)
-            for s, share in enumerate(shares, 1)
+            step.node: step.add_chunk(nothing, challenge, 0, [shares[step.node - 1]])
+            for step in plan.steps
+            if isinstance(step, Fold)
         }
 
     assert checks.agree(scheme, folds())
