@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from reknit_coding.analysis.figures import Figures, figures
-from reknit_coding.schemes import FAMILIES, parse_spec
+from reknit_coding.schemes import FAMILIES, parse_spec, spec_of
 from reknit_coding.schemes.scheme import BadSpec, Scheme, require, require_threshold
 
 NODES_MAX = 20
@@ -49,11 +49,9 @@ def advise(nodes: int, survive: int, hide: int) -> list[Option]:
 
 def _fitting(n: int, need_max: int, hide: int) -> Iterator[Scheme]:
     for need in range(need_max, hide, -1)[:_NEEDS_MAX]:
-        for name, family in FAMILIES.items():
+        for family in FAMILIES.values():
             for settings in family.candidates(n, need, hide):
                 with suppress(BadSpec):
-                    scheme = parse_spec(
-                        f"{name}:" + ",".join(f"{k}={v}" for k, v in settings.items())
-                    )
+                    scheme = parse_spec(spec_of(family, settings))
                     if scheme.n == n and scheme.need <= need_max and scheme.hide >= hide:
                         yield scheme

@@ -14,7 +14,7 @@ from reknit_coding.schemes.mscr import Mscr
 from reknit_coding.schemes.mscr_pair import MscrPair
 from reknit_coding.schemes.msr import Msr
 from reknit_coding.schemes.ramp import Ramp
-from reknit_coding.schemes.scheme import BadSpec, Scheme, require
+from reknit_coding.schemes.scheme import BadSpec, Scheme, Settings, require
 from reknit_coding.schemes.shamir import Shamir
 from reknit_coding.schemes.tandon import Tandon
 from reknit_coding.schemes.trace import Trace
@@ -33,12 +33,20 @@ def parse_spec(spec: str) -> Scheme:
         family = FAMILIES.get(name.strip())
         if family is None:
             raise BadSpec(f"the family must be one of {', '.join(FAMILIES)}")
-        return family(**_arguments(family, settings))  # type: ignore[arg-type]
+        arguments = _arguments(family, settings)
+        scheme = family(**arguments)  # type: ignore[arg-type]
+        scheme.spec = spec_of(family, arguments)
+        return scheme
     except BadSpec as broken:
         raise BadSpec(f"bad scheme {spec[:200]!r}: {broken}") from None
 
 
+def spec_of(family: type[Scheme], settings: Settings) -> str:
+    return f"{family.family}:" + ",".join(f"{key}={value}" for key, value in settings.items())
+
+
 def _arguments(family: type[Scheme], settings: str) -> dict[str, int | str]:
+    """Return the settings in canonical form: in the class's order, and without defaults."""
     parameters = inspect.signature(family).parameters
     takes = f"{family.family} takes {', '.join(parameters)}"
     arguments: dict[str, int | str] = {}
@@ -57,4 +65,6 @@ def _arguments(family: type[Scheme], settings: str) -> dict[str, int | str]:
     for key, parameter in parameters.items():
         required = parameter.default is parameter.empty
         require(key in arguments or not required, f"{key} is missing: {takes}")
-    return arguments
+    return {
+        k: arguments[k] for k, p in parameters.items() if arguments.get(k, p.default) != p.default
+    }

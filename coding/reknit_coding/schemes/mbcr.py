@@ -50,7 +50,7 @@ class Mbcr(Scheme):
         require(k <= d <= n - t, "helpers must be from need to n - together")
         require(precode == "none" or n == d + t, "gabidulin needs n = helpers + together")
         require_usable(n, 2 * d + t - 1, k * (2 * d + t - k))
-        self._helpers, self.together = d, t
+        self.together = t
         monomials = [(a, b) for a in range(d) for b in range(d + t) if min(a, b) < k]
         is_message = [min(a, b) >= hide for a, b in monomials]
         self._precoding = precoding(precode, is_message, n, 2 * d + t - 1)
@@ -58,35 +58,18 @@ class Mbcr(Scheme):
             _bivariate(n, d, t, monomials) if precode == "none" else _parities(n, k, d)
         )
         super().__init__(
-            {
-                "n": n,
-                "need": k,
-                "hide": hide,
-                "helpers": d,
-                "together": t,
-                "precode": None if precode == "none" else precode,
-            },
             n=n,
             need=need,
             hide=hide,
             message=self._precoding.message,
             generator=self._precoding.apply(code),
         )
+        self.cheap_helpers = helpers
 
     @classmethod
     def candidates(cls, n: int, need: int, hide: int) -> Iterator[Settings]:
-        for together in (2, 3):
-            yield {
-                "n": n,
-                "need": need,
-                "hide": hide,
-                "helpers": n - together,
-                "together": together,
-            }
-
-    @property
-    def cheap_helpers(self) -> int:
-        return self._helpers
+        for t in (2, 3):
+            yield {"n": n, "need": need, "hide": hide, "helpers": n - t, "together": t}
 
     def helper_projection(self, helper: int, target: int) -> Matrix:
         both = np.vstack([self.exchange(helper, target), self.exchange(target, helper)])
@@ -97,7 +80,7 @@ class Mbcr(Scheme):
 
     def capacities(self) -> dict[str, Fraction]:
         """Proposition 5."""
-        width = 2 * self._helpers + self.together - self.need - self.hide
+        width = 2 * self.cheap_helpers + self.together - self.need - self.hide
         bound = (self.need - self.hide) * width * self._precoding.degree
         return super().capacities() | {"any code with this repair traffic": Fraction(bound)}
 

@@ -56,28 +56,18 @@ class Mbr(Scheme):
         for column, (i, j) in enumerate(cells):
             code[:, i, column], code[:, j, column] = self._phi[:, j], self._phi[:, i]
         super().__init__(
-            {
-                "n": n,
-                "need": need,
-                "hide": hide,
-                "helpers": helpers,
-                "keys": keys if keys == "rows" else None,
-            },
             n=n,
             need=need,
             hide=hide,
             message=sum(is_message),
             generator=linear.product(code.reshape(-1, len(cells)), message_first(is_message)),
         )
+        self.cheap_helpers = helpers
 
     @classmethod
     def candidates(cls, n: int, need: int, hide: int) -> Iterator[Settings]:
         for helpers in sorted({need, n - 1}):
             yield {"n": n, "need": need, "hide": hide, "helpers": helpers}
-
-    @property
-    def cheap_helpers(self) -> int:
-        return self.alpha
 
     def helper_projection(self, helper: int, target: int) -> Matrix:
         return self._phi[target - 1 : target]

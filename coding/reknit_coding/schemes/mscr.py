@@ -54,14 +54,6 @@ class Mscr(Scheme):
         self._phi = linear.vandermonde(range(1, n + 1), together)
         code = linear.on_lanes(linear.vandermonde(range(1, n + 1), need), together)
         super().__init__(
-            {
-                "n": n,
-                "need": need,
-                "hide": hide,
-                "watched": watched,
-                "together": together,
-                "precode": None if precode == "none" else precode,
-            },
             n=n,
             need=need,
             hide=hide,

@@ -41,21 +41,17 @@ class MscrPair(Scheme):
         )
         is_message = [False] * alpha + [j < alpha - watched for j in range(alpha)]
         super().__init__(
-            {"n": n, "watched": watched},
             n=n,
             need=2,
             hide=1,
             message=alpha - watched,
             generator=linear.product(code, message_first(is_message)),
         )
+        self.cheap_helpers = n - 2
 
     @classmethod
     def candidates(cls, n: int, need: int, hide: int) -> Iterator[Settings]:
         yield {"n": n, "watched": 1}
-
-    @property
-    def cheap_helpers(self) -> int:
-        return self.n - 2
 
     def helper_projection(self, helper: int, target: int) -> Matrix:
         pairs = zip(self._x[helper], self._x[target], strict=True)

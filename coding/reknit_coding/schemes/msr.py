@@ -47,7 +47,6 @@ class Msr(Scheme):
         theta = gcd(k, readers - hide)
         tau = k // theta
         delta = (readers - hide) // theta - tau
-        self._helpers, self._readers = helpers, readers
         self._radixes = [s] * n + [delta + g for g in range(1, tau + 1)]
         alpha = prod(self._radixes)
         require_usable(n, alpha, need * alpha)
@@ -61,27 +60,13 @@ class Msr(Scheme):
         for a, coordinate in enumerate(self._coordinates):
             points = [firsts[node] + int(coordinate[digit]) for node, digit in enumerate(digits)]
             generator[a::alpha, a::alpha] = _systematic(points, n, hide)
-        super().__init__(
-            {"n": n, "need": need, "hide": hide, "helpers": helpers, "readers": readers},
-            n=n,
-            need=need,
-            hide=hide,
-            message=k * alpha,
-            generator=generator,
-        )
+        super().__init__(n=n, need=need, hide=hide, message=k * alpha, generator=generator)
+        self.cheap_helpers, self.cheap_readers = helpers, readers
 
     @classmethod
     def candidates(cls, n: int, need: int, hide: int) -> Iterator[Settings]:
         for helpers, readers in sorted(set(product((need, n - 1), (need, n))) - {(need, need)}):
             yield {"n": n, "need": need, "hide": hide, "helpers": helpers, "readers": readers}
-
-    @property
-    def cheap_helpers(self) -> int:
-        return self._helpers
-
-    @property
-    def cheap_readers(self) -> int:
-        return self._readers
 
     def helper_projection(self, helper: int, target: int) -> Matrix:
         return self._sums(target - 1, [])

@@ -18,7 +18,6 @@ class Ramp(Scheme):
     def __init__(self, *, n: int, need: int, hide: int) -> None:
         require_threshold(n, need, hide)
         super().__init__(
-            {"n": n, "need": need, "hide": hide},
             n=n,
             need=need,
             hide=hide,

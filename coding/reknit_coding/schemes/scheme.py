@@ -7,6 +7,7 @@ helper or reader sends. Every decoder and repair map is solved for from those.
 
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
+from inspect import signature
 from typing import ClassVar, TypeAlias
 
 import numpy as np
@@ -35,30 +36,27 @@ class Scheme:
     together = 1
     """How many lost nodes the scheme's own repair rebuilds at once."""
 
-    def __init__(
-        self,
-        parameters: Mapping[str, int | str | None],
-        *,
-        n: int,
-        need: int,
-        hide: int,
-        message: int,
-        generator: Matrix,
-    ) -> None:
+    spec: str
+    """The canonical spec, which `parse_spec` sets. Stored shares name their scheme by it."""
+
+    def __init__(self, *, n: int, need: int, hide: int, message: int, generator: Matrix) -> None:
         """`generator` has `alpha` rows for each node in turn, and its message columns first."""
-        given = ",".join(f"{key}={value}" for key, value in parameters.items() if value is not None)
-        self.spec = f"{self.family}:{given}"
         self.n, self.need, self.hide, self.message = n, need, hide, message
         self.keys: int = generator.shape[1] - message
         self.alpha = len(generator) // n
         self.slots: Slots = tuple(range(1, n + 1))
+        self.cheap_helpers = need
+        """How many helpers the scheme's own repair takes."""
+        self.cheap_readers = need
+        """How many nodes the scheme's cheap read takes: see `reader_projections`."""
         self.generator = np.ascontiguousarray(generator)
         self.generator.flags.writeable = False
 
     @classmethod
     def candidates(cls, n: int, need: int, hide: int) -> Iterator[Settings]:
         """Yield the settings that are worth comparing at this size. Some may break a rule."""
-        yield {"n": n, "need": need, "hide": hide}
+        size = {"n": n, "need": need, "hide": hide}
+        yield {key: size[key] for key in signature(cls).parameters if key in size}
 
     def __repr__(self) -> str:
         return f"<{self.spec}>"
@@ -68,11 +66,6 @@ class Scheme:
 
     def __hash__(self) -> int:
         return hash(self.spec)
-
-    @property
-    def cheap_helpers(self) -> int:
-        """How many helpers the scheme's own repair is for."""
-        return self.need
 
     def helper_projection(self, helper: int, target: int) -> Matrix:
         """Return what a helper contributes to the target's share.
@@ -85,11 +78,6 @@ class Scheme:
     def exchange(self, sender: int, receiver: int) -> Matrix:
         """Return what one target works out for a fellow target, in terms of message and keys."""
         return self.generator[:0]
-
-    @property
-    def cheap_readers(self) -> int:
-        """How many nodes `reader_projections` is for."""
-        return self.need
 
     def reader_projections(self, readers: Slots) -> Projections:
         """Return what each of `cheap_readers` nodes sends to a client."""

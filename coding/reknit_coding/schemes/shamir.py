@@ -3,10 +3,8 @@
 Each share is as large as the secret, and anything short of `need` shares says nothing.
 """
 
-from collections.abc import Iterator
-
 from reknit_coding.algebra import linear
-from reknit_coding.schemes.scheme import Scheme, Settings, require_threshold
+from reknit_coding.schemes.scheme import Scheme, require_threshold
 
 
 class Shamir(Scheme):
@@ -15,14 +13,9 @@ class Shamir(Scheme):
     family = "shamir"
     examples = ("n=5,need=3",)
 
-    @classmethod
-    def candidates(cls, n: int, need: int, hide: int) -> Iterator[Settings]:
-        yield {"n": n, "need": need}
-
     def __init__(self, *, n: int, need: int) -> None:
         require_threshold(n, need, need - 1)
         super().__init__(
-            {"n": n, "need": need},
             n=n,
             need=need,
             hide=need - 1,

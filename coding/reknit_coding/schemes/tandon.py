@@ -79,21 +79,17 @@ class Tandon(Scheme):
         self._table = found = _TABLES[table]
         code = np.vstack([_sums(node, len(found.precode)) for node in found.nodes])
         super().__init__(
-            {"table": table},
             n=4,
             need=found.need,
             hide=1,
             message=found.message,
             generator=linear.product(code, np.array(found.precode, np.uint8)),
         )
+        self.cheap_helpers = 3
 
     @classmethod
     def candidates(cls, n: int, need: int, hide: int) -> Iterator[Settings]:
         yield from ({"table": table} for table in _TABLES)
-
-    @property
-    def cheap_helpers(self) -> int:
-        return 3
 
     def helper_projection(self, helper: int, target: int) -> Matrix:
         return _sums(self._table.sends[target - 1][helper - 1 - (helper > target)], self.alpha)

@@ -9,7 +9,6 @@ Bandwidth": λᵢ = β^(is), which nears the optimum as l grows. The default rea
 n equations in s + need - 1 unknowns.
 """
 
-from collections.abc import Iterator
 from functools import reduce
 
 import numpy as np
@@ -20,7 +19,6 @@ from reknit_coding.algebra.kernel import Matrix
 from reknit_coding.schemes.scheme import (
     Projections,
     Scheme,
-    Settings,
     Slots,
     require,
     require_threshold,
@@ -51,22 +49,8 @@ class Trace(Scheme):
         stored = [power(field.root, i * s) if degree else field.scalar(i) for i in range(1, n + 1)]
         self._points = [field.root, *stored]
         blocks = [[power(point ^ field.root, j) for j in range(need)] for point in stored]
-        super().__init__(
-            {"n": n, "need": need, "degree": degree},
-            n=n,
-            need=need,
-            hide=need - 1,
-            message=alpha,
-            generator=np.block(blocks),
-        )
-
-    @classmethod
-    def candidates(cls, n: int, need: int, hide: int) -> Iterator[Settings]:
-        yield {"n": n, "need": need}
-
-    @property
-    def cheap_readers(self) -> int:
-        return self.n
+        super().__init__(n=n, need=need, hide=need - 1, message=alpha, generator=np.block(blocks))
+        self.cheap_readers = n
 
     def reader_projections(self, readers: Slots) -> Projections:
         return {slot: self._traces(slot) for slot in readers}

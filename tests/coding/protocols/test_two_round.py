@@ -101,10 +101,10 @@ def test_theorem_4_bound_for_three_of_five():
 
 def test_helpers_may_contribute_sums_of_their_symbols():
     class Doubled(Scheme):
-        family = "doubled"
+        spec = "doubled"
 
     generator = linear.on_lanes(linear.vandermonde(range(1, 7), 3), 2)
-    scheme = Doubled({}, n=6, need=3, hide=2, message=2, generator=generator)
+    scheme = Doubled(n=6, need=3, hide=2, message=2, generator=generator)
     total, first = np.array([[1, 1]], np.uint8), np.array([[1, 0]], np.uint8)
     helpers = {1: total, 2: total, 3: np.vstack([total, first]), 4: first, 5: first}
     plan = two_round_plan(scheme, helpers, (2, 3, 4, 6), (6,))
