@@ -25,7 +25,7 @@ FILE = "audit.jsonl"
 FORMAT = 1
 KINDS = {number: name.lower().replace("_", "-") for name, number in RepairOrder.Kind.items()}
 
-Named: TypeAlias = Label | labels.Label
+AnyLabel: TypeAlias = Label | labels.Label
 
 
 class AuditLog:
@@ -35,13 +35,13 @@ class AuditLog:
         self._unwritten: list[str] = []
 
     def access(
-        self, event: str, lineage: Sequence[str], label: Named, **details: str | int
+        self, event: str, lineage: Sequence[str], label: AnyLabel, **details: str | int
     ) -> None:
         self.note_access(event, lineage, label, **details)
         self.flush()
 
     def note_access(
-        self, event: str, lineage: Sequence[str], label: Named, **details: str | int
+        self, event: str, lineage: Sequence[str], label: AnyLabel, **details: str | int
     ) -> None:
         """The caller must `flush` before it serves the request.
 

@@ -21,14 +21,14 @@ from reknit_cluster.rpc.coordinators import Coordinators
 from reknit_cluster.runtime import Runtime, repeat, together
 from reknit_cluster.telemetry.metrics import Metric, disk_metrics, gauge
 from reknit_node.api.catalog_calls import CatalogCalls
-from reknit_node.api.drills import Drills, finish_wipe
-from reknit_node.api.listing_calls import ShareListing
-from reknit_node.api.plan_calls import RepairCalls
+from reknit_node.api.drills import DrillCalls, finish_wipe
+from reknit_node.api.listing_calls import ListingCalls
+from reknit_node.api.plan_calls import PlanCalls
 from reknit_node.api.revocation_calls import RevocationCalls
 from reknit_node.api.session import Session
 from reknit_node.api.share_calls import ShareCalls
 from reknit_node.audit_log import AuditLog
-from reknit_node.plans.rate_limit import Pace
+from reknit_node.plans.rate_limit import RateLimiter
 from reknit_node.store.share_store import ShareStore
 from reknit_protos.coordinator_pb2 import Beat, BeatReply
 from reknit_protos.transport_pb2 import Empty, SignedManifest
@@ -48,8 +48,8 @@ class Node:
         """`die` ends the process at once, as a crash would."""
         self._is_registered = False
         self._credentials, self._network, self._runtime = credentials, network, runtime
-        self._disk, self._run = disk, runtime.random(8).hex()
-        self._news, self.session = BeatReply(), Session(credentials.identity.name)
+        self._disk, self._run_id = disk, runtime.random(8).hex()
+        self._last_reply, self.session = BeatReply(), Session(credentials.identity.name)
         with storage_errors(credentials.identity.name):
             finish_wipe(disk)
         self.store = ShareStore(disk, credentials.member, runtime)
@@ -57,35 +57,29 @@ class Node:
             credentials.manifest.token_key, runtime.now, credentials.revoked
         )
         audit = AuditLog(disk, runtime)
-        self._drills = Drills(credentials, disk, self.store, tokens, runtime, die)
+        self._drills = DrillCalls(credentials, disk, self.store, tokens, runtime, die)
 
         self.service = Service(methods.NODE, credentials)
         self.service.takes_manifests(methods.UPDATE_NODE, runtime)
         self.service.unary(methods.GET_MANIFEST, self._get_manifest)
         self._revocations = RevocationCalls(credentials, disk, tokens, network, runtime)
-        self._listing = ShareListing(credentials, disk, self.store, self._drills, tokens)
-        pace = Pace()
-        self._shares = shares = ShareCalls(credentials, self.store, tokens, audit, pace, runtime)
-        self._repairs = RepairCalls(
+        self._listing = ListingCalls(credentials, disk, self.store, self._drills, tokens)
+        limiter = RateLimiter()
+        self._shares = shares = ShareCalls(credentials, self.store, tokens, audit, limiter, runtime)
+        self._plans = PlanCalls(
             credentials,
             self.store,
             self.session,
             tokens,
             network,
             audit,
-            pace,
+            limiter,
             runtime,
             self._revocations.require_current,
         )
-        for calls in (
-            shares,
-            self._repairs,
-            self._revocations,
-            self._listing,
-            CatalogCalls(credentials, self.store, self.session, audit, shares.arriving),
-        ):
-            calls.add_to(self.service)
-        self._drills.add_to(self.service)
+        catalog = CatalogCalls(credentials, self.store, self.session, audit, shares.arriving)
+        for api in (shares, self._plans, self._revocations, self._listing, catalog, self._drills):
+            api.add_to(self.service)
         # These go by a token. Nor would the coordinator count a write to a store unknown to it.
         self.service.hold(
             self._revocations.require_current,
@@ -99,7 +93,7 @@ class Node:
 
     def metrics(self) -> Iterator[Metric]:
         yield from disk_metrics(self._disk)
-        yield from self._repairs.metrics()
+        yield from self._plans.metrics()
         yield from self._listing.metrics()
         with suppress(ReknitError):
             yield gauge("node_shares", "Shares that this node holds.", self.store.summary().shares)
@@ -107,9 +101,11 @@ class Node:
     async def run(self, address: str, coordinators: str) -> None:
         """Report to whichever coordinator schedules, for as long as the store is in place."""
         pause_s = limits.HEARTBEAT_S / 2
-        way = Coordinators(self._credentials.manifest.coordinator, coordinators, self._network)
+        addresses = Coordinators(
+            self._credentials.manifest.coordinator, coordinators, self._network
+        )
         await together(
-            repeat(partial(self._report, address, way), pause_s, "heartbeat"),
+            repeat(partial(self._report, address, addresses), pause_s, "heartbeat"),
             repeat(self._settle_drills, pause_s, "ending a drill"),
             repeat(self._adopt_manifest, pause_s, "taking a new manifest"),
             repeat(self._recheck_damaged, limits.INVENTORY_EVERY_S, "checking damaged shares"),
@@ -132,37 +128,36 @@ class Node:
 
     async def _send_beats(self, address: str, coordinators: Coordinators, turn: int) -> NoReturn:
         coordinator = self._credentials.manifest.coordinator
-        patience_s = limits.LEASE_S if coordinators.addresses[1:] else limits.CALL_TIMEOUT_S
+        timeout_s = limits.LEASE_S if coordinators.addresses[1:] else limits.CALL_TIMEOUT_S
         self.session.id = self._runtime.random(16)
-        with suppress(
-            ReknitError
-        ):  # So the first beat's cursor has every page of the last session.
+        # Wait for queued writes, so that the first beat's cursor covers the last session's records.
+        with suppress(ReknitError):
             await self.store.transact(lambda _: None)
         manifest = self._credentials.manifest_after(0)
         with coordinators.link(turn).stream(methods.HEARTBEAT) as beats:
             while True:
                 try:
-                    async with asyncio.timeout(patience_s):
+                    async with asyncio.timeout(timeout_s):
                         await beats.send(self._beat(address, manifest))
                         reply = await expect(beats, coordinator)
                 except TimeoutError:
                     coordinators.pass_over(turn)
                     raise timed_out(coordinator) from None
-                await self._revocations.hear_coordinator(reply)
+                await self._revocations.on_heartbeat_reply(reply)
                 if not self._is_registered:
                     log.info("registered with the coordinator at %s", coordinators.addresses[turn])
                 self._is_registered = True
-                self._news, manifest = reply, ""
+                self._last_reply, manifest = reply, ""
                 # A node that has just started wants the other nodes' addresses at once.
-                is_eager = not (self._revocations.is_current or self._revocations.is_overdue)
-                await asyncio.sleep(limits.RETRY_PAUSE_S if is_eager else limits.HEARTBEAT_S)
+                is_starting = not (self._revocations.is_current or self._revocations.is_overdue)
+                await asyncio.sleep(limits.RETRY_PAUSE_S if is_starting else limits.HEARTBEAT_S)
 
     def _beat(self, address: str, manifest: str) -> Beat:
         summary = self.store.summary()
         return Beat(
             address=address,
             incarnation=summary.incarnation,
-            run=self._run,
+            run=self._run_id,
             session=self.session.id,
             shares=summary.shares,
             full=self.store.file.reserve.is_spent,
@@ -186,21 +181,23 @@ class Node:
         )
 
     async def _settle_drills(self) -> None:
-        for drill, succeeded in self._news.drill_succeeded.items():
+        for drill, succeeded in self._last_reply.drill_succeeded.items():
             if drill in self._drills.unsettled:
                 await self._drills.settle(drill, succeeded)
                 self._ask_for_inventory()
 
     async def _adopt_manifest(self) -> None:
-        if self._news.newer_manifest:
-            await self._runtime.offload(partial(self._credentials.adopt, self._news.newer_manifest))
+        if self._last_reply.newer_manifest:
+            await self._runtime.offload(
+                partial(self._credentials.adopt, self._last_reply.newer_manifest)
+            )
 
     async def _recheck_damaged(self) -> None:
         if await self.store.recheck_damaged():
             self._ask_for_inventory()
 
     def _ask_for_inventory(self) -> None:
-        self._run = self._runtime.random(8).hex()
+        self._run_id = self._runtime.random(8).hex()
 
     async def _watch_store(self) -> NoReturn:
         while True:

@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 SET_ASIDE = "unusable-"
 OWNED_BY = "-from-"
-_CONDEMNED = "damaged"
+_DAMAGE_MARKER = "damaged"
 
 
 class DataFile:
@@ -36,7 +36,7 @@ class DataFile:
 
     def damage(self) -> str:
         """Say what is wrong with the file, if anything is. Call before it is used."""
-        if self._disk.stat(f"{self._folder}/{_CONDEMNED}"):
+        if self._disk.stat(f"{self._folder}/{_DAMAGE_MARKER}"):
             return "it failed while in use"
         file = self._disk.stat(self.path)
         if not file or not file.st_size:
@@ -90,7 +90,7 @@ class DataFile:
             raise SetupError(f"{self._disk.root / self.path} was removed while in use")
         if self._damage:
             with suppress(OSError):
-                self._disk.write(f"{self._folder}/{_CONDEMNED}", b"")
+                self._disk.write(f"{self._folder}/{_DAMAGE_MARKER}", b"")
             raise SetupError(f"{self._damage}; it is set aside at the next start")
 
     def _present_inode(self) -> int | None:

@@ -29,7 +29,7 @@ class Identity:
         return f"{self.name}.{self.serial}.{self.role}.{self.cluster}.reknit"
 
     @property
-    def seat(self) -> str:
+    def store_owner(self) -> str:
         """What stays the same when a node is replaced."""
         return f"{self.name}.{self.cluster}"
 

@@ -76,7 +76,7 @@ class CatalogCalls:
         return wire.InventoryReply(
             incarnation=self._store.incarnation,
             held=(await self._store.holds(shares)).held,
-            displaced=self._store.set_aside_among(shares),
+            displaced=self._store.displaced_among(shares),
         )
 
     async def _displace(self, _: Identity, request: wire.InventoryRequest) -> Empty:

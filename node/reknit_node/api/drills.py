@@ -68,7 +68,7 @@ async def corrupt_share(disk: Disk, store: ShareStore, label: Label) -> None:
     await store.transact(flip)
 
 
-class Drills:
+class DrillCalls:
     def __init__(
         self,
         credentials: Credentials,
@@ -89,15 +89,15 @@ class Drills:
         return [_SET_ASIDE + drill for drill in self.unsettled]
 
     def add_to(self, service: Service) -> None:
-        service.unary(methods.DRILL, self._obey)
+        service.unary(methods.DRILL, self._inject_fault)
 
     async def settle(self, drill: str, succeeded: bool) -> None:
         folder, me = _SET_ASIDE + drill, self._credentials.identity
         with storage_errors(self._name):
             is_merged = False
             with suppress(Damaged):
-                if owner_of(self._disk, folder, me) == me.seat:
-                    await self._store.absorb(folder, overriding=not succeeded)
+                if owner_of(self._disk, folder, me) == me.store_owner:
+                    await self._store.merge(folder, overriding=not succeeded)
                     is_merged = True
             if not is_merged and self._disk.stat(folder):  # It is damaged, or another node's.
                 self._disk.move(folder, SET_ASIDE + drill)
@@ -105,7 +105,7 @@ class Drills:
         self.unsettled.remove(drill)
         log.info("drill %s is over: the old store is merged and erased", drill)
 
-    async def _obey(self, _: Identity, request: DrillRequest) -> Empty:
+    async def _inject_fault(self, _: Identity, request: DrillRequest) -> Empty:
         self._tokens.authorize(request.token, self._credentials.identity, Operation.ADMIN)
         if not self._credentials.manifest.drills:
             raise Forbidden("this cluster's manifest does not allow drills")

@@ -21,19 +21,19 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
 from reknit_cluster.runtime import monotonic, repeat
 from reknit_cluster.telemetry.metrics import Metric, gauge
-from reknit_node.api.drills import Drills
+from reknit_node.api.drills import DrillCalls
 from reknit_node.store.index import Index
 from reknit_node.store.share_store import ShareStore
 from reknit_protos.node_pb2 import HeldShare, ListSharesRequest, SharePage
 
 
-class ShareListing:
+class ListingCalls:
     def __init__(
         self,
         credentials: Credentials,
         disk: Disk,
         store: ShareStore,
-        drills: Drills,
+        drills: DrillCalls,
         tokens: Tokens,
     ) -> None:
         self._me, self._disk, self._store = credentials.identity, disk, store

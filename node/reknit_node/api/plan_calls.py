@@ -19,14 +19,14 @@ from reknit_node.api.session import Session
 from reknit_node.audit_log import KINDS, AuditLog
 from reknit_node.plans.attempt import ROUNDS, Attempt, WirePiece
 from reknit_node.plans.orders import accept_order
-from reknit_node.plans.rate_limit import Pace
-from reknit_node.plans.share_cache import RecentShares
+from reknit_node.plans.rate_limit import RateLimiter
+from reknit_node.plans.share_cache import ShareCache
 from reknit_node.store.share_store import ShareStore
 from reknit_protos.node_pb2 import RepairCommand, RepairProgress
 from reknit_protos.transport_pb2 import Empty
 
 
-class RepairCalls:
+class PlanCalls:
     def __init__(
         self,
         credentials: Credentials,
@@ -35,16 +35,16 @@ class RepairCalls:
         tokens: Tokens,
         network: Network,
         audit: AuditLog,
-        pace: Pace,
+        limiter: RateLimiter,
         runtime: Runtime,
         require_revocations: Callable[[], Awaitable[None]],
     ) -> None:
         """`require_revocations` returns once this node knows which tokens are revoked."""
-        self._credentials, self._store, self._pace = credentials, store, pace
+        self._credentials, self._store, self._limiter = credentials, store, limiter
         self._network, self._audit, self._runtime = network, audit, runtime
         self._session, self._tokens = session, tokens
         self._require_revocations = require_revocations
-        self._recent = RecentShares(store)
+        self._cache = ShareCache(store)
         self._attempts: dict[bytes, Attempt] = {}
         self._sent: Counter[tuple[str, str]] = Counter({("repair", "1"): 0, ("repair", "2"): 0})
 
@@ -88,11 +88,11 @@ class RepairCalls:
             raise Refused(f"{me.name} is running this attempt already")
         if len(self._attempts) >= limits.REPAIRS_AT_ONCE_MAX:
             raise Overloaded(f"{me.name} is busy with other repairs")
-        attempt = Attempt(order, me, self._store, self._network, self._pace, self._runtime)
+        attempt = Attempt(order, me, self._store, self._network, self._limiter, self._runtime)
         self._attempts[order.digest] = attempt
         progress, work = attempt.progress, Background()
         try:
-            await attempt.check_shares(self._recent)
+            await attempt.check_shares(self._cache)
             yield progress
             if progress.unusable:
                 return
@@ -114,7 +114,7 @@ class RepairCalls:
         finally:
             del self._attempts[order.digest]
             for number, sent in (("1", progress.round_one_bytes), ("2", progress.round_two_bytes)):
-                self._sent[KINDS[order.kind], number] += sum(sent.values())
+                self._sent[KINDS[order.wire.kind], number] += sum(sent.values())
             await work.close()
 
     async def _round(
@@ -126,7 +126,9 @@ class RepairCalls:
             if attempt is None:
                 me = self._credentials.identity
                 raise Refused(f"{me.name} has no order with the plan digest that {peer.name} sent")
-            await attempt.take(number, self._credentials.manifest.members[peer.name], first, pieces)
+            await attempt.receive(
+                number, self._credentials.manifest.members[peer.name], first, pieces
+            )
             yield Empty()
 
 

@@ -47,7 +47,7 @@ class RevocationCalls:
         self._addresses: dict[str, str] | None = None
         """The nodes', by name. None until the coordinator has answered a heartbeat."""
         self._changed, self._copying = Signal(), asyncio.Lock()
-        self._copied = self._take_copy()
+        self._copied = self._load_copy()
         self.is_current, self._due_at = False, inf
 
     @property
@@ -59,7 +59,7 @@ class RevocationCalls:
         service.unary(methods.REVOKE_AT_NODE, self._revoke)
         service.unary(methods.LIST_REVOCATIONS, self._list)
 
-    async def hear_coordinator(self, reply: BeatReply) -> None:
+    async def on_heartbeat_reply(self, reply: BeatReply) -> None:
         addresses, orders = reply.addresses, await self._sync.new_orders(reply.revocation_orders)
         if reply.revoked or orders:
             with suppress(Unavailable):  # They apply even if they cannot be stored.
@@ -124,7 +124,7 @@ class RevocationCalls:
     async def _list(self, _: Identity, request: RevocationsRequest) -> RevocationList:
         return self._sync.listing(request)
 
-    def _take_copy(self) -> dict[str, bytes]:
+    def _load_copy(self) -> dict[str, bytes]:
         """Add what the data folder has to the credentials. Returns the files that need no write."""
         revoked, whole = self._credentials.revoked, revocations.empty_files()
         for name in whole:

@@ -21,7 +21,7 @@ from reknit_coding.algebra import kernel
 from reknit_coding.protocols.read import cheap_projections
 from reknit_coding.schemes.scheme import Scheme, Slots
 from reknit_node.audit_log import AuditLog
-from reknit_node.plans.rate_limit import Pace
+from reknit_node.plans.rate_limit import RateLimiter
 from reknit_node.store.draft import Draft
 from reknit_node.store.share_store import ShareStore
 from reknit_protos import node_pb2 as wire
@@ -47,11 +47,11 @@ class ShareCalls:
         store: ShareStore,
         tokens: Tokens,
         audit: AuditLog,
-        pace: Pace,
+        limiter: RateLimiter,
         runtime: Runtime,
     ) -> None:
         self._credentials, self._store, self._audit = credentials, store, audit
-        self._tokens, self._runtime, self._pace = tokens, runtime, pace
+        self._tokens, self._runtime, self._limiter = tokens, runtime, limiter
         self.arriving: list[bytes] = []
         """The version id of each share that is being streamed."""
         self._takes_only_signed = credentials.manifest.payload_format >= SIGNED_FORMAT
@@ -116,7 +116,7 @@ class ShareCalls:
                 stack.callback(self.arriving.remove, label.version_id)
                 draft = await stack.enter_async_context(aclosing(self._store.draft(label)))
                 while (frame := await _next(frames)).HasField("block"):
-                    self._pace.note_client()
+                    self._limiter.note_client()
                     await draft.append(frame.block)
                 if not frame.HasField("end"):
                     raise BadRequest("the share broke off before its end")
@@ -195,7 +195,7 @@ class ShareCalls:
             self._audit.access("denied", lineage, claimed, wanted=event, reason=error.code)
             raise
         label = Label.from_wire(claimed, self._credentials.manifest)
-        self._pace.note_client()
+        self._limiter.note_client()
         self._audit.note_access(event, lineage, label, **details)
         if label.group != me.group or access.slot != me.slot:
             self._audit.flush()

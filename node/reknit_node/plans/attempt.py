@@ -1,25 +1,23 @@
 """One node's part in one attempt at a plan: its executor, joined to its store and its peers."""
 
 import asyncio
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any, TypeAlias
 
 from reknit_cluster import limits
 from reknit_cluster.errors import Refused, ShareUnusable, Unreachable
-from reknit_cluster.model.labels import Extent
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Network, Stream, Streaming
 from reknit_cluster.runtime import Runtime, Signal, together
 from reknit_coding.protocols.checks import commitment_to
 from reknit_coding.protocols.plan import COORDINATOR, Piece, Share
-from reknit_node.plans.chunks import Chunk, chunks_of
+from reknit_node.plans.chunks import chunks_of
 from reknit_node.plans.executor import Executor
 from reknit_node.plans.orders import Order
-from reknit_node.plans.rate_limit import Pace
-from reknit_node.plans.share_cache import RecentShares
+from reknit_node.plans.rate_limit import RateLimiter
+from reknit_node.plans.share_cache import ShareCache
 from reknit_node.store.draft import Draft
 from reknit_node.store.share_store import ShareStore
 from reknit_protos.node_pb2 import RepairOrder, RepairProgress, RoundOnePiece, RoundTwoPiece
@@ -35,12 +33,12 @@ class Attempt:
         me: Member,
         store: ShareStore,
         network: Network,
-        pace: Pace,
+        limiter: RateLimiter,
         runtime: Runtime,
     ) -> None:
         self.progress = RepairProgress(incarnation=store.incarnation, plan_digest=order.digest)
         self.changed = Signal()
-        self._order, self._me, self._pace = order, me, pace
+        self._order, self._me, self._limiter = order, me, limiter
         self._store, self._network, self._runtime = store, network, runtime
         self._place, fold = order.place_of(me) or 0, order.plan.fold
         self._busy_slowdown = limits.BUSY_SLOWDOWN_OF_CHECKS if fold else limits.BUSY_SLOWDOWN
@@ -49,32 +47,28 @@ class Attempt:
         widths = [chunk.lane_width for chunk in self._chunks]
         self._executor = Executor(order.plan, self._place, widths, runtime)
         self._challenge: bytes | None = None
-        self._unclaimed = {(piece.round, piece.sender): piece for piece in self._executor.incoming}
+        self._awaited = {(piece.round, piece.sender): piece for piece in self._executor.incoming}
         self._streams: dict[Piece, Stream[Any, Any]] = {}
         self._drafts: dict[int, Draft] = {}
-        self._at_hand: dict[int, bytes] = {}
+        self._cached: dict[int, bytes] = {}
 
-    def _chunk(self, number: int, shares: Sequence[Extent]) -> Chunk:
-        chunk, alpha = self._chunks[number], shares[0].label.scheme.alpha
-        return chunk if chunk.alpha == alpha else replace(chunk, alpha=alpha)
-
-    async def check_shares(self, recent: RecentShares) -> None:
+    async def check_shares(self, cache: ShareCache) -> None:
         """Name, in `progress`, the shares that this node is asked to feed in and cannot."""
         if self._executor.writes_shares:
             self._store.require_room(sum(share.share_bytes for share in self._order.results))
         if self._executor.reads_shares:
-            held, self._at_hand = await recent.holds(self._order.series, self._order.shares)
+            held, self._cached = await cache.holds(self._order.wire.series, self._order.shares)
             self.progress.unusable.extend([i for i, is_held in enumerate(held) if not is_held])
 
     async def run(self) -> None:
-        if self._order.kind in (RepairOrder.REFRESH, RepairOrder.MOVE):
+        if self._order.wire.kind in (RepairOrder.REFRESH, RepairOrder.MOVE):
             await self._store.drop_unfinished([share.label for share in self._order.shares])
         try:
             with ExitStack() as streams:
                 for piece in (p for p in self._executor.outgoing if p.receiver != COORDINATOR):
                     # The link verifies this identity, so a false address gets no piece.
                     peer = self._order.nodes[piece.receiver].identity
-                    link = self._network.link(peer, self._order.addresses[piece.receiver])
+                    link = self._network.link(peer, self._order.wire.addresses[piece.receiver])
                     self._streams[piece] = streams.enter_context(link.stream(ROUNDS[piece.round]))
                 await self._executor.run(self)
                 for stream in self._streams.values():
@@ -84,11 +78,11 @@ class Attempt:
         finally:
             await asyncio.shield(together(*(draft.aclose() for draft in self._drafts.values())))
 
-    async def take(
+    async def receive(
         self, round_number: int, sender: Member, first: WirePiece, rest: AsyncIterator[WirePiece]
     ) -> None:
         """Feed the executor from a peer's stream."""
-        piece = self._unclaimed.pop((round_number, self._order.place_of(sender) or 0), None)
+        piece = self._awaited.pop((round_number, self._order.place_of(sender) or 0), None)
         if piece is None:
             raise Refused(f"{self._me.name} expects no round {round_number} from {sender.name}")
         message: WirePiece | None = first
@@ -105,7 +99,7 @@ class Attempt:
 
         Nodes that folded by different challenges would show parts of their true shares.
         """
-        if commitment_to(challenge) != self._order.commitment:
+        if commitment_to(challenge) != self._order.wire.commitment:
             raise Refused(f"{self._me.name} was given a challenge that the order did not commit to")
         self._challenge, self.progress.wants_challenge = challenge, False
         self.changed.notify()
@@ -121,9 +115,9 @@ class Attempt:
 
     async def read_share(self, source: Share, chunk: int) -> bytes:
         shares = self._order.results if source.next_epoch else self._order.shares
-        blocks, at_hand = [], {} if source.next_epoch else self._at_hand
+        blocks, cached = [], {} if source.next_epoch else self._cached
         for part in self._chunks[chunk].parts:
-            if part.block == 0 and (block := at_hand.pop(part.share, None)):
+            if part.block == 0 and (block := cached.pop(part.share, None)):
                 blocks.append(block)
                 continue
             share = shares[part.share]
@@ -132,11 +126,11 @@ class Attempt:
             except ShareUnusable:
                 self.progress.unusable.append(part.share)
                 raise
-        size, lag = sum(map(len, blocks)), 0 if chunk else self._turn()
-        await self._pace.spend(size, self._order.bytes_per_s, self._busy_slowdown, lag)
-        return self._chunk(chunk, shares).pack(blocks)
+        size, lag = sum(map(len, blocks)), 0 if chunk else self._stagger()
+        await self._limiter.spend(size, self._order.wire.bytes_per_s, self._busy_slowdown, lag)
+        return self._chunks[chunk].pack(blocks, shares[0].label.scheme.alpha)
 
-    def _turn(self) -> float:
+    def _stagger(self) -> float:
         """From 0 to 1. Nodes that feed in shares take turns, so that a get meets few at work."""
         steps = self._order.plan.steps
         readers = {step.node for step in steps if any(isinstance(i, Share) for i in step.inputs)}
@@ -144,7 +138,7 @@ class Attempt:
 
     async def write_share(self, chunk: int, data: bytes) -> None:
         whole = []
-        blocks = self._chunk(chunk, self._order.results).unpack(data)
+        blocks = self._chunks[chunk].unpack(data, self._order.results[0].label.scheme.alpha)
         for part, block in zip(self._chunks[chunk].parts, blocks, strict=True):
             share = self._order.results[part.share]
             if part.block == 0:
@@ -162,11 +156,7 @@ class Attempt:
         if piece.receiver == COORDINATOR:
             self.progress.masked_folds = data
             return
-        message = ROUNDS[piece.round].request(
-            plan_digest=self._order.digest, chunk=chunk, data=data
-        )
-        await self._streams[piece].send(message)
-        if piece.round == 1:
-            self.progress.round_one_bytes[piece.receiver] += len(data)
-        else:
-            self.progress.round_two_bytes[piece.receiver] += len(data)
+        message, digest = ROUNDS[piece.round].request, self._order.digest
+        await self._streams[piece].send(message(plan_digest=digest, chunk=chunk, data=data))
+        sent = self.progress.round_one_bytes if piece.round == 1 else self.progress.round_two_bytes
+        sent[piece.receiver] += len(data)

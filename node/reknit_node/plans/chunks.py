@@ -25,7 +25,6 @@ class Part(NamedTuple):
 @dataclass(frozen=True)
 class Chunk:
     parts: tuple[Part, ...]
-    alpha: int
     lanes: int
 
     @cached_property
@@ -37,31 +36,29 @@ class Chunk:
         """The width of the plan's rows. Zeros fill the last lane."""
         return -(-self.width // self.lanes)
 
-    def pack(self, blocks: Sequence[bytes]) -> bytes:
+    def pack(self, blocks: Sequence[bytes], alpha: int) -> bytes:
         filler = bytes(self.lane_width * self.lanes - self.width)
-        if self.alpha == 1 or (len(blocks) == 1 and not filler):
+        if alpha == 1 or (len(blocks) == 1 and not filler):
             return b"".join([*blocks, filler] if filler else blocks)  # One alone is not copied.
         pieces: list[bytes | memoryview] = []
-        for row in range(self.alpha):
+        for row in range(alpha):
             for block, part in zip(blocks, self.parts, strict=True):
                 pieces.append(memoryview(block)[row * part.width : (row + 1) * part.width])
             pieces.append(filler)
         return b"".join(pieces)
 
-    def unpack(self, packed: bytes) -> list[bytes]:
+    def unpack(self, packed: bytes, alpha: int) -> list[bytes]:
         view, row_bytes = memoryview(packed), self.lane_width * self.lanes
-        rows = [view[row * row_bytes :] for row in range(self.alpha)]
+        rows = [view[row * row_bytes :] for row in range(alpha)]
         edges = accumulate((part.width for part in self.parts), initial=0)
-        if self.alpha == 1:
+        if alpha == 1:
             return [packed[start:end] for start, end in pairwise(edges)]
         return [b"".join(row[start:end] for row in rows) for start, end in pairwise(edges)]
 
 
-def chunks_of(extents: Sequence[Extent], lanes: int, stripe_bytes: int = 0) -> list[Chunk]:
+def chunks_of(extents: Sequence[Extent], lanes: int, stripe_bytes: int) -> list[Chunk]:
     """A stripe counts as `alpha` bytes, unless it is given: both sides of a move must cut alike."""
-    alpha = extents[0].label.scheme.alpha
-    cut = _cut(tuple(extents), stripe_bytes or alpha, CHUNK_BYTES)
-    return [Chunk(parts, alpha, lanes) for parts in cut]
+    return [Chunk(parts, lanes) for parts in _cut(tuple(extents), stripe_bytes, CHUNK_BYTES)]
 
 
 @lru_cache(1)  # A repair and its checks have the same shares.

@@ -17,7 +17,7 @@ from reknit_coding.algebra import kernel
 from reknit_coding.protocols.plan import Fold, Input, Keys, Output, Piece, Plan, Share, Step
 
 
-class Surroundings(Protocol):
+class PlanIO(Protocol):
     """Where a node's shares come from and go to, and how its pieces leave."""
 
     async def read_share(self, source: Share, chunk: int) -> bytes: ...
@@ -52,8 +52,8 @@ class Executor:
         self.reads_shares = any(isinstance(i, Share) and not i.next_epoch for i in inputs)
         self.writes_shares = any(isinstance(o, Share) for step in self._steps for o in step.outputs)
 
-    async def run(self, surroundings: Surroundings) -> None:
-        await together(*(self._run(step, surroundings) for step in self._steps))
+    async def run(self, io: PlanIO) -> None:
+        await together(*(self._run(step, io) for step in self._steps))
 
     async def deliver(self, piece: Piece, chunk: int, data: bytes) -> None:
         """Hand a piece to the steps that read it, waiting while they are behind."""
@@ -68,40 +68,38 @@ class Executor:
     def has_all_of(self, piece: Piece) -> bool:
         return self._next_chunk[piece] == len(self._widths)
 
-    async def _run(self, step: Step, surroundings: Surroundings) -> None:
+    async def _run(self, step: Step, io: PlanIO) -> None:
         if isinstance(step, Fold):
-            await self._fold(step, surroundings)
+            await self._fold(step, io)
             return
         for chunk, width in enumerate(self._widths):
-            inputs = [await self._fetch(step, i, chunk, surroundings) for i in step.inputs]
+            inputs = [await self._fetch(step, i, chunk, io) for i in step.inputs]
             results = await self._runtime.compute(
                 width * max(step.matrix.shape), partial(self._multiply, step, inputs, width)
             )
             await together(
                 *(
-                    self._emit(output, chunk, result, surroundings)
+                    self._emit(output, chunk, result, io)
                     for output, result in zip(step.outputs, results, strict=True)
                 )
             )
 
-    async def _fold(self, step: Fold, surroundings: Surroundings) -> None:
+    async def _fold(self, step: Fold, io: PlanIO) -> None:
         for mask in step.masks:
             await self._queues[mask][step].get()
-        challenge, (output,) = await surroundings.challenge(), step.outputs
+        challenge, (output,) = await io.challenge(), step.outputs
         sums, shares = bytes(output.rows * self._widths[0]), cast(Sequence[Share], step.inputs)
         for chunk in range(self._share_chunks):
-            inputs = [await surroundings.read_share(share, chunk) for share in shares]
+            inputs = [await io.read_share(share, chunk) for share in shares]
             size = len(inputs[0]) // shares[0].rows * output.rows
             add = partial(step.add_chunk, sums, challenge, chunk, inputs)
             sums = await self._runtime.compute(size, add)
-            surroundings.note_folded(size)
-        await self._emit(output, 0, sums, surroundings)
+            io.note_folded(size)
+        await self._emit(output, 0, sums, io)
 
-    async def _fetch(
-        self, step: Step, source: Input, chunk: int, surroundings: Surroundings
-    ) -> bytes | Keys:
+    async def _fetch(self, step: Step, source: Input, chunk: int, io: PlanIO) -> bytes | Keys:
         if isinstance(source, Share):
-            return await surroundings.read_share(source, chunk)
+            return await io.read_share(source, chunk)
         return source if isinstance(source, Keys) else await self._queues[source][step].get()
 
     def _multiply(self, step: Step, inputs: list[bytes | Keys], width: int) -> list[bytes]:
@@ -111,12 +109,10 @@ class Executor:
         ]
         return kernel.multiply(step.matrix, blocks, width, [o.rows for o in step.outputs])
 
-    async def _emit(
-        self, output: Output, chunk: int, data: bytes, surroundings: Surroundings
-    ) -> None:
+    async def _emit(self, output: Output, chunk: int, data: bytes, io: PlanIO) -> None:
         if isinstance(output, Share):
-            await surroundings.write_share(chunk, data)
+            await io.write_share(chunk, data)
         elif output.travels:
-            await surroundings.send(output, chunk, data)
+            await io.send(output, chunk, data)
         else:
             await self.deliver(output, chunk, data)

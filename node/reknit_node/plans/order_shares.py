@@ -12,7 +12,7 @@ from reknit_protos import shares_pb2
 from reknit_protos.node_pb2 import RepairOrder
 
 
-class Listing:
+class OrderShares:
     def __init__(self, listed: Sequence[shares_pb2.Extent], manifest: Manifest) -> None:
         """Raises BadRequest."""
         self.shares = shares = tuple([Extent.from_wire(share, manifest) for share in listed])
@@ -32,7 +32,7 @@ class Listing:
         """Their part of the plan's digest."""
 
 
-def listing_of(wire: RepairOrder, manifest: Manifest) -> Listing:
+def order_shares(wire: RepairOrder, manifest: Manifest) -> OrderShares:
     if wire.manifest_number != manifest.number:
         raise BadRequest(f"it is for manifest {wire.manifest_number}, not {manifest.number}")
     if not 0 < len(wire.shares) <= limits.REPAIR_SHARES_MAX:
@@ -49,5 +49,5 @@ class _Key(NamedTuple):
 
 
 @lru_cache(1)
-def _parsed(key: _Key) -> Listing:
-    return Listing(RepairOrder.FromString(key.encoded).shares, key.manifest)
+def _parsed(key: _Key) -> OrderShares:
+    return OrderShares(RepairOrder.FromString(key.encoded).shares, key.manifest)

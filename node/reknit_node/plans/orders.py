@@ -18,7 +18,7 @@ from reknit_coding.protocols.moves import Move, move_check_plan, move_plan
 from reknit_coding.protocols.plan import Plan, UnsafePlan
 from reknit_coding.protocols.repair import Roles, repair_plan
 from reknit_coding.schemes.scheme import Scheme
-from reknit_node.plans.order_shares import Listing, listing_of
+from reknit_node.plans.order_shares import OrderShares, order_shares
 from reknit_protos.node_pb2 import RepairOrder
 
 _MOVING = (RepairOrder.MOVE, RepairOrder.CHECK_MOVE)
@@ -27,18 +27,14 @@ _CHECKING_AN_EPOCH = (RepairOrder.CHECK_REFRESH, RepairOrder.CHECK_MOVE)
 
 @dataclass(frozen=True)
 class Order:
-    kind: int
+    wire: RepairOrder
+    """The order as it came. Its kind, addresses, commitment, rate and series are used as given."""
     plan: Plan
-    move: Move | None
     nodes: Mapping[int, Member]
     """By their numbers in the plan: slots, or a move's places."""
     shares: tuple[Extent, ...]
     results: tuple[Extent, ...]
     """What the shares become, or became. In a repair or a plain check, themselves."""
-    addresses: Mapping[int, str]
-    commitment: bytes
-    bytes_per_s: int
-    series: bytes
     digest: bytes
     """Every piece carries this, so nodes that were given different orders never combine pieces."""
 
@@ -61,14 +57,14 @@ def accept_order(wire: RepairOrder, manifest: Manifest, me: Member, tokens: Toke
 
 
 def _accept(wire: RepairOrder, manifest: Manifest, me: Member) -> Order:
-    listing = listing_of(wire, manifest)
-    shares = listing.shares
+    listed = order_shares(wire, manifest)
+    shares = listed.shares
     first, move = shares[0].label, None
     roles = Roles(tuple(wire.helpers), tuple(wire.receivers), tuple(wire.targets))
     if len(wire.epoch_digest) != 32 * (wire.kind in _CHECKING_AN_EPOCH):
         raise BadRequest("it has fields that are not of its kind")
     nodes = {node.slot: node for node in manifest.nodes_of(first.group)}
-    digest, results = _digest(manifest, wire, roles, listing), shares
+    digest, results = _digest(manifest, wire, roles, listed), shares
     if wire.kind in _MOVING:
         (move,) = {move_orders.move_of(wire.move, share.label, manifest) for share in shares}
         arriving = manifest.nodes_of(wire.move.destination)
@@ -84,20 +80,7 @@ def _accept(wire: RepairOrder, manifest: Manifest, me: Member) -> Order:
         raise BadRequest("it gives this node no role")
     if not set(plan.nodes) <= set(wire.addresses):
         raise BadRequest("it lacks a node's address")
-    addresses, pace = dict(wire.addresses), wire.bytes_per_s
-    return Order(
-        wire.kind,
-        plan,
-        move,
-        nodes,
-        shares,
-        results,
-        addresses,
-        wire.commitment,
-        pace,
-        wire.series,
-        digest,
-    )
+    return Order(wire, plan, nodes, shares, results, digest)
 
 
 def _move_plan(wire: RepairOrder, move: Move, roles: Roles) -> Plan:
@@ -125,7 +108,7 @@ def _plan(wire: RepairOrder, scheme: Scheme, roles: Roles) -> Plan:
     raise BadRequest("it is neither a repair, a check, nor a refresh of every slot")
 
 
-def _digest(manifest: Manifest, wire: RepairOrder, roles: Roles, listing: Listing) -> bytes:
+def _digest(manifest: Manifest, wire: RepairOrder, roles: Roles, listed: OrderShares) -> bytes:
     fields = [
         manifest.cluster.encode(),
         manifest.number.to_bytes(8),
@@ -134,8 +117,8 @@ def _digest(manifest: Manifest, wire: RepairOrder, roles: Roles, listing: Listin
         wire.commitment,
         wire.epoch_digest,
         wire.move.destination.encode(),
-        wire.move.schemes.get(listing.shares[0].label.spec, "").encode(),
+        wire.move.schemes.get(listed.shares[0].label.spec, "").encode(),
         *(repr(slots).encode() for slots in (roles.helpers, roles.receivers, roles.targets)),
     ]
-    framed = b"".join(len(field).to_bytes(4) + field for field in fields) + listing.framed
+    framed = b"".join(len(field).to_bytes(4) + field for field in fields) + listed.framed
     return blake3(framed, derive_key_context="reknit 1 repair plan").digest()

@@ -7,7 +7,7 @@ from reknit_cluster import limits
 from reknit_cluster.runtime import monotonic
 
 
-class Pace:
+class RateLimiter:
     def __init__(self) -> None:
         self._busy_until = self._free_at = -math.inf
 

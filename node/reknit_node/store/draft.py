@@ -22,7 +22,7 @@ class Draft:
         share_format: ShareFormat,
         new_file: Callable[[], NewFile],
         runtime: Runtime,
-        store: DataFile,
+        data_file: DataFile,
     ) -> None:
         self.label = label
         self.width = 0
@@ -31,7 +31,7 @@ class Draft:
         self._format = share_format
         self._new_file = new_file
         self._runtime = runtime
-        self._store = store
+        self._data_file = data_file
         self._unsynced_bytes = 0
 
     async def append(self, block: bytes) -> None:
@@ -39,13 +39,13 @@ class Draft:
         width, odd = divmod(len(block), self.label.scheme.alpha)
         if after_narrow_block or odd or not 0 < width <= self.label.block_width:
             raise BadRequest("a block's size does not fit the share's label")
-        self._store.reserve.require_room(len(block))
+        self._data_file.reserve.require_room(len(block))
         self.width += width
         if index == 0 and len(block) <= SMALL_BYTES:
             self.body = b"".join(self._format.framed(index, block))
             return
         self.file = self.file or self._new_file()
-        with self._store.in_use():
+        with self._data_file.in_use():
             await self._runtime.offload(partial(self._write, self.file, index, block))
 
     async def seal(self) -> None:
@@ -53,13 +53,13 @@ class Draft:
         if not self.width:
             raise BadRequest("a share has at least one block")
         if self.file:
-            with self._store.in_use():
+            with self._data_file.in_use():
                 await self._runtime.offload(partial(self.file.append, (), sync=True))
 
     async def aclose(self) -> None:
         """Drop whatever the store has not kept, even if the caller is cancelled meanwhile."""
         if self.file:
-            with self._store.in_use():
+            with self._data_file.in_use():
                 await asyncio.shield(self._runtime.offload(self.file.discard))
 
     def _write(self, file: NewFile, index: int, block: bytes) -> None:

@@ -7,7 +7,7 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 from reknit_cluster.errors import Damaged, SetupError
-from reknit_cluster.limits import KEYS_AT_A_LOOK, VERSION_MAX
+from reknit_cluster.limits import KEYS_PER_QUERY, VERSION_MAX
 from reknit_cluster.model.labels import KEY_PART_BYTES, Extent, Label
 from reknit_cluster.model.records import first_page
 from reknit_protos.shares_pb2 import Cursor, Record
@@ -86,7 +86,7 @@ class Entry(NamedTuple):
             return Extent(Label.decode(self.label), self.width)
 
 
-class Standing(NamedTuple):
+class RecordState(NamedTuple):
     """What a record says of which shares its version may have."""
 
     destroyed: bool
@@ -100,7 +100,7 @@ class Index:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._db = connection
         self._erased, self._changes_before = False, 0
-        self.losses = 0
+        self.loss_count = 0
         """Rises whenever a share may have been erased, or found damaged."""
         self.term = ""
         """The cursor's, within a transaction."""
@@ -180,8 +180,7 @@ class Index:
             return {row: Label.decode(label) for row, label in found}, last
 
     def labels_of(self, version: bytes) -> set[Label]:
-        query = "SELECT label FROM shares WHERE key BETWEEN ? AND ?"
-        rows = self._rows(query, version, version + b"\xff" * KEY_PART_BYTES)
+        rows = self._rows_of("label", version)
         with _decoding():
             return {Label.decode(label) for (label,) in rows}
 
@@ -205,7 +204,7 @@ class Index:
         )
 
     def mark_damaged(self, key: bytes, *, damaged: bool = True) -> None:
-        self.losses += 1
+        self.loss_count += 1
         self._db.execute("UPDATE shares SET damaged = ? WHERE key = ?", (damaged, key))
 
     def damaged(self, limit: int) -> list[Extent]:
@@ -213,14 +212,10 @@ class Index:
         return [Entry(*row).extent for row in self._rows(query, limit)]
 
     def entries_of(self, version: bytes) -> list[Entry]:
-        last = version + b"\xff" * KEY_PART_BYTES
-        return [
-            Entry(*row)
-            for row in self._rows("SELECT * FROM shares WHERE key BETWEEN ? AND ?", version, last)
-        ]
+        return [Entry(*row) for row in self._rows_of("*", version)]
 
     def erase(self, key: bytes) -> None:
-        self.losses += 1
+        self.loss_count += 1
         self._erased |= self._db.execute("DELETE FROM shares WHERE key = ?", (key,)).rowcount > 0
 
     def record(self, key: bytes) -> Record | None:
@@ -231,9 +226,9 @@ class Index:
     def records_at(self, versions: Sequence[bytes]) -> dict[bytes, Record]:
         return {row[0]: _record(row) for row in self._rows_at("SELECT * FROM records", versions)}
 
-    def recorded_among(self, versions: Sequence[bytes]) -> dict[bytes, Standing]:
+    def recorded_among(self, versions: Sequence[bytes]) -> dict[bytes, RecordState]:
         query = "SELECT key, destroyed, epoch, epoch_digest FROM records"
-        return {row[0]: Standing(*row[1:]) for row in self._rows_at(query, versions)}
+        return {row[0]: RecordState(*row[1:]) for row in self._rows_at(query, versions)}
 
     def put_records(self, records: Mapping[bytes, Record]) -> None:
         """The keys are those of their versions, which are then no longer strays."""
@@ -278,11 +273,16 @@ class Index:
         """Fetch every row: an unfinished query would keep the log from being emptied."""
         return self._db.execute(query, values).fetchall()
 
+    def _rows_of(self, columns: str, version: bytes) -> list[Any]:
+        """Fetch these columns for every share of a version."""
+        query = f"SELECT {columns} FROM shares WHERE key BETWEEN ? AND ?"
+        return self._rows(query, version, version + b"\xff" * KEY_PART_BYTES)
+
     def _rows_at(self, statement: str, keys: Sequence[bytes]) -> list[Any]:
         """Keys are repeated up to a power of two, so that few statements are ever compiled."""
         rows, keys = [], sorted(keys)
-        for start in range(0, len(keys), KEYS_AT_A_LOOK):
-            part = keys[start : start + KEYS_AT_A_LOOK]
+        for start in range(0, len(keys), KEYS_PER_QUERY):
+            part = keys[start : start + KEYS_PER_QUERY]
             part += part[:1] * ((1 << (len(part) - 1).bit_length()) - len(part))
             rows += self._rows(f"{statement} WHERE key IN (?{',?' * (len(part) - 1)})", *part)
         return rows

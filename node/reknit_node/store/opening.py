@@ -24,7 +24,7 @@ def usable_store(disk: Disk, me: Identity) -> DataFile:
         raise SetupError(f"{disk.root} holds the shares of another cluster; nothing was changed")
     elif owner and name != me.name:
         # If folders were swapped and have been swapped back, this node's own store is here too.
-        own = [f for f in set_aside_in(disk) if owner_of(disk, f, me) == me.seat]
+        own = [f for f in set_aside_in(disk) if owner_of(disk, f, me) == me.store_owner]
         file.set_aside(f"it holds the shares of {name}", re.sub(r"[^\w-]", "", name)[:32])
         if own:
             disk.move(own[-1], STORE)

@@ -13,7 +13,7 @@ from reknit_cluster.model.labels import KEY_PART_BYTES, Label, version_key
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.model.records import supersedes
 from reknit_node.store.draft import Draft
-from reknit_node.store.index import Entry, Index, Standing
+from reknit_node.store.index import Entry, Index, RecordState
 from reknit_node.store.share_format import displaced_key, share_key
 from reknit_protos.shares_pb2 import Record
 
@@ -24,7 +24,7 @@ def share_path(store: str, key: bytes) -> str:
     return f"{store}/shares/{key[:1].hex()}/{key.hex()}"
 
 
-class Shelf:
+class StoreRules:
     def __init__(self, disk: Disk, node: Member) -> None:
         self._disk, self._node, self._group = disk, node.name, node.group
 
@@ -43,7 +43,7 @@ class Shelf:
             found.append(Conflict(f"{self._node} {reason}") if reason else None)
         return found
 
-    def wants(
+    def missing(
         self, index: Index, shares: Mapping[bytes, Label], *, overriding: bool = False
     ) -> list[bytes]:
         """Return the keys of those that have neither an intact copy here nor a record against."""
@@ -55,43 +55,43 @@ class Shelf:
             if damage.get(key, True) and _is_allowed(label, records.get(key[:KEY_PART_BYTES]))
         ]
 
-    def enter(self, index: Index, drafts: Sequence[Draft], term: str = "") -> None:
+    def add(self, index: Index, drafts: Sequence[Draft], term: str = "") -> None:
         entries = []
         for draft in drafts:
             key = share_key(label := draft.label)
             if draft.file:
                 draft.file.publish(share_path(STORE, key))
             entries.append(Entry(key, label.encoded, draft.width, False, draft.body))
-        self.list_in(index, entries, term)
+        self.add_entries(index, entries, term)
         for draft, entry in zip(drafts, entries, strict=True):
             if draft.label.epoch:
-                self.retire(index, entry.key)
+                self.erase_old_epochs(index, entry.key)
 
-    def list_in(self, index: Index, entries: Sequence[Entry], term: str = "") -> None:
+    def add_entries(self, index: Index, entries: Sequence[Entry], term: str = "") -> None:
         """Add shares to the index. Any file must be in place."""
         versions = [entry.key[:KEY_PART_BYTES] for entry in entries]
         recorded = index.recorded_among(versions)
         index.put(*entries)
         index.note_strays((version for version in versions if version not in recorded), term)
 
-    def record(self, index: Index, records: Sequence[Record]) -> list[Record]:
+    def apply_records(self, index: Index, records: Sequence[Record]) -> list[Record]:
         """Keep records and carry them out. Returns the destroys that erased something."""
         versions = [version_key(record.name, record.version_id) for record in records]
-        known, news = index.records_at(versions), dict[bytes, Record]()
+        known, newer = index.records_at(versions), dict[bytes, Record]()
         for version, record in zip(versions, records, strict=True):
             if version not in known or not supersedes(known[version], record):
-                known[version] = news[version] = record
-        index.put_records(news)
+                known[version] = newer[version] = record
+        index.put_records(newer)
         destroys = []
-        for version, record in news.items():
+        for version, record in newer.items():
             if record.destroyed:
                 if self._erase(index, version, keep=()):
                     destroys.append(record)
             elif record.epoch:
-                self.retire(index, version)
+                self.erase_old_epochs(index, version)
         return destroys
 
-    def retire(self, index: Index, key: bytes) -> None:
+    def erase_old_epochs(self, index: Index, key: bytes) -> None:
         """Erase a version's shares from before its recorded epoch, if that is here or elsewhere."""
         record = index.record(key)
         if record and record.epoch:
@@ -105,8 +105,8 @@ class Shelf:
     def drop_unfinished(self, index: Index, label: Label) -> None:
         """An order to go on from this epoch rules out the commit of any earlier try."""
         version, entry = version_key(label.name, label.version_id), index.entry(share_key(label))
-        is_at_hand = label.group != self._group or (entry and not entry.damaged)
-        if is_at_hand and _is_allowed(label, index.record(version)):
+        has_source = label.group != self._group or (entry and not entry.damaged)
+        if has_source and _is_allowed(label, index.record(version)):
             entries = index.entries_of(version)
             keep = {e.key for e in entries if e.extent.label.epoch <= label.epoch}
             if len(keep) < len(entries):
@@ -132,18 +132,18 @@ class Shelf:
             self._disk.remove(share_path(STORE, displaced_key(label)))
 
     def _erase(self, index: Index, version: bytes, keep: Collection[bytes]) -> bool:
-        doomed = [entry.key for entry in index.entries_of(version) if entry.key not in keep]
-        for key in doomed:
+        erased = [entry.key for entry in index.entries_of(version) if entry.key not in keep]
+        for key in erased:
             index.erase(key)
         # By the folder and not the index: a crash can leave a file that was never entered.
         folder, prefix = share_path(STORE, version).rsplit("/", 1)
         for name in set(self._disk.names_in(folder)) - {key.hex() for key in keep}:
             if name.startswith(prefix):
                 self._disk.remove(f"{folder}/{name}")
-        return bool(doomed)
+        return bool(erased)
 
 
-def _is_allowed(label: Label, record: Record | Standing | None) -> bool:
+def _is_allowed(label: Label, record: Record | RecordState | None) -> bool:
     if record is None:
         return True
     is_current = (label.epoch, label.epoch_digest) == (record.epoch, record.epoch_digest)

@@ -16,14 +16,14 @@ from reknit_cluster.disk.data_folder import Disk, NewFile
 from reknit_cluster.disk.group_commit import GroupCommit
 from reknit_cluster.disk.sqlite import storage_errors
 from reknit_cluster.errors import BadRequest, Conflict, Damaged, ShareUnusable
-from reknit_cluster.limits import AT_HAND_BYTES, KEYS_AT_A_LOOK, PAGE_ROWS, REPAIR_RETRY_S
+from reknit_cluster.limits import KEYS_PER_QUERY, PAGE_ROWS, REPAIR_RETRY_S, SHARE_CACHE_BYTES
 from reknit_cluster.model.labels import Extent, Label
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.runtime import Runtime, monotonic
 from reknit_node.store.draft import Draft
 from reknit_node.store.index import FILE, Entry, Index, Summary
 from reknit_node.store.opening import usable_store
-from reknit_node.store.rules import STORE, Shelf, share_path
+from reknit_node.store.rules import STORE, StoreRules, share_path
 from reknit_node.store.share_format import ShareFormat, displaced_key, share_key
 from reknit_protos.node_pb2 import Records
 from reknit_protos.shares_pb2 import Record
@@ -35,7 +35,7 @@ _INCOMING = f"{STORE}/incoming"
 _LOST = (errno.ENOENT, errno.EIO, errno.EBADMSG)  # Any other error says nothing of the share.
 
 
-class Holdings(NamedTuple):
+class HeldShares(NamedTuple):
     held: list[bool]
     blocks: dict[int, bytes]
     """By position, some of the small shares. They have passed their checksums."""
@@ -45,16 +45,16 @@ class ShareStore:
     def __init__(self, disk: Disk, member: Member, runtime: Runtime) -> None:
         self._disk, self._member, self._runtime = disk, member, runtime
         self._name = member.name
-        self._shelf = Shelf(disk, member)
+        self._rules = StoreRules(disk, member)
         with storage_errors(self._name):
             self.file = usable_store(disk, member.identity)
             disk.remove(_INCOMING)
             self._writer = Index(self.file.connect())
-            self._writer.prepare(member.identity.seat, runtime.random(16).hex())
+            self._writer.prepare(member.identity.store_owner, runtime.random(16).hex())
             self._reader = Index(self.file.connect())
             summary = self._reader.summary()
         self.incarnation, self._changes = summary.incarnation, summary.changes
-        self._wanted_bytes, self._wanted_until = 0, 0.0
+        self._refused_bytes, self._refused_until = 0, 0.0
         self._writes = GroupCommit(self._transaction, runtime)
 
     async def aclose(self) -> None:
@@ -64,28 +64,28 @@ class ShareStore:
 
     def summary(self) -> Summary:
         with self.file.in_use():
-            return self._as_left(self._reader, self._changes)
+            return self._checked_summary(self._reader, self._changes)
 
     @property
-    def losses(self) -> int:
+    def loss_count(self) -> int:
         """While this stays the same, every share that was found intact is still held."""
-        return self._writer.losses
+        return self._writer.loss_count
 
     def require_room(self, size: int) -> None:
         """Refuse a repair that would only fill the disk and fail."""
         with storage_errors(self._name):
             if not self.file.reserve.has_room(size):
-                self._wanted_bytes = size
-                self._wanted_until = monotonic() + 2 * REPAIR_RETRY_S[1]
+                self._refused_bytes = size
+                self._refused_until = monotonic() + 2 * REPAIR_RETRY_S[1]
             self.file.reserve.require_room(size)
 
     def short_of_bytes(self) -> int:
         """Return the size of a repair that was refused, for as long as it would be again."""
         with storage_errors(self._name):
-            is_wanted = monotonic() < self._wanted_until
-            if not is_wanted or self.file.reserve.has_room(self._wanted_bytes):
-                self._wanted_bytes = 0
-        return self._wanted_bytes
+            is_recent = monotonic() < self._refused_until
+            if not is_recent or self.file.reserve.has_room(self._refused_bytes):
+                self._refused_bytes = 0
+        return self._refused_bytes
 
     def draft(self, label: Label) -> Draft:
         """Begin a share. The caller must close the draft, kept or not."""
@@ -93,16 +93,16 @@ class ShareStore:
 
     def require_new(self, label: Label) -> None:
         with self.file.in_use():
-            if conflict := self._shelf.conflicts(self._reader, [label])[0]:
+            if conflict := self._rules.conflicts(self._reader, [label])[0]:
                 raise conflict
 
     async def keep(self, drafts: Sequence[Draft]) -> list[Conflict | None]:
         """Store clients' shares durably, but for any that was ever stored or destroyed."""
 
         def work(index: Index) -> list[Conflict | None]:
-            conflicts = self._shelf.conflicts(index, [draft.label for draft in drafts])
+            conflicts = self._rules.conflicts(index, [draft.label for draft in drafts])
             new = [draft for draft, conflict in zip(drafts, conflicts, strict=True) if not conflict]
-            self._shelf.enter(index, new, index.term)
+            self._rules.add(index, new, index.term)
             return conflicts
 
         for draft in drafts:
@@ -114,8 +114,8 @@ class ShareStore:
 
         def work(index: Index) -> None:
             by_key = {share_key(draft.label): draft for draft in drafts}
-            wanted = self._shelf.wants(index, {key: draft.label for key, draft in by_key.items()})
-            self._shelf.enter(index, [by_key[key] for key in wanted])
+            wanted = self._rules.missing(index, {key: draft.label for key, draft in by_key.items()})
+            self._rules.add(index, [by_key[key] for key in wanted])
 
         for draft in drafts:
             await draft.seal()
@@ -151,45 +151,42 @@ class ShareStore:
             raise ShareUnusable(f"the share on {self._name} is damaged")
         return data
 
-    async def holds(self, extents: Sequence[Extent]) -> Holdings:
+    async def holds(self, extents: Sequence[Extent]) -> HeldShares:
         """Say which shares are here. Small ones are checked in full; files, by size and header."""
 
-        def work(index: Index) -> Holdings:
-            held, blocks, room = [], {}, AT_HAND_BYTES
-            for start in range(0, len(extents), KEYS_AT_A_LOOK):
-                part = extents[start : start + KEYS_AT_A_LOOK]
+        def work(index: Index) -> HeldShares:
+            held, blocks, room = [], {}, SHARE_CACHE_BYTES
+            for start in range(0, len(extents), KEYS_PER_QUERY):
+                part = extents[start : start + KEYS_PER_QUERY]
                 entries = index.entries_at(keys := [share_key(label) for label, _ in part])
                 for position, (label, width), key in zip(count(start), part, keys):
                     entry, block = entries.get(key), None
                     if entry and not entry.damaged and entry.width == width:
-                        block = self._look_at(label, entry)
+                        block = self._verify(label, entry)
                         if block is None:
                             index.mark_damaged(key)
                     held.append(block is not None)
                     if block and (room := room - len(block)) >= 0:
                         blocks[position] = block
-            return Holdings(held, blocks)
+            return HeldShares(held, blocks)
 
         return await self.transact(work)
 
-    def _look_at(self, label: Label, entry: Entry) -> bytes | None:
+    def _verify(self, label: Label, entry: Entry) -> bytes | None:
         """Return a small share's block, nothing for a file, or None if either is damaged."""
         share = self._format(label)
         if entry.body is not None:
             return share.unframed(0, entry.body)
         file = self._disk.stat(path := share_path(STORE, entry.key))
-        is_whole = file is not None and file.st_size == share.stored_bytes(entry.width)
-        return (
-            b""
-            if is_whole and self._read_file(path, 0, len(share.header)) == share.header
-            else None
-        )
+        if file is None or file.st_size != share.stored_bytes(entry.width):
+            return None
+        return b"" if self._read_file(path, 0, len(share.header)) == share.header else None
 
     def damaged(self) -> list[Extent]:
         with self.file.in_use():
             return self._reader.damaged(PAGE_ROWS)
 
-    def set_aside_among(self, extents: Sequence[Extent]) -> list[int]:
+    def displaced_among(self, extents: Sequence[Extent]) -> list[int]:
         keys = [displaced_key(extent.label) for extent in extents]
         with self.file.in_use():
             found = self._reader.damage_at(keys)
@@ -218,21 +215,21 @@ class ShareStore:
                 raise Conflict(f"the store of {self._name} went back, and lacks earlier records")
             if records.resets or records.cursor.sequence > reached:  # A page can come late.
                 index.set_cursor(records.cursor)
-            return self._shelf.record(index, records.records)
+            return self._rules.apply_records(index, records.records)
 
         return await self.transact(work)
 
     async def displace(self, labels: Sequence[Label]) -> None:
         """Set shares aside that a check found wrong, so that they can be rebuilt."""
-        await self._for_each(self._shelf.displace, labels)
+        await self._for_each(self._rules.displace, labels)
 
     async def drop_displaced(self, label: Label) -> None:
-        await self._for_each(self._shelf.drop_displaced, [label])
+        await self._for_each(self._rules.drop_displaced, [label])
 
     async def drop_unfinished(self, labels: Sequence[Label]) -> None:
-        await self._for_each(self._shelf.drop_unfinished, labels)
+        await self._for_each(self._rules.drop_unfinished, labels)
 
-    async def absorb(self, folder: str, *, overriding: bool) -> None:
+    async def merge(self, folder: str, *, overriding: bool) -> None:
         """Take in what another store of this node has and this one lacks. Safe to repeat.
 
         With `overriding`, its intact shares also replace the ones that were rebuilt here.
@@ -241,11 +238,11 @@ class ShareStore:
         def take_shares(shares: list[tuple[Entry, Label]], index: Index) -> None:
             for entry, label in shares:
                 better = overriding and not entry.damaged
-                if self._shelf.wants(index, {entry.key: label}, overriding=better):
+                if self._rules.missing(index, {entry.key: label}, overriding=better):
                     if entry.body is None and self._disk.stat(share_path(folder, entry.key)):
                         self._disk.move(share_path(folder, entry.key), share_path(STORE, entry.key))
-                    self._shelf.list_in(index, [entry])
-                    self._shelf.retire(index, entry.key)
+                    self._rules.add_entries(index, [entry])
+                    self._rules.erase_old_epochs(index, entry.key)
 
         offload, after = self._runtime.offload, b""
         with (
@@ -253,7 +250,9 @@ class ShareStore:
             closing(Index(self._disk.database(f"{folder}/{FILE}"))) as old,
         ):
             while records := await offload(partial(old.records_after, after, PAGE_ROWS)):
-                await self.transact(partial(self._shelf.record, records=list(records.values())))
+                await self.transact(
+                    partial(self._rules.apply_records, records=list(records.values()))
+                )
                 after = max(records)
             after = b""
             while entries := await offload(partial(old.entries_after, after, PAGE_ROWS)):
@@ -280,12 +279,12 @@ class ShareStore:
     @contextmanager
     def _transaction(self) -> Iterator[Index]:
         with self._writer.transaction() as index:
-            index.term = self._as_left(index, self._changes).cursor.term
+            index.term = self._checked_summary(index, self._changes).cursor.term
             yield index
             changes = self._changes + index.count_change()
         self._changes = changes
 
-    def _as_left(self, index: Index, changes: int) -> Summary:
+    def _checked_summary(self, index: Index, changes: int) -> Summary:
         """SQLite would work on in a file over which another store, or an old one, was copied."""
         summary = index.summary()
         if summary.incarnation != self.incarnation or summary.changes < changes:

@@ -20,12 +20,12 @@ def test_every_block_is_in_one_bounded_chunk_and_comes_back_out(widths, alpha, l
     label = Label(200_000, Scheme(alpha))
     extents = [Extent(label, width) for width in widths]
     seen = []
-    for chunk in chunks_of(extents, lanes):
+    for chunk in chunks_of(extents, lanes, alpha):
         blocks = [os.urandom(part.width * alpha) for part in chunk.parts]
-        packed = chunk.pack(blocks)
+        packed = chunk.pack(blocks, alpha)
         assert len(packed) == alpha * lanes * chunk.lane_width
         assert len(packed) < CHUNK_BYTES + (label.block_width + lanes) * alpha
-        assert chunk.unpack(packed) == blocks
+        assert chunk.unpack(packed, alpha) == blocks
         seen += [(part.share, part.block) for part in chunk.parts]
     assert seen == [
         (i, block) for i, extent in enumerate(extents) for block in range(extent.blocks)
@@ -33,5 +33,5 @@ def test_every_block_is_in_one_bounded_chunk_and_comes_back_out(widths, alpha, l
 
 
 def test_the_symbols_of_one_stripe_stay_in_one_column():
-    chunk = Chunk((Part(0, 0, 2), Part(1, 0, 1)), alpha=2, lanes=2)
-    assert chunk.pack([b"abAB", b"cC"]) == b"abc\0ABC\0"
+    chunk = Chunk((Part(0, 0, 2), Part(1, 0, 1)), lanes=2)
+    assert chunk.pack([b"abAB", b"cC"], alpha=2) == b"abc\0ABC\0"

@@ -10,7 +10,7 @@ from reknit_cluster.errors import ShareUnusable
 from reknit_cluster.model.labels import Extent
 from reknit_cluster.runtime import Runtime
 from reknit_node.api.drills import corrupt_share
-from reknit_node.plans.share_cache import RecentShares
+from reknit_node.plans.share_cache import ShareCache
 from reknit_node.store.share_store import ShareStore
 from reknit_protos.node_pb2 import Records
 from reknit_protos.shares_pb2 import Record
@@ -38,10 +38,10 @@ async def shares(store):
     ("first", "second", "is_kept"), [(b"1", b"1", True), (b"1", b"2", False), (b"", b"", False)]
 )
 async def test_only_the_same_series_is_spared_the_disk(store, shares, first, second, is_kept):
-    recent = RecentShares(store)
-    (await recent.holds(first, shares)).blocks.clear()
+    cache = ShareCache(store)
+    (await cache.holds(first, shares)).blocks.clear()
     await rot(store, shares[0].label)
-    assert await recent.holds(second, shares) == ([is_kept], {0: BLOCK} if is_kept else {})
+    assert await cache.holds(second, shares) == ([is_kept], {0: BLOCK} if is_kept else {})
 
 
 async def destroy(store, label):
@@ -61,16 +61,16 @@ async def find_damage(store, label):
 
 @pytest.mark.parametrize("lose", [destroy, displace, find_damage])
 async def test_a_share_that_the_store_has_lost_is_not_fed_in(store, shares, lose):
-    recent = RecentShares(store)
-    await recent.holds(b"1", shares)
+    cache = ShareCache(store)
+    await cache.holds(b"1", shares)
     await lose(store, shares[0].label)
-    assert await recent.holds(b"1", shares) == ([False], {})
+    assert await cache.holds(b"1", shares) == ([False], {})
 
 
 async def test_they_are_soon_forgotten(store, shares, monkeypatch):
-    monkeypatch.setattr("reknit_node.plans.share_cache.AT_HAND_S", 0)
-    recent = RecentShares(store)
-    await recent.holds(b"1", shares)
+    monkeypatch.setattr("reknit_node.plans.share_cache.SHARE_CACHE_S", 0)
+    cache = ShareCache(store)
+    await cache.holds(b"1", shares)
     await rot(store, shares[0].label)
     await asyncio.sleep(0)
-    assert (await recent.holds(b"1", shares)).held == [False]
+    assert (await cache.holds(b"1", shares)).held == [False]
