@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 
 
 class ReknitError(Exception):
+    """The base of every error. `code` names its type on the wire, and `hint` is a next step."""
+
     code: ClassVar[str] = "internal"
     hint: ClassVar[str] = ""
     _by_code: ClassVar[dict[str, type["ReknitError"]]] = {}
@@ -96,7 +98,7 @@ class Unreachable(Unavailable):
 
 
 class NotScheduler(Unavailable):
-    """A coordinator did nothing with a request, because it is for another or the term has ended."""
+    """A coordinator did nothing with a request, because it is not, or no longer, the scheduler."""
 
     code = "not-scheduler"
 
@@ -109,13 +111,13 @@ class Overloaded(Unavailable):
 
 
 class Damaged(Unavailable):
-    """A service's own database is not as the service left it."""
+    """A service's own database is corrupt, or was changed behind the service's back."""
 
     code = "damaged"
 
 
 class TooFewNodes(Unavailable):
-    """`details` has the counts `need` and `answered`, and the names of the `silent` nodes."""
+    """Too few nodes answered. `details` has `need`, `answered` and the `silent` nodes' names."""
 
     code = "too-few-nodes"
 
@@ -128,7 +130,7 @@ class TooFewNodes(Unavailable):
 
 
 class Corrupt(Unavailable):
-    """The shares at hand do not decode to what was written."""
+    """The shares that could be read do not decode to what was written."""
 
     code = "corrupt"
 

@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 
 
 class Runtime:
+    """The real clock, random generator and thread pool of one service."""
+
     def __init__(self) -> None:
         self._threads = ThreadPoolExecutor(WORKER_THREADS, "reknit")
 
@@ -36,7 +38,7 @@ class Runtime:
         return await asyncio.get_running_loop().run_in_executor(self._threads, work)
 
     async def compute(self, size: int, work: Callable[[], T]) -> T:
-        """Run work on `size` bytes, in a thread only if that is worth the switch."""
+        """Run work on `size` bytes: inline if that is small, or else in a thread."""
         return work() if size <= SMALL_BYTES else await self.offload(work)
 
 
@@ -45,7 +47,7 @@ def monotonic() -> float:
 
 
 class Signal:
-    """Wakes those who wait for some state to be reached, so that they look at it again."""
+    """A condition variable: `notify` makes every waiter in `until` test its condition again."""
 
     def __init__(self) -> None:
         self._changed = asyncio.Event()
@@ -55,7 +57,7 @@ class Signal:
         self._changed = asyncio.Event()
 
     async def until(self, reached: Callable[[], object], timeout_s: float | None = None) -> bool:
-        """Return whether the state was reached in time."""
+        """Wait until `reached()` is true, and return whether that happened in time."""
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout_s):
                 while not reached():
@@ -67,7 +69,8 @@ class Background:
     """Tasks that outlive the call that started them, and end with their owner."""
 
     def __init__(self) -> None:
-        self._tasks: dict[asyncio.Task[Any], None] = {}  # In order, so that a seed replays.
+        # An ordered set, so that a simulation's seed replays exactly.
+        self._tasks: dict[asyncio.Task[Any], None] = {}
 
     def __len__(self) -> int:
         return len(self._tasks)
@@ -94,10 +97,10 @@ class Background:
 
 
 async def together(*works: Coroutine[Any, Any, T]) -> list[T]:
-    """Run all at once. The first to fail cancels the rest, and its own error is raised.
+    """Run coroutines at once. The first to fail cancels the rest, and its error is raised.
 
-    Not a TaskGroup: when a child fails, that can swallow the caller's own cancellation, and on
-    early 3.11 releases it turns the caller's next timeout into one.
+    This is not a TaskGroup, which can swallow the caller's own cancellation when a child fails, and
+    on early 3.11 releases turns the caller's next timeout into a cancellation.
     """
     tasks = [asyncio.create_task(work) for work in works]
     try:
@@ -108,7 +111,7 @@ async def together(*works: Coroutine[Any, Any, T]) -> list[T]:
 
 
 async def repeat(work: Callable[[], Awaitable[object]], pause_s: float, what: str) -> NoReturn:
-    """Do `work` again and again. A failure is logged, once while it stays the same."""
+    """Run `work` forever, with a pause in between. A failure that repeats is logged only once."""
     reported = ""
     while True:
         try:

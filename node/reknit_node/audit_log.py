@@ -1,6 +1,6 @@
-"""A node's own account of who touched which name, and of each plan, as JSON lines.
+"""A node's audit log, as JSON lines: who touched which name, and how each plan ended.
 
-A read takes `need` nodes and each logs it, so no single server can hide one.
+A read takes `need` nodes and each logs it, so no single server can hide a read.
 """
 
 import json
@@ -29,6 +29,8 @@ AnyLabel: TypeAlias = Label | labels.Label
 
 
 class AuditLog:
+    """Buffers audit lines, and appends them to the file in the data folder on `flush`."""
+
     def __init__(self, disk: Disk, runtime: Runtime) -> None:
         self._disk, self._runtime = disk, runtime
         self._failing = False
@@ -37,15 +39,17 @@ class AuditLog:
     def access(
         self, event: str, lineage: Sequence[str], label: AnyLabel, **details: str | int
     ) -> None:
+        """Log an access to a share, and write the line at once."""
         self.note_access(event, lineage, label, **details)
         self.flush()
 
     def note_access(
         self, event: str, lineage: Sequence[str], label: AnyLabel, **details: str | int
     ) -> None:
-        """The caller must `flush` before it serves the request.
+        """Queue a line for an access. The caller must `flush` before it serves the request.
 
-        A holder can derive a token that nobody noted, so the whole lineage is logged.
+        `lineage` has the ids of the token and of the tokens that it came from. All are logged,
+        because a holder can derive a new token without telling anyone.
         """
         name, version_id = _quoted(label.name[:NAME_BYTES_MAX]), label.version_id[:16].hex()
         fields = f'{_token_fields(tuple(lineage))}, "name": {name}, "version_id": "{version_id}"'
@@ -54,7 +58,7 @@ class AuditLog:
         self._add(event, fields)
 
     def destroyed(self, record: Record) -> None:
-        """The token is the one that the coordinator names: a destroy reaches nodes as a record."""
+        """Log a destroy or an abort. The node never sees its token, so the record's is logged."""
         label = Label(name=record.name, version_id=record.version_id)
         event = "destroy" if record.version else "abort"
         self.access(
@@ -74,7 +78,7 @@ class AuditLog:
         self.flush()
 
     def _add(self, event: str, fields: str) -> None:
-        """Every read and write comes through here, so the line is put together from parts."""
+        """Queue one line. Every read and write is logged, so this avoids `json.dumps` for speed."""
         second, millisecond = divmod(int(1000 * self._runtime.now()), 1000)
         time = f"{_second(second)}.{millisecond:03}+00:00"
         if request_id := request_ids.current.get():
@@ -89,7 +93,7 @@ class AuditLog:
         lines, self._unwritten = "".join(self._unwritten), []
         try:
             self._disk.append(FILE, lines.encode())
-        except OSError as error:  # A full disk must not lock people out of their keys.
+        except OSError as error:  # A full disk must not stop people from reading secrets.
             if not self._failing:
                 log.error("the audit log cannot be written, and has a gap: %s", error.strerror)
             self._failing = True

@@ -1,4 +1,7 @@
-"""A node's logic, put together. Its network, disk, clock and randomness are passed in."""
+"""Wires a node's parts together, and runs its heartbeats and background loops.
+
+The network, disk, clock and randomness are passed in, so that a simulation can replace them.
+"""
 
 import asyncio
 import logging
@@ -37,6 +40,8 @@ log = logging.getLogger(__name__)
 
 
 class Node:
+    """One node: its store, the gRPC service over that store, and its link to the coordinator."""
+
     def __init__(
         self,
         credentials: Credentials,
@@ -80,7 +85,8 @@ class Node:
         catalog = CatalogCalls(credentials, self.store, self.session, audit, shares.arriving)
         for api in (shares, self._plans, self._revocations, self._listing, catalog, self._drills):
             api.add_to(self.service)
-        # These go by a token. Nor would the coordinator count a write to a store unknown to it.
+        # These calls carry a token, so they wait until the node knows which tokens are revoked. By
+        # then the coordinator also knows this store, and will count writes to it.
         self.service.hold(
             self._revocations.require_current,
             *(methods.PUT_SHARE, methods.WRITE_SHARE, methods.READ_BLOCK, methods.DROP_DISPLACED),
@@ -99,7 +105,7 @@ class Node:
             yield gauge("node_shares", "Shares that this node holds.", self.store.summary().shares)
 
     async def run(self, address: str, coordinators: str) -> None:
-        """Report to whichever coordinator schedules, for as long as the store is in place."""
+        """Send heartbeats and run the background loops. Raises if the store is gone or damaged."""
         pause_s = limits.HEARTBEAT_S / 2
         addresses = Coordinators(
             self._credentials.manifest.coordinator, coordinators, self._network
@@ -117,7 +123,9 @@ class Node:
         )
 
     async def _report(self, address: str, coordinators: Coordinators) -> None:
-        """Try each coordinator once, and raise the failure that says most."""
+        """Send heartbeats to each coordinator in turn until it fails. Raises the most telling
+        error.
+        """
         failures = []
         for turn in coordinators.places_for_heartbeats():
             try:
@@ -197,6 +205,7 @@ class Node:
             self._ask_for_inventory()
 
     def _ask_for_inventory(self) -> None:
+        """Change the run id in the heartbeats, which makes the coordinator take a new inventory."""
         self._run_id = self._runtime.random(8).hex()
 
     async def _watch_store(self) -> NoReturn:

@@ -33,7 +33,7 @@ async def serve_node(
     coordinator: str,
     metrics_port: MetricsPort,
 ) -> None:
-    """Serve until cancelled."""
+    """Serve as the node that the credentials name, until cancelled."""
     credentials = Credentials(credentials_folder, Role.NODE)
     name, metrics = credentials.identity.name, Metrics(credentials)
     log_as(name)
@@ -49,5 +49,5 @@ async def serve_node(
             ):
                 address = advertise or advertised(listen, port)
                 log.info("%s listens on port %d, as %s", name, port, address)
-                gc.freeze()  # So that no collection goes through the libraries again.
+                gc.freeze()  # Spares the garbage collector from rescanning imported modules.
                 await node.run(address, coordinator)

@@ -1,4 +1,4 @@
-"""A service's database file, watched for the faults that SQLite would work on through."""
+"""Watches a service's database file for faults that SQLite ignores, such as its deletion."""
 
 import logging
 import sqlite3
@@ -18,7 +18,10 @@ _DAMAGE_MARKER = "damaged"
 
 
 class DataFile:
-    """The database has a folder of its own, so that one rename sets all of it aside."""
+    """A service's database file: notices damage to it, and sets a damaged one aside.
+
+    The database has a folder of its own, so that one rename sets all its files aside.
+    """
 
     def __init__(self, disk: Disk, folder: str, name: str, service: str) -> None:
         self.path = f"{folder}/{name}"
@@ -35,7 +38,7 @@ class DataFile:
         return connection
 
     def damage(self) -> str:
-        """Say what is wrong with the file, if anything is. Call before it is used."""
+        """Describe what is wrong with the file, or return "". Call before the file is used."""
         if self._disk.stat(f"{self._folder}/{_DAMAGE_MARKER}"):
             return "it failed while in use"
         file = self._disk.stat(self.path)
@@ -51,7 +54,7 @@ class DataFile:
         return "" if verdict == "ok" else f"{self.path} fails SQLite's check"
 
     def set_aside(self, reason: str, owner: str = "") -> None:
-        """Nothing in it is erased: it may be all that is left of a secret."""
+        """Rename the database's folder, and erase nothing: it may hold a secret's last shares."""
         taken = set_aside_in(self._disk)
         names = (f"{SET_ASIDE}{n}{OWNED_BY if owner else ''}{owner}" for n in count(1))
         name = next(name for name in names if name not in taken)
@@ -60,7 +63,7 @@ class DataFile:
         log.error("%s is set aside as %s, and is built anew: %s", self._folder, name, reason)
 
     def in_use(self) -> AbstractContextManager[None]:
-        """Like `storage_errors`, and acts on a full disk or on damage."""
+        """Like `storage_errors`, but also frees the reserve on a full disk, and notes damage."""
         return self
 
     def __enter__(self) -> None:
@@ -78,13 +81,16 @@ class DataFile:
             raise error from None
 
     def require_kept(self) -> None:
-        """Call after a write, and before it is acknowledged."""
+        """Raise Unreachable if the file is gone or damaged. Call before acknowledging a write."""
         if self._damage or self._present_inode() != self._inode:
             message = f"the database of {self._service} was removed or damaged while in use"
             raise Unreachable(message, peer=self._service.removeprefix("the "))
 
     def require_sound(self) -> None:
-        """Raises SetupError, on which the service stops. Its next start then mends the fault."""
+        """Raise SetupError if the file is gone or damaged, which stops the service.
+
+        At its next start, the service sets the damaged database aside and begins a new one.
+        """
         # SQLite would go on writing to a deleted file, and those writes would be lost.
         if self._present_inode() != self._inode:
             raise SetupError(f"{self._disk.root / self.path} was removed while in use")
@@ -99,4 +105,5 @@ class DataFile:
 
 
 def set_aside_in(disk: Disk) -> list[str]:
+    """Return the folders that hold a database which was set aside as unusable."""
     return [name for name in disk.names_in(".") if name.startswith(SET_ASIDE)]

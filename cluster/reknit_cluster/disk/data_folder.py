@@ -1,6 +1,6 @@
 """A service's data folder. Every file operation passes through here, so a fake can stand in.
 
-All of it blocks. Paths are relative to the folder, and none is ever made from a secret's name.
+Every method blocks. Paths are relative to the folder, and none is made from a secret's name.
 """
 
 import os
@@ -17,6 +17,8 @@ from reknit_cluster.errors import Unavailable
 
 
 class Disk:
+    """The file operations under one data folder, `root`. Files are readable only by their owner."""
+
     def __init__(self, root: Path) -> None:
         self.root = root
 
@@ -48,7 +50,7 @@ class Disk:
         files.write_file(self.root / path, content)
 
     def append(self, path: str, content: bytes) -> None:
-        """Not synced. The file is opened each time, so that it can be rotated by renaming."""
+        """Append without syncing. The file is reopened each time, so a rename rotates it."""
         flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT
         file = files.private_opener(f"{self.root}/{path}", flags)
         try:
@@ -92,7 +94,10 @@ class Disk:
 
 
 class NewFile:
-    """A file on its way in. A cancelled caller may discard it while a thread is still writing."""
+    """A file that is written under a temporary name, and then published or discarded.
+
+    The lock is there because a cancelled caller may discard the file while a thread still writes.
+    """
 
     def __init__(self, disk: Disk, path: str) -> None:
         self._disk = disk
@@ -117,7 +122,7 @@ class NewFile:
                 files.begin_writeback(self._file.fileno())
 
     def publish(self, destination: str) -> None:
-        """Give the file, which must have been synced, its lasting name. Safe to repeat."""
+        """Rename the file, which must have been synced, to its final name. Safe to repeat."""
         with self._lock:
             if not self._published:
                 self._require_wanted()

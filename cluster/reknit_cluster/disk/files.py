@@ -14,7 +14,9 @@ from typing import Any, BinaryIO
 
 from reknit_cluster.errors import SetupError
 
-_SYNC_FILE_RANGE_WRITE = 2  # Alone, it waits for nothing, and leaves any error to the sync.
+# The flag of sync_file_range(2) that starts writeback without waiting. Any error then shows in the
+# later fsync.
+_SYNC_FILE_RANGE_WRITE = 2
 
 
 def read_file(path: Path, what: str) -> bytes:
@@ -35,7 +37,7 @@ def write_file(path: Path, content: bytes) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Write a file that only its owner can read. It replaces `path` whole and durably, or not."""
+    """Write a file that only its owner can read, and replace `path` atomically and durably."""
     try:
         descriptor, draft = tempfile.mkstemp(prefix=".reknit-", dir=path.parent)
     except OSError as error:
@@ -73,7 +75,7 @@ def sync_file(descriptor: int) -> None:
 
 
 def begin_writeback(descriptor: int) -> None:
-    """Set the disk going, where Linux allows, so that a later sync has little to wait for."""
+    """Start writing a file to disk, on Linux, so that a later fsync has little to wait for."""
     if call := _sync_file_range():
         call(descriptor, ctypes.c_int64(0), ctypes.c_int64(0), _SYNC_FILE_RANGE_WRITE)
 

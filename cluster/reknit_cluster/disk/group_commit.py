@@ -17,17 +17,19 @@ T = TypeVar("T")
 
 
 class GroupCommit(Generic[Connection]):
-    """Work runs in the order of arrival, and its caller hears only after the commit.
+    """A queue of database work, run in batches that each share one transaction.
 
-    Work that raises a ReknitError has made a decision: what it wrote stays. Any other error rolls
-    the transaction back, and each piece of work then runs again alone.
+    Work runs in the order of arrival, and its caller gets the result only after the commit. If work
+    raises a ReknitError, its caller gets that error and the transaction still commits, with
+    whatever the work wrote. Any other error rolls the transaction back, and each piece of work then
+    runs again alone.
     """
 
     def __init__(
         self, transaction: Callable[[], AbstractContextManager[Connection]], runtime: Runtime
     ) -> None:
         self.committed = Signal()
-        """Notified after each transaction, even if its callers have gone."""
+        """Notified after each transaction, even if its callers were cancelled."""
         self._transaction = transaction
         self._runtime = runtime
         self._waiting: deque[tuple[Callable[[Connection], Any], asyncio.Future[Any], int]] = deque()
@@ -35,13 +37,15 @@ class GroupCommit(Generic[Connection]):
         self._worker: asyncio.Task[None] | None = None
 
     async def run(self, work: Callable[[Connection], T], weight: int = 1) -> T:
-        """`weight` is how many requests the work stands for."""
+        """Run work and return once it has committed. `weight` is how many requests it serves."""
         return await self.begin([work], weight)[0]
 
     def begin(
         self, works: Sequence[Callable[[Connection], T]], weight: int = 1
     ) -> "list[asyncio.Future[T]]":
-        """Each piece of work runs even if its future is cancelled."""
+        """Queue work, and return a future for each piece. Work runs even if its future is
+        cancelled.
+        """
         if self._weight + weight * len(works) > DATABASE_WAITING_MAX:
             raise Overloaded(f"{DATABASE_WAITING_MAX:,} requests are waiting for a database")
         loop = asyncio.get_running_loop()
@@ -83,7 +87,9 @@ class GroupCommit(Generic[Connection]):
                     except ReknitError as decision:
                         outcomes.append(decision)
         except Exception as failure:
-            if isinstance(failure, ReknitError):  # The transaction's own, which may have committed.
+            # Raised by the transaction itself, which may have committed, so the work must not run
+            # again.
+            if isinstance(failure, ReknitError):
                 return [failure] * len(works)
             return [failure] if len(works) == 1 else [self._commit([work])[0] for work in works]
         return outcomes

@@ -1,7 +1,7 @@
-"""A file that takes up a little room, and is given up when the disk fills.
+"""A placeholder file that a service deletes when its disk fills, to get some room back.
 
 A service with no room at all could neither start nor record the destroy that would free some. While
-the reserve is spent, the service takes no new secrets, so what was freed lasts.
+the reserve is spent (deleted), the service takes no new secrets, so the freed room lasts.
 """
 
 import logging
@@ -17,12 +17,14 @@ FILE = "reserve"
 
 
 class Reserve:
+    """Owns the placeholder file, and knows whether the disk has room for new data."""
+
     def __init__(self, disk: Disk, service: str) -> None:
         self._disk, self._service = disk, service
         file = disk.stat(FILE)
         self.is_spent = file is None or file.st_size < limits.RESERVE_BYTES
         self.free_bytes = self.size_bytes = 0
-        """As of the last look."""
+        """The disk's free and total space, when last measured."""
         self.tend()
 
     def require_room(self, size: int = 0) -> None:
@@ -41,7 +43,7 @@ class Reserve:
             self._disk.remove(FILE)
 
     def tend(self) -> None:
-        """Spend the reserve before the disk is full, and take it back when there is room."""
+        """Spend the reserve when the disk is nearly full, and make it again once there is room."""
         try:
             self.size_bytes = self._disk.size_bytes()
             if not self.has_room(0):
@@ -49,5 +51,5 @@ class Reserve:
             elif self.is_spent and self.has_room(limits.RESERVE_BYTES + limits.NEARLY_FULL_BYTES):
                 self._disk.allocate(FILE, limits.RESERVE_BYTES)
                 self.is_spent = False
-        except OSError:  # A quota does not show in the free space.
+        except OSError:  # The allocation can fail on a quota, which free space does not show.
             self.spend()

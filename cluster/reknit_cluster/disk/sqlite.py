@@ -12,7 +12,7 @@ from reknit_cluster.errors import Damaged, DiskFull, ReknitError, Unavailable
 from reknit_cluster.limits import CALL_TIMEOUT_S
 
 _DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
-# What a query meets when the header or a text has rotted.
+# How SQLite's messages start when the file's header, or a text value, is corrupt.
 _DAMAGE_TEXTS = ("unsupported file format", "Could not decode")
 
 
@@ -34,13 +34,14 @@ def connect(path: Path) -> sqlite3.Connection:
 
 def configure(connection: sqlite3.Connection) -> None:
     connection.execute("PRAGMA journal_mode = WAL")
-    connection.execute("PRAGMA synchronous = FULL")  # With less, a power cut loses commits.
+    connection.execute("PRAGMA synchronous = FULL")  # NORMAL loses commits in a power cut.
     connection.execute("PRAGMA fullfsync = ON")  # On macOS, fsync stops at the drive's cache.
     connection.execute("PRAGMA secure_delete = ON")
 
 
 @contextmanager
 def storage_errors(service: str) -> Iterator[None]:
+    """Raise failures of the disk or the database as the errors that `explained` gives."""
     try:
         yield
     except Exception as failure:

@@ -1,4 +1,4 @@
-"""Addresses, written host:port. One says where to dial, and never who will answer."""
+"""Network addresses, written host:port. Only a certificate proves who answers at one."""
 
 import ipaddress
 import re
@@ -17,7 +17,7 @@ def split_address(address: str) -> tuple[str, int]:
 
 
 def split_addresses(addresses: str) -> list[str]:
-    """Return the addresses in a list with commas."""
+    """Return the addresses in a comma-separated list. Raises SetupError for a malformed one."""
     found = [address.strip() for address in addresses.split(",")]
     for address in found:
         split_address(address)

@@ -1,4 +1,4 @@
-"""Ties a version id to the client that drew it, so that no other can make bytes that pass as it.
+"""Ties a version id to the client that made it, so that nobody else can forge that version.
 
 Against other writers, the author draws a key for each slot, and the id commits to the keys' hashes.
 Each node is shown its own key and no other, so not even a node can write to another's slot.
@@ -28,7 +28,7 @@ class Author:
     """The keys of one new version. They exist only while that version is being written."""
 
     def __init__(self, draft: Label, random: Callable[[int], bytes]) -> None:
-        """`draft` is the version's label, but for its id."""
+        """`draft` is the version's label with a placeholder id. `label` gets the real id."""
         drawn = random(draft.scheme.n * _KEY_BYTES)
         keys = [drawn[start : start + _KEY_BYTES] for start in range(0, len(drawn), _KEY_BYTES)]
         hashes, signer = b"".join(map(_slot_key_hash, keys)), b""
@@ -40,7 +40,7 @@ class Author:
             signer = _signer_hash(public_key)
         self.label = draft._replace(version_id=_version_id(draft, hashes, signer))
         self.proofs = [Authorship(key=key, key_hashes=hashes, signer=signer) for key in keys]
-        """What to show to each slot in turn."""
+        """For each slot in order, the proof of authorship to send with its share."""
 
     def sign(self, message: bytes) -> bytes:
         return self._signing_key.sign(message)
@@ -84,5 +84,5 @@ def _slots_hash(key_hashes: bytes) -> bytes:
 
 
 def _signer_hash(public_key: bytes) -> bytes:
-    """Nodes see only this hash: the key itself is part of the payload, which they must not know."""
+    """Hash the public key for the nodes. The key itself is in the payload, which is secret."""
     return blake3(b"reknit signer\0" + public_key).digest()

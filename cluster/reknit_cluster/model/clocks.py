@@ -1,4 +1,4 @@
-"""Compares the services' wall clocks. They order nothing, but tokens expire by them."""
+"""Compares the services' wall clocks. Nothing is ordered by them, but tokens expire by them."""
 
 from collections import deque
 from collections.abc import Iterator, Mapping
@@ -18,18 +18,18 @@ class ClockOffset:
         self._samples = deque[float](maxlen=CLOCK_SAMPLES)
 
     def note(self, theirs: float, ours: float) -> None:
-        """Release 0.1 sends no time, and a liar may send any."""
+        """Add a sample. Release 0.1 sends no time (0), and a faulty peer may send any number."""
         if theirs and isfinite(theirs):
             self._samples.append(max(-_FARTHEST_S, min(_FARTHEST_S, theirs - ours)))
 
     @property
     def ahead_s(self) -> float:
-        """A delay only makes a clock look behind, so the highest sample is the truest."""
+        """The offset. A delay only makes a clock look behind, so the highest sample is used."""
         return max(self._samples, default=0)
 
 
 def offsets_from_median(ahead_s: Mapping[str, float]) -> dict[str, float]:
-    """Given how far each clock is ahead of any one of them, say how far it is ahead of most."""
+    """Turn each service's offset from one common clock into its offset from the median clock."""
     middle = median_low(ahead_s.values())
     return {service: offset - middle for service, offset in ahead_s.items()}
 

@@ -1,4 +1,4 @@
-"""Who a service is. The certificate says so, as a DNS name; an address says nothing."""
+"""A service's identity: its cluster, role and name, which its certificate has as a DNS name."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -8,6 +8,8 @@ from reknit_cluster.errors import Forbidden
 
 
 class Role(StrEnum):
+    """The kind of service that a certificate names. It decides which calls the holder may make."""
+
     NODE = "node"
     COORDINATOR = "coordinator"
     CLIENT = "client"
@@ -15,11 +17,13 @@ class Role(StrEnum):
 
 @dataclass(frozen=True)
 class Identity:
+    """Who a node, a coordinator or a client is. `host` is the DNS name in its certificate."""
+
     cluster: str
     role: Role
     name: str
     serial: str = "0"
-    """Tells a node from an earlier one of the same name."""
+    """Tells a replacement node from the earlier node of the same name."""
 
     def __hash__(self) -> int:
         return hash(self.name)
@@ -30,12 +34,12 @@ class Identity:
 
     @property
     def store_owner(self) -> str:
-        """What stays the same when a node is replaced."""
+        """The name that marks a store as this node's. A replacement node has the same one."""
         return f"{self.name}.{self.cluster}"
 
     @cached_property
     def audience(self) -> str:
-        """The name that a caller verifies and narrows its token to. Coordinators share theirs."""
+        """The name that callers verify, and narrow their tokens to. All coordinators share one."""
         return self.host if self.role is Role.NODE else f"{self.role}.{self.cluster}.reknit"
 
 

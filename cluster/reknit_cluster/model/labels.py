@@ -29,9 +29,9 @@ _FIXED = struct.Struct(f">{VERSION_ID_BYTES}sQI")
 
 
 def version_key(name: str, version_id: bytes) -> bytes:
-    """Return what the keys of a version's shares start with.
+    """Return the prefix of the index keys of all of a version's shares.
 
-    It covers the name, so that a right to one name gives no power over another's version ids.
+    The hash covers the name, so that a right to one name gives no power over another's version ids.
     """
     return blake3(version_id + name.encode()).digest(KEY_PART_BYTES)
 
@@ -41,6 +41,12 @@ def payload_format(block_width: int) -> int:
 
 
 class Label(NamedTuple):
+    """Names one version of a secret, at one epoch, under one scheme. With a slot, names a share.
+
+    `epoch` counts the refreshes and moves that the version has been through, and `epoch_digest`
+    identifies the plan that made this epoch.
+    """
+
     name: str
     version_id: bytes
     group: str
@@ -58,10 +64,11 @@ class Label(NamedTuple):
         return payload_format(self.block_width) >= SIGNED_FORMAT
 
     def refreshed(self, plan_digest: bytes) -> "Label":
-        """The new label follows from this one and from no other.
+        """Return the label of the next epoch, which depends on both the plan and this whole label.
 
-        A check shows the difference of two epochs. If a plan on some other label could make what
-        passes for this one's next epoch, its helpers could plant zeros and so see the secret.
+        The check of a refresh shows the difference between two epochs. If a plan on some other
+        label could make shares that pass for this label's next epoch, its helpers could plant zeros
+        there, and the difference would be the secret.
         """
         digest = blake3(plan_digest + self.encoded, derive_key_context="reknit 1 epoch").digest()
         return self._replace(epoch=self.epoch + 1, epoch_digest=digest)
@@ -76,7 +83,7 @@ class Label(NamedTuple):
 
     @classmethod
     def decode(cls, encoded: bytes) -> "Label":
-        """Raises ValueError unless these are the very bytes of a label."""
+        """Undo `encoded`. Raises ValueError unless these are exactly the bytes of a label."""
         version_id, epoch, block_width = _FIXED.unpack(encoded[: _FIXED.size].ljust(_FIXED.size))
         texts, rest = [], encoded[_FIXED.size :]
         for _ in range(4):
@@ -94,7 +101,7 @@ class Label(NamedTuple):
         return wire
 
     def fill(self, wire: shares_pb2.Label) -> None:
-        """Write this into a part of a new message, which costs far less than to copy one in."""
+        """Write this label into a field of a message, which is far faster than copying one in."""
         wire.name, wire.version_id, wire.group, wire.scheme, wire.block_width, epoch, digest = self
         if epoch or digest:
             wire.epoch, wire.epoch_digest = epoch, digest
@@ -118,6 +125,8 @@ class Label(NamedTuple):
 
 
 class Extent(NamedTuple):
+    """A label, with the size of each of its shares in stripes (`width`)."""
+
     label: Label
     width: int
 

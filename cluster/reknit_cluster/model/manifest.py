@@ -24,18 +24,20 @@ from reknit_coding.schemes.scheme import Scheme
 
 FORMAT = 1
 SIGNED_FORMAT = 2
-"""The format of payloads that carry their writer's signature. It is the newest."""
+"""The newest payload format, in which a value carries its writer's signature."""
 DEFAULT_PROFILE = "default"
 
 
 @dataclass(frozen=True)
 class Member:
+    """A node, with the group and slot (from 1) that the manifest gives it."""
+
     identity: Identity
     group: str
     slot: int
 
     def __hash__(self) -> int:
-        return self.slot  # Members are the keys of small dicts, on every request's path.
+        return self.slot  # A cheap hash: members are dict keys on every request's path.
 
     @cached_property
     def name(self) -> str:
@@ -44,6 +46,8 @@ class Member:
 
 @dataclass(frozen=True)
 class Manifest:
+    """One numbered state of the cluster's configuration, as the admin signed it."""
+
     cluster: str
     number: int
     token_key: str
@@ -58,17 +62,17 @@ class Manifest:
     retired: Mapping[str, tuple[Identity, ...]] = field(default_factory=dict)
     """Groups that were drained. They are kept so that no name is used twice."""
     replacements: int = 0
-    """How often a node has been replaced. Each time, a refresh is owed."""
+    """How many times a node has been replaced. Each replacement calls for a refresh."""
     payload_format: int = 1
     """The format in which clients write new versions. Only `reknit upgrade` raises it."""
     history: tuple[str, ...] | None = None
     """The digests of the manifests before this one, the latest first, as far back as is known.
     None if it was signed by release 0.1, which kept no history."""
     digest: str = field(default="", compare=False)
-    """Of the signed bytes. Empty until the manifest has been signed."""
+    """The hash of the signed bytes. Empty until the manifest has been signed."""
 
     def extends(self, earlier: "Manifest") -> bool:
-        """Say whether this is that manifest, or follows from it."""
+        """Say whether this manifest is `earlier`, or one of its successors."""
         if self.number <= earlier.number:
             return self.digest == earlier.digest
         if not self.history or not self.has_history_to(earlier):
@@ -76,11 +80,11 @@ class Manifest:
         return self.history[self.number - earlier.number - 1] == earlier.digest
 
     def has_history_to(self, earlier: "Manifest") -> bool:
-        """Say whether `extends` is certain. If not, it goes only by what the two contain."""
+        """Say whether `history` reaches back to `earlier`. If not, `extends` compares contents."""
         return self.number - earlier.number <= len(self.history or ())
 
     def _undoes_nothing_of(self, earlier: "Manifest") -> bool:
-        """With no history to go by, say whether the admin's commands could have led here."""
+        """Say whether the admin's commands could have turned `earlier` into this manifest."""
         nodes = {
             node for nodes in (*self.groups.values(), *self.retired.values()) for node in nodes
         }
@@ -94,7 +98,7 @@ class Manifest:
         )
 
     def is_rival_of(self, number: int, digest: str) -> bool:
-        """Say whether this manifest's line is known to have another manifest with that number."""
+        """Say whether the manifest with this number and digest is a known fork of this one."""
         line, steps_back = (self.digest, *(self.history or ())), self.number - number
         return bool(digest) and 0 <= steps_back < len(line) and line[steps_back] != digest
 
@@ -126,7 +130,7 @@ class Manifest:
         return {g: tuple(self.members[n.name] for n in nodes) for g, nodes in self.groups.items()}
 
     def schemes_of(self, group: str) -> dict[str, Scheme]:
-        """Return the profiles that a group has."""
+        """Return a group's schemes, by profile name. Raises BadRequest for an unknown group."""
         if group not in self.groups:
             raise BadRequest(f"there is no group {group[:64]!r}: try {', '.join(self.groups)}")
         return self._schemes[group]
@@ -140,7 +144,7 @@ class Manifest:
         return groups
 
     def profile(self, name: str, group: str = "") -> Scheme:
-        """Return a profile's scheme in a group: by default, the first that takes it."""
+        """Return a profile's scheme in a group: by default, the first group with the profile."""
         group = group or self.groups_for(name)[0]
         if name not in (schemes := self.schemes_of(group)):
             raise BadRequest(f"{group} has no profile {name[:64]!r}: it has {', '.join(schemes)}")
@@ -148,7 +152,7 @@ class Manifest:
 
     @cached_property
     def profiles(self) -> dict[str, str]:
-        """Those under which a new version can be stored, each with its spec in the first group."""
+        """The profiles that take new versions, each with its spec in its first group."""
         found: dict[str, str] = {}
         for group in (group for group in self.groups if group not in self.draining):
             for name, scheme in self._schemes[group].items():
@@ -255,5 +259,5 @@ def _groups_json(groups: Mapping[str, tuple[Identity, ...]]) -> dict[str, Any]:
 
 
 def _canonical(body: Any) -> bytes:
-    """The prefix keeps this signature from meaning anything else under the same key."""
+    """Return the bytes to sign. The prefix keeps a signature from passing for anything else."""
     return b"reknit manifest\0" + json.dumps(body, sort_keys=True, separators=(",", ":")).encode()

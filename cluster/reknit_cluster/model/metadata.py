@@ -1,4 +1,4 @@
-"""What is known of a name or a mount apart from its versions. None of it is secret."""
+"""The settings of a name or a mount, apart from its versions. None of this is secret."""
 
 import json
 from collections.abc import Mapping
@@ -10,8 +10,10 @@ from reknit_cluster.errors import BadRequest
 
 @dataclass(frozen=True)
 class Metadata:
+    """A name's or a mount's retention settings and custom fields, as in Vault's KV engine."""
+
     created_at: float = 0
-    """0 if there is none: it was never set, or was erased."""
+    """0 if the metadata was never set, or was erased."""
     updated_at: float = 0
     max_versions: int = 0
     cas_required: bool = False
@@ -19,13 +21,13 @@ class Metadata:
     custom: Mapping[str, str] = field(default_factory=dict)
     description: str = ""
     erased: int = 0
-    """The name's highest version number when it was last destroyed whole."""
+    """The name's highest version number when all of its versions were last destroyed together."""
     pruned: int = 0
-    """Versions up to this one were destroyed to keep within `max_versions`."""
+    """Versions up to this number were destroyed to keep within `max_versions`."""
 
     @property
     def forgotten(self) -> int:
-        """Versions up to this one are gone, and are not shown as destroyed."""
+        """Versions up to this number are gone, and are not even listed as destroyed."""
         return max(self.erased, self.pruned)
 
     def to_json(self) -> str:

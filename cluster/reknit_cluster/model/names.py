@@ -7,8 +7,9 @@ from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import NAME_BYTES_MAX
 
 CANARIES = ".reknit/drills/"
+"""The prefix of the test secrets that a drill writes, and may corrupt."""
 LOST_AND_FOUND = "lost+found/"
-"""Before a name, this reaches its versions whose commit was lost with a catalog."""
+"""With this prefix, a name reaches its versions whose commit was lost with a catalog."""
 FIRST_MOUNT = "secret/"
 
 _NEVER_MOUNTED = ("sys/", "auth/", "identity/", "cubbyhole/", ".reknit/", LOST_AND_FOUND)

@@ -1,7 +1,7 @@
-"""The kinds of record, which of two holds, and how many go in a page.
+"""Rules for records, the catalog's statements about a version, of which nodes keep copies.
 
-Metadata travels as a record too, under a version id that no put can have. Like an abort, it has
-version 0 and counts as destroyed, so nothing looks for its shares.
+Metadata travels as a record too, under a version id that no put can have. Like an abort, such a
+record has version 0 and counts as destroyed, so nothing looks for its shares.
 """
 
 from collections.abc import Iterable
@@ -14,9 +14,9 @@ MOUNT_ID = bytes(15) + b"\1"
 
 
 def supersedes(new: Record, old: Record) -> bool:
-    """The later one holds, except that nothing undoes a destroy.
+    """Say whether `new` replaces `old`: the higher sequence wins, but nothing undoes a destroy.
 
-    An abort is not final in that way. If it is lost with a catalog, the put may yet commit.
+    An abort is not final in that way: if the abort is lost with a catalog, the put may yet commit.
     """
     return (_is_final(new), new.sequence) > (_is_final(old), old.sequence)
 

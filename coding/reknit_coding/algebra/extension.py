@@ -20,6 +20,8 @@ _SMALL_MODULI = {2: (32, 1), 3: (2, 0, 0), 4: (7, 1, 0, 1), 5: (2, 0, 0, 0, 0)}
 
 
 class Extension:
+    """The field GF(256^degree), with its elements `one` and `root` (β) as matrices."""
+
     def __init__(self, degree: int) -> None:
         self.degree = degree
         self.one = linear.identity(degree)

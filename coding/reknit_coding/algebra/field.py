@@ -7,7 +7,8 @@ secret bytes go through `kernel`.
 from functools import cache
 
 POLYNOMIAL = 0x11D
-POINTS_MAX = 255  # The non-zero bytes. Zero is never a point: its share would be the message.
+# Each node's evaluation point is a non-zero byte: the share at zero would be the message.
+POINTS_MAX = 255
 
 
 def times(a: int, b: int) -> int:

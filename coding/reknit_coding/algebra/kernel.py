@@ -42,7 +42,7 @@ def kernels() -> dict[str, Kernel]:
 
 @cache
 def _fastest() -> Kernel:
-    """Pick a kernel, and try it first: a miscompiled one would store shares that never decode."""
+    """Pick the fastest kernel and test it: a miscompiled one would store undecodable shares."""
     kernel = next(iter(kernels().values()))
     matrix = np.arange(256, dtype=np.uint8).reshape(-1, 1)
     trial = (matrix, (bytes(range(256)) + b"tail",), 260, (256,))

@@ -10,7 +10,7 @@ from reknit_coding.algebra.kernel import Matrix
 
 
 class Unsolvable(ValueError):
-    """The rows at hand do not determine the rows that are wanted."""
+    """The given rows do not determine the rows that are wanted."""
 
 
 def zeros(rows: int, columns: int) -> Matrix:
@@ -28,7 +28,7 @@ def vandermonde(points: Iterable[int], columns: int) -> Matrix:
 
 
 def cauchy(row_points: Iterable[int], column_points: Sequence[int]) -> Matrix:
-    """Return 1 / (x + y), of which every square part is invertible. All points must differ."""
+    """Return the matrix 1 / (x + y), whose square parts are invertible. Points must differ."""
     rows = [[field.reciprocal(x ^ y) for y in column_points] for x in row_points]
     return np.array(rows, np.uint8)
 
@@ -47,7 +47,10 @@ def block_diagonal(blocks: Sequence[Matrix]) -> Matrix:
 
 
 def on_lanes(matrix: Matrix, lanes: int) -> Matrix:
-    """Apply `matrix` to each of `lanes` stripes, whose rows alternate: symbol first, then lane."""
+    """Return the matrix that applies `matrix` to each of `lanes` stripes at once.
+
+    Its rows and columns are interleaved: symbol s of lane l is at s * lanes + l.
+    """
     result = zeros(len(matrix) * lanes, matrix.shape[1] * lanes)
     for lane in range(lanes):
         result[lane::lanes, lane::lanes] = matrix

@@ -1,4 +1,4 @@
-"""The schemes that fit a cluster, and which of them no other beats."""
+"""Lists the schemes that fit a cluster, and marks those that another scheme beats on every cost."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,6 +15,8 @@ _NEEDS_MAX = 3  # A lower `need` stores and reads more, so only the highest few 
 
 @dataclass(frozen=True)
 class Option:
+    """One scheme that fits the cluster, with its costs."""
+
     figures: Figures
     costs: tuple[Fraction, Fraction, Fraction]
     """Storage, repair traffic and read traffic, each per byte of secret."""
@@ -23,7 +25,7 @@ class Option:
 
 
 def advise(nodes: int, survive: int, hide: int) -> list[Option]:
-    """Return the schemes that outlive `survive` lost nodes and hide from `hide`, by their costs."""
+    """Return the schemes that survive `survive` lost nodes and hide from `hide`, smallest first."""
     require(nodes <= NODES_MAX, f"advice is for up to {NODES_MAX} nodes")
     require(survive >= 1, "survive must be at least 1, or nothing could be repaired")
     require(survive + hide < nodes, f"survive + hide must be less than the {nodes} nodes")

@@ -9,20 +9,23 @@ from reknit_coding.schemes.scheme import Scheme, Slots
 
 
 class RepairBounds(NamedTuple):
+    """Figures to compare one repair's traffic with, in symbols per stripe."""
+
     plain: int
     """What the same repair sends with no secrecy."""
     lower: Fraction
     """No secure repair sends less."""
     upper: Fraction
-    """What Huang and Bruck allow their two-round repair, one target at a time."""
+    """Huang and Bruck's upper bound for their two-round repair, run for one target at a time."""
 
 
 @lru_cache(maxsize=64)
 def repair_bounds(scheme: Scheme, roles: Roles) -> RepairBounds:
-    """The lower bound is their Theorem 4, for schemes that store no more than they must.
+    """Return the bounds on the traffic of a repair with these roles.
 
-    For any other, it is only that each target must receive a share. Their upper bound counts the
-    pieces that a node keeps for itself, so a real repair sends (n - 1) / n of it.
+    The lower bound is Huang and Bruck's Theorem 4, for schemes that store no more than they must.
+    For any other scheme, the bound is only that each target must receive a share. The upper bound
+    counts the pieces that a node keeps for itself, so a real repair sends (n - 1) / n of it.
     """
     n, hide, alpha, targets = scheme.n, scheme.hide, scheme.alpha, roles.targets
     if roles.receivers:

@@ -12,12 +12,16 @@ from reknit_coding.schemes.scheme import Scheme
 
 @dataclass(frozen=True)
 class Figures:
+    """A scheme's storage, repair and read costs."""
+
     scheme: Scheme
     readers: int
     read: int
     """Symbols that a client downloads per stripe."""
     roles: Roles | None
-    """For one lost node, or as many as a cooperative repair takes. None if `need` is n."""
+    """The repair that is costed: of one lost node, or as many as a cooperative repair takes. None
+    if `need` is n, since nothing can then be repaired.
+    """
 
     @property
     def plan(self) -> Plan | None:
@@ -38,7 +42,7 @@ class Figures:
 
 
 def figures(scheme: Scheme) -> Figures:
-    """Count with every other node up."""
+    """Return a scheme's costs when every node but the lost ones is up."""
     slots, cheap = scheme.slots, has_cheap_read(scheme)
     readers = scheme.cheap_readers if cheap else scheme.need
     read = read_plan(scheme, slots[:readers], cheap=cheap).download

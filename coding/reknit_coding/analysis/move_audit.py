@@ -26,7 +26,7 @@ class MoveAudit:
 
     @cached_property
     def keeps_the_message(self) -> bool:
-        """The new shares must be the new scheme's, of the very message, under uniform keys."""
+        """Whether the new shares encode the same message in the new scheme, under uniform keys."""
         new = self._move.destination
         rebuilt = np.vstack([self._moving.rebuilt[place] for place in self._move.arrivals])
         try:
@@ -43,6 +43,8 @@ class MoveAudit:
 
 
 class Survey(NamedTuple):
+    """The worst result over `tried` of the `cases` choices of helpers, dealers and coalition."""
+
     keeps_the_message: bool
     leak: int
     tried: int

@@ -23,11 +23,13 @@ from reknit_coding.schemes.scheme import Scheme, Slots
 
 T = TypeVar("T")
 
-THOROUGH, QUICK = 50_000, 600  # Efforts, in eliminations of a small matrix.
-_COALITIONS_PER_SIZE = 130  # All of them, for up to nine nodes.
+THOROUGH, QUICK = 50_000, 600  # Budgets for an audit, counted in eliminations of a small matrix.
+_COALITIONS_PER_SIZE = 130  # Enough for every coalition of up to nine nodes.
 
 
 class Repair(StrEnum):
+    """Which repair to audit. NATIVE is the scheme's own, and NAIVE sends whole shares."""
+
     AUTO = "auto"
     TWO_ROUND = "two-round"
     NATIVE = "native"
@@ -36,10 +38,12 @@ class Repair(StrEnum):
 
 @dataclass(frozen=True)
 class Survey:
+    """The result of an audit. `sampled` says that some repairs or coalitions were left out."""
+
     protocol: str
     with_fallback: bool
     worst: dict[int, Finding]
-    """By the coalition's size."""
+    """For each size of coalition, the finding for the coalition that learns most."""
     coalitions: int
     repairs: int
     sampled: bool
@@ -79,7 +83,7 @@ def survey(
             and implied.exact
             and implied.leak == (0 if size < scheme.hide else scheme.message)
         ):
-            # A part of a coalition learns no more than the whole.
+            # A subset of a coalition learns no more than the whole, so this size needs no audit.
             members = [*implied.coalition, *(s for s in scheme.slots if s not in implied.coalition)]
             worst[size] = Finding(tuple(sorted(members[:size])), implied.leak, True)
             coalitions += comb(scheme.n, size) if not some_left_out else 0
@@ -119,7 +123,8 @@ def _lifetime(
     """Return the repairs of one kind, and whether they are only a sample."""
     lanes = scheme.n - scheme.hide if kind is Repair.TWO_ROUND else 1
     coalitions = min(comb(scheme.n, scheme.hide), _coalitions_max(scheme, effort))
-    # Larger coalitions learn everything from the first two-round repair, but not from the others.
+    # Coalitions above `hide` learn everything from the first two-round repair. Against other
+    # repairs each size must be audited, so the sizes share the budget.
     sizes = 1 if kind is Repair.TWO_ROUND else _between(scheme) * scheme.together
     limit = max(2, int(effort / _cost(scheme, lanes) / (coalitions + 8) / sizes))
     every = (
@@ -158,7 +163,10 @@ def _direct_roles(scheme: Scheme, kind: Repair) -> Iterator[Roles]:
 
 
 def _some_roles(scheme: Scheme, kind: Repair, receivers: int | None, turn: int) -> Roles:
-    """Each slot is a target in turn. The receivers are by turns the fewest, and all."""
+    """Return sample number `turn` of a repair's roles.
+
+    Each slot is a target in turn, and samples alternate between the fewest receivers and all.
+    """
     first = turn % scheme.n + 1
     order = (first, *_shuffled(_others(scheme, (first,)), turn))
     pair = kind is Repair.TWO_ROUND and turn % 3 == 2 and scheme.n - scheme.need > 1
@@ -174,7 +182,11 @@ def _some_roles(scheme: Scheme, kind: Repair, receivers: int | None, turn: int) 
 
 
 def _some_slots(scheme: Scheme, plans: list[Plan], size: int, turn: int) -> Slots:
-    """Begin with those who are sent the most in one of the repairs, or the sample could miss it."""
+    """Return sample number `turn` of the coalitions of one size.
+
+    Every other sample starts with a repair's targets and receivers, who are sent the most. A purely
+    random sample could miss their leak.
+    """
     plan = plans[turn] if turn < len(plans) and turn % 2 == 0 else None
     exposed = [*plan.targets, *(piece.receiver for piece in plan.pieces)] if plan else []
     return tuple(sorted(list(dict.fromkeys([*exposed, *_shuffled(scheme.slots, turn)]))[:size]))
@@ -185,7 +197,7 @@ def _helpers(scheme: Scheme, kind: Repair, targets: int) -> int:
 
 
 def _some(every: Iterator[T], pick: Callable[[int], T], limit: int) -> tuple[list[T], bool]:
-    """Return all the items if there are at most `limit`, and else a sample, saying which."""
+    """Return all the items if there are at most `limit`, or else a sample and True."""
     first = list(islice(every, limit + 1))
     if len(first) <= limit:
         return first, False

@@ -31,6 +31,8 @@ Echelon: TypeAlias = Callable[[Matrix], Matrix]
 
 @dataclass(frozen=True)
 class Finding:
+    """What one coalition of nodes learns."""
+
     coalition: Slots
     leak: int
     """Message symbols learnt per stripe."""
@@ -39,7 +41,10 @@ class Finding:
 
 
 class Transcript:
-    """One plan, run on symbols. Columns are the plan's keys, then each lane's message and keys."""
+    """One plan, run on symbols: what each node saw, and the shares that it wrote (`rebuilt`).
+
+    Every value is a matrix whose columns are the plan's keys, then each lane's message and keys.
+    """
 
     def __init__(self, plan: Plan, earlier: "Transcript | None" = None) -> None:
         """`earlier` is the refresh or move that `plan` checks. Its keys and views carry over."""
@@ -70,11 +75,12 @@ class Transcript:
         return _after_zeros(self.key_columns, stripes)
 
     def view(self, coalition: Slots, watched: Slots | None = None) -> Matrix:
-        """Return the coalition's shares, and all that its `watched` members saw. Default: all."""
+        """Return the coalition's shares, and all that its `watched` members (default: all) saw."""
         seen = self.seen_by(coalition if watched is None else watched)
         return np.vstack([*map(self.share, coalition), *seen])
 
     def seen_by(self, watched: Slots) -> list[Matrix]:
+        """Return the keys and pieces that these nodes and the coordinator saw."""
         before = self._earlier.seen_by(watched) if self._earlier else []
         seen = [rows for slot in (COORDINATOR, *watched) for rows in self._seen[slot]]
         return [_after_zeros(self._own_keys, rows) for rows in before] + seen
@@ -108,7 +114,7 @@ class Auditor:
         self, scheme: Scheme, plans: Iterable[Plan] = (), echelon: Echelon = linear.echelon
     ) -> None:
         self._scheme = scheme
-        # Plans with few lanes give the exact answers, and may make the rest needless.
+        # Plans with few lanes go first: their answers are exact, and may settle the question.
         self._transcripts = [Transcript(plan) for plan in sorted(plans, key=lambda p: p.lanes)]
         self._echelon = echelon
 
@@ -118,7 +124,10 @@ class Auditor:
         return max(findings, key=lambda finding: finding.leak)
 
     def examine(self, coalition: Slots, watched: Slots | None = None) -> Finding:
-        """`watched` are the members whose part in the repairs is seen. The default is all."""
+        """Return what a coalition learns if the traffic of its `watched` members is seen too.
+
+        By default every member is watched.
+        """
         certain = known = self._echelon(self._scheme.rows(*coalition))
         leak = leak_of(self._scheme, certain, self._echelon)
         for rows, exact in (

@@ -37,13 +37,13 @@ Code: TypeAlias = Mapping[int, Matrix]
 Folded: TypeAlias = tuple[tuple[Share, ...], Matrix]
 """What a node folds: some of its shares, and the matrix that combines their rows."""
 
-FOLDS = 16  # An error survives each with probability 1/256.
-_FOLD_BYTES = 512  # Wide enough for the vector kernels, and the masks stay small.
-_EXPLANATIONS_MAX = 2000
+FOLDS = 16  # The sums in a check. An error escapes each sum with probability 1/256.
+_FOLD_BYTES = 512  # Bytes in one sum: enough for the vector kernels, yet masks stay small.
+_EXPLANATIONS_MAX = 2000  # Sets of suspects that `outvoted` tries before it gives up.
 
 
 def fold_width(scheme: Scheme) -> int:
-    """Return the stripes in one fold."""
+    """Return how many stripes wide each sum of a fold is."""
     return -(-_FOLD_BYTES // scheme.alpha)
 
 
@@ -83,12 +83,13 @@ def refresh_plan(scheme: Scheme, dealers: Slots) -> Plan:
 
 
 def agree(scheme: Scheme, results: Mapping[int, bytes], *, of_zero: bool = False) -> bool:
-    """Say whether these slots' rows are all part of one codeword."""
+    """Say whether these slots' results lie on one codeword (with `of_zero`: of message zero)."""
     rows = np.vstack(list(_code(scheme, tuple(results), of_zero).values()))
     return is_spanned(rows, b"".join(results.values()))
 
 
 def is_spanned(rows: Matrix, results: bytes) -> bool:
+    """Say whether `results` could be `rows` times some input."""
     seen = np.frombuffer(results, np.uint8).reshape(len(rows), -1)
     return not linear.product(linear.annihilator(rows), seen).any()
 
@@ -96,10 +97,11 @@ def is_spanned(rows: Matrix, results: bytes) -> bool:
 def outvoted(
     scheme: Scheme, results: Mapping[int, bytes], unverified: Collection[int], fresh: Slots = ()
 ) -> Slots | None:
-    """Return the slots whose results are wrong, or None if the others cannot tell which are.
+    """Return the slots whose check results are wrong, or None if the others cannot tell which.
 
-    Beyond the `need` that fix a codeword, it takes one verified share to outvote each verified one.
-    Any `need` shares agree, so alone they can disown only `fresh` ones, just rebuilt from them.
+    `need` verified shares fix a codeword, and it takes one more to outvote each verified share.
+    `unverified` shares have no vote. Any `need` shares agree with each other, so on their own they
+    can outvote only `fresh` shares, which were just rebuilt from them.
     """
     if agree(scheme, results):
         return ()
@@ -163,6 +165,7 @@ def _adder(rows: int, terms: int) -> Matrix:
 
 
 def _code(scheme: Scheme, nodes: Slots, of_zero: bool) -> Code:
+    """Return the nodes' rows of the generator. With `of_zero`, only the columns for keys."""
     if len(set(nodes)) != len(nodes):
         raise UnsafePlan("a slot is repeated among the nodes")
     if not set(nodes) <= set(scheme.slots):

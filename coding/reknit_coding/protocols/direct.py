@@ -18,11 +18,17 @@ from reknit_coding.protocols.audit import leak_of
 from reknit_coding.protocols.plan import Piece, Plan, Share, Step, UnsafePlan
 from reknit_coding.schemes.scheme import Projections, Scheme, Slots
 
-_COALITIONS_MAX = 2000  # Beyond this a node does not try to prove it, and so refuses it.
+# With more coalitions than this, a node does not try to prove a scheme's own repair safe, and uses
+# the two-round repair.
+_COALITIONS_MAX = 2000
 
 
 def own_helpers(scheme: Scheme, targets: int) -> int:
-    """Return how many helpers its own repair takes. One stands in for each absent fellow."""
+    """Return how many helpers the scheme's own repair takes for this many targets.
+
+    A cooperative repair with fewer than `together` targets takes one more helper, a stand-in, for
+    each target that it lacks.
+    """
     return scheme.cheap_helpers + max(0, scheme.together - targets)
 
 
@@ -55,7 +61,11 @@ def direct_plan(
     downloads: Mapping[int, Projections],
     exchanges: Mapping[tuple[int, int], Matrix],
 ) -> Plan:
-    """`downloads` is by target, and `exchanges` by sender and receiver."""
+    """Plan a repair in which helpers send straight to targets.
+
+    `downloads` gives, for each target, what each helper sends it. `exchanges` gives what one target
+    sends another, by sender and receiver.
+    """
     share, inboxes = Share(scheme.alpha), dict[int, dict[Piece, Matrix]]()
     steps = []
     for helper in sorted({helper for sent in downloads.values() for helper in sent}):
@@ -79,7 +89,7 @@ def direct_plan(
 
 @lru_cache(maxsize=64)
 def own_repair_is_safe(scheme: Scheme) -> bool:
-    """Prove by rank that `hide` nodes learn nothing from all that it could ever send them.
+    """Prove by rank that `hide` nodes learn nothing from any number of the scheme's own repairs.
 
     Where a node is sent only parts of its own share, that follows from the scheme's secrecy at
     rest.
@@ -108,7 +118,9 @@ def lifetime_view(scheme: Scheme, slot: int) -> Matrix:
 
 
 def _standing_in(scheme: Scheme, helper: int, target: int) -> Matrix:
-    """A node that is not lost sends what it would as a fellow if it can, and else as a helper."""
+    """Return what a stand-in sends: what a fellow target would if it can, or else what a helper
+    would.
+    """
     try:
         return scheme.projection_onto(helper, scheme.exchange(helper, target))
     except linear.Unsolvable:
@@ -118,6 +130,7 @@ def _standing_in(scheme: Scheme, helper: int, target: int) -> Matrix:
 def _solved(
     node: int, inbox: Mapping[Piece, Matrix], wanted: Matrix, output: Piece | Share
 ) -> Step:
+    """Return the step in which a node computes `wanted` from the pieces in its inbox."""
     try:
         return Step(
             node, tuple(inbox), linear.solve(np.vstack(list(inbox.values())), wanted), (output,)

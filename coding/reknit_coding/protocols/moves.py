@@ -27,6 +27,8 @@ from reknit_coding.schemes.scheme import Scheme, Slots
 
 @dataclass(frozen=True)
 class Move:
+    """The two schemes of a move, and whether the same group of nodes holds both."""
+
     source: Scheme
     destination: Scheme
     within_group: bool = False

@@ -22,7 +22,9 @@ from reknit_coding.schemes.scheme import Scheme, Slots
 SCRATCH = 0
 """The round of a piece that a node computes for its own use before the first round."""
 COORDINATOR = 0
-"""The receiver of a check's results. It is no slot, and is in every coalition."""
+"""Stands for the coordinator, as the receiver of a check's results. The auditor counts the
+coordinator as a member of every coalition.
+"""
 
 
 class UnsafePlan(ValueError):
@@ -122,11 +124,13 @@ class Fold(Step):
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """A whole protocol, as the steps that its nodes run."""
+
     protocol: str
     scheme: Scheme
     lanes: int
     steps: tuple[Step, ...]
-    """Each step comes after those that feed it."""
+    """In an order in which each step comes after the steps that produce its inputs."""
 
     @property
     def nodes(self) -> Slots:

@@ -11,6 +11,8 @@ from reknit_coding.schemes.scheme import Projections, Scheme, Slots
 
 @dataclass(frozen=True, eq=False)
 class ReadPlan:
+    """What each node sends to a reading client, and the matrix that turns that into the message."""
+
     projections: Projections
     decoder: Matrix
 
@@ -26,7 +28,7 @@ class ReadPlan:
 
 @lru_cache(maxsize=256)
 def read_plan(scheme: Scheme, readers: Slots, *, cheap: bool = False) -> ReadPlan:
-    """Plan a read of whole shares, or the scheme's cheap one. Raises Unsolvable for too few."""
+    """Plan a read of whole shares, or the scheme's cheap read. Raises Unsolvable for too few."""
     projections = cheap_projections(scheme, readers) if cheap else scheme.whole_shares(readers)
     message = linear.identity(scheme.message + scheme.keys)[: scheme.message]
     return ReadPlan(projections, linear.solve(scheme.projected_rows(projections), message))
@@ -34,7 +36,7 @@ def read_plan(scheme: Scheme, readers: Slots, *, cheap: bool = False) -> ReadPla
 
 @lru_cache(maxsize=256)
 def cheap_projections(scheme: Scheme, readers: Slots) -> Projections:
-    """Return what each reader sends. Raises ValueError unless they are `cheap_readers` slots."""
+    """Return what each node sends in a cheap read. Raises ValueError for the wrong `readers`."""
     if len(readers) != scheme.cheap_readers or len(set(readers) & set(scheme.slots)) != len(
         readers
     ):

@@ -19,6 +19,8 @@ from reknit_coding.schemes.scheme import Projections, Scheme, Slots
 
 @dataclass(frozen=True)
 class Roles:
+    """A repair's slots: helpers feed in shares, receivers combine pieces, targets are rebuilt."""
+
     helpers: Slots
     receivers: Slots
     """Empty for the scheme's own repair, in which helpers send straight to the targets."""

@@ -59,6 +59,7 @@ def repair_map(scheme: Scheme, helpers: Projections, targets: Slots) -> Matrix:
 def _deal(
     helper: int, projection: Matrix, receivers: Slots, sharing: Matrix, lanes: int
 ) -> Iterator[Step]:
+    """Yield a helper's round-one steps: project its share, and share that among the receivers."""
     symbols, alpha = projection.shape
     source: Input = Share(alpha * lanes)
     if not np.array_equal(projection, linear.identity(alpha)):

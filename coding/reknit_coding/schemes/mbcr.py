@@ -79,7 +79,7 @@ class Mbcr(Scheme):
         return self._precoding.apply(self._grid[receiver - 1, sender - 1][None])
 
     def capacities(self) -> dict[str, Fraction]:
-        """Proposition 5."""
+        """Add the bound of the paper's Proposition 5."""
         width = 2 * self.cheap_helpers + self.together - self.need - self.hide
         bound = (self.need - self.hide) * width * self._precoding.degree
         return super().capacities() | {"any code with this repair traffic": Fraction(bound)}
@@ -100,7 +100,10 @@ def _bivariate(n: int, d: int, t: int, monomials: list[tuple[int, int]]) -> tupl
 
 
 def _parities(n: int, k: int, d: int) -> tuple[Matrix, Matrix]:
-    """Node i's primary data is k inputs of its own, and its part of d - k shared codewords."""
+    """Return the grid and each node's stored entries, for the code of section III-B.
+
+    Node i's primary data is k inputs of its own, and its part of d - k shared codewords.
+    """
     inputs, points = linear.identity(n * k + k * (d - k)), linear.vandermonde(range(1, n + 1), k)
     groups = np.split(inputs, n + d - k)
     primary = [

@@ -73,7 +73,7 @@ class Mbr(Scheme):
         return self._phi[target - 1 : target]
 
     def reader_projections(self, readers: Slots) -> Projections:
-        """The first `hide` columns are not needed, and symmetry gives the rest that is left out."""
+        """Each reader omits its first `hide` symbols, and any that M's symmetry makes redundant."""
         symbols = linear.identity(self.alpha)
         return {slot: symbols[max(place, self.hide) :] for place, slot in enumerate(readers)}
 

@@ -19,7 +19,7 @@ from reknit_coding.algebra import field, linear
 from reknit_coding.algebra.kernel import Matrix
 from reknit_coding.schemes.scheme import Scheme, Settings, message_first, require
 
-_OFFSET = 35  # With this, every pair can be repaired for each n that is allowed.
+_OFFSET = 35  # With this offset in x_ij, every pair can be repaired for each allowed n.
 
 
 class MscrPair(Scheme):
@@ -65,6 +65,6 @@ class MscrPair(Scheme):
         return linear.product(weights, self.projected_rows(downloads))
 
     def capacities(self) -> dict[str, Fraction]:
-        """Proposition 10."""
+        """Add the bound of the paper's Proposition 10."""
         bound = Fraction(self.alpha - self._watched)
         return super().capacities() | {f"any such code with {self._watched} watched": bound}

@@ -72,7 +72,11 @@ class Msr(Scheme):
         return self._sums(target - 1, [])
 
     def reader_projections(self, readers: Slots) -> Projections:
-        """Sums in which an earlier message digit is at its maximum follow from the others."""
+        """Every reader sends sums over each message digit.
+
+        Sums in which an earlier message digit is at its maximum follow from the rest, and are left
+        out.
+        """
         digits = range(self.n, len(self._radixes))
         sums = [self._sums(digit, list(range(self.n, digit))) for digit in digits]
         return dict.fromkeys(readers, np.vstack(sums))

@@ -21,6 +21,8 @@ Precode: TypeAlias = Literal["none", "gabidulin"]
 
 @dataclass(frozen=True, eq=False)
 class Precoding:
+    """The linear map, `inputs`, from a scheme's message and keys to its storage code's inputs."""
+
     message: int
     degree: int
     """Bytes in each of the code's symbols."""
@@ -32,7 +34,10 @@ class Precoding:
 
 
 def precoding(kind: Precode, is_message: Sequence[bool], n: int, alpha: int) -> Precoding:
-    """`is_message` places the keys. Gabidulin precoding needs only their number."""
+    """Build a precoding. `is_message` says which of the code's inputs are message, and which keys.
+
+    Gabidulin precoding uses only the number of each.
+    """
     size, message = len(is_message), sum(is_message)
     if kind == "none":
         return Precoding(message, 1, message_first(is_message))

@@ -20,7 +20,7 @@ Projections: TypeAlias = Mapping[int, Matrix]
 """For each slot, the combinations of its `alpha` symbols that it sends."""
 Settings: TypeAlias = Mapping[str, int | str]
 
-# Plans and the auditor use dense matrices, which grow with the squares of these.
+# Size limits. Plans and the auditor use dense matrices, which grow with the squares of these.
 ALPHA_MAX = 256
 STORED_SYMBOLS_MAX = 2048
 INPUT_SYMBOLS_MAX = 1024
@@ -31,6 +31,12 @@ class BadSpec(ValueError):
 
 
 class Scheme:
+    """A linear code on `n` nodes: any `need` shares give the message, and any `hide` give nothing.
+
+    Each family is a subclass, whose docstring is its summary in `reknit codes`. Get instances from
+    `parse_spec`.
+    """
+
     family: ClassVar[str]
     examples: ClassVar[tuple[str, ...]] = ()
     together = 1
@@ -54,7 +60,7 @@ class Scheme:
 
     @classmethod
     def candidates(cls, n: int, need: int, hide: int) -> Iterator[Settings]:
-        """Yield the settings that are worth comparing at this size. Some may break a rule."""
+        """Yield the family's settings that are worth comparing at this size, valid or not."""
         size = {"n": n, "need": need, "hide": hide}
         yield {key: size[key] for key in signature(cls).parameters if key in size}
 

@@ -17,10 +17,12 @@ from reknit_coding.schemes.scheme import Scheme, Settings, require
 
 
 class _Table(NamedTuple):
+    """One of the paper's codes, whose stored symbols are sums of precoded symbols x1, x2, ..."""
+
     need: int
     message: int
     precode: list[list[int]]
-    """Each x, in terms of message and keys."""
+    """Each precoded symbol x, in terms of message and keys."""
     nodes: list[list[list[int]]]
     """Each node's symbols, as sums of x numbered from 1."""
     sends: list[list[list[list[int]]]]
@@ -32,7 +34,8 @@ def _sums(terms: list[list[int]], columns: int) -> Matrix:
 
 
 _FIRST, _SECOND, _BOTH = [[1]], [[2]], [[1, 2]]
-_NEXT, _OPPOSITE, _LAST = [[1], [3]], [[2], [3]], [[1], [2]]  # By distance round the cycle.
+# What a helper sends in Table III, by its distance from the target around the cycle of nodes.
+_NEXT, _OPPOSITE, _LAST = [[1], [3]], [[2], [3]], [[1], [2]]
 _TABLES = {
     1: _Table(
         need=2,
@@ -95,7 +98,7 @@ class Tandon(Scheme):
         return _sums(self._table.sends[target - 1][helper - 1 - (helper > target)], self.alpha)
 
     def capacities(self) -> dict[str, Fraction]:
-        """Theorems 2 and 3, for an eavesdropper on stored data."""
+        """Add the bound of the paper's Theorems 2 and 3, for an eavesdropper on stored data."""
         alpha, beta = self.alpha, len(self.helper_projection(2, 1))
         bound = Fraction(min(alpha, 2 * beta))
         if self.need == 3:

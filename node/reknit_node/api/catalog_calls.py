@@ -1,4 +1,4 @@
-"""The calls by which the coordinator keeps a node in step with its catalog, and the reverse."""
+"""The calls by which the coordinator keeps a node's store and its own catalog in step."""
 
 from collections.abc import Sequence
 
@@ -18,6 +18,11 @@ from reknit_protos.transport_pb2 import Empty
 
 
 class CatalogCalls:
+    """Takes the catalog's records, and tells the coordinator which records and shares are here.
+
+    `arriving` is the live list of version ids whose shares clients are still uploading.
+    """
+
     def __init__(
         self,
         credentials: Credentials,
@@ -38,12 +43,15 @@ class CatalogCalls:
         service.unary(methods.DISPLACE, self._displace)
 
     async def _apply_records(self, _: Identity, records: wire.Records) -> Empty:
-        self._session.require(records.session)  # Nothing is awaited before the page is queued.
+        # No await may come between this check and queuing the write, or a replaced coordinator's
+        # records could be applied after the new session has begun.
+        self._session.require(records.session)
         for record in await self._store.apply(records):
             self._audit.destroyed(record)
         return Empty()
 
     async def _list_records(self, _: Identity, request: wire.PageRequest) -> wire.RecordPage:
+        """Return a page of this node's records, from which a lost catalog is rebuilt."""
         records = await self._store.transact(lambda ix: ix.records_after(request.after, PAGE_ROWS))
         page, is_full = first_page(records.values())
         return wire.RecordPage(
@@ -54,6 +62,7 @@ class CatalogCalls:
         )
 
     async def _list_strays(self, _: Identity, request: wire.PageRequest) -> wire.StrayPage:
+        """Return a page of strays: shares whose version has no record from the catalog yet."""
         arriving = list(self._arriving)
 
         def page(index: Index) -> wire.StrayPage:
@@ -80,6 +89,7 @@ class CatalogCalls:
         )
 
     async def _displace(self, _: Identity, request: wire.InventoryRequest) -> Empty:
+        """Set aside shares that a blind check found wrong, so that a repair can replace them."""
         self._session.require(request.session)
         manifest = self._credentials.manifest
         await self._store.displace(

@@ -1,8 +1,9 @@
-"""A node's part in a drill. It really dies, but a wipe only sets its store aside.
+"""A node's part in a failure drill: being killed, wiped, or having test shares corrupted.
 
-The store stays there, unread, until the coordinator says that the drill is over. After a failure it
-is put back. After a success it is erased, but for whatever was not rebuilt: a catalog that
-has lost track of a share sees nothing to rebuild, and must not be able to erase it this way.
+A kill really ends the process. A wipe only moves the store to another folder, where it stays unread
+until the coordinator says that the drill is over. After a failed drill the old store is put back.
+After a successful one it is erased, except for shares that were not rebuilt: a catalog that has
+lost track of a share sees nothing to rebuild, and a drill must not erase that share.
 """
 
 import asyncio
@@ -42,7 +43,7 @@ _TRASH = "trash"
 
 
 def finish_wipe(disk: Disk) -> None:
-    """Carry out the wipe that the last process was ordered to. Call before opening the store."""
+    """Carry out a wipe that was ordered before the last exit. Call before opening the store."""
     for drill in _drills(disk, _WIPE):
         if disk.stat(STORE) and not disk.stat(_SET_ASIDE + drill):
             disk.move(STORE, _SET_ASIDE + drill)
@@ -69,6 +70,8 @@ async def corrupt_share(disk: Disk, store: ShareStore, label: Label) -> None:
 
 
 class DrillCalls:
+    """Injects the faults that an admin's drill asks for, and cleans up after a wipe."""
+
     def __init__(
         self,
         credentials: Credentials,
@@ -79,19 +82,21 @@ class DrillCalls:
         die: Callable[[], None],
     ) -> None:
         self.unsettled = _drills(disk, _SET_ASIDE)
+        """The ids of wipe drills whose old store is still set aside."""
         self._credentials, self._disk, self._store = credentials, disk, store
         self._tokens, self._runtime, self._die = tokens, runtime, die
         self._name = credentials.identity.name
 
     @property
     def folders(self) -> list[str]:
-        """Those in which a drill has set a store aside."""
+        """The folders that hold a store set aside by a drill."""
         return [_SET_ASIDE + drill for drill in self.unsettled]
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.DRILL, self._inject_fault)
 
     async def settle(self, drill: str, succeeded: bool) -> None:
+        """End a wipe drill: merge the old store into the current one, and erase the old folder."""
         folder, me = _SET_ASIDE + drill, self._credentials.identity
         with storage_errors(self._name):
             is_merged = False
@@ -99,7 +104,8 @@ class DrillCalls:
                 if owner_of(self._disk, folder, me) == me.store_owner:
                     await self._store.merge(folder, overriding=not succeeded)
                     is_merged = True
-            if not is_merged and self._disk.stat(folder):  # It is damaged, or another node's.
+            # The old store is damaged or another node's, so keep it for an operator.
+            if not is_merged and self._disk.stat(folder):
                 self._disk.move(folder, SET_ASIDE + drill)
             await self._runtime.offload(partial(self._erase, drill))
         self.unsettled.remove(drill)
@@ -130,11 +136,12 @@ class DrillCalls:
                     partial(self._disk.write, _WIPE + request.drill_id, b"")
                 )
         log.warning("drill %s: ending this process", request.drill_id)
-        asyncio.get_running_loop().call_later(DRILL_POLL_S, self._die)  # Once the answer is out.
+        # The delay lets the reply to this call go out before the process ends.
+        asyncio.get_running_loop().call_later(DRILL_POLL_S, self._die)
         return Empty()
 
     def _erase(self, drill: str) -> None:
-        """Rename first, so that a half-erased store is never put back."""
+        """Erase a drill's old store. It is renamed first, so a half-erased one is never merged."""
         self._disk.remove(_TRASH)
         if self._disk.stat(_SET_ASIDE + drill):
             self._disk.move(_SET_ASIDE + drill, _TRASH)

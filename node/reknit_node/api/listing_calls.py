@@ -1,7 +1,7 @@
-"""A node's own word on which shares it holds, for clients and for metrics.
+"""Lists the shares that a node holds, for clients and for metrics.
 
-The coordinator sends the records that erase shares, and could withhold them. So only this word
-proves that a refresh or a destroy has erased anything.
+The coordinator sends the records that erase shares, and could withhold them. So only a listing that
+comes straight from the nodes proves that a refresh or a destroy has erased anything.
 """
 
 import asyncio
@@ -28,6 +28,11 @@ from reknit_protos.node_pb2 import HeldShare, ListSharesRequest, SharePage
 
 
 class ListingCalls:
+    """Answers ListShares, and counts surplus and unrecorded shares in the background.
+
+    A share is surplus when the node also holds a later epoch of the same version.
+    """
+
     def __init__(
         self,
         credentials: Credentials,
@@ -39,6 +44,7 @@ class ListingCalls:
         self._me, self._disk, self._store = credentials.identity, disk, store
         self._drills, self._tokens = drills, tokens
         self._counts: tuple[int, int] | None = None
+        """The latest counts of surplus shares and of unrecorded versions. None before the first."""
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.LIST_SHARES, self._list)
@@ -65,7 +71,11 @@ class ListingCalls:
         await asyncio.sleep(limits.INVENTORY_REST * (monotonic() - began))
 
     async def _list(self, _: Identity, request: ListSharesRequest) -> SharePage:
-        """A full admin orders refreshes, and a writer destroys, so each may see what came of it."""
+        """Return a page of the shares under a prefix, which takes the right to read that prefix.
+
+        An admin may list anything, to verify a refresh. A writer may list one exact name, to verify
+        a destroy.
+        """
         may = partial(self._tokens.may, request.token, self._me)
         if not (
             may(Operation.ADMIN, "") or (request.exact and may(Operation.WRITE, request.prefix))
@@ -87,7 +97,7 @@ class ListingCalls:
 def _scan_rows(
     request: ListSharesRequest, after: int, room: int, index: Index
 ) -> tuple[list[HeldShare], int]:
-    """Return up to `room` of the shares that were asked for, and the row to go on from."""
+    """Return up to `room` shares that match the request, and the row to resume after (0: done)."""
     labels, last = index.labels_with(request.prefix.encode(), after, limits.SCANNED_AT_ONCE)
     shares = []
     for row, label in labels.items():
@@ -104,7 +114,7 @@ def _scan_rows(
 
 
 def _count_surplus(after: bytes, index: Index) -> tuple[int, bytes]:
-    """Count among the next versions. Also returns the key to go on from, or none at the end."""
+    """Count surplus shares in one batch of keys. Also returns where to resume (empty: done)."""
     keys = index.keys_after(after, limits.SCANNED_AT_ONCE)
     counts = Counter(key[:KEY_PART_BYTES] for key in keys)
     last = keys[-1][:KEY_PART_BYTES] if len(keys) == limits.SCANNED_AT_ONCE else b""
@@ -114,4 +124,5 @@ def _count_surplus(after: bytes, index: Index) -> tuple[int, bytes]:
 
 
 def _surplus_among(labels: Collection[Label]) -> list[Label]:
+    """Given the labels of one version's shares, return all but the newest epoch's."""
     return sorted(labels, key=lambda label: (label.epoch, label))[:-1]

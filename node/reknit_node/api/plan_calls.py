@@ -1,4 +1,7 @@
-"""The calls of a plan: the coordinator's order, and the two rounds from other nodes."""
+"""The calls that run a plan: the coordinator's order, and the pieces that other nodes send.
+
+The Repair call carries orders of every kind: repairs, checks, refreshes and moves.
+"""
 
 import asyncio
 from collections import Counter
@@ -27,6 +30,8 @@ from reknit_protos.transport_pb2 import Empty
 
 
 class PlanCalls:
+    """Owns this node's running attempts, and routes each incoming piece to the right one."""
+
     def __init__(
         self,
         credentials: Credentials,
@@ -46,6 +51,7 @@ class PlanCalls:
         self._require_revocations = require_revocations
         self._cache = ShareCache(store)
         self._attempts: dict[bytes, Attempt] = {}
+        """The running attempts, by plan digest."""
         self._sent: Counter[tuple[str, str]] = Counter({("repair", "1"): 0, ("repair", "2"): 0})
 
     def metrics(self) -> Iterator[Metric]:
@@ -60,6 +66,7 @@ class PlanCalls:
     async def _repair(
         self, _: Identity, commands: AsyncIterator[RepairCommand]
     ) -> AsyncGenerator[RepairProgress, None]:
+        """Serve one order's stream, and write its outcome to the audit log."""
         first, outcome = await _next(commands, "order"), "abandoned"
         try:
             async with aclosing(self._follow(first, commands)) as reports:
@@ -77,8 +84,9 @@ class PlanCalls:
     async def _follow(
         self, first: RepairCommand, commands: AsyncIterator[RepairCommand]
     ) -> AsyncGenerator[RepairProgress, None]:
+        """Accept the order, report readiness, wait for `start`, then run it and report progress."""
         me, manifest = self._credentials.member, self._credentials.manifest
-        if first.order.HasField("move"):  # The only kind of order that goes by a token.
+        if first.order.HasField("move"):  # Only a move carries a token, which may be revoked.
             await self._require_revocations()
         self._session.require(first.session)
         order = await self._runtime.offload(
@@ -120,6 +128,7 @@ class PlanCalls:
     async def _round(
         self, number: int, peer: Identity, pieces: AsyncIterator[WirePiece]
     ) -> AsyncGenerator[Empty, None]:
+        """Take a peer's stream of pieces for round `number`."""
         first = await anext(pieces, None)
         if first is not None:
             attempt = self._attempts.get(first.plan_digest)
@@ -133,6 +142,7 @@ class PlanCalls:
 
 
 async def _next(commands: AsyncIterator[RepairCommand], kind: str) -> RepairCommand:
+    """Return the coordinator's next command. Raises BadRequest unless it is of this kind."""
     try:
         async with asyncio.timeout(limits.STREAM_TIMEOUT_S):
             command = await anext(commands, None)

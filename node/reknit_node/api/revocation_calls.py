@@ -1,8 +1,11 @@
-"""A node's part in revoking tokens, and the wait that keeps it from serving one that it missed.
+"""A node's part in revoking tokens, and its wait at start-up for revocations that it missed.
 
 A revocation is confirmed once fewer than `need` nodes of each group lack it. So a node that has
-heard from `need - 1` others since it started knows of each that was confirmed while it was away.
-The data folder has a copy of the list, for a node that is restored with new credentials.
+heard from `need - 1` others since it started knows every revocation that was confirmed while it was
+down. Until then it serves no call that carries a token.
+
+The list of revocations lives with the credentials. The data folder has a second copy, for a node
+that is restored with new credentials.
 """
 
 import asyncio
@@ -34,6 +37,8 @@ log = logging.getLogger(__name__)
 
 
 class RevocationCalls:
+    """Keeps this node's list of revoked tokens current, and serves the list to its peers."""
+
     def __init__(
         self,
         credentials: Credentials,
@@ -45,14 +50,15 @@ class RevocationCalls:
         self._credentials, self._disk, self._tokens = credentials, disk, tokens
         self._sync, self._runtime = RevocationSync(credentials, network, runtime), runtime
         self._addresses: dict[str, str] | None = None
-        """The nodes', by name. None until the coordinator has answered a heartbeat."""
+        """Every node's address, by name. None until the coordinator has answered a heartbeat."""
         self._changed, self._copying = Signal(), asyncio.Lock()
         self._copied = self._load_copy()
+        """The content of each revocation file in the data folder, as last read or written."""
         self.is_current, self._due_at = False, inf
 
     @property
     def is_overdue(self) -> bool:
-        """Whether this node has waited for its peers for longer than a start takes."""
+        """Whether this node has waited for its peers' revocations longer than a normal start."""
         return not self.is_current and monotonic() > self._due_at
 
     def add_to(self, service: Service) -> None:
@@ -60,9 +66,10 @@ class RevocationCalls:
         service.unary(methods.LIST_REVOCATIONS, self._list)
 
     async def on_heartbeat_reply(self, reply: BeatReply) -> None:
+        """Take the revocations and node addresses that the coordinator's reply carries."""
         addresses, orders = reply.addresses, await self._sync.new_orders(reply.revocation_orders)
         if reply.revoked or orders:
-            with suppress(Unavailable):  # They apply even if they cannot be stored.
+            with suppress(Unavailable):  # Revocations apply even if they cannot be stored.
                 await self._sync.keep(reply.revoked, orders)
             await self._update_copy()
         if addresses or self._addresses is None:
@@ -71,7 +78,7 @@ class RevocationCalls:
             self._changed.notify()
 
     async def require_current(self) -> None:
-        """Wait a little until this node may judge tokens. Raises Unavailable."""
+        """Wait briefly until this node knows which tokens are revoked. Raises Unavailable."""
         if self.is_current or await self._changed.until(
             lambda: self.is_current, limits.NODE_SILENCE_S
         ):
@@ -84,6 +91,7 @@ class RevocationCalls:
         )
 
     async def run(self) -> NoReturn:
+        """Catch up from the other nodes, and then keep polling them for new revocations."""
         await self._changed.until(lambda: self._addresses is not None)
         while not (self._sync.is_informed or self._has_old_coordinator()):
             await self._sync.catch_up(self._peers, limits.STREAM_TIMEOUT_S)
@@ -108,13 +116,13 @@ class RevocationCalls:
         return self._peers() != peers
 
     def _has_old_coordinator(self) -> bool:
-        """A coordinator of release 0.1 does not say where the other nodes are."""
+        """Say whether the coordinator is of release 0.1, which sends no node addresses."""
         return not self._addresses and self._credentials.manifest.payload_format == 1
 
     async def _revoke(self, _: Identity, request: Revocation) -> Empty:
         if request.order:
             await self._sync.obey(request.order)
-        else:  # From a client of release 0.1.
+        else:  # A client of release 0.1 sends a token and an id, and no signed order.
             if request.id not in self._credentials.revoked.ids:
                 self._tokens.authorize(request.token, self._credentials.identity, Operation.ADMIN)
             await self._sync.keep([request.id])
@@ -125,7 +133,7 @@ class RevocationCalls:
         return self._sync.listing(request)
 
     def _load_copy(self) -> dict[str, bytes]:
-        """Add what the data folder has to the credentials. Returns the files that need no write."""
+        """Add the data folder's revocations to the credentials. Returns each file's content."""
         revoked, whole = self._credentials.revoked, revocations.empty_files()
         for name in whole:
             try:
@@ -141,7 +149,11 @@ class RevocationCalls:
         return whole
 
     async def _update_copy(self) -> None:
-        """A disk that is full or failing must not stop a revocation, so this is tried again."""
+        """Write the revocations to the data folder.
+
+        A full or failing disk must not stop a revocation, so a failed write is left for the next
+        call.
+        """
         async with self._copying:
             for name, content in self._credentials.revoked.files().items():
                 if content != self._copied[name]:

@@ -1,15 +1,17 @@
-"""Ties a node to one scheduler at a time.
+"""Ties a node to one scheduler (the coordinator in charge) at a time.
 
-A scheduler that was paused, and has been replaced, may still send orders. An old order to refresh
-would drop the shares of a newer refresh that its successor has just committed, and an old record
-could be of a commit that the catalog has lost. So each must have the random id of the node's
-present heartbeats, known only to the coordinator that hears them.
+A scheduler that was paused and then replaced may still send orders. A stale order to refresh would
+drop the shares of a newer refresh that its successor has just committed, and a stale record could
+describe a commit that the catalog has lost. So every order and record must carry the random id of
+the node's current heartbeat stream, which only the coordinator on that stream knows.
 """
 
 from reknit_cluster.errors import Refused
 
 
 class Session:
+    """The id of the node's current heartbeat stream. `Node` draws a new one for each stream."""
+
     def __init__(self, node: str) -> None:
         self.id, self._node = b"", node
 

@@ -1,4 +1,7 @@
-"""The calls that move whole shares. Each needs a client's certificate and a token for the name."""
+"""The calls by which clients write and read shares.
+
+Each needs a client's certificate, and a token for the secret's name, checked in `_allowed`.
+"""
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator
@@ -31,16 +34,22 @@ _Outcome: TypeAlias = Answer | Exception | Alone[Answer]
 
 
 class _Put(NamedTuple):
+    """An authorized write of a one-block share, waiting for its batch."""
+
     label: Label
     block: bytes
 
 
 class _Read(NamedTuple):
+    """An authorized read of one block, waiting for its batch."""
+
     label: Label
     request: wire.ReadBlockRequest
 
 
 class ShareCalls:
+    """Authorizes, logs and serves clients' reads and writes. Small ones are served in batches."""
+
     def __init__(
         self,
         credentials: Credentials,
@@ -53,11 +62,15 @@ class ShareCalls:
         self._credentials, self._store, self._audit = credentials, store, audit
         self._tokens, self._runtime, self._limiter = tokens, runtime, limiter
         self.arriving: list[bytes] = []
-        """The version id of each share that is being streamed."""
+        """The version id of each share that a client is still uploading."""
         self._takes_only_signed = credentials.manifest.payload_format >= SIGNED_FORMAT
 
     async def await_upgrade(self) -> None:
-        """Refuse format 1 soon after an upgrade, or a coordinator could keep gateways on it."""
+        """Start refusing unsigned (format 1) versions soon after the manifest is upgraded.
+
+        Otherwise a coordinator could hide the new manifest from gateways, and keep them writing
+        unsigned versions.
+        """
         while self._credentials.manifest.payload_format < SIGNED_FORMAT:
             await asyncio.sleep(CREDENTIALS_POLL_S)
         await asyncio.sleep(UNSIGNED_GRACE_S)
@@ -73,7 +86,7 @@ class ShareCalls:
         return _Put(self._writable(request.access), request.block)
 
     async def _put_shares(self, puts: list[_Put]) -> list[_Outcome[wire.WriteReply]]:
-        """Small shares are entered together. One that needs a file goes alone."""
+        """Store a batch's small shares in one transaction. A share that needs a file runs alone."""
         self._audit.flush()
         stored = wire.WriteReply(incarnation=self._store.incarnation)
         outcomes: dict[int, _Outcome[wire.WriteReply]] = {}
@@ -106,7 +119,7 @@ class ShareCalls:
         self, _: Identity, frames: AsyncIterator[wire.WriteFrame]
     ) -> AsyncGenerator[wire.WriteReply, None]:
         try:
-            # Authorized once, here, so that an upload may outlast its narrowed token.
+            # The token is checked only as the stream opens, so that an upload may outlast it.
             label = self._writable((await _next(frames)).open)
             self._audit.flush()
             self._store.require_new(label)
@@ -132,7 +145,7 @@ class ShareCalls:
         return _Read(label, request)
 
     async def _read_blocks(self, reads: list[_Read]) -> list[_Outcome[wire.Block]]:
-        """Whole small shares come from one query. Any other read, or trouble, goes alone."""
+        """Read a batch's small shares in one query. Any other read, or a failed one, runs alone."""
         self._audit.flush()
         plain = {
             place: label
@@ -157,9 +170,10 @@ class ShareCalls:
         return wire.Block(data=block)
 
     async def _drop_displaced(self, _: Identity, access: wire.ShareAccess) -> Empty:
-        """Only a client can have verified the tag, and only one that could destroy is believed.
+        """Erase the copy that a check set aside, now that a client has verified the rebuilt share.
 
-        The share that was set aside may be the last that keeps the version readable.
+        The copy may be the last share that keeps the version readable. So this takes the right to
+        write, whose holder could destroy the version anyway.
         """
         label = self._allowed(access, Operation.WRITE, "verified")
         self._audit.flush()
@@ -167,6 +181,7 @@ class ShareCalls:
         return Empty()
 
     def _writable(self, access: wire.ShareAccess) -> Label:
+        """Return the label of the share that a request may write. Raises if a rule forbids it."""
         label = self._allowed(access, Operation.WRITE, "write")
         if label.epoch:
             refusal = Refused("a client writes only a share's first epoch")
@@ -185,7 +200,11 @@ class ShareCalls:
     def _allowed(
         self, access: wire.ShareAccess, operation: Operation, event: str, **details: int
     ) -> Label:
-        """Check a request, and note it in the log. The caller flushes that before it serves."""
+        """Check a request's token and slot, and return its label.
+
+        The access is queued for the audit log, which the caller must flush before it serves the
+        request.
+        """
         me, claimed = self._credentials.member, access.label
         lineage: tuple[str, ...] = ()
         try:
@@ -204,7 +223,7 @@ class ShareCalls:
 
 
 async def _next(frames: AsyncIterator[wire.WriteFrame]) -> wire.WriteFrame:
-    """Return an empty frame once the stream has ended or stalled."""
+    """Return the upload's next frame, or an empty frame once the stream has ended or stalled."""
     try:
         async with asyncio.timeout(UPLOAD_IDLE_S):
             return await anext(frames, wire.WriteFrame())
@@ -213,6 +232,7 @@ async def _next(frames: AsyncIterator[wire.WriteFrame]) -> wire.WriteFrame:
 
 
 def _projected(scheme: Scheme, readers: Slots, slot: int, block: bytes) -> bytes:
+    """Return the part of a block that this slot sends in the scheme's cheap read."""
     try:
         projection = cheap_projections(scheme, readers)[slot]
     except (ValueError, KeyError):

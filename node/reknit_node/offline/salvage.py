@@ -1,7 +1,7 @@
-"""Reads whatever can be read from a data folder that no node is using, and changes nothing in it.
+"""Reads whatever can be read from a stopped node's data folder, and changes nothing there.
 
-SQLite writes beside a database even to read it, so each index is copied first. A share in a file
-names itself, and is found even if the index is gone.
+SQLite writes beside a database even to read it, so each index is copied first. A share file carries
+its label in its header, and is found even if the index is gone.
 """
 
 import shutil
@@ -29,13 +29,15 @@ _UNREADABLE = (sqlite3.Error, OSError, Damaged, ValueError, TypeError)
 
 @dataclass(frozen=True)
 class Share:
+    """A share found in a data folder. `read(offset, size)` returns its stored bytes."""
+
     folder: Path
     extent: Extent
     slot: int
     read: Callable[[int, int], bytes]
 
     def block(self, number: int) -> bytes | None:
-        """Return a block that has passed its checksum, or None."""
+        """Return the block with this number, or None if it is unreadable or fails its checksum."""
         share = ShareFormat(self.extent.label, self.slot)
         try:
             return share.unframed(number, self.read(*share.span(self.extent.width, number)))
@@ -45,6 +47,8 @@ class Share:
 
 @dataclass
 class Salvage:
+    """All that was found in one data folder. `troubles` describes what could not be read."""
+
     folder: Path
     owners: set[str] = field(default_factory=set)
     records: list[Record] = field(default_factory=list)
@@ -54,7 +58,11 @@ class Salvage:
 
 @contextmanager
 def salvaging(folder: Path, scratch: Path) -> Iterator[Salvage]:
-    """Also looks in the stores that are set aside. `folder` may be a node's, or its `data`."""
+    """Read every store in `folder`, including any that are set aside.
+
+    `folder` may be a node's folder, or the `data` folder inside it. Copies of the indexes go in
+    `scratch`, and the shares can be read until the block ends.
+    """
     if not folder.is_dir():
         raise SetupError(f"{folder} is not a folder")
     marks = (f"{depth}{mark}" for depth in ("", "*/", "data/*/") for mark in (FILE, "shares"))
@@ -68,7 +76,7 @@ def salvaging(folder: Path, scratch: Path) -> Iterator[Salvage]:
                 _read_index(indexes.enter_context(_copy_of_index(store, scratch)), store, found)
             except _UNREADABLE as error:
                 if isinstance(error, OSError) and not str(error.filename).startswith(str(store)):
-                    raise  # It is the copy that failed.
+                    raise  # The fault is in the scratch folder, and not in the store.
                 found.troubles.append(f"{store / FILE} cannot be read: {_reason(error)}")
             for path in sorted(store.glob("shares/*/*")):
                 try:
@@ -87,7 +95,7 @@ def _copy_of_index(store: Path, scratch: Path) -> Iterator[Index]:
     with suppress(FileNotFoundError):
         shutil.copyfile(store / f"{FILE}-wal", copy / f"{FILE}-wal")
     with closing(sqlite3.connect(copy / FILE)) as db:
-        db.execute("PRAGMA writable_schema = ON")  # So that a file that was cut short still opens.
+        db.execute("PRAGMA writable_schema = ON")  # Lets SQLite open a truncated file.
         yield Index(db)
 
 
@@ -111,7 +119,11 @@ def _read_index(index: Index, store: Path, found: Salvage) -> None:
 
 
 def _rows(page: Callable[[bytes, int], dict[bytes, T]], failures: list[str]) -> Iterator[T]:
-    """Walk a table by its keys, which are hashes, and step over the parts that are damaged."""
+    """Yield a table's rows in key order, and step over damaged parts.
+
+    Keys are hashes, and so evenly spread. After a failure this reads one row at a time, and skips
+    ever larger ranges of keys until it finds a readable row.
+    """
     after, limit, step = b"", PAGE_ROWS, 1
     while True:
         try:
@@ -150,7 +162,7 @@ def _read_body(index: Index, key: bytes, offset: int, size: int) -> bytes:
 
 
 def _reason(error: Exception) -> str:
-    """A decoding error would quote the bytes."""
+    """Describe an error for the report, without the stored bytes that a decoding error quotes."""
     if isinstance(error, UnicodeError | TypeError) or str(error).startswith("Could not decode"):
         return "it is malformed"
     return getattr(error, "strerror", None) or str(error)

@@ -1,4 +1,4 @@
-"""One node's part in one attempt at a plan: its executor, joined to its store and its peers."""
+"""One node's part in one attempt at a plan: connects the executor to the store and the peers."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -27,6 +27,11 @@ ROUNDS: dict[int, Streaming[Any, Any]] = {1: methods.ROUND_ONE, 2: methods.ROUND
 
 
 class Attempt:
+    """The state of one running order, and the executor's `PlanIO`.
+
+    `progress` is what the coordinator is told, and `changed` wakes the call that reports it.
+    """
+
     def __init__(
         self,
         order: Order,
@@ -48,12 +53,18 @@ class Attempt:
         self._executor = Executor(order.plan, self._place, widths, runtime)
         self._challenge: bytes | None = None
         self._awaited = {(piece.round, piece.sender): piece for piece in self._executor.incoming}
+        """The pieces whose sender has not opened its stream yet, by round and sender."""
         self._streams: dict[Piece, Stream[Any, Any]] = {}
         self._drafts: dict[int, Draft] = {}
+        """The shares that are being written, by their position in the order."""
         self._cached: dict[int, bytes] = {}
+        """Small shares that `check_shares` has already read, by their position in the order."""
 
     async def check_shares(self, cache: ShareCache) -> None:
-        """Name, in `progress`, the shares that this node is asked to feed in and cannot."""
+        """List in `progress.unusable` the order's shares that this node must read and cannot.
+
+        Raises DiskFull if there is no room for the shares that it must write.
+        """
         if self._executor.writes_shares:
             self._store.require_room(sum(share.share_bytes for share in self._order.results))
         if self._executor.reads_shares:
@@ -81,7 +92,7 @@ class Attempt:
     async def receive(
         self, round_number: int, sender: Member, first: WirePiece, rest: AsyncIterator[WirePiece]
     ) -> None:
-        """Feed the executor from a peer's stream."""
+        """Feed the executor from a peer's stream. Each piece may be streamed only once."""
         piece = self._awaited.pop((round_number, self._order.place_of(sender) or 0), None)
         if piece is None:
             raise Refused(f"{self._me.name} expects no round {round_number} from {sender.name}")
@@ -131,12 +142,16 @@ class Attempt:
         return self._chunks[chunk].pack(blocks, shares[0].label.scheme.alpha)
 
     def _stagger(self) -> float:
-        """From 0 to 1. Nodes that feed in shares take turns, so that a get meets few at work."""
+        """Return this node's turn, from 0 to 1, among the nodes that read shares.
+
+        They start at different times, so that a client's read meets few busy nodes at once.
+        """
         steps = self._order.plan.steps
         readers = {step.node for step in steps if any(isinstance(i, Share) for i in step.inputs)}
         return sum(reader < self._place for reader in readers) / len(readers)
 
     async def write_share(self, chunk: int, data: bytes) -> None:
+        """Append a chunk to the new shares, and store each share that is now complete."""
         whole = []
         blocks = self._chunks[chunk].unpack(data, self._order.results[0].label.scheme.alpha)
         for part, block in zip(self._chunks[chunk].parts, blocks, strict=True):

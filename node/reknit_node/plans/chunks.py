@@ -16,14 +16,18 @@ from reknit_cluster.model.labels import Extent
 
 
 class Part(NamedTuple):
+    """One block of one share, as a part of a chunk."""
+
     share: int
-    """The share's position in the list."""
+    """The share's position in the order's list."""
     block: int
     width: int
 
 
 @dataclass(frozen=True)
 class Chunk:
+    """Blocks that a plan processes together, laid side by side and cut into `lanes` equal parts."""
+
     parts: tuple[Part, ...]
     lanes: int
 
@@ -37,9 +41,11 @@ class Chunk:
         return -(-self.width // self.lanes)
 
     def pack(self, blocks: Sequence[bytes], alpha: int) -> bytes:
+        """Join the blocks, each of `alpha` rows, into `alpha` rows that run across the chunk."""
         filler = bytes(self.lane_width * self.lanes - self.width)
         if alpha == 1 or (len(blocks) == 1 and not filler):
-            return b"".join([*blocks, filler] if filler else blocks)  # One alone is not copied.
+            # `join` does not copy one block.
+            return b"".join([*blocks, filler] if filler else blocks)
         pieces: list[bytes | memoryview] = []
         for row in range(alpha):
             for block, part in zip(blocks, self.parts, strict=True):
@@ -48,6 +54,7 @@ class Chunk:
         return b"".join(pieces)
 
     def unpack(self, packed: bytes, alpha: int) -> list[bytes]:
+        """Undo `pack`."""
         view, row_bytes = memoryview(packed), self.lane_width * self.lanes
         rows = [view[row * row_bytes :] for row in range(alpha)]
         edges = accumulate((part.width for part in self.parts), initial=0)
@@ -57,11 +64,15 @@ class Chunk:
 
 
 def chunks_of(extents: Sequence[Extent], lanes: int, stripe_bytes: int) -> list[Chunk]:
-    """A stripe counts as `alpha` bytes, unless it is given: both sides of a move must cut alike."""
+    """Cut shares into chunks, counting `stripe_bytes` for each stripe.
+
+    The two schemes of a move may have different sizes of stripe. Both sides pass the larger, so
+    that they cut at the same places.
+    """
     return [Chunk(parts, lanes) for parts in _cut(tuple(extents), stripe_bytes, CHUNK_BYTES)]
 
 
-@lru_cache(1)  # A repair and its checks have the same shares.
+@lru_cache(1)  # A repair and the checks before and after it list the same shares.
 def _cut(
     extents: tuple[Extent, ...], stripe_bytes: int, chunk_bytes: int
 ) -> list[tuple[Part, ...]]:

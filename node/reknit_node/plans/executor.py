@@ -3,6 +3,8 @@
 Each step is a task, and each piece reaches it through a short queue, so memory stays bounded and
 the slowest node sets the pace. A step multiplies only when it has *every* input of a chunk: a
 result that lacked one helper's piece, next to a complete retry, would reveal that helper's share.
+
+A `Fold` is the one step that reads all the chunks before it gives a result.
 """
 
 import asyncio
@@ -18,7 +20,7 @@ from reknit_coding.protocols.plan import Fold, Input, Keys, Output, Piece, Plan,
 
 
 class PlanIO(Protocol):
-    """Where a node's shares come from and go to, and how its pieces leave."""
+    """What an executor needs from its node: shares to read and write, and a way to send pieces."""
 
     async def read_share(self, source: Share, chunk: int) -> bytes: ...
 
@@ -33,6 +35,11 @@ class PlanIO(Protocol):
 
 
 class Executor:
+    """Runs the steps that a plan gives to one node, and queues the pieces that they wait for.
+
+    `incoming` and `outgoing` are the pieces that cross the network to and from this node.
+    """
+
     def __init__(self, plan: Plan, slot: int, widths: Sequence[int], runtime: Runtime) -> None:
         """`widths` has the width of the plan's rows for each chunk."""
         self._steps = [step for step in plan.steps if step.node == slot]
@@ -85,6 +92,7 @@ class Executor:
             )
 
     async def _fold(self, step: Fold, io: PlanIO) -> None:
+        """Wait for every mask and then the challenge, and fold all the chunks into one piece."""
         for mask in step.masks:
             await self._queues[mask][step].get()
         challenge, (output,) = await io.challenge(), step.outputs
@@ -103,7 +111,7 @@ class Executor:
         return source if isinstance(source, Keys) else await self._queues[source][step].get()
 
     def _multiply(self, step: Step, inputs: list[bytes | Keys], width: int) -> list[bytes]:
-        """Keys are drawn here and kept nowhere, so no chunk or attempt can use them again."""
+        """Apply a step's matrix. Keys are drawn here and kept nowhere, so none is used twice."""
         blocks = [
             self._runtime.random(i.rows * width) if isinstance(i, Keys) else i for i in inputs
         ]

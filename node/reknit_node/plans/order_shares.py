@@ -1,4 +1,7 @@
-"""The shares that an order lists. They are parsed once for a repair and its two checks."""
+"""Parses and checks the shares that an order lists.
+
+A repair and the checks before and after it list the same shares, so the last result is cached.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -13,8 +16,10 @@ from reknit_protos.node_pb2 import RepairOrder
 
 
 class OrderShares:
+    """An order's shares, known to be distinct, of one group and scheme, and few enough."""
+
     def __init__(self, listed: Sequence[shares_pb2.Extent], manifest: Manifest) -> None:
-        """Raises BadRequest."""
+        """Raises BadRequest if the list breaks one of those rules."""
         self.shares = shares = tuple([Extent.from_wire(share, manifest) for share in listed])
         if len({(share.label.group, share.label.spec) for share in shares}) != 1:
             raise BadRequest("its shares must all be of this node's group, and of one scheme")
@@ -29,7 +34,7 @@ class OrderShares:
                 for label, share in zip(labels, shares, strict=True)
             ]
         )
-        """Their part of the plan's digest."""
+        """The shares' labels and widths, encoded as they go into the plan's digest."""
 
 
 def order_shares(wire: RepairOrder, manifest: Manifest) -> OrderShares:
@@ -41,6 +46,8 @@ def order_shares(wire: RepairOrder, manifest: Manifest) -> OrderShares:
 
 
 class _Key(NamedTuple):
+    """The cache's key. A manifest is not hashable, and to hash a long list would be slow."""
+
     encoded: bytes
     manifest: Manifest
 

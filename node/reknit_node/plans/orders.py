@@ -1,6 +1,6 @@
-"""An order for a repair, a check, a refresh or a move, as a node accepts it.
+"""Checks an order for a repair, a check, a refresh or a move, and derives its plan.
 
-The coordinator is not trusted to have got it right.
+The coordinator is not trusted: an order names only roles, and each node refuses unsafe ones.
 """
 
 from collections.abc import Mapping
@@ -27,19 +27,22 @@ _CHECKING_AN_EPOCH = (RepairOrder.CHECK_REFRESH, RepairOrder.CHECK_MOVE)
 
 @dataclass(frozen=True)
 class Order:
+    """An order that this node has accepted, with the plan that follows from it."""
+
     wire: RepairOrder
-    """The order as it came. Its kind, addresses, commitment, rate and series are used as given."""
+    """The message as it came, for its kind, addresses, commitment, rate and series."""
     plan: Plan
     nodes: Mapping[int, Member]
-    """By their numbers in the plan: slots, or a move's places."""
+    """The nodes, by their number in the plan: a slot, or in a move a place (see `Move`)."""
     shares: tuple[Extent, ...]
     results: tuple[Extent, ...]
-    """What the shares become, or became. In a repair or a plain check, themselves."""
+    """The next epoch of `shares` in a refresh, a move or a check of either. Otherwise `shares`."""
     digest: bytes
     """Every piece carries this, so nodes that were given different orders never combine pieces."""
 
     @property
     def stripe_bytes(self) -> int:
+        """The bytes that a node stores for one stripe, under the larger of a move's schemes."""
         return max(side[0].label.scheme.alpha for side in (self.shares, self.results))
 
     def place_of(self, node: Member) -> int | None:
@@ -93,8 +96,9 @@ def _plan(wire: RepairOrder, scheme: Scheme, roles: Roles) -> Plan:
     if wire.kind == RepairOrder.REPAIR:
         plan = repair_plan(scheme, roles)
         if roles.receivers and not set(roles.targets) <= set(roles.receivers):
-            # A target then hears from every helper itself. Otherwise the few receivers that a weak
-            # profile allows could plant a share that no helper holds, and so forge any name.
+            # As a receiver, a target hears from every helper itself. Otherwise the few receivers
+            # that a weak profile allows could plant a share that no helper holds, and so forge any
+            # secret.
             raise BadRequest("every target must also be a receiver")
         return plan
     if roles.targets:
@@ -109,6 +113,7 @@ def _plan(wire: RepairOrder, scheme: Scheme, roles: Roles) -> Plan:
 
 
 def _digest(manifest: Manifest, wire: RepairOrder, roles: Roles, listed: OrderShares) -> bytes:
+    """Hash everything that decides the plan. Nodes of every release must get the same digest."""
     fields = [
         manifest.cluster.encode(),
         manifest.number.to_bytes(8),

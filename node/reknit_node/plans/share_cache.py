@@ -1,4 +1,4 @@
-"""Small shares that have just passed their checksums, kept for the next plan of a repair."""
+"""A short-lived cache of small shares, so that a repair and its checks read them only once."""
 
 import asyncio
 from collections.abc import Sequence
@@ -9,9 +9,11 @@ from reknit_node.store.share_store import HeldShares, ShareStore
 
 
 class ShareCache:
-    """Only an order of the same series gets them, so a scrub always reads the disk.
+    """Keeps the last order's shares in memory, if all were small and passed their checksums.
 
-    So does the check of a share that was rebuilt, since its node did not hold it before.
+    Only an order of the same series (one repair and its checks) is served from the cache, so a
+    scrub always reads the disk. So does the check of a rebuilt share, since its node did not hold
+    that share before. The cache lapses as soon as the store erases a share or finds one damaged.
     """
 
     def __init__(self, store: ShareStore) -> None:
@@ -20,6 +22,7 @@ class ShareCache:
         self._expiry: asyncio.TimerHandle | None = None
 
     async def holds(self, series: bytes, shares: Sequence[Extent]) -> HeldShares:
+        """Like `ShareStore.holds`, but from the cache when possible."""
         key = series, self._store.loss_count, shares
         if self._kept and self._kept[0] == key:
             found = self._kept[1]

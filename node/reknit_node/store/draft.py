@@ -14,7 +14,10 @@ from reknit_node.store.share_format import ShareFormat
 
 
 class Draft:
-    """A small share of one block stays in memory, as `body`. Any other goes to `file`."""
+    """A share that is being written, and is not yet in the store.
+
+    A share of one small block stays in memory, as `body`. Any other goes to a temporary `file`.
+    """
 
     def __init__(
         self,
@@ -57,7 +60,7 @@ class Draft:
                 await self._runtime.offload(partial(self.file.append, (), sync=True))
 
     async def aclose(self) -> None:
-        """Drop whatever the store has not kept, even if the caller is cancelled meanwhile."""
+        """Remove the temporary file, if the store did not take it. Finishes even when cancelled."""
         if self.file:
             with self._data_file.in_use():
                 await asyncio.shield(self._runtime.offload(self.file.discard))

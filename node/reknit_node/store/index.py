@@ -65,6 +65,13 @@ _values_of = attrgetter(*_RECORD_FIELDS)
 
 
 class Summary(NamedTuple):
+    """The one row of the `store` table.
+
+    `incarnation` is a random id drawn when the store was created, so a wiped node has a new one.
+    `cursor` says which of the catalog's records the store has. `changes` counts the transactions
+    that wrote, so that it falls if an older copy replaces the database.
+    """
+
     owner: str
     incarnation: str
     shares: int
@@ -73,12 +80,14 @@ class Summary(NamedTuple):
 
 
 class Entry(NamedTuple):
+    """A row of the `shares` table. `key` starts with the version's key, and `label` is encoded."""
+
     key: bytes
     label: bytes
     width: int
     damaged: bool
     body: bytes | None
-    """None for a share that is in a file."""
+    """The stored bytes of a small share. None for a share that is in a file."""
 
     @property
     def extent(self) -> Extent:
@@ -87,7 +96,7 @@ class Entry(NamedTuple):
 
 
 class RecordState(NamedTuple):
-    """What a record says of which shares its version may have."""
+    """The fields of a version's record that decide which of its shares may be stored."""
 
     destroyed: bool
     epoch: int
@@ -95,18 +104,18 @@ class RecordState(NamedTuple):
 
 
 class Index:
-    """One connection, for one thread at a time."""
+    """The queries on one connection to a store's database. For one thread at a time."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._db = connection
         self._erased, self._changes_before = False, 0
         self.loss_count = 0
-        """Rises whenever a share may have been erased, or found damaged."""
+        """Rises whenever a share may have been erased or found damaged, so caches can tell."""
         self.term = ""
-        """The cursor's, within a transaction."""
+        """The scheduler's term in the store's cursor. Valid only inside a transaction."""
 
     def owner(self) -> str:
-        """Return whose store this is, or nothing if it is new. Raises for a newer format."""
+        """Return the store's owner, or "" for a new store. Raises SetupError for a newer format."""
         found = self._rows("PRAGMA user_version")[0][0]
         if found > FORMAT:
             raise SetupError(f"the store has format {found}, which needs a newer reknit")
@@ -121,7 +130,7 @@ class Index:
                 self._db.execute(
                     "INSERT INTO store (owner, incarnation) VALUES (?, ?)", (owner, incarnation)
                 )
-        self._empty_log()  # A crash may have come between an erasure and this.
+        self._empty_log()  # A crash may have left erased shares in the write-ahead log.
 
     def close(self) -> None:
         self._db.close()
@@ -147,7 +156,7 @@ class Index:
             return Summary(owner, incarnation, max(0, shares), cursor, int(changes))
 
     def count_change(self) -> bool:
-        """Count this transaction, if it has changed anything."""
+        """Add this transaction to the `changes` count if it wrote, and say whether it did."""
         if has_changed := self._db.total_changes != self._changes_before:
             self._db.execute("UPDATE store SET changes = changes + 1")
         return has_changed
@@ -160,7 +169,7 @@ class Index:
         return {row[0]: Entry(*row) for row in self._rows_at("SELECT * FROM shares", keys)}
 
     def damage_at(self, keys: Sequence[bytes]) -> dict[bytes, bool]:
-        """For each of these shares that is here, say whether it is marked as damaged."""
+        """For each of these keys that has a share, say whether the share is marked as damaged."""
         return dict(self._rows_at("SELECT key, damaged FROM shares", keys))
 
     def entries_after(self, key: bytes, limit: int) -> list[Entry]:
@@ -168,9 +177,10 @@ class Index:
         return [Entry(*row) for row in rows]
 
     def labels_with(self, text: bytes, after: int, rows: int) -> tuple[dict[int, Label], int]:
-        """Among the next rows by number, find the labels whose bytes hold `text`.
+        """Scan `rows` rows after row `after`, and return the labels that contain `text`, by row.
 
-        Also returns the last row that was looked at, or 0 at the end. A share keeps its row.
+        Also returns the last row scanned, or 0 at the end of the table. A share keeps its row
+        number, so a scan in pages misses none.
         """
         query = "SELECT rowid FROM shares WHERE rowid > ? ORDER BY rowid LIMIT 1 OFFSET ?"
         ((last,),) = self._rows(query, after, rows - 1) or [(0,)]
@@ -219,7 +229,7 @@ class Index:
         self._erased |= self._db.execute("DELETE FROM shares WHERE key = ?", (key,)).rowcount > 0
 
     def record(self, key: bytes) -> Record | None:
-        """Return the record of the version that a key, or its first half, belongs to."""
+        """Return a version's record, given the version's key or the key of one of its shares."""
         rows = self._rows("SELECT * FROM records WHERE key = ?", key[:KEY_PART_BYTES])
         return _record(rows[0]) if rows else None
 
@@ -231,9 +241,9 @@ class Index:
         return {row[0]: RecordState(*row[1:]) for row in self._rows_at(query, versions)}
 
     def put_records(self, records: Mapping[bytes, Record]) -> None:
-        """The keys are those of their versions, which are then no longer strays."""
+        """Store records under their versions' keys. Those versions are then no longer strays."""
         rows = []
-        for key in sorted(records):  # So that each page of the table is visited once.
+        for key in sorted(records):  # In key order, SQLite visits each page once.
             rows.append(row := [key, *_values_of(record := records[key])])
             if not record.HasField("deleted_at"):
                 row[1 + _DELETED_AT] = None
@@ -241,7 +251,7 @@ class Index:
         self._rows_at("DELETE FROM strays", list(records))
 
     def records_after(self, key: bytes, limit: int) -> dict[bytes, Record]:
-        """Where they have much metadata there are fewer, and no more than those are read."""
+        """Return the records after `key`: at most `limit`, and no more than fit in one message."""
         query, keys = "SELECT * FROM records WHERE key > ? ORDER BY key LIMIT ?", list[bytes]()
 
         def noted(row: Any) -> Record:
@@ -253,7 +263,7 @@ class Index:
         return dict(zip(keys, page, strict=True))
 
     def note_strays(self, versions: Iterable[bytes], term: str) -> None:
-        """A share is a stray until its version has a record."""
+        """Note versions that have a share here but no record yet, with the current term."""
         rows = [(version, term) for version in versions]
         self._db.executemany("INSERT OR IGNORE INTO strays VALUES (?, ?)", rows)
 
@@ -270,7 +280,7 @@ class Index:
         )
 
     def _rows(self, query: str, *values: object) -> list[Any]:
-        """Fetch every row: an unfinished query would keep the log from being emptied."""
+        """Run a query to its end. An unfinished one would block `_empty_log`."""
         return self._db.execute(query, values).fetchall()
 
     def _rows_of(self, columns: str, version: bytes) -> list[Any]:
@@ -279,7 +289,10 @@ class Index:
         return self._rows(query, version, version + b"\xff" * KEY_PART_BYTES)
 
     def _rows_at(self, statement: str, keys: Sequence[bytes]) -> list[Any]:
-        """Keys are repeated up to a power of two, so that few statements are ever compiled."""
+        """Run a statement on the rows that have these keys.
+
+        Each batch of keys is padded to a power of two, so that SQLite compiles few statements.
+        """
         rows, keys = [], sorted(keys)
         for start in range(0, len(keys), KEYS_PER_QUERY):
             part = keys[start : start + KEYS_PER_QUERY]
@@ -288,7 +301,7 @@ class Index:
         return rows
 
     def _empty_log(self) -> None:
-        """Erased pages stay in the write-ahead log until it is cut.
+        """Truncate the write-ahead log, which still holds the bytes of erased shares.
 
         If the log is busy or the disk is full, this is tried again after the next transaction.
         """
@@ -304,7 +317,7 @@ def _record(row: Any) -> Record:
 
 @contextmanager
 def _decoding() -> Iterator[None]:
-    """SQLite has no checksums, so rot can give a row that is well-formed and makes no sense."""
+    """Raise Damaged for a row that does not decode. SQLite has no checksums to catch bit rot."""
     try:
         yield
     except (ValueError, TypeError, AttributeError):

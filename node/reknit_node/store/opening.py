@@ -14,7 +14,10 @@ from reknit_node.store.rules import STORE
 
 
 def usable_store(disk: Disk, me: Identity) -> DataFile:
-    """Set the store aside if it is damaged, or is another node's. The node then starts empty."""
+    """Return the store's database file, after setting aside a damaged or another node's store.
+
+    The node then starts empty, and is repaired. Raises SetupError for another cluster's store.
+    """
     file = DataFile(disk, STORE, index.FILE, me.name)
     owner = owner_of(disk, STORE, me)
     name, _, cluster = owner.partition(".")
@@ -23,7 +26,8 @@ def usable_store(disk: Disk, me: Identity) -> DataFile:
     elif owner and cluster != me.cluster:
         raise SetupError(f"{disk.root} holds the shares of another cluster; nothing was changed")
     elif owner and name != me.name:
-        # If folders were swapped and have been swapped back, this node's own store is here too.
+        # If two nodes' folders were swapped and then swapped back, this node's own store is among
+        # those set aside.
         own = [f for f in set_aside_in(disk) if owner_of(disk, f, me) == me.store_owner]
         file.set_aside(f"it holds the shares of {name}", re.sub(r"[^\w-]", "", name)[:32])
         if own:
@@ -35,7 +39,7 @@ def usable_store(disk: Disk, me: Identity) -> DataFile:
 
 
 def owner_of(disk: Disk, folder: str, me: Identity) -> str:
-    """Return nothing if the folder has no store, or one that cannot be read."""
+    """Return the owner of the store in `folder`, or "" if there is no readable store."""
     file = disk.stat(path := f"{folder}/{index.FILE}")
     if file and file.st_size:
         with suppress(Damaged), storage_errors(me.name), closing(disk.database(path)) as db:

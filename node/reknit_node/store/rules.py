@@ -1,8 +1,9 @@
-"""The rules for what enters a store and what leaves it. Each method runs inside one transaction.
+"""The rules for which shares may enter a store, and when they are erased.
 
-A share leaves only on a record: a destroy, or a later epoch that this node or another group holds.
-One that a check finds wrong is moved aside, and stays until a client has verified the tag. What a
-failed refresh or move wrote goes when the next one begins.
+A share is erased only on a record from the catalog: a destroy, or a later epoch that this node or
+another group holds. A share that a check finds wrong is displaced (kept under another key) until a
+client has verified its replacement. What a failed refresh or move wrote is erased when the next one
+begins.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -25,11 +26,13 @@ def share_path(store: str, key: bytes) -> str:
 
 
 class StoreRules:
+    """Applies the rules to one node's index and share files, in the caller's transaction."""
+
     def __init__(self, disk: Disk, node: Member) -> None:
         self._disk, self._node, self._group = disk, node.name, node.group
 
     def conflicts(self, index: Index, labels: Sequence[Label]) -> list[Conflict | None]:
-        """Say for each share, as if they came in turn, why a client may not write it."""
+        """Return for each label why a client may not write it, or None. A repeat conflicts."""
         keys, aside = list(map(share_key, labels)), list(map(displaced_key, labels))
         records = index.recorded_among([key[:KEY_PART_BYTES] for key in keys])
         taken, found = set(index.damage_at(keys + aside)), list[Conflict | None]()
@@ -46,7 +49,10 @@ class StoreRules:
     def missing(
         self, index: Index, shares: Mapping[bytes, Label], *, overriding: bool = False
     ) -> list[bytes]:
-        """Return the keys of those that have neither an intact copy here nor a record against."""
+        """Return the keys of the shares that have no intact copy here, and that no record forbids.
+
+        With `overriding`, an intact copy does not count.
+        """
         damage = {} if overriding else index.damage_at(list(shares))
         records = index.recorded_among([key[:KEY_PART_BYTES] for key in shares])
         return [
@@ -56,6 +62,7 @@ class StoreRules:
         ]
 
     def add(self, index: Index, drafts: Sequence[Draft], term: str = "") -> None:
+        """Give sealed drafts their final names, and add them to the index."""
         entries = []
         for draft in drafts:
             key = share_key(label := draft.label)
@@ -68,14 +75,14 @@ class StoreRules:
                 self.erase_old_epochs(index, entry.key)
 
     def add_entries(self, index: Index, entries: Sequence[Entry], term: str = "") -> None:
-        """Add shares to the index. Any file must be in place."""
+        """Add shares to the index, as strays if they have no record. Files must be in place."""
         versions = [entry.key[:KEY_PART_BYTES] for entry in entries]
         recorded = index.recorded_among(versions)
         index.put(*entries)
         index.note_strays((version for version in versions if version not in recorded), term)
 
     def apply_records(self, index: Index, records: Sequence[Record]) -> list[Record]:
-        """Keep records and carry them out. Returns the destroys that erased something."""
+        """Store records, and erase what they order. Returns the destroys that erased a share."""
         versions = [version_key(record.name, record.version_id) for record in records]
         known, newer = index.records_at(versions), dict[bytes, Record]()
         for version, record in zip(versions, records, strict=True):
@@ -92,7 +99,11 @@ class StoreRules:
         return destroys
 
     def erase_old_epochs(self, index: Index, key: bytes) -> None:
-        """Erase a version's shares from before its recorded epoch, if that is here or elsewhere."""
+        """Erase a version's shares from before the epoch in its record.
+
+        They stay until this node holds the recorded epoch intact, unless the version has moved to
+        another group.
+        """
         record = index.record(key)
         if record and record.epoch:
             entries = {e: e.extent.label for e in index.entries_of(key[:KEY_PART_BYTES])}
@@ -103,7 +114,10 @@ class StoreRules:
                 self._erase(index, key[:KEY_PART_BYTES], {entry.key for entry in keep})
 
     def drop_unfinished(self, index: Index, label: Label) -> None:
-        """An order to go on from this epoch rules out the commit of any earlier try."""
+        """Erase the epochs after `label` that a failed refresh or move left behind.
+
+        An order to start again from `label` rules out the commit of any earlier attempt.
+        """
         version, entry = version_key(label.name, label.version_id), index.entry(share_key(label))
         has_source = label.group != self._group or (entry and not entry.damaged)
         if has_source and _is_allowed(label, index.record(version)):
@@ -113,7 +127,11 @@ class StoreRules:
                 self._erase(index, version, keep)
 
     def displace(self, index: Index, label: Label) -> None:
-        """The first share to be set aside stays: any later one was rebuilt, and never passed."""
+        """Move a share to its displaced key, so that a repair can write a new one.
+
+        If a displaced copy exists already, that copy is kept and this share is erased: this one
+        came from a repair, and has never passed a check.
+        """
         entry, aside = index.entry(share_key(label)), displaced_key(label)
         if entry is None:
             return
@@ -126,16 +144,18 @@ class StoreRules:
         self._disk.remove(path)
 
     def drop_displaced(self, index: Index, label: Label) -> None:
+        """Erase a share's displaced copy, provided that an intact share has replaced it."""
         entry = index.entry(share_key(label))
         if entry and not entry.damaged:
             index.erase(displaced_key(label))
             self._disk.remove(share_path(STORE, displaced_key(label)))
 
     def _erase(self, index: Index, version: bytes, keep: Collection[bytes]) -> bool:
+        """Erase a version's shares except those in `keep`, and say whether the index had any."""
         erased = [entry.key for entry in index.entries_of(version) if entry.key not in keep]
         for key in erased:
             index.erase(key)
-        # By the folder and not the index: a crash can leave a file that was never entered.
+        # Go by the folder's listing, because a crash can leave a file that the index lacks.
         folder, prefix = share_path(STORE, version).rsplit("/", 1)
         for name in set(self._disk.names_in(folder)) - {key.hex() for key in keep}:
             if name.startswith(prefix):
@@ -144,6 +164,7 @@ class StoreRules:
 
 
 def _is_allowed(label: Label, record: Record | RecordState | None) -> bool:
+    """Say whether a version's record permits this share: the recorded epoch, or a later one."""
     if record is None:
         return True
     is_current = (label.epoch, label.epoch_digest) == (record.epoch, record.epoch_digest)

@@ -21,11 +21,12 @@ _START = struct.Struct(">4sHHH")
 
 @lru_cache(LABELS_CACHED)
 def share_key(label: Label) -> bytes:
+    """Return a share's key in the index: its version's key, and then a hash of its label."""
     return version_key(label.name, label.version_id) + blake3(label.encoded).digest(KEY_PART_BYTES)
 
 
 def displaced_key(label: Label) -> bytes:
-    """Return where a share is kept once a check has set it aside."""
+    """Return the key under which a share is kept once a check has found it wrong."""
     tail = blake3(label.encoded + b"displaced").digest(KEY_PART_BYTES)
     return version_key(label.name, label.version_id) + tail
 
@@ -44,6 +45,8 @@ def parse_header(start: bytes) -> tuple[Label, int]:
 
 
 class ShareFormat:
+    """Lays out, and verifies, the stored bytes of the share with one label and slot."""
+
     def __init__(self, label: Label, slot: int) -> None:
         self._label, encoded = label, label.encoded
         self.header = _START.pack(MAGIC, FORMAT, slot, len(encoded)) + encoded
@@ -71,12 +74,12 @@ class ShareFormat:
         return whole * block_width + max(0, rest - CHECKSUM_BYTES) // alpha
 
     def unframed(self, index: int, framed: bytes) -> bytes | None:
-        """Return the block, or None if it is damaged or is some other block."""
+        """Return the block in `framed`, or None if it is damaged or belongs somewhere else."""
         header = b"" if index else self.header
         block, checksum = framed[len(header) : -CHECKSUM_BYTES], framed[-CHECKSUM_BYTES:]
         intact = hmac.compare_digest(checksum, self._checksum(index, block))
         return block if intact and framed.startswith(header) else None
 
     def _checksum(self, index: int, block: bytes) -> bytes:
-        """This never leaves the node: with it, `hide` other nodes could test guesses offline."""
+        """A checksum never leaves the node: `hide` other nodes could test guesses against it."""
         return blake3(self.header + index.to_bytes(8)).update(block).digest(CHECKSUM_BYTES)

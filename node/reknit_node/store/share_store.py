@@ -32,16 +32,25 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 _INCOMING = f"{STORE}/incoming"
-_LOST = (errno.ENOENT, errno.EIO, errno.EBADMSG)  # Any other error says nothing of the share.
+# These errors mean that a share's file is lost. Any other may pass, and marks nothing as damaged.
+_LOST = (errno.ENOENT, errno.EIO, errno.EBADMSG)
 
 
 class HeldShares(NamedTuple):
+    """Which of a list of shares the store holds intact."""
+
     held: list[bool]
     blocks: dict[int, bytes]
-    """By position, some of the small shares. They have passed their checksums."""
+    """The blocks of some of the small shares, by position. Each has passed its checksum."""
 
 
 class ShareStore:
+    """A node's shares and records: an SQLite index, and a file for each large share.
+
+    All writes go through `transact`, in a worker thread. Reads use a second connection, on the
+    event loop.
+    """
+
     def __init__(self, disk: Disk, member: Member, runtime: Runtime) -> None:
         self._disk, self._member, self._runtime = disk, member, runtime
         self._name = member.name
@@ -68,11 +77,11 @@ class ShareStore:
 
     @property
     def loss_count(self) -> int:
-        """While this stays the same, every share that was found intact is still held."""
+        """While this count stays the same, every share that was found intact is still held."""
         return self._writer.loss_count
 
     def require_room(self, size: int) -> None:
-        """Refuse a repair that would only fill the disk and fail."""
+        """Raise DiskFull unless `size` bytes fit, so that no repair fills the disk and fails."""
         with storage_errors(self._name):
             if not self.file.reserve.has_room(size):
                 self._refused_bytes = size
@@ -80,7 +89,7 @@ class ShareStore:
             self.file.reserve.require_room(size)
 
     def short_of_bytes(self) -> int:
-        """Return the size of a repair that was refused, for as long as it would be again."""
+        """Return the size of a repair that was lately refused and still would not fit, or 0."""
         with storage_errors(self._name):
             is_recent = monotonic() < self._refused_until
             if not is_recent or self.file.reserve.has_room(self._refused_bytes):
@@ -88,7 +97,7 @@ class ShareStore:
         return self._refused_bytes
 
     def draft(self, label: Label) -> Draft:
-        """Begin a share. The caller must close the draft, kept or not."""
+        """Begin a share. The caller must close the draft, whether or not it is stored."""
         return Draft(label, self._format(label), self._new_file, self._runtime, self.file)
 
     def require_new(self, label: Label) -> None:
@@ -97,7 +106,7 @@ class ShareStore:
                 raise conflict
 
     async def keep(self, drafts: Sequence[Draft]) -> list[Conflict | None]:
-        """Store clients' shares durably, but for any that was ever stored or destroyed."""
+        """Store clients' shares durably. One that was ever stored or destroyed is a Conflict."""
 
         def work(index: Index) -> list[Conflict | None]:
             conflicts = self._rules.conflicts(index, [draft.label for draft in drafts])
@@ -110,7 +119,7 @@ class ShareStore:
         return await self.transact(work, len(drafts))
 
     async def keep_rebuilt(self, drafts: Sequence[Draft]) -> None:
-        """Store shares durably, except where an intact one or a destroy is there already."""
+        """Store the shares that a plan made, unless one is here intact or a record forbids it."""
 
         def work(index: Index) -> None:
             by_key = {share_key(draft.label): draft for draft in drafts}
@@ -122,7 +131,7 @@ class ShareStore:
         await self.transact(work)
 
     def small_shares(self, labels: Sequence[Label]) -> list[bytes | None]:
-        """Return the block of each share that is in the index, and passes its checksum."""
+        """Return each share's one block, or None if the share is absent, damaged or in a file."""
         keys = list(map(share_key, labels))
         with self.file.in_use():
             entries = self._reader.entries_at(keys)
@@ -173,7 +182,7 @@ class ShareStore:
         return await self.transact(work)
 
     def _verify(self, label: Label, entry: Entry) -> bytes | None:
-        """Return a small share's block, nothing for a file, or None if either is damaged."""
+        """Return a small share's block, b"" for a file that looks whole, or None for damage."""
         share = self._format(label)
         if entry.body is not None:
             return share.unframed(0, entry.body)
@@ -187,13 +196,17 @@ class ShareStore:
             return self._reader.damaged(PAGE_ROWS)
 
     def displaced_among(self, extents: Sequence[Extent]) -> list[int]:
+        """Return the positions of the shares that have a displaced copy."""
         keys = [displaced_key(extent.label) for extent in extents]
         with self.file.in_use():
             found = self._reader.damage_at(keys)
         return [position for position, key in enumerate(keys) if key in found]
 
     async def recheck_damaged(self) -> bool:
-        """Clear shares whose fault has passed, as when a disk was away. Says if any had."""
+        """Reread the shares marked as damaged, and unmark those that pass. Says whether any did.
+
+        A fault can be temporary, as when a disk was briefly detached.
+        """
         cleared = False
         for share in self.damaged():
             with suppress(ShareUnusable):
@@ -213,7 +226,8 @@ class ShareStore:
             reached = index.summary().cursor.sequence
             if reached < records.follows:
                 raise Conflict(f"the store of {self._name} went back, and lacks earlier records")
-            if records.resets or records.cursor.sequence > reached:  # A page can come late.
+            # A delayed page must not move the cursor back.
+            if records.resets or records.cursor.sequence > reached:
                 index.set_cursor(records.cursor)
             return self._rules.apply_records(index, records.records)
 
@@ -230,9 +244,9 @@ class ShareStore:
         await self._for_each(self._rules.drop_unfinished, labels)
 
     async def merge(self, folder: str, *, overriding: bool) -> None:
-        """Take in what another store of this node has and this one lacks. Safe to repeat.
+        """Take in the records and shares that this store lacks from the node's store in `folder`.
 
-        With `overriding`, its intact shares also replace the ones that were rebuilt here.
+        Safe to repeat. With `overriding`, the old store's intact shares also replace rebuilt ones.
         """
 
         def take_shares(shares: list[tuple[Entry, Label]], index: Index) -> None:
@@ -285,7 +299,10 @@ class ShareStore:
         self._changes = changes
 
     def _checked_summary(self, index: Index, changes: int) -> Summary:
-        """SQLite would work on in a file over which another store, or an old one, was copied."""
+        """Return the store's summary. Raises Damaged if the database file was overwritten.
+
+        SQLite itself would not notice that another store, or an older copy, was written over it.
+        """
         summary = index.summary()
         if summary.incarnation != self.incarnation or summary.changes < changes:
             raise Damaged(f"the store of {self._name} was overwritten while in use")
