@@ -13,7 +13,7 @@ from reknit_cluster.disk import sqlite
 from reknit_coordinator.nodes.record_feed import RecordFeed
 from reknit_coordinator.recovery.strays import Strays
 from reknit_node.store.draft import Draft
-from reknit_node.store.rules import Shelf
+from reknit_node.store.rules import StoreRules
 from reknit_node.store.share_format import share_key
 from reknit_node.store.share_store import ShareStore
 from reknit_protos.coordinator_pb2 import CommitReply
@@ -70,14 +70,14 @@ def a_delete_is_acknowledged_before_the_nodes_have_it(patch):
 
 
 def an_old_epoch_is_erased_before_the_commit(patch):
-    enter = Shelf.enter
+    add = StoreRules.add
 
-    def erasing(shelf, index, drafts, term=""):
-        enter(shelf, index, drafts, term)
+    def erasing(rules, index, drafts, term=""):
+        add(rules, index, drafts, term)
         for key in (share_key(draft.label) for draft in drafts):
-            shelf._erase(index, key[:16], {key})
+            rules._erase(index, key[:16], {key})
 
-    patch(Shelf, "enter", erasing)
+    patch(StoreRules, "add", erasing)
 
 
 def a_put_that_the_catalog_does_not_know_is_erased(patch):

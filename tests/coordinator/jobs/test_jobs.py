@@ -10,7 +10,7 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.jobs.registry import Jobs
-from reknit_node.plans.rate_limit import Pace
+from reknit_node.plans.rate_limit import RateLimiter
 from tests.support import stored
 from tests.support.waiting import eventually
 
@@ -81,7 +81,7 @@ async def test_a_share_that_spoils_every_attempt_holds_up_no_other(cluster, monk
 
 
 async def test_a_node_holds_repairs_to_the_rate_and_slows_down_for_clients(monkeypatch):
-    pauses, pace = [], Pace()
+    pauses, pace = [], RateLimiter()
 
     async def pause(seconds):
         pauses.append(seconds)
@@ -101,7 +101,7 @@ async def test_every_byte_that_a_plan_reads_is_paced(cluster, monkeypatch):
     async def spend(_, size, bytes_per_s, slowdown, lag):
         spent.append((size, bytes_per_s, lag))
 
-    monkeypatch.setattr(Pace, "spend", spend)
+    monkeypatch.setattr(RateLimiter, "spend", spend)
     await cluster.put("key", b"value")
     await cluster.upkeep("scrub")
     assert sorted(spent) == [(256, limits.REPAIR_BYTES_PER_S, turn / 5) for turn in range(5)]
