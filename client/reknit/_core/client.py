@@ -1,4 +1,7 @@
-"""The direct client. It holds no token of its own: each call brings the caller's."""
+"""The operations on secrets, as the gateway and the direct clients call them.
+
+A put and a get move shares to or from the nodes. The other operations only call the coordinator.
+"""
 
 from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable, Collection
 from contextlib import aclosing
@@ -6,17 +9,18 @@ from contextlib import aclosing
 from blake3 import blake3
 
 from reknit._core import segments
-from reknit._core.admin.clock_skew import judge_clocks
+from reknit._core.clock_skew import judge_clocks
 from reknit._core.cluster import Cluster
-from reknit._core.node_calls import full_among, too_few
-from reknit._core.read.download import Download
+from reknit._core.node_calls import full_among, require_write_quorum
+from reknit._core.read.download import Download, Downloads
+from reknit._core.read.location import locate
 from reknit._core.write.group_choice import choose_group
-from reknit._core.write.upload import Upload
+from reknit._core.write.upload import Upload, Uploads
 from reknit_cluster import limits
 from reknit_cluster.auth.credentials import expiry_warning
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import NotFound
-from reknit_cluster.model.manifest import DEFAULT_PROFILE, SIGNED_FORMAT, write_quorum
+from reknit_cluster.model.manifest import DEFAULT_PROFILE, SIGNED_FORMAT
 from reknit_cluster.model.metadata import require_text
 from reknit_cluster.model.names import normalise_fragment, normalise_name, require_writable
 from reknit_cluster.rpc import methods
@@ -24,13 +28,19 @@ from reknit_protos import coordinator_pb2 as wire
 
 
 class ClusterClient:
+    """One process's client of a cluster. It holds no token: each call brings the caller's.
+
+    Several methods take `kv`, which they pass on to the coordinator unread. That flag asks for the
+    view of Vault's KV API: its version numbers, and its listing by folder.
+    """
+
     def __init__(self, cluster: Cluster, value_bytes_max: int = limits.VALUE_BYTES_MAX) -> None:
-        self.cluster = cluster
-        self.value_bytes_max = value_bytes_max
+        self.cluster, self.value_bytes_max = cluster, value_bytes_max
+        self.downloads, self.uploads = Downloads(cluster), Uploads(cluster)
 
     async def aclose(self) -> None:
         await self.cluster.background.close()
-        await self.cluster.aborts.close()
+        await self.uploads.aborts.close()
 
     async def put(
         self,
@@ -42,19 +52,23 @@ class ClusterClient:
         idempotency_key: str = "",
         group: str = "",
     ) -> wire.CommitReply:
-        """Store a new version durably, unless the name has one with this idempotency key."""
+        """Store a new version durably. A repeated idempotency key returns the earlier version."""
         require_text(idempotency_key, "the idempotency key", limits.REQUEST_KEY_BYTES_MAX)
         key = blake3(idempotency_key.encode()).hexdigest(16) if idempotency_key else ""
         name = require_writable(normalise_name(name))
         self.cluster.authorize(token, Operation.WRITE, name)
         await self.cluster.refresh(unless_fresh=profile in self.cluster.manifest.profiles)
         group = group or choose_group(self.cluster, profile)
-        # The scheme comes from our own manifest: the coordinator has no say in how well we hide.
+        # The scheme comes from this client's signed manifest, so a coordinator cannot weaken it.
         scheme = self.cluster.manifest.profile(profile, group)
-        upload = Upload(self.cluster, token, name, group, scheme)
+        upload = Upload(self.uploads, token, name, group, scheme)
         source = _in_pieces(value) if isinstance(value, bytes) else value
-        async with aclosing(segments.cut(source, upload.label, self.value_bytes_max)) as cut:
-            return await upload.run(cut, wire.CommitRequest(condition=condition, request_key=key))
+        terms = wire.CommitRequest(condition=condition, request_key=key)
+        try:
+            async with aclosing(segments.cut(source, upload.label, self.value_bytes_max)) as cut:
+                return await upload.run(cut, terms)
+        finally:
+            self.downloads.hints.forget(name)
 
     async def open(
         self,
@@ -66,14 +80,14 @@ class ClusterClient:
     ) -> Download:
         """Begin to read a version, or the latest for 0. `only` limits which nodes are asked."""
         while True:
-            download = Download(self.cluster, token, normalise_name(name), only)
+            download = Download(self.downloads, token, normalise_name(name), only)
             try:
                 await download.open(version, before_large)
+                return download
             except NotFound:
+                # Try again if the latest version was found and then removed, as by a newer put.
                 if version or not download.version:
                     raise
-            else:  # Otherwise the latest went while it was read, as when a newer one prunes it.
-                return download
 
     async def get(
         self, token: str, name: str, version: int = 0, only: Collection[str] = ()
@@ -91,7 +105,10 @@ class ClusterClient:
         *,
         kv: bool = False,
     ) -> list[int]:
-        """Delete or undelete the latest version, or destroy all, unless `versions` are given."""
+        """Delete, undelete or destroy `versions`, and return the numbers of those affected.
+
+        With no `versions`, a delete or undelete takes the latest version, and a destroy takes all.
+        """
         request = wire.ChangeRequest(
             token=self.cluster.for_coordinator(token),
             name=normalise_name(name),
@@ -103,7 +120,7 @@ class ClusterClient:
         try:
             return list((await self.cluster.ask_once(methods.CHANGE, request)).versions)
         finally:
-            self.cluster.hints.forget(request.name)
+            self.downloads.hints.forget(request.name)
 
     async def configure(
         self,
@@ -149,30 +166,25 @@ class ClusterClient:
         return await self.cluster.ask(methods.GET_HISTORY, request)
 
     async def locate(self, token: str, name: str, version: int = 0) -> wire.Location:
-        request = wire.LocateRequest(
-            payload_format=SIGNED_FORMAT,
-            token=self.cluster.for_coordinator(token),
-            name=normalise_name(name),
-            version=version,
-        )
-        location = await self.cluster.ask(methods.LOCATE, request)
-        if location.manifest_number > self.cluster.manifest.number:
-            await self.cluster.refresh()
-        return location
+        return await locate(self.cluster, token, normalise_name(name), version)
 
     async def require_unrevoked(self, token: str) -> None:
-        """For an answer that needs no other service, though only they know of revocations."""
+        """Raise if the coordinator knows the token to be revoked.
+
+        A client keeps no list of revocations. So a request that the gateway answers by itself,
+        without showing the token to any service, must call this.
+        """
         await self.cluster.refresh(unless_fresh=True)
         request = wire.StatusRequest(token=self.cluster.for_coordinator(token))
         await self.cluster.ask(methods.CHECK_TOKEN, request)
 
     async def status(self, token: str) -> wire.Status:
-        await self.cluster.refresh(unless_fresh=True)  # For the latest profiles.
+        await self.cluster.refresh(unless_fresh=True)  # A newer manifest may add profiles.
         request = wire.StatusRequest(token=self.cluster.for_coordinator(token))
         status = await self.cluster.ask(methods.GET_STATUS, request)
         now, manifest = self.cluster.runtime.now(), self.cluster.manifest
-        own = expiry_warning("this gateway", self.cluster.credentials.expires_at, now)
-        status.warnings.extend(filter(None, [own]))
+        if warning := expiry_warning("this gateway", self.cluster.credentials.expires_at, now):
+            status.warnings.append(warning)
         judge_clocks(status, self.cluster)
         if manifest.payload_format < SIGNED_FORMAT:
             status.warnings.append(
@@ -182,7 +194,7 @@ class ClusterClient:
         return status
 
     async def begin_upkeep(self, token: str, kind: str, prefix: str = "") -> wire.Job:
-        """Start a scrub or a refresh, of the names with this prefix, or a rebuild."""
+        """Start a job: a "scrub" or "refresh" of the names with this prefix, or a "rebuild"."""
         request = wire.UpkeepRequest(
             token=self.cluster.for_coordinator(token),
             kind=kind,
@@ -195,14 +207,12 @@ class ClusterClient:
         return list((await self.cluster.ask(methods.GET_JOBS, request)).jobs)
 
     async def require_writable(self) -> dict[str, list[str]]:
-        """Raise unless a put would succeed. Returns the nodes that it would miss."""
+        """Raise unless a put would succeed. Returns the nodes that a put would miss."""
         await self.cluster.refresh()
         manifest, group = self.cluster.manifest, choose_group(self.cluster, DEFAULT_PROFILE)
-        down = self.cluster.absent_from_writes(manifest.members.values())
+        down = self.cluster.roster.absent_from_writes(manifest.members.values())
         lacking = {node: error for node, error in down.items() if node.group == group}
-        scheme = manifest.profile(DEFAULT_PROFILE, group)
-        if scheme.n - len(lacking) < write_quorum(scheme):
-            raise too_few("write", write_quorum(scheme), scheme.n - len(lacking), lacking)
+        require_write_quorum(manifest.profile(DEFAULT_PROFILE, group), lacking)
         return {"silent": sorted(node.name for node in down), "full": full_among(down)}
 
 

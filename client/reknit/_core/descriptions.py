@@ -1,4 +1,4 @@
-"""Versions, metadata and groups as JSON, as the REST API and the direct client both give them."""
+"""Turns the coordinator's answers into the JSON that the REST API and the direct clients share."""
 
 from datetime import UTC, datetime
 from typing import Any

@@ -1,10 +1,11 @@
 """Calls to several nodes at once, none of which can hang the caller.
 
-A slow node is waited for. One that has also stopped reporting to the coordinator is not.
+A node that is merely slow is waited for. A call is given up only when the roster shows that the
+slow node has also stopped reporting to the coordinator.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Collection, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from typing import Generic, TypeVar
 
 from reknit._core.cluster import Cluster
@@ -17,64 +18,88 @@ from reknit_cluster.errors import (
     Unreachable,
 )
 from reknit_cluster.limits import HEDGE_LARGE_S, HEDGE_S
-from reknit_cluster.model.manifest import Member
+from reknit_cluster.model.manifest import Member, write_quorum
+from reknit_coding.schemes.scheme import Scheme
 
 T = TypeVar("T")
 
 
 class NodeCalls(Generic[T]):
+    """One operation's open calls, at most one per node. Leaving a `with` block cancels them."""
+
     def __init__(self, cluster: Cluster, *, large: bool = False) -> None:
-        self._cluster, self._loop = cluster, asyncio.get_running_loop()
-        self._patience_s = HEDGE_LARGE_S if large else HEDGE_S
+        self._roster, self._loop = cluster.roster, asyncio.get_running_loop()
+        self._slow_after_s = HEDGE_LARGE_S if large else HEDGE_S
         self.waiting: dict[Member, tuple[asyncio.Future[T], float]] = {}
+        """Each call whose outcome has not been collected, with the time at which it started."""
         self.are_slow = False
-        """The last wait for outcomes ran out."""
+        """Whether the last call of `outcomes` returned because its wait timed out."""
+        self._unwatched: list[asyncio.Future[T]] = []
+        """Calls with no callback yet. A call that ends before anyone waits never needs one."""
         self._waker: asyncio.Future[bool] | None = None
         self._lacking = 0
+        """How many more calls must end before `outcomes` returns."""
 
     def __enter__(self) -> "NodeCalls[T]":
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def cancel(self, *_: object) -> None:
         for call, _started in self.waiting.values():
             call.cancel()
 
+    __exit__ = cancel
+
     def start(self, node: Member, begin: Callable[[Member], Awaitable[T]]) -> None:
+        """Start `begin(node)`. A ReknitError that it raises becomes the outcome of the call."""
         call: asyncio.Future[T]
         try:
             begun = begin(node)
             call = begun if isinstance(begun, asyncio.Future) else asyncio.ensure_future(begun)
         except ReknitError as error:
             (call := self._loop.create_future()).set_exception(error)
-        call.add_done_callback(self._ended)
+        self._unwatched.append(call)
         self.waiting[node] = call, self._loop.time()
 
-    async def outcomes(self, enough: int = 1) -> dict[Member, T | ReknitError]:
-        """Return the calls that have ended: once enough have, one has failed, or it is slow."""
-        self.are_slow = False
-        if not any(call.done() for call, _ in self.waiting.values()):
-            self._waker, self._lacking = self._loop.create_future(), min(enough, len(self.waiting))
-            timer = self._loop.call_later(self._patience_s, self._wake, True)
-            try:
-                self.are_slow = await self._waker
-            finally:
-                timer.cancel()
-        if self.are_slow:
-            self._cluster.refresh_soon()
-        ended: dict[Member, T | ReknitError] = {}
-        too_early = self._loop.time() - 1.5 * self._patience_s
+    async def outcomes(self, enough: int = 1) -> list[tuple[Member, T | ReknitError]]:
+        """Wait until `enough` calls have ended, one has failed, or the rest count as slow.
+
+        Returns the answer or error of each call that has ended, and removes it from `waiting`.
+        """
+        self.are_slow, self._lacking = False, min(enough, len(self.waiting))
+        for call, _started in self.waiting.values():
+            if call.done():
+                self._lacking = 0 if call.exception() else self._lacking - 1
+        if self._lacking > 0:
+            await self._wait()
+        ended: list[tuple[Member, T | ReknitError]] = []
+        still_open, overdue_before = {}, self._loop.time() - 1.5 * self._slow_after_s
         for node, (call, started) in self.waiting.items():
             if call.done():
-                error = call.exception()
-                ended[node] = (
-                    error.with_traceback(None) if isinstance(error, ReknitError) else call.result()
-                )
-            elif started < too_early and not self._cluster.state(node).up:
+                if isinstance(error := call.exception(), ReknitError):
+                    ended.append((node, error.with_traceback(None)))
+                else:
+                    ended.append((node, call.result()))
+            elif started < overdue_before and not self._roster.state(node).up:
                 call.cancel()
-                ended[node] = Unreachable(f"{node.name} has stopped answering", peer=node.name)
-        for node in ended:
-            del self.waiting[node]
+                silence = Unreachable(f"{node.name} has stopped answering", peer=node.name)
+                ended.append((node, silence))
+            else:
+                still_open[node] = call, started
+        self.waiting = still_open
         return ended
+
+    async def _wait(self) -> None:
+        for call in self._unwatched:
+            if not call.done():
+                call.add_done_callback(self._ended)
+        self._unwatched, self._waker = [], self._loop.create_future()
+        timer = self._loop.call_later(self._slow_after_s, self._wake, True)
+        try:
+            self.are_slow = await self._waker
+        finally:
+            timer.cancel()
+        if self.are_slow:
+            self._roster.refresh_soon()
 
     def _ended(self, call: "asyncio.Future[T]") -> None:
         self._lacking -= 1
@@ -84,16 +109,6 @@ class NodeCalls(Generic[T]):
     def _wake(self, is_late: bool) -> None:
         if self._waker and not self._waker.done():
             self._waker.set_result(is_late)
-
-
-async def prove_slow(cluster: Cluster, calls: "Collection[asyncio.Future[T]]") -> bool:
-    """Wait until small calls have all ended, or one has failed. Says if that took too long."""
-    if all(call.done() for call in calls):
-        return False
-    ended, late = await asyncio.wait(calls, timeout=HEDGE_S, return_when=asyncio.FIRST_EXCEPTION)
-    if is_slow := bool(late) and not any(call.exception() for call in ended):
-        cluster.refresh_soon()
-    return is_slow
 
 
 def too_few(
@@ -113,5 +128,12 @@ def too_few(
     return error
 
 
+def require_write_quorum(scheme: Scheme, failures: Mapping[Member, ReknitError]) -> None:
+    """Raise unless enough of a group's nodes are left for a write, without those that failed."""
+    if (left := scheme.n - len(failures)) < write_quorum(scheme):
+        raise too_few("write", write_quorum(scheme), left, failures)
+
+
 def full_among(failures: Mapping[Member, ReknitError]) -> list[str]:
+    """Return the names of the nodes that failed because their disks are full."""
     return sorted(node.name for node, error in failures.items() if isinstance(error, DiskFull))

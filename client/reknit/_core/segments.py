@@ -1,8 +1,9 @@
-"""A value's segments, and the payload that is shared for each. docs/format.md is the specification.
+"""Cuts a value into segments, and wraps each segment in the payload that is split into shares.
 
-The tag's key is inside the payload, so it is as hidden as the data. Nodes that cannot read a secret
-can therefore neither test a guess at it nor alter it unnoticed. A reader does learn that key, so
-format 2 adds the writer's signature, which a reader can check and cannot make.
+A payload holds a random key, a tag under that key, the data and random padding. The key is as
+hidden as the data, so nodes that cannot read a secret can neither test a guess at the secret nor
+alter it unnoticed. A reader does learn the key, so format 2 adds the writer's signature, which a
+reader can check and cannot make. docs/format.md is the specification.
 """
 
 import hmac
@@ -26,19 +27,24 @@ from reknit_coding.schemes.scheme import Scheme
 
 _KEY_BYTES = _TAG_BYTES = 32
 _TAGGED_FROM = _KEY_BYTES + _TAG_BYTES
-_PREFIX = struct.Struct(">HI")  # The format, and the data's length.
+_PREFIX = struct.Struct(">HI")  # The payload's format number, and the data's length.
 _DATA_FROM = _TAGGED_FROM + _PREFIX.size
 _TRAILER_BYTES = CREDENTIAL_BYTES + SIGNATURE_BYTES
 
 
 class Segment(NamedTuple):
+    """A piece of a value, about a megabyte at most, that is tagged and split on its own."""
+
     number: int
     last: bool
     data: bytes
 
 
 def block_width(scheme: Scheme, format_number: int) -> int:
-    """Return the width at which a payload and a node's block are each about a segment at most."""
+    """Return the stripes per block that keep a payload and a node's block near SEGMENT_BYTES.
+
+    The result is even for format 1 and odd for format 2, so a label shows which format it has.
+    """
     paddings = SEGMENT_BYTES // max(scheme.message, scheme.alpha) // PADDING_BYTES
     return max(1, paddings) * PADDING_BYTES + (format_number >= SIGNED_FORMAT)
 
@@ -51,7 +57,10 @@ def capacity(label: Label) -> int:
 async def cut(
     source: AsyncIterable[bytes], label: Label, value_bytes_max: int
 ) -> AsyncGenerator[Segment, None]:
-    """Yield at least one segment. Each waits for the next byte, to learn whether it is the last."""
+    """Yield a value's segments: at least one, even for an empty value.
+
+    A full segment is held back until the next byte arrives, since the last one must be marked.
+    """
     size = capacity(label)
     limit = min(value_bytes_max, size * BLOCKS_MAX)
     buffer, number = bytearray(), 0
@@ -66,7 +75,7 @@ async def cut(
 
 
 def _take(buffer: bytearray, size: int) -> bytes:
-    """Cut the start off, and give its memory back."""
+    """Remove and return the first `size` bytes of the buffer, freeing their memory."""
     with memoryview(buffer) as view:
         data, rest = bytes(view[:size]), bytes(view[size:])
     buffer.clear()
@@ -75,15 +84,15 @@ def _take(buffer: bytearray, size: int) -> bytes:
 
 
 def padded_bytes(label: Label, segment: Segment) -> int:
-    """Return all that anyone else may learn of a segment's length."""
+    """Return a segment's size after padding. Nodes may learn this size, but not the exact one."""
     return -(-(_overhead_bytes(label) + len(segment.data)) // PADDING_BYTES) * PADDING_BYTES
 
 
 def encode(author: Author, segment: Segment, random: Callable[[int], bytes]) -> list[bytes]:
     """Return each slot's block for a segment.
 
-    Padding is random: where a scheme's stripe has several message symbols, each known one gives
-    more than `hide` nodes another.
+    The padding is random. Where a scheme's stripe has several message symbols, known padding in
+    one symbol would let more than `hide` nodes, though fewer than `need`, work out another symbol.
     """
     label, scheme = author.label, author.label.scheme
     width = (
@@ -107,7 +116,7 @@ def encode(author: Author, segment: Segment, random: Callable[[int], bytes]) -> 
 
 
 def open_payload(label: Label, number: int, last: bool, payload: bytes) -> bytes | None:
-    """Return the data, or None if the tag or the signature fails. Until then nothing is parsed."""
+    """Return a payload's data, or None if its tag or signature fails. Parses only after both."""
     if not _is_authentic(label, number, last, payload):
         return None
     found, length = _PREFIX.unpack_from(payload, _TAGGED_FROM)
@@ -119,7 +128,7 @@ def open_payload(label: Label, number: int, last: bool, payload: bytes) -> bytes
 
 
 def _is_authentic(label: Label, number: int, last: bool, payload: bytes) -> bool:
-    """The label alone says whether a signature is needed, so that no payload can opt out."""
+    """Check the tag and, if the label calls for one, the signature. A payload cannot opt out."""
     if len(payload) < _overhead_bytes(label):
         return False
     key, signed_to = payload[:_KEY_BYTES], len(payload) - SIGNATURE_BYTES * label.is_signed
@@ -137,9 +146,10 @@ def _is_authentic(label: Label, number: int, last: bool, payload: bytes) -> bool
 
 
 def _masked(credential: bytes, key: bytes) -> bytes:
-    """Mask or unmask. Nodes know part of a credential, and it is the same in every segment.
+    """XOR the writer's credential with a mask drawn from the key. A second call undoes the first.
 
-    In the clear it would do the harm that known padding does.
+    Nodes know part of a credential, and it is the same in every segment. Unmasked, the credential
+    would be known plaintext, and would leak as known padding does (see `encode`).
     """
     mask = blake3(b"reknit credential mask", key=key).digest(CREDENTIAL_BYTES)
     return (int.from_bytes(credential) ^ int.from_bytes(mask)).to_bytes(CREDENTIAL_BYTES)

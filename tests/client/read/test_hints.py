@@ -8,6 +8,7 @@ import pytest
 
 from reknit._core.admin.revoking import revoke_token
 from reknit._core.admin.token_admin import create_token
+from reknit._core.node_calls import NodeCalls
 from reknit._core.read.fetch import Fetch
 from reknit_cluster import limits
 from reknit_cluster.auth.tokens import Operation
@@ -73,7 +74,7 @@ async def test_what_another_client_did_is_seen_though_the_old_shares_have_come(c
     cluster.traffic.clear()
     with pytest.raises(NotFound, match="deleted"):
         await cluster.get("key")
-    assert cluster.client.cluster.hints.guess("key", 0, cluster.client.cluster.manifest) is None
+    assert cluster.client.downloads.hints.guess("key", 0, cluster.client.cluster.manifest) is None
 
 
 async def test_no_value_is_given_without_the_coordinator(cluster):
@@ -120,15 +121,20 @@ async def test_after_trouble_the_good_blocks_are_kept_and_one_more_is_asked(
             cluster.alter_reads(f"node-{request.access.slot}", lambda *_: bytes(size))
 
     await hinted(cluster)
-    waits, wait = [], asyncio.wait
+    waits, wait = [], NodeCalls._wait
 
-    async def once_the_others_have_answered(calls, **_):
-        waits.append(await eventually(lambda: sum(call.done() for call in calls) == 2))
-        return await wait(calls, timeout=0)
+    async def time_out_once_the_others_have_answered(calls):
+        if waits:
+            return await wait(calls)
+        waits.append(
+            await eventually(lambda: sum(c.done() for c, _ in calls.waiting.values()) == 2)
+        )
+        with mock.patch.object(calls, "_slow_after_s", 0):
+            return await wait(calls)
 
     with monkeypatch.context() as patch:
         if fault == "silent":
-            patch.setattr(asyncio, "wait", once_the_others_have_answered)
+            patch.setattr(NodeCalls, "_wait", time_out_once_the_others_have_answered)
         patch.setattr("reknit._core.read.download.Download._verify_soon", lambda _: None)
         cluster.hooks.update({(n, methods.READ_BLOCK): spoil_the_first for n in cluster.nodes})
         assert await cluster.get("key") == b"old"
@@ -234,14 +240,14 @@ async def test_a_holder_that_failed_is_asked_again_before_nodes_that_are_down(cl
 
 async def test_hints_are_bounded_and_hold_no_share_value_or_token(cluster, monkeypatch):
     monkeypatch.setattr(limits, "HINTS_MAX", 2)
-    view = cluster.client.cluster
+    manifest, shared = cluster.client.cluster.manifest, cluster.client.downloads
     a, b, c, long, wide = names = ["a", "b", "c", "d" * 400, "e" * 120 + "🔑"]
     for name in names:
         await cluster.put(name, b"a value" * 9)
     for name in (a, b, a, c, long, wide):
         await cluster.get(name)
-    assert [name for name in names if view.hints.guess(name, 0, view.manifest)] == [a, c]
-    kept = pickle.dumps((view.hints._hints, view.hints._ways, view.turns))
+    assert [name for name in names if shared.hints.guess(name, 0, manifest)] == [a, c]
+    kept = pickle.dumps((shared.hints._hints, shared.hints._readers, shared.rotation))
     blocks = [seen.message.data[:32] for seen in answers(cluster)]
     assert blocks
     assert not [data for data in (b"a value", cluster.token[:40].encode(), *blocks) if data in kept]

@@ -36,12 +36,19 @@ async def start_drill(
 
 
 class _Canary(NamedTuple):
+    """A random secret that a drill writes, so that it can check what comes back."""
+
     value: bytes
     group: str
     need: int
 
 
 class _Drill:
+    """One running drill. `_perform` lists its phases.
+
+    The coordinator holds the drill's job, under a lease that this object renews with each report.
+    """
+
     def __init__(
         self, client: ClusterClient, token: str, job: wire.Job, victims: Sequence[str], fault: str
     ) -> None:
@@ -80,10 +87,10 @@ class _Drill:
             ]
 
         self._report["phase"] = "striking the nodes"
-        await self._update("running")  # If this drill has ended, another may have begun.
+        await self._update("running")  # Never strike after the lease has lapsed.
         self._require_running()
         struck_at = monotonic()
-        await together(*(self._strike(n) for n in before.nodes if n.name in self._victims))
+        await together(*(self._inject_fault(n) for n in before.nodes if n.name in self._victims))
         if self._fault != "corrupt":
             await self._until(lambda status: not old_processes(status))
 
@@ -114,7 +121,7 @@ class _Drill:
         for group in sorted({self._manifest.members[name].group for name in self._victims}):
             for profile, scheme in self._manifest.schemes_of(group).items():
                 if scheme.need > len(self._survivors(group)):
-                    continue  # The drill was admitted, so nothing is stored under this profile.
+                    continue  # The coordinator admitted the drill, so this profile is unused.
                 in_a_file = limits.SMALL_BYTES * scheme.message // scheme.alpha + 1
                 for kind, size in {"small": 32, "large": in_a_file}.items():
                     name = f"{CANARIES}{self._job.id}/{group}/{profile}/{kind}"
@@ -135,11 +142,13 @@ class _Drill:
             await asyncio.sleep(limits.DRILL_POLL_S)
             (job,) = await self._client.jobs(self._token, job.id)
         skipped = json.loads(job.report_json or "{}").get("skipped", {})
-        is_for_others = skipped and job.done == job.total and not skipped.keys() & self._victims
-        if job.error and not is_for_others:  # The drill waits for those nodes next.
+        skipped_only_others = (
+            skipped and job.done == job.total and not skipped.keys() & self._victims
+        )
+        if job.error and not skipped_only_others:  # Other nodes that were skipped are awaited next.
             raise Unavailable(job.error)
 
-    async def _strike(self, state: wire.NodeState) -> None:
+    async def _inject_fault(self, state: wire.NodeState) -> None:
         labels = []
         for name in self._canaries_on(state.name) if self._fault == "corrupt" else ():
             labels.append((await self._client.locate(self._token, name)).extent.label)
@@ -153,7 +162,11 @@ class _Drill:
         await self._cluster.link(node, state.address).call(methods.DRILL, request)
 
     async def _read(self, victim: str = "") -> int:
-        """Read from the survivors, or from `need` nodes that cannot do without a victim's share."""
+        """Check the canaries, and return how many were read.
+
+        With no `victim`, only the surviving nodes are asked. With one, exactly `need` nodes are
+        asked, including the victim, so that a read succeeds only if the victim's share is right.
+        """
         canaries = self._canaries_on(victim) if victim else self._canaries
         for name, canary in canaries.items():
             nodes = self._survivors(canary.group)
@@ -163,7 +176,7 @@ class _Drill:
         return len(canaries)
 
     async def _until(self, reached: Callable[[wire.Status], bool]) -> wire.Status:
-        """Wait for as long as repairs make progress."""
+        """Poll the status until `reached` holds. Raises if repairs stall for DRILL_STALL_S."""
         progress, moved_at = None, 0.0
         while not reached(status := await self._status()):
             self._require_running()
@@ -178,7 +191,7 @@ class _Drill:
         return status
 
     async def _status(self) -> wire.Status:
-        """Wait for a coordinator that restarts: the drill's job outlives that."""
+        """Fetch the status, waiting out a restart of the coordinator, which a drill survives."""
         request = wire.StatusRequest(token=self._cluster.for_coordinator(self._token))
         return await self._cluster.ask(methods.GET_STATUS, request, limits.DRILL_LEASE_S)
 
@@ -187,7 +200,7 @@ class _Drill:
             raise Unavailable(self._job.error)
 
     async def _destroy_leftovers(self) -> None:
-        """Destroy the canaries of drills whose client died. Other names are not ours to touch."""
+        """Destroy the canaries that failed drills left behind, and no other names."""
         failed = {job.id for job in await self._client.jobs(self._token) if job.state == "failed"}
         names = [entry.name for entry in (await self._client.page(self._token, CANARIES)).entries]
         await self._destroy([n for n in names if n.removeprefix(CANARIES).split("/")[0] in failed])

@@ -1,4 +1,8 @@
-"""Orders a move, with the caller's token and by this client's own manifest."""
+"""Starts a move of versions to another group or scheme.
+
+Nodes move shares only on an order that an admin has signed. The order is made here, from the
+caller's token and this client's manifest, so that the coordinator cannot choose the destination.
+"""
 
 from reknit._core import segments
 from reknit._core.cluster import Cluster
@@ -16,7 +20,7 @@ from reknit_protos.coordinator_pb2 import BeginMoveRequest, Job
 async def start_move(
     cluster: Cluster, token: str, source: str, destination: str, profile: str, prefix: str
 ) -> Job:
-    """With no profile, each version goes to the destination's profile of the same name."""
+    """Return the move's job. With no `profile`, each version keeps the name of its profile."""
     cluster.authorize(token, Operation.ADMIN)
     await cluster.refresh()
     manifest = cluster.manifest
@@ -38,6 +42,6 @@ async def start_move(
 
 
 def _fits(old: Scheme, new: Scheme) -> bool:
-    """A move keeps a version's stripes, and how many of them are in a block."""
+    """Say whether `new` can hold `old`'s versions: a move keeps stripes and block width."""
     block_bytes = segments.block_width(old, SIGNED_FORMAT) * new.alpha
     return old.message == new.message and block_bytes <= limits.BLOCK_BYTES_MAX

@@ -21,7 +21,8 @@ async def shares_page(
 ) -> dict[str, Any]:
     """Return a page of the named node's shares, as the REST API gives it.
 
-    Only the `fate` of each share, which is there if `fates` is set, is the coordinator's word.
+    Everything comes from the node itself, except each share's `fate`. If `fates` is set, the
+    coordinator is asked for that: whether the share is current, superseded or destroyed.
     """
     with _asking_the_coordinator("where the nodes are"):
         await cluster.refresh(unless_fresh=True)
@@ -33,8 +34,8 @@ async def shares_page(
         exact=exact,
         after=after,
     )
-    link = cluster.link(node, cluster.last_address(node) if cluster.state(node).up else "")
-    page = await link.call(methods.LIST_SHARES, request)
+    address = cluster.roster.last_address(node) if cluster.state(node).up else ""
+    page = await cluster.link(node, address).call(methods.LIST_SHARES, request)
     is_astray = any(not share.label.name.startswith(request.prefix) for share in page.shares)
     if is_astray or len(page.shares) > limits.PAGE_ROWS or 0 < page.next <= after:
         raise malformed(node.identity)
@@ -54,7 +55,11 @@ async def shares_page(
 
 @contextmanager
 def _asking_the_coordinator(what: str) -> Iterator[None]:
-    """Callers excuse a node or a gateway that is too old. No coordinator may pass for one."""
+    """Report a coordinator's errors as Unavailable.
+
+    Callers excuse the error of a node or gateway that is too old to list shares. A coordinator
+    must not be able to send such an error, or it could get any node excused from the check.
+    """
     try:
         yield
     except (Unavailable, Unauthenticated, Forbidden):
@@ -64,7 +69,7 @@ def _asking_the_coordinator(what: str) -> Iterator[None]:
 
 
 def _share_json(share: HeldShare) -> dict[str, Any]:
-    """The id stands for the label, so it changes with each epoch and says nothing of the bytes."""
+    """Describe a share. Its id hashes only the label, which changes with each epoch."""
     return {
         "id": blake3(share.label.SerializeToString()).hexdigest(16),
         "name": share.label.name,

@@ -1,4 +1,4 @@
-"""Revokes a token: at each node directly, so that no coordinator can hold it up or fake it."""
+"""Revokes a token by telling each node directly, so that no coordinator can block or fake that."""
 
 import asyncio
 from contextlib import suppress
@@ -26,17 +26,19 @@ from reknit_protos.transport_pb2 import Empty, Revocation
 
 
 class Revoked(NamedTuple):
+    """The outcome of a revocation that took effect."""
+
     id: str
     listed: bool | None
-    """Whether the catalog lists a token with that id. None if no coordinator said."""
+    """Whether the catalog lists the revoked token. None if no coordinator said."""
     descendants: int | None
-    """How many listed tokens died with it. None if no coordinator said."""
+    """How many listed tokens were derived from the revoked one. None if no coordinator said."""
     unconfirmed: dict[str, str]
-    """For each service that has not confirmed it, why. It will learn of it from the nodes."""
+    """By service, why it has not confirmed the revocation. The nodes will tell it later."""
 
 
 async def revoke_token(cluster: Cluster, token: str, token_id: str) -> Revoked:
-    """Raises unless the nodes that have not heard are too few to serve a read. Safe to repeat."""
+    """Revoke a token, or raise if the nodes that missed it could serve a read. Safe to repeat."""
     if not TOKEN_ID.fullmatch(token_id := token_id.lower()):
         raise NotFound(f"there is no token {token_id[:24]!r}: an id is 24 hex digits")
     order = cluster.tokens.read_order(cluster.tokens.for_revocation(token, token_id))
@@ -46,11 +48,13 @@ async def revoke_token(cluster: Cluster, token: str, token_id: str) -> Revoked:
     if revocation.refusal:
         raise _too_old(order) if order.by == "holders" else revocation.refusal
     if is_refused:
-        await asyncio.sleep(3 * limits.HEARTBEAT_S)  # Release 0.1 needs the coordinator's word.
+        # A node of release 0.1 may refuse, and learn of the revocation from the coordinator.
+        await asyncio.sleep(3 * limits.HEARTBEAT_S)
     await revocation.tell_nodes()  # The coordinator may have given new addresses.
     revocation.require_confirmed()
     reply, unconfirmed = revocation.reply, {n.name: str(e) for n, e in revocation.failures.items()}
-    # A coordinator of release 0.1 counts nothing, and obeys a prefix admin only for a listed token.
+    # A coordinator of release 0.1 leaves `listed` unset. It accepts a revocation from the admin of
+    # a prefix only if the token is listed, so its answer is confirmation enough.
     is_counted = bool(reply and reply.HasField("listed"))
     if order.by == "prefix admins" and not (reply and (reply.listed or not is_counted)):
         prefixes = list(map(unquote, order.prefixes))
@@ -76,6 +80,8 @@ def _too_old(order: Order) -> Forbidden:
 
 
 class _Revocation:
+    """One revocation on its way to every service, and what each service has answered."""
+
     def __init__(self, cluster: Cluster, token: str, order: Order) -> None:
         self._cluster, self._token, self._order = cluster, token, order
         self._told: set[Member] = set()
@@ -86,15 +92,15 @@ class _Revocation:
         self.refusal: ReknitError | None = None
 
     async def tell_nodes(self) -> None:
-        """Tell those that have not confirmed it. None is waited for twice at one address."""
+        """Tell each node that has not confirmed. A silent node is retried only at a new address."""
         with NodeCalls[Empty](self._cluster) as calls:
             for node in self._cluster.manifest.members.values():
                 is_silent = isinstance(self.failures.get(node), Unavailable)
-                has_moved = self._tried_at.get(node) != self._cluster.last_address(node)
+                has_moved = self._tried_at.get(node) != self._cluster.roster.last_address(node)
                 if node not in self._told and (has_moved or not is_silent):
                     calls.start(node, self._tell)
             while calls.waiting:
-                for node, outcome in (await calls.outcomes()).items():
+                for node, outcome in await calls.outcomes():
                     if isinstance(outcome, ReknitError):
                         self.failures[node] = outcome
                     else:
@@ -102,12 +108,12 @@ class _Revocation:
                         self.failures.pop(node, None)
 
     async def _tell(self, node: Member) -> Empty:
-        address = self._tried_at[node] = self._cluster.last_address(node)
+        address = self._tried_at[node] = self._cluster.roster.last_address(node)
         request = self._request(self._cluster.tokens.narrow(self._token, node.identity))
         return await self._cluster.link(node, address).call(methods.REVOKE_AT_NODE, request)
 
     async def tell_coordinators(self) -> None:
-        """Each is told, since a catalog that they share carries only a full admin's revocations."""
+        """Tell every coordinator: their shared catalog holds only full admins' revocations."""
         request = self._request(self._cluster.for_coordinator(self._token))
 
         async def tell(address: str, link: Link) -> None:
@@ -126,10 +132,11 @@ class _Revocation:
         await together(find_nodes(), *(tell(*each) for each in links.items()))
 
     def _request(self, narrowed: str) -> Revocation:
-        """A service of release 0.1 goes by the token and the id, and any other by the order."""
+        """A service of release 0.1 reads `token` and `id`. Later releases read `order`."""
         return Revocation(token=narrowed, id=self._order.token_id, order=self._order.text)
 
     def require_confirmed(self) -> None:
+        """Raise if, in some group, the nodes that have not confirmed could serve a read."""
         manifest = self._cluster.manifest
         for group, members in manifest.groups.items():
             unaware = {node: error for node, error in self.failures.items() if node.group == group}

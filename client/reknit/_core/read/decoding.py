@@ -1,45 +1,33 @@
-"""Finds, among some nodes' blocks of one segment, a set whose payload has a good tag."""
+"""Decodes the blocks of one segment, and lists the sets of blocks to try after a bad tag."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations, islice
-from operator import attrgetter
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 from reknit._core import segments
 from reknit_cluster.limits import READ_SUBSETS_MAX
 from reknit_cluster.model.labels import Extent
-from reknit_coding.protocols.read import ReadPlan, read_plan
+from reknit_coding.protocols.read import read_plan
+
+T = TypeVar("T")
 
 
-class Holder(Protocol):
-    @property
-    def slot(self) -> int: ...
-
-
-Held = TypeVar("Held", bound=Holder)
-_slot_of = attrgetter("slot")
-
-
-def open_blocks(extent: Extent, number: int, plan: ReadPlan, blocks: list[bytes]) -> bytes | None:
-    payload = plan.decode(blocks, extent.width_of(number))
+def open_blocks(
+    extent: Extent, number: int, blocks: Mapping[int, bytes], *, cheap: bool = False
+) -> bytes | None:
+    """Decode segment `number` from these blocks, by slot. Returns None if the tag fails."""
+    slots = tuple(sorted(blocks))
+    plan = read_plan(extent.label.scheme, slots, cheap=cheap)
+    payload = plan.decode([blocks[slot] for slot in slots], extent.width_of(number))
     return segments.open_payload(extent.label, number, number == extent.blocks - 1, payload)
 
 
-def decode_with(
-    extent: Extent,
-    number: int,
-    blocks: Mapping[Held, bytes],
-    newest: Held,
-    go_together: Callable[[Sequence[Held]], bool] = lambda _: True,
-) -> tuple[list[Held], bytes] | None:
-    """Try the sets of blocks that include the newest. The others have been tried."""
-    scheme = extent.label.scheme
-    sets = combinations([holder for holder in blocks if holder is not newest], scheme.need - 1)
-    for others in islice(sets, READ_SUBSETS_MAX):
-        chosen = sorted((*others, newest), key=_slot_of)
-        if go_together(chosen):
-            plan = read_plan(scheme, tuple(map(_slot_of, chosen)))
-            data = open_blocks(extent, number, plan, [blocks[holder] for holder in chosen])
-            if data is not None:
-                return chosen, data
-    return None
+def subsets_with_last(items: Sequence[T], size: int) -> list[tuple[T, ...]]:
+    """Return the subsets that include the last item, up to READ_SUBSETS_MAX of them.
+
+    A reader that calls this after each new block therefore never tries a set of blocks twice.
+    """
+    if len(items) == size:
+        return [tuple(items)]
+    others = islice(combinations(items[:-1], size - 1), READ_SUBSETS_MAX)
+    return [(*subset, items[-1]) for subset in others]

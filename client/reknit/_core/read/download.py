@@ -1,259 +1,210 @@
-"""Reads one version. No byte is released before the tag of its segment has passed."""
+"""Reads one version, segment by segment. No byte is released before its segment's tag has passed.
+
+A download looks the version up, and then runs a `SegmentRead` for each segment that is wanted. If
+a segment cannot be read, the download looks the version up again and retries.
+"""
 
 import asyncio
-import logging
 from collections import deque
 from collections.abc import AsyncGenerator, Awaitable, Callable, Collection, Mapping
-from functools import partial
 from itertools import count, islice
 
 from reknit._core import segments
 from reknit._core.cluster import Cluster
-from reknit._core.node_calls import NodeCalls, too_few
-from reknit._core.read.decoding import decode_with, open_blocks
 from reknit._core.read.fetch import Fetch
-from reknit._core.read.inline_read import FirstTry
-from reknit._core.read.location import Whereabouts
-from reknit._core.read.verification import verify
+from reknit._core.read.hints import LocationHints
+from reknit._core.read.location import Location, locate
+from reknit._core.read.reader_rotation import ReaderRotation
+from reknit._core.read.segment_read import SegmentRead
+from reknit._core.read.verification import Verifier
 from reknit_cluster import limits
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import Corrupt, NotFound, ReknitError, Unavailable
 from reknit_cluster.model.labels import Extent
-from reknit_cluster.model.manifest import SIGNED_FORMAT, Member
+from reknit_cluster.model.manifest import Member
 from reknit_cluster.model.names import LOST_AND_FOUND
-from reknit_cluster.rpc import methods
 from reknit_cluster.runtime import Background, monotonic
-from reknit_coding.protocols.read import has_cheap_read, read_plan
-from reknit_protos.coordinator_pb2 import LocateRequest
-from reknit_protos.node_pb2 import Block
+from reknit_coding.protocols.read import has_cheap_read
 
-log = logging.getLogger(__name__)
+
+class Downloads:
+    """What all of one client's downloads share: its caches, and its limits on memory."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        self.cluster, self.hints, self.rotation = cluster, LocationHints(), ReaderRotation()
+        self.large_segments = asyncio.Semaphore(limits.SEGMENTS_AT_ONCE)
+        """Held while a large segment is in flight. Uploads have a semaphore of their own, so that
+        writes which wait for a slow node hold up no read."""
+        self.verifier = Verifier(cluster, self.large_segments)
+        self.streaming = 0
+        """How many calls of `Download.read` are under way."""
 
 
 class Download:
+    """The read of one version. `open` finds the version and its size, and `read` yields its bytes.
+
+    If `only` names some nodes, no others are asked. Drills use that to test particular shares.
+    """
+
     version = 0
     size: int
-    _extent: Extent
-    _readers: Mapping[Member, str]
-    _holders: Mapping[Member, str]
-    _unverified: frozenset[int]
-    _first_try: FirstTry | None = None
+    _location: Location
+    _addresses: Mapping[Member, str]
+    """The nodes to ask for the next segment, best first."""
+    _cheap_addresses: Mapping[Member, str] | None = None
+    """The nodes for the scheme's cheap read, if it has one and that read has not failed."""
 
-    def __init__(self, cluster: Cluster, token: str, name: str, only: Collection[str]) -> None:
-        self._cluster, self._token, self._name, self._only = cluster, token, name, only
-        self._cheap_readers: list[Member] = []
+    def __init__(self, shared: Downloads, token: str, name: str, only: Collection[str]) -> None:
+        self._shared, self._cluster = shared, shared.cluster
+        self._token, self._name, self._only = token, name, only
 
     async def open(self, version: int, before_large: Callable[[], Awaitable[None]] | None) -> None:
-        """Find the version, or the latest for 0, and learn its size from its last segment."""
-        if not self._only:
-            self._first_try = FirstTry.by_hint(self._cluster, self._token, self._name, version)
+        """Find the version, or the latest for 0, and learn its size by reading its last segment.
+
+        `before_large` is awaited before a large value is fetched, so that a caller can queue.
+        """
+        hint = None if self._only else self._hint(version)
+        early = self._start_early(hint) if hint else None
         try:
-            found = await self._locate(version)
-            if found.is_plain and not self._only:
-                self._first_try = self._first_try or FirstTry(self._cluster, self._token, found)
-                if (value := await self._first_try.value()) is not None:
-                    self._tail, self.size = value, len(value)
-                    return
-            size = self._extent.width * self._extent.label.scheme.message
-            if before_large and size > limits.SMALL_BYTES:
-                await before_large()
-            last = self._extent.blocks - 1
-            self._tail = await self._segment(last)
+            location = await self._locate(version)
+            if early and location is not hint:  # Blocks count only from a confirmed location.
+                early.cancel()
+                early = None
+            if location.is_simple and not self._only:
+                self._tail = await self._read_segment(0, early or self._start_early(location))
+                self.size = len(self._tail)
+                return
         finally:
-            self._drop_first_try()
-        self.size = last * segments.capacity(self._extent.label) + len(self._tail)
+            if early:
+                early.cancel()
+        extent = location.extent
+        if before_large and extent.width * extent.label.scheme.message > limits.SMALL_BYTES:
+            await before_large()
+        self._tail = await self._segment(extent.blocks - 1)
+        self.size = (extent.blocks - 1) * segments.capacity(extent.label) + len(self._tail)
 
     @property
     def whole(self) -> bytes | None:
-        """The value, if `open` has read all of it."""
+        """The value, if it has only the one segment that `open` has already read."""
         return self._tail if len(self._tail) == self.size else None
 
     async def read(self, start: int, end: int) -> AsyncGenerator[bytes, None]:
         """Yield the bytes from `start` up to `end`."""
-        capacity = segments.capacity(self._extent.label)
+        extent, shared = self._location.extent, self._shared
+        capacity = segments.capacity(extent.label)
         numbers = range(start // capacity, -(-end // capacity))
-        unasked = (number for number in numbers if number < self._extent.blocks - 1)
+        unasked = (number for number in numbers if number < extent.blocks - 1)
         ahead: deque[asyncio.Task[bytes]] = deque()
-        fetching, readers = Background(), self._cluster.readers
-        readers.add(fetching)
+        fetching = Background()
+        shared.streaming += 1
         try:
             for number in numbers:
-                # When many read at once, fetching ahead would only take memory.
-                depth = 1 if len(readers) > limits.SEGMENTS_AT_ONCE else limits.SEGMENTS_IN_FLIGHT
+                # With more downloads than the semaphore admits, reading ahead only takes memory.
+                is_crowded = shared.streaming > limits.SEGMENTS_AT_ONCE
+                depth = 1 if is_crowded else limits.SEGMENTS_IN_FLIGHT
                 more = islice(unasked, max(0, depth - len(ahead)))
                 ahead.extend(fetching.start(self._segment(wanted)) for wanted in more)
                 data = await ahead.popleft() if ahead else self._tail
                 yield data[max(0, start - number * capacity) : end - number * capacity]
         finally:
-            readers.remove(fetching)
+            shared.streaming -= 1
             fetching.cancel()
 
-    async def _locate(self, version: int) -> Whereabouts:
-        token = self._cluster.for_coordinator(self._token)
-        request = LocateRequest(
-            token=token, name=self._name, version=version, payload_format=SIGNED_FORMAT
-        )
-        try:
-            location = await self._cluster.ask(methods.LOCATE, request)
-        except (NotFound, Unavailable):
-            self._cluster.hints.forget(self._name)
-            raise
-        # Whatever the answer says, read no other name.
-        location.extent.label.name = self._name.removeprefix(LOST_AND_FOUND)
-        if location.manifest_number > self._cluster.manifest.number:
-            await self._cluster.refresh()
-        found = self._cluster.hints.learn(self._name, version, location, self._cluster.manifest)
-        extent = found.extent
-        if version not in (0, found.version):
-            self._cluster.hints.forget(self._name)
-            raise Corrupt(f"the coordinator gave version {found.version}, and not {version}")
-        if hasattr(self, "_extent") and _shape(extent) != _shape(self._extent):
-            raise Corrupt("the coordinator now gives another secret for this version")
-        if self._first_try and self._first_try.found is not found:
-            self._drop_first_try()
-        self.version, self._extent, self._cheap_readers = found.version, extent, []
-        way = found.way.through(self._only) if self._only else found.way
-        self._readers, self._holders, self._unverified, _ = way
-        scheme = extent.label.scheme
-        if has_cheap_read(scheme) and not self._only and len(self._holders) >= scheme.cheap_readers:
-            first = islice(self._holders, scheme.cheap_readers)
-            self._cheap_readers = sorted(first, key=lambda node: node.slot)
-        if found.in_doubt and self._cluster.may(self._token, Operation.WRITE, extent.label.name):
-            self._verify_soon()
-        return found
+    def _hint(self, version: int) -> Location | None:
+        """Return the cached location, if any.
 
-    def _drop_first_try(self) -> None:
-        if self._first_try:
-            self._first_try.cancel()
-            self._first_try = None
+        The token is checked first, so that a caller with no right to the name cannot tell from
+        the timing whether someone has read that name lately.
+        """
+        cluster = self._cluster
+        try:
+            cluster.authorize(self._token, Operation.READ, self._name.removeprefix(LOST_AND_FOUND))
+        except ReknitError:  # The coordinator refuses the look-up too, and says why.
+            return None
+        return self._shared.hints.guess(self._name, version, cluster.manifest)
+
+    def _start_early(self, location: Location) -> SegmentRead:
+        addresses = self._shared.rotation.addresses(location)
+        fetch = Fetch(self._cluster, self._token, location.extent, addresses, 0)
+        return SegmentRead(fetch).start_early(location.readers.holders)
+
+    async def _locate(self, version: int) -> Location:
+        """Look the version up, check the answer, and choose the nodes to read from."""
+        cluster, hints = self._cluster, self._shared.hints
+        try:
+            answer = await locate(cluster, self._token, self._name, version)
+        except (NotFound, Unavailable):
+            hints.forget(self._name)
+            raise
+        # The tags cover the name, so the coordinator cannot pass another secret off as this one.
+        answer.extent.label.name = self._name.removeprefix(LOST_AND_FOUND)
+        location = hints.learn(self._name, version, answer, cluster.manifest)
+        if version not in (0, location.version):
+            hints.forget(self._name)
+            raise Corrupt(f"the coordinator gave version {location.version}, and not {version}")
+        if hasattr(self, "_location") and _shape(location.extent) != _shape(self._location.extent):
+            raise Corrupt("the coordinator now gives another secret for this version")
+        label, readers = location.extent.label, location.readers
+        self.version, self._location = location.version, location
+        self._addresses, self._cheap_addresses = readers.addresses, None
+        if self._only:
+            self._addresses = {n: at for n, at in readers.addresses.items() if n.name in self._only}
+        elif not location.is_simple and has_cheap_read(scheme := label.scheme):
+            first = dict(islice(readers.holders.items(), scheme.cheap_readers))
+            self._cheap_addresses = first if len(first) == scheme.cheap_readers else None
+        if location.in_doubt and cluster.may(self._token, Operation.WRITE, label.name):
+            self._verify_soon()
+        return location
 
     def _verify_soon(self) -> None:
-        """Read every share in the background, and report the wrong ones, if there is room."""
-        extent, holders, busy = self._extent, self._holders, self._cluster.verifying
-        version_id = extent.label.version_id
-        if not self._only and version_id not in busy and len(busy) < limits.VERIFICATIONS_AT_ONCE:
-            busy.add(version_id)
-            work = verify(self._cluster, self._token, extent, holders, self._unverified)
-            self._cluster.background.start(work).add_done_callback(
-                lambda _: busy.remove(version_id)
-            )
+        if not self._only:
+            self._shared.verifier.start(self._token, self._location)
 
     async def _segment(self, number: int) -> bytes:
-        if not self._is_large(number):
-            return await self._find_segment(number)
-        async with self._cluster.segments_read:
-            return await self._find_segment(number)
+        """Read a segment, after waiting for room in memory if the segment is large."""
+        if not self._fetch(number, self._addresses).is_large:
+            return await self._read_segment(number)
+        async with self._shared.large_segments:
+            return await self._read_segment(number)
 
-    async def _find_segment(self, number: int) -> bytes:
-        if self._cheap_readers:
-            if (data := await self._gather_cheaply(number, self._cheap_readers)) is not None:
+    async def _read_segment(self, number: int, early: SegmentRead | None = None) -> bytes:
+        """Try the cheap read, then full reads, and last of all the shares that checks set aside."""
+        if self._cheap_addresses:
+            fetch = self._fetch(number, self._cheap_addresses, cheap=True)
+            if (data := await SegmentRead(fetch).decode_cheap(self._verify_soon)) is not None:
                 return data
-            self._cheap_readers = []
+            self._cheap_addresses = None
         retries = count()
         while True:
-            tried, began = (self._readers, self._extent), monotonic()
+            tried, began = (self._addresses, self._location.extent), monotonic()
             try:
-                return await self._gather(number)
+                return await self._decode(early or SegmentRead(self._fetch(number, tried[0])))
             except Unavailable as error:
-                # Nodes may have moved, or the version have a new epoch or be destroyed.
-                await self._locate(self.version)
-                is_same, retry = tried == (self._readers, self._extent), next(retries)
+                # Nodes may have moved, or the version may have a new epoch or be destroyed.
+                early, extent = None, (await self._locate(self.version)).extent
+                is_same, retry = tried == (self._addresses, extent), next(retries)
                 if is_same and not retry and monotonic() - began < limits.BLINK_S:
                     await asyncio.sleep(limits.BLINK_S)
                 elif is_same or retry >= limits.RELOCATIONS_MAX:
                     if not isinstance(error, Corrupt):
                         raise
-                    return await self._gather(number, displaced=True)
+                    fetch = self._fetch(number, self._addresses, displaced=True)
+                    return await self._decode(SegmentRead(fetch))
 
-    async def _gather_cheaply(self, number: int, nodes: list[Member]) -> bytes | None:
-        """Fetch a part of each node's block. None is to spare, so give up at the first trouble."""
-        extent, slots = self._extent, tuple(node.slot for node in nodes)
-        fetch = Fetch(self._cluster, self._token, extent, self._readers, number, readers=slots)
-        parts: dict[Member, bytes] = {}
-        with NodeCalls[Block](self._cluster, large=self._is_large(number)) as calls:
-            for node in nodes:
-                calls.start(node, fetch.begin)
-            while calls.waiting:
-                for node, outcome in (await calls.outcomes()).items():
-                    if isinstance(part := fetch.data_of(node, outcome), ReknitError):
-                        return None
-                    parts[node] = part
-                # Until one has answered, no node is slower than the others.
-                if parts and calls.waiting and calls.are_slow:
-                    return None
-
-        def decode() -> bytes | None:
-            plan = read_plan(extent.label.scheme, slots, cheap=True)
-            return open_blocks(extent, number, plan, [parts[node] for node in nodes])
-
-        data = await self._cluster.runtime.compute(self._block_bytes(number), decode)
-        if data is None:
-            self._verify_soon()
+    async def _decode(self, read: SegmentRead) -> bytes:
+        """Finish a read. The nodes whose blocks were good are asked first for later segments."""
+        data, slots = await read.decode(self._verify_soon)
+        if self._location.extent.blocks > 1:
+            ranked = sorted(self._addresses.items(), key=lambda item: item[0].slot not in slots)
+            self._addresses = dict(ranked)
         return data
 
-    async def _gather(self, number: int, *, displaced: bool = False) -> bytes:
-        """Ask as few nodes as will do: one more for each that fails, is slow or spoils the tag."""
-        extent = self._extent  # Taken once: blocks of two epochs do not go together.
-        fetch = Fetch(
-            self._cluster, self._token, extent, self._readers, number, displaced=displaced
-        )
-        need = wanted = extent.label.scheme.need
-        unasked, slow = deque(self._readers), set[Member]()
-        blocks: dict[Member, bytes] = {}
-        failures: dict[Member, ReknitError] = {}
-        with NodeCalls[Block](self._cluster, large=self._is_large(number)) as calls:
-            if first_try := self._first_try:
-                slow, self._first_try = first_try.hand_over(calls, unasked), None
-            while True:
-                hoped_for = len(calls.waiting.keys() - slow) if slow else len(calls.waiting)
-                for _ in range(min(len(unasked), wanted - len(blocks) - hoped_for)):
-                    calls.start(unasked.popleft(), fetch.begin)
-                if not calls.waiting:
-                    break
-                outcomes = await calls.outcomes(wanted - len(blocks))
-                if calls.are_slow:
-                    slow.update(calls.waiting)
-                for node, outcome in outcomes.items():
-                    if isinstance(data := fetch.data_of(node, outcome), ReknitError):
-                        failures[node] = data
-                        continue
-                    blocks[node] = data
-                    if len(blocks) >= need:
-                        decode = partial(self._decode, extent, number, blocks, node)
-                        if found := await self._cluster.runtime.compute(
-                            len(data) * len(blocks), decode
-                        ):
-                            if extent.blocks > 1:
-                                self._prefer(found[0])
-                            return found[1]
-                        wanted = len(blocks) + 1
-                        self._verify_soon()
-        if len(blocks) < need:
-            raise too_few("read", need, len(blocks), failures)
-        asked = ", ".join(sorted(node.name for node in blocks))
-        raise Corrupt(f"no {need} of the shares from {asked} give back what was written")
-
-    def _decode(
-        self, extent: Extent, number: int, blocks: dict[Member, bytes], newest: Member
-    ) -> tuple[list[Member], bytes] | None:
-        if not (found := decode_with(extent, number, blocks, newest)):
-            return None
-        if len(found[0]) < len(blocks):
-            left_out = [node.name for node in blocks if node not in found[0]]
-            log.warning("a tag failed until %s was left out", " and ".join(left_out))
-        return found
-
-    def _prefer(self, nodes: list[Member]) -> None:
-        self._readers = dict(sorted(self._readers.items(), key=lambda item: item[0] not in nodes))
-
-    def _is_large(self, number: int) -> bool:
-        return self._block_bytes(number) > limits.SMALL_BYTES
-
-    def _block_bytes(self, number: int) -> int:
-        return self._extent.width_of(number) * self._extent.label.scheme.alpha
+    def _fetch(self, number: int, addresses: Mapping[Member, str], **options: bool) -> Fetch:
+        extent = self._location.extent
+        return Fetch(self._cluster, self._token, extent, addresses, number, **options)
 
 
 def _shape(extent: Extent) -> tuple[bytes, int, int, int]:
-    """Return what a refresh or a move leaves as it is."""
+    """Return the properties of a version that neither a refresh nor a move changes."""
     label = extent.label
     return label.version_id, label.block_width, label.scheme.message, extent.width

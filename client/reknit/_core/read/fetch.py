@@ -1,19 +1,23 @@
-"""Asks nodes for their blocks of one segment, and checks the size of what they send."""
+"""Builds the request for one node's block of a segment, and knows how large the answer must be."""
 
 from collections.abc import Awaitable, Mapping
 
 from reknit._core.cluster import Cluster
 from reknit_cluster import limits
-from reknit_cluster.errors import ReknitError, ShareUnusable
 from reknit_cluster.model.labels import Extent
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.rpc import methods
 from reknit_coding.protocols.read import cheap_projections
-from reknit_coding.schemes.scheme import Slots
 from reknit_protos.node_pb2 import Block, ReadBlockRequest
 
 
 class Fetch:
+    """What to fetch: segment `number` of one version and epoch, from the nodes in `addresses`.
+
+    With `cheap`, every one of the nodes sends only the part of its block that the scheme's cheap
+    read needs. With `displaced`, a node sends the share that a check has set aside, if it has one.
+    """
+
     def __init__(
         self,
         cluster: Cluster,
@@ -22,39 +26,32 @@ class Fetch:
         addresses: Mapping[Member, str],
         number: int,
         *,
-        readers: Slots = (),
+        cheap: bool = False,
         displaced: bool = False,
     ) -> None:
-        """With `readers`, each sends only its part for the scheme's cheap read."""
-        self._cluster, self._token, self._addresses = cluster, token, addresses
-        self._number, self._readers, self._displaced = number, readers, displaced
-        self._label, self._scheme = extent.label, extent.label.scheme
-        self._width = extent.width_of(number)
-        self._block_bytes = self._width * self._scheme.alpha
+        self.cluster, self.extent, self.addresses, self.number = cluster, extent, addresses, number
+        self._token, self._displaced = token, displaced
+        self._cheap_slots = tuple(sorted(node.slot for node in addresses)) if cheap else ()
+        self.block_bytes = extent.width_of(number) * extent.label.scheme.alpha
+        self.is_large = self.block_bytes > limits.SMALL_BYTES
 
     def begin(self, node: Member) -> Awaitable[Block]:
+        """Send the request to one node. Only requests for small answers are batched."""
         access = (request := ReadBlockRequest()).access
-        access.token, access.slot = (
-            self._cluster.tokens.narrow(self._token, node.identity),
-            node.slot,
-        )
-        self._label.fill(access.label)
-        if self._number or self._readers or self._displaced:
-            request.index, request.displaced = self._number, self._displaced
-            request.readers.extend(self._readers)
-        link = self._cluster.link(node, self._addresses[node])
-        if self._block_bytes <= limits.SMALL_BYTES or self._size(node) <= limits.SMALL_BYTES:
-            return link.begin(methods.READ_BLOCK, request)
-        return link.call(methods.READ_BLOCK, request, batched=False)
+        access.token = self.cluster.tokens.narrow(self._token, node.identity)
+        access.slot = node.slot
+        self.extent.label.fill(access.label)
+        if self.number or self._cheap_slots or self._displaced:
+            request.index, request.displaced = self.number, self._displaced
+            request.readers.extend(self._cheap_slots)
+        link = self.cluster.link(node, self.addresses[node])
+        if self.is_large and self.answer_bytes(node) > limits.SMALL_BYTES:
+            return link.call(methods.READ_BLOCK, request, batched=False)
+        return link.begin(methods.READ_BLOCK, request)
 
-    def data_of(self, node: Member, outcome: Block | ReknitError) -> bytes | ReknitError:
-        if isinstance(outcome, ReknitError):
-            return outcome
-        if len(data := outcome.data) != self._size(node):
-            return ShareUnusable(f"{node.name} sent a block of the wrong size")
-        return data
-
-    def _size(self, node: Member) -> int:
-        if self._readers:
-            return self._width * len(cheap_projections(self._scheme, self._readers)[node.slot])
-        return self._block_bytes
+    def answer_bytes(self, node: Member) -> int:
+        """Return the size of a correct answer from this node."""
+        if not self._cheap_slots:
+            return self.block_bytes
+        projection = cheap_projections(self.extent.label.scheme, self._cheap_slots)[node.slot]
+        return self.extent.width_of(self.number) * len(projection)

@@ -1,28 +1,49 @@
-"""Where a version is, as the coordinator said and our own manifest allows."""
+"""Asks the coordinator where a version is, and checks the answer against this client's manifest."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from reknit._core.cluster import Cluster
 from reknit_cluster.limits import SMALL_BYTES
 from reknit_cluster.model.labels import Extent
-from reknit_cluster.model.manifest import Manifest, Member
+from reknit_cluster.model.manifest import SIGNED_FORMAT, Manifest, Member
+from reknit_cluster.rpc import methods
 from reknit_coding.protocols.read import has_cheap_read
-from reknit_protos.coordinator_pb2 import Location, Reader
+from reknit_protos import coordinator_pb2 as wire
 
 
-class Way(NamedTuple):
-    """Which nodes to ask. Many versions share one, so it is never changed."""
+async def locate(cluster: Cluster, token: str, name: str, version: int) -> wire.Location:
+    """Look a version up, or the latest for 0. Fetches a newer manifest if the answer needs one."""
+    request = wire.LocateRequest(
+        token=cluster.for_coordinator(token),
+        name=name,
+        version=version,
+        payload_format=SIGNED_FORMAT,
+    )
+    answer = await cluster.ask(methods.LOCATE, request)
+    if answer.manifest_number > cluster.manifest.number:
+        await cluster.refresh()
+    return answer
 
-    readers: Mapping[Member, str]
-    """Each node's address, in the order in which to ask them."""
+
+class Readers(NamedTuple):
+    """The nodes from which a version can be read. Many cached locations share one instance."""
+
+    addresses: Mapping[Member, str]
+    """Each node's address, in the order in which to ask the nodes."""
     holders: Mapping[Member, str]
-    """Those of them that are up, and thought to hold the share."""
+    """The addresses of the nodes that are up and, according to the catalog, hold their share."""
     unverified: frozenset[int]
+    """The slots whose share was rebuilt by a repair and has not passed a check since."""
     lying: frozenset[int]
-    """The order shows this too, but ways that differ only in their order are equal."""
+    """The slots of nodes that were caught sending wrong shares.
+
+    Such nodes are also last in `addresses`, but comparing two `Readers` ignores the order.
+    """
 
     @classmethod
-    def from_wire(cls, listed: Sequence[Reader], group: str, manifest: Manifest) -> "Way":
+    def from_wire(cls, listed: Sequence[wire.Reader], group: str, manifest: Manifest) -> "Readers":
+        """Drop any slot that the coordinator lists twice, or that the manifest does not have."""
         nodes = {node.slot: node for node in manifest.nodes_of(group)}
         known = {node: reader for reader in listed if (node := nodes.pop(reader.slot, None))}
         return cls(
@@ -32,27 +53,25 @@ class Way(NamedTuple):
             frozenset(reader.slot for reader in known.values() if reader.lying),
         )
 
-    def through(self, names: Collection[str]) -> "Way":
-        readers = {node: address for node, address in self.readers.items() if node.name in names}
-        holders = {node: address for node, address in self.holders.items() if node in readers}
-        return Way(readers, holders, self.unverified & {node.slot for node in readers}, self.lying)
 
+class Location(NamedTuple):
+    """Where one version's shares are, and what label and size the shares have."""
 
-class Whereabouts(NamedTuple):
     version: int
     extent: Extent
-    way: Way
+    readers: Readers
     in_doubt: bool
-    is_plain: bool
-    """It is read by asking `need` nodes for one small block each."""
+    """The coordinator wants a client to read every share and report the wrong ones."""
+    is_simple: bool
+    """The version can be read by asking `need` nodes for one small block each."""
 
     @classmethod
-    def of(cls, location: Location, extent: Extent, way: Way) -> "Whereabouts":
+    def of(cls, answer: wire.Location, extent: Extent, readers: Readers) -> "Location":
         scheme = extent.label.scheme
-        is_plain = (
+        is_simple = (
             extent.blocks == 1
             and extent.width * max(scheme.alpha, scheme.message) <= SMALL_BYTES
-            and len(way.holders) >= scheme.need
-            and not (location.in_doubt or has_cheap_read(scheme))
+            and len(readers.holders) >= scheme.need
+            and not (answer.in_doubt or has_cheap_read(scheme))
         )
-        return cls(location.version, extent, way, location.in_doubt, is_plain)
+        return cls(answer.version, extent, readers, answer.in_doubt, is_simple)

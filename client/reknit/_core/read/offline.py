@@ -1,7 +1,7 @@
-"""Puts a value together from shares that are at hand, with no node to ask.
+"""Reads a value straight from nodes' data folders, with no service running.
 
-A share says for itself which slot it is from, and a tag's key is inside its payload. So the shares
-that are decoded together must come from different folders, or one folder could forge a value.
+A share file states its own slot, and a tag's key is inside the payload. So the shares that are
+decoded together must come from different folders: otherwise one folder could forge a value.
 """
 
 from collections import Counter
@@ -9,12 +9,14 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Protocol
 
-from reknit._core.read.decoding import decode_with
+from reknit._core.read.decoding import open_blocks, subsets_with_last
 from reknit_cluster.errors import Corrupt
 from reknit_cluster.model.labels import Extent, Label
 
 
 class Share(Protocol):
+    """One share that was found in a data folder. `block` gives None for a damaged block."""
+
     @property
     def folder(self) -> Path: ...
 
@@ -28,10 +30,10 @@ class Share(Protocol):
 
 
 def extents_of(shares: Sequence[Share]) -> list[Extent]:
-    """Return the shapes that one version may have, likeliest first. Raises if there are none.
+    """Return the extents under which one version may be readable, likeliest first.
 
-    There is more than one if a refresh was under way, or a file was cut short. Signed ones come
-    first, since no folder can forge those.
+    The shares disagree on the extent if a refresh was under way, or if a file was cut short. Signed
+    extents come first, since no folder can forge those. Raises Corrupt if none has enough shares.
     """
     counts = Counter(share.extent for share in shares)
     slots = {
@@ -49,9 +51,10 @@ def folders_with(label: Label, shares: Sequence[Share]) -> set[Path]:
 
 
 def require_enough_folders(label: Label, shares: Sequence[Share]) -> None:
-    """Raise Corrupt if folders that may all be lying offer an unsigned version in another's place.
+    """Raise Corrupt if an unsigned label could be a forgery by a few of the folders.
 
-    They could label their shares with a scheme that needs only them, and with no signature.
+    Up to `hide` folders could relabel their shares as unsigned, under a scheme that needs only
+    them. So the label is refused if another folder has a scheme that hides from that many.
     """
     folders = folders_with(label, shares)
     others = {s.folder for s in shares if s.extent.label.scheme.hide >= len(folders)} - folders
@@ -79,10 +82,14 @@ def _segment(extent: Extent, number: int, shares: Sequence[Share]) -> bytes:
         if not block or len(block) != extent.width_of(number) * scheme.alpha:
             continue
         blocks[share] = block
-        if found := decode_with(extent, number, blocks, share, lambda s: _independent(s) == len(s)):
-            return found[1]
+        for chosen in subsets_with_last(list(blocks), scheme.need):
+            if _independent(chosen) == scheme.need:
+                data = open_blocks(extent, number, {each.slot: blocks[each] for each in chosen})
+                if data is not None:
+                    return data
     raise Corrupt(f"too few of the shares in these folders are intact, at segment {number}")
 
 
 def _independent(shares: Sequence[Share]) -> int:
+    """Count the shares, with those of one slot, or those from one folder, counting once."""
     return min(len({share.slot for share in shares}), len({share.folder for share in shares}))

@@ -1,93 +1,92 @@
-"""Reads every share of a version, and tells the coordinator which are wrong.
+"""Reads every share of a version, and tells the coordinator which shares are wrong.
 
-Only a client can do this, because only it may see the tags. Its report starts a blind check. With a
-token that may also write the name, it settles what that check cannot: which share is wrong, when
-too few others are left to outvote it.
+Only a client can do this, because only a client may see the tags. A reader's report makes the
+coordinator start a blind check. A report whose token may also write the name settles what a blind
+check cannot: which share is wrong, when too few other shares are left to outvote the wrong one.
 """
 
+import asyncio
 from collections.abc import Mapping
 from functools import partial
 from itertools import combinations, islice
 
 from reknit._core.cluster import Cluster
-from reknit._core.node_calls import NodeCalls
 from reknit._core.read.decoding import open_blocks
 from reknit._core.read.fetch import Fetch
+from reknit._core.read.location import Location
+from reknit._core.read.segment_read import SegmentRead
 from reknit_cluster import limits
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.model.labels import Extent
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.rpc import methods
 from reknit_coding.protocols import checks
-from reknit_coding.protocols.read import read_plan
 from reknit_protos.coordinator_pb2 import ReadReport
-from reknit_protos.node_pb2 import Block, ShareAccess
+from reknit_protos.node_pb2 import ShareAccess
 
 
-async def verify(
-    cluster: Cluster,
-    token: str,
-    extent: Extent,
-    addresses: Mapping[Member, str],
-    unverified: frozenset[int],
-) -> None:
-    label = extent.label
-    right, wrong = list(addresses), list[Member]()
-    for number in range(extent.blocks):
-        async with cluster.segments_read:
-            blocks = await _blocks(cluster, Fetch(cluster, token, extent, addresses, number), right)
-            agreeing = await cluster.runtime.offload(
-                partial(_right_slots, extent, number, blocks, unverified)
-            )
-        if not agreeing:
-            return
-        wrong += [node for node in right if node.slot in blocks and node.slot not in agreeing]
-        right = [node for node in right if node.slot in agreeing]
+class Verifier:
+    """Runs a client's verifications in the background: a few at once, and one for each version."""
 
-    is_whole = len(right) == label.scheme.n and cluster.may(token, Operation.WRITE, label.name)
-    for node in right if is_whole else ():
-        access = ShareAccess(
-            token=cluster.tokens.narrow(token, node.identity), label=label.to_wire(), slot=node.slot
+    def __init__(self, cluster: Cluster, large_segments: asyncio.Semaphore) -> None:
+        self._cluster, self._large_segments = cluster, large_segments
+        self._running: set[bytes] = set()
+        """The ids of the versions that are being verified."""
+
+    def start(self, token: str, location: Location) -> None:
+        """Begin to verify a version, unless that is under way or the verifier is busy."""
+        version_id = location.extent.label.version_id
+        if version_id not in self._running and len(self._running) < limits.VERIFICATIONS_AT_ONCE:
+            self._running.add(version_id)
+            task = self._cluster.background.start(self._verify(token, location))
+            task.add_done_callback(lambda _: self._running.remove(version_id))
+
+    async def _verify(self, token: str, location: Location) -> None:
+        cluster, extent, label = self._cluster, location.extent, location.extent.label
+        right, wrong = location.readers.holders, list[Member]()
+        for number in range(extent.blocks):
+            async with self._large_segments:
+                read = SegmentRead(Fetch(cluster, token, extent, right, number), patient=True)
+                blocks = await read.all_blocks()
+                agreeing = await cluster.runtime.offload(
+                    partial(_right_slots, extent, number, blocks, location.readers.unverified)
+                )
+            if not agreeing:
+                return
+            wrong += [node for node in right if node.slot in blocks and node.slot not in agreeing]
+            right = {node: address for node, address in right.items() if node.slot in agreeing}
+
+        # Once all n shares are known to be right, the shares that checks set aside can go.
+        is_whole = len(right) == label.scheme.n and cluster.may(token, Operation.WRITE, label.name)
+        for node in right if is_whole else ():
+            narrowed = cluster.tokens.narrow(token, node.identity)
+            access = ShareAccess(token=narrowed, label=label.to_wire(), slot=node.slot)
+            await cluster.link(node, right[node]).call(methods.DROP_DISPLACED, access)
+        report = ReadReport(
+            token=cluster.for_coordinator(token),
+            label=label.to_wire(),
+            right=[node.slot for node in right],
+            wrong=[node.slot for node in wrong],
+            displaced_dropped=is_whole,
         )
-        await cluster.link(node, addresses[node]).call(methods.DROP_DISPLACED, access)
-    report = ReadReport(
-        token=cluster.for_coordinator(token),
-        label=label.to_wire(),
-        right=[node.slot for node in right],
-        wrong=[node.slot for node in wrong],
-        displaced_dropped=is_whole,
-    )
-    await cluster.ask(methods.REPORT_READ, report)
-
-
-async def _blocks(cluster: Cluster, fetch: Fetch, nodes: list[Member]) -> dict[int, bytes]:
-    blocks = {}
-    with NodeCalls[Block](cluster, large=True) as calls:
-        for node in nodes:
-            calls.start(node, fetch.begin)
-        while calls.waiting:
-            for node, outcome in (await calls.outcomes()).items():
-                if isinstance(data := fetch.data_of(node, outcome), bytes):
-                    blocks[node.slot] = data
-    return blocks
+        await cluster.ask(methods.REPORT_READ, report)
 
 
 def _right_slots(
     extent: Extent, number: int, blocks: Mapping[int, bytes], unverified: frozenset[int]
 ) -> frozenset[int]:
-    """Return the largest set of blocks that are one codeword with a good tag, if only one is.
+    """Return the slots of the largest set of blocks that are one codeword with a good tag.
 
-    A good tag alone is not enough: an error that changes only the keys leaves the message right.
-    Of two such sets, the one with fewer unverified shares wins.
+    A good tag alone is not enough: an error that changes only the scheme's random keys leaves the
+    message right. Of two equally large sets, the one with fewer unverified shares wins. If there
+    is still a tie, or no such set, the result is empty.
     """
     scheme = extent.label.scheme
     for size in range(len(blocks), scheme.need - 1, -1):
         found = []
         for slots in islice(combinations(sorted(blocks), size), limits.READ_SUBSETS_MAX):
-            readers = slots[: scheme.need]
-            plan = read_plan(scheme, readers)
-            is_tagged = open_blocks(extent, number, plan, [blocks[s] for s in readers]) is not None
-            if is_tagged and checks.agree(scheme, {slot: blocks[slot] for slot in slots}):
+            data = open_blocks(extent, number, {s: blocks[s] for s in slots[: scheme.need]})
+            if data is not None and checks.agree(scheme, {s: blocks[s] for s in slots}):
                 found.append(frozenset(slots))
         if found:
             fewest = min(len(slots & unverified) for slots in found)

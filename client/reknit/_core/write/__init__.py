@@ -1,4 +1,5 @@
-"""Stores a version: shares to the nodes, and then a commit at the coordinator.
+"""Stores a version: sends shares to the nodes, and then commits at the coordinator.
 
-Start with `upload`.
+Start with `upload`. `group_choice` picks the nodes, `share_stream` carries a large share to one
+node, and `settings` checks changes to a name's metadata.
 """

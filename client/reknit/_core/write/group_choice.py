@@ -8,9 +8,9 @@ from reknit_cluster.model.manifest import write_quorum
 
 
 def choose_group(cluster: Cluster, profile: str) -> str:
-    """Groups are drawn by their free space, so that they fill up together.
+    """Draw a group at random, weighted by free space, so that the groups fill up together.
 
-    One that would miss a node is used only if there is no other.
+    A group with a node that is down or full is chosen only if no complete group offers the profile.
     """
     manifest = cluster.manifest
     first, *others = groups = manifest.groups_for(profile)

@@ -1,4 +1,4 @@
-"""Checks a change to a name's metadata, as REST and the SDK give it."""
+"""Validates a change to a name's metadata, from the REST API or the SDK, for the coordinator."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +9,11 @@ from reknit_protos.coordinator_pb2 import Settings
 
 
 def settings_of(fields: Mapping[str, Any]) -> Settings:
-    """As in a JSON merge patch, None puts a setting back, or removes a custom key or them all."""
+    """Convert a JSON merge patch into the coordinator's message. Raises BadRequest.
+
+    None resets a setting to its default. In `custom`, None removes that key, and None in place of
+    `custom` removes every key.
+    """
     given = {key: value for key, value in fields.items() if value is not None}
     require_retention(given.get("max_versions", 0), given.get("delete_after_s", 0))
     if not isinstance(given.get("cas_required", False), bool):

@@ -1,4 +1,4 @@
-"""One node's share of a value of several segments, on its way to that node."""
+"""Streams a share to a node, block by block, for a value that has several segments."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -14,6 +14,8 @@ from reknit_protos.transport_pb2 import Empty
 
 
 class ShareStream:
+    """The stream to one node. Call `open`, `send` for each block, `finish`, and always `close`."""
+
     def __init__(self, link: Link, node: Identity) -> None:
         self._node = node
         self._resources = ExitStack()
@@ -34,7 +36,7 @@ class ShareStream:
             await self._stream.send(WriteFrame(block=block))
 
     async def finish(self) -> str:
-        """Return the incarnation of the store, once the share is durable there."""
+        """Wait until the share is durable, and return the incarnation id of the node's store."""
         async with self._in_time():
             await self._stream.send(WriteFrame(end=Empty()))
             return await self._outcome

@@ -1,4 +1,7 @@
-"""Stores one version: its shares on every responsive node, and then the commit that numbers it."""
+"""Stores one version: first its shares on every responsive node, then a commit that numbers it.
+
+A value of one segment takes one call to each node, and a longer value takes a stream to each.
+"""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -8,7 +11,7 @@ from typing import TypeVar
 
 from reknit._core import segments
 from reknit._core.cluster import Cluster
-from reknit._core.node_calls import NodeCalls, too_few
+from reknit._core.node_calls import NodeCalls, require_write_quorum
 from reknit._core.segments import Segment
 from reknit._core.write.share_stream import ShareStream
 from reknit_cluster import limits
@@ -24,7 +27,7 @@ from reknit_cluster.model.labels import Extent, Label
 from reknit_cluster.model.manifest import Member, write_quorum
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Link
-from reknit_cluster.runtime import monotonic
+from reknit_cluster.runtime import Background, monotonic
 from reknit_coding.schemes.scheme import Scheme
 from reknit_protos.coordinator_pb2 import AbortRequest, CommitReply, CommitRequest
 from reknit_protos.node_pb2 import PutShareRequest, ShareAccess, WriteReply
@@ -32,9 +35,23 @@ from reknit_protos.node_pb2 import PutShareRequest, ShareAccess, WriteReply
 T = TypeVar("T")
 
 
+class Uploads:
+    """What all of one client's uploads share: its limit on memory, and the aborts that it owes."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        self.cluster = cluster
+        self.large_segments = asyncio.Semaphore(limits.SEGMENTS_AT_ONCE)
+        """Held while a large segment is encoded and sent."""
+        self.aborts = Background()
+        """Tasks that ask the coordinator to have the shares of failed uploads erased."""
+
+
 class Upload:
-    def __init__(self, cluster: Cluster, token: str, name: str, group: str, scheme: Scheme) -> None:
-        self._cluster, self._token = cluster, token
+    """The write of one version. A node that fails is left out, for as long as a quorum remains."""
+
+    def __init__(self, shared: Uploads, token: str, name: str, group: str, scheme: Scheme) -> None:
+        cluster = self._cluster = shared.cluster
+        self._shared, self._token = shared, token
         width = segments.block_width(scheme, cluster.manifest.payload_format)
         self._author = Author(Label(name, b"", group, scheme.spec, width), cluster.runtime.random)
         self.label = self._author.label
@@ -45,31 +62,38 @@ class Upload:
         self._may_be_stored = False
 
     async def run(self, source: AsyncIterator[Segment], terms: CommitRequest) -> CommitReply:
-        """`terms` has the commit's condition and request key."""
+        """Send the segments and commit them, under the condition and request key in `terms`.
+
+        After a failure, the shares that may have been stored are aborted in the background.
+        """
         try:
             began, first = monotonic(), await anext(source)
             if monotonic() - began > limits.ROSTER_FRESH_S:
                 await self._cluster.refresh(unless_fresh=True)
             self._failures = self._left_out()
-            self._require_quorum()
+            require_write_quorum(self.label.scheme, self._failures)
             if first.last:
                 return await self._commit(await self._put(first), terms)
             await self._open_streams()
             await self._send(first)
-            del first  # With many uploads at once, each segment that is held counts.
+            del first  # Frees a megabyte per upload while the rest is streamed.
             return await self._commit(await self._stream(source), terms)
         except BaseException as error:
             is_left_behind = self._may_be_stored and not isinstance(error, PreconditionFailed)
-            if is_left_behind and len(self._cluster.aborts) < limits.ABORTS_MAX:
-                self._cluster.aborts.start(self._abort())
+            if is_left_behind and len(self._shared.aborts) < limits.ABORTS_MAX:
+                self._shared.aborts.start(self._abort())
             raise
         finally:
             for stream in self._streams.values():
                 stream.close()
 
     def _left_out(self) -> dict[Member, ReknitError]:
-        """A node that awaited revocations may be ready by now, and is tried if it is needed."""
-        absent = self._cluster.absent_from_writes(self._nodes)
+        """Return the nodes that this upload skips, and why.
+
+        A node that was still catching up on revocations may be ready by now. Such a node is tried
+        after all if there is no quorum without it.
+        """
+        absent = self._cluster.roster.absent_from_writes(self._nodes)
         if len(self._nodes) - len(absent) >= write_quorum(self.label.scheme):
             return absent
         states = {node: self._cluster.state(node) for node in absent}
@@ -77,7 +101,7 @@ class Upload:
 
     async def _put(self, segment: Segment) -> dict[Member, str]:
         scheme, size = self.label.scheme, segments.padded_bytes(self.label, segment)
-        # Nodes see which way a share comes, so this must not depend on the exact length.
+        # A node sees whether its share came in a batch, so only the padded size may decide that.
         small = size * scheme.alpha <= limits.SMALL_BYTES * scheme.message
 
         def put(node: Member) -> Awaitable[WriteReply]:
@@ -87,10 +111,10 @@ class Upload:
                 return self._link(node).begin(methods.PUT_SHARE, request)
             return self._link(node).call(methods.PUT_SHARE, request, batched=False)
 
-        async with nullcontext() if small else self._cluster.segments_written:
+        async with nullcontext() if small else self._shared.large_segments:
             blocks = await self._encode(segment)
             self._may_be_stored = True
-            replies = await self._on_each(put, twice=True)
+            replies = await self._on_each(put, may_retry=True)
         return {node: reply.incarnation for node, reply in replies.items()}
 
     async def _open_streams(self) -> None:
@@ -100,7 +124,7 @@ class Upload:
             self._fill(access := ShareAccess(), node)
             await self._streams[node].open(access)
 
-        await self._on_each(open_stream, twice=True)
+        await self._on_each(open_stream, may_retry=True)
 
     async def _stream(self, rest: AsyncIterator[Segment]) -> dict[Member, str]:
         async for segment in rest:
@@ -110,7 +134,7 @@ class Upload:
         return await self._on_each(lambda node: self._streams[node].finish())
 
     async def _send(self, segment: Segment) -> None:
-        async with self._cluster.segments_written:
+        async with self._shared.large_segments:
             blocks = await self._encode(segment)
             await self._on_each(lambda node: self._streams[node].send(blocks[node.slot - 1]))
 
@@ -122,29 +146,33 @@ class Upload:
         return blocks
 
     async def _on_each(
-        self, call: Callable[[Member], Awaitable[T]], *, twice: bool = False
+        self, call: Callable[[Member], Awaitable[T]], *, may_retry: bool = False
     ) -> dict[Member, T]:
-        """Call every node that has not failed yet. One that fails now is left out from here on."""
+        """Call every node that has not failed yet, and raise unless a quorum is left.
+
+        A node that fails is left out of the rest of the upload. With `may_retry`, a node that was
+        unreachable may first get a second try.
+        """
         results, began = {}, monotonic()
         known = {n: self._cluster.state(n) for n in self._nodes if n not in self._failures}
         with NodeCalls[T](self._cluster) as calls:
             for node in known:
                 calls.start(node, call)
             while calls.waiting:
-                for node, outcome in (await calls.outcomes(len(self._nodes))).items():
+                for node, outcome in await calls.outcomes(len(self._nodes)):
                     if not isinstance(outcome, ReknitError):
                         results[node] = outcome
-                    elif twice and isinstance(outcome, Unreachable) and node in known:
+                    elif may_retry and isinstance(outcome, Unreachable) and node in known:
                         is_sudden = monotonic() - began < limits.BLINK_S
-                        again = partial(self._again, call, outcome, known.pop(node).run, is_sudden)
-                        calls.start(node, again)
+                        retry = partial(self._retry, call, outcome, known.pop(node).run, is_sudden)
+                        calls.start(node, retry)
                     else:
                         self._failures[node] = outcome
                         self._close_stream(node)
-        self._require_quorum()
+        require_write_quorum(self.label.scheme, self._failures)
         return results
 
-    async def _again(
+    async def _retry(
         self,
         call: Callable[[Member], Awaitable[T]],
         error: Unreachable,
@@ -152,7 +180,11 @@ class Upload:
         is_sudden: bool,
         node: Member,
     ) -> T:
-        """Call a node once more, if it turns out to have restarted or only blinked."""
+        """Call a node again if it is up, and has either restarted or refused the call at once.
+
+        `run` is the id of the node's process before the first call. A sudden refusal may only mean
+        that the node was loading a new certificate. In any other case, `error` is raised.
+        """
         if is_sudden:
             await asyncio.sleep(limits.BLINK_S)
         try:
@@ -178,27 +210,18 @@ class Upload:
         except (Unreachable, NotScheduler) as error:
             message = f"{error}, so the write may or may not have taken effect"
             raise Unreachable(message, **error.details) from None
-        finally:
-            self._cluster.hints.forget(self.label.name)
 
     async def _abort(self) -> None:
         token = self._cluster.for_coordinator(self._token)
         request = AbortRequest(token=token, label=self.label.to_wire())
         await self._cluster.ask(methods.ABORT, request, limits.ABORT_RETRY_S)
 
-    def _require_quorum(self) -> None:
-        quorum, left = write_quorum(self.label.scheme), len(self._nodes) - len(self._failures)
-        if left < quorum:
-            raise too_few("write", quorum, left, self._failures)
-
     def _close_stream(self, node: Member) -> None:
         if stream := self._streams.pop(node, None):
             stream.close()
 
     def _fill(self, access: ShareAccess, node: Member) -> None:
-        access.token, access.slot = (
-            self._cluster.tokens.narrow(self._token, node.identity),
-            node.slot,
-        )
+        access.token = self._cluster.tokens.narrow(self._token, node.identity)
+        access.slot = node.slot
         self.label.fill(access.label)
         access.authorship.CopyFrom(self._author.proofs[node.slot - 1])

@@ -2,7 +2,7 @@
 
 import pytest
 
-from reknit._core.admin.clock_skew import judge_clocks
+from reknit._core.clock_skew import judge_clocks
 from reknit_cluster.errors import Unavailable
 from reknit_cluster.rpc import methods
 from reknit_protos.transport_pb2 import Empty

@@ -1,4 +1,4 @@
-"""Adds to the cluster's status what only a client can tell: how the clocks compare with its own."""
+"""Compares the services' clocks with this client's, and adds the result to a status."""
 
 from reknit._core.cluster import Cluster
 from reknit_cluster.limits import CLOCK_AHEAD_MAX_S
@@ -8,11 +8,12 @@ from reknit_protos.coordinator_pb2 import Status
 
 
 def judge_clocks(status: Status, cluster: Cluster) -> dict[str, float]:
-    """Correct a status that has just come. Returns how far each clock is ahead of the median.
+    """Add clock warnings to a status that has just arrived, and correct its health if need be.
 
-    A service that is too far ahead of this client refuses the tokens that it narrows.
+    A service whose clock is too far ahead of this client's refuses the client's short-lived tokens,
+    so it cannot take writes. Returns how many seconds each clock is ahead of the median clock.
     """
-    if not status.now:  # The scheduler is of release 0.1.
+    if not status.now:  # A coordinator of release 0.1 does not report its time.
         return {}
     me, manifest = cluster.credentials.identity.name, cluster.manifest
     lead_s = status.now - cluster.runtime.now()
