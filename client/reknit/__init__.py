@@ -1,4 +1,8 @@
-"""Reknit's clients. Only what is named here is public."""
+"""Reknit's clients. Only the names in `__all__` are public.
+
+Start with `Client`, which goes through a gateway, or `DirectClient`, which talks to the nodes.
+Inside, `_sdk` has these classes, `_core` splits and joins secrets, and `_gateway` serves HTTP.
+"""
 
 from reknit._sdk.blocking import Client, DirectClient
 from reknit._sdk.clients import AsyncClient, AsyncDirectClient

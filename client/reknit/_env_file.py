@@ -1,4 +1,4 @@
-"""Files of KEY=value lines, as python-dotenv delimits them. No error quotes a line."""
+"""Reads and quotes KEY=value lines, as in a .env file. Errors never quote a line: it is secret."""
 
 import codecs
 import io
@@ -21,13 +21,15 @@ _ESCAPES = {"n": "\n", "r": "\r", "t": "\t"} | {mark: mark for mark in '\\"$`'}
 
 
 class Entry(NamedTuple):
+    """One assignment, and the number of the line on which it starts."""
+
     key: str
     value: str
     line: int
 
 
 def text_of(content: bytes, source: str, encoding: str | None = None) -> str:
-    """Decode a file as editors save one. If every line ends in CRLF, each ends in LF instead."""
+    """Decode UTF-8, UTF-16 or UTF-32. If all lines end in CRLF, or all in CR, convert to LF."""
     encoding = encoding or _encoding_of(content)
     try:
         text = content.decode(encoding).removeprefix("\ufeff")
@@ -46,11 +48,13 @@ def text_of(content: bytes, source: str, encoding: str | None = None) -> str:
 
 
 class NotText(BadRequest):
+    """The file cannot be decoded as text."""
+
     hint = "save it as UTF-8"
 
 
 def entries(text: str, source: str) -> Iterator[Entry]:
-    """Nothing is expanded. Single quotes keep every character, and double ones have escapes."""
+    """Yield each assignment. Variables are not expanded. Double quotes allow escapes."""
     for binding in parse_stream(io.StringIO(text, newline="")):
         typed = binding.original.string.lstrip()
         line = binding.original.line + binding.original.string.removesuffix(typed).count("\n")
@@ -59,14 +63,14 @@ def entries(text: str, source: str) -> Iterator[Entry]:
                 f"line {line} of {source} is not of the form KEY=value, or has a stray quote"
             )
         if binding.key is not None and binding.value is not None:
-            # The library would also turn `\\` in single quotes, and `\a` or `\b`, into others.
+            # Unquote here: python-dotenv would also unescape `\a`, `\b` and single-quoted `\\`.
             quoted = _QUOTED.match(typed.replace("\r\n", "\n") if typed[-2:] == "\r\n" else typed)
             value = _unquoted(*quoted.groups()) if quoted else binding.value
             yield Entry(binding.key, value, line)
 
 
 def quote(value: str) -> str:
-    """Return what both a shell and `entries` read as this text."""
+    """Quote a value so that both a shell and `entries` read it back unchanged."""
     if "'" not in value and "\\" not in value:
         return f"'{value}'"
     return '"' + re.sub(r'([\\"$`])', r"\\\1", value) + '"'
@@ -82,5 +86,5 @@ def _encoding_of(content: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
             return encoding
-    # With no mark, UTF-16 shows in the zero half of a first character that is ASCII.
+    # With no byte order mark, UTF-16 shows as a zero byte in the first character, if that is ASCII.
     return {0: "utf-16-be", 1: "utf-16-le"}.get(content[:2].find(0), "utf-8")

@@ -19,6 +19,7 @@ DEFAULT_ADDRESS = "http://127.0.0.1:8200"
 
 
 def find_settings(address: str | None, token: str | None) -> tuple[str, str]:
+    """Return the gateway's address and the token. A stored token goes only to its own address."""
     address = (address or os.environ.get("REKNIT_ADDR", "")).strip().rstrip("/")
     token = (token or os.environ.get("REKNIT_TOKEN", "")).strip()
     if not (address and token) and os.path.lexists(CLIENT_ENV):
@@ -44,6 +45,7 @@ def find_settings(address: str | None, token: str | None) -> tuple[str, str]:
 def find_direct_settings(
     coordinator: str | None, credentials: str | os.PathLike[str] | None, token: str | None
 ) -> tuple[str, Path, str]:
+    """Return the coordinators' addresses, the folder of credentials, and the token."""
     keys = ("REKNIT_COORDINATOR", "REKNIT_CREDENTIALS", "REKNIT_TOKEN")
     given = zip(keys, (coordinator, credentials, token), strict=True)
     found = {key: os.fspath(value or os.environ.get(key, "")) for key, value in given}
@@ -80,12 +82,16 @@ def read_client_env(path: Path) -> dict[str, str]:
 
 
 def _is_private() -> bool:
-    """A cloned repository can bring such a file, but cannot make it private."""
+    """Say whether only its owner can access `client.env`.
+
+    A cloned repository could bring a `client.env` that points at an attacker's host, but git cannot
+    give the file a private mode.
+    """
     return not CLIENT_ENV.stat().st_mode & 0o077
 
 
 def _remedy() -> str:
-    if sys.platform == "win32":  # There, no file's mode says that it is private.
+    if sys.platform == "win32":  # On Windows, a file's mode never shows it as private.
         return "on Windows, give its settings as environment variables"
     return f"if it is yours, run `chmod 600 {CLIENT_ENV}`"
 

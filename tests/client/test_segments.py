@@ -112,7 +112,7 @@ def test_rule_14_a_signature_can_be_neither_replaced_nor_left_out():
     label, segment = author_of().label, Segment(0, True, b"forged")
     for claimed in (label, label._replace(block_width=512)):
         forged = payload_of(impostor(claimed), segment)
-        assert retagged(label, 0, True, forged) == forged  # Its tag is good.
+        assert retagged(label, 0, True, forged) == forged  # The forgery's tag is good.
         assert segments.open_payload(label, 0, True, forged) is None
 
 

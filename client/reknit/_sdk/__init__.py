@@ -1,1 +1,6 @@
-"""The public clients. Each operation is written once, as a coroutine, over a backend."""
+"""The public clients. Each operation is written once, as a coroutine, over a backend.
+
+Start with `operations`, which has what every client can do. `clients` has the asyncio clients, and
+`blocking` wraps them. A `backend` is either `rest`, which reaches a gateway through `transport`, or
+`direct`, which talks to the nodes. `retries` says when a failed request is tried again.
+"""

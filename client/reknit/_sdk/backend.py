@@ -1,31 +1,35 @@
-"""What the clients need of a way to the cluster. Answers have the REST API's shapes."""
+"""The interface between the clients and a cluster. Answers have the shapes of the REST API's."""
 
 from collections.abc import AsyncIterator, Mapping
 from contextlib import AbstractAsyncContextManager
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from reknit._sdk.source import Source
-from reknit._sdk.waiting import OnLoop
+from reknit._sdk.waiting import AsyncWaiting
 
 Document: TypeAlias = dict[str, Any]
 
 
-class Opened(NamedTuple):
+class OpenedValue(NamedTuple):
+    """A read that has begun. `size` is the whole value's, wherever `pieces` starts."""
+
     version: int
     size: int
     pieces: AsyncIterator[bytes]
 
 
 class Backend(Protocol):
-    """Each call is one try. Names are normalised, and version 0 is the latest."""
+    """Makes one try at each operation. Names arrive normalised, and version 0 is the latest."""
 
-    waiting: OnLoop
+    waiting: AsyncWaiting
 
     async def put(
         self, name: str, source: Source, profile: str | None, if_version: int | None, key: str
     ) -> int: ...
 
-    def open(self, name: str, version: int, start: int) -> AbstractAsyncContextManager[Opened]: ...
+    def open(
+        self, name: str, version: int, start: int
+    ) -> AbstractAsyncContextManager[OpenedValue]: ...
 
     async def delete(
         self, name: str, version: int, if_version: int | None, *, destroy: bool
@@ -42,7 +46,7 @@ class Backend(Protocol):
     async def configure(self, name: str, fields: Mapping[str, Any]) -> None: ...
 
     async def groups(self) -> list[Document]:
-        """Return each group's nodes and profiles, by the signed manifest."""
+        """Return each group's nodes and profiles, according to the signed manifest."""
 
     async def shares(
         self, node: str, prefix: str, after: int, *, exact: bool, fates: bool

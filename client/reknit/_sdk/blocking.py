@@ -1,4 +1,8 @@
-"""The blocking clients: the same coroutines, run to their end for the caller."""
+"""The blocking clients, which run the asyncio clients' coroutines to completion for the caller.
+
+`Client` does so in the caller's thread, over blocking HTTP. `DirectClient` needs an event loop for
+gRPC, and uses one in a background thread.
+"""
 
 import asyncio
 import os
@@ -11,7 +15,7 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 from reknit._sdk.clients import AsyncClient, AsyncDirectClient
 from reknit._sdk.operations import AsyncSecrets
 from reknit._sdk.transport import BlockingHttp
-from reknit._sdk.waiting import Runner, iterate, run_unsuspended
+from reknit._sdk.waiting import Runner, iterate, run_without_loop
 from reknit_cluster.errors import SetupError
 
 P = ParamSpec("P")
@@ -20,9 +24,9 @@ T = TypeVar("T")
 
 def _blocking(
     method: Callable[Concatenate[Any, P], Coroutine[Any, Any, T]],
-) -> Callable[Concatenate["Secrets", P], T]:
+) -> Callable[Concatenate["BlockingSecrets", P], T]:
     @wraps(method)
-    def call(self: "Secrets", /, *arguments: P.args, **options: P.kwargs) -> T:
+    def call(self: "BlockingSecrets", /, *arguments: P.args, **options: P.kwargs) -> T:
         result: T = self._run(method(self._inner, *arguments, **options))
         return result
 
@@ -31,15 +35,17 @@ def _blocking(
 
 def _iterating(
     method: Callable[Concatenate[Any, P], AsyncGenerator[T, None]],
-) -> Callable[Concatenate["Secrets", P], Iterator[T]]:
+) -> Callable[Concatenate["BlockingSecrets", P], Iterator[T]]:
     @wraps(method)
-    def call(self: "Secrets", /, *arguments: P.args, **options: P.kwargs) -> Iterator[T]:
+    def call(self: "BlockingSecrets", /, *arguments: P.args, **options: P.kwargs) -> Iterator[T]:
         return iterate(method(self._inner, *arguments, **options), self._run)
 
     return call
 
 
-class Secrets:
+class BlockingSecrets:
+    """The blocking form of `AsyncSecrets`. `run` runs each coroutine of the `inner` client."""
+
     def __init__(self, inner: AsyncSecrets, run: Runner) -> None:
         self._inner, self._run = inner, run
 
@@ -70,11 +76,11 @@ class Secrets:
     verify = _blocking(AsyncSecrets.verify)
 
 
-class Client(Secrets):
+class Client(BlockingSecrets):
     """Stores and fetches secrets through a gateway, and operates the cluster.
 
     What is not given comes from REKNIT_ADDR, REKNIT_TOKEN and REKNIT_CACERT, and then from
-    `.reknit/client.env`. Every failure is a ReknitError. Threads may share one, and so may forks.
+    `.reknit/client.env`. Every failure is a ReknitError. Threads and forks may share a client.
     """
 
     def __init__(
@@ -85,9 +91,9 @@ class Client(Secrets):
         ca_file: str | None = None,
         retry_s: float | None = None,
     ) -> None:
-        inner = _Unsuspended(address, token, ca_file=ca_file, retry_s=retry_s)
+        inner = _ClientOverBlockingHttp(address, token, ca_file=ca_file, retry_s=retry_s)
         self.address = inner.address
-        super().__init__(inner, run_unsuspended)
+        super().__init__(inner, run_without_loop)
 
     status = _blocking(AsyncClient.status)
     start_drill = _blocking(AsyncClient.start_drill)
@@ -104,11 +110,11 @@ class Client(Secrets):
     wait_for_job = _blocking(AsyncClient.wait_for_job)
 
 
-class DirectClient(Secrets):
+class DirectClient(BlockingSecrets):
     """Splits and joins secrets in this process, so that no server ever sees one.
 
     What is not given comes from REKNIT_COORDINATOR, REKNIT_CREDENTIALS and REKNIT_TOKEN, and then
-    from `.reknit/client.env`. Every failure is a ReknitError. Threads may share one.
+    from `.reknit/client.env`. Every failure is a ReknitError. Threads may share a client.
     """
 
     def __init__(
@@ -123,14 +129,14 @@ class DirectClient(Secrets):
         super().__init__(inner, _LoopThread.shared().run)
 
 
-class _Unsuspended(AsyncClient):
+class _ClientOverBlockingHttp(AsyncClient):
     _transport = BlockingHttp
 
 
 class _LoopThread:
-    """gRPC ties itself to one event loop, so all of a process's direct clients share this one."""
+    """The event loop of all blocking direct clients in a process. gRPC ties itself to one loop."""
 
-    _one: "_LoopThread | None" = None
+    _instance: "_LoopThread | None" = None
     _starting = threading.Lock()
 
     def __init__(self) -> None:
@@ -141,8 +147,8 @@ class _LoopThread:
     @classmethod
     def shared(cls) -> "_LoopThread":
         with cls._starting:
-            cls._one = cls._one or cls()
-            return cls._one
+            cls._instance = cls._instance or cls()
+            return cls._instance
 
     def run(self, work: Awaitable[T]) -> T | None:
         if self._pid != os.getpid():
@@ -154,9 +160,10 @@ class _LoopThread:
             return await work
 
         future = asyncio.run_coroutine_threadsafe(awaited(), self._loop)
-        if threading.current_thread() is self._thread:  # The same, by the garbage collector.
+        if threading.current_thread() is self._thread:
+            # The garbage collector is closing an iterator on the loop's thread, which cannot wait.
             return None
         try:
             return future.result()
         finally:
-            future.cancel()  # After Ctrl-C.
+            future.cancel()  # Stops the work if Ctrl-C interrupted the wait.

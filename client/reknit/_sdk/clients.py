@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 from reknit._sdk.backend import Document
 from reknit._sdk.operations import AsyncSecrets
-from reknit._sdk.rest import Rest
+from reknit._sdk.rest import RestBackend
 from reknit._sdk.transport import Http
 from reknit._settings import find_direct_settings, find_settings
 from reknit_cluster import limits
@@ -34,9 +34,10 @@ class AsyncDirectClient(AsyncSecrets):
         credentials: str | os.PathLike[str] | None = None,
         retry_s: float | None = None,
     ) -> None:
-        from reknit._sdk.direct import Direct  # It loads gRPC and numpy.
+        from reknit._sdk.direct import DirectBackend  # Late, since it loads gRPC and numpy.
 
-        super().__init__(Direct(*find_direct_settings(coordinator, credentials, token)), retry_s)
+        settings = find_direct_settings(coordinator, credentials, token)
+        super().__init__(DirectBackend(*settings), retry_s)
 
 
 class AsyncClient(AsyncSecrets):
@@ -59,10 +60,10 @@ class AsyncClient(AsyncSecrets):
         self.address, token = find_settings(address, token)
         ca_file = ca_file or os.environ.get("REKNIT_CACERT") or None
         self._http = self._transport(self.address, token, ca_file)
-        super().__init__(Rest(self._http), retry_s)
+        super().__init__(RestBackend(self._http), retry_s)
 
     async def status(self) -> dict[str, Any]:
-        """Return the cluster's health. It is asked once, so that trouble shows at once."""
+        """Return the cluster's health. This call is never retried, so trouble shows at once."""
         return await self._http.json("GET", "status")
 
     async def start_drill(self, nodes: Sequence[str], fault: str) -> dict[str, Any]:
@@ -70,11 +71,11 @@ class AsyncClient(AsyncSecrets):
         return await self._post("drills", {"nodes": list(nodes), "fault": fault})
 
     async def start_scrub(self, prefix: str = "") -> dict[str, Any]:
-        """Begin to check every share of these names, and return the job."""
+        """Begin to check every share of the names with this prefix, and return the job."""
         return await self._post("scrubs", {"prefix": normalise_fragment(prefix, "prefix")})
 
     async def start_refresh(self, prefix: str = "") -> dict[str, Any]:
-        """Begin to re-randomise every share of these names, and return the job."""
+        """Begin to re-randomise the shares of the names with this prefix, and return the job."""
         return await self._post("refreshes", {"prefix": normalise_fragment(prefix, "prefix")})
 
     async def start_move(
@@ -86,7 +87,7 @@ class AsyncClient(AsyncSecrets):
         return await self._post("moves", body)
 
     async def start_rebuild(self) -> dict[str, Any]:
-        """Begin to bring what the nodes know into the catalog, and return the job."""
+        """Begin to rebuild the catalog from the nodes' records, and return the job."""
         return await self._post("rebuilds", {})
 
     async def create_token(
@@ -115,22 +116,22 @@ class AsyncClient(AsyncSecrets):
         return await self._get("tokens/self")
 
     async def revoke_token(self, token_id: str) -> dict[str, Any]:
-        """Revoke a token and all that came from it, and return what is known of the outcome.
+        """Revoke a token and every token derived from it, and return what is known of the outcome.
 
-        Give its id, the token itself, or "self" for this client's own.
+        Give the token's id, the token itself, or "self" for this client's own.
         """
         headers, text = {"Prefer": "return=representation"}, token_id.strip()
-        if _TOKEN.fullmatch(text):  # It revokes itself, and so never appears in a URL.
+        if _TOKEN.fullmatch(text):  # A token revokes itself, to keep it out of the URL.
             headers["Authorization"], text = f"Bearer {text}", "self"
-        work = partial(self._http.json, "DELETE", f"tokens/{_part(text)}", headers=headers)
-        return await self._patience().write(work, lambda _: True)
+        work = partial(self._http.json, "DELETE", f"tokens/{_path_segment(text)}", headers=headers)
+        return await self._retrier().write(work, lambda: True)
 
     async def jobs(self) -> list[dict[str, Any]]:
         """Return the latest jobs, newest first."""
         return list((await self._get("jobs"))["jobs"])
 
     async def job(self, job_id: str) -> dict[str, Any]:
-        return await self._get(f"jobs/{_part(job_id)}")
+        return await self._get(f"jobs/{_path_segment(job_id)}")
 
     async def wait_for_job(
         self, job_id: str, on_progress: Callable[[dict[str, Any]], object] | None = None
@@ -143,12 +144,12 @@ class AsyncClient(AsyncSecrets):
         return job
 
     async def _get(self, path: str) -> Document:
-        return await self._patience().read(partial(self._http.json, "GET", path))
+        return await self._retrier().read(partial(self._http.json, "GET", path))
 
     async def _post(self, path: str, body: Document) -> Document:
-        return await self._patience().write(partial(self._http.json, "POST", path, json=body))
+        return await self._retrier().write(partial(self._http.json, "POST", path, json=body))
 
 
-def _part(identifier: str) -> str:
-    """Checked here, because a URL library would quietly turn `a/../b` into `b`."""
+def _path_segment(identifier: str) -> str:
+    """Validate and quote an id for a URL's path, where httpx would turn `a/../b` into `b`."""
     return quote(normalise_name(identifier), safe="")

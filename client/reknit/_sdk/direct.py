@@ -10,10 +10,10 @@ from reknit._core.client import ClusterClient
 from reknit._core.cluster import Cluster
 from reknit._core.descriptions import group_json, history_json, metadata_json, page_json
 from reknit._core.write.settings import settings_of
-from reknit._sdk.backend import Document, Opened
+from reknit._sdk.backend import Document, OpenedValue
 from reknit._sdk.retries import NeverAnswered
 from reknit._sdk.source import Source
-from reknit._sdk.waiting import OnLoop
+from reknit._sdk.waiting import AsyncWaiting
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import SetupError, Unreachable
 from reknit_cluster.model.identity import Role
@@ -23,8 +23,10 @@ from reknit_cluster.runtime import Runtime
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition
 
 
-class Direct:
-    waiting = OnLoop()
+class DirectBackend:
+    """Implements `Backend` with a `ClusterClient` of its own, and the caller's one token."""
+
+    waiting = AsyncWaiting()
     _has_answered = False
 
     def __init__(self, coordinator: str, folder: Path, token: str) -> None:
@@ -43,11 +45,11 @@ class Direct:
         return reply.version
 
     @asynccontextmanager
-    async def open(self, name: str, version: int, start: int) -> AsyncIterator[Opened]:
+    async def open(self, name: str, version: int, start: int) -> AsyncIterator[OpenedValue]:
         client = await self._client()
         download = await client.open(self._token, name, version)
         async with aclosing(download.read(start, download.size)) as pieces:
-            yield Opened(download.version, download.size, pieces)
+            yield OpenedValue(download.version, download.size, pieces)
 
     async def delete(
         self, name: str, version: int, if_version: int | None, *, destroy: bool
@@ -97,6 +99,7 @@ class Direct:
             await self._network.aclose()
 
     async def _client(self) -> ClusterClient:
+        """Return the client, first checking that a coordinator answers if none has yet."""
         if self._open_client is None:
             raise SetupError("the client is closed")
         if not self._has_answered:

@@ -1,7 +1,7 @@
-"""Confirms with the nodes themselves that shares are gone, since a coordinator could fake it.
+"""Confirms with the nodes themselves that shares are erased, since a coordinator could fake that.
 
-A share's id changes with each refresh. So a destroy or a refresh has worked if no node lists, after
-it, an id that some node listed before it. A node that lies can still keep its own shares.
+A share's id changes with each refresh. So a destroy or a refresh has worked if no node still lists
+an id that some node listed beforehand. A node that lies can keep its own shares undetected.
 """
 
 from collections import Counter
@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from reknit._sdk.backend import Backend, Document
-from reknit._sdk.retries import Patience
+from reknit._sdk.retries import Retrier
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, ReknitError, Unavailable
 from reknit_cluster.model.names import LOST_AND_FOUND
@@ -20,7 +20,7 @@ _TOO_OLD = "nothing can be confirmed until the gateway and most nodes are upgrad
 
 @dataclass(frozen=True)
 class Verdict:
-    """What the nodes themselves said. It is confirmed if there are no `problems`."""
+    """The result of asking the nodes. The erasure is confirmed if there are no `problems`."""
 
     confirmed_by: list[str]
     """The nodes that answered, and hold nothing that they should not."""
@@ -37,7 +37,7 @@ class Survey:
     is_name: bool
     groups: dict[str, list[str]]
     is_recorded: dict[str, bool] = field(default_factory=dict, repr=False)
-    """By share id, whether some node knew then that the share's put had committed."""
+    """By share id, whether any node knew during the survey that the share's put had committed."""
     holders: set[str] = field(default_factory=set)
     unheard: dict[str, ReknitError] = field(default_factory=dict)
 
@@ -47,13 +47,17 @@ def is_for_old_services(problem: str) -> bool:
     return problem.startswith(_TOO_OLD)
 
 
-_Judge = Callable[[Document], tuple[bool, str] | None]
-"""Says of a share whether it is a problem or a warning, and what kind of share. None if neither."""
+_Finding = tuple[bool, str]
+"""Whether a share is a problem (and not only a warning), and the words that describe the share."""
+_Classifier = Callable[[Document], _Finding | None]
+"""Returns what is wrong with a share, or None if the share may remain."""
 
 
-class Inquiry:
-    def __init__(self, backend: Backend, patience: Callable[[], Patience]) -> None:
-        self._backend, self._patience = backend, patience
+class ErasureCheck:
+    """Lists each node's shares through a backend, and finds those that should be gone."""
+
+    def __init__(self, backend: Backend, retrier: Callable[[], Retrier]) -> None:
+        self._backend, self._retrier = backend, retrier
 
     async def survey(self, prefix: str, *, is_name: bool) -> Survey:
         survey = await self._blank_survey(prefix, is_name=is_name)
@@ -71,24 +75,28 @@ class Inquiry:
         return survey
 
     async def confirm_erased(self, before: Survey, version: int) -> Verdict:
-        judge = partial(_after_destroy, before, version) if before.is_name else None
-        return await self._verdict(before, judge or partial(_after_refresh, before), fates=False)
+        classify = partial(_after_destroy, before, version) if before.is_name else None
+        return await self._verdict(before, classify or partial(_after_refresh, before), fates=False)
 
     async def verify(self, prefix: str) -> Verdict:
-        return await self._verdict(await self._blank_survey(prefix), _by_the_catalog, fates=True)
+        return await self._verdict(await self._blank_survey(prefix), _against_catalog, fates=True)
 
     async def _blank_survey(self, prefix: str, *, is_name: bool = False) -> Survey:
-        groups = await self._patience().read(self._backend.groups)
+        groups = await self._retrier().read(self._backend.groups)
         return Survey(prefix, is_name, {group["name"]: group["nodes"] for group in groups})
 
-    async def _verdict(self, survey: Survey, judge: _Judge, *, fates: bool) -> Verdict:
-        """A share counts against a node only if it is still there after a moment."""
+    async def _verdict(self, survey: Survey, classify: _Classifier, *, fates: bool) -> Verdict:
+        """List every node's shares, and report those that `classify` objects to.
+
+        Nodes erase a moment after the coordinator commits. So a share counts against its node only
+        if a second listing, after ERASURE_GRACE_S, still shows the share.
+        """
         unheard, verdict = dict(survey.unheard), Verdict([], [], [])
         suspects: dict[str, dict[str, Document]] = {}
 
         async def look(node: str, among: dict[str, Document] | None) -> list[str]:
             def note(share: Document) -> None:
-                if (among is None or share["id"] in among) and judge(share):
+                if (among is None or share["id"] in among) and classify(share):
                     found[share["id"]] = share
 
             found = suspects[node] = {}
@@ -110,7 +118,7 @@ class Inquiry:
             if found:
                 await look(node, found)
         for node, found in suspects.items():
-            findings = list(_findings(node, found.values(), judge))
+            findings = list(_findings(node, found.values(), classify))
             for is_problem, text in findings:
                 (verdict.problems if is_problem else verdict.warnings).append(text)
             if node not in unheard and not any(is_problem for is_problem, _ in findings):
@@ -122,7 +130,7 @@ class Inquiry:
     async def _list(
         self, survey: Survey, node: str, note: Callable[[Document], None], *, fates: bool
     ) -> list[str]:
-        """Pass each of a node's shares to `note`. Returns the folders that it has set aside."""
+        """Pass each of a node's shares to `note`. Returns the node's set-aside data folders."""
         prefix = survey.prefix.removeprefix(LOST_AND_FOUND) if survey.is_name else survey.prefix
         after = pages = 0
         while True:
@@ -137,7 +145,7 @@ class Inquiry:
                 raise Unavailable("its list does not end")
 
 
-def _after_destroy(before: Survey, version: int, share: Document) -> tuple[bool, str] | None:
+def _after_destroy(before: Survey, version: int, share: Document) -> _Finding | None:
     is_for_found = before.prefix.startswith(LOST_AND_FOUND)
     if share["version"] is None:
         if share["id"] not in before.is_recorded:
@@ -152,7 +160,7 @@ def _after_destroy(before: Survey, version: int, share: Document) -> tuple[bool,
     return False, "from a put that committed meanwhile"
 
 
-def _after_refresh(before: Survey, share: Document) -> tuple[bool, str] | None:
+def _after_refresh(before: Survey, share: Document) -> _Finding | None:
     if share["id"] not in before.is_recorded:
         return None
     if before.is_recorded[share["id"]] or share["surplus"]:
@@ -160,7 +168,7 @@ def _after_refresh(before: Survey, share: Document) -> tuple[bool, str] | None:
     return False, "from a put that was not on record when the refresh began"
 
 
-def _by_the_catalog(share: Document) -> tuple[bool, str] | None:
+def _against_catalog(share: Document) -> _Finding | None:
     if share["fate"] in ("destroyed", "superseded"):
         return True, f"that the catalog calls {share['fate']}"
     if share["surplus"]:
@@ -170,10 +178,11 @@ def _by_the_catalog(share: Document) -> tuple[bool, str] | None:
     return False, "from a put, refresh or move that has not committed"
 
 
-def _findings(node: str, shares: Iterable[Document], judge: _Judge) -> Iterator[tuple[bool, str]]:
-    counts, examples = Counter[tuple[bool, str]](), dict[tuple[bool, str], str]()
+def _findings(node: str, shares: Iterable[Document], classify: _Classifier) -> Iterator[_Finding]:
+    """Yield one line for each kind of share that a node should not hold."""
+    counts, examples = Counter[_Finding](), dict[_Finding, str]()
     for share in shares:
-        if kind := judge(share):
+        if kind := classify(share):
             counts[kind] += 1
             examples.setdefault(kind, share["name"])
     for (is_problem, what), count in counts.items():
@@ -182,7 +191,11 @@ def _findings(node: str, shares: Iterable[Document], judge: _Judge) -> Iterator[
 
 
 def _unheard_groups(survey: Survey, unheard: dict[str, ReknitError]) -> Iterator[str]:
-    """The coordinator says where the nodes are, so it could make the telling ones look down."""
+    """Yield a problem for each group in which half of the nodes or more did not answer.
+
+    The coordinator supplies the nodes' addresses, so it could hide the nodes that still hold shares
+    by calling them down.
+    """
     for group, nodes in survey.groups.items():
         errors = [unheard[node] for node in nodes if node in unheard]
         silent = [error for error in errors if not _is_too_old(error)]
@@ -198,9 +211,10 @@ def _nodes(survey: Survey) -> list[str]:
 
 
 def _is_too_old(error: ReknitError) -> bool:
-    """A node of release 0.1 has no such call, and a gateway no such route.
+    """Say whether the error is from a node or gateway of release 0.1, which cannot list shares.
 
-    The type counts too, since a coordinator chooses the words for why a node is down.
+    The error's type is checked as well as its text, because a coordinator chooses the text that
+    says why a node is down, and could imitate these messages.
     """
     if type(error) is ReknitError:
         return str(error).startswith("there is no such route")

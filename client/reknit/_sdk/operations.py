@@ -8,9 +8,9 @@ from io import TextIOBase
 from typing import IO, Any, Self
 
 from reknit._sdk.backend import Backend
-from reknit._sdk.erasure import Inquiry, Survey, Verdict
+from reknit._sdk.erasure import ErasureCheck, Survey, Verdict
 from reknit._sdk.results import Metadata, Secret, Value, Version, version_of
-from reknit._sdk.retries import Patience
+from reknit._sdk.retries import Retrier
 from reknit._sdk.source import Content, Progress, Source
 from reknit._settings import find_retry_s
 from reknit_cluster.errors import BadRequest, NotFound, Unavailable
@@ -18,14 +18,16 @@ from reknit_cluster.limits import REQUEST_KEY_BYTES_MAX
 from reknit_cluster.model.metadata import require_custom, require_retention
 from reknit_cluster.model.names import normalise_fragment, normalise_name
 
-_NUMBER_MAX = 10**18 - 1  # What the REST API reads.
+_NUMBER_MAX = 10**18 - 1  # The largest version number that the REST API parses.
 
 
 class AsyncSecrets:
+    """Validates the arguments of each operation, and runs it on a backend with retries."""
+
     def __init__(self, backend: Backend, retry_s: float | None) -> None:
         self._backend = backend
-        self._patience = partial(Patience, backend.waiting, find_retry_s(retry_s))
-        self._inquiry = Inquiry(backend, self._patience)
+        self._retrier = partial(Retrier, backend.waiting, find_retry_s(retry_s))
+        self._erasure = ErasureCheck(backend, self._retrier)
 
     async def __aenter__(self) -> Self:
         return self
@@ -46,10 +48,10 @@ class AsyncSecrets:
         idempotency_key: str | None = None,
         on_progress: Progress | None = None,
     ) -> Secret:
-        """Store a new version. With `if_version`, only on top of that one; 0 means none.
+        """Store a new version. With `if_version`, only if that is the latest; 0 means no version.
 
-        However often it is tried, it is stored once. To extend that to a later call, give both
-        the same random `idempotency_key`.
+        The value is stored once, however often this call retries. To make a later call count as a
+        retry too, give both calls the same random `idempotency_key`.
         """
         name, key = normalise_name(name), idempotency_key or secrets.token_hex(16)
         if not (key.isascii() and key.isprintable() and key == key.strip()):
@@ -59,7 +61,7 @@ class AsyncSecrets:
         _number(if_version, "if_version", 0)
         source = Source(value, self._backend.waiting, on_progress)
         work = partial(self._backend.put, name, source, profile, if_version, key)
-        return Secret(name, await self._patience().write(work, lambda _: source.can_repeat))
+        return Secret(name, await self._retrier().write(work, lambda: source.can_repeat))
 
     async def get(self, name: str, *, version: int | None = None) -> bytes:
         return (await self.read(name, version=version)).data
@@ -70,20 +72,20 @@ class AsyncSecrets:
     async def read(self, name: str, *, version: int | None = None) -> Value:
         """Return a value with its version, for a later `put(..., if_version=)`."""
         while True:
-            reading = _Reading(self._backend, self._patience(), name, version)
+            reading = _ResumableRead(self._backend, self._retrier(), name, version)
             try:
                 data = b"".join([piece async for piece in reading.pieces()])
-            except NotFound:
-                if version or not reading.version:  # Otherwise the latest went in mid-read.
-                    raise
-            else:
                 return Value(reading.name, reading.version, data)
+            except NotFound:
+                # Try again if the latest version was found, and then removed during the read.
+                if version or not reading.version:
+                    raise
 
     async def stream(
         self, name: str, *, version: int | None = None, on_progress: Progress | None = None
     ) -> AsyncGenerator[bytes, None]:
         """Yield a value in pieces, each verified. A read that breaks off resumes where it was."""
-        reading = _Reading(self._backend, self._patience(), name, version)
+        reading = _ResumableRead(self._backend, self._retrier(), name, version)
         async with aclosing(reading.pieces(on_progress)) as pieces:
             async for piece in pieces:
                 yield piece
@@ -96,13 +98,13 @@ class AsyncSecrets:
         version: int | None = None,
         on_progress: Progress | None = None,
     ) -> Secret:
-        """Write a value to a file that is open for bytes. If this raises, it may hold a part."""
+        """Write a value to a binary file. After an error, the file may hold part of the value."""
         if not hasattr(file, "write") or isinstance(file, TextIOBase):
             raise BadRequest("download writes to a file that is open for bytes")
-        reading = _Reading(self._backend, self._patience(), name, version)
+        reading = _ResumableRead(self._backend, self._retrier(), name, version)
         async with aclosing(reading.pieces(on_progress)) as pieces:
             async for piece in pieces:
-                while piece:  # An unbuffered file may take only some.
+                while piece:  # An unbuffered file may take only part of a piece.
                     written = await self._backend.waiting.call(partial(file.write, piece))
                     piece = piece[written:] if isinstance(written, int) else b""
         return Secret(reading.name, reading.version)
@@ -117,26 +119,26 @@ class AsyncSecrets:
     ) -> None:
         """Hide a version, by default the latest. `destroy` erases it for good: by default, all.
 
-        It is tried again only if it did nothing, since it could then hit a newer version.
+        A failed try is repeated only if it certainly had no effect. Otherwise the second try could
+        remove a newer version.
         """
         _number(if_version, "if_version", 0)
         name, number = normalise_name(name), _number(version)
-        await self._patience().write(
-            partial(self._backend.delete, name, number, if_version, destroy=destroy)
-        )
+        work = partial(self._backend.delete, name, number, if_version, destroy=destroy)
+        await self._retrier().write(work)
 
     async def undelete(self, name: str, *, version: int | None = None) -> Secret:
         """Bring back a version that was deleted or has expired, by default the latest."""
         work = partial(self._backend.undelete, name := normalise_name(name), _number(version))
-        return Secret(name, await self._patience().write(work))
+        return Secret(name, await self._retrier().write(work))
 
     async def secrets(self, prefix: str = "") -> AsyncGenerator[Secret, None]:
         """Yield the secrets whose names start with `prefix`, by name."""
         prefix, after = normalise_fragment(prefix, "prefix"), ""
         while True:
-            page = await self._patience().read(partial(self._backend.page, prefix, after))
+            page = await self._retrier().read(partial(self._backend.page, prefix, after))
             for entry in page["secrets"]:
-                # Callers make paths of these, and must not be handed another folder's.
+                # Callers turn names into file paths, so a gateway must not slip in other names.
                 if not normalise_name(entry["name"]).startswith(prefix):
                     raise Unavailable("the listing has a name that was not asked for")
                 yield Secret(entry["name"], entry["version"])
@@ -147,13 +149,13 @@ class AsyncSecrets:
         """Return every version of a name, oldest first."""
         name, after, versions = normalise_name(name), 0, list[Version]()
         while True:
-            page = await self._patience().read(partial(self._backend.history, name, after))
+            page = await self._retrier().read(partial(self._backend.history, name, after))
             versions += map(version_of, page["versions"])
             if (after := page["next"]) is None:
                 return versions
 
     async def metadata(self, name: str) -> Metadata:
-        found = await self._patience().read(partial(self._backend.metadata, normalise_name(name)))
+        found = await self._retrier().read(partial(self._backend.metadata, normalise_name(name)))
         return Metadata(
             found["max_versions"], found["cas_required"], found["delete_after_s"], found["custom"]
         )
@@ -177,34 +179,34 @@ class AsyncSecrets:
             "custom": custom if custom is None else dict(custom),
         }
         given = {key: value for key, value in fields.items() if value is not None}
-        await self._patience().write(partial(self._backend.configure, normalise_name(name), given))
+        await self._retrier().write(partial(self._backend.configure, normalise_name(name), given))
 
     async def groups(self) -> list[dict[str, Any]]:
         """Return each group, with its nodes and the scheme of each of its profiles."""
-        return await self._patience().read(self._backend.groups)
+        return await self._retrier().read(self._backend.groups)
 
     async def survey(self, prefix: str = "", *, name: str | None = None) -> Survey:
         """Ask each node which shares it holds of a prefix or a name, for `confirm_erased`."""
         text = normalise_fragment(prefix, "prefix") if name is None else normalise_name(name)
-        return await self._inquiry.survey(text, is_name=name is not None)
+        return await self._erasure.survey(text, is_name=name is not None)
 
     async def confirm_erased(self, before: Survey, *, version: int | None = None) -> Verdict:
-        """Ask each node again: after a refresh of that prefix, or a destroy of that name.
+        """Ask each node again: after a refresh of the surveyed prefix, or a destroy of the name.
 
-        Give `version` if only that one was destroyed.
+        Give `version` if only that version was destroyed.
         """
-        return await self._inquiry.confirm_erased(before, _number(version))
+        return await self._erasure.confirm_erased(before, _number(version))
 
     async def verify(self, prefix: str = "") -> Verdict:
         """Ask each node whether it holds shares that should have been erased."""
-        return await self._inquiry.verify(normalise_fragment(prefix, "prefix"))
+        return await self._erasure.verify(normalise_fragment(prefix, "prefix"))
 
 
-class _Reading:
-    def __init__(
-        self, backend: Backend, patience: Patience, name: str, version: int | None
-    ) -> None:
-        self._backend, self._patience = backend, patience
+class _ResumableRead:
+    """The read of one value. After a break, it resumes in the same version at the same byte."""
+
+    def __init__(self, backend: Backend, retrier: Retrier, name: str, version: int | None) -> None:
+        self._backend, self._retrier = backend, retrier
         self.name, self.version = normalise_name(name), _number(version)
 
     async def pieces(self, on_progress: Progress | None = None) -> AsyncGenerator[bytes, None]:
@@ -217,18 +219,19 @@ class _Reading:
                     self.version, size = opened.version, opened.size
                     async for piece in opened.pieces:
                         done += len(piece)
-                        self._patience.renew()
+                        self._retrier.reset()
                         yield piece
                         if on_progress:
                             on_progress(done, size)
                 if done != size:
                     raise Unavailable(f"{done:,} bytes came, of a value of {size:,}")
             except Unavailable as error:
-                if not await self._patience.outlasts(error) or done > (size or 0):
+                if not await self._retrier.back_off(error) or done > (size or 0):
                     raise
 
 
 def _number(version: int | None, what: str = "version", least: int = 1) -> int:
+    """Validate a version number, and turn None into 0, which a backend takes for the latest."""
     if version is not None and not (type(version) is int and least <= version <= _NUMBER_MAX):
         raise BadRequest(f"{what} must be a whole number, from {least}")
     return version or 0

@@ -6,12 +6,14 @@ from contextlib import asynccontextmanager
 from typing import Any
 from urllib.parse import quote
 
-from reknit._sdk.backend import Document, Opened
+from reknit._sdk.backend import Document, OpenedValue
 from reknit._sdk.source import Source
 from reknit._sdk.transport import Http
 
 
-class Rest:
+class RestBackend:
+    """Implements `Backend` with requests to a gateway's REST API."""
+
     def __init__(self, http: Http) -> None:
         self._http, self.waiting = http, http.waiting
 
@@ -31,7 +33,7 @@ class Rest:
         return int(answer["version"])
 
     @asynccontextmanager
-    async def open(self, name: str, version: int, start: int) -> AsyncIterator[Opened]:
+    async def open(self, name: str, version: int, start: int) -> AsyncIterator[OpenedValue]:
         headers = {"Range": f"bytes={start}-"} if start else {}
         async with self._http.request(
             "GET", f"secrets/{quote(name)}", params=_given(version=version), headers=headers
@@ -39,8 +41,8 @@ class Rest:
             tag = re.fullmatch(r'(?:W/)?"([0-9]{1,18})"', response.headers.get("etag", ""))
             length = response.headers.get("content-length", "")
             if not (tag and length.isdigit() and response.status_code == (206 if start else 200)):
-                raise self._http.stranger(response)
-            yield Opened(int(tag[1]), start + int(length), self._http.pieces(response))
+                raise self._http.not_a_gateway(response)
+            yield OpenedValue(int(tag[1]), start + int(length), self._http.pieces(response))
 
     async def delete(
         self, name: str, version: int, if_version: int | None, *, destroy: bool
@@ -78,6 +80,7 @@ class Rest:
 
 
 def _given(**parameters: Any) -> Document:
+    """Return the query parameters that are not empty, zero or false."""
     return {key: value for key, value in parameters.items() if value}
 
 

@@ -5,7 +5,7 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-from reknit._sdk.waiting import OnLoop
+from reknit._sdk.waiting import AsyncWaiting
 from reknit_cluster.errors import Corrupt, Overloaded, Unavailable, Unreachable
 from reknit_cluster.limits import CLIENT_PAUSE_S
 
@@ -13,28 +13,29 @@ T = TypeVar("T")
 
 
 class NotSent(Unreachable):
-    """No connection was made."""
+    """No connection was made, so the request cannot have taken effect."""
 
     hint = "start a cluster with `reknit up`, or set REKNIT_ADDR"
 
 
 class NeverAnswered(NotSent):
-    """Nothing at the address has ever answered as it should, so it is likely wrong."""
+    """No Reknit service has ever answered at the address, which is therefore likely wrong."""
 
 
-class Patience:
-    """One request's. It starts to run out at the first failure."""
+class Retrier:
+    """Retries one request with exponential back-off, for `retry_s` from its first failure."""
 
-    def __init__(self, waiting: OnLoop, retry_s: float) -> None:
+    def __init__(self, waiting: AsyncWaiting, retry_s: float) -> None:
         self._waiting, self._retry_s = waiting, retry_s
-        self.renew()
+        self.reset()
 
-    def renew(self) -> None:
+    def reset(self) -> None:
+        """Forget earlier failures, because the request has made progress."""
         self._deadline: float | None = None
         self._pause_s = CLIENT_PAUSE_S[0]
 
-    async def outlasts(self, error: Unavailable) -> bool:
-        """Pause and return True, if another try is worth it."""
+    async def back_off(self, error: Unavailable) -> bool:
+        """Pause and return True if the request should be tried again, or else return False."""
         now = time.monotonic()
         self._deadline = self._deadline or now + self._retry_s
         if isinstance(error, Corrupt | NeverAnswered) or now >= self._deadline:
@@ -45,32 +46,33 @@ class Patience:
         return True
 
     async def read(self, work: Callable[[], Awaitable[T]]) -> T:
+        """Run a request that changes nothing, and so is always safe to repeat."""
         while True:
             try:
                 return await work()
             except Unavailable as error:
-                if not await self.outlasts(error):
+                if not await self.back_off(error):
                     raise
 
     async def write(
-        self, work: Callable[[], Awaitable[T]], can_repeat: Callable[[bool], bool] | None = None
+        self, work: Callable[[], Awaitable[T]], can_repeat: Callable[[], bool] | None = None
     ) -> T:
-        """`can_repeat` is told whether a try may have taken effect. By default, that forbids it."""
+        """Run a request that changes something.
+
+        By default the request is repeated only while no try can have taken effect. An idempotent
+        request passes `can_repeat`, which then decides alone.
+        """
         in_doubt = False
         while True:
             try:
                 return await work()
             except Unavailable as error:
                 in_doubt |= not isinstance(error, NotSent | Overloaded)
-                if (can_repeat(in_doubt) if can_repeat else not in_doubt) and await self.outlasts(
-                    error
-                ):
+                is_safe = can_repeat() if can_repeat else not in_doubt
+                if is_safe and await self.back_off(error):
                     continue
                 error.details["in_doubt"] = in_doubt
-                if (
-                    in_doubt
-                    and isinstance(error, Unreachable | Overloaded)
-                    and "may or" not in str(error)
-                ):
+                got_no_verdict = isinstance(error, Unreachable | Overloaded)
+                if in_doubt and got_no_verdict and "may or" not in str(error):
                     error.args = (f"{error}; the write may or may not have taken effect",)
                 raise

@@ -1,4 +1,4 @@
-"""A value on its way in, which can be gone through again if a put is repeated."""
+"""Reads the value of a put, whatever its type, in a way that lets a retry read it again."""
 
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable
 from contextlib import suppress
@@ -6,7 +6,7 @@ from functools import partial
 from inspect import iscoroutinefunction
 from typing import IO, Any, TypeAlias
 
-from reknit._sdk.waiting import OnLoop
+from reknit._sdk.waiting import AsyncWaiting
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import SEGMENT_BYTES
 
@@ -25,17 +25,24 @@ Progress: TypeAlias = Callable[[int, int | None], object]
 
 
 class Source:
-    def __init__(self, value: Content, waiting: OnLoop, on_progress: Progress | None) -> None:
+    """The value of one put. Each call of `pieces` starts from the beginning, if `can_repeat`.
+
+    Bytes and seekable files can always be repeated. Any other stream can be repeated only until
+    more than SEGMENT_BYTES have been taken from it, since no more than that is kept.
+    """
+
+    def __init__(self, value: Content, waiting: AsyncWaiting, on_progress: Progress | None) -> None:
         self._waiting, self._on_progress = waiting, on_progress
         self._start: int | None = None
+        """Where a seekable file stood at first. None for any other value."""
         self._kept: list[bytes] | None = []
-        """What was taken from a stream, for as long as that is little."""
+        """What has been taken from the value so far, or None once a stream has given too much."""
         self.size: int | None = None
         self._value: Any = value
         self._has_ended = False
         if isinstance(value, bytes | bytearray | memoryview | str):
-            self._value = _as_bytes(value)
-            self.size = len(self._value)
+            data = _as_bytes(value)
+            self._kept, self._has_ended, self.size = [data], True, len(data)
         elif hasattr(value, "read"):
             self._start = _position(value)
         elif isinstance(value, AsyncIterable):
@@ -51,17 +58,15 @@ class Source:
 
     async def pieces(self) -> AsyncGenerator[bytes, None]:
         done = 0
-        async for piece in self._whole() if self.size is not None else self._streamed():
-            yield piece
-            done += len(piece)
-            if self._on_progress:
-                self._on_progress(done, self.size)
+        async for taken in self._from_start():
+            for start in range(0, len(taken), SEGMENT_BYTES):
+                yield (piece := taken[start : start + SEGMENT_BYTES])
+                done += len(piece)
+                if self._on_progress:
+                    self._on_progress(done, self.size)
 
-    async def _whole(self) -> AsyncGenerator[bytes, None]:
-        for start in range(0, len(self._value), SEGMENT_BYTES):
-            yield self._value[start : start + SEGMENT_BYTES]
-
-    async def _streamed(self) -> AsyncGenerator[bytes, None]:
+    async def _from_start(self) -> AsyncGenerator[bytes, None]:
+        """Yield the pieces that were kept, or else rewind the file, and then read on."""
         if self._kept is None:
             self._has_ended = False
             await self._waiting.call(partial(self._value.seek, self._start))
@@ -69,18 +74,17 @@ class Source:
         for earlier in self._kept or ():
             yield earlier
         while not self._has_ended:
-            # If this is cancelled, a piece may be gone from the stream and not in the list.
+            # A cancelled read may lose a piece, so `_kept` counts as incomplete until it returns.
             kept, self._kept = self._kept, None
             taken = await self._next()
             piece, self._has_ended = taken or b"", taken is None
             if kept is not None and (size := size + len(piece)) <= SEGMENT_BYTES:
                 self._kept = kept
                 kept += filter(None, [piece])
-            for start in range(0, len(piece), SEGMENT_BYTES):
-                yield piece[start : start + SEGMENT_BYTES]
+            yield piece
 
     async def _next(self) -> bytes | None:
-        """Return None at the end, and only there: a value that is cut short must not be stored."""
+        """Return the next piece, or None at the end. An empty piece does not end an iterator."""
         end = object()
         if hasattr(self._value, "read"):
             piece = await self._waiting.call(partial(self._value.read, SEGMENT_BYTES))
@@ -93,7 +97,7 @@ class Source:
 
 
 def _position(file: Any) -> int | None:
-    """Return where a file is, if it can be wound back without awaiting."""
+    """Return a file's position, or None unless the file has a blocking `seek` that works."""
     with suppress(AttributeError, OSError):
         if not iscoroutinefunction(file.seek) and file.seekable():
             return int(file.tell())

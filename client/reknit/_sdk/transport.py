@@ -11,7 +11,7 @@ import httpx
 
 from reknit._sdk.backend import Document
 from reknit._sdk.retries import NeverAnswered, NotSent
-from reknit._sdk.waiting import InThread, OnLoop, iterate
+from reknit._sdk.waiting import AsyncWaiting, BlockingWaiting, iterate
 from reknit_cluster import limits
 from reknit_cluster.errors import ReknitError, SetupError, Unreachable
 from reknit_cluster.model.addresses import is_loopback
@@ -20,15 +20,14 @@ _TIMEOUT = httpx.Timeout(3 * limits.STREAM_TIMEOUT_S, connect=limits.CALL_TIMEOU
 
 
 def client_options(address: str, headers: dict[str, str], ca_file: str | None) -> dict[str, Any]:
+    """Return the arguments for an httpx client that will carry secrets to this address."""
     url = httpx.URL(address)
     try:
-        # Loading the system's authorities takes longer than a request.
-        is_used = url.scheme == "https" or ca_file
-        tls = (
-            ssl.create_default_context(cafile=ca_file)
-            if is_used
-            else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        )
+        # Load CA certificates only if TLS needs them: loading takes longer than a request.
+        if url.scheme == "https" or ca_file:
+            tls = ssl.create_default_context(cafile=ca_file)
+        else:
+            tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     except OSError as error:
         raise SetupError(f"cannot use the certificates in {ca_file}: {error.strerror}") from None
     return {
@@ -36,25 +35,28 @@ def client_options(address: str, headers: dict[str, str], ca_file: str | None) -
         "headers": headers | {"Accept-Encoding": "identity"},
         "timeout": _TIMEOUT,
         "verify": tls,
-        # A proxy from the environment is used only where it cannot read what passes.
+        # Use a proxy from the environment only for remote HTTPS, which the proxy cannot read.
         "trust_env": url.scheme == "https" and not is_loopback(url.host),
     }
 
 
 class Http:
-    waiting = OnLoop()
+    """A pool of connections to one gateway. Every failure comes out as a ReknitError."""
+
+    waiting = AsyncWaiting()
+    _pool_class: Any = httpx.AsyncClient
 
     def __init__(self, address: str, token: str, ca_file: str | None) -> None:
         self.address, self._has_answered, self._is_closed = address, False, False
         headers = {"Authorization": f"Bearer {token}"}
         self._options = client_options(f"{address}/api/v1/", headers, ca_file)
-        self._pool, self._pid = self._new_pool(), os.getpid()
+        self._pool, self._pid = self._pool_class(**self._options), os.getpid()
 
     async def json(self, method: str, path: str, **options: Any) -> Document:
         async with self.request(method, path, **options) as response:
             document = await self._document(response)
             if document is None and response.status_code != 204:
-                raise self.stranger(response)
+                raise self.not_a_gateway(response)
             return document or {}
 
     @asynccontextmanager
@@ -64,7 +66,7 @@ class Http:
         if self._is_closed:
             raise SetupError("the client is closed")
         if self._pid != os.getpid():  # After a fork, a shared connection would mix up answers.
-            self._pool, self._pid = self._new_pool(), os.getpid()
+            self._pool, self._pid = self._pool_class(**self._options), os.getpid()
         try:
             async with self._exchange(method, path, options) as response:
                 if not response.is_success:
@@ -75,7 +77,7 @@ class Http:
             kind = NotSent if self._has_answered else NeverAnswered
             raise kind(f"cannot reach the gateway at {self.address}: {_reason(error)}") from None
         except httpx.HTTPError as error:
-            self._has_answered = True  # Something is there, and may be restarting.
+            self._has_answered = True  # Some server accepted the connection, and may be restarting.
             raise Unreachable(
                 f"the request to {self.address} broke off: {_reason(error)}"
             ) from None
@@ -83,7 +85,8 @@ class Http:
     def pieces(self, response: httpx.Response) -> AsyncIterator[bytes]:
         return response.aiter_bytes()
 
-    def stranger(self, response: httpx.Response) -> Unreachable:
+    def not_a_gateway(self, response: httpx.Response) -> Unreachable:
+        """Return the error for a foreign answer. Only one that may be a proxy's is retried."""
         message = f"{self.address} answered {response.status_code}, but not as a gateway"
         is_a_proxy = response.is_server_error or response.status_code in (408, 429)
         return Unreachable(message) if is_a_proxy else NeverAnswered(message)
@@ -93,22 +96,18 @@ class Http:
         if self._pid == os.getpid():
             await self._close_pool()
 
-    def _new_pool(self) -> Any:
-        return httpx.AsyncClient(**self._options)
-
     async def _close_pool(self) -> None:
         await self._pool.aclose()
 
-    @asynccontextmanager
-    async def _exchange(self, method: str, path: str, options: Document) -> AsyncIterator[Any]:
-        async with self._pool.stream(method, path, **options) as response:
-            yield response
+    def _exchange(self, method: str, path: str, options: Document) -> Any:
+        """Return a context manager that sends the request, and gives the unread response."""
+        return self._pool.stream(method, path, **options)
 
     async def _problem(self, response: httpx.Response) -> ReknitError:
         problem = await self._document(response) or {}
         code, detail = problem.get("code"), problem.get("detail")
         if not (isinstance(code, str) and isinstance(detail, str)):
-            return self.stranger(response)
+            return self.not_a_gateway(response)
         self._has_answered = True
         standard = ("code", "detail", "type", "title", "status")
         details = {key: value for key, value in problem.items() if key not in standard}
@@ -123,14 +122,14 @@ class Http:
 
 
 class BlockingHttp(Http):
-    waiting = InThread()
+    """`Http` over httpx's blocking client. Its coroutines block, and need no event loop."""
+
+    waiting = BlockingWaiting()
+    _pool_class = httpx.Client
 
     async def pieces(self, response: httpx.Response) -> AsyncIterator[bytes]:
         for piece in response.iter_bytes():
             yield piece
-
-    def _new_pool(self) -> Any:
-        return httpx.Client(**self._options)
 
     async def _close_pool(self) -> None:
         self._pool.close()

@@ -9,17 +9,19 @@ T = TypeVar("T")
 Runner: TypeAlias = Callable[[Awaitable[Any]], Any]
 
 
-class OnLoop:
+class AsyncWaiting:
+    """How an asyncio client sleeps and calls blocking code: without holding up the loop."""
+
     async def sleep(self, seconds: float) -> None:
         await asyncio.sleep(seconds)
 
     async def call(self, work: Callable[[], T]) -> T:
-        """Run something of the caller's that may block, such as a file's `read`."""
+        """Run caller-supplied code that may block, such as a file's `read`."""
         return await asyncio.to_thread(work)
 
 
-class InThread(OnLoop):
-    """These never suspend, so a coroutine that awaits only such as these needs no loop."""
+class BlockingWaiting(AsyncWaiting):
+    """How a blocking client waits. These coroutines never suspend, so they need no event loop."""
 
     async def sleep(self, seconds: float) -> None:
         time.sleep(seconds)
@@ -28,7 +30,8 @@ class InThread(OnLoop):
         return work()
 
 
-def run_unsuspended(work: Awaitable[T]) -> T:
+def run_without_loop(work: Awaitable[T]) -> T:
+    """Run a coroutine that never suspends, and return its result."""
     steps = work.__await__()
     try:
         next(steps)
@@ -39,7 +42,8 @@ def run_unsuspended(work: Awaitable[T]) -> T:
     raise TypeError("a blocking client cannot wait for an event loop: use reknit.AsyncClient")
 
 
-def iterate(items: AsyncGenerator[T, None], run: Runner = run_unsuspended) -> Iterator[T]:
+def iterate(items: AsyncGenerator[T, None], run: Runner = run_without_loop) -> Iterator[T]:
+    """Turn an asynchronous generator into a blocking iterator, running each step with `run`."""
     try:
         while True:
             try:

@@ -1,4 +1,4 @@
-"""Safety rule 13."""
+"""Drills run one at a time, on a healthy cluster, and a failed drill puts a wiped store back."""
 
 import asyncio
 import json
@@ -98,7 +98,7 @@ async def test_rule_13_a_drill_whose_client_dies_fails_and_the_next_cleans_up(cl
     await cluster.put(".reknit/drills/mine", b"not a canary")
     doomed = cluster.new_client()
     job = await stalled_wipe(cluster, doomed)
-    doomed.cluster._coordinators.addresses = [cluster.addresses["node-1"]]  # It is not heard.
+    doomed.cluster._coordinators.addresses = [cluster.addresses["node-1"]]  # No coordinator.
     await doomed.aclose()
     assert "stopped reporting" in (await cluster.finished(job)).error
     await cluster.healthy()

@@ -59,7 +59,7 @@ async def test_rule_8_revocations_reach_the_nodes_with_the_coordinator_down(
     tokens = [(await issue(cluster, read=["app/"]))[1] for _ in range(3)]
     _, prefix_admin = await issue(cluster, admin=["app/"])
     await cluster.stop("coordinator")
-    cluster.client = cluster.new_client()  # It has only its folder to say where the nodes are.
+    cluster.client = cluster.new_client()  # It knows only the addresses saved on disk.
     with pytest.raises(Conflict, match="no list of tokens confirms"):
         await revoke(cluster, tokens[1], prefix_admin)
     for token, by in ((tokens[0], cluster.token), (tokens[2], tokens[2])):
@@ -69,7 +69,7 @@ async def test_rule_8_revocations_reach_the_nodes_with_the_coordinator_down(
     await assert_dead(cluster, label, *tokens)
 
     await cluster.start("coordinator")
-    for token in tokens:  # Its very first answers know of them.
+    for token in tokens:  # Each is refused from the very first answer on.
         with pytest.raises(Unauthenticated, match="revoked"):
             await eventually_answered(cluster, token)
     listed = await list_tokens(cluster.client.cluster, cluster.token)
@@ -125,7 +125,7 @@ async def test_nothing_that_a_node_was_shown_can_be_made_into_an_order(cluster, 
                     await cluster.link("gateway", server).call(method, order)
     with pytest.raises(Unauthenticated, match="revoked"):
         await revoke(cluster, reader, dead_admin)
-    with pytest.raises(Forbidden):  # Nor does an order give its revoker's rights.
+    with pytest.raises(Forbidden):  # A revocation order does not carry the revoker's rights.
         await read_at(cluster, "node-1", label, shown[2])
     assert await cluster.client.get(reader, "app/key") == b"value"
 

@@ -40,7 +40,7 @@ async def test_a_node_that_was_away_asks_the_others_before_it_serves(cluster, la
     withhold_revocations(cluster)
     await cluster.stop("node-1")
     assert list((await revoke(cluster, tokens[0], admin)).unconfirmed) == ["node-1"]
-    await revoke(cluster, admin)  # Its orders now count only as the word of the nodes.
+    await revoke(cluster, admin)  # Only the nodes now vouch for this admin's orders.
     await revoke(cluster, tokens[1], tokens[1])
     await cluster.start("node-1")
     await assert_dead(cluster, label, *tokens[:2], at=["node-1"])

@@ -1,4 +1,4 @@
-"""Rule 14: a node and a reader together cannot change what a version reads as."""
+"""A node and a reader together cannot change what a version reads as."""
 
 from dataclasses import replace
 
@@ -28,7 +28,7 @@ async def forge_with_node_1(cluster, known, label):
 
 
 async def report(cluster, token, label, right, wrong):
-    """Returns once the coordinator has acted on it."""
+    """Send a reader's report, and return once the coordinator has acted on the report."""
     await cluster.put("marker", b"value")
     await cluster.forge("marker", "node-3")
     marker, count = (await cluster.extent("marker")).label, cluster.seats["node-3"].found_wrong

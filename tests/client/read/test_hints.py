@@ -1,4 +1,4 @@
-"""A get that begins by a hint gives what any other would, only sooner."""
+"""A get that starts from a cached location returns what any other get would, only sooner."""
 
 import asyncio
 import pickle
@@ -186,7 +186,7 @@ async def test_no_hint_is_followed_that_is_known_to_be_wrong(cluster):
 
 
 async def test_after_a_quiet_spell_the_coordinator_is_asked_first(cluster, monkeypatch):
-    """A node may have been retired meanwhile, and is then to hear of no more reads."""
+    """A node may have been retired meanwhile, and a retired node must see no more reads."""
     await hinted(cluster)
     monkeypatch.setattr(limits, "HINTS_FRESH_S", 0)
     assert not await asks_early(cluster, "key")
