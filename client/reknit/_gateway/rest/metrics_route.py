@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from fastapi import APIRouter, Request, Response
 
-from reknit._core.admin.clock_skew import judge_clocks
+from reknit._core.clock_skew import judge_clocks
 from reknit._core.cluster import Cluster
 from reknit._gateway.http.requests import client_of, token_of
 from reknit_cluster import limits
