@@ -136,7 +136,7 @@ HINT_BYTES_MAX = KIB
 # Remembered locations are used only this long after the coordinator last confirmed which nodes to
 # read from.
 HINTS_FRESH_S = 1.0
-WAYS_CACHED = 256  # Cached lists of nodes to read from. A healthy group has one list per node.
+READER_LISTS_CACHED = 256  # Lists of nodes to read from. A healthy group has one for each node.
 READ_TURN_S = 0.1  # How long a client's small reads keep to the same nodes: a few batches.
 ROSTER_FRESH_S = 1.0  # How long a client trusts its list of the nodes that are up.
 ABORT_RETRY_S = 120.0  # How long a client keeps trying to abort a put that failed.

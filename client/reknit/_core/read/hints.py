@@ -74,7 +74,7 @@ class LocationHints:
         extent = Extent.from_wire(answer.extent, manifest)
         key = extent.label.group, wire.Location(readers=answer.readers).SerializeToString()
         if not (readers := self._readers.get(key)):
-            if len(self._readers) >= limits.WAYS_CACHED:
+            if len(self._readers) >= limits.READER_LISTS_CACHED:
                 self._readers.clear()
             readers = self._readers[key] = Readers.from_wire(answer.readers, key[0], manifest)
         return Location.of(answer, extent, readers)
