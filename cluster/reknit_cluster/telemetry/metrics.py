@@ -4,19 +4,15 @@ Labels come from fixed sets and from the manifest, and never from a request. So 
 secret's name, and nobody can make their number grow.
 """
 
-from bisect import bisect_left
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from importlib import metadata
-from itertools import accumulate, groupby
-from math import inf
 from typing import Any
 
 import prometheus_client as prometheus
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.core import Metric as Metric
 from prometheus_client.registry import Collector
-from prometheus_client.utils import floatToGoString
 
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.disk.data_folder import Disk
@@ -48,6 +44,8 @@ def disk_metrics(disk: Disk) -> Iterable[Metric]:
 class Metrics(Collector):
     def __init__(self, credentials: Credentials) -> None:
         self._credentials, self._sources = credentials, list[Callable[[], Iterable[Metric]]]()
+        # Otherwise each counter and histogram would bring a `_created` series.
+        prometheus.disable_created_metrics()  # type: ignore[no-untyped-call]
         self._registry = prometheus.CollectorRegistry()
         self._registry.register(self)
         prometheus.ProcessCollector(registry=self._registry)
@@ -57,9 +55,33 @@ class Metrics(Collector):
         self._sources.append(source)
 
     def requests(self, kind: str, *labels: str) -> Callable[[tuple[str, ...], float], None]:
-        """Return what notes a request's labels and seconds. The last label is its outcome."""
-        self.add((requests := _Requests(f"{kind}_request", labels)).metrics)
-        return requests.note
+        """Return a function that records one request, given its labels' values and its seconds.
+
+        The last label is the request's outcome. The counter has that label, and the histogram of
+        durations does not.
+        """
+        name, registry = f"reknit_{kind}_request", self._registry
+        ended = prometheus.Counter(
+            f"{name}s", "Requests that have ended.", labels, registry=registry
+        )
+        durations = prometheus.Histogram(
+            f"{name}_duration_seconds",
+            "Time from a request's arrival to the end of its answer.",
+            labels[:-1],
+            registry=registry,
+            buckets=_BUCKETS_S,
+        )
+
+        @cache  # Looking the labels up each time would more than double the cost, of 0.8 µs.
+        def series(values: tuple[str, ...]) -> tuple[prometheus.Counter, prometheus.Histogram]:
+            return ended.labels(*values), durations.labels(*values[:-1])
+
+        def record(values: tuple[str, ...], seconds: float) -> None:
+            count, histogram = series(values)
+            count.inc()
+            histogram.observe(seconds)
+
+        return record
 
     def text(self) -> bytes:
         return prometheus.generate_latest(self._registry)
@@ -74,34 +96,6 @@ class Metrics(Collector):
         )
         for source in self._sources:
             yield from source()
-
-
-class _Requests:
-    """The library's own counters take locks, at several times the cost. These are on one thread."""
-
-    def __init__(self, name: str, labels: tuple[str, ...]) -> None:
-        self._name, self._labels = name, labels
-        self._series: dict[tuple[str, ...], list[float]] = {}
-        """The count in each bucket, that beyond them, and the sum of seconds."""
-
-    def note(self, values: tuple[str, ...], seconds: float) -> None:
-        if (series := self._series.get(values)) is None:
-            series = self._series[values] = [0] * (len(_BUCKETS_S) + 2)
-        series[bisect_left(_BUCKETS_S, seconds)] += 1
-        series[-1] += seconds
-
-    def metrics(self) -> Iterable[Metric]:
-        counts = {values: sum(series[:-1]) for values, series in self._series.items()}
-        yield counter(f"{self._name}s", "Requests that have ended.", counts, *self._labels)
-        meaning = "Time from a request's arrival to the end of its answer."
-        times = HistogramMetricFamily(
-            f"reknit_{self._name}_duration_seconds", meaning, labels=self._labels[:-1]
-        )
-        for values, alike in groupby(sorted(self._series.items()), lambda item: item[0][:-1]):
-            *buckets, seconds = map(sum, zip(*(series for _, series in alike), strict=True))
-            bounds = map(floatToGoString, (*_BUCKETS_S, inf))
-            times.add_metric(values, list(zip(bounds, accumulate(buckets), strict=True)), seconds)
-        yield times
 
 
 @cache
