@@ -1,45 +1,51 @@
-"""The gateway's FastAPI application."""
+"""Assembles the gateway's ASGI application from its routers and its middleware."""
+
+from importlib import metadata
 
 from fastapi import FastAPI
-from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.types import ASGIApp
 
 from reknit._core.client import ClusterClient
-from reknit._gateway.console_routes import console_routes
+from reknit._gateway import console_routes
 from reknit._gateway.http.admission import Admission
 from reknit._gateway.http.observing import Observed
 from reknit._gateway.http.problems import handle_errors
-from reknit._gateway.rest.cluster_routes import cluster_routes
-from reknit._gateway.rest.docs_page import docs_routes
+from reknit._gateway.rest import (
+    cluster_routes,
+    docs_page,
+    profile_routes,
+    secret_routes,
+    token_routes,
+    version_routes,
+)
 from reknit._gateway.rest.metrics_route import metrics_route
-from reknit._gateway.rest.profile_routes import profile_routes
-from reknit._gateway.rest.secret_routes import secret_routes, straight_to_secrets
-from reknit._gateway.rest.token_routes import token_routes
-from reknit._gateway.rest.version_routes import version_routes
-from reknit._gateway.vault.routes import vault_routes
+from reknit._gateway.vault import routes as vault_routes
 from reknit_cluster.telemetry.metrics import Metrics
 
 
-class _AnyText(PathConvertor):
-    regex = "(?s:.*)"  # A line break too, so that it gets the error about names and not a 404.
-
-
 def create_app(client: ClusterClient, *, private_metrics: bool = False) -> ASGIApp:
-    # The built-in docs pages would load scripts from a third party onto this origin.
-    app = FastAPI(openapi_url=None, redirect_slashes=False)
-    app.state.client, metrics = client, Metrics(client.cluster.credentials)
-    register_url_convertor("anytext", _AnyText())
-    for routes in (
-        secret_routes(),
-        vault_routes(),
-        version_routes(),
-        cluster_routes(),
-        token_routes(),
-        profile_routes(client.cluster),
+    app = FastAPI(
+        title="Reknit",
+        version=metadata.version("reknit"),
+        description="Press **Authorize**, and give the token from `.reknit/client.env`. "
+        "The Vault-compatible API, under `/v1/`, is not described here.",
+        openapi_url=None,  # FastAPI's own page loads scripts from a CDN: see `docs_page`.
+        redirect_slashes=False,
+    )
+    app.state.client, app.state.reports = client, profile_routes.ReportCache(client.cluster)
+    metrics = Metrics(client.cluster.credentials)
+    for router in (
+        vault_routes.router,
+        secret_routes.router,
+        version_routes.router,
+        cluster_routes.router,
+        cluster_routes.probes,
+        token_routes.router,
+        profile_routes.router,
         metrics_route(client.cluster, metrics, is_private=private_metrics),
-        console_routes(),
-        docs_routes(),
+        console_routes.router,
+        docs_page.router,
     ):
-        app.include_router(routes)
+        app.include_router(router)
     handle_errors(app)
-    return Observed(Admission(straight_to_secrets(app)), metrics)
+    return Observed(Admission(secret_routes.with_fast_path(app)), metrics)

@@ -19,18 +19,15 @@ _PAGE_HEADERS = {
     "Referrer-Policy": "no-referrer",
 }
 
-
-def console_routes() -> APIRouter:
-    router = APIRouter()
-    router.add_api_route("/", _page, methods=["GET", "HEAD"])
-    router.add_api_route("/console/{name}", _file, methods=["GET"])
-    return router
+router = APIRouter(include_in_schema=False)
 
 
+@router.api_route("/", methods=["GET", "HEAD"])
 async def _page() -> Response:
     return Response(_files()["index.html"], headers=_PAGE_HEADERS, media_type="text/html")
 
 
+@router.get("/console/{name}")
 async def _file(name: str) -> Response:
     if name not in _files() or not (media_type := _TYPES.get(name.rpartition(".")[2])):
         raise HTTPException(404)

@@ -9,13 +9,14 @@ from urllib.parse import quote
 
 import httpx
 import pytest
-from starlette.convertors import PathConvertor, register_url_convertor
 
-from reknit._gateway.rest.cluster_routes import cluster_routes
-from reknit._gateway.rest.profile_routes import profile_routes
-from reknit._gateway.rest.secret_routes import secret_routes
-from reknit._gateway.rest.token_routes import token_routes
-from reknit._gateway.rest.version_routes import version_routes
+from reknit._gateway.rest import (
+    cluster_routes,
+    profile_routes,
+    secret_routes,
+    token_routes,
+    version_routes,
+)
 from reknit_cluster.auth.authority import Authority
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.limits import MIB
@@ -255,11 +256,67 @@ def test_an_offer_of_another_protocol_is_declined_and_the_body_is_stored(up, is_
 
 def test_every_route_is_described(up):
     paths = up.http.get("/api/v1/openapi.json").json()["paths"]
-    register_url_convertor("anytext", PathConvertor())
-    routers = (secret_routes(), version_routes(), cluster_routes(), token_routes())
-    routes = [route for router in (*routers, profile_routes(None)) for route in router.routes]
-    served = {re.sub("{.*}", "{}", route.path) for route in routes}
-    assert {re.sub("{.*}", "{}", path) for path in paths} == served
+    modules = (secret_routes, version_routes, cluster_routes, token_routes, profile_routes)
+    routers = [cluster_routes.probes, *(module.router for module in modules)]
+    served = {route.path_format for router in routers for route in router.routes}
+    assert set(paths) == served
+    for path, operations in paths.items():
+        for operation in operations.values():
+            assert "422" not in operation["responses"]
+            assert "application/problem+json" in operation["responses"]["default"]["content"]
+            assert ("security" in operation) == path.startswith("/api/")
+
+
+@pytest.mark.parametrize(
+    ("route", "body"),
+    [
+        ("POST tokens", b'{"read": "hunter2"}'),
+        ("POST tokens", b'{"read": [{"hunter2": 1}]}'),
+        ("POST tokens", b'{"read": [""], "ttl_s": "hunter2"}'),
+        ("POST tokens", b'{"read": [""], "ttl_s": true}'),
+        ("POST tokens", b'{"read": ["hunter2\\ud800"]}'),
+        ("POST moves", b'{"source": "hunter2", "destination": "b"}'),
+        ("POST scrubs", b'["hunter2"]'),
+        ("POST scrubs", b"null"),
+        ("POST rebuilds", b'{"hunter2": 1}'),
+        ("PATCH metadata/a", b'{"custom": {"hunter2": 1}}'),
+        ("PATCH metadata/a", b'{"max_versions": "2"}'),
+    ],
+)
+def test_a_bad_body_is_a_400_that_quotes_none_of_it(up, route, body):
+    method, path = route.split()
+    response = up.http.request(method, f"/api/v1/{path}", content=body)
+    problem(response, 400)
+    assert "hunter2" not in response.text
+    assert response.json()["code"] == "bad-request"
+
+
+def test_a_body_is_json_whatever_its_type_and_is_read_only_with_a_token_and_up_to_a_limit(up):
+    form = {"Content-Type": "application/x-www-form-urlencoded"}  # As `curl --data` sends.
+    made = up.http.post("/api/v1/tokens", content=b'{"admin": true}', headers=form)
+    assert made.json()["admin"] == [""]
+    problem(up.http.post("/api/v1/tokens", content=b"{", headers={"Authorization": ""}), 401)
+    too_large = answer(raw(up, "POST", "/api/v1/tokens", f"Content-Length: {MIB}"))
+    assert too_large.startswith("HTTP/1.1 413")
+
+
+def test_no_parameter_is_ignored_or_guessed_at(up):
+    for route, reason in [
+        ("GET status?x=1", "takes none"),
+        ("GET history/a?after=1&after=2", "given twice"),
+        ("GET history/a?after=1.0", "after must be a whole number"),
+        ("GET history/a%FF", "not valid UTF-8"),
+        ("GET browse?prefix=%FF", "not valid UTF-8"),
+        ("GET nodes/node-1/shares?exact=yes", "exact must be true or false"),
+        ("POST undelete/a?version=", "version is empty"),
+        ("DELETE secrets/a?destroy=true&version=", "version is empty"),
+        ("DELETE secrets/a?destroy=true&versoin=1", "unknown parameter 'versoin'"),
+        ("DELETE secrets/a?version=1&version=2", "given twice"),
+    ]:
+        method, path = route.split()
+        assert reason in problem(up.http.request(method, f"/api/v1/{path}"), 400)
+    assert up.http.get("/api/v1/secrets?limit=&after=").is_success
+    assert up.http.post("/api/v1/secrets/a").headers["allow"] == "GET, HEAD, PUT, DELETE"
 
 
 def test_a_value_is_never_served_as_a_page(up):

@@ -8,6 +8,7 @@ import time
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from reknit._gateway.http.problems import METHODS
 from reknit_cluster.telemetry import request_ids
 from reknit_cluster.telemetry.logs import FIELDS
 from reknit_cluster.telemetry.metrics import Metrics
@@ -18,7 +19,6 @@ POLICY = b"content-security-policy"
 _NO_PAGE = (POLICY, b"default-src 'none'; frame-ancestors 'none'; sandbox")
 _ALWAYS = ((b"cache-control", b"no-store"), (b"x-content-type-options", b"nosniff"))
 _ID = request_ids.HEADER.encode()
-_METHODS = ("GET", "HEAD", "PUT", "POST", "PATCH", "DELETE", "LIST")
 # A path may hold a secret's name. Only a word that is spelled out here becomes a label.
 _ROUTE = re.compile(
     "/(?:api/v1/(secrets|history|undelete|metadata|browse|placement|status|profiles|drills|scrubs"
@@ -59,7 +59,7 @@ class Observed:
             await self._app(scope, receive, with_headers)
         finally:
             route, method = route_of(scope["path"]), scope["method"]
-            method, seconds = method if method in _METHODS else "other", time.perf_counter() - began
+            method, seconds = method if method in METHODS else "other", time.perf_counter() - began
             self._count((route, method, str(status)), seconds)
             level = logging.INFO if status >= 500 and route != "readyz" else logging.DEBUG
             if log.isEnabledFor(level):

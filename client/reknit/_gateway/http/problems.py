@@ -7,11 +7,14 @@ from typing import Any
 from fastapi import FastAPI, Request, Response
 from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
+from starlette.routing import Match
 
-from reknit._gateway.vault import answers
+from reknit._gateway.http import vault_errors
 from reknit_cluster import errors
 from reknit_cluster.limits import HEAD_BYTES_MAX
 
+METHODS = ("GET", "HEAD", "PUT", "POST", "PATCH", "DELETE", "LIST")
+"""Every method that some route takes."""
 _STATUSES = {
     errors.BadRequest: 400,
     errors.Unauthenticated: 401,
@@ -46,8 +49,8 @@ def internal_error() -> errors.ReknitError:
 def refusal(path: str, error: errors.ReknitError) -> Response:
     """Return the error in the shape of the API that the path is in."""
     status = next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
-    if path.startswith(answers.PREFIX):
-        return answers.failure(error, status)
+    if path.startswith(vault_errors.PREFIX):
+        return vault_errors.failure(error, status)
     headers = {
         401: {"WWW-Authenticate": "Bearer"},
         416: {"Content-Range": f"bytes */{error.details.get('size')}"},
@@ -66,9 +69,16 @@ async def _routing(request: Request, error: HTTPException) -> Response:
             404, "no-route", "there is no such route: secrets are under /api/v1/secrets/"
         )
     detail = f"this route does not take {request.method}"
-    if request.scope["path"].startswith(answers.PREFIX):
-        return answers.answer({"errors": [f"unsupported operation: {detail}"]}, error.status_code)
-    return _problem(error.status_code, errors.BadRequest.code, detail, error.headers)
+    if request.scope["path"].startswith(vault_errors.PREFIX):
+        return vault_errors.failure(errors.BadRequest(f"unsupported operation: {detail}"), 405)
+    allowed = (method for method in METHODS if _has_route(request, method))
+    return _problem(405, errors.BadRequest.code, detail, {"Allow": ", ".join(allowed)})
+
+
+def _has_route(request: Request, method: str) -> bool:
+    """Each method of a path has its own route, and Starlette's Allow names only the first."""
+    scope = {**request.scope, "method": method}
+    return any(route.matches(scope)[0] is Match.FULL for route in request.app.routes)
 
 
 async def _unexpected(request: Request, error: Exception) -> Response:

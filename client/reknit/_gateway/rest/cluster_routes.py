@@ -1,103 +1,106 @@
-"""The routes for health, status, drills, upkeep and jobs."""
+"""The routes for health, status, a node's shares, and jobs."""
 
-from fastapi import APIRouter, Request, Response
+from typing import Annotated
+
+from fastapi import APIRouter, Path, Query, Request, Response
 from fastapi.responses import JSONResponse
 
-from reknit._core.admin.drill import start_drill
-from reknit._core.admin.moving import start_move
+from reknit._core.admin import drill, moving
 from reknit._core.admin.node_shares import shares_page
-from reknit._gateway.http.requests import Query, client_of, json_of, plain_token_of, token_of
+from reknit._gateway.http.requests import client_of
+from reknit._gateway.rest import request_models as given
+from reknit._gateway.rest import response_models as models
 from reknit._gateway.rest.cluster_json import job_json, status_json, whole_job_json
-from reknit_cluster.errors import BadRequest, DiskFull, Unavailable
+from reknit._gateway.rest.routing import ApiRequest, api_router, error_responses
+from reknit_cluster.errors import DiskFull, Unavailable
 from reknit_protos.coordinator_pb2 import Job
 
-
-def cluster_routes() -> APIRouter:
-    router = APIRouter()
-    router.add_api_route("/healthz", _alive, methods=["GET", "HEAD"])
-    router.add_api_route("/readyz", _ready, methods=["GET", "HEAD"])
-    router.add_api_route("/api/v1/status", _status, methods=["GET"])
-    router.add_api_route("/api/v1/drills", _drill, methods=["POST"])
-    router.add_api_route("/api/v1/scrubs", _upkeep, methods=["POST"])
-    router.add_api_route("/api/v1/refreshes", _upkeep, methods=["POST"])
-    router.add_api_route("/api/v1/moves", _move, methods=["POST"])
-    router.add_api_route("/api/v1/rebuilds", _rebuild, methods=["POST"])
-    router.add_api_route("/api/v1/nodes/{node}/shares", _shares, methods=["GET"])
-    router.add_api_route("/api/v1/jobs", _jobs, methods=["GET"])
-    router.add_api_route("/api/v1/jobs/{job_id}", _job, methods=["GET"])
-    return router
+router = api_router("Cluster")
+probes = APIRouter(tags=["Cluster"], responses=error_responses())
+"""The routes for load balancers and orchestrators, which need no token."""
 
 
-async def _alive() -> Response:
+@probes.head("/healthz", include_in_schema=False)
+@probes.get("/healthz")
+async def check_alive() -> Response:
+    """Answer as long as the gateway itself runs."""
     return JSONResponse({"alive": True})
 
 
-async def _ready(request: Request) -> Response:
+@probes.head("/readyz", include_in_schema=False)
+@probes.get("/readyz")
+async def check_ready(request: Request) -> Response:
+    """Answer 200 if a put would succeed, and otherwise 503."""
     try:
         return JSONResponse({"ready": True, **await client_of(request).require_writable()})
-    except DiskFull as error:  # Probes know only 503.
+    except DiskFull as error:  # Elsewhere a full disk is a 507, but probes know only 503.
         raise Unavailable(str(error), **error.details) from None
 
 
-async def _status(request: Request) -> Response:
+@router.get("/status", response_model=models.Status)
+async def read_status(request: ApiRequest) -> Response:
     client = client_of(request)
-    status = await client.status(plain_token_of(request))
+    status = await client.status(request.token)
     return JSONResponse(status_json(status, client.cluster.manifest))
 
 
-async def _shares(request: Request, node: str) -> Response:
-    token, query = token_of(request), Query(request, "prefix", "after", "exact", "fates")
-    page = await shares_page(
-        client_of(request).cluster,
-        token,
-        node,
-        query.text("prefix"),
-        query.number("after"),
-        exact=query.flag("exact"),
-        fates=query.flag("fates"),
-    )
+@router.get("/nodes/{node}/shares", response_model=models.SharePage)
+async def list_shares(
+    request: ApiRequest,
+    node: Annotated[str, Path(examples=["node-1"])],
+    prefix: given.Prefix = "",
+    after: given.Number = None,
+    exact: Annotated[given.Flag, Query(description="The prefix is a whole name.")] = False,
+    fates: Annotated[given.Flag, Query(description="Add what the catalog says.")] = False,
+) -> Response:
+    """Ask one node for its own list of its shares."""
+    cluster, token = client_of(request).cluster, request.token
+    page = await shares_page(cluster, token, node, prefix, after or 0, exact=exact, fates=fates)
     return JSONResponse(page)
 
 
-async def _drill(request: Request) -> Response:
-    token, body = plain_token_of(request), await json_of(request, "nodes", "fault")
-    nodes, fault = body["nodes"], body["fault"]
-    if not isinstance(nodes, list) or not all(isinstance(text, str) for text in (*nodes, fault)):
-        raise BadRequest('a drill looks like {"nodes": ["node-2"], "fault": "wipe"}')
-    return _accepted(await start_drill(client_of(request), token, nodes, fault))
+@router.post("/drills", status_code=202, response_model=models.Job)
+async def start_drill(request: ApiRequest, body: given.DrillBody) -> Response:
+    job = await drill.start_drill(client_of(request), request.token, body.nodes, body.fault)
+    return _accepted(job)
 
 
-async def _upkeep(request: Request) -> Response:
-    token, body = plain_token_of(request), await json_of(request, optional=("prefix",))
-    if not isinstance(prefix := body.get("prefix", ""), str):
-        raise BadRequest("prefix must be text")
-    kind = "scrub" if request.url.path.endswith("scrubs") else "refresh"
-    return _accepted(await client_of(request).begin_upkeep(token, kind, prefix))
+@router.post("/scrubs", status_code=202, response_model=models.Job)
+async def start_scrub(request: ApiRequest, body: given.PrefixBody) -> Response:
+    """Check every share, and have the bad ones repaired."""
+    return _accepted(await client_of(request).begin_upkeep(request.token, "scrub", body.prefix))
 
 
-async def _move(request: Request) -> Response:
-    token = plain_token_of(request)
-    body = await json_of(request, "from", "to", optional=("profile", "prefix"))
-    terms = [body.get(key, "") for key in ("from", "to", "profile", "prefix")]
-    if not all(isinstance(text, str) for text in terms):
-        raise BadRequest('a move looks like {"from": "group-1", "to": "group-2"}')
-    return _accepted(await start_move(client_of(request).cluster, token, *terms))
+@router.post("/refreshes", status_code=202, response_model=models.Job)
+async def start_refresh(request: ApiRequest, body: given.PrefixBody) -> Response:
+    """Re-randomise every share."""
+    return _accepted(await client_of(request).begin_upkeep(request.token, "refresh", body.prefix))
 
 
-async def _rebuild(request: Request) -> Response:
-    token, _ = plain_token_of(request), await json_of(request)
-    return _accepted(await client_of(request).begin_upkeep(token, "rebuild"))
+@router.post("/moves", status_code=202, response_model=models.Job)
+async def start_move(request: ApiRequest, body: given.MoveBody) -> Response:
+    """Move versions to another group or profile."""
+    terms = (body.source, body.destination, body.profile, body.prefix)
+    return _accepted(await moving.start_move(client_of(request).cluster, request.token, *terms))
+
+
+@router.post("/rebuilds", status_code=202, response_model=models.Job)
+async def start_rebuild(request: ApiRequest, body: given.Body) -> Response:
+    """Rebuild the catalog from the nodes."""
+    return _accepted(await client_of(request).begin_upkeep(request.token, "rebuild"))
+
+
+@router.get("/jobs", response_model=models.Jobs)
+async def list_jobs(request: ApiRequest) -> Response:
+    jobs = await client_of(request).jobs(request.token)
+    return JSONResponse({"jobs": [job_json(job) for job in jobs]})
+
+
+@router.get("/jobs/{id}", response_model=models.Job)
+async def read_job(request: ApiRequest, job_id: given.Id) -> Response:
+    jobs = await client_of(request).jobs(request.token, job_id)
+    return JSONResponse(whole_job_json(jobs[0]))
 
 
 def _accepted(job: Job) -> Response:
     return JSONResponse(whole_job_json(job), 202, {"Location": f"/api/v1/jobs/{job.id}"})
-
-
-async def _jobs(request: Request) -> Response:
-    jobs = await client_of(request).jobs(plain_token_of(request))
-    return JSONResponse({"jobs": [job_json(job) for job in jobs]})
-
-
-async def _job(request: Request, job_id: str) -> Response:
-    jobs = await client_of(request).jobs(plain_token_of(request), job_id)
-    return JSONResponse(whole_job_json(jobs[0]))

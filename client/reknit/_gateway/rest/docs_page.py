@@ -2,11 +2,9 @@
 
 from importlib import metadata
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Request, Response
 from fastapi.responses import FileResponse, HTMLResponse, JSONResponse
 from starlette.exceptions import HTTPException
-
-from reknit._gateway.rest.openapi import openapi
 
 _PAGE = """<!doctype html>
 <html lang="en">
@@ -27,20 +25,15 @@ _POLICY = (
 )
 _SWAGGER_UI = {"swagger-ui.css": "text/css", "swagger-ui-bundle.js": "text/javascript"}
 
-
-def docs_routes() -> APIRouter:
-    router = APIRouter()
-    router.add_api_route("/docs", _page, methods=["GET"])
-    router.add_api_route("/docs/{file}", _file, methods=["GET"])
-    router.add_api_route("/openapi.json", _description, methods=["GET"])
-    router.add_api_route("/api/v1/openapi.json", _description, methods=["GET"])
-    return router
+router = APIRouter(include_in_schema=False)
 
 
+@router.get("/docs")
 async def _page() -> Response:
     return HTMLResponse(_PAGE, headers={"Content-Security-Policy": _POLICY})
 
 
+@router.get("/docs/{file}")
 async def _file(file: str) -> Response:
     if file == "start.js":
         return Response(_START, media_type="text/javascript")
@@ -50,5 +43,7 @@ async def _file(file: str) -> Response:
     return FileResponse(str(path), media_type=_SWAGGER_UI[file])
 
 
-async def _description() -> Response:
-    return JSONResponse(openapi())
+@router.get("/openapi.json")
+@router.get("/api/v1/openapi.json")
+async def _description(request: Request) -> Response:
+    return JSONResponse(request.app.openapi())

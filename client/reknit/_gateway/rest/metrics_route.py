@@ -28,7 +28,7 @@ def metrics_route(cluster: Cluster, metrics: Metrics, *, is_private: bool) -> AP
         await health.look()
         return Response(metrics.text(), media_type=CONTENT_TYPE)
 
-    health, router = _Health(cluster), APIRouter()
+    health, router = _Health(cluster), APIRouter(include_in_schema=False)
     metrics.add(health.metrics)
     router.add_api_route("/metrics", scrape, methods=["GET"])
     return router

@@ -1,57 +1,70 @@
-"""The routes for what each profile costs, and for its audit."""
+"""The routes that report each profile's costs, and its audit."""
 
 import asyncio
 from collections.abc import Callable
 from functools import partial
+from typing import Annotated
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Path, Response
 from fastapi.responses import JSONResponse
 
 from reknit._core.cluster import Cluster
-from reknit._gateway.http.requests import Query, client_of, plain_token_of, token_of
+from reknit._gateway.http.requests import client_of
+from reknit._gateway.rest import response_models as models
+from reknit._gateway.rest.routing import ApiRequest, api_router
 from reknit_cluster.errors import NotFound
 from reknit_coding.analysis import reports
 from reknit_coding.schemes.scheme import Scheme
 
 _Report = Callable[[Scheme], reports.Document]
 
+router = api_router("Cluster")
 
-def profile_routes(cluster: Cluster) -> APIRouter:
-    """Each report is worked out once, off the event loop, and only for the manifest's schemes."""
-    made: dict[tuple[_Report, str], asyncio.Task[reports.Document]] = {}
-    turn = asyncio.Lock()
 
-    async def work_out(report: _Report, scheme: Scheme) -> reports.Document:
-        async with turn:
-            return await cluster.runtime.offload(partial(report, scheme))
+class ReportCache:
+    """Computes each report on a scheme once, off the event loop, and one at a time.
 
-    async def report_of(report: _Report, scheme: Scheme) -> reports.Document:
-        if (key := (report, scheme.spec)) not in made:
-            made[key] = cluster.background.start(work_out(report, scheme))
-        return await asyncio.shield(made[key])
+    Only the manifest's schemes are asked for, so the cache stays small.
+    """
 
-    async def profiles(request: Request) -> Response:
-        await client_of(request).require_unrevoked(plain_token_of(request))
-        manifest, groups = cluster.manifest, dict[tuple[str, str], list[str]]()
-        for group in manifest.groups:
-            for name, scheme in manifest.schemes_of(group).items():
-                groups.setdefault((name, scheme.spec), []).append(group)
-        listed = [
-            {"name": name, "groups": among}
-            | await report_of(reports.description, manifest.profile(name, among[0]))
-            for (name, _), among in groups.items()
-        ]
-        return JSONResponse({"profiles": listed})
+    def __init__(self, cluster: Cluster) -> None:
+        self._cluster, self._lock = cluster, asyncio.Lock()
+        self._tasks: dict[tuple[_Report, str], asyncio.Task[reports.Document]] = {}
 
-    async def audit(request: Request, name: str) -> Response:
-        token, wanted = token_of(request), Query(request, "group").text("group")
-        await client_of(request).require_unrevoked(token)
-        for group in cluster.manifest.groups:
-            if wanted in ("", group) and (scheme := cluster.manifest.schemes_of(group).get(name)):
-                return JSONResponse(await report_of(reports.audit, scheme))
-        raise NotFound(f"there is no profile {name[:64]!a}" + " in that group" * bool(wanted))
+    async def get(self, report: _Report, scheme: Scheme) -> reports.Document:
+        if (key := (report, scheme.spec)) not in self._tasks:
+            self._tasks[key] = self._cluster.background.start(self._compute(report, scheme))
+        return await asyncio.shield(self._tasks[key])
 
-    router = APIRouter(prefix="/api/v1/profiles")
-    router.add_api_route("", profiles, methods=["GET"])
-    router.add_api_route("/{name}/audit", audit, methods=["GET"])
-    return router
+    async def _compute(self, report: _Report, scheme: Scheme) -> reports.Document:
+        async with self._lock:
+            return await self._cluster.runtime.offload(partial(report, scheme))
+
+
+@router.get("/profiles", response_model=models.Profiles)
+async def list_profiles(request: ApiRequest) -> Response:
+    """List the profiles, with what each costs in storage and traffic."""
+    await client_of(request).require_unrevoked(request.token)
+    manifest, groups = client_of(request).cluster.manifest, dict[tuple[str, str], list[str]]()
+    for group in manifest.groups:
+        for name, scheme in manifest.schemes_of(group).items():
+            groups.setdefault((name, scheme.spec), []).append(group)
+    listed = [
+        {"name": name, "groups": among}
+        | await request.app.state.reports.get(reports.description, manifest.profile(name, among[0]))
+        for (name, _), among in groups.items()
+    ]
+    return JSONResponse({"profiles": listed})
+
+
+@router.get("/profiles/{name}/audit", response_model=models.Audit)
+async def audit_profile(
+    request: ApiRequest, name: Annotated[str, Path(examples=["default"])], group: str = ""
+) -> Response:
+    """Work out what coalitions of nodes can learn."""
+    await client_of(request).require_unrevoked(request.token)
+    manifest = client_of(request).cluster.manifest
+    for candidate in manifest.groups:
+        if group in ("", candidate) and (scheme := manifest.schemes_of(candidate).get(name)):
+            return JSONResponse(await request.app.state.reports.get(reports.audit, scheme))
+    raise NotFound(f"there is no profile {name[:64]!a}" + " in that group" * bool(group))

@@ -4,9 +4,10 @@ import logging
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from functools import partial
+from typing import Annotated, Any
 from urllib.parse import quote
 
-from fastapi import APIRouter, FastAPI, Request, Response
+from fastapi import FastAPI, Query, Response
 from fastapi.responses import JSONResponse, StreamingResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
@@ -14,7 +15,10 @@ from reknit._core.descriptions import page_json
 from reknit._gateway.http.admission import admit_transfer
 from reknit._gateway.http.conditions import asks_for_all, condition_of, etag, range_of
 from reknit._gateway.http.problems import internal_error, refusal
-from reknit._gateway.http.requests import SECRETS, Query, body_of, client_of, name_of, token_of
+from reknit._gateway.http.requests import SECRETS, body_of, client_of, name_of
+from reknit._gateway.rest import request_models as given
+from reknit._gateway.rest import response_models as models
+from reknit._gateway.rest.routing import ApiRequest, ApiRoute, api_router
 from reknit_cluster.errors import BadRequest, PreconditionFailed, ReknitError
 from reknit_cluster.limits import SMALL_BYTES
 from reknit_cluster.model.manifest import DEFAULT_PROFILE
@@ -22,26 +26,42 @@ from reknit_protos.coordinator_pb2 import ChangeRequest
 
 log = logging.getLogger(__name__)
 
+_VALUE_PATH = "/secrets/{name:anytext}"
 _BYTES = "application/octet-stream"
+_VALUE = {"content": {_BYTES: {"schema": {"type": "string", "format": "binary"}}}}
+_CONDITIONS = {
+    "If-Match": 'Only on this version, such as `"3"`.',
+    "If-None-Match": "`*`: only if there is no current version.",
+}
+_PUT_HEADERS = _CONDITIONS | {"Idempotency-Key": "Random. A repeat of it stores nothing."}
+_GET_DOCS: dict[str, Any] = {
+    "response_class": Response,
+    "responses": {200: _VALUE, 206: _VALUE, 304: {}},
+    "openapi_extra": given.header_docs(_CONDITIONS | {"Range": "Such as `bytes=0-3`."}),
+}
+
+router = api_router("Secrets")
 
 
-def secret_routes() -> APIRouter:
-    router = APIRouter(prefix=SECRETS)
-    router.add_api_route("", _list, methods=["GET"])
-    router.add_api_route("/{name:anytext}", _secret, methods=list(_BY_METHOD))
-    return router
+def with_fast_path(app: FastAPI) -> ASGIApp:
+    """Call the endpoints for values directly, with the parameters that they declare to FastAPI.
 
-
-def straight_to_secrets(app: FastAPI) -> ASGIApp:
-    """Serve values past FastAPI's routing, which takes longer than all the rest of a small get."""
+    Measured side by side, with the cluster's own work left out, a small get takes 10 µs of
+    processor time this way and 100 µs through FastAPI's routing; a put takes 25 µs and 115 µs. The
+    gateway spends about 350 µs on a whole get, and its one thread sets the pace.
+    """
     prefix = f"{SECRETS}/"
+    routes = [r for r in router.routes if isinstance(r, ApiRoute) and r.path.startswith(prefix)]
+    by_method = {method: route for route in routes for method in route.methods or ()}
 
     async def serve(scope: Scope, receive: Receive, send: Send) -> None:
-        if not (scope["path"].startswith(prefix) and scope["method"] in _BY_METHOD):
+        if not (scope["path"].startswith(prefix) and (route := by_method.get(scope["method"]))):
             return await app(scope, receive, send)
         scope["app"] = app
+        response: Response
         try:
-            response = await _secret(Request(scope, receive))
+            request = ApiRequest(scope, receive)
+            response = await route.endpoint(request, name_of(request), **route.parse_query(request))
         except ReknitError as error:
             response = refusal(scope["path"], error)
         except Exception:
@@ -52,27 +72,34 @@ def straight_to_secrets(app: FastAPI) -> ASGIApp:
     return serve
 
 
-async def _secret(request: Request) -> Response:
-    return await _BY_METHOD[request.method](request, token_of(request), name_of(request))
-
-
-async def _put(request: Request, token: str, name: str) -> Response:
-    client = client_of(request)
-    profile = Query(request, "profile").text("profile", DEFAULT_PROFILE)
+@router.put(
+    _VALUE_PATH,
+    status_code=201,
+    response_model=models.Secret,
+    openapi_extra=given.header_docs(_PUT_HEADERS) | {"requestBody": _VALUE},
+)
+async def put_secret(
+    request: ApiRequest, name: given.Name, profile: str = DEFAULT_PROFILE
+) -> Response:
+    """Store the body as a new version."""
+    client, profile = client_of(request), profile or DEFAULT_PROFILE
     if "content-range" in request.headers:
         raise BadRequest("a value is stored whole, so a PUT cannot have a Content-Range")
     body = body_of(request, client.value_bytes_max)
     condition, key = condition_of(request.headers), request.headers.get("idempotency-key", "")
-    version = (await client.put(token, name, body, profile, condition, key)).version
+    version = (await client.put(request.token, name, body, profile, condition, key)).version
     headers = {"ETag": etag(version), "Location": f"{SECRETS}/{quote(name)}?version={version}"}
     return JSONResponse({"name": name, "version": version}, 201, headers)
 
 
-async def _get(request: Request, token: str, name: str) -> Response:
-    wanted = Query(request, "version").number("version")
+@router.head(_VALUE_PATH, summary="Find a version and its size", **_GET_DOCS)
+@router.get(_VALUE_PATH, **_GET_DOCS)
+async def get_secret(
+    request: ApiRequest, name: given.Name, version: given.Version = None
+) -> Response:
     condition = None if asks_for_all(request.scope["headers"]) else condition_of(request.headers)
     download = await client_of(request).open(
-        token, name, wanted, before_large=partial(admit_transfer, request)
+        request.token, name, version or 0, before_large=partial(admit_transfer, request)
     )
     version, size = download.version, download.size
     headers = {"ETag": etag(version), "Accept-Ranges": "bytes", "Content-Disposition": "attachment"}
@@ -100,22 +127,29 @@ async def _get(request: Request, token: str, name: str) -> Response:
     return Response(first, status, headers, _BYTES)
 
 
-async def _delete(request: Request, token: str, name: str) -> Response:
-    query, condition = Query(request, "destroy", "version"), condition_of(request.headers)
-    action = ChangeRequest.DESTROY if query.flag("destroy") else ChangeRequest.DELETE
-    await client_of(request).change(token, name, action, query.versions(), condition)
+@router.delete(_VALUE_PATH, status_code=204, openapi_extra=given.header_docs(_CONDITIONS))
+async def delete_secret(
+    request: ApiRequest,
+    name: given.Name,
+    destroy: Annotated[given.Flag, Query(description="Erase the version, or all.")] = False,
+    version: given.VersionToChange = None,
+) -> Response:
+    """Hide a version until it is undeleted, or erase its shares for good."""
+    action = ChangeRequest.DESTROY if destroy else ChangeRequest.DELETE
+    versions, condition = [version] if version else [], condition_of(request.headers)
+    await client_of(request).change(request.token, name, action, versions, condition)
     return Response(status_code=204)
 
 
-async def _list(request: Request) -> Response:
-    token, query = token_of(request), Query(request, "prefix", "after", "limit")
-    page = await client_of(request).page(
-        token, query.text("prefix"), query.text("after"), query.number("limit")
-    )
+@router.get("/secrets", response_model=models.SecretPage)
+async def list_secrets(
+    request: ApiRequest,
+    prefix: given.Prefix = "",
+    after: given.Prefix = "",
+    limit: given.Number = None,
+) -> Response:
+    page = await client_of(request).page(request.token, prefix, after, limit or 0)
     return JSONResponse(page_json(page))
-
-
-_BY_METHOD = {"GET": _get, "HEAD": _get, "PUT": _put, "DELETE": _delete}
 
 
 class _Segments(StreamingResponse):

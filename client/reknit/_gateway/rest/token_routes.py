@@ -3,53 +3,45 @@
 from math import isfinite
 from typing import Any
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Response
 from fastapi.responses import JSONResponse
 
 from reknit._core.admin import revoking, token_admin
 from reknit._core.descriptions import timestamp
-from reknit._gateway.http.requests import client_of, json_of, plain_token_of
+from reknit._gateway.http.requests import client_of
+from reknit._gateway.rest import response_models as models
+from reknit._gateway.rest.request_models import Id, TokenBody, header_docs
+from reknit._gateway.rest.routing import ApiRequest, api_router
 from reknit_cluster.auth.tokens import Operation
-from reknit_cluster.errors import BadRequest
-from reknit_cluster.limits import TOKEN_TTL_S
 from reknit_protos.coordinator_pb2 import TokenInfo
 
 _RIGHTS = (Operation.READ, Operation.WRITE, Operation.ADMIN)
+_REVOKE_DOCS: dict[str, Any] = {
+    "status_code": 204,
+    "responses": {200: {"model": models.Revocation}},
+    "openapi_extra": header_docs({"Prefer": "`return=representation`: report the outcome."}),
+}
+
+router = api_router("Tokens")
 
 
-def token_routes() -> APIRouter:
-    router = APIRouter(prefix="/api/v1/tokens")
-    router.add_api_route("", _create, methods=["POST"])
-    router.add_api_route("", _list, methods=["GET"])
-    router.add_api_route("/self", _own, methods=["GET"])
-    router.add_api_route("/{token_id}", _revoke, methods=["DELETE"])
-    return router
-
-
-async def _create(request: Request) -> Response:
-    token, body = plain_token_of(request), await json_of(request, optional=(*_RIGHTS, "ttl_s"))
-    if isinstance(body.get("admin"), bool):
-        body["admin"] = [""] * body["admin"]
-    prefixes, ttl_s = (
-        {right: body.get(right, []) for right in _RIGHTS},
-        body.get("ttl_s", TOKEN_TTL_S),
-    )
-    for right, texts in prefixes.items():
-        if not isinstance(texts, list) or not all(isinstance(text, str) for text in texts):
-            raise BadRequest(f'{right} must be a list of prefixes, such as ["app/"]')
-    if isinstance(ttl_s, bool) or not isinstance(ttl_s, int | float):
-        raise BadRequest("ttl_s must be a number of seconds")
-    info, new = await token_admin.create_token(client_of(request).cluster, token, prefixes, ttl_s)
+@router.post("/tokens", status_code=201, response_model=models.NewToken)
+async def create_token(request: ApiRequest, body: TokenBody) -> Response:
+    """Issue a token with at most the rights and the life of the caller's."""
+    cluster, prefixes = client_of(request).cluster, {op: getattr(body, op) for op in _RIGHTS}
+    info, new = await token_admin.create_token(cluster, request.token, prefixes, body.ttl_s)
     return JSONResponse(_token_json(info) | {"token": new}, 201)
 
 
-async def _list(request: Request) -> Response:
-    found = await token_admin.list_tokens(client_of(request).cluster, plain_token_of(request))
+@router.get("/tokens", response_model=models.TokenList)
+async def list_tokens(request: ApiRequest) -> Response:
+    found = await token_admin.list_tokens(client_of(request).cluster, request.token)
     return JSONResponse({"tokens": [_token_json(info) for info in found]})
 
 
-async def _own(request: Request) -> Response:
-    token, client = plain_token_of(request), client_of(request)
+@router.get("/tokens/self", response_model=models.Rights)
+async def read_own_token(request: ApiRequest) -> Response:
+    token, client = request.token, client_of(request)
     await client.require_unrevoked(token)
     tokens, me = client.cluster.tokens, client.cluster.credentials.identity
     expiry = tokens.expiry(token)
@@ -62,11 +54,15 @@ async def _own(request: Request) -> Response:
     )
 
 
-async def _revoke(request: Request, token_id: str) -> Response:
-    token, cluster = plain_token_of(request), client_of(request).cluster
-    if token_id == "self":
-        token_id = cluster.tokens.verify(token).lineage[-1]
-    revoked = await revoking.revoke_token(cluster, token, token_id)
+@router.delete("/tokens/self", **_REVOKE_DOCS)
+async def revoke_own_token(request: ApiRequest) -> Response:
+    token, cluster = request.token, client_of(request).cluster
+    return await revoke_token(request, cluster.tokens.verify(token).lineage[-1])
+
+
+@router.delete("/tokens/{id}", **_REVOKE_DOCS)
+async def revoke_token(request: ApiRequest, token_id: Id) -> Response:
+    revoked = await revoking.revoke_token(client_of(request).cluster, request.token, token_id)
     if "return=representation" in request.headers.get("prefer", ""):
         return JSONResponse(revoked._asdict())
     return Response(status_code=204)

@@ -1,68 +1,59 @@
 """The routes about names and versions: folders, history, metadata, placement and undeleting."""
 
-from fastapi import APIRouter, Request, Response
+from fastapi import Response
 from fastapi.responses import JSONResponse
 
 from reknit._core.descriptions import folder_json, history_json, metadata_json, placement_json
 from reknit._core.write.settings import settings_of
 from reknit._gateway.http.conditions import condition_of
-from reknit._gateway.http.requests import (
-    Query,
-    client_of,
-    json_of,
-    name_of,
-    plain_token_of,
-    token_of,
-)
-from reknit_cluster.limits import DOCUMENT_SMALL_BYTES
+from reknit._gateway.http.requests import client_of
+from reknit._gateway.rest import response_models as models
+from reknit._gateway.rest.request_models import Name, Number, Prefix, SettingsBody, VersionToChange
+from reknit._gateway.rest.routing import ApiRequest, api_router
 from reknit_protos.coordinator_pb2 import ChangeRequest
 
-_SETTINGS = ("max_versions", "cas_required", "delete_after_s", "custom")
+router = api_router("Secrets")
 
 
-def version_routes() -> APIRouter:
-    router = APIRouter(prefix="/api/v1")
-    router.add_api_route("/history/{name:anytext}", _history, methods=["GET"])
-    router.add_api_route("/undelete/{name:anytext}", _undelete, methods=["POST"])
-    router.add_api_route("/metadata/{name:anytext}", _metadata, methods=["GET", "PATCH"])
-    router.add_api_route("/placement/{name:anytext}", _placement, methods=["GET"])
-    router.add_api_route("/browse", _browse, methods=["GET"])
-    return router
-
-
-async def _browse(request: Request) -> Response:
-    token, query = token_of(request), Query(request, "prefix", "after", "limit")
-    page = await client_of(request).page(
-        token, query.text("prefix"), query.text("after"), query.number("limit"), kv=True
-    )
+@router.get("/browse", response_model=models.FolderPage)
+async def list_folder(
+    request: ApiRequest, prefix: Prefix = "", after: Prefix = "", limit: Number = None
+) -> Response:
+    page = await client_of(request).page(request.token, prefix, after, limit or 0, kv=True)
     return JSONResponse(folder_json(page))
 
 
-async def _placement(request: Request) -> Response:
-    token, version = token_of(request), Query(request, "version").number("version")
+@router.get("/placement/{name:anytext}", response_model=models.Placement)
+async def locate_shares(request: ApiRequest, name: Name, version: Number = None) -> Response:
     client = client_of(request)
-    location = await client.locate(token, name_of(request), version)
+    location = await client.locate(request.token, name, version or 0)
     return JSONResponse(placement_json(location, client.cluster.manifest))
 
 
-async def _history(request: Request) -> Response:
-    token, after = token_of(request), Query(request, "after").number("after")
-    history = await client_of(request).describe(token, name_of(request), after=after)
+@router.get("/history/{name:anytext}", response_model=models.HistoryPage)
+async def list_versions(request: ApiRequest, name: Name, after: Number = None) -> Response:
+    history = await client_of(request).describe(request.token, name, after=after or 0)
     return JSONResponse(history_json(history))
 
 
-async def _undelete(request: Request) -> Response:
-    token, name, query = token_of(request), name_of(request), Query(request, "version")
-    (version,) = await client_of(request).change(
-        token, name, ChangeRequest.UNDELETE, query.versions(), condition_of(request.headers)
+@router.post("/undelete/{name:anytext}", response_model=models.Secret)
+async def undelete(request: ApiRequest, name: Name, version: VersionToChange = None) -> Response:
+    """Bring back a version that was deleted or has expired."""
+    versions, condition = [version] if version else [], condition_of(request.headers)
+    (restored,) = await client_of(request).change(
+        request.token, name, ChangeRequest.UNDELETE, versions, condition
     )
-    return JSONResponse({"name": name, "version": version})
+    return JSONResponse({"name": name, "version": restored})
 
 
-async def _metadata(request: Request) -> Response:
-    token, name, client = plain_token_of(request), name_of(request), client_of(request)
-    if request.method == "GET":
-        return JSONResponse(metadata_json(await client.describe(token, name, only=0)))
-    body = await json_of(request, optional=_SETTINGS, bytes_max=DOCUMENT_SMALL_BYTES)
-    await client.configure(token, name, settings_of(body))
+@router.get("/metadata/{name:anytext}", response_model=models.Settings)
+async def read_settings(request: ApiRequest, name: Name) -> Response:
+    history = await client_of(request).describe(request.token, name, only=0)
+    return JSONResponse(metadata_json(history))
+
+
+@router.patch("/metadata/{name:anytext}", status_code=204)
+async def change_settings(request: ApiRequest, name: Name, body: SettingsBody) -> Response:
+    settings = settings_of(body.model_dump(exclude_unset=True))
+    await client_of(request).configure(request.token, name, settings)
     return Response(status_code=204)

@@ -9,8 +9,8 @@ from fastapi import Request, Response
 
 from reknit._gateway.http.admission import admit_document
 from reknit._gateway.http.requests import body_of, client_of
+from reknit._gateway.http.vault_errors import PREFIX, Declined
 from reknit._gateway.vault import documents, fields
-from reknit._gateway.vault.answers import PREFIX, Declined
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Forbidden
 from reknit_cluster.model.metadata import Metadata

@@ -6,8 +6,9 @@ from contextlib import suppress
 from fastapi import Response
 
 from reknit._core.admin import mounts
+from reknit._gateway.http.vault_errors import Declined
 from reknit._gateway.vault import fields
-from reknit._gateway.vault.answers import Declined, answer, done, envelope
+from reknit._gateway.vault.answers import answer, done, envelope
 from reknit._gateway.vault.call import Call
 from reknit._gateway.vault.documents import Document
 from reknit_cluster.errors import BadRequest, NotFound

@@ -7,8 +7,9 @@ from functools import partial
 from fastapi import APIRouter, Request, Response
 
 from reknit._core.admin import mounts
+from reknit._gateway.http.problems import METHODS
+from reknit._gateway.http.vault_errors import PREFIX, Declined
 from reknit._gateway.vault import data, keys, mount_routes, system
-from reknit._gateway.vault.answers import PREFIX, Declined
 from reknit._gateway.vault.call import Call, Operations
 from reknit_cluster.errors import BadRequest, Forbidden, Unavailable
 from reknit_protos.coordinator_pb2 import ChangeRequest
@@ -60,14 +61,10 @@ _NOT_OFFERED = {
     "sys/": "Reknit offers KV version 2 and its mounts, and not this part of sys/",
 }
 
-
-def vault_routes() -> APIRouter:
-    router = APIRouter()
-    methods = ["GET", "HEAD", "LIST", "POST", "PUT", "PATCH", "DELETE"]
-    router.add_api_route(PREFIX + "{path:anytext}", _serve, methods=methods)
-    return router
+router = APIRouter(include_in_schema=False)
 
 
+@router.api_route(PREFIX + "{path:anytext}", methods=list(METHODS))
 async def _serve(request: Request) -> Response:
     _refuse_what_would_be_ignored(request)
     call = Call(request)
