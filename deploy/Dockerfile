@@ -2,9 +2,15 @@
 FROM python:3.11 AS build
 WORKDIR /src
 COPY . .
+# galois and matplotlib are left out, with all that they bring. No service loads them: only
+# `reknit audit --galois` and `reknit codes advise --plot` do, and those say what is missing.
 # The last line fails the build if the C kernel was not compiled.
-RUN python -m venv /opt/reknit \
-    && /opt/reknit/bin/pip install --no-cache-dir --constraint constraints.txt '.[postgres]' \
+RUN python -c "import tomllib; p = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+print(*p['dependencies'], *p['optional-dependencies']['postgres'], sep=chr(10))" \
+        | grep -vE '^(galois|matplotlib)\b' >requirements.txt \
+    && python -m venv /opt/reknit \
+    && /opt/reknit/bin/pip install --no-cache-dir -c constraints.txt -r requirements.txt \
+    && /opt/reknit/bin/pip install --no-cache-dir --no-deps . \
     && /opt/reknit/bin/python -c "import reknit_coding._native"
 
 FROM python:3.11-slim

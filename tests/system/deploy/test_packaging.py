@@ -1,5 +1,7 @@
 """The demo, installed as a user would install it, and run far from the checkout."""
 
+import os
+import re
 import shutil
 import subprocess
 import sys
@@ -71,3 +73,16 @@ def test_from_a_wheel(repository, programs, tmp_path):
 def test_from_a_git_url_with_no_c_compiler(repository, programs, tmp_path):
     source, compiler = f"git+{repository.as_uri()}", str(tmp_path / "no-compiler")
     assert install_and_demo(programs, source, tmp_path, CC=compiler) == ["numpy"]
+
+
+def test_the_images_build_step_leaves_out_the_heavy_libraries(repository, tmp_path):
+    """Runs the Dockerfile's own command, with another folder for the environment."""
+    dockerfile = (repository / "deploy/Dockerfile").read_text().replace("\\\n", "")
+    step = re.search("^RUN (.*)", dockerfile, re.M)[1].replace("/opt/reknit", str(tmp_path / "env"))
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    run("sh", "-c", step, cwd=shutil.copytree(repository, tmp_path / "src"), PATH=path)
+    programs = tmp_path / "env/bin"
+    installed = set(re.findall(r"^[\w-]+", run(programs / "pip", "freeze", cwd=tmp_path), re.M))
+    assert "psycopg" in installed
+    assert not installed & {"galois", "numba", "llvmlite", "matplotlib", "pillow", "fonttools"}
+    assert "the same, byte for byte" in run(programs / "reknit", "demo", cwd=tmp_path)
