@@ -2,13 +2,20 @@
 
 import os
 import sys
-from typing import NoReturn
+import time
+from collections.abc import Callable
+from typing import NoReturn, TypeVar
 
 import typer
 
 from reknit_cluster import errors
+from reknit_cluster.limits import HEARTBEAT_S
+
+T = TypeVar("T")
 
 USAGE = 2
+_NOT_IN_THE_IMAGE = ("galois", "matplotlib")
+"""Libraries that one option each needs, and that deploy/Dockerfile leaves out."""
 _KINDS: dict[type[errors.ReknitError], tuple[int, str]] = {
     errors.BadRequest: (USAGE, ""),
     errors.TooLarge: (USAGE, ""),
@@ -48,6 +55,10 @@ def explain(error: Exception, command: str) -> NoReturn:
         fail(
             f"{where}{error.strerror or error}", "check the path, its rights and the free space", 1
         )
+    if isinstance(error, ModuleNotFoundError) and error.name in _NOT_IN_THE_IMAGE:
+        # Not status 1, which from `reknit audit` means a leak.
+        hint = f"the service image omits it: run the command elsewhere, or pip install {error.name}"
+        fail(f"this command needs the library {error.name}, which is not installed", hint, USAGE)
     if os.environ.get("REKNIT_DEBUG"):
         raise error
     # Its message could quote a secret.
@@ -59,6 +70,18 @@ def fail(message: str, hint: str, status: int) -> NoReturn:
     lines = (_one_line(f"error: {message}"), _one_line(f"hint: {hint}"))
     print(*lines, sep="\n", file=sys.stderr)
     sys.exit(status)
+
+
+def retry(attempt: Callable[[], T], wait_s: float, *transient: type[Exception]) -> T:
+    """Repeat an attempt for up to `wait_s`, while it raises one of the `transient` errors."""
+    deadline = time.monotonic() + wait_s
+    while True:
+        try:
+            return attempt()
+        except transient:
+            if time.monotonic() >= deadline:
+                raise
+        time.sleep(HEARTBEAT_S)
 
 
 def warn(message: str) -> None:

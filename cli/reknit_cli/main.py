@@ -19,6 +19,7 @@ from reknit_cli.commands import (
     service_commands,
     token_commands,
 )
+from reknit_cli.commands.registration import Group
 
 
 def _root(
@@ -41,7 +42,9 @@ def _root(
 def create_app() -> typer.Typer:
     # Rich's tracebacks could print local variables, and so secrets.
     app = typer.Typer(
-        pretty_exceptions_enable=False, context_settings={"help_option_names": ["--help", "-h"]}
+        cls=Group,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["--help", "-h"]},
     )
     app.callback(invoke_without_command=True)(_root)
     for commands in (
@@ -62,7 +65,7 @@ def create_app() -> typer.Typer:
 
 def run() -> None:
     as_started = dict(os.environ)
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # No floating-point algebra is done.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Or numpy starts an idle thread per core.
     tree = typer.main.get_command(create_app())
     try:
         status = tree.main(prog_name="reknit", standalone_mode=False, obj=as_started)

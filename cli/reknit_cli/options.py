@@ -4,6 +4,7 @@ import os
 import re
 from contextlib import suppress
 from itertools import islice
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -21,9 +22,7 @@ DIRECT_HELP = "Split and join here, and talk to the nodes: no gateway sees the s
 
 def complete_name(incomplete: str) -> list[str]:
     """Offer names up to their next slash. If the cluster does not answer, offer none."""
-    from reknit import Client
-
-    with suppress(ReknitError), Client(retry_s=0) as client:
+    with suppress(ReknitError), connect_gateway(retry_s=0) as client:
         names = [secret.name for secret in islice(client.secrets(incomplete), LIST_DEFAULT)]
         ends = {name[: name.find("/", len(incomplete)) + 1] or name for name in names}
         # A shell would put a space after a lone folder.
@@ -39,6 +38,9 @@ Name = Annotated[
         help="The secret's name, such as prod/db/password.", autocompletion=complete_name
     ),
 ]
+Output = Annotated[
+    Path | None, typer.Option("--output", "-o", help="Write a file that only you can read.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Direct = Annotated[
     bool, typer.Option("--direct", envvar=DIRECT, show_envvar=False, help=DIRECT_HELP)
@@ -47,6 +49,13 @@ Direct = Annotated[
 
 def catalog_option(purpose: str) -> Any:
     return typer.Option(metavar="postgresql://...", envvar=CATALOG, help=purpose)
+
+
+def connect_gateway(**options: Any) -> "Client":
+    """Return a client of the gateway. The SDK is loaded only now, to keep `--help` quick."""
+    from reknit import Client
+
+    return Client(**options)
 
 
 def connect(direct: bool) -> "Client | DirectClient":

@@ -1,6 +1,5 @@
 """The commands that need the admin's keys: profiles, clients, nodes, manifests and upgrades."""
 
-import json
 from collections.abc import Collection
 from functools import partial
 from pathlib import Path
@@ -9,7 +8,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from reknit_cli.commands.local_commands import AllowWeak, Folder
-from reknit_cli.options import Json
+from reknit_cli.commands.registration import add_commands, add_subcommands
+from reknit_cli.display.terminal import print_result
+from reknit_cli.failures import warn
+from reknit_cli.options import Json, connect_gateway
 from reknit_cluster.errors import SetupError, Unreachable
 from reknit_cluster.model.addresses import split_addresses
 
@@ -31,32 +33,27 @@ Offline = Annotated[
 
 
 def add_to(app: typer.Typer) -> None:
-    group = typer.Typer(help="List a cluster's storage profiles, or add one.", no_args_is_help=True)
-    group.command("list")(list_profiles)
-    group.command("add")(add_profile)
-    app.add_typer(group, name="profile", rich_help_panel="Operate")
-    clients = typer.Typer(help="Issue credentials for direct clients.", no_args_is_help=True)
-    clients.command("add")(add_client)
-    app.add_typer(clients, name="client", rich_help_panel="Operate")
-    manifests = typer.Typer(help="Hand out the latest manifest, or fetch it.", no_args_is_help=True)
-    manifests.command()(push)
-    manifests.command()(pull)
-    app.add_typer(manifests, name="manifest", rich_help_panel="Operate")
-    app.command(rich_help_panel="Operate")(renew)
-    app.command(rich_help_panel="Operate")(upgrade)
+    profiles = {"list": list_profiles, "add": add_profile}
+    add_subcommands(
+        app, "Operate", "profile", "List a cluster's storage profiles, or add one.", profiles
+    )
+    clients = {"add": add_client}
+    add_subcommands(app, "Operate", "client", "Issue credentials for direct clients.", clients)
+    manifests = {"push": push, "pull": pull}
+    add_subcommands(
+        app, "Operate", "manifest", "Hand out the latest manifest, or fetch it.", manifests
+    )
+    add_commands(app, "Operate", renew, upgrade)
 
 
 def list_profiles(as_json: Json = False) -> None:
     """List the running cluster's profiles."""
-    from reknit import Client
-    from reknit_cli.display import formatting
+    from reknit_cli.display.formatting import show_table
 
-    with Client() as client:
+    with connect_gateway() as client:
         profiles = client.status()["profiles"]
-    if as_json:
-        typer.echo(json.dumps({"profiles": profiles}))
-    else:
-        formatting.show_table(("PROFILE", "SCHEME"), profiles.items())
+    rows = profiles.items()
+    print_result({"profiles": profiles}, as_json, lambda _: show_table(("PROFILE", "SCHEME"), rows))
 
 
 def add_profile(
@@ -182,4 +179,4 @@ def hand_out(
         raise Unreachable(f"{done}, but {error}: hand it out with {_AGAIN}") from None
     typer.echo(f"{done}. The cluster has it.")
     for reason in missed.values():
-        typer.echo(f"warning: {reason}", err=True)
+        warn(reason)

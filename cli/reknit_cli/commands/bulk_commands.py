@@ -7,8 +7,10 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
+from reknit_cli.commands.registration import add_commands
 from reknit_cli.display import terminal
-from reknit_cli.options import Direct, Json, complete_name, connect_async
+from reknit_cli.display.terminal import print_result
+from reknit_cli.options import Direct, Json, Output, complete_name, connect_async
 from reknit_cluster.errors import BadRequest
 
 T = TypeVar("T")
@@ -26,12 +28,9 @@ class Format(StrEnum):
 
 
 def add_to(app: typer.Typer) -> None:
-    panel = "Many secrets"
-    app.command(rich_help_panel=panel)(cp)
-    app.command(rich_help_panel=panel, context_settings={"allow_interspersed_args": False})(run)
-    app.command("import", rich_help_panel=panel)(import_)
-    app.command(rich_help_panel=panel)(export)
-    app.command(rich_help_panel=panel)(rewrite)
+    add_commands(app, "Many secrets", cp)
+    add_commands(app, "Many secrets", run, allow_interspersed_args=False)
+    add_commands(app, "Many secrets", import_, export, rewrite)
 
 
 def _folder_option(purpose: str) -> Any:
@@ -108,8 +107,6 @@ def import_(
     as_json: Json = False,
 ) -> None:
     """Store each value of a file, as it is typed there, or each key of a Vault mount."""
-    import json
-
     from reknit_cli.transfer import importing, parsing, vault_import
 
     if (file is None) == (from_vault is None):
@@ -132,19 +129,15 @@ def import_(
             outcomes = _with_client(direct, lambda client: importing.store(client, values))
     else:
         raise BadRequest("give --prefix, such as app/, or '' for the top")
-    if as_json:
-        secrets = [{"name": name, "outcome": outcome} for name, outcome in outcomes.items()]
-        typer.echo(json.dumps({"secrets": secrets}))
-    else:
-        typer.echo("\n".join(outcomes) if dry_run else importing.summary(outcomes))
+    secrets = [{"name": name, "outcome": outcome} for name, outcome in outcomes.items()]
+    text = "\n".join(outcomes) if dry_run else importing.summary(outcomes)
+    print_result({"secrets": secrets}, as_json, text)
 
 
 def export(
     prefix: Annotated[str, _folder_option("The secrets to write out.")],
     file_format: Annotated[Format, typer.Option("--format")] = Format.ENV,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="Write a file that only you can read.")
-    ] = None,
+    output: Output = None,
     upper: Upper = False,
     direct: Direct = False,
 ) -> None:

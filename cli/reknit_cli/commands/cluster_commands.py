@@ -1,16 +1,16 @@
 """The commands that watch and exercise a cluster: its status, and its jobs."""
 
-import json
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from reknit_cli.commands.registration import add_commands
+from reknit_cli.display.terminal import print_result
 from reknit_cli.display.verdicts import Verify, require_confirmed
-from reknit_cli.options import Json
+from reknit_cli.options import Json, connect_gateway
 from reknit_cluster.errors import ReknitError
 
 if TYPE_CHECKING:
@@ -21,8 +21,7 @@ Prefix = Annotated[str, typer.Argument(help="Only the names that start with this
 
 
 def add_to(app: typer.Typer) -> None:
-    for command in (status, console, drill, scrub, refresh, jobs):
-        app.command(rich_help_panel="Operate")(command)
+    add_commands(app, "Operate", status, console, drill, scrub, refresh, jobs)
 
 
 def status(
@@ -35,20 +34,17 @@ def status(
     as_json: Json = False,
 ) -> None:
     """Show the cluster's health, and each node's."""
-    from reknit import Client
     from reknit_cli.display import status_display
 
     if watch and verify:
         raise typer.BadParameter("--verify lists every share, so it cannot go with --watch")
-    with Client(retry_s=0 if watch else None) as client:
+    with connect_gateway(retry_s=0 if watch else None) as client:
         if watch:
             status_display.watch_status(client, as_json=as_json)
         found = client.status()
         verdict = client.verify() if verify else None
-    if as_json:
-        typer.echo(json.dumps(found | ({"verification": asdict(verdict)} if verdict else {})))
-    else:
-        status_display.show_status(found)
+    found |= {"verification": asdict(verdict)} if verdict else {}
+    print_result(found, as_json, status_display.show_status)
     if verdict:
         claim = "no share is left that should have been erased"
         require_confirmed(verdict, claim, "the nodes do not confirm that old shares are erased")
@@ -56,10 +52,9 @@ def status(
 
 def console() -> None:
     """Print a link that signs in to the web console, with your token's rights, for 12 hours."""
-    from reknit import Client
     from reknit_cli.display.console_link import console_link
 
-    with Client() as client:
+    with connect_gateway() as client:
         typer.echo(console_link(client))
 
 
@@ -92,7 +87,8 @@ def drill(
     if soak:
         _soak(soak, nodes or (), fault, as_json)
     elif nodes:
-        run_job(lambda client: client.start_drill(nodes, fault or "wipe"), wait, as_json)
+        with connect_gateway() as client:
+            finish_job(client, client.start_drill(nodes, fault or "wipe"), wait, as_json)
     else:
         raise typer.BadParameter("name the nodes to strike, such as node-2, or give --soak")
 
@@ -103,28 +99,24 @@ def _soak(seconds: int, nodes: Sequence[str], fault: str | None, as_json: bool) 
 
     faults = [fault] if fault else soak.FAULTS
     verdict = soak.soak(seconds, nodes, faults, partial(typer.echo, err=as_json))
-    if as_json:
-        typer.echo(json.dumps(verdict))
-    else:
-        job_display.show_soak(verdict)
+    print_result(verdict, as_json, job_display.show_soak)
     if verdict["violations"]:
         raise ReknitError(f"the soak failed: {verdict['violations'][0]}")
 
 
 def scrub(prefix: Prefix = "", wait: Wait = True, as_json: Json = False) -> None:
     """Read and check every share, and have the bad ones repaired."""
-    run_job(lambda client: client.start_scrub(prefix), wait, as_json)
+    with connect_gateway() as client:
+        finish_job(client, client.start_scrub(prefix), wait, as_json)
 
 
 def refresh(
     prefix: Prefix = "", wait: Wait = True, verify: Verify = True, as_json: Json = False
 ) -> None:
     """Re-randomise every share, so that old disks and backups become useless."""
-    from reknit import Client
-
-    with Client() as client:
+    with connect_gateway() as client:
         before = client.survey(prefix) if wait and verify else None
-        run_job(lambda _: client.start_refresh(prefix), wait, as_json, client)
+        finish_job(client, client.start_refresh(prefix), wait, as_json)
         if before:
             require_confirmed(
                 client.confirm_erased(before),
@@ -139,36 +131,22 @@ def jobs(
     as_json: Json = False,
 ) -> None:
     """List the latest jobs."""
-    from reknit import Client
     from reknit_cli.display import job_display
 
-    with Client() as client:
+    with connect_gateway() as client:
         found = client.job(job_id) if job_id else {"jobs": client.jobs()}
-    if as_json:
-        typer.echo(json.dumps(found))
-    elif job_id:
-        job_display.show_job(found)
-    else:
-        job_display.show_jobs(found["jobs"])
+    print_result(found, as_json, job_display.show_job if job_id else job_display.show_jobs)
 
 
-def run_job(
-    start: "Callable[[Client], dict[str, Any]]",
-    wait: bool,
-    as_json: bool,
-    connected: "Client | None" = None,
+def finish_job(
+    client: "Client", job: dict[str, Any], wait: bool = True, as_json: bool = False
 ) -> dict[str, Any]:
-    from reknit import Client
+    """Follow a job that has just been started, print its report, and raise if the job failed."""
     from reknit_cli.display import job_display
 
-    with nullcontext(connected) if connected else Client() as client:
-        job = start(client)
-        if wait:
-            job = client.wait_for_job(job["id"]) if as_json else job_display.follow_job(client, job)
-    if as_json:
-        typer.echo(json.dumps(job))
-    else:
-        job_display.show_job(job)
+    if wait:
+        job = client.wait_for_job(job["id"]) if as_json else job_display.follow_job(client, job)
+    print_result(job, as_json, job_display.show_job)
     if job["state"] == "failed":
         raise ReknitError(f"the {job['kind']} failed: {job['error']}")
     return job

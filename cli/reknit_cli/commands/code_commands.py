@@ -1,6 +1,5 @@
 """The commands that describe, audit and compare schemes. They need no cluster."""
 
-import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
@@ -9,6 +8,8 @@ from typing import Annotated
 
 import typer
 
+from reknit_cli.commands.registration import add_commands, add_subcommands
+from reknit_cli.display.terminal import print_result
 from reknit_cli.options import Json
 
 Spec = Annotated[str, typer.Argument(help="A scheme, such as shamir:n=5,need=3.")]
@@ -23,13 +24,9 @@ class RepairChoice(StrEnum):
 
 
 def add_to(app: typer.Typer) -> None:
-    group = typer.Typer(help="List, describe and compare schemes.", no_args_is_help=True)
-    group.command("list")(list_codes)
-    group.command("show")(show)
-    group.command("advise")(advise)
-    group.command("audit-move")(audit_move)
-    app.add_typer(group, name="codes", rich_help_panel="Choose a scheme")
-    app.command(rich_help_panel="Choose a scheme")(audit)
+    codes = {"list": list_codes, "show": show, "advise": advise, "audit-move": audit_move}
+    add_subcommands(app, "Choose a scheme", "codes", "List, describe and compare schemes.", codes)
+    add_commands(app, "Choose a scheme", audit)
 
 
 def list_codes(as_json: Json = False) -> None:
@@ -37,8 +34,7 @@ def list_codes(as_json: Json = False) -> None:
     from reknit_cli.display import code_display
     from reknit_coding.analysis import reports
 
-    document = reports.families()
-    typer.echo(json.dumps(document)) if as_json else code_display.show_families(document)
+    print_result(reports.families(), as_json, code_display.show_families)
 
 
 def show(
@@ -53,7 +49,7 @@ def show(
 
     with _explained():
         document = reports.description(parse_spec(spec), matrix=matrix)
-    typer.echo(json.dumps(document)) if as_json else code_display.show_description(document)
+    print_result(document, as_json, code_display.show_description)
 
 
 def advise(
@@ -73,7 +69,7 @@ def advise(
         from reknit_cli.display.tradeoff_plot import draw
 
         draw(document, plot)
-    typer.echo(json.dumps(document)) if as_json else code_display.show_advice(document)
+    print_result(document, as_json, code_display.show_advice)
 
 
 def audit(
@@ -111,7 +107,7 @@ def audit(
         document = reports.audit(
             parse_spec(spec), repair.value, receivers, 0 if stored_only else watched, echelon
         )
-    typer.echo(json.dumps(document)) if as_json else code_display.show_audit(document)
+    print_result(document, as_json, code_display.show_audit)
     if document["leak"]:
         raise typer.Exit(_LEAKS)
 
@@ -136,7 +132,7 @@ def audit_move(
         f"The coordinator and `hide` nodes of each side learn {found.leak} symbols of it.",
         f"Cases tried: {found.tried:,} of {found.cases:,}.",
     )
-    typer.echo(json.dumps(found._asdict()) if as_json else "\n".join(lines))
+    print_result(found._asdict(), as_json, "\n".join(lines))
     if found.leak or not found.keeps_the_message:
         raise typer.Exit(_LEAKS)
 

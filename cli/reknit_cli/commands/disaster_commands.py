@@ -7,8 +7,10 @@ from typing import Annotated
 
 import typer
 
-from reknit_cli.commands.cluster_commands import Wait, run_job
-from reknit_cli.options import Json, catalog_option
+from reknit_cli.commands.cluster_commands import Wait, finish_job
+from reknit_cli.commands.registration import add_commands, add_subcommands
+from reknit_cli.failures import warn
+from reknit_cli.options import Json, catalog_option, connect_gateway
 from reknit_cluster.errors import ReknitError
 from reknit_cluster.limits import NAMED_MAX
 
@@ -16,11 +18,9 @@ _PANEL = "After a disaster"
 
 
 def add_to(app: typer.Typer) -> None:
-    group = typer.Typer(help="Rebuild the catalog, or move it to PostgreSQL.", no_args_is_help=True)
-    group.command()(rebuild)
-    group.command()(migrate)
-    app.add_typer(group, name="catalog", rich_help_panel=_PANEL)
-    app.command(rich_help_panel=_PANEL)(recover)
+    purpose = "Rebuild the catalog, or move it to PostgreSQL."
+    add_subcommands(app, _PANEL, "catalog", purpose, {"rebuild": rebuild, "migrate": migrate})
+    add_commands(app, _PANEL, recover)
 
 
 def rebuild(wait: Wait = True, as_json: Json = False) -> None:
@@ -28,7 +28,8 @@ def rebuild(wait: Wait = True, as_json: Json = False) -> None:
 
     A coordinator does this by itself when its catalog is missing, damaged or old.
     """
-    run_job(lambda client: client.start_rebuild(), wait, as_json)
+    with connect_gateway() as client:
+        finish_job(client, client.start_rebuild(), wait, as_json)
 
 
 def migrate(
@@ -57,9 +58,6 @@ def recover(
     from dataclasses import asdict
 
     from reknit_cli.transfer import recovery
-
-    def warn(text: str) -> None:
-        typer.echo(f"warning: {text}", err=True)
 
     items = recovery.recover(folders, out, warn)
     written = [item for item in items if item.file]

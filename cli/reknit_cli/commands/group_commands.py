@@ -1,15 +1,16 @@
 """The commands that grow a cluster, shrink it, and move versions within it."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from reknit_cli.commands.admin_commands import Coordinator, Offline, hand_out, open_folder
-from reknit_cli.commands.cluster_commands import Wait, run_job
+from reknit_cli.commands.cluster_commands import Wait, finish_job
 from reknit_cli.commands.local_commands import Folder, Profiles
-from reknit_cli.options import Json
+from reknit_cli.commands.registration import add_commands, add_subcommands
+from reknit_cli.display.terminal import print_result
+from reknit_cli.options import Json, connect_gateway
 from reknit_cluster.errors import SetupError, Unavailable
 
 Group = Annotated[str, typer.Argument(help="A group, such as group-1.")]
@@ -19,25 +20,20 @@ ToProfile = Annotated[
 
 
 def add_to(app: typer.Typer) -> None:
-    group = typer.Typer(help="List, add and drain groups of nodes.", no_args_is_help=True)
-    group.command("list")(list_groups)
-    group.command("add")(add_group)
-    group.command()(drain)
-    app.add_typer(group, name="group", rich_help_panel="Operate")
-    app.command(rich_help_panel="Operate")(move)
+    commands = {"list": list_groups, "add": add_group, "drain": drain}
+    add_subcommands(app, "Operate", "group", "List, add and drain groups of nodes.", commands)
+    add_commands(app, "Operate", move)
 
 
 def list_groups(as_json: Json = False) -> None:
     """List the running cluster's groups."""
-    from reknit import Client
     from reknit_cli.display import status_display
 
-    with Client() as client:
+    with connect_gateway() as client:
         status = client.status()
-    if as_json:
-        typer.echo(json.dumps({"groups": status["groups"]}))
-    else:
-        status_display.show_groups(status)
+    print_result(
+        {"groups": status["groups"]}, as_json, lambda _: status_display.show_groups(status)
+    )
 
 
 def add_group(
@@ -80,12 +76,7 @@ def drain(
         authority, destination = cluster.begin_draining(group, to, profile)
         hand_out(authority, coordinator, f"{group} takes no new versions")
         if destination:
-            job = run_job(
-                lambda _: client.start_move(group, destination, profile=profile),
-                True,
-                False,
-                client,
-            )
+            job = finish_job(client, client.start_move(group, destination, profile=profile))
             if not job["report"]["drained"]:
                 raise Unavailable(f"the scheduler did not know that {group} is draining: try again")
             hand_out(cluster.retire_group(group), coordinator, f"{group} is retired")
@@ -101,8 +92,6 @@ def move(
     as_json: Json = False,
 ) -> None:
     """Move versions to another group or profile, with no secret put together."""
-    run_job(
-        lambda client: client.start_move(source, destination, profile=profile, prefix=prefix),
-        wait,
-        as_json,
-    )
+    with connect_gateway() as client:
+        job = client.start_move(source, destination, profile=profile, prefix=prefix)
+        finish_job(client, job, wait, as_json)

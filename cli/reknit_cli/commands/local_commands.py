@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from reknit_cli.commands.registration import add_commands
 from reknit_cli.options import catalog_option
 
 Folder = Annotated[Path, typer.Option("--dir", help="The cluster's folder.")]
@@ -34,8 +35,7 @@ AllowWeak = Annotated[
 
 
 def add_to(app: typer.Typer) -> None:
-    for command in (demo, up, init):
-        app.command(rich_help_panel="Run a cluster")(command)
+    add_commands(app, "Run a cluster", demo, up, init)
 
 
 def demo() -> None:

@@ -10,10 +10,20 @@ from typing import Annotated, Any, BinaryIO
 
 import typer
 
+from reknit_cli.commands.registration import add_commands
 from reknit_cli.display import terminal
+from reknit_cli.display.terminal import print_result
 from reknit_cli.display.verdicts import Verify, require_confirmed
 from reknit_cli.failures import hinted
-from reknit_cli.options import Direct, Json, Name, complete_name, connect, seconds_of
+from reknit_cli.options import (
+    Direct,
+    Json,
+    Name,
+    Output,
+    complete_name,
+    connect,
+    seconds_of,
+)
 from reknit_cluster.errors import BadRequest, Forbidden
 
 Version = Annotated[int | None, typer.Option(min=1, help="Default: the latest.")]
@@ -23,15 +33,10 @@ IfVersion = Annotated[
 
 
 def add_to(app: typer.Typer) -> None:
-    # The parser's own errors would quote what it could not place, which may be a password.
-    lenient = {
-        "ignore_unknown_options": True,
-        "allow_extra_args": True,
-        "help_option_names": ["--help"],
-    }
-    app.command(rich_help_panel="Secrets", context_settings=lenient)(put)
-    for command in (get, ls, rm, history, undelete, metadata):
-        app.command(rich_help_panel="Secrets")(command)
+    # The parser's own errors would quote an argument that it cannot place, which may be a password.
+    lenient = {"ignore_unknown_options": True, "allow_extra_args": True}
+    add_commands(app, "Secrets", put, help_option_names=["--help"], **lenient)
+    add_commands(app, "Secrets", get, ls, rm, history, undelete, metadata)
 
 
 def put(
@@ -77,17 +82,13 @@ def put(
         size = None if isinstance(content, bytes) else os.fstat(content.fileno()).st_size or None
         bar = stack.enter_context(terminal.progress(name, size))
         stored = client.put(name, content, profile=profile, if_version=if_version, on_progress=bar)
-    typer.echo(
-        json.dumps(stored._asdict()) if as_json else f"{stored.name} version {stored.version}"
-    )
+    print_result(stored._asdict(), as_json, f"{stored.name} version {stored.version}")
 
 
 def get(
     name: Name,
     version: Version = None,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="Write a file that only you can read.")
-    ] = None,
+    output: Output = None,
     direct: Direct = False,
 ) -> None:
     """Write a secret's exact bytes to stdout or a file."""
@@ -208,11 +209,8 @@ def metadata(
             if not as_json:
                 return
         found = vars(client.metadata(name))
-    if as_json:
-        typer.echo(json.dumps(found))
-    else:
-        for key, value in found.items():
-            typer.echo(f"{key:<14}  {json.dumps(value, ensure_ascii=False)}")
+    lines = (f"{key:<14}  {json.dumps(value, ensure_ascii=False)}" for key, value in found.items())
+    print_result(found, as_json, "\n".join(lines))
 
 
 def _time_text(moment: Any) -> str:

@@ -1,15 +1,15 @@
 """The commands that run one service each, and that check on one from beside it."""
 
-import time
-from collections.abc import Callable
 from contextlib import aclosing
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from reknit_cli.commands.admin_commands import replace_node
+from reknit_cli.commands.registration import add_subcommands
+from reknit_cli.failures import retry
 from reknit_cli.options import catalog_option
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Unavailable
@@ -29,11 +29,8 @@ def _addresses(text: str) -> str:
     return ",".join(split_addresses(text))
 
 
-def _address_option(purpose: str) -> typer.models.OptionInfo:
-    option: typer.models.OptionInfo = typer.Option(
-        metavar="HOST:PORT", help=purpose, callback=_address
-    )
-    return option
+def _address_option(purpose: str) -> Any:
+    return typer.Option(metavar="HOST:PORT", help=purpose, callback=_address)
 
 
 CredentialsFolder = Annotated[Path, typer.Option(help="This service's folder from `reknit init`.")]
@@ -55,22 +52,12 @@ Wait = Annotated[float, typer.Option(metavar="SECONDS", help="Keep trying for th
 
 
 def add_to(app: typer.Typer) -> None:
-    for name, purpose, serve, probe in (
-        ("node", "Hold one slot's shares.", serve_node, probe_node),
-        (
-            "coordinator",
-            "Order versions and schedule repairs.",
-            serve_coordinator,
-            probe_coordinator,
-        ),
-        ("gateway", "Serve the REST API.", serve_gateway, probe_gateway),
-    ):
-        group = typer.Typer(help=purpose, no_args_is_help=True)
-        group.command("serve")(serve)
-        group.command("probe")(probe)
-        if name == "node":
-            group.command("replace")(replace_node)
-        app.add_typer(group, name=name, rich_help_panel="Run one service")
+    add = partial(add_subcommands, app, "Run one service")
+    node = {"serve": serve_node, "probe": probe_node, "replace": replace_node}
+    add("node", "Hold one slot's shares.", node)
+    coordinator = {"serve": serve_coordinator, "probe": probe_coordinator}
+    add("coordinator", "Order versions and schedule repairs.", coordinator)
+    add("gateway", "Serve the REST API.", {"serve": serve_gateway, "probe": probe_gateway})
 
 
 def serve_node(
@@ -171,14 +158,14 @@ def serve_gateway(
 
 def probe_node(credentials: CredentialsFolder, address: Probed = NODE, wait: Wait = 0) -> None:
     """Exit 0 if the node is serving and has reached the coordinator."""
-    _retry(partial(_probe_grpc, credentials, Role.NODE, address), wait)
+    _probe_grpc(credentials, Role.NODE, address, wait)
 
 
 def probe_coordinator(
     credentials: CredentialsFolder, address: Probed = COORDINATOR, wait: Wait = 0
 ) -> None:
     """Exit 0 if the coordinator is serving."""
-    _retry(partial(_probe_grpc, credentials, Role.COORDINATOR, address), wait)
+    _probe_grpc(credentials, Role.COORDINATOR, address, wait)
 
 
 def probe_gateway(
@@ -200,29 +187,18 @@ def probe_gateway(
         if not response.is_success or (all_nodes and answer["silent"]):
             raise Unavailable(answer.get("detail") or f"down: {', '.join(answer['silent'])}")
 
-    _retry(probe, wait)
+    retry(probe, wait, Unavailable)
 
 
-def _probe_grpc(folder: Path, role: Role, address: str) -> None:
+def _probe_grpc(folder: Path, role: Role, address: str, wait_s: float) -> None:
     import asyncio
 
     from reknit_cluster.auth.credentials import Credentials
     from reknit_cluster.rpc.grpc_client import GrpcNetwork
 
-    async def probe() -> bool:
+    async def probe() -> None:
         async with aclosing(GrpcNetwork(Credentials(folder, role))) as network:
-            return await network.probe(address)
+            if not await network.probe(address):
+                raise Unavailable(f"the {role} at {address} is not ready")
 
-    if not asyncio.run(probe()):
-        raise Unavailable(f"the {role} at {address} is not ready")
-
-
-def _retry(probe: Callable[[], None], wait_s: float) -> None:
-    deadline = time.monotonic() + wait_s
-    while True:
-        try:
-            return probe()
-        except Unavailable:
-            if time.monotonic() >= deadline:
-                raise
-        time.sleep(limits.HEARTBEAT_S)
+    retry(lambda: asyncio.run(probe()), wait_s, Unavailable)

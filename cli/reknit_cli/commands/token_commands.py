@@ -7,15 +7,15 @@ from typing import Annotated, Any
 
 import typer
 
-from reknit_cli.options import Json, seconds_of
+from reknit_cli.commands.registration import add_subcommands
+from reknit_cli.display.terminal import print_result
+from reknit_cli.options import Json, connect_gateway, seconds_of
+from reknit_cluster.errors import BadRequest
 
 
 def add_to(app: typer.Typer) -> None:
-    group = typer.Typer(help="Issue, list and revoke tokens.", no_args_is_help=True)
-    group.command("create")(create)
-    group.command("list")(list_tokens)
-    group.command("revoke")(revoke)
-    app.add_typer(group, name="token", rich_help_panel="Operate")
+    commands = {"create": create, "list": list_tokens, "revoke": revoke}
+    add_subcommands(app, "Operate", "token", "Issue, list and revoke tokens.", commands)
 
 
 def _prefixes(right: str) -> Any:
@@ -32,23 +32,19 @@ def create(
     as_json: Json = False,
 ) -> None:
     """Print a new token, with at most the rights and the life of your own."""
-    from reknit import Client
-
     ttl_s = seconds_of(ttl, "--ttl")
-    with Client() as client:
+    with connect_gateway() as client:
         new = client.create_token(
             read=read or (), write=write or (), admin=admin or (), ttl_s=ttl_s
         )
-    typer.echo(json.dumps(new) if as_json else new["token"])
+    print_result(new, as_json, new["token"])
     if not as_json:
         typer.echo(f"Its id is {new['id']}, and it expires at {new['expires_at']}.", err=True)
 
 
 def list_tokens(as_json: Json = False) -> None:
     """List the tokens that have not expired."""
-    from reknit import Client
-
-    with Client() as client:
+    with connect_gateway() as client:
         tokens = client.tokens()
     if as_json:
         typer.echo(json.dumps({"tokens": tokens}))
@@ -73,15 +69,12 @@ def revoke(
     as_json: Json = False,
 ) -> None:
     """Revoke a token, and every token that came from it. Whoever holds a token may revoke it."""
-    from reknit import Client
-    from reknit_cluster.errors import BadRequest
-
     if token_id == "-":
         token_id = sys.stdin.buffer.read(64 * 1024).decode("utf-8-sig", errors="replace").strip()
         if not token_id:
             raise BadRequest("there is no token on stdin")
     is_token = len(token_id) >= 100 and token_id.isascii()
-    with Client(token=token_id if is_token else None) as client:
+    with connect_gateway(token=token_id if is_token else None) as client:
         outcome = client.revoke_token("self" if is_token else token_id)
     if as_json:
         typer.echo(json.dumps(outcome))

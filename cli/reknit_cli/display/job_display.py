@@ -1,6 +1,6 @@
 """Jobs, for people to read: listed, followed as they run, and reported."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import nullcontext
 
 from rich.console import Group, RenderableType
@@ -21,7 +21,7 @@ _COUNTED = {
 _EVENT_STYLES = {"down": "red", "setback": "yellow", "up": "green", "rebuilt": "green"}
 
 
-def show_jobs(jobs: Iterable[Document]) -> None:
+def show_jobs(listing: Document) -> None:
     show_table(
         ("ID", "KIND", "STATE", "DONE", "REPAIRED", "WIRE", "TIME"),
         (
@@ -34,7 +34,7 @@ def show_jobs(jobs: Iterable[Document]) -> None:
                 size(job["wire_bytes"]),
                 f"{job['seconds']:.1f} s",
             )
-            for job in jobs
+            for job in listing["jobs"]
         ),
     )
 

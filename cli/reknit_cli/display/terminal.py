@@ -1,5 +1,6 @@
 """The command's dealings with a terminal, standard output and signals."""
 
+import json
 import os
 import select
 import signal
@@ -12,6 +13,8 @@ from io import BufferedReader
 from pathlib import Path
 from typing import Any, BinaryIO, cast
 
+import typer
+
 from reknit_cli.failures import hinted
 from reknit_cluster.disk.files import replacing
 from reknit_cluster.errors import BadRequest
@@ -19,6 +22,14 @@ from reknit_cluster.errors import BadRequest
 _LINE_BYTES_MAX = 4095 if sys.platform == "linux" else 1023  # A terminal drops the rest unseen.
 _PASTE_S = 0.05
 _QUIET_S = 0.3  # Work that is done by then gets no bar.
+
+
+def print_result(result: Any, as_json: bool, for_people: str | Callable[[Any], None]) -> None:
+    """Print a result as JSON, or else for people: as the given text, or with the given function."""
+    if as_json or isinstance(for_people, str):
+        typer.echo(json.dumps(result) if as_json else for_people)
+    else:
+        for_people(result)
 
 
 def standard_input() -> BufferedReader:

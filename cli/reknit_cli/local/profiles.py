@@ -1,10 +1,10 @@
 """Profiles on their way into a manifest: parsed, fitted to the cluster, and audited."""
 
 import re
-import sys
 from collections.abc import Mapping, Sequence
 from functools import cache
 
+from reknit_cli.failures import warn
 from reknit_cluster.errors import SetupError
 from reknit_cluster.model.manifest import DEFAULT_PROFILE, Manifest
 from reknit_coding.analysis.survey import QUICK, survey
@@ -87,4 +87,4 @@ def weaknesses(schemes: Sequence[tuple[str, Scheme]]) -> list[str]:
 
 def warn_of_weak_profiles(manifest: Manifest) -> None:
     for weakness in weaknesses(in_use(manifest)):
-        print(f"warning: {weakness}", file=sys.stderr)
+        warn(weakness)

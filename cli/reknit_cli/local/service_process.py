@@ -25,7 +25,6 @@ def run_service(serve: Callable[[], Coroutine[Any, Any, None]]) -> None:
     """Run until SIGINT or SIGTERM. `serve` may import gRPC, which reads its settings then."""
     os.environ.update(ONLY_TLS_1_3)
     os.environ.setdefault("GRPC_VERBOSITY", "ERROR")
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # numpy would start a thread for each core.
     os.umask(0o077)
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # A core dump would hold secrets or shares.
     with suppress(ValueError, OSError):

@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any
 
 from reknit import Client
+from reknit_cli.failures import retry
 from reknit_cluster import limits
 from reknit_cluster.errors import (
     BadRequest,
@@ -143,14 +144,7 @@ def _drill(
 
 def _patiently(ask: Callable[[], Any]) -> Any:
     """Under load, the cluster is not healthy at every instant."""
-    deadline = time.monotonic() + limits.DRILL_STALL_S
-    while True:
-        try:
-            return ask()
-        except (Conflict, *_NO_ANSWER):
-            if time.monotonic() > deadline:
-                raise
-        time.sleep(limits.HEARTBEAT_S)
+    return retry(ask, limits.DRILL_STALL_S, Conflict, *_NO_ANSWER)
 
 
 def _read_back(writer: Writer) -> None:

@@ -1,7 +1,7 @@
 """Copies a KV mount from Vault or OpenBao: each key's readable versions, and its metadata."""
 
 import os
-from contextlib import suppress
+from contextlib import aclosing, suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -34,13 +34,9 @@ class Server:
         if not all(text.isascii() and text.isprintable() for text in headers.values()):
             raise SetupError("VAULT_TOKEN or VAULT_NAMESPACE has a character outside ASCII")
         self.address = address
-        self._options = client_options(f"{address}/v1/", headers, ca_file)
+        self._http = httpx.AsyncClient(**client_options(f"{address}/v1/", headers, ca_file))
 
-    async def __aenter__(self) -> "Server":
-        self._http = httpx.AsyncClient(**self._options)
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
+    async def aclose(self) -> None:
         await self._http.aclose()
 
     async def data(self, path: str, method: str = "GET", **options: Any) -> Document | None:
@@ -121,7 +117,7 @@ async def copy(
     client: AsyncSecrets, source: Source, prefix: str | None, *, dry_run: bool
 ) -> dict[str, str]:
     folder = source.mount if prefix is None else folders.as_folder(prefix)
-    async with source.server:
+    async with aclosing(source.server):
         await source.learn()
         keys: dict[str, str] = {}
         for key in await source.keys():
@@ -174,7 +170,7 @@ async def _mount(path: str) -> None:
     try:
         address, token = find_settings(None, None)
         ca_file = os.environ.get("REKNIT_CACERT") or None
-        async with Server(address, {"X-Vault-Token": token}, ca_file) as gateway:
+        async with aclosing(Server(address, {"X-Vault-Token": token}, ca_file)) as gateway:
             if path not in (await gateway.data("sys/mounts") or {}):
                 await gateway.data(f"sys/mounts/{path}", "POST", json={"type": "kv-v2"})
     except ReknitError as error:
