@@ -67,12 +67,12 @@ def add_profile(
     from reknit_cli.local.profiles import parse_profiles, warn_of_weak_profiles
 
     schemes = parse_profiles([profile])
-    cluster, coordinator = open_folder(folder, coordinator, offline=offline)
+    cluster = open_folder(folder, coordinator, offline=offline)
     authority = cluster.add_profiles(schemes, allow_weak=allow_weak)
     warn_of_weak_profiles(authority.manifest)
     ((name, scheme),) = schemes.items()
     done = f"A short audit found no leak, and {name}={scheme.spec} is in the manifest"
-    hand_out(authority, coordinator, done)
+    hand_out(authority, cluster.coordinator, done)
 
 
 def replace_node(
@@ -82,10 +82,10 @@ def replace_node(
     offline: Offline = False,
 ) -> None:
     """Give a node's slot a new identity, and retire the old one. The cluster then refreshes."""
-    cluster, coordinator = open_folder(folder, coordinator, offline=offline)
+    cluster = open_folder(folder, coordinator, offline=offline)
     authority = cluster.replace_node(name)
     done = f"{name} has a new identity, in {cluster.credentials(name)}"
-    hand_out(authority, coordinator, done, skip=[name])
+    hand_out(authority, cluster.coordinator, done, skip=[name])
     typer.echo(
         f"Once {name} runs with it, the cluster heals and refreshes by itself. "
         "Until then `reknit status` warns that the old shares are still of use."
@@ -108,15 +108,17 @@ def add_client(
 
 def push(folder: Folder = Path(".reknit"), coordinator: Coordinator = None) -> None:
     """Give the running services the latest manifest, if a command that signed it could not."""
-    cluster, coordinator = open_folder(folder, coordinator)
+    cluster = open_folder(folder, coordinator)
     authority = cluster.caught_up()
-    hand_out(authority, coordinator, f"The latest manifest is number {authority.manifest.number}")
+    hand_out(
+        authority, cluster.coordinator, f"The latest manifest is number {authority.manifest.number}"
+    )
 
 
 def pull(folder: Folder = Path(".reknit"), coordinator: Coordinator = None) -> None:
     """Bring an old copy of the admin's folder up to date, dropping changes that only it has."""
-    cluster, coordinator = open_folder(folder, coordinator)
-    if not coordinator:
+    cluster = open_folder(folder, coordinator)
+    if not cluster.coordinator:
         raise SetupError("a pull needs the cluster to be running: give --coordinator")
     typer.echo(f"This folder has the cluster's manifest, number {cluster.pull().manifest.number}.")
 
@@ -132,10 +134,10 @@ def upgrade(
     """Have new versions signed by their writers, once every service and client can read those."""
     from reknit_cli.local.readiness import require_ready
 
-    cluster, coordinator = open_folder(folder, coordinator, offline=offline)
+    cluster = open_folder(folder, coordinator, offline=offline)
     authority = cluster.upgrade(partial(require_ready, force=force, offline=offline))
     done = f"New versions are written in format {authority.manifest.payload_format}"
-    hand_out(authority, coordinator, done)
+    hand_out(authority, cluster.coordinator, done)
     typer.echo(
         "To sign what is stored already: `reknit scrub`, then `reknit rewrite --unsigned ''`."
     )
@@ -149,18 +151,14 @@ def renew(folder: Folder = Path(".reknit")) -> None:
         typer.echo(f"renewed {renewed}")
 
 
-def open_folder(
-    folder: Path, coordinator: str | None, *, offline: bool = False
-) -> "tuple[ClusterFolder, str | None]":
-    """Also returns the coordinators to go through: those given, or those that `reknit up` runs."""
+def open_folder(folder: Path, coordinator: str | None, *, offline: bool = False) -> "ClusterFolder":
     from reknit_cli.local.cluster_folder import ClusterFolder
 
     if coordinator is None and (recorded := ClusterFolder(folder).coordinator_address).exists():
         coordinator = recorded.read_text(errors="replace").strip()
     if coordinator is not None:
         split_addresses(coordinator)
-    coordinator = None if offline else coordinator
-    return ClusterFolder(folder, coordinator), coordinator
+    return ClusterFolder(folder, None if offline else coordinator)
 
 
 def hand_out(

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Coroutine
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Concatenate, ParamSpec, TypeVar
 
 import typer
 
@@ -14,6 +14,7 @@ from reknit_cli.options import Direct, Json, Output, complete_name, connect_asyn
 from reknit_cluster.errors import BadRequest
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
 Upper = Annotated[bool, typer.Option("--upper", help="Put variables' names in capitals.")]
 DryRun = Annotated[
@@ -55,10 +56,7 @@ def cp(
 
     terminal.clean_up_on_signals()
     pairs = _with_client(
-        direct,
-        lambda client: copying.copy(
-            client, source, target, profile, recursive=recursive, dry_run=dry_run
-        ),
+        direct, copying.copy, source, target, profile, recursive=recursive, dry_run=dry_run
     )
     if dry_run:
         typer.echo("\n".join(f"{origin} -> {copy}" for origin, copy in pairs))
@@ -79,7 +77,7 @@ def run(
     """Run a program with a folder's secrets as environment variables."""
     from reknit_cli.transfer import environment
 
-    found = _with_client(direct, lambda client: environment.fetch(client, prefixes, upper=upper))
+    found = _with_client(direct, environment.fetch, prefixes, upper=upper)
     inherited = {k: v for k, v in context.obj.items() if keep_token or k != "REKNIT_TOKEN"}
     environment.become(command, inherited, found)
 
@@ -113,9 +111,7 @@ def import_(
         raise BadRequest("give a file, or --from-vault")
     if from_vault is not None:
         source = vault_import.Source(from_vault, mount)
-        outcomes = _with_client(
-            direct, lambda client: vault_import.copy(client, source, prefix, dry_run=dry_run)
-        )
+        outcomes = _with_client(direct, vault_import.copy, source, prefix, dry_run=dry_run)
     elif file and prefix is not None:
         is_piped = str(file) == "-"
         content, origin = (
@@ -126,7 +122,7 @@ def import_(
         values = parsing.values_of(content, origin, prefix, file_format, encoding)
         outcomes = dict.fromkeys(values, importing.CHECKED)
         if not dry_run:
-            outcomes = _with_client(direct, lambda client: importing.store(client, values))
+            outcomes = _with_client(direct, importing.store, values)
     else:
         raise BadRequest("give --prefix, such as app/, or '' for the top")
     secrets = [{"name": name, "outcome": outcome} for name, outcome in outcomes.items()]
@@ -144,9 +140,7 @@ def export(
     """Write a folder's secrets, in the clear, as an env, JSON or YAML file."""
     from reknit_cli.transfer import exporting
 
-    text = _with_client(
-        direct, lambda client: exporting.export(client, prefix, file_format, upper=upper)
-    )
+    text = _with_client(direct, exporting.export, prefix, file_format, upper=upper)
     with terminal.output_to(output) as file:
         file.write(text)
 
@@ -172,19 +166,22 @@ def rewrite(
     from reknit_cli.transfer import rewriting
 
     count = _with_client(
-        direct,
-        lambda client: rewriting.rewrite(
-            client, prefix, profile, destroy_old=destroy_old, unsigned=unsigned
-        ),
+        direct, rewriting.rewrite, prefix, profile, destroy_old=destroy_old, unsigned=unsigned
     )
     typer.echo(f"{count:,} rewritten")
 
 
-def _with_client(direct: bool, work: Callable[[Any], Coroutine[Any, Any, T]]) -> T:
+def _with_client(
+    direct: bool,
+    work: Callable[Concatenate[Any, P], Coroutine[Any, Any, T]],
+    *arguments: P.args,
+    **options: P.kwargs,
+) -> T:
+    """Connect an asynchronous client, and run `work(client, ...)` to its end."""
     import asyncio
 
     async def connected() -> T:
         async with connect_async(direct) as client:
-            return await work(client)
+            return await work(client, *arguments, **options)
 
     return asyncio.run(connected())

@@ -49,12 +49,12 @@ def add_group(
     """Add a group of nodes to a cluster, running or not. New versions go where there is room."""
     from reknit_cli.local.profiles import parse_profiles, warn_of_weak_profiles
 
-    cluster, coordinator = open_folder(folder, coordinator, offline=offline)
+    cluster = open_folder(folder, coordinator, offline=offline)
     authority, name = cluster.add_group(nodes, parse_profiles(profiles or ()))
     warn_of_weak_profiles(authority.manifest)
     added = [node.name for node in authority.manifest.groups[name]]
     done = f"{name} has {added[0]} to {added[-1]}, whose credentials are in {folder}"
-    hand_out(authority, coordinator, done, skip=added)
+    hand_out(authority, cluster.coordinator, done, skip=added)
     typer.echo("`reknit up` starts them by itself. On real hosts, start them now.")
 
 
@@ -68,18 +68,18 @@ def drain(
     coordinator: Coordinator = None,
 ) -> None:
     """Move every version out of a group, and retire its nodes. Safe to repeat."""
-    cluster, coordinator = open_folder(folder, coordinator)
-    if not coordinator:
+    cluster = open_folder(folder, coordinator)
+    if not cluster.coordinator:
         raise SetupError("a drain needs the cluster to be running: give --coordinator")
     with cluster.admin_client() as client:
         client.status()  # Before anything is signed: it must be this cluster's gateway.
         authority, destination = cluster.begin_draining(group, to, profile)
-        hand_out(authority, coordinator, f"{group} takes no new versions")
+        hand_out(authority, cluster.coordinator, f"{group} takes no new versions")
         if destination:
             job = finish_job(client, client.start_move(group, destination, profile=profile))
             if not job["report"]["drained"]:
                 raise Unavailable(f"the scheduler did not know that {group} is draining: try again")
-            hand_out(cluster.retire_group(group), coordinator, f"{group} is retired")
+            hand_out(cluster.retire_group(group), cluster.coordinator, f"{group} is retired")
     typer.echo(f"The nodes of {group} hold no share, and can be switched off.")
 
 

@@ -111,11 +111,10 @@ def ls(
     """List secrets by name."""
     with connect(direct) as client:
         secrets = list(client.secrets(prefix))
-    if as_json:
-        typer.echo(json.dumps({"secrets": [secret._asdict() for secret in secrets]}))
-    elif secrets:
-        rows = [("VERSION", "NAME"), *((secret.version, secret.name) for secret in secrets)]
-        typer.echo("\n".join(f"{version:>7}  {name}" for version, name in rows))
+    rows = [("VERSION", "NAME"), *((secret.version, secret.name) for secret in secrets)]
+    if secrets or as_json:
+        text = "\n".join(f"{version:>7}  {name}" for version, name in rows)
+        print_result({"secrets": [secret._asdict() for secret in secrets]}, as_json, text)
 
 
 def rm(

@@ -76,12 +76,9 @@ def revoke(
     is_token = len(token_id) >= 100 and token_id.isascii()
     with connect_gateway(token=token_id if is_token else None) as client:
         outcome = client.revoke_token("self" if is_token else token_id)
-    if as_json:
-        typer.echo(json.dumps(outcome))
-        return
-    typer.echo(f"revoked {outcome.get('id', token_id)}")
-    for note in _notes_on(outcome) if outcome else ():  # A gateway of release 0.1 says no more.
-        typer.echo(note, err=True)
+    print_result(outcome, as_json, f"revoked {outcome.get('id', token_id)}")
+    if outcome and not as_json:  # A gateway of release 0.1 reports no outcome.
+        typer.echo("\n".join(_notes_on(outcome)), err=True)
 
 
 def _notes_on(outcome: dict[str, Any]) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Draws the adviser's tradeoff: repair and read traffic against storage, with the bounds."""
 
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 
 import matplotlib
@@ -39,18 +40,11 @@ def draw(advice: Document, path: Path) -> None:
     keys = [
         Line2D([], [], label=name, **_style(name, False)) for name in FAMILIES if name in present
     ]
+    grey_key = partial(Line2D, [], [], color=_BOUND)
     keys += [
-        Line2D(
-            [],
-            [],
-            label="hollow: dominated",
-            color=_BOUND,
-            marker="o",
-            fillstyle="none",
-            linestyle="",
-        ),
-        Line2D([], [], label="least storage and read", color=_BOUND, linestyle=":"),
-        Line2D([], [], label="cut-set bound for one node", color=_BOUND, linestyle="--"),
+        grey_key(label="hollow: dominated", marker="o", fillstyle="none", linestyle=""),
+        grey_key(label="least storage and read", linestyle=":"),
+        grey_key(label="cut-set bound for one node", linestyle="--"),
     ]
     figure.legend(handles=keys, loc="outside right center", frameon=False)
     figure.suptitle(

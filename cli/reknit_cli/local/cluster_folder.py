@@ -48,7 +48,7 @@ _SMALLEST = Shape()
 class ClusterFolder:
     def __init__(self, root: Path, coordinator: str | None = None) -> None:
         """With `coordinator`, the running cluster is asked for its manifest before any change."""
-        self.root, self._coordinator = root, coordinator
+        self.root, self.coordinator = root, coordinator
         self._heard: Heard | None = None
         self.admin = root / "admin"
         self.token_file = self.admin / "admin.token"
@@ -235,9 +235,9 @@ class ClusterFolder:
         """With no coordinator to ask, the services' folders here stand for them."""
         from reknit_cli.local.latest_manifest import hear_services
 
-        if self._coordinator is None:
+        if self.coordinator is None:
             return self._held_here(authority)
-        self._heard = asyncio.run(hear_services(authority, self._coordinator))
+        self._heard = asyncio.run(hear_services(authority, self.coordinator))
         return self._heard.held
 
     def _held_here(self, authority: Authority) -> "dict[str, Signed]":
@@ -263,11 +263,10 @@ class ClusterFolder:
     def _present(self, manifest: Manifest) -> list[Identity]:
         numbered = (path.name.partition("-") for path in self.root.iterdir())
         most = max((int(number) for _, _, number in numbered if number.isdecimal()), default=1)
-        return [
-            s
-            for s in services(manifest, Shape(coordinators=most, gateways=most))
-            if (self.credentials(s.name) / credentials.MANIFEST).exists()
-        ]
+        return list(filter(self._is_issued, services(manifest, Shape(most, most))))
+
+    def _is_issued(self, identity: Identity) -> bool:
+        return (self.credentials(identity.name) / credentials.MANIFEST).exists()
 
     def issue_missing(self, shape: Shape = _SMALLEST) -> None:
         """Give credentials to each service that has none, if the admin's keys are here."""
@@ -275,7 +274,7 @@ class ClusterFolder:
             return
         authority = Authority(self.admin)
         for identity in services(authority.manifest, shape):
-            if not (self.credentials(identity.name) / credentials.MANIFEST).exists():
+            if not self._is_issued(identity):
                 self._issue(authority, identity)
         if not self.token_file.exists():
             write_file(self.token_file, authority.issue_token().encode() + b"\n")

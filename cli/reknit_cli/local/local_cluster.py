@@ -6,7 +6,7 @@ import socket
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import httpx
@@ -149,46 +149,40 @@ def _why_unusable(port: int) -> str | None:
     return None
 
 
+@dataclass
 class _Commands:
-    """The services that the latest manifest calls for, of those that have credentials."""
-
-    def __init__(
-        self,
-        folder: ClusterFolder,
-        shape: Shape,
-        gateways: Sequence[str],
-        coordinators: Sequence[str],
-        catalog: str | None,
-    ) -> None:
-        self._folder, self._shape, self._catalog = folder, shape, catalog
-        self._gateways, self._coordinators = gateways, list(coordinators)
-        self._commands: dict[str, Command] = {}
-        self._stamp: object = None
+    folder: ClusterFolder
+    shape: Shape
+    gateways: list[str]
+    coordinators: list[str]
+    catalog: str | None
+    _commands: dict[str, Command] = field(default_factory=dict)
+    _stamp: int | None = None
 
     def __call__(self) -> dict[str, Command]:
         # The coordinator's copy is written last, once any new node's credentials are whole.
-        watched = self._folder.credentials(COORDINATOR) / MANIFEST
+        watched = self.folder.credentials(COORDINATOR) / MANIFEST
         stamp = watched.stat().st_mtime_ns if watched.exists() else 0
-        if stamp != self._stamp and (manifest := self._folder.manifest()):
-            self._commands = {s.name: self._command(s) for s in services(manifest, self._shape)}
+        if stamp != self._stamp and (manifest := self.folder.manifest()):
+            self._commands = {s.name: self._command(s) for s in services(manifest, self.shape)}
             self._stamp = stamp
         return self._commands
 
     def _command(self, service: Identity) -> Command:
         kind, _, number = service.name.partition("-")
         place, environment = int(number or 1) - 1, {}
-        options = ["--credentials", str(self._folder.credentials(service.name))]
-        data = ["--data", str(self._folder.data(service.name))]
+        options = ["--credentials", str(self.folder.credentials(service.name))]
+        data = ["--data", str(self.folder.data(service.name))]
         if service.role is Role.COORDINATOR:
-            environment = {CATALOG: self._catalog} if self._catalog else {}
-            options += [*data, "--listen", self._coordinators[place]]
+            environment = {CATALOG: self.catalog} if self.catalog else {}
+            options += [*data, "--listen", self.coordinators[place]]
         else:
-            first = place % len(self._coordinators)  # So that gateways begin at different ones.
-            in_turn = self._coordinators[first:] + self._coordinators[:first]
+            first = place % len(self.coordinators)  # So that gateways begin at different ones.
+            in_turn = self.coordinators[first:] + self.coordinators[:first]
             options += ["--coordinator", ",".join(in_turn), *data * (service.role is Role.NODE)]
-            options += ["--listen", self._gateways[place] if kind == GATEWAY else f"{HOST}:0"]
+            options += ["--listen", self.gateways[place] if kind == GATEWAY else f"{HOST}:0"]
         if kind != GATEWAY:
-            target = str(self._folder.metrics_target(service.name))
+            target = str(self.folder.metrics_target(service.name))
             options += ["--metrics-listen", f"{HOST}:0", "--metrics-target", target]
         # The nodes must be there for the coordinator's last records.
         return Command([kind, "serve", *options], environment, service.role is not Role.NODE)

@@ -69,15 +69,7 @@ class Supervisor:
         self._stopping.set()
         self._watcher.join()
         for early in (True, False):
-            _stop(
-                [
-                    c.process
-                    for c in self.children.values()
-                    if c.process and c.command.stops_early == early
-                ]
-            )
-        for child in self.children.values():
-            (child.folder / "pid").unlink(missing_ok=True)
+            _stop([c for c in self.children.values() if c.command.stops_early == early])
         for end in self._lifeline:
             os.close(end)
 
@@ -95,8 +87,7 @@ class Supervisor:
 
     def _keep_to(self, commands: Mapping[str, Command]) -> None:
         for child in (child for child in self.children.values() if child.name not in commands):
-            _stop([child.process] if child.process else [])
-            (child.folder / "pid").unlink(missing_ok=True)
+            _stop([child])
             self._report(f"{child.name} is retired, and was stopped")
         self.children = {
             name: self.children.get(name) or Child(name, self._root / name, command)
@@ -139,7 +130,8 @@ class Supervisor:
         write_file(child.folder / "pid", f"{child.process.pid}\n".encode())
 
 
-def _stop(processes: Sequence[subprocess.Popen[bytes]]) -> None:
+def _stop(children: Sequence[Child]) -> None:
+    processes = [child.process for child in children if child.process]
     for process in processes:
         process.terminate()
         process.send_signal(signal.SIGCONT)  # It may have been frozen.
@@ -150,6 +142,8 @@ def _stop(processes: Sequence[subprocess.Popen[bytes]]) -> None:
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()
+    for child in children:
+        (child.folder / "pid").unlink(missing_ok=True)
 
 
 def _ending(status: int, log: Path) -> str:

@@ -46,7 +46,7 @@ class Metrics(Collector):
         self._credentials, self._sources = credentials, list[Callable[[], Iterable[Metric]]]()
         # Otherwise each counter and histogram would bring a `_created` series.
         prometheus.disable_created_metrics()  # type: ignore[no-untyped-call]
-        self._registry = prometheus.CollectorRegistry()
+        self._registry, self._version = prometheus.CollectorRegistry(), metadata.version("reknit")
         self._registry.register(self)
         prometheus.ProcessCollector(registry=self._registry)
 
@@ -87,7 +87,7 @@ class Metrics(Collector):
         return prometheus.generate_latest(self._registry)
 
     def collect(self) -> Iterable[Metric]:
-        identity = {(self._credentials.identity.name, _version()): 1}
+        identity = {(self._credentials.identity.name, self._version): 1}
         yield gauge("service_info", "Which service this is.", identity, "service", "version")
         yield gauge(
             "certificate_expiry_timestamp_seconds",
@@ -96,11 +96,6 @@ class Metrics(Collector):
         )
         for source in self._sources:
             yield from source()
-
-
-@cache
-def _version() -> str:
-    return metadata.version("reknit")
 
 
 def _filled(family: GaugeMetricFamily | CounterMetricFamily, values: Values) -> Metric:

@@ -33,21 +33,19 @@ _STATUSES = {
 
 
 def handle_errors(app: FastAPI) -> None:
-    app.exception_handler(errors.ReknitError)(_ours)
-    app.exception_handler(HTTPException)(_routing)
-    app.exception_handler(Exception)(_unexpected)
+    app.exception_handler(errors.ReknitError)(_on_error)
+    app.exception_handler(HTTPException)(_on_no_route)
+    app.exception_handler(Exception)(_on_error)  # Starlette then raises it again, to be logged.
 
 
 def head_too_large() -> errors.HeadTooLarge:
     return errors.HeadTooLarge(f"the request line and headers are over {HEAD_BYTES_MAX:,} bytes")
 
 
-def internal_error() -> errors.ReknitError:
-    return errors.ReknitError("the gateway hit an internal error: see its log")
-
-
-def refusal(path: str, error: errors.ReknitError) -> Response:
+def refusal(path: str, error: Exception) -> Response:
     """Return the error in the shape of the API that the path is in."""
+    if not isinstance(error, errors.ReknitError):  # Its message could quote a secret.
+        error = errors.ReknitError("the gateway hit an internal error: see its log")
     status = next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
     if path.startswith(vault_errors.PREFIX):
         return vault_errors.failure(error, status)
@@ -59,11 +57,11 @@ def refusal(path: str, error: errors.ReknitError) -> Response:
     return _problem(status, error.code, str(error), headers.get(status), error.details)
 
 
-async def _ours(request: Request, error: errors.ReknitError) -> Response:
+async def _on_error(request: Request, error: Exception) -> Response:
     return refusal(request.scope["path"], error)
 
 
-async def _routing(request: Request, error: HTTPException) -> Response:
+async def _on_no_route(request: Request, error: HTTPException) -> Response:
     if error.status_code == 404:
         return _problem(
             404, "no-route", "there is no such route: secrets are under /api/v1/secrets/"
@@ -79,10 +77,6 @@ def _has_route(request: Request, method: str) -> bool:
     """Each method of a path has its own route, and Starlette's Allow names only the first."""
     scope = {**request.scope, "method": method}
     return any(route.matches(scope)[0] is Match.FULL for route in request.app.routes)
-
-
-async def _unexpected(request: Request, error: Exception) -> Response:
-    return refusal(request.scope["path"], internal_error())
 
 
 def _problem(

@@ -7,23 +7,18 @@ from reknit._core.descriptions import group_json, timestamp
 from reknit_cluster.model.manifest import Manifest
 from reknit_protos.coordinator_pb2 import Job, NodeState, Status, Upkeep
 
+VERSION_TROUBLES = ("at_risk", "unreadable", "unrecoverable", "disputed", "unverified")
+"""For each, `Status` has a count named `versions_...`."""
+
 
 def status_json(status: Status, manifest: Manifest) -> dict[str, Any]:
     return {
         "health": status.health,
         "summary": _summary(status),
         "problem": status.problem or None,
-        "scheduler": status.scheduler,
-        "writable": status.writable,
-        "spare_nodes": status.spare_nodes,
-        "hide": status.hide,
-        "shares_missing": status.shares_missing,
-        "versions_at_risk": status.versions_at_risk,
-        "versions_unreadable": status.versions_unreadable,
-        "versions_unrecoverable": status.versions_unrecoverable,
+        **_fields(status, "scheduler", "writable", "spare_nodes", "hide", "shares_missing"),
+        **_fields(status, *(f"versions_{trouble}" for trouble in VERSION_TROUBLES)),
         "unrecoverable": [{"name": e.name, "version": e.version} for e in status.unrecoverable],
-        "versions_disputed": status.versions_disputed,
-        "versions_unverified": status.versions_unverified,
         "warnings": list(status.warnings),
         **{kind: _upkeep_json(status.upkeep[kind]) for kind in ("scrub", "refresh")},
         "nodes": [_node_json(node) for node in status.nodes],
@@ -35,18 +30,10 @@ def status_json(status: Status, manifest: Manifest) -> dict[str, Any]:
 
 def job_json(job: Job) -> dict[str, Any]:
     return {
-        "id": job.id,
-        "kind": job.kind,
-        "state": job.state,
-        "done": job.done,
-        "total": job.total,
-        "repaired_bytes": job.repaired_bytes,
+        **_fields(job, "id", "kind", "state", "done", "total", "repaired_bytes"),
         "wire_bytes": job.round_one_bytes + job.round_two_bytes,
-        "round_one_bytes": job.round_one_bytes,
-        "round_two_bytes": job.round_two_bytes,
-        "plain_bytes": job.plain_bytes,
-        "lower_bound_bytes": job.lower_bound_bytes,
-        "upper_bound_bytes": job.upper_bound_bytes,
+        **_fields(job, "round_one_bytes", "round_two_bytes", "plain_bytes"),
+        **_fields(job, "lower_bound_bytes", "upper_bound_bytes"),
         "started_at": timestamp(job.started_at),
         "seconds": round(job.seconds, 3),
         "seconds_left": round(job.seconds_left, 1) if job.HasField("seconds_left") else None,
@@ -63,6 +50,11 @@ def whole_job_json(job: Job) -> dict[str, Any]:
             {"round": f.round, "from": f.sender, "to": f.receiver, "bytes": f.bytes} for f in flows
         ],
     }
+
+
+def _fields(message: object, *names: str) -> dict[str, Any]:
+    """Return the fields of a protobuf message that go into JSON unchanged."""
+    return {name: getattr(message, name) for name in names}
 
 
 def _summary(status: Status) -> str:
@@ -90,11 +82,7 @@ def _node_json(node: NodeState) -> dict[str, Any]:
     return {
         "name": node.name,
         "state": "down" if not node.up else "repairing" if node.shares_missing else "up",
-        "shares": node.shares,
-        "shares_missing": node.shares_missing,
-        "free_bytes": node.free_bytes,
-        "disk_bytes": node.disk_bytes,
+        **_fields(node, "shares", "shares_missing", "free_bytes", "disk_bytes", "lying"),
         "address": node.address or None,
-        "lying": node.lying,
         "problem": node.problem or None,
     }

@@ -39,9 +39,8 @@ async def check_ready(request: Request) -> Response:
 
 @router.get("/status", response_model=models.Status)
 async def read_status(request: ApiRequest) -> Response:
-    client = client_of(request)
-    status = await client.status(request.token)
-    return JSONResponse(status_json(status, client.cluster.manifest))
+    status = await request.store.status(request.token)
+    return JSONResponse(status_json(status, request.store.cluster.manifest))
 
 
 @router.get("/nodes/{node}/shares", response_model=models.SharePage)
@@ -54,51 +53,51 @@ async def list_shares(
     fates: Annotated[given.Flag, Query(description="Add what the catalog says.")] = False,
 ) -> Response:
     """Ask one node for its own list of its shares."""
-    cluster, token = client_of(request).cluster, request.token
+    cluster, token = request.store.cluster, request.token
     page = await shares_page(cluster, token, node, prefix, after or 0, exact=exact, fates=fates)
     return JSONResponse(page)
 
 
 @router.post("/drills", status_code=202, response_model=models.Job)
 async def start_drill(request: ApiRequest, body: given.DrillBody) -> Response:
-    job = await drill.start_drill(client_of(request), request.token, body.nodes, body.fault)
+    job = await drill.start_drill(request.store, request.token, body.nodes, body.fault)
     return _accepted(job)
 
 
 @router.post("/scrubs", status_code=202, response_model=models.Job)
 async def start_scrub(request: ApiRequest, body: given.PrefixBody) -> Response:
     """Check every share, and have the bad ones repaired."""
-    return _accepted(await client_of(request).begin_upkeep(request.token, "scrub", body.prefix))
+    return _accepted(await request.store.begin_upkeep(request.token, "scrub", body.prefix))
 
 
 @router.post("/refreshes", status_code=202, response_model=models.Job)
 async def start_refresh(request: ApiRequest, body: given.PrefixBody) -> Response:
     """Re-randomise every share."""
-    return _accepted(await client_of(request).begin_upkeep(request.token, "refresh", body.prefix))
+    return _accepted(await request.store.begin_upkeep(request.token, "refresh", body.prefix))
 
 
 @router.post("/moves", status_code=202, response_model=models.Job)
 async def start_move(request: ApiRequest, body: given.MoveBody) -> Response:
     """Move versions to another group or profile."""
     terms = (body.source, body.destination, body.profile, body.prefix)
-    return _accepted(await moving.start_move(client_of(request).cluster, request.token, *terms))
+    return _accepted(await moving.start_move(request.store.cluster, request.token, *terms))
 
 
 @router.post("/rebuilds", status_code=202, response_model=models.Job)
 async def start_rebuild(request: ApiRequest, body: given.Body) -> Response:
     """Rebuild the catalog from the nodes."""
-    return _accepted(await client_of(request).begin_upkeep(request.token, "rebuild"))
+    return _accepted(await request.store.begin_upkeep(request.token, "rebuild"))
 
 
 @router.get("/jobs", response_model=models.Jobs)
 async def list_jobs(request: ApiRequest) -> Response:
-    jobs = await client_of(request).jobs(request.token)
+    jobs = await request.store.jobs(request.token)
     return JSONResponse({"jobs": [job_json(job) for job in jobs]})
 
 
 @router.get("/jobs/{id}", response_model=models.Job)
 async def read_job(request: ApiRequest, job_id: given.Id) -> Response:
-    jobs = await client_of(request).jobs(request.token, job_id)
+    jobs = await request.store.jobs(request.token, job_id)
     return JSONResponse(whole_job_json(jobs[0]))
 
 

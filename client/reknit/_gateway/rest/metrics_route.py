@@ -8,6 +8,7 @@ from fastapi import APIRouter, Request, Response
 from reknit._core.clock_skew import judge_clocks
 from reknit._core.cluster import Cluster
 from reknit._gateway.http.requests import client_of, token_of
+from reknit._gateway.rest.cluster_json import VERSION_TROUBLES
 from reknit_cluster import limits
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import ReknitError, Unavailable
@@ -86,8 +87,7 @@ def _redundancy(status: Status) -> Iterator[Metric]:
     meaning = "How many more nodes can be lost with every version readable."
     yield gauge("cluster_spare_nodes", meaning, status.spare_nodes)
     yield gauge("cluster_hidden_from_nodes", "How many nodes together learn nothing.", status.hide)
-    states = ("at_risk", "unreadable", "unrecoverable", "disputed", "unverified")
-    counts = {state: getattr(status, f"versions_{state}") for state in states}
+    counts = {state: getattr(status, f"versions_{state}") for state in VERSION_TROUBLES}
     yield gauge("cluster_troubled_versions", "Versions that are not well.", counts, "state")
     expiries = [status.certificate_expires_at, *(n.certificate_expires_at for n in status.nodes)]
     meaning = "When the first certificate of the scheduler and the nodes expires."

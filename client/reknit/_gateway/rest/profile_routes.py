@@ -9,7 +9,6 @@ from fastapi import Path, Response
 from fastapi.responses import JSONResponse
 
 from reknit._core.cluster import Cluster
-from reknit._gateway.http.requests import client_of
 from reknit._gateway.rest import response_models as models
 from reknit._gateway.rest.routing import ApiRequest, api_router
 from reknit_cluster.errors import NotFound
@@ -44,8 +43,8 @@ class ReportCache:
 @router.get("/profiles", response_model=models.Profiles)
 async def list_profiles(request: ApiRequest) -> Response:
     """List the profiles, with what each costs in storage and traffic."""
-    await client_of(request).require_unrevoked(request.token)
-    manifest, groups = client_of(request).cluster.manifest, dict[tuple[str, str], list[str]]()
+    await request.store.require_unrevoked(request.token)
+    manifest, groups = request.store.cluster.manifest, dict[tuple[str, str], list[str]]()
     for group in manifest.groups:
         for name, scheme in manifest.schemes_of(group).items():
             groups.setdefault((name, scheme.spec), []).append(group)
@@ -62,8 +61,8 @@ async def audit_profile(
     request: ApiRequest, name: Annotated[str, Path(examples=["default"])], group: str = ""
 ) -> Response:
     """Work out what coalitions of nodes can learn."""
-    await client_of(request).require_unrevoked(request.token)
-    manifest = client_of(request).cluster.manifest
+    await request.store.require_unrevoked(request.token)
+    manifest = request.store.cluster.manifest
     for candidate in manifest.groups:
         if group in ("", candidate) and (scheme := manifest.schemes_of(candidate).get(name)):
             return JSONResponse(await request.app.state.reports.get(reports.audit, scheme))

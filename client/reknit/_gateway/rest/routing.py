@@ -19,7 +19,7 @@ from pydantic import TypeAdapter, ValidationError
 from starlette.datastructures import MutableHeaders, QueryParams
 from starlette.types import Receive, Scope
 
-from reknit._gateway.http.requests import body_of, name_of, token_of
+from reknit._gateway.http.requests import body_of, client_of, name_of, token_of
 from reknit._gateway.rest.request_models import Body
 from reknit._gateway.rest.response_models import Problem
 from reknit_cluster.errors import BadRequest
@@ -35,7 +35,7 @@ class ApiRequest(Request):
 
     def __init__(self, scope: Scope, receive: Receive) -> None:
         super().__init__(scope, receive)
-        self.token = token_of(self)
+        self.token, self.store = token_of(self), client_of(self)
 
     def read_query(self, known: Collection[str]) -> None:
         """Refuse an unknown or repeated parameter: a misspelt `version` could destroy them all.

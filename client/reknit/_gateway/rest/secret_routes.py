@@ -14,8 +14,8 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from reknit._core.descriptions import page_json
 from reknit._gateway.http.admission import admit_transfer
 from reknit._gateway.http.conditions import asks_for_all, condition_of, etag, range_of
-from reknit._gateway.http.problems import internal_error, refusal
-from reknit._gateway.http.requests import SECRETS, body_of, client_of, name_of
+from reknit._gateway.http.problems import refusal
+from reknit._gateway.http.requests import SECRETS, body_of, name_of
 from reknit._gateway.rest import request_models as given
 from reknit._gateway.rest import response_models as models
 from reknit._gateway.rest.routing import ApiRequest, ApiRoute, api_router
@@ -64,8 +64,8 @@ def with_fast_path(app: FastAPI) -> ASGIApp:
             response = await route.endpoint(request, name_of(request), **route.parse_query(request))
         except ReknitError as error:
             response = refusal(scope["path"], error)
-        except Exception:
-            await refusal(scope["path"], internal_error())(scope, receive, send)
+        except Exception as error:
+            await refusal(scope["path"], error)(scope, receive, send)
             raise
         return await response(scope, receive, send)
 
@@ -82,7 +82,7 @@ async def put_secret(
     request: ApiRequest, name: given.Name, profile: str = DEFAULT_PROFILE
 ) -> Response:
     """Store the body as a new version."""
-    client, profile = client_of(request), profile or DEFAULT_PROFILE
+    client, profile = request.store, profile or DEFAULT_PROFILE
     if "content-range" in request.headers:
         raise BadRequest("a value is stored whole, so a PUT cannot have a Content-Range")
     body = body_of(request, client.value_bytes_max)
@@ -98,7 +98,7 @@ async def get_secret(
     request: ApiRequest, name: given.Name, version: given.Version = None
 ) -> Response:
     condition = None if asks_for_all(request.scope["headers"]) else condition_of(request.headers)
-    download = await client_of(request).open(
+    download = await request.store.open(
         request.token, name, version or 0, before_large=partial(admit_transfer, request)
     )
     version, size = download.version, download.size
@@ -137,7 +137,7 @@ async def delete_secret(
     """Hide a version until it is undeleted, or erase its shares for good."""
     action = ChangeRequest.DESTROY if destroy else ChangeRequest.DELETE
     versions, condition = [version] if version else [], condition_of(request.headers)
-    await client_of(request).change(request.token, name, action, versions, condition)
+    await request.store.change(request.token, name, action, versions, condition)
     return Response(status_code=204)
 
 
@@ -148,7 +148,7 @@ async def list_secrets(
     after: given.Prefix = "",
     limit: given.Number = None,
 ) -> Response:
-    page = await client_of(request).page(request.token, prefix, after, limit or 0)
+    page = await request.store.page(request.token, prefix, after, limit or 0)
     return JSONResponse(page_json(page))
 
 

@@ -8,7 +8,6 @@ from fastapi.responses import JSONResponse
 
 from reknit._core.admin import revoking, token_admin
 from reknit._core.descriptions import timestamp
-from reknit._gateway.http.requests import client_of
 from reknit._gateway.rest import response_models as models
 from reknit._gateway.rest.request_models import Id, TokenBody, header_docs
 from reknit._gateway.rest.routing import ApiRequest, api_router
@@ -28,20 +27,20 @@ router = api_router("Tokens")
 @router.post("/tokens", status_code=201, response_model=models.NewToken)
 async def create_token(request: ApiRequest, body: TokenBody) -> Response:
     """Issue a token with at most the rights and the life of the caller's."""
-    cluster, prefixes = client_of(request).cluster, {op: getattr(body, op) for op in _RIGHTS}
+    cluster, prefixes = request.store.cluster, {op: getattr(body, op) for op in _RIGHTS}
     info, new = await token_admin.create_token(cluster, request.token, prefixes, body.ttl_s)
     return JSONResponse(_token_json(info) | {"token": new}, 201)
 
 
 @router.get("/tokens", response_model=models.TokenList)
 async def list_tokens(request: ApiRequest) -> Response:
-    found = await token_admin.list_tokens(client_of(request).cluster, request.token)
+    found = await token_admin.list_tokens(request.store.cluster, request.token)
     return JSONResponse({"tokens": [_token_json(info) for info in found]})
 
 
 @router.get("/tokens/self", response_model=models.Rights)
 async def read_own_token(request: ApiRequest) -> Response:
-    token, client = request.token, client_of(request)
+    token, client = request.token, request.store
     await client.require_unrevoked(token)
     tokens, me = client.cluster.tokens, client.cluster.credentials.identity
     expiry = tokens.expiry(token)
@@ -56,13 +55,13 @@ async def read_own_token(request: ApiRequest) -> Response:
 
 @router.delete("/tokens/self", **_REVOKE_DOCS)
 async def revoke_own_token(request: ApiRequest) -> Response:
-    token, cluster = request.token, client_of(request).cluster
+    token, cluster = request.token, request.store.cluster
     return await revoke_token(request, cluster.tokens.verify(token).lineage[-1])
 
 
 @router.delete("/tokens/{id}", **_REVOKE_DOCS)
 async def revoke_token(request: ApiRequest, token_id: Id) -> Response:
-    revoked = await revoking.revoke_token(client_of(request).cluster, request.token, token_id)
+    revoked = await revoking.revoke_token(request.store.cluster, request.token, token_id)
     if "return=representation" in request.headers.get("prefer", ""):
         return JSONResponse(revoked._asdict())
     return Response(status_code=204)

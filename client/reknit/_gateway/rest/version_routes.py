@@ -6,7 +6,6 @@ from fastapi.responses import JSONResponse
 from reknit._core.descriptions import folder_json, history_json, metadata_json, placement_json
 from reknit._core.write.settings import settings_of
 from reknit._gateway.http.conditions import condition_of
-from reknit._gateway.http.requests import client_of
 from reknit._gateway.rest import response_models as models
 from reknit._gateway.rest.request_models import Name, Number, Prefix, SettingsBody, VersionToChange
 from reknit._gateway.rest.routing import ApiRequest, api_router
@@ -19,20 +18,19 @@ router = api_router("Secrets")
 async def list_folder(
     request: ApiRequest, prefix: Prefix = "", after: Prefix = "", limit: Number = None
 ) -> Response:
-    page = await client_of(request).page(request.token, prefix, after, limit or 0, kv=True)
+    page = await request.store.page(request.token, prefix, after, limit or 0, kv=True)
     return JSONResponse(folder_json(page))
 
 
 @router.get("/placement/{name:anytext}", response_model=models.Placement)
 async def locate_shares(request: ApiRequest, name: Name, version: Number = None) -> Response:
-    client = client_of(request)
-    location = await client.locate(request.token, name, version or 0)
-    return JSONResponse(placement_json(location, client.cluster.manifest))
+    location = await request.store.locate(request.token, name, version or 0)
+    return JSONResponse(placement_json(location, request.store.cluster.manifest))
 
 
 @router.get("/history/{name:anytext}", response_model=models.HistoryPage)
 async def list_versions(request: ApiRequest, name: Name, after: Number = None) -> Response:
-    history = await client_of(request).describe(request.token, name, after=after or 0)
+    history = await request.store.describe(request.token, name, after=after or 0)
     return JSONResponse(history_json(history))
 
 
@@ -40,7 +38,7 @@ async def list_versions(request: ApiRequest, name: Name, after: Number = None) -
 async def undelete(request: ApiRequest, name: Name, version: VersionToChange = None) -> Response:
     """Bring back a version that was deleted or has expired."""
     versions, condition = [version] if version else [], condition_of(request.headers)
-    (restored,) = await client_of(request).change(
+    (restored,) = await request.store.change(
         request.token, name, ChangeRequest.UNDELETE, versions, condition
     )
     return JSONResponse({"name": name, "version": restored})
@@ -48,12 +46,12 @@ async def undelete(request: ApiRequest, name: Name, version: VersionToChange = N
 
 @router.get("/metadata/{name:anytext}", response_model=models.Settings)
 async def read_settings(request: ApiRequest, name: Name) -> Response:
-    history = await client_of(request).describe(request.token, name, only=0)
+    history = await request.store.describe(request.token, name, only=0)
     return JSONResponse(metadata_json(history))
 
 
 @router.patch("/metadata/{name:anytext}", status_code=204)
 async def change_settings(request: ApiRequest, name: Name, body: SettingsBody) -> Response:
     settings = settings_of(body.model_dump(exclude_unset=True))
-    await client_of(request).configure(request.token, name, settings)
+    await request.store.configure(request.token, name, settings)
     return Response(status_code=204)
