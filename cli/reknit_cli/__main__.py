@@ -1,3 +1,5 @@
+"""The entry point of `reknit`: prepares the process, and then loads the command."""
+
 import ctypes
 import sys
 
@@ -11,21 +13,23 @@ def main() -> None:
             "hint: use WSL, or reknit.Client from Python"
         )
     _forbid_core_dumps()
-    # httpx would load a command line of its own, which is a quarter of our start-up.
+    # Keep httpx from importing its own command-line tool, which would be a quarter of start-up
+    # time.
     sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
     try:
         from reknit_cli.main import run
 
         run()
-    except KeyboardInterrupt:  # Before a command has begun, as while it is being loaded.
+    except KeyboardInterrupt:  # Ctrl-C came before Typer could handle it, as during the imports.
         sys.exit(130)
 
 
 def _forbid_core_dumps() -> None:
-    """A dump would hold secrets, shares or keys, and one that is piped ignores RLIMIT_CORE.
+    """Mark the process as not dumpable, since a core dump would hold secrets, shares or keys.
 
-    This also stops the user's other processes from reading this one's memory. An exec undoes it,
-    so a program under `reknit run` is not affected.
+    RLIMIT_CORE is not enough, because a dump that is piped to a program ignores that limit. The
+    mark also stops the user's other processes from reading this one's memory. An exec clears the
+    mark, so a program under `reknit run` is not affected.
     """
     if sys.platform == "linux" and ctypes.CDLL(None).prctl(_PR_SET_DUMPABLE, ctypes.c_ulong(0)):
         print("warning: the system refused to turn off core dumps", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""How a command fails: one line, a hint, and an exit status that says what kind of failure."""
+"""How a command fails: one line, a hint, and an exit status that tells the kind of failure."""
 
 import os
 import sys
@@ -28,24 +28,27 @@ _KINDS: dict[type[errors.ReknitError], tuple[int, str]] = {
     errors.DiskFull: (7, ""),
     errors.ReknitError: (1, ""),
 }
+"""For each kind of error, the exit status and the usual hint. The first match applies."""
 
 
-def hinted(error: errors.ReknitError, hint: str) -> errors.ReknitError:
+def with_hint(error: errors.ReknitError, hint: str) -> errors.ReknitError:
+    """Attach the next step that is printed under the error's message, and return the error."""
     error.details["hint"] = hint
     return error
 
 
-def explain(error: Exception, command: str) -> NoReturn:
-    """`command` is as much of the command line as names a command."""
+def exit_with_error(error: Exception, command: str) -> NoReturn:
+    """Print an error with a hint, and exit. `command`, such as `reknit get`, is for the hint."""
     usage = f"{command} --help"
     if isinstance(error, errors.ReknitError):
         status, usual = next(kind for base, kind in _KINDS.items() if isinstance(error, base))
         fail(str(error), error.details.get("hint") or error.hint or usual or usage, status)
     if isinstance(error, typer.TyperException):
-        if type(error).__name__ == "NoArgsIsHelpError":  # The help has been shown.
+        if type(error).__name__ == "NoArgsIsHelpError":  # Typer has printed the help already.
             sys.exit(USAGE)
         message = error.format_message().removesuffix(".")
-        if message.startswith("Got unexpected extra argument"):  # It may be a password.
+        # The message would quote the argument, which may be a password.
+        if message.startswith("Got unexpected extra argument"):
             message = "there are too many arguments"
         fail(message[:1].lower() + message[1:], usage, error.exit_code)
     if isinstance(error, typer.Abort):
@@ -56,12 +59,12 @@ def explain(error: Exception, command: str) -> NoReturn:
             f"{where}{error.strerror or error}", "check the path, its rights and the free space", 1
         )
     if isinstance(error, ModuleNotFoundError) and error.name in _NOT_IN_THE_IMAGE:
-        # Not status 1, which from `reknit audit` means a leak.
+        # The status is not 1, because 1 from `reknit audit` means that the scheme leaks.
         hint = f"the service image omits it: run the command elsewhere, or pip install {error.name}"
         fail(f"this command needs the library {error.name}, which is not installed", hint, USAGE)
     if os.environ.get("REKNIT_DEBUG"):
         raise error
-    # Its message could quote a secret.
+    # An unexpected error's message could quote a secret, so only its type is shown.
     hint = "run it again with REKNIT_DEBUG=1 for a traceback, which may show secrets"
     fail(f"reknit hit an internal error ({type(error).__name__})", hint, 1)
 
@@ -89,5 +92,5 @@ def warn(message: str) -> None:
 
 
 def _one_line(text: str) -> str:
-    """A file's name, or a server's words, must not drive the terminal."""
+    """Blank out control characters, so that a file's name or a server cannot drive the terminal."""
     return "".join(letter if letter.isprintable() else " " for letter in text)

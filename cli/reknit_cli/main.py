@@ -1,4 +1,4 @@
-"""The command's tree."""
+"""Builds the tree of commands, and runs the one that the command line names."""
 
 import os
 import sys
@@ -70,11 +70,12 @@ def run() -> None:
     try:
         status = tree.main(prog_name="reknit", standalone_mode=False, obj=as_started)
     except Exception as error:
-        failures.explain(error, _command_named(tree))
+        failures.exit_with_error(error, _command_named(tree))
     sys.exit(status or 0)
 
 
 def _command_named(group: object) -> str:
+    """Return the words of the command line that name a command, such as `reknit token list`."""
     words = ["reknit"]
     for word in (word for word in sys.argv[1:] if not word.startswith("-")):
         if (group := getattr(group, "commands", {}).get(word)) is None:

@@ -1,4 +1,4 @@
-"""Arguments and options that several commands have."""
+"""The arguments and options that several commands share, and the clients that they select."""
 
 import os
 import re
@@ -15,19 +15,21 @@ from reknit_cluster.limits import DAY_S, LIST_DEFAULT
 if TYPE_CHECKING:
     from reknit import AsyncClient, AsyncDirectClient, Client, DirectClient
 
-CATALOG = "REKNIT_CATALOG"  # Unlike an argument, other users cannot see its password.
+# A database's URL may hold a password. Other users can see a process's arguments, but not this
+# environment variable.
+CATALOG = "REKNIT_CATALOG"
 DIRECT = "REKNIT_DIRECT"
 DIRECT_HELP = "Split and join here, and talk to the nodes: no gateway sees the secret."
 
 
 def complete_name(incomplete: str) -> list[str]:
-    """Offer names up to their next slash. If the cluster does not answer, offer none."""
+    """Complete a secret's name for the shell, up to its next slash. Errors give no completions."""
     with suppress(ReknitError), connect_gateway(retry_s=0) as client:
         names = [secret.name for secret in islice(client.secrets(incomplete), LIST_DEFAULT)]
         ends = {name[: name.find("/", len(incomplete)) + 1] or name for name in names}
-        # A shell would put a space after a lone folder.
+        # A shell puts a space after a lone completion, so a lone folder gives way to its names.
         offered = ends if len(ends) > 1 else names
-        # Bash inserts these unquoted, so whoever may write a name could plant a command.
+        # Bash inserts completions unquoted, so a name with shell syntax could run a command.
         return sorted(name for name in offered if re.fullmatch(r"\w[\w./+-]*", name))
     return []
 
@@ -73,6 +75,7 @@ def connect_async(direct: bool) -> "AsyncClient | AsyncDirectClient":
 
 
 def seconds_of(text: str, option: str) -> int:
+    """Parse a duration such as `90m`. `option` names the option in an error message."""
     if not (match := re.fullmatch(r"([0-9]{1,12})([smhd]?)", text)):
         raise BadRequest(f"{option} must be a number of seconds, or end in m, h or d")
     return int(match[1]) * {"m": 60, "h": 3600, "d": DAY_S}.get(match[2], 1)

@@ -1,4 +1,5 @@
-"""The commands' arguments and help, one module for each family. The work is done elsewhere.
+"""The commands' arguments and help, with one module for each family of commands.
 
-Start with `secret_commands`.
+Start with `secret_commands`. A command's docstring is its help text. Each module's `add_to` adds
+its commands to the application, through `registration`.
 """

@@ -72,7 +72,7 @@ def add_profile(
     warn_of_weak_profiles(authority.manifest)
     ((name, scheme),) = schemes.items()
     done = f"A short audit found no leak, and {name}={scheme.spec} is in the manifest"
-    hand_out(authority, cluster.coordinator, done)
+    distribute(authority, cluster.coordinator, done)
 
 
 def replace_node(
@@ -85,7 +85,7 @@ def replace_node(
     cluster = open_folder(folder, coordinator, offline=offline)
     authority = cluster.replace_node(name)
     done = f"{name} has a new identity, in {cluster.credentials(name)}"
-    hand_out(authority, cluster.coordinator, done, skip=[name])
+    distribute(authority, cluster.coordinator, done, skip=[name])
     typer.echo(
         f"Once {name} runs with it, the cluster heals and refreshes by itself. "
         "Until then `reknit status` warns that the old shares are still of use."
@@ -109,8 +109,8 @@ def add_client(
 def push(folder: Folder = Path(".reknit"), coordinator: Coordinator = None) -> None:
     """Give the running services the latest manifest, if a command that signed it could not."""
     cluster = open_folder(folder, coordinator)
-    authority = cluster.caught_up()
-    hand_out(
+    authority = cluster.sync_manifest()
+    distribute(
         authority, cluster.coordinator, f"The latest manifest is number {authority.manifest.number}"
     )
 
@@ -132,12 +132,12 @@ def upgrade(
     offline: Offline = False,
 ) -> None:
     """Have new versions signed by their writers, once every service and client can read those."""
-    from reknit_cli.local.readiness import require_ready
+    from reknit_cli.local.upgrade_check import require_ready
 
     cluster = open_folder(folder, coordinator, offline=offline)
     authority = cluster.upgrade(partial(require_ready, force=force, offline=offline))
     done = f"New versions are written in format {authority.manifest.payload_format}"
-    hand_out(authority, cluster.coordinator, done)
+    distribute(authority, cluster.coordinator, done)
     typer.echo(
         "To sign what is stored already: `reknit scrub`, then `reknit rewrite --unsigned ''`."
     )
@@ -152,6 +152,11 @@ def renew(folder: Folder = Path(".reknit")) -> None:
 
 
 def open_folder(folder: Path, coordinator: str | None, *, offline: bool = False) -> "ClusterFolder":
+    """Open a cluster's folder, to make a change with the admin's keys.
+
+    The change goes through the given coordinators, or else those that `reknit up` runs in the
+    folder. With `offline`, it goes through none.
+    """
     from reknit_cli.local.cluster_folder import ClusterFolder
 
     if coordinator is None and (recorded := ClusterFolder(folder).coordinator_address).exists():
@@ -161,9 +166,10 @@ def open_folder(folder: Path, coordinator: str | None, *, offline: bool = False)
     return ClusterFolder(folder, None if offline else coordinator)
 
 
-def hand_out(
+def distribute(
     authority: "Authority", coordinator: str | None, done: str, skip: Collection[str] = ()
 ) -> None:
+    """Send the latest manifest to the running services, and print `done`, the change it records."""
     import asyncio
 
     from reknit_cli.local.rollout import roll_out

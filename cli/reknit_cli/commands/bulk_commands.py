@@ -23,6 +23,8 @@ DryRun = Annotated[
 
 
 class Format(StrEnum):
+    """The file formats of `import` and `export`."""
+
     ENV = "env"
     JSON = "json"
     YAML = "yaml"
@@ -79,7 +81,7 @@ def run(
 
     found = _with_client(direct, environment.fetch, prefixes, upper=upper)
     inherited = {k: v for k, v in context.obj.items() if keep_token or k != "REKNIT_TOKEN"}
-    environment.become(command, inherited, found)
+    environment.exec_command(command, inherited, found)
 
 
 def import_(
@@ -110,7 +112,7 @@ def import_(
     if (file is None) == (from_vault is None):
         raise BadRequest("give a file, or --from-vault")
     if from_vault is not None:
-        source = vault_import.Source(from_vault, mount)
+        source = vault_import.SourceMount(from_vault, mount)
         outcomes = _with_client(direct, vault_import.copy, source, prefix, dry_run=dry_run)
     elif file and prefix is not None:
         is_piped = str(file) == "-"

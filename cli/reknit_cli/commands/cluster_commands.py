@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from reknit_cli.commands.registration import add_commands
+from reknit_cli.display.erasure_display import Verify, require_confirmed
 from reknit_cli.display.terminal import print_result
-from reknit_cli.display.verdicts import Verify, require_confirmed
 from reknit_cli.options import Json, connect_gateway
 from reknit_cluster.errors import ReknitError
 

@@ -17,6 +17,8 @@ _LEAKS, _BAD_INPUT = 1, 2
 
 
 class RepairChoice(StrEnum):
+    """Which repair protocol `reknit audit` examines."""
+
     AUTO = "auto"
     TWO_ROUND = "two-round"
     NATIVE = "native"
@@ -47,7 +49,7 @@ def show(
     from reknit_coding.analysis import reports
     from reknit_coding.schemes import parse_spec
 
-    with _explained():
+    with _reporting_bad_specs():
         document = reports.description(parse_spec(spec), matrix=matrix)
     print_result(document, as_json, code_display.show_description)
 
@@ -63,7 +65,7 @@ def advise(
     from reknit_cli.display import code_display
     from reknit_coding.analysis import reports
 
-    with _explained():
+    with _reporting_bad_specs():
         document = reports.advice(nodes, survive, hide)
     if plot:
         from reknit_cli.display.tradeoff_plot import draw
@@ -103,7 +105,7 @@ def audit(
         from reknit_coding.analysis import galois_check
 
         echelon = galois_check.echelon
-    with _explained():
+    with _reporting_bad_specs():
         document = reports.audit(
             parse_spec(spec), repair.value, receivers, 0 if stored_only else watched, echelon
         )
@@ -125,7 +127,7 @@ def audit_move(
     from reknit_coding.protocols.moves import Move
     from reknit_coding.schemes import parse_spec
 
-    with _explained():
+    with _reporting_bad_specs():
         found = move_audit.survey(Move(parse_spec(source), parse_spec(destination), within_group))
     lines = (
         f"The new shares are {'' if found.keeps_the_message else 'NOT '}of the same secret.",
@@ -138,8 +140,8 @@ def audit_move(
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
-    """Bad input exits 2, so that a script can tell it from a leak."""
+def _reporting_bad_specs() -> Iterator[None]:
+    """Report a bad spec and exit with status 2, so that a script can tell it from a leak's 1."""
     from reknit_coding.protocols.plan import UnsafePlan
     from reknit_coding.schemes.scheme import BadSpec
 

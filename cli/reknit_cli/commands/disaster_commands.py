@@ -1,4 +1,4 @@
-"""The commands for when a catalog is lost, or a whole cluster."""
+"""The commands to use when the catalog is lost, or the whole cluster."""
 
 import json
 from collections import Counter
@@ -81,4 +81,6 @@ def recover(
 
 
 class _Incomplete(ReknitError):
+    """`reknit recover` ran to its end, but some secrets had too few good shares."""
+
     hint = "add another node's data folder, and use a new --out"

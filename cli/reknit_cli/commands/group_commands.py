@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from reknit_cli.commands.admin_commands import Coordinator, Offline, hand_out, open_folder
+from reknit_cli.commands.admin_commands import Coordinator, Offline, distribute, open_folder
 from reknit_cli.commands.cluster_commands import Wait, finish_job
 from reknit_cli.commands.local_commands import Folder, Profiles
 from reknit_cli.commands.registration import add_commands, add_subcommands
@@ -54,7 +54,7 @@ def add_group(
     warn_of_weak_profiles(authority.manifest)
     added = [node.name for node in authority.manifest.groups[name]]
     done = f"{name} has {added[0]} to {added[-1]}, whose credentials are in {folder}"
-    hand_out(authority, cluster.coordinator, done, skip=added)
+    distribute(authority, cluster.coordinator, done, skip=added)
     typer.echo("`reknit up` starts them by itself. On real hosts, start them now.")
 
 
@@ -72,14 +72,14 @@ def drain(
     if not cluster.coordinator:
         raise SetupError("a drain needs the cluster to be running: give --coordinator")
     with cluster.admin_client() as client:
-        client.status()  # Before anything is signed: it must be this cluster's gateway.
+        client.status()  # Fails, before anything is signed, if the gateway is another cluster's.
         authority, destination = cluster.begin_draining(group, to, profile)
-        hand_out(authority, cluster.coordinator, f"{group} takes no new versions")
+        distribute(authority, cluster.coordinator, f"{group} takes no new versions")
         if destination:
             job = finish_job(client, client.start_move(group, destination, profile=profile))
             if not job["report"]["drained"]:
                 raise Unavailable(f"the scheduler did not know that {group} is draining: try again")
-            hand_out(cluster.retire_group(group), cluster.coordinator, f"{group} is retired")
+            distribute(cluster.retire_group(group), cluster.coordinator, f"{group} is retired")
     typer.echo(f"The nodes of {group} hold no share, and can be switched off.")
 
 

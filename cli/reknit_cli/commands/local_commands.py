@@ -60,7 +60,7 @@ def up(
     restart: Annotated[bool, typer.Option(help="Start a service again when it dies.")] = True,
 ) -> None:
     """Run a cluster on this machine until Ctrl-C, creating it on first use."""
-    from reknit_cli.local.cluster_folder import Shape
+    from reknit_cli.local.cluster_folder import Topology
     from reknit_cli.local.local_cluster import local_cluster
     from reknit_cli.local.profiles import warn_of_weak_profiles
 
@@ -72,22 +72,23 @@ def up(
             port,
             nodes,
             profiles or (),
-            shape=Shape(coordinators, gateways, groups),
+            topology=Topology(coordinators, gateways, groups),
             catalog=catalog,
             restart=restart,
-            report=_say,
+            report=_echo,
         ) as cluster,
     ):
         warn_of_weak_profiles(cluster.manifest)
-        _say(f"Reknit is up at {cluster.address}, with {len(cluster.manifest.members)} nodes.")
+        _echo(f"Reknit is up at {cluster.address}, with {len(cluster.manifest.members)} nodes.")
         for gateway in cluster.gateways[1:]:
-            _say(f"Another gateway is at http://{gateway}.")
+            _echo(f"Another gateway is at http://{gateway}.")
         for coordinator in cluster.coordinators:
-            _say(f"A coordinator is at {coordinator}.")
-        _say(_console_line(cluster.address, cluster.token))
-        _say(f"The address and the admin token are in {folder / 'client.env'}. Ctrl-C stops it.")
+            _echo(f"A coordinator is at {coordinator}.")
+        _echo(_console_line(cluster.address, cluster.token))
+        _echo(f"The address and the admin token are in {folder / 'client.env'}. Ctrl-C stops it.")
         while True:
-            time.sleep(0.2)  # Not longer: a signal that another thread takes does not end a sleep.
+            # Short, since a signal that another thread receives does not end a sleep.
+            time.sleep(0.2)
 
 
 def init(
@@ -107,16 +108,16 @@ def init(
     ] = None,
 ) -> None:
     """Create a cluster's keys, and a credentials folder for each service. Safe to repeat."""
-    from reknit_cli.local.cluster_folder import ClusterFolder, Shape, services
+    from reknit_cli.local.cluster_folder import ClusterFolder, Topology, services
     from reknit_cli.local.profiles import warn_of_weak_profiles
     from reknit_cluster.disk.files import owning
 
-    cluster, shape = ClusterFolder(folder), Shape(coordinators, gateways, groups)
+    cluster, topology = ClusterFolder(folder), Topology(coordinators, gateways, groups)
     with owning(folder):
-        manifest = cluster.prepare(nodes, profiles or (), drills, shape)
+        manifest = cluster.prepare(nodes, profiles or (), drills, topology)
     warn_of_weak_profiles(manifest)
     typer.echo("Give each service its own credentials, and no others:")
-    for service in services(manifest, shape):
+    for service in services(manifest, topology):
         typer.echo(f"  {cluster.credentials(service.name)}")
     typer.echo(f"Keep {cluster.admin} to yourself. The admin token is {cluster.token_file}.")
 
@@ -128,20 +129,20 @@ def _console_line(address: str, token: str) -> str:
     try:
         with Client(address, token, retry_s=0) as client:
             return f"This link signs in to the console as the admin: {console_link(client)}"
-    except ReknitError:  # A cluster that is unwell must still run.
+    except ReknitError:  # `reknit up` must go on even if the cluster cannot issue a token.
         return f"The console is at {address}/, and `reknit console` prints a link that signs in."
 
 
-def _say(line: str) -> None:
-    with suppress(OSError):  # The cluster must not depend on someone reading this.
+def _echo(line: str) -> None:
+    with suppress(OSError):  # The cluster must keep running even if standard output is closed.
         typer.echo(line)
 
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
-    """Raise KeyboardInterrupt on the first signal to stop. No other disturbs the clean-up."""
+    """Turn the first stop signal into KeyboardInterrupt, and ignore later ones during clean-up."""
     numbers = [signal.SIGINT, signal.SIGTERM]
-    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # Respect nohup.
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # Under nohup, SIGHUP stays ignored.
         numbers.append(signal.SIGHUP)
 
     def interrupt(*_: object) -> None:

@@ -8,7 +8,7 @@ from typer.core import TyperCommand, TyperGroup
 
 
 class _BareFlags:
-    """Typer's help would show `<bool>` after every flag, even `--help`, as if it took a value."""
+    """A mixin that keeps Typer's help from showing `<bool>` after flags, which take no value."""
 
     def get_params(self, context: Any) -> Any:
         parameters = super().get_params(context)  # type: ignore[misc]
@@ -28,7 +28,7 @@ class Group(_BareFlags, TyperGroup):
 def add_commands(
     app: typer.Typer, panel: str, *commands: Callable[..., None], **parser_settings: Any
 ) -> None:
-    """Add each function under its own name. `panel` is the heading that lists it in the help."""
+    """Add each function as a command of the same name, under the heading `panel` in the help."""
     for command in commands:
         name = command.__name__.removesuffix("_")
         app.command(name, cls=Command, rich_help_panel=panel, context_settings=parser_settings)(

@@ -12,9 +12,9 @@ import typer
 
 from reknit_cli.commands.registration import add_commands
 from reknit_cli.display import terminal
+from reknit_cli.display.erasure_display import Verify, require_confirmed
 from reknit_cli.display.terminal import print_result
-from reknit_cli.display.verdicts import Verify, require_confirmed
-from reknit_cli.failures import hinted
+from reknit_cli.failures import with_hint
 from reknit_cli.options import (
     Direct,
     Json,
@@ -78,7 +78,7 @@ def put(
             content = terminal.prompt_hidden("Value: ")
         elif "=" in name and not content.peek(1):
             error = BadRequest("there is no value, and the name has '=': names are not secret")
-            raise hinted(error, "reknit put NAME VALUE")
+            raise with_hint(error, "reknit put NAME VALUE")
         size = None if isinstance(content, bytes) else os.fstat(content.fileno()).st_size or None
         bar = stack.enter_context(terminal.progress(name, size))
         stored = client.put(name, content, profile=profile, if_version=if_version, on_progress=bar)
@@ -93,7 +93,7 @@ def get(
 ) -> None:
     """Write a secret's exact bytes to stdout or a file."""
     with connect(direct) as client, terminal.output_to(output) as file:
-        # What is piped may be on its way to this terminal too.
+        # No progress bar when piping: the next program may be writing to the same terminal.
         with terminal.progress(name, wanted=stat.S_ISREG(os.fstat(file.fileno()).st_mode)) as bar:
             client.download(name, file, version=version, on_progress=bar)
         if file.isatty():
@@ -201,7 +201,7 @@ def metadata(
     }
     with connect(direct) as client:
         if any(change is not None for change in changes.values()):
-            with suppress(Forbidden):  # A misspelt name would otherwise get the settings.
+            with suppress(Forbidden):  # Fail on an unknown name, which `configure` would create.
                 client.metadata(name)
             client.configure(name, **changes)
             typer.echo(f"changed the metadata of {name}", err=as_json)

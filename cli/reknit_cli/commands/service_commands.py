@@ -1,4 +1,4 @@
-"""The commands that run one service each, and that check on one from beside it."""
+"""The commands that run one service each, and the probes that check a service's health."""
 
 from contextlib import aclosing
 from functools import partial

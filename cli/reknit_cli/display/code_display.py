@@ -1,4 +1,4 @@
-"""Schemes, audits and advice, for people to read."""
+"""Prints descriptions of schemes, their audits, and the advice on choosing one."""
 
 from fractions import Fraction
 
@@ -113,4 +113,5 @@ def _nodes(count: int) -> str:
 
 
 def _exact(number: float) -> str:
+    """Show a ratio as a fraction, such as 16/3."""
     return str(Fraction(number).limit_denominator(10_000))

@@ -5,7 +5,10 @@ from reknit_cluster.limits import CONSOLE_LINK_S
 
 
 def console_link(client: Client) -> str:
-    """A link ends up in terminals and histories, so it gets a token of its own that soon lapses."""
+    """Return a sign-in link with the client's rights.
+
+    A link ends up in terminals and browser histories, so it carries a new, short-lived token.
+    """
     own = client.own_token()
     new = client.create_token(
         read=own["read"], write=own["write"], admin=own["admin"], ttl_s=CONSOLE_LINK_S

@@ -1,4 +1,4 @@
-"""Tables, sizes and states, for people to read."""
+"""Formats tables, sizes and coloured states for a terminal."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias

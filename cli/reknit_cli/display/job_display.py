@@ -1,4 +1,4 @@
-"""Jobs, for people to read: listed, followed as they run, and reported."""
+"""Prints jobs: as a list, live while one runs, and as a final report."""
 
 from collections.abc import Iterator
 from contextlib import nullcontext
@@ -18,6 +18,7 @@ _COUNTED = {
     "rebuild": "records read",
     "move": "versions moved",
 }
+"""What `done` and `total` count in each kind of job. The other kinds count rebuilt shares."""
 _EVENT_STYLES = {"down": "red", "setback": "yellow", "up": "green", "rebuilt": "green"}
 
 
@@ -40,14 +41,17 @@ def show_jobs(listing: Document) -> None:
 
 
 def follow_job(client: Client, job: Document) -> Document:
-    """Print a job's events until it ends, and return it. A terminal also shows its two rounds."""
+    """Print a job's events until the job ends, and return the finished job.
+
+    A terminal also shows a progress bar, and the traffic in each of a repair's two rounds.
+    """
     told: set[tuple[object, ...]] = set()
     live = Live(console=console, transient=True, auto_refresh=False)
 
     def update(job: Document) -> None:
         events = job["events"]
         if job["state"] == "running" and events and events[-1]["kind"] == "rebuilt":
-            events = events[:-1]  # Its count is still going up.
+            events = events[:-1]  # The last event's count of rebuilt shares is still rising.
         for event in events:
             if (key := tuple(event.values())) not in told:
                 told.add(key)
@@ -129,7 +133,7 @@ def show_job(job: Document) -> None:
 
 
 def _findings(report: Document) -> Iterator[tuple[str, str, str]]:
-    """A scrub that has just begun, or that an earlier release ran, lacks some of these."""
+    """Yield the rows of a scrub's report. A scrub that is new, or from release 0.1, lacks some."""
     if "finishes" in report:
         yield "finishes the scrub", report["finishes"], ""
     for title, key, meaning in (

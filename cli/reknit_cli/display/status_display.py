@@ -1,4 +1,4 @@
-"""The cluster's status, for people to read: once, or for as long as they watch."""
+"""Prints the cluster's status: once, or continually for `reknit status --watch`."""
 
 import json
 import time
@@ -22,23 +22,23 @@ def show_status(status: Document) -> None:
 
 
 def watch_status(client: Client, *, as_json: bool) -> NoReturn:
-    """Redraw on a terminal. Anywhere else, print again whenever something has changed."""
+    """Redraw the status on a terminal. To a pipe or a file, print it whenever it changes."""
     if as_json or not console.is_terminal:
         last = None
         while True:
-            status = _look(client)
+            status = _fetch_status(client)
             nodes = [node | {"free_bytes": 0} for node in status.get("nodes", ())]
             if last != (last := status | {"nodes": nodes}):
                 _print(status, as_json=as_json)
             time.sleep(_WATCH_S)
     with Live(console=console, auto_refresh=False) as live:
         while True:
-            live.update(Group(*_watched(_look(client))), refresh=True)
+            live.update(Group(*_watched(_fetch_status(client))), refresh=True)
             time.sleep(_WATCH_S)
 
 
-def _look(client: Client) -> Document:
-    """An outage is the reason to watch, so it is shown and does not end the command."""
+def _fetch_status(client: Client) -> Document:
+    """Return the status and the running jobs. An outage is shown, and does not end the watch."""
     try:
         status = client.status()
         jobs = client.jobs() if "" in client.own_token()["admin"] else []

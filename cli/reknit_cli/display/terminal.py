@@ -1,4 +1,4 @@
-"""The command's dealings with a terminal, standard output and signals."""
+"""Standard input and output: results, hidden prompts, private files and progress bars."""
 
 import json
 import os
@@ -15,13 +15,15 @@ from typing import Any, BinaryIO, cast
 
 import typer
 
-from reknit_cli.failures import hinted
+from reknit_cli.failures import with_hint
 from reknit_cluster.disk.files import replacing
 from reknit_cluster.errors import BadRequest
 
-_LINE_BYTES_MAX = 4095 if sys.platform == "linux" else 1023  # A terminal drops the rest unseen.
+# A terminal silently cuts a longer line.
+_LINE_BYTES_MAX = 4095 if sys.platform == "linux" else 1023
 _PASTE_S = 0.05
-_QUIET_S = 0.3  # Work that is done by then gets no bar.
+"""Input that follows a prompt's line within this time is taken for the rest of a paste."""
+_QUIET_S = 0.3  # Work that ends within this time shows no progress bar.
 
 
 def print_result(result: Any, as_json: bool, for_people: str | Callable[[Any], None]) -> None:
@@ -39,7 +41,10 @@ def standard_input() -> BufferedReader:
 
 
 def prompt_hidden(question: str) -> bytes:
-    """Not getpass, which would keep the first line of a pasted key and drop the others."""
+    """Read one line without echo, and refuse a paste of several lines.
+
+    getpass is not used, because it would keep the first line of a pasted key and drop the rest.
+    """
     terminal = sys.stdin.fileno()
     before, hidden = termios.tcgetattr(terminal), termios.tcgetattr(terminal)
     hidden[3] &= ~termios.ECHO
@@ -47,7 +52,7 @@ def prompt_hidden(question: str) -> bytes:
         termios.tcsetattr(terminal, termios.TCSADRAIN, hidden)
         print(question, end="", file=sys.stderr, flush=True)
         line = os.read(terminal, _LINE_BYTES_MAX + 1).removesuffix(b"\n")
-        hidden[3] &= ~termios.ICANON  # So that an unfinished line shows too.
+        hidden[3] &= ~termios.ICANON  # Without line buffering, a last line with no newline is seen.
         termios.tcsetattr(terminal, termios.TCSANOW, hidden)
         has_more = False
         while select.select([terminal], [], [], _PASTE_S)[0] and (more := os.read(terminal, 4096)):
@@ -57,17 +62,17 @@ def prompt_hidden(question: str) -> bytes:
         print(file=sys.stderr)
     if has_more or not line or len(line) >= _LINE_BYTES_MAX:
         fault = "nothing was typed" if not (line or has_more) else "a prompt takes one short line"
-        raise hinted(BadRequest(f"{fault}, so nothing was stored"), "use --file, or a pipe")
+        raise with_hint(BadRequest(f"{fault}, so nothing was stored"), "use --file, or a pipe")
     return line
 
 
 @contextmanager
 def output_to(path: Path | None) -> Iterator[BinaryIO]:
-    """Standard output, or a file that only its owner can read and that appears only whole."""
+    """Open standard output, or a private file that appears only once it is complete."""
     if path is None or str(path) == "-":
         if sys.stdout is None:
             raise BadRequest("standard output is closed")
-        # Not sys.stdout: if unbuffered, it would drop the rest of a short write.
+        # sys.stdout may be unbuffered, and would then drop the rest of a short write.
         with os.fdopen(sys.stdout.fileno(), "wb", closefd=False) as file:
             yield file
     elif path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.
@@ -80,7 +85,7 @@ def output_to(path: Path | None) -> Iterator[BinaryIO]:
 
 
 def clean_up_on_signals() -> None:
-    """Leave no half-written plaintext behind."""
+    """Turn SIGTERM and SIGHUP into a normal exit, which removes half-written plaintext files."""
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) == signal.SIG_DFL:
             signal.signal(number, lambda received, _: sys.exit(128 + received))
@@ -90,7 +95,10 @@ def clean_up_on_signals() -> None:
 def progress(
     label: str, total: int | None = None, *, in_bytes: bool = True, wanted: bool = True
 ) -> Iterator[Callable[[int, int | None], None]]:
-    """A bar on standard error, if that is a terminal and the work takes a while."""
+    """Yield a function that updates a progress bar on standard error.
+
+    The bar appears only on a terminal, and only once the work has taken a while.
+    """
     shown_from, bar = time.monotonic() + _QUIET_S, None
     with ExitStack() as stack:
 

@@ -1,4 +1,4 @@
-"""Draws the adviser's tradeoff: repair and read traffic against storage, with the bounds."""
+"""Plots `reknit codes advise`: each scheme's repair and read traffic against its storage."""
 
 from collections import defaultdict
 from functools import partial
@@ -16,6 +16,7 @@ from reknit_coding.schemes import FAMILIES
 
 _MARKERS = "osD^v<>Ph"
 _BOUND = "0.45"
+"""The shade of grey in which the theoretical bounds are drawn."""
 
 
 def draw(advice: Document, path: Path) -> None:

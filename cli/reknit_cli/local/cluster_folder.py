@@ -30,26 +30,34 @@ from reknit_coding.schemes.scheme import Scheme
 
 if TYPE_CHECKING:
     from reknit import Client
-    from reknit_cli.local.latest_manifest import Heard, Signed
+    from reknit_cli.local.latest_manifest import ManifestCopy, Replies
 
 COORDINATOR, GATEWAY = "coordinator", "gateway"
 
 
-class Shape(NamedTuple):
+class Topology(NamedTuple):
+    """How many coordinators, gateways and groups of nodes a cluster has."""
+
     coordinators: int = 1
     gateways: int = 1
     groups: int | None = None
-    """None for as many as there are, or for one."""
+    """None means the groups that an existing cluster has, or one group in a new cluster."""
 
 
-_SMALLEST = Shape()
+_SMALLEST = Topology()
 
 
 class ClusterFolder:
+    """The folder that `reknit init` creates, and the admin's changes to the cluster in that folder.
+
+    A change locks the admin's keys, catches up with the cluster's latest manifest, and signs the
+    next one. The caller then sends that manifest to the running services.
+    """
+
     def __init__(self, root: Path, coordinator: str | None = None) -> None:
         """With `coordinator`, the running cluster is asked for its manifest before any change."""
         self.root, self.coordinator = root, coordinator
-        self._heard: Heard | None = None
+        self._replies: Replies | None = None
         self.admin = root / "admin"
         self.token_file = self.admin / "admin.token"
         self.coordinator_address = root / COORDINATOR / "address"
@@ -71,29 +79,29 @@ class ClusterFolder:
         nodes: int | None,
         profiles: Sequence[str],
         drills: bool | None,
-        shape: Shape = _SMALLEST,
+        topology: Topology = _SMALLEST,
     ) -> Manifest:
-        """Create the cluster, or check that the one here is as asked and add any new profiles."""
+        """Create the cluster, or check that the existing one matches and add any new profiles."""
         schemes = parse_profiles(profiles)
         manifest = self.manifest()
         if manifest:
-            self._require_same(manifest, nodes, drills, shape.groups)
+            self._require_same(manifest, nodes, drills, topology.groups)
             if new_among(schemes, manifest):
                 manifest = self.add_profiles(schemes).manifest
         else:
             if used := next(self.root.glob("*/data/*"), None):
                 raise SetupError(f"{used.parent} holds a cluster's data, but its keys are not here")
             nodes, schemes = with_default(nodes, schemes)
-            specs, groups = audited(schemes, nodes), shape.groups or 1
+            specs, groups = audited(schemes, nodes), topology.groups or 1
             manifest = Authority.create(
                 self.admin, nodes, specs, drills=drills is not False, groups=groups
             ).manifest
-        self.issue_missing(shape)
+        self.issue_missing(topology)
         return manifest
 
     def add_profiles(self, schemes: Mapping[str, Scheme], *, allow_weak: bool = False) -> Authority:
-        """Sign a manifest that has them. It cannot be undone, so a new weakness is refused."""
-        with self._administering() as authority:
+        """Sign a manifest with these profiles. They cannot be removed, so a weak one is refused."""
+        with self._at_latest_manifest() as authority:
             known = in_use(authority.manifest)
             if new := new_among(schemes, authority.manifest):
                 specs = audited(new, *map(len, authority.manifest.groups.values()))
@@ -106,8 +114,12 @@ class ClusterFolder:
         return authority
 
     def add_group(self, nodes: int | None, schemes: dict[str, Scheme]) -> tuple[Authority, str]:
-        """The group has every profile that there is for its size, and these."""
-        with self._administering() as authority:
+        """Add a group, and return its name too.
+
+        The group gets `schemes`, and every existing profile that has a scheme for its number of
+        nodes.
+        """
+        with self._at_latest_manifest() as authority:
             manifest = authority.manifest
             size = nodes or (None if schemes else len(list(manifest.groups.values())[-1]))
             size, defaulted = with_default(size, schemes)
@@ -120,8 +132,11 @@ class ClusterFolder:
         return authority, group
 
     def begin_draining(self, group: str, to: str | None, profile: str) -> tuple[Authority, str]:
-        """Also returns where its versions go, or nothing if it is retired already."""
-        with self._administering() as authority:
+        """Close a group to new versions, and return the group that its versions should move to.
+
+        That destination is "" if the group is retired already.
+        """
+        with self._at_latest_manifest() as authority:
             manifest = authority.manifest
             if group in manifest.retired:
                 return authority, ""
@@ -137,13 +152,13 @@ class ClusterFolder:
         return authority, destination
 
     def retire_group(self, group: str) -> Authority:
-        with self._administering() as authority:
+        with self._at_latest_manifest() as authority:
             if group in authority.manifest.groups:
                 authority.retire_group(group)
         return authority
 
     def admin_client(self) -> "Client":
-        """Its token is this cluster's, so the gateway of another cannot be mistaken for ours."""
+        """Return a client with this cluster's admin token, which another cluster would refuse."""
         from reknit import Client
         from reknit._settings import read_client_env
 
@@ -154,7 +169,7 @@ class ClusterFolder:
         return Client(address, token)
 
     def replace_node(self, name: str) -> Authority:
-        with self._administering() as authority:
+        with self._at_latest_manifest() as authority:
             if name not in authority.manifest.members:
                 raise SetupError(
                     f"there is no node {name[:64]!r}: try {', '.join(authority.manifest.members)}"
@@ -164,95 +179,101 @@ class ClusterFolder:
         return authority
 
     def add_client(self, name: str, folder: Path) -> None:
-        """Issue credentials that let a process reach the services. Without a token, no more."""
+        """Issue the credentials with which a direct client connects. It still needs a token."""
         if not re.fullmatch("[a-z0-9](?:[a-z0-9-]{0,30}[a-z0-9])?", name):
             raise SetupError("a client's name is up to 32 of a-z, 0-9 and inner dashes")
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise SetupError(f"{folder} exists and is not an empty folder: use another --out")
-        with self._administering() as authority:
+        with self._at_latest_manifest() as authority:
             identity = Identity(authority.manifest.cluster, Role.CLIENT, name, secrets.token_hex(4))
             authority.issue_credentials(identity, folder)
 
     def renew(self) -> list[Path]:
-        with self._administering() as authority:
+        """Renew the certificate of each service whose folder is here, and return their paths."""
+        with self._at_latest_manifest() as authority:
             present = [
                 identity
-                for identity in self._present(authority.manifest)
-                if identity.role is not Role.NODE or self._held_by(identity).identity == identity
+                for identity in self._local_services(authority.manifest)
+                if identity.role is not Role.NODE
+                or self._credentials_of(identity).identity == identity
             ]
             for identity in present:
                 authority.renew(identity, self.credentials(identity.name))
         return [self.credentials(identity.name) / credentials.CERTIFICATE for identity in present]
 
-    def upgrade(self, require_ready: "Callable[[Heard | None], None]") -> Authority:
-        """Sign a manifest that has clients write the newest format, unless the latest does."""
-        with self._administering() as authority:
+    def upgrade(self, require_ready: "Callable[[Replies | None], None]") -> Authority:
+        """Sign a manifest that has clients write the newest format, unless they do already."""
+        with self._at_latest_manifest() as authority:
             if authority.manifest.payload_format < SIGNED_FORMAT:
-                require_ready(self._heard)
+                require_ready(self._replies)
                 authority.upgrade()
         return authority
 
-    def caught_up(self) -> Authority:
-        with self._administering() as authority:
+    def sync_manifest(self) -> Authority:
+        """Bring the admin's folder up to the cluster's latest manifest, and sign nothing."""
+        with self._at_latest_manifest() as authority:
             return authority
 
     def pull(self) -> Authority:
-        """Take the running cluster's manifest, in place of any that only this folder has."""
+        """Adopt the running cluster's manifest, and drop any change that only this folder has."""
         from reknit_cli.local.latest_manifest import latest_among
 
-        with self._holding_keys() as authority:
-            held = self._held_by_services(authority)
+        with self._with_admin_keys() as authority:
+            held = self._service_manifests(authority)
             if not held:
                 raise SetupError("no service has said which manifest it holds")
             authority.keep(latest_among(held, next(iter(held.values()))).document)
-            for identity in self._present(authority.manifest):
-                if not authority.manifest.extends(self._held_by(identity).manifest):
+            for identity in self._local_services(authority.manifest):
+                if not authority.manifest.extends(self._credentials_of(identity).manifest):
                     path = self.credentials(identity.name) / credentials.MANIFEST
                     write_file(path, authority.signed_manifest)
-        return self.caught_up()
+        return self.sync_manifest()
 
     @contextmanager
-    def _administering(self) -> Iterator[Authority]:
-        """Catch up first. Afterwards, each service's folder here is given the latest manifest."""
+    def _at_latest_manifest(self) -> Iterator[Authority]:
+        """Yield the admin's keys at the latest manifest, then update the services' folders here."""
         from reknit_cli.local.latest_manifest import catch_up
 
-        with self._holding_keys() as authority:
-            here = self._held_here(authority).values()
-            catch_up(authority, self._held_by_services(authority), here)
+        with self._with_admin_keys() as authority:
+            here = self._local_manifests(authority).values()
+            catch_up(authority, self._service_manifests(authority), here)
             yield authority
-            for identity in self._present(authority.manifest):
-                with suppress(Refused):  # If the service runs, it is named as it refuses.
-                    self._held_by(identity).adopt(authority.signed_manifest.decode())
+            for identity in self._local_services(authority.manifest):
+                with suppress(Refused):  # The rollout reports a running service that refuses.
+                    self._credentials_of(identity).adopt(authority.signed_manifest.decode())
 
     @contextmanager
-    def _holding_keys(self) -> Iterator[Authority]:
+    def _with_admin_keys(self) -> Iterator[Authority]:
         if not (self.admin / credentials.MANIFEST).exists():
             raise SetupError(f"this takes the admin's keys, which are not in {self.admin}")
         with owning(self.admin):
             yield Authority(self.admin)
 
-    def _held_by_services(self, authority: Authority) -> "dict[str, Signed]":
-        """With no coordinator to ask, the services' folders here stand for them."""
-        from reknit_cli.local.latest_manifest import hear_services
+    def _service_manifests(self, authority: Authority) -> "dict[str, ManifestCopy]":
+        """Return each service's manifest: by asking, or without a coordinator from its folder."""
+        from reknit_cli.local.latest_manifest import poll_services
 
         if self.coordinator is None:
-            return self._held_here(authority)
-        self._heard = asyncio.run(hear_services(authority, self.coordinator))
-        return self._heard.held
+            return self._local_manifests(authority)
+        self._replies = asyncio.run(poll_services(authority, self.coordinator))
+        return self._replies.held
 
-    def _held_here(self, authority: Authority) -> "dict[str, Signed]":
-        from reknit_cli.local.latest_manifest import Signed
+    def _local_manifests(self, authority: Authority) -> "dict[str, ManifestCopy]":
+        """Return the manifest in each service's credentials folder."""
+        from reknit_cli.local.latest_manifest import ManifestCopy
 
         return {
-            identity.name: Signed.of(authority, self._held_by(identity).manifest_after(0).encode())
-            for identity in self._present(authority.manifest)
+            identity.name: ManifestCopy.of(
+                authority, self._credentials_of(identity).manifest_after(0).encode()
+            )
+            for identity in self._local_services(authority.manifest)
         }
 
-    def _held_by(self, identity: Identity) -> Credentials:
+    def _credentials_of(self, identity: Identity) -> Credentials:
         return Credentials(self.credentials(identity.name), identity.role)
 
     def _issue(self, authority: Authority, identity: Identity) -> None:
-        """The new credentials come with every revocation that is known here."""
+        """Write a service's credentials, with every token revocation that any folder here knows."""
         folder = self.credentials(identity.name)
         if identity.role is not Role.CLIENT:
             revoked = Revocations(folder)
@@ -260,26 +281,28 @@ class ClusterFolder:
                 revoked.add(known.ids, known.orders.values())
         authority.issue_credentials(identity, folder)
 
-    def _present(self, manifest: Manifest) -> list[Identity]:
+    def _local_services(self, manifest: Manifest) -> list[Identity]:
+        """Return the services whose credentials are in this folder."""
         numbered = (path.name.partition("-") for path in self.root.iterdir())
         most = max((int(number) for _, _, number in numbered if number.isdecimal()), default=1)
-        return list(filter(self._is_issued, services(manifest, Shape(most, most))))
+        return list(filter(self._is_issued, services(manifest, Topology(most, most))))
 
     def _is_issued(self, identity: Identity) -> bool:
         return (self.credentials(identity.name) / credentials.MANIFEST).exists()
 
-    def issue_missing(self, shape: Shape = _SMALLEST) -> None:
+    def issue_missing(self, topology: Topology = _SMALLEST) -> None:
         """Give credentials to each service that has none, if the admin's keys are here."""
         if not (self.admin / credentials.MANIFEST).exists():
             return
         authority = Authority(self.admin)
-        for identity in services(authority.manifest, shape):
+        for identity in services(authority.manifest, topology):
             if not self._is_issued(identity):
                 self._issue(authority, identity)
         if not self.token_file.exists():
             write_file(self.token_file, authority.issue_token().encode() + b"\n")
 
     def write_client_env(self, address: str, coordinator: str) -> None:
+        """Write client.env, from which the command and the SDK learn the address and the token."""
         from reknit._env_file import quote
         from reknit._settings import read_client_env
 
@@ -290,11 +313,13 @@ class ClusterFolder:
             token = read_client_env(self.client_env).get("REKNIT_TOKEN", "")
         text = f"REKNIT_ADDR={address}\nREKNIT_TOKEN={token}\nREKNIT_COORDINATOR={coordinator}\n"
         if (folder := str(self.credentials(GATEWAY))).isprintable():
-            is_plain = re.fullmatch(r"[\w./-]+", folder)  # Not every reader takes quotes.
+            # Some programs that read env files keep the quotes.
+            is_plain = re.fullmatch(r"[\w./-]+", folder)
             text += f"REKNIT_CREDENTIALS={folder if is_plain else quote(folder)}\n"
         write_file(self.client_env, text.encode())
 
     def manifest(self) -> Manifest | None:
+        """Return the admin's manifest, or else any service's, or None if no cluster is here."""
         if (self.admin / credentials.MANIFEST).exists():
             return Authority(self.admin).manifest
         for found in sorted(self.root.glob(f"*/credentials/{credentials.MANIFEST}")):
@@ -320,13 +345,15 @@ class ClusterFolder:
         )
 
 
-def services(manifest: Manifest, shape: Shape = _SMALLEST) -> list[Identity]:
+def services(manifest: Manifest, topology: Topology = _SMALLEST) -> list[Identity]:
+    """Return the identity of every coordinator, node and gateway."""
+
     def several(role: Role, name: str, count: int) -> list[Identity]:
         names = [name, *(f"{name}-{number}" for number in range(2, count + 1))]
         return [Identity(manifest.cluster, role, name) for name in names]
 
     return [
-        *several(Role.COORDINATOR, COORDINATOR, shape.coordinators),
+        *several(Role.COORDINATOR, COORDINATOR, topology.coordinators),
         *(member.identity for member in manifest.members.values()),
-        *several(Role.CLIENT, GATEWAY, shape.gateways),
+        *several(Role.CLIENT, GATEWAY, topology.gateways),
     ]

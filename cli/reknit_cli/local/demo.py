@@ -1,4 +1,4 @@
-"""`reknit demo`: the whole story on a real cluster, with every claim checked as it is shown."""
+"""`reknit demo`: stores secrets on a real cluster, wipes a node, and checks the repair."""
 
 import secrets
 import sqlite3

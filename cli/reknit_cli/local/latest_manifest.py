@@ -1,7 +1,8 @@
-"""Finds the manifest that a cluster is at, before the admin's tool signs the next.
+"""Finds the cluster's latest manifest, before the admin's command signs the next one.
 
-The admin's folder may be an old copy. A manifest signed from it would undo every change since, such
-as a node's retirement. Any signed manifest can be believed, so the risk is only to miss one.
+The admin's folder may be an old copy. A manifest signed from that copy would undo every later
+change, such as a node's retirement. No service can forge a signed manifest, so the only risk is to
+miss one.
 """
 
 import asyncio
@@ -24,70 +25,80 @@ from reknit_protos.transport_pb2 import Empty
 _UNSIGNED = "nothing was signed; if this folder is surely the latest, --offline signs anyway"
 
 
-class Signed(NamedTuple):
+class ManifestCopy(NamedTuple):
+    """One holder's copy of a manifest: its signed document, and that document verified."""
+
     manifest: Manifest
     document: bytes
 
     @classmethod
-    def of(cls, authority: Authority, document: bytes) -> "Signed":
+    def of(cls, authority: Authority, document: bytes) -> "ManifestCopy":
         return cls(authority.verified(document), document)
 
 
 @dataclass
-class Heard:
-    """What the running services say."""
+class Replies:
+    """What the running nodes and coordinators answered when asked for their manifests."""
 
-    held: dict[str, Signed] = field(default_factory=dict)
-    """By service. A node of release 0.1 does not say which manifest it holds."""
+    held: dict[str, ManifestCopy] = field(default_factory=dict)
+    """The manifest that each service holds, by the service's name."""
     old_nodes: set[str] = field(default_factory=set)
+    """The nodes of release 0.1, which answer but cannot say which manifest they hold."""
     silent: dict[str, str] = field(default_factory=dict)
-    """Why each other node or coordinator gave no answer."""
+    """For each node or coordinator that did not answer, the reason."""
     rosters: dict[str, Roster] = field(default_factory=dict)
-    """By coordinator."""
+    """Each coordinator's roster, which also names the clients of older releases."""
 
 
-async def hear_services(authority: Authority, addresses: str) -> Heard:
+async def poll_services(authority: Authority, addresses: str) -> Replies:
     """Ask each coordinator and each node. Raises unless enough nodes of some group answer."""
-    heard, own = Heard(), Signed(authority.manifest, authority.signed_manifest)
+    replies, own = Replies(), ManifestCopy(authority.manifest, authority.signed_manifest)
     async with admin_network(authority) as network:
-        states = await _hear_coordinators(heard, authority, addresses, network)
+        states = await _poll_coordinators(replies, authority, addresses, network)
         asked: set[Identity] = set()
         # A later manifest may name nodes that this folder has never heard of.
         while nodes := {
             member.identity
-            for signed in (own, *heard.held.values())
+            for signed in (own, *replies.held.values())
             for member in signed.manifest.members.values()
         }.difference(asked):
             asked |= nodes
             await asyncio.gather(
-                *(_hear_node(heard, authority, network, n, states.get(n.name)) for n in nodes)
+                *(_poll_node(replies, authority, network, n, states.get(n.name)) for n in nodes)
             )
-    answered = heard.held.keys() | heard.old_nodes
-    heard.silent = {name: why for name, why in heard.silent.items() if name not in answered}
-    _require_enough(heard, latest_among(heard.held, own).manifest)
-    return heard
+    answered = replies.held.keys() | replies.old_nodes
+    replies.silent = {name: why for name, why in replies.silent.items() if name not in answered}
+    _require_enough(replies, latest_among(replies.held, own).manifest)
+    return replies
 
 
-def latest_among(held: Mapping[str, Signed], own: Signed, others: Iterable[Signed] = ()) -> Signed:
-    """Return the manifest that fewest services would refuse, and of those the furthest on."""
+def latest_among(
+    held: Mapping[str, ManifestCopy], own: ManifestCopy, others: Iterable[ManifestCopy] = ()
+) -> ManifestCopy:
+    """Return the manifest that the fewest services would refuse.
+
+    Among equals, prefer one that descends from `own`, and then the highest number.
+    """
     return min(
         (own, *held.values(), *others),
         key=lambda signed: (
-            len(rivals_of(signed.manifest, held)),
+            len(services_refusing(signed.manifest, held)),
             not signed.manifest.extends(own.manifest),
             -signed.manifest.number,
         ),
     )
 
 
-def rivals_of(manifest: Manifest, held: Mapping[str, Signed]) -> list[str]:
-    """Return the services that would refuse this manifest, and so all that follow from it."""
+def services_refusing(manifest: Manifest, held: Mapping[str, ManifestCopy]) -> list[str]:
+    """Return the services that would refuse this manifest, as not descending from theirs."""
     return sorted(name for name, signed in held.items() if not manifest.extends(signed.manifest))
 
 
-def catch_up(authority: Authority, held: Mapping[str, Signed], others: Iterable[Signed]) -> None:
-    """Bring the admin's folder to the latest manifest. Raises Conflict if it is on a fork."""
-    own = Signed(authority.manifest, authority.signed_manifest)
+def catch_up(
+    authority: Authority, held: Mapping[str, ManifestCopy], others: Iterable[ManifestCopy]
+) -> None:
+    """Bring the admin's folder to the latest manifest. Raises Conflict if their histories fork."""
+    own = ManifestCopy(authority.manifest, authority.signed_manifest)
     latest = latest_among(held, own, others)
     if not latest.manifest.extends(own.manifest):
         raise Conflict(
@@ -101,8 +112,11 @@ def catch_up(authority: Authority, held: Mapping[str, Signed], others: Iterable[
         authority.keep(latest.document)
 
 
-def _require_no_unproven_replacement(manifest: Manifest, held: Mapping[str, Signed]) -> None:
-    """Release 0.1 kept no history, so a node that it put in a slot may be one that was retired."""
+def _require_no_unproven_replacement(manifest: Manifest, held: Mapping[str, ManifestCopy]) -> None:
+    """Refuse a manifest that replaces a node with no history to show that it is the later one.
+
+    Release 0.1 kept no history, so its manifest could be putting a retired node back in its slot.
+    """
     running = max((signed.manifest for signed in held.values()), key=lambda each: each.number)
     changed = [
         name
@@ -117,49 +131,57 @@ def _require_no_unproven_replacement(manifest: Manifest, held: Mapping[str, Sign
         )
 
 
-async def _hear_coordinators(
-    heard: Heard, authority: Authority, addresses: str, network: Network
+async def _poll_coordinators(
+    replies: Replies, authority: Authority, addresses: str, network: Network
 ) -> dict[str, NodeState]:
-    way = Coordinators(authority.manifest.coordinator, addresses, network)
+    coordinators = Coordinators(authority.manifest.coordinator, addresses, network)
     request = RosterRequest(payload_format=SIGNED_FORMAT)
     try:
-        states = (await way.ask(methods.GET_ROSTER, request, COORDINATOR_RETRY_S)).nodes
+        states = (await coordinators.ask(methods.GET_ROSTER, request, COORDINATOR_RETRY_S)).nodes
     except Unreachable as error:
         raise Unreachable(f"{error}, so the latest manifest is unknown: {_UNSIGNED}") from None
 
-    async def hear(turn: int, name: str) -> None:
+    async def poll(turn: int, name: str) -> None:
         try:
-            roster = await way.link(turn).call(methods.GET_ROSTER, request)
-            heard.held[name] = Signed.of(authority, roster.newer_manifest.encode())
-            heard.rosters[name] = roster
+            roster = await coordinators.link(turn).call(methods.GET_ROSTER, request)
+            replies.held[name] = ManifestCopy.of(authority, roster.newer_manifest.encode())
+            replies.rosters[name] = roster
         except ReknitError as error:
-            heard.silent[name] = str(error)
+            replies.silent[name] = str(error)
 
-    names = [f"the coordinator at {address}" for address in way.addresses]
-    await asyncio.gather(*(hear(*each) for each in enumerate(names)))
+    names = [f"the coordinator at {address}" for address in coordinators.addresses]
+    await asyncio.gather(*(poll(*each) for each in enumerate(names)))
     return {state.name: state for state in states}
 
 
-async def _hear_node(
-    heard: Heard, authority: Authority, network: Network, node: Identity, state: NodeState | None
+async def _poll_node(
+    replies: Replies,
+    authority: Authority,
+    network: Network,
+    node: Identity,
+    state: NodeState | None,
 ) -> None:
     try:
         if not (state and state.up):
             raise Unreachable(f"{node.name} is down")
         signed = await network.link(node, state.address).call(methods.GET_MANIFEST, Empty())
-        heard.held[node.name] = Signed.of(authority, signed.json.encode())
+        replies.held[node.name] = ManifestCopy.of(authority, signed.json.encode())
     except BadRequest:
-        heard.old_nodes.add(node.name)
+        replies.old_nodes.add(node.name)
     except ReknitError as error:
-        heard.silent[node.name] = str(error)
+        replies.silent[node.name] = str(error)
 
 
-def _require_enough(heard: Heard, manifest: Manifest) -> None:
-    """Every manifest goes to every group. So one will do, as when another has yet to start."""
+def _require_enough(replies: Replies, manifest: Manifest) -> None:
+    """Raise unless enough nodes of one group answered.
+
+    Every manifest goes to every group, so one group is enough, and another may not have started
+    yet.
+    """
     shortfalls = []
     for group, nodes in manifest.groups.items():
         need = min(len(nodes) // 2 + 1, manifest.profile(DEFAULT_PROFILE, group).need)
-        silent = {n.name: heard.silent[n.name] for n in nodes if n.name in heard.silent}
+        silent = {n.name: replies.silent[n.name] for n in nodes if n.name in replies.silent}
         if len(nodes) - len(silent) >= need:
             return
         shortfalls.append(

@@ -12,7 +12,7 @@ from pathlib import Path
 import httpx
 
 from reknit._settings import read_client_env
-from reknit_cli.local.cluster_folder import COORDINATOR, GATEWAY, ClusterFolder, Shape, services
+from reknit_cli.local.cluster_folder import COORDINATOR, GATEWAY, ClusterFolder, Topology, services
 from reknit_cli.local.supervisor import Command, Supervisor
 from reknit_cli.options import CATALOG
 from reknit_cluster.auth.credentials import MANIFEST
@@ -26,13 +26,15 @@ from reknit_cluster.telemetry.metrics_port import write_target
 
 HOST = "127.0.0.1"
 _START_S = 60.0
-# Below the ports that systems give to outgoing connections, one of which could otherwise take a
-# service's port while it restarts.
-_QUIET_PORTS = range(20000, 32000)
+# These are below the ephemeral ports, so that no outgoing connection can take a service's port
+# while the service restarts.
+_SERVICE_PORTS = range(20000, 32000)
 
 
 @dataclass(frozen=True)
 class LocalCluster:
+    """A running cluster on this machine: its folder, its processes and their addresses."""
+
     folder: ClusterFolder
     manifest: Manifest
     supervisor: Supervisor
@@ -55,36 +57,37 @@ def local_cluster(
     nodes: int | None = None,
     profiles: Sequence[str] = (),
     *,
-    shape: Shape | None = None,
+    topology: Topology | None = None,
     catalog: str | None = None,
     restart: bool = True,
     report: Callable[[str], object] = print,
 ) -> Iterator[LocalCluster]:
-    """Run the cluster in `root`, creating it if need be. Port 0 picks a free one."""
-    folder, shape = ClusterFolder(root.absolute()), shape or Shape()
+    """Run the cluster in `root`, creating the cluster if need be. Port 0 picks a free port."""
+    folder, topology = ClusterFolder(root.absolute()), topology or Topology()
     with owning(folder.root):
-        ports = _gateway_ports(port, shape.gateways)
+        ports = _gateway_ports(port, topology.gateways)
         is_empty = not any(folder.root.iterdir())
-        catalog = _catalog_of(folder, catalog, shape)
-        if shutil.disk_usage(folder.root).free < NEARLY_FULL_BYTES:  # Or not even a pid file fits.
+        catalog = _catalog_of(folder, catalog, topology)
+        # On a full disk, delete the services' reserve files, or not even a pid file would fit.
+        if shutil.disk_usage(folder.root).free < NEARLY_FULL_BYTES:
             for spare in folder.root.glob(f"*/data/{reserve.FILE}"):
                 spare.unlink()
-        manifest = folder.prepare(nodes, profiles, None, shape)
+        manifest = folder.prepare(nodes, profiles, None, topology)
         if is_empty:
             write_file(folder.root / ".gitignore", b"*\n")
-        for _ in range(shape.coordinators):
+        for _ in range(topology.coordinators):
             ports.append(free_port(*ports))
         addresses = [f"{HOST}:{port}" for port in ports]
-        gateways, coordinators = addresses[: shape.gateways], addresses[shape.gateways :]
-        _list_gateways(folder, shape, manifest, gateways)
+        gateways, coordinators = addresses[: topology.gateways], addresses[topology.gateways :]
+        _list_gateways(folder, topology, manifest, gateways)
         supervisor = Supervisor(
             folder.root,
-            _Commands(folder, shape, gateways, coordinators, catalog),
+            _Commands(folder, topology, gateways, coordinators, catalog),
             restart=restart,
-            before_restart=lambda: folder.issue_missing(shape),
+            before_restart=lambda: folder.issue_missing(topology),
             report=report,
         )
-        with supervisor, _noting(folder.coordinator_address, ",".join(coordinators)):
+        with supervisor, _temporary_file(folder.coordinator_address, ",".join(coordinators)):
             cluster = LocalCluster(folder, manifest, supervisor, gateways, coordinators)
             if _wait_until_started(cluster, report) and catalog:
                 write_file(folder.catalog_url, f"{catalog}\n".encode())
@@ -93,20 +96,23 @@ def local_cluster(
 
 
 def _list_gateways(
-    folder: ClusterFolder, shape: Shape, manifest: Manifest, addresses: Sequence[str]
+    folder: ClusterFolder, topology: Topology, manifest: Manifest, addresses: Sequence[str]
 ) -> None:
-    """Start the list of places to scrape afresh. The other services add themselves."""
+    """Reset Prometheus's list of targets to the gateways. The other services add themselves."""
     shutil.rmtree(folder.metrics, ignore_errors=True)
-    gateways = [s.name for s in services(manifest, shape) if s.role is Role.CLIENT]
+    gateways = [s.name for s in services(manifest, topology) if s.role is Role.CLIENT]
     for name, address in zip(gateways, addresses, strict=True):
         write_target(folder.metrics_target(name), name, address)
 
 
-def _catalog_of(folder: ClusterFolder, given: str | None, shape: Shape) -> str | None:
-    """A URL that has worked is kept, so that a later start does not quietly go back to SQLite."""
+def _catalog_of(folder: ClusterFolder, given: str | None, topology: Topology) -> str | None:
+    """Return the PostgreSQL URL to use, or None for SQLite.
+
+    A URL that has worked before is remembered, so that a later start does not go back to SQLite.
+    """
     if not given and folder.catalog_url.exists():
         given = read_file(folder.catalog_url, "the catalog's URL").decode(errors="replace").strip()
-    if not given and shape.coordinators > 1:
+    if not given and topology.coordinators > 1:
         raise SetupError("several coordinators share a catalog in PostgreSQL: give --catalog")
     return given
 
@@ -123,7 +129,8 @@ def _gateway_ports(first: int, count: int) -> list[int]:
 
 
 @contextmanager
-def _noting(path: Path, line: str) -> Iterator[None]:
+def _temporary_file(path: Path, line: str) -> Iterator[None]:
+    """Keep a file with this line in it for the length of the block."""
     write_file(path, f"{line}\n".encode())
     try:
         yield
@@ -133,7 +140,7 @@ def _noting(path: Path, line: str) -> Iterator[None]:
 
 def free_port(*taken: int) -> int:
     for _ in range(100):
-        port = secrets.choice(_QUIET_PORTS)
+        port = secrets.choice(_SERVICE_PORTS)
         if port not in taken and not _why_unusable(port):
             return port
     raise SetupError(f"there is no free port on {HOST}")
@@ -151,8 +158,10 @@ def _why_unusable(port: int) -> str | None:
 
 @dataclass
 class _Commands:
+    """Gives the supervisor each service's command line, and follows changes to the manifest."""
+
     folder: ClusterFolder
-    shape: Shape
+    topology: Topology
     gateways: list[str]
     coordinators: list[str]
     catalog: str | None
@@ -160,11 +169,11 @@ class _Commands:
     _stamp: int | None = None
 
     def __call__(self) -> dict[str, Command]:
-        # The coordinator's copy is written last, once any new node's credentials are whole.
+        # The coordinator's copy of the manifest is written last, after any new node's credentials.
         watched = self.folder.credentials(COORDINATOR) / MANIFEST
         stamp = watched.stat().st_mtime_ns if watched.exists() else 0
         if stamp != self._stamp and (manifest := self.folder.manifest()):
-            self._commands = {s.name: self._command(s) for s in services(manifest, self.shape)}
+            self._commands = {s.name: self._command(s) for s in services(manifest, self.topology)}
             self._stamp = stamp
         return self._commands
 
@@ -177,25 +186,28 @@ class _Commands:
             environment = {CATALOG: self.catalog} if self.catalog else {}
             options += [*data, "--listen", self.coordinators[place]]
         else:
-            first = place % len(self.coordinators)  # So that gateways begin at different ones.
+            first = place % len(self.coordinators)  # Each gateway tries a different one first.
             in_turn = self.coordinators[first:] + self.coordinators[:first]
             options += ["--coordinator", ",".join(in_turn), *data * (service.role is Role.NODE)]
             options += ["--listen", self.gateways[place] if kind == GATEWAY else f"{HOST}:0"]
         if kind != GATEWAY:
             target = str(self.folder.metrics_target(service.name))
             options += ["--metrics-listen", f"{HOST}:0", "--metrics-target", target]
-        # The nodes must be there for the coordinator's last records.
+        # The nodes stop last, so that they receive the coordinator's final records.
         return Command([kind, "serve", *options], environment, service.role is not Role.NODE)
 
 
 def _wait_until_started(cluster: LocalCluster, report: Callable[[str], object]) -> bool:
-    """Wait for every node that can start. The cluster is of use, and heals, without some."""
+    """Wait until each gateway sees every node that is able to start. False means a time-out.
+
+    A node that fails to start is not waited for, since the cluster works without some nodes.
+    """
     waiting, deadline, detail = list(cluster.gateways), time.monotonic() + _START_S, ""
     with httpx.Client(trust_env=False) as http:
         while waiting and time.monotonic() < deadline:
             children = cluster.supervisor.children
             for child in children.values():
-                if child.command.stops_early and child.failure:
+                if child.command.stops_before_nodes and child.failure:
                     raise SetupError(child.failure)
             with suppress(httpx.HTTPError, KeyError, ValueError):
                 answer = http.get(f"http://{waiting[-1]}/readyz").json()

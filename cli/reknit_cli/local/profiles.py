@@ -1,4 +1,4 @@
-"""Profiles on their way into a manifest: parsed, fitted to the cluster, and audited."""
+"""Checks profiles before they go into a manifest: their syntax, their size and their secrecy."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -33,13 +33,15 @@ def parse_profiles(options: Sequence[str]) -> dict[str, Scheme]:
 
 
 def with_default(nodes: int | None, schemes: dict[str, Scheme]) -> tuple[int, dict[str, Scheme]]:
-    """Take the number of nodes from the profiles, and add a default that needs a majority."""
+    """Return the number of nodes, and the schemes with a default added: Shamir with a majority."""
     nodes = nodes or next((scheme.n for scheme in schemes.values()), DEFAULT_NODES)
     return nodes, {DEFAULT_PROFILE: parse_spec(f"shamir:n={nodes},need={nodes // 2 + 1}")} | schemes
 
 
 def audited(schemes: Mapping[str, Scheme], *sizes: int) -> dict[str, str]:
-    """Return the specs, once each is shown to fit a group of these sizes and to leak nothing."""
+    """Return the schemes' specs. Raises unless each fits one of the group `sizes` and leaks
+    nothing.
+    """
     for name, scheme in schemes.items():
         if scheme.n not in sizes:
             nodes = " or ".join(map(str, sorted(set(sizes))))
@@ -60,7 +62,10 @@ def _worst(scheme: Scheme) -> Finding:
 
 
 def new_among(schemes: Mapping[str, Scheme], manifest: Manifest) -> dict[str, Scheme]:
-    """Return those that the manifest lacks. A profile has one scheme for each size of group."""
+    """Return the schemes that the manifest lacks. Raises if one would change an existing profile.
+
+    A profile has one scheme for each size of group.
+    """
     for name, scheme in schemes.items():
         for spec in manifest.specs.get(name, ()):
             if parse_spec(spec).n == scheme.n and spec != scheme.spec:
@@ -69,10 +74,12 @@ def new_among(schemes: Mapping[str, Scheme], manifest: Manifest) -> dict[str, Sc
 
 
 def in_use(manifest: Manifest) -> list[tuple[str, Scheme]]:
+    """Return each distinct pair of a profile's name and a scheme that some group uses."""
     return list({item: None for g in manifest.groups for item in manifest.schemes_of(g).items()})
 
 
 def weaknesses(schemes: Sequence[tuple[str, Scheme]]) -> list[str]:
+    """Describe each profile that lets `hide` nodes forge secrets, or cannot survive a lost disk."""
     found = []
     for name, scheme in schemes:
         if any(scheme.need <= other.hide for _, other in schemes):

@@ -1,4 +1,7 @@
-"""Hands a new manifest to running services: to each node directly, not through the coordinator."""
+"""Sends a new manifest to the running services.
+
+Each node gets the manifest directly, so that a coordinator cannot withhold it.
+"""
 
 import asyncio
 from collections.abc import AsyncIterator, Collection
@@ -18,13 +21,13 @@ from reknit_protos.coordinator_pb2 import NodeState, RosterRequest
 from reknit_protos.transport_pb2 import SignedManifest
 
 ADMIN_TOOL = "admin"
-RIVAL_ADVICE = "stop it, put admin/manifest.json in its credentials folder, and start it again"
+FORK_ADVICE = "stop it, put admin/manifest.json in its credentials folder, and start it again"
 _LATER = "it will be sent the manifest when it reports"
 
 
 @asynccontextmanager
 async def admin_network(authority: Authority) -> AsyncIterator[Network]:
-    """Reach the services with a client's credentials that are made for this command alone."""
+    """Connect to the services with client credentials that are issued for this command alone."""
     with TemporaryDirectory() as folder:
         authority.issue_credentials(
             Identity(authority.manifest.cluster, Role.CLIENT, ADMIN_TOOL), Path(folder)
@@ -37,7 +40,10 @@ async def admin_network(authority: Authority) -> AsyncIterator[Network]:
 async def roll_out(
     authority: Authority, addresses: str, skip: Collection[str] = ()
 ) -> dict[str, str]:
-    """Return why each node that lacks the manifest does. Raises if no coordinator takes it."""
+    """Send the manifest, and return the reason for each node that did not take it.
+
+    Raises if no coordinator takes the manifest.
+    """
     signed = SignedManifest(json=authority.signed_manifest.decode())
     async with admin_network(authority) as network:
         coordinators = Coordinators(authority.manifest.coordinator, addresses, network)
@@ -48,26 +54,28 @@ async def roll_out(
         }
         members = {name: m for name, m in authority.manifest.members.items() if name not in skip}
         reasons = await asyncio.gather(
-            *(_hand_to(network, m.identity, states[name], signed) for name, m in members.items())
+            *(_send_to(network, m.identity, states[name], signed) for name, m in members.items())
         )
-        # Last, because gateways learn of it here, and then write under its profiles.
+        # The coordinator comes after the nodes, because gateways learn the manifest from the
+        # coordinator and then write under its new profiles.
         await coordinators.ask(methods.UPDATE_COORDINATOR, signed, 0)
         retired = [node for nodes in authority.manifest.retired.values() for node in nodes]
-        await asyncio.gather(  # On which they stop.
-            *(_hand_to(network, n, states[n.name], signed) for n in retired if n.name in states)
+        await asyncio.gather(  # A retired node stops when it gets the manifest.
+            *(_send_to(network, n, states[n.name], signed) for n in retired if n.name in states)
         )
     return {name: reason for name, reason in zip(members, reasons, strict=True) if reason}
 
 
-async def _hand_to(
+async def _send_to(
     network: Network, node: Identity, state: NodeState, signed: SignedManifest
 ) -> str:
+    """Send the manifest to one node. Return "", or the reason why the node did not take it."""
     if not state.up:
         return f"{node.name} is down; {_LATER}"
     try:
         await network.link(node, state.address).call(methods.UPDATE_NODE, signed)
     except Refused as error:
-        return f"{error}; {RIVAL_ADVICE}"
+        return f"{error}; {FORK_ADVICE}"
     except ReknitError as error:
         return f"{error}; {_LATER}"
     return ""

@@ -1,4 +1,4 @@
-"""What every service's process does around its work: logging, privacy, and stopping cleanly."""
+"""The setup of every service's process: logging, resource limits, and a clean stop."""
 
 import asyncio
 import ctypes
@@ -17,12 +17,15 @@ from reknit_cluster.limits import MIB
 from reknit_cluster.rpc.grpc_options import ONLY_TLS_1_3
 from reknit_cluster.telemetry.logs import start_logging
 
-LIFELINE = "REKNIT_SUPERVISOR_FD"
-"""Names a pipe that closes when the supervisor dies, however it dies."""
+SUPERVISOR_PIPE = "REKNIT_SUPERVISOR_FD"
+"""The environment variable with the descriptor of a pipe that closes if the supervisor dies."""
 
 
 def run_service(serve: Callable[[], Coroutine[Any, Any, None]]) -> None:
-    """Run until SIGINT or SIGTERM. `serve` may import gRPC, which reads its settings then."""
+    """Run until SIGINT or SIGTERM.
+
+    gRPC reads its environment variables on import, so `serve` must be the first to import gRPC.
+    """
     os.environ.update(ONLY_TLS_1_3)
     os.environ.setdefault("GRPC_VERBOSITY", "ERROR")
     os.umask(0o077)
@@ -36,9 +39,10 @@ def run_service(serve: Callable[[], Coroutine[Any, Any, None]]) -> None:
 
 
 def reuse_large_buffers() -> None:
-    """By default glibc returns each freed segment to the system, and then faults it in again.
+    """Have glibc's allocator keep freed memory, and share one arena among threads.
 
-    That slows a large put badly. One arena also lets threads reuse each other's buffers.
+    By default it returns each freed segment to the system and then faults the pages in again, which
+    slows a large put badly.
     """
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_threshold, arena_max = -1, -3, -8  # From malloc.h.
@@ -57,15 +61,15 @@ async def _until_stopped(serve: Callable[[], Coroutine[Any, Any, None]]) -> None
         if not serving.cancelling():
             serving.cancel()
 
-    def orphaned(lifeline: int) -> None:
-        loop.remove_reader(lifeline)
+    def orphaned(pipe: int) -> None:
+        loop.remove_reader(pipe)
         stop()
 
     for number in (signal.SIGINT, signal.SIGTERM):
         loop.add_signal_handler(number, stop)
     with suppress(KeyError, ValueError, OSError):
-        lifeline = int(os.environ[LIFELINE])
-        if stat.S_ISFIFO(os.fstat(lifeline).st_mode):
-            loop.add_reader(lifeline, orphaned, lifeline)
+        pipe = int(os.environ[SUPERVISOR_PIPE])
+        if stat.S_ISFIFO(os.fstat(pipe).st_mode):
+            loop.add_reader(pipe, orphaned, pipe)
     with suppress(asyncio.CancelledError):
         await serving

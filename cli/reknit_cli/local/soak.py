@@ -1,4 +1,4 @@
-"""Strikes nodes at random, again and again, while writers check every answer that they get."""
+"""`reknit drill --soak`: injects random faults while writers check every answer that they get."""
 
 import os
 import secrets
@@ -32,13 +32,16 @@ _NO_ANSWER = (Unavailable, DiskFull)
 
 
 @dataclass
-class Name:
-    """Only one writer uses a name, so it knows what a read may return. None stands for absent."""
+class TrackedName:
+    """A secret's name, and the values that a read of it may return. None stands for no value.
+
+    Only one writer uses each name, so that writer knows every change to it.
+    """
 
     text: str
     possible: set[bytes | None] = field(default_factory=lambda: {None})
     unanswered: set[bytes | None] = field(default_factory=set)
-    """Changes that got no answer, and may take effect at any time."""
+    """The values of the puts and deletes that got no answer, which may take effect at any time."""
     version: int = 0
 
     def allows(self, value: bytes | None) -> bool:
@@ -46,8 +49,10 @@ class Name:
 
 
 class Writer:
+    """One thread's random puts, gets and deletes, with every inconsistency that it has seen."""
+
     def __init__(self, client: Client, prefix: str) -> None:
-        self.names = [Name(f"{prefix}{number}") for number in range(_NAMES_EACH)]
+        self.names = [TrackedName(f"{prefix}{number}") for number in range(_NAMES_EACH)]
         self.counts, self.violations = Counter[str](), list[str]()
         self._client = client
 
@@ -60,7 +65,7 @@ class Writer:
             except _NO_ANSWER:
                 self.counts["unanswered"] += 1
 
-    def put(self, name: Name) -> None:
+    def put(self, name: TrackedName) -> None:
         value = os.urandom(secrets.choice(_SIZES))
         is_sure = name.version and name.possible != {None} and not name.unanswered
         try:
@@ -78,7 +83,7 @@ class Writer:
                 self.violations.append(f"{name.text} got version {stored.version} a second time")
             name.possible, name.version = {value}, stored.version
 
-    def remove(self, name: Name) -> None:
+    def remove(self, name: TrackedName) -> None:
         try:
             with suppress(NotFound):
                 self._client.delete(name.text, destroy=secrets.choice([True, False]))
@@ -87,7 +92,7 @@ class Writer:
             raise
         name.possible = {None}
 
-    def get(self, name: Name) -> None:
+    def get(self, name: TrackedName) -> None:
         value = None
         with suppress(NotFound):
             value = self._client.get(name.text)
@@ -100,7 +105,7 @@ class Writer:
 def soak(
     seconds: float, nodes: Sequence[str], faults: Sequence[str], report: Callable[[str], object]
 ) -> dict[str, Any]:
-    """Return the verdict. It uses only names of its own, and destroys them afterwards."""
+    """Run the soak, and return its verdict. The secrets that it writes are destroyed afterwards."""
     prefix, stop, started = f"{PREFIX}{secrets.token_hex(8)}/", threading.Event(), time.monotonic()
     with Client(retry_s=0) as client, ThreadPoolExecutor(_WRITERS) as threads:
         known = [node["name"] for node in client.status()["nodes"]]
@@ -130,11 +135,14 @@ def soak(
 def _drill(
     client: Client, nodes: Sequence[str], faults: Sequence[str], report: Callable[[str], object]
 ) -> dict[str, Any]:
-    """One node at a time: writes go on meanwhile, and they are on only `need + 1`."""
+    """Run a drill on one random node.
+
+    Never on more, because the writes that go on meanwhile may be on only `need + 1` nodes.
+    """
     node, fault = secrets.choice(nodes), secrets.choice(faults)
     try:
-        job = _patiently(lambda: client.start_drill([node], fault))
-        job = _patiently(lambda: client.wait_for_job(job["id"]))
+        job = _retry_while_busy(lambda: client.start_drill([node], fault))
+        job = _retry_while_busy(lambda: client.wait_for_job(job["id"]))
     except (Conflict, *_NO_ANSWER) as error:
         job = {"state": "failed", "error": str(error), "report": {}}
     healed_s = job["report"].get("heal_seconds")
@@ -142,15 +150,15 @@ def _drill(
     return {**job, "fault": fault, "node": node}
 
 
-def _patiently(ask: Callable[[], Any]) -> Any:
-    """Under load, the cluster is not healthy at every instant."""
+def _retry_while_busy(ask: Callable[[], Any]) -> Any:
+    """Retry a request that is refused for now: under load, the cluster is not always healthy."""
     return retry(ask, limits.DRILL_STALL_S, Conflict, *_NO_ANSWER)
 
 
 def _read_back(writer: Writer) -> None:
     for name in writer.names:
         try:
-            _patiently(partial(writer.get, name))
+            _retry_while_busy(partial(writer.get, name))
         except _NO_ANSWER as error:
             writer.violations.append(f"{name.text} cannot be read: {error}")
             return

@@ -9,17 +9,18 @@ from typing import TypeAlias
 
 from reknit._sdk.operations import AsyncSecrets
 from reknit_cli.display import terminal
-from reknit_cli.failures import hinted, warn
+from reknit_cli.failures import warn, with_hint
 from reknit_cli.transfer import folders
 from reknit_cluster.disk import files
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.model.names import normalise_name, require_writable
 
-MARK = "reknit:"
+SECRET_MARK = "reknit:"
+"""What an argument of `reknit cp` starts with if it names a secret and not a file."""
 _FILE_NAME_BYTES_MAX = 255
 
-Place: TypeAlias = Path | str
-"""A file, or a secret's name."""
+FileOrSecret: TypeAlias = Path | str
+"""One end of a copy: a file's Path, or a secret's name as a string."""
 
 
 async def copy(
@@ -30,23 +31,26 @@ async def copy(
     *,
     recursive: bool,
     dry_run: bool,
-) -> list[tuple[Place, Place]]:
-    if not source.startswith(MARK) and not target.startswith(MARK):
-        error = BadRequest(f"one side must be in Reknit: write it as {MARK}NAME")
-        raise hinted(error, f"reknit cp -r ./certs {MARK}prod/certs")
+) -> list[tuple[FileOrSecret, FileOrSecret]]:
+    """Copy, and return each pair of an origin and its copy. A dry run only returns the pairs."""
+    if not source.startswith(SECRET_MARK) and not target.startswith(SECRET_MARK):
+        error = BadRequest(f"one side must be in Reknit: write it as {SECRET_MARK}NAME")
+        raise with_hint(error, f"reknit cp -r ./certs {SECRET_MARK}prod/certs")
     if not (source and target):
         raise BadRequest("a path is empty")
     origins = await (_origins if recursive else _origin)(client, source)
-    pairs = [(origin, _place(origin, rest, target, recursive)) for rest, origin in origins.items()]
-    _require_room_for(pairs)
+    pairs = [
+        (origin, _destination(origin, rest, target, recursive)) for rest, origin in origins.items()
+    ]
+    _require_no_collisions(pairs)
     if dry_run:
         return pairs
-    moved: dict[Place, int] = {}
+    moved: dict[FileOrSecret, int] = {}
     sizes = [origin.stat().st_size for origin, _ in pairs if isinstance(origin, Path)]
     total = 0
     with terminal.progress("copying", sum(sizes) or None) as bar:
 
-        async def one(pair: tuple[Place, Place]) -> None:
+        async def one(pair: tuple[FileOrSecret, FileOrSecret]) -> None:
             def on_progress(done: int, size: int | None) -> None:
                 nonlocal total
                 total, moved[pair[0]] = total + done - moved.get(pair[0], 0), done
@@ -54,14 +58,14 @@ async def copy(
 
             await _transfer(client, *pair, profile, on_progress)
 
-        await folders.each(pairs, one, "copying", writes=True, shown=False)
+        await folders.for_each(pairs, one, "copying", writes=True, shown=False)
     return pairs
 
 
 async def _transfer(
     client: AsyncSecrets,
-    origin: Place,
-    copy: Place,
+    origin: FileOrSecret,
+    copy: FileOrSecret,
     profile: str | None,
     on_progress: Callable[[int, int | None], None],
 ) -> None:
@@ -77,13 +81,14 @@ async def _transfer(
             await client.put(copy, pieces, profile=profile)
 
 
-async def _origin(client: AsyncSecrets, source: str) -> dict[str, Place]:
-    is_secret = source.startswith(MARK)
-    if source.endswith(("/", MARK)) if is_secret else Path(source).is_dir():
-        raise hinted(BadRequest(f"{source} is a folder"), "add -r to copy what is in it")
-    origin = normalise_name(source.removeprefix(MARK)) if is_secret else Path(source)
+async def _origin(client: AsyncSecrets, source: str) -> dict[str, FileOrSecret]:
+    """Return the one file or secret that `source` names, keyed by the last part of its name."""
+    is_secret = source.startswith(SECRET_MARK)
+    if source.endswith(("/", SECRET_MARK)) if is_secret else Path(source).is_dir():
+        raise with_hint(BadRequest(f"{source} is a folder"), "add -r to copy what is in it")
+    origin = normalise_name(source.removeprefix(SECRET_MARK)) if is_secret else Path(source)
     if isinstance(origin, str) and await _is_only_a_folder(client, origin):
-        raise hinted(BadRequest(f"{source} is a folder"), "add -r to copy what is in it")
+        raise with_hint(BadRequest(f"{source} is a folder"), "add -r to copy what is in it")
     return {Path(origin).name: origin}
 
 
@@ -95,12 +100,14 @@ async def _is_only_a_folder(client: AsyncSecrets, name: str) -> bool:
     return await first(name) != name and bool(await first(f"{name}/"))
 
 
-async def _origins(client: AsyncSecrets, source: str) -> dict[str, Place]:
-    """Return what is in a folder, by the path from there."""
-    if source.startswith(MARK):
-        folder = folders.as_folder(source.removeprefix(MARK))
+async def _origins(client: AsyncSecrets, source: str) -> dict[str, FileOrSecret]:
+    """Return every file or secret under the folder `source`, keyed by its path from there."""
+    if source.startswith(SECRET_MARK):
+        folder = folders.as_folder(source.removeprefix(SECRET_MARK))
         return {name.removeprefix(folder): name for name in await folders.names_in(client, folder)}
-    found: dict[str, Place] = {str(p.relative_to(source)): p for p in _files_in(Path(source))}
+    found: dict[str, FileOrSecret] = {
+        str(p.relative_to(source)): p for p in _files_in(Path(source))
+    }
     if not found:
         raise BadRequest(f"{source} has no files")
     return found
@@ -118,11 +125,12 @@ def _files_in(folder: Path) -> Iterator[Path]:
             warn(f"{path} is left out: it is not a file, a link to one, or a real folder")
 
 
-def _place(origin: Place, rest: str, target: str, recursive: bool) -> Place:
-    if not target.startswith(MARK):
+def _destination(origin: FileOrSecret, rest: str, target: str, recursive: bool) -> FileOrSecret:
+    """Return where a copy goes. `rest` is the origin's path within the folder being copied."""
+    if not target.startswith(SECRET_MARK):
         is_folder = recursive or target.endswith("/") or Path(target).is_dir()
         return Path(target, rest) if is_folder else Path(target)
-    name = target.removeprefix(MARK)
+    name = target.removeprefix(SECRET_MARK)
     if recursive or not name or name.endswith("/"):
         name = folders.as_folder(name) + rest
     try:
@@ -131,8 +139,9 @@ def _place(origin: Place, rest: str, target: str, recursive: bool) -> Place:
         raise BadRequest(f"{str(origin)!r} cannot be copied: {error}") from None
 
 
-def _require_room_for(pairs: list[tuple[Place, Place]]) -> None:
-    taken: dict[Place, Place] = {}
+def _require_no_collisions(pairs: list[tuple[FileOrSecret, FileOrSecret]]) -> None:
+    """Raise if two copies would collide, or one would overwrite an origin or cannot be a file."""
+    taken: dict[FileOrSecret, FileOrSecret] = {}
     for origin, copy in pairs:
         if taken.setdefault(copy, origin) != origin:
             raise BadRequest(f"{str(taken[copy])!a} and {str(origin)!a} would both be {copy!r}")
@@ -140,12 +149,13 @@ def _require_room_for(pairs: list[tuple[Place, Place]]) -> None:
     for origin, copy in pairs:
         if copy in origins:
             raise BadRequest(f"{copy!r} would be both copied and written to")
-        if isinstance(copy, Path) and (fault := _obstacle(copy, taken)):
+        if isinstance(copy, Path) and (fault := _why_not_writable(copy, taken)):
             error = BadRequest(f"{origin!r} cannot be a file: {fault}")
-            raise hinted(error, "`reknit export --format yaml` takes any names and values")
+            raise with_hint(error, "`reknit export --format yaml` takes any names and values")
 
 
-def _obstacle(path: Path, taken: dict[Place, Place]) -> str:
+def _why_not_writable(path: Path, taken: dict[FileOrSecret, FileOrSecret]) -> str:
+    """Return why no file can be written at `path`, or "" if one can."""
     if any(len(os.fsencode(part)) > _FILE_NAME_BYTES_MAX for part in path.parts):
         return f"a part of its name is over {_FILE_NAME_BYTES_MAX} bytes"
     for parent in path.parents:

@@ -1,4 +1,4 @@
-"""Secrets as environment variables."""
+"""Turns secrets into environment variables, and runs a program with them, for `reknit run`."""
 
 import errno
 import os
@@ -9,13 +9,13 @@ from collections.abc import Mapping, Sequence
 from typing import NoReturn
 
 from reknit._sdk.operations import AsyncSecrets
-from reknit_cli.failures import fail, hinted
+from reknit_cli.failures import fail, with_hint
 from reknit_cli.transfer import folders
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import KIB
 
-_VARIABLE_BYTES_MAX = 128 * KIB  # Linux's limit.
-_CANNOT_RUN, _NO_SUCH_COMMAND = 126, 127  # As a shell exits.
+_VARIABLE_BYTES_MAX = 128 * KIB  # Linux's limit on one environment variable.
+_CANNOT_RUN, _NO_SUCH_COMMAND = 126, 127  # The exit statuses that a shell uses for these failures.
 _ELSEWHERE = "use a narrower --prefix, or `reknit export --format yaml`"
 
 
@@ -28,28 +28,31 @@ async def fetch(client: AsyncSecrets, prefixes: Sequence[str], *, upper: bool) -
 
 
 def variables(values: Mapping[str, bytes], folder: str, *, upper: bool) -> dict[str, bytes]:
-    """A variable is named by the rest of its secret's name, with _ for what a shell cannot have."""
+    """Name each value by its secret's name after `folder`, with _ for what a shell disallows."""
     names: dict[str, str] = {}
     for name, value in values.items():
         variable = re.sub(r"[^A-Za-z0-9_]|^(?=[0-9])", "_", name.removeprefix(folder))
         variable = variable.upper() if upper else variable
         if names.setdefault(variable, name) != name:
             error = BadRequest(f"{names[variable]!r} and {name!r} would both be {variable}")
-            raise hinted(error, _ELSEWHERE)
+            raise with_hint(error, _ELSEWHERE)
         if b"\0" in value:
-            raise hinted(BadRequest(f"{name!r} has a NUL byte, which no variable can"), _ELSEWHERE)
+            raise with_hint(
+                BadRequest(f"{name!r} has a NUL byte, which no variable can"), _ELSEWHERE
+            )
     return {variable: values[name] for variable, name in names.items()}
 
 
-def become(
+def exec_command(
     command: Sequence[str], inherited: Mapping[str, str], secrets: Mapping[str, bytes]
 ) -> NoReturn:
     """Replace this process, so that signals and the exit status are the command's own."""
-    # Found by the caller's PATH: a secret of that name must not choose the program.
+    # The program is found by the caller's PATH, so that a secret named PATH cannot choose it.
     program = command[0] if "/" in command[0] else shutil.which(command[0])
     if not program:
         fail(f"there is no command {command[0]!r}", "check its name, and PATH", _NO_SUCH_COMMAND)
-    for number in (signal.SIGPIPE, signal.SIGXFSZ):  # Python ignores them, and that is inherited.
+    # Python ignores these two signals, and the program would inherit that.
+    for number in (signal.SIGPIPE, signal.SIGXFSZ):
         signal.signal(number, signal.SIG_DFL)
     given = {os.fsencode(key): os.fsencode(value) for key, value in inherited.items()}
     try:

@@ -7,7 +7,7 @@ import yaml
 
 from reknit import _env_file
 from reknit._sdk.operations import AsyncSecrets
-from reknit_cli.failures import hinted
+from reknit_cli.failures import with_hint
 from reknit_cli.transfer import environment, folders
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import DOCUMENT_BYTES_MAX
@@ -22,14 +22,15 @@ async def export(client: AsyncSecrets, prefix: str, file_format: str, *, upper: 
 
 
 def render(values: dict[str, bytes], folder: str, file_format: str, *, upper: bool = False) -> str:
-    """JSON and YAML are flat, since `a` and `a/b` can both be names."""
+    """Return the file's text. JSON and YAML are flat, since `a` and `a/b` can both be names."""
     texts = {name.removeprefix(folder): _as_text(value) for name, value in values.items()}
-    if file_format == "yaml":  # Always quoted: readers differ on whether `1e3` is a number.
+    # Values are always quoted: parsers differ on whether `1e3` is a number.
+    if file_format == "yaml":
         return yaml.safe_dump(texts, default_style='"', allow_unicode=True, width=math.inf)
     for name, text in texts.items():
         if isinstance(text, bytes):
             error = BadRequest(f"{folder + name!r} is not UTF-8 text")
-            raise hinted(error, "use --format yaml, or `reknit cp -r`")
+            raise with_hint(error, "use --format yaml, or `reknit cp -r`")
     if file_format == "json":
         return json.dumps(texts, ensure_ascii=False, indent=2) + "\n"
     found = environment.variables(values, folder, upper=upper)

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from reknit._sdk.operations import AsyncSecrets
 from reknit_cli.display import terminal
-from reknit_cli.failures import hinted
+from reknit_cli.failures import with_hint
 from reknit_cluster.errors import NotFound, ReknitError, TooLarge
 from reknit_cluster.limits import BULK_AT_ONCE
 from reknit_cluster.model.names import normalise_name
@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 def as_folder(prefix: str) -> str:
-    """`app` means `app/`, and so never reaches `app2/`."""
+    """Add a slash to a prefix, so that `app` covers `app/` and never `app2/`."""
     return normalise_name(prefix.removesuffix("/")) + "/" if prefix else ""
 
 
@@ -30,21 +30,21 @@ async def names_in(client: AsyncSecrets, folder: str) -> list[str]:
 
 async def values_in(client: AsyncSecrets, folder: str, bytes_max: int) -> dict[str, bytes]:
     async def fetch(name: str) -> bytes | None:
-        with suppress(NotFound):  # It was deleted since it was listed.
+        with suppress(NotFound):  # The secret was deleted after it was listed.
             if (value := await value_of(client, name, bytes_max)) is None:
                 error = TooLarge(f"{name!r} is larger than {bytes_max:,} bytes")
-                raise hinted(
+                raise with_hint(
                     error, "use a narrower --prefix, and `reknit get` or `cp` for that one"
                 )
             return value
         return None
 
-    values = await each(await names_in(client, folder), fetch, "reading")
+    values = await for_each(await names_in(client, folder), fetch, "reading")
     return {name: value for name, value in values.items() if value is not None}
 
 
 async def value_of(client: AsyncSecrets, name: str, bytes_max: int) -> bytes | None:
-    """Return None for a value that is too large, having read little more than the limit."""
+    """Return a secret's value, or None as soon as the value proves larger than `bytes_max`."""
     while True:
         value = bytearray()
         try:
@@ -54,13 +54,14 @@ async def value_of(client: AsyncSecrets, name: str, bytes_max: int) -> bytes | N
                     if len(value) > bytes_max:
                         return None
         except NotFound:
-            if not value:  # Otherwise that version went in mid-read, and there may be a newer.
+            # With part of a value, the version was removed in mid-read, so try for a newer one.
+            if not value:
                 raise
         else:
             return bytes(value)
 
 
-async def each(
+async def for_each(
     items: Collection[Item],
     work: Callable[[Item], Awaitable[T]],
     label: str,
@@ -68,7 +69,10 @@ async def each(
     writes: bool = False,
     shown: bool = True,
 ) -> dict[Item, T]:
-    """Return the results, in the items' order. The first failure stops the rest."""
+    """Run `work` on several items at a time, and return the results in the items' order.
+
+    The first failure stops the rest. With `writes`, its message says how many items were done.
+    """
     results: dict[Item, T] = {}
     waiting = iter(items)
     with terminal.progress(label, len(items), in_bytes=False, wanted=shown) as bar:

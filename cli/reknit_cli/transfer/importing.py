@@ -1,4 +1,7 @@
-"""Stores what an import has read. It is safe to repeat: a value that is there gets no version."""
+"""Stores the values that an import has read.
+
+An import is safe to repeat, because a secret that has the same value already gets no new version.
+"""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -18,11 +21,12 @@ async def store(client: AsyncSecrets, values: Mapping[str, bytes]) -> dict[str, 
         await client.put(name, values[name])
         return STORED
 
-    return await folders.each(values, one, "importing", writes=True)
+    return await folders.for_each(values, one, "importing", writes=True)
 
 
 async def current(client: AsyncSecrets, name: str, bytes_max: int) -> bytes | None:
-    with suppress(NotFound, Forbidden):  # A token may have the right to write alone.
+    """Return a secret's value, or None if it is absent, too large or closed to this token."""
+    with suppress(NotFound, Forbidden):  # The token may be allowed to write and not to read.
         return await folders.value_of(client, name, bytes_max)
     return None
 

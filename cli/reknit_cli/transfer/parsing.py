@@ -1,6 +1,7 @@
 """Reads an env, JSON or YAML file into names and values. Every value stays as it was typed.
 
-An error gives a line, and nothing that is on it: what looks like a key may be part of a secret.
+An error gives a line's number and never its text, since even what looks like a key may be part of a
+secret.
 """
 
 import base64
@@ -15,7 +16,7 @@ import yaml
 
 from reknit import _env_file
 from reknit._gateway.vault.documents import Number, encode
-from reknit_cli.failures import hinted
+from reknit_cli.failures import with_hint
 from reknit_cli.transfer.folders import as_folder
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.limits import DOCUMENT_ITEMS_MAX
@@ -23,7 +24,8 @@ from reknit_cluster.model.names import normalise_name, require_writable
 
 _BY_SUFFIX = {".json": "json", ".yaml": "yaml", ".yml": "yaml", ".env": "env"}
 _JSON_TEXT = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"(\s*:)?|\n')
-# Taken for a key, this would make part of a secret a name. A key in one case, or a word, is a key.
+# Matches the last line of an unquoted base64 value, such as `Zm9vYg==`. Read as KEY=, that line
+# would make part of a secret into a name. With one `=`, only mixed case with digits matches.
 _BASE64_TAIL = re.compile(
     r"(?:[A-Za-z0-9]{4})*[A-Za-z0-9]{2}==|(?=.*[a-z])(?=.*[A-Z])(?=.*[0-9].*[0-9])"
     r"(?:[A-Za-z0-9]{4}){2,}[A-Za-z0-9]{3}="
@@ -35,19 +37,23 @@ _PLAIN_TAGS = {
 
 
 class _Member(NamedTuple):
+    """One key of a file with its value, and the number of the line that the key is on."""
+
     key: str
     value: "_Tree"
     line: int
 
 
 class _Members(list[_Member]):
-    """An object, in which a key may come twice."""
+    """The members of one JSON object or YAML mapping. Unlike a dict, it keeps repeated keys."""
 
 
 _Tree: TypeAlias = str | bytes | Number | bool | _Members | list["_Tree"] | None
 
 
 class _BadLine(Exception):
+    """A fault in the file. `fault` completes a sentence that begins "line N of FILE"."""
+
     def __init__(self, line: int, fault: str) -> None:
         self.line, self.fault = line, fault
 
@@ -60,7 +66,9 @@ def values_of(
     try:
         text = _env_file.text_of(content, source, encoding)
     except _env_file.NotText as error:
-        raise hinted(error, "save it as UTF-8, or name its encoding: --encoding cp1252") from None
+        raise with_hint(
+            error, "save it as UTF-8, or name its encoding: --encoding cp1252"
+        ) from None
     guess = "json" if text.lstrip().startswith("{") else "env"
     file_format = file_format or _BY_SUFFIX.get(Path(source).suffix.lower(), guess)
     hint = f"nothing was stored: mend the file, or give --format if it is not {file_format}"
@@ -72,11 +80,11 @@ def values_of(
             raise BadRequest(f"{source} has no keys with values")
         return _flattened(tree, folder)
     except _BadLine as bad:
-        raise hinted(BadRequest(f"line {bad.line} of {source} {bad.fault}"), hint) from None
+        raise with_hint(BadRequest(f"line {bad.line} of {source} {bad.fault}"), hint) from None
     except RecursionError:
-        raise hinted(BadRequest(f"{source} is nested too deep"), hint) from None
+        raise with_hint(BadRequest(f"{source} is nested too deep"), hint) from None
     except BadRequest as error:
-        raise hinted(error, hint) from None
+        raise with_hint(error, hint) from None
 
 
 def _env(text: str, source: str) -> _Members:
@@ -109,6 +117,7 @@ def _json(text: str) -> _Tree:
 
 
 def _lines_of_keys(text: str) -> Iterator[int]:
+    """Yield the line number of each key in a JSON text, in order."""
     line = 1
     for token in _JSON_TEXT.finditer(text):
         if token[1]:
@@ -117,7 +126,7 @@ def _lines_of_keys(text: str) -> Iterator[int]:
 
 
 def _yaml(text: str) -> _Tree:
-    """Only the structure is built, so that nothing is taken for a number, a date or a flag."""
+    """Parse only YAML's structure, so that no value is converted to a number, a date or a flag."""
     try:
         documents = [node for node in yaml.compose_all(text, yaml.BaseLoader) if node.value]
     except yaml.reader.ReaderError as error:
@@ -139,6 +148,7 @@ def _yaml(text: str) -> _Tree:
 
 
 def _from_node(node: yaml.Node, budget: Iterator[int]) -> _Tree:
+    """Convert a YAML node. Each node uses up one item of `budget`, which bounds aliases' growth."""
     line = node.start_mark.line + 1
     if next(budget, None) is None:
         raise _BadLine(line, "is repeated by too many aliases")
@@ -197,7 +207,7 @@ def _leaves(members: _Members, folder: str) -> Iterator[_Member]:
 
 
 def _as_bytes(leaf: _Tree, line: int) -> bytes:
-    """A list is one value: its JSON."""
+    """Return the bytes to store for a value. A list is stored as one secret, in JSON."""
     if isinstance(leaf, bytes):
         return leaf
     if not isinstance(leaf, str):

@@ -1,4 +1,4 @@
-"""Gives the secrets back from nodes' data folders, with no service running."""
+"""`reknit recover`: reads the secrets from nodes' data folders, with no service running."""
 
 import json
 import os
@@ -20,14 +20,17 @@ from reknit_protos.shares_pb2 import Record
 FORMAT = 1
 INDEX = "reknit-index.json"
 OTHERS = "reknit-other-names"
+"""The folder for the secrets whose names cannot be used as paths."""
 RECOVERED, UNCONFIRMED, DELETED, FAILED = "recovered", "unconfirmed", "deleted", "failed"
 
 _Key = tuple[str, str]
-"""A name, and a version id in hex."""
+"""Identifies a version: its secret's name, and its version id in hex."""
 
 
 @dataclass
-class Item:
+class Outcome:
+    """What became of one secret in a recovery: an entry of the index file."""
+
     name: str
     version: int | None
     version_id: str
@@ -36,7 +39,7 @@ class Item:
     error: str | None = None
 
 
-def recover(folders: Sequence[Path], out: Path, warn: Callable[[str], object]) -> list[Item]:
+def recover(folders: Sequence[Path], out: Path, warn: Callable[[str], object]) -> list[Outcome]:
     folders = list({folder.resolve(): folder for folder in folders}.values())
     _require_usable(out, folders)
     files.make_folder(out)
@@ -48,7 +51,7 @@ def recover(folders: Sequence[Path], out: Path, warn: Callable[[str], object]) -
         ) from None
 
 
-def _recover(folders: Sequence[Path], out: Path, warn: Callable[[str], object]) -> list[Item]:
+def _recover(folders: Sequence[Path], out: Path, warn: Callable[[str], object]) -> list[Outcome]:
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".reknit-", dir=out)))
         found = [stack.enter_context(salvaging(folder, scratch)) for folder in folders]
@@ -58,16 +61,16 @@ def _recover(folders: Sequence[Path], out: Path, warn: Callable[[str], object]) 
         shares: dict[_Key, list[Share]] = defaultdict(list)
         for share in (share for salvage in found for share in salvage.shares):
             shares[share.extent.label.name, share.extent.label.version_id.hex()].append(share)
-        wanted = list(_wanted(_agreed_records(found, shares, warn), shares))
+        wanted = list(_versions_to_recover(_agreed_records(found, shares, warn), shares))
         _warn_of_weak_versions([item for _, item in wanted], shares, warn)
-        # From the end, so that when both `a` and `a/b` are names, the folder gets the path.
+        # In reverse order, so that when `a` and `a/b` are both names, the path `a` is a folder.
         for path, item in sorted(wanted, key=lambda pair: pair[0], reverse=True):
             if item.state != DELETED:
                 _restore(item, shares[item.name, item.version_id], path, out, scratch)
     items = sorted((item for _, item in wanted), key=lambda item: item.name)
     index = {"format": FORMAT, "secrets": [asdict(item) for item in items]}
     files.write_file(out / INDEX, json.dumps(index, indent=1, ensure_ascii=False).encode())
-    os.sync()  # Once, since a sync for each of many small files would take hours.
+    os.sync()  # One sync at the end: a sync for each of many small files would take hours.
     if all(salvage.troubles and not salvage.records for salvage in found):
         raise SetupError(
             f"no index can be read, so {out} lacks the small secrets, and may have old ones"
@@ -97,7 +100,11 @@ def _require_one_cluster(folders: Sequence[Path], found: Sequence[Salvage]) -> N
 def _agreed_records(
     found: Sequence[Salvage], shares: dict[_Key, list[Share]], warn: Callable[[str], object]
 ) -> dict[_Key, Record]:
-    """There is no key here to check records with, so say where one folder alone hides a secret."""
+    """Return the latest catalog record of each version, from the copies that the nodes keep.
+
+    No key is at hand to check the records' signatures. So warn wherever the word of one folder
+    alone would hide a secret.
+    """
     claims: dict[_Key, dict[Path, Record]] = defaultdict(dict)
     records: dict[_Key, Record] = {}
     for salvage in found:
@@ -107,21 +114,27 @@ def _agreed_records(
             if key not in records or supersedes(record, records[key]):
                 records[key] = record
     for key, record in records.items():
-        backers = [folder for folder, claim in claims[key].items() if _fate(claim) == _fate(record)]
+        backers = [
+            folder for folder, claim in claims[key].items() if _state_of(claim) == _state_of(record)
+        ]
         holders = {share.folder for share in shares.get(key, ())} - set(backers)
-        is_hiding = _fate(record) != "stored" and len(holders) > 1
+        is_hiding = _state_of(record) != "stored" and len(holders) > 1
         if len(backers) == 1 < len(found) and (is_hiding or not (holders or record.destroyed)):
             warn(
                 f"only {backers[0]} says that version {record.version} of {record.name!r} is "
-                f"{_fate(record)}: if that is wrong, recover again without that folder"
+                f"{_state_of(record)}: if that is wrong, recover again without that folder"
             )
     return records
 
 
 def _warn_of_weak_versions(
-    items: Sequence[Item], shares: dict[_Key, list[Share]], warn: Callable[[str], object]
+    items: Sequence[Outcome], shares: dict[_Key, list[Share]], warn: Callable[[str], object]
 ) -> None:
-    """There is no manifest here, so a few folders could add a version that needs only them."""
+    """Warn of a latest version that so few folders hold that they could have forged it.
+
+    No manifest is at hand to say which schemes are allowed, so a few nodes could have added a
+    version under a scheme that needs only their own shares.
+    """
     hides = defaultdict[str, dict[Path, int]](dict)
     for (name, _), held in shares.items():
         for share in held:
@@ -139,26 +152,26 @@ def _warn_of_weak_versions(
             )
 
 
-def _fate(record: Record) -> str:
+def _state_of(record: Record) -> str:
     if record.destroyed or not record.version:
         return "destroyed"
     return "deleted" if record.HasField("deleted_at") else "stored"
 
 
-def _wanted(
+def _versions_to_recover(
     records: dict[_Key, Record], shares: dict[_Key, list[Share]]
-) -> Iterator[tuple[str, Item]]:
-    """Yield each name's latest version and each put with no record, with the path that it wants."""
+) -> Iterator[tuple[str, Outcome]]:
+    """Yield each name's latest version, and each put with no commit record, with its path."""
     by_number = sorted(records.values(), key=lambda record: (record.version, record.sequence))
     latest = {record.name: record for record in by_number if record.version and not record.found}
     for name, record in latest.items():
         if not record.destroyed:
             state = DELETED if record.HasField("deleted_at") else RECOVERED
-            yield name, Item(name, record.version, record.version_id.hex(), state)
+            yield name, Outcome(name, record.version, record.version_id.hex(), state)
     unconfirmed: dict[str, list[str]] = defaultdict(list)
     for name, version_id in shares:
         known = records.get((name, version_id))
-        # Two catalogs can have given one number to two puts.
+        # If the catalog was ever lost or restored, two puts may have one version number.
         is_rival = (
             known
             and name in latest
@@ -170,19 +183,23 @@ def _wanted(
     for name, ids in unconfirmed.items():
         is_alone = name not in latest and len(ids) == 1
         for version_id in ids:
-            yield LOST_AND_FOUND * (not is_alone) + name, Item(name, None, version_id, UNCONFIRMED)
+            yield (
+                LOST_AND_FOUND * (not is_alone) + name,
+                Outcome(name, None, version_id, UNCONFIRMED),
+            )
 
 
-def _restore(item: Item, shares: list[Share], path: str, out: Path, scratch: Path) -> None:
+def _restore(item: Outcome, shares: list[Share], path: str, out: Path, scratch: Path) -> None:
+    """Decode one secret into a file under `out`, and note the file or the error in `item`."""
     draft = scratch / "value"
     try:
         _decode(shares, draft)
     except Corrupt as error:
         item.state, item.error = FAILED if item.version else item.state, str(error)
         return
-    if not _is_safe(path) or not _place(draft, out, path):
+    if not _is_safe(path) or not _move_into_place(draft, out, path):
         path = f"{OTHERS}/{item.version_id}"
-        while not _place(draft, out, path, must=True):
+        while not _move_into_place(draft, out, path, must=True):
             path += "+"
     item.file = path
 
@@ -201,15 +218,18 @@ def _decode(shares: list[Share], draft: Path) -> None:
 
 
 def _is_safe(path: str) -> bool:
-    """The name is checked again here, because it comes from a file."""
+    """Say whether a name is safe as a path. A name from a node's disk is not trusted."""
     with suppress(BadRequest):
         top = require_normal(path).split("/")[0].casefold()
         return "\\" not in path and top not in (INDEX, OTHERS) and not top.startswith(".reknit-")
     return False
 
 
-def _place(draft: Path, out: Path, path: str, *, must: bool = False) -> bool:
-    """Returns False if the path is taken or, unless it `must` do, if the file system refuses it."""
+def _move_into_place(draft: Path, out: Path, path: str, *, must: bool = False) -> bool:
+    """Move the decoded file to `path`. Return False if that path is taken.
+
+    If the file system refuses the path, also return False, or with `must` raise the error.
+    """
     try:
         folder = out
         for part in path.split("/")[:-1]:

@@ -1,4 +1,4 @@
-"""Stores secrets again through the client: to sign them, or for a scheme that no move can reach."""
+"""`reknit rewrite`: stores secrets again, to sign them or for a scheme that no move can reach."""
 
 import asyncio
 from contextlib import aclosing, suppress
@@ -6,7 +6,7 @@ from contextlib import aclosing, suppress
 from reknit import AsyncClient
 from reknit._sdk.operations import AsyncSecrets
 from reknit._settings import find_direct_settings
-from reknit_cli.failures import hinted
+from reknit_cli.failures import with_hint
 from reknit_cli.transfer import folders
 from reknit_cluster.errors import Conflict, NotFound, PreconditionFailed, ReknitError
 from reknit_cluster.limits import ROSTER_FRESH_S
@@ -15,9 +15,10 @@ from reknit_cluster.limits import ROSTER_FRESH_S
 async def rewrite(
     client: AsyncSecrets, prefix: str, profile: str | None, *, destroy_old: bool, unsigned: bool
 ) -> int:
-    """Return how many got a new version. One that someone else changes meanwhile is left alone.
+    """Return how many secrets got a new version. A secret that changes meanwhile is skipped.
 
-    With `unsigned`, only those of format 1 get one, and by default under the profile they have.
+    With `unsigned`, only the secrets in format 1 are rewritten, by default under their own
+    profiles.
     """
     if unsigned:
         await _require_signing(client)
@@ -41,18 +42,21 @@ async def rewrite(
             if unsigned and any(
                 v.version == new.version and v.format in (1, None) for v in history
             ):
-                raise _not_signing()  # Another gateway at the same address may be older.
+                raise _not_signing()  # An older gateway behind the same address took the put.
             for old in history if destroy_old else ():
                 if old.version < new.version and old.state != "destroyed":
                     await client.delete(name, version=old.version, destroy=True)
             return True
         return False
 
-    return sum((await folders.each(latest, one, "rewriting", writes=True)).values())
+    return sum((await folders.for_each(latest, one, "rewriting", writes=True)).values())
 
 
 async def _require_signing(client: AsyncSecrets) -> None:
-    """A needless version could push an older one past `max_versions`, so ask before any put."""
+    """Raise, before any put, unless new versions are signed.
+
+    A useless unsigned version could push an older version past `max_versions`, and so destroy it.
+    """
     if await _format_written_by(client) == 1:
         await asyncio.sleep(ROSTER_FRESH_S)  # A gateway takes this long to see a new manifest.
         if await _format_written_by(client) == 1:
@@ -72,4 +76,4 @@ async def _format_written_by(client: AsyncSecrets) -> int:
 
 def _not_signing() -> ReknitError:
     error = Conflict("new versions are not signed yet")
-    return hinted(error, "upgrade every service and gateway, and then run `reknit upgrade`")
+    return with_hint(error, "upgrade every service and gateway, and then run `reknit upgrade`")

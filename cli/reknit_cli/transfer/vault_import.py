@@ -13,7 +13,7 @@ from reknit._gateway.vault.documents import Document
 from reknit._sdk.operations import AsyncSecrets
 from reknit._sdk.transport import client_options
 from reknit._settings import checked_url, find_settings
-from reknit_cli.failures import hinted, warn
+from reknit_cli.failures import warn, with_hint
 from reknit_cli.transfer import folders, importing
 from reknit_cluster import limits
 from reknit_cluster.errors import (
@@ -27,8 +27,8 @@ from reknit_cluster.errors import (
 from reknit_cluster.model.names import normalise_name, require_writable
 
 
-class Server:
-    """Anything that speaks Vault's API. No redirect is followed: it would take the token along."""
+class VaultClient:
+    """A client for Vault's API. It follows no redirect, which would leak the token."""
 
     def __init__(self, address: str, headers: dict[str, str], ca_file: str | None) -> None:
         if not all(text.isascii() and text.isprintable() for text in headers.values()):
@@ -62,20 +62,23 @@ class Server:
 
     def _failed(self, kind: type[ReknitError], what: str) -> ReknitError:
         hint = "check the address and --mount, and VAULT_TOKEN, VAULT_NAMESPACE and VAULT_CACERT"
-        return hinted(kind(f"{self.address} {what}"), hint)
+        return with_hint(kind(f"{self.address} {what}"), hint)
 
 
-class Source:
+class SourceMount:
+    """The KV mount to copy from, on a Vault or OpenBao server, with the mount's configuration."""
+
     def __init__(self, address: str, mount: str) -> None:
         headers = {"X-Vault-Token": _token(), "X-Vault-Request": "true"}
         if namespace := os.environ.get("VAULT_NAMESPACE"):
             headers["X-Vault-Namespace"] = namespace
         address = checked_url(address.strip().rstrip("/"), "--from-vault")
-        self.server = Server(address, headers, os.environ.get("VAULT_CACERT") or None)
+        self.server = VaultClient(address, headers, os.environ.get("VAULT_CACERT") or None)
         self.mount = normalise_name(mount.strip("/")) + "/"
         self.is_versioned, self.config = True, Document()
 
-    async def learn(self) -> None:
+    async def load_config(self) -> None:
+        """Find out the mount's KV version and its configuration. Raises if it is not a KV mount."""
         info = await self.server.data(f"sys/internal/ui/mounts/{self.mount}") or {}
         if info.get("path", self.mount) != self.mount or info.get("type", "kv") not in (
             "kv",
@@ -96,7 +99,10 @@ class Source:
         return found
 
     async def read(self, key: str) -> tuple[list[bytes], Document]:
-        """Return the readable values, oldest first, or none if the latest is not one of them."""
+        """Return a key's readable values, oldest first, and its metadata.
+
+        If the latest version is deleted, no values are returned.
+        """
         if not self.is_versioned:
             data = await self.server.data(self.mount + key)
             return [] if data is None else [documents.encode(data)], {}
@@ -114,11 +120,11 @@ class Source:
 
 
 async def copy(
-    client: AsyncSecrets, source: Source, prefix: str | None, *, dry_run: bool
+    client: AsyncSecrets, source: SourceMount, prefix: str | None, *, dry_run: bool
 ) -> dict[str, str]:
     folder = source.mount if prefix is None else folders.as_folder(prefix)
     async with aclosing(source.server):
-        await source.learn()
+        await source.load_config()
         keys: dict[str, str] = {}
         for key in await source.keys():
             if keys.setdefault(name := _name(folder + key), key) != key:
@@ -127,17 +133,17 @@ async def copy(
                 )
         if not keys:
             error = NotFound(f"{source.server.address} lists no keys in {source.mount}")
-            raise hinted(error, "give the mount with --mount")
+            raise with_hint(error, "give the mount with --mount")
         if dry_run:
             return dict.fromkeys(keys, importing.CHECKED)
         if prefix is None:
             await _mount(folder)
-        return await folders.each(
+        return await folders.for_each(
             keys, lambda name: _copy_key(client, source, keys[name], name), "importing", writes=True
         )
 
 
-async def _copy_key(client: AsyncSecrets, source: Source, key: str, name: str) -> str:
+async def _copy_key(client: AsyncSecrets, source: SourceMount, key: str, name: str) -> str:
     values, metadata = await source.read(key)
     if not values:
         warn(f"{source.mount + key!r} is left out: its latest version is deleted, or it has none")
@@ -149,13 +155,14 @@ async def _copy_key(client: AsyncSecrets, source: Source, key: str, name: str) -
         found = await client.read(name)
         here, latest = found.data, found.version
     if is_new and (kept or len(values) > limits.MOUNT_VERSIONS_KEPT):
-        # Never on a name that has versions: it would destroy them.
+        # Retention is set only on a new name. On another, it could destroy existing versions.
         await client.configure(name, max_versions=max(kept, len(values)))
-    if not is_new:  # A copy that was cut short goes on. Any other name gets the latest.
+    # Resume an import that was cut short. Any other existing name gets only the latest value.
+    if not is_new:
         values = values[len(values) - values[::-1].index(here) :] if here in values else values[-1:]
     for value in values:
         latest = (await client.put(name, value, if_version=latest)).version
-    # Last, so that no version expires sooner than it would have there.
+    # Expiry is set last, so that no copied version expires sooner than it would in Vault.
     life_s = min((s.delete_after_s for s in (own, inherited) if s.delete_after_s), default=None)
     cas_required = own.cas_required or inherited.cas_required or None
     if life_s or cas_required or own.custom:
@@ -166,11 +173,11 @@ async def _copy_key(client: AsyncSecrets, source: Source, key: str, name: str) -
 
 
 async def _mount(path: str) -> None:
-    """Give the copy a mount of the same name, so that Vault's clients find it."""
+    """Create a KV mount at `path` in Reknit, so that Vault's clients find the imported keys."""
     try:
         address, token = find_settings(None, None)
         ca_file = os.environ.get("REKNIT_CACERT") or None
-        async with aclosing(Server(address, {"X-Vault-Token": token}, ca_file)) as gateway:
+        async with aclosing(VaultClient(address, {"X-Vault-Token": token}, ca_file)) as gateway:
             if path not in (await gateway.data("sys/mounts") or {}):
                 await gateway.data(f"sys/mounts/{path}", "POST", json={"type": "kv-v2"})
     except ReknitError as error:
@@ -191,5 +198,7 @@ def _token() -> str:
     with suppress(OSError, UnicodeError, RuntimeError):
         token = token or (Path.home() / ".vault-token").read_text()
     if not (token and token.strip()):
-        raise hinted(SetupError("there is no token for Vault"), "set VAULT_TOKEN, or `vault login`")
+        raise with_hint(
+            SetupError("there is no token for Vault"), "set VAULT_TOKEN, or `vault login`"
+        )
     return token.strip()

@@ -1,1 +1,6 @@
-"""The REST gateway: HTTP in front of the direct client. It stores nothing."""
+"""The gateway: HTTP in front of the direct client in `reknit._core`. It stores nothing.
+
+Start with `app`, which assembles the routes, and then `rest`, Reknit's own API. `vault` is the
+Vault-compatible API, `console` holds the web console's files, and `http` is what they all share.
+`server` runs the process.
+"""

@@ -7,9 +7,9 @@ from starlette.types import ASGIApp
 
 from reknit._core.client import ClusterClient
 from reknit._gateway import console_routes
-from reknit._gateway.http.admission import Admission
-from reknit._gateway.http.observing import Observed
-from reknit._gateway.http.problems import handle_errors
+from reknit._gateway.http.admission import AdmissionControl
+from reknit._gateway.http.error_responses import handle_errors
+from reknit._gateway.http.instrumentation import Instrumentation
 from reknit._gateway.rest import (
     cluster_routes,
     docs_page,
@@ -48,4 +48,4 @@ def create_app(client: ClusterClient, *, private_metrics: bool = False) -> ASGIA
     ):
         app.include_router(router)
     handle_errors(app)
-    return Observed(Admission(secret_routes.with_fast_path(app)), metrics)
+    return Instrumentation(AdmissionControl(secret_routes.with_fast_path(app)), metrics)

@@ -1,4 +1,4 @@
-"""Serves the console's files. They are the same for everyone: all data comes through the API."""
+"""Serves the web console's files. They need no token, since all data comes through the API."""
 
 from functools import cache
 from importlib import resources
@@ -7,7 +7,8 @@ from fastapi import APIRouter, Response
 from starlette.exceptions import HTTPException
 
 _TYPES = {"css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
-# With no trusted type allowed, the browser refuses to turn any text into markup or code.
+# The page's Content-Security-Policy. It allows no Trusted Types policy, so the browser refuses to
+# turn any string, such as a secret's name, into markup or code.
 _POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
     "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "

@@ -33,6 +33,8 @@ _SHUTDOWN_S = 2
 
 @dataclass(frozen=True)
 class Listener:
+    """Where the gateway listens, and how that port is protected: the options of `gateway serve`."""
+
     address: str
     tls_certificate: Path | None = None
     tls_key: Path | None = None
@@ -41,6 +43,7 @@ class Listener:
     require_tls_1_3: bool = False
 
     def bind(self) -> socket.socket:
+        """Return the listening socket. Raises SetupError rather than expose plain HTTP unasked."""
         host, port = split_address(self.address)
         if bool(self.tls_certificate) != bool(self.tls_key):
             raise SetupError("--tls-cert and --tls-key go together")
@@ -60,9 +63,11 @@ class Listener:
 
 
 class _Server(uvicorn.Server):
+    """uvicorn's server, without its own handling of signals."""
+
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
-        """Leave signals to the caller, who cancels."""
+        """Install no signal handlers: the process stops the gateway by cancelling its task."""
         yield
 
 
@@ -75,11 +80,11 @@ async def serve_gateway(
     async with aclosing(GrpcNetwork(credentials)) as network:
         cluster = Cluster(credentials, coordinator, network, Runtime())
         async with aclosing(ClusterClient(cluster, value_bytes_max)) as client:
-            cluster.background.start(_forget_tokens(cluster))
+            cluster.background.start(_clear_token_cache(cluster))
             cluster.background.start(credentials.follow(cluster.runtime))
             with listener.bind() as bound:
                 server = _Server(_configure(client, listener))
-                gc.freeze()  # So that no collection goes through the libraries again.
+                gc.freeze()  # The garbage collector need never scan the loaded libraries again.
                 log.info("the gateway listens on port %d", bound.getsockname()[1])
                 serving = asyncio.create_task(server.serve([bound]))
                 try:
@@ -89,17 +94,18 @@ async def serve_gateway(
                     await serving
 
 
-async def _forget_tokens(cluster: Cluster) -> None:
+async def _clear_token_cache(cluster: Cluster) -> None:
+    """Drop the cached tokens regularly, so that an idle gateway's memory can read no secret."""
     while True:
         await asyncio.sleep(NARROW_AGAIN_S)
         cluster.tokens.forget()
-        gc.collect()  # A failed request can be held by its own traceback.
+        gc.collect()  # A failed request, with its token, can be kept alive by its own traceback.
 
 
 def _configure(client: ClusterClient, listener: Listener) -> uvicorn.Config:
     config = uvicorn.Config(
         create_app(client, private_metrics=listener.private_metrics),
-        access_log=False,  # It would list every name that is asked for.
+        access_log=False,  # The access log would list every secret's name that is asked for.
         log_config=None,
         log_level="warning",
         lifespan="off",

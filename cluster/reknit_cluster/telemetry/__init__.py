@@ -1,4 +1,5 @@
-"""Logs and Prometheus metrics.
+"""Logs and Prometheus metrics, for every service.
 
-Start with `logs` or `metrics`. `request_ids` ties one request's lines together across services.
+Start with `logs` or `metrics`. `metrics_port` serves the metrics of a node or a coordinator, and
+`request_ids` ties one request's log lines together across services.
 """

@@ -1,7 +1,7 @@
 """One service's Prometheus metrics.
 
-Labels come from fixed sets and from the manifest, and never from a request. So none can hold a
-secret's name, and nobody can make their number grow.
+Label values come from fixed sets and from the manifest, and never from a request. So no label can
+hold a secret's name, and no caller can make the number of series grow.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -21,14 +21,16 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
 
 Values = float | Mapping[Any, float]
-"""One number, or one for each value of the labels."""
+"""A metric's one value, or a mapping from the values of its labels to a number."""
 
 
 def gauge(name: str, meaning: str, values: Values, *labels: str) -> Metric:
+    """Return a gauge with its present values, for a source that is read at each scrape."""
     return _filled(GaugeMetricFamily(f"reknit_{name}", meaning, labels=labels), values)
 
 
 def counter(name: str, meaning: str, values: Values, *labels: str) -> Metric:
+    """Return a counter with its present values, for a source that is read at each scrape."""
     return _filled(CounterMetricFamily(f"reknit_{name}", meaning, labels=labels), values)
 
 
@@ -42,6 +44,8 @@ def disk_metrics(disk: Disk) -> Iterable[Metric]:
 
 
 class Metrics(Collector):
+    """A service's registry: its request counts, and the sources that are read at each scrape."""
+
     def __init__(self, credentials: Credentials) -> None:
         self._credentials, self._sources = credentials, list[Callable[[], Iterable[Metric]]]()
         # Otherwise each counter and histogram would bring a `_created` series.
@@ -51,7 +55,7 @@ class Metrics(Collector):
         prometheus.ProcessCollector(registry=self._registry)
 
     def add(self, source: Callable[[], Iterable[Metric]]) -> None:
-        """The source is called at each scrape, on the event loop."""
+        """Add a source of metrics. The source is called at each scrape, on the event loop."""
         self._sources.append(source)
 
     def requests(self, kind: str, *labels: str) -> Callable[[tuple[str, ...], float], None]:
@@ -72,7 +76,7 @@ class Metrics(Collector):
             buckets=_BUCKETS_S,
         )
 
-        @cache  # Looking the labels up each time would more than double the cost, of 0.8 µs.
+        @cache  # Looking the series up each time would take 1.9 µs for a request, and not 0.8.
         def series(values: tuple[str, ...]) -> tuple[prometheus.Counter, prometheus.Histogram]:
             return ended.labels(*values), durations.labels(*values[:-1])
 

@@ -1,6 +1,7 @@
 """Serves `/metrics` over plain HTTP, for the services that otherwise speak only gRPC.
 
-The library's own server starts a thread for each connection, and lets it wait for ever.
+prometheus-client's own server is not used, because it starts a thread for each connection and lets
+an idle connection hold that thread for ever.
 """
 
 import asyncio
@@ -22,9 +23,11 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class MetricsPort:
+    """Where a node or a coordinator serves its metrics. Without `listen`, it serves none."""
+
     listen: str | None = None
     targets_file: Path | None = None
-    """Where to tell Prometheus's file discovery of the address."""
+    """A file to write the address to, for Prometheus's file-based service discovery."""
 
     @asynccontextmanager
     async def serving(self, metrics: Metrics, service: str) -> AsyncIterator[None]:
@@ -46,12 +49,15 @@ class MetricsPort:
 
 
 def write_target(path: Path, service: str, address: str) -> None:
+    """Write a service's metrics address to a file, in the format of Prometheus's `file_sd`."""
     target = {"targets": [address], "labels": {"instance": service}}
     with suppress(OSError):  # A full disk must not keep a service from starting.
         write_file(path, json.dumps([target]).encode())
 
 
 class _Scrapes:
+    """Answers one request on each connection, with limits on open connections and on their time."""
+
     def __init__(self, metrics: Metrics) -> None:
         self._metrics, self._open = metrics, 0
 

@@ -8,7 +8,7 @@ import pytest
 from typer.testing import CliRunner
 
 from reknit_cli.local.cluster_folder import ClusterFolder
-from reknit_cli.local.latest_manifest import Signed, catch_up
+from reknit_cli.local.latest_manifest import ManifestCopy, catch_up
 from reknit_cli.local.rollout import roll_out
 from reknit_cli.main import create_app
 from reknit_cluster.auth.authority import Authority
@@ -161,4 +161,4 @@ def test_a_replacement_that_has_no_history_is_not_handed_out(tmp_path):
     fork.manifest = replace(fork.manifest, history=None)
     assert fork.manifest.extends(running)
     with pytest.raises(Conflict, match="another node-2 than the cluster"):
-        catch_up(fork, {"node-1": Signed(running, b"")}, [])
+        catch_up(fork, {"node-1": ManifestCopy(running, b"")}, [])

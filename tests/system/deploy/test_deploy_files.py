@@ -13,7 +13,7 @@ import pytest
 import typer
 import yaml
 
-from reknit_cli.local.cluster_folder import ClusterFolder, Shape
+from reknit_cli.local.cluster_folder import ClusterFolder, Topology
 from reknit_cli.main import create_app
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.revocations import Revocations
@@ -210,7 +210,7 @@ def test_the_policies_open_what_services_need_and_no_more(manifests):
 
 def new_cluster(root):
     cluster = ClusterFolder(root)
-    cluster.prepare(None, (), None, Shape(coordinators=2, gateways=2))
+    cluster.prepare(None, (), None, Topology(coordinators=2, gateways=2))
     return cluster
 
 

@@ -1,5 +1,5 @@
-// The REST API. The token lives in this tab's session storage, and is sent only as a header: there
-// is no cookie, so no other site can make a request with it.
+// Calls the REST API. The token is kept in this tab's session storage, and is sent only as a
+// header. There is no cookie, so no other site can make a request with the token.
 
 const TOKEN = `reknit-token ${location.pathname}`;
 const PATIENCE_MS = 20_000;
@@ -11,6 +11,7 @@ export const session = {
   onRefused: () => {},
 };
 
+/** A failed request. `status` is the HTTP status, or 0 if the gateway sent none. */
 export class Problem extends Error {
   constructor(message, status = 0) {
     super(message);
@@ -18,7 +19,7 @@ export class Problem extends Error {
   }
 }
 
-/** Returns the response, or throws a Problem in the gateway's own words. */
+/** Returns a successful response, or throws a Problem with the gateway's error message. */
 export async function request(method, path, { query = {}, headers = {}, body, signal } = {}) {
   const given = Object.entries(query).filter(([, value]) => value);
   const url = `api/v1/${path}${given.length ? `?${new URLSearchParams(given)}` : ""}`;
@@ -46,7 +47,7 @@ export async function post(path, body) {
   return (await request("POST", path, { body: JSON.stringify(body) })).json();
 }
 
-/** Slashes are escaped too. Otherwise a browser would turn `a/../b` into another secret's name. */
+/** Returns a secret's API path. Slashes are escaped, or a browser would turn `a/../b` into `b`. */
 export function named(route, name) {
   if (name === "." || name === "..") throw new Problem(`a name cannot be "${name}"`);
   return `${route}/${encodeURIComponent(name)}`;

@@ -1,4 +1,5 @@
-// Who sent how much to whom. Each node has a column, and each round is a band between two rows.
+// The diagram of the bytes that nodes sent each other in a job. Each node has a column, and each of
+// the two rounds is a band between two rows.
 
 import { h } from "./dom.js";
 import { number, size } from "./format.js";

@@ -1,12 +1,13 @@
-// Pages are trees of plain values, and `patch` makes the document match one. Elements that stay are
-// kept, so a page that is redrawn every second loses no focus, selection or typing.
+// A small virtual DOM. `h` describes an element as a plain value, and `patch` makes the document
+// match a tree of such values. Existing elements are reused, so a page that is redrawn every
+// second loses no focus, selection or typing.
 // A string only ever becomes a text node or an attribute's value, and never markup.
 
 const SVG = new Set(["svg", "path", "rect", "title"]);
 const PROPERTIES = new Set(["checked", "selected"]);
 const drawn = new WeakMap();
 
-/** A child that is false or null keeps its place, so that its later siblings keep theirs. */
+/** Describes an element. A false or null child leaves a placeholder, so no sibling shifts. */
 export function h(tag, attributes, ...children) {
   return { tag, attributes: attributes ?? {}, children: children.flat(Infinity) };
 }

@@ -1,4 +1,4 @@
-// Starts a drill, and lists the past ones.
+// The Drills page: starts a drill, and lists past drills.
 
 import { get, post } from "./api.js";
 import { h } from "./dom.js";

@@ -1,4 +1,4 @@
-// Numbers, sizes and times, in words.
+// Formats numbers, sizes and times for people to read.
 
 export const number = (value) => value.toLocaleString("en");
 export const count = (value, noun) => `${number(value)} ${noun}${value === 1 ? "" : "s"}`;

@@ -1,4 +1,4 @@
-// One job, live: its events, the two rounds, and what the traffic came to.
+// The page of one job, updated live: its events, its two rounds, and its total traffic.
 
 import { get, named } from "./api.js";
 import { diagram } from "./diagram.js";

@@ -1,4 +1,4 @@
-// Jobs in brief: a title, a progress bar, or a row.
+// Short forms of a job, for several pages: a title, a progress bar, or a row of a table.
 
 import { h } from "./dom.js";
 import { capital, duration, list, number, size } from "./format.js";

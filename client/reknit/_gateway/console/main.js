@@ -1,4 +1,5 @@
-// Signs in, and shows the page that the address names.
+// The console's entry point: signs in, and shows the page that the URL's fragment names.
+// Start here. Each page is a module of its own, `view.js` loads its data, and `dom.js` draws it.
 
 import { get, session } from "./api.js";
 import { h, patch } from "./dom.js";
@@ -12,7 +13,8 @@ import { secrets } from "./secrets.js";
 import { View } from "./view.js";
 import { badge, button, empty, field, form, heading, notice, quiet } from "./widgets.js";
 
-// A page takes a view, the rest of its address and the cluster's status. It returns what draws it.
+// Each route has a tab's title and a page. A page is a function that takes a View, the rest of the
+// URL and the cluster's status, and returns a function that draws the page.
 const PAGES = {
   "": ["Overview", overview],
   drills: ["Drills", drills],
@@ -24,13 +26,13 @@ const PAGES = {
 const TABS = ["", "drills", "secrets", "profiles"];
 const STATUS_MS = 1000;
 
-let frame = null; // The view that lasts from signing in to signing out.
+let sessionView = null; // The View that polls the status, from signing in to signing out.
 let status = null;
 let page = null;
-let door = { busy: false, problem: null };
+let signInState = { busy: false, problem: null };
 
 function redraw() {
-  patch(document.getElementById("app"), frame ? signedIn() : [signInForm()]);
+  patch(document.getElementById("app"), sessionView ? signedIn() : [signInForm()]);
 }
 
 function signedIn() {
@@ -55,14 +57,15 @@ function brand() {
 }
 
 function signInForm() {
-  if (door.busy) return h("main", { class: "door", key: "busy" }, empty("Signing in…"));
+  if (signInState.busy) return h("main", { class: "sign-in", key: "busy" }, empty("Signing in…"));
   const command = h("code", {}, "reknit console");
+  const { problem } = signInState;
   return h(
     "main",
-    { class: "door card", key: "door" },
+    { class: "sign-in card", key: "sign-in" },
     brand(),
     heading("Sign in"),
-    h("div", { role: "alert" }, door.problem && notice("bad", sentence(door.problem))),
+    h("div", { role: "alert" }, problem && notice("bad", sentence(problem))),
     form(
       (data) => signIn(data.get("token").trim()),
       field("Token", "input", { name: "token", type: "password", required: true }),
@@ -75,37 +78,37 @@ function signInForm() {
 
 async function signIn(token) {
   if (!/^[!-~]+$/.test(token)) return signOut("that is not a token: it has spaces or odd letters");
-  leave();
+  closeViews();
   session.begin(token);
-  door = { busy: true, problem: null };
+  signInState = { busy: true, problem: null };
   redraw();
   try {
     const rights = await get("tokens/self");
     if (session.token() !== token) return;
-    frame = new View(rights, redraw);
-    status = frame.load(() => get("status"), () => STATUS_MS);
-    show();
+    sessionView = new View(rights, redraw);
+    status = sessionView.load(() => get("status"), () => STATUS_MS);
+    showPage();
   } catch (problem) {
-    door = { busy: false, problem: problem.message };
+    signInState = { busy: false, problem: problem.message };
     redraw();
   }
 }
 
 function signOut(problem = null) {
-  leave();
+  closeViews();
   session.end();
-  door = { busy: false, problem };
+  signInState = { busy: false, problem };
   redraw();
 }
 
-function leave() {
-  frame?.close();
+function closeViews() {
+  sessionView?.close();
   page?.view.close();
-  frame = page = null;
+  sessionView = page = null;
   document.querySelector("dialog")?.close();
 }
 
-function show() {
+function showPage() {
   const [, route = "", rest = ""] = location.hash.match(/^#\/([^/]*)\/?(.*)$/) ?? [];
   const argument = decoded(rest);
   const isKnown = Object.hasOwn(PAGES, route) && argument !== null;
@@ -114,7 +117,7 @@ function show() {
   const wasSearching = document.activeElement?.type === "search";
   page?.view.close();
   document.querySelector("dialog")?.close();
-  const view = new View(frame.rights, redraw);
+  const view = new View(sessionView.rights, redraw);
   page = { title, view, hash: location.hash, draw: open(view, argument, status) };
   document.title = `${title} · Reknit`;
   redraw();
@@ -132,15 +135,18 @@ function decoded(text) {
   }
 }
 
-/** A link's token comes after the "#", which no server is sent. It leaves the address at once. */
-function follow() {
+/**
+ * Acts on the URL: signs in, or shows a page. A sign-in link has its token after the "#", which
+ * browsers send to no server. The token is removed from the address bar at once.
+ */
+function followAddress() {
   if (location.hash.startsWith("#token=")) {
     const token = decoded(location.hash.slice("#token=".length)) ?? "";
     history.replaceState(null, "", "#/");
     signIn(token);
-  } else if (frame) {
-    show();
-  } else if (session.token() && !door.busy) {
+  } else if (sessionView) {
+    showPage();
+  } else if (session.token() && !signInState.busy) {
     signIn(session.token());
   } else {
     redraw();
@@ -148,5 +154,5 @@ function follow() {
 }
 
 session.onRefused = (problem) => signOut(problem.message);
-addEventListener("hashchange", follow);
-follow();
+addEventListener("hashchange", followAddress);
+followAddress();

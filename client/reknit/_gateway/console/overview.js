@@ -1,4 +1,4 @@
-// The cluster's health, its nodes, and what it is doing.
+// The Overview page: the cluster's health, its nodes, and its jobs.
 
 import { get, post } from "./api.js";
 import { h } from "./dom.js";

@@ -1,4 +1,4 @@
-// What each profile costs, and what its audit found.
+// The Profiles page: what each profile costs, and what the audit of its scheme found.
 
 import { get, named } from "./api.js";
 import { h } from "./dom.js";

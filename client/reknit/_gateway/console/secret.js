@@ -1,4 +1,4 @@
-// One secret: its versions, and the value and shares of the chosen one.
+// The page of one secret: its versions, and the value and the shares of the chosen version.
 
 import { get, named, request } from "./api.js";
 import { h } from "./dom.js";
@@ -14,7 +14,7 @@ export function secret(view, name) {
   const history = view.load(() => newestFirst(name));
   const changing = view.action();
   const mayWrite = view.may("write", name);
-  let picked = null; // The reader's choice of version. Otherwise the newest is shown.
+  let picked = null; // The version that the user chose. While null, the newest is shown.
   let open = null;
   let editing = null;
   let showsAll = false;

@@ -1,4 +1,4 @@
-// Browses names by folder or by prefix, and adds a secret.
+// The Secrets page: browses names by folder or by prefix, and adds a secret.
 
 import { get } from "./api.js";
 import { h } from "./dom.js";

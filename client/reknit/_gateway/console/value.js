@@ -1,4 +1,4 @@
-// One version's value. It is fetched only on a click, and kept only while it is shown.
+// Shows one version's value. The value is fetched only on a click, and kept only while shown.
 
 import { named, request } from "./api.js";
 import { h } from "./dom.js";

@@ -1,6 +1,6 @@
-// The form that stores a value: under a new name, or as the next version of one.
-// Every put has a condition: the version that was the latest when the form opened. The form stores
-// on top of any other version only once the reader has agreed to that version in a dialog.
+// The form that stores a value: under a new name, or as the next version of a secret.
+// Every put is conditional on the version that was the latest when the form opened. The form stores
+// on top of any other version only after the user has agreed to that version in a dialog.
 
 import { get, named, request } from "./api.js";
 import { h } from "./dom.js";
@@ -11,13 +11,13 @@ const CHANGED = "someone else has just changed this secret: look at it, and stor
 const PRUNING =
   "If this name keeps only so many versions, as in a KV mount, the oldest beyond that is destroyed.";
 
-/** Give `folder` for a new secret. Else give `name`, and the `history` that the reader sees. */
+/** For a new secret, give `folder`. For a new version, give `name` and the `history` on show. */
 export function valueForm(view, { folder, name, history, onStored }) {
   const profiles = view.load(() => get("profiles"));
   const storing = view.action();
   let pinned = history?.data[0];
 
-  /** Resolves to whether to store. The history reloads while the form is open, as after a 412. */
+  /** Resolves to whether to store. Asks the user if the secret changed since the form opened. */
   async function agreesToLatest() {
     const latest = history?.data[0];
     if (latest?.version === pinned?.version && latest?.state === pinned?.state) return true;
@@ -30,7 +30,7 @@ export function valueForm(view, { folder, name, history, onStored }) {
     return true;
   }
 
-  /** A condition alone would let a value in on top of a deleted one. */
+  /** Refuses a name that is in use. If-None-Match alone would accept a deleted secret's name. */
   async function requireUnused(target) {
     if (!view.may("read", target) || /(^|\/)(\.\.?)?(\/|$)/.test(target)) return;
     const { secrets } = await get("browse", { prefix: target, limit: 1 });

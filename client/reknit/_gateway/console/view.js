@@ -1,5 +1,6 @@
-// What a page is given for as long as it is shown: the caller's rights, and ways to load and act.
+// The context that each page is given.
 
+/** Holds the token's rights, and loads data and runs actions for a page until the page closes. */
 export class View {
   #life = new AbortController();
   signal = this.#life.signal;
@@ -17,12 +18,12 @@ export class View {
     return this.rights[right].some((prefix) => name.startsWith(prefix));
   }
 
-  /** Goes to another page, unless the reader has left this one. */
+  /** Goes to another page, unless the user has left this page already. */
   go(hash) {
     if (!this.signal.aborted) location.hash = hash;
   }
 
-  /** Loads now, and again after `pauseMs(data)` for as long as that is not 0. */
+  /** Returns a data source that loads now, and again every `pauseMs(data)` until that is 0. */
   load(fetchData, pauseMs = () => 0) {
     let timer;
     let latest = 0;
@@ -52,7 +53,7 @@ export class View {
     return source;
   }
 
-  /** Runs one piece of work at a time, and keeps its outcome. The work may return a message. */
+  /** Returns an action, which runs one task at a time and keeps the task's message or error. */
   action() {
     const action = {
       busy: false,

@@ -1,4 +1,4 @@
-// The parts that several pages use.
+// The widgets that several pages use: badges, forms, tables and dialogs.
 
 import { h, patch } from "./dom.js";
 import { relative, sentence } from "./format.js";
@@ -17,7 +17,7 @@ export const quiet = (...text) => h("p", { class: "quiet" }, text);
 export const card = (title, ...body) => h("section", { class: "card" }, h("h2", {}, title), body);
 export const notice = (tone, ...text) => h("p", { class: `notice ${tone}` }, text);
 
-/** A name may hold markup, right-to-left text or spaces at its end. It is shown as it is. */
+/** Shows a secret's name literally, even with markup, right-to-left text or trailing spaces. */
 export const nameOf = (name) => h("bdi", { class: "name" }, name);
 
 export function when(timestamp) {
@@ -37,14 +37,14 @@ export function form(onSubmit, ...body) {
   return h("form", { onsubmit, autocomplete: "off" }, body);
 }
 
-/** Spelling is not checked: some browsers send the text to a server for that. */
+/** A labelled input. Spell checking is off, since some browsers send the text to a server. */
 export function field(label, tag, attributes, ...children) {
   const plain = { spellcheck: "false", autocapitalize: "off", autocorrect: "off" };
   const control = h(tag, { ...plain, ...attributes }, children);
   return h("label", { class: "field" }, h("span", {}, label), control);
 }
 
-/** A title that ends in "#" is over numbers. One that ends in "?" gives way on a narrow screen. */
+/** A "#" after a title marks a column of numbers, and a "?" one that a narrow screen hides. */
 export function table(titles, rows) {
   const classOf = (column) =>
     `${titles[column].includes("#") ? "number" : ""} ${titles[column].endsWith("?") ? "wide" : ""}`;
@@ -66,7 +66,7 @@ export function bar(fraction, tone = "") {
   return h("svg", { class: `bar ${tone}`, "aria-hidden": "true" }, shape);
 }
 
-/** Shows what was loaded, that it is still loading, or why it failed. Old data is marked as old. */
+/** Shows a source's data, "Loading…", or its error. Data from before an error is marked stale. */
 export function loaded(source, draw) {
   const { data, error, loadedAt } = source;
   const age = data ? ` What follows is from ${loadedAt.toLocaleTimeString()}.` : "";
@@ -90,7 +90,7 @@ export function outcome({ busy, error, message }) {
   );
 }
 
-/** Resolves to whether the reader agreed. */
+/** Asks a question in a modal dialog, and resolves to whether the user agreed. */
 export function confirm(title, text, verb) {
   const dialog = document.body.appendChild(document.createElement("dialog"));
   dialog.setAttribute("aria-labelledby", "question");

@@ -1,4 +1,5 @@
-"""HTTP for both APIs: connections, load limits, parsing requests, and error answers.
+"""The HTTP layer under both APIs: connections, load limits, reading requests, and errors.
 
-Start with `requests` and `problems`. `connections` bounds what uvicorn does not.
+Start with `requests` and `error_responses`. A request passes through `connections`, which extends
+uvicorn's protocol, and then through the middleware in `instrumentation` and `admission`.
 """

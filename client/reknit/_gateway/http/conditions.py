@@ -9,8 +9,10 @@ from reknit_cluster.errors import BadRange, BadRequest
 from reknit_protos.coordinator_pb2 import Condition
 
 _NO_VERSION = 0
+"""Stands for an entity tag that the gateway never issues, and so matches no version."""
 _CONDITIONAL = frozenset((b"if-match", b"if-none-match", b"range"))
-_TAG = re.compile(r'\s*(?:(W/)?"([^"]*)"|([0-9]+))\s*(?:,|$)')  # A shell may eat the quotes.
+# A bare number counts too, since a shell may have removed the quotes.
+_TAG = re.compile(r'\s*(?:(W/)?"([^"]*)"|([0-9]+))\s*(?:,|$)')
 _RANGE = re.compile(r"bytes=\s*([0-9]{0,30})-([0-9]{0,30})\s*", re.IGNORECASE)
 
 
@@ -18,12 +20,13 @@ def etag(version: int) -> str:
     return f'"{version}"'
 
 
-def asks_for_all(fields: Iterable[tuple[bytes, bytes]]) -> bool:
+def wants_whole(fields: Iterable[tuple[bytes, bytes]]) -> bool:
     """Say whether a request's raw headers have neither a condition nor a range."""
     return _CONDITIONAL.isdisjoint(dict(fields))
 
 
 def condition_of(headers: Headers) -> Condition:
+    """Return what If-Match and If-None-Match require of the name's current version."""
     condition = Condition()
     if (tags := _header(headers, "If-Match")) == "*":
         condition.present = True
@@ -62,7 +65,10 @@ def _header(headers: Headers, name: str) -> str | None:
 
 
 def _versions(header: str, tags: str, *, weak_counts: bool) -> list[int]:
-    """A condition that cannot be read is an error: ignoring it could overwrite a secret."""
+    """Return the versions that a list of entity tags names.
+
+    A list that cannot be parsed is an error, since ignoring a condition could overwrite a secret.
+    """
     versions: list[int] = []
     position = 0
     while not versions or position < len(tags):

@@ -1,4 +1,4 @@
-"""HTTP connections that cannot take memory or a place for ever. uvicorn bounds none of this."""
+"""Limits on HTTP connections, so that no client can hold memory or a connection for ever."""
 
 import asyncio
 import logging
@@ -8,24 +8,30 @@ from typing import Any
 
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE
 
-from reknit._gateway.http.joined_writes import JoinedWrites
-from reknit._gateway.http.problems import head_too_large, refusal
-from reknit._gateway.http.upgrades import PlainConnection
+from reknit._gateway.http.coalescing import CoalescingTransport
+from reknit._gateway.http.error_responses import error_response, head_too_large
+from reknit._gateway.http.upgrades import NoUpgradeConnection
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Overloaded, ReknitError
 
 log = logging.getLogger(__name__)
 
 
-class BoundedConnection(PlainConnection):
-    _silence: asyncio.TimerHandle | None = None
-    _blockage: asyncio.TimerHandle | None = None
-    _deadline = _look_at = math.inf
+class BoundedConnection(NoUpgradeConnection):
+    """One client's connection, with the limits that uvicorn lacks.
+
+    It caps the number of connections, the size of a request's head and the number of pipelined
+    requests, and drops a client that stops sending or stops reading.
+    """
+
+    _read_timer: asyncio.TimerHandle | None = None
+    _write_timer: asyncio.TimerHandle | None = None
+    _deadline = _timer_at = math.inf
     _head_bytes = 0
     _is_refused = False
 
     def connection_made(self, transport: Any) -> None:
-        self._writes = JoinedWrites(transport, self.loop)
+        self._writes = CoalescingTransport(transport, self.loop)
         super().connection_made(self._writes)  # type: ignore[arg-type]
         self._expect_within(limits.STALL_S)
         if len(self.connections) > limits.CONNECTIONS_MAX:
@@ -33,7 +39,7 @@ class BoundedConnection(PlainConnection):
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
-        for timer in (self._silence, self._blockage):
+        for timer in (self._read_timer, self._write_timer):
             if timer:
                 timer.cancel()
 
@@ -53,7 +59,7 @@ class BoundedConnection(PlainConnection):
             self._expect_within(limits.STALL_S)
 
     def on_headers_complete(self) -> None:
-        self._head_bytes, self._writes.keeps_next = 0, True
+        self._head_bytes, self._writes.delays_next_write = 0, True
         self._expect_within(None)
         super().on_headers_complete()
 
@@ -64,7 +70,7 @@ class BoundedConnection(PlainConnection):
     def on_response_complete(self) -> None:
         super().on_response_complete()
         if self._is_idle():
-            self.cycle.body = bytearray()  # What a refused request had sent.
+            self.cycle.body = bytearray()  # Free any body that the endpoint left unread.
             self._expect_within(limits.IDLE_CONNECTION_S)
 
     def send_400_response(self, msg: str) -> None:
@@ -76,42 +82,50 @@ class BoundedConnection(PlainConnection):
 
     def resume_writing(self) -> None:
         super().resume_writing()
-        if self._blockage:
-            self._blockage.cancel()
+        if self._write_timer:
+            self._write_timer.cancel()
 
     def _watch_writes(self, before: int) -> None:
+        """Drop the client unless the send buffer has shrunk enough from `before` bytes."""
         unsent = self.transport.get_write_buffer_size()
         if before - unsent < limits.SMALL_BYTES:
             log.warning("a client has stopped reading, and is dropped")
             self.transport.abort()
         else:
-            self._blockage = self.loop.call_later(limits.STALL_S, self._watch_writes, unsent)
+            self._write_timer = self.loop.call_later(limits.STALL_S, self._watch_writes, unsent)
 
     def _is_idle(self) -> bool:
         return not self.cycle or self.cycle.response_complete
 
     def _expect_within(self, seconds: float | None) -> None:
-        """This is called for every request, so a timer that is early enough is left running."""
+        """Drop the client unless a request's head arrives within `seconds`. None means no limit.
+
+        This runs for every request, so a timer that will fire early enough is reused.
+        """
         self._deadline = deadline = self.loop.time() + seconds if seconds else math.inf
-        if deadline < self._look_at:
-            if self._silence:
-                self._silence.cancel()
-            self._silence, self._look_at = (
+        if deadline < self._timer_at:
+            if self._read_timer:
+                self._read_timer.cancel()
+            self._read_timer, self._timer_at = (
                 self.loop.call_at(deadline, self._drop_if_silent),
                 deadline,
             )
 
     def _drop_if_silent(self) -> None:
-        left_s, self._look_at = self._deadline - self.loop.time(), math.inf
+        left_s, self._timer_at = self._deadline - self.loop.time(), math.inf
         if left_s > 0:
             self._expect_within(left_s)
-        elif self.flow.write_paused:  # The last answer is still being read, and that is watched.
+        # The client is still reading a response, which the write timer watches.
+        elif self.flow.write_paused:
             self._expect_within(limits.STALL_S)
         else:
             self.transport.abort()
 
     def _refuse(self, error: ReknitError) -> None:
-        """Answer, and drop what else comes: closing on unread bytes could lose the answer."""
+        """Send an error, and discard further input for a moment before closing.
+
+        Closing a socket that has unread bytes resets it, and the client could lose the error.
+        """
         if self._is_refused:
             return
         self._is_refused = True
@@ -121,7 +135,7 @@ class BoundedConnection(PlainConnection):
         if self.cycle:
             self.cycle.disconnected = True
             self.cycle.message_event.set()
-        answer = refusal(getattr(self, "url", b"").decode("latin-1"), error)
+        answer = error_response(getattr(self, "url", b"").decode("latin-1"), error)
         headers = [b"%s: %s\r\n" % h for h in (*answer.raw_headers, (b"connection", b"close"))]
         head = b"".join([STATUS_LINE[answer.status_code], *headers, b"\r\n"])
         self.transport.write(head + answer.body)

@@ -1,4 +1,4 @@
-"""What a request says: its token, name, query and body. No error quotes a token or a body."""
+"""Reads a request's token, secret's name and body. No error quotes a token or a body."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -18,13 +18,17 @@ SECRETS = "/api/v1/secrets"
 
 
 class _AnyText(PathConvertor):
-    """`{name:anytext}` in a route. Unlike `path` it matches a line break, so that such a name gets
-    the error about names and not a 404."""
+    """Matches `{name:anytext}` in a route.
+
+    Unlike Starlette's `path`, this matches a line break, so that a name with one gets the error
+    about names and not a 404.
+    """
 
     regex = "(?s:.*)"
 
 
-register_url_convertor("anytext", _AnyText())  # Before any module declares a route.
+# Each module that declares routes imports this one first.
+register_url_convertor("anytext", _AnyText())
 
 
 def client_of(request: Request) -> ClusterClient:
@@ -33,7 +37,7 @@ def client_of(request: Request) -> ClusterClient:
 
 
 def token_of(request: Request) -> str:
-    """Return the caller's token, if it is one of this cluster's."""
+    """Return the caller's bearer token. Raises Unauthenticated unless this cluster signed it."""
     scheme, _, token = request.headers.get("authorization", "").partition(" ")
     if scheme.lower() != "bearer" or not token.strip():
         raise Unauthenticated("a token is needed, in the header 'Authorization: Bearer TOKEN'")
@@ -42,7 +46,10 @@ def token_of(request: Request) -> str:
 
 
 def name_of(request: Request) -> str:
-    """The decoded path will not do: there, bad UTF-8 has become U+FFFD, and two names one."""
+    """Return the secret's name, which is the part of the path after /api/v1/ROUTE/.
+
+    The raw path is used. In the decoded path bad UTF-8 has become U+FFFD, making two names one.
+    """
     path = unquote_to_bytes(request.scope["raw_path"])
     return normalise_name(
         path.split(b"/", SECRETS.count("/") + 1)[-1].decode(errors="surrogateescape")
@@ -50,14 +57,18 @@ def name_of(request: Request) -> str:
 
 
 async def body_of(request: Request, bytes_max: int) -> AsyncIterator[bytes]:
-    """Yield the body. Raises if it breaks off, so that part of a value is never stored."""
+    """Yield the body in pieces. Raises if the body is too large, too slow, or breaks off.
+
+    So part of a value is never stored. Each piece earns the sender more time, up to a limit, and a
+    sender that trickles runs out of time.
+    """
     if (declared := int(request.headers.get("content-length", 0))) > bytes_max:
         raise TooLarge(f"the body is {declared:,} bytes, and the limit is {bytes_max:,}")
-    size, patience_s, has_more = 0, limits.STALL_S, True
+    size, time_left_s, has_more = 0, limits.STALL_S, True
     while has_more:
         try:
             asked_at = monotonic()
-            async with asyncio.timeout_at(asked_at + patience_s):
+            async with asyncio.timeout_at(asked_at + time_left_s):
                 message = await request.receive()
         except TimeoutError:
             pace = f"{limits.SMALL_BYTES:,} bytes in {limits.STALL_S:.0f} s"
@@ -66,7 +77,7 @@ async def body_of(request: Request, bytes_max: int) -> AsyncIterator[bytes]:
             raise BadRequest("the body broke off before its end")
         piece, has_more = message.get("body", b""), message.get("more_body", False)
         earned_s = limits.STALL_S * len(piece) / limits.SMALL_BYTES
-        patience_s = min(limits.STALL_S, patience_s - (monotonic() - asked_at) + earned_s)
+        time_left_s = min(limits.STALL_S, time_left_s - (monotonic() - asked_at) + earned_s)
         if (size := size + len(piece)) > bytes_max:
             raise TooLarge(f"the body is larger than the limit of {bytes_max:,} bytes")
         if size > limits.SMALL_BYTES:

@@ -1,18 +1,20 @@
-"""Declines a client's offer of another protocol, and serves the request in HTTP/1.1.
+"""Declines a client's `Upgrade` header, and serves the request in HTTP/1.1.
 
-`curl --http2` and Java's client make such offers. The parser takes whatever follows one's head for
-the other protocol, so the request would seem to have no body, and the body to be the next request.
-The head is therefore parsed again, without the offer.
+`curl --http2` and Java's client offer such upgrades. httptools takes whatever follows that
+request's head to be the new protocol, so the request would seem to have no body, and its body would
+seem to be the next request. The head is therefore parsed again, without the header.
 """
 
 from typing import Any
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
 
-from reknit._gateway.http.list_method import ListingConnection
+from reknit._gateway.http.list_method import ListMethodConnection
 
 
-class PlainConnection(ListingConnection):
+class NoUpgradeConnection(ListMethodConnection):
+    """A connection that ignores a request while its head still offers an upgrade."""
+
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.parser = _Parser(self)
@@ -27,9 +29,12 @@ class PlainConnection(ListingConnection):
 
 
 class _Parser(HttpRequestParser):
-    def __init__(self, connection: PlainConnection) -> None:
+    """A parser that, on an offer to upgrade, replaces itself and replays the head without it."""
+
+    def __init__(self, connection: NoUpgradeConnection) -> None:
         super().__init__(connection)
-        self.set_dangerous_leniencies(lenient_data_after_close=True)  # As uvicorn sets it.
+        # The same setting as on uvicorn's own parser.
+        self.set_dangerous_leniencies(lenient_data_after_close=True)
         self._connection = connection
 
     def feed_data(self, data: Any) -> None:

@@ -8,12 +8,12 @@ from fastapi import Response
 from reknit_cluster import errors
 
 PREFIX = "/v1/"
-# Vault Agent and Vault Proxy log in again when a 403 has these words, and only then.
+# Vault Agent and Vault Proxy log in again if, and only if, a 403 contains these words.
 _INVALID_TOKEN = "invalid token"
 
 
-class Declined(errors.ReknitError):
-    """An error that clients know by its exact status or text."""
+class VaultError(errors.ReknitError):
+    """An error with the exact status or text that Vault's clients look for."""
 
     code = "declined"
 
@@ -22,10 +22,10 @@ class Declined(errors.ReknitError):
         self.status = status
 
 
-def failure(error: errors.ReknitError, status: int) -> Response:
-    """`status` is the one that the REST API would give."""
+def response_for(error: errors.ReknitError, status: int) -> Response:
+    """Return the response that Vault would give. `status` is what the REST API would give."""
     texts = [str(error)]
-    if isinstance(error, Declined):
+    if isinstance(error, VaultError):
         status = error.status
     elif isinstance(error, errors.PreconditionRequired):
         status, texts = 400, ["check-and-set parameter required for this call"]
@@ -37,7 +37,8 @@ def failure(error: errors.ReknitError, status: int) -> Response:
         texts = []
     elif isinstance(error, errors.Unauthenticated):
         status, texts = 403, [f"permission denied: {_INVALID_TOKEN}: {error}"]
-    elif status == 403:  # The message may quote a name, and a name may have any words.
+    # A quoted name may contain "invalid token", which must not cause a new login.
+    elif status == 403:
         reason = str(error).replace(_INVALID_TOKEN, quote(_INVALID_TOKEN))
         texts = [f"permission denied: {reason}"]
     body = json.dumps({"errors": texts}, ensure_ascii=False, separators=(",", ":"))

@@ -1,4 +1,5 @@
-"""The routes under /api/v1, and those for health, metrics and the OpenAPI page.
+"""Reknit's own API: the routes under /api/v1, and those for health, metrics and OpenAPI.
 
-Start with `secret_routes`.
+Start with `secret_routes`. Endpoints declare their input with `request_models`, and `routing`
+checks each request's token before FastAPI validates that input.
 """

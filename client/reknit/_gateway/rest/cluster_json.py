@@ -1,4 +1,4 @@
-"""The cluster's status and its jobs, as the REST API gives them."""
+"""The cluster's status and its jobs, converted from protobuf to the REST API's JSON."""
 
 import json
 from typing import Any
@@ -8,7 +8,7 @@ from reknit_cluster.model.manifest import Manifest
 from reknit_protos.coordinator_pb2 import Job, NodeState, Status, Upkeep
 
 VERSION_TROUBLES = ("at_risk", "unreadable", "unrecoverable", "disputed", "unverified")
-"""For each, `Status` has a count named `versions_...`."""
+"""The ways in which a version can be unwell. `Status` counts each as `versions_<trouble>`."""
 
 
 def status_json(status: Status, manifest: Manifest) -> dict[str, Any]:
@@ -42,7 +42,8 @@ def job_json(job: Job) -> dict[str, Any]:
     }
 
 
-def whole_job_json(job: Job) -> dict[str, Any]:
+def job_detail_json(job: Job) -> dict[str, Any]:
+    """Return a job's summary, with its events and the bytes that each pair of nodes exchanged."""
     flows = sorted(job.flows, key=lambda flow: (flow.round, flow.sender, flow.receiver))
     return job_json(job) | {
         "events": [{"seconds": e.seconds, "kind": e.kind, "text": e.text} for e in job.events],
@@ -58,6 +59,7 @@ def _fields(message: object, *names: str) -> dict[str, Any]:
 
 
 def _summary(status: Status) -> str:
+    """Say in one line how many nodes the cluster can lose, and how many learn nothing."""
     spare, hide = status.spare_nodes, status.hide
     if status.health == "unavailable" and status.problem:
         redundancy = "nothing can be read until the catalog is ready"

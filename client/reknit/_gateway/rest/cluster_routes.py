@@ -10,13 +10,13 @@ from reknit._core.admin.node_shares import shares_page
 from reknit._gateway.http.requests import client_of
 from reknit._gateway.rest import request_models as given
 from reknit._gateway.rest import response_models as models
-from reknit._gateway.rest.cluster_json import job_json, status_json, whole_job_json
-from reknit._gateway.rest.routing import ApiRequest, api_router, error_responses
+from reknit._gateway.rest.cluster_json import job_detail_json, job_json, status_json
+from reknit._gateway.rest.routing import ApiRequest, api_router, error_docs
 from reknit_cluster.errors import DiskFull, Unavailable
 from reknit_protos.coordinator_pb2 import Job
 
 router = api_router("Cluster")
-probes = APIRouter(tags=["Cluster"], responses=error_responses())
+probes = APIRouter(tags=["Cluster"], responses=error_docs())
 """The routes for load balancers and orchestrators, which need no token."""
 
 
@@ -98,8 +98,8 @@ async def list_jobs(request: ApiRequest) -> Response:
 @router.get("/jobs/{id}", response_model=models.Job)
 async def read_job(request: ApiRequest, job_id: given.Id) -> Response:
     jobs = await request.store.jobs(request.token, job_id)
-    return JSONResponse(whole_job_json(jobs[0]))
+    return JSONResponse(job_detail_json(jobs[0]))
 
 
 def _accepted(job: Job) -> Response:
-    return JSONResponse(whole_job_json(job), 202, {"Location": f"/api/v1/jobs/{job.id}"})
+    return JSONResponse(job_detail_json(job), 202, {"Location": f"/api/v1/jobs/{job.id}"})

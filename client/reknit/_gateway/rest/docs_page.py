@@ -1,4 +1,4 @@
-"""The OpenAPI page. Every file comes from the gateway, so it works offline."""
+"""The OpenAPI page. The gateway serves Swagger UI's files itself, so the page works offline."""
 
 from importlib import metadata
 

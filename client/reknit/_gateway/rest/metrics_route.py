@@ -1,4 +1,4 @@
-"""`/metrics`: the gateway's own, and the cluster's health as the scheduler sees it."""
+"""Serves `/metrics`: the gateway's own metrics, and the cluster's health from the coordinator."""
 
 import asyncio
 from collections.abc import Callable, Iterator
@@ -26,17 +26,21 @@ def metrics_route(cluster: Cluster, metrics: Metrics, *, is_private: bool) -> AP
     async def scrape(request: Request) -> Response:
         if is_private:
             await _require_token(request)
-        await health.look()
+        await health.update()
         return Response(metrics.text(), media_type=CONTENT_TYPE)
 
-    health, router = _Health(cluster), APIRouter(include_in_schema=False)
+    health, router = _ClusterHealth(cluster), APIRouter(include_in_schema=False)
     metrics.add(health.metrics)
     router.add_api_route("/metrics", scrape, methods=["GET"])
     return router
 
 
 async def _require_token(request: Request) -> None:
-    """Only a coordinator knows of revocations. Without one, the metrics are needed all the more."""
+    """Require a token that may read the status, and that is not known to be revoked.
+
+    Only a coordinator can tell of a revocation. If none answers, the scrape is allowed, since
+    metrics matter most in an outage.
+    """
     client, token = client_of(request), token_of(request)
     client.cluster.authorize(token, Operation.STATUS)
     try:
@@ -46,15 +50,18 @@ async def _require_token(request: Request) -> None:
         return
 
 
-class _Health:
+class _ClusterHealth:
+    """The coordinator's latest report on the cluster, cached so that scrapes add little load."""
+
     def __init__(self, cluster: Cluster) -> None:
         self._cluster, self._fresh_until = cluster, 0.0
         self._status: Status | None = None
         self._offsets: dict[str, float] = {}
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
 
-    async def look(self) -> None:
-        async with self._turn:
+    async def update(self) -> None:
+        """Fetch a new report unless the cached one is fresh. A failed fetch leaves no report."""
+        async with self._lock:
             if monotonic() >= self._fresh_until:
                 try:
                     async with asyncio.timeout(limits.HEALTH_WAIT_S):

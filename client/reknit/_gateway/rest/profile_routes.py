@@ -23,7 +23,7 @@ router = api_router("Cluster")
 class ReportCache:
     """Computes each report on a scheme once, off the event loop, and one at a time.
 
-    Only the manifest's schemes are asked for, so the cache stays small.
+    Only the schemes in the manifest are reported on, so the cache stays small.
     """
 
     def __init__(self, cluster: Cluster) -> None:

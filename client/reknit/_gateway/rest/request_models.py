@@ -42,10 +42,10 @@ Flag = Annotated[bool, BeforeValidator(_parse_flag)]
 Number = Annotated[
     int | None, BeforeValidator(_parse_number), WithJsonSchema({"type": "integer", "minimum": 1})
 ]
-"""A query parameter of digits only. An empty one counts as absent."""
+"""A whole number from 1, in a query. An empty parameter counts as absent."""
 Version = Annotated[Number, Field(description="The latest, if it is left out.")]
 VersionToChange = Annotated[Version, BeforeValidator(_require_not_empty)]
-"""An empty version is refused, or an unset shell variable would make a destroy erase them all."""
+"""A version that may not be empty: with an unset shell variable, a destroy would erase all."""
 
 
 def header_docs(descriptions: dict[str, str]) -> dict[str, Any]:

@@ -26,7 +26,10 @@ from reknit_cluster.errors import BadRequest
 
 
 class ApiRequest(Request):
-    """A request to the REST API. Creating one raises Unauthenticated unless its token is valid."""
+    """A request to the REST API, with its verified `token`, and `store`, the client that serves it.
+
+    Creating one raises Unauthenticated if the token is missing or invalid.
+    """
 
     content = b""
     """The JSON body, once `read_json` has checked it."""
@@ -57,7 +60,8 @@ class ApiRequest(Request):
         self.content = b"".join([piece async for piece in body_of(self, model.bytes_max)]) or b"{}"
         try:
             document = json.loads(self.content)
-            json.dumps(document, ensure_ascii=False).encode()  # JSON can spell a lone surrogate.
+            # Fails on a lone surrogate, like "\ud800".
+            json.dumps(document, ensure_ascii=False).encode()
         except (ValueError, RecursionError):
             raise BadRequest("the body is not valid JSON") from None
 
@@ -80,7 +84,7 @@ class ApiRoute(APIRoute):
         validate_and_call = super().get_route_handler()
 
         async def handle(unchecked: Request) -> Response:
-            if model := self._types.get("body"):  # Whatever type the client names, or none.
+            if model := self._types.get("body"):  # A body is JSON, whatever type it claims.
                 MutableHeaders(scope=unchecked.scope)["content-type"] = "application/json"
             request = ApiRequest(unchecked.scope, unchecked.receive)
             request.read_query(self._parameters)
@@ -127,19 +131,21 @@ def api_router(tag: str) -> APIRouter:
         tags=[tag],
         route_class=ApiRoute,
         dependencies=[Security(HTTPBearer(scheme_name="token", auto_error=False))],
-        responses=error_responses(),
+        responses=error_docs(),
     )
 
 
-def error_responses() -> dict[int | str, dict[str, Any]]:
+def error_docs() -> dict[int | str, dict[str, Any]]:
     """Describe the errors for OpenAPI, in place of the 422 that the gateway never sends."""
     content = {"application/problem+json": {"schema": Problem.model_json_schema()}}
     return {"default": {"description": "An error", "content": content}}
 
 
 def _invalid(field: str, error: Mapping[str, Any]) -> BadRequest:
-    """Name the declared field and the rule that it breaks. The value, or a key inside the value,
-    may be a secret, so neither is quoted."""
+    """Return an error that names a declared field, and the rule that the field breaks.
+
+    The field's value, or a key inside that value, may be a secret, so neither is quoted.
+    """
     if error["type"] == "value_error":
         return BadRequest(f"{field} {error['ctx']['error']}")
     return BadRequest(f"{field} is invalid: {error['msg'][:1].lower()}{error['msg'][1:]}")

@@ -13,8 +13,8 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from reknit._core.descriptions import page_json
 from reknit._gateway.http.admission import admit_transfer
-from reknit._gateway.http.conditions import asks_for_all, condition_of, etag, range_of
-from reknit._gateway.http.problems import refusal
+from reknit._gateway.http.conditions import condition_of, etag, range_of, wants_whole
+from reknit._gateway.http.error_responses import error_response
 from reknit._gateway.http.requests import SECRETS, body_of, name_of
 from reknit._gateway.rest import request_models as given
 from reknit._gateway.rest import response_models as models
@@ -63,9 +63,9 @@ def with_fast_path(app: FastAPI) -> ASGIApp:
             request = ApiRequest(scope, receive)
             response = await route.endpoint(request, name_of(request), **route.parse_query(request))
         except ReknitError as error:
-            response = refusal(scope["path"], error)
+            response = error_response(scope["path"], error)
         except Exception as error:
-            await refusal(scope["path"], error)(scope, receive, send)
+            await error_response(scope["path"], error)(scope, receive, send)
             raise
         return await response(scope, receive, send)
 
@@ -97,7 +97,7 @@ async def put_secret(
 async def get_secret(
     request: ApiRequest, name: given.Name, version: given.Version = None
 ) -> Response:
-    condition = None if asks_for_all(request.scope["headers"]) else condition_of(request.headers)
+    condition = None if wants_whole(request.scope["headers"]) else condition_of(request.headers)
     download = await request.store.open(
         request.token, name, version or 0, before_large=partial(admit_transfer, request)
     )
@@ -120,9 +120,9 @@ async def get_secret(
     if size <= SMALL_BYTES and (whole := download.whole) is not None:
         return Response(whole[start:end], status, headers, _BYTES)
     rest = download.read(start, end)
-    first = await anext(rest, b"")  # Before the status is sent, while an error can still be one.
-    if end - start > min(len(first), SMALL_BYTES):  # So its place is held until it is sent.
-        return _Segments(first, rest, status, headers)
+    first = await anext(rest, b"")  # Read now, while a failure can still set the status.
+    if end - start > min(len(first), SMALL_BYTES):  # Streamed, to hold its permit until sent.
+        return _StreamedValue(first, rest, status, headers)
     await rest.aclose()
     return Response(first, status, headers, _BYTES)
 
@@ -152,8 +152,12 @@ async def list_secrets(
     return JSONResponse(page_json(page))
 
 
-class _Segments(StreamingResponse):
-    """A read that fails midway closes the connection short of its Content-Length."""
+class _StreamedValue(StreamingResponse):
+    """Streams a large value, one segment at a time.
+
+    If the read fails midway, the connection closes short of the Content-Length, so that the client
+    cannot take part of the value for the whole.
+    """
 
     def __init__(
         self, first: bytes, rest: AsyncGenerator[bytes, None], status: int, headers: dict[str, str]

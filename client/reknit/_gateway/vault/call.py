@@ -9,25 +9,27 @@ from fastapi import Request, Response
 
 from reknit._gateway.http.admission import admit_document
 from reknit._gateway.http.requests import body_of, client_of
-from reknit._gateway.http.vault_errors import PREFIX, Declined
+from reknit._gateway.http.vault_errors import PREFIX, VaultError
 from reknit._gateway.vault import documents, fields
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Forbidden
 from reknit_cluster.model.metadata import Metadata
 
 T = TypeVar("T")
-Operations: TypeAlias = Mapping[str, Callable[["Call"], Awaitable[Response]]]
+Operations: TypeAlias = Mapping[str, Callable[["VaultCall"], Awaitable[Response]]]
 
 _MERGE_PATCH = "application/merge-patch+json"
 _SAME_AS = {"PUT": "POST", "HEAD": "GET"}
 
 
-class Call:
+class VaultCall:
+    """A request to the Vault API. Routing fills in the mount and the key that its path names."""
+
     mount = ""
-    inherited = Metadata()
-    """The mount's settings."""
+    mount_settings = Metadata()
+    """The settings of the mount, which apply to every key in the mount."""
     key = ""
-    """The rest of the path, after the route."""
+    """The part of the path after the route, such as `app/db` in `secret/data/app/db`."""
 
     def __init__(self, request: Request) -> None:
         self.request, self.client = request, client_of(request)
@@ -42,6 +44,7 @@ class Call:
 
     @property
     def name(self) -> str:
+        """The secret's full name in Reknit: the mount followed by the key."""
         if not self.key:
             raise BadRequest("missing path")
         return self.mount + self.key
@@ -63,31 +66,33 @@ class Call:
 
     def number(self, parameter: str) -> int:
         """Return a whole number from the query, or 0 if it is absent or below 1."""
-        return max(0, fields.whole(self.query.get(parameter, ""), parameter))
+        return max(0, fields.integer(self.query.get(parameter, ""), parameter))
 
     async def run(self, operations: Operations) -> Response:
+        """Call the handler for this request's operation, or raise a 405."""
         if self.operation not in operations:
-            raise Declined(405, f"unsupported operation: this path takes {', '.join(operations)}")
+            raise VaultError(405, f"unsupported operation: this path takes {', '.join(operations)}")
         return await operations[self.operation](self)
 
     async def body(self, bytes_max: int = limits.DOCUMENT_SMALL_BYTES) -> documents.Document:
         kind = self.request.headers.get("content-type", "").partition(";")[0].strip().lower()
         if self.operation == "PATCH" and kind != _MERGE_PATCH:
-            raise Declined(415, f"PATCH requires Content-Type of {_MERGE_PATCH}")
+            raise VaultError(415, f"PATCH requires Content-Type of {_MERGE_PATCH}")
         content = bytearray()
         async for piece in body_of(self.request, bytes_max):
             content += piece
-            await self.hold(len(content))
+            await self.reserve_memory(len(content))
         try:
             text = content.decode().strip() or "{}"
         except UnicodeDecodeError:
             raise BadRequest("failed to parse JSON input: it is not UTF-8") from None
         return fields.mapping(await self.compute(lambda: documents.parse(text)), "the body")
 
-    async def hold(self, size: int) -> None:
-        """Say that this many bytes are about to be held at once. Raises Overloaded."""
+    async def reserve_memory(self, size: int) -> None:
+        """Wait for the permits to keep `size` bytes in memory at once. Raises Overloaded."""
         self._size_held = max(self._size_held, size)
         await admit_document(self.request, size)
 
     async def compute(self, work: Callable[[], T]) -> T:
+        """Run JSON work: on the event loop if the request is small, and otherwise in a thread."""
         return await self.client.cluster.runtime.compute(self._size_held, work)

@@ -1,7 +1,7 @@
 """The KV routes that read and write values.
 
 Vault numbers a key's versions from 1 again once the key is erased. The catalog never uses a number
-twice, so here each is counted from the name's last erase.
+twice, so these routes subtract the last number that was erased.
 """
 
 import asyncio
@@ -13,9 +13,9 @@ from fastapi import Response
 
 from reknit._gateway.http.admission import admit_transfer
 from reknit._gateway.vault import documents, fields
-from reknit._gateway.vault.answers import answer, envelope, time_text
-from reknit._gateway.vault.call import Call
+from reknit._gateway.vault.call import VaultCall
 from reknit._gateway.vault.documents import Document
+from reknit._gateway.vault.responses import envelope, respond, time_text
 from reknit_cluster import limits
 from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import (
@@ -30,18 +30,22 @@ from reknit_cluster.model.names import normalise_name
 from reknit_protos.coordinator_pb2 import Condition
 from reknit_protos.shares_pb2 import Record
 
-# Patches to one key would all but one lose each round, so within a gateway they take turns.
-_turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+# Of concurrent patches to one key, only one succeeds in each round of retries. So within a gateway
+# they take turns, under one lock for each name.
+_patch_locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
 
 class _Version(NamedTuple):
+    """One version of a key as it was read, with the key's metadata."""
+
     record: Record
     metadata: Metadata
     document: Document | None
-    """None if it is deleted or destroyed."""
+    """The version's value, or None if the version is deleted or destroyed."""
 
 
-def fate_json(record: Record) -> Document:
+def version_state_json(record: Record) -> Document:
+    """Return when a version was created and deleted, and whether it is destroyed."""
     deleted_at = record.deleted_at if record.HasField("deleted_at") else record.expires_at
     return {
         "created_time": time_text(record.created_at),
@@ -50,65 +54,66 @@ def fate_json(record: Record) -> Document:
     }
 
 
-async def read(call: Call) -> Response:
+async def read(call: VaultCall) -> Response:
     found = await _read(call, call.number("version"))
     return await _answer(call, found, "data", found.document)
 
 
-async def read_subkeys(call: Call) -> Response:
+async def read_subkeys(call: VaultCall) -> Response:
     depth, found = call.number("depth"), await _read(call, call.number("version"))
     keys = await call.compute(lambda: documents.subkeys(found.document or {}, depth))
     return await _answer(call, found, "subkeys", None if found.document is None else keys)
 
 
-async def write(call: Call) -> Response:
+async def write(call: VaultCall) -> Response:
     data, condition, warnings = await _write_request(call)
-    return answer(envelope(await _store(call, data, condition), warnings))
+    return respond(envelope(await _store(call, data, condition), warnings))
 
 
-async def patch(call: Call) -> Response:
-    """Read, merge and write on top of what was read. If another write came between, again."""
+async def patch(call: VaultCall) -> Response:
+    """Merge a patch into the latest version, and start again if another write came between."""
     data, condition, warnings = await _write_request(call)
     has_cas = condition.HasField("kv_version")
-    async with _turns.setdefault(normalise_name(call.name), asyncio.Lock()):
+    async with _patch_locks.setdefault(normalise_name(call.name), asyncio.Lock()):
         for _ in range(limits.KV_TRIES_MAX):
             old = await _read(call, 0)
-            if not has_cas and (old.metadata.cas_required or call.inherited.cas_required):
+            if not has_cas and (old.metadata.cas_required or call.mount_settings.cas_required):
                 raise PreconditionRequired("")
             if has_cas and condition.kv_version != old.record.version - old.metadata.erased:
                 raise PreconditionFailed("")
             if old.document is None:
-                return answer(envelope(_version_json(old.record, old.metadata)), 404)
+                return respond(envelope(_version_json(old.record, old.metadata)), 404)
             condition.one_of[:] = [old.record.version]
             try:
                 new = await _store(call, documents.merged(old.document, data), condition)
             except PreconditionFailed:
                 continue
-            return answer(envelope(new, warnings))
+            return respond(envelope(new, warnings))
     raise _too_busy()
 
 
-async def _write_request(call: Call) -> tuple[Document, Condition, list[str]]:
+async def _write_request(call: VaultCall) -> tuple[Document, Condition, list[str]]:
     call.client.cluster.authorize(call.token, Operation.WRITE, normalise_name(call.name))
     body = await call.body(limits.DOCUMENT_BYTES_MAX)
     if body.get("data") is None:
         raise BadRequest("no data provided")
     condition = Condition(mount=call.mount)
     if (cas := fields.mapping(body.get("options"), "options").get("cas")) is not None:
-        if (number := fields.whole(cas, "the check-and-set parameter")) < 0:
+        if (number := fields.integer(cas, "the check-and-set parameter")) < 0:
             raise PreconditionFailed("")
         condition.kv_version = number
     return fields.mapping(body["data"], "data"), condition, fields.ignored(body, "data", "options")
 
 
-async def _store(call: Call, data: Document, condition: Condition) -> Document:
+async def _store(call: VaultCall, data: Document, condition: Condition) -> Document:
     value = await call.compute(lambda: documents.require_storable(documents.encode(data)))
     reply = await call.client.put(call.token, call.name, value, condition=condition)
     record = Record(version=reply.version, created_at=reply.created_at, expires_at=reply.expires_at)
     return _version_json(record, Metadata.from_json(reply.metadata_json))
 
 
-async def _read(call: Call, number: int) -> _Version:
+async def _read(call: VaultCall, number: int) -> _Version:
+    """Read the version that Vault calls `number`, or the latest for 0."""
     for _ in range(limits.KV_TRIES_MAX):
         history = await call.client.describe(call.token, call.name, only=number, kv=True)
         if not history.versions:
@@ -118,31 +123,31 @@ async def _read(call: Call, number: int) -> _Version:
             return _Version(record, metadata, None)
         try:
             value = await _value(call, record.version)
-        except NotFound:  # It went since it was described.
+        except NotFound:  # The version was deleted after the catalog described it.
             continue
         document = await call.compute(partial(documents.of_value, value))
         return _Version(record, metadata, document)
     raise _too_busy()
 
 
-async def _value(call: Call, version: int) -> bytes:
+async def _value(call: VaultCall, version: int) -> bytes:
     download = await call.client.open(
         call.token, call.name, version, before_large=partial(admit_transfer, call.request)
     )
     if download.size > limits.DOCUMENT_BYTES_MAX:
         raise documents.too_large(download.size)
-    await call.hold(download.size)
+    await call.reserve_memory(download.size)
     return b"".join([piece async for piece in download.read(0, download.size)])
 
 
-async def _answer(call: Call, found: _Version, key: str, content: Document | None) -> Response:
+async def _answer(call: VaultCall, found: _Version, key: str, content: Document | None) -> Response:
     data = {key: content, "metadata": _version_json(found.record, found.metadata)}
     status = 404 if content is None else 200
-    return await call.compute(lambda: answer(envelope(data), status))
+    return await call.compute(lambda: respond(envelope(data), status))
 
 
 def _version_json(record: Record, metadata: Metadata) -> Document:
-    return fate_json(record) | {
+    return version_state_json(record) | {
         "version": record.version - metadata.erased,
         "custom_metadata": dict(metadata.custom) or None,
     }

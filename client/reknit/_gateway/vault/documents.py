@@ -1,4 +1,4 @@
-"""JSON as the Vault API keeps it. A number is never converted, so it keeps its digits."""
+"""JSON as the Vault API stores it. A number is never converted, so that it keeps its digits."""
 
 import base64
 from collections.abc import Iterable
@@ -14,7 +14,7 @@ Number = simplejson.RawJSON
 
 
 def parse(text: str) -> Any:
-    """Raises BadRequest, which quotes nothing, or TooLarge."""
+    """Parse JSON of limited size and depth. Raises TooLarge, or BadRequest quoting no input."""
     _require_few_items(text)
     try:
         value = simplejson.loads(text, parse_int=Number, parse_float=Number, allow_nan=False)
@@ -36,13 +36,16 @@ def parse(text: str) -> Any:
 
 
 def encode(value: Any) -> bytes:
-    """JSON can spell a lone surrogate, and UTF-8 cannot: that error handler spells it again."""
+    """Return compact JSON in UTF-8. A lone surrogate, which UTF-8 cannot hold, stays escaped."""
     text = simplejson.dumps(value, ensure_ascii=False, separators=(",", ":"))
     return text.encode(errors="backslashreplace")
 
 
 def of_value(value: bytes) -> Document:
-    """Return what any stored value reads as."""
+    """Return any stored value as a JSON object, since Vault's clients can read nothing else.
+
+    A value that is no JSON object becomes `{"value": text}`, or `{"base64": ...}` if it is binary.
+    """
     try:
         text = value.decode()
     except UnicodeDecodeError:
@@ -55,7 +58,7 @@ def of_value(value: bytes) -> Document:
 
 
 def merged(target: Any, patch: Any) -> Any:
-    """RFC 7396."""
+    """Apply a JSON merge patch (RFC 7396)."""
     if not isinstance(patch, dict):
         return patch
     result = dict(target) if isinstance(target, dict) else {}
@@ -68,7 +71,7 @@ def merged(target: Any, patch: Any) -> Any:
 
 
 def subkeys(document: Document, depth: int) -> Document:
-    """Return the keys alone, down to `depth` levels, or all the way for 0."""
+    """Return a document's keys with null values, down to `depth` levels, or all levels for 0."""
     return {
         key: subkeys(value, depth - 1) if isinstance(value, dict) and value and depth != 1 else None
         for key, value in document.items()
@@ -76,7 +79,7 @@ def subkeys(document: Document, depth: int) -> Document:
 
 
 def require_storable(value: bytes) -> bytes:
-    """What is stored through this API must read through it, however it grew."""
+    """Refuse a value that this API could not read back, as when patches have made it grow."""
     if len(value) > limits.DOCUMENT_BYTES_MAX:
         raise too_large(len(value))
     _require_few_items(value.decode())
@@ -91,7 +94,11 @@ def too_large(size: int) -> TooLarge:
 
 
 def _require_few_items(text: str) -> None:
-    """Parsed, an item takes up to fifty times its bytes. So they are counted before that."""
+    """Count the items before parsing, since a parsed item takes up to fifty times its bytes.
+
+    The first count is quick, and includes the punctuation inside strings. The second leaves that
+    out.
+    """
     most = limits.DOCUMENT_ITEMS_MAX
     if sum(map(text.count, ",[{")) > most:
         parts = text.replace("\\\\", "").replace('\\"', "").split('"', 4 * most)

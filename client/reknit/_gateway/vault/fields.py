@@ -1,4 +1,7 @@
-"""Reads a request's fields as loosely as Vault does: a number or a flag may come as text."""
+"""Reads a request's fields as loosely as Vault does: a number or a flag may come as text.
+
+In each function, `what` names the field in an error message.
+"""
 
 import re
 from collections.abc import Callable
@@ -37,7 +40,7 @@ def text(value: Any, what: str) -> str:
     return value
 
 
-def whole(value: Any, what: str) -> int:
+def integer(value: Any, what: str) -> int:
     if not (match := re.fullmatch(r"\s*([+-]?[0-9]{1,18})(?:\.0*)?\s*", text(value, what) or "0")):
         raise BadRequest(f"{what} must be a whole number")
     return int(match[1])
@@ -65,16 +68,17 @@ def mapping(value: Any, what: str) -> Document:
 
 
 def versions(value: Any) -> list[int]:
-    """Numbers that no version can have are dropped, so the result may be empty."""
+    """Parse a list of version numbers. Those below 1 are dropped, so the result may be empty."""
     if value in (None, [], ""):
         raise BadRequest("no version number provided")
     given = value if isinstance(value, list) else text(value, "versions").split(",")
-    return [number for item in given if (number := whole(item, "a version")) > 0]
+    return [number for item in given if (number := integer(item, "a version")) > 0]
 
 
 def settings(body: Document, *, custom: bool = False, is_patch: bool = False) -> Settings:
+    """Convert Vault's retention fields, and with `custom` its custom metadata, to Reknit's."""
     readers: dict[str, tuple[str, Callable[[Any, str], Any]]] = {
-        "max_versions": ("max_versions", whole),
+        "max_versions": ("max_versions", integer),
         "cas_required": ("cas_required", flag),
         "delete_version_after": ("delete_after_s", seconds),
     }
@@ -92,6 +96,7 @@ def settings(body: Document, *, custom: bool = False, is_patch: bool = False) ->
 
 
 def ignored(body: Document, *known: str) -> list[str]:
+    """Return Vault's warning about the body's unknown fields, or no warning if all are known."""
     unknown = " ".join(key[:64] for key in sorted(set(body) - set(known))[:20])
     return [f"Endpoint ignored these unrecognized parameters: [{unknown}]"] * bool(unknown)
 

@@ -6,11 +6,11 @@ from contextlib import suppress
 from fastapi import Response
 
 from reknit._core.admin import mounts
-from reknit._gateway.http.vault_errors import Declined
+from reknit._gateway.http.vault_errors import VaultError
 from reknit._gateway.vault import fields
-from reknit._gateway.vault.answers import answer, done, envelope
-from reknit._gateway.vault.call import Call
+from reknit._gateway.vault.call import VaultCall
 from reknit._gateway.vault.documents import Document
+from reknit._gateway.vault.responses import envelope, no_result, respond
 from reknit_cluster.errors import BadRequest, NotFound
 from reknit_cluster.limits import CUSTOM_VALUE_BYTES_MAX
 from reknit_cluster.model.metadata import Metadata, require_text
@@ -21,40 +21,40 @@ _LEASES = {"default_lease_ttl": 0, "max_lease_ttl": 0, "force_no_cache": False}
 _OPTIONS = {"version": "2"}
 
 
-async def holding(call: Call, path: str) -> tuple[str, Metadata] | None:
+async def find_mount(call: VaultCall, path: str) -> tuple[str, Metadata] | None:
     """Return the mount that a path is in, and its settings."""
     path = normalise_fragment(path, "path", slack_bytes=len("undelete/"))
     found = await mounts.find(call.client.cluster, call.token, path.removesuffix("/") + "/")
     return next(iter(found.items()), None)
 
 
-async def list_all(call: Call) -> Response:
+async def list_all(call: VaultCall) -> Response:
     found = await _all(call)
-    return answer(found | envelope(found))  # Older clients read them from the top level.
+    return respond(found | envelope(found))  # Older clients expect the mounts outside `data`.
 
 
-async def list_for_ui(call: Call) -> Response:
-    return answer(envelope({"secret": await _all(call), "auth": {}}))
+async def list_for_ui(call: VaultCall) -> Response:
+    return respond(envelope({"secret": await _all(call), "auth": {}}))
 
 
-async def find_for_ui(call: Call) -> Response:
-    if not (found := await holding(call, call.key)):
-        # Not 404, from which the command line would conclude that the mount is version 1.
-        raise Declined(403, "no KV mount holds this path: `vault secrets list` shows them")
-    return answer(envelope(_mount_json(call, *found) | {"path": found[0]}))
+async def find_for_ui(call: VaultCall) -> Response:
+    if not (found := await find_mount(call, call.key)):
+        # From a 404, the `vault` command would conclude that the mount is KV version 1.
+        raise VaultError(403, "no KV mount holds this path: `vault secrets list` shows them")
+    return respond(envelope(_mount_json(call, *found) | {"path": found[0]}))
 
 
-async def read(call: Call) -> Response:
-    return answer(envelope(_mount_json(call, *await _existing(call))))
+async def read(call: VaultCall) -> Response:
+    return respond(envelope(_mount_json(call, *await _existing(call))))
 
 
-async def read_tuning(call: Call) -> Response:
+async def read_tuning(call: VaultCall) -> Response:
     _, metadata = await _existing(call)
     tuning = _LEASES | {"description": metadata.description, "options": _OPTIONS}
-    return answer(tuning | envelope(tuning))
+    return respond(tuning | envelope(tuning))
 
 
-async def add(call: Call) -> Response:
+async def add(call: VaultCall) -> Response:
     token, path, body = call.token, _path(call), await call.body()
     if body.get("type") not in ("kv", "kv-v2"):
         raise BadRequest("Reknit has one kind of secrets engine: give the type kv-v2")
@@ -64,35 +64,35 @@ async def add(call: Call) -> Response:
         f"{path} has secrets already. The mount keeps all their versions until its "
         "max_versions is lowered, and removing the mount destroys them."
     )
-    return done([adopted] * reply.adopted)
+    return no_result([adopted] * reply.adopted)
 
 
-async def tune(call: Call) -> Response:
+async def tune(call: VaultCall) -> Response:
     (path, _), body = await _existing(call), await call.body()
     _require_version_2(body, "2")
     cluster = call.client.cluster
     await mounts.change(cluster, call.token, path, MountRequest.CONFIGURE, _settings(body))
-    return done()
+    return no_result()
 
 
-async def remove(call: Call) -> Response:
+async def remove(call: VaultCall) -> Response:
     with suppress(NotFound):
         await mounts.change(call.client.cluster, call.token, _path(call), MountRequest.REMOVE)
-    return done()
+    return no_result()
 
 
-def _path(call: Call) -> str:
+def _path(call: VaultCall) -> str:
     return normalise_name(call.key.removesuffix("/")) + "/"
 
 
-async def _existing(call: Call) -> tuple[str, Metadata]:
-    found = await holding(call, path := _path(call))
+async def _existing(call: VaultCall) -> tuple[str, Metadata]:
+    found = await find_mount(call, path := _path(call))
     if not found or found[0] != path:
         raise BadRequest(f"No secret engine mount at {path}")
     return found
 
 
-async def _all(call: Call) -> Document:
+async def _all(call: VaultCall) -> Document:
     found = await mounts.find(call.client.cluster, call.token)
     return {path: _mount_json(call, path, metadata) for path, metadata in found.items()}
 
@@ -109,7 +109,7 @@ def _settings(body: Document) -> Settings:
     return Settings(description=description)
 
 
-def _mount_json(call: Call, path: str, metadata: Metadata) -> Document:
+def _mount_json(call: VaultCall, path: str, metadata: Metadata) -> Document:
     seed = f"{call.client.cluster.manifest.cluster} {metadata.created_at} {path}"
     identifier = uuid.uuid5(uuid.NAMESPACE_OID, seed)
     return {

@@ -1,4 +1,7 @@
-"""Finds what serves a path under /v1/. Mounts come and go, so no router can hold the table."""
+"""Finds the handler for a path under /v1/.
+
+Mounts are added and removed at run time, so these paths cannot be in FastAPI's fixed table.
+"""
 
 import unicodedata
 from contextlib import suppress
@@ -7,10 +10,10 @@ from functools import partial
 from fastapi import APIRouter, Request, Response
 
 from reknit._core.admin import mounts
-from reknit._gateway.http.problems import METHODS
-from reknit._gateway.http.vault_errors import PREFIX, Declined
+from reknit._gateway.http.error_responses import METHODS
+from reknit._gateway.http.vault_errors import PREFIX, VaultError
 from reknit._gateway.vault import data, keys, mount_routes, system
-from reknit._gateway.vault.call import Call, Operations
+from reknit._gateway.vault.call import Operations, VaultCall
 from reknit_cluster.errors import BadRequest, Forbidden, Unavailable
 from reknit_protos.coordinator_pb2 import ChangeRequest
 
@@ -66,21 +69,22 @@ router = APIRouter(include_in_schema=False)
 
 @router.api_route(PREFIX + "{path:anytext}", methods=list(METHODS))
 async def _serve(request: Request) -> Response:
-    _refuse_what_would_be_ignored(request)
-    call = Call(request)
+    _refuse_unsupported_headers(request)
+    call = VaultCall(request)
     if operations := _WITHOUT_TOKEN.get(call.path.removesuffix("/")):
         return await call.run(operations)
     try:
         return await _route(call)
-    except (BadRequest, Declined):
-        # Vault judges the token before the request. Only the services know of revocations.
+    except (BadRequest, VaultError):
+        # Vault reports a bad token ahead of a bad request. The gateway does not know of
+        # revocations, so it asks the coordinator, which raises Unauthenticated for a revoked token.
         if call.unverified_token:
             with suppress(Unavailable, Forbidden):
                 await mounts.find(call.client.cluster, call.token, "")
         raise
 
 
-async def _route(call: Call) -> Response:
+async def _route(call: VaultCall) -> Response:
     if operations := _EXACT.get(call.path.removesuffix("/")):
         return await call.run(operations)
     for start, operations in _BY_START.items():
@@ -92,9 +96,9 @@ async def _route(call: Call) -> Response:
     for start, reason in _NOT_OFFERED.items():
         if call.path.startswith(start):
             raise _no_handler(call, reason)
-    if not (found := await mount_routes.holding(call, call.path)):
+    if not (found := await mount_routes.find_mount(call, call.path)):
         raise _no_handler(call, "no KV mount holds it")
-    call.mount, call.inherited = found
+    call.mount, call.mount_settings = found
     rest = unicodedata.normalize("NFC", call.path)[len(call.mount) :]
     route, _, call.key = rest.partition("/")
     if route not in _IN_A_MOUNT or (route == "config" and call.key):
@@ -102,13 +106,16 @@ async def _route(call: Call) -> Response:
     return await call.run(_IN_A_MOUNT[route])
 
 
-def _refuse_what_would_be_ignored(request: Request) -> None:
-    """A secret would come unwrapped, or two namespaces' keys be one."""
+def _refuse_unsupported_headers(request: Request) -> None:
+    """Refuse the headers for Vault features that would be unsafe to ignore.
+
+    Ignoring them would send a secret unwrapped, or merge the keys of two namespaces.
+    """
     if request.headers.get("x-vault-wrap-ttl", "") not in ("", "0", "0s"):
         raise BadRequest("Reknit does not offer response wrapping")
     if request.headers.get("x-vault-namespace", "").strip("/") not in ("", "root"):
         raise BadRequest("Reknit has no namespaces: use a mount for each instead")
 
 
-def _no_handler(call: Call, reason: str) -> Declined:
-    return Declined(404, f"no handler for route {call.path[:200]!r}: {reason}")
+def _no_handler(call: VaultCall, reason: str) -> VaultError:
+    return VaultError(404, f"no handler for route {call.path[:200]!r}: {reason}")

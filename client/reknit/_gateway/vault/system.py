@@ -1,4 +1,4 @@
-"""The routes that clients call first: the server's state, and their own token's."""
+"""The routes that Vault's clients call first: the server's state, and their own token's."""
 
 import math
 from collections import Counter
@@ -9,20 +9,20 @@ from fastapi import Response
 
 from reknit._core.admin import mounts
 from reknit._gateway.vault import fields, mount_routes
-from reknit._gateway.vault.answers import answer, envelope, time_text
-from reknit._gateway.vault.call import Call
+from reknit._gateway.vault.call import VaultCall
 from reknit._gateway.vault.documents import Document
+from reknit._gateway.vault.responses import envelope, respond, time_text
 from reknit_cluster.auth.tokens import ALL_RIGHTS, Operation
 from reknit_cluster.errors import BadRequest, Forbidden, Unavailable
 from reknit_cluster.limits import NAMED_MAX
 from reknit_cluster.model.manifest import DEFAULT_PROFILE
 
-# Clients choose features by this. It is the Vault whose KV API this one follows.
+# Clients choose features by the server's version. This API follows the KV API of Vault 1.15.
 _VERSION = f"1.15.0+reknit.{metadata.version('reknit')}"
 _CAPABILITIES = {Operation.READ: ("read", "list"), Operation.WRITE: ("create", "update", "delete")}
 
 
-async def health(call: Call) -> Response:
+async def health(call: VaultCall) -> Response:
     state = await _state(call) | {
         "standby": False,
         "performance_standby": False,
@@ -34,28 +34,30 @@ async def health(call: Call) -> Response:
     status = call.number(parameter) or usual
     if not 200 <= status <= 599:
         raise BadRequest(f"{parameter} must be from 200 to 599")
-    return Response(status_code=status) if status in (204, 304) else answer(state, status)
+    return Response(status_code=status) if status in (204, 304) else respond(state, status)
 
 
-async def seal_status(call: Call) -> Response:
+async def seal_status(call: VaultCall) -> Response:
     scheme = call.client.cluster.manifest.profile(DEFAULT_PROFILE)
     seal = {"type": "shamir", "t": scheme.need, "n": scheme.n, "progress": 0, "nonce": ""}
     flags = {"migration": False, "recovery_seal": False, "storage_type": "reknit"}
-    return answer(await _state(call) | seal | flags)
+    return respond(await _state(call) | seal | flags)
 
 
-async def initialized(call: Call) -> Response:
-    return answer({"initialized": True})
+async def initialized(call: VaultCall) -> Response:
+    return respond({"initialized": True})
 
 
-async def leader(call: Call) -> Response:
+async def leader(call: VaultCall) -> Response:
     addresses = {"leader_address": "", "leader_cluster_address": ""}
-    return answer({"ha_enabled": False, "is_self": False, "performance_standby": False} | addresses)
+    return respond(
+        {"ha_enabled": False, "is_self": False, "performance_standby": False} | addresses
+    )
 
 
-async def look_up_token(call: Call) -> Response:
+async def look_up_token(call: VaultCall) -> Response:
     cluster = call.client.cluster
-    await mounts.find(cluster, call.token, "")  # Only the services know of revocations.
+    await mounts.find(cluster, call.token, "")  # The coordinator refuses a revoked token.
     expiry, me = cluster.tokens.expiry(call.token), cluster.credentials.identity
     is_root = all(cluster.tokens.may(call.token, me, *right) for right in ALL_RIGHTS)
     expires = math.isfinite(expiry)
@@ -75,15 +77,15 @@ async def look_up_token(call: Call) -> Response:
         "orphan": False,
         "path": "auth/token/create",
     }
-    return answer(envelope(data))
+    return respond(envelope(data))
 
 
-async def renew_token(call: Call) -> Response:
+async def renew_token(call: VaultCall) -> Response:
     await mounts.find(call.client.cluster, call.token, "")
     raise BadRequest("lease is not renewable: issue a new token with `reknit token create`")
 
 
-async def capabilities(call: Call) -> Response:
+async def capabilities(call: VaultCall) -> Response:
     token, body = call.token, await call.body()
     paths = body.get("paths") or body.get("path")
     paths = paths if isinstance(paths, list) else fields.text(paths or "", "paths").split(",")
@@ -93,18 +95,21 @@ async def capabilities(call: Call) -> Response:
     for path in (fields.text(path, "a path") for path in paths):
         mount = ""
         with suppress(Forbidden):
-            mount, _ = await mount_routes.holding(call, path) or ("", None)
+            mount, _ = await mount_routes.find_mount(call, path) or ("", None)
         name, me = mount + path.removeprefix(mount).partition("/")[2], cluster.credentials.identity
         rights = [op for op in _CAPABILITIES if mount and cluster.tokens.may(token, me, op, name)]
         words = [word for right in rights for word in _CAPABILITIES[right]]
         found[path] = sorted(words + ["patch"] * (len(rights) == 2)) or ["deny"]
     if len(found) == 1:
         found["capabilities"] = next(iter(found.values()))
-    return answer(found | envelope(found))
+    return respond(found | envelope(found))
 
 
-async def _state(call: Call) -> Document:
-    """There is no seal. A cluster that can serve no read reports itself as sealed."""
+async def _state(call: VaultCall) -> Document:
+    """Return the fields that health and seal status share.
+
+    Reknit has no seal, so a cluster reports itself as sealed when it can serve no read.
+    """
     cluster = call.client.cluster
     try:
         await cluster.refresh()

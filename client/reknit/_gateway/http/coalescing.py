@@ -1,4 +1,4 @@
-"""Sends an answer's head and a small body in one packet, where uvicorn would send two."""
+"""Sends a response's head and a small body in one packet, where uvicorn would send two."""
 
 import asyncio
 from typing import Any
@@ -6,13 +6,13 @@ from typing import Any
 from reknit_cluster.limits import SMALL_BYTES
 
 
-class JoinedWrites:
-    """A transport that can keep one write back, until the next one or the loop's next turn."""
+class CoalescingTransport:
+    """Wraps a transport, and can delay one write until the next write or the loop's next turn."""
 
     def __init__(self, transport: asyncio.Transport, loop: asyncio.AbstractEventLoop) -> None:
         self._transport, self._loop, self._head = transport, loop, b""
         self.is_closing = transport.is_closing
-        self.keeps_next = False
+        self.delays_next_write = False
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._transport, name)
@@ -22,8 +22,8 @@ class JoinedWrites:
             self._flush()
         elif self._head:
             data, self._head = self._head + data, b""
-        elif self.keeps_next:
-            self._head, self.keeps_next = bytes(data), False
+        elif self.delays_next_write:
+            self._head, self.delays_next_write = bytes(data), False
             self._loop.call_soon(self._flush)
             return
         self._transport.write(data)

@@ -1,4 +1,4 @@
-"""Reports what the nodes themselves say of a destroy, a refresh, or all that they hold."""
+"""Prints whether the nodes themselves confirm that destroyed or superseded shares are erased."""
 
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,9 +16,10 @@ Verify = Annotated[bool, typer.Option(help="Ask each node itself whether the old
 def require_confirmed(
     verdict: "Verdict", claim: str, failure: str, *, excuse_old: bool = False
 ) -> None:
-    """Print the verdict on stderr. Raises, beginning with `failure`, if it has problems.
+    """Print that the nodes confirm `claim`, or raise an error that begins with `failure`.
 
-    `excuse_old` is for commands that must go on working in a cluster that is being upgraded.
+    With `excuse_old`, a service that is too old to be asked gives only a warning, so that the
+    command goes on working while a cluster is being upgraded.
     """
     from reknit._sdk.erasure import is_for_old_services
 

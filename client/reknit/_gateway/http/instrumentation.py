@@ -1,4 +1,4 @@
-"""What every request gets: an id, safe headers on its answer, a count, and perhaps a log line."""
+"""Middleware that gives every request an id, security headers, metrics and perhaps a log line."""
 
 import itertools
 import logging
@@ -8,7 +8,7 @@ import time
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from reknit._gateway.http.problems import METHODS
+from reknit._gateway.http.error_responses import METHODS
 from reknit_cluster.telemetry import request_ids
 from reknit_cluster.telemetry.logs import FIELDS
 from reknit_cluster.telemetry.metrics import Metrics
@@ -16,8 +16,8 @@ from reknit_cluster.telemetry.metrics import Metrics
 log = logging.getLogger(__name__)
 
 POLICY = b"content-security-policy"
-_NO_PAGE = (POLICY, b"default-src 'none'; frame-ancestors 'none'; sandbox")
-_ALWAYS = ((b"cache-control", b"no-store"), (b"x-content-type-options", b"nosniff"))
+_SANDBOX_POLICY = (POLICY, b"default-src 'none'; frame-ancestors 'none'; sandbox")
+_SECURITY_HEADERS = ((b"cache-control", b"no-store"), (b"x-content-type-options", b"nosniff"))
 _ID = request_ids.HEADER.encode()
 # A path may hold a secret's name. Only a word that is spelled out here becomes a label.
 _ROUTE = re.compile(
@@ -25,22 +25,26 @@ _ROUTE = re.compile(
     "|refreshes|moves|rebuilds|jobs|tokens)|(v1|healthz|readyz|metrics|docs|console))(?:/|$)"
 )
 _RENAMED = {"v1": "vault"}
-_HUNG_UP = 499
+_CLIENT_CLOSED = 499
+"""The status that is recorded if the client left before a response began. It is nginx's."""
 
 
 def route_of(path: str) -> str:
+    """Return the metrics label for a path: one of a fixed set of words."""
     if found := _ROUTE.match(path):
         return found[1] or _RENAMED.get(found[2], found[2])
     return "console" if path == "/" else "other"
 
 
-class Observed:
+class Instrumentation:
+    """Wraps the application, to time and count each request and add its response's headers."""
+
     def __init__(self, app: ASGIApp, metrics: Metrics) -> None:
         self._app, self._count = app, metrics.requests("http", "route", "method", "status")
         self._run, self._numbers = secrets.token_hex(5), itertools.count(1)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        began, status, request_id = time.perf_counter(), _HUNG_UP, ""
+        began, status, request_id = time.perf_counter(), _CLIENT_CLOSED, ""
         for key, value in scope["headers"]:
             if key == _ID:
                 request_id = request_ids.checked(value.decode("latin-1"))
@@ -50,9 +54,9 @@ class Observed:
             nonlocal status
             if message["type"] == "http.response.start":
                 status, headers = message["status"], message["headers"]
-                message["headers"] = [*headers, *_ALWAYS, (_ID, request_id.encode())]
+                message["headers"] = [*headers, *_SECURITY_HEADERS, (_ID, request_id.encode())]
                 if POLICY not in dict(headers):
-                    message["headers"].append(_NO_PAGE)
+                    message["headers"].append(_SANDBOX_POLICY)
             await send(message)
 
         try:

@@ -1,4 +1,4 @@
-"""Errors as `application/problem+json` (RFC 9457), or in Vault's shape under /v1/."""
+"""Turns errors into responses: `application/problem+json` (RFC 9457), or Vault's under /v1/."""
 
 from collections.abc import Mapping
 from http import HTTPStatus
@@ -35,20 +35,21 @@ _STATUSES = {
 def handle_errors(app: FastAPI) -> None:
     app.exception_handler(errors.ReknitError)(_on_error)
     app.exception_handler(HTTPException)(_on_no_route)
-    app.exception_handler(Exception)(_on_error)  # Starlette then raises it again, to be logged.
+    app.exception_handler(Exception)(_on_error)  # Starlette then re-raises, for the log.
 
 
 def head_too_large() -> errors.HeadTooLarge:
     return errors.HeadTooLarge(f"the request line and headers are over {HEAD_BYTES_MAX:,} bytes")
 
 
-def refusal(path: str, error: Exception) -> Response:
-    """Return the error in the shape of the API that the path is in."""
-    if not isinstance(error, errors.ReknitError):  # Its message could quote a secret.
+def error_response(path: str, error: Exception) -> Response:
+    """Return the response for an error, in the format of the API that `path` belongs to."""
+    # An unexpected error's message may hold a secret.
+    if not isinstance(error, errors.ReknitError):
         error = errors.ReknitError("the gateway hit an internal error: see its log")
     status = next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
     if path.startswith(vault_errors.PREFIX):
-        return vault_errors.failure(error, status)
+        return vault_errors.response_for(error, status)
     headers = {
         401: {"WWW-Authenticate": "Bearer"},
         416: {"Content-Range": f"bytes */{error.details.get('size')}"},
@@ -58,17 +59,19 @@ def refusal(path: str, error: Exception) -> Response:
 
 
 async def _on_error(request: Request, error: Exception) -> Response:
-    return refusal(request.scope["path"], error)
+    return error_response(request.scope["path"], error)
 
 
 async def _on_no_route(request: Request, error: HTTPException) -> Response:
+    """Answer a 404 or a 405 from the router."""
     if error.status_code == 404:
         return _problem(
             404, "no-route", "there is no such route: secrets are under /api/v1/secrets/"
         )
     detail = f"this route does not take {request.method}"
     if request.scope["path"].startswith(vault_errors.PREFIX):
-        return vault_errors.failure(errors.BadRequest(f"unsupported operation: {detail}"), 405)
+        unsupported = f"unsupported operation: {detail}"
+        return error_response(vault_errors.PREFIX, vault_errors.VaultError(405, unsupported))
     allowed = (method for method in METHODS if _has_route(request, method))
     return _problem(405, errors.BadRequest.code, detail, {"Allow": ", ".join(allowed)})
 
