@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack, suppress
 import httpx
 import pytest
 
-from reknit._gateway.http.admission import _Places
+from reknit._gateway.http.admission import _Permits
 from reknit._gateway.server import Listener, serve_gateway
 from reknit_cli.local.local_cluster import free_port
 from reknit_cluster import limits
@@ -74,12 +74,12 @@ async def test_overload_is_a_503_and_a_stalled_client_gives_its_place_back(
     await cluster.put("huge", os.urandom(12 * limits.MIB))
     await cluster.put("large", os.urandom(100_000))
     await cluster.put("small", b"value")
-    take, admitted = _Places.take, []
+    take, admitted = _Permits.acquire, []
 
     async def noted(places):
         admitted.append(await take(places))
 
-    monkeypatch.setattr(_Places, "take", noted)
+    monkeypatch.setattr(_Permits, "acquire", noted)
     monkeypatch.setattr(limits, "STALL_S", 2.0)
     not_reading = await gateway.send(gateway.head("GET", "huge"))
     await not_reading.readline()
