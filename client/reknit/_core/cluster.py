@@ -4,6 +4,7 @@ from functools import partial
 
 from reknit._core.roster import Roster
 from reknit_cluster import limits
+from reknit_cluster.auth.access import Principal
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.tokens import Operation, Tokens
 from reknit_cluster.model.manifest import Manifest, Member
@@ -46,10 +47,11 @@ class Cluster:
 
         Passing grants nothing: every service checks the token for itself.
         """
-        self.tokens.authorize(token, self._me, operation, name)
+        self.caller(token).require(operation, name)
 
-    def may(self, token: str, operation: Operation, name: str = "") -> bool:
-        return self.tokens.may(token, self._me, operation, name)
+    def caller(self, token: str) -> Principal:
+        """Return the holder of a token, as far as a client can tell: it knows of no revocation."""
+        return self.tokens.authenticate(token, self._me)
 
     def for_coordinator(self, token: str) -> str:
         """Narrow a token so that only the coordinator accepts it, and only for a few minutes."""

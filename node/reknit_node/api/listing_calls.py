@@ -76,11 +76,10 @@ class ListingCalls:
         An admin may list anything, to verify a refresh. A writer may list one exact name, to verify
         a destroy.
         """
-        may = partial(self._tokens.may, request.token, self._me)
-        if not (
-            may(Operation.ADMIN, "") or (request.exact and may(Operation.WRITE, request.prefix))
-        ):
-            self._tokens.authorize(request.token, self._me, Operation.READ, request.prefix)
+        caller = self._tokens.authenticate(request.token, self._me)
+        is_writer = request.exact and caller.may(Operation.WRITE, request.prefix)
+        if not (is_writer or caller.may(Operation.ADMIN)):
+            caller.require(Operation.READ, request.prefix)
         page = SharePage(next=min(request.after, limits.VERSION_MAX))
         for _scan in range(limits.SCANS_IN_A_PAGE):
             room = limits.PAGE_ROWS - len(page.shares)

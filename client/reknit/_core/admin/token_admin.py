@@ -25,11 +25,9 @@ async def create_token(
     for operation, prefix in rights:
         cluster.authorize(token, operation, prefix)
     now = cluster.runtime.now()
-    expires_at = min(-(-(now + ttl_s) // 1), cluster.tokens.expiry(token))
+    expires_at = min(-(-(now + ttl_s) // 1), cluster.tokens.verify(token).expires_at)
     new = cluster.tokens.derive(token, rights, expires_at)
-    info = TokenInfo(
-        id=cluster.tokens.verify(new).lineage[-1], created_at=now, expires_at=expires_at
-    )
+    info = TokenInfo(id=cluster.tokens.verify(new).id, created_at=now, expires_at=expires_at)
     for operation, prefix in rights:
         getattr(info, operation).append(prefix)
     await cluster.ask(

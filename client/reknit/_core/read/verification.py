@@ -57,7 +57,9 @@ class Verifier:
             right = {node: address for node, address in right.items() if node.slot in agreeing}
 
         # Once all n shares are known to be right, the shares that checks set aside can go.
-        is_whole = len(right) == label.scheme.n and cluster.may(token, Operation.WRITE, label.name)
+        is_whole = len(right) == label.scheme.n and cluster.caller(token).may(
+            Operation.WRITE, label.name
+        )
         for node in right if is_whole else ():
             narrowed = cluster.tokens.narrow(token, node.identity)
             access = ShareAccess(token=narrowed, label=label.to_wire(), slot=node.slot)

@@ -42,13 +42,12 @@ async def list_tokens(request: ApiRequest) -> Response:
 async def read_own_token(request: ApiRequest) -> Response:
     token, client = request.token, request.store
     await client.require_unrevoked(token)
-    tokens, me = client.cluster.tokens, client.cluster.credentials.identity
-    expiry = tokens.expiry(token)
+    caller = client.cluster.caller(token)
     return JSONResponse(
         {
-            "id": tokens.verify(token).lineage[-1],
-            **{right.value: tokens.allowed(token, me, right, "") for right in _RIGHTS},
-            "expires_at": timestamp(expiry) if isfinite(expiry) else None,
+            "id": caller.id,
+            **{right.value: caller.allowed_under(right, "") for right in _RIGHTS},
+            "expires_at": timestamp(caller.expires_at) if isfinite(caller.expires_at) else None,
         }
     )
 
@@ -56,7 +55,7 @@ async def read_own_token(request: ApiRequest) -> Response:
 @router.delete("/tokens/self", **_REVOKE_DOCS)
 async def revoke_own_token(request: ApiRequest) -> Response:
     token, cluster = request.token, request.store.cluster
-    return await revoke_token(request, cluster.tokens.verify(token).lineage[-1])
+    return await revoke_token(request, cluster.tokens.verify(token).id)
 
 
 @router.delete("/tokens/{id}", **_REVOKE_DOCS)

@@ -58,12 +58,12 @@ async def leader(call: VaultCall) -> Response:
 async def look_up_token(call: VaultCall) -> Response:
     cluster = call.client.cluster
     await mounts.find(cluster, call.token, "")  # The coordinator refuses a revoked token.
-    expiry, me = cluster.tokens.expiry(call.token), cluster.credentials.identity
-    is_root = all(cluster.tokens.may(call.token, me, *right) for right in ALL_RIGHTS)
+    caller = cluster.caller(call.token)
+    expiry, is_root = caller.expires_at, all(caller.may(*right) for right in ALL_RIGHTS)
     expires = math.isfinite(expiry)
     data = {
         "id": call.token,
-        "accessor": cluster.tokens.verify(call.token).lineage[-1],
+        "accessor": caller.id,
         "policies": ["root" if is_root else "default"],
         "ttl": max(1, int(expiry - cluster.runtime.now())) if expires else 0,
         "expire_time": time_text(expiry) if expires else None,
@@ -96,8 +96,8 @@ async def capabilities(call: VaultCall) -> Response:
         mount = ""
         with suppress(Forbidden):
             mount, _ = await mount_routes.find_mount(call, path) or ("", None)
-        name, me = mount + path.removeprefix(mount).partition("/")[2], cluster.credentials.identity
-        rights = [op for op in _CAPABILITIES if mount and cluster.tokens.may(token, me, op, name)]
+        name = mount + path.removeprefix(mount).partition("/")[2]
+        rights = [op for op in _CAPABILITIES if mount and cluster.caller(token).may(op, name)]
         words = [word for right in rights for word in _CAPABILITIES[right]]
         found[path] = sorted(words + ["patch"] * (len(rights) == 2)) or ["deny"]
     if len(found) == 1:
