@@ -24,21 +24,21 @@ from reknit_coordinator.api.change_calls import ChangeCalls
 from reknit_coordinator.api.heartbeats import Heartbeats
 from reknit_coordinator.api.read_reports import ReadReports
 from reknit_coordinator.api.rights import Rights
-from reknit_coordinator.api.shared_api import open_desk
+from reknit_coordinator.api.shared_api import shared_service
 from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.catalog.seals import Seals
 from reknit_coordinator.jobs.drills import Drills
 from reknit_coordinator.jobs.moves import Moves
-from reknit_coordinator.jobs.registry import RUNNING, Jobs
+from reknit_coordinator.jobs.registry import RUNNING, JobRegistry
 from reknit_coordinator.jobs.repairs import Repairs
 from reknit_coordinator.jobs.schedule import Schedule
 from reknit_coordinator.jobs.upkeep import Upkeep
 from reknit_coordinator.nodes import catalog_quorum
-from reknit_coordinator.nodes.inventory import Inventory
+from reknit_coordinator.nodes.inventory import InventoryChecker
 from reknit_coordinator.nodes.record_feed import RecordFeed
 from reknit_coordinator.nodes.roster import Roster
 from reknit_coordinator.nodes.status import cluster_status
-from reknit_coordinator.plans.plan_runner import Conductor
+from reknit_coordinator.plans.plan_runner import PlanRunner
 from reknit_coordinator.recovery.rebuild import REBUILD, Rebuild
 from reknit_coordinator.recovery.strays import Strays
 from reknit_coordinator.settings import Settings
@@ -59,27 +59,25 @@ class Coordinator:
         self._database, self._credentials, self._runtime = database, credentials, runtime
         self._tokens = Tokens(credentials.manifest.token_key, runtime.now, credentials.revoked)
         self.roster = roster = Roster(credentials, network)
-        self._jobs = jobs = Jobs(database, runtime)
-        conductor = Conductor(database, roster, runtime, settings.repair_bytes_per_s)
-        repairs = Repairs(database, roster, jobs, conductor, runtime)
+        self._jobs = jobs = JobRegistry(database, runtime)
+        runner = PlanRunner(database, roster, runtime, settings.repair_bytes_per_s)
+        repairs = Repairs(database, roster, jobs, runner, runtime)
         self._repairs = repairs
-        self._drills = Drills(database, roster, jobs, repairs.census)
+        self._drills = Drills(database, roster, jobs, repairs.counts)
         seals = Seals(credentials.seal_key())
         self._feed = feed = RecordFeed(database, roster, seals)
-        strays = Strays(database, roster, runtime, repairs.wake)
-        upkeep = Upkeep(database, roster, jobs, feed, conductor, repairs.examiner, repairs.wake)
+        strays = Strays(database, roster, runtime)
+        upkeep = Upkeep(database, roster, jobs, feed, runner, repairs.checker)
         self._schedule = Schedule(settings, database, roster, jobs, upkeep, runtime)
         # Which shares were unverified is lost with a catalog, so all are checked.
         on_news = self._schedule.scrub_soon
         self._revocations = revocations = RevocationSync(credentials, network, runtime)
         self._rebuild = Rebuild(
-            database, roster, jobs, seals, strays, conductor.turn, revocations, on_news
+            database, roster, jobs, seals, strays, runner.batch_lock, revocations, on_news
         )
-        self._moves = Moves(database, roster, jobs, feed, conductor, repairs.examiner, upkeep)
+        self._moves = Moves(database, roster, jobs, feed, runner, repairs.checker, upkeep)
         rights = Rights(self._tokens, self._me)
-        reports = ReadReports(
-            database, roster, repairs.examiner, rights, conductor.turn, repairs.wake
-        )
+        reports = ReadReports(database, roster, repairs.checker, rights, runner.batch_lock)
         self._workers = (
             reports,
             self._moves,
@@ -88,15 +86,14 @@ class Coordinator:
             jobs,
             strays,
             self._rebuild,
-            Inventory(database, roster, repairs.wake),
+            InventoryChecker(database, roster),
             self._drills,
         )
 
-        self.wake_repairs = repairs.wake
-        self.service = service = open_desk(
-            database, roster, self._tokens, revocations, runtime, repairs.wake
+        self.service = service = shared_service(
+            database, roster, self._tokens, revocations, runtime
         )
-        heartbeats = Heartbeats(database, roster, jobs, seals, runtime, repairs.wake)
+        heartbeats = Heartbeats(database, roster, jobs, seals, runtime)
         service.streaming(methods.HEARTBEAT, heartbeats.hear)
         service.unary(methods.FIND_SCHEDULER, self._answer_as_scheduler)
         service.unary(methods.GET_HEALTH, self._get_health)
@@ -157,7 +154,7 @@ class Coordinator:
         return status
 
     async def _status(self) -> wire.Status:
-        status = await cluster_status(self._database, self.roster, self._repairs.census)
+        status = await cluster_status(self._database, self.roster, self._repairs.counts)
         self._schedule.describe(status)
         status.now = self._runtime.now()
         status.repairs.CopyFrom(self._repairs.traffic)
@@ -168,13 +165,13 @@ class Coordinator:
     def _warnings(self, status: wire.Status) -> Iterator[str]:
         now = self._runtime.now()
         yield expiry_warning("the coordinator", self._credentials.expires_at, now)
-        for seat in self.roster.seats.values():
-            yield expiry_warning(seat.name, seat.certificate_expires_at, now)
-            if seat.is_lying:
-                yield f"{seat.name} keeps giving wrong answers, and is left out: replace it"
-            if seat.up and self.roster.manifest.is_rival_of(*seat.manifest_held):
+        for node in self.roster.nodes.values():
+            yield expiry_warning(node.name, node.report.certificate_expires_at, now)
+            if node.reputation.is_lying:
+                yield f"{node.name} keeps giving wrong answers, and is left out: replace it"
+            if node.up and self.roster.manifest.is_rival_of(*node.report.manifest_held):
                 yield (
-                    f"{seat.name} and the coordinator have rival manifests, signed from two copies "
+                    f"{node.name} and the coordinator have rival manifests, signed from two copies "
                     "of the admin's folder: `reknit manifest push` says what to do"
                 )
         for token_id, nodes in sorted(self._revocations.unconfirmed().items())[: limits.NAMED_MAX]:

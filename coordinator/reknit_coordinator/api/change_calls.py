@@ -7,7 +7,7 @@ from typing import TypeVar
 import sqlalchemy as sa
 
 from reknit_cluster.auth.tokens import Operation
-from reknit_cluster.errors import BadRequest, NotFound, TooFewNodes
+from reknit_cluster.errors import BadRequest, NotFound
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.manifest import DEFAULT_PROFILE, write_quorum
 from reknit_cluster.model.names import require_mount_path, require_normal, require_writable
@@ -92,10 +92,8 @@ class ChangeCalls:
     ) -> T:
         """`is_destroyed` picks the names whose uncommitted puts must go too."""
         for group, quorum in (await self._database.read(partial(self._quorums, name))).items():
-            seats = self._roster.of_group(group)
-            down = {seat.name: f"{seat.name} is down" for seat in seats if not seat.up}
-            if len(seats) - len(down) < quorum:
-                raise TooFewNodes.to("record a change", quorum, len(seats) - len(down), down)
+            down = [node for node in self._roster.of_group(group) if not node.up]
+            self._roster.require_quorum(group, quorum, "record a change", down, "is down")
 
         def write(db: sa.Connection) -> tuple[T | NotFound, int, dict[str, int]]:
             outcome: T | NotFound

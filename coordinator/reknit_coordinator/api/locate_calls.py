@@ -15,7 +15,7 @@ from reknit_cluster.runtime import Runtime
 from reknit_coordinator.api.rights import Rights, require_versions
 from reknit_coordinator.catalog import lookups
 from reknit_coordinator.catalog.database import Database
-from reknit_coordinator.catalog.placement import Placed
+from reknit_coordinator.catalog.placement import Placement
 from reknit_coordinator.nodes.roster import Roster
 from reknit_protos.coordinator_pb2 import LocateRequest, Location, Reader
 
@@ -25,7 +25,7 @@ class _Wanted(NamedTuple):
     version: int
 
 
-class Locator:
+class LocateCalls:
     def __init__(
         self,
         database: Database,
@@ -65,10 +65,10 @@ class Locator:
         ]
 
     def _location(
-        self, name: str, version: int, share: Placed, ways: dict[object, Location]
+        self, name: str, version: int, share: Placement, ways: dict[object, Location]
     ) -> Location | Unavailable:
         """Most versions are read in one of a few ways, which `ways` keeps for one batch."""
-        label = share.extent.label
+        label = share.label
         if not (nodes := self._roster.manifest.groups.get(label.group)):
             return Unavailable(
                 f"version {version} of {name!r} is in {label.group}, which was retired"
@@ -82,25 +82,26 @@ class Locator:
         share.extent.fill(location.extent)
         return location
 
-    def _way_to_read(self, share: Placed, first: int) -> Location:
-        seats = self._roster.of_group(share.extent.label.group)
-        ready = {seat for seat in seats if seat.up and seat.member.slot not in share.missing}
-        seats = sorted(
-            seats[first:] + seats[:first], key=lambda seat: (seat not in ready, seat.is_lying)
+    def _way_to_read(self, share: Placement, first: int) -> Location:
+        nodes = self._roster.of_group(share.label.group)
+        ready = {node for node in nodes if node.up and node.slot not in share.missing}
+        nodes = sorted(
+            nodes[first:] + nodes[:first],
+            key=lambda node: (node not in ready, node.reputation.is_lying),
         )
-        unverified = any(seat.member.slot in share.unverified for seat in ready)
+        unverified = any(node.slot in share.unverified for node in ready)
         return Location(
             readers=[
                 Reader(
-                    slot=s.member.slot,
-                    address=s.address,
+                    slot=s.slot,
+                    address=s.liveness.address,
                     ready=s in ready,
-                    unverified=s.member.slot in share.unverified,
-                    missing=s.member.slot in share.missing,
-                    lying=s.is_lying,
+                    unverified=s.slot in share.unverified,
+                    missing=s.slot in share.missing,
+                    lying=s.reputation.is_lying,
                 )
-                for s in seats
+                for s in nodes
             ],
-            in_doubt=share.disputed or unverified or (share.displaced and len(ready) == len(seats)),
+            in_doubt=share.disputed or unverified or (share.displaced and len(ready) == len(nodes)),
             manifest_number=self._roster.manifest.number,
         )

@@ -6,7 +6,6 @@ may write the name. Such a token could destroy the version anyway.
 """
 
 import asyncio
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -21,9 +20,9 @@ from reknit_cluster.runtime import Signal, monotonic, repeat
 from reknit_coordinator.api.rights import Rights
 from reknit_coordinator.catalog import placement
 from reknit_coordinator.catalog.database import Database
-from reknit_coordinator.catalog.placement import Placed
+from reknit_coordinator.catalog.placement import Placement
 from reknit_coordinator.nodes.roster import Roster
-from reknit_coordinator.plans.share_checker import Examiner
+from reknit_coordinator.plans.share_checker import ShareChecker
 from reknit_protos import coordinator_pb2 as wire
 from reknit_protos.transport_pb2 import Empty
 
@@ -43,13 +42,12 @@ class ReadReports:
         self,
         database: Database,
         roster: Roster,
-        examiner: Examiner,
+        checker: ShareChecker,
         rights: Rights,
         turn: asyncio.Lock,
-        wake_repairs: Callable[[], None],
     ) -> None:
         self._database, self._roster, self._rights = database, roster, rights
-        self._examiner, self._turn, self._wake_repairs = examiner, turn, wake_repairs
+        self._checker, self._turn = checker, turn
         self._waiting: dict[tuple[Label, bool], _Report] = {}
         self._arrived = Signal()
 
@@ -97,9 +95,9 @@ class ReadReports:
             slots = tuple(slot for slot in up if slot not in share.missing)
             if len(slots) > report.label.scheme.need:
                 try:
-                    await self._examiner.examine([share], slots)
+                    await self._checker.check([share], slots)
                 finally:
-                    self._wake_repairs()  # A check that failed may have found a share gone.
+                    self._roster.repair_wakeup.set()  # A failed check may have found a share gone.
 
     async def _break_tie(self, report: _Report) -> None:
         if not (share := await self._current(report.label)):
@@ -110,13 +108,13 @@ class ReadReports:
         if is_contradicted or len(right) < report.label.scheme.need:
             return
         by_slot = {slot: [share] for slot in sorted(wrong)}
-        await self._examiner.displace(report.label.group, by_slot, blameless=share.unverified)
+        await self._checker.displace(report.label.group, by_slot, blameless=share.unverified)
         verified = partial(placement.read_in_full, share=share, right=tuple(right))
         await self._database.write(partial(verified, displaced_dropped=report.displaced_dropped))
 
-    async def _current(self, label: Label) -> Placed | None:
+    async def _current(self, label: Label) -> Placement | None:
         """Return the version's placement, unless it was destroyed or has gone to another epoch."""
         find = partial(
             placement.with_version_ids, group=label.group, version_ids=[label.version_id]
         )
-        return next((s for s in await self._database.read(find) if s.extent.label == label), None)
+        return next((s for s in await self._database.read(find) if s.label == label), None)

@@ -39,7 +39,7 @@ class RosterCalls:
                 if self._old_clients.get(name, inf) < monotonic() - request.uptime_s:
                     del self._old_clients[name]
         return wire.Roster(
-            nodes=[seat.to_wire() for seat in roster.seats.values()],
+            nodes=[node.to_wire() for node in roster.nodes.values()],
             problem=catalog_quorum.catalog_problem(roster),
             full=self._database.storage.is_full,
             newer_manifest=roster.credentials.manifest_after(request.manifest_number),

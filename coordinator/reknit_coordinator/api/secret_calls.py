@@ -1,6 +1,5 @@
 """The calls by which clients order and list versions."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -32,15 +31,10 @@ class _Commit(NamedTuple):
 
 class SecretCalls:
     def __init__(
-        self,
-        database: Database,
-        roster: Roster,
-        rights: Rights,
-        runtime: Runtime,
-        wake_repairs: Callable[[], None],
+        self, database: Database, roster: Roster, rights: Rights, runtime: Runtime
     ) -> None:
         self._database, self._roster = database, roster
-        self._rights, self._runtime, self._wake_repairs = rights, runtime, wake_repairs
+        self._rights, self._runtime = rights, runtime
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.COMMIT, Gatherer(self._admit_commit, self._commit))
@@ -68,7 +62,7 @@ class SecretCalls:
         for put, outcome in zip(puts, outcomes, strict=True):
             missing = () if isinstance(outcome, Exception) else outcome.missing
             if missing and set(missing) & set(self._roster.slots_up(put.extent.label.group)):
-                self._wake_repairs()
+                self._roster.repair_wakeup.set()
         return [o if isinstance(o, Exception) else o.reply for o in outcomes]
 
     async def _abort(self, _: Identity, request: wire.AbortRequest) -> Empty:

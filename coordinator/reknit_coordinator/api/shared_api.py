@@ -1,6 +1,5 @@
 """What every coordinator serves, whether or not it is the one that schedules."""
 
-from collections.abc import Callable
 from functools import partial
 
 from reknit_cluster.auth.tokens import Tokens
@@ -9,7 +8,7 @@ from reknit_cluster.rpc.calls import Service
 from reknit_cluster.rpc.revocation_sync import RevocationSync
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator.api.fate_calls import FateCalls
-from reknit_coordinator.api.locate_calls import Locator
+from reknit_coordinator.api.locate_calls import LocateCalls
 from reknit_coordinator.api.rights import Rights
 from reknit_coordinator.api.roster_calls import RosterCalls
 from reknit_coordinator.api.secret_calls import SecretCalls
@@ -19,21 +18,20 @@ from reknit_coordinator.nodes import catalog_quorum
 from reknit_coordinator.nodes.roster import Roster
 
 
-def open_desk(
+def shared_service(
     database: Database,
     roster: Roster,
     tokens: Tokens,
     revocations: RevocationSync,
     runtime: Runtime,
-    wake_repairs: Callable[[], None],
 ) -> Service:
     service = Service(methods.COORDINATOR, roster.credentials)
     service.takes_manifests(methods.UPDATE_COORDINATOR, runtime)
     rights = Rights(tokens, roster.manifest.coordinator)
     roster_calls = RosterCalls(database, roster, runtime)
     roster_calls.add_to(service)
-    SecretCalls(database, roster, rights, runtime, wake_repairs).add_to(service)
-    Locator(database, roster, rights, runtime, roster_calls.note_old_reader).add_to(service)
+    SecretCalls(database, roster, rights, runtime).add_to(service)
+    LocateCalls(database, roster, rights, runtime, roster_calls.note_old_reader).add_to(service)
     FateCalls(database, rights).add_to(service)
     TokenCalls(database, roster, tokens, revocations, runtime).add_to(service)
     # The wait comes before the token's check, since the nodes also tell which are revoked.

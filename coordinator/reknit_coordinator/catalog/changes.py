@@ -18,15 +18,15 @@ _NUMBERED = version_rows.VERSIONS.where(versions.c.version > 0)
 def change(db: sa.Connection, request: ChangeRequest, now: float, by: str = "") -> list[int]:
     """Delete, undelete or destroy versions, and return their numbers."""
     name = request.name.removeprefix(LOST_AND_FOUND)
-    latest, ruling = version_rows.name_row(db, request.name), write_rules.rules_of(db, name)
-    write_rules.require(request.condition, request.name, latest, ruling, now)
+    latest, rules = version_rows.name_row(db, request.name), write_rules.rules_of(db, name)
+    write_rules.require(request.condition, request.name, latest, rules, now)
     if request.action == ChangeRequest.DESTROY and not request.versions:
         # It may have nothing but found versions, or metadata.
         if not (latest and (latest.taken or latest.listed)):
             lookups.latest(db, request.name)
         erase(db, request.name, by)
         return []
-    base = ruling.own.erased if request.kv else 0
+    base = rules.own.erased if request.kv else 0
     wanted = {base + n for n in request.versions} or {lookups.latest(db, request.name).version}
     is_found = name != request.name
     query = _NUMBERED.where(versions.c.version.in_(wanted), versions.c.found == is_found)
@@ -34,7 +34,7 @@ def change(db: sa.Connection, request: ChangeRequest, now: float, by: str = "") 
     if not request.kv:
         _require_possible(request, wanted, rows)
     for row in rows:
-        if update := _effect(request.action, row, now, ruling.expiry(now)):
+        if update := _effect(request.action, row, now, rules.expiry(now)):
             version_rows.update(db, row.id, update | {"changed_by": by})
     version_rows.reindex(db, name)
     return sorted(row.version for row in rows)
@@ -55,11 +55,11 @@ def erase(db: sa.Connection, name: str, by: str) -> None:
 
 def configure(db: sa.Connection, request: ConfigureRequest, now: float) -> None:
     """Change a name's metadata. The name need not have a version."""
-    ruling, row = write_rules.rules_of(db, request.name), version_rows.name_row(db, request.name)
-    write_rules.require_mount(ruling, request.mount)
+    rules, row = write_rules.rules_of(db, request.name), version_rows.name_row(db, request.name)
+    write_rules.require_mount(rules, request.mount)
     if request.must_exist and not (row and row.listed):
         raise lookups.no_secret(request.name)
-    old = lookups.dated(db, request.name, ruling.own, now)
+    old = lookups.dated(db, request.name, rules.own, now)
     version_rows.set_metadata(db, request.name, with_settings(old, request.settings, now))
     version_rows.reindex(db, request.name)
 

@@ -33,9 +33,9 @@ def commit(
 ) -> Committed:
     """Number a version whose shares are on the stores that took it, or else abort it and raise."""
     label, name = extent.label, extent.label.name
-    known, ruling = version_rows.by_id(db, name, label.version_id), write_rules.rules_of(db, name)
+    known, rules = version_rows.by_id(db, name, label.version_id), write_rules.rules_of(db, name)
     if known and known.version and not known.found:
-        return _as_before(known, ruling)
+        return _earlier_reply(known, rules)
     key = version_rows.key(name) | {"request_key": request.request_key}
     if request.request_key and (first_try := _BY_REQUEST.first(db, key)):
         abort(db, label, now)
@@ -44,12 +44,12 @@ def commit(
                 f"version {first_try.version} of {name!r} has this idempotency key, and another "
                 "size: use a new key for each value"
             )
-        return _as_before(first_try, ruling)
+        return _earlier_reply(first_try, rules)
     latest = version_rows.name_row(db, name)
     try:
         missing = placement.slots_without(db, label, request.stored)
-        write_rules.require_a_condition(request.condition, name, ruling)
-        write_rules.require(request.condition, name, latest, ruling, now)
+        write_rules.require_a_condition(request.condition, name, rules)
+        write_rules.require(request.condition, name, latest, rules, now)
         if known and known.destroyed:
             raise Unavailable("the write was aborted before it could commit")
         if known and not _is_next(known, latest):
@@ -59,7 +59,7 @@ def commit(
     except ReknitError:
         abort(db, label, now)
         raise
-    taken, expires_at = latest.taken if latest else 0, ruling.expiry(now)
+    taken, expires_at = latest.taken if latest else 0, rules.expiry(now)
     version = taken if known else taken + 1
     columns = {"version": version, "taken": version, "expires_at": expires_at}
     version_rows.set_name(db, name, columns | {"live": True, "listed": True}, exists=bool(latest))
@@ -69,12 +69,12 @@ def commit(
     version_rows.insert(
         db, extent, version, missing, now, expires_at=expires_at, request_key=request.request_key
     )
-    if version - ruling.own.forgotten > ruling.versions_kept:
-        _prune(db, name, ruling, now, by)
+    if version - rules.own.forgotten > rules.versions_kept:
+        _prune(db, name, rules, now, by)
     if known:
         version_rows.reindex(db, name)
     reply = CommitReply(
-        version=version, created_at=now, expires_at=expires_at, metadata_json=ruling.own.to_json()
+        version=version, created_at=now, expires_at=expires_at, metadata_json=rules.own.to_json()
     )
     return Committed(reply, missing)
 
@@ -104,21 +104,21 @@ def _is_next(found: Any, name: Any) -> bool:
     return bool(found.version == name.taken == name.version + 1)
 
 
-def _as_before(row: Any, ruling: Rules) -> Committed:
+def _earlier_reply(row: Any, rules: Rules) -> Committed:
     times = {"created_at": row.created_at, "expires_at": row.expires_at}
-    return Committed(CommitReply(version=row.version, metadata_json=ruling.own.to_json(), **times))
+    return Committed(CommitReply(version=row.version, metadata_json=rules.own.to_json(), **times))
 
 
-def _prune(db: sa.Connection, name: str, ruling: Rules, now: float, by: str) -> None:
+def _prune(db: sa.Connection, name: str, rules: Rules, now: float, by: str) -> None:
     """Destroy the oldest versions, a page at most. A found one neither counts nor goes."""
-    remembered = _NUMBERED.where(versions.c.version > ruling.own.forgotten)
+    remembered = _NUMBERED.where(versions.c.version > rules.own.forgotten)
     newest_first = remembered.order_by(versions.c.version.desc())
     last = db.execute(
-        newest_first.offset(ruling.versions_kept).limit(1), version_rows.key(name)
+        newest_first.offset(rules.versions_kept).limit(1), version_rows.key(name)
     ).first()
     if last is None:
         return
-    own = lookups.dated(db, name, ruling.own, now)
+    own = lookups.dated(db, name, rules.own, now)
     doomed = remembered.where(versions.c.version <= last.version).order_by(versions.c.version)
     rows = db.execute(doomed.limit(PAGE_ROWS), version_rows.key(name)).all()
     for row in rows:

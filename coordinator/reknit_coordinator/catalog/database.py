@@ -32,11 +32,11 @@ class Database:
         place = sa.select(catalog.c.sequence).where(
             catalog.c.term == term, catalog.c.run == storage.server_run
         )
-        self._place, self._locked_place = Prepared(place), Prepared(place.with_for_update())
+        self._position, self._locked_position = Prepared(place), Prepared(place.with_for_update())
         self._writes = GroupCommit(self._counted_write, runtime)
         self.written = self._writes.committed
-        self._reads = GroupCommit(partial(self._as_left, writes=False), runtime)
-        self._scans = GroupCommit(partial(self._as_left, writes=False), runtime)
+        self._reads = GroupCommit(partial(self._fenced, writes=False), runtime)
+        self._scans = GroupCommit(partial(self._fenced, writes=False), runtime)
         self._sequence = 0
 
     @classmethod
@@ -50,7 +50,7 @@ class Database:
 
     def at_start(self, work: Callable[[sa.Connection], T]) -> T:
         """Like `write`, but it blocks, so it is only for before anything is served."""
-        with self.storage.in_use(), self._as_left(writes=True) as connection:
+        with self.storage.in_use(), self._fenced(writes=True) as connection:
             return work(connection)
 
     async def write(self, work: Callable[[sa.Connection], T]) -> T:
@@ -87,8 +87,8 @@ class Database:
                 return await self._reads.run(work)
             self.require_term()
             sequence = self._sequence
-            with self.storage.glance() as connection:
-                self._require_place(self._place.first(connection), sequence)
+            with self.storage.inline_read() as connection:
+                self._require_position(self._position.first(connection), sequence)
                 return work(connection)
 
     async def scan(self, work: Callable[[sa.Connection], T]) -> T:
@@ -110,29 +110,29 @@ class Database:
 
     def require_term(self) -> None:
         if self.has_ended:
-            raise self.storage.not_as_left()
+            raise self.storage.fenced_error()
 
     async def aclose(self) -> None:
         for queue in (self._writes, self._reads, self._scans):
             await queue.drain()
 
     @contextmanager
-    def _as_left(self, *, writes: bool) -> Iterator[sa.Connection]:
+    def _fenced(self, *, writes: bool) -> Iterator[sa.Connection]:
         self.require_term()
         sequence = self._sequence
         with self.storage.transaction(writes=writes) as connection:
-            place = self._locked_place if writes else self._place
-            self._require_place(place.first(connection), sequence)
+            place = self._locked_position if writes else self._position
+            self._require_position(place.first(connection), sequence)
             yield connection
 
-    def _require_place(self, found: Any, sequence: int) -> None:
+    def _require_position(self, found: Any, sequence: int) -> None:
         if found is None or found.sequence < sequence:
             self.has_ended = True
         self.require_term()
 
     @contextmanager
     def _counted_write(self) -> Iterator[sa.Connection]:
-        with self._as_left(writes=True) as connection:
+        with self._fenced(writes=True) as connection:
             yield connection
             sequence = last_sequence(connection)
         self._sequence = max(self._sequence, sequence)

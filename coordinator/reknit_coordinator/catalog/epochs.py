@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from reknit_cluster.limits import PAGE_ROWS
 from reknit_cluster.model.labels import Extent
 from reknit_coordinator.catalog import placement, version_rows
-from reknit_coordinator.catalog.placement import Placed
+from reknit_coordinator.catalog.placement import Placement
 from reknit_coordinator.storage.tables import (
     extent_columns,
     extent_of,
@@ -19,22 +19,22 @@ from reknit_coordinator.storage.tables import (
 from reknit_protos.shares_pb2 import MoveOrder
 
 
-class Renewal(NamedTuple):
+class EpochChange(NamedTuple):
     """Versions whose next epoch has passed its check."""
 
-    shares: Sequence[Placed]
+    shares: Sequence[Placement]
     renewed: Callable[[Extent], Extent]
     stored: Mapping[int, str]
     """By slot, the store that holds the new shares."""
 
 
-def advance(db: sa.Connection, renewals: Sequence[Renewal]) -> list[int]:
+def advance(db: sa.Connection, epoch_changes: Sequence[EpochChange]) -> list[int]:
     """Move versions to their next epoch, if every slot holds it. Returns those that moved."""
-    return [row_id for renewal in renewals for row_id in _advance(db, renewal)]
+    return [row_id for epoch_change in epoch_changes for row_id in _advance(db, epoch_change)]
 
 
-def _advance(db: sa.Connection, renewal: Renewal) -> list[int]:
-    shares, renewed, stored = renewal
+def _advance(db: sa.Connection, epoch_change: EpochChange) -> list[int]:
+    shares, renewed, stored = epoch_change
     if placement.slots_without(db, renewed(shares[0].extent).label, stored):
         return []
     extents, moved = {share.id: share.extent for share in shares}, []
@@ -49,7 +49,7 @@ def _advance(db: sa.Connection, renewal: Renewal) -> list[int]:
     return moved
 
 
-def announce(db: sa.Connection, shares: Sequence[Placed], order: MoveOrder) -> None:
+def announce(db: sa.Connection, shares: Sequence[Placement], order: MoveOrder) -> None:
     """From now on, the destination is sent these versions' records too."""
     for row in _rows(db, shares):
         also_in = with_groups(row.also_in, order.destination, but=row.group_name)
@@ -81,6 +81,6 @@ def hand_over_destroys(db: sa.Connection, order: MoveOrder, spec: str, after_id:
     return rows[-1].id if rows else None
 
 
-def _rows(db: sa.Connection, shares: Sequence[Placed]) -> Sequence[Any]:
+def _rows(db: sa.Connection, shares: Sequence[Placement]) -> Sequence[Any]:
     query = sa.select(versions).where(versions.c.id.in_([share.id for share in shares]))
     return db.execute(query.where(sa.not_(versions.c.destroyed))).all()

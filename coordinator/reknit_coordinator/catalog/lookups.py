@@ -10,7 +10,7 @@ from reknit_cluster.limits import FOLDER_PEEK_ROWS, PAGE_ROWS
 from reknit_cluster.model.metadata import Metadata
 from reknit_cluster.model.names import LOST_AND_FOUND
 from reknit_coordinator.catalog import placement, version_rows
-from reknit_coordinator.catalog.placement import Placed
+from reknit_coordinator.catalog.placement import Placement
 from reknit_coordinator.storage import tables
 from reknit_coordinator.storage.prepared import Prepared
 from reknit_coordinator.storage.tables import names, versions
@@ -24,7 +24,7 @@ _ANY_FOUND = Prepared(sa.select(names.c.name).where(_IS_FOUND, names.c.live).lim
 
 class Located(NamedTuple):
     version: int
-    share: Placed
+    share: Placement
 
 
 def no_secret(name: str) -> NotFound:

@@ -32,7 +32,7 @@ def merge(db: sa.Connection, records: Sequence[Record], group: str = "") -> int:
         else:
             record = _joined(before := tables.record_of(old), record)
             also_in = tables.with_groups(old.also_in, *groups, old.group_name, but=record.group)
-            if _essence(record) == _essence(before) and also_in == old.also_in:
+            if _content(record) == _content(before) and also_in == old.also_in:
                 if record.sequence > old.sequence:
                     db.execute(tables.UPDATE_VERSION, {"row": old.id, "sequence": record.sequence})
                 continue
@@ -88,7 +88,7 @@ def _joined(old: Record, new: Record) -> Record:
     return joined
 
 
-def _essence(record: Record) -> dict[str, Any]:
+def _content(record: Record) -> dict[str, Any]:
     return tables.record_columns(record) | {"sequence": 0}
 
 

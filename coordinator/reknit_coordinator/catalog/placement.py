@@ -60,13 +60,17 @@ class Gap:
         return self.scheme.n - len(self.missing) < self.scheme.need
 
 
-class Placed(NamedTuple):
+class Placement(NamedTuple):
     id: int
     extent: Extent
     missing: Slots
     unverified: Slots
     disputed: bool
     displaced: bool
+
+    @property
+    def label(self) -> Label:
+        return self.extent.label
 
 
 def slots_without(db: sa.Connection, label: Label, stored: Mapping[int, str]) -> Slots:
@@ -100,16 +104,16 @@ def gaps(db: sa.Connection) -> dict[Gap, int]:
     return {Gap(group, spec, slots_from_text(text)): count for group, spec, text, count in rows}
 
 
-def next_batch(db: sa.Connection, gap: Gap, set_back: Collection[int] = ()) -> list[Placed]:
+def next_batch(db: sa.Connection, gap: Gap, deferred: Collection[int] = ()) -> list[Placement]:
     """Return one order's worth of a gap. Small shares go first: no key waits for an archive.
 
-    Those in `set_back` go last, and few at a time, so that one that always fails stops no other.
+    Those in `deferred` go last, and few at a time, so that one that always fails stops no other.
     """
     query = sa.select(versions).where(_in(gap)).order_by(versions.c.width)
-    rows = db.execute(query.limit(limits.REPAIR_SHARES_MAX + len(set_back))).all()
-    others = [row for row in rows if not set_back or row.id not in set_back]
+    rows = db.execute(query.limit(limits.REPAIR_SHARES_MAX + len(deferred))).all()
+    others = [row for row in rows if not deferred or row.id not in deferred]
     if not others:
-        turns = {row_id: turn for turn, row_id in enumerate(set_back)}
+        turns = {row_id: turn for turn, row_id in enumerate(deferred)}
         others = sorted(rows, key=lambda row: turns[row.id])[: -(-len(rows) // 2)]
     return next(batches(map(placed, others[: limits.REPAIR_SHARES_MAX])), [])
 
@@ -125,13 +129,13 @@ def names_in(db: sa.Connection, kinds: Sequence[Gap]) -> list[tuple[str, int]]:
     return sorted(named)
 
 
-def batches(shares: Iterable[Placed]) -> Iterator[list[Placed]]:
+def batches(shares: Iterable[Placement]) -> Iterator[list[Placement]]:
     """Cut shares into orders: each of one scheme, lacked by the same slots, and not too large."""
     kinds = defaultdict(list)
     for share in shares:
-        kinds[share.extent.label.group, share.extent.label.spec, share.missing].append(share)
+        kinds[share.label.group, share.label.spec, share.missing].append(share)
     for kind in kinds.values():
-        batch: list[Placed] = []
+        batch: list[Placement] = []
         size = blocks = 0
         for share in kind:
             size, blocks = size + share.extent.share_bytes, blocks + share.extent.blocks
@@ -151,7 +155,7 @@ def page(
     specs: Sequence[str] | None = None,
     last_id: int = limits.VERSION_MAX,
     in_doubt: bool = False,
-) -> list[Placed]:
+) -> list[Placement]:
     query = sa.select(versions).where(versions.c.id.between(after_id + 1, last_id))
     query = query.where(*_within(group, prefix, specs))
     query = query.where(tables.IN_DOUBT) if in_doubt else query
@@ -160,7 +164,7 @@ def page(
     )
 
 
-def census(
+def count_versions(
     db: sa.Connection, prefix: str, group: str = "", specs: Sequence[str] | None = None
 ) -> tuple[int, int]:
     """Return how many versions have shares, and the last one's id."""
@@ -195,18 +199,20 @@ def doubts(db: sa.Connection) -> tuple[int, int]:
     return counts.get(True, 0), counts.get(False, 0)
 
 
-def with_ids(db: sa.Connection, ids: Sequence[int]) -> list[Placed]:
+def with_ids(db: sa.Connection, ids: Sequence[int]) -> list[Placement]:
     return list(map(placed, db.execute(sa.select(versions).where(versions.c.id.in_(ids), _KEPT))))
 
 
-def still_kept(db: sa.Connection, shares: Sequence[Placed]) -> list[Placed]:
+def still_kept(db: sa.Connection, shares: Sequence[Placement]) -> list[Placement]:
     """Return the shares that are not destroyed, and whose epoch has not passed."""
     rows = db.execute(_EPOCHS, {"ids": [share.id for share in shares]})
     epochs = {row.id: row.epoch for row in rows}
-    return [share for share in shares if epochs.get(share.id) == share.extent.label.epoch]
+    return [share for share in shares if epochs.get(share.id) == share.label.epoch]
 
 
-def with_version_ids(db: sa.Connection, group: str, version_ids: Sequence[bytes]) -> list[Placed]:
+def with_version_ids(
+    db: sa.Connection, group: str, version_ids: Sequence[bytes]
+) -> list[Placement]:
     query = sa.select(versions).where(
         versions.c.version_id.in_(version_ids), versions.c.group_name == group, _KEPT
     )
@@ -214,7 +220,7 @@ def with_version_ids(db: sa.Connection, group: str, version_ids: Sequence[bytes]
 
 
 def mark(
-    db: sa.Connection, node: Member, incarnation: str, shares: Sequence[Placed], *, held: bool
+    db: sa.Connection, node: Member, incarnation: str, shares: Sequence[Placement], *, held: bool
 ) -> int:
     """Record that a store lacks these shares, or holds them unverified. Counts the changes."""
     if _incarnations(db, node.group).get(node.slot) != incarnation:
@@ -222,18 +228,18 @@ def mark(
     return _amend(db, shares, partial(_marked, slot=node.slot, held=held))
 
 
-def passed(db: sa.Connection, shares: Sequence[Placed], slots: Slots, fresh: Slots) -> None:
+def passed(db: sa.Connection, shares: Sequence[Placement], slots: Slots, fresh: Slots) -> None:
     """Record that these slots agree. With a voter to spare, or all slots, that verifies them."""
     _amend(db, shares, partial(_passed, slots=slots, fresh=fresh))
 
 
 def rebuilt_and_passed(
-    db: sa.Connection, shares: Sequence[Placed], slots: Slots, stores: Mapping[int, str]
+    db: sa.Connection, shares: Sequence[Placement], slots: Slots, stores: Mapping[int, str]
 ) -> None:
     """`mark` and then `passed`, in one update. `stores` has each target's incarnation."""
-    present = _incarnations(db, shares[0].extent.label.group)
+    present = _incarnations(db, shares[0].label.group)
 
-    def change(share: Placed) -> Placed:
+    def change(share: Placement) -> Placement:
         for slot, incarnation in stores.items():
             if present.get(slot) == incarnation:
                 share = _marked(share, slot, held=True)
@@ -243,7 +249,7 @@ def rebuilt_and_passed(
 
 
 def read_in_full(
-    db: sa.Connection, share: Placed, right: Slots, *, displaced_dropped: bool
+    db: sa.Connection, share: Placement, right: Slots, *, displaced_dropped: bool
 ) -> None:
     """Record that a client verified these slots by the tags."""
     _amend(
@@ -255,18 +261,18 @@ def read_in_full(
     )
 
 
-def dispute(db: sa.Connection, shares: Sequence[Placed]) -> None:
+def dispute(db: sa.Connection, shares: Sequence[Placement]) -> None:
     _amend(db, shares, lambda share: share._replace(disputed=True))
 
 
-def note_displaced(db: sa.Connection, shares: Sequence[Placed]) -> None:
+def note_displaced(db: sa.Connection, shares: Sequence[Placement]) -> None:
     _amend(db, shares, lambda share: share._replace(displaced=True))
 
 
-def displace(db: sa.Connection, wrong: Mapping[int, Sequence[Placed]], fresh: Slots) -> None:
+def displace(db: sa.Connection, wrong: Mapping[int, Sequence[Placement]], fresh: Slots) -> None:
     """A fresh share never counted, so nothing waits for a read on its account."""
 
-    def without(slot: int, share: Placed) -> Placed:
+    def without(slot: int, share: Placement) -> Placement:
         return share._replace(
             missing=_with(share.missing, slot, True), displaced=share.displaced or slot not in fresh
         )
@@ -275,14 +281,14 @@ def displace(db: sa.Connection, wrong: Mapping[int, Sequence[Placed]], fresh: Sl
         _amend(db, shares, partial(without, slot))
 
 
-def placed(row: Any) -> Placed:
+def placed(row: Any) -> Placement:
     row = tables.plain(row)
     missing, unverified = slots_from_text(row.missing), slots_from_text(row.unverified)
     doubts = bool(row.disputed), bool(row.displaced)
-    return Placed(row.id, tables.extent_of(row), missing, unverified, *doubts)
+    return Placement(row.id, tables.extent_of(row), missing, unverified, *doubts)
 
 
-def _marked(share: Placed, slot: int, held: bool) -> Placed:
+def _marked(share: Placement, slot: int, held: bool) -> Placement:
     if (slot in share.missing) != held:
         return share
     return share._replace(
@@ -290,21 +296,23 @@ def _marked(share: Placed, slot: int, held: bool) -> Placed:
     )
 
 
-def _passed(share: Placed, slots: Slots, fresh: Slots) -> Placed:
-    scheme, voters = share.extent.label.scheme, set(slots) - {*share.unverified, *fresh}
+def _passed(share: Placement, slots: Slots, fresh: Slots) -> Placement:
+    scheme, voters = share.label.scheme, set(slots) - {*share.unverified, *fresh}
     is_proof = len(voters) > scheme.need or len(slots) == scheme.n
     return _vouched(share, slots) if is_proof else share
 
 
-def _vouched(share: Placed, slots: Slots) -> Placed:
-    unchecked = set(share.extent.label.scheme.slots) - {*slots, *share.missing}
+def _vouched(share: Placement, slots: Slots) -> Placement:
+    unchecked = set(share.label.scheme.slots) - {*slots, *share.missing}
     unverified = tuple(slot for slot in share.unverified if slot in unchecked)
     return share._replace(unverified=unverified, disputed=share.disputed and bool(unchecked))
 
 
-def _amend(db: sa.Connection, shares: Sequence[Placed], change: Callable[[Placed], Placed]) -> int:
+def _amend(
+    db: sa.Connection, shares: Sequence[Placement], change: Callable[[Placement], Placement]
+) -> int:
     """News of an epoch that has passed is ignored. Versions in one state change as one."""
-    epochs = {share.id: share.extent.label.epoch for share in shares}
+    epochs = {share.id: share.label.epoch for share in shares}
     samples, alike = {share.id: share for share in shares}, defaultdict(list)
     for row_id, epoch, *state in db.execute(_STATES, {"ids": list(epochs)}).all():
         if epoch == epochs[row_id]:
@@ -312,7 +320,7 @@ def _amend(db: sa.Connection, shares: Sequence[Placed], change: Callable[[Placed
     changed = 0
     for (_, missing, unverified, *doubts), ids in alike.items():
         slots = slots_from_text(missing), slots_from_text(unverified)
-        old = Placed(ids[0], samples[ids[0]].extent, *slots, *doubts)
+        old = Placement(ids[0], samples[ids[0]].extent, *slots, *doubts)
         if (new := change(old)) != old:
             texts = {
                 "missing": slots_to_text(new.missing),

@@ -20,7 +20,7 @@ _MOUNTS = sa.select(versions.c.name, versions.c.metadata_json).where(
 _MOUNTS_BETWEEN = Prepared(
     _MOUNTS.where(versions.c.name.between(sa.bindparam("shortest"), sa.bindparam("longest")))
 )
-_FROM_THE_START = Metadata(created_at=1, description="key/value secret storage")
+_FIRST_MOUNT_DEFAULTS = Metadata(created_at=1, description="key/value secret storage")
 
 
 class Rules(NamedTuple):
@@ -53,7 +53,9 @@ def mounts(db: sa.Connection, holding: str | None = None) -> dict[str, Metadata]
         ends = {"shortest": name.partition(b"/")[0], "longest": name}
         rows = [row for row in _MOUNTS_BETWEEN.all(db, ends) if name.startswith(row.name)]
     found = (
-        {FIRST_MOUNT: _FROM_THE_START} if holding is None or holding.startswith(FIRST_MOUNT) else {}
+        {FIRST_MOUNT: _FIRST_MOUNT_DEFAULTS}
+        if holding is None or holding.startswith(FIRST_MOUNT)
+        else {}
     )
     found |= {path.decode(): Metadata.from_json(text) for path, text in rows}
     return {path: found[path] for path in sorted(found) if found[path].created_at}

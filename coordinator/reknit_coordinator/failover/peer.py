@@ -24,12 +24,12 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Method, Network, Service
 from reknit_cluster.rpc.revocation_sync import RevocationSync
 from reknit_cluster.runtime import Runtime, monotonic, together
-from reknit_coordinator.api.shared_api import open_desk
+from reknit_coordinator.api.shared_api import shared_service
 from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.coordinator import Coordinator
 from reknit_coordinator.failover import lease
 from reknit_coordinator.failover.lease import Lease
-from reknit_coordinator.failover.shared_state import Notices
+from reknit_coordinator.failover.shared_state import SharedState
 from reknit_coordinator.nodes.roster import Roster
 from reknit_coordinator.settings import Settings
 from reknit_coordinator.storage import schema
@@ -50,15 +50,15 @@ class Peer:
     ) -> None:
         self._credentials, self._storage, self._network = credentials, storage, network
         self._runtime, self._settings = runtime, settings
-        self._name, self._notices = credentials.identity.name, Notices(credentials)
+        self._name, self._shared_state = credentials.identity.name, SharedState(credentials)
         self._role: Service | None = None
-        self._trouble = self._own_term = ""
+        self._problem = self._own_term = ""
         self._revocations = RevocationSync(credentials, network, runtime)
         self._addresses: dict[Member, str] = {}
         """The nodes', while this coordinator follows another."""
         self.service = Service(methods.COORDINATOR, credentials)
         for method in methods.of(methods.COORDINATOR):
-            self.service.handlers[method] = partial(self._pass_on, method)
+            self.service.handlers[method] = partial(self._dispatch, method)
         self.service.takes_manifests(methods.UPDATE_COORDINATOR, runtime)
 
     def is_serving(self) -> bool:
@@ -79,7 +79,7 @@ class Peer:
         cluster, where = self._credentials.manifest.cluster, self._storage.where
         is_restart = True
         while True:
-            with self._riding_out():
+            with self._tolerating_outages():
                 await self._transact(partial(schema.prepare, cluster=cluster, where=where))
                 seen = await self._transact(self._look)
                 # If it has our name, then the holder was this process's forerunner.
@@ -96,9 +96,7 @@ class Peer:
         roster, moved_at = Roster(self._credentials, self._network), monotonic()
         tokens = Tokens(roster.manifest.token_key, self._runtime.now, self._credentials.revoked)
         async with self._in_term(seen.term) as database:
-            desk = open_desk(
-                database, roster, tokens, self._revocations, self._runtime, lambda: None
-            )
+            service = shared_service(database, roster, tokens, self._revocations, self._runtime)
             while not database.has_ended:
                 await asyncio.sleep(limits.LEASE_POLL_S)
                 now = await self._transact(self._look)
@@ -107,18 +105,18 @@ class Peer:
                 if now.term != seen.term or now.beats < seen.beats:
                     break
                 if now.beats > seen.beats:  # Until then, this could be a backup's lease.
-                    if self._role is None and not self._trouble:
+                    if self._role is None and not self._problem:
                         log.info("%s is the scheduler", now.holder)
                     roster.mirror(now.roster, self._runtime.now())
                     self._addresses = roster.addresses()
                     database.notice(now.sequence)
-                    seen, moved_at, self._trouble = now, monotonic(), ""
+                    seen, moved_at, self._problem = now, monotonic(), ""
                     if roster.is_current and not self._revocations.is_informed:
                         self._role = None  # It would take tokens that were revoked without it.
                         if not await self._revocations.catch_up(roster.addresses, limits.HEDGE_S):
-                            self._trouble = f"{self._name} has not heard which tokens are revoked"
+                            self._problem = f"{self._name} has not heard which tokens are revoked"
                             continue
-                    self._role = desk
+                    self._role = service
                 elif monotonic() - moved_at > limits.LEASE_S:
                     return now
         return None
@@ -135,7 +133,7 @@ class Peer:
                 coordinator = Coordinator(
                     self._credentials, database, self._network, self._runtime, self._settings
                 )
-                self._role, self._trouble = coordinator.service, ""
+                self._role, self._problem = coordinator.service, ""
                 await together(coordinator.run(), self._hold(database, coordinator))
         finally:
             with suppress(ReknitError, TimeoutError):
@@ -146,14 +144,14 @@ class Peer:
         """Without the catalog it must let the nodes go, so that they find one that has it."""
 
         def renew(held: Lease, roster: str, db: sa.Connection) -> Lease | None:
-            self._notices.exchange(db, is_scheduler=True)
+            self._shared_state.exchange(db, is_scheduler=True)
             return lease.renew(db, self._storage, held, roster)
 
         held: Lease | None = Lease(database.term, 0, self._name, "", 0)
         try:
             while held and not database.has_ended:
                 if database.notice(held.sequence):
-                    coordinator.wake_repairs()
+                    coordinator.roster.repair_wakeup.set()
                 await asyncio.sleep(limits.LEASE_POLL_S)
                 with suppress(TimeoutError):
                     last, held = held, None
@@ -176,7 +174,7 @@ class Peer:
             self._role, database.has_ended = None, True
 
     def _look(self, db: sa.Connection) -> Lease:
-        self._notices.exchange(db, is_scheduler=False)
+        self._shared_state.exchange(db, is_scheduler=False)
         return lease.read(db, self._storage)
 
     async def _transact(self, work: Callable[[sa.Connection], T]) -> T:
@@ -189,19 +187,19 @@ class Peer:
         return await self._runtime.offload(run)
 
     @contextmanager
-    def _riding_out(self) -> Iterator[None]:
+    def _tolerating_outages(self) -> Iterator[None]:
         try:
             yield
         except SetupError:
             raise
         except ReknitError as error:
-            if str(error) != self._trouble:
+            if str(error) != self._problem:
                 log.warning("%s", error)
-            self._trouble = str(error)
+            self._problem = str(error)
 
-    def _pass_on(self, method: Method[Any, Any], peer: Identity, request: Any) -> Any:
+    def _dispatch(self, method: Method[Any, Any], peer: Identity, request: Any) -> Any:
         if self._role is None:
-            raise NotScheduler(self._trouble or "the coordinators are choosing a scheduler")
+            raise NotScheduler(self._problem or "the coordinators are choosing a scheduler")
         if method not in self._role.handlers:
             raise NotScheduler(f"{self._name} is not the scheduler")
         return self._role.handlers[method](peer, request)

@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 _REVOKED = sa.select(sa.func.count()).select_from(revocations).scalar_subquery()
 
 
-class Notices:
+class SharedState:
     def __init__(self, credentials: Credentials) -> None:
         self._credentials = credentials
         self._agreed: tuple[int, int] | None = None

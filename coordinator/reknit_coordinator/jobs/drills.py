@@ -13,18 +13,20 @@ from reknit_cluster.model.manifest import DEFAULT_PROFILE
 from reknit_cluster.runtime import monotonic, repeat
 from reknit_coordinator.catalog import placement
 from reknit_coordinator.catalog.database import Database
-from reknit_coordinator.jobs.registry import RUNNING, SUCCEEDED, Jobs
+from reknit_coordinator.jobs.registry import RUNNING, SUCCEEDED, JobRegistry
 from reknit_coordinator.nodes import catalog_quorum
 from reknit_coordinator.nodes.roster import Roster
 from reknit_coordinator.nodes.status import HEALTHY, cluster_status
-from reknit_coordinator.nodes.version_counts import Census
+from reknit_coordinator.nodes.version_counts import VersionCounts
 from reknit_protos.coordinator_pb2 import BeginDrillRequest, Job, UpdateDrillRequest
 from reknit_protos.shares_pb2 import CORRUPT, KILL, WIPE
 
 
 class Drills:
-    def __init__(self, database: Database, roster: Roster, jobs: Jobs, census: Census) -> None:
-        self._census = census
+    def __init__(
+        self, database: Database, roster: Roster, jobs: JobRegistry, counts: VersionCounts
+    ) -> None:
+        self._counts = counts
         self._database, self._roster, self._jobs = database, roster, jobs
         self._job = next(iter(jobs.of_kind("drill")), None)
         self._lease_ends = monotonic() + limits.DRILL_LEASE_S
@@ -51,7 +53,7 @@ class Drills:
         self._lease_ends = monotonic() + limits.DRILL_LEASE_S
         job.report_json = request.report_json
         if request.phase:
-            self._jobs.tell(job, "phase", request.phase)
+            self._jobs.add_event(job, "phase", request.phase)
         if request.state != RUNNING:
             await self._end(job, "" if request.state == SUCCEEDED else request.error or "it failed")
         return job
@@ -85,13 +87,13 @@ class Drills:
                     )
 
     async def _require_healthy(self) -> None:
-        seats = self._roster.seats.values()
+        nodes = self._roster.nodes.values()
         if not await self._roster.changed.until(
-            lambda: not any(s.up and (s.drills or s.inventory_due) for s in seats),
+            lambda: not any(s.up and (s.report.drills or s.inventory.is_due) for s in nodes),
             limits.CALL_TIMEOUT_S / 2,
         ):
             raise Conflict("a node is still taking stock after a restart or the last drill")
-        status = await cluster_status(self._database, self._roster, self._census)
+        status = await cluster_status(self._database, self._roster, self._counts)
         if status.health != HEALTHY:
             down = [
                 node.problem if node.up else f"{node.name} is down"

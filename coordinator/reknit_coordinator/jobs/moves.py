@@ -23,15 +23,16 @@ from reknit_coding.protocols.plan import UnsafePlan
 from reknit_coding.protocols.repair import Roles
 from reknit_coordinator.catalog import epochs, placement, version_rows
 from reknit_coordinator.catalog.database import Database
-from reknit_coordinator.catalog.placement import Placed
-from reknit_coordinator.jobs.registry import Jobs
+from reknit_coordinator.catalog.placement import Placement
+from reknit_coordinator.jobs.registry import JobRegistry
 from reknit_coordinator.jobs.upkeep import Upkeep
 from reknit_coordinator.nodes import catalog_quorum
 from reknit_coordinator.nodes.record_feed import RecordFeed
-from reknit_coordinator.nodes.roster import Roster, Seat
+from reknit_coordinator.nodes.roster import Roster
+from reknit_coordinator.nodes.state import NodeState
 from reknit_coordinator.plans import job_events
-from reknit_coordinator.plans.plan_runner import Conductor
-from reknit_coordinator.plans.share_checker import Examiner
+from reknit_coordinator.plans.plan_runner import PlanRunner
+from reknit_coordinator.plans.share_checker import ShareChecker
 from reknit_protos.coordinator_pb2 import BeginMoveRequest, Job
 from reknit_protos.node_pb2 import RepairOrder
 from reknit_protos.shares_pb2 import MoveOrder
@@ -46,14 +47,14 @@ class Moves:
         self,
         database: Database,
         roster: Roster,
-        jobs: Jobs,
+        jobs: JobRegistry,
         feed: RecordFeed,
-        conductor: Conductor,
-        examiner: Examiner,
+        runner: PlanRunner,
+        checker: ShareChecker,
         upkeep: Upkeep,
     ) -> None:
         self._database, self._roster, self._jobs, self._feed = database, roster, jobs, feed
-        self._conductor, self._examiner, self._upkeep = conductor, examiner, upkeep
+        self._runner, self._checker, self._upkeep = runner, checker, upkeep
 
     async def run(self) -> None:
         """Carry out each job in turn, also one that an earlier scheduler began."""
@@ -86,7 +87,7 @@ class Moves:
                 hint="`reknit rewrite` stores them again, by reading and writing through a client",
             )
         total, last = await self._database.scan(
-            partial(placement.census, **scope, specs=list(order.schemes))
+            partial(placement.count_versions, **scope, specs=list(order.schemes))
         )
         if running := self._jobs.of_kind(MOVE):
             raise Conflict(f"move {running[0].id} is running, and moves run one at a time")
@@ -129,22 +130,22 @@ class Moves:
                 after = await self._database.write(partial(hand_over, after_id=after))
         return is_closed
 
-    async def _move(self, job: Job, order: MoveOrder, batch: Sequence[Placed]) -> list[int]:
+    async def _move(self, job: Job, order: MoveOrder, batch: Sequence[Placement]) -> list[int]:
         """Return the ids of the versions that have moved. Every node of both sides takes part."""
-        label = batch[0].extent.label
+        label = batch[0].label
         if batch[0].missing or self._absent(order):
             return []
         try:
             move = move_orders.move_of(order, label, self._roster.manifest)
         except UnsafePlan as reason:
             raise BadRequest(str(reason)) from None
-        if not (batch := await self._examiner.sound(batch)):
+        if not (batch := await self._checker.fully_verified(batch)):
             return []
         if not move.within_group:  # So that a destroy reaches whatever an attempt leaves there.
             await self._database.write(partial(epochs.announce, shares=batch, order=order))
             await self._deliver(order)
-        seats = self._seats(order, move)
-        candidates = sorted(move.source.slots, key=lambda slot: seats[slot].is_lying)
+        nodes = self._nodes(order, move)
+        candidates = sorted(move.source.slots, key=lambda slot: nodes[slot].reputation.is_lying)
         for chosen in islice(combinations(candidates, move.source.need), limits.MOVE_TRIES_MAX):
             helpers = tuple(sorted(chosen))
             if (moved := await self._attempt(job, order, move, batch, helpers)) is not None:
@@ -158,41 +159,41 @@ class Moves:
         job: Job,
         order: MoveOrder,
         move: Move,
-        batch: Sequence[Placed],
+        batch: Sequence[Placement],
         helpers: tuple[int, ...],
     ) -> list[int] | None:
         """Returns None if the check fails."""
-        seats, run = self._seats(order, move), partial(self._conductor.run, move=order)
-        active = {place: seats[place] for place in sorted({*helpers, *move.arrivals})}
+        nodes, run = self._nodes(order, move), partial(self._runner.run, move=order)
+        active = {place: nodes[place] for place in sorted({*helpers, *move.arrivals})}
         dealers = Roles(helpers[: move.source.hide + 1], (), ())  # Honest, if the helpers are.
         sizes = {p: len(move.rows(p)) * checks.FOLDS * move.fold_width for p in move.places}
-        count, renewals = partial(job_events.count, job), []
+        count, epoch_changes = partial(job_events.count, job), []
         for part in await run(batch, Roles(helpers, (), ()), count, active, kind=RepairOrder.MOVE):
             if not (digest := part.plan_digest):
                 return None
             stored = {slot: part.reports[p].incarnation for p, slot in move.arrivals.items()}
             new = partial(move_orders.moved, order, plan_digest=digest)
             for shares, checked in await run(
-                part.shares, dealers, None, seats, kind=RepairOrder.CHECK_MOVE, epoch_digest=digest
+                part.shares, dealers, None, nodes, kind=RepairOrder.CHECK_MOVE, epoch_digest=digest
             ):
                 folds = {p: checked[p].masked_folds[:n].ljust(n) for p, n in sizes.items()}
                 if not is_faithful(move, folds):
                     return None
-                renewals.append(epochs.Renewal(shares, new, stored))
-        return await self._database.write(partial(epochs.advance, renewals=renewals))
+                epoch_changes.append(epochs.EpochChange(shares, new, stored))
+        return await self._database.write(partial(epochs.advance, epoch_changes=epoch_changes))
 
     async def _deliver(self, order: MoveOrder) -> None:
         sequence = await self._database.read(version_rows.last_sequence)
         for group in (order.destination, order.source):
             await self._feed.deliver(sequence, group, len(self._roster.of_group(group)))
 
-    def _seats(self, order: MoveOrder, move: Move) -> dict[int, Seat]:
-        arrivals = {p: self._roster.seat(order.destination, s) for p, s in move.arrivals.items()}
+    def _nodes(self, order: MoveOrder, move: Move) -> dict[int, NodeState]:
+        arrivals = {p: self._roster.node(order.destination, s) for p, s in move.arrivals.items()}
         return dict(enumerate(self._roster.of_group(order.source), 1)) | arrivals
 
     def _absent(self, order: MoveOrder) -> list[str]:
-        seats = {*self._roster.of_group(order.source), *self._roster.of_group(order.destination)}
-        return sorted(seat.name for seat in seats if not seat.up or seat.ahead)
+        nodes = {*self._roster.of_group(order.source), *self._roster.of_group(order.destination)}
+        return sorted(node.name for node in nodes if not node.up or node.cursor.ahead)
 
     def _require_everyone(self, order: MoveOrder) -> None:
         manifest = self._roster.manifest

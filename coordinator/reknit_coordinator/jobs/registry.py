@@ -26,7 +26,7 @@ _SAVE = sa.update(jobs).where(jobs.c.id == sa.bindparam("the_id"))
 _UNFINISHED = sa.select(jobs).where(jobs.c.place.is_not(None)).order_by(jobs.c.number)
 
 
-class Jobs:
+class JobRegistry:
     def __init__(self, database: Database, runtime: Runtime) -> None:
         self.running: dict[str, Job] = {}
         """Each stays here until its end is stored."""
@@ -53,12 +53,12 @@ class Jobs:
         """A drill counts the repairs that happen while it runs."""
         return self.of_kind("repair") + self.of_kind("drill")
 
-    def tell(self, job: Job, kind: str, text: str) -> None:
-        job_events.tell(self._timed(job), kind, text)
+    def add_event(self, job: Job, kind: str, text: str) -> None:
+        job_events.add_event(self._timed(job), kind, text)
 
-    def tell_healing(self, kind: str, text: str) -> None:
+    def add_healing_event(self, kind: str, text: str) -> None:
         for job in self.healing():
-            self.tell(job, kind, text)
+            self.add_event(job, kind, text)
 
     async def start(self, kind: str, **place: Any) -> Job:
         """Return the live job, whose counters its owner updates."""
@@ -118,7 +118,7 @@ class Jobs:
         live |= self.running
         found = [json_format.Parse(text, Job()) for text in stored]
         found = [self._timed(live.get(job.id, job)) for job in found]
-        return found if job_id else list(map(_without_story, found))
+        return found if job_id else list(map(_without_events, found))
 
     async def succeeded(self, job_id: str) -> bool:
         try:
@@ -158,7 +158,7 @@ class Jobs:
         return {"job": text, "place": None if place is None else json.dumps(place)}
 
 
-def _without_story(job: Job) -> Job:
+def _without_events(job: Job) -> Job:
     brief = Job()
     brief.CopyFrom(job)
     del brief.flows[:], brief.events[:]

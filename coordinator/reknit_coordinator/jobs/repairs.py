@@ -1,7 +1,9 @@
 """The repair scheduler: one batch at a time, looking again at what is most urgent after each."""
 
+import asyncio
 import itertools
 import logging
+from contextlib import suppress
 from functools import partial
 from math import ceil
 
@@ -9,7 +11,7 @@ import sqlalchemy as sa
 
 from reknit_cluster import limits
 from reknit_cluster.errors import Corrupt, ReknitError, ShareUnusable
-from reknit_cluster.runtime import Runtime, Signal, monotonic, repeat
+from reknit_cluster.runtime import Runtime, monotonic, repeat
 from reknit_cluster.telemetry import request_ids
 from reknit_coding.analysis.bounds import RepairBounds, repair_bounds
 from reknit_coding.protocols.direct import own_repair_is_safe
@@ -17,15 +19,16 @@ from reknit_coding.protocols.repair import Roles
 from reknit_coding.schemes.scheme import Slots
 from reknit_coordinator.catalog import placement
 from reknit_coordinator.catalog.database import Database
-from reknit_coordinator.catalog.placement import Gap, Placed
-from reknit_coordinator.jobs.registry import Jobs
+from reknit_coordinator.catalog.placement import Gap, Placement
+from reknit_coordinator.jobs.registry import JobRegistry
 from reknit_coordinator.nodes import triage
-from reknit_coordinator.nodes.roster import Roster, Seat
+from reknit_coordinator.nodes.roster import Roster
+from reknit_coordinator.nodes.state import NodeState
 from reknit_coordinator.nodes.suspects import Suspects
-from reknit_coordinator.nodes.version_counts import Census
+from reknit_coordinator.nodes.version_counts import VersionCounts
 from reknit_coordinator.plans import job_events
-from reknit_coordinator.plans.plan_runner import Conductor, Part
-from reknit_coordinator.plans.share_checker import Examiner, Findings
+from reknit_coordinator.plans.plan_runner import OrderResult, PlanRunner
+from reknit_coordinator.plans.share_checker import Findings, ShareChecker
 from reknit_protos.coordinator_pb2 import Job, Traffic
 
 log = logging.getLogger(__name__)
@@ -33,28 +36,30 @@ log = logging.getLogger(__name__)
 
 class Repairs:
     def __init__(
-        self, database: Database, roster: Roster, jobs: Jobs, conductor: Conductor, runtime: Runtime
+        self,
+        database: Database,
+        roster: Roster,
+        jobs: JobRegistry,
+        runner: PlanRunner,
+        runtime: Runtime,
     ) -> None:
-        self.examiner = Examiner(database, roster, conductor, self.wake)
-        self.census, self.traffic = Census(database, roster), Traffic()
-        self._conductor = conductor
+        self.checker = ShareChecker(database, roster, runner)
+        self.counts, self.traffic = VersionCounts(database, roster), Traffic()
+        self._runner = runner
         self._database, self._roster = database, roster
         self._jobs, self._runtime = jobs, runtime
-        self._news, self._woken = Signal(), True
+
         self._job = next(iter(jobs.of_kind("repair")), None)
-        self._targets: set[Seat] = set()  # The nodes that the job has had shares to rebuild for.
+        self._targets: set[NodeState] = (
+            set()
+        )  # The nodes that the job has had shares to rebuild for.
         self._turns = itertools.count()
         self._retries: dict[Gap, tuple[float, int]] = {}  # When, and after how many failures.
         self._spoilers: dict[Gap, set[int]] = {}  # Slots in every repair of it that came out wrong.
         self._stuck: set[Gap] = set()
         self._suspects = Suspects()
-        self._set_back: dict[int, float] = {}  # Versions that were in a failure, and until when.
-        self._circumstances: object = None
-
-    def wake(self) -> None:
-        """Note that there may be something new to repair, or a node to do it with."""
-        self._woken = True
-        self._news.notify()
+        self._deferred: dict[int, float] = {}  # Versions that were in a failure, and until when.
+        self._node_conditions: object = None
 
     async def run(self) -> None:
         await self._roster.changed.until(lambda: self._roster.is_current)
@@ -62,15 +67,15 @@ class Repairs:
 
     async def _work(self) -> None:
         while True:
-            self._woken = False
-            gaps = await self.census.gaps()
+            self._roster.repair_wakeup.clear()
+            gaps = await self.counts.gaps()
             up = {gap.group: self._roster.slots_up(gap.group) for gap in gaps}
             ready = triage.repairable(gaps, up)
-            self._look_again(triage.stuck(gaps, up))
-            self._forgive_if_changed()
+            self._inventory_if_stuck(triage.stuck(gaps, up))
+            self._retry_now_if_nodes_changed()
             self._retries = {gap: self._retries[gap] for gap in ready if gap in self._retries}
             due = [gap for gap in ready if self._retries.get(gap, (0, 0))[0] <= monotonic()]
-            due = [gap for gap in due if not self._awaits_a_fellow(gap)]
+            due = [gap for gap in due if not self._waits_for_other_targets(gap)]
             if ready:
                 self._job = self._job or await self._jobs.start("repair")
                 left = sum(gaps[g] * len(set(g.missing) & set(up[g.group])) for g in ready)
@@ -80,48 +85,53 @@ class Repairs:
             elif self._job:
                 await self._finish(self._job, gaps)
             if due and self._job:
-                async with self._conductor.turn:
-                    with request_ids.working_on(self._job.id), self._conductor.series():
+                async with self._runner.batch_lock:
+                    with request_ids.working_on(self._job.id), self._runner.series():
                         await self._repair(due[0])
             else:
-                await self._news.until(
-                    lambda: self._woken, limits.REPAIR_RETRY_S[0 if ready else 1]
-                )
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(limits.REPAIR_RETRY_S[0 if ready else 1]):
+                        await self._roster.repair_wakeup.wait()
 
-    def _forgive_if_changed(self) -> None:
+    def _retry_now_if_nodes_changed(self) -> None:
         """A node that has restarted, or has room again, is reason to try at once."""
-        seats = self._roster.seats.values()
-        now = [(seat.run, seat.full, bool(seat.short_of_bytes)) for seat in seats]
-        if now != self._circumstances:
+        nodes = self._roster.nodes.values()
+        now = [
+            (node.liveness.run, node.capacity.full, bool(node.capacity.short_of_bytes))
+            for node in nodes
+        ]
+        if now != self._node_conditions:
             self._retries = {gap: (0, failures) for gap, (_, failures) in self._retries.items()}
-        self._circumstances = now
+        self._node_conditions = now
 
-    def _awaits_a_fellow(self, gap: Gap) -> bool:
+    def _waits_for_other_targets(self, gap: Gap) -> bool:
         """Nodes that fail together return moments apart, and cost far less if rebuilt together."""
-        seats, now = self._roster.of_group(gap.group), monotonic()
-        targets = [seat for seat in seats if seat.up and seat.member.slot in gap.missing]
+        nodes, now = self._roster.of_group(gap.group), monotonic()
+        targets = [node for node in nodes if node.up and node.slot in gap.missing]
         return (
             len(targets) < gap.scheme.together
             and own_repair_is_safe(gap.scheme)
-            and any(now - seat.changed_at < limits.GATHER_S for seat in targets)
-            and any(not seat.up and now - seat.changed_at < limits.SUSPECT_S for seat in seats)
+            and any(now - node.liveness.changed_at < limits.GATHER_S for node in targets)
+            and any(
+                not node.up and now - node.liveness.changed_at < limits.SUSPECT_S for node in nodes
+            )
         )
 
-    def _look_again(self, stuck: set[Gap]) -> None:
+    def _inventory_if_stuck(self, stuck: set[Gap]) -> None:
         """An attempt that broke off may have left shares that the catalog does not count."""
         for gap in stuck - self._stuck:
             for slot in gap.missing:
-                self._roster.seat(gap.group, slot).inventories_wanted += 1
+                self._roster.node(gap.group, slot).inventory.request()
             self._roster.changed.notify()
         self._stuck = stuck
 
-    def _lacking(self, gap: Gap) -> set[Seat]:
-        return {s for s in self._roster.of_group(gap.group) if s.member.slot in gap.missing}
+    def _lacking(self, gap: Gap) -> set[NodeState]:
+        return {s for s in self._roster.of_group(gap.group) if s.slot in gap.missing}
 
     async def _finish(self, job: Job, gaps: dict[Gap, int]) -> None:
         """Nothing more can be repaired for now."""
         # The job's total may include versions that were destroyed since, and wait for nothing.
-        targets, self._targets = self._targets or {*self._roster.seats.values()}, set()
+        targets, self._targets = self._targets or {*self._roster.nodes.values()}, set()
         lacked = sum(count * len(targets & self._lacking(gap)) for gap, count in gaps.items())
         left = min(job.total - job.done, lacked)
         for healing in self._jobs.healing():
@@ -138,58 +148,60 @@ class Repairs:
         await self._jobs.finish(job, error)
 
     async def _repair(self, gap: Gap) -> None:
-        self._set_back = {row: end for row, end in self._set_back.items() if end > monotonic()}
+        self._deferred = {row: end for row, end in self._deferred.items() if end > monotonic()}
         batch = await self._database.scan(
-            partial(placement.next_batch, gap=gap, set_back=dict(self._set_back))
+            partial(placement.next_batch, gap=gap, deferred=dict(self._deferred))
         )
         up = self._roster.slots_up(gap.group)
         if not batch or not triage.repairable([gap], {gap.group: up}):
-            return self.census.take_off(gap, 0)
-        seats = self._roster.of_group(gap.group)
-        suspects = [seat.member.slot for seat in seats if seat in self._suspects]
-        present = {seat: seat.run for seat in seats if seat.up}
+            return self.counts.subtract_repaired(gap, 0)
+        nodes = self._roster.of_group(gap.group)
+        suspects = [node.slot for node in nodes if node in self._suspects]
+        present = {node: node.liveness.run for node in nodes if node.up}
         failures = self._retries.get(gap, (0, 0))[1]
         left_out = {
             *triage.left_out(up, suspects, failures),
-            *(s.member.slot for s in seats if s.is_lying),
+            *(s.slot for s in nodes if s.reputation.is_lying),
         }
         try:
             await self._rebuild(gap, batch, up, left_out)
         except ReknitError as error:
             log.warning("an attempt to repair %d shares failed: %s", len(batch), error)
-            self._jobs.tell_healing("setback", f"an attempt failed: {error}")
+            self._jobs.add_healing_event("setback", f"an attempt failed: {error}")
             if not isinstance(error, ShareUnusable):
                 self._suspects.blame(error.details.get("suspects", set()), present)
                 self._back_off(gap, failures, error)
                 if failures >= len(up):  # Leaving out nodes has not helped, so try other shares.
-                    self._send_to_the_back(batch)
+                    self._defer(batch)
         else:
             self._retries.pop(gap, None)
 
-    async def _rebuild(self, gap: Gap, batch: list[Placed], up: Slots, left_out: set[int]) -> None:
+    async def _rebuild(
+        self, gap: Gap, batch: list[Placement], up: Slots, left_out: set[int]
+    ) -> None:
         """Check the survivors if one can be spared, rebuild, and check again before it counts."""
         roles = await self._runtime.offload(
-            partial(triage.cast, gap, up, left_out, next(self._turns))
+            partial(triage.assign_roles, gap, up, left_out, next(self._turns))
         )
         survivors = tuple(s for s in up if s in roles.helpers or s not in {*gap.missing, *left_out})
         disputed: set[int] = set()
         if len(survivors) > gap.scheme.need:
-            before = await self.examiner.examine(batch, survivors)
+            before = await self.checker.check(batch, survivors)
             if before.wrong:
                 return  # Those are gaps now too.
             disputed = {share.id for share in before.disputed}
         self._announce(gap, roles)
-        for part in await self._conductor.run(batch, roles, self._count):
+        for part in await self._runner.run(batch, roles, self._count):
             await self._accept(gap, part, roles, survivors, disputed)
 
     async def _accept(
-        self, gap: Gap, part: Part, roles: Roles, survivors: Slots, disputed: set[int]
+        self, gap: Gap, part: OrderResult, roles: Roles, survivors: Slots, disputed: set[int]
     ) -> None:
         """Check the shares that one order rebuilt, and count those that are not found wrong."""
         batch, reports = part
         slots, after = tuple(sorted(survivors + roles.targets)), Findings()
         if undisputed := [share for share in batch if share.id not in disputed]:
-            after = await self.examiner.examine(undisputed, slots, roles.targets)
+            after = await self.checker.check(undisputed, slots, roles.targets)
 
         def count_them(db: sa.Connection) -> None:
             stores = {slot: reports[slot].incarnation for slot in roles.targets}
@@ -198,12 +210,12 @@ class Repairs:
             for slot in roles.targets:
                 spoilt = {share.id for share in after.wrong.get(slot, ())}
                 kept = [share for share in batch if share.id not in spoilt]
-                member = self._roster.seat(gap.group, slot).member
+                member = self._roster.node(gap.group, slot).member
                 placement.mark(db, member, stores[slot], kept, held=True)
             return placement.passed(db, after.passed, slots, roles.targets)
 
         await self._database.write(count_them)
-        self.census.take_off(gap, len(batch))
+        self.counts.subtract_repaired(gap, len(batch))
         if set(after.wrong) & set(roles.targets):
             # Any node that took part may be the cause. One that is always there gets named.
             involved = {*roles.helpers, *roles.receivers}
@@ -213,14 +225,14 @@ class Repairs:
             return  # All were destroyed before their check, which so says nothing of any node.
         absent = self._spoilers.pop(gap, set()) - {*roles.helpers, *roles.receivers, *roles.targets}
         if len(absent) == 1:
-            self._roster.seat(gap.group, absent.pop()).lies += limits.LIES_MAX
+            self._roster.node(gap.group, absent.pop()).reputation.spoiled_repairs()
         bounds = await self._runtime.offload(partial(repair_bounds, gap.scheme, roles))
         self._credit(bounds, roles, batch)
 
-    def _send_to_the_back(self, batch: list[Placed]) -> None:
+    def _defer(self, batch: list[Placement]) -> None:
         for share in batch:
-            self._set_back.pop(share.id, None)
-            self._set_back[share.id] = monotonic() + limits.SET_BACK_S
+            self._deferred.pop(share.id, None)
+            self._deferred[share.id] = monotonic() + limits.SET_BACK_S
 
     def _back_off(self, gap: Gap, failures: int, error: ReknitError) -> None:
         shortest_s, longest_s = limits.REPAIR_RETRY_S
@@ -229,23 +241,21 @@ class Repairs:
         if self._job:
             self._job.error = f"trying again after: {error}"
 
-    def _count(self, advance: job_events.Advance) -> None:
-        job_events.add_up(
-            self.traffic, advance._replace(rebuilt_bytes=0)
-        )  # Not until it has passed.
+    def _count(self, delta: job_events.ProgressDelta) -> None:
+        job_events.add_up(self.traffic, delta._replace(rebuilt_bytes=0))  # Not until it has passed.
         for job in self._jobs.healing():
-            job_events.count(job, advance)
+            job_events.count(job, delta)
 
     def _announce(self, gap: Gap, roles: Roles) -> None:
-        targets = job_events.in_words(self._roster.seat(gap.group, s).name for s in roles.targets)
+        targets = job_events.join_names(self._roster.node(gap.group, s).name for s in roles.targets)
         way = (
             "in two rounds"
             if roles.receivers
             else f"by {gap.scheme.spec.partition(':')[0]}'s own repair"
         )
-        self._jobs.tell_healing("plan", f"rebuilding {targets} {way}")
+        self._jobs.add_healing_event("plan", f"rebuilding {targets} {way}")
 
-    def _credit(self, bounds: RepairBounds, roles: Roles, batch: list[Placed]) -> None:
+    def _credit(self, bounds: RepairBounds, roles: Roles, batch: list[Placement]) -> None:
         stripes = sum(share.extent.width for share in batch)
         self.traffic.repaired_bytes += len(roles.targets) * sum(s.extent.share_bytes for s in batch)
         for job in self._jobs.healing():
@@ -255,4 +265,6 @@ class Repairs:
             job.lower_bound_bytes += ceil(stripes * bounds.lower)
             job.upper_bound_bytes += ceil(stripes * bounds.upper)
             job.error = ""
-            self._jobs.tell(job, "rebuilt", f"{job.done:,} of {job.total:,} shares are rebuilt")
+            self._jobs.add_event(
+                job, "rebuilt", f"{job.done:,} of {job.total:,} shares are rebuilt"
+            )

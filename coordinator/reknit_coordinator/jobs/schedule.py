@@ -13,7 +13,7 @@ from reknit_cluster import limits
 from reknit_cluster.runtime import Background, Runtime, monotonic, repeat, together
 from reknit_coordinator.catalog import placement
 from reknit_coordinator.catalog.database import Database
-from reknit_coordinator.jobs.registry import SUCCEEDED, Jobs
+from reknit_coordinator.jobs.registry import SUCCEEDED, JobRegistry
 from reknit_coordinator.jobs.upkeep import REFRESH, SCRUB, Upkeep
 from reknit_coordinator.nodes.roster import Roster
 from reknit_coordinator.plans import job_events
@@ -28,7 +28,7 @@ class Schedule:
         settings: Settings,
         database: Database,
         roster: Roster,
-        jobs: Jobs,
+        jobs: JobRegistry,
         upkeep: Upkeep,
         runtime: Runtime,
     ) -> None:
@@ -78,7 +78,7 @@ class Schedule:
                 dates.append(self._owed_since.setdefault(kind, self._runtime.now()))
             status.upkeep[kind].due_at = min(dates, default=0)
         if skipped := {name for rest in self._jobs.remainders.values() for name in rest["nodes"]}:
-            nodes = job_events.in_words(sorted(skipped))
+            nodes = job_events.join_names(sorted(skipped))
             status.warnings.append(f"a scrub skipped the shares on {nodes}, and has yet to finish")
         # Until a refresh, the disk of a replaced node is as good as a node.
         replaced = abs(self._replacements() - self._last[REFRESH]["replacements"])
@@ -124,13 +124,17 @@ class Schedule:
         overdue = every_s and self._runtime.now() - last_at >= every_s
         if monotonic() < self._not_before[kind] or self._jobs.of_kind(kind):
             return
-        if kind == SCRUB and overdue and not any(seat.inventory_due for seat in self._roster.up()):
+        if (
+            kind == SCRUB
+            and overdue
+            and not any(node.inventory.is_due for node in self._roster.up())
+        ):
             await self.begin(SCRUB)
         elif kind == REFRESH and (overdue or self.awaits_refresh) and await self._is_settled():
             await self.begin(REFRESH)
 
     async def _take_up_a_remainder(self) -> None:
-        remainders, seats, now = self._jobs.remainders, self._roster.seats, monotonic()
+        remainders, nodes, now = self._jobs.remainders, self._roster.nodes, monotonic()
         not_before = self._remainders_not_before = {
             job_id: self._remainders_not_before.get(job_id, now + _pause_s(remainder["failures"]))
             for job_id, remainder in remainders.items()
@@ -138,7 +142,7 @@ class Schedule:
         if self._jobs.of_kind(SCRUB):
             return
         for job_id, remainder in remainders.items():
-            is_back = any(name not in seats or seats[name].up for name in remainder["nodes"])
+            is_back = any(name not in nodes or nodes[name].up for name in remainder["nodes"])
             if is_back and not_before[job_id] <= now:
                 not_before[job_id] = now + _pause_s(remainder["failures"] + 1)
                 job = await self._upkeep.begin_remainder(job_id, replacements=self._replacements())
@@ -149,7 +153,7 @@ class Schedule:
         """Every present node is up, and nothing that can be repaired is missing."""
         members = self._roster.manifest.members
         if not all(
-            seat.up and seat.member == members[seat.name] for seat in self._roster.seats.values()
+            node.up and node.member == members[node.name] for node in self._roster.nodes.values()
         ):
             return False
         gaps = await self._database.scan(placement.gaps)
@@ -158,7 +162,7 @@ class Schedule:
     async def _settle_doubts(self) -> None:
         """Look again only when there is something new to go on."""
         counts = await self._database.scan(placement.doubts)
-        state = (counts, [seat.run for seat in self._roster.seats.values() if seat.up])
+        state = (counts, [node.liveness.run for node in self._roster.nodes.values() if node.up])
         if any(counts) and state != self._doubts:
             await self._upkeep.settle_doubts()
         self._doubts = state

@@ -4,16 +4,17 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from reknit_coordinator.catalog.placement import Placed
-from reknit_coordinator.nodes.roster import Roster, Seat
+from reknit_coordinator.catalog.placement import Placement
+from reknit_coordinator.nodes.roster import Roster
+from reknit_coordinator.nodes.state import NodeState
 from reknit_coordinator.plans import job_events
-from reknit_coordinator.plans.share_checker import Examiner
+from reknit_coordinator.plans.share_checker import ShareChecker
 
 
 class Scrub:
-    def __init__(self, roster: Roster, examiner: Examiner, saved: Mapping[str, Any]) -> None:
+    def __init__(self, roster: Roster, checker: ShareChecker, saved: Mapping[str, Any]) -> None:
         """`saved` is from `to_json`, or is empty for a new scrub."""
-        self._roster, self._examiner = roster, examiner
+        self._roster, self._checker = roster, checker
         self.spoilers: set[str] = set()
         """Nodes that are up, and are left out because checks with them keep failing."""
         self.skipped = Counter[str](saved.get("skipped", {}))
@@ -23,13 +24,13 @@ class Scrub:
         self._groups: set[str] = set(saved.get("groups", ()))
         self._span: list[int] = saved.get("span", [])
 
-    async def __call__(self, batch: Sequence[Placed]) -> list[int]:
+    async def __call__(self, batch: Sequence[Placement]) -> list[int]:
         """Check a batch with the nodes that can take part. Returns the ids that were checked."""
         absent = self._absent(batch[0])
-        slots = tuple(seat.member.slot for seat in self._holders(batch[0]) if seat not in absent)
-        if len(slots) <= batch[0].extent.label.scheme.hide:
+        slots = tuple(node.slot for node in self._holders(batch[0]) if node not in absent)
+        if len(slots) <= batch[0].label.scheme.hide:
             return []
-        findings = await self._examiner.examine(batch, slots)
+        findings = await self._checker.check(batch, slots)
         self.disputed += len(findings.disputed)
         checked = findings.checked
         for share in batch if absent else ():
@@ -37,7 +38,7 @@ class Scrub:
                 self._note(share, absent)
         return sorted(checked)
 
-    def give_up_on(self, shares: Sequence[Placed]) -> None:
+    def give_up_on(self, shares: Sequence[Placement]) -> None:
         """Note versions that were not checked on any node."""
         for share in shares:
             self._note(share, self._absent(share))
@@ -59,21 +60,21 @@ class Scrub:
     def describe_skipped(self, reason: str) -> str:
         """`reason` is why checks with the spoilers failed."""
         names = sorted(self.skipped)
-        nodes = f"{job_events.in_words(names)} {'was' if len(names) == 1 else 'were'}"
+        nodes = f"{job_events.join_names(names)} {'was' if len(names) == 1 else 'were'}"
         why = f"left out ({reason})" if self.spoilers & {*names} else "down"
         return (
             f"{nodes} {why}, so {self.skipped.total():,} of the shares were not checked: "
             f"another scrub checks them as soon as it can"
         )
 
-    def _holders(self, share: Placed) -> list[Seat]:
-        seats = self._roster.of_group(share.extent.label.group)
-        return [seat for seat in seats if seat.member.slot not in share.missing]
+    def _holders(self, share: Placement) -> list[NodeState]:
+        nodes = self._roster.of_group(share.label.group)
+        return [node for node in nodes if node.slot not in share.missing]
 
-    def _absent(self, share: Placed) -> list[Seat]:
-        return [seat for seat in self._holders(share) if not seat.up or seat.name in self.spoilers]
+    def _absent(self, share: Placement) -> list[NodeState]:
+        return [node for node in self._holders(share) if not node.up or node.name in self.spoilers]
 
-    def _note(self, share: Placed, absent: Sequence[Seat]) -> None:
-        self.skipped.update(seat.name for seat in absent)
-        self._groups.add(share.extent.label.group)
+    def _note(self, share: Placement, absent: Sequence[NodeState]) -> None:
+        self.skipped.update(node.name for node in absent)
+        self._groups.add(share.label.group)
         self._span = [min([share.id, *self._span]), max([share.id, *self._span])]

@@ -13,15 +13,15 @@ from reknit_cluster.errors import BadRequest, Conflict, ReknitError, ShareUnusab
 from reknit_cluster.runtime import monotonic
 from reknit_coordinator.catalog import placement, version_rows
 from reknit_coordinator.catalog.database import Database
-from reknit_coordinator.catalog.placement import Placed
-from reknit_coordinator.jobs.registry import Jobs
+from reknit_coordinator.catalog.placement import Placement
+from reknit_coordinator.jobs.registry import JobRegistry
 from reknit_coordinator.jobs.scrub import Scrub
 from reknit_coordinator.nodes import catalog_quorum
 from reknit_coordinator.nodes.record_feed import RecordFeed
 from reknit_coordinator.nodes.roster import Roster
-from reknit_coordinator.plans.plan_runner import Conductor
+from reknit_coordinator.plans.plan_runner import PlanRunner
 from reknit_coordinator.plans.refresh import refresh_batch
-from reknit_coordinator.plans.share_checker import Examiner
+from reknit_coordinator.plans.share_checker import ShareChecker
 from reknit_protos.coordinator_pb2 import Job
 
 SCRUB, REFRESH = "scrub", "refresh"
@@ -32,8 +32,8 @@ _USUAL_REASON = (
     "they lack shares, or are in doubt until a client reads them with a token that may also write"
 )
 
-_Page = Callable[..., list[Placed]]
-_Work = Callable[[Sequence[Placed]], Awaitable[list[int]]]
+_Page = Callable[..., list[Placement]]
+_Work = Callable[[Sequence[Placement]], Awaitable[list[int]]]
 """Deals with a batch, and returns the ids of the versions that it is done with."""
 
 
@@ -42,14 +42,13 @@ class Upkeep:
         self,
         database: Database,
         roster: Roster,
-        jobs: Jobs,
+        jobs: JobRegistry,
         feed: RecordFeed,
-        conductor: Conductor,
-        examiner: Examiner,
-        wake_repairs: Callable[[], None],
+        runner: PlanRunner,
+        checker: ShareChecker,
     ) -> None:
         self._database, self._roster, self._jobs, self._feed = database, roster, jobs, feed
-        self._conductor, self._examiner, self._wake_repairs = conductor, examiner, wake_repairs
+        self._runner, self._checker = runner, checker
 
     async def begin(self, kind: str, prefix: str, **place: object) -> Job:
         """Return a new job, for `run` to carry out."""
@@ -58,11 +57,11 @@ class Upkeep:
         await catalog_quorum.require_current_catalog(self._roster)
         if len(self._jobs.of_kind(kind)) >= limits.UPKEEP_JOBS_MAX:
             raise Conflict(f"{limits.UPKEEP_JOBS_MAX} jobs of this kind are running already")
-        if kind == REFRESH and (down := [s.name for s in self._roster.seats.values() if not s.up]):
+        if kind == REFRESH and (down := [s.name for s in self._roster.nodes.values() if not s.up]):
             raise Unavailable(
                 f"a refresh needs every node, and lacks {', '.join(down)}", silent=down
             )
-        total, last = await self._database.scan(partial(placement.census, prefix=prefix))
+        total, last = await self._database.scan(partial(placement.count_versions, prefix=prefix))
         place |= {"prefix": prefix, "last": last, "total": total, "after": 0, "done": 0}
         if kind == SCRUB:
             owed = self._jobs.remainders
@@ -78,7 +77,7 @@ class Upkeep:
 
     async def settle_doubts(self) -> None:
         """Check the versions that are disputed or unverified, with whichever nodes are up now."""
-        scrub = Scrub(self._roster, self._examiner, {})
+        scrub = Scrub(self._roster, self._checker, {})
         await self.walk(Job(), partial(placement.page, in_doubt=True), {"after": 0}, scrub)
 
     async def run(self, job: Job) -> None:
@@ -104,8 +103,8 @@ class Upkeep:
 
     async def _scrub(self, job: Job, page: _Page, place: dict[str, Any]) -> str:
         """Walk the versions, and leave a remainder if some node's shares were skipped."""
-        scrub = Scrub(self._roster, self._examiner, place.get("scrub", {}))
-        up_at_first = {*place.setdefault("up", [seat.name for seat in self._roster.up()])}
+        scrub = Scrub(self._roster, self._checker, place.get("scrub", {}))
+        up_at_first = {*place.setdefault("up", [node.name for node in self._roster.up()])}
 
         def account() -> dict[str, Any]:
             origin = {"finishes": place["finishes"]} if "finishes" in place else {}
@@ -132,7 +131,10 @@ class Upkeep:
         """
 
         def found() -> dict[str, tuple[int, int]]:
-            return {n: (s.found_damaged, s.found_wrong) for n, s in self._roster.seats.items()}
+            return {
+                n: (s.reputation.found_damaged, s.reputation.found_wrong)
+                for n, s in self._roster.nodes.items()
+            }
 
         before, earlier = found(), json.loads(job.report_json or "{}")
 
@@ -163,13 +165,13 @@ class Upkeep:
         after, left, reason, patience_s = place["after"], list[str](), "", _PATIENCE_S
         while shares := await self._database.scan(partial(page, after_id=after)):
             after, waiting, failures = shares[-1].id, {share.id for share in shares}, 0
-            findings_left = len(shares) * len(self._roster.seats)  # Only a liar has more.
+            findings_left = len(shares) * len(self._roster.nodes)  # Only a liar has more.
             while waiting and failures < _TRIES:
                 before = len(waiting)
                 try:
                     await self._pass(job, work, waiting)
                 except ReknitError as error:
-                    self._wake_repairs()
+                    self._roster.repair_wakeup.set()
                     if (
                         isinstance(error, ShareUnusable)
                         and (findings_left := findings_left - 1) > 0
@@ -178,14 +180,14 @@ class Upkeep:
                     reason, failures = str(error), failures + 1
                     if scrub and failures > 1:
                         suspects = error.details.get("suspects", set())
-                        scrub.spoilers |= suspects & self._roster.seats.keys()
+                        scrub.spoilers |= suspects & self._roster.nodes.keys()
                 if len(waiting) == before:  # They may be waiting for a repair.
                     if patience_s <= 0 or not job.id:
                         break
                     patience_s -= limits.HEARTBEAT_S
                     await asyncio.sleep(limits.HEARTBEAT_S)
             undone = await self._drop_destroyed(waiting) if waiting else []
-            left += [share.extent.label.name for share in undone]
+            left += [share.label.name for share in undone]
             if scrub:
                 scrub.give_up_on(undone)
             if not left:  # Or a restart would forget that they were left out.
@@ -201,7 +203,7 @@ class Upkeep:
 
     async def _pass(self, job: Job, work: _Work, waiting: set[int]) -> None:
         for stale in placement.batches(await self._drop_destroyed(waiting)):
-            async with self._conductor.turn:
+            async with self._runner.batch_lock:
                 started, ids = monotonic(), [share.id for share in stale]
                 now = await self._database.scan(partial(placement.with_ids, ids=ids))
                 for batch in placement.batches(now):
@@ -213,19 +215,17 @@ class Upkeep:
         if waiting:
             await self._drop_destroyed(waiting)
 
-    async def _drop_destroyed(self, waiting: set[int]) -> list[Placed]:
+    async def _drop_destroyed(self, waiting: set[int]) -> list[Placement]:
         """Take destroyed versions out of `waiting`, and return the others."""
         shares = await self._database.scan(partial(placement.with_ids, ids=list(waiting)))
         waiting &= {share.id for share in shares}
         return shares
 
-    async def _refresh(self, batch: Sequence[Placed]) -> list[int]:
-        label = batch[0].extent.label
+    async def _refresh(self, batch: Sequence[Placement]) -> list[int]:
+        label = batch[0].label
         if batch[0].missing or self._roster.slots_up(label.group) != label.scheme.slots:
             return []
-        return await refresh_batch(
-            batch, self._database, self._roster, self._conductor, self._examiner
-        )
+        return await refresh_batch(batch, self._database, self._roster, self._runner, self._checker)
 
 
 def _left_out(names: Sequence[str]) -> str:

@@ -10,44 +10,45 @@ from reknit_cluster.errors import ReknitError, TooFewNodes, Unavailable
 from reknit_cluster.limits import NODE_SILENCE_S, REBUILD_WAIT_S
 from reknit_cluster.model.manifest import DEFAULT_PROFILE, Manifest, write_quorum
 from reknit_cluster.runtime import monotonic, together
-from reknit_coordinator.nodes.roster import Roster, Seat
+from reknit_coordinator.nodes.roster import Roster
+from reknit_coordinator.nodes.state import NodeState
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 
-def suffice(roster: Roster, seats: Collection[Seat]) -> bool:
+def is_quorum(roster: Roster, nodes: Collection[NodeState]) -> bool:
     """Say whether every acknowledged change must be known to one of these nodes."""
-    return _unheard_group(roster, seats) is None
+    return _unheard_group(roster, nodes) is None
 
 
-def are_up(roster: Roster) -> bool:
-    return suffice(roster, roster.up())
+def is_quorum_up(roster: Roster) -> bool:
+    return is_quorum(roster, roster.up())
 
 
-def require(roster: Roster, seats: Collection[Seat]) -> None:
-    if not suffice(roster, seats):
-        raise _too_few(roster, seats)
+def require(roster: Roster, nodes: Collection[NodeState]) -> None:
+    if not is_quorum(roster, nodes):
+        raise _too_few(roster, nodes)
 
 
 async def ask(
-    roster: Roster, seats: Collection[Seat], question: Callable[[Seat], Awaitable[T]]
-) -> dict[Seat, T]:
+    roster: Roster, nodes: Collection[NodeState], question: Callable[[NodeState], Awaitable[T]]
+) -> dict[NodeState, T]:
     """Ask nodes at once. Raises unless enough answer. The rest then get as long again."""
-    answers: dict[Seat, T] = {}
+    answers: dict[NodeState, T] = {}
     began, deadline = monotonic(), asyncio.timeout(None)
 
-    async def one(seat: Seat) -> None:
+    async def one(node: NodeState) -> None:
         try:
-            answers[seat] = await question(seat)
+            answers[node] = await question(node)
         except ReknitError as error:
-            log.warning("%s is left out of a survey of the nodes: %s", seat.name, error)
-        if deadline.when() is None and suffice(roster, answers):
+            log.warning("%s is left out of a survey of the nodes: %s", node.name, error)
+        if deadline.when() is None and is_quorum(roster, answers):
             deadline.reschedule(monotonic() + max(monotonic() - began, NODE_SILENCE_S))
 
     with suppress(TimeoutError):
         async with deadline:
-            await together(*map(one, seats))
+            await together(*map(one, nodes))
     require(roster, answers)
     return answers
 
@@ -59,7 +60,9 @@ def catalog_problem(roster: Roster) -> str:
 async def settled(roster: Roster) -> None:
     """Just after a start, wait for the nodes, and a little for a rebuild."""
     await roster.heard()
-    await roster.changed.until(lambda: roster.is_current or not are_up(roster), REBUILD_WAIT_S)
+    await roster.changed.until(
+        lambda: roster.is_current or not is_quorum_up(roster), REBUILD_WAIT_S
+    )
 
 
 async def require_current_catalog(roster: Roster) -> None:
@@ -73,7 +76,7 @@ async def require_current_catalog(roster: Roster) -> None:
         raise _why_not_current(roster)
 
 
-def _unheard_group(roster: Roster, seats: Collection[Seat]) -> str | None:
+def _unheard_group(roster: Roster, nodes: Collection[NodeState]) -> str | None:
     """A change is on a quorum of just one group, so every group must be heard."""
     manifest = roster.manifest
     for group in manifest.groups:
@@ -81,8 +84,14 @@ def _unheard_group(roster: Roster, seats: Collection[Seat]) -> str | None:
             write_quorum(manifest.profile(DEFAULT_PROFILE, group)),
             _needed(manifest, group),
         )
-        heard = [seat for seat in seats if seat.member.group == group and not seat.has_foreign_seal]
-        if sum(seat.has_history for seat in heard) < needed and len(heard) < max(quorum, needed):
+        heard = [
+            node
+            for node in nodes
+            if node.member.group == group and not node.cursor.has_foreign_seal
+        ]
+        if sum(node.cursor.has_history for node in heard) < needed and len(heard) < max(
+            quorum, needed
+        ):
             return group
     return None
 
@@ -94,23 +103,25 @@ def _needed(manifest: Manifest, group: str) -> int:
 
 
 def _why_not_current(roster: Roster) -> Unavailable:
-    if are_up(roster):
+    if is_quorum_up(roster):
         return Unavailable("the catalog is being rebuilt from the nodes")
     return _too_few(roster, roster.up())
 
 
-def _too_few(roster: Roster, seats: Collection[Seat]) -> TooFewNodes:
-    group = _unheard_group(roster, seats) or next(iter(roster.manifest.groups))
+def _too_few(roster: Roster, nodes: Collection[NodeState]) -> TooFewNodes:
+    group = _unheard_group(roster, nodes) or next(iter(roster.manifest.groups))
     silent = {
-        seat.name: f"{seat.name} {_why_no_witness(seat, is_heard=seat in seats)}"
-        for seat in roster.of_group(group)
-        if seat not in seats or not seat.has_history
+        node.name: f"{node.name} {_why_not_counted(node, is_heard=node in nodes)}"
+        for node in roster.of_group(group)
+        if node not in nodes or not node.cursor.has_history
     }
     answered = len(roster.of_group(group)) - len(silent)
     return TooFewNodes.to("confirm the catalog", _needed(roster.manifest, group), answered, silent)
 
 
-def _why_no_witness(seat: Seat, *, is_heard: bool) -> str:
+def _why_not_counted(node: NodeState, *, is_heard: bool) -> str:
     if not is_heard:
-        return "did not answer" if seat.up else "is down"
-    return "has records that our seal.key did not seal" if seat.has_foreign_seal else "is empty"
+        return "did not answer" if node.up else "is down"
+    return (
+        "has records that our seal.key did not seal" if node.cursor.has_foreign_seal else "is empty"
+    )

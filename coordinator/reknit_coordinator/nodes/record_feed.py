@@ -4,19 +4,21 @@ A node gets those of its own group. It has a cursor. A wipe sets that back to th
 all that healing records takes.
 """
 
+from collections.abc import Iterable
 from functools import partial
 from typing import TypeAlias
 
 import sqlalchemy as sa
 
 from reknit_cluster import limits
-from reknit_cluster.errors import Conflict, TooFewNodes
+from reknit_cluster.errors import Conflict
 from reknit_cluster.rpc import methods
 from reknit_cluster.runtime import monotonic
 from reknit_coordinator.catalog import version_rows
 from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.catalog.seals import Seals
-from reknit_coordinator.nodes.roster import Roster, Seat
+from reknit_coordinator.nodes.roster import Roster
+from reknit_coordinator.nodes.state import NodeState
 from reknit_protos.node_pb2 import Records
 from reknit_protos.shares_pb2 import Cursor, Record
 
@@ -31,45 +33,56 @@ class RecordFeed:
         self._kept: tuple[object, _Page] = None, ([], True, 0)
 
     async def run(self) -> None:
-        await self._roster.for_each_seat(self._feed, "records for")
+        await self._roster.for_each_node(self._feed, "records for")
 
     async def deliver(self, sequence: int, group: str, quorum: int) -> None:
-        """Return once every responsive node has the record. Raises unless `quorum` nodes do."""
-        seats = self._roster.of_group(group)
-        await self._hurry(sequence, seats, limits.CALL_TIMEOUT_S / 2)
-        silent = {s.name: f"{s.name} has not confirmed it" for s in seats if s.level < sequence}
-        if len(seats) - len(silent) < quorum:
-            action = "confirm the change, which is recorded and will reach them when they answer"
-            raise TooFewNodes.to(action, quorum, len(seats) - len(silent), silent)
+        """Wait until a group's live nodes have a record. Raises unless `quorum` nodes do."""
+        nodes = self._roster.of_group(group)
+        await self._push(sequence, nodes, limits.CALL_TIMEOUT_S / 2)
+        behind = [node for node in nodes if node.cursor.confirmed < sequence]
+        action = "confirm the change, which is recorded and will reach them when they answer"
+        self._roster.require_quorum(group, quorum, action, behind, "has not confirmed it")
+
+    async def deliver_to_all(self, groups: Iterable[str]) -> None:
+        """Wait until every node of these groups has every record so far, or raise."""
+        sequence = await self._database.read(version_rows.last_sequence)
+        for group in groups:
+            await self.deliver(sequence, group, len(self._roster.of_group(group)))
 
     async def flush(self) -> None:
         if self._roster.is_current:
             sequence = await self._database.read(version_rows.last_sequence)
-            await self._hurry(sequence, list(self._roster.seats.values()), limits.FAREWELL_S)
+            await self._push(sequence, list(self._roster.nodes.values()), limits.FAREWELL_S)
 
-    async def _hurry(self, sequence: int, seats: list[Seat], timeout_s: float) -> None:
+    async def _push(self, sequence: int, nodes: list[NodeState], timeout_s: float) -> None:
         self._awaited = max(self._awaited, sequence)
         self._roster.changed.notify()
         self._database.written.notify()
         await self._roster.changed.until(
-            lambda: all(seat.level >= sequence for seat in seats if seat.up and not seat.ahead),
+            lambda: all(
+                node.cursor.confirmed >= sequence
+                for node in nodes
+                if node.up and not node.cursor.ahead
+            ),
             timeout_s,
         )
 
-    async def _feed(self, seat: Seat) -> None:
+    async def _feed(self, node: NodeState) -> None:
         roster = self._roster
         while True:
             # A cursor that is ahead must stay until the catalog has what it stands for.
-            await roster.changed.until(lambda: seat.up and roster.is_current and not seat.ahead)
-            writes, admitted = self._database.writes_done, seat.admissions
-            if await self._send_page(seat):
-                await self._await_news(seat, writes, admitted)
+            await roster.changed.until(
+                lambda: node.up and roster.is_current and not node.cursor.ahead
+            )
+            writes, connections = self._database.writes_done, node.cursor.connections
+            if await self._send_page(node):
+                await self._await_writes(node, writes, connections)
 
-    async def _await_news(self, seat: Seat, writes: int, admitted: int) -> None:
+    async def _await_writes(self, node: NodeState, writes: int, connections: int) -> None:
         database = self._database
 
         def is_urgent() -> bool:
-            return self._awaited > seat.level or seat.admissions != admitted
+            return self._awaited > node.cursor.confirmed or node.cursor.connections != connections
 
         await database.written.until(lambda: is_urgent() or database.writes_done != writes)
         deadline = monotonic() + limits.RECORDS_PAUSE_S
@@ -77,31 +90,32 @@ class RecordFeed:
             writes = database.writes_done
             await self._roster.changed.until(is_urgent, limits.RECORDS_LULL_S)
 
-    async def _send_page(self, seat: Seat) -> bool:
+    async def _send_page(self, node: NodeState) -> bool:
         """Send the node its next records. Returns whether it now has them all."""
-        after, admitted, incarnation = seat.cursor, seat.admissions, seat.incarnation
-        session = seat.session
+        after, connections, incarnation = (
+            node.cursor.sent,
+            node.cursor.connections,
+            node.liveness.incarnation,
+        )
+        session = node.liveness.session
         records, is_last, last = await self._database.scan(
-            partial(self._read_page, after, seat.member.group, self._database.writes_done)
+            partial(self._read_page, after, node.member.group, self._database.writes_done)
         )
         cursor = Cursor(
             term=self._database.term, sequence=last if is_last else records[-1].sequence
         )
-        if cursor.sequence != after and seat.admissions == admitted:
+        if cursor.sequence != after and node.cursor.connections == connections:
             self._seals.seal(cursor)
             page = Records(incarnation=incarnation, cursor=cursor, records=records, follows=after)
-            page.resets, page.session = seat.has_foreign_seal, session
+            page.resets, page.session = node.cursor.has_foreign_seal, session
             try:
-                await self._roster.link(seat).call(methods.APPLY_RECORDS, page)
+                await self._roster.link(node).call(methods.APPLY_RECORDS, page)
             except Conflict:
-                seat.cursor = 0
+                node.cursor.page_refused()
                 raise
-        if seat.admissions != admitted:
+        if node.cursor.connections != connections:
             return False
-        # Not before the last page: a record that was changed again has moved to a later one.
-        seat.cursor, seat.level = cursor.sequence, last if is_last else seat.level
-        if is_last:
-            seat.has_history, seat.has_foreign_seal = True, False
+        node.cursor.page_accepted(cursor.sequence, is_last=is_last)
         self._roster.changed.notify()
         return is_last
 

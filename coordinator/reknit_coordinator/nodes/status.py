@@ -13,25 +13,25 @@ from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.catalog.placement import Gap
 from reknit_coordinator.nodes import catalog_quorum, triage
 from reknit_coordinator.nodes.roster import Roster
-from reknit_coordinator.nodes.version_counts import Census
+from reknit_coordinator.nodes.version_counts import VersionCounts
 from reknit_protos.coordinator_pb2 import Page, Status
 
 HEALTHY, DEGRADED, UNAVAILABLE = "healthy", "degraded", "unavailable"
 
 
-async def cluster_status(database: Database, roster: Roster, census: Census) -> Status:
+async def cluster_status(database: Database, roster: Roster, counts: VersionCounts) -> Status:
     await catalog_quorum.settled(roster)
-    manifest, seats = roster.manifest, roster.seats.values()
+    manifest = roster.manifest
     # Nodes first: one that is seen as up has had its gaps recorded, so a wipe never looks healthy.
-    nodes = {seat.name: seat.in_detail() for seat in seats}
+    nodes = {name: node.in_detail() for name, node in roster.nodes.items()}
     up = {group: roster.slots_up(group) for group in manifest.groups}
     problem, is_behind = catalog_quorum.catalog_problem(roster), not roster.is_current
-    gaps = {g: count for g, count in (await census.gaps()).items() if g.group in up}
+    gaps = {g: count for g, count in (await counts.gaps()).items() if g.group in up}
     spare = {gap: triage.spare_shares(gap, up[gap.group]) for gap in gaps}
     for gap, count in gaps.items():
         for slot in gap.missing:
             nodes[manifest.node(gap.group, slot).name].shares_missing += count
-    by_spare = await _versions_by_spare_shares(manifest, up, gaps, census)
+    by_spare = await _versions_by_spare_shares(manifest, up, gaps, counts)
     hopeless = [gap for gap in gaps if gap.is_hopeless]
     named = await database.scan(partial(placement.names_in, kinds=hopeless)) if hopeless else []
     (disputed, unverified), has_found = await database.scan(
@@ -41,10 +41,13 @@ async def cluster_status(database: Database, roster: Roster, census: Census) -> 
     schemes = {group: manifest.profile(DEFAULT_PROFILE, group) for group in up}
     dark = [group for group in up if len(up[group]) < schemes[group].need]
     is_out_of_reach = len(dark) == len(up) or any(
-        s.shares for g in dark for s in roster.of_group(g)
+        s.report.shares for g in dark for s in roster.of_group(g)
     )
     is_writable = any(
-        sum(s.up and not (s.full or s.awaits_revocations) for s in roster.of_group(group))
+        sum(
+            s.up and not (s.capacity.full or s.report.awaits_revocations)
+            for s in roster.of_group(group)
+        )
         >= write_quorum(scheme)
         for group, scheme in schemes.items()
         if group not in manifest.draining
@@ -67,7 +70,7 @@ async def cluster_status(database: Database, roster: Roster, census: Census) -> 
         versions_unverified=unverified,
         versions_unreadable=sum(count for shares, count in by_spare.items() if shares < 0),
         versions_at_risk=by_spare[0],
-        spare_nodes=min([*spare.values(), await _spare_if_whole(manifest, up, census)]),
+        spare_nodes=min([*spare.values(), await _spare_if_whole(manifest, up, counts)]),
         hide=min(scheme.hide for group in up for scheme in manifest.schemes_of(group).values()),
         certificate_expires_at=roster.credentials.expires_at,
         versions_unrecoverable=sum(gaps[gap] for gap in hopeless),
@@ -78,26 +81,28 @@ async def cluster_status(database: Database, roster: Roster, census: Census) -> 
 
 
 async def _versions_by_spare_shares(
-    manifest: Manifest, up: Mapping[str, Slots], gaps: Mapping[Gap, int], census: Census
+    manifest: Manifest, up: Mapping[str, Slots], gaps: Mapping[Gap, int], counts: VersionCounts
 ) -> Counter[int]:
     """Versions that no node lacks are slow to count, and left out while all have one to spare."""
     if any(len(up[g]) <= scheme.need for g in up for scheme in manifest.schemes_of(g).values()):
-        gaps = {**gaps, **await census.whole(gaps)}
-    counts = Counter[int]()
+        gaps = {**gaps, **await counts.whole(gaps)}
+    by_spare = Counter[int]()
     for gap, count in gaps.items():
         if gap.group in up:
-            counts[triage.spare_shares(gap, up[gap.group])] += count
-    return counts
+            by_spare[triage.spare_shares(gap, up[gap.group])] += count
+    return by_spare
 
 
-async def _spare_if_whole(manifest: Manifest, up: Mapping[str, Slots], census: Census) -> int:
+async def _spare_if_whole(
+    manifest: Manifest, up: Mapping[str, Slots], counts: VersionCounts
+) -> int:
     """A profile or a group that holds nothing has nothing to lose."""
     spare = {
         (group, scheme.spec): len(slots) - scheme.need
         for group, slots in up.items()
         for scheme in manifest.schemes_of(group).values()
     }
-    stored = await census.kinds_stored() if len(set(spare.values())) > 1 else set()
+    stored = await counts.kinds_stored() if len(set(spare.values())) > 1 else set()
     usual = max(spare[group, manifest.profile(DEFAULT_PROFILE, group).spec] for group in up)
     return min((spare[kind] for kind in stored & spare.keys()), default=usual)
 
@@ -107,9 +112,9 @@ def _leftovers(database: Database, roster: Roster, *, has_found: bool) -> Iterat
         yield f"{LOST_AND_FOUND} has puts that may have been acknowledged: copy or destroy them"
     for folder in database.storage.set_aside():
         yield f"the coordinator has a damaged catalog in {folder}, which can be removed"
-    for seat in roster.seats.values():
-        for folder in seat.set_aside:
+    for node in roster.nodes.values():
+        for folder in node.report.set_aside:
             advice = "remove it once the cluster is healthy"
             if owner := folder.partition(OWNED_BY)[2]:
                 advice = f"if it was given the data folder of {owner}, put that back; else {advice}"
-            yield f"{seat.name} has shares in {folder}: {advice}"
+            yield f"{node.name} has shares in {folder}: {advice}"

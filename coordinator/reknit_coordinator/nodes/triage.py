@@ -34,7 +34,7 @@ def left_out(up: Slots, suspects: Collection[int], failures: int) -> Collection[
     return suspects if failures < 2 or failures % 2 else {up[failures // 2 % len(up)]}
 
 
-def cast(gap: Gap, up: Slots, suspects: Collection[int], turn: int) -> Roles:
+def assign_roles(gap: Gap, up: Slots, suspects: Collection[int], turn: int) -> Roles:
     """Return the roles for a gap, without the suspects wherever they can be spared.
 
     The helpers change with `turn`, which spreads the reading.

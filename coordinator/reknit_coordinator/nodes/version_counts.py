@@ -16,7 +16,7 @@ from reknit_coordinator.catalog.placement import Gap
 from reknit_coordinator.nodes.roster import Roster
 
 
-class Census:
+class VersionCounts:
     def __init__(self, database: Database, roster: Roster) -> None:
         self._database, self._roster = database, roster
         self._kept: dict[Gap, int] = {}
@@ -28,7 +28,7 @@ class Census:
         self._totals_until = 0.0
 
     async def gaps(self) -> dict[Gap, int]:
-        stores = [seat.incarnation for seat in self._roster.seats.values()]
+        stores = [node.liveness.incarnation for node in self._roster.nodes.values()]
         is_large = sum(self._kept.values()) > limits.RECOUNT_GAPS_MAX
         if not (is_large and stores == self._stores and monotonic() < self._kept_until):
             began = monotonic()
@@ -53,7 +53,7 @@ class Census:
             self._kinds_until = monotonic() + limits.RECOUNT_GAPS_REST * (monotonic() - began)
         return self._kinds
 
-    def take_off(self, gap: Gap, repaired: int) -> None:
+    def subtract_repaired(self, gap: Gap, repaired: int) -> None:
         """Note a batch. An empty one shows that the count was wrong."""
         if 0 < repaired < self._kept.get(gap, 0):
             self._kept[gap] -= repaired

@@ -10,8 +10,9 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Stream, expect
 from reknit_cluster.runtime import monotonic, together
 from reknit_coding.schemes import parse_spec
-from reknit_coordinator.nodes.roster import Roster, Seat
-from reknit_coordinator.plans.job_events import Advance
+from reknit_coordinator.nodes.roster import Roster
+from reknit_coordinator.nodes.state import NodeState
+from reknit_coordinator.plans.job_events import ProgressDelta
 from reknit_protos.node_pb2 import RepairCommand, RepairOrder, RepairProgress
 from reknit_protos.transport_pb2 import Empty
 
@@ -23,17 +24,17 @@ class Attempt:
         self,
         order: RepairOrder,
         challenge: bytes,
-        seats: Mapping[int, Seat],
+        nodes: Mapping[int, NodeState],
         roster: Roster,
-        count: Callable[[Advance], None] | None,
+        count: Callable[[ProgressDelta], None] | None,
     ) -> None:
         """`count` is told of each node's progress."""
-        self.reports = {slot: RepairProgress() for slot in seats}
+        self.reports = {slot: RepairProgress() for slot in nodes}
         self.suspects: set[str] = set()
         self.broke_off = False
         """A node lacked a share, or failed after the start, as one does if a peer lacks a share."""
-        self._order, self._seats, self._roster, self._count = order, seats, roster, count
-        self._challenge, self._names = challenge, {slot: seat.name for slot, seat in seats.items()}
+        self._order, self._nodes, self._roster, self._count = order, nodes, roster, count
+        self._challenge, self._names = challenge, {slot: node.name for slot, node in nodes.items()}
         # A liar could report progress for ever.
         size = (
             sum(share.width for share in order.shares)
@@ -46,13 +47,13 @@ class Attempt:
         self._over = False
 
     async def run(self) -> None:
-        await together(self._conduct(), self._watch())
+        await together(self._run_phases(), self._watch())
 
-    async def _conduct(self) -> None:
+    async def _run_phases(self) -> None:
         with ExitStack() as stack:
             streams = {
-                slot: stack.enter_context(self._roster.link(seat).stream(methods.REPAIR))
-                for slot, seat in self._seats.items()
+                slot: stack.enter_context(self._roster.link(node).stream(methods.REPAIR))
+                for slot, node in self._nodes.items()
             }
             # No node starts until all are ready, so no piece comes before its order.
             # The challenge is opened only when every node has its masks.
@@ -63,7 +64,9 @@ class Attempt:
         self._roster.changed.notify()
 
     async def _prepare(self, slot: int, stream: _Stream) -> None:
-        await stream.send(RepairCommand(order=self._order, session=self._seats[slot].session))
+        await stream.send(
+            RepairCommand(order=self._order, session=self._nodes[slot].liveness.session)
+        )
         await self._hear(slot, stream)
 
     async def _start(self, slot: int, stream: _Stream) -> None:
@@ -80,12 +83,12 @@ class Attempt:
             self._require_usable()
 
     async def _hear(self, slot: int, stream: _Stream) -> None:
-        last, report = self.reports[slot], await expect(stream, self._seats[slot].member.identity)
+        last, report = self.reports[slot], await expect(stream, self._nodes[slot].member.identity)
         if report != last:
             self._moved_at = monotonic()
         self.reports[slot] = report
         if self._count:
-            self._count(Advance.between(last, report, slot, self._names))
+            self._count(ProgressDelta.between(last, report, slot, self._names))
 
     async def _blaming(
         self, slot: int, phase: Callable[[int, _Stream], Awaitable[None]], stream: _Stream
@@ -96,27 +99,27 @@ class Attempt:
             self.broke_off |= phase != self._prepare
             if not isinstance(error, ShareUnusable):
                 # If a node blames a peer, the fault may be either's, or their link's.
-                self.suspects |= {self._seats[slot].name, str(error.details.get("peer"))}
+                self.suspects |= {self._nodes[slot].name, str(error.details.get("peer"))}
             raise
 
     def _require_usable(self) -> None:
         for slot, report in self.reports.items():
             if report.unusable:
-                name, self.broke_off = self._seats[slot].name, True
+                name, self.broke_off = self._nodes[slot].name, True
                 raise ShareUnusable(f"{name} cannot supply {len(report.unusable)} of the shares")
 
     async def _watch(self) -> None:
         """A frozen node or a silent link gives no error of its own."""
-        seats = self._seats.values()
+        nodes = self._nodes.values()
         while not self._over:
-            for seat in seats:
-                if not seat.up:
-                    raise Unreachable(f"{seat.name} went down", peer=seat.name)
+            for node in nodes:
+                if not node.up:
+                    raise Unreachable(f"{node.name} went down", peer=node.name)
             if (
                 monotonic() - self._moved_at > limits.STREAM_TIMEOUT_S
                 or monotonic() > self._deadline
             ):
                 raise Unavailable("the work stood still")
             await self._roster.changed.until(
-                lambda: self._over or not all(seat.up for seat in seats), limits.HEARTBEAT_S
+                lambda: self._over or not all(node.up for node in nodes), limits.HEARTBEAT_S
             )

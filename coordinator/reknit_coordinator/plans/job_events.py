@@ -1,4 +1,4 @@
-"""What a job has to tell: its events, and who sent how much to whom. No I/O."""
+"""What a job has to add_event: its events, and who sent how much to whom. No I/O."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from reknit_protos.node_pb2 import RepairProgress
 _UINT64_MAX = 2**64 - 1
 
 
-class Advance(NamedTuple):
+class ProgressDelta(NamedTuple):
     """What a node has done between two of its reports."""
 
     flows: list[Flow]
@@ -19,7 +19,7 @@ class Advance(NamedTuple):
     @classmethod
     def between(
         cls, last: RepairProgress, report: RepairProgress, place: int, names: Mapping[int, str]
-    ) -> "Advance":
+    ) -> "ProgressDelta":
         def flows() -> Iterator[Flow]:
             for number, before, now in (
                 (1, last.round_one_bytes, report.round_one_bytes),
@@ -32,24 +32,24 @@ class Advance(NamedTuple):
         return cls(list(flows()), max(0, report.rebuilt_bytes - last.rebuilt_bytes))
 
 
-def add_up(totals: Job | Traffic, advance: Advance) -> None:
-    totals.repaired_bytes = _sum(totals.repaired_bytes, advance.rebuilt_bytes)
-    for flow in advance.flows:
+def add_up(totals: Job | Traffic, delta: ProgressDelta) -> None:
+    totals.repaired_bytes = _sum(totals.repaired_bytes, delta.rebuilt_bytes)
+    for flow in delta.flows:
         field = "round_one_bytes" if flow.round == 1 else "round_two_bytes"
         setattr(totals, field, _sum(getattr(totals, field), flow.bytes))
 
 
-def count(job: Job, advance: Advance) -> None:
-    add_up(job, advance)
+def count(job: Job, delta: ProgressDelta) -> None:
+    add_up(job, delta)
     known = {(flow.round, flow.sender, flow.receiver): flow for flow in job.flows}
-    for new in advance.flows:
+    for new in delta.flows:
         if flow := known.get((new.round, new.sender, new.receiver)):
             flow.bytes = _sum(flow.bytes, new.bytes)
         elif len(job.flows) < limits.JOB_FLOWS_MAX:
             job.flows.append(new)
 
 
-def tell(job: Job, kind: str, text: str) -> None:
+def add_event(job: Job, kind: str, text: str) -> None:
     """A large repair has many batches, so a kind of event that is news only once is updated."""
     event = JobEvent(seconds=round(job.seconds, 3), kind=kind, text=text[:300])
     last = next((told for told in reversed(job.events) if told.kind == kind), None)
@@ -63,7 +63,7 @@ def tell(job: Job, kind: str, text: str) -> None:
     job.events.append(event)
 
 
-def in_words(names: Iterable[str]) -> str:
+def join_names(names: Iterable[str]) -> str:
     *others, last = names
     return f"{', '.join(others)} and {last}" if others else last
 

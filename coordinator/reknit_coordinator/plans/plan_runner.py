@@ -19,17 +19,18 @@ from reknit_coding.protocols.checks import commitment_to
 from reknit_coding.protocols.repair import Roles
 from reknit_coordinator.catalog import placement
 from reknit_coordinator.catalog.database import Database
-from reknit_coordinator.catalog.placement import Placed
-from reknit_coordinator.nodes.roster import Roster, Seat
+from reknit_coordinator.catalog.placement import Placement
+from reknit_coordinator.nodes.roster import Roster
+from reknit_coordinator.nodes.state import NodeState
 from reknit_coordinator.plans.attempt import Attempt
-from reknit_coordinator.plans.job_events import Advance
+from reknit_coordinator.plans.job_events import ProgressDelta
 from reknit_protos.node_pb2 import RepairOrder, RepairProgress
 
 
-class Part(NamedTuple):
+class OrderResult(NamedTuple):
     """The versions of one order that ran to its end, and each node's last report on it."""
 
-    shares: list[Placed]
+    shares: list[Placement]
     reports: dict[int, RepairProgress]
 
     @property
@@ -39,11 +40,11 @@ class Part(NamedTuple):
         return digest if len(digest) == 32 and not others else None
 
 
-class Conductor:
+class PlanRunner:
     def __init__(
         self, database: Database, roster: Roster, runtime: Runtime, bytes_per_s: int
     ) -> None:
-        self.turn = asyncio.Lock()
+        self.batch_lock = asyncio.Lock()
         """Repairs, scrubs and refreshes each hold this for one batch."""
         self._database, self._roster, self._runtime = database, roster, runtime
         self._bytes_per_s = bytes_per_s
@@ -61,23 +62,23 @@ class Conductor:
 
     async def run(
         self,
-        batch: Sequence[Placed],
+        batch: Sequence[Placement],
         roles: Roles,
-        count: Callable[[Advance], None] | None = None,
-        seats: Mapping[int, Seat] | None = None,
+        count: Callable[[ProgressDelta], None] | None = None,
+        nodes: Mapping[int, NodeState] | None = None,
         **fields: Any,
-    ) -> list[Part]:
+    ) -> list[OrderResult]:
         """Return parts that cover the batch, but for versions that were destroyed meanwhile.
 
-        `seats` is for a move, whose roles do not name them all. Raises ShareUnusable if the catalog
+        `nodes` is for a move, whose roles do not name them all. Raises ShareUnusable if the catalog
         has learnt of a gap, and else an error with `suspects`.
         """
-        parts, waiting, size = list[Part](), list(batch), len(batch)
+        parts, waiting, size = list[OrderResult](), list(batch), len(batch)
         while waiting:
             shares, waiting = await self._still_kept(waiting[:size]), waiting[size:]
             if not shares:
                 continue
-            if part := await self._attempt(shares, roles, count, seats, fields):
+            if part := await self._attempt(shares, roles, count, nodes, fields):
                 parts.append(part)
                 size += -(-size // 2)
             else:
@@ -86,16 +87,16 @@ class Conductor:
 
     async def _attempt(
         self,
-        batch: list[Placed],
+        batch: list[Placement],
         roles: Roles,
-        count: Callable[[Advance], None] | None,
-        seats: Mapping[int, Seat] | None,
+        count: Callable[[ProgressDelta], None] | None,
+        nodes: Mapping[int, NodeState] | None,
         fields: Mapping[str, Any],
-    ) -> Part | None:
+    ) -> OrderResult | None:
         """Returns None if a destroy spoilt the attempt."""
-        group, challenge = batch[0].extent.label.group, self._runtime.random(32)
+        group, challenge = batch[0].label.group, self._runtime.random(32)
         slots = sorted({*roles.helpers, *roles.receivers, *roles.targets})
-        seats = seats or {slot: self._roster.seat(group, slot) for slot in slots}
+        nodes = nodes or {slot: self._roster.node(group, slot) for slot in slots}
         order = RepairOrder(
             manifest_number=self._roster.manifest.number,
             attempt=self._runtime.random(16),
@@ -104,12 +105,12 @@ class Conductor:
             helpers=roles.helpers,
             receivers=roles.receivers,
             targets=roles.targets,
-            addresses={slot: seat.address for slot, seat in seats.items()},
+            addresses={slot: node.liveness.address for slot, node in nodes.items()},
             bytes_per_s=self._bytes_per_s,
             series=self._series,
             **fields,
         )
-        attempt = Attempt(order, challenge, seats, self._roster, count)
+        attempt = Attempt(order, challenge, nodes, self._roster, count)
         try:
             await attempt.run()
         except ReknitError as error:
@@ -118,37 +119,37 @@ class Conductor:
                 for slot, report in attempt.reports.items()
             }
             # In the check of a new epoch, it may be only the new share that is lacking.
-            if not order.epoch_digest and await self._note_gaps(lacking, seats, attempt.reports):
+            if not order.epoch_digest and await self._note_gaps(lacking, nodes, attempt.reports):
                 raise ShareUnusable(str(error)) from None
             if attempt.broke_off and await self._was_overtaken(batch, lacking):
                 return None
             raise ReknitError(str(error), suspects=attempt.suspects) from None
-        return Part(batch, attempt.reports)
+        return OrderResult(batch, attempt.reports)
 
     async def _note_gaps(
         self,
-        lacking: Mapping[int, list[Placed]],
-        seats: Mapping[int, Seat],
+        lacking: Mapping[int, list[Placement]],
+        nodes: Mapping[int, NodeState],
         reports: Mapping[int, RepairProgress],
     ) -> int:
         """Count the shares that are news to the catalog. A destroyed version's never is."""
         noted = 0
         for slot, shares in lacking.items():
-            if shares and seats[slot].member.group == shares[0].extent.label.group:
+            if shares and nodes[slot].member.group == shares[0].label.group:
                 mark = partial(
                     placement.mark,
-                    node=seats[slot].member,
+                    node=nodes[slot].member,
                     incarnation=reports[slot].incarnation,
                     shares=shares,
                     held=False,
                 )
                 found = await self._database.write(mark)
-                seats[slot].found_damaged += found
+                nodes[slot].reputation.lost_shares(found)
                 noted += found
         return noted
 
     async def _was_overtaken(
-        self, batch: Sequence[Placed], lacking: Mapping[int, list[Placed]]
+        self, batch: Sequence[Placement], lacking: Mapping[int, list[Placement]]
     ) -> bool:
         """Say whether some version is gone, and no node named a share that it ought to hold.
 
@@ -158,10 +159,10 @@ class Conductor:
         named = {share.id for shares in lacking.values() for share in shares}
         return len(kept) < len(batch) and not named & kept
 
-    async def _still_kept(self, shares: Sequence[Placed]) -> list[Placed]:
+    async def _still_kept(self, shares: Sequence[Placement]) -> list[Placement]:
         return await self._database.read(partial(placement.still_kept, shares=shares))
 
-    def _on_the_wire(self, batch: Sequence[Placed]) -> Any:
+    def _on_the_wire(self, batch: Sequence[Placement]) -> Any:
         """A repair and its two checks list the same shares."""
         if (extents := [share.extent for share in batch]) != self._listed[0]:
             self._listed = extents, (order := RepairOrder())

@@ -2,7 +2,7 @@
 
 import itertools
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,9 +15,9 @@ from reknit_coding.protocols.repair import Roles
 from reknit_coding.schemes.scheme import Scheme, Slots
 from reknit_coordinator.catalog import placement
 from reknit_coordinator.catalog.database import Database
-from reknit_coordinator.catalog.placement import Placed
+from reknit_coordinator.catalog.placement import Placement
 from reknit_coordinator.nodes.roster import Roster
-from reknit_coordinator.plans.plan_runner import Conductor
+from reknit_coordinator.plans.plan_runner import PlanRunner
 from reknit_protos.node_pb2 import InventoryRequest, RepairOrder
 
 log = logging.getLogger(__name__)
@@ -25,10 +25,10 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Findings:
-    passed: list[Placed] = field(default_factory=list)
-    disputed: list[Placed] = field(default_factory=list)
+    passed: list[Placement] = field(default_factory=list)
+    disputed: list[Placement] = field(default_factory=list)
     """Some share of each is wrong, and only a read can tell which."""
-    wrong: dict[int, list[Placed]] = field(default_factory=dict)
+    wrong: dict[int, list[Placement]] = field(default_factory=dict)
     splits: int = 0
 
     @property
@@ -38,21 +38,14 @@ class Findings:
         return {share.id for shares in lists for share in shares}
 
 
-class Examiner:
-    def __init__(
-        self,
-        database: Database,
-        roster: Roster,
-        conductor: Conductor,
-        wake_repairs: Callable[[], None],
-    ) -> None:
-        self._database, self._roster, self._conductor = database, roster, conductor
-        self._wake_repairs = wake_repairs
+class ShareChecker:
+    def __init__(self, database: Database, roster: Roster, runner: PlanRunner) -> None:
+        self._database, self._roster, self._runner = database, roster, runner
         self._turns = itertools.count()
 
-    async def examine(self, batch: Sequence[Placed], slots: Slots, fresh: Slots = ()) -> Findings:
+    async def check(self, batch: Sequence[Placement], slots: Slots, fresh: Slots = ()) -> Findings:
         """Check these slots' shares, and record the result. `fresh` slots were just rebuilt."""
-        findings, group = Findings(), batch[0].extent.label.group
+        findings, group = Findings(), batch[0].label.group
         await self._judge(batch, slots, fresh, findings)
         if doubted := [share for share in findings.passed if share.unverified or share.disputed]:
             await self._database.write(
@@ -66,40 +59,43 @@ class Examiner:
         await self.displace(group, findings.wrong, blameless=fresh, fresh=fresh)
         return findings
 
-    async def sound(self, batch: Sequence[Placed]) -> list[Placed]:
+    async def fully_verified(self, batch: Sequence[Placement]) -> list[Placement]:
         """Return the versions that may go on to a new epoch: all their shares are right.
 
         A share that was set aside may be the right one, and a new epoch would erase it.
         """
-        findings = await self.examine(batch, batch[0].extent.label.scheme.slots)
+        findings = await self.check(batch, batch[0].label.scheme.slots)
         return [share for share in findings.passed if not share.displaced]
 
     async def displace(
-        self, group: str, wrong: Mapping[int, Sequence[Placed]], blameless: Slots, fresh: Slots = ()
+        self,
+        group: str,
+        wrong: Mapping[int, Sequence[Placement]],
+        blameless: Slots,
+        fresh: Slots = (),
     ) -> None:
         """Have nodes set wrong shares aside. They go missing together, so none helps another."""
         for slot, shares in wrong.items():
-            seat = self._roster.seat(group, slot)
-            log.warning("%s has %d wrong shares with good checksums", seat.name, len(shares))
-            seat.found_wrong += len(shares)
-            seat.lies += 0 if slot in blameless else len(shares)
+            node = self._roster.node(group, slot)
+            log.warning("%s has %d wrong shares with good checksums", node.name, len(shares))
+            node.reputation.gave_wrong_shares(len(shares), is_to_blame=slot not in blameless)
             with suppress(ReknitError):  # If it keeps them, the check after their repair fails.
                 extents = [share.extent.to_wire() for share in shares]
-                request = InventoryRequest(shares=extents, session=seat.session)
-                await self._roster.link(seat).call(methods.DISPLACE, request)
+                request = InventoryRequest(shares=extents, session=node.liveness.session)
+                await self._roster.link(node).call(methods.DISPLACE, request)
         if wrong:
             await self._database.write(partial(placement.displace, wrong=wrong, fresh=fresh))
-            self._wake_repairs()
+            self._roster.repair_wakeup.set()
 
     async def folds(
-        self, batch: Sequence[Placed], dealers: Slots, slots: Slots, epoch_digest: bytes = b""
-    ) -> list[tuple[list[Placed], dict[int, bytes]]]:
+        self, batch: Sequence[Placement], dealers: Slots, slots: Slots, epoch_digest: bytes = b""
+    ) -> list[tuple[list[Placement], dict[int, bytes]]]:
         """Check the shares, or what a refresh added to them. Returns each part with its folds."""
         kind = RepairOrder.CHECK_REFRESH if epoch_digest else RepairOrder.CHECK
-        parts = await self._conductor.run(
+        parts = await self._runner.run(
             batch, Roles(dealers, slots, ()), kind=kind, epoch_digest=epoch_digest
         )
-        scheme = batch[0].extent.label.scheme
+        scheme = batch[0].label.scheme
         size = scheme.alpha * checks.FOLDS * checks.fold_width(scheme)
         return [
             (shares, {slot: reports[slot].masked_folds[:size].ljust(size) for slot in slots})
@@ -113,10 +109,10 @@ class Examiner:
         return (tuple(sorted(chosen)) for chosen in itertools.combinations(pool, scheme.hide + 1))
 
     async def _judge(
-        self, batch: Sequence[Placed], slots: Slots, fresh: Slots, findings: Findings
+        self, batch: Sequence[Placement], slots: Slots, fresh: Slots, findings: Findings
     ) -> None:
         """A lying dealer can make any node look wrong, but cannot make a check pass."""
-        scheme = batch[0].extent.label.scheme
+        scheme = batch[0].label.scheme
         unverified = {slot for share in batch for slot in share.unverified}
         splitting = len(batch) > 1 and findings.splits < limits.SPLITS_MAX
         verdicts = set()

@@ -22,9 +22,10 @@ from reknit_cluster.runtime import monotonic, repeat
 from reknit_coordinator.catalog import merge, terms
 from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.catalog.seals import Seals
-from reknit_coordinator.jobs.registry import Jobs
+from reknit_coordinator.jobs.registry import JobRegistry
 from reknit_coordinator.nodes import catalog_quorum
-from reknit_coordinator.nodes.roster import Roster, Seat
+from reknit_coordinator.nodes.roster import Roster
+from reknit_coordinator.nodes.state import NodeState
 from reknit_coordinator.recovery.strays import Strays
 from reknit_protos.coordinator_pb2 import Job
 from reknit_protos.node_pb2 import PageRequest, RevocationList
@@ -39,7 +40,7 @@ class Rebuild:
         self,
         database: Database,
         roster: Roster,
-        jobs: Jobs,
+        jobs: JobRegistry,
         seals: Seals,
         strays: Strays,
         turn: asyncio.Lock,
@@ -73,13 +74,15 @@ class Rebuild:
     async def _work(self) -> None:
         roster = self._roster
         await roster.changed.until(
-            lambda: (self._is_due() or not roster.is_current) and catalog_quorum.are_up(roster)
+            lambda: (
+                (self._is_due() or not roster.is_current) and catalog_quorum.is_quorum_up(roster)
+            )
         )
         if self._is_due():
             job = await self.begin()
             # The more nodes are heard, the fewer puts end up in lost+found/.
             await roster.changed.until(
-                lambda: roster.is_current or len(self._roster.up()) == len(roster.seats),
+                lambda: roster.is_current or len(self._roster.up()) == len(roster.nodes),
                 limits.NODE_SILENCE_S,
             )
             try:
@@ -89,31 +92,30 @@ class Rebuild:
                 raise
         else:
             heard = await catalog_quorum.ask(roster, roster.up(), self._fetch_revocations)
-            await self._revocations.judge(Round(answered={seat.member for seat in heard}))
+            await self._revocations.judge(Round(answered={node.member for node in heard}))
             # A failover to a replica can lose just those commits of which no node has heard.
             if self._database.storage.is_shared:
                 await self._strays.rescue(roster.up())
             if not self._is_due():
-                self._confirm()
+                self._roster.confirm_catalog()
 
     async def _rebuild(self, job: Job) -> None:
         async with self._turn:  # A refresh must not work from an epoch that is about to change.
-            cursors = {seat: seat.ahead for seat in self._roster.up()}
+            cursors = {node: node.cursor.ahead for node in self._roster.up()}
             news = Counter[str]()
             read = await catalog_quorum.ask(self._roster, cursors, partial(self._read, job, news))
-            await self._revocations.judge(Round(answered={seat.member for seat in read}))
+            await self._revocations.judge(Round(answered={node.member for node in read}))
             news["found"] = await self._strays.rescue(read)
-            heard = {seat: cursor for seat in read if (cursor := cursors[seat])}
+            heard = {node: cursor for node in read if (cursor := cursors[node])}
             if is_news := bool(heard or news["taken"] or not self._roster.is_current):
                 await self._database.write(partial(terms.take_over, cursors=heard.values()))
-        for seat in self._roster.seats.values():
-            if seat.ahead is heard.get(seat):
-                seat.ahead = None
+        for node in self._roster.nodes.values():
+            node.cursor.merged(heard.get(node))
             if is_news:
-                seat.recount()
+                node.inventory.invalidate()
         if news["taken"]:
             self._on_news()
-        self._confirm()
+        self._roster.confirm_catalog()
         log.warning(
             "the catalog took in %d records, and found %d puts", news["taken"], news["found"]
         )
@@ -121,47 +123,43 @@ class Rebuild:
             {
                 "records_taken": news["taken"],
                 "lost_and_found": news["found"],
-                "silent": [s.name for s in self._roster.seats.values() if s not in read],
+                "silent": [s.name for s in self._roster.nodes.values() if s not in read],
             }
         )
         job.total = job.done
         await self._jobs.finish(job)
         # A node that is ahead and will not answer must not keep this busy.
-        is_stuck = any(cursor and seat not in read for seat, cursor in cursors.items())
+        is_stuck = any(cursor and node not in read for node, cursor in cursors.items())
         self._pause_s = min(limits.INVENTORY_EVERY_S, 2 * self._pause_s + 1) if is_stuck else 0
         self._not_before = monotonic() + self._pause_s
 
-    def _confirm(self) -> None:
-        self._roster.is_current = True
-        self._roster.changed.notify()
-
-    async def _read(self, job: Job, news: Counter[str], seat: Seat) -> None:
+    async def _read(self, job: Job, news: Counter[str], node: NodeState) -> None:
         """Merge a node's records, and then its revocations."""
-        request, incarnation = PageRequest(), seat.incarnation
+        request, incarnation = PageRequest(), node.liveness.incarnation
         while True:
-            page = await self._roster.link(seat).call(
+            page = await self._roster.link(node).call(
                 methods.LIST_RECORDS, request, timeout_s=limits.STREAM_TIMEOUT_S
             )
-            seat.require_same_store(incarnation, page.incarnation)
+            node.require_same_store(incarnation, page.incarnation)
             if not request.after:  # A node of release 0.1 lists its revocations only here.
-                await self._revocations.note(seat.member, RevocationList(ids=page.revoked))
+                await self._revocations.note(node.member, RevocationList(ids=page.revoked))
             records = {
                 key: record
                 for record in page.records
                 if self._seals.is_sealed(record)
                 and (key := version_key(record.name, record.version_id)) > request.after
             }
-            work = partial(merge.merge, records=list(records.values()), group=seat.member.group)
+            work = partial(merge.merge, records=list(records.values()), group=node.member.group)
             taken = await self._database.write(work)
             news["taken"] += taken
             job.done += len(records)
             if not page.next:
-                return await self._fetch_revocations(seat)
+                return await self._fetch_revocations(node)
             _, is_half_full = first_page(2 * list(records.values()))
             if not is_half_full:  # Or a liar could page for ever.
-                raise Unavailable(f"the records of {seat.name} are not the coordinator's")
+                raise Unavailable(f"the records of {node.name} are not the coordinator's")
             request.after = max(records)
 
-    async def _fetch_revocations(self, seat: Seat) -> None:
+    async def _fetch_revocations(self, node: NodeState) -> None:
         """A revocation goes to the nodes first, so the coordinator may have missed one."""
-        await self._revocations.fetch(seat.member, seat.address)
+        await self._revocations.fetch(node.member, node.liveness.address)

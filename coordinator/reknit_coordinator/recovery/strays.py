@@ -19,7 +19,7 @@ from functools import partial
 import sqlalchemy as sa
 
 from reknit_cluster import limits
-from reknit_cluster.errors import BadRequest, ReknitError, TooFewNodes
+from reknit_cluster.errors import BadRequest, ReknitError
 from reknit_cluster.model.labels import Extent, Label, version_key
 from reknit_cluster.model.manifest import write_quorum
 from reknit_cluster.rpc import methods
@@ -28,7 +28,8 @@ from reknit_coordinator.catalog import commits, merge, version_rows
 from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.nodes import catalog_quorum
 from reknit_coordinator.nodes.record_feed import RecordFeed
-from reknit_coordinator.nodes.roster import Roster, Seat
+from reknit_coordinator.nodes.roster import Roster
+from reknit_coordinator.nodes.state import NodeState
 from reknit_protos.node_pb2 import PageRequest, StrayPage
 
 log = logging.getLogger(__name__)
@@ -37,10 +38,10 @@ _COMMIT_GRACE_S = 1.0  # How long a destroy waits for a put of its name to commi
 
 
 @dataclass
-class _Put:
+class _StrayPut:
     claims: dict[Extent, set[int]] = field(default_factory=lambda: defaultdict(set))
     terms: set[str] = field(default_factory=set)
-    heard: list[Seat] = field(default_factory=list)
+    heard: list[NodeState] = field(default_factory=list)
     """The nodes that would have listed it, had they held it."""
 
     @property
@@ -48,26 +49,27 @@ class _Put:
         return max(self.claims, key=lambda extent: len(self.claims[extent]))
 
     @property
+    def label(self) -> Label:
+        return self.extent.label
+
+    @property
     def holders(self) -> set[int]:
         return self.claims[self.extent]
 
 
 class Strays:
-    def __init__(
-        self, database: Database, roster: Roster, runtime: Runtime, wake_repairs: Callable[[], None]
-    ) -> None:
+    def __init__(self, database: Database, roster: Roster, runtime: Runtime) -> None:
         self._database, self._roster, self._runtime = database, roster, runtime
-        self._wake_repairs = wake_repairs
         self._first_seen: dict[bytes, float] = {}
         self._surveying, self._surveys_begun = asyncio.Lock(), 0
-        self._last_survey: tuple[int, dict[Seat, StrayPage]] = 0, {}
+        self._last_survey: tuple[int, dict[NodeState, StrayPage]] = 0, {}
 
     async def run(self) -> None:
         await repeat(self._sweep, limits.ABANDONED_S / 4, "collecting abandoned puts")
 
-    async def rescue(self, seats: Collection[Seat]) -> int:
+    async def rescue(self, nodes: Collection[NodeState]) -> int:
         """Keep every put that a lost catalog may have acknowledged, and count them."""
-        lists = await catalog_quorum.ask(self._roster, seats, self._list)
+        lists = await catalog_quorum.ask(self._roster, nodes, self._list)
         return sum([await self._keep(p) for p in self._puts(lists).values() if self._is_owed(p)])
 
     async def abort_puts(
@@ -79,15 +81,13 @@ class Strays:
         Raises unless each group in `quorums` has that many nodes that list their strays.
         """
         lists = await self._survey()
+        action = "finish the destroy, which is recorded and should be sent again"
         for group, quorum in quorums.items():
-            seats = self._roster.of_group(group)
-            silent = {s.name: f"{s.name} has not listed its puts" for s in seats if s not in lists}
-            if len(seats) - len(silent) < quorum:
-                action = "finish the destroy, which is recorded and should be sent again"
-                raise TooFewNodes.to(action, quorum, len(seats) - len(silent), silent)
+            silent = [node for node in self._roster.of_group(group) if node not in lists]
+            self._roster.require_quorum(group, quorum, action, silent, "has not listed its puts")
         puts = self._puts(lists, is_destroyed).values()
-        sure = [p.extent.label for p in puts if len(p.holders) > p.extent.label.scheme.hide]
-        doubtful = [p.extent.label for p in puts if len(p.holders) <= p.extent.label.scheme.hide]
+        sure = [p.label for p in puts if len(p.holders) > p.label.scheme.hide]
+        doubtful = [p.label for p in puts if len(p.holders) <= p.label.scheme.hide]
         labels = sure + doubtful[: limits.DOUBTFUL_ABORTS_MAX]
         deadline = monotonic() + _COMMIT_GRACE_S
         while labels and monotonic() < deadline:
@@ -100,7 +100,7 @@ class Strays:
             for group in sorted({label.group for label in labels}):
                 await feed.deliver(sequence, group, quorums.get(group, 0))
 
-    async def _survey(self) -> dict[Seat, StrayPage]:
+    async def _survey(self) -> dict[NodeState, StrayPage]:
         """Return lists that were asked for after this call began. Callers that wait share them."""
         too_early = self._surveys_begun
         async with self._surveying:
@@ -109,26 +109,26 @@ class Strays:
                 self._last_survey = self._surveys_begun, await self._list_all_but_one()
             return self._last_survey[1]
 
-    async def _list_all_but_one(self) -> dict[Seat, StrayPage]:
+    async def _list_all_but_one(self) -> dict[NodeState, StrayPage]:
         """A put that only one node holds is never kept, so one slow node in a group can be left."""
-        roster, lists = self._roster, dict[Seat, StrayPage]()
+        roster, lists = self._roster, dict[NodeState, StrayPage]()
         awaited, asking = set(roster.up()), Background()
 
-        async def ask(seat: Seat) -> None:
+        async def ask(node: NodeState) -> None:
             with suppress(ReknitError):
-                lists[seat] = await self._list(seat)
-            awaited.remove(seat)
+                lists[node] = await self._list(node)
+            awaited.remove(node)
             roster.changed.notify()
 
         def is_heard(group: str) -> bool:
-            seats, schemes = roster.of_group(group), roster.manifest.schemes_of(group).values()
-            enough = max(len(seats) - 1, *map(write_quorum, schemes))
-            is_over = not any(seat.up and seat in awaited for seat in seats)
-            return is_over or sum(seat in lists for seat in seats) >= enough
+            nodes, schemes = roster.of_group(group), roster.manifest.schemes_of(group).values()
+            enough = max(len(nodes) - 1, *map(write_quorum, schemes))
+            is_over = not any(node.up and node in awaited for node in nodes)
+            return is_over or sum(node in lists for node in nodes) >= enough
 
         try:
-            for seat in roster.up():
-                asking.start(ask(seat))
+            for node in roster.up():
+                asking.start(ask(node))
             await roster.changed.until(
                 lambda: all(map(is_heard, roster.manifest.groups)), limits.CALL_TIMEOUT_S / 2
             )
@@ -138,7 +138,9 @@ class Strays:
 
     async def _sweep(self) -> None:
         roster = self._roster
-        await roster.changed.until(lambda: roster.is_current and catalog_quorum.are_up(roster))
+        await roster.changed.until(
+            lambda: roster.is_current and catalog_quorum.is_quorum_up(roster)
+        )
         lists = await catalog_quorum.ask(roster, roster.up(), self._list)
         puts, now, doubtful = self._puts(lists), monotonic(), 0
         # A node that lies could otherwise call any long upload abandoned.
@@ -146,10 +148,10 @@ class Strays:
         self._first_seen = {
             key: self._first_seen.get(key, now)
             for key, put in puts.items()
-            if put.extent.label.version_id not in arriving
+            if put.label.version_id not in arriving
         }
         for key, seen_at in self._first_seen.items():
-            put, label = puts[key], puts[key].extent.label
+            put, label = puts[key], puts[key].label
             if now - seen_at < limits.ABANDONED_S:
                 continue
             if self._is_owed(put):
@@ -162,61 +164,60 @@ class Strays:
                 if await self._database.write(abort):
                     log.info("the put with version id %s was abandoned", label.version_id.hex())
 
-    def _is_owed(self, put: _Put) -> bool:
-        scheme = put.extent.label.scheme
-        lacking = {seat.member.slot for seat in put.heard if seat.has_history} - put.holders
+    def _is_owed(self, put: _StrayPut) -> bool:
+        scheme = put.label.scheme
+        lacking = {node.slot for node in put.heard if node.cursor.has_history} - put.holders
         may_be_acknowledged = scheme.n - len(lacking) >= write_quorum(scheme)
         return put.terms != {self._database.term} and (
             len(put.holders) >= scheme.need or (may_be_acknowledged and len(put.holders) > 1)
         )
 
-    def _is_abandoned(self, put: _Put) -> bool:
+    def _is_abandoned(self, put: _StrayPut) -> bool:
         """An earlier term's put goes only if it could never be read, whoever else has a share."""
-        scheme = put.extent.label.scheme
+        scheme = put.label.scheme
         lacking = {
-            s.member.slot for s in put.heard if not s.set_aside and not s.ahead
+            s.slot for s in put.heard if not s.report.set_aside and not s.cursor.ahead
         } - put.holders
         return put.terms == {self._database.term} or scheme.n - len(lacking) < scheme.need
 
-    async def _keep(self, put: _Put) -> bool:
+    async def _keep(self, put: _StrayPut) -> bool:
         extent, now = put.extent, self._runtime.now()
         kept = await self._database.write(
             lambda db: merge.keep_found(db, extent, put.terms, put.holders, now)
         )
         if kept:
             log.warning("version id %s is kept under lost+found/", extent.label.version_id.hex())
-            self._wake_repairs()
+            self._roster.repair_wakeup.set()
         return kept
 
     def _puts(
-        self, lists: dict[Seat, StrayPage], is_wanted: Callable[[str], bool] = lambda _: True
-    ) -> dict[bytes, _Put]:
-        puts: dict[bytes, _Put] = defaultdict(_Put)
-        for seat, found in lists.items():
+        self, lists: dict[NodeState, StrayPage], is_wanted: Callable[[str], bool] = lambda _: True
+    ) -> dict[bytes, _StrayPut]:
+        puts: dict[bytes, _StrayPut] = defaultdict(_StrayPut)
+        for node, found in lists.items():
             for stray in (s for s in found.strays if is_wanted(s.extent.label.name)):
                 with suppress(BadRequest):
                     extent = Extent.from_wire(stray.extent, self._roster.manifest)
-                    if extent.label.group != seat.member.group:
+                    if extent.label.group != node.member.group:
                         continue
                     put = puts[version_key(extent.label.name, extent.label.version_id)]
-                    put.claims[extent].add(seat.member.slot)
+                    put.claims[extent].add(node.slot)
                     put.terms.add(stray.term)
         for key, put in puts.items():
             put.heard = [
-                seat
-                for seat, found in lists.items()
-                if seat.member.group == put.extent.label.group
-                and (not found.next or key <= found.next)
+                node
+                for node, found in lists.items()
+                if node.member.group == put.label.group and (not found.next or key <= found.next)
             ]
         return puts
 
-    async def _list(self, seat: Seat) -> StrayPage:
+    async def _list(self, node: NodeState) -> StrayPage:
         """Return the node's pages as one. If there are too many, `next` says how far it goes."""
-        found, incarnation = StrayPage(), seat.incarnation
+        found, incarnation = StrayPage(), node.liveness.incarnation
         for _ in range(limits.STRAY_PAGES_MAX):
             request = PageRequest(after=found.next)
-            page = await self._roster.link(seat).call(methods.LIST_STRAYS, request)
-            seat.require_same_store(incarnation, page.incarnation)
+            page = await self._roster.link(node).call(methods.LIST_STRAYS, request)
+            node.require_same_store(incarnation, page.incarnation)
             # A version can have a few shares on a node: in two epochs, or displaced.
             found.strays.extend(page.strays[: 4 * limits.PAGE_ROWS])
             found.arriving.extend(page.arriving[: limits.CALLS_MAX])

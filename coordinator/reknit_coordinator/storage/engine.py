@@ -27,7 +27,7 @@ class Storage(Protocol):
     def require_kept(self) -> None:
         """Call after a write, and before it is acknowledged."""
 
-    def not_as_left(self) -> ReknitError:
+    def fenced_error(self) -> ReknitError:
         """Return the error for a catalog that is in another term, or has gone back."""
 
     @property
@@ -51,7 +51,7 @@ class EmbeddedStorage:
         self._engine = sa.create_engine(
             "sqlite://", creator=self._file.connect, poolclass=sa.QueuePool
         )
-        self._glancing: sa.Connection | None = None
+        self._inline_connection: sa.Connection | None = None
 
     def replace_if_damaged(self) -> "EmbeddedStorage":
         with self.in_use():
@@ -66,12 +66,12 @@ class EmbeddedStorage:
             yield connection
 
     @contextmanager
-    def glance(self) -> Iterator[sa.Connection]:
+    def inline_read(self) -> Iterator[sa.Connection]:
         """A snapshot for the event loop's own thread. A few rows cost less than a switch would.
 
         Fetch whole results: a cursor that is left open would keep later glances in the past.
         """
-        connection = self._glancing = self._glancing or self._engine.connect()
+        connection = self._inline_connection = self._inline_connection or self._engine.connect()
         (driver := _driver(connection)).execute("BEGIN")
         try:
             yield connection
@@ -84,7 +84,7 @@ class EmbeddedStorage:
     def require_kept(self) -> None:
         self._file.require_kept()
 
-    def not_as_left(self) -> ReknitError:
+    def fenced_error(self) -> ReknitError:
         """SQLite would work on in a file over which an old copy was put."""
         return Damaged("the catalog was overwritten while in use")
 
@@ -100,9 +100,9 @@ class EmbeddedStorage:
         return set_aside_in(self._disk)
 
     def close(self) -> None:
-        if self._glancing:
-            self._glancing.close()
-        self._glancing = None
+        if self._inline_connection:
+            self._inline_connection.close()
+        self._inline_connection = None
         self._engine.dispose()
 
 

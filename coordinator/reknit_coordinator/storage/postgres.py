@@ -45,7 +45,9 @@ class PostgresStorage:
                 raise psycopg.ProgrammingError
             given = psycopg.conninfo.conninfo_to_dict(url)
             host, port, name = (str(given.get(key, "")) for key in ("host", "port", "dbname"))
-            if "@" in host + name or port.strip("0123456789,"):  # Part of a password is there.
+            if "@" in host + name or port.strip(
+                "0123456789,"
+            ):  # OrderResult of a password is there.
                 raise psycopg.ProgrammingError
         except (psycopg.ProgrammingError, UnicodeError):  # Its message would quote the password.
             raise SetupError(
@@ -114,7 +116,7 @@ class PostgresStorage:
         except sa.exc.ProgrammingError as failure:  # Such as a right that the user lacks.
             raise SetupError(f"{self.where} cannot be used: {_reason(failure)}") from None
 
-    def not_as_left(self) -> ReknitError:
+    def fenced_error(self) -> ReknitError:
         return NotScheduler("the coordinators are choosing a scheduler")
 
     def require_kept(self) -> None:

@@ -9,8 +9,8 @@ from reknit_cluster.errors import Unavailable
 from reknit_cluster.rpc import methods
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator.catalog.database import Database
-from reknit_coordinator.jobs.registry import Jobs
 from reknit_node.plans.rate_limit import RateLimiter
+from reknit_coordinator.jobs.registry import JobRegistry
 from tests.support import stored
 from tests.support.waiting import eventually
 
@@ -42,13 +42,13 @@ async def test_a_scrub_goes_on_from_where_it_was_after_a_restart(cluster, monkey
 
 async def test_a_job_whose_caller_leaves_as_it_begins_does_not_run_for_ever(new_storage):
     async with aclosing(Database.alone(new_storage(), "c", runtime := Runtime())) as database:
-        jobs = Jobs(database, runtime)
+        jobs = JobRegistry(database, runtime)
         starting = asyncio.create_task(jobs.start("scrub"))
         await asyncio.sleep(0)
         starting.cancel()
         await database.written.until(lambda: database.writes_done)
         await jobs.save()
-        assert [job.state for job in await Jobs(database, runtime).find("")] == ["failed"]
+        assert [job.state for job in await JobRegistry(database, runtime).find("")] == ["failed"]
 
 
 async def test_an_unrecoverable_secret_is_named_and_stops_no_other_repair(cluster):

@@ -19,8 +19,8 @@ def test_danger_counts_the_scheme_and_the_nodes_that_are_down():
 
 
 def test_every_node_that_is_up_receives_and_helpers_take_turns():
-    assert triage.cast(gap(5), ALL, (), 0) == Roles((1, 2, 3), ALL, (5,))
-    assert triage.cast(gap(5), ALL, (), 1) == Roles((2, 3, 4), ALL, (5,))
+    assert triage.assign_roles(gap(5), ALL, (), 0) == Roles((1, 2, 3), ALL, (5,))
+    assert triage.assign_roles(gap(5), ALL, (), 1) == Roles((2, 3, 4), ALL, (5,))
 
 
 def test_failures_that_blame_nobody_leave_out_each_node_in_turn():
@@ -30,7 +30,7 @@ def test_failures_that_blame_nobody_leave_out_each_node_in_turn():
 
 
 def test_a_suspect_is_left_out_only_where_it_can_be_spared():
-    assert triage.cast(gap(5), ALL, {1}, 0) == Roles((2, 3, 4), (2, 3, 4, 5), (5,))
-    assert triage.cast(gap(4, 5), ALL, {1, 4}, 0) == Roles((1, 2, 3), (2, 3, 5), (5,))
-    assert triage.cast(gap(5), ALL, {1, 2, 5}, 0) == Roles((1, 3, 4), (3, 4, 5), (5,))
-    assert triage.cast(gap(5), ALL, {1, 2, 3}, 0) == Roles((1, 2, 4), ALL, (5,))
+    assert triage.assign_roles(gap(5), ALL, {1}, 0) == Roles((2, 3, 4), (2, 3, 4, 5), (5,))
+    assert triage.assign_roles(gap(4, 5), ALL, {1, 4}, 0) == Roles((1, 2, 3), (2, 3, 5), (5,))
+    assert triage.assign_roles(gap(5), ALL, {1, 2, 5}, 0) == Roles((1, 3, 4), (3, 4, 5), (5,))
+    assert triage.assign_roles(gap(5), ALL, {1, 2, 3}, 0) == Roles((1, 2, 4), ALL, (5,))
