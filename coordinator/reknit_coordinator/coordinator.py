@@ -32,14 +32,16 @@ from reknit_coordinator.jobs.moves import Moves
 from reknit_coordinator.jobs.registry import RUNNING, JobRegistry
 from reknit_coordinator.jobs.repairs import Repairs
 from reknit_coordinator.jobs.schedule import Schedule
-from reknit_coordinator.jobs.upkeep import Upkeep
+from reknit_coordinator.jobs.worker import JobContext
 from reknit_coordinator.nodes import catalog_quorum
 from reknit_coordinator.nodes.inventory import InventoryChecker
 from reknit_coordinator.nodes.record_feed import RecordFeed
 from reknit_coordinator.nodes.roster import Roster
 from reknit_coordinator.nodes.status import cluster_status
+from reknit_coordinator.nodes.version_counts import VersionCounts
 from reknit_coordinator.plans.plan_runner import PlanRunner
-from reknit_coordinator.recovery.rebuild import REBUILD, Rebuild
+from reknit_coordinator.plans.share_checker import ShareChecker
+from reknit_coordinator.recovery.rebuild import Rebuild
 from reknit_coordinator.recovery.strays import Strays
 from reknit_coordinator.settings import Settings
 from reknit_protos import coordinator_pb2 as wire
@@ -61,40 +63,29 @@ class Coordinator:
         self.roster = roster = Roster(credentials, network)
         self._jobs = jobs = JobRegistry(database, runtime)
         runner = PlanRunner(database, roster, runtime, settings.repair_bytes_per_s)
-        repairs = Repairs(database, roster, jobs, runner, runtime)
-        self._repairs = repairs
-        self._drills = Drills(database, roster, jobs, repairs.counts)
-        seals = Seals(credentials.seal_key())
-        self._feed = feed = RecordFeed(database, roster, seals)
-        strays = Strays(database, roster, runtime)
-        upkeep = Upkeep(database, roster, jobs, feed, runner, repairs.checker)
-        self._schedule = Schedule(settings, database, roster, jobs, upkeep, runtime)
-        # Which shares were unverified is lost with a catalog, so all are checked.
-        on_news = self._schedule.scrub_soon
-        self._revocations = revocations = RevocationSync(credentials, network, runtime)
-        self._rebuild = Rebuild(
-            database, roster, jobs, seals, strays, runner.batch_lock, revocations, on_news
+        checker, self._counts = (
+            ShareChecker(database, roster, runner),
+            VersionCounts(database, roster),
         )
-        self._moves = Moves(database, roster, jobs, feed, runner, repairs.checker, upkeep)
+        seals, strays = Seals(credentials.seal_key()), Strays(database, roster, runtime)
+        self._feed = feed = RecordFeed(database, roster, seals)
+        self._revocations = revocations = RevocationSync(credentials, network, runtime)
         rights = Rights(self._tokens, self._me)
-        reports = ReadReports(database, roster, repairs.checker, rights, runner.batch_lock)
-        self._workers = (
-            reports,
-            self._moves,
-            self._schedule,
-            repairs,
-            jobs,
-            strays,
-            self._rebuild,
-            InventoryChecker(database, roster),
-            self._drills,
+
+        context = JobContext(database, roster, runtime, jobs, feed, runner, checker, self._counts)
+        self._repairs, self._moves, self._drills = Repairs(context), Moves(context), Drills(context)
+        self._schedule, reports = Schedule(context, settings), ReadReports(context, rights)
+        # A lost catalog takes with it which shares were unverified, so a rebuild asks for a scrub.
+        self._rebuild = Rebuild(context, seals, strays, revocations, self._schedule.scrub_soon)
+        self._loops = (
+            *(reports, self._moves, self._schedule, self._repairs, jobs, strays),
+            *(self._rebuild, InventoryChecker(database, roster), self._drills),
         )
 
         self.service = service = shared_service(
             database, roster, self._tokens, revocations, runtime
         )
-        heartbeats = Heartbeats(database, roster, jobs, seals, runtime)
-        service.streaming(methods.HEARTBEAT, heartbeats.hear)
+        service.streaming(methods.HEARTBEAT, Heartbeats(context, seals).hear)
         service.unary(methods.FIND_SCHEDULER, self._answer_as_scheduler)
         service.unary(methods.GET_HEALTH, self._get_health)
         service.unary(methods.GET_STATUS, self._get_status)
@@ -124,7 +115,7 @@ class Coordinator:
                 self._watch_catalog(),
                 self._credentials.follow(self._runtime),
                 self._revocations.follow(self.roster.addresses),
-                *(worker.run() for worker in self._workers),
+                *(loop.run() for loop in self._loops),
             )
         except asyncio.CancelledError:
             with suppress(ReknitError):  # So that the nodes alone have every commit.
@@ -154,7 +145,7 @@ class Coordinator:
         return status
 
     async def _status(self) -> wire.Status:
-        status = await cluster_status(self._database, self.roster, self._repairs.counts)
+        status = await cluster_status(self._database, self.roster, self._counts)
         self._schedule.describe(status)
         status.now = self._runtime.now()
         status.repairs.CopyFrom(self._repairs.traffic)
@@ -189,7 +180,7 @@ class Coordinator:
 
     async def _begin_upkeep(self, _: Identity, request: wire.UpkeepRequest) -> wire.Job:
         self._require_admin(request.token)
-        if request.kind == REBUILD:
+        if request.kind == Rebuild.kind:
             return await self._rebuild.begin()
         return await self._schedule.begin(
             request.kind, normalise_fragment(request.prefix, "prefix")

@@ -14,12 +14,9 @@ from reknit_cluster.model.addresses import split_address
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.labels import VERSION_ID_BYTES
 from reknit_cluster.rpc import methods
-from reknit_cluster.runtime import Runtime
 from reknit_coordinator.catalog import placement, terms
-from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.catalog.seals import Seals
-from reknit_coordinator.jobs.registry import JobRegistry
-from reknit_coordinator.nodes.roster import Roster
+from reknit_coordinator.jobs.worker import JobContext
 from reknit_coordinator.nodes.state import NodeState
 from reknit_protos.coordinator_pb2 import Beat, BeatReply
 from reknit_protos.node_pb2 import InventoryRequest
@@ -29,11 +26,9 @@ log = logging.getLogger(__name__)
 
 
 class Heartbeats:
-    def __init__(
-        self, database: Database, roster: Roster, jobs: JobRegistry, seals: Seals, runtime: Runtime
-    ) -> None:
-        self._database, self._roster, self._jobs = database, roster, jobs
-        self._seals, self._runtime = seals, runtime
+    def __init__(self, context: JobContext, seals: Seals) -> None:
+        self._database, self._roster, self._jobs = context.database, context.roster, context.jobs
+        self._seals, self._runtime = seals, context.runtime
         self._heard: set[NodeState] = set()
 
     async def hear(

@@ -19,10 +19,8 @@ from reknit_cluster.rpc.calls import Service
 from reknit_cluster.runtime import Signal, monotonic, repeat
 from reknit_coordinator.api.rights import Rights
 from reknit_coordinator.catalog import placement
-from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.catalog.placement import Placement
-from reknit_coordinator.nodes.roster import Roster
-from reknit_coordinator.plans.share_checker import ShareChecker
+from reknit_coordinator.jobs.worker import JobContext
 from reknit_protos import coordinator_pb2 as wire
 from reknit_protos.transport_pb2 import Empty
 
@@ -38,16 +36,9 @@ class _Report(NamedTuple):
 class ReadReports:
     """Queues the reports, since a check of a large version outlasts the call that asks for it."""
 
-    def __init__(
-        self,
-        database: Database,
-        roster: Roster,
-        checker: ShareChecker,
-        rights: Rights,
-        turn: asyncio.Lock,
-    ) -> None:
-        self._database, self._roster, self._rights = database, roster, rights
-        self._checker, self._turn = checker, turn
+    def __init__(self, context: JobContext, rights: Rights) -> None:
+        self._database, self._roster, self._rights = context.database, context.roster, rights
+        self._checker, self._batch_lock = context.checker, context.runner.batch_lock
         self._waiting: dict[tuple[Label, bool], _Report] = {}
         self._arrived = Signal()
 
@@ -80,7 +71,7 @@ class ReadReports:
     async def _act_on_next(self) -> None:
         await self._arrived.until(lambda: self._waiting)
         report = self._waiting.pop(next(iter(self._waiting)))
-        async with self._turn:
+        async with self._batch_lock:
             began = monotonic()
             await self._check(report)
             if report.may_destroy:

@@ -12,25 +12,20 @@ from reknit_cluster.errors import BadRequest, Conflict, Forbidden
 from reknit_cluster.model.manifest import DEFAULT_PROFILE
 from reknit_cluster.runtime import monotonic, repeat
 from reknit_coordinator.catalog import placement
-from reknit_coordinator.catalog.database import Database
-from reknit_coordinator.jobs.registry import RUNNING, SUCCEEDED, JobRegistry
+from reknit_coordinator.jobs.registry import RUNNING, SUCCEEDED
+from reknit_coordinator.jobs.worker import JobContext
 from reknit_coordinator.nodes import catalog_quorum
-from reknit_coordinator.nodes.roster import Roster
 from reknit_coordinator.nodes.status import HEALTHY, cluster_status
-from reknit_coordinator.nodes.version_counts import VersionCounts
 from reknit_protos.coordinator_pb2 import BeginDrillRequest, Job, UpdateDrillRequest
 from reknit_protos.shares_pb2 import CORRUPT, KILL, WIPE
 
 
 class Drills:
-    def __init__(
-        self, database: Database, roster: Roster, jobs: JobRegistry, counts: VersionCounts
-    ) -> None:
-        self._counts = counts
-        self._database, self._roster, self._jobs = database, roster, jobs
-        self._job = next(iter(jobs.of_kind("drill")), None)
+    def __init__(self, context: JobContext) -> None:
+        self._database, self._roster, self._jobs = context.database, context.roster, context.jobs
+        self._counts, self._job = context.counts, next(iter(self._jobs.of_kind("drill")), None)
         self._lease_ends = monotonic() + limits.DRILL_LEASE_S
-        self._turn = asyncio.Lock()
+        self._starting = asyncio.Lock()
 
     async def run(self) -> None:
         await repeat(self._expire, limits.HEARTBEAT_S, "ending a drill")
@@ -38,7 +33,7 @@ class Drills:
     async def begin(self, request: BeginDrillRequest) -> Job:
         await catalog_quorum.require_current_catalog(self._roster)
         self._require_survivable(request, await self._database.scan(placement.specs_in_use))
-        async with self._turn:
+        async with self._starting:
             if self._job:
                 raise Conflict(f"drill {self._job.id} is running, and drills run one at a time")
             await self._require_healthy()

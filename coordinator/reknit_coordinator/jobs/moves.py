@@ -21,51 +21,33 @@ from reknit_coding.protocols import checks
 from reknit_coding.protocols.moves import Move, is_faithful
 from reknit_coding.protocols.plan import UnsafePlan
 from reknit_coding.protocols.repair import Roles
-from reknit_coordinator.catalog import epochs, placement, version_rows
-from reknit_coordinator.catalog.database import Database
+from reknit_coordinator.catalog import epochs, placement
 from reknit_coordinator.catalog.placement import Placement
-from reknit_coordinator.jobs.registry import JobRegistry
-from reknit_coordinator.jobs.upkeep import Upkeep
+from reknit_coordinator.jobs.checkpoints import MoveCheckpoint, Position
+from reknit_coordinator.jobs.walk import Walk
+from reknit_coordinator.jobs.worker import JobFailed, Worker
 from reknit_coordinator.nodes import catalog_quorum
-from reknit_coordinator.nodes.record_feed import RecordFeed
-from reknit_coordinator.nodes.roster import Roster
 from reknit_coordinator.nodes.state import NodeState
 from reknit_coordinator.plans import job_events
-from reknit_coordinator.plans.plan_runner import PlanRunner
-from reknit_coordinator.plans.share_checker import ShareChecker
 from reknit_protos.coordinator_pb2 import BeginMoveRequest, Job
 from reknit_protos.node_pb2 import RepairOrder
 from reknit_protos.shares_pb2 import MoveOrder
 
 log = logging.getLogger(__name__)
 
-MOVE = "move"
 
-
-class Moves:
-    def __init__(
-        self,
-        database: Database,
-        roster: Roster,
-        jobs: JobRegistry,
-        feed: RecordFeed,
-        runner: PlanRunner,
-        checker: ShareChecker,
-        upkeep: Upkeep,
-    ) -> None:
-        self._database, self._roster, self._jobs, self._feed = database, roster, jobs, feed
-        self._runner, self._checker, self._upkeep = runner, checker, upkeep
+class Moves(Worker[MoveCheckpoint]):
+    kind = "move"
 
     async def run(self) -> None:
         """Carry out each job in turn, also one that an earlier scheduler began."""
         await repeat(self._take_next, 0, "moving versions")
 
     async def _take_next(self) -> None:
-        roster, jobs = self._roster, self._jobs
-        await roster.changed.until(lambda: roster.is_current and jobs.of_kind(MOVE))
-        await roster.heard()
-        for job in jobs.of_kind(MOVE):
-            await jobs.conclude(job, self._carry_out(job))
+        await self._roster.changed.until(lambda: self._roster.is_current and self.running())
+        await self._roster.heard()
+        for job in self.running():
+            await self.carry_out(job)
 
     async def begin(self, request: BeginMoveRequest) -> Job:
         order = request.order
@@ -89,37 +71,36 @@ class Moves:
         total, last = await self._database.scan(
             partial(placement.count_versions, **scope, specs=list(order.schemes))
         )
-        if running := self._jobs.of_kind(MOVE):
+        if running := self.running():
             raise Conflict(f"move {running[0].id} is running, and moves run one at a time")
         is_drain = order.source in self._roster.manifest.draining and not order.prefix
-        place = {"order": json_format.MessageToDict(order), "is_drain": is_drain, "total": total}
-        job = await self._jobs.start(MOVE, **place, last=limits.VERSION_MAX if is_drain else last)
+        saved, last = json_format.MessageToDict(order), limits.VERSION_MAX if is_drain else last
+        job = await self.start({"order": saved, "is_drain": is_drain, "total": total, "last": last})
         job.total = total
         self._roster.changed.notify()
         return job
 
-    async def _carry_out(self, job: Job) -> str:
-        """Returns what went wrong, if anything did."""
-        place = self._jobs.places[job.id]
-        order = json_format.ParseDict(place["order"], MoveOrder())
+    async def work(self, job: Job, checkpoint: MoveCheckpoint) -> None:
+        """Walk the source again and again, until no version is left or the walks get nowhere."""
+        order = json_format.ParseDict(checkpoint["order"], MoveOrder())
         report = {"from": order.source, "to": order.destination, "drained": False}
-        job.report_json, job.total = json.dumps(report), place["total"]
-        page = partial(placement.page, group=order.source, prefix=order.prefix)
-        page = partial(page, specs=list(order.schemes), last_id=place["last"])
-        idle_passes = 0
+        job.report_json, job.total = json.dumps(report), checkpoint["total"]
+        query = partial(placement.page, group=order.source, prefix=order.prefix)
+        query = partial(query, specs=list(order.schemes), last_id=checkpoint["last"])
+        move, idle_passes = partial(self._move, job, order), 0
         while True:
             before = job.done
-            work = partial(self._move, job, order)
-            error = await self._upkeep.walk(job, page, {"after": 0}, work)
+            failure = await Walk(self._context, job, Position(after=0, done=0), move).run(query)
             idle_passes = idle_passes + 1 if job.done == before else 0
-            if not error and (not place["is_drain"] or await self._close(order)):
+            if not failure and (not checkpoint["is_drain"] or await self._close(order)):
                 break
             if idle_passes == limits.MOVE_IDLE_PASSES_MAX:
-                return error or f"{order.source} has new versions that the order does not cover"
-        await self._deliver(order)  # The old shares are erased by a record.
-        job.report_json = json.dumps(report | {"drained": place["is_drain"]})
+                uncovered = f"{order.source} has new versions that the order does not cover"
+                raise failure or JobFailed(uncovered)
+        # A node erases its old shares when it gets the record of the move.
+        await self._context.feed.deliver_to_all((order.destination, order.source))
+        job.report_json = json.dumps(report | {"drained": checkpoint["is_drain"]})
         job.total = job.done
-        return ""
 
     async def _close(self, order: MoveOrder) -> bool:
         spec = self._roster.manifest.profile(DEFAULT_PROFILE, order.destination).spec
@@ -143,7 +124,7 @@ class Moves:
             return []
         if not move.within_group:  # So that a destroy reaches whatever an attempt leaves there.
             await self._database.write(partial(epochs.announce, shares=batch, order=order))
-            await self._deliver(order)
+            await self._context.feed.deliver_to_all((order.destination, order.source))
         nodes = self._nodes(order, move)
         candidates = sorted(move.source.slots, key=lambda slot: nodes[slot].reputation.is_lying)
         for chosen in islice(combinations(candidates, move.source.need), limits.MOVE_TRIES_MAX):
@@ -181,11 +162,6 @@ class Moves:
                     return None
                 epoch_changes.append(epochs.EpochChange(shares, new, stored))
         return await self._database.write(partial(epochs.advance, epoch_changes=epoch_changes))
-
-    async def _deliver(self, order: MoveOrder) -> None:
-        sequence = await self._database.read(version_rows.last_sequence)
-        for group in (order.destination, order.source):
-            await self._feed.deliver(sequence, group, len(self._roster.of_group(group)))
 
     def _nodes(self, order: MoveOrder, move: Move) -> dict[int, NodeState]:
         arrivals = {p: self._roster.node(order.destination, s) for p, s in move.arrivals.items()}

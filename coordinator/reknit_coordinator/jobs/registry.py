@@ -1,8 +1,7 @@
 """Long work with progress. A running job is saved as it goes, and its owner resumes it."""
 
 import json
-import logging
-from collections.abc import Awaitable, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,15 +9,13 @@ import sqlalchemy as sa
 from google.protobuf import json_format
 
 from reknit_cluster import limits
-from reknit_cluster.errors import NotFound, ReknitError
+from reknit_cluster.errors import NotFound
 from reknit_cluster.runtime import Runtime, monotonic, repeat
-from reknit_cluster.telemetry import request_ids
 from reknit_coordinator.catalog.database import Database
+from reknit_coordinator.jobs.checkpoints import Remainder
 from reknit_coordinator.plans import job_events
 from reknit_coordinator.storage.tables import jobs
 from reknit_protos.coordinator_pb2 import Job
-
-log = logging.getLogger(__name__)
 
 RUNNING, SUCCEEDED, FAILED = "running", "succeeded", "failed"
 
@@ -30,9 +27,9 @@ class JobRegistry:
     def __init__(self, database: Database, runtime: Runtime) -> None:
         self.running: dict[str, Job] = {}
         """Each stays here until its end is stored."""
-        self.places: dict[str, dict[str, Any]] = {}
+        self.checkpoints: dict[str, Any] = {}
         """What the owner of each needs in order to go on after a restart."""
-        self.remainders: dict[str, dict[str, Any]] = {}
+        self.remainders: dict[str, Remainder] = {}
         """By the id of a job that has ended, the work that it left for a later one."""
         self._began: dict[str, float] = {}
         self._under_way: dict[str, tuple[float, int]] = {}  # When first seen at work, and how far.
@@ -60,7 +57,7 @@ class JobRegistry:
         for job in self.healing():
             self.add_event(job, kind, text)
 
-    async def start(self, kind: str, **place: Any) -> Job:
+    async def start(self, kind: str, checkpoint: Mapping[str, object] | None = None) -> Job:
         """Return the live job, whose counters its owner updates."""
         job = Job(
             id=self._runtime.random(8).hex(),
@@ -68,7 +65,7 @@ class JobRegistry:
             state=RUNNING,
             started_at=self._runtime.now(),
         )
-        self._track(job, place)
+        self._track(job, checkpoint or {})
         try:
             await self._database.write(partial(_insert, row=self._row(job) | {"id": job.id}))
         except BaseException:  # If the caller was cancelled, the row is written all the same.
@@ -80,18 +77,6 @@ class JobRegistry:
         self._timed(job).ClearField("seconds_left")
         job.state, job.error = FAILED if error else SUCCEEDED, error
         await self.save()
-
-    async def conclude(self, job: Job, work: Awaitable[str]) -> None:
-        """Finish a job with the error that its work returns or raises, if there is one."""
-        try:
-            with request_ids.working_on(job.id):
-                error = await work
-        except ReknitError as failure:
-            error = str(failure)
-        except Exception:
-            log.exception("a %s failed", job.kind)
-            error = "the coordinator hit an internal error: see its log"
-        await self.finish(job, error)
 
     async def drop_remainders(self, job_ids: Sequence[str]) -> None:
         if owed := [job_id for job_id in job_ids if self.remainders.pop(job_id, None)]:
@@ -126,12 +111,12 @@ class JobRegistry:
         except (NotFound, IndexError):
             return False
 
-    def _track(self, job: Job, place: dict[str, Any]) -> None:
-        self.running[job.id], self.places[job.id] = job, place
+    def _track(self, job: Job, checkpoint: Mapping[str, object]) -> None:
+        self.running[job.id], self.checkpoints[job.id] = job, checkpoint
         self._began[job.id] = monotonic() - max(job.seconds, self._runtime.now() - job.started_at)
 
     def _forget(self, job: Job) -> None:
-        for table in (self.running, self.places, self._began, self._under_way):
+        for table in (self.running, self.checkpoints, self._began, self._under_way):
             table.pop(job.id, None)
 
     def _timed(self, job: Job) -> Job:
@@ -154,8 +139,8 @@ class JobRegistry:
         text = json_format.MessageToJson(
             self._timed(job), preserving_proto_field_name=True, indent=None
         )
-        place = self.places[job.id] if job.state == RUNNING else self.remainders.get(job.id)
-        return {"job": text, "place": None if place is None else json.dumps(place)}
+        saved = self.checkpoints[job.id] if job.state == RUNNING else self.remainders.get(job.id)
+        return {"job": text, "place": None if saved is None else json.dumps(saved)}
 
 
 def _without_events(job: Job) -> Job:

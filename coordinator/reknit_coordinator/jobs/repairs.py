@@ -6,92 +6,105 @@ import logging
 from contextlib import suppress
 from functools import partial
 from math import ceil
+from typing import NoReturn
 
 import sqlalchemy as sa
 
 from reknit_cluster import limits
 from reknit_cluster.errors import Corrupt, ReknitError, ShareUnusable
-from reknit_cluster.runtime import Runtime, monotonic, repeat
-from reknit_cluster.telemetry import request_ids
+from reknit_cluster.runtime import monotonic, repeat
 from reknit_coding.analysis.bounds import RepairBounds, repair_bounds
 from reknit_coding.protocols.direct import own_repair_is_safe
 from reknit_coding.protocols.repair import Roles
 from reknit_coding.schemes.scheme import Slots
 from reknit_coordinator.catalog import placement
-from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.catalog.placement import Gap, Placement
-from reknit_coordinator.jobs.registry import JobRegistry
+from reknit_coordinator.jobs.backoff import Backoff
+from reknit_coordinator.jobs.checkpoints import NoCheckpoint
+from reknit_coordinator.jobs.worker import JobContext, JobFailed, Worker
 from reknit_coordinator.nodes import triage
-from reknit_coordinator.nodes.roster import Roster
 from reknit_coordinator.nodes.state import NodeState
 from reknit_coordinator.nodes.suspects import Suspects
-from reknit_coordinator.nodes.version_counts import VersionCounts
 from reknit_coordinator.plans import job_events
-from reknit_coordinator.plans.plan_runner import OrderResult, PlanRunner
-from reknit_coordinator.plans.share_checker import Findings, ShareChecker
+from reknit_coordinator.plans.plan_runner import AttemptFailed, OrderResult
+from reknit_coordinator.plans.share_checker import Findings
 from reknit_protos.coordinator_pb2 import Job, Traffic
 
 log = logging.getLogger(__name__)
 
 
-class Repairs:
-    def __init__(
-        self,
-        database: Database,
-        roster: Roster,
-        jobs: JobRegistry,
-        runner: PlanRunner,
-        runtime: Runtime,
-    ) -> None:
-        self.checker = ShareChecker(database, roster, runner)
-        self.counts, self.traffic = VersionCounts(database, roster), Traffic()
-        self._runner = runner
-        self._database, self._roster = database, roster
-        self._jobs, self._runtime = jobs, runtime
+class Repairs(Worker[NoCheckpoint]):
+    kind, is_retried = "repair", True
 
-        self._job = next(iter(jobs.of_kind("repair")), None)
+    def __init__(self, context: JobContext) -> None:
+        super().__init__(context)
+        self._counts, self._runtime = context.counts, context.runtime
+        self.traffic = Traffic()
+        """The bytes that all repairs have moved since the scheduler started."""
+        self._gaps: dict[Gap, int] = {}  # Each gap with its number of versions, at the last survey.
+        self._ready: dict[
+            Gap, int
+        ] = {}  # The gaps that can be repaired, each with its shares to do.
+        self._stuck: set[Gap] = set()  # The gaps that have a target up, but too few helpers.
         self._targets: set[NodeState] = (
             set()
         )  # The nodes that the job has had shares to rebuild for.
-        self._turns = itertools.count()
-        self._retries: dict[Gap, tuple[float, int]] = {}  # When, and after how many failures.
-        self._spoilers: dict[Gap, set[int]] = {}  # Slots in every repair of it that came out wrong.
-        self._stuck: set[Gap] = set()
+        self._rotation = itertools.count()  # Varies the helpers from batch to batch.
+        self._backoffs: dict[Gap, Backoff] = {}  # For each gap whose last attempt failed.
+        self._always_involved: dict[Gap, set[int]] = {}  # Slots in each repair that came out wrong.
         self._suspects = Suspects()
-        self._deferred: dict[int, float] = {}  # Versions that were in a failure, and until when.
+        self._deferred: dict[
+            int, float
+        ] = {}  # Row ids that go last after failures, and until when.
         self._node_conditions: object = None
 
     async def run(self) -> None:
         await self._roster.changed.until(lambda: self._roster.is_current)
-        await repeat(self._work, limits.REPAIR_RETRY_S[0], "repair")
+        await repeat(self._watch_for_gaps, limits.REPAIR_RETRY_S[0], "repair")
 
-    async def _work(self) -> None:
+    async def _watch_for_gaps(self) -> NoReturn:
         while True:
-            self._roster.repair_wakeup.clear()
-            gaps = await self.counts.gaps()
-            up = {gap.group: self._roster.slots_up(gap.group) for gap in gaps}
-            ready = triage.repairable(gaps, up)
-            self._inventory_if_stuck(triage.stuck(gaps, up))
-            self._retry_now_if_nodes_changed()
-            self._retries = {gap: self._retries[gap] for gap in ready if gap in self._retries}
-            due = [gap for gap in ready if self._retries.get(gap, (0, 0))[0] <= monotonic()]
-            due = [gap for gap in due if not self._waits_for_other_targets(gap)]
-            if ready:
-                self._job = self._job or await self._jobs.start("repair")
-                left = sum(gaps[g] * len(set(g.missing) & set(up[g.group])) for g in ready)
-                self._targets |= {s for gap in ready for s in self._lacking(gap) if s.up}
-                for job in self._jobs.healing():
-                    job.total = job.done + left
-            elif self._job:
-                await self._finish(self._job, gaps)
-            if due and self._job:
+            await self._survey()
+            if running := self.running():
+                await self.carry_out(running[0])
+            elif self._ready:
+                await self.carry_out(await self.start({}))
+            await self._sleep(limits.REPAIR_RETRY_S[1])
+
+    async def work(self, job: Job, checkpoint: NoCheckpoint) -> None:
+        """Repair the most urgent batch and survey again, until nothing more can be repaired."""
+        while self._ready:
+            for healing in self._jobs.healing():
+                healing.total = healing.done + sum(self._ready.values())
+            if gap := next(filter(self._is_due, self._ready), None):
                 async with self._runner.batch_lock:
-                    with request_ids.working_on(self._job.id), self._runner.series():
-                        await self._repair(due[0])
+                    with self._runner.series():
+                        await self._repair(job, gap)
             else:
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(limits.REPAIR_RETRY_S[0 if ready else 1]):
-                        await self._roster.repair_wakeup.wait()
+                await self._sleep(limits.REPAIR_RETRY_S[0])
+            await self._survey()
+        await self._conclude(job)
+
+    async def _survey(self) -> None:
+        """Count the catalog's gaps, and list those that can be repaired, most endangered first."""
+        self._roster.repair_wakeup.clear()
+        self._gaps = gaps = await self._counts.gaps()
+        up = {gap.group: self._roster.slots_up(gap.group) for gap in gaps}
+        targets = {g: {n for n in self._lacking(g) if n.up} for g in triage.repairable(gaps, up)}
+        self._ready = {gap: gaps[gap] * len(nodes) for gap, nodes in targets.items()}
+        self._targets.update(*targets.values())
+        self._inventory_if_stuck(triage.stuck(gaps, up))
+        self._retry_now_if_nodes_changed()
+        self._backoffs = {gap: pause for gap, pause in self._backoffs.items() if gap in targets}
+
+    async def _sleep(self, timeout_s: float) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                await self._roster.repair_wakeup.wait()
+
+    def _is_due(self, gap: Gap) -> bool:
+        backoff = self._backoffs.get(gap)
+        return (not backoff or backoff.is_over) and not self._waits_for_other_targets(gap)
 
     def _retry_now_if_nodes_changed(self) -> None:
         """A node that has restarted, or has room again, is reason to try at once."""
@@ -101,7 +114,8 @@ class Repairs:
             for node in nodes
         ]
         if now != self._node_conditions:
-            self._retries = {gap: (0, failures) for gap, (_, failures) in self._retries.items()}
+            for backoff in self._backoffs.values():
+                backoff.cut_short()
         self._node_conditions = now
 
     def _waits_for_other_targets(self, gap: Gap) -> bool:
@@ -128,10 +142,11 @@ class Repairs:
     def _lacking(self, gap: Gap) -> set[NodeState]:
         return {s for s in self._roster.of_group(gap.group) if s.slot in gap.missing}
 
-    async def _finish(self, job: Job, gaps: dict[Gap, int]) -> None:
+    async def _conclude(self, job: Job) -> None:
         """Nothing more can be repaired for now."""
         # The job's total may include versions that were destroyed since, and wait for nothing.
         targets, self._targets = self._targets or {*self._roster.nodes.values()}, set()
+        gaps = self._gaps
         lacked = sum(count * len(targets & self._lacking(gap)) for gap, count in gaps.items())
         left = min(job.total - job.done, lacked)
         for healing in self._jobs.healing():
@@ -144,21 +159,22 @@ class Repairs:
             error = f"too few shares are left to rebuild {count} of the versions, such as {names}"
         job.total = job.done + left
         log.info("repair %s rebuilt %d shares. %s", job.id, job.done, error)
-        self._job = None
-        await self._jobs.finish(job, error)
+        if error:
+            raise JobFailed(error)
 
-    async def _repair(self, gap: Gap) -> None:
+    async def _repair(self, job: Job, gap: Gap) -> None:
         self._deferred = {row: end for row, end in self._deferred.items() if end > monotonic()}
         batch = await self._database.scan(
             partial(placement.next_batch, gap=gap, deferred=dict(self._deferred))
         )
         up = self._roster.slots_up(gap.group)
         if not batch or not triage.repairable([gap], {gap.group: up}):
-            return self.counts.subtract_repaired(gap, 0)
+            return self._counts.subtract_repaired(gap, 0)
         nodes = self._roster.of_group(gap.group)
         suspects = [node.slot for node in nodes if node in self._suspects]
         present = {node: node.liveness.run for node in nodes if node.up}
-        failures = self._retries.get(gap, (0, 0))[1]
+        backoff = self._backoffs.get(gap) or Backoff(limits.REPAIR_RETRY_S)
+        failures = backoff.failures
         left_out = {
             *triage.left_out(up, suspects, failures),
             *(s.slot for s in nodes if s.reputation.is_lying),
@@ -169,24 +185,26 @@ class Repairs:
             log.warning("an attempt to repair %d shares failed: %s", len(batch), error)
             self._jobs.add_healing_event("setback", f"an attempt failed: {error}")
             if not isinstance(error, ShareUnusable):
-                self._suspects.blame(error.details.get("suspects", set()), present)
-                self._back_off(gap, failures, error)
+                blamed = error.suspects if isinstance(error, AttemptFailed) else ()
+                self._suspects.blame(blamed, present)
+                self._backoffs.setdefault(gap, backoff).record(has_failed=True)
+                job.error = f"trying again after: {error}"
                 if failures >= len(up):  # Leaving out nodes has not helped, so try other shares.
                     self._defer(batch)
         else:
-            self._retries.pop(gap, None)
+            self._backoffs.pop(gap, None)
 
     async def _rebuild(
         self, gap: Gap, batch: list[Placement], up: Slots, left_out: set[int]
     ) -> None:
         """Check the survivors if one can be spared, rebuild, and check again before it counts."""
         roles = await self._runtime.offload(
-            partial(triage.assign_roles, gap, up, left_out, next(self._turns))
+            partial(triage.assign_roles, gap, up, left_out, next(self._rotation))
         )
         survivors = tuple(s for s in up if s in roles.helpers or s not in {*gap.missing, *left_out})
         disputed: set[int] = set()
         if len(survivors) > gap.scheme.need:
-            before = await self.checker.check(batch, survivors)
+            before = await self._checker.check(batch, survivors)
             if before.wrong:
                 return  # Those are gaps now too.
             disputed = {share.id for share in before.disputed}
@@ -201,7 +219,7 @@ class Repairs:
         batch, reports = part
         slots, after = tuple(sorted(survivors + roles.targets)), Findings()
         if undisputed := [share for share in batch if share.id not in disputed]:
-            after = await self.checker.check(undisputed, slots, roles.targets)
+            after = await self._checker.check(undisputed, slots, roles.targets)
 
         def count_them(db: sa.Connection) -> None:
             stores = {slot: reports[slot].incarnation for slot in roles.targets}
@@ -215,15 +233,19 @@ class Repairs:
             return placement.passed(db, after.passed, slots, roles.targets)
 
         await self._database.write(count_them)
-        self.counts.subtract_repaired(gap, len(batch))
+        self._counts.subtract_repaired(gap, len(batch))
         if set(after.wrong) & set(roles.targets):
             # Any node that took part may be the cause. One that is always there gets named.
             involved = {*roles.helpers, *roles.receivers}
-            self._spoilers[gap] = self._spoilers.get(gap, involved) & involved
+            self._always_involved[gap] = self._always_involved.get(gap, involved) & involved
             raise Corrupt("a rebuilt share failed its check")
         if not after.checked and undisputed:
             return  # All were destroyed before their check, which so says nothing of any node.
-        absent = self._spoilers.pop(gap, set()) - {*roles.helpers, *roles.receivers, *roles.targets}
+        absent = self._always_involved.pop(gap, set()) - {
+            *roles.helpers,
+            *roles.receivers,
+            *roles.targets,
+        }
         if len(absent) == 1:
             self._roster.node(gap.group, absent.pop()).reputation.spoiled_repairs()
         bounds = await self._runtime.offload(partial(repair_bounds, gap.scheme, roles))
@@ -234,15 +256,9 @@ class Repairs:
             self._deferred.pop(share.id, None)
             self._deferred[share.id] = monotonic() + limits.SET_BACK_S
 
-    def _back_off(self, gap: Gap, failures: int, error: ReknitError) -> None:
-        shortest_s, longest_s = limits.REPAIR_RETRY_S
-        pause_s = min(longest_s, shortest_s * 2 ** min(failures, 32))
-        self._retries[gap] = (monotonic() + pause_s, failures + 1)
-        if self._job:
-            self._job.error = f"trying again after: {error}"
-
     def _count(self, delta: job_events.ProgressDelta) -> None:
-        job_events.add_up(self.traffic, delta._replace(rebuilt_bytes=0))  # Not until it has passed.
+        # Rebuilt bytes count in `traffic` only when they have passed their check: see `_credit`.
+        job_events.add_up(self.traffic, delta._replace(rebuilt_bytes=0))
         for job in self._jobs.healing():
             job_events.count(job, delta)
 

@@ -5,47 +5,49 @@ Only then does the first count as the last whole scrub, from the date on which i
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import sqlalchemy as sa
 
 from reknit_cluster import limits
-from reknit_cluster.runtime import Background, Runtime, monotonic, repeat, together
+from reknit_cluster.errors import BadRequest
+from reknit_cluster.runtime import Background, repeat, together
 from reknit_coordinator.catalog import placement
-from reknit_coordinator.catalog.database import Database
-from reknit_coordinator.jobs.registry import SUCCEEDED, JobRegistry
-from reknit_coordinator.jobs.upkeep import REFRESH, SCRUB, Upkeep
-from reknit_coordinator.nodes.roster import Roster
+from reknit_coordinator.jobs.backoff import Backoff
+from reknit_coordinator.jobs.checkpoints import UpkeepCheckpoint
+from reknit_coordinator.jobs.refresh import Refreshes
+from reknit_coordinator.jobs.registry import SUCCEEDED
+from reknit_coordinator.jobs.scrub import Scrubs
+from reknit_coordinator.jobs.worker import JobContext
 from reknit_coordinator.plans import job_events
 from reknit_coordinator.settings import Settings
 from reknit_coordinator.storage import tables
 from reknit_protos.coordinator_pb2 import Job, Status
 
+SCRUB, REFRESH = Scrubs.kind, Refreshes.kind
+
 
 class Schedule:
-    def __init__(
-        self,
-        settings: Settings,
-        database: Database,
-        roster: Roster,
-        jobs: JobRegistry,
-        upkeep: Upkeep,
-        runtime: Runtime,
-    ) -> None:
+    def __init__(self, context: JobContext, settings: Settings) -> None:
+        self._database, self._roster, self._jobs = context.database, context.roster, context.jobs
+        self._runtime, self._background, self._scrubs = (
+            context.runtime,
+            Background(),
+            Scrubs(context),
+        )
+        self._workers = {SCRUB: self._scrubs, REFRESH: Refreshes(context)}
         self._every_days = {SCRUB: settings.scrub_every_days, REFRESH: settings.refresh_every_days}
-        self._database, self._roster, self._jobs = database, roster, jobs
-        self._upkeep, self._runtime, self._background = upkeep, runtime, Background()
         first = [
-            {"kind": kind, "done_at": runtime.now(), "replacements": self._replacements()}
-            for kind in self._every_days
+            {"kind": kind, "done_at": self._runtime.now(), "replacements": self._replacements()}
+            for kind in self._workers
         ]
-        self._last = database.at_start(partial(_load, first=first))
-        self._unfinished = jobs.of_kind(SCRUB) + jobs.of_kind(REFRESH)
-        self._not_before = {SCRUB: 0.0, REFRESH: 0.0}
-        self._pause_s = dict.fromkeys(self._not_before, 0.0)
-        self._owed_since: dict[str, float] = {}  # For one that is wanted ahead of its date.
-        self._doubts: object = None
-        self._remainders_not_before: dict[str, float] = {}
+        self._last = self._database.at_start(partial(_load, first=first))
+        """By kind, the row of the `upkeep` table, which describes the last complete job."""
+        self._unfinished = self._jobs.of_kind(SCRUB) + self._jobs.of_kind(REFRESH)
+        self._backoffs = {kind: _backoff() for kind in self._workers}
+        self._remainder_backoffs: dict[str, Backoff] = {}  # By the id of the scrub that left it.
+        self._owed_since: dict[str, float] = {}  # By kind, when a job became due ahead of its date.
+        self._doubts: object = None  # The counts of doubts and the nodes up, when last looked at.
 
     async def run(self) -> None:
         for job in self._unfinished:
@@ -90,30 +92,33 @@ class Schedule:
             remainder["began_at"] = 0
 
     async def begin(self, kind: str, prefix: str = "") -> Job:
-        job = await self._upkeep.begin(kind, prefix, replacements=self._replacements())
+        """Start a scrub or a refresh in the background."""
+        if kind not in self._workers:
+            raise BadRequest("upkeep is a scrub or a refresh")
+        job = await self._workers[kind].begin(prefix, self._replacements())
         self._background.start(self._carry_out(job))
         return job
 
     async def _carry_out(self, job: Job) -> None:
-        kind, place = job.kind, self._jobs.places[job.id]
-        if place["prefix"]:
-            return await self._upkeep.run(job)
-        shortest_s, longest_s = limits.UPKEEP_RETRY_S
-        self._pause_s[kind] = min(longest_s, max(shortest_s, 4 * self._pause_s[kind]))
-        self._not_before[kind] = monotonic() + longest_s
+        """Run a job. If the job covers every name and succeeds, store its date."""
+        kind, checkpoint = job.kind, cast(UpkeepCheckpoint, self._jobs.checkpoints[job.id])
+        if checkpoint["prefix"]:
+            return await self._workers[kind].carry_out(job)
+        self._backoffs[kind].hold()
+        has_failed = True
         try:
-            await self._upkeep.run(job)
-            began_at = place.get("began_at", job.started_at)
-            is_overtaken = "finishes" in place and began_at <= self._last[kind]["done_at"]
+            await self._workers[kind].carry_out(job)
+            began_at = checkpoint.get("began_at", job.started_at)
+            is_overtaken = "finishes" in checkpoint and began_at <= self._last[kind]["done_at"]
             if job.state == SUCCEEDED and not is_overtaken:
-                done = {"done_at": began_at, "replacements": place["replacements"]}
+                done = {"done_at": began_at, "replacements": checkpoint["replacements"]}
                 done["finished_at"] = self._runtime.now()
                 update = sa.update(tables.upkeep).where(tables.upkeep.c.kind == kind).values(done)
                 await self._database.write(lambda db: db.execute(update).rowcount)
-                self._last[kind], self._pause_s[kind] = done, 0
+                self._last[kind], has_failed = done, False
                 self._owed_since.pop(kind, None)
         finally:
-            self._not_before[kind] = monotonic() + self._pause_s[kind]
+            self._backoffs[kind].record(has_failed=has_failed)
 
     async def _start_if_due(self, kind: str) -> None:
         every_s = self._every_days[kind] * limits.DAY_S
@@ -122,7 +127,7 @@ class Schedule:
         begun = [remainder["began_at"] for remainder in remainders if not remainder["prefix"]]
         last_at = max([self._last[kind]["done_at"], *begun])
         overdue = every_s and self._runtime.now() - last_at >= every_s
-        if monotonic() < self._not_before[kind] or self._jobs.of_kind(kind):
+        if not self._backoffs[kind].is_over or self._jobs.of_kind(kind):
             return
         if (
             kind == SCRUB
@@ -134,18 +139,18 @@ class Schedule:
             await self.begin(REFRESH)
 
     async def _take_up_a_remainder(self) -> None:
-        remainders, nodes, now = self._jobs.remainders, self._roster.nodes, monotonic()
-        not_before = self._remainders_not_before = {
-            job_id: self._remainders_not_before.get(job_id, now + _pause_s(remainder["failures"]))
+        remainders, nodes = self._jobs.remainders, self._roster.nodes
+        backoffs = self._remainder_backoffs = {
+            job_id: self._remainder_backoffs.get(job_id) or _backoff(remainder["failures"])
             for job_id, remainder in remainders.items()
         }
         if self._jobs.of_kind(SCRUB):
             return
         for job_id, remainder in remainders.items():
             is_back = any(name not in nodes or nodes[name].up for name in remainder["nodes"])
-            if is_back and not_before[job_id] <= now:
-                not_before[job_id] = now + _pause_s(remainder["failures"] + 1)
-                job = await self._upkeep.begin_remainder(job_id, replacements=self._replacements())
+            if is_back and backoffs[job_id].is_over:
+                backoffs[job_id] = _backoff(remainder["failures"] + 1)
+                job = await self._scrubs.begin_remainder(job_id, self._replacements())
                 self._background.start(self._carry_out(job))
                 return
 
@@ -164,17 +169,15 @@ class Schedule:
         counts = await self._database.scan(placement.doubts)
         state = (counts, [node.liveness.run for node in self._roster.nodes.values() if node.up])
         if any(counts) and state != self._doubts:
-            await self._upkeep.settle_doubts()
+            await self._scrubs.settle_doubts()
         self._doubts = state
 
     def _replacements(self) -> int:
         return self._roster.manifest.replacements
 
 
-def _pause_s(failures: int) -> float:
-    """Return the wait after this many scrubs in a row have lost a node that was up at first."""
-    shortest_s, longest_s = limits.UPKEEP_RETRY_S
-    return min(longest_s, shortest_s * 4.0 ** min(failures - 1, 32)) if failures else 0
+def _backoff(failures: int = 0) -> Backoff:
+    return Backoff(limits.UPKEEP_RETRY_S, 4, failures)
 
 
 def _load(db: sa.Connection, first: list[dict[str, Any]]) -> dict[str, Any]:

@@ -92,12 +92,8 @@ class RecordFeed:
 
     async def _send_page(self, node: NodeState) -> bool:
         """Send the node its next records. Returns whether it now has them all."""
-        after, connections, incarnation = (
-            node.cursor.sent,
-            node.cursor.connections,
-            node.liveness.incarnation,
-        )
-        session = node.liveness.session
+        after, connections = node.cursor.sent, node.cursor.connections
+        incarnation, session = node.liveness.incarnation, node.liveness.session
         records, is_last, last = await self._database.scan(
             partial(self._read_page, after, node.member.group, self._database.writes_done)
         )

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
-from reknit_cluster.errors import ReknitError, ShareUnusable
+from reknit_cluster.errors import ReknitError, ShareUnusable, Unavailable
 from reknit_cluster.model.labels import Extent
 from reknit_cluster.runtime import Runtime
 from reknit_coding.protocols.checks import commitment_to
@@ -25,6 +25,14 @@ from reknit_coordinator.nodes.state import NodeState
 from reknit_coordinator.plans.attempt import Attempt
 from reknit_coordinator.plans.job_events import ProgressDelta
 from reknit_protos.node_pb2 import RepairOrder, RepairProgress
+
+
+class AttemptFailed(Unavailable):
+    """An attempt at a plan failed. `suspects` names the nodes that may have caused the failure."""
+
+    def __init__(self, message: str, suspects: set[str]) -> None:
+        super().__init__(message)
+        self.suspects = suspects
 
 
 class OrderResult(NamedTuple):
@@ -123,7 +131,7 @@ class PlanRunner:
                 raise ShareUnusable(str(error)) from None
             if attempt.broke_off and await self._was_overtaken(batch, lacking):
                 return None
-            raise ReknitError(str(error), suspects=attempt.suspects) from None
+            raise AttemptFailed(str(error), attempt.suspects) from None
         return OrderResult(batch, attempt.reports)
 
     async def _note_gaps(

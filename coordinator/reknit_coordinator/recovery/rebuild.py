@@ -18,13 +18,13 @@ from reknit_cluster.model.labels import version_key
 from reknit_cluster.model.records import first_page
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.revocation_sync import RevocationSync, Round
-from reknit_cluster.runtime import monotonic, repeat
+from reknit_cluster.runtime import repeat
 from reknit_coordinator.catalog import merge, terms
-from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.catalog.seals import Seals
-from reknit_coordinator.jobs.registry import JobRegistry
+from reknit_coordinator.jobs.backoff import Backoff
+from reknit_coordinator.jobs.checkpoints import NoCheckpoint
+from reknit_coordinator.jobs.worker import JobContext, Worker
 from reknit_coordinator.nodes import catalog_quorum
-from reknit_coordinator.nodes.roster import Roster
 from reknit_coordinator.nodes.state import NodeState
 from reknit_coordinator.recovery.strays import Strays
 from reknit_protos.coordinator_pb2 import Job
@@ -32,46 +32,40 @@ from reknit_protos.node_pb2 import PageRequest, RevocationList
 
 log = logging.getLogger(__name__)
 
-REBUILD = "rebuild"
 
+class Rebuild(Worker[NoCheckpoint]):
+    kind, is_retried = "rebuild", True
 
-class Rebuild:
     def __init__(
         self,
-        database: Database,
-        roster: Roster,
-        jobs: JobRegistry,
+        context: JobContext,
         seals: Seals,
         strays: Strays,
-        turn: asyncio.Lock,
         revocations: RevocationSync,
-        on_news: Callable[[], None],
+        on_records_taken: Callable[[], None],
     ) -> None:
-        self._database, self._roster, self._jobs, self._seals = database, roster, jobs, seals
-        self._strays, self._turn, self._revocations = strays, turn, revocations
-        self._on_news, self._starting = on_news, asyncio.Lock()
-        self._not_before = self._pause_s = 0.0
+        super().__init__(context)
+        self._seals, self._strays, self._revocations = seals, strays, revocations
+        self._on_records_taken, self._starting = on_records_taken, asyncio.Lock()
+        self._backoff = Backoff((1, limits.INVENTORY_EVERY_S))
 
     async def run(self) -> None:
         await self._roster.heard()
-        await repeat(self._work, limits.REPAIR_RETRY_S[0], "rebuilding the catalog")
+        await repeat(self._confirm_or_rebuild, limits.REPAIR_RETRY_S[0], "rebuilding the catalog")
 
     async def begin(self) -> Job:
         """Return the running job, which is started if there is none."""
         await self._roster.heard()
         catalog_quorum.require(self._roster, self._roster.up())
         async with self._starting:
-            job = self._job() or await self._jobs.start(REBUILD)
+            job = next(iter(self.running()), None) or await self.start({})
         self._roster.changed.notify()
         return job
 
-    def _job(self) -> Job | None:
-        return next(iter(self._jobs.of_kind(REBUILD)), None)
-
     def _is_due(self) -> bool:
-        return bool(self._job() or (self._roster.ahead() and monotonic() >= self._not_before))
+        return bool(self.running() or (self._roster.ahead() and self._backoff.is_over))
 
-    async def _work(self) -> None:
+    async def _confirm_or_rebuild(self) -> None:
         roster = self._roster
         await roster.changed.until(
             lambda: (
@@ -86,7 +80,7 @@ class Rebuild:
                 limits.NODE_SILENCE_S,
             )
             try:
-                await self._rebuild(job)
+                await self.carry_out(job)
             except ReknitError as error:
                 job.error = f"trying again after: {error}"
                 raise
@@ -99,8 +93,8 @@ class Rebuild:
             if not self._is_due():
                 self._roster.confirm_catalog()
 
-    async def _rebuild(self, job: Job) -> None:
-        async with self._turn:  # A refresh must not work from an epoch that is about to change.
+    async def work(self, job: Job, checkpoint: NoCheckpoint) -> None:
+        async with self._runner.batch_lock:  # No refresh may use an epoch that the merge changes.
             cursors = {node: node.cursor.ahead for node in self._roster.up()}
             news = Counter[str]()
             read = await catalog_quorum.ask(self._roster, cursors, partial(self._read, job, news))
@@ -114,7 +108,7 @@ class Rebuild:
             if is_news:
                 node.inventory.invalidate()
         if news["taken"]:
-            self._on_news()
+            self._on_records_taken()
         self._roster.confirm_catalog()
         log.warning(
             "the catalog took in %d records, and found %d puts", news["taken"], news["found"]
@@ -127,11 +121,9 @@ class Rebuild:
             }
         )
         job.total = job.done
-        await self._jobs.finish(job)
         # A node that is ahead and will not answer must not keep this busy.
         is_stuck = any(cursor and node not in read for node, cursor in cursors.items())
-        self._pause_s = min(limits.INVENTORY_EVERY_S, 2 * self._pause_s + 1) if is_stuck else 0
-        self._not_before = monotonic() + self._pause_s
+        self._backoff.record(has_failed=is_stuck)
 
     async def _read(self, job: Job, news: Counter[str], node: NodeState) -> None:
         """Merge a node's records, and then its revocations."""

@@ -193,7 +193,7 @@ async def test_rule_11_a_refresh_waits_for_a_read_before_it_erases_a_displaced_s
     await cluster.upkeep("scrub")
     await cluster.healthy()
     with monkeypatch.context() as patch:
-        patch.setattr("reknit_coordinator.jobs.upkeep._PATIENCE_S", 0)
+        patch.setattr("reknit_coordinator.jobs.walk._PATIENCE_S", 0)
         assert "such as 'key'" in (await cluster.upkeep("refresh")).error
     await cluster.get("key")
     assert (await cluster.upkeep("refresh")).state == "succeeded"
@@ -221,7 +221,7 @@ async def test_a_node_that_refuses_checks_does_not_keep_the_others_from_being_sc
 
 
 async def test_refreshes_that_a_liar_spoils_leave_at_most_one_copy_behind(cluster, monkeypatch):
-    monkeypatch.setattr("reknit_coordinator.jobs.upkeep._TRIES", 1)
+    monkeypatch.setattr("reknit_coordinator.jobs.walk._TRIES", 1)
     await cluster.put("key", b"value")
     cluster.alter_reads(
         "node-1", lambda label, block: os.urandom(len(block)) if label.epoch else block
