@@ -12,6 +12,7 @@ from reknit_cluster.model.identity import Identity
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
 from reknit_coordinator.api.rights import Rights
+from reknit_coordinator.catalog import version_rows
 from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.storage.tables import versions
 from reknit_protos.coordinator_pb2 import Fates, FatesRequest
@@ -37,7 +38,7 @@ class FateCalls:
 def _fates_of(labels: Sequence[Label], db: sa.Connection) -> list[Fates.Fate]:
     ids = [label.version_id for label in labels]
     query = sa.select(versions).where(versions.c.version_id.in_(ids))
-    rows = {(row.name, row.version_id): row for row in db.execute(query)}
+    rows = {(row.name, row.version_id): row for row in version_rows.select(db, query)}
 
     def fate_of(label: Label) -> Fates.Fate:
         if (row := rows.get((label.name.encode(), label.version_id))) is None:

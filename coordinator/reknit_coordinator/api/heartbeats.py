@@ -14,7 +14,7 @@ from reknit_cluster.model.addresses import split_address
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.labels import VERSION_ID_BYTES
 from reknit_cluster.rpc import methods
-from reknit_coordinator.catalog import placement, terms
+from reknit_coordinator.catalog import placement, share_health, terms
 from reknit_coordinator.catalog.seals import Seals
 from reknit_coordinator.jobs.worker import JobContext
 from reknit_coordinator.nodes.state import NodeState
@@ -108,7 +108,7 @@ class Heartbeats:
         if not beat.incarnation or not beat.run:
             raise BadRequest("a beat names its store and its run")
         is_new = await self._database.write(
-            partial(placement.register, node=node.member, incarnation=beat.incarnation)
+            partial(share_health.register, node=node.member, incarnation=beat.incarnation)
         )
         cursor = beat.cursor if self._seals.is_sealed(beat.cursor) else Cursor()
         is_covered = await self._database.read(partial(terms.covers, cursor=cursor))
@@ -144,7 +144,7 @@ class Heartbeats:
         )
         shares = [s for s in named if s.label.version_id + s.label.epoch_digest in damaged]
         if found := await self._database.write(
-            lambda db: placement.mark(db, member, beat.incarnation, shares, held=False)
+            lambda db: share_health.mark(db, member, beat.incarnation, shares, held=False)
         ):
             log.warning("%s reports %d damaged shares", node.name, found)
             node.reputation.lost_shares(found)

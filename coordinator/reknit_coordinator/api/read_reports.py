@@ -18,7 +18,7 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
 from reknit_cluster.runtime import Signal, monotonic, repeat
 from reknit_coordinator.api.rights import Rights
-from reknit_coordinator.catalog import placement
+from reknit_coordinator.catalog import placement, share_health
 from reknit_coordinator.catalog.placement import Placement
 from reknit_coordinator.jobs.worker import JobContext
 from reknit_protos import coordinator_pb2 as wire
@@ -100,7 +100,7 @@ class ReadReports:
             return
         by_slot = {slot: [share] for slot in sorted(wrong)}
         await self._checker.displace(report.label.group, by_slot, blameless=share.unverified)
-        verified = partial(placement.read_in_full, share=share, right=tuple(right))
+        verified = partial(share_health.read_in_full, share=share, right=tuple(right))
         await self._database.write(partial(verified, displaced_dropped=report.displaced_dropped))
 
     async def _current(self, label: Label) -> Placement | None:

@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from reknit_cluster import limits
 from reknit_cluster.auth.tokens import Operation
-from reknit_cluster.errors import BadRequest, Forbidden, Unavailable
+from reknit_cluster.errors import BadRequest, Forbidden, ReknitError, Unavailable
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.labels import Extent, Label
 from reknit_cluster.model.metadata import require_text
@@ -54,7 +54,7 @@ class SecretCalls:
         return _Commit(extent, request, by)
 
     async def _commit(self, puts: list[_Commit]) -> list[wire.CommitReply | Exception]:
-        def commit(put: _Commit, db: sa.Connection) -> commits.Committed:
+        def commit(put: _Commit, db: sa.Connection) -> commits.Committed | ReknitError:
             return commits.commit(db, put.extent, put.request, self._runtime.now(), put.by)
 
         self._database.require_room()

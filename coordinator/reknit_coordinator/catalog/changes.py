@@ -9,10 +9,10 @@ from reknit_cluster.errors import NotFound
 from reknit_cluster.model.metadata import Metadata, require_custom, require_retention
 from reknit_cluster.model.names import LOST_AND_FOUND
 from reknit_coordinator.catalog import lookups, version_rows, write_rules
+from reknit_coordinator.storage import tables
+from reknit_coordinator.storage.rows import VersionRow, has_expired
 from reknit_coordinator.storage.tables import versions
 from reknit_protos.coordinator_pb2 import ChangeRequest, ConfigureRequest, Settings
-
-_NUMBERED = version_rows.VERSIONS.where(versions.c.version > 0)
 
 
 def change(db: sa.Connection, request: ChangeRequest, now: float, by: str = "") -> list[int]:
@@ -21,7 +21,7 @@ def change(db: sa.Connection, request: ChangeRequest, now: float, by: str = "") 
     latest, rules = version_rows.name_row(db, request.name), write_rules.rules_of(db, name)
     write_rules.require(request.condition, request.name, latest, rules, now)
     if request.action == ChangeRequest.DESTROY and not request.versions:
-        # It may have nothing but found versions, or metadata.
+        # A name that has only found versions, or only metadata, can be destroyed too.
         if not (latest and (latest.taken or latest.listed)):
             lookups.latest(db, request.name)
         erase(db, request.name, by)
@@ -29,8 +29,10 @@ def change(db: sa.Connection, request: ChangeRequest, now: float, by: str = "") 
     base = rules.own.erased if request.kv else 0
     wanted = {base + n for n in request.versions} or {lookups.latest(db, request.name).version}
     is_found = name != request.name
-    query = _NUMBERED.where(versions.c.version.in_(wanted), versions.c.found == is_found)
-    rows = db.execute(query, version_rows.key(name)).all()
+    query = version_rows.VERSIONS.where(
+        versions.c.version.in_(wanted), versions.c.found == is_found
+    )
+    rows = version_rows.select(db, query, name)
     if not request.kv:
         _require_possible(request, wanted, rows)
     for row in rows:
@@ -43,13 +45,14 @@ def change(db: sa.Connection, request: ChangeRequest, now: float, by: str = "") 
 def erase(db: sa.Connection, name: str, by: str) -> None:
     """Destroy every version and the metadata. Under lost+found/, only the found versions."""
     own_name = name.removeprefix(LOST_AND_FOUND)
-    query = _NUMBERED.where(sa.not_(versions.c.destroyed))
+    query = version_rows.VERSIONS.where(tables.HAS_SHARES)
     query = query if own_name == name else query.where(versions.c.found)
-    for row in db.execute(query, version_rows.key(own_name)).all():
-        version_rows.update(db, row.id, version_rows.DESTROYED | {"changed_by": by})
+    for row in version_rows.select(db, query, own_name):
+        version_rows.destroy(db, row, changed_by=by)
     version_rows.set_name(db, name, {"purged": version_rows.last_sequence(db)})
     if own_name == name:
-        version_rows.set_metadata(db, name, Metadata(erased=version_rows.name_row(db, name).taken))
+        summary = version_rows.name_row(db, name)
+        version_rows.set_metadata(db, name, Metadata(erased=summary.taken if summary else 0))
     version_rows.reindex(db, own_name)
 
 
@@ -77,7 +80,7 @@ def with_settings(old: Metadata, settings: Settings, now: float) -> Metadata:
     return new
 
 
-def _require_possible(request: ChangeRequest, wanted: set[int], rows: Any) -> None:
+def _require_possible(request: ChangeRequest, wanted: set[int], rows: list[VersionRow]) -> None:
     if unknown := wanted - {row.version for row in rows}:
         raise NotFound(f"{request.name!r} has no version {min(unknown)}")
     for row in rows:
@@ -85,14 +88,14 @@ def _require_possible(request: ChangeRequest, wanted: set[int], rows: Any) -> No
             raise NotFound(f"version {row.version} of {request.name!r} was destroyed")
 
 
-def _effect(action: int, row: Any, now: float, expiry: float) -> dict[str, Any]:
+def _effect(action: int, row: VersionRow, now: float, expiry: float) -> dict[str, Any]:
     if row.destroyed:
         return {}
     if action == ChangeRequest.DESTROY:
         return version_rows.DESTROYED
-    has_expired = version_rows.has_expired(row, now)
+
     if action == ChangeRequest.DELETE:
-        when = row.expires_at if has_expired else now
+        when = row.expires_at if has_expired(row.expires_at, now) else now
         return {"deleted_at": when} if row.deleted_at is None else {}
     is_as_wanted = row.deleted_at is None and row.expires_at == expiry
     return {} if is_as_wanted else {"deleted_at": None, "expires_at": expiry}

@@ -1,7 +1,7 @@
 """How a put ends: with a number, or ruled out. Each function runs inside one transaction."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
@@ -10,16 +10,18 @@ from reknit_cluster.limits import PAGE_ROWS
 from reknit_cluster.model.labels import Extent, Label
 from reknit_cluster.model.manifest import write_quorum
 from reknit_coding.schemes.scheme import Slots
-from reknit_coordinator.catalog import lookups, placement, version_rows, write_rules
+from reknit_coordinator.catalog import lookups, share_health, version_rows, write_rules
 from reknit_coordinator.catalog.write_rules import Rules
 from reknit_coordinator.storage import tables
 from reknit_coordinator.storage.prepared import Prepared
+from reknit_coordinator.storage.rows import Kind, NameRow, VersionRow
 from reknit_coordinator.storage.tables import versions
 from reknit_protos.coordinator_pb2 import CommitReply, CommitRequest
 
-_NUMBERED = version_rows.VERSIONS.where(versions.c.version > 0, sa.not_(versions.c.found))
+_COMMITTED = version_rows.VERSIONS.where(sa.not_(versions.c.found))
 _BY_REQUEST = Prepared(
-    _NUMBERED.where(tables.HAS_KEY, versions.c.request_key == sa.bindparam("request_key"))
+    _COMMITTED.where(tables.HAS_KEY, versions.c.request_key == sa.bindparam("request_key")),
+    VersionRow,
 )
 
 
@@ -30,24 +32,28 @@ class Committed(NamedTuple):
 
 def commit(
     db: sa.Connection, extent: Extent, request: CommitRequest, now: float, by: str = ""
-) -> Committed:
-    """Number a version whose shares are on the stores that took it, or else abort it and raise."""
+) -> Committed | ReknitError:
+    """Give a put its version number, or else abort the put and return the reason.
+
+    The reason is returned and not raised, because the abort must be committed with the transaction.
+    A repeated commit, or a retry under the same idempotency key, gets the first reply again.
+    """
     label, name = extent.label, extent.label.name
     known, rules = version_rows.by_id(db, name, label.version_id), write_rules.rules_of(db, name)
-    if known and known.version and not known.found:
+    if known and known.kind is Kind.VERSION and not known.found:
         return _earlier_reply(known, rules)
     key = version_rows.key(name) | {"request_key": request.request_key}
     if request.request_key and (first_try := _BY_REQUEST.first(db, key)):
         abort(db, label, now)
         if first_try.scheme == label.spec and first_try.width != extent.width:
-            raise Conflict(
+            return Conflict(
                 f"version {first_try.version} of {name!r} has this idempotency key, and another "
                 "size: use a new key for each value"
             )
         return _earlier_reply(first_try, rules)
     latest = version_rows.name_row(db, name)
     try:
-        missing = placement.slots_without(db, label, request.stored)
+        missing = share_health.slots_without(db, label, request.stored)
         write_rules.require_a_condition(request.condition, name, rules)
         write_rules.require(request.condition, name, latest, rules, now)
         if known and known.destroyed:
@@ -56,17 +62,17 @@ def commit(
             raise Unavailable("the catalog was rebuilt during the write, which must be sent again")
         if label.scheme.n - len(missing) < write_quorum(label.scheme):
             raise Unavailable("nodes lost their stores during the write, and too few hold it")
-    except ReknitError:
+    except ReknitError as refusal:
         abort(db, label, now)
-        raise
+        return refusal
     taken, expires_at = latest.taken if latest else 0, rules.expiry(now)
     version = taken if known else taken + 1
     columns = {"version": version, "taken": version, "expires_at": expires_at}
     version_rows.set_name(db, name, columns | {"live": True, "listed": True}, exists=bool(latest))
-    if known:  # It was found while its writer was still trying.
+    if known:  # A rebuild put the version in lost+found/ while its writer was still trying.
         db.execute(sa.delete(versions).where(versions.c.id == known.id))
-        extent = tables.extent_of(known)
-    version_rows.insert(
+        extent = known.extent
+    version_rows.add_version(
         db, extent, version, missing, now, expires_at=expires_at, request_key=request.request_key
     )
     if version - rules.own.forgotten > rules.versions_kept:
@@ -84,44 +90,42 @@ def abort(db: sa.Connection, label: Label, now: float) -> None:
     known = version_rows.by_id(db, label.name, label.version_id)
     if known and known.found and not known.destroyed:
         kept = 0 if _is_next(known, version_rows.name_row(db, label.name)) else known.version
-        version_rows.update(db, known.id, version_rows.DESTROYED | {"version": kept})
+        version_rows.destroy(db, known, version=kept)
         version_rows.reindex(db, label.name)
     abort_unknown(db, label, now)
 
 
 def abort_unknown(db: sa.Connection, label: Label, now: float) -> bool:
     if is_unknown := version_rows.by_id(db, label.name, label.version_id) is None:
-        version_rows.insert(db, Extent(label, 0), 0, (), now)
+        version_rows.add_without_shares(db, label, now)
     return is_unknown
 
 
-def _is_next(found: Any, name: Any) -> bool:
+def _is_next(found: VersionRow, name: NameRow | None) -> bool:
     """Say whether a found put is all that follows the latest version, so its number is its own.
 
     Among several, its number may be one that the lost catalog gave to another. Nor can it take a
     new one: its shares are no longer strays, so a second loss would leave no trace of that.
     """
-    return bool(found.version == name.taken == name.version + 1)
+    return bool(name and found.version == name.taken == name.version + 1)
 
 
-def _earlier_reply(row: Any, rules: Rules) -> Committed:
+def _earlier_reply(row: VersionRow, rules: Rules) -> Committed:
     times = {"created_at": row.created_at, "expires_at": row.expires_at}
     return Committed(CommitReply(version=row.version, metadata_json=rules.own.to_json(), **times))
 
 
 def _prune(db: sa.Connection, name: str, rules: Rules, now: float, by: str) -> None:
     """Destroy the oldest versions, a page at most. A found one neither counts nor goes."""
-    remembered = _NUMBERED.where(versions.c.version > rules.own.forgotten)
+    remembered = _COMMITTED.where(versions.c.version > rules.own.forgotten)
     newest_first = remembered.order_by(versions.c.version.desc())
-    last = db.execute(
-        newest_first.offset(rules.versions_kept).limit(1), version_rows.key(name)
-    ).first()
-    if last is None:
+    last = version_rows.select(db, newest_first.offset(rules.versions_kept).limit(1), name)
+    if not last:
         return
     own = lookups.dated(db, name, rules.own, now)
-    doomed = remembered.where(versions.c.version <= last.version).order_by(versions.c.version)
-    rows = db.execute(doomed.limit(PAGE_ROWS), version_rows.key(name)).all()
+    doomed = remembered.where(versions.c.version <= last[0].version).order_by(versions.c.version)
+    rows = version_rows.select(db, doomed.limit(PAGE_ROWS), name)
     for row in rows:
         if not row.destroyed:
-            version_rows.update(db, row.id, version_rows.DESTROYED | {"changed_by": by})
+            version_rows.destroy(db, row, changed_by=by)
     version_rows.set_metadata(db, name, replace(own, pruned=rows[-1].version))

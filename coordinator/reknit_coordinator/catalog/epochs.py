@@ -1,21 +1,17 @@
 """What a refresh or a move does to the catalog. Each function runs inside one transaction."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
 from reknit_cluster.limits import PAGE_ROWS
 from reknit_cluster.model.labels import Extent
-from reknit_coordinator.catalog import placement, version_rows
+from reknit_coordinator.catalog import placement, share_health, version_rows
 from reknit_coordinator.catalog.placement import Placement
-from reknit_coordinator.storage.tables import (
-    extent_columns,
-    extent_of,
-    slots,
-    versions,
-    with_groups,
-)
+from reknit_coordinator.storage import tables
+from reknit_coordinator.storage.rows import VersionRow, extent_columns, with_groups
+from reknit_coordinator.storage.tables import slots, versions
 from reknit_protos.shares_pb2 import MoveOrder
 
 
@@ -35,11 +31,11 @@ def advance(db: sa.Connection, epoch_changes: Sequence[EpochChange]) -> list[int
 
 def _advance(db: sa.Connection, epoch_change: EpochChange) -> list[int]:
     shares, renewed, stored = epoch_change
-    if placement.slots_without(db, renewed(shares[0].extent).label, stored):
+    if share_health.slots_without(db, renewed(shares[0].extent).label, stored):
         return []
     extents, moved = {share.id: share.extent for share in shares}, []
     for row in _rows(db, shares):
-        if extent_of(row) == extents[row.id] and not row.missing:
+        if row.extent == extents[row.id] and not row.missing:
             new = renewed(extents[row.id])
             also_in = with_groups(row.also_in, row.group_name, but=new.label.group)
             version_rows.update(
@@ -72,7 +68,7 @@ def hand_over_destroys(db: sa.Connection, order: MoveOrder, spec: str, after_id:
     query = sa.select(versions).where(
         versions.c.group_name == order.source, versions.c.destroyed, versions.c.id > after_id
     )
-    rows = db.execute(query.order_by(versions.c.id).limit(PAGE_ROWS)).all()
+    rows = version_rows.select(db, query.order_by(versions.c.id).limit(PAGE_ROWS))
     for row in rows:
         also_in = with_groups(row.also_in, order.source, but=order.destination)
         version_rows.update(
@@ -81,6 +77,6 @@ def hand_over_destroys(db: sa.Connection, order: MoveOrder, spec: str, after_id:
     return rows[-1].id if rows else None
 
 
-def _rows(db: sa.Connection, shares: Sequence[Placement]) -> Sequence[Any]:
+def _rows(db: sa.Connection, shares: Sequence[Placement]) -> list[VersionRow]:
     query = sa.select(versions).where(versions.c.id.in_([share.id for share in shares]))
-    return db.execute(query.where(sa.not_(versions.c.destroyed))).all()
+    return version_rows.select(db, query.where(tables.HAS_SHARES))

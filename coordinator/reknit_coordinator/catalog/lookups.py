@@ -9,10 +9,10 @@ from reknit_cluster.errors import NotFound
 from reknit_cluster.limits import FOLDER_PEEK_ROWS, PAGE_ROWS
 from reknit_cluster.model.metadata import Metadata
 from reknit_cluster.model.names import LOST_AND_FOUND
-from reknit_coordinator.catalog import placement, version_rows
+from reknit_coordinator.catalog import version_rows
 from reknit_coordinator.catalog.placement import Placement
-from reknit_coordinator.storage import tables
 from reknit_coordinator.storage.prepared import Prepared
+from reknit_coordinator.storage.rows import NameRow, has_expired
 from reknit_coordinator.storage.tables import names, versions
 from reknit_protos.coordinator_pb2 import History, HistoryRequest
 
@@ -31,7 +31,7 @@ def no_secret(name: str) -> NotFound:
     return NotFound(f"there is no secret named {name!r}")
 
 
-def latest(db: sa.Connection, name: str) -> Any:
+def latest(db: sa.Connection, name: str) -> NameRow:
     row = version_rows.name_row(db, name)
     if row is None or not row.version:
         raise no_secret(name)
@@ -47,28 +47,26 @@ def locate(db: sa.Connection, name: str, version: int, now: float) -> Located:
         row = version_rows.by_number(db, name.removeprefix(LOST_AND_FOUND), version)
     if row is None or row.found != name.startswith(LOST_AND_FOUND):
         raise NotFound(f"{name!r} has no version {version}")
-    if row.destroyed or row.deleted_at is not None:
+    if not row.is_live:
         fate = "destroyed" if row.destroyed else "deleted"
         raise NotFound(f"version {version} of {name!r} was {fate}")
-    if version_rows.has_expired(row, now):
+    if has_expired(row.expires_at, now):
         raise NotFound(f"version {version} of {name!r} has expired")
-    return Located(version, placement.placed(row))
+    return Located(version, Placement.of(row))
 
 
 def history(db: sa.Connection, request: HistoryRequest, now: float) -> History:
-    row, metadata = (
-        version_rows.name_row(db, request.name),
-        version_rows.metadata_of(db, request.name),
-    )
+    row = version_rows.name_row(db, request.name)
+    metadata = version_rows.metadata_of(db, request.name)
     if not row or not (row.listed or (row.version and not request.kv)):
         raise no_secret(request.name)
     query = _oldest_first(request.name, max(request.after, metadata.forgotten * request.kv))
     if request.HasField("only"):
         wanted = request.only + metadata.erased * request.kv if request.only else row.version
         query = query.where(versions.c.version == wanted)
-    records = list(map(tables.record_of, db.execute(query.limit(PAGE_ROWS + 1))))
+    records = [found.to_record() for found in version_rows.select(db, query.limit(PAGE_ROWS + 1))]
     for record in records:
-        if version_rows.has_expired(record, now) and not record.HasField("deleted_at"):
+        if has_expired(record.expires_at, now) and not record.HasField("deleted_at"):
             record.deleted_at = record.expires_at
     return History(
         versions=records[:PAGE_ROWS],
@@ -114,7 +112,7 @@ def children(
         rows = db.execute(within(prefix, start).where(names.c.listed).limit(FOLDER_PEEK_ROWS)).all()
         for row in rows:
             child, slash, _ = row.name.decode()[len(folder) :].partition("/")
-            is_hidden = not row.live or 0 < row.expires_at <= now
+            is_hidden = not row.live or has_expired(row.expires_at, now)
             found[after := folder + child + slash] = (
                 (0, False) if slash else (row.version, is_hidden)
             )
@@ -131,12 +129,7 @@ def within(prefix: str, after: bytes = b"") -> Any:
 
 
 def _oldest_first(name: str, after: int) -> Any:
-    return (
-        sa.select(versions)
-        .where(
-            versions.c.name == name.removeprefix(LOST_AND_FOUND).encode(),
-            versions.c.found == name.startswith(LOST_AND_FOUND),
-            versions.c.version > after,
-        )
-        .order_by(versions.c.version)
-    )
+    own_name = name.removeprefix(LOST_AND_FOUND)
+    query = sa.select(versions).where(versions.c.name == own_name.encode())
+    query = query.where(versions.c.found == (name != own_name), versions.c.version > after)
+    return query.order_by(versions.c.version)

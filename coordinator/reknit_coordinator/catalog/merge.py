@@ -9,6 +9,7 @@ from reknit_cluster.model.labels import Extent
 from reknit_cluster.model.records import METADATA_ID, supersedes
 from reknit_coordinator.catalog import commits, terms, version_rows
 from reknit_coordinator.storage import tables
+from reknit_coordinator.storage.rows import record_columns, with_groups
 from reknit_coordinator.storage.tables import names, versions
 from reknit_protos.shares_pb2 import Record
 
@@ -17,33 +18,30 @@ _PURGED = sa.select(names.c.purged).where(names.c.name == sa.bindparam("name"))
 
 def merge(db: sa.Connection, records: Sequence[Record], group: str = "") -> int:
     """Take in the news among a group's records, and count it. Their order does not matter."""
-    ids = {record.version_id for record in records} - {METADATA_ID}  # Which many names have.
-    rows = db.execute(sa.select(versions).where(versions.c.version_id.in_(ids)))
-    known = {(row.name.decode(), row.version_id): row for row in rows}
+    ids = {record.version_id for record in records} - {METADATA_ID}  # Shared by many names.
+    rows = version_rows.select(db, sa.select(versions).where(versions.c.version_id.in_(ids)))
     for name in (record.name for record in records if record.version_id == METADATA_ID):
-        known[name, METADATA_ID] = version_rows.by_id(db, name, METADATA_ID)
-    news = 0
+        rows += filter(None, [version_rows.by_id(db, name, METADATA_ID)])
+    known, news = {(row.name.decode(), row.version_id): row for row in rows}, 0
     for record in records:
         old = known.get((record.name, record.version_id))
         groups = (group, record.group) if record.group else ()
         if old is None:
-            also_in = tables.with_groups("", *groups, but=record.group)
+            also_in = with_groups("", *groups, but=record.group)
             record.destroyed |= _was_purged(db, record)
         else:
-            record = _joined(before := tables.record_of(old), record)
-            also_in = tables.with_groups(old.also_in, *groups, old.group_name, but=record.group)
+            record = _joined(before := old.to_record(), record)
+            also_in = with_groups(old.also_in, *groups, old.group_name, but=record.group)
             if _content(record) == _content(before) and also_in == old.also_in:
                 if record.sequence > old.sequence:
                     db.execute(tables.UPDATE_VERSION, {"row": old.id, "sequence": record.sequence})
                 continue
-        columns = tables.record_columns(record) | {"also_in": also_in}
+        columns = record_columns(record) | {"also_in": also_in}
         if record.version:
             _settle_number(db, record, columns)
         if old is None:
-            db.execute(
-                tables.INSERT_VERSION,
-                columns | version_rows.UNDOUBTED | {"missing": "", "changed_by": ""},
-            )
+            columns |= version_rows.UNDOUBTED | {"missing": "", "changed_by": ""}
+            db.execute(tables.INSERT_VERSION, columns)
         else:
             if record.destroyed or old.epoch_digest != record.epoch_digest:
                 columns |= version_rows.UNDOUBTED | {"missing": ""}
@@ -70,7 +68,7 @@ def keep_found(
         commits.abort(db, label, now)
         return False
     missing = tuple(set(label.scheme.slots) - holders)
-    version_rows.insert(db, extent, (name.taken if name else 0) + 1, missing, now, found=True)
+    version_rows.add_version(db, extent, (name.taken if name else 0) + 1, missing, now, found=True)
     version_rows.reindex(db, label.name)
     return True
 
@@ -89,7 +87,7 @@ def _joined(old: Record, new: Record) -> Record:
 
 
 def _content(record: Record) -> dict[str, Any]:
-    return tables.record_columns(record) | {"sequence": 0}
+    return record_columns(record) | {"sequence": 0}
 
 
 def _was_purged(db: sa.Connection, record: Record) -> bool:

@@ -10,8 +10,8 @@ import sqlalchemy as sa
 from reknit_cluster import limits
 from reknit_cluster.errors import Conflict, NotFound
 from reknit_cluster.model.metadata import Metadata, require_text
-from reknit_cluster.model.records import MOUNT_ID
 from reknit_coordinator.catalog import changes, lookups, version_rows, write_rules
+from reknit_coordinator.storage.rows import Kind
 from reknit_coordinator.storage.tables import names
 from reknit_protos.coordinator_pb2 import MountReply, MountRequest
 
@@ -43,16 +43,16 @@ def remove(db: sa.Connection, request: MountRequest, by: str) -> MountReply:
         changes.erase(db, name, by)
     if len(page) == limits.ERASED_AT_ONCE:
         return MountReply(more=True, after=page[-1])
-    if _has_keys(db, request.path):  # They were written meanwhile.
+    if _has_keys(db, request.path):  # Names were written while earlier pages were erased.
         return MountReply(more=True)
-    version_rows.set_metadata(db, request.path, Metadata(), MOUNT_ID)
+    version_rows.set_metadata(db, request.path, Metadata(), Kind.MOUNT)
     return MountReply()
 
 
 def _set(db: sa.Connection, request: MountRequest, old: Metadata, now: float) -> None:
     new = replace(changes.with_settings(old, request.settings, now), custom={})
     require_text(new.description, "the description", limits.CUSTOM_VALUE_BYTES_MAX)
-    version_rows.set_metadata(db, request.path, new, MOUNT_ID)
+    version_rows.set_metadata(db, request.path, new, Kind.MOUNT)
 
 
 def _existing(db: sa.Connection, path: str) -> Metadata:

@@ -7,7 +7,7 @@ is metadata.
 A *found* version has a number of its name, but is reached only by that name under lost+found/.
 """
 
-from typing import Any
+from typing import Any, Literal, cast
 
 import sqlalchemy as sa
 
@@ -21,40 +21,32 @@ from reknit_coding.schemes import parse_spec
 from reknit_coding.schemes.scheme import Slots
 from reknit_coordinator.storage import tables
 from reknit_coordinator.storage.prepared import Prepared
+from reknit_coordinator.storage.rows import Kind, NameRow, VersionRow, extent_columns, slots_to_text
 from reknit_coordinator.storage.tables import names, versions
 from reknit_protos.shares_pb2 import Record
 
 _name = sa.bindparam("the_name", type_=sa.LargeBinary)
-_NAME = Prepared(sa.select(names).where(names.c.name == _name))
+_NAME = Prepared(sa.select(names).where(names.c.name == _name), NameRow)
 _SET_NAME = Prepared(sa.update(names).where(names.c.name == _name))
 _INSERT_NAME = Prepared(sa.insert(names))
 _INSERT_VERSION = Prepared(tables.INSERT_VERSION)
-VERSIONS = sa.select(versions).where(versions.c.name == _name)
-_BY_ID = Prepared(VERSIONS.where(versions.c.version_id == sa.bindparam("version_id")))
-_BY_NUMBER = Prepared(VERSIONS.where(versions.c.version == sa.bindparam("version")))
-_CURRENT = Prepared(
-    VERSIONS.where(
-        versions.c.version
-        == sa.select(names.c.version).where(names.c.name == _name).scalar_subquery(),
-        versions.c.version > 0,
-    )
-)
-_NEWEST_FIRST = VERSIONS.where(versions.c.version > 0).order_by(versions.c.version.desc())
+_ROWS = sa.select(versions).where(versions.c.name == _name)
+VERSIONS = _ROWS.where(tables.IS_VERSION)
+"""Selects the versions of one name, without its aborts and metadata."""
+_BY_ID = Prepared(_ROWS.where(versions.c.version_id == sa.bindparam("version_id")), VersionRow)
+_BY_NUMBER = Prepared(_ROWS.where(versions.c.version == sa.bindparam("version")), VersionRow)
+_CURRENT_NUMBER = sa.select(names.c.version).where(names.c.name == _name).scalar_subquery()
+_CURRENT = Prepared(VERSIONS.where(versions.c.version == _CURRENT_NUMBER), VersionRow)
+_NEWEST_FIRST = VERSIONS.order_by(versions.c.version.desc())
 _LATEST = _NEWEST_FIRST.where(sa.not_(versions.c.found)).limit(1)
 _FOUND = _NEWEST_FIRST.where(versions.c.found)
-_RECORDS = (
-    sa.select(versions)
-    .where(
-        versions.c.sequence > sa.bindparam("after"),
-        sa.or_(
-            versions.c.group_name == sa.bindparam("group"),
-            versions.c.group_name == "",  # Metadata and mounts go to every node.
-            versions.c.also_in.contains(sa.bindparam("spaced")),
-        ),
-    )
-    .order_by(versions.c.sequence)
-    .limit(PAGE_ROWS)
+_IS_FOR_GROUP = sa.or_(
+    versions.c.group_name == sa.bindparam("group"),
+    versions.c.group_name == "",  # Metadata and mounts go to every node.
+    versions.c.also_in.contains(sa.bindparam("spaced")),
 )
+_RECORDS = sa.select(versions).where(versions.c.sequence > sa.bindparam("after"), _IS_FOR_GROUP)
+_RECORDS = _RECORDS.order_by(versions.c.sequence).limit(PAGE_ROWS)
 _LAST_SEQUENCE = Prepared(sa.select(tables.catalog.c.sequence))
 _NEXT_SEQUENCE = Prepared(
     sa.update(tables.catalog)
@@ -62,15 +54,18 @@ _NEXT_SEQUENCE = Prepared(
     .returning(tables.catalog.c.sequence)
 )
 UNDOUBTED = {"unverified": "", "disputed": False, "displaced": False}
+"""The columns of a version none of whose shares is in doubt."""
 DESTROYED = {"destroyed": True, "missing": "", **UNDOUBTED}
+_DEFAULTS = {"expires_at": 0, "deleted_at": None, "destroyed": False, "found": False, **UNDOUBTED}
+_DEFAULTS |= dict.fromkeys(("changed_by", "also_in", "request_key", "metadata_json"), "")
 
 
 def key(name: str) -> dict[str, bytes]:
     return {"the_name": name.encode()}
 
 
-def name_row(db: sa.Connection, name: str) -> Any:
-    return _NAME.first(db, key(name))
+def name_row(db: sa.Connection, name: str) -> NameRow | None:
+    return cast("NameRow | None", _NAME.first(db, key(name)))
 
 
 def set_name(db: sa.Connection, name: str, columns: dict[str, Any], *, exists: bool = True) -> None:
@@ -80,48 +75,47 @@ def set_name(db: sa.Connection, name: str, columns: dict[str, Any], *, exists: b
         _INSERT_NAME.all(db, columns | {"name": name.encode(), "purged": 0})
 
 
-def by_id(db: sa.Connection, name: str, version_id: bytes) -> Any:
-    return _BY_ID.first(db, key(name) | {"version_id": version_id})
+def by_id(db: sa.Connection, name: str, version_id: bytes) -> VersionRow | None:
+    return cast("VersionRow | None", _BY_ID.first(db, key(name) | {"version_id": version_id}))
 
 
-def by_number(db: sa.Connection, name: str, version: int) -> Any:
-    return _BY_NUMBER.first(db, key(name) | {"version": version})
+def by_number(db: sa.Connection, name: str, version: int) -> VersionRow | None:
+    return cast("VersionRow | None", _BY_NUMBER.first(db, key(name) | {"version": version}))
 
 
-def current(db: sa.Connection, name: str) -> Any:
+def current(db: sa.Connection, name: str) -> VersionRow | None:
     """Return the version that a name's row points to. For a name in lost+found/, there is none."""
-    return _CURRENT.first(db, key(name))
+    return cast("VersionRow | None", _CURRENT.first(db, key(name)))
 
 
-def insert(
+def select(db: sa.Connection, query: Any, name: str | None = None) -> list[VersionRow]:
+    """Run a query for whole rows of `versions`. Give `name` for a query built on `VERSIONS`."""
+    return list(map(VersionRow._make, db.execute(query, {} if name is None else key(name)).all()))
+
+
+def add_version(
     db: sa.Connection, extent: Extent, version: int, missing: Slots, now: float, **columns: Any
-) -> int:
-    """Add a version, and return its sequence."""
-    sequence: int = _NEXT_SEQUENCE.first(db).sequence
-    row = tables.extent_columns(extent) | {
-        "sequence": sequence,
-        "version": version,
-        "created_at": now,
-        "expires_at": 0,
-        "destroyed": not version,
-        "found": False,
-        "missing": tables.slots_to_text(missing),
-        "changed_by": "",
-        "also_in": "",
-        "deleted_at": None,
-        "request_key": "",
-        "metadata_json": "",
-        **UNDOUBTED,
-    }
-    _INSERT_VERSION.all(db, row | columns)
-    return sequence
+) -> None:
+    row = {"version": version, "created_at": now, "missing": slots_to_text(missing)}
+    row["sequence"] = _NEXT_SEQUENCE.first(db).sequence
+    _INSERT_VERSION.all(db, _DEFAULTS | extent_columns(extent) | row | columns)
 
 
-def update(db: sa.Connection, row_id: int, columns: dict[str, Any]) -> int:
-    """Change a version, and return its new sequence."""
-    sequence: int = _NEXT_SEQUENCE.first(db).sequence
+def add_without_shares(
+    db: sa.Connection, label: Label, now: float, metadata_json: str = ""
+) -> None:
+    """Add an abort, or with a reserved version id in `label`, a row of metadata or a mount."""
+    add_version(db, Extent(label, 0), 0, (), now, destroyed=True, metadata_json=metadata_json)
+
+
+def destroy(db: sa.Connection, row: VersionRow, **columns: Any) -> None:
+    update(db, row.id, DESTROYED | columns)
+
+
+def update(db: sa.Connection, row_id: int, columns: dict[str, Any]) -> None:
+    """Change a row and give it the next sequence number, so that its record is sent again."""
+    sequence = _NEXT_SEQUENCE.first(db).sequence
     db.execute(tables.UPDATE_VERSION, columns | {"row": row_id, "sequence": sequence})
-    return sequence
 
 
 def metadata_of(db: sa.Connection, name: str) -> Metadata:
@@ -129,42 +123,38 @@ def metadata_of(db: sa.Connection, name: str) -> Metadata:
     return Metadata.from_json(row.metadata_json) if row else NO_METADATA
 
 
-def set_metadata(db: sa.Connection, name: str, new: Metadata, kind: bytes = METADATA_ID) -> int:
-    """Returns the sequence of the record that says so."""
-    row, text = by_id(db, name, kind), new.to_json()
+def set_metadata(
+    db: sa.Connection,
+    name: str,
+    new: Metadata,
+    kind: Literal[Kind.METADATA, Kind.MOUNT] = Kind.METADATA,
+) -> None:
+    """Store the settings of a name or of a mount. No record is made if they are unchanged."""
+    row, text = by_id(db, name, kind.value), new.to_json()
     if row is None:
-        return insert(db, Extent(Label(name, kind, "", "", 0), 0), 0, (), 0, metadata_json=text)
-    return (
-        row.sequence if row.metadata_json == text else update(db, row.id, {"metadata_json": text})
-    )
+        add_without_shares(db, Label(name, kind.value, "", "", 0), 0, text)
+    elif row.metadata_json != text:
+        update(db, row.id, {"metadata_json": text})
 
 
 def reindex(db: sa.Connection, name: str) -> None:
     """Derive a name's row, and that of its found versions, from the versions and the metadata."""
-    latest, found = db.execute(_LATEST, key(name)).first(), db.execute(_FOUND, key(name)).all()
+    latest, found = next(iter(select(db, _LATEST, name)), None), select(db, _FOUND, name)
     metadata = metadata_of(db, name)
     taken = max([metadata.erased, *(row.version for row in (latest, *found) if row)])
     is_listed = bool(metadata.created_at or (latest and latest.version > metadata.erased))
     _derive_name(db, name, latest, {"taken": taken, "listed": is_listed})
     alias = LOST_AND_FOUND + name
     if found or name_row(db, alias):
-        best = max(found, key=_is_live, default=None)
+        best = max(found, key=lambda row: row.is_live, default=None)
         _derive_name(db, alias, best, {"taken": 0, "listed": False})
-
-
-def has_expired(row: Any, now: float) -> bool:
-    """This only hides a version. No clock erases one, or undoes a delete."""
-    return bool(0 < row.expires_at <= now)
 
 
 def quorums(db: sa.Connection, name: str) -> dict[str, int]:
     """Return how many nodes of each group must record a change to a name."""
-    query = sa.select(versions.c.group_name, versions.c.scheme).distinct()
-    name = name.removeprefix(LOST_AND_FOUND)
+    query = VERSIONS.with_only_columns(versions.c.group_name, versions.c.scheme).distinct()
     found: dict[str, int] = {}
-    for group, spec in db.execute(
-        query.where(versions.c.name == name.encode(), versions.c.version > 0)
-    ):
+    for group, spec in db.execute(query, key(name.removeprefix(LOST_AND_FOUND))):
         found[group] = max(found.get(group, 0), write_quorum(parse_spec(spec)))
     return found
 
@@ -172,23 +162,21 @@ def quorums(db: sa.Connection, name: str) -> dict[str, int]:
 def records_after(db: sa.Connection, sequence: int, group: str) -> tuple[list[Record], bool]:
     """Return a page of a group's records, and whether it is full."""
     with db.execute(_RECORDS, {"after": sequence, "group": group, "spaced": f" {group} "}) as rows:
-        return first_page(map(tables.record_of, rows))
+        return first_page(VersionRow._make(row).to_record() for row in rows)
 
 
 def last_sequence(db: sa.Connection) -> int:
     return int(_LAST_SEQUENCE.first(db).sequence)
 
 
-def _derive_name(db: sa.Connection, name: str, latest: Any, columns: dict[str, Any]) -> None:
+def _derive_name(
+    db: sa.Connection, name: str, latest: VersionRow | None, columns: dict[str, Any]
+) -> None:
     columns = columns | {
         "version": latest.version if latest else 0,
-        "live": bool(latest) and _is_live(latest),
+        "live": bool(latest and latest.is_live),
         "expires_at": latest.expires_at if latest else 0,
     }
     exists = name_row(db, name) is not None
     if exists or any(columns.values()):
         set_name(db, name, columns, exists=exists)
-
-
-def _is_live(row: Any) -> bool:
-    return not row.destroyed and row.deleted_at is None

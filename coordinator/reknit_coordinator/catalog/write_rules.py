@@ -1,6 +1,6 @@
 """What governs a write to a name: its own settings, its mount's, and the writer's condition."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
@@ -8,14 +8,14 @@ from reknit_cluster.errors import NotFound, PreconditionFailed, PreconditionRequ
 from reknit_cluster.limits import KEEP_ALL, MOUNT_VERSIONS_KEPT
 from reknit_cluster.model.metadata import NO_METADATA, Metadata
 from reknit_cluster.model.names import FIRST_MOUNT
-from reknit_cluster.model.records import MOUNT_ID
 from reknit_coordinator.catalog import version_rows
 from reknit_coordinator.storage.prepared import Prepared
+from reknit_coordinator.storage.rows import Kind, NameRow
 from reknit_coordinator.storage.tables import versions
 from reknit_protos.coordinator_pb2 import Condition
 
 _MOUNTS = sa.select(versions.c.name, versions.c.metadata_json).where(
-    versions.c.version_id == MOUNT_ID
+    versions.c.version_id == Kind.MOUNT.value
 )
 _MOUNTS_BETWEEN = Prepared(
     _MOUNTS.where(versions.c.name.between(sa.bindparam("shortest"), sa.bindparam("longest")))
@@ -67,14 +67,15 @@ def require_mount(rules: Rules, mount: str) -> None:
         raise NotFound(f"there is no mount at {mount}")
 
 
-def require(condition: Condition, name: str, latest: Any, rules: Rules, now: float) -> None:
+def require(
+    condition: Condition, name: str, latest: NameRow | None, rules: Rules, now: float
+) -> None:
     require_mount(rules, condition.mount)
     if condition.HasField("kv_version"):
         current = max(0, latest.version - rules.own.erased) if latest else 0
         if current != condition.kv_version:
             raise PreconditionFailed(f"{name!r} is at version {current}", version=current)
-    is_live = latest and latest.live and not version_rows.has_expired(latest, now)
-    if not is_live:
+    if not (latest and latest.is_readable(now)):
         if condition.present or condition.one_of:
             raise PreconditionFailed(f"{name!r} has no current version")
     elif (

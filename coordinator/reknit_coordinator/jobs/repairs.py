@@ -17,8 +17,9 @@ from reknit_coding.analysis.bounds import RepairBounds, repair_bounds
 from reknit_coding.protocols.direct import own_repair_is_safe
 from reknit_coding.protocols.repair import Roles
 from reknit_coding.schemes.scheme import Slots
-from reknit_coordinator.catalog import placement
-from reknit_coordinator.catalog.placement import Gap, Placement
+from reknit_coordinator.catalog import repair_queue, share_health
+from reknit_coordinator.catalog.placement import Placement
+from reknit_coordinator.catalog.repair_queue import Gap
 from reknit_coordinator.jobs.backoff import Backoff
 from reknit_coordinator.jobs.checkpoints import NoCheckpoint
 from reknit_coordinator.jobs.worker import JobContext, JobFailed, Worker
@@ -153,7 +154,7 @@ class Repairs(Worker[NoCheckpoint]):
             healing.total = healing.done + left
         error = f"{left} shares must wait for nodes that are down or lack them too" if left else ""
         if hopeless := [gap for gap in gaps if gap.is_hopeless]:
-            named = await self._database.scan(partial(placement.names_in, kinds=hopeless))
+            named = await self._database.scan(partial(repair_queue.names_in, wanted=hopeless))
             count, left = sum(gaps[gap] for gap in hopeless), max(left, 1)
             names = ", ".join(f"{name!r} version {version}" for name, version in named[:3])
             error = f"too few shares are left to rebuild {count} of the versions, such as {names}"
@@ -165,7 +166,7 @@ class Repairs(Worker[NoCheckpoint]):
     async def _repair(self, job: Job, gap: Gap) -> None:
         self._deferred = {row: end for row, end in self._deferred.items() if end > monotonic()}
         batch = await self._database.scan(
-            partial(placement.next_batch, gap=gap, deferred=dict(self._deferred))
+            partial(repair_queue.next_batch, gap=gap, deferred=dict(self._deferred))
         )
         up = self._roster.slots_up(gap.group)
         if not batch or not triage.repairable([gap], {gap.group: up}):
@@ -224,13 +225,13 @@ class Repairs(Worker[NoCheckpoint]):
         def count_them(db: sa.Connection) -> None:
             stores = {slot: reports[slot].incarnation for slot in roles.targets}
             if len(after.passed) == len(batch):
-                return placement.rebuilt_and_passed(db, batch, slots, stores)
+                return share_health.rebuilt_and_passed(db, batch, slots, stores)
             for slot in roles.targets:
                 spoilt = {share.id for share in after.wrong.get(slot, ())}
                 kept = [share for share in batch if share.id not in spoilt]
                 member = self._roster.node(gap.group, slot).member
-                placement.mark(db, member, stores[slot], kept, held=True)
-            return placement.passed(db, after.passed, slots, roles.targets)
+                share_health.mark(db, member, stores[slot], kept, held=True)
+            return share_health.passed(db, after.passed, slots, roles.targets)
 
         await self._database.write(count_them)
         self._counts.subtract_repaired(gap, len(batch))

@@ -12,7 +12,7 @@ import sqlalchemy as sa
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.runtime import Background, repeat, together
-from reknit_coordinator.catalog import placement
+from reknit_coordinator.catalog import placement, repair_queue
 from reknit_coordinator.jobs.backoff import Backoff
 from reknit_coordinator.jobs.checkpoints import UpkeepCheckpoint
 from reknit_coordinator.jobs.refresh import Refreshes
@@ -161,7 +161,7 @@ class Schedule:
             node.up and node.member == members[node.name] for node in self._roster.nodes.values()
         ):
             return False
-        gaps = await self._database.scan(placement.gaps)
+        gaps = await self._database.scan(repair_queue.gaps)
         return all(gap.is_hopeless for gap in gaps)
 
     async def _settle_doubts(self) -> None:

@@ -10,7 +10,7 @@ from reknit_cluster import limits
 from reknit_cluster.errors import ReknitError, Unavailable, Unreachable
 from reknit_cluster.rpc import methods
 from reknit_cluster.runtime import monotonic
-from reknit_coordinator.catalog import placement
+from reknit_coordinator.catalog import placement, share_health
 from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.catalog.placement import Placement
 from reknit_coordinator.nodes.roster import Roster
@@ -58,7 +58,7 @@ class InventoryChecker:
             raise Unavailable(f"{node.name} sent a malformed inventory")
         # A catalog that was rebuilt learns of these only here.
         if aside := [page[i] for i in reply.displaced if i < len(page) and not page[i].displaced]:
-            await self._database.write(partial(placement.note_displaced, shares=aside))
+            await self._database.write(partial(share_health.note_displaced, shares=aside))
         for held in (False, True):
             wrong = [
                 share
@@ -66,7 +66,7 @@ class InventoryChecker:
                 if answer == held == (node.slot in share.missing)
             ]
             mark = partial(
-                placement.mark,
+                share_health.mark,
                 node=node.member,
                 incarnation=reply.incarnation,
                 shares=wrong,

@@ -8,9 +8,9 @@ from reknit_cluster.disk.data_file import OWNED_BY
 from reknit_cluster.model.manifest import DEFAULT_PROFILE, Manifest, write_quorum
 from reknit_cluster.model.names import LOST_AND_FOUND
 from reknit_coding.schemes.scheme import Slots
-from reknit_coordinator.catalog import lookups, placement
+from reknit_coordinator.catalog import lookups, placement, repair_queue
 from reknit_coordinator.catalog.database import Database
-from reknit_coordinator.catalog.placement import Gap
+from reknit_coordinator.catalog.repair_queue import Gap
 from reknit_coordinator.nodes import catalog_quorum, triage
 from reknit_coordinator.nodes.roster import Roster
 from reknit_coordinator.nodes.version_counts import VersionCounts
@@ -33,7 +33,7 @@ async def cluster_status(database: Database, roster: Roster, counts: VersionCoun
             nodes[manifest.node(gap.group, slot).name].shares_missing += count
     by_spare = await _versions_by_spare_shares(manifest, up, gaps, counts)
     hopeless = [gap for gap in gaps if gap.is_hopeless]
-    named = await database.scan(partial(placement.names_in, kinds=hopeless)) if hopeless else []
+    named = await database.scan(partial(repair_queue.names_in, wanted=hopeless)) if hopeless else []
     (disputed, unverified), has_found = await database.scan(
         lambda db: (placement.doubts(db), lookups.has_found(db))
     )

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 
 from reknit_coding.protocols.repair import Roles, choose_roles
 from reknit_coding.schemes.scheme import Slots
-from reknit_coordinator.catalog.placement import Gap
+from reknit_coordinator.catalog.repair_queue import Gap
 
 
 def spare_shares(gap: Gap, up: Slots) -> int:

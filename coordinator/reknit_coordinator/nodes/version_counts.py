@@ -10,9 +10,9 @@ from collections.abc import Mapping
 
 from reknit_cluster import limits
 from reknit_cluster.runtime import monotonic
-from reknit_coordinator.catalog import placement
+from reknit_coordinator.catalog import placement, repair_queue
 from reknit_coordinator.catalog.database import Database
-from reknit_coordinator.catalog.placement import Gap
+from reknit_coordinator.catalog.repair_queue import Gap
 from reknit_coordinator.nodes.roster import Roster
 
 
@@ -32,7 +32,7 @@ class VersionCounts:
         is_large = sum(self._kept.values()) > limits.RECOUNT_GAPS_MAX
         if not (is_large and stores == self._stores and monotonic() < self._kept_until):
             began = monotonic()
-            self._kept, self._stores = await self._database.scan(placement.gaps), stores
+            self._kept, self._stores = await self._database.scan(repair_queue.gaps), stores
             self._kept_until = monotonic() + limits.RECOUNT_GAPS_REST * (monotonic() - began)
         return dict(self._kept)
 

@@ -17,7 +17,7 @@ from reknit_cluster.model.labels import Extent
 from reknit_cluster.runtime import Runtime
 from reknit_coding.protocols.checks import commitment_to
 from reknit_coding.protocols.repair import Roles
-from reknit_coordinator.catalog import placement
+from reknit_coordinator.catalog import placement, share_health
 from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.catalog.placement import Placement
 from reknit_coordinator.nodes.roster import Roster
@@ -145,7 +145,7 @@ class PlanRunner:
         for slot, shares in lacking.items():
             if shares and nodes[slot].member.group == shares[0].label.group:
                 mark = partial(
-                    placement.mark,
+                    share_health.mark,
                     node=nodes[slot].member,
                     incarnation=reports[slot].incarnation,
                     shares=shares,

@@ -13,7 +13,7 @@ from reknit_cluster.rpc import methods
 from reknit_coding.protocols import checks
 from reknit_coding.protocols.repair import Roles
 from reknit_coding.schemes.scheme import Scheme, Slots
-from reknit_coordinator.catalog import placement
+from reknit_coordinator.catalog import share_health
 from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.catalog.placement import Placement
 from reknit_coordinator.nodes.roster import Roster
@@ -49,13 +49,13 @@ class ShareChecker:
         await self._judge(batch, slots, fresh, findings)
         if doubted := [share for share in findings.passed if share.unverified or share.disputed]:
             await self._database.write(
-                partial(placement.passed, shares=doubted, slots=slots, fresh=fresh)
+                partial(share_health.passed, shares=doubted, slots=slots, fresh=fresh)
             )
         if findings.disputed:
             log.warning(
                 "the shares of %d versions disagree, and too few vote", len(findings.disputed)
             )
-            await self._database.write(partial(placement.dispute, shares=findings.disputed))
+            await self._database.write(partial(share_health.dispute, shares=findings.disputed))
         await self.displace(group, findings.wrong, blameless=fresh, fresh=fresh)
         return findings
 
@@ -84,7 +84,7 @@ class ShareChecker:
                 request = InventoryRequest(shares=extents, session=node.liveness.session)
                 await self._roster.link(node).call(methods.DISPLACE, request)
         if wrong:
-            await self._database.write(partial(placement.displace, wrong=wrong, fresh=fresh))
+            await self._database.write(partial(share_health.displace, wrong=wrong, fresh=fresh))
             self._roster.repair_wakeup.set()
 
     async def folds(

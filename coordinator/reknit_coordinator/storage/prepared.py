@@ -18,16 +18,17 @@ _SQLITE = sqlite.dialect(paramstyle="named")
 class Prepared:
     """An insert must be given every column: defaults are not filled in."""
 
-    def __init__(self, statement: Any) -> None:
+    def __init__(self, statement: Any, row_type: Any = None) -> None:
         self._statement, self._compiled = statement, cache(self._compile)
         columns = statement.exported_columns.keys()
-        self._row = namedtuple("Row", columns, rename=True)._make  # type: ignore[attr-defined]
+        row_class: Any = row_type or namedtuple("Row", columns, rename=True)
+        self._row = row_class._make
 
     def all(self, db: sa.Connection, values: Mapping[str, Any] | None = None) -> list[Any]:
         values = values or {}
         if db.dialect.name != _SQLITE.name:
             result = db.execute(self._statement, values)
-            return list(result) if result.returns_rows else []
+            return list(map(self._row, result)) if result.returns_rows else []
         sql, constants = self._compiled(tuple(values))
         driver: Any = db.connection.dbapi_connection
         return list(map(self._row, driver.execute(sql, {**constants, **values}).fetchall()))

@@ -13,9 +13,17 @@ from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.labels import Extent, Label
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.runtime import Runtime
-from reknit_coordinator.catalog import changes, commits, lookups, merge, placement, version_rows
+from reknit_coordinator.catalog import (
+    changes,
+    commits,
+    lookups,
+    merge,
+    repair_queue,
+    share_health,
+    version_rows,
+)
 from reknit_coordinator.catalog.database import Database
-from reknit_coordinator.catalog.placement import Gap
+from reknit_coordinator.catalog.repair_queue import Gap
 from reknit_coordinator.storage import tables
 from reknit_coordinator.storage.schema import FORMAT
 from reknit_protos.coordinator_pb2 import ChangeRequest, CommitRequest, Condition, HistoryRequest
@@ -41,7 +49,10 @@ class Books:
 
     async def put(self, what=None, stored=EVERYWHERE, **condition):
         request = CommitRequest(stored=stored, condition=Condition(**condition))
-        return (await self(commits.commit, what or extent(), request, 1.0)).reply.version
+        outcome = await self(commits.commit, what or extent(), request, 1.0)
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome.reply.version
 
     async def change(self, action, *versions, kv=False):
         request = ChangeRequest(name="key", action=action, versions=versions, kv=kv)
@@ -53,7 +64,7 @@ async def books(new_storage):
     async with aclosing(Database.alone(new_storage(), "c", Runtime())) as database:
         books = Books(database)
         for slot in EVERYWHERE:
-            await books(placement.register, node(slot), "first")
+            await books(share_health.register, node(slot), "first")
         yield books
 
 
@@ -148,15 +159,15 @@ async def test_names_are_listed_in_the_order_of_their_code_points(books):
 
 
 async def test_an_acknowledgement_from_before_a_wipe_does_not_count(books):
-    await books(placement.register, node(2), "second")
+    await books(share_health.register, node(2), "second")
     await books.put()
-    assert await books(placement.gaps) == {Gap("g", SPEC, (2,)): 1}
-    batch = await books(placement.next_batch, Gap("g", SPEC, (2,)))
-    assert await books(placement.mark, node(2), "first", batch, held=True) == 0
-    assert await books(placement.mark, node(2), "second", batch, held=True) == 1
-    assert await books(placement.gaps) == {}
+    assert await books(repair_queue.gaps) == {Gap("g", SPEC, (2,)): 1}
+    batch = await books(repair_queue.next_batch, Gap("g", SPEC, (2,)))
+    assert await books(share_health.mark, node(2), "first", batch, held=True) == 0
+    assert await books(share_health.mark, node(2), "second", batch, held=True) == 1
+    assert await books(repair_queue.gaps) == {}
 
-    await books(placement.register, node(3), "second")
+    await books(share_health.register, node(3), "second")
     with pytest.raises(Unavailable, match="too few hold it"):
         await books.put()
 
@@ -167,15 +178,15 @@ async def test_a_wipe_widens_every_gap_but_revives_nothing(books):
     await books.put(extent("whole"))
     for slot in (1, 4):
         await books.put(extent(f"without {slot}"), EVERYWHERE | {slot: ""})
-    assert not await books(placement.register, node(1), "first")
-    assert await books(placement.register, node(1), "second")
-    assert await books(placement.gaps) == {Gap("g", SPEC, (1,)): 2, Gap("g", SPEC, (1, 4)): 1}
+    assert not await books(share_health.register, node(1), "first")
+    assert await books(share_health.register, node(1), "second")
+    assert await books(repair_queue.gaps) == {Gap("g", SPEC, (1,)): 2, Gap("g", SPEC, (1, 4)): 1}
 
 
 async def test_small_shares_do_not_wait_for_a_large_one(books):
     for width in (1 << 30, 512, 256):
         await books.put(extent(width=width), EVERYWHERE | {1: ""})
-    batch = await books(placement.next_batch, Gap("g", SPEC, (1,)))
+    batch = await books(repair_queue.next_batch, Gap("g", SPEC, (1,)))
     assert [share.extent.width for share in batch] == [256, 512]
 
 

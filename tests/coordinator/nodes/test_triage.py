@@ -1,5 +1,5 @@
 from reknit_coding.protocols.repair import Roles
-from reknit_coordinator.catalog.placement import Gap
+from reknit_coordinator.catalog.repair_queue import Gap
 from reknit_coordinator.nodes import triage
 
 ALL = (1, 2, 3, 4, 5)
