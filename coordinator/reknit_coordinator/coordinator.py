@@ -1,6 +1,6 @@
-"""The scheduling coordinator's logic, put together.
+"""Puts together the scheduler: the one coordinator that hears the nodes and runs the jobs.
 
-Its network, database and clock are passed in.
+The network, database and clock are passed in, so the same code runs in the simulation.
 """
 
 import asyncio
@@ -49,6 +49,8 @@ from reknit_protos.transport_pb2 import Empty
 
 
 class Coordinator:
+    """The scheduler for one term. `service` answers calls, and `run` does the background work."""
+
     def __init__(
         self,
         credentials: Credentials,
@@ -63,10 +65,8 @@ class Coordinator:
         self.roster = roster = Roster(credentials, network)
         self._jobs = jobs = JobRegistry(database, runtime)
         runner = PlanRunner(database, roster, runtime, settings.repair_bytes_per_s)
-        checker, self._counts = (
-            ShareChecker(database, roster, runner),
-            VersionCounts(database, roster),
-        )
+        checker = ShareChecker(database, roster, runner)
+        self._counts = VersionCounts(database, roster)
         seals, strays = Seals(credentials.seal_key()), Strays(database, roster, runtime)
         self._feed = feed = RecordFeed(database, roster, seals)
         self._revocations = revocations = RevocationSync(credentials, network, runtime)
@@ -93,7 +93,7 @@ class Coordinator:
         service.unary(methods.BEGIN_DRILL, self._begin_drill)
         service.unary(methods.UPDATE_DRILL, self._update_drill)
         reports.add_to(service)
-        ChangeCalls(database, roster, feed, strays, rights, runtime).add_to(service)
+        ChangeCalls(database, roster, rights, runtime, feed, strays).add_to(service)
         service.unary(methods.BEGIN_UPKEEP, self._begin_upkeep)
         service.unary(methods.BEGIN_MOVE, self._begin_move)
         service.hold(
@@ -107,7 +107,7 @@ class Coordinator:
         )
 
     async def run(self) -> None:
-        """Heal the cluster, for as long as the catalog is in place."""
+        """Run every background loop, until cancelled or until the catalog can no longer be used."""
         feeding = Background()
         feeding.start(self._feed.run())
         try:
@@ -118,7 +118,7 @@ class Coordinator:
                 *(loop.run() for loop in self._loops),
             )
         except asyncio.CancelledError:
-            with suppress(ReknitError):  # So that the nodes alone have every commit.
+            with suppress(ReknitError):  # Leave the nodes with a record of every commit.
                 await self._feed.flush()
             raise
         finally:
@@ -140,6 +140,7 @@ class Coordinator:
         return status
 
     async def _get_health(self, _: Identity, request: Empty) -> wire.Status:
+        """Return the status for a caller with no token, so without names of secrets or warnings."""
         status = await self._status()
         del status.unrecoverable[:], status.warnings[:]
         return status

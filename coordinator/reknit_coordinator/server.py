@@ -32,7 +32,7 @@ async def serve_coordinator(
     settings: Settings,
     metrics_port: MetricsPort,
 ) -> None:
-    """Serve until cancelled. The catalog is in a data folder, or at a URL."""
+    """Serve until cancelled. `catalog` is a data folder for SQLite, or a PostgreSQL URL."""
     credentials, runtime = Credentials(credentials_folder, Role.COORDINATOR), Runtime()
     name, metrics = credentials.identity.name, Metrics(credentials)
     log_as(name)
@@ -63,5 +63,5 @@ async def serve_coordinator(
         await stack.enter_async_context(metrics_port.serving(metrics, name))
         async with serving(service, credentials, listen, is_ready, metrics) as port:
             log.info("the coordinator listens on port %d", port)
-            gc.freeze()  # So that no collection goes through the libraries again.
+            gc.freeze()  # Spare the garbage collector from scanning the imported libraries.
             await run()

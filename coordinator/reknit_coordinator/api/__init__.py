@@ -1,5 +1,6 @@
-"""The gRPC calls that a coordinator serves, one module for each kind.
+"""The gRPC calls that a coordinator serves, with one module for each group of calls.
 
-Start with `shared_api`, which every coordinator serves: `secret_calls` commits a put, and
-`locate_calls` finds a version. Only the scheduler hears `heartbeats` and takes `change_calls`.
+Start with `shared_api`, which lists what every coordinator serves: `secret_calls` commits a put,
+and `locate_calls` finds a version for a get. Only the scheduler serves `heartbeats`, `change_calls`
+and `read_reports`. `rights` checks the caller's token.
 """

@@ -1,6 +1,7 @@
-"""The calls that change what is stored already. Each is on a quorum of nodes before its answer."""
+"""The calls that change what is already stored: deletes, destroys, settings and mounts."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
@@ -13,12 +14,10 @@ from reknit_cluster.model.manifest import DEFAULT_PROFILE, write_quorum
 from reknit_cluster.model.names import require_mount_path, require_normal, require_writable
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
-from reknit_cluster.runtime import Runtime
-from reknit_coordinator.api.rights import Rights, require_versions
+from reknit_coordinator.api.calls import Calls
+from reknit_coordinator.api.rights import require_versions
 from reknit_coordinator.catalog import changes, mounts, version_rows
-from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.nodes.record_feed import RecordFeed
-from reknit_coordinator.nodes.roster import Roster
 from reknit_coordinator.recovery.strays import Strays
 from reknit_protos import coordinator_pb2 as wire
 from reknit_protos.transport_pb2 import Empty
@@ -28,18 +27,12 @@ T = TypeVar("T")
 _ACTIONS = (wire.ChangeRequest.DELETE, wire.ChangeRequest.UNDELETE, wire.ChangeRequest.DESTROY)
 
 
-class ChangeCalls:
-    def __init__(
-        self,
-        database: Database,
-        roster: Roster,
-        feed: RecordFeed,
-        strays: Strays,
-        rights: Rights,
-        runtime: Runtime,
-    ) -> None:
-        self._database, self._roster, self._feed = database, roster, feed
-        self._strays, self._rights, self._now = strays, rights, runtime.now
+@dataclass
+class ChangeCalls(Calls):
+    """Handles changes. A change is answered only once a quorum of nodes has its record."""
+
+    _feed: RecordFeed
+    _strays: Strays
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.CHANGE, self._change)
@@ -54,7 +47,7 @@ class ChangeCalls:
         is_whole = request.action == request.DESTROY and not request.versions
         versions = await self._record(
             request.name,
-            lambda db: changes.change(db, request, self._now(), by),
+            lambda db: changes.change(db, request, self._runtime.now(), by),
             (lambda name: name == request.name) if is_whole else None,
         )
         return wire.ChangeReply(versions=versions)
@@ -64,11 +57,13 @@ class ChangeCalls:
         self._rights.require(request.token, Operation.WRITE, name)
         request.settings.ClearField("description")
         self._database.require_room()
-        await self._record(name, partial(changes.configure, request=request, now=self._now()))
+        await self._record(
+            name, partial(changes.configure, request=request, now=self._runtime.now())
+        )
         return Empty()
 
     async def _change_mount(self, _: Identity, request: wire.MountRequest) -> wire.MountReply:
-        path, now = require_mount_path(request.path), self._now()
+        path, now = require_mount_path(request.path), self._runtime.now()
         by = self._rights.require(request.token, Operation.WRITE, path)
         if request.action != request.CONFIGURE:
             self._rights.require(request.token, Operation.ADMIN, path)
@@ -90,7 +85,10 @@ class ChangeCalls:
         work: Callable[[sa.Connection], T],
         is_destroyed: Callable[[str], bool] | None = None,
     ) -> T:
-        """`is_destroyed` picks the names whose uncommitted puts must go too."""
+        """Run `work` in the catalog, and deliver the resulting records to a quorum of nodes.
+
+        `is_destroyed` selects the names whose uncommitted puts must be aborted as well.
+        """
         for group, quorum in (await self._database.read(partial(self._quorums, name))).items():
             down = [node for node in self._roster.of_group(group) if not node.up]
             self._roster.require_quorum(group, quorum, "record a change", down, "is down")
@@ -99,9 +97,10 @@ class ChangeCalls:
             outcome: T | NotFound
             try:
                 outcome = work(db)
-            except NotFound as absent:  # An earlier try may have removed it, and not reached nodes.
+            except NotFound as absent:
+                # An earlier try may have made the change without its record reaching the nodes.
                 outcome = absent
-            # The quorums are taken again, because a put may have come between.
+            # Compute the quorums again, because a put may have committed since the check above.
             return outcome, version_rows.last_sequence(db), self._quorums(name, db)
 
         outcome, sequence, quorums = await self._database.write(write)
@@ -114,7 +113,11 @@ class ChangeCalls:
         return outcome
 
     def _quorums(self, name: str, db: sa.Connection) -> dict[str, int]:
-        """A name with no version needs the quorum of one group: whichever has most to spare."""
+        """Return how many nodes of each group must record a change to a name.
+
+        A name with no version needs a quorum in just one group: the one with the most nodes to
+        spare.
+        """
         manifest = self._roster.manifest
         usual = {g: write_quorum(manifest.profile(DEFAULT_PROFILE, g)) for g in manifest.groups}
         if own := {g: count for g, count in version_rows.quorums(db, name).items() if g in usual}:

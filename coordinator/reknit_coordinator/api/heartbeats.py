@@ -1,4 +1,4 @@
-"""Hears the nodes. A node is up while its beats flow, and it answers when it is called back."""
+"""Receives the nodes' heartbeats. A node is up while they flow and the node answers a probe."""
 
 import asyncio
 import logging
@@ -17,6 +17,7 @@ from reknit_cluster.rpc import methods
 from reknit_coordinator.catalog import placement, share_health, terms
 from reknit_coordinator.catalog.seals import Seals
 from reknit_coordinator.jobs.worker import JobContext
+from reknit_coordinator.nodes import inventory
 from reknit_coordinator.nodes.state import NodeState
 from reknit_protos.coordinator_pb2 import Beat, BeatReply
 from reknit_protos.node_pb2 import InventoryRequest
@@ -26,6 +27,8 @@ log = logging.getLogger(__name__)
 
 
 class Heartbeats:
+    """Serves one heartbeat stream for each node, and updates the node's state from each beat."""
+
     def __init__(self, context: JobContext, seals: Seals) -> None:
         self._database, self._roster, self._jobs = context.database, context.roster, context.jobs
         self._seals, self._runtime = seals, context.runtime
@@ -34,12 +37,13 @@ class Heartbeats:
     async def hear(
         self, peer: Identity, beats: AsyncIterator[Beat]
     ) -> AsyncGenerator[BeatReply, None]:
+        """Answer each beat with whatever the node lacks: a manifest, revocations or addresses."""
         node = self._roster.nodes[peer.name]
         if node in self._heard:
             # Two stores taking turns in one slot would each look like a wipe.
             raise Conflict(f"the coordinator still hears another process as {node.name}")
         self._heard.add(node)
-        checking, told, sent_orders = None, dict[str, str](), set[tuple[str, str]]()
+        probing, told, sent_orders = None, dict[str, str](), set[tuple[str, str]]()
         try:
             while (beat := await _next(beats)) is not None:
                 self._database.require_term()
@@ -51,14 +55,12 @@ class Heartbeats:
                 if member != node.member:
                     node.replaced_by(member)
                 revoked = self._roster.credentials.revoked
-                if checking is None:
+                if probing is None:
                     await self._admit(node, beat)
-                    checking = asyncio.create_task(self._call_back(node))
+                    probing = asyncio.create_task(self._probe(node))
                 node.clock.note(beat.now, self._runtime.now())
                 await self._note(node, beat)
-                addresses = {
-                    name: other.liveness.address for name, other in self._roster.nodes.items()
-                }
+                addresses = {n.name: n.liveness.address for n in self._roster.nodes.values()}
                 has_news, told = addresses != told, addresses
                 yield BeatReply(
                     drill_succeeded={
@@ -73,17 +75,21 @@ class Heartbeats:
                 )
         finally:
             self._heard.remove(node)
-            if checking:
-                checking.cancel()
+            if probing:
+                probing.cancel()
             self._set_state(node, why_down=f"{node.name} is not reporting")
 
     async def _adopt(self, manifest: str) -> None:
-        """With an old one, the catalog could be confirmed without a group that it lacks."""
-        with suppress(Refused):  # Another node's was newer still.
+        """Adopt a node's newer manifest.
+
+        Under an old manifest, the catalog could be confirmed without hearing a group that was added
+        since.
+        """
+        with suppress(Refused):  # Another node has sent a newer manifest meanwhile.
             await self._runtime.offload(partial(self._roster.credentials.adopt, manifest))
 
-    async def _call_back(self, node: NodeState) -> NoReturn:
-        """Heartbeats go on when a node's address is wrong or its disk hangs. This call does not."""
+    async def _probe(self, node: NodeState) -> NoReturn:
+        """Keep calling the node: heartbeats go on even with a wrong address or a hung disk."""
         while True:
             try:
                 await self._roster.link(node).call(methods.INVENTORY, InventoryRequest())
@@ -103,7 +109,7 @@ class Heartbeats:
             self._roster.repair_wakeup.set()
 
     async def _admit(self, node: NodeState, beat: Beat) -> None:
-        """Record what a new store lacks before anyone can see the node as up."""
+        """Handle a stream's first beat. A new store's gaps are recorded before the node is up."""
         split_address(beat.address)
         if not beat.incarnation or not beat.run:
             raise BadRequest("a beat names its store and its run")
@@ -137,22 +143,24 @@ class Heartbeats:
 
     async def _note_damaged(self, node: NodeState, beat: Beat) -> None:
         """Mark as missing the shares that the node says have failed their checksums."""
-        damaged, member = set(beat.damaged[: limits.PAGE_ROWS]), node.member
+        damaged = set(beat.damaged[: limits.PAGE_ROWS])
         ids = sorted(entry[:VERSION_ID_BYTES] for entry in damaged)
         named = await self._database.read(
-            partial(placement.with_version_ids, group=member.group, version_ids=ids)
+            partial(placement.with_version_ids, group=node.member.group, version_ids=ids)
         )
         shares = [s for s in named if s.label.version_id + s.label.epoch_digest in damaged]
-        if found := await self._database.write(
-            lambda db: share_health.mark(db, member, beat.incarnation, shares, held=False)
-        ):
+        if found := await inventory.note_missing(self._database, node, beat.incarnation, shares):
             log.warning("%s reports %d damaged shares", node.name, found)
-            node.reputation.lost_shares(found)
+
             self._roster.repair_wakeup.set()
 
 
 def _orders_to_send(revoked: Revocations, beat: Beat, sent: set[tuple[str, str]]) -> list[str]:
-    """A node may lack them, with all its peers, after a restore. Adds them to `sent`."""
+    """Return the revocation orders that a node may lack, and add them to `sent`.
+
+    After a restore from backup, every node may lack an order, so the nodes cannot learn it from
+    each other.
+    """
     if beat.revocation_orders_digest in ("", revoked.digest):
         return []
     orders = revoked.orders
@@ -162,6 +170,7 @@ def _orders_to_send(revoked: Revocations, beat: Beat, sent: set[tuple[str, str]]
 
 
 async def _next(beats: AsyncIterator[Beat]) -> Beat | None:
+    """Return the next beat, or None if the stream has ended or fallen silent."""
     try:
         async with asyncio.timeout(limits.NODE_SILENCE_S):
             return await anext(beats, None)

@@ -1,45 +1,45 @@
-"""The call by which a client finds a version, and learns which nodes to ask for it."""
+"""The calls by which a client finds a version and its nodes, or learns what became of a share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from reknit_cluster import limits
 from reknit_cluster.auth.tokens import Operation
-from reknit_cluster.errors import NotFound, Unavailable
+from reknit_cluster.errors import BadRequest, NotFound, Unavailable
+from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.manifest import SIGNED_FORMAT
 from reknit_cluster.model.names import require_normal
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Gatherer, Service
-from reknit_cluster.runtime import Runtime
-from reknit_coordinator.api.rights import Rights, require_versions
-from reknit_coordinator.catalog import lookups
-from reknit_coordinator.catalog.database import Database
+from reknit_coordinator.api.calls import Calls
+from reknit_coordinator.api.rights import require_versions
+from reknit_coordinator.catalog import lookups, version_rows
 from reknit_coordinator.catalog.placement import Placement
-from reknit_coordinator.nodes.roster import Roster
-from reknit_protos.coordinator_pb2 import LocateRequest, Location, Reader
+from reknit_coordinator.storage.tables import versions
+from reknit_protos.coordinator_pb2 import Fates, FatesRequest, LocateRequest, Location, Reader
+from reknit_protos.shares_pb2 import Label
 
 
 class _Wanted(NamedTuple):
+    """An authorized look-up. Version 0 means the latest."""
+
     name: str
     version: int
 
 
-class LocateCalls:
-    def __init__(
-        self,
-        database: Database,
-        roster: Roster,
-        rights: Rights,
-        runtime: Runtime,
-        note_old_reader: Callable[[], None],
-    ) -> None:
-        self._database, self._roster = database, roster
-        self._rights, self._runtime = rights, runtime
-        self._note_old_reader = note_old_reader
+@dataclass
+class LocateCalls(Calls):
+    """Handles look-ups. Those that arrive together are answered from one catalog snapshot."""
+
+    _note_old_reader: Callable[[], None]
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.LOCATE, Gatherer(self._admit, self._locate))
+        service.unary(methods.GET_FATES, self._get_fates)
 
     def _admit(self, request: LocateRequest) -> _Wanted:
         self._rights.require(request.token, Operation.READ, name := request.name)
@@ -67,13 +67,13 @@ class LocateCalls:
     def _location(
         self, name: str, version: int, share: Placement, ways: dict[object, Location]
     ) -> Location | Unavailable:
-        """Most versions are read in one of a few ways, which `ways` keeps for one batch."""
+        """Return where to read a version. `ways` caches a batch's few distinct reader lists."""
         label = share.label
         if not (nodes := self._roster.manifest.groups.get(label.group)):
             return Unavailable(
                 f"version {version} of {name!r} is in {label.group}, which was retired"
             )
-        first = int.from_bytes(label.version_id) % len(nodes)  # Spreads the load.
+        first = int.from_bytes(label.version_id) % len(nodes)  # Spreads reads over the nodes.
         kind = label.group, first, share.missing, share.unverified, share.disputed, share.displaced
         if kind not in ways:
             ways[kind] = self._way_to_read(share, first)
@@ -83,12 +83,11 @@ class LocateCalls:
         return location
 
     def _way_to_read(self, share: Placement, first: int) -> Location:
+        """List the group's nodes from `first` on, with the ready and honest ones in front."""
         nodes = self._roster.of_group(share.label.group)
         ready = {node for node in nodes if node.up and node.slot not in share.missing}
-        nodes = sorted(
-            nodes[first:] + nodes[:first],
-            key=lambda node: (node not in ready, node.reputation.is_lying),
-        )
+        nodes = nodes[first:] + nodes[:first]
+        nodes.sort(key=lambda node: (node not in ready, node.reputation.is_lying))
         unverified = any(node.slot in share.unverified for node in ready)
         return Location(
             readers=[
@@ -105,3 +104,29 @@ class LocateCalls:
             in_doubt=share.disputed or unverified or (share.displaced and len(ready) == len(nodes)),
             manifest_number=self._roster.manifest.number,
         )
+
+    async def _get_fates(self, _: Identity, request: FatesRequest) -> Fates:
+        """For each share that a node listed to a client, say whether the share should exist."""
+        if len(request.labels) > limits.PAGE_ROWS:
+            raise BadRequest(f"give up to {limits.PAGE_ROWS:,} labels")
+        if not self._rights.may(request.token, Operation.ADMIN, ""):
+            for label in request.labels:
+                self._rights.require(request.token, Operation.READ, label.name)
+        return Fates(fates=await self._database.scan(partial(_fates_of, request.labels)))
+
+
+def _fates_of(labels: Sequence[Label], db: sa.Connection) -> list[Fates.Fate]:
+    ids = [label.version_id for label in labels]
+    query = sa.select(versions).where(versions.c.version_id.in_(ids))
+    rows = {(row.name, row.version_id): row for row in version_rows.select(db, query)}
+
+    def fate_of(label: Label) -> Fates.Fate:
+        if (row := rows.get((label.name.encode(), label.version_id))) is None:
+            return Fates.UNKNOWN
+        if row.destroyed:
+            return Fates.DESTROYED
+        if (label.epoch, label.epoch_digest) == (row.epoch, row.epoch_digest):
+            return Fates.CURRENT
+        return Fates.UNFINISHED if label.epoch > row.epoch else Fates.SUPERSEDED
+
+    return list(map(fate_of, labels))

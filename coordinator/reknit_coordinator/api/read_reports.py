@@ -1,8 +1,8 @@
-"""Acts on what a client says that its tags showed of each share of a version.
+"""Acts on a client's report of which shares of a version passed their tags, and which failed.
 
-Any reader can say anything, so a report starts a blind check, and the nodes' own answers decide.
-Where they cannot, because too few shares have a vote, the report breaks the tie only if its token
-may write the name. Such a token could destroy the version anyway.
+Any reader can claim anything, so a report only starts a blind check, and the nodes' own answers
+decide. When too few shares have a vote for a check to decide, the report breaks the tie, but only
+if the reporter's token may write the name. Such a token could destroy the version anyway.
 """
 
 import asyncio
@@ -26,6 +26,8 @@ from reknit_protos.transport_pb2 import Empty
 
 
 class _Report(NamedTuple):
+    """A client's verdict on the slots of one version, waiting for its check."""
+
     label: Label
     right: frozenset[int]
     wrong: frozenset[int]
@@ -34,7 +36,7 @@ class _Report(NamedTuple):
 
 
 class ReadReports:
-    """Queues the reports, since a check of a large version outlasts the call that asks for it."""
+    """Queues the reports, since checking a large version takes longer than a call may."""
 
     def __init__(self, context: JobContext, rights: Rights) -> None:
         self._database, self._roster, self._rights = context.database, context.roster, rights
@@ -76,7 +78,7 @@ class ReadReports:
             await self._check(report)
             if report.may_destroy:
                 await self._break_tie(report)
-        # So that false reports cannot take most of the time away from repairs.
+        # Rest, so that false reports cannot take most of the time away from repairs.
         await asyncio.sleep(limits.READ_REPORTS_REST * (monotonic() - began))
 
     async def _check(self, report: _Report) -> None:
@@ -91,6 +93,7 @@ class ReadReports:
                     self._roster.repair_wakeup.set()  # A failed check may have found a share gone.
 
     async def _break_tie(self, report: _Report) -> None:
+        """Take a writer's word for the shares that a blind check could not judge."""
         if not (share := await self._current(report.label)):
             return
         right, wrong = report.right - set(share.missing), report.wrong - set(share.missing)

@@ -1,4 +1,4 @@
-"""What a client's request may ask. A name under lost+found/ goes by the rights on its own name."""
+"""Checks the token of a client's request. A name in lost+found/ has its original's rights."""
 
 from functools import partial
 
@@ -10,11 +10,13 @@ from reknit_cluster.model.names import LOST_AND_FOUND
 
 
 class Rights:
+    """Answers what a token may do at this coordinator."""
+
     def __init__(self, tokens: Tokens, me: Identity) -> None:
         self._tokens, self._me = tokens, me
 
     def require(self, token: str, operation: Operation, name: str = "") -> str:
-        """Return the token's lineage of ids, as a record gives it."""
+        """Raise unless the token allows this. Returns the token's lineage, for `changed_by`."""
         self._tokens.authorize(token, self._me, operation, name.removeprefix(LOST_AND_FOUND))
         return " ".join(self._tokens.verify(token).lineage)
 
@@ -22,6 +24,7 @@ class Rights:
         return self._tokens.may(token, self._me, operation, name)
 
     def readable(self, token: str, prefix: str) -> list[str]:
+        """Return the prefixes, within `prefix`, whose names the token may read."""
         readable = partial(self._tokens.allowed, token, self._me, Operation.READ)
         parts = [part for part in readable(prefix) if not part.startswith(LOST_AND_FOUND)]
         if prefix.startswith(LOST_AND_FOUND) or LOST_AND_FOUND.startswith(prefix):
@@ -34,6 +37,6 @@ class Rights:
 
 
 def require_versions(*versions: int) -> None:
-    """The bound leaves room for a number in the Vault API's count to be added to its base."""
+    """Bound version numbers, so that adding a name's base to a Vault number cannot overflow."""
     if len(versions) > limits.PAGE_ROWS or any(v > limits.VERSION_MAX // 2 for v in versions):
         raise BadRequest(f"give up to {limits.PAGE_ROWS} versions, each below 2**62")

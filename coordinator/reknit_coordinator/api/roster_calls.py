@@ -1,5 +1,6 @@
-"""The call by which clients learn which nodes are up, and by which old clients are noticed."""
+"""The call by which clients learn which nodes are up."""
 
+from dataclasses import dataclass, field
 from math import inf
 
 from reknit_cluster import limits
@@ -7,21 +8,21 @@ from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.manifest import SIGNED_FORMAT
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
-from reknit_cluster.runtime import Runtime, monotonic
-from reknit_coordinator.catalog.database import Database
+from reknit_cluster.runtime import monotonic
+from reknit_coordinator.api.calls import Calls
 from reknit_coordinator.nodes import catalog_quorum
-from reknit_coordinator.nodes.roster import Roster
 from reknit_protos import coordinator_pb2 as wire
 
 _READER = "that reads secrets"
-"""Stands for a client's name, where the coordinator has none: look-ups are handled in batches."""
+"""Stands in for an old client's name after a look-up, since batched look-ups carry no names."""
 
 
-class RosterCalls:
-    def __init__(self, database: Database, roster: Roster, runtime: Runtime) -> None:
-        self._database, self._roster, self._runtime = database, roster, runtime
-        self._old_clients: dict[str, float] = {}
-        """When each client last called, if it then read only format 1."""
+@dataclass
+class RosterCalls(Calls):
+    """Serves the roster, and remembers which clients are too old to read the newest format."""
+
+    _old_clients: dict[str, float] = field(default_factory=dict)
+    """By name, when each client that reads only payload format 1 last called."""
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.GET_ROSTER, self._get_roster)
@@ -34,7 +35,7 @@ class RosterCalls:
         self._database.require_term()
         if request.payload_format < SIGNED_FORMAT:
             self._old_clients[peer.name] = monotonic()
-        elif request.uptime_s:  # A client that started since may be the old one, upgraded.
+        elif request.uptime_s:  # A client that started later may be an old client, upgraded.
             for name in (peer.name, _READER):
                 if self._old_clients.get(name, inf) < monotonic() - request.uptime_s:
                     del self._old_clients[name]

@@ -1,4 +1,4 @@
-"""The calls by which clients order and list versions."""
+"""The calls by which clients commit or abort a put, and list names, versions and mounts."""
 
 from functools import partial
 from typing import NamedTuple
@@ -14,27 +14,23 @@ from reknit_cluster.model.metadata import require_text
 from reknit_cluster.model.names import normalise_fragment, require_normal
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Gatherer, Service
-from reknit_cluster.runtime import Runtime
-from reknit_coordinator.api.rights import Rights, require_versions
+from reknit_coordinator.api.calls import Calls
+from reknit_coordinator.api.rights import require_versions
 from reknit_coordinator.catalog import commits, lookups, write_rules
-from reknit_coordinator.catalog.database import Database
-from reknit_coordinator.nodes.roster import Roster
 from reknit_protos import coordinator_pb2 as wire
 from reknit_protos.transport_pb2 import Empty
 
 
 class _Commit(NamedTuple):
+    """A commit request that has been authorized. `by` is the lineage of the writer's token."""
+
     extent: Extent
     request: wire.CommitRequest
     by: str
 
 
-class SecretCalls:
-    def __init__(
-        self, database: Database, roster: Roster, rights: Rights, runtime: Runtime
-    ) -> None:
-        self._database, self._roster = database, roster
-        self._rights, self._runtime = rights, runtime
+class SecretCalls(Calls):
+    """Handles commits and listings. Commits that arrive together share one transaction."""
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.COMMIT, Gatherer(self._admit_commit, self._commit))
@@ -99,7 +95,7 @@ class SecretCalls:
 
     async def _get_mounts(self, _: Identity, request: wire.MountsRequest) -> wire.Mounts:
         self._rights.require(request.token, Operation.STATUS)
-        # No mount is longer than a name, and a path's other parts are for its route to judge.
+        # A mount's path is no longer than a name, so a longer path is cut here and not refused.
         holding = (
             request.holding[: limits.NAME_BYTES_MAX + 1] if request.HasField("holding") else None
         )

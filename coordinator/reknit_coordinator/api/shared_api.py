@@ -1,4 +1,4 @@
-"""What every coordinator serves, whether or not it is the one that schedules."""
+"""The calls that every coordinator serves, whether or not it is the scheduler."""
 
 from functools import partial
 
@@ -7,7 +7,6 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
 from reknit_cluster.rpc.revocation_sync import RevocationSync
 from reknit_cluster.runtime import Runtime
-from reknit_coordinator.api.fate_calls import FateCalls
 from reknit_coordinator.api.locate_calls import LocateCalls
 from reknit_coordinator.api.rights import Rights
 from reknit_coordinator.api.roster_calls import RosterCalls
@@ -25,16 +24,17 @@ def shared_service(
     revocations: RevocationSync,
     runtime: Runtime,
 ) -> Service:
+    """Return a service with the shared calls. The scheduler adds its own calls to this."""
     service = Service(methods.COORDINATOR, roster.credentials)
     service.takes_manifests(methods.UPDATE_COORDINATOR, runtime)
     rights = Rights(tokens, roster.manifest.coordinator)
-    roster_calls = RosterCalls(database, roster, runtime)
+    roster_calls = RosterCalls(database, roster, rights, runtime)
     roster_calls.add_to(service)
     SecretCalls(database, roster, rights, runtime).add_to(service)
     LocateCalls(database, roster, rights, runtime, roster_calls.note_old_reader).add_to(service)
-    FateCalls(database, rights).add_to(service)
+
     TokenCalls(database, roster, tokens, revocations, runtime).add_to(service)
-    # The wait comes before the token's check, since the nodes also tell which are revoked.
+    # Calls wait for the nodes before their token is checked: the nodes know of revocations.
     service.hold(
         partial(catalog_quorum.require_current_catalog, roster),
         *(methods.COMMIT, methods.ABORT, methods.LOCATE, methods.LIST),

@@ -1,4 +1,4 @@
-"""Lists and revokes tokens. The coordinator notes what each was issued for, and never holds one."""
+"""Lists and revokes tokens. The catalog notes each token's rights, and never holds a token."""
 
 import asyncio
 import os.path
@@ -22,17 +22,14 @@ from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.nodes.roster import Roster
 from reknit_coordinator.storage.tables import revocations as shared_revocations
 from reknit_coordinator.storage.tables import tokens
-from reknit_protos.coordinator_pb2 import (
-    NoteTokenRequest,
-    RevocationReply,
-    StatusRequest,
-    TokenInfo,
-    TokenList,
-)
+from reknit_protos import coordinator_pb2 as wire
+from reknit_protos.coordinator_pb2 import TokenInfo
 from reknit_protos.transport_pb2 import Empty, Revocation
 
 
 class TokenCalls:
+    """Handles the calls that check, note, list and revoke tokens."""
+
     def __init__(
         self,
         database: Database,
@@ -51,19 +48,16 @@ class TokenCalls:
         service.unary(methods.LIST_TOKENS, self._list)
         service.unary(methods.REVOKE, self._revoke)
 
-    async def _check(self, _: Identity, request: StatusRequest) -> Empty:
+    async def _check(self, _: Identity, request: wire.StatusRequest) -> Empty:
         self._tokens.authorize(request.token, self._me, Operation.STATUS)
         return Empty()
 
-    async def _note(self, _: Identity, request: NoteTokenRequest) -> Empty:
+    async def _note(self, _: Identity, request: wire.NoteTokenRequest) -> Empty:
         info, now = request.info, self._runtime.now()
         info.id = self._tokens.authorize(request.token, self._me, Operation.STATUS)
         info.issued_by[:] = self._tokens.verify(request.token).lineage[:-1]
-        row = {
-            "id": info.id,
-            "expires_at": info.expires_at,
-            "info": json_format.MessageToJson(info),
-        }
+        text = json_format.MessageToJson(info)
+        row = {"id": info.id, "expires_at": info.expires_at, "info": text}
 
         def note(db: sa.Connection) -> None:
             db.execute(sa.delete(tokens).where(tokens.c.expires_at < now))
@@ -73,8 +67,8 @@ class TokenCalls:
         await self._database.write(note)
         return Empty()
 
-    async def _list(self, _: Identity, request: StatusRequest) -> TokenList:
-        """A caller sees the tokens that came from its own, and those that it could revoke."""
+    async def _list(self, _: Identity, request: wire.StatusRequest) -> wire.TokenList:
+        """List the tokens that derive from the caller's own, or that the caller could revoke."""
         own = self._tokens.authorize(request.token, self._me, Operation.STATUS)
         may = partial(self._tokens.may, request.token, self._me, Operation.ADMIN)
         everything, noted = may(""), await self._noted()
@@ -85,9 +79,9 @@ class TokenCalls:
         ]
         for info in found:
             info.revoked = self._is_revoked(info, noted)
-        return TokenList(tokens=sorted(found, key=lambda info: info.created_at))
+        return wire.TokenList(tokens=sorted(found, key=lambda info: info.created_at))
 
-    async def _revoke(self, _: Identity, request: Revocation) -> RevocationReply:
+    async def _revoke(self, _: Identity, request: Revocation) -> wire.RevocationReply:
         if not (request.order and self._tokens.read_order(request.order).is_own):
             await self._learn_of_revocations(request.order)
         noted = await self._noted()
@@ -96,7 +90,8 @@ class TokenCalls:
             token_id, is_own = order.token_id, order.is_own
             info, is_outright = noted.get(token_id), token_id in self._revoked.ids
             if info and not (is_own or is_outright):
-                # The order stays, and nodes judge by the token itself: a note may overstate.
+                # Even if this raises, the order stays in force: the catalog's note may overstate
+                # the token's rights, and nodes judge by the token itself.
                 if not lie_under(_prefixes(info), order.prefixes):
                     raise Forbidden(
                         f"the token {token_id} has rights outside this admin's prefixes"
@@ -115,10 +110,14 @@ class TokenCalls:
             for info in noted.values()
             if token_id in info.issued_by and not self._is_revoked(info, noted, but=token_id)
         ]
-        return RevocationReply(listed=token_id in noted, descendants=len(descendants))
+        return wire.RevocationReply(listed=token_id in noted, descendants=len(descendants))
 
     async def _learn_of_revocations(self, order: str) -> None:
-        """Nodes believe the coordinator, so it must not obey a revoker that they know is dead."""
+        """Catch up with the nodes' revocations before obeying an order to revoke.
+
+        Nodes believe the coordinator, so it must not obey a revoker whose own token they know to be
+        revoked.
+        """
         if not await self._revocations.catch_up(self._roster.addresses, NODE_SILENCE_S):
             if order:
                 self._revocations.obey_provisionally(order)
@@ -134,7 +133,7 @@ class TokenCalls:
         )
 
     async def _spread(self, token_id: str) -> None:
-        """Wait until the catalog has it, and then for the other coordinators to look."""
+        """Wait until the shared catalog has a revocation, and other coordinators have polled."""
         query = sa.select(shared_revocations).where(shared_revocations.c.id == token_id)
         while not await self._database.read(lambda db: db.execute(query).first()):
             await asyncio.sleep(LEASE_POLL_S)
@@ -154,5 +153,5 @@ def _scope(info: TokenInfo) -> str:
 
 
 def _prefixes(info: TokenInfo) -> list[str]:
-    """Return them as a token has them."""
+    """Return a token's prefixes, percent-encoded as they are inside the token."""
     return [quote(prefix) for prefix in (*info.read, *info.write, *info.admin)]

@@ -1,5 +1,6 @@
 """The catalog: names, versions, and which slots lack which shares.
 
-Most functions here take a connection, and run inside one transaction of `database`. Start with
-`commits` for a put, and `lookups` for a get.
+Start with `commits` for a put, `lookups` for a get, and `repair_queue` for a repair. Most functions
+take a connection and run inside one transaction of `database`. A function that refuses a request
+raises before its first write. One that must write and refuse returns the error instead.
 """

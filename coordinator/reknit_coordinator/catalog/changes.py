@@ -10,7 +10,7 @@ from reknit_cluster.model.metadata import Metadata, require_custom, require_rete
 from reknit_cluster.model.names import LOST_AND_FOUND
 from reknit_coordinator.catalog import lookups, version_rows, write_rules
 from reknit_coordinator.storage import tables
-from reknit_coordinator.storage.rows import VersionRow, has_expired
+from reknit_coordinator.storage.rows import Kind, VersionRow, has_expired
 from reknit_coordinator.storage.tables import versions
 from reknit_protos.coordinator_pb2 import ChangeRequest, ConfigureRequest, Settings
 
@@ -43,7 +43,7 @@ def change(db: sa.Connection, request: ChangeRequest, now: float, by: str = "") 
 
 
 def erase(db: sa.Connection, name: str, by: str) -> None:
-    """Destroy every version and the metadata. Under lost+found/, only the found versions."""
+    """Destroy a name's versions and metadata. Under lost+found/, only its found versions."""
     own_name = name.removeprefix(LOST_AND_FOUND)
     query = version_rows.VERSIONS.where(tables.HAS_SHARES)
     query = query if own_name == name else query.where(versions.c.found)
@@ -51,8 +51,8 @@ def erase(db: sa.Connection, name: str, by: str) -> None:
         version_rows.destroy(db, row, changed_by=by)
     version_rows.set_name(db, name, {"purged": version_rows.last_sequence(db)})
     if own_name == name:
-        summary = version_rows.name_row(db, name)
-        version_rows.set_metadata(db, name, Metadata(erased=summary.taken if summary else 0))
+        taken = summary.taken if (summary := version_rows.name_row(db, name)) else 0
+        version_rows.set_metadata(db, name, Metadata(erased=taken), Kind.METADATA)
     version_rows.reindex(db, own_name)
 
 
@@ -63,11 +63,13 @@ def configure(db: sa.Connection, request: ConfigureRequest, now: float) -> None:
     if request.must_exist and not (row and row.listed):
         raise lookups.no_secret(request.name)
     old = lookups.dated(db, request.name, rules.own, now)
-    version_rows.set_metadata(db, request.name, with_settings(old, request.settings, now))
+    new = with_settings(old, request.settings, now)
+    version_rows.set_metadata(db, request.name, new, Kind.METADATA)
     version_rows.reindex(db, request.name)
 
 
 def with_settings(old: Metadata, settings: Settings, now: float) -> Metadata:
+    """Return `old` with the fields that `settings` gives. Raises if the result is out of bounds."""
     given: dict[str, Any] = {
         field.name: value for field, value in settings.ListFields() if field.has_presence
     }
@@ -89,6 +91,7 @@ def _require_possible(request: ChangeRequest, wanted: set[int], rows: list[Versi
 
 
 def _effect(action: int, row: VersionRow, now: float, expiry: float) -> dict[str, Any]:
+    """Return the columns that an action changes in a version's row: none, if it is a repeat."""
     if row.destroyed:
         return {}
     if action == ChangeRequest.DESTROY:

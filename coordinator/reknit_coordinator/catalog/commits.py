@@ -1,4 +1,4 @@
-"""How a put ends: with a number, or ruled out. Each function runs inside one transaction."""
+"""How a put ends: committed with a version number, or aborted so that it can never commit."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -26,6 +26,8 @@ _BY_REQUEST = Prepared(
 
 
 class Committed(NamedTuple):
+    """The reply to a commit, and the slots that did not get their share."""
+
     reply: CommitReply
     missing: Slots = ()
 
@@ -86,7 +88,7 @@ def commit(
 
 
 def abort(db: sa.Connection, label: Label, now: float) -> None:
-    """Rule out the commit, unless it came first. Only the put's writer may say this."""
+    """Rule out a put's commit, unless it has happened. Only the put's writer may ask this."""
     known = version_rows.by_id(db, label.name, label.version_id)
     if known and known.found and not known.destroyed:
         kept = 0 if _is_next(known, version_rows.name_row(db, label.name)) else known.version
@@ -96,16 +98,18 @@ def abort(db: sa.Connection, label: Label, now: float) -> None:
 
 
 def abort_unknown(db: sa.Connection, label: Label, now: float) -> bool:
+    """Record an abort if the catalog has no row for the put. Returns whether it did so."""
     if is_unknown := version_rows.by_id(db, label.name, label.version_id) is None:
         version_rows.add_without_shares(db, label, now)
     return is_unknown
 
 
 def _is_next(found: VersionRow, name: NameRow | None) -> bool:
-    """Say whether a found put is all that follows the latest version, so its number is its own.
+    """Say whether a found put is the only one after the latest version, and so may keep its number.
 
-    Among several, its number may be one that the lost catalog gave to another. Nor can it take a
-    new one: its shares are no longer strays, so a second loss would leave no trace of that.
+    If several puts were found, the lost catalog may have given this put's number to another. Nor
+    can the put take a new number: its shares are no longer strays, so losing the catalog again
+    would leave no trace of the renumbering.
     """
     return bool(name and found.version == name.taken == name.version + 1)
 
@@ -116,7 +120,7 @@ def _earlier_reply(row: VersionRow, rules: Rules) -> Committed:
 
 
 def _prune(db: sa.Connection, name: str, rules: Rules, now: float, by: str) -> None:
-    """Destroy the oldest versions, a page at most. A found one neither counts nor goes."""
+    """Destroy up to a page of versions beyond the name's limit. Found versions are exempt."""
     remembered = _COMMITTED.where(versions.c.version > rules.own.forgotten)
     newest_first = remembered.order_by(versions.c.version.desc())
     last = version_rows.select(db, newest_first.offset(rules.versions_kept).limit(1), name)
@@ -128,4 +132,4 @@ def _prune(db: sa.Connection, name: str, rules: Rules, now: float, by: str) -> N
     for row in rows:
         if not row.destroyed:
             version_rows.destroy(db, row, changed_by=by)
-    version_rows.set_metadata(db, name, replace(own, pruned=rows[-1].version))
+    version_rows.set_metadata(db, name, replace(own, pruned=rows[-1].version), Kind.METADATA)

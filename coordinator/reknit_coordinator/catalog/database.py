@@ -1,7 +1,8 @@
 """The catalog during one term, used from the event loop.
 
-Every transaction first checks the term, and a write locks that row. So writes are in one order,
-whichever coordinator makes them, and one that has missed a change of term can do nothing.
+Every transaction first checks that the term is still current, and a write locks the row that holds
+the term. So all writes have one order, whichever coordinator makes them, and a coordinator that has
+missed a change of term can do nothing.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -25,6 +26,8 @@ T = TypeVar("T")
 
 
 class Database:
+    """Runs functions on the catalog in batched transactions, until the term ends."""
+
     def __init__(self, storage: Storage, term: str, runtime: Runtime) -> None:
         self.storage, self.term = storage, term
         self.has_ended = False
@@ -49,12 +52,12 @@ class Database:
         return cls(storage, term, runtime)
 
     def at_start(self, work: Callable[[sa.Connection], T]) -> T:
-        """Like `write`, but it blocks, so it is only for before anything is served."""
+        """Like `write`, but blocking. Use this only before the coordinator serves anything."""
         with self.storage.in_use(), self._fenced(writes=True) as connection:
             return work(connection)
 
     async def write(self, work: Callable[[sa.Connection], T]) -> T:
-        """Run after all earlier writes, and return once it is durable."""
+        """Run `work` after all earlier writes, and return its result once that is durable."""
         with self.storage.in_use():
             result = await self._writes.run(work)
             self.storage.require_kept()
@@ -63,7 +66,7 @@ class Database:
     async def write_each(
         self, works: Sequence[Callable[[sa.Connection], T]]
     ) -> list[T | Exception]:
-        """Like `write`, for pieces of work that succeed or fail each by itself."""
+        """Like `write` for several pieces of work. Returns the result or error of each."""
         outcomes: list[T | Exception] = []
         futures = self._writes.begin(works)
         try:
@@ -74,7 +77,7 @@ class Database:
                 except Exception as failure:
                     outcomes.append(failure)
         finally:
-            for future in futures:  # If the caller has gone, nobody wants their failures.
+            for future in futures:  # If the caller was cancelled, drop the outcomes unlogged.
                 future.cancel()
         with self.storage.in_use():
             self.storage.require_kept()
@@ -97,7 +100,7 @@ class Database:
             return await self._scans.run(work)
 
     def notice(self, sequence: int) -> bool:
-        """Take note of the catalog's sequence. Says whether another coordinator has written."""
+        """Note the catalog's sequence number. Returns whether another coordinator has written."""
         if is_news := sequence > self._sequence:
             self._sequence = sequence
             self.writes_done += 1
@@ -118,6 +121,7 @@ class Database:
 
     @contextmanager
     def _fenced(self, *, writes: bool) -> Iterator[sa.Connection]:
+        """Open a transaction. Raises if the term has ended, or the catalog has gone back."""
         self.require_term()
         sequence = self._sequence
         with self.storage.transaction(writes=writes) as connection:

@@ -16,7 +16,7 @@ from reknit_protos.shares_pb2 import MoveOrder
 
 
 class EpochChange(NamedTuple):
-    """Versions whose next epoch has passed its check."""
+    """Versions whose next epoch has passed its check. `renewed` gives each one's new extent."""
 
     shares: Sequence[Placement]
     renewed: Callable[[Extent], Extent]
@@ -25,7 +25,7 @@ class EpochChange(NamedTuple):
 
 
 def advance(db: sa.Connection, epoch_changes: Sequence[EpochChange]) -> list[int]:
-    """Move versions to their next epoch, if every slot holds it. Returns those that moved."""
+    """Move versions to their next epoch, if every slot holds it. Returns the ids that moved."""
     return [row_id for epoch_change in epoch_changes for row_id in _advance(db, epoch_change)]
 
 
@@ -46,7 +46,7 @@ def _advance(db: sa.Connection, epoch_change: EpochChange) -> list[int]:
 
 
 def announce(db: sa.Connection, shares: Sequence[Placement], order: MoveOrder) -> None:
-    """From now on, the destination is sent these versions' records too."""
+    """Have the records of these versions sent to a move's destination too, from now on."""
     for row in _rows(db, shares):
         also_in = with_groups(row.also_in, order.destination, but=row.group_name)
         if also_in != row.also_in:
@@ -54,16 +54,17 @@ def announce(db: sa.Connection, shares: Sequence[Placement], order: MoveOrder) -
 
 
 def close(db: sa.Connection, group: str) -> bool:
-    """If a group holds no version, rule out any later commit to it."""
+    """Return whether a group is empty, and if so rule out any later commit to the group."""
     if is_empty := not placement.page(db, 0, group=group):
         db.execute(sa.update(slots).where(slots.c.group_name == group).values(closed=True))
     return is_empty
 
 
 def hand_over_destroys(db: sa.Connection, order: MoveOrder, spec: str, after_id: int) -> int | None:
-    """Without its record, a destroyed version's number would be used again after a rebuild.
+    """Give a page of a drained group's destroy records to the move's destination.
 
-    This does a page, and returns where the next one begins.
+    Without those records, a rebuilt catalog would use the destroyed versions' numbers again.
+    Returns the row id after which the next page begins, or None at the end.
     """
     query = sa.select(versions).where(
         versions.c.group_name == order.source, versions.c.destroyed, versions.c.id > after_id

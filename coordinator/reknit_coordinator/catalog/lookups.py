@@ -16,13 +16,15 @@ from reknit_coordinator.storage.rows import NameRow, has_expired
 from reknit_coordinator.storage.tables import names, versions
 from reknit_protos.coordinator_pb2 import History, HistoryRequest
 
-_END = b"\xff"  # It is not in UTF-8, so after a prefix it sorts beyond every name that has it.
+_END = b"\xff"  # Never occurs in UTF-8, so prefix + _END sorts after every name with that prefix.
 _FOUND = LOST_AND_FOUND.encode()
 _IS_FOUND = names.c.name.between(_FOUND, _FOUND + _END)
 _ANY_FOUND = Prepared(sa.select(names.c.name).where(_IS_FOUND, names.c.live).limit(1))
 
 
 class Located(NamedTuple):
+    """The number and placement of the version that a get should read."""
+
     version: int
     share: Placement
 
@@ -39,7 +41,7 @@ def latest(db: sa.Connection, name: str) -> NameRow:
 
 
 def locate(db: sa.Connection, name: str, version: int, now: float) -> Located:
-    """Find a version, or the latest for 0. Raises NotFound with the reason."""
+    """Find a version, or the latest if `version` is 0. Raises NotFound with the reason."""
     if not version and (row := version_rows.current(db, name)):
         version = row.version
     else:
@@ -76,7 +78,7 @@ def history(db: sa.Connection, request: HistoryRequest, now: float) -> History:
 
 
 def dated(db: sa.Connection, name: str, metadata: Metadata, now: float) -> Metadata:
-    """Until it has metadata of its own, a name is as old as its first version."""
+    """Fill in a name's creation time, if the metadata lacks one, from the name's first version."""
     if metadata.created_at:
         return metadata
     first = db.execute(_oldest_first(name, metadata.forgotten).limit(1)).first()
@@ -86,7 +88,7 @@ def dated(db: sa.Connection, name: str, metadata: Metadata, now: float) -> Metad
 def live_names(
     db: sa.Connection, prefix: str, after: str, limit: int, now: float
 ) -> list[tuple[str, int]]:
-    """Names under lost+found/ come only for a prefix that is under it."""
+    """List readable names with their latest versions. lost+found/ is listed only on request."""
     is_unexpired = sa.or_(names.c.expires_at == 0, names.c.expires_at > now)
     query = within(prefix, after.encode()).where(names.c.live, is_unexpired)
     if not prefix.startswith(LOST_AND_FOUND):
@@ -101,10 +103,10 @@ def has_found(db: sa.Connection) -> bool:
 def children(
     db: sa.Connection, folder: str, prefix: str, after: str, limit: int, now: float
 ) -> list[tuple[str, int, bool]]:
-    """List the keys and subfolders of a folder that start with a prefix, or hold such a name.
+    """List a folder's keys and subfolders, as Vault does, among the names that start with `prefix`.
 
-    A key is listed until it is erased, whatever became of its versions. It comes with its latest
-    version, and whether that is hidden.
+    A key is listed until it is erased, whatever became of its versions. Each entry has the name,
+    its latest version, and whether that version is deleted, destroyed or expired.
     """
     found: dict[str, tuple[int, bool]] = {}
     while len(found) < limit:

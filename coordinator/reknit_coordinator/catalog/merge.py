@@ -1,4 +1,4 @@
-"""Brings what the nodes know into the catalog. Each function runs inside one transaction."""
+"""Merges what the nodes know into the catalog. Each function runs inside one transaction."""
 
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -17,7 +17,7 @@ _PURGED = sa.select(names.c.purged).where(names.c.name == sa.bindparam("name"))
 
 
 def merge(db: sa.Connection, records: Sequence[Record], group: str = "") -> int:
-    """Take in the news among a group's records, and count it. Their order does not matter."""
+    """Merge a group's records, in any order. Returns how many of them changed the catalog."""
     ids = {record.version_id for record in records} - {METADATA_ID}  # Shared by many names.
     rows = version_rows.select(db, sa.select(versions).where(versions.c.version_id.in_(ids)))
     for name in (record.name for record in records if record.version_id == METADATA_ID):
@@ -55,9 +55,9 @@ def merge(db: sa.Connection, records: Sequence[Record], group: str = "") -> int:
 def keep_found(
     db: sa.Connection, extent: Extent, written_in: Collection[str], holders: set[int], now: float
 ) -> bool:
-    """Keep a put that may have been acknowledged, under a version number that is then spent.
+    """Keep under lost+found/ a put that may have been acknowledged, using up a version number.
 
-    Returns False if the catalog knows the put, or knows that its name was destroyed since.
+    Returns False if the catalog knows the put, or knows that the put's name was destroyed since.
     """
     label = extent.label
     if version_rows.by_id(db, label.name, label.version_id):
@@ -74,14 +74,14 @@ def keep_found(
 
 
 def _joined(old: Record, new: Record) -> Record:
-    """A commit outranks the guess that a put was only found, and an epoch never goes back."""
+    """Combine two records of one version. A commit outranks a find, and the later epoch wins."""
     later, earlier = (new, old) if supersedes(new, old) else (old, new)
     is_guess = later.found and not later.destroyed and not later.HasField("deleted_at")
     joined = Record()
     joined.CopyFrom(earlier if is_guess and earlier.version and not earlier.found else later)
     newest = max(later, earlier, key=lambda record: record.epoch)
     joined.epoch, joined.epoch_digest = newest.epoch, newest.epoch_digest
-    if not joined.destroyed:  # A destroy stays with the group that it was handed over to.
+    if not joined.destroyed:  # A destroy's record keeps the group that a drain gave it to.
         joined.group, joined.scheme = newest.group, newest.scheme
     return joined
 
@@ -91,12 +91,12 @@ def _content(record: Record) -> dict[str, Any]:
 
 
 def _was_purged(db: sa.Connection, record: Record) -> bool:
-    """A destroy of every version also covers one that the catalog had lost at the time."""
+    """Say whether the whole name was destroyed after this record, while the catalog lacked it."""
     return record.sequence < (db.execute(_PURGED, {"name": record.name.encode()}).scalar() or 0)
 
 
 def _settle_number(db: sa.Connection, record: Record, columns: dict[str, Any]) -> None:
-    """Two catalogs can have given one number to two puts. One of them goes to lost+found."""
+    """If two catalogs gave one version number to two puts, move one put to lost+found/."""
     rival = version_rows.by_number(db, record.name, record.version)
     if rival is None or rival.version_id == record.version_id:
         return

@@ -17,7 +17,7 @@ from reknit_protos.coordinator_pb2 import MountReply, MountRequest
 
 
 def add(db: sa.Connection, request: MountRequest, now: float) -> MountReply:
-    """Names that are there already were stored to be kept, so their mount keeps every version."""
+    """Add a mount. If names exist under its path, the mount keeps every version, as they expect."""
     existing = write_rules.mounts(db)
     for other in existing:
         if other.startswith(request.path) or request.path.startswith(other):
@@ -35,7 +35,7 @@ def configure(db: sa.Connection, request: MountRequest, now: float) -> MountRepl
 
 
 def remove(db: sa.Connection, request: MountRequest, by: str) -> MountReply:
-    """Erase a page of the mount's names. It goes with the last, so a removal can be taken up."""
+    """Erase a page of the mount's names. The mount goes last, so that a removal can be resumed."""
     _existing(db, request.path)
     query = lookups.within(request.path, request.after.encode()).limit(limits.ERASED_AT_ONCE)
     page = [row.name.decode() for row in db.execute(query)]

@@ -1,8 +1,4 @@
-"""Which slots lack which shares. Each function runs inside one transaction.
-
-A slot's entry speaks of one incarnation of its store. News from any other is ignored, so an
-acknowledgement that was on its way during a wipe can never count.
-"""
+"""Where each version's shares are, and the queries by which jobs select and count versions."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -32,6 +28,11 @@ _EPOCHS = sa.select(versions.c.id, versions.c.epoch).where(
 
 
 class Placement(NamedTuple):
+    """One version as jobs see it: its row id, its shares' extent, and the state of those shares.
+
+    The last four fields mean what they do in `VersionRow`.
+    """
+
     id: int
     extent: Extent
     missing: Slots
@@ -50,7 +51,7 @@ class Placement(NamedTuple):
 
 
 def batches(shares: Iterable[Placement]) -> Iterator[list[Placement]]:
-    """Cut shares into orders: each of one scheme, lacked by the same slots, and not too large."""
+    """Group versions into batches that one order can cover: one scheme, one gap, limited size."""
     kinds = defaultdict(list)
     for share in shares:
         kinds[share.label.group, share.label.spec, share.missing].append(share)
@@ -76,6 +77,7 @@ def page(
     last_id: int = limits.VERSION_MAX,
     in_doubt: bool = False,
 ) -> list[Placement]:
+    """Return the next page of versions that have shares and match the filters, by row id."""
     query = sa.select(versions).where(versions.c.id.between(after_id + 1, last_id))
     query = query.where(*_within(group, prefix, specs))
     query = query.where(tables.IN_DOUBT) if in_doubt else query
@@ -85,7 +87,7 @@ def page(
 def count_versions(
     db: sa.Connection, prefix: str, group: str = "", specs: Sequence[str] | None = None
 ) -> tuple[int, int]:
-    """Return how many versions have shares, and the last one's id."""
+    """Return how many matching versions have shares, and the highest row id among them."""
     query = sa.select(sa.func.count(), sa.func.max(versions.c.id))
     count, last_id = db.execute(query.where(*_within(group, prefix, specs))).one()
     return count, last_id or 0
@@ -96,14 +98,8 @@ def specs_in_use(db: sa.Connection, group: str = "", prefix: str = "") -> set[st
     return set(db.execute(query.distinct()).scalars())
 
 
-def kinds_stored(db: sa.Connection) -> set[tuple[str, str]]:
-    """Return each group and spec that some version has."""
-    query = sa.select(versions.c.group_name, versions.c.scheme).where(HAS_SHARES).distinct()
-    return {(group, spec) for group, spec in db.execute(query)}
-
-
 def totals(db: sa.Connection) -> dict[tuple[str, str], int]:
-    """Count the versions of each group and spec. It reads every row."""
+    """Count the versions of each group and scheme spec. This reads every row."""
     query = sa.select(versions.c.group_name, versions.c.scheme, sa.func.count()).where(HAS_SHARES)
     rows = db.execute(query.group_by(versions.c.group_name, versions.c.scheme))
     return {(group, spec): count for group, spec, count in rows}
@@ -120,7 +116,7 @@ def with_ids(db: sa.Connection, ids: Sequence[int]) -> list[Placement]:
 
 
 def still_kept(db: sa.Connection, shares: Sequence[Placement]) -> list[Placement]:
-    """Return the shares that are not destroyed, and whose epoch has not passed."""
+    """Return the versions that have not been destroyed, and are still in the same epoch."""
     rows = db.execute(_EPOCHS, {"ids": [share.id for share in shares]})
     epochs = {row.id: row.epoch for row in rows}
     return [share for share in shares if epochs.get(share.id) == share.label.epoch]
@@ -140,7 +136,7 @@ def _select(db: sa.Connection, query: Any) -> list[Placement]:
 
 
 def _within(group: str, prefix: str, specs: Sequence[str] | None) -> Iterator[Any]:
-    """Yield the conditions for the versions that have shares, and are among these."""
+    """Yield the SQL conditions for versions that have shares and match the given filters."""
     yield HAS_SHARES
     if group:
         yield versions.c.group_name == group

@@ -27,7 +27,7 @@ _GAPS = Prepared(sa.select(*_KIND, sa.func.count()).where(tables.HAS_GAPS).group
 
 @dataclass(frozen=True)
 class Gap:
-    """Versions of one scheme that the same slots lack. One plan repairs them all."""
+    """The versions of one group and scheme that the same slots lack. One plan repairs them all."""
 
     group: str
     spec: str
@@ -39,7 +39,7 @@ class Gap:
 
     @property
     def is_hopeless(self) -> bool:
-        """Too few shares are left, even if every node that is down comes back."""
+        """Whether too few shares are left for a repair, even if every node comes back up."""
         return self.scheme.n - len(self.missing) < self.scheme.need
 
 
@@ -50,9 +50,9 @@ def gaps(db: sa.Connection) -> dict[Gap, int]:
 
 
 def next_batch(db: sa.Connection, gap: Gap, deferred: Collection[int] = ()) -> list[Placement]:
-    """Return one order's worth of a gap. Small shares go first: no key waits for an archive.
+    """Return one order's worth of a gap, smallest first, so that no key waits for an archive.
 
-    Those in `deferred` go last, and few at a time, so that one that always fails stops no other.
+    Versions in `deferred` go last and a few at a time, so one that always fails blocks no other.
     """
     query = sa.select(versions).where(_in(gap)).order_by(versions.c.width)
     rows = version_rows.select(db, query.limit(limits.REPAIR_SHARES_MAX + len(deferred)))
@@ -64,7 +64,7 @@ def next_batch(db: sa.Connection, gap: Gap, deferred: Collection[int] = ()) -> l
 
 
 def names_in(db: sa.Connection, wanted: Sequence[Gap]) -> list[tuple[str, int]]:
-    """Return the first few names and versions of these gaps."""
+    """Return the first few names and version numbers in these gaps, for messages."""
     named: list[tuple[str, int]] = []
     for gap in wanted:
         query = sa.select(versions).where(_in(gap)).limit(limits.NAMED_MAX - len(named))

@@ -1,4 +1,4 @@
-"""Seals what the nodes keep for the catalog, so that a node can withhold it but not invent it."""
+"""Authenticates the records that nodes keep, so that a node can withhold one but not invent one."""
 
 import hmac
 import struct
@@ -12,6 +12,8 @@ _RECORD = struct.Struct(">QQd?d?QIQ?d")
 
 
 class Seals:
+    """Makes and checks the keyed hash on a record or cursor. Only coordinators have the key."""
+
     def __init__(self, key: bytes) -> None:
         self._key = key
 

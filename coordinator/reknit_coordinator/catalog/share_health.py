@@ -20,11 +20,8 @@ from reknit_coordinator.storage.prepared import Prepared
 from reknit_coordinator.storage.rows import slots_from_text, slots_to_text
 from reknit_coordinator.storage.tables import HAS_SHARES, slots, versions
 
-_INCARNATIONS = Prepared(
-    sa.select(slots.c.slot, slots.c.incarnation, slots.c.closed).where(
-        slots.c.group_name == sa.bindparam("group_name")
-    )
-)
+_SLOTS = sa.select(*slots.c["slot", "incarnation", "closed"])
+_INCARNATIONS = Prepared(_SLOTS.where(slots.c.group_name == sa.bindparam("group_name")))
 
 
 _STATES = sa.select(
@@ -42,7 +39,7 @@ def slots_without(db: sa.Connection, label: Label, stored: Mapping[int, str]) ->
 
 
 def register(db: sa.Connection, node: Member, incarnation: str) -> bool:
-    """Note a node's store. If it is a new one, it lacks everything, and the result is True."""
+    """Note a node's store. A new store is marked as lacking every share, and returns True."""
     known = _incarnations(db, node.group).get(node.slot)
     if known == incarnation:
         return False
@@ -62,21 +59,24 @@ def register(db: sa.Connection, node: Member, incarnation: str) -> bool:
 def mark(
     db: sa.Connection, node: Member, incarnation: str, shares: Sequence[Placement], *, held: bool
 ) -> int:
-    """Record that a store lacks these shares, or holds them unverified. Counts the changes."""
+    """Record that a store lacks these shares, or holds them unverified. Counts changes."""
     if _incarnations(db, node.group).get(node.slot) != incarnation:
         return 0
     return _amend(db, shares, partial(_marked, slot=node.slot, held=held))
 
 
 def passed(db: sa.Connection, shares: Sequence[Placement], slots: Slots, fresh: Slots) -> None:
-    """Record that these slots agree. With a voter to spare, or all slots, that verifies them."""
+    """Record that these slots passed a check. `fresh` slots were just rebuilt, and have no vote.
+
+    The check verifies the shares if more than `need` slots voted, or if every slot took part.
+    """
     _amend(db, shares, partial(_passed, slots=slots, fresh=fresh))
 
 
 def rebuilt_and_passed(
     db: sa.Connection, shares: Sequence[Placement], slots: Slots, stores: Mapping[int, str]
 ) -> None:
-    """`mark` and then `passed`, in one update. `stores` has each target's incarnation."""
+    """Do `mark` and then `passed` in one update. `stores` has each target's incarnation."""
     present = _incarnations(db, shares[0].label.group)
 
     def change(share: Placement) -> Placement:
@@ -91,7 +91,7 @@ def rebuilt_and_passed(
 def read_in_full(
     db: sa.Connection, share: Placement, right: Slots, *, displaced_dropped: bool
 ) -> None:
-    """Record that a client verified these slots by the tags."""
+    """Record that a client verified the shares of the `right` slots against their tags."""
 
     def change(now: Placement) -> Placement:
         return _vouched(now, right)._replace(displaced=now.displaced and not displaced_dropped)
@@ -108,7 +108,11 @@ def note_displaced(db: sa.Connection, shares: Sequence[Placement]) -> None:
 
 
 def displace(db: sa.Connection, wrong: Mapping[int, Sequence[Placement]], fresh: Slots) -> None:
-    """A fresh share never counted, so nothing waits for a read on its account."""
+    """Record that nodes set their wrong shares aside, so that those shares count as missing.
+
+    A version then waits for a read to confirm the verdict, unless the share was `fresh` from a
+    repair.
+    """
 
     def without(slot: int, share: Placement) -> Placement:
         return share._replace(
@@ -134,6 +138,7 @@ def _passed(share: Placement, slots: Slots, fresh: Slots) -> Placement:
 
 
 def _vouched(share: Placement, slots: Slots) -> Placement:
+    """Return the placement with the shares of these slots verified."""
     unchecked = set(share.label.scheme.slots) - {*slots, *share.missing}
     unverified = tuple(slot for slot in share.unverified if slot in unchecked)
     return share._replace(unverified=unverified, disputed=share.disputed and bool(unchecked))
@@ -142,7 +147,10 @@ def _vouched(share: Placement, slots: Slots) -> Placement:
 def _amend(
     db: sa.Connection, shares: Sequence[Placement], change: Callable[[Placement], Placement]
 ) -> int:
-    """News of an epoch that has passed is ignored. Versions in one state change as one."""
+    """Apply `change` to each version that is still in the same epoch. Returns how many changed.
+
+    Versions in the same state are updated by one statement.
+    """
     epochs = {share.id: share.label.epoch for share in shares}
     samples, alike = {share.id: share for share in shares}, defaultdict(list)
     for row_id, epoch, *state in db.execute(_STATES, {"ids": list(epochs)}).all():

@@ -1,8 +1,8 @@
-"""The catalog's own history, by which it can tell that a node knows more than it does.
+"""The catalog's own history, by which the catalog can tell that a node knows more than it does.
 
-Each start of a scheduler is a term with a random id, and a node's cursor names the term that it
-is from. A catalog that has never heard of that term, or saw it end at a lower sequence, is empty or
-is an old copy. Each function runs inside one transaction.
+Each start of a scheduler begins a term with a random id, and a node's cursor names the term that it
+is from. A catalog that has never heard of that term, or saw the term end at a lower sequence
+number, is empty or is an old copy. Each function runs inside one transaction.
 """
 
 from collections.abc import Iterable
@@ -12,11 +12,12 @@ import sqlalchemy as sa
 from reknit_coordinator.storage.tables import catalog, terms, versions
 from reknit_protos.shares_pb2 import Cursor
 
-# So that the records of a catalog that was restored outrank those that it lost.
+# Each term skips this many sequence numbers, so a restored catalog's new records outrank lost ones.
 _LEAP = 1 << 32
 
 
 def begin(db: sa.Connection, term: str, server_run: sa.ColumnElement[str]) -> None:
+    """End the present term, if there is one, and begin another."""
     old = db.execute(sa.select(catalog).with_for_update()).one()
     if old.term:
         db.execute(sa.insert(terms), {"id": old.term, "last": old.sequence})
@@ -24,7 +25,7 @@ def begin(db: sa.Connection, term: str, server_run: sa.ColumnElement[str]) -> No
 
 
 def last_of(db: sa.Connection, term: str) -> int | None:
-    """Return the last sequence of a term that the catalog has, or None if it has none."""
+    """Return the catalog's last sequence number in a term, or None for an unknown term."""
     present = db.execute(sa.select(catalog)).one()
     if term == present.term:
         return int(present.sequence)
@@ -32,15 +33,17 @@ def last_of(db: sa.Connection, term: str) -> int | None:
 
 
 def covers(db: sa.Connection, cursor: Cursor) -> bool:
+    """Say whether the catalog has every record that a node with this cursor can have."""
     return cursor.sequence <= (last_of(db, cursor.term) or 0)
 
 
 def reach(db: sa.Connection, sequence: int) -> None:
+    """Raise the catalog's sequence number to at least `sequence`."""
     db.execute(sa.update(catalog).where(catalog.c.sequence < sequence).values(sequence=sequence))
 
 
 def take_over(db: sa.Connection, cursors: Iterable[Cursor]) -> None:
-    """Having merged what these cursors cover, give every record a sequence beyond them all."""
+    """After merging the nodes' records, renumber every record beyond all of the nodes' cursors."""
     for cursor in cursors:
         if not covers(db, cursor):
             db.execute(sa.delete(terms).where(terms.c.id == cursor.term))

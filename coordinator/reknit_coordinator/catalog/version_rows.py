@@ -1,10 +1,9 @@
-"""The rows of names and versions. Each function runs inside one transaction, which gives the order.
+"""Reads and writes the rows of `names` and `versions`, inside the caller's transaction.
 
-Every change to a version takes the catalog's next sequence number, and so becomes a record that
-the nodes are sent. A put that will never commit is recorded too, as a destroyed version 0, and so
-is metadata.
+Every change to a row of `versions` takes the catalog's next sequence number, and so becomes a
+record that the nodes are sent. Aborts, metadata and mounts are rows there too: see `rows.Kind`.
 
-A *found* version has a number of its name, but is reached only by that name under lost+found/.
+A *found* version uses up one of its name's numbers, but is read only under lost+found/.
 """
 
 from typing import Any, Literal, cast
@@ -16,7 +15,7 @@ from reknit_cluster.model.labels import Extent, Label
 from reknit_cluster.model.manifest import write_quorum
 from reknit_cluster.model.metadata import NO_METADATA, Metadata
 from reknit_cluster.model.names import LOST_AND_FOUND
-from reknit_cluster.model.records import METADATA_ID, first_page
+from reknit_cluster.model.records import first_page
 from reknit_coding.schemes import parse_spec
 from reknit_coding.schemes.scheme import Slots
 from reknit_coordinator.storage import tables
@@ -61,6 +60,7 @@ _DEFAULTS |= dict.fromkeys(("changed_by", "also_in", "request_key", "metadata_js
 
 
 def key(name: str) -> dict[str, bytes]:
+    """Return the parameters that bind a query built on `VERSIONS` to one name."""
     return {"the_name": name.encode()}
 
 
@@ -84,7 +84,7 @@ def by_number(db: sa.Connection, name: str, version: int) -> VersionRow | None:
 
 
 def current(db: sa.Connection, name: str) -> VersionRow | None:
-    """Return the version that a name's row points to. For a name in lost+found/, there is none."""
+    """Return a name's latest version in one query. A name in lost+found/ gives None."""
     return cast("VersionRow | None", _CURRENT.first(db, key(name)))
 
 
@@ -119,15 +119,12 @@ def update(db: sa.Connection, row_id: int, columns: dict[str, Any]) -> None:
 
 
 def metadata_of(db: sa.Connection, name: str) -> Metadata:
-    row = by_id(db, name, METADATA_ID)
+    row = by_id(db, name, Kind.METADATA.value)
     return Metadata.from_json(row.metadata_json) if row else NO_METADATA
 
 
 def set_metadata(
-    db: sa.Connection,
-    name: str,
-    new: Metadata,
-    kind: Literal[Kind.METADATA, Kind.MOUNT] = Kind.METADATA,
+    db: sa.Connection, name: str, new: Metadata, kind: Literal[Kind.METADATA, Kind.MOUNT]
 ) -> None:
     """Store the settings of a name or of a mount. No record is made if they are unchanged."""
     row, text = by_id(db, name, kind.value), new.to_json()
@@ -138,7 +135,7 @@ def set_metadata(
 
 
 def reindex(db: sa.Connection, name: str) -> None:
-    """Derive a name's row, and that of its found versions, from the versions and the metadata."""
+    """Recompute the `names` rows of a name and of its lost+found/ alias from `versions`."""
     latest, found = next(iter(select(db, _LATEST, name)), None), select(db, _FOUND, name)
     metadata = metadata_of(db, name)
     taken = max([metadata.erased, *(row.version for row in (latest, *found) if row)])
@@ -160,7 +157,7 @@ def quorums(db: sa.Connection, name: str) -> dict[str, int]:
 
 
 def records_after(db: sa.Connection, sequence: int, group: str) -> tuple[list[Record], bool]:
-    """Return a page of a group's records, and whether it is full."""
+    """Return a page of a group's records after a sequence number, and whether the page is full."""
     with db.execute(_RECORDS, {"after": sequence, "group": group, "spaced": f" {group} "}) as rows:
         return first_page(VersionRow._make(row).to_record() for row in rows)
 

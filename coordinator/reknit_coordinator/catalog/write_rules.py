@@ -1,4 +1,4 @@
-"""What governs a write to a name: its own settings, its mount's, and the writer's condition."""
+"""What governs a write: the name's settings, its mount's settings, and the writer's condition."""
 
 from typing import NamedTuple
 
@@ -24,6 +24,8 @@ _FIRST_MOUNT_DEFAULTS = Metadata(created_at=1, description="key/value secret sto
 
 
 class Rules(NamedTuple):
+    """The settings that apply to one name: its `own`, and those `inherited` from its mount."""
+
     own: Metadata
     mount: str
     """The path of the mount that the name is in, if any."""
@@ -45,24 +47,21 @@ def rules_of(db: sa.Connection, name: str) -> Rules:
 
 
 def mounts(db: sa.Connection, holding: str | None = None) -> dict[str, Metadata]:
-    """Return every mount by its path, or just the one that a name is in."""
+    """Return every mount by its path, or only the mount `holding` a name."""
     if holding is None:
         rows = list(db.execute(_MOUNTS))
     else:
         name = holding.encode()
         ends = {"shortest": name.partition(b"/")[0], "longest": name}
         rows = [row for row in _MOUNTS_BETWEEN.all(db, ends) if name.startswith(row.name)]
-    found = (
-        {FIRST_MOUNT: _FIRST_MOUNT_DEFAULTS}
-        if holding is None or holding.startswith(FIRST_MOUNT)
-        else {}
-    )
+    wants_first = holding is None or holding.startswith(FIRST_MOUNT)
+    found = {FIRST_MOUNT: _FIRST_MOUNT_DEFAULTS} if wants_first else {}
     found |= {path.decode(): Metadata.from_json(text) for path, text in rows}
     return {path: found[path] for path in sorted(found) if found[path].created_at}
 
 
 def require_mount(rules: Rules, mount: str) -> None:
-    """A write that raced with the removal of its mount must not outlive it."""
+    """Raise if the mount that a write went through is gone: the write must not outlive it."""
     if mount and mount != rules.mount:
         raise NotFound(f"there is no mount at {mount}")
 
@@ -70,6 +69,7 @@ def require_mount(rules: Rules, mount: str) -> None:
 def require(
     condition: Condition, name: str, latest: NameRow | None, rules: Rules, now: float
 ) -> None:
+    """Raise unless the writer's condition holds for the name's latest version."""
     require_mount(rules, condition.mount)
     if condition.HasField("kv_version"):
         current = max(0, latest.version - rules.own.erased) if latest else 0
@@ -87,6 +87,7 @@ def require(
 
 
 def require_a_condition(condition: Condition, name: str, rules: Rules) -> None:
+    """Raise if the name requires check-and-set, and the write gives no condition."""
     is_given = condition.absent or condition.one_of or condition.HasField("kv_version")
     if not is_given and (rules.own.cas_required or rules.inherited.cas_required):
         raise PreconditionRequired(f"a write to {name!r} must say which version it replaces")

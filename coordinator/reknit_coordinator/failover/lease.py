@@ -1,7 +1,8 @@
-"""Which of a shared catalog's coordinators schedules. Each function runs inside one transaction.
+"""The lease that decides which coordinator is the scheduler. Each function is one transaction.
 
-The holder counts up. Another takes the lease when, by its own timer, the count has stood still for
-long enough, and with it begins a term. The term is the fence, so no clock has to be right.
+The holder keeps incrementing a counter. Another coordinator takes the lease when, by its own timer,
+the counter has stood still for long enough, and so begins a new term. Every catalog transaction
+checks the term, which fences off the old holder without relying on any clock.
 """
 
 from typing import NamedTuple
@@ -14,13 +15,15 @@ from reknit_coordinator.storage.tables import catalog, lease
 
 
 class Lease(NamedTuple):
+    """The lease row as one coordinator last read it."""
+
     term: str
     beats: int
     holder: str
-    """Empty if it was given up, or the database has restarted since."""
+    """The scheduler's name. Empty if the lease was given up, or the database has restarted."""
     roster: str
     sequence: int
-    """The catalog's."""
+    """The catalog's sequence number when the lease was read."""
 
 
 def read(db: sa.Connection, storage: Storage) -> Lease:
@@ -31,6 +34,7 @@ def read(db: sa.Connection, storage: Storage) -> Lease:
 
 
 def take(db: sa.Connection, storage: Storage, seen: Lease, holder: str, term: str) -> bool:
+    """Take the lease and begin a term, unless the lease has changed since it was `seen`."""
     unchanged = sa.update(lease).where(lease.c.term == seen.term, lease.c.beats == seen.beats)
     if is_taken := db.execute(
         unchanged.values(term=term, beats=0, holder=holder, roster="")
@@ -40,7 +44,10 @@ def take(db: sa.Connection, storage: Storage, seen: Lease, holder: str, term: st
 
 
 def renew(db: sa.Connection, storage: Storage, held: Lease, roster: str) -> Lease | None:
-    """Return None if the lease is lost, or the database is not as it was left."""
+    """Increment the counter and publish the roster.
+
+    Returns None if the lease is lost, or if the database has restarted or gone back in time.
+    """
     mine = sa.update(lease).where(lease.c.term == held.term, lease.c.beats >= held.beats)
     now = read(db, storage)
     if not now.holder or now.sequence < held.sequence:

@@ -1,8 +1,8 @@
 """One of several coordinators on a shared catalog.
 
-Each serves puts, gets and listings from the catalog itself. The one that holds the lease is also a
-whole `Coordinator`: it hears the nodes and runs the jobs. The others learn from the lease which
-nodes are up, and whether they have confirmed the catalog.
+Every peer serves puts, gets and listings straight from the catalog. The peer that holds the lease
+also runs a whole `Coordinator`, which hears the nodes and runs the jobs. The other peers read from
+the lease row which nodes are up, and whether the nodes have confirmed the catalog.
 """
 
 import asyncio
@@ -40,6 +40,8 @@ log = logging.getLogger(__name__)
 
 
 class Peer:
+    """Switches between following and scheduling, and passes each call to the present role."""
+
     def __init__(
         self,
         credentials: Credentials,
@@ -55,7 +57,7 @@ class Peer:
         self._problem = self._own_term = ""
         self._revocations = RevocationSync(credentials, network, runtime)
         self._addresses: dict[Member, str] = {}
-        """The nodes', while this coordinator follows another."""
+        """The addresses of the live nodes, while this coordinator follows another."""
         self.service = Service(methods.COORDINATOR, credentials)
         for method in methods.of(methods.COORDINATOR):
             self.service.handlers[method] = partial(self._dispatch, method)
@@ -75,14 +77,14 @@ class Peer:
         )
 
     async def _take_part(self) -> NoReturn:
-        """A database that is away is waited for. One that is not ours to use stops the process."""
+        """Follow or schedule, for ever. Waits out a database outage, but stops on a SetupError."""
         cluster, where = self._credentials.manifest.cluster, self._storage.where
         is_restart = True
         while True:
             with self._tolerating_outages():
                 await self._transact(partial(schema.prepare, cluster=cluster, where=where))
                 seen = await self._transact(self._look)
-                # If it has our name, then the holder was this process's forerunner.
+                # A lease in our own name at start-up was held by this coordinator's last process.
                 is_ours = seen.term == self._own_term or (is_restart and seen.holder == self._name)
                 is_free = is_ours or not seen.holder
                 is_restart = False
@@ -92,7 +94,7 @@ class Peer:
             await asyncio.sleep(limits.LEASE_POLL_S)
 
     async def _follow(self, seen: Lease) -> Lease | None:
-        """Serve in another's term. Returns the lease if it is free to take."""
+        """Serve during another coordinator's term. Returns the lease if it becomes free to take."""
         roster, moved_at = Roster(self._credentials, self._network), monotonic()
         tokens = Tokens(roster.manifest.token_key, self._runtime.now, self._credentials.revoked)
         async with self._in_term(seen.term) as database:
@@ -104,7 +106,7 @@ class Peer:
                     return now
                 if now.term != seen.term or now.beats < seen.beats:
                     break
-                if now.beats > seen.beats:  # Until then, this could be a backup's lease.
+                if now.beats > seen.beats:  # Only a lease that moves is not from a backup.
                     if self._role is None and not self._problem:
                         log.info("%s is the scheduler", now.holder)
                     roster.mirror(now.roster, self._runtime.now())
@@ -112,7 +114,7 @@ class Peer:
                     database.notice(now.sequence)
                     seen, moved_at, self._problem = now, monotonic(), ""
                     if roster.is_current and not self._revocations.is_informed:
-                        self._role = None  # It would take tokens that were revoked without it.
+                        self._role = None  # Serving now could accept a token that was revoked.
                         if not await self._revocations.catch_up(roster.addresses, limits.HEDGE_S):
                             self._problem = f"{self._name} has not heard which tokens are revoked"
                             continue
@@ -122,6 +124,7 @@ class Peer:
         return None
 
     async def _schedule(self, free: Lease) -> None:
+        """Try to take a free lease, and then be the scheduler until the lease is lost."""
         term = self._own_term = self._runtime.random(16).hex()
         take = partial(lease.take, storage=self._storage, seen=free, holder=self._name, term=term)
         if not await self._transact(take):
@@ -141,7 +144,11 @@ class Peer:
                     await self._transact(partial(lease.give_up, term=term))
 
     async def _hold(self, database: Database, coordinator: Coordinator) -> NoReturn:
-        """Without the catalog it must let the nodes go, so that they find one that has it."""
+        """Keep renewing the lease, and raise as soon as a renewal fails.
+
+        A scheduler that cannot reach the catalog must drop the nodes' heartbeats, so that the nodes
+        look for a coordinator that can.
+        """
 
         def renew(held: Lease, roster: str, db: sa.Connection) -> Lease | None:
             self._shared_state.exchange(db, is_scheduler=True)
@@ -166,7 +173,7 @@ class Peer:
 
     @asynccontextmanager
     async def _in_term(self, term: str) -> AsyncIterator[Database]:
-        """Work that is still waiting when it ends is refused, so nothing needs to wait for it."""
+        """Yield the catalog for one term. Work still queued when the term ends is refused."""
         database = Database(self._storage, term, self._runtime)
         try:
             yield database
@@ -178,7 +185,7 @@ class Peer:
         return lease.read(db, self._storage)
 
     async def _transact(self, work: Callable[[sa.Connection], T]) -> T:
-        """Apart from the catalog's writes, so that a long one costs nobody the lease."""
+        """Run lease work outside the catalog's write queue, so no long write delays a renewal."""
 
         def run() -> T:
             with self._storage.in_use(), self._storage.transaction(writes=True) as db:
@@ -188,6 +195,7 @@ class Peer:
 
     @contextmanager
     def _tolerating_outages(self) -> Iterator[None]:
+        """Swallow any error but SetupError, and log each new problem once."""
         try:
             yield
         except SetupError:

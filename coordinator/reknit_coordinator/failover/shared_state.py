@@ -14,13 +14,15 @@ _REVOKED = sa.select(sa.func.count()).select_from(revocations).scalar_subquery()
 
 
 class SharedState:
+    """Keeps this coordinator's manifest and revocations in step with the copies in the catalog."""
+
     def __init__(self, credentials: Credentials) -> None:
         self._credentials = credentials
-        self._agreed: tuple[int, int] | None = None
-        self._rival = ""
+        self._agreed: tuple[int, int] | None = None  # Both counts of revocations, when last equal.
+        self._rival = ""  # The rival manifest that was last warned of.
 
     def exchange(self, db: sa.Connection, *, is_scheduler: bool) -> None:
-        """Give the catalog what it lacks, and take what it has. Both only ever grow."""
+        """Copy what is newer in each direction. Manifests and revocations never go back."""
         own = self._credentials
         number, count = db.execute(sa.select(lease.c.manifest_number, _REVOKED)).one()
         if number != own.manifest.number:
@@ -34,7 +36,7 @@ class SharedState:
                 self._agreed = len(theirs), len(theirs)
 
     def _exchange_manifests(self, db: sa.Connection, *, is_scheduler: bool) -> None:
-        """Of two rival manifests, the catalog holds the scheduler's, which the nodes report to."""
+        """Of two rival manifests, the catalog keeps the scheduler's, which nodes follow."""
         own, mine = self._credentials, self._credentials.manifest_after(0)
         text = db.execute(sa.select(lease.c.manifest)).scalar_one()
         theirs, ours = own.verified(text) if text else None, own.verified(mine)

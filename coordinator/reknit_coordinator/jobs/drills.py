@@ -1,7 +1,8 @@
 """Admits drills: one at a time, on a healthy cluster, and never so wide that a secret is at risk.
 
-The client runs a drill, because only it may write and read canaries. It holds a lease, so a drill
-whose client dies fails by itself, and the nodes get their old stores back.
+The client runs the drill, because only a client may write and read the test secrets. The client
+holds a lease, so a drill whose client dies fails by itself, and the nodes get their old stores
+back.
 """
 
 import asyncio
@@ -21,6 +22,8 @@ from reknit_protos.shares_pb2 import CORRUPT, KILL, WIPE
 
 
 class Drills:
+    """Tracks the one running drill, and the lease of the client that runs it."""
+
     def __init__(self, context: JobContext) -> None:
         self._database, self._roster, self._jobs = context.database, context.roster, context.jobs
         self._counts, self._job = context.counts, next(iter(self._jobs.of_kind("drill")), None)
@@ -42,6 +45,7 @@ class Drills:
             return self._job
 
     async def update(self, request: UpdateDrillRequest) -> Job:
+        """Renew the drill's lease, and take the client's report. A final state ends the drill."""
         job = self._job
         if job is None or job.id != request.id:
             return (await self._jobs.find(request.id or "?"))[0]

@@ -1,6 +1,7 @@
-"""Moves versions to another group or scheme, on an admin's order, and empties a draining group.
+"""Moves versions to another group or scheme on an admin's order, and empties a draining group.
 
-Until the catalog moves a version on, its old shares are whole and in use, so a crash loses nothing.
+Until the catalog switches a version over, its old shares are whole and in use, so a crash loses
+nothing.
 """
 
 import json
@@ -21,6 +22,7 @@ from reknit_coding.protocols import checks
 from reknit_coding.protocols.moves import Move, is_faithful
 from reknit_coding.protocols.plan import UnsafePlan
 from reknit_coding.protocols.repair import Roles
+from reknit_coding.schemes.scheme import Slots
 from reknit_coordinator.catalog import epochs, placement
 from reknit_coordinator.catalog.placement import Placement
 from reknit_coordinator.jobs.checkpoints import MoveCheckpoint, Position
@@ -37,10 +39,12 @@ log = logging.getLogger(__name__)
 
 
 class Moves(Worker[MoveCheckpoint]):
+    """The worker for moves, which run one at a time."""
+
     kind = "move"
 
     async def run(self) -> None:
-        """Carry out each job in turn, also one that an earlier scheduler began."""
+        """Carry out each move in turn, including one that an earlier scheduler began."""
         await repeat(self._take_next, 0, "moving versions")
 
     async def _take_next(self) -> None:
@@ -50,6 +54,7 @@ class Moves(Worker[MoveCheckpoint]):
             await self.carry_out(job)
 
     async def begin(self, request: BeginMoveRequest) -> Job:
+        """Start a move, or raise if the order cannot be carried out in full."""
         order = request.order
         if request.manifest_number > self._roster.manifest.number:
             raise NotScheduler("the scheduler does not have the latest manifest yet")
@@ -103,6 +108,7 @@ class Moves(Worker[MoveCheckpoint]):
         job.total = job.done
 
     async def _close(self, order: MoveOrder) -> bool:
+        """Close a drained group and hand over its destroy records. Returns False if not empty."""
         spec = self._roster.manifest.profile(DEFAULT_PROFILE, order.destination).spec
         if is_closed := await self._database.write(partial(epochs.close, group=order.source)):
             hand_over = partial(epochs.hand_over_destroys, order=order, spec=spec)
@@ -112,7 +118,7 @@ class Moves(Worker[MoveCheckpoint]):
         return is_closed
 
     async def _move(self, job: Job, order: MoveOrder, batch: Sequence[Placement]) -> list[int]:
-        """Return the ids of the versions that have moved. Every node of both sides takes part."""
+        """Move a batch, and return the ids that moved. Every node of both groups takes part."""
         label = batch[0].label
         if batch[0].missing or self._absent(order):
             return []
@@ -122,7 +128,7 @@ class Moves(Worker[MoveCheckpoint]):
             raise BadRequest(str(reason)) from None
         if not (batch := await self._checker.fully_verified(batch)):
             return []
-        if not move.within_group:  # So that a destroy reaches whatever an attempt leaves there.
+        if not move.within_group:  # A later destroy must reach shares left at the destination.
             await self._database.write(partial(epochs.announce, shares=batch, order=order))
             await self._context.feed.deliver_to_all((order.destination, order.source))
         nodes = self._nodes(order, move)
@@ -136,17 +142,12 @@ class Moves(Worker[MoveCheckpoint]):
         raise Unavailable("whichever nodes help, the move fails its check: some node is lying")
 
     async def _attempt(
-        self,
-        job: Job,
-        order: MoveOrder,
-        move: Move,
-        batch: Sequence[Placement],
-        helpers: tuple[int, ...],
+        self, job: Job, order: MoveOrder, move: Move, batch: Sequence[Placement], helpers: Slots
     ) -> list[int] | None:
-        """Returns None if the check fails."""
+        """Move a batch with these helpers. Returns None if the new shares fail their check."""
         nodes, run = self._nodes(order, move), partial(self._runner.run, move=order)
         active = {place: nodes[place] for place in sorted({*helpers, *move.arrivals})}
-        dealers = Roles(helpers[: move.source.hide + 1], (), ())  # Honest, if the helpers are.
+        dealers = Roles(helpers[: move.source.hide + 1], (), ())  # Some of the helpers deal masks.
         sizes = {p: len(move.rows(p)) * checks.FOLDS * move.fold_width for p in move.places}
         count, epoch_changes = partial(job_events.count, job), []
         for part in await run(batch, Roles(helpers, (), ()), count, active, kind=RepairOrder.MOVE):
@@ -154,13 +155,12 @@ class Moves(Worker[MoveCheckpoint]):
                 return None
             stored = {slot: part.reports[p].incarnation for p, slot in move.arrivals.items()}
             new = partial(move_orders.moved, order, plan_digest=digest)
-            for shares, checked in await run(
+            for checked in await run(
                 part.shares, dealers, None, nodes, kind=RepairOrder.CHECK_MOVE, epoch_digest=digest
             ):
-                folds = {p: checked[p].masked_folds[:n].ljust(n) for p, n in sizes.items()}
-                if not is_faithful(move, folds):
+                if not is_faithful(move, checked.folds(sizes)):
                     return None
-                epoch_changes.append(epochs.EpochChange(shares, new, stored))
+                epoch_changes.append(epochs.EpochChange(checked.shares, new, stored))
         return await self._database.write(partial(epochs.advance, epoch_changes=epoch_changes))
 
     def _nodes(self, order: MoveOrder, move: Move) -> dict[int, NodeState]:

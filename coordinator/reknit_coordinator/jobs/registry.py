@@ -1,4 +1,4 @@
-"""Long work with progress. A running job is saved as it goes, and its owner resumes it."""
+"""Stores jobs. A running job is saved as it goes, so that a later scheduler can resume it."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -24,15 +24,18 @@ _UNFINISHED = sa.select(jobs).where(jobs.c.place.is_not(None)).order_by(jobs.c.n
 
 
 class JobRegistry:
+    """Holds the running jobs with their checkpoints, saves them, and looks up past jobs."""
+
     def __init__(self, database: Database, runtime: Runtime) -> None:
         self.running: dict[str, Job] = {}
-        """Each stays here until its end is stored."""
+        """Jobs by id. A job that has ended stays here until its final state is stored."""
         self.checkpoints: dict[str, Any] = {}
-        """What the owner of each needs in order to go on after a restart."""
+        """By job id, what the job's worker needs to resume it. See `checkpoints`."""
         self.remainders: dict[str, Remainder] = {}
-        """By the id of a job that has ended, the work that it left for a later one."""
+        """By the id of a scrub that has ended, the versions that it left for a later scrub."""
         self._began: dict[str, float] = {}
-        self._under_way: dict[str, tuple[float, int]] = {}  # When first seen at work, and how far.
+        self._under_way: dict[str, tuple[float, int]] = {}
+        """By job id, the job's `seconds` and `done` when it first had work to do."""
         self._database, self._runtime = database, runtime
         for row in database.at_start(lambda db: db.execute(_UNFINISHED).all()):
             if (job := json_format.Parse(row.job, Job())).state == RUNNING:
@@ -47,7 +50,7 @@ class JobRegistry:
         return [job for job in self.running.values() if (job.kind, job.state) == (kind, RUNNING)]
 
     def healing(self) -> list[Job]:
-        """A drill counts the repairs that happen while it runs."""
+        """Return the jobs that count repair progress: the repair itself, and any drill."""
         return self.of_kind("repair") + self.of_kind("drill")
 
     def add_event(self, job: Job, kind: str, text: str) -> None:
@@ -58,7 +61,7 @@ class JobRegistry:
             self.add_event(job, kind, text)
 
     async def start(self, kind: str, checkpoint: Mapping[str, object] | None = None) -> Job:
-        """Return the live job, whose counters its owner updates."""
+        """Store a new job, and return the live message, whose counters the job's worker updates."""
         job = Job(
             id=self._runtime.random(8).hex(),
             kind=kind,
@@ -92,11 +95,11 @@ class JobRegistry:
             self._forget(job)
 
     async def find(self, job_id: str) -> list[Job]:
-        """Return that job, or the latest ones if the id is empty."""
+        """Return the job with this id, or summaries of the latest jobs if the id is empty."""
         query = sa.select(jobs.c.job).order_by(jobs.c.number.desc()).limit(limits.JOBS_LISTED)
         if job_id:
             query = query.where(jobs.c.id == job_id)
-        live = dict(self.running)  # Taken first: one may end while the old row is being read.
+        live = dict(self.running)  # Copied first, since a job may end while its row is read.
         stored = await self._database.read(lambda db: db.execute(query).scalars().all())
         if job_id and not stored:
             raise NotFound(f"there is no job {job_id[:64]!r}")
@@ -126,7 +129,7 @@ class JobRegistry:
         return job
 
     def _estimate(self, job: Job) -> None:
-        """Go by the pace since there was work to do: a drill first waits for its nodes."""
+        """Set the time left from the pace since work appeared, ignoring a drill's first wait."""
         job.ClearField("seconds_left")
         if job.done < job.total:
             since, done = self._under_way.setdefault(job.id, (job.seconds, job.done))

@@ -1,4 +1,8 @@
-"""The repair scheduler: one batch at a time, looking again at what is most urgent after each."""
+"""Schedules repairs: one batch at a time, choosing the most urgent gap again after each batch.
+
+Anything that finds a share missing records that in the catalog and sets `Roster.repair_wakeup`.
+`nodes.triage` chooses the gap and the nodes, and `plans.plan_runner` has the nodes do the work.
+"""
 
 import asyncio
 import itertools
@@ -35,6 +39,8 @@ log = logging.getLogger(__name__)
 
 
 class Repairs(Worker[NoCheckpoint]):
+    """The worker for repairs. A job lasts for as long as some gap can be repaired."""
+
     kind, is_retried = "repair", True
 
     def __init__(self, context: JobContext) -> None:
@@ -43,21 +49,15 @@ class Repairs(Worker[NoCheckpoint]):
         self.traffic = Traffic()
         """The bytes that all repairs have moved since the scheduler started."""
         self._gaps: dict[Gap, int] = {}  # Each gap with its number of versions, at the last survey.
-        self._ready: dict[
-            Gap, int
-        ] = {}  # The gaps that can be repaired, each with its shares to do.
+        self._ready: dict[Gap, int] = {}  # Each repairable gap, with how many shares to rebuild.
         self._stuck: set[Gap] = set()  # The gaps that have a target up, but too few helpers.
-        self._targets: set[NodeState] = (
-            set()
-        )  # The nodes that the job has had shares to rebuild for.
+        self._targets: set[NodeState] = set()  # The nodes that this job has had work for.
         self._rotation = itertools.count()  # Varies the helpers from batch to batch.
         self._backoffs: dict[Gap, Backoff] = {}  # For each gap whose last attempt failed.
         self._always_involved: dict[Gap, set[int]] = {}  # Slots in each repair that came out wrong.
         self._suspects = Suspects()
-        self._deferred: dict[
-            int, float
-        ] = {}  # Row ids that go last after failures, and until when.
-        self._node_conditions: object = None
+        self._deferred: dict[int, float] = {}  # By row id, until when a failed version goes last.
+        self._node_conditions: object = None  # See `_retry_now_if_nodes_changed`.
 
     async def run(self) -> None:
         await self._roster.changed.until(lambda: self._roster.is_current)
@@ -108,32 +108,31 @@ class Repairs(Worker[NoCheckpoint]):
         return (not backoff or backoff.is_over) and not self._waits_for_other_targets(gap)
 
     def _retry_now_if_nodes_changed(self) -> None:
-        """A node that has restarted, or has room again, is reason to try at once."""
+        """End every back-off if some node has restarted, filled up or regained room."""
         nodes = self._roster.nodes.values()
-        now = [
-            (node.liveness.run, node.capacity.full, bool(node.capacity.short_of_bytes))
-            for node in nodes
-        ]
+        now = [(n.liveness.run, n.capacity.full, bool(n.capacity.short_of_bytes)) for n in nodes]
         if now != self._node_conditions:
             for backoff in self._backoffs.values():
                 backoff.cut_short()
         self._node_conditions = now
 
     def _waits_for_other_targets(self, gap: Gap) -> bool:
-        """Nodes that fail together return moments apart, and cost far less if rebuilt together."""
+        """Say whether to wait briefly for another failed node before repairing a gap.
+
+        Nodes that fail together return moments apart, and some schemes rebuild them far more
+        cheaply together.
+        """
         nodes, now = self._roster.of_group(gap.group), monotonic()
         targets = [node for node in nodes if node.up and node.slot in gap.missing]
         return (
             len(targets) < gap.scheme.together
             and own_repair_is_safe(gap.scheme)
             and any(now - node.liveness.changed_at < limits.GATHER_S for node in targets)
-            and any(
-                not node.up and now - node.liveness.changed_at < limits.SUSPECT_S for node in nodes
-            )
+            and any(not n.up and now - n.liveness.changed_at < limits.SUSPECT_S for n in nodes)
         )
 
     def _inventory_if_stuck(self, stuck: set[Gap]) -> None:
-        """An attempt that broke off may have left shares that the catalog does not count."""
+        """Request inventories for newly stuck gaps: a failed attempt may have stored shares."""
         for gap in stuck - self._stuck:
             for slot in gap.missing:
                 self._roster.node(gap.group, slot).inventory.request()
@@ -144,7 +143,7 @@ class Repairs(Worker[NoCheckpoint]):
         return {s for s in self._roster.of_group(gap.group) if s.slot in gap.missing}
 
     async def _conclude(self, job: Job) -> None:
-        """Nothing more can be repaired for now."""
+        """Settle the job's totals. Raises JobFailed if some shares could not be rebuilt."""
         # The job's total may include versions that were destroyed since, and wait for nothing.
         targets, self._targets = self._targets or {*self._roster.nodes.values()}, set()
         gaps = self._gaps
@@ -164,22 +163,21 @@ class Repairs(Worker[NoCheckpoint]):
             raise JobFailed(error)
 
     async def _repair(self, job: Job, gap: Gap) -> None:
+        """Try to repair the next batch of a gap. On failure, note the suspects and back off."""
         self._deferred = {row: end for row, end in self._deferred.items() if end > monotonic()}
         batch = await self._database.scan(
             partial(repair_queue.next_batch, gap=gap, deferred=dict(self._deferred))
         )
         up = self._roster.slots_up(gap.group)
-        if not batch or not triage.repairable([gap], {gap.group: up}):
+        if not batch or not triage.can_repair(gap, up):
             return self._counts.subtract_repaired(gap, 0)
         nodes = self._roster.of_group(gap.group)
         suspects = [node.slot for node in nodes if node in self._suspects]
         present = {node: node.liveness.run for node in nodes if node.up}
         backoff = self._backoffs.get(gap) or Backoff(limits.REPAIR_RETRY_S)
         failures = backoff.failures
-        left_out = {
-            *triage.left_out(up, suspects, failures),
-            *(s.slot for s in nodes if s.reputation.is_lying),
-        }
+        liars = [node.slot for node in nodes if node.reputation.is_lying]
+        left_out = {*triage.left_out(up, suspects, failures), *liars}
         try:
             await self._rebuild(gap, batch, up, left_out)
         except ReknitError as error:
@@ -190,7 +188,7 @@ class Repairs(Worker[NoCheckpoint]):
                 self._suspects.blame(blamed, present)
                 self._backoffs.setdefault(gap, backoff).record(has_failed=True)
                 job.error = f"trying again after: {error}"
-                if failures >= len(up):  # Leaving out nodes has not helped, so try other shares.
+                if failures >= len(up):  # Leaving out nodes has not helped: try other versions.
                     self._defer(batch)
         else:
             self._backoffs.pop(gap, None)
@@ -198,7 +196,7 @@ class Repairs(Worker[NoCheckpoint]):
     async def _rebuild(
         self, gap: Gap, batch: list[Placement], up: Slots, left_out: set[int]
     ) -> None:
-        """Check the survivors if one can be spared, rebuild, and check again before it counts."""
+        """Check the surviving shares if one can be spared, then rebuild the missing ones."""
         roles = await self._runtime.offload(
             partial(triage.assign_roles, gap, up, left_out, next(self._rotation))
         )
@@ -207,7 +205,7 @@ class Repairs(Worker[NoCheckpoint]):
         if len(survivors) > gap.scheme.need:
             before = await self._checker.check(batch, survivors)
             if before.wrong:
-                return  # Those are gaps now too.
+                return  # The wrong shares now count as missing, so the gaps have changed.
             disputed = {share.id for share in before.disputed}
         self._announce(gap, roles)
         for part in await self._runner.run(batch, roles, self._count):
@@ -216,7 +214,7 @@ class Repairs(Worker[NoCheckpoint]):
     async def _accept(
         self, gap: Gap, part: OrderResult, roles: Roles, survivors: Slots, disputed: set[int]
     ) -> None:
-        """Check the shares that one order rebuilt, and count those that are not found wrong."""
+        """Check the shares that one order rebuilt, and record as held those not found wrong."""
         batch, reports = part
         slots, after = tuple(sorted(survivors + roles.targets)), Findings()
         if undisputed := [share for share in batch if share.id not in disputed]:
@@ -235,18 +233,15 @@ class Repairs(Worker[NoCheckpoint]):
 
         await self._database.write(count_them)
         self._counts.subtract_repaired(gap, len(batch))
+        involved = {*roles.helpers, *roles.receivers}
         if set(after.wrong) & set(roles.targets):
-            # Any node that took part may be the cause. One that is always there gets named.
-            involved = {*roles.helpers, *roles.receivers}
+            # Any helper or receiver may be the cause. If a later repair succeeds without the one
+            # node that took part in every failure, that node is marked as lying.
             self._always_involved[gap] = self._always_involved.get(gap, involved) & involved
             raise Corrupt("a rebuilt share failed its check")
         if not after.checked and undisputed:
-            return  # All were destroyed before their check, which so says nothing of any node.
-        absent = self._always_involved.pop(gap, set()) - {
-            *roles.helpers,
-            *roles.receivers,
-            *roles.targets,
-        }
+            return  # Every version was destroyed before the check, so no node was tested.
+        absent = self._always_involved.pop(gap, set()) - {*involved, *roles.targets}
         if len(absent) == 1:
             self._roster.node(gap.group, absent.pop()).reputation.spoiled_repairs()
         bounds = await self._runtime.offload(partial(repair_bounds, gap.scheme, roles))
@@ -265,14 +260,12 @@ class Repairs(Worker[NoCheckpoint]):
 
     def _announce(self, gap: Gap, roles: Roles) -> None:
         targets = job_events.join_names(self._roster.node(gap.group, s).name for s in roles.targets)
-        way = (
-            "in two rounds"
-            if roles.receivers
-            else f"by {gap.scheme.spec.partition(':')[0]}'s own repair"
-        )
+        own_repair = f"by {gap.scheme.spec.partition(':')[0]}'s own repair"
+        way = "in two rounds" if roles.receivers else own_repair
         self._jobs.add_healing_event("plan", f"rebuilding {targets} {way}")
 
     def _credit(self, bounds: RepairBounds, roles: Roles, batch: list[Placement]) -> None:
+        """Count a repaired batch, with the traffic that theory predicts for it."""
         stripes = sum(share.extent.width for share in batch)
         self.traffic.repaired_bytes += len(roles.targets) * sum(s.extent.share_bytes for s in batch)
         for job in self._jobs.healing():
@@ -282,6 +275,5 @@ class Repairs(Worker[NoCheckpoint]):
             job.lower_bound_bytes += ceil(stripes * bounds.lower)
             job.upper_bound_bytes += ceil(stripes * bounds.upper)
             job.error = ""
-            self._jobs.add_event(
-                job, "rebuilt", f"{job.done:,} of {job.total:,} shares are rebuilt"
-            )
+            progress = f"{job.done:,} of {job.total:,} shares are rebuilt"
+            self._jobs.add_event(job, "rebuilt", progress)

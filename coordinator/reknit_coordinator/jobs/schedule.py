@@ -1,7 +1,7 @@
-"""Starts scrubs and refreshes by itself: by the calendar, and after a node was replaced.
+"""Starts scrubs and refreshes: by the calendar, after a node was replaced, or on request.
 
-A scrub that skipped a node leaves a remainder, which another scrub checks when that node is up.
-Only then does the first count as the last whole scrub, from the date on which it began.
+A scrub that skipped a node leaves a remainder, which a later scrub checks when that node is up.
+Only then does the first scrub count as complete, dated from when it began.
 """
 
 from functools import partial
@@ -28,24 +28,20 @@ SCRUB, REFRESH = Scrubs.kind, Refreshes.kind
 
 
 class Schedule:
+    """Knows when the last scrub and refresh ran, and runs the next ones in the background."""
+
     def __init__(self, context: JobContext, settings: Settings) -> None:
         self._database, self._roster, self._jobs = context.database, context.roster, context.jobs
-        self._runtime, self._background, self._scrubs = (
-            context.runtime,
-            Background(),
-            Scrubs(context),
-        )
+        self._runtime, self._background = context.runtime, Background()
+        self._scrubs = Scrubs(context)
         self._workers = {SCRUB: self._scrubs, REFRESH: Refreshes(context)}
         self._every_days = {SCRUB: settings.scrub_every_days, REFRESH: settings.refresh_every_days}
-        first = [
-            {"kind": kind, "done_at": self._runtime.now(), "replacements": self._replacements()}
-            for kind in self._workers
-        ]
+        first = {"done_at": self._runtime.now(), "replacements": self._replacements()}
         self._last = self._database.at_start(partial(_load, first=first))
         """By kind, the row of the `upkeep` table, which describes the last complete job."""
         self._unfinished = self._jobs.of_kind(SCRUB) + self._jobs.of_kind(REFRESH)
         self._backoffs = {kind: _backoff() for kind in self._workers}
-        self._remainder_backoffs: dict[str, Backoff] = {}  # By the id of the scrub that left it.
+        self._remainder_backoffs: dict[str, Backoff] = {}  # By the key in `jobs.remainders`.
         self._owed_since: dict[str, float] = {}  # By kind, when a job became due ahead of its date.
         self._doubts: object = None  # The counts of doubts and the nodes up, when last looked at.
 
@@ -58,20 +54,18 @@ class Schedule:
             await together(
                 repeat(self._settle_doubts, limits.CALL_BACK_S, "checking shares in doubt"),
                 repeat(self._take_up_a_remainder, pause_s, "finishing a scrub"),
-                *(
-                    repeat(partial(self._start_if_due, kind), pause_s, kind)
-                    for kind in self._every_days
-                ),
+                *(repeat(partial(self._start_if_due, k), pause_s, k) for k in self._workers),
             )
         finally:
             await self._background.close()
 
     @property
     def awaits_refresh(self) -> bool:
-        """A node was replaced, and its shares are still of use."""
+        """Whether a node was replaced since the last refresh, so its old shares are still valid."""
         return bool(self._last[REFRESH]["replacements"] != self._replacements())
 
     def describe(self, status: Status) -> None:
+        """Add the dates and warnings of scrubs and refreshes to a status."""
         for kind, last in self._last.items():
             every_s = self._every_days[kind] * limits.DAY_S
             status.upkeep[kind].finished_at = last["finished_at"]
@@ -82,11 +76,12 @@ class Schedule:
         if skipped := {name for rest in self._jobs.remainders.values() for name in rest["nodes"]}:
             nodes = job_events.join_names(sorted(skipped))
             status.warnings.append(f"a scrub skipped the shares on {nodes}, and has yet to finish")
-        # Until a refresh, the disk of a replaced node is as good as a node.
+        # Until a refresh, a replaced node's disk holds valid shares, and so counts against `hide`.
         replaced = abs(self._replacements() - self._last[REFRESH]["replacements"])
         status.hide = max(0, status.hide - replaced)
 
     def scrub_soon(self) -> None:
+        """Make a whole scrub due now."""
         self._last[SCRUB] = {**self._last[SCRUB], "done_at": 0}
         for remainder in self._jobs.remainders.values():
             remainder["began_at"] = 0
@@ -122,18 +117,15 @@ class Schedule:
 
     async def _start_if_due(self, kind: str) -> None:
         every_s = self._every_days[kind] * limits.DAY_S
-        # While a node stays down, the others are scrubbed as often as usual, and no more.
+        # A scrub that skipped a node counts here, or a node that stays down means endless scrubs.
         remainders = self._jobs.remainders.values() if kind == SCRUB else ()
         begun = [remainder["began_at"] for remainder in remainders if not remainder["prefix"]]
         last_at = max([self._last[kind]["done_at"], *begun])
         overdue = every_s and self._runtime.now() - last_at >= every_s
         if not self._backoffs[kind].is_over or self._jobs.of_kind(kind):
             return
-        if (
-            kind == SCRUB
-            and overdue
-            and not any(node.inventory.is_due for node in self._roster.up())
-        ):
+        is_counting = any(node.inventory.is_due for node in self._roster.up())
+        if kind == SCRUB and overdue and not is_counting:
             await self.begin(SCRUB)
         elif kind == REFRESH and (overdue or self.awaits_refresh) and await self._is_settled():
             await self.begin(REFRESH)
@@ -155,17 +147,15 @@ class Schedule:
                 return
 
     async def _is_settled(self) -> bool:
-        """Every present node is up, and nothing that can be repaired is missing."""
-        members = self._roster.manifest.members
-        if not all(
-            node.up and node.member == members[node.name] for node in self._roster.nodes.values()
-        ):
+        """Say whether every node is up, and no share that can be repaired is missing."""
+        members, nodes = self._roster.manifest.members, self._roster.nodes.values()
+        if not all(node.up and node.member == members[node.name] for node in nodes):
             return False
         gaps = await self._database.scan(repair_queue.gaps)
         return all(gap.is_hopeless for gap in gaps)
 
     async def _settle_doubts(self) -> None:
-        """Look again only when there is something new to go on."""
+        """Check doubtful versions again, if their number or the set of live nodes has changed."""
         counts = await self._database.scan(placement.doubts)
         state = (counts, [node.liveness.run for node in self._roster.nodes.values() if node.up])
         if any(counts) and state != self._doubts:
@@ -180,7 +170,8 @@ def _backoff(failures: int = 0) -> Backoff:
     return Backoff(limits.UPKEEP_RETRY_S, 4, failures)
 
 
-def _load(db: sa.Connection, first: list[dict[str, Any]]) -> dict[str, Any]:
+def _load(db: sa.Connection, first: dict[str, Any]) -> dict[str, Any]:
+    """Return the rows of the `upkeep` table by kind. A new catalog starts them from `first`."""
     if not db.execute(sa.select(tables.upkeep)).first():
-        db.execute(sa.insert(tables.upkeep), first)
+        db.execute(sa.insert(tables.upkeep), [first | {"kind": k} for k in (SCRUB, REFRESH)])
     return {row["kind"]: row for row in db.execute(sa.select(tables.upkeep)).mappings()}

@@ -28,11 +28,10 @@ class Upkeep(Worker[UpkeepCheckpoint]):
         await catalog_quorum.require_current_catalog(self._roster)
         self._require_possible()
         total, last = await self._database.scan(partial(placement.count_versions, prefix=prefix))
-        job = await self.start(
-            UpkeepCheckpoint(
-                prefix=prefix, last=last, total=total, after=0, done=0, replacements=replacements
-            )
+        checkpoint = UpkeepCheckpoint(
+            prefix=prefix, last=last, total=total, after=0, done=0, replacements=replacements
         )
+        job = await self.start(checkpoint)
         job.total = total
         return job
 

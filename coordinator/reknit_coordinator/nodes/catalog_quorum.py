@@ -1,4 +1,8 @@
-"""Which nodes can vouch for the catalog: those that between them know every acknowledged change."""
+"""Decides when enough nodes have been heard to confirm that the catalog is up to date.
+
+Every acknowledged change is on a write quorum of nodes. A set of nodes that overlaps every write
+quorum therefore knows, between its members, every acknowledged change.
+"""
 
 import asyncio
 import logging
@@ -34,7 +38,10 @@ def require(roster: Roster, nodes: Collection[NodeState]) -> None:
 async def ask(
     roster: Roster, nodes: Collection[NodeState], question: Callable[[NodeState], Awaitable[T]]
 ) -> dict[NodeState, T]:
-    """Ask nodes at once. Raises unless enough answer. The rest then get as long again."""
+    """Ask nodes in parallel, and raise unless a quorum answers.
+
+    Once a quorum has answered, the other nodes get as long again, and at least NODE_SILENCE_S.
+    """
     answers: dict[NodeState, T] = {}
     began, deadline = monotonic(), asyncio.timeout(None)
 
@@ -58,7 +65,7 @@ def catalog_problem(roster: Roster) -> str:
 
 
 async def settled(roster: Roster) -> None:
-    """Just after a start, wait for the nodes, and a little for a rebuild."""
+    """Just after a start, wait for the nodes to report, and briefly for a rebuild to finish."""
     await roster.heard()
     await roster.changed.until(
         lambda: roster.is_current or not is_quorum_up(roster), REBUILD_WAIT_S
@@ -66,9 +73,10 @@ async def settled(roster: Roster) -> None:
 
 
 async def require_current_catalog(roster: Roster) -> None:
-    """Otherwise a stored key would read as absent, and its version numbers be used again.
+    """Raise unless the nodes have confirmed that the catalog lacks no acknowledged change.
 
-    An abort would also erase a put whose commit an old catalog does not know of.
+    With an old catalog, a stored secret would read as absent, its version numbers would be used
+    again, and an abort could erase a put that had committed.
     """
     if not roster.is_current:
         await settled(roster)
@@ -77,18 +85,12 @@ async def require_current_catalog(roster: Roster) -> None:
 
 
 def _unheard_group(roster: Roster, nodes: Collection[NodeState]) -> str | None:
-    """A change is on a quorum of just one group, so every group must be heard."""
+    """Return a group with too few of these nodes, if any. A change may be in only one group."""
     manifest = roster.manifest
     for group in manifest.groups:
-        quorum, needed = (
-            write_quorum(manifest.profile(DEFAULT_PROFILE, group)),
-            _needed(manifest, group),
-        )
-        heard = [
-            node
-            for node in nodes
-            if node.member.group == group and not node.cursor.has_foreign_seal
-        ]
+        quorum = write_quorum(manifest.profile(DEFAULT_PROFILE, group))
+        heard = [n for n in nodes if n.member.group == group and not n.cursor.has_foreign_seal]
+        needed = _needed(manifest, group)
         if sum(node.cursor.has_history for node in heard) < needed and len(heard) < max(
             quorum, needed
         ):
@@ -97,6 +99,7 @@ def _unheard_group(roster: Roster, nodes: Collection[NodeState]) -> str | None:
 
 
 def _needed(manifest: Manifest, group: str) -> int:
+    """Return how many nodes with records overlap every write quorum, and at least `need`."""
     schemes = manifest.schemes_of(group).values()
     overlap = max(scheme.n - write_quorum(scheme) + 1 for scheme in schemes)
     return max(overlap, min(scheme.need for scheme in schemes))

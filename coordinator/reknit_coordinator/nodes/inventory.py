@@ -1,9 +1,10 @@
-"""Compares the catalog with what each node holds: after the node starts, and now and then.
+"""Compares the catalog with what each node holds: after the node starts, and periodically.
 
-It corrects the catalog both ways. It never tells a node to erase anything.
+An inventory corrects the catalog in both directions. It never tells a node to erase anything.
 """
 
 import logging
+from collections.abc import Sequence
 from functools import partial
 
 from reknit_cluster import limits
@@ -20,7 +21,20 @@ from reknit_protos.node_pb2 import InventoryRequest
 log = logging.getLogger(__name__)
 
 
+async def note_missing(
+    database: Database, node: NodeState, incarnation: str, shares: Sequence[Placement]
+) -> int:
+    """Record that a node's store lacks these shares. Returns how many were not known missing."""
+    count = await database.write(
+        lambda db: share_health.mark(db, node.member, incarnation, shares, held=False)
+    )
+    node.reputation.lost_shares(count)
+    return count
+
+
 class InventoryChecker:
+    """Runs a loop of inventories for each node."""
+
     def __init__(self, database: Database, roster: Roster) -> None:
         self._database, self._roster = database, roster
 
@@ -56,23 +70,16 @@ class InventoryChecker:
         )
         if len(reply.held) != len(page):
             raise Unavailable(f"{node.name} sent a malformed inventory")
-        # A catalog that was rebuilt learns of these only here.
+        # Only an inventory tells a rebuilt catalog which shares were set aside.
         if aside := [page[i] for i in reply.displaced if i < len(page) and not page[i].displaced]:
             await self._database.write(partial(share_health.note_displaced, shares=aside))
-        for held in (False, True):
-            wrong = [
-                share
-                for share, answer in zip(page, reply.held, strict=True)
-                if answer == held == (node.slot in share.missing)
-            ]
-            mark = partial(
-                share_health.mark,
-                node=node.member,
-                incarnation=reply.incarnation,
-                shares=wrong,
-                held=held,
-            )
-            if wrong and (changed := await self._database.write(mark)):
-                log.info("%s %s %d shares", node.name, "has" if held else "lacks", changed)
-                node.reputation.lost_shares(0 if held else changed)
-                self._roster.repair_wakeup.set()
+        answers = list(zip(page, reply.held, strict=True))
+        lost = [share for share, held in answers if not held and node.slot not in share.missing]
+        if lost and (count := await note_missing(self._database, node, reply.incarnation, lost)):
+            log.info("%s lacks %d shares", node.name, count)
+            self._roster.repair_wakeup.set()
+        found = [share for share, held in answers if held and node.slot in share.missing]
+        mark = partial(share_health.mark, node=node.member, incarnation=reply.incarnation)
+        if found and (count := await self._database.write(partial(mark, shares=found, held=True))):
+            log.info("%s has %d shares", node.name, count)
+            self._roster.repair_wakeup.set()

@@ -1,7 +1,7 @@
-"""Sends the catalog's records to the nodes, in order, so that they could rebuild it.
+"""Sends the catalog's records to the nodes in order, so that the nodes could rebuild the catalog.
 
-A node gets those of its own group. It has a cursor. A wipe sets that back to the start, which is
-all that healing records takes.
+Each node gets the records of its own group, and keeps a cursor. A wipe resets the cursor to the
+start, so a wiped node is simply sent every record again.
 """
 
 from collections.abc import Iterable
@@ -23,14 +23,21 @@ from reknit_protos.node_pb2 import Records
 from reknit_protos.shares_pb2 import Cursor, Record
 
 _Page: TypeAlias = tuple[list[Record], bool, int]
-"""Records, whether they are the last, and the catalog's sequence."""
+"""A page of records, whether that page is the last, and the catalog's sequence number."""
+
+
+def _can_feed(node: NodeState) -> bool:
+    """A node that is ahead of the catalog keeps its cursor until a rebuild merges its records."""
+    return node.up and not node.cursor.ahead
 
 
 class RecordFeed:
+    """Runs a sending loop for each node, and lets callers wait until a record has arrived."""
+
     def __init__(self, database: Database, roster: Roster, seals: Seals) -> None:
         self._database, self._roster, self._seals = database, roster, seals
-        self._awaited = 0
-        self._kept: tuple[object, _Page] = None, ([], True, 0)
+        self._awaited = 0  # The highest sequence number that a caller is waiting to see delivered.
+        self._kept: tuple[object, _Page] = None, ([], True, 0)  # The last page read, by its key.
 
     async def run(self) -> None:
         await self._roster.for_each_node(self._feed, "records for")
@@ -50,35 +57,30 @@ class RecordFeed:
             await self.deliver(sequence, group, len(self._roster.of_group(group)))
 
     async def flush(self) -> None:
+        """Before a shutdown, give the nodes a moment to receive every record."""
         if self._roster.is_current:
             sequence = await self._database.read(version_rows.last_sequence)
             await self._push(sequence, list(self._roster.nodes.values()), limits.FAREWELL_S)
 
     async def _push(self, sequence: int, nodes: list[NodeState], timeout_s: float) -> None:
+        """Send without the usual pause, and wait until the live nodes have confirmed `sequence`."""
         self._awaited = max(self._awaited, sequence)
         self._roster.changed.notify()
         self._database.written.notify()
         await self._roster.changed.until(
-            lambda: all(
-                node.cursor.confirmed >= sequence
-                for node in nodes
-                if node.up and not node.cursor.ahead
-            ),
-            timeout_s,
+            lambda: all(n.cursor.confirmed >= sequence for n in nodes if _can_feed(n)), timeout_s
         )
 
     async def _feed(self, node: NodeState) -> None:
         roster = self._roster
         while True:
-            # A cursor that is ahead must stay until the catalog has what it stands for.
-            await roster.changed.until(
-                lambda: node.up and roster.is_current and not node.cursor.ahead
-            )
+            await roster.changed.until(lambda: roster.is_current and _can_feed(node))
             writes, connections = self._database.writes_done, node.cursor.connections
             if await self._send_page(node):
                 await self._await_writes(node, writes, connections)
 
     async def _await_writes(self, node: NodeState, writes: int, connections: int) -> None:
+        """Wait for a write. Unless a caller is waiting, then wait for a lull, to batch records."""
         database = self._database
 
         def is_urgent() -> bool:
@@ -116,7 +118,7 @@ class RecordFeed:
         return is_last
 
     def _read_page(self, after: int, group: str, writes: int, db: sa.Connection) -> _Page:
-        """A group's nodes are mostly at the same place, so a page is kept until the next write."""
+        """Read and seal a page. It is cached, since a group's nodes mostly want the same page."""
         last = version_rows.last_sequence(db)
         if (key := (after, group, writes, last)) != self._kept[0]:
             records, is_full = version_rows.records_after(db, after, group)

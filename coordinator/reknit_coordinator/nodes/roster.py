@@ -1,4 +1,4 @@
-"""What the coordinator knows of each node right now. It is learnt again after a restart."""
+"""The coordinator's view of all the nodes. It is learnt afresh after a restart."""
 
 import asyncio
 import json
@@ -17,6 +17,8 @@ from reknit_coordinator.nodes.state import NodeState
 
 
 class Roster:
+    """Holds a `NodeState` for each node of the manifest, and the signals that report changes."""
+
     def __init__(self, credentials: Credentials, network: Network) -> None:
         self.credentials, self._network = credentials, network
         self._nodes: dict[str, NodeState] = {}
@@ -31,7 +33,7 @@ class Roster:
 
     @property
     def manifest(self) -> Manifest:
-        """The latest: profiles and groups come and go while the coordinator runs."""
+        """The latest manifest. Profiles and groups come and go while the coordinator runs."""
         return self.credentials.manifest
 
     @property
@@ -46,7 +48,7 @@ class Roster:
     async def for_each_node(
         self, work: Callable[[NodeState], Awaitable[None]], what: str
     ) -> NoReturn:
-        """Repeat some work for each node, for as long as the manifest has it."""
+        """Repeat `work` for each node, for as long as the manifest lists that node."""
         background, tasks = Background(), dict[NodeState, asyncio.Task[NoReturn]]()
         try:
             while True:
@@ -76,7 +78,7 @@ class Roster:
         return self._network.link(node.member.identity, node.liveness.address)
 
     async def heard(self) -> None:
-        """Just after a start, give every node the time to report before calling it down."""
+        """Just after a start, give every node time to report before it is treated as down."""
         if (left_s := self._heard_by - monotonic()) > 0:
             await self.changed.until(
                 lambda: all(node.up or node.liveness.why_down for node in self.nodes.values()),
@@ -88,13 +90,14 @@ class Roster:
         self.changed.notify()
 
     def ahead(self) -> list[NodeState]:
+        """Return the live nodes that have records which the catalog lacks."""
         return [node for node in self.nodes.values() if node.up and node.cursor.ahead]
 
     def up(self) -> list[NodeState]:
         return [node for node in self.nodes.values() if node.up]
 
     def addresses(self) -> dict[Member, str]:
-        """Return those of the nodes that are up."""
+        """Return the addresses of the nodes that are up."""
         return {node.member: node.liveness.address for node in self.up()}
 
     def require_quorum(
@@ -114,10 +117,11 @@ class Roster:
         )
 
     def mirror(self, text: str, now: float) -> None:
+        """In a coordinator that is not the scheduler, adopt what the scheduler's `to_json` gave."""
         known = json.loads(text)
         self.is_current = known["is_current"]
         for name in self.nodes.keys() & known["seats"]:
             self.nodes[name].mirror(known["seats"][name])
-            if "now" in known:  # A scheduler of release 0.1 gives no times.
+            if "now" in known:  # A scheduler of release 0.1 sends no clock readings.
                 self.nodes[name].clock.note(known["now"] + known["clocks"][name], now)
         self.changed.notify()

@@ -232,6 +232,10 @@ class NodeState:
     def up(self) -> bool:
         return self.liveness.up
 
+    @property
+    def takes_puts(self) -> bool:
+        return self.up and not (self.capacity.full or self.report.awaits_revocations)
+
     def connected(self, beat: wire.Beat) -> None:
         """Note a new heartbeat stream. Samples of the clock from an earlier one are dropped."""
         self.liveness.connected(beat)

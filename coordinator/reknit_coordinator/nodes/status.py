@@ -22,7 +22,8 @@ HEALTHY, DEGRADED, UNAVAILABLE = "healthy", "degraded", "unavailable"
 async def cluster_status(database: Database, roster: Roster, counts: VersionCounts) -> Status:
     await catalog_quorum.settled(roster)
     manifest = roster.manifest
-    # Nodes first: one that is seen as up has had its gaps recorded, so a wipe never looks healthy.
+    # Read the nodes before the gaps. A wiped node is up only once its gaps are recorded, so in
+    # this order a wipe never looks healthy.
     nodes = {name: node.in_detail() for name, node in roster.nodes.items()}
     up = {group: roster.slots_up(group) for group in manifest.groups}
     problem, is_behind = catalog_quorum.catalog_problem(roster), not roster.is_current
@@ -39,16 +40,12 @@ async def cluster_status(database: Database, roster: Roster, counts: VersionCoun
     )
     missing = sum(node.shares_missing for node in nodes.values())
     schemes = {group: manifest.profile(DEFAULT_PROFILE, group) for group in up}
-    dark = [group for group in up if len(up[group]) < schemes[group].need]
-    is_out_of_reach = len(dark) == len(up) or any(
-        s.report.shares for g in dark for s in roster.of_group(g)
+    unreadable = [group for group in up if len(up[group]) < schemes[group].need]
+    is_out_of_reach = len(unreadable) == len(up) or any(
+        s.report.shares for g in unreadable for s in roster.of_group(g)
     )
     is_writable = any(
-        sum(
-            s.up and not (s.capacity.full or s.report.awaits_revocations)
-            for s in roster.of_group(group)
-        )
-        >= write_quorum(scheme)
+        sum(node.takes_puts for node in roster.of_group(group)) >= write_quorum(scheme)
         for group, scheme in schemes.items()
         if group not in manifest.draining
     )
@@ -83,7 +80,11 @@ async def cluster_status(database: Database, roster: Roster, counts: VersionCoun
 async def _versions_by_spare_shares(
     manifest: Manifest, up: Mapping[str, Slots], gaps: Mapping[Gap, int], counts: VersionCounts
 ) -> Counter[int]:
-    """Versions that no node lacks are slow to count, and left out while all have one to spare."""
+    """Count versions by how many more shares each could lose and still be read.
+
+    Complete versions are slow to count, so they are left out while all of them have a share to
+    spare.
+    """
     if any(len(up[g]) <= scheme.need for g in up for scheme in manifest.schemes_of(g).values()):
         gaps = {**gaps, **await counts.whole(gaps)}
     by_spare = Counter[int]()
@@ -96,18 +97,19 @@ async def _versions_by_spare_shares(
 async def _spare_if_whole(
     manifest: Manifest, up: Mapping[str, Slots], counts: VersionCounts
 ) -> int:
-    """A profile or a group that holds nothing has nothing to lose."""
+    """Return how many more nodes a complete version could lose. Unused profiles are ignored."""
     spare = {
         (group, scheme.spec): len(slots) - scheme.need
         for group, slots in up.items()
         for scheme in manifest.schemes_of(group).values()
     }
-    stored = await counts.kinds_stored() if len(set(spare.values())) > 1 else set()
+    stored = await counts.totals() if len(set(spare.values())) > 1 else {}
     usual = max(spare[group, manifest.profile(DEFAULT_PROFILE, group).spec] for group in up)
-    return min((spare[kind] for kind in stored & spare.keys()), default=usual)
+    return min((spare[kind] for kind in stored.keys() & spare.keys()), default=usual)
 
 
 def _leftovers(database: Database, roster: Roster, *, has_found: bool) -> Iterator[str]:
+    """Yield a warning for each kind of leftover data that the operator should deal with."""
     if has_found:
         yield f"{LOST_AND_FOUND} has puts that may have been acknowledged: copy or destroy them"
     for folder in database.storage.set_aside():

@@ -1,4 +1,4 @@
-"""Decides which gap to repair next, and with which nodes. It does no I/O."""
+"""Decides which gap to repair next, and with which nodes. Nothing here does I/O."""
 
 from collections.abc import Collection, Mapping
 
@@ -12,32 +12,35 @@ def spare_shares(gap: Gap, up: Slots) -> int:
     return len(set(up) - set(gap.missing)) - gap.scheme.need
 
 
+def can_repair(gap: Gap, up: Slots) -> bool:
+    """Say whether a gap has a target up, and enough helpers."""
+    return not set(gap.missing).isdisjoint(up) and spare_shares(gap, up) >= 0
+
+
 def stuck(gaps: Collection[Gap], up: Mapping[str, Slots]) -> set[Gap]:
     """Return the gaps that have a target up, but too few helpers."""
-    return {
-        g for g in gaps if set(g.missing) & set(up[g.group]) and spare_shares(g, up[g.group]) < 0
-    }
+    return {g for g in gaps if set(g.missing) & set(up[g.group]) and not can_repair(g, up[g.group])}
 
 
 def repairable(gaps: Collection[Gap], up: Mapping[str, Slots]) -> list[Gap]:
-    """Return the gaps that have a target and enough helpers up, the most endangered first."""
-    ready = [
-        gap
-        for gap in gaps
-        if set(gap.missing) & set(up[gap.group]) and spare_shares(gap, up[gap.group]) >= 0
-    ]
+    """Return the gaps that can be repaired, the most endangered first."""
+    ready = [gap for gap in gaps if can_repair(gap, up[gap.group])]
     return sorted(ready, key=lambda gap: (spare_shares(gap, up[gap.group]), -len(gap.missing)))
 
 
 def left_out(up: Slots, suspects: Collection[int], failures: int) -> Collection[int]:
-    """Blame can be wrong or absent: after two failures, every other try drops a node in turn."""
+    """Return the slots to leave out of the next attempt: normally the suspects.
+
+    Blame can be wrong or absent, so after two failures every second attempt leaves out each node in
+    turn.
+    """
     return suspects if failures < 2 or failures % 2 else {up[failures // 2 % len(up)]}
 
 
 def assign_roles(gap: Gap, up: Slots, suspects: Collection[int], turn: int) -> Roles:
-    """Return the roles for a gap, without the suspects wherever they can be spared.
+    """Choose the helpers, receivers and targets for a gap, avoiding suspects where possible.
 
-    The helpers change with `turn`, which spreads the reading.
+    The helpers rotate with `turn`, which spreads the reading over the nodes.
     """
     scheme = gap.scheme
     trusted = tuple(slot for slot in up if slot not in suspects)

@@ -1,12 +1,15 @@
-"""How many versions are in each gap, and which schemes are in use.
+"""How many versions are in each gap, and in each group and scheme.
 
 Counting takes time in proportion to the count. If every batch of a large repair counted again, the
-repair would be quadratic. So a large count is kept for a while, and repairs are taken off it. A
-count that is kept is never empty, so it cannot make a cluster look healthy.
+repair would be quadratic. So a large count is kept for a while, and repaired batches are subtracted
+from it. A kept count is never empty, so it cannot make a cluster look healthy.
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Generic, TypeVar
+
+import sqlalchemy as sa
 
 from reknit_cluster import limits
 from reknit_cluster.runtime import monotonic
@@ -15,47 +18,51 @@ from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.catalog.repair_queue import Gap
 from reknit_coordinator.nodes.roster import Roster
 
+K = TypeVar("K")
+
+
+class _KeptCount(Generic[K]):
+    """The result of a counting query, which is reused for a while if the count was large."""
+
+    def __init__(self, database: Database, query: Callable[[sa.Connection], dict[K, int]]) -> None:
+        self._database, self._query = database, query
+        self.counts: dict[K, int] = {}
+        self.expires_at = 0.0
+
+    async def get(self, *, may_reuse: bool = True) -> dict[K, int]:
+        is_large, began = sum(self.counts.values()) > limits.RECOUNT_GAPS_MAX, monotonic()
+        if not (may_reuse and is_large and began < self.expires_at):
+            self.counts = await self._database.scan(self._query)
+            self.expires_at = monotonic() + limits.RECOUNT_GAPS_REST * (monotonic() - began)
+        return dict(self.counts)
+
 
 class VersionCounts:
+    """Counts versions for `status` and repairs, without recounting a large catalog each time."""
+
     def __init__(self, database: Database, roster: Roster) -> None:
-        self._database, self._roster = database, roster
-        self._kept: dict[Gap, int] = {}
-        self._kept_until = 0.0
-        self._stores: list[str] = []
-        self._kinds: set[tuple[str, str]] = set()
-        self._kinds_until = 0.0
-        self._totals: dict[tuple[str, str], int] = {}
-        self._totals_until = 0.0
+        self._roster, self._gaps = roster, _KeptCount(database, repair_queue.gaps)
+        self.totals = _KeptCount(database, placement.totals).get
+        """Returns the number of versions for each group and scheme spec that has any."""
+        self._stores: list[str] = []  # The nodes' incarnations when the gaps were last counted.
 
     async def gaps(self) -> dict[Gap, int]:
+        """Return each gap with its number of versions. A wiped node forces a new count."""
         stores = [node.liveness.incarnation for node in self._roster.nodes.values()]
-        is_large = sum(self._kept.values()) > limits.RECOUNT_GAPS_MAX
-        if not (is_large and stores == self._stores and monotonic() < self._kept_until):
-            began = monotonic()
-            self._kept, self._stores = await self._database.scan(repair_queue.gaps), stores
-            self._kept_until = monotonic() + limits.RECOUNT_GAPS_REST * (monotonic() - began)
-        return dict(self._kept)
+        gaps = await self._gaps.get(may_reuse=stores == self._stores)
+        self._stores = stores
+        return gaps
 
     async def whole(self, gaps: Mapping[Gap, int]) -> dict[Gap, int]:
         """Count the versions that are in none of these gaps, as gaps with no slot missing."""
-        began = monotonic()
-        if sum(self._totals.values()) <= limits.RECOUNT_GAPS_MAX or began >= self._totals_until:
-            self._totals = await self._database.scan(placement.totals)
-            self._totals_until = monotonic() + limits.RECOUNT_GAPS_REST * (monotonic() - began)
-        counts = Counter(self._totals)
+        counts = Counter(await self.totals())
         for gap, count in gaps.items():
             counts[gap.group, gap.spec] -= count
         return {Gap(group, spec, ()): count for (group, spec), count in counts.items() if count > 0}
 
-    async def kinds_stored(self) -> set[tuple[str, str]]:
-        if (began := monotonic()) >= self._kinds_until:
-            self._kinds = await self._database.scan(placement.kinds_stored)
-            self._kinds_until = monotonic() + limits.RECOUNT_GAPS_REST * (monotonic() - began)
-        return self._kinds
-
     def subtract_repaired(self, gap: Gap, repaired: int) -> None:
-        """Note a batch. An empty one shows that the count was wrong."""
-        if 0 < repaired < self._kept.get(gap, 0):
-            self._kept[gap] -= repaired
+        """Take a batch off the kept count. An empty batch shows that the count was wrong."""
+        if 0 < repaired < self._gaps.counts.get(gap, 0):
+            self._gaps.counts[gap] -= repaired
         else:
-            self._kept_until = 0
+            self._gaps.expires_at = 0

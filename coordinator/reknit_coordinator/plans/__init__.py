@@ -1,4 +1,5 @@
 """Has the nodes run one plan on one batch of versions. No share or piece passes through here.
 
-Start with `plan_runner`. `share_checker` finds wrong shares by blind checks.
+Start with `plan_runner`, which writes the orders. `attempt` takes one order through its phases, and
+`share_checker` finds wrong shares by blind checks.
 """

@@ -1,4 +1,4 @@
-"""Conducts one attempt at a plan. Only orders, byte counts and masked folds pass through here."""
+"""Runs one attempt at a plan. Only orders, byte counts and masked folds pass through here."""
 
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import ExitStack
@@ -19,30 +19,28 @@ from reknit_protos.transport_pb2 import Empty
 _Stream: TypeAlias = Stream[RepairCommand, RepairProgress]
 
 
+Nodes: TypeAlias = Mapping[int, NodeState]
+"""The nodes that take part in a plan, each by its place in the plan: its slot, except in a move."""
+OnProgress: TypeAlias = Callable[[ProgressDelta], None] | None
+
+
 class Attempt:
+    """Takes the nodes through the phases of one order together, and collects their reports."""
+
     def __init__(
-        self,
-        order: RepairOrder,
-        challenge: bytes,
-        nodes: Mapping[int, NodeState],
-        roster: Roster,
-        count: Callable[[ProgressDelta], None] | None,
+        self, order: RepairOrder, challenge: bytes, nodes: Nodes, roster: Roster, count: OnProgress
     ) -> None:
-        """`count` is told of each node's progress."""
+        """`count` is called whenever a node reports progress."""
         self.reports = {slot: RepairProgress() for slot in nodes}
         self.suspects: set[str] = set()
         self.broke_off = False
-        """A node lacked a share, or failed after the start, as one does if a peer lacks a share."""
+        """The failure may be due to a missing share: a node named one, or failed mid-plan."""
         self._order, self._nodes, self._roster, self._count = order, nodes, roster, count
         self._challenge, self._names = challenge, {slot: node.name for slot, node in nodes.items()}
-        # A liar could report progress for ever.
-        size = (
-            sum(share.width for share in order.shares)
-            * parse_spec(order.shares[0].label.scheme).alpha
-        )
-        self._deadline = (
-            monotonic() + 2 * limits.STREAM_TIMEOUT_S + size / limits.SLOWEST_BYTES_PER_S
-        )
+        alpha = parse_spec(order.shares[0].label.scheme).alpha
+        slowest_s = sum(s.width for s in order.shares) * alpha / limits.SLOWEST_BYTES_PER_S
+        # Without a deadline, a lying node could report progress for ever.
+        self._deadline = monotonic() + 2 * limits.STREAM_TIMEOUT_S + slowest_s
         self._moved_at = monotonic()
         self._over = False
 
@@ -93,12 +91,13 @@ class Attempt:
     async def _blaming(
         self, slot: int, phase: Callable[[int, _Stream], Awaitable[None]], stream: _Stream
     ) -> None:
+        """Run one node's phase. If the phase fails, note which nodes may be at fault."""
         try:
             await phase(slot, stream)
         except ReknitError as error:
             self.broke_off |= phase != self._prepare
             if not isinstance(error, ShareUnusable):
-                # If a node blames a peer, the fault may be either's, or their link's.
+                # If a node blames a peer, either of the two may be at fault, so suspect both.
                 self.suspects |= {self._nodes[slot].name, str(error.details.get("peer"))}
             raise
 
@@ -109,16 +108,13 @@ class Attempt:
                 raise ShareUnusable(f"{name} cannot supply {len(report.unusable)} of the shares")
 
     async def _watch(self) -> None:
-        """A frozen node or a silent link gives no error of its own."""
+        """Raise if a node goes down or progress stops: a frozen node gives no error itself."""
         nodes = self._nodes.values()
         while not self._over:
             for node in nodes:
                 if not node.up:
                     raise Unreachable(f"{node.name} went down", peer=node.name)
-            if (
-                monotonic() - self._moved_at > limits.STREAM_TIMEOUT_S
-                or monotonic() > self._deadline
-            ):
+            if monotonic() > min(self._moved_at + limits.STREAM_TIMEOUT_S, self._deadline):
                 raise Unavailable("the work stood still")
             await self._roster.changed.until(
                 lambda: self._over or not all(node.up for node in nodes), limits.HEARTBEAT_S

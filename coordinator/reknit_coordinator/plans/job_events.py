@@ -1,4 +1,4 @@
-"""What a job has to add_event: its events, and who sent how much to whom. No I/O."""
+"""Keeps a job's list of events, and its counts of who sent how many bytes to whom. No I/O."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
@@ -11,7 +11,7 @@ _UINT64_MAX = 2**64 - 1
 
 
 class ProgressDelta(NamedTuple):
-    """What a node has done between two of its reports."""
+    """What a node has sent and rebuilt between two of its reports."""
 
     flows: list[Flow]
     rebuilt_bytes: int
@@ -50,7 +50,7 @@ def count(job: Job, delta: ProgressDelta) -> None:
 
 
 def add_event(job: Job, kind: str, text: str) -> None:
-    """A large repair has many batches, so a kind of event that is news only once is updated."""
+    """Add an event to a job. A large repair has many batches, so repeated events are merged."""
     event = JobEvent(seconds=round(job.seconds, 3), kind=kind, text=text[:300])
     last = next((told for told in reversed(job.events) if told.kind == kind), None)
     if last and last.text == event.text and kind in ("plan", "phase", "setback"):
@@ -69,5 +69,5 @@ def join_names(names: Iterable[str]) -> str:
 
 
 def _sum(total: int, more: int) -> int:
-    """A lying node could report any number."""
+    """Add without overflowing a uint64, since a lying node could report any number."""
     return min(_UINT64_MAX, total + more)

@@ -1,4 +1,9 @@
-"""Finds wrong shares by blind checks, and acts only on what no single liar could have staged."""
+"""Finds wrong shares by blind checks, and acts only on what no single lying node could stage.
+
+In a blind check, each node sends a few *folds*: random linear combinations of its shares, masked by
+values that *dealers* handed out. The folds show whether the shares agree, and nothing of the
+secrets.
+"""
 
 import itertools
 import logging
@@ -25,20 +30,24 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Findings:
+    """The outcome of checking one batch. `wrong` has, by slot, the versions that were outvoted."""
+
     passed: list[Placement] = field(default_factory=list)
     disputed: list[Placement] = field(default_factory=list)
-    """Some share of each is wrong, and only a read can tell which."""
+    """Versions with a wrong share that the check could not identify. Only a read can."""
     wrong: dict[int, list[Placement]] = field(default_factory=dict)
     splits: int = 0
 
     @property
     def checked(self) -> set[int]:
-        """The versions' ids. One that was destroyed before its check is not among them."""
+        """The row ids of the versions checked. One destroyed before its check is left out."""
         lists = (self.passed, self.disputed, *self.wrong.values())
         return {share.id for shares in lists for share in shares}
 
 
 class ShareChecker:
+    """Runs blind checks, narrows a failure down to versions and slots, and records the result."""
+
     def __init__(self, database: Database, roster: Roster, runner: PlanRunner) -> None:
         self._database, self._roster, self._runner = database, roster, runner
         self._turns = itertools.count()
@@ -60,26 +69,23 @@ class ShareChecker:
         return findings
 
     async def fully_verified(self, batch: Sequence[Placement]) -> list[Placement]:
-        """Return the versions that may go on to a new epoch: all their shares are right.
+        """Check every slot, and return the versions that may go on to a new epoch.
 
-        A share that was set aside may be the right one, and a new epoch would erase it.
+        A version with a share set aside is held back: that share may be the right one, and a new
+        epoch would erase it.
         """
         findings = await self.check(batch, batch[0].label.scheme.slots)
         return [share for share in findings.passed if not share.displaced]
 
     async def displace(
-        self,
-        group: str,
-        wrong: Mapping[int, Sequence[Placement]],
-        blameless: Slots,
-        fresh: Slots = (),
+        self, group: str, wrong: Mapping[int, list[Placement]], blameless: Slots, fresh: Slots = ()
     ) -> None:
-        """Have nodes set wrong shares aside. They go missing together, so none helps another."""
+        """Have nodes set wrong shares aside. All go missing at once, so none rebuilds another."""
         for slot, shares in wrong.items():
             node = self._roster.node(group, slot)
             log.warning("%s has %d wrong shares with good checksums", node.name, len(shares))
             node.reputation.gave_wrong_shares(len(shares), is_to_blame=slot not in blameless)
-            with suppress(ReknitError):  # If it keeps them, the check after their repair fails.
+            with suppress(ReknitError):  # If the node keeps them, a later check finds them again.
                 extents = [share.extent.to_wire() for share in shares]
                 request = InventoryRequest(shares=extents, session=node.liveness.session)
                 await self._roster.link(node).call(methods.DISPLACE, request)
@@ -90,17 +96,14 @@ class ShareChecker:
     async def folds(
         self, batch: Sequence[Placement], dealers: Slots, slots: Slots, epoch_digest: bytes = b""
     ) -> list[tuple[list[Placement], dict[int, bytes]]]:
-        """Check the shares, or what a refresh added to them. Returns each part with its folds."""
+        """Fold the shares, or what a refresh added to them. Returns the folds order by order."""
         kind = RepairOrder.CHECK_REFRESH if epoch_digest else RepairOrder.CHECK
         parts = await self._runner.run(
             batch, Roles(dealers, slots, ()), kind=kind, epoch_digest=epoch_digest
         )
         scheme = batch[0].label.scheme
         size = scheme.alpha * checks.FOLDS * checks.fold_width(scheme)
-        return [
-            (shares, {slot: reports[slot].masked_folds[:size].ljust(size) for slot in slots})
-            for shares, reports in parts
-        ]
+        return [(part.shares, part.folds(dict.fromkeys(slots, size))) for part in parts]
 
     def dealers(self, scheme: Scheme, slots: Slots) -> Iterator[Slots]:
         """Yield sets of dealers with no node in all of them, if there is a node to spare."""
@@ -111,7 +114,11 @@ class ShareChecker:
     async def _judge(
         self, batch: Sequence[Placement], slots: Slots, fresh: Slots, findings: Findings
     ) -> None:
-        """A lying dealer can make any node look wrong, but cannot make a check pass."""
+        """Check a batch, halving it to find the bad versions, and add the verdicts to `findings`.
+
+        A lying dealer can make any node look wrong, but cannot make a check pass. So a share counts
+        as wrong only if every set of dealers gives the same verdict.
+        """
         scheme = batch[0].label.scheme
         unverified = {slot for share in batch for slot in share.unverified}
         splitting = len(batch) > 1 and findings.splits < limits.SPLITS_MAX
@@ -128,7 +135,7 @@ class ShareChecker:
                 return
             if splitting and findings.splits:
                 break
-        if splitting:  # Even if one version is left: a destroyed one may have caused a verdict.
+        if splitting:  # Recheck even a lone version: a destroyed one may have caused the verdict.
             findings.splits += 1
             for half in filter(None, (batch[: len(batch) // 2], batch[len(batch) // 2 :])):
                 await self._judge(half, slots, fresh, findings)

@@ -1,4 +1,4 @@
-"""Makes up for what a catalog has lost or never heard of.
+"""Recovers what a catalog has lost or never heard of.
 
 Start with `rebuild`, which merges the nodes' records. `strays` deals with puts that have no record.
 """

@@ -1,8 +1,8 @@
-"""Rebuilds an empty catalog from the nodes, or brings an old copy up to date: it is the same job.
+"""Rebuilds an empty catalog from the nodes, or brings an old copy up to date.
 
-Every acknowledged change is on a write quorum of nodes, so enough witnesses have them all between
+Every acknowledged change is on a write quorum of nodes, so enough nodes have every change between
 them. Their records are merged, puts with no record go to lost+found/, and then every record is
-given a new sequence and sent out again. No share is erased, except on a destroy that is found.
+renumbered and sent out again. No share is erased, unless a record of its destroy is found.
 """
 
 import asyncio
@@ -34,6 +34,8 @@ log = logging.getLogger(__name__)
 
 
 class Rebuild(Worker[NoCheckpoint]):
+    """The worker for rebuilds. It also confirms, after each start, a catalog that needs none."""
+
     kind, is_retried = "rebuild", True
 
     def __init__(
@@ -54,7 +56,7 @@ class Rebuild(Worker[NoCheckpoint]):
         await repeat(self._confirm_or_rebuild, limits.REPAIR_RETRY_S[0], "rebuilding the catalog")
 
     async def begin(self) -> Job:
-        """Return the running job, which is started if there is none."""
+        """Return the running rebuild, starting one if there is none."""
         await self._roster.heard()
         catalog_quorum.require(self._roster, self._roster.up())
         async with self._starting:
@@ -65,13 +67,13 @@ class Rebuild(Worker[NoCheckpoint]):
     def _is_due(self) -> bool:
         return bool(self.running() or (self._roster.ahead() and self._backoff.is_over))
 
+    def _has_work(self) -> bool:
+        is_needed = self._is_due() or not self._roster.is_current
+        return is_needed and catalog_quorum.is_quorum_up(self._roster)
+
     async def _confirm_or_rebuild(self) -> None:
         roster = self._roster
-        await roster.changed.until(
-            lambda: (
-                (self._is_due() or not roster.is_current) and catalog_quorum.is_quorum_up(roster)
-            )
-        )
+        await roster.changed.until(self._has_work)
         if self._is_due():
             job = await self.begin()
             # The more nodes are heard, the fewer puts end up in lost+found/.
@@ -87,7 +89,7 @@ class Rebuild(Worker[NoCheckpoint]):
         else:
             heard = await catalog_quorum.ask(roster, roster.up(), self._fetch_revocations)
             await self._revocations.judge(Round(answered={node.member for node in heard}))
-            # A failover to a replica can lose just those commits of which no node has heard.
+            # A failover to a database replica can lose commits that no node has a record of yet.
             if self._database.storage.is_shared:
                 await self._strays.rescue(roster.up())
             if not self._is_due():
@@ -113,20 +115,16 @@ class Rebuild(Worker[NoCheckpoint]):
         log.warning(
             "the catalog took in %d records, and found %d puts", news["taken"], news["found"]
         )
-        job.report_json = json.dumps(
-            {
-                "records_taken": news["taken"],
-                "lost_and_found": news["found"],
-                "silent": [s.name for s in self._roster.nodes.values() if s not in read],
-            }
-        )
+        silent = [node.name for node in self._roster.nodes.values() if node not in read]
+        report = {"records_taken": news["taken"], "lost_and_found": news["found"], "silent": silent}
+        job.report_json = json.dumps(report)
         job.total = job.done
-        # A node that is ahead and will not answer must not keep this busy.
+        # Back off if a node is ahead and will not answer, or rebuilds would follow without end.
         is_stuck = any(cursor and node not in read for node, cursor in cursors.items())
         self._backoff.record(has_failed=is_stuck)
 
     async def _read(self, job: Job, news: Counter[str], node: NodeState) -> None:
-        """Merge a node's records, and then its revocations."""
+        """Merge one node's records, and then fetch its revocations."""
         request, incarnation = PageRequest(), node.liveness.incarnation
         while True:
             page = await self._roster.link(node).call(
@@ -148,10 +146,10 @@ class Rebuild(Worker[NoCheckpoint]):
             if not page.next:
                 return await self._fetch_revocations(node)
             _, is_half_full = first_page(2 * list(records.values()))
-            if not is_half_full:  # Or a liar could page for ever.
+            if not is_half_full:  # Otherwise a lying node could send tiny pages for ever.
                 raise Unavailable(f"the records of {node.name} are not the coordinator's")
             request.after = max(records)
 
     async def _fetch_revocations(self, node: NodeState) -> None:
-        """A revocation goes to the nodes first, so the coordinator may have missed one."""
+        """Revocations go to the nodes first, so the coordinator may have missed some."""
         await self._revocations.fetch(node.member, node.liveness.address)

@@ -1,11 +1,11 @@
-"""Deals with shares that have no record: puts that were abandoned, or whose commit was lost.
+"""Deals with *strays*: shares with no record, because their put was abandoned or its commit lost.
 
-Only a coordinator that has run since before a put began can be sure that it never committed, and
-may abort it. An earlier put that enough nodes hold may have been acknowledged by a catalog that is
-gone, so it is kept under lost+found/.
+Only a coordinator that has run since before a put began can be sure that the put never committed,
+and may abort it. An earlier put that enough nodes hold may have been acknowledged by a catalog that
+is gone, so that put is kept under lost+found/.
 
-A later coordinator cannot tell whether such a put came before a destroy of its name or after it. So
-a destroy aborts the strays of its name, before it is acknowledged.
+A later coordinator cannot tell whether such a put came before or after a destroy of its name. So a
+destroy aborts the strays of its name before the destroy is acknowledged.
 """
 
 import asyncio
@@ -39,10 +39,12 @@ _COMMIT_GRACE_S = 1.0  # How long a destroy waits for a put of its name to commi
 
 @dataclass
 class _StrayPut:
+    """What the nodes say of one put with no record. `claims` has each extent's holders."""
+
     claims: dict[Extent, set[int]] = field(default_factory=lambda: defaultdict(set))
     terms: set[str] = field(default_factory=set)
     heard: list[NodeState] = field(default_factory=list)
-    """The nodes that would have listed it, had they held it."""
+    """The nodes whose lists would have included this put, had they held a share of it."""
 
     @property
     def extent(self) -> Extent:
@@ -58,6 +60,8 @@ class _StrayPut:
 
 
 class Strays:
+    """Asks the nodes for their strays, and keeps or aborts each put."""
+
     def __init__(self, database: Database, roster: Roster, runtime: Runtime) -> None:
         self._database, self._roster, self._runtime = database, roster, runtime
         self._first_seen: dict[bytes, float] = {}
@@ -68,7 +72,7 @@ class Strays:
         await repeat(self._sweep, limits.ABANDONED_S / 4, "collecting abandoned puts")
 
     async def rescue(self, nodes: Collection[NodeState]) -> int:
-        """Keep every put that a lost catalog may have acknowledged, and count them."""
+        """Keep every put that a lost catalog may have acknowledged. Returns how many were kept."""
         lists = await catalog_quorum.ask(self._roster, nodes, self._list)
         return sum([await self._keep(p) for p in self._puts(lists).values() if self._is_owed(p)])
 
@@ -101,7 +105,7 @@ class Strays:
                 await feed.deliver(sequence, group, quorums.get(group, 0))
 
     async def _survey(self) -> dict[NodeState, StrayPage]:
-        """Return lists that were asked for after this call began. Callers that wait share them."""
+        """Return the nodes' strays, listed after this call began. Waiting callers share a list."""
         too_early = self._surveys_begun
         async with self._surveying:
             if self._last_survey[0] <= too_early:
@@ -110,7 +114,7 @@ class Strays:
             return self._last_survey[1]
 
     async def _list_all_but_one(self) -> dict[NodeState, StrayPage]:
-        """A put that only one node holds is never kept, so one slow node in a group can be left."""
+        """List strays, not waiting for a group's slowest node: a put on one node is never kept."""
         roster, lists = self._roster, dict[NodeState, StrayPage]()
         awaited, asking = set(roster.up()), Background()
 
@@ -137,13 +141,14 @@ class Strays:
         return lists
 
     async def _sweep(self) -> None:
+        """Keep or abort each put that has been a stray for ABANDONED_S."""
         roster = self._roster
         await roster.changed.until(
             lambda: roster.is_current and catalog_quorum.is_quorum_up(roster)
         )
         lists = await catalog_quorum.ask(roster, roster.up(), self._list)
         puts, now, doubtful = self._puts(lists), monotonic(), 0
-        # A node that lies could otherwise call any long upload abandoned.
+        # Skip puts that any node is still receiving, or one liar could get an upload aborted.
         arriving = {version_id for found in lists.values() for version_id in found.arriving}
         self._first_seen = {
             key: self._first_seen.get(key, now)
@@ -165,6 +170,7 @@ class Strays:
                     log.info("the put with version id %s was abandoned", label.version_id.hex())
 
     def _is_owed(self, put: _StrayPut) -> bool:
+        """Say whether a put is from an earlier term and may have been acknowledged, so is kept."""
         scheme = put.label.scheme
         lacking = {node.slot for node in put.heard if node.cursor.has_history} - put.holders
         may_be_acknowledged = scheme.n - len(lacking) >= write_quorum(scheme)
@@ -173,7 +179,7 @@ class Strays:
         )
 
     def _is_abandoned(self, put: _StrayPut) -> bool:
-        """An earlier term's put goes only if it could never be read, whoever else has a share."""
+        """Say whether a put may be aborted: it is from this term, or could never be read anyway."""
         scheme = put.label.scheme
         lacking = {
             s.slot for s in put.heard if not s.report.set_aside and not s.cursor.ahead
@@ -212,7 +218,7 @@ class Strays:
         return puts
 
     async def _list(self, node: NodeState) -> StrayPage:
-        """Return the node's pages as one. If there are too many, `next` says how far it goes."""
+        """Return a node's pages of strays as one. If cut short, `next` says where they stop."""
         found, incarnation = StrayPage(), node.liveness.incarnation
         for _ in range(limits.STRAY_PAGES_MAX):
             request = PageRequest(after=found.next)
@@ -232,7 +238,7 @@ def _unknown(db: sa.Connection, labels: Sequence[Label]) -> list[Label]:
 
 
 def _abort(db: sa.Connection, labels: Sequence[Label], now: float) -> int:
-    """Returns the catalog's sequence."""
+    """Abort these puts, and return the catalog's sequence number."""
     for label in labels:
         commits.abort_unknown(db, label, now)
     return version_rows.last_sequence(db)

@@ -1,4 +1,4 @@
-"""Where a catalog is kept, and the embedded kind: one SQLite file, for one coordinator."""
+"""The interface to a catalog's database, and its SQLite implementation for a single coordinator."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -12,29 +12,31 @@ from reknit_cluster.errors import Damaged, ReknitError
 
 
 class Storage(Protocol):
+    """A database that holds a catalog."""
+
     where: str
-    """For messages. It has no password."""
+    """The database's location, for messages. Never includes a password."""
     is_shared: bool
     server_run: sa.ColumnElement[str]
-    """Changes when the engine may have lost commits unseen, as in a failover to a replica."""
+    """SQL for a value that changes whenever commits may have been lost, as in a failover."""
 
     def transaction(self, *, writes: bool) -> AbstractContextManager[sa.Connection]:
-        """One that only reads has a snapshot. This blocks."""
+        """Open a transaction, blocking. A read-only transaction sees one snapshot."""
 
     def in_use(self) -> AbstractContextManager[None]:
-        """Turn the engine's errors into ours."""
+        """Return a context that turns the database's errors into Reknit's."""
 
     def require_kept(self) -> None:
-        """Call after a write, and before it is acknowledged."""
+        """Raise if the database's file was lost. Call between a write and its acknowledgement."""
 
     def fenced_error(self) -> ReknitError:
-        """Return the error for a catalog that is in another term, or has gone back."""
+        """Return the error for a catalog that is in another term, or has gone back in time."""
 
     @property
     def is_full(self) -> bool: ...
 
     def tend(self) -> None:
-        """Call now and then. Raises SetupError, on which the coordinator stops. This blocks."""
+        """Check the database's files, blocking. A SetupError from this stops the coordinator."""
 
     def set_aside(self) -> list[str]: ...
 
@@ -42,6 +44,8 @@ class Storage(Protocol):
 
 
 class EmbeddedStorage:
+    """A catalog in one SQLite file, in the coordinator's data folder."""
+
     is_shared = False
     server_run: sa.ColumnElement[str] = sa.literal_column("''")
 
@@ -67,9 +71,9 @@ class EmbeddedStorage:
 
     @contextmanager
     def inline_read(self) -> Iterator[sa.Connection]:
-        """A snapshot for the event loop's own thread. A few rows cost less than a switch would.
+        """Open a snapshot on the event loop's thread: a few rows cost less than a thread switch.
 
-        Fetch whole results: a cursor that is left open would keep later glances in the past.
+        Fetch whole results, since a cursor left open would hold later reads to this snapshot.
         """
         connection = self._inline_connection = self._inline_connection or self._engine.connect()
         (driver := _driver(connection)).execute("BEGIN")
@@ -85,7 +89,7 @@ class EmbeddedStorage:
         self._file.require_kept()
 
     def fenced_error(self) -> ReknitError:
-        """SQLite would work on in a file over which an old copy was put."""
+        """No other coordinator uses this file, so an old copy must have been put over it."""
         return Damaged("the catalog was overwritten while in use")
 
     @property

@@ -17,17 +17,19 @@ from reknit_cluster.errors import (
 
 _DISK_FULL, _READ_ONLY, _IDLE_TOO_LONG = "53100", "25006", "25P03"
 _UNTRANSLATABLE = "22P05"  # A character that the database's encoding lacks.
-_GONE = ("42P01", "3F000")  # A table or its schema, as in the middle of a restore.
+_GONE = ("42P01", "3F000")  # A table or schema is missing, as in the middle of a restore.
 _SILENCE_MS = int(1000 * limits.LEASE_S)
 _SESSION = f"""
 SET idle_in_transaction_session_timeout = {_SILENCE_MS};
 SET tcp_user_timeout = {_SILENCE_MS};
 SELECT set_config('synchronous_commit', 'on', false)
     WHERE current_setting('synchronous_commit') = 'off'
-"""  # With the first two, a coordinator that is paused or cut off soon holds no lock.
+"""  # The two timeouts make a coordinator that is paused or cut off lose its locks quickly.
 
 
 class PostgresStorage:
+    """A pool of connections to the catalog's database, set up so that commits are durable."""
+
     is_shared, is_full = True, False
     server_run: sa.ColumnElement[str] = sa.literal_column(
         "extract(epoch FROM pg_postmaster_start_time())::text"
@@ -49,7 +51,7 @@ class PostgresStorage:
                 "0123456789,"
             ):  # OrderResult of a password is there.
                 raise psycopg.ProgrammingError
-        except (psycopg.ProgrammingError, UnicodeError):  # Its message would quote the password.
+        except (psycopg.ProgrammingError, UnicodeError):  # The error would quote the password.
             raise SetupError(
                 "the catalog must be a URL such as postgresql://user:password@host/database, "
                 "with any '@' or '/' in the password as %40 or %2F"
@@ -57,7 +59,7 @@ class PostgresStorage:
         self.where = f"the database {name} at {host or 'localhost'}"
         settings = {
             "application_name": "reknit",
-            "client_encoding": "UTF8",  # The default is the database's, whatever that is.
+            "client_encoding": "UTF8",  # The default would be the database's own encoding.
             "connect_timeout": int(limits.LEASE_S),
             "tcp_user_timeout": 2 * _SILENCE_MS,
             "keepalives_idle": int(limits.LEASE_S),
@@ -77,7 +79,7 @@ class PostgresStorage:
                 raise
             return connection
 
-        # Names are not secret, but an error has no need of them.
+        # Hide parameters from errors: names are not secret, but do not belong in logs.
         self._engine = sa.create_engine(
             "postgresql+psycopg://",
             creator=connect,
@@ -88,7 +90,7 @@ class PostgresStorage:
 
     @contextmanager
     def transaction(self, *, writes: bool) -> Iterator[sa.Connection]:
-        """A lost connection is turned here, so that work which may have committed is not rerun."""
+        """Turn a lost connection into Unreachable, so work that may have committed is not rerun."""
         try:
             with (self._engine if writes else self._snapshots).begin() as connection:
                 yield connection

@@ -1,7 +1,7 @@
-"""Statements on the path of every put and get.
+"""Precompiled statements, for the path of every put and get.
 
-On SQLite, SQLAlchemy's execution takes several times as long as the query. So there it only writes
-the SQL, once, and the driver runs that. Truth values then come back as 0 and 1.
+On SQLite, SQLAlchemy's execution takes several times as long as the query itself. So on SQLite,
+SQLAlchemy only compiles the SQL, once, and the driver runs it. Booleans then come back as 0 and 1.
 """
 
 from collections import namedtuple
@@ -16,7 +16,10 @@ _SQLITE = sqlite.dialect(paramstyle="named")
 
 
 class Prepared:
-    """An insert must be given every column: defaults are not filled in."""
+    """One statement, whose rows come back as named tuples, or as `row_type` if that is given.
+
+    An insert must be given every column, since defaults are not filled in.
+    """
 
     def __init__(self, statement: Any, row_type: Any = None) -> None:
         self._statement, self._compiled = statement, cache(self._compile)

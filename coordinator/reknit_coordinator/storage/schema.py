@@ -11,12 +11,12 @@ from reknit_coordinator.storage import tables
 log = logging.getLogger(__name__)
 
 FORMAT = "1"
-_FOR_ANY_TEXT = ("UTF8", "SQL_ASCII")  # The second keeps UTF-8 as it is sent.
+_FOR_ANY_TEXT = ("UTF8", "SQL_ASCII")  # SQL_ASCII stores UTF-8 bytes unchanged.
 _LOCK = int.from_bytes(b"reknit")
 
 
 def prepare(db: sa.Connection, cluster: str, where: str) -> None:
-    """Runs inside one transaction. Raises SetupError for what is not this cluster's to use."""
+    """Create or migrate the tables. Raises SetupError if the database is not this cluster's."""
     if db.dialect.name == "postgresql":  # Coordinators may start together, and migrate slowly.
         db.execute(sa.select(sa.func.pg_advisory_xact_lock(_LOCK)))
         db.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '1min'")
@@ -36,7 +36,7 @@ def prepare(db: sa.Connection, cluster: str, where: str) -> None:
 
 
 def _check_encoding(db: sa.Connection, where: str, *, is_new: bool) -> None:
-    """A catalog that exists is served in any encoding, so that nothing in it is out of reach."""
+    """Refuse a narrow encoding for a new catalog. Only warn for an old one, to keep it readable."""
     encoding = db.exec_driver_sql("SHOW server_encoding").scalar_one()
     if encoding in _FOR_ANY_TEXT:
         return

@@ -17,7 +17,7 @@ MIGRATED = "catalog-migrated"
 
 
 def migrate(data: Path, url: str) -> int:
-    """Return how many records were copied. It is one transaction, so it is safe to cut short."""
+    """Copy a catalog in one transaction, which is safe to interrupt. Returns the record count."""
     if not (data / "catalog" / "catalog.db").is_file():
         raise SetupError(f"{data} has no catalog: give a coordinator's data folder")
     if (data / MIGRATED).exists():
@@ -36,7 +36,7 @@ def migrate(data: Path, url: str) -> int:
             if new.execute(sa.select(tables.catalog.c.term).with_for_update()).scalar_one():
                 raise SetupError(f"{target.where} has been used as a catalog; it was not changed")
             counts = {table: _copy(table, old, new) for table in tables.metadata.sorted_tables}
-        disk.move("catalog", MIGRATED)  # So that no coordinator goes on with it.
+        disk.move("catalog", MIGRATED)  # So that no coordinator uses the old catalog again.
     return counts[tables.versions]
 
 
