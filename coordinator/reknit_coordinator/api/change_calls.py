@@ -89,7 +89,7 @@ class ChangeCalls(Calls):
 
         `is_destroyed` selects the names whose uncommitted puts must be aborted as well.
         """
-        for group, quorum in (await self._database.read(partial(self._quorums, name))).items():
+        for group, quorum in (await self._database.read(self._quorums, name)).items():
             down = [node for node in self._roster.of_group(group) if not node.up]
             self._roster.require_quorum(group, quorum, "record a change", down, "is down")
 
@@ -101,7 +101,7 @@ class ChangeCalls(Calls):
                 # An earlier try may have made the change without its record reaching the nodes.
                 outcome = absent
             # Compute the quorums again, because a put may have committed since the check above.
-            return outcome, version_rows.last_sequence(db), self._quorums(name, db)
+            return outcome, version_rows.last_sequence(db), self._quorums(db, name)
 
         outcome, sequence, quorums = await self._database.write(write)
         for group, quorum in quorums.items():
@@ -112,7 +112,7 @@ class ChangeCalls(Calls):
             raise outcome
         return outcome
 
-    def _quorums(self, name: str, db: sa.Connection) -> dict[str, int]:
+    def _quorums(self, db: sa.Connection, name: str) -> dict[str, int]:
         """Return how many nodes of each group must record a change to a name.
 
         A name with no version needs a quorum in just one group: the one with the most nodes to

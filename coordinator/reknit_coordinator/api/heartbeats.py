@@ -113,11 +113,9 @@ class Heartbeats:
         split_address(beat.address)
         if not beat.incarnation or not beat.run:
             raise BadRequest("a beat names its store and its run")
-        is_new = await self._database.write(
-            partial(share_health.register, node=node.member, incarnation=beat.incarnation)
-        )
+        is_new = await self._database.write(share_health.register, node.member, beat.incarnation)
         cursor = beat.cursor if self._seals.is_sealed(beat.cursor) else Cursor()
-        is_covered = await self._database.read(partial(terms.covers, cursor=cursor))
+        is_covered = await self._database.read(terms.covers, cursor)
         if not is_covered:
             log.warning("%s has records that this catalog lacks", node.name)
         node.connected(beat)
@@ -145,9 +143,7 @@ class Heartbeats:
         """Mark as missing the shares that the node says have failed their checksums."""
         damaged = set(beat.damaged[: limits.PAGE_ROWS])
         ids = sorted(entry[:VERSION_ID_BYTES] for entry in damaged)
-        named = await self._database.read(
-            partial(placement.with_version_ids, group=node.member.group, version_ids=ids)
-        )
+        named = await self._database.read(placement.with_version_ids, node.member.group, ids)
         shares = [s for s in named if s.label.version_id + s.label.epoch_digest in damaged]
         if found := await inventory.note_missing(self._database, node, beat.incarnation, shares):
             log.warning("%s reports %d damaged shares", node.name, found)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import sqlalchemy as sa
@@ -112,10 +111,10 @@ class LocateCalls(Calls):
         if not self._rights.may(request.token, Operation.ADMIN, ""):
             for label in request.labels:
                 self._rights.require(request.token, Operation.READ, label.name)
-        return Fates(fates=await self._database.scan(partial(_fates_of, request.labels)))
+        return Fates(fates=await self._database.scan(_fates_of, request.labels))
 
 
-def _fates_of(labels: Sequence[Label], db: sa.Connection) -> list[Fates.Fate]:
+def _fates_of(db: sa.Connection, labels: Sequence[Label]) -> list[Fates.Fate]:
     ids = [label.version_id for label in labels]
     query = sa.select(versions).where(versions.c.version_id.in_(ids))
     rows = {(row.name, row.version_id): row for row in version_rows.select(db, query)}

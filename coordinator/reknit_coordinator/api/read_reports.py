@@ -6,7 +6,6 @@ if the reporter's token may write the name. Such a token could destroy the versi
 """
 
 import asyncio
-from functools import partial
 from typing import NamedTuple
 
 from reknit_cluster import limits
@@ -103,12 +102,12 @@ class ReadReports:
             return
         by_slot = {slot: [share] for slot in sorted(wrong)}
         await self._checker.displace(report.label.group, by_slot, blameless=share.unverified)
-        verified = partial(share_health.read_in_full, share=share, right=tuple(right))
-        await self._database.write(partial(verified, displaced_dropped=report.displaced_dropped))
+        await self._database.write(
+            share_health.read_in_full, share, tuple(right), report.displaced_dropped
+        )
 
     async def _current(self, label: Label) -> Placement | None:
         """Return the version's placement, unless it was destroyed or has gone to another epoch."""
-        find = partial(
-            placement.with_version_ids, group=label.group, version_ids=[label.version_id]
-        )
-        return next((s for s in await self._database.read(find) if s.label == label), None)
+        ids = [label.version_id]
+        shares = await self._database.read(placement.with_version_ids, label.group, ids)
+        return next((share for share in shares if share.label == label), None)

@@ -64,7 +64,7 @@ class SecretCalls(Calls):
     async def _abort(self, _: Identity, request: wire.AbortRequest) -> Empty:
         self._rights.require(request.token, Operation.WRITE, request.label.name)
         label = Label.from_wire(request.label, self._roster.manifest)
-        await self._database.write(partial(commits.abort, label=label, now=self._runtime.now()))
+        await self._database.write(commits.abort, label, self._runtime.now())
         return Empty()
 
     async def _list(self, _: Identity, request: wire.ListRequest) -> wire.Page:
@@ -91,7 +91,7 @@ class SecretCalls(Calls):
         self._rights.require(request.token, Operation.READ, require_normal(request.name))
         require_versions(request.after, request.only)
         run = self._database.read if request.HasField("only") else self._database.scan
-        return await run(partial(lookups.history, request=request, now=self._runtime.now()))
+        return await run(lookups.history, request, self._runtime.now())
 
     async def _get_mounts(self, _: Identity, request: wire.MountsRequest) -> wire.Mounts:
         self._rights.require(request.token, Operation.STATUS)
@@ -99,7 +99,7 @@ class SecretCalls(Calls):
         holding = (
             request.holding[: limits.NAME_BYTES_MAX + 1] if request.HasField("holding") else None
         )
-        found = await self._database.read(partial(write_rules.mounts, holding=holding))
+        found = await self._database.read(write_rules.mounts, holding)
         shown = [path for path in found if self._rights.reach_into(request.token, path)]
         if holding and found and not shown:
             raise Forbidden("the token has no right in the mount that holds this path")

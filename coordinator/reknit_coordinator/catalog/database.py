@@ -8,7 +8,7 @@ missed a change of term can do nothing.
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar
 
 import sqlalchemy as sa
 
@@ -23,6 +23,8 @@ from reknit_coordinator.storage.prepared import Prepared
 from reknit_coordinator.storage.tables import catalog
 
 T = TypeVar("T")
+P = ParamSpec("P")
+Work: TypeAlias = Callable[Concatenate[sa.Connection, P], T]
 
 
 class Database:
@@ -56,10 +58,10 @@ class Database:
         with self.storage.in_use(), self._fenced(writes=True) as connection:
             return work(connection)
 
-    async def write(self, work: Callable[[sa.Connection], T]) -> T:
-        """Run `work` after all earlier writes, and return its result once that is durable."""
+    async def write(self, work: Work[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+        """Run `work(db, ...)` after all earlier writes, and return its result once durable."""
         with self.storage.in_use():
-            result = await self._writes.run(work)
+            result = await self._writes.run(lambda db: work(db, *args, **kwargs))
             self.storage.require_kept()
         return result
 
@@ -83,21 +85,21 @@ class Database:
             self.storage.require_kept()
         return outcomes
 
-    async def read(self, work: Callable[[sa.Connection], T]) -> T:
+    async def read(self, work: Work[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
         """Run short work, on a snapshot that has every write acknowledged before this call."""
         with self.storage.in_use():
             if not isinstance(self.storage, EmbeddedStorage):
-                return await self._reads.run(work)
+                return await self._reads.run(lambda db: work(db, *args, **kwargs))
             self.require_term()
             sequence = self._sequence
             with self.storage.inline_read() as connection:
                 self._require_position(self._position.first(connection), sequence)
-                return work(connection)
+                return work(connection, *args, **kwargs)
 
-    async def scan(self, work: Callable[[sa.Connection], T]) -> T:
+    async def scan(self, work: Work[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
         """Like `read`, for long work that should not hold up short reads."""
         with self.storage.in_use():
-            return await self._scans.run(work)
+            return await self._scans.run(lambda db: work(db, *args, **kwargs))
 
     def notice(self, sequence: int) -> bool:
         """Note the catalog's sequence number. Returns whether another coordinator has written."""

@@ -89,7 +89,7 @@ def rebuilt_and_passed(
 
 
 def read_in_full(
-    db: sa.Connection, share: Placement, right: Slots, *, displaced_dropped: bool
+    db: sa.Connection, share: Placement, right: Slots, displaced_dropped: bool
 ) -> None:
     """Record that a client verified the shares of the `right` slots against their tags."""
 

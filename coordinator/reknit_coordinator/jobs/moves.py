@@ -9,7 +9,6 @@ import logging
 from collections.abc import Sequence
 from functools import partial
 from itertools import combinations, islice
-from typing import Any
 
 from google.protobuf import json_format
 
@@ -64,8 +63,7 @@ class Moves(Worker[MoveCheckpoint]):
                 "a move within a group must be to a scheme that it does not also leave"
             )
         self._require_everyone(order)
-        scope: dict[str, Any] = {"group": order.source, "prefix": order.prefix}
-        in_use = await self._database.scan(partial(placement.specs_in_use, **scope))
+        in_use = await self._database.scan(placement.specs_in_use, order.source, order.prefix)
         staying = [request.profile_spec] * (order.source == order.destination)
         if stuck := in_use - {*order.schemes, *staying}:
             raise Conflict(
@@ -74,7 +72,7 @@ class Moves(Worker[MoveCheckpoint]):
                 hint="`reknit rewrite` stores them again, by reading and writing through a client",
             )
         total, last = await self._database.scan(
-            partial(placement.count_versions, **scope, specs=list(order.schemes))
+            placement.count_versions, order.prefix, order.source, list(order.schemes)
         )
         if running := self.running():
             raise Conflict(f"move {running[0].id} is running, and moves run one at a time")
@@ -110,11 +108,10 @@ class Moves(Worker[MoveCheckpoint]):
     async def _close(self, order: MoveOrder) -> bool:
         """Close a drained group and hand over its destroy records. Returns False if not empty."""
         spec = self._roster.manifest.profile(DEFAULT_PROFILE, order.destination).spec
-        if is_closed := await self._database.write(partial(epochs.close, group=order.source)):
-            hand_over = partial(epochs.hand_over_destroys, order=order, spec=spec)
+        if is_closed := await self._database.write(epochs.close, order.source):
             after: int | None = 0
             while after is not None:
-                after = await self._database.write(partial(hand_over, after_id=after))
+                after = await self._database.write(epochs.hand_over_destroys, order, spec, after)
         return is_closed
 
     async def _move(self, job: Job, order: MoveOrder, batch: Sequence[Placement]) -> list[int]:
@@ -129,7 +126,7 @@ class Moves(Worker[MoveCheckpoint]):
         if not (batch := await self._checker.fully_verified(batch)):
             return []
         if not move.within_group:  # A later destroy must reach shares left at the destination.
-            await self._database.write(partial(epochs.announce, shares=batch, order=order))
+            await self._database.write(epochs.announce, batch, order)
             await self._context.feed.deliver_to_all((order.destination, order.source))
         nodes = self._nodes(order, move)
         candidates = sorted(move.source.slots, key=lambda slot: nodes[slot].reputation.is_lying)
@@ -161,7 +158,7 @@ class Moves(Worker[MoveCheckpoint]):
                 if not is_faithful(move, checked.folds(sizes)):
                     return None
                 epoch_changes.append(epochs.EpochChange(checked.shares, new, stored))
-        return await self._database.write(partial(epochs.advance, epoch_changes=epoch_changes))
+        return await self._database.write(epochs.advance, epoch_changes)
 
     def _nodes(self, order: MoveOrder, move: Move) -> dict[int, NodeState]:
         arrivals = {p: self._roster.node(order.destination, s) for p, s in move.arrivals.items()}

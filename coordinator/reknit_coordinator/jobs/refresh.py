@@ -58,7 +58,7 @@ class Refreshes(Upkeep):
         candidates = honest if len(honest) > scheme.hide else scheme.slots
         for dealers in self._checker.dealers(scheme, candidates):
             if (changes := await self._deal(batch, dealers)) is not None:
-                return await self._database.write(partial(epochs.advance, epoch_changes=changes))
+                return await self._database.write(epochs.advance, changes)
             log.warning("a refresh dealt by slots %s would have changed secrets", dealers)
         raise Unavailable("whichever nodes deal, the refresh fails its check: some node is lying")
 

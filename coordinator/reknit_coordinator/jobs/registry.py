@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import sqlalchemy as sa
@@ -70,7 +69,7 @@ class JobRegistry:
         )
         self._track(job, checkpoint or {})
         try:
-            await self._database.write(partial(_insert, row=self._row(job) | {"id": job.id}))
+            await self._database.write(_insert, row=self._row(job) | {"id": job.id})
         except BaseException:  # If the caller was cancelled, the row is written all the same.
             job.state, job.error = FAILED, "it was given up as it began"
             raise

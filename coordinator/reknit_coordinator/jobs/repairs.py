@@ -153,7 +153,7 @@ class Repairs(Worker[NoCheckpoint]):
             healing.total = healing.done + left
         error = f"{left} shares must wait for nodes that are down or lack them too" if left else ""
         if hopeless := [gap for gap in gaps if gap.is_hopeless]:
-            named = await self._database.scan(partial(repair_queue.names_in, wanted=hopeless))
+            named = await self._database.scan(repair_queue.names_in, hopeless)
             count, left = sum(gaps[gap] for gap in hopeless), max(left, 1)
             names = ", ".join(f"{name!r} version {version}" for name, version in named[:3])
             error = f"too few shares are left to rebuild {count} of the versions, such as {names}"
@@ -165,9 +165,7 @@ class Repairs(Worker[NoCheckpoint]):
     async def _repair(self, job: Job, gap: Gap) -> None:
         """Try to repair the next batch of a gap. On failure, note the suspects and back off."""
         self._deferred = {row: end for row, end in self._deferred.items() if end > monotonic()}
-        batch = await self._database.scan(
-            partial(repair_queue.next_batch, gap=gap, deferred=dict(self._deferred))
-        )
+        batch = await self._database.scan(repair_queue.next_batch, gap, dict(self._deferred))
         up = self._roster.slots_up(gap.group)
         if not batch or not triage.can_repair(gap, up):
             return self._counts.subtract_repaired(gap, 0)

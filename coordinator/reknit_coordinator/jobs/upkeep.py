@@ -27,7 +27,7 @@ class Upkeep(Worker[UpkeepCheckpoint]):
         """Start a job on the versions that exist now, or raise if none can be started."""
         await catalog_quorum.require_current_catalog(self._roster)
         self._require_possible()
-        total, last = await self._database.scan(partial(placement.count_versions, prefix=prefix))
+        total, last = await self._database.scan(placement.count_versions, prefix)
         checkpoint = UpkeepCheckpoint(
             prefix=prefix, last=last, total=total, after=0, done=0, replacements=replacements
         )

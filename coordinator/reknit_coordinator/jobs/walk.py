@@ -6,7 +6,6 @@ the wait for repairs and the pacing that are here.
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
-from functools import partial
 from typing import TypeAlias
 
 from reknit_cluster import limits
@@ -49,7 +48,7 @@ class Walk:
     ) -> JobFailed | None:
         """Process every version after the position. Returns the failure, if some were left out."""
         after = self._position["after"]
-        while shares := await self._database.scan(partial(query, after_id=after)):
+        while shares := await self._database.scan(query, after_id=after):
             after, waiting = shares[-1].id, {share.id for share in shares}
             failures = await self._process_page(waiting)
             self._end_page(after, await self._drop_destroyed(waiting) if waiting else [])
@@ -84,7 +83,7 @@ class Walk:
         for stale in placement.batches(await self._drop_destroyed(waiting)):
             async with self._batch_lock:  # The versions may change while this waits: read again.
                 started, ids = monotonic(), [share.id for share in stale]
-                now = await self._database.scan(partial(placement.with_ids, ids=ids))
+                now = await self._database.scan(placement.with_ids, ids)
                 for batch in placement.batches(now):
                     done = await self._process(batch)
                     waiting.difference_update(done)
@@ -96,7 +95,7 @@ class Walk:
 
     async def _drop_destroyed(self, waiting: set[int]) -> list[Placement]:
         """Take destroyed versions out of `waiting`, and return the others."""
-        shares = await self._database.scan(partial(placement.with_ids, ids=list(waiting)))
+        shares = await self._database.scan(placement.with_ids, list(waiting))
         waiting &= {share.id for share in shares}
         return shares
 

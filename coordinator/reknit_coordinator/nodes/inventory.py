@@ -25,9 +25,7 @@ async def note_missing(
     database: Database, node: NodeState, incarnation: str, shares: Sequence[Placement]
 ) -> int:
     """Record that a node's store lacks these shares. Returns how many were not known missing."""
-    count = await database.write(
-        lambda db: share_health.mark(db, node.member, incarnation, shares, held=False)
-    )
+    count = await database.write(share_health.mark, node.member, incarnation, shares, held=False)
     node.reputation.lost_shares(count)
     return count
 
@@ -51,9 +49,7 @@ class InventoryChecker:
         await self._roster.changed.until(lambda: node.up and self._roster.is_current)
         request, after, began = state.requested, 0, monotonic()
         try:
-            while page := await self._database.scan(
-                partial(placement.page, group=node.member.group, after_id=after)
-            ):
+            while page := await self._database.scan(placement.page, after, group=node.member.group):
                 await self._compare(node, page)
                 after = page[-1].id
         except ReknitError as error:
@@ -72,7 +68,7 @@ class InventoryChecker:
             raise Unavailable(f"{node.name} sent a malformed inventory")
         # Only an inventory tells a rebuilt catalog which shares were set aside.
         if aside := [page[i] for i in reply.displaced if i < len(page) and not page[i].displaced]:
-            await self._database.write(partial(share_health.note_displaced, shares=aside))
+            await self._database.write(share_health.note_displaced, aside)
         answers = list(zip(page, reply.held, strict=True))
         lost = [share for share, held in answers if not held and node.slot not in share.missing]
         if lost and (count := await note_missing(self._database, node, reply.incarnation, lost)):
@@ -80,6 +76,6 @@ class InventoryChecker:
             self._roster.repair_wakeup.set()
         found = [share for share, held in answers if held and node.slot in share.missing]
         mark = partial(share_health.mark, node=node.member, incarnation=reply.incarnation)
-        if found and (count := await self._database.write(partial(mark, shares=found, held=True))):
+        if found and (count := await self._database.write(mark, shares=found, held=True)):
             log.info("%s has %d shares", node.name, count)
             self._roster.repair_wakeup.set()

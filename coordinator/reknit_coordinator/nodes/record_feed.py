@@ -5,7 +5,6 @@ start, so a wiped node is simply sent every record again.
 """
 
 from collections.abc import Iterable
-from functools import partial
 from typing import TypeAlias
 
 import sqlalchemy as sa
@@ -97,7 +96,7 @@ class RecordFeed:
         after, connections = node.cursor.sent, node.cursor.connections
         incarnation, session = node.liveness.incarnation, node.liveness.session
         records, is_last, last = await self._database.scan(
-            partial(self._read_page, after, node.member.group, self._database.writes_done)
+            self._read_page, after, node.member.group, self._database.writes_done
         )
         cursor = Cursor(
             term=self._database.term, sequence=last if is_last else records[-1].sequence
@@ -117,7 +116,7 @@ class RecordFeed:
         self._roster.changed.notify()
         return is_last
 
-    def _read_page(self, after: int, group: str, writes: int, db: sa.Connection) -> _Page:
+    def _read_page(self, db: sa.Connection, after: int, group: str, writes: int) -> _Page:
         """Read and seal a page. It is cached, since a group's nodes mostly want the same page."""
         last = version_rows.last_sequence(db)
         if (key := (after, group, writes, last)) != self._kept[0]:

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from functools import partial
 
 from reknit_cluster.disk.data_file import OWNED_BY
 from reknit_cluster.model.manifest import DEFAULT_PROFILE, Manifest, write_quorum
@@ -34,7 +33,7 @@ async def cluster_status(database: Database, roster: Roster, counts: VersionCoun
             nodes[manifest.node(gap.group, slot).name].shares_missing += count
     by_spare = await _versions_by_spare_shares(manifest, up, gaps, counts)
     hopeless = [gap for gap in gaps if gap.is_hopeless]
-    named = await database.scan(partial(repair_queue.names_in, wanted=hopeless)) if hopeless else []
+    named = await database.scan(repair_queue.names_in, hopeless) if hopeless else []
     (disputed, unverified), has_found = await database.scan(
         lambda db: (placement.doubts(db), lookups.has_found(db))
     )

@@ -1,6 +1,6 @@
 """Keeps a job's list of events, and its counts of who sent how many bytes to whom. No I/O."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from reknit_cluster import limits
@@ -8,6 +8,7 @@ from reknit_protos.coordinator_pb2 import Flow, Job, JobEvent, Traffic
 from reknit_protos.node_pb2 import RepairProgress
 
 _UINT64_MAX = 2**64 - 1
+_ROUND_FIELDS = {1: "round_one_bytes", 2: "round_two_bytes"}
 
 
 class ProgressDelta(NamedTuple):
@@ -20,22 +21,19 @@ class ProgressDelta(NamedTuple):
     def between(
         cls, last: RepairProgress, report: RepairProgress, place: int, names: Mapping[int, str]
     ) -> "ProgressDelta":
-        def flows() -> Iterator[Flow]:
-            for number, before, now in (
-                (1, last.round_one_bytes, report.round_one_bytes),
-                (2, last.round_two_bytes, report.round_two_bytes),
-            ):
-                for other, name in names.items():
-                    if (sent := now.get(other, 0) - before.get(other, 0)) > 0:
-                        yield Flow(round=number, sender=names[place], receiver=name, bytes=sent)
-
-        return cls(list(flows()), max(0, report.rebuilt_bytes - last.rebuilt_bytes))
+        flows = []
+        for number, field in _ROUND_FIELDS.items():
+            before, now = getattr(last, field), getattr(report, field)
+            for other, name in names.items():
+                if (sent := now.get(other, 0) - before.get(other, 0)) > 0:
+                    flows.append(Flow(round=number, sender=names[place], receiver=name, bytes=sent))
+        return cls(flows, max(0, report.rebuilt_bytes - last.rebuilt_bytes))
 
 
 def add_up(totals: Job | Traffic, delta: ProgressDelta) -> None:
     totals.repaired_bytes = _sum(totals.repaired_bytes, delta.rebuilt_bytes)
     for flow in delta.flows:
-        field = "round_one_bytes" if flow.round == 1 else "round_two_bytes"
+        field = _ROUND_FIELDS[flow.round]
         setattr(totals, field, _sum(getattr(totals, field), flow.bytes))
 
 

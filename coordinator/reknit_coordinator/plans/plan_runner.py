@@ -9,7 +9,6 @@ versions go last, or a client that destroys the oldest first would break every o
 import asyncio
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any, NamedTuple
 
 from reknit_cluster.errors import ReknitError, ShareUnusable, Unavailable
@@ -154,7 +153,7 @@ class PlanRunner:
         return len(kept) < len(batch) and not named & kept
 
     async def _still_kept(self, shares: Sequence[Placement]) -> list[Placement]:
-        return await self._database.read(partial(placement.still_kept, shares=shares))
+        return await self._database.read(placement.still_kept, shares)
 
     def _on_the_wire(self, batch: Sequence[Placement]) -> Any:
         """Return the batch in wire form, cached because a repair and its two checks share it."""

@@ -10,7 +10,6 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
 
 from reknit_cluster import limits
 from reknit_cluster.errors import ReknitError
@@ -57,14 +56,12 @@ class ShareChecker:
         findings, group = Findings(), batch[0].label.group
         await self._judge(batch, slots, fresh, findings)
         if doubted := [share for share in findings.passed if share.unverified or share.disputed]:
-            await self._database.write(
-                partial(share_health.passed, shares=doubted, slots=slots, fresh=fresh)
-            )
+            await self._database.write(share_health.passed, doubted, slots, fresh)
         if findings.disputed:
             log.warning(
                 "the shares of %d versions disagree, and too few vote", len(findings.disputed)
             )
-            await self._database.write(partial(share_health.dispute, shares=findings.disputed))
+            await self._database.write(share_health.dispute, findings.disputed)
         await self.displace(group, findings.wrong, blameless=fresh, fresh=fresh)
         return findings
 
@@ -90,7 +87,7 @@ class ShareChecker:
                 request = InventoryRequest(shares=extents, session=node.liveness.session)
                 await self._roster.link(node).call(methods.DISPLACE, request)
         if wrong:
-            await self._database.write(partial(share_health.displace, wrong=wrong, fresh=fresh))
+            await self._database.write(share_health.displace, wrong, fresh)
             self._roster.repair_wakeup.set()
 
     async def folds(

@@ -104,7 +104,7 @@ class Rebuild(Worker[NoCheckpoint]):
             news["found"] = await self._strays.rescue(read)
             heard = {node: cursor for node in read if (cursor := cursors[node])}
             if is_news := bool(heard or news["taken"] or not self._roster.is_current):
-                await self._database.write(partial(terms.take_over, cursors=heard.values()))
+                await self._database.write(terms.take_over, heard.values())
         for node in self._roster.nodes.values():
             node.cursor.merged(heard.get(node))
             if is_news:
@@ -139,8 +139,7 @@ class Rebuild(Worker[NoCheckpoint]):
                 if self._seals.is_sealed(record)
                 and (key := version_key(record.name, record.version_id)) > request.after
             }
-            work = partial(merge.merge, records=list(records.values()), group=node.member.group)
-            taken = await self._database.write(work)
+            taken = await self._database.write(merge.merge, [*records.values()], node.member.group)
             news["taken"] += taken
             job.done += len(records)
             if not page.next:

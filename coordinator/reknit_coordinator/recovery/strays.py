@@ -14,7 +14,6 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
 
 import sqlalchemy as sa
 
@@ -95,12 +94,10 @@ class Strays:
         labels = sure + doubtful[: limits.DOUBTFUL_ABORTS_MAX]
         deadline = monotonic() + _COMMIT_GRACE_S
         while labels and monotonic() < deadline:
-            if labels := await self._database.read(partial(_unknown, labels=labels)):
+            if labels := await self._database.read(_unknown, labels):
                 await asyncio.sleep(_COMMIT_GRACE_S / 20)
         if labels:
-            sequence = await self._database.write(
-                partial(_abort, labels=labels, now=self._runtime.now())
-            )
+            sequence = await self._database.write(_abort, labels, self._runtime.now())
             for group in sorted({label.group for label in labels}):
                 await feed.deliver(sequence, group, quorums.get(group, 0))
 
@@ -165,8 +162,7 @@ class Strays:
                 is_doubtful = len(put.holders) <= label.scheme.hide
                 if is_doubtful and (doubtful := doubtful + 1) > limits.DOUBTFUL_ABORTS_MAX:
                     continue
-                abort = partial(commits.abort_unknown, label=label, now=self._runtime.now())
-                if await self._database.write(abort):
+                if await self._database.write(commits.abort_unknown, label, self._runtime.now()):
                     log.info("the put with version id %s was abandoned", label.version_id.hex())
 
     def _is_owed(self, put: _StrayPut) -> bool:
@@ -188,9 +184,7 @@ class Strays:
 
     async def _keep(self, put: _StrayPut) -> bool:
         extent, now = put.extent, self._runtime.now()
-        kept = await self._database.write(
-            lambda db: merge.keep_found(db, extent, put.terms, put.holders, now)
-        )
+        kept = await self._database.write(merge.keep_found, extent, put.terms, put.holders, now)
         if kept:
             log.warning("version id %s is kept under lost+found/", extent.label.version_id.hex())
             self._roster.repair_wakeup.set()

@@ -12,6 +12,7 @@ from reknit_cluster.errors import NotFound, PreconditionFailed, SetupError, Unav
 from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.labels import Extent, Label
 from reknit_cluster.model.manifest import Member
+from reknit_cluster.model.metadata import Metadata
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator.catalog import (
     changes,
@@ -25,6 +26,7 @@ from reknit_coordinator.catalog import (
 from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.catalog.repair_queue import Gap
 from reknit_coordinator.storage import tables
+from reknit_coordinator.storage.rows import Kind
 from reknit_coordinator.storage.schema import FORMAT
 from reknit_protos.coordinator_pb2 import ChangeRequest, CommitRequest, Condition, HistoryRequest
 
@@ -40,7 +42,9 @@ def extent(name="key", width=256):
     return Extent(Label(name, os.urandom(16), "g", SPEC, 1 << 20), width)
 
 
-class Books:
+class Catalog:
+    """Runs each catalog function in a transaction of its own."""
+
     def __init__(self, database):
         self.database = database
 
@@ -60,16 +64,16 @@ class Books:
 
 
 @pytest.fixture
-async def books(new_storage):
+async def catalog(new_storage):
     async with aclosing(Database.alone(new_storage(), "c", Runtime())) as database:
-        books = Books(database)
+        catalog = Catalog(database)
         for slot in EVERYWHERE:
-            await books(share_health.register, node(slot), "first")
-        yield books
+            await catalog(share_health.register, node(slot), "first")
+        yield catalog
 
 
-async def test_the_migrations_give_the_tables_that_the_code_uses(books):
-    assert not await books(
+async def test_the_migrations_give_the_tables_that_the_code_uses(catalog):
+    assert not await catalog(
         lambda db: compare_metadata(MigrationContext.configure(db), tables.metadata)
     )
 
@@ -80,47 +84,60 @@ def test_the_format_is_the_latest_migration():
     assert scripts.get_heads() == [FORMAT]
 
 
-async def test_a_commit_that_is_repeated_takes_effect_once(books):
+async def test_a_commit_that_is_repeated_takes_effect_once(catalog):
     first = extent()
-    assert [await books.put(first, absent=True), await books.put()] == [1, 2]
-    assert await books.put(first, absent=True) == 1
-    assert (await books(lookups.locate, "key", 0, 0)).version == 2
+    assert [await catalog.put(first, absent=True), await catalog.put()] == [1, 2]
+    assert await catalog.put(first, absent=True) == 1
+    assert (await catalog(lookups.locate, "key", 0, 0)).version == 2
 
 
-async def test_a_commit_cannot_follow_its_abort(books):
+async def test_a_commit_cannot_follow_its_abort(catalog):
     aborted = extent()
-    await books(commits.abort, aborted.label, 1.0)
+    await catalog(commits.abort, aborted.label, 1.0)
     with pytest.raises(Unavailable, match="aborted"):
-        await books.put(aborted)
+        await catalog.put(aborted)
     with pytest.raises(NotFound):
-        await books(lookups.locate, "key", 0, 0)
+        await catalog(lookups.locate, "key", 0, 0)
 
 
-async def test_a_failed_condition_uses_no_number_and_orders_the_shares_erased(books):
-    await books.put()
+async def test_a_failed_condition_uses_no_number_and_orders_the_shares_erased(catalog):
+    await catalog.put()
     for condition in ({"absent": True}, {"one_of": [2]}, {"none_of": [1]}):
         with pytest.raises(PreconditionFailed, match="at version 1"):
-            await books.put(**condition)
-    assert await books.put(one_of=[1]) == 2
-    records, _ = await books(version_rows.records_after, 0, "g")
+            await catalog.put(**condition)
+    assert await catalog.put(one_of=[1]) == 2
+    records, _ = await catalog(version_rows.records_after, 0, "g")
     assert [(r.version, r.destroyed) for r in records] == [(1, False), *[(0, True)] * 3, (2, False)]
 
 
-async def test_versions_are_deleted_undeleted_and_destroyed_one_by_one(books):
+async def test_every_kind_of_row_but_a_version_is_stored_as_a_destroyed_version_0(catalog):
+    await catalog.put()
+    refused = CommitRequest(stored=EVERYWHERE, condition=Condition(absent=True))
+    assert isinstance(await catalog(commits.commit, extent(), refused, 1.0), PreconditionFailed)
+    for name, kind in (("key", Kind.METADATA), ("kv/", Kind.MOUNT)):
+        await catalog(version_rows.set_metadata, name, Metadata(created_at=1), kind)
+    rows = await catalog(version_rows.select, tables.versions.select().order_by("id"))
+    assert [(row.kind, row.version, row.destroyed) for row in rows] == [
+        (Kind.VERSION, 1, False),
+        *((kind, 0, True) for kind in (Kind.ABORT, Kind.METADATA, Kind.MOUNT)),
+    ]
+
+
+async def test_versions_are_deleted_undeleted_and_destroyed_one_by_one(catalog):
     for _ in range(3):
-        await books.put()
-    await books.change(ChangeRequest.DELETE)
+        await catalog.put()
+    await catalog.change(ChangeRequest.DELETE)
     with pytest.raises(NotFound, match="version 3 of 'key' was deleted"):
-        await books(lookups.locate, "key", 0, 0)
-    assert await books(lookups.live_names, "", "", 9, 0) == []
-    await books.change(ChangeRequest.DESTROY, 1)
+        await catalog(lookups.locate, "key", 0, 0)
+    assert await catalog(lookups.live_names, "", "", 9, 0) == []
+    await catalog.change(ChangeRequest.DESTROY, 1)
     for impossible, reason in ((1, "was destroyed"), (99, "no version 99")):
         with pytest.raises(NotFound, match=reason):
-            await books.change(ChangeRequest.UNDELETE, 3, impossible)
-    assert await books(lookups.live_names, "", "", 9, 0) == []
-    await books.change(ChangeRequest.UNDELETE, 1, 3, 99, kv=True)
-    assert await books(lookups.live_names, "", "", 9, 0) == [("key", 3)]
-    history = (await books(lookups.history, HistoryRequest(name="key"), 0)).versions
+            await catalog.change(ChangeRequest.UNDELETE, 3, impossible)
+    assert await catalog(lookups.live_names, "", "", 9, 0) == []
+    await catalog.change(ChangeRequest.UNDELETE, 1, 3, 99, kv=True)
+    assert await catalog(lookups.live_names, "", "", 9, 0) == [("key", 3)]
+    history = (await catalog(lookups.history, HistoryRequest(name="key"), 0)).versions
     assert [(r.destroyed, r.HasField("deleted_at")) for r in history] == [
         (True, False),
         (False, False),
@@ -128,29 +145,29 @@ async def test_versions_are_deleted_undeleted_and_destroyed_one_by_one(books):
     ]
 
 
-async def test_no_version_number_is_used_twice(books):
-    await books.put()
-    await books.change(ChangeRequest.DESTROY)
+async def test_no_version_number_is_used_twice(catalog):
+    await catalog.put()
+    await catalog.change(ChangeRequest.DESTROY)
     with pytest.raises(PreconditionFailed, match="no current version"):
-        await books.put(one_of=[1])
-    assert await books.put(absent=True) == 2
+        await catalog.put(one_of=[1])
+    assert await catalog.put(absent=True) == 2
 
 
-async def test_a_repeated_delete_makes_no_new_record(books):
-    await books.put()
-    await books.change(ChangeRequest.DELETE)
-    sequence = await books(version_rows.last_sequence)
-    assert await books.change(ChangeRequest.DELETE) == [1]
-    assert await books(version_rows.last_sequence) == sequence
+async def test_a_repeated_delete_makes_no_new_record(catalog):
+    await catalog.put()
+    await catalog.change(ChangeRequest.DELETE)
+    sequence = await catalog(version_rows.last_sequence)
+    assert await catalog.change(ChangeRequest.DELETE) == [1]
+    assert await catalog(version_rows.last_sequence) == sequence
 
 
-async def test_names_are_listed_in_the_order_of_their_code_points(books):
+async def test_names_are_listed_in_the_order_of_their_code_points(catalog):
     names = ["A", "a", "a%", "a/b", "a_", "ab", "a\uffff", "a\U0010ffff", "b"]
     for name in reversed(names):
-        await books.put(extent(name))
+        await catalog.put(extent(name))
 
     async def listed(prefix, after):
-        return [name for name, _ in await books(lookups.live_names, prefix, after, 99, 0)]
+        return [name for name, _ in await catalog(lookups.live_names, prefix, after, 99, 0)]
 
     assert await listed("", "") == names
     assert await listed("a", "") == await listed("a", "A") == names[1:-1]
@@ -158,35 +175,35 @@ async def test_names_are_listed_in_the_order_of_their_code_points(books):
     assert await listed("a%", "") == ["a%"]
 
 
-async def test_an_acknowledgement_from_before_a_wipe_does_not_count(books):
-    await books(share_health.register, node(2), "second")
-    await books.put()
-    assert await books(repair_queue.gaps) == {Gap("g", SPEC, (2,)): 1}
-    batch = await books(repair_queue.next_batch, Gap("g", SPEC, (2,)))
-    assert await books(share_health.mark, node(2), "first", batch, held=True) == 0
-    assert await books(share_health.mark, node(2), "second", batch, held=True) == 1
-    assert await books(repair_queue.gaps) == {}
+async def test_an_acknowledgement_from_before_a_wipe_does_not_count(catalog):
+    await catalog(share_health.register, node(2), "second")
+    await catalog.put()
+    assert await catalog(repair_queue.gaps) == {Gap("g", SPEC, (2,)): 1}
+    batch = await catalog(repair_queue.next_batch, Gap("g", SPEC, (2,)))
+    assert await catalog(share_health.mark, node(2), "first", batch, held=True) == 0
+    assert await catalog(share_health.mark, node(2), "second", batch, held=True) == 1
+    assert await catalog(repair_queue.gaps) == {}
 
-    await books(share_health.register, node(3), "second")
+    await catalog(share_health.register, node(3), "second")
     with pytest.raises(Unavailable, match="too few hold it"):
-        await books.put()
+        await catalog.put()
 
 
-async def test_a_wipe_widens_every_gap_but_revives_nothing(books):
-    await books.put()
-    await books.change(ChangeRequest.DESTROY)
-    await books.put(extent("whole"))
+async def test_a_wipe_widens_every_gap_but_revives_nothing(catalog):
+    await catalog.put()
+    await catalog.change(ChangeRequest.DESTROY)
+    await catalog.put(extent("whole"))
     for slot in (1, 4):
-        await books.put(extent(f"without {slot}"), EVERYWHERE | {slot: ""})
-    assert not await books(share_health.register, node(1), "first")
-    assert await books(share_health.register, node(1), "second")
-    assert await books(repair_queue.gaps) == {Gap("g", SPEC, (1,)): 2, Gap("g", SPEC, (1, 4)): 1}
+        await catalog.put(extent(f"without {slot}"), EVERYWHERE | {slot: ""})
+    assert not await catalog(share_health.register, node(1), "first")
+    assert await catalog(share_health.register, node(1), "second")
+    assert await catalog(repair_queue.gaps) == {Gap("g", SPEC, (1,)): 2, Gap("g", SPEC, (1, 4)): 1}
 
 
-async def test_small_shares_do_not_wait_for_a_large_one(books):
+async def test_small_shares_do_not_wait_for_a_large_one(catalog):
     for width in (1 << 30, 512, 256):
-        await books.put(extent(width=width), EVERYWHERE | {1: ""})
-    batch = await books(repair_queue.next_batch, Gap("g", SPEC, (1,)))
+        await catalog.put(extent(width=width), EVERYWHERE | {1: ""})
+    batch = await catalog(repair_queue.next_batch, Gap("g", SPEC, (1,)))
     assert [share.extent.width for share in batch] == [256, 512]
 
 
@@ -200,21 +217,21 @@ async def test_a_catalog_of_another_cluster_or_a_later_release_is_refused(new_st
         Database.alone(storage, "one", Runtime())
 
 
-async def test_a_coordinator_whose_term_has_ended_can_neither_write_nor_read(books):
-    await books.put()
-    successor = Books(Database.alone(books.database.storage, "c", Runtime()))
-    for fenced in (books.put(), books.database.read(version_rows.last_sequence)):
+async def test_a_coordinator_whose_term_has_ended_can_neither_write_nor_read(catalog):
+    await catalog.put()
+    successor = Catalog(Database.alone(catalog.database.storage, "c", Runtime()))
+    for fenced in (catalog.put(), catalog.database.read(version_rows.last_sequence)):
         with pytest.raises(Unavailable):
             await fenced
     assert (await successor.database.read(partial(lookups.latest, name="key"))).version == 1
 
 
-async def test_a_found_put_commits_only_under_a_number_that_no_other_can_have_had(books):
+async def test_a_found_put_commits_only_under_a_number_that_no_other_can_have_had(catalog):
     alone, first, second = extent("alone"), extent(), extent()
     for found in (alone, first, second):
-        assert await books(merge.keep_found, found, [""], set(EVERYWHERE), 0.0)
-    assert await books.put(alone) == 1
+        assert await catalog(merge.keep_found, found, [""], set(EVERYWHERE), 0.0)
+    assert await catalog.put(alone) == 1
     for found in (second, first):
         with pytest.raises(Unavailable, match="must be sent again"):
-            await books.put(found)
-    assert await books.put() == 3
+            await catalog.put(found)
+    assert await catalog.put() == 3

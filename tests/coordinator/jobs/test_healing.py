@@ -114,6 +114,7 @@ async def test_with_too_few_helpers_repair_waits_and_says_so(cluster):
 @pytest.mark.parametrize("size", [10, 100_000])
 async def test_damage_that_a_read_finds_is_repaired(cluster, size):
     await cluster.put("key", value := os.urandom(size))
+    await cluster.healthy()  # A put does not wait for a slow node.
     before = stored.share_digests(cluster.data("node-1"))
     stored.flip_a_bit(cluster.data("node-1"), "key")
     with pytest.raises(Unavailable, match="node-1 is damaged"):
