@@ -75,7 +75,7 @@ class Coordinator:
         context = JobContext(database, roster, runtime, jobs, feed, runner, checker, self._counts)
         self._repairs, self._moves, self._drills = Repairs(context), Moves(context), Drills(context)
         self._schedule, reports = Schedule(context, settings), ReadReports(context, rights)
-        # A lost catalog takes with it which shares were unverified, so a rebuild asks for a scrub.
+        # Only the catalog knows which shares are unverified, so a rebuild is followed by a scrub.
         self._rebuild = Rebuild(context, seals, strays, revocations, self._schedule.scrub_soon)
         self._loops = (
             *(reports, self._moves, self._schedule, self._repairs, jobs, strays),

@@ -40,7 +40,7 @@ class Heartbeats:
         """Answer each beat with whatever the node lacks: a manifest, revocations or addresses."""
         node = self._roster.nodes[peer.name]
         if node in self._heard:
-            # Two stores taking turns in one slot would each look like a wipe.
+            # Refuse a second process: two stores alternating in one slot would look like wipes.
             raise Conflict(f"the coordinator still hears another process as {node.name}")
         self._heard.add(node)
         probing, told, sent_orders = None, dict[str, str](), set[tuple[str, str]]()

@@ -35,7 +35,8 @@ class RosterCalls(Calls):
         self._database.require_term()
         if request.payload_format < SIGNED_FORMAT:
             self._old_clients[peer.name] = monotonic()
-        elif request.uptime_s:  # A client that started later may be an old client, upgraded.
+        elif request.uptime_s:
+            # Forget an old client last seen before this one started: it may have been upgraded.
             for name in (peer.name, _READER):
                 if self._old_clients.get(name, inf) < monotonic() - request.uptime_s:
                     del self._old_clients[name]

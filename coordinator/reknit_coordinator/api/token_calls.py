@@ -97,7 +97,7 @@ class TokenCalls:
                         f"the token {token_id} has rights outside this admin's prefixes"
                     )
                 await self._revocations.keep([token_id])
-        else:  # From a client of release 0.1.
+        else:  # A client of release 0.1 sends a token id, and no signed order.
             info = noted.get(token_id := request.id)
             self._tokens.authorize(
                 request.token, self._me, Operation.ADMIN, _scope(info) if info else ""

@@ -59,7 +59,10 @@ class Database:
             return work(connection)
 
     async def write(self, work: Work[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
-        """Run `work(db, ...)` after all earlier writes, and return its result once durable."""
+        """Run `work(db, ...)` after all earlier writes, and return its result once durable.
+
+        If `work` returns an error, its writes are committed, and the error is then raised here.
+        """
         with self.storage.in_use():
             result = await self._writes.run(lambda db: work(db, *args, **kwargs))
             self.storage.require_kept()

@@ -18,7 +18,8 @@ _PURGED = sa.select(names.c.purged).where(names.c.name == sa.bindparam("name"))
 
 def merge(db: sa.Connection, records: Sequence[Record], group: str = "") -> int:
     """Merge a group's records, in any order. Returns how many of them changed the catalog."""
-    ids = {record.version_id for record in records} - {METADATA_ID}  # Shared by many names.
+    # Every name's metadata has the same version id, so those rows are fetched by name instead.
+    ids = {record.version_id for record in records} - {METADATA_ID}
     rows = version_rows.select(db, sa.select(versions).where(versions.c.version_id.in_(ids)))
     for name in (record.name for record in records if record.version_id == METADATA_ID):
         rows += filter(None, [version_rows.by_id(db, name, METADATA_ID)])

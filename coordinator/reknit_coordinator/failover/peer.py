@@ -106,7 +106,8 @@ class Peer:
                     return now
                 if now.term != seen.term or now.beats < seen.beats:
                     break
-                if now.beats > seen.beats:  # Only a lease that moves is not from a backup.
+                # Trust the roster only once the counter moves: a still lease may be from a backup.
+                if now.beats > seen.beats:
                     if self._role is None and not self._problem:
                         log.info("%s is the scheduler", now.holder)
                     roster.mirror(now.roster, self._runtime.now())

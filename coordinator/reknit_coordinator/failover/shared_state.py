@@ -18,7 +18,8 @@ class SharedState:
 
     def __init__(self, credentials: Credentials) -> None:
         self._credentials = credentials
-        self._agreed: tuple[int, int] | None = None  # Both counts of revocations, when last equal.
+        self._agreed: tuple[int, int] | None = None
+        """The catalog's count of revocations and this coordinator's, when the two last agreed."""
         self._rival = ""  # The rival manifest that was last warned of.
 
     def exchange(self, db: sa.Connection, *, is_scheduler: bool) -> None:

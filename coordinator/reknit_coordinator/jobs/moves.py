@@ -144,7 +144,8 @@ class Moves(Worker[MoveCheckpoint]):
         """Move a batch with these helpers. Returns None if the new shares fail their check."""
         nodes, run = self._nodes(order, move), partial(self._runner.run, move=order)
         active = {place: nodes[place] for place in sorted({*helpers, *move.arrivals})}
-        dealers = Roles(helpers[: move.source.hide + 1], (), ())  # Some of the helpers deal masks.
+        # Helpers deal the check's masks, so an attempt with honest helpers has honest dealers too.
+        dealers = Roles(helpers[: move.source.hide + 1], (), ())
         sizes = {p: len(move.rows(p)) * checks.FOLDS * move.fold_width for p in move.places}
         count, epoch_changes = partial(job_events.count, job), []
         for part in await run(batch, Roles(helpers, (), ()), count, active, kind=RepairOrder.MOVE):

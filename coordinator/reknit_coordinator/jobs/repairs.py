@@ -53,11 +53,14 @@ class Repairs(Worker[NoCheckpoint]):
         self._stuck: set[Gap] = set()  # The gaps that have a target up, but too few helpers.
         self._targets: set[NodeState] = set()  # The nodes that this job has had work for.
         self._rotation = itertools.count()  # Varies the helpers from batch to batch.
-        self._backoffs: dict[Gap, Backoff] = {}  # For each gap whose last attempt failed.
-        self._always_involved: dict[Gap, set[int]] = {}  # Slots in each repair that came out wrong.
+        self._backoffs: dict[Gap, Backoff] = {}  # The pause for each gap whose repair failed.
+        self._always_involved: dict[Gap, set[int]] = {}
+        """By gap, the slots that took part in every repair whose result failed its check."""
         self._suspects = Suspects()
         self._deferred: dict[int, float] = {}  # By row id, until when a failed version goes last.
-        self._node_conditions: object = None  # See `_retry_now_if_nodes_changed`.
+        self._node_conditions: object = (
+            None  # Each node's run and lack of room, at the last survey.
+        )
 
     async def run(self) -> None:
         await self._roster.changed.until(lambda: self._roster.is_current)
@@ -144,7 +147,7 @@ class Repairs(Worker[NoCheckpoint]):
 
     async def _conclude(self, job: Job) -> None:
         """Settle the job's totals. Raises JobFailed if some shares could not be rebuilt."""
-        # The job's total may include versions that were destroyed since, and wait for nothing.
+        # The job's total may include versions destroyed since, so count what is really left.
         targets, self._targets = self._targets or {*self._roster.nodes.values()}, set()
         gaps = self._gaps
         lacked = sum(count * len(targets & self._lacking(gap)) for gap, count in gaps.items())

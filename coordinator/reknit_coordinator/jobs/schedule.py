@@ -41,9 +41,11 @@ class Schedule:
         """By kind, the row of the `upkeep` table, which describes the last complete job."""
         self._unfinished = self._jobs.of_kind(SCRUB) + self._jobs.of_kind(REFRESH)
         self._backoffs = {kind: _backoff() for kind in self._workers}
-        self._remainder_backoffs: dict[str, Backoff] = {}  # By the key in `jobs.remainders`.
+        self._remainder_backoffs: dict[str, Backoff] = {}
+        """By the id of the scrub that left a remainder, the pause before that is taken up."""
         self._owed_since: dict[str, float] = {}  # By kind, when a job became due ahead of its date.
-        self._doubts: object = None  # The counts of doubts and the nodes up, when last looked at.
+        self._doubts: object = None
+        """The counts of doubtful versions, and the live nodes, when `_settle_doubts` last ran."""
 
     async def run(self) -> None:
         for job in self._unfinished:

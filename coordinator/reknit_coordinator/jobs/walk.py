@@ -39,7 +39,8 @@ class Walk:
         self._database, self._roster = context.database, context.roster
         self._job, self._position, self._process = job, position, process
         self._batch_lock = context.runner.batch_lock
-        self._patience_s = _PATIENCE_S if job.id else 0  # Work that is no job waits for no repair.
+        # A walk that is not a stored job (`Scrubs.settle_doubts`) does not wait for repairs.
+        self._patience_s = _PATIENCE_S if job.id else 0
         self._left_out: list[str] = []
         self._last_error = ""
 
@@ -60,7 +61,8 @@ class Walk:
     async def _process_page(self, waiting: set[int]) -> int:
         """Take the versions that get done out of `waiting`. Returns how many attempts failed."""
         failures = 0
-        # An attempt that finds a share missing is no failure. Only a lying node can find more.
+        # Finding a share missing does not count as a failure, up to the number of shares that
+        # exist. Beyond that, some node must be lying.
         findings_left = len(waiting) * len(self._roster.nodes)
         while waiting and failures < _TRIES:
             before = len(waiting)
@@ -81,7 +83,7 @@ class Walk:
 
     async def _attempt(self, waiting: set[int]) -> None:
         for stale in placement.batches(await self._drop_destroyed(waiting)):
-            async with self._batch_lock:  # The versions may change while this waits: read again.
+            async with self._batch_lock:  # Rows may change during the wait, so read them again.
                 started, ids = monotonic(), [share.id for share in stale]
                 now = await self._database.scan(placement.with_ids, ids)
                 for batch in placement.batches(now):

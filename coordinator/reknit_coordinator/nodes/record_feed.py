@@ -36,7 +36,7 @@ class RecordFeed:
     def __init__(self, database: Database, roster: Roster, seals: Seals) -> None:
         self._database, self._roster, self._seals = database, roster, seals
         self._awaited = 0  # The highest sequence number that a caller is waiting to see delivered.
-        self._kept: tuple[object, _Page] = None, ([], True, 0)  # The last page read, by its key.
+        self._kept: tuple[object, _Page] = None, ([], True, 0)  # The cache of `_read_page`.
 
     async def run(self) -> None:
         await self._roster.for_each_node(self._feed, "records for")

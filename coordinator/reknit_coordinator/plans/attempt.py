@@ -54,7 +54,7 @@ class Attempt:
                 for slot, node in self._nodes.items()
             }
             # No node starts until all are ready, so no piece comes before its order.
-            # The challenge is opened only when every node has its masks.
+            # A check's random challenge is revealed only when every node has its masks.
             for phase in (self._prepare, self._start, self._open):
                 await together(*(self._blaming(s, phase, streams[s]) for s in streams))
                 self._require_usable()

@@ -82,7 +82,7 @@ class ShareChecker:
             node = self._roster.node(group, slot)
             log.warning("%s has %d wrong shares with good checksums", node.name, len(shares))
             node.reputation.gave_wrong_shares(len(shares), is_to_blame=slot not in blameless)
-            with suppress(ReknitError):  # If the node keeps them, a later check finds them again.
+            with suppress(ReknitError):  # A share that the node keeps fails a later check.
                 extents = [share.extent.to_wire() for share in shares]
                 request = InventoryRequest(shares=extents, session=node.liveness.session)
                 await self._roster.link(node).call(methods.DISPLACE, request)

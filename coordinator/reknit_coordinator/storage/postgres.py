@@ -47,9 +47,7 @@ class PostgresStorage:
                 raise psycopg.ProgrammingError
             given = psycopg.conninfo.conninfo_to_dict(url)
             host, port, name = (str(given.get(key, "")) for key in ("host", "port", "dbname"))
-            if "@" in host + name or port.strip(
-                "0123456789,"
-            ):  # OrderResult of a password is there.
+            if "@" in host + name or port.strip("0123456789,"):  # A misparsed password.
                 raise psycopg.ProgrammingError
         except (psycopg.ProgrammingError, UnicodeError):  # The error would quote the password.
             raise SetupError(
@@ -115,7 +113,7 @@ class PostgresStorage:
                     "lacks: leave it out, or have the catalog moved to a UTF8 database"
                 ) from None
             raise BadRequest("the request has a NUL character, or too large a number") from None
-        except sa.exc.ProgrammingError as failure:  # Such as a right that the user lacks.
+        except sa.exc.ProgrammingError as failure:  # For example, a missing privilege.
             raise SetupError(f"{self.where} cannot be used: {_reason(failure)}") from None
 
     def fenced_error(self) -> ReknitError:

@@ -17,7 +17,8 @@ _LOCK = int.from_bytes(b"reknit")
 
 def prepare(db: sa.Connection, cluster: str, where: str) -> None:
     """Create or migrate the tables. Raises SetupError if the database is not this cluster's."""
-    if db.dialect.name == "postgresql":  # Coordinators may start together, and migrate slowly.
+    if db.dialect.name == "postgresql":
+        # Coordinators may start together, so take a lock, and allow time for a slow migration.
         db.execute(sa.select(sa.func.pg_advisory_xact_lock(_LOCK)))
         db.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '1min'")
     present = set(sa.inspect(db).get_table_names())

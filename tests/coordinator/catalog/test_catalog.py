@@ -53,10 +53,7 @@ class Catalog:
 
     async def put(self, what=None, stored=EVERYWHERE, **condition):
         request = CommitRequest(stored=stored, condition=Condition(**condition))
-        outcome = await self(commits.commit, what or extent(), request, 1.0)
-        if isinstance(outcome, Exception):
-            raise outcome
-        return outcome.reply.version
+        return (await self(commits.commit, what or extent(), request, 1.0)).reply.version
 
     async def change(self, action, *versions, kv=False):
         request = ChangeRequest(name="key", action=action, versions=versions, kv=kv)
@@ -113,7 +110,8 @@ async def test_a_failed_condition_uses_no_number_and_orders_the_shares_erased(ca
 async def test_every_kind_of_row_but_a_version_is_stored_as_a_destroyed_version_0(catalog):
     await catalog.put()
     refused = CommitRequest(stored=EVERYWHERE, condition=Condition(absent=True))
-    assert isinstance(await catalog(commits.commit, extent(), refused, 1.0), PreconditionFailed)
+    returned = await catalog(lambda db: type(commits.commit(db, extent(), refused, 1.0)))
+    assert returned is PreconditionFailed
     for name, kind in (("key", Kind.METADATA), ("kv/", Kind.MOUNT)):
         await catalog(version_rows.set_metadata, name, Metadata(created_at=1), kind)
     rows = await catalog(version_rows.select, tables.versions.select().order_by("id"))

@@ -68,7 +68,7 @@ async def test_the_order_of_merging_does_not_matter(new_storage, records, listed
 
 
 async def test_a_late_record_neither_undoes_a_destroy_of_its_name_nor_an_epoch(new_storage):
-    def story(db):
+    def steps(db):
         merge.merge(db, [record(b"a", 9, 1)])
         merge.merge(db, [record(b"a", 2, 1, epoch=1, epoch_digest=bytes(32))])
         assert lookups.locate(db, "key", 0, 0).share.extent.label.epoch == 1
@@ -80,4 +80,4 @@ async def test_a_late_record_neither_undoes_a_destroy_of_its_name_nor_an_epoch(n
         ]
 
     async with aclosing(Database.alone(new_storage(), "c", Runtime())) as database:
-        assert await database.write(story) == [(1, True), (2, True)]
+        assert await database.write(steps) == [(1, True), (2, True)]
