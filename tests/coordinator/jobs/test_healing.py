@@ -114,11 +114,13 @@ async def test_with_too_few_helpers_repair_waits_and_says_so(cluster):
 @pytest.mark.parametrize("size", [10, 100_000])
 async def test_damage_that_a_read_finds_is_repaired(cluster, size):
     await cluster.put("key", value := os.urandom(size))
-    await cluster.healthy()  # A put does not wait for a slow node.
     before = stored.share_digests(cluster.data("node-1"))
     stored.flip_a_bit(cluster.data("node-1"), "key")
+    has_read = asyncio.Event()  # Otherwise the repair may finish before the client's last retry.
+    cluster.hooks["node-1", methods.REPAIR] = lambda _: has_read.wait()
     with pytest.raises(Unavailable, match="node-1 is damaged"):
         await cluster.get("key", only=["node-1", "node-2", "node-3"])
+    has_read.set()
     assert await cluster.get("key") == value
     await eventually(lambda: stored.share_digests(cluster.data("node-1")) == before)
 
