@@ -21,7 +21,7 @@ from reknit_cluster.model.manifest import DEFAULT_PROFILE
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator.catalog import version_rows
 from reknit_coordinator.catalog.seals import Seals
-from reknit_coordinator.storage import tables
+from reknit_coordinator.storage import rows, tables
 from reknit_coordinator.storage.engine import EmbeddedStorage
 from reknit_node.store.index import FILE, Entry, Index
 from reknit_node.store.rules import STORE
@@ -88,7 +88,7 @@ def _store(
 
 def _enter(db: sa.Connection, records: list[Record]) -> None:
     whole: dict[str, Any] = version_rows.UNDOUBTED | {"missing": "", "changed_by": ""}
-    db.execute(tables.INSERT_VERSION, [tables.record_columns(r) | whole for r in records])
+    db.execute(tables.INSERT_VERSION, [rows.record_columns(r) | whole for r in records])
     first = {"version": 1, "taken": 1, "purged": 0, "expires_at": 0, "live": True, "listed": True}
     db.execute(sa.insert(tables.names), [first | {"name": r.name.encode()} for r in records])
     db.execute(sa.update(tables.catalog).values(sequence=records[-1].sequence))

@@ -5,7 +5,7 @@ from itertools import product
 import pytest
 
 from reknit_coordinator.catalog import placement
-from reknit_coordinator.plans.plan_runner import Conductor
+from reknit_coordinator.plans.plan_runner import PlanRunner
 from tests.simulation.churn import JOBS, LARGE, SMALL, Churn
 from tests.simulation.run import Failure, play
 
@@ -37,7 +37,7 @@ def a_destroy_counts_as_a_failure(patch):
     async def never(*_):
         return False
 
-    patch(Conductor, "_was_overtaken", never)
+    patch(PlanRunner, "_was_overtaken", never)
 
 
 @pytest.mark.simulation

@@ -258,7 +258,7 @@ class Embedded:
                     Coordinator(credentials, database, network, self.runtime, self.settings),
                     self.addresses[name],
                 )
-                self.seats = logic.roster.seats
+                self.node_states = logic.roster.nodes
             else:
                 logic = Node(credentials, disk, network, self.runtime, lambda: self._die(name))
                 stack.push_async_callback(logic.store.aclose)

@@ -31,13 +31,16 @@ async def report(cluster, token, label, right, wrong):
     """Send a reader's report, and return once the coordinator has acted on the report."""
     await cluster.put("marker", b"value")
     await cluster.forge("marker", "node-3")
-    marker, count = (await cluster.extent("marker")).label, cluster.seats["node-3"].found_wrong
+    marker, count = (
+        (await cluster.extent("marker")).label,
+        cluster.node_states["node-3"].reputation.found_wrong,
+    )
     link = cluster.link("gateway", "coordinator")
     for by, about, good, bad in ((token, label, right, wrong), (None, marker, (1, 2, 4), (3,))):
         claim = ReadReport(label=about.to_wire(), right=good, wrong=bad)
         claim.token = cluster.narrowed("coordinator", by)
         await link.call(methods.REPORT_READ, claim)
-    await eventually(lambda: cluster.seats["node-3"].found_wrong > count)
+    await eventually(lambda: cluster.node_states["node-3"].reputation.found_wrong > count)
 
 
 def displaced(cluster, name):
@@ -75,7 +78,10 @@ async def test_rule_14_no_report_displaces_a_share_that_passes_its_check(cluster
     for token in (await reader_of(cluster, "db"), cluster.token):
         await report(cluster, token, label, right=(1, 2, 3), wrong=(4, 5))
     assert not displaced(cluster, "db")
-    assert (cluster.seats["node-4"].lies, cluster.seats["node-5"].lies) == (0, 0)
+    assert (
+        cluster.node_states["node-4"].reputation.lies,
+        cluster.node_states["node-5"].reputation.lies,
+    ) == (0, 0)
 
 
 async def test_rule_14_a_reader_cannot_break_a_tie_between_shares(cluster):

@@ -199,7 +199,7 @@ async def test_old_hints_do_not_bring_back_a_node_that_was_caught_lying(cluster,
         await cluster.put(name, b"value")
         await cluster.get(name)
     liar = asked(cluster)[-1]
-    cluster.seats[liar].lies = limits.LIES_MAX
+    cluster.node_states[liar].reputation.lies = limits.LIES_MAX
     cluster.traffic.clear()
     look_up_only_after(cluster, lambda: len(asked(cluster)) >= 3)
     for name in names:

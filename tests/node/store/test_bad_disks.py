@@ -113,9 +113,9 @@ async def test_a_write_that_commits_after_its_node_went_back_in_time_is_made_up(
         stored.query(cluster.data("node-1"), "DELETE FROM shares")
         await cluster.start("node-1")
         await cluster.healthy()
-        seat = cluster.seats["node-1"]
-        seat.inventories_wanted += 1  # As a failed repair asks for. It comes too early as well.
-        await eventually(lambda: not seat.inventory_due)
+        inventory = cluster.node_states["node-1"].inventory
+        inventory.request()  # As a failed repair asks for. It comes too early as well.
+        await eventually(lambda: not inventory.is_due)
 
     monkeypatch.setattr(limits, "RECOUNT_S", 3.0)
     cluster.hooks["coordinator", methods.COMMIT] = restore_node_1
