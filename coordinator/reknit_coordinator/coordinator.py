@@ -11,8 +11,9 @@ from typing import NoReturn
 
 from reknit_cluster import limits
 from reknit_cluster.auth import move_orders
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.auth.credentials import Credentials, expiry_warning
-from reknit_cluster.auth.tokens import Operation, Tokens
+from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import ReknitError
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.names import normalise_fragment

@@ -19,7 +19,7 @@ from unittest.mock import patch
 from reknit._core.admin import mounts
 from reknit._core.admin.revoking import revoke_token
 from reknit_cluster.auth import credentials, revocations
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import Conflict
 from reknit_cluster.model.metadata import Metadata
 from reknit_coding.schemes import parse_spec

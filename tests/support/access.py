@@ -1,7 +1,7 @@
 """Issues tokens in an embedded cluster, and tries them on one node."""
 
 from reknit._core.admin.token_admin import create_token
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.rpc import methods
 from reknit_protos.node_pb2 import ReadBlockRequest
 

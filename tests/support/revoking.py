@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from reknit._core.admin.revoking import revoke_token
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import Unauthenticated
 from reknit_cluster.rpc import methods
 from tests.support.access import read_at

@@ -17,8 +17,8 @@ from reknit._core.read.location import locate
 from reknit._core.write.group_choice import choose_group
 from reknit._core.write.upload import Upload, Uploads
 from reknit_cluster import limits
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.auth.credentials import expiry_warning
-from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import NotFound
 from reknit_cluster.model.manifest import DEFAULT_PROFILE, SIGNED_FORMAT
 from reknit_cluster.model.metadata import require_text

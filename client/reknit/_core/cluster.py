@@ -4,9 +4,9 @@ from functools import partial
 
 from reknit._core.roster import Roster
 from reknit_cluster import limits
-from reknit_cluster.auth.access import Principal
+from reknit_cluster.auth.access import Operation, Principal
 from reknit_cluster.auth.credentials import Credentials
-from reknit_cluster.auth.tokens import Operation, Tokens
+from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.model.manifest import Manifest, Member
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Answer, Ask, Link, Network, Unary

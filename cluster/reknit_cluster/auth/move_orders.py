@@ -10,7 +10,8 @@ from collections.abc import Mapping
 from blake3 import blake3
 
 from reknit_cluster import limits
-from reknit_cluster.auth.tokens import Operation, Tokens
+from reknit_cluster.auth.access import Operation
+from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.labels import Extent, Label

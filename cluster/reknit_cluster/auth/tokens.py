@@ -26,14 +26,12 @@ from biscuit_auth import (
 )
 
 from reknit_cluster import limits
-from reknit_cluster.auth.access import ALL_RIGHTS, Operation, Principal, Right, lie_under
+from reknit_cluster.auth.access import Operation, Principal, Right, lie_under
 from reknit_cluster.auth.revocations import TOKEN_ID, Order, Revocations
 from reknit_cluster.auth.token_blocks import read_terms
 from reknit_cluster.errors import BadRequest, Forbidden, Unauthenticated, Unavailable
 from reknit_cluster.model.clocks import span_text, time_text
 from reknit_cluster.model.identity import Identity, Role
-
-__all__ = ["ALL_RIGHTS", "Operation", "Right", "Tokens", "issue"]
 
 _NARROWING = "check if audience({audience}); check if time($now), $now < {expiry};"
 
@@ -100,17 +98,11 @@ class Tokens:
             return replace(principal, prefixes={})  # An order is good for its one act alone.
         return principal
 
-    def authorize(self, token: str, me: Identity, operation: Operation, name: str = "") -> str:
-        return self.authenticate(token, me).require(operation, name).id
-
-    def may(self, token: str, me: Identity, operation: Operation, name: str) -> bool:
-        return self.authenticate(token, me).may(operation, name)
-
-    def allowed(self, token: str, me: Identity, operation: Operation, prefix: str) -> list[str]:
-        return self.authenticate(token, me).allowed_under(operation, prefix)
-
-    def expiry(self, token: str) -> float:
-        return self.verify(token).expires_at
+    def authorize(
+        self, token: str, me: Identity, operation: Operation, name: str = ""
+    ) -> Principal:
+        """Authenticate the caller, and raise Forbidden unless the caller has this right."""
+        return self.authenticate(token, me).require(operation, name)
 
     def narrow(self, token: str, audience: Identity) -> str:
         """Return a token that only this service takes, and only for a few minutes."""

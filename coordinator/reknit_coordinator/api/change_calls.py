@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import sqlalchemy as sa
 
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import BadRequest, NotFound
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.manifest import DEFAULT_PROFILE, write_quorum

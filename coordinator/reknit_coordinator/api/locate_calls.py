@@ -7,7 +7,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from reknit_cluster import limits
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import BadRequest, NotFound, Unavailable
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.manifest import SIGNED_FORMAT

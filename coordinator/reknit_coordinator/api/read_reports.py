@@ -9,7 +9,7 @@ import asyncio
 from typing import NamedTuple
 
 from reknit_cluster import limits
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import BadRequest, Overloaded
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.labels import Label

@@ -3,7 +3,8 @@
 from functools import partial
 
 from reknit_cluster import limits
-from reknit_cluster.auth.tokens import ALL_RIGHTS, Operation, Tokens
+from reknit_cluster.auth.access import ALL_RIGHTS, Operation
+from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.names import LOST_AND_FOUND
@@ -17,15 +18,17 @@ class Rights:
 
     def require(self, token: str, operation: Operation, name: str = "") -> str:
         """Raise unless the token allows this. Returns the token's lineage, for `changed_by`."""
-        self._tokens.authorize(token, self._me, operation, name.removeprefix(LOST_AND_FOUND))
-        return " ".join(self._tokens.verify(token).lineage)
+        caller = self._tokens.authorize(
+            token, self._me, operation, name.removeprefix(LOST_AND_FOUND)
+        )
+        return " ".join(caller.lineage)
 
     def may(self, token: str, operation: Operation, name: str) -> bool:
-        return self._tokens.may(token, self._me, operation, name)
+        return self._tokens.authenticate(token, self._me).may(operation, name)
 
     def readable(self, token: str, prefix: str) -> list[str]:
         """Return the prefixes, within `prefix`, whose names the token may read."""
-        readable = partial(self._tokens.allowed, token, self._me, Operation.READ)
+        readable = partial(self._tokens.authenticate(token, self._me).allowed_under, Operation.READ)
         parts = [part for part in readable(prefix) if not part.startswith(LOST_AND_FOUND)]
         if prefix.startswith(LOST_AND_FOUND) or LOST_AND_FOUND.startswith(prefix):
             parts += [LOST_AND_FOUND + part for part in readable(prefix[len(LOST_AND_FOUND) :])]
@@ -33,7 +36,8 @@ class Rights:
 
     def reach_into(self, token: str, prefix: str) -> bool:
         """Say whether the token has any right on any name with this prefix."""
-        return any(self._tokens.allowed(token, self._me, right, prefix) for right, _ in ALL_RIGHTS)
+        caller = self._tokens.authenticate(token, self._me)
+        return any(caller.allowed_under(right, prefix) for right, _ in ALL_RIGHTS)
 
 
 def require_versions(*versions: int) -> None:

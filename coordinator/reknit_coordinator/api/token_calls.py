@@ -9,8 +9,8 @@ from urllib.parse import quote
 import sqlalchemy as sa
 from google.protobuf import json_format
 
-from reknit_cluster.auth.access import lie_under
-from reknit_cluster.auth.tokens import Operation, Tokens
+from reknit_cluster.auth.access import Operation, lie_under
+from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import Forbidden, Unavailable
 from reknit_cluster.limits import LEASE_POLL_S, NODE_SILENCE_S
 from reknit_cluster.model.identity import Identity
@@ -54,8 +54,8 @@ class TokenCalls:
 
     async def _note(self, _: Identity, request: wire.NoteTokenRequest) -> Empty:
         info, now = request.info, self._runtime.now()
-        info.id = self._tokens.authorize(request.token, self._me, Operation.STATUS)
-        info.issued_by[:] = self._tokens.verify(request.token).lineage[:-1]
+        caller = self._tokens.authorize(request.token, self._me, Operation.STATUS)
+        info.id, info.issued_by[:] = caller.id, caller.lineage[:-1]
         text = json_format.MessageToJson(info)
         row = {"id": info.id, "expires_at": info.expires_at, "info": text}
 
@@ -69,8 +69,8 @@ class TokenCalls:
 
     async def _list(self, _: Identity, request: wire.StatusRequest) -> wire.TokenList:
         """List the tokens that derive from the caller's own, or that the caller could revoke."""
-        own = self._tokens.authorize(request.token, self._me, Operation.STATUS)
-        may = partial(self._tokens.may, request.token, self._me, Operation.ADMIN)
+        caller = self._tokens.authorize(request.token, self._me, Operation.STATUS)
+        own, may = caller.id, partial(caller.may, Operation.ADMIN)
         everything, noted = may(""), await self._noted()
         found = [
             info

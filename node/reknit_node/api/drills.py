@@ -13,8 +13,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.auth.credentials import Credentials
-from reknit_cluster.auth.tokens import Operation, Tokens
+from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.disk.data_file import SET_ASIDE
 from reknit_cluster.disk.data_folder import Disk
 from reknit_cluster.disk.sqlite import storage_errors

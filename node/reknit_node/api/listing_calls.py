@@ -11,8 +11,9 @@ from functools import partial
 from typing import NoReturn
 
 from reknit_cluster import limits
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.auth.credentials import Credentials
-from reknit_cluster.auth.tokens import Operation, Tokens
+from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.disk.data_file import set_aside_in
 from reknit_cluster.disk.data_folder import Disk
 from reknit_cluster.model.identity import Identity

@@ -19,8 +19,9 @@ from typing import NoReturn
 
 from reknit_cluster import limits
 from reknit_cluster.auth import revocations
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.auth.credentials import Credentials
-from reknit_cluster.auth.tokens import Operation, Tokens
+from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.disk.data_folder import Disk
 from reknit_cluster.errors import SetupError, Unavailable
 from reknit_cluster.model.identity import Identity

@@ -9,8 +9,9 @@ from contextlib import AsyncExitStack, aclosing
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.auth.credentials import Credentials
-from reknit_cluster.auth.tokens import Operation, Tokens
+from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import BadRequest, Refused, ReknitError
 from reknit_cluster.limits import CREDENTIALS_POLL_S, SMALL_BYTES, UNSIGNED_GRACE_S, UPLOAD_IDLE_S
 from reknit_cluster.model.authorship import is_author

@@ -8,7 +8,7 @@ import pytest
 
 from reknit._core.admin.drill import start_drill
 from reknit_cluster import limits
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import BadRequest, Conflict, Forbidden, Unavailable
 from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import ChangeRequest, UpdateDrillRequest

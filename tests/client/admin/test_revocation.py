@@ -7,7 +7,7 @@ import pytest
 from reknit._core.admin.revoking import revoke_token
 from reknit._core.admin.token_admin import list_tokens
 from reknit_cluster import limits
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import Conflict, Forbidden, NotFound, Unauthenticated, Unavailable
 from reknit_cluster.rpc import methods
 from reknit_protos.transport_pb2 import Revocation

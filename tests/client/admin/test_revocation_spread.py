@@ -8,7 +8,8 @@ import pytest
 from reknit._core.admin.revoking import revoke_token
 from reknit_cli.local.cluster_folder import ClusterFolder
 from reknit_cluster import limits
-from reknit_cluster.auth.tokens import Operation, Tokens
+from reknit_cluster.auth.access import Operation
+from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import Unauthenticated, Unavailable
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.revocation_sync import RevocationSync, Round

@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import Forbidden, Refused, Unauthenticated
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from reknit_protos.transport_pb2 import Batch, Call

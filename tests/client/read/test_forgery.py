@@ -6,7 +6,7 @@ import pytest
 
 from reknit._core.admin.token_admin import create_token
 from reknit._core.segments import Segment
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import Corrupt, Forbidden, ReknitError, Unavailable
 from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import ReadReport, RosterRequest

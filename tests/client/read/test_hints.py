@@ -11,7 +11,7 @@ from reknit._core.admin.token_admin import create_token
 from reknit._core.node_calls import NodeCalls
 from reknit._core.read.fetch import Fetch
 from reknit_cluster import limits
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import Forbidden, NotFound, Unauthenticated, Unavailable, Unreachable
 from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import ChangeRequest

@@ -12,14 +12,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from reknit_cluster.auth import tokens
+from reknit_cluster.auth.access import ALL_RIGHTS, Operation
 from reknit_cluster.auth.revocations import Revocations
-from reknit_cluster.auth.tokens import Operation, Tokens
+from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import Forbidden, Unauthenticated, Unavailable
 from reknit_cluster.model.clocks import time_text
 from reknit_cluster.model.identity import Identity, Role
 
 KEYS = KeyPair()
-ADMIN = tokens.issue(KEYS.private_key, tokens.ALL_RIGHTS)
+ADMIN = tokens.issue(KEYS.private_key, ALL_RIGHTS)
 GATEWAY = Identity("c", Role.CLIENT, "gateway")
 
 
@@ -73,7 +74,7 @@ def test_rule_8_what_a_token_was_allowed_before_widens_nothing_and_outlasts_noth
     with pytest.raises(Unauthenticated, match="expired"):
         checker.authorize(token, node, Operation.READ, "a/é/key")
     now[0] -= 1
-    revoked.add([checker.authorize(wide, GATEWAY, Operation.READ, "a")])
+    revoked.add([checker.authorize(wide, GATEWAY, Operation.READ, "a").id])
     with pytest.raises(Unauthenticated, match="revoked"):
         checker.authorize(token, node, Operation.READ, "a/é/key")
 

@@ -9,8 +9,8 @@ from reknit_cluster.errors import Unavailable
 from reknit_cluster.rpc import methods
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator.catalog.database import Database
-from reknit_node.plans.rate_limit import RateLimiter
 from reknit_coordinator.jobs.registry import JobRegistry
+from reknit_node.plans.rate_limit import RateLimiter
 from tests.support import stored
 from tests.support.waiting import eventually
 

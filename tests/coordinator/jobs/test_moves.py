@@ -9,7 +9,7 @@ from reknit._core.admin.moving import start_move
 from reknit._core.write.group_choice import choose_group
 from reknit_cluster import limits
 from reknit_cluster.auth import move_orders
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import Conflict, Forbidden, NotFound, Refused, Unavailable
 from reknit_cluster.limits import MIB
 from reknit_cluster.rpc import methods

@@ -9,7 +9,7 @@ import pytest
 
 from reknit._core.admin import revoking, token_admin
 from reknit_cluster import limits
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import BadRequest, Forbidden, NotFound, TooFewNodes, Unauthenticated
 from reknit_cluster.rpc import methods
 from reknit_coordinator.storage.engine import EmbeddedStorage

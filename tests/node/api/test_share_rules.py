@@ -7,8 +7,8 @@ import pytest
 
 from reknit._core.write.share_stream import ShareStream
 from reknit_cli.local.cluster_folder import ClusterFolder
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.auth.credentials import Credentials
-from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.errors import (
     BadRequest,
     Conflict,

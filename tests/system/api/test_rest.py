@@ -17,8 +17,8 @@ from reknit._gateway.rest import (
     token_routes,
     version_routes,
 )
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.auth.authority import Authority
-from reknit_cluster.auth.tokens import Operation
 from reknit_cluster.limits import MIB
 from tests.support import stored
 from tests.support.processes import REKNIT, Up, clean_environment

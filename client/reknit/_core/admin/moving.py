@@ -8,7 +8,7 @@ from reknit._core import segments
 from reknit._core.cluster import Cluster
 from reknit_cluster import limits
 from reknit_cluster.auth import move_orders
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.model.manifest import SIGNED_FORMAT
 from reknit_cluster.model.names import normalise_fragment

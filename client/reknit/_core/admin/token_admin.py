@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from reknit._core.cluster import Cluster
 from reknit_cluster import limits
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.model.names import normalise_fragment
 from reknit_cluster.rpc import methods

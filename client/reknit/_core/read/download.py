@@ -18,7 +18,7 @@ from reknit._core.read.reader_rotation import ReaderRotation
 from reknit._core.read.segment_read import SegmentRead
 from reknit._core.read.verification import Verifier
 from reknit_cluster import limits
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import Corrupt, NotFound, ReknitError, Unavailable
 from reknit_cluster.model.labels import Extent
 from reknit_cluster.model.manifest import Member

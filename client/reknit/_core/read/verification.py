@@ -16,7 +16,7 @@ from reknit._core.read.fetch import Fetch
 from reknit._core.read.location import Location
 from reknit._core.read.segment_read import SegmentRead
 from reknit_cluster import limits
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.model.labels import Extent
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.rpc import methods

@@ -10,7 +10,7 @@ from reknit._core.cluster import Cluster
 from reknit._gateway.http.requests import client_of, token_of
 from reknit._gateway.rest.cluster_json import VERSION_TROUBLES
 from reknit_cluster import limits
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import ReknitError, Unavailable
 from reknit_cluster.rpc import methods
 from reknit_cluster.runtime import monotonic

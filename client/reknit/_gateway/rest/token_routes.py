@@ -11,7 +11,7 @@ from reknit._core.descriptions import timestamp
 from reknit._gateway.rest import response_models as models
 from reknit._gateway.rest.request_models import Id, TokenBody, header_docs
 from reknit._gateway.rest.routing import ApiRequest, api_router
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_protos.coordinator_pb2 import TokenInfo
 
 _RIGHTS = (Operation.READ, Operation.WRITE, Operation.ADMIN)

@@ -17,7 +17,7 @@ from reknit._gateway.vault.call import VaultCall
 from reknit._gateway.vault.documents import Document
 from reknit._gateway.vault.responses import envelope, respond, time_text
 from reknit_cluster import limits
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import (
     BadRequest,
     NotFound,

@@ -11,7 +11,7 @@ from reknit._gateway.vault.data import version_state_json
 from reknit._gateway.vault.documents import Document
 from reknit._gateway.vault.responses import duration_text, envelope, no_result, respond, time_text
 from reknit_cluster import limits
-from reknit_cluster.auth.tokens import Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import NotFound, TooLarge
 from reknit_cluster.model.metadata import Metadata
 from reknit_cluster.model.names import normalise_name

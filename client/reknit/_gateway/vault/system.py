@@ -12,7 +12,7 @@ from reknit._gateway.vault import fields, mount_routes
 from reknit._gateway.vault.call import VaultCall
 from reknit._gateway.vault.documents import Document
 from reknit._gateway.vault.responses import envelope, respond, time_text
-from reknit_cluster.auth.tokens import ALL_RIGHTS, Operation
+from reknit_cluster.auth.access import ALL_RIGHTS, Operation
 from reknit_cluster.errors import BadRequest, Forbidden, Unavailable
 from reknit_cluster.limits import NAMED_MAX
 from reknit_cluster.model.manifest import DEFAULT_PROFILE
