@@ -1,8 +1,8 @@
 """Many small calls on one long-lived stream.
 
-A gRPC message costs far more than a small share does. Calls that are waiting when the stream is
-free leave together, and under load the next batch waits a little for the last one's answers. So
-batches grow with the load, and an idle system adds no delay.
+A gRPC message costs far more than a small share does. So all the calls that are waiting when the
+stream becomes free leave in one message, a batch. Under load, the next batch also waits briefly for
+the previous batch's answers. So batches grow with the load, and an idle system adds no delay.
 """
 
 import asyncio
@@ -15,15 +15,8 @@ from typing import Any, NoReturn
 
 from google.protobuf.message import DecodeError
 
+from reknit_cluster import limits
 from reknit_cluster.errors import ReknitError
-from reknit_cluster.limits import (
-    BATCH_BYTES,
-    BATCH_CALLS_MAX,
-    BATCH_HOLD_FROM,
-    BATCH_HOLD_S,
-    GATHERED_MAX,
-    OVERDUE_POLL_S,
-)
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.rpc.calls import (
     Answer,
@@ -40,8 +33,15 @@ from reknit_cluster.runtime import together
 from reknit_cluster.telemetry import request_ids
 from reknit_protos.transport_pb2 import Batch, Call
 
+Read = Callable[[type[Any]], Awaitable[Any]]
+"""Reads a stream's next request as the given message type, or None once the caller has finished."""
+Write = Callable[[Any], Awaitable[None]]
+"""Sends one answer on a stream."""
+
 
 class _Outbox:
+    """Calls or answers that are waiting for the next batch, each with its size in bytes."""
+
     def __init__(self) -> None:
         self.calls: dict[int, tuple[Call, int]] = {}
         self._waiting = asyncio.Event()
@@ -63,15 +63,16 @@ class _Outbox:
             call, size = self.calls.pop(key)
             if not is_wanted or is_wanted(key):
                 calls.append(call)
-                if (total := total + size) >= BATCH_BYTES:
+                if (total := total + size) >= limits.BATCH_BYTES:
                     break
         return calls
 
 
 class BatchedCalls:
-    """The caller's side. The stream opens on the first call, and again after a failure.
+    """The caller's side of the batch stream to one peer.
 
-    A call has a future, and neither a task nor a timer of its own.
+    The stream opens on the first call, and again after a failure. To keep calls cheap, each has
+    only a future: one task runs the stream, and one timer finds the calls that have timed out.
     """
 
     def __init__(
@@ -80,14 +81,13 @@ class BatchedCalls:
         open_stream: Callable[[], AbstractContextManager[Stream[Batch, Batch]]],
     ) -> None:
         self._peer, self._open_stream = peer, open_stream
-        self._loop, self._ids, self._outbox = (
-            asyncio.get_running_loop(),
-            itertools.count(),
-            _Outbox(),
-        )
+        self._loop = asyncio.get_running_loop()
+        self._ids, self._outbox = itertools.count(), _Outbox()
         self._unanswered: dict[int, tuple[asyncio.Future[Any], Any, float]] = {}
-        self._carrier: asyncio.Task[None] | None = None
+        """By call id: the caller's future, the answer's message type, and the deadline."""
+        self._stream_task: asyncio.Task[None] | None = None
         self._last_id, self._may_send = -1, asyncio.Event()
+        """The answer to the last call that was sent releases the next batch."""
         self._sweep: asyncio.TimerHandle | None = None
 
     @property
@@ -97,25 +97,22 @@ class BatchedCalls:
     def begin(
         self, method: Unary[Ask, Answer], request: Ask, timeout_s: float
     ) -> "asyncio.Future[Answer]":
-        if self._carrier is None or self._carrier.done():
-            self._carrier = asyncio.create_task(self._carry(), context=Context())
-        self._sweep = self._sweep or self._loop.call_later(OVERDUE_POLL_S, self._drop_overdue)
-        call_id, body, future = (
-            next(self._ids),
-            request.SerializeToString(),
-            self._loop.create_future(),
-        )
+        if self._stream_task is None or self._stream_task.done():
+            self._stream_task = asyncio.create_task(self._run_stream(), context=Context())
+        self._sweep = self._sweep or self._next_sweep()
+        call_id, body = next(self._ids), request.SerializeToString()
+        future = self._loop.create_future()
         self._unanswered[call_id] = future, method.response, self._loop.time() + timeout_s
         call = Call(id=call_id, method=method.name, body=body, request_id=request_ids.current.get())
         self._outbox.add(call_id, call, len(body))
         return future
 
     async def close(self) -> None:
-        if self._carrier:
-            self._carrier.cancel()
-            await asyncio.gather(self._carrier, return_exceptions=True)
+        if self._stream_task:
+            self._stream_task.cancel()
+            await asyncio.gather(self._stream_task, return_exceptions=True)
 
-    async def _carry(self) -> None:
+    async def _run_stream(self) -> None:
         try:
             with self._open_stream() as stream:
                 await together(self._send(stream), self._receive(stream))
@@ -125,11 +122,13 @@ class BatchedCalls:
                 self._answer(Call(id=call_id, fault=to_fault(error)))
 
     async def _send(self, stream: Stream[Batch, Batch]) -> NoReturn:
-        """Neither this nor `_receive` names a batch: an idle gateway must keep no share."""
+        """No variable here or in `_receive` holds a batch: an idle gateway must keep no share."""
         while True:
-            await stream.send(self._leaving(await self._outbox.next_batch(self._is_wanted)))
-            if (waiting := len(self._unanswered)) > BATCH_HOLD_FROM and not self._may_send.is_set():
-                hold_s = min(BATCH_HOLD_S[0] * waiting, BATCH_HOLD_S[1])
+            await stream.send(self._note_sent(await self._outbox.next_batch(self._is_wanted)))
+            if (
+                waiting := len(self._unanswered)
+            ) > limits.BATCH_HOLD_FROM and not self._may_send.is_set():
+                hold_s = min(limits.BATCH_HOLD_S[0] * waiting, limits.BATCH_HOLD_S[1])
                 timer = self._loop.call_later(hold_s, self._may_send.set)
                 await self._may_send.wait()
                 timer.cancel()
@@ -141,7 +140,7 @@ class BatchedCalls:
     def _is_wanted(self, call_id: int) -> bool:
         return call_id in self._unanswered and not self._unanswered[call_id][0].done()
 
-    def _leaving(self, batch: Batch) -> Batch:
+    def _note_sent(self, batch: Batch) -> Batch:
         self._last_id = batch.calls[-1].id
         self._may_send.clear()
         return batch
@@ -171,20 +170,21 @@ class BatchedCalls:
                 self._outbox.calls.pop(call_id, None)
                 if not future.done():
                     future.set_exception(timed_out(self._peer))
-        self._sweep = (
-            None if self.is_idle else self._loop.call_later(OVERDUE_POLL_S, self._drop_overdue)
-        )
+        self._sweep = None if self.is_idle else self._next_sweep()
+
+    def _next_sweep(self) -> asyncio.TimerHandle:
+        return self._loop.call_later(limits.OVERDUE_POLL_S, self._drop_overdue)
 
 
-async def serve_batches(
-    receive: Callable[[], Awaitable[Batch | None]],
-    send: Callable[[Batch], Awaitable[None]],
+async def serve(
+    read: Read,
+    write: Write,
     answer: Callable[[list[Call], Callable[[Call], None]], Coroutine[Any, Any, None]],
     is_gathered: Callable[[str], bool],
 ) -> None:
-    """The server's side: run the calls at once, and send each answer as it is ready.
+    """The server's side of a batch stream: run calls concurrently, and send answers when ready.
 
-    Calls of a method that is gathered go to `answer` together, and any other goes alone.
+    `answer` gets a gathered method's calls as one list, and every other call in a list of its own.
     """
     outbox, keys, has_room, unanswered = _Outbox(), itertools.count(), asyncio.Event(), 0
 
@@ -194,15 +194,15 @@ async def serve_batches(
     async def reply() -> NoReturn:
         nonlocal unanswered
         while True:
-            await send(batch := await outbox.next_batch())
+            await write(batch := await outbox.next_batch())
             unanswered -= len(batch.calls)
             has_room.set()
 
     async with asyncio.TaskGroup() as tasks:
         replying = tasks.create_task(reply())
-        while (batch := await receive()) is not None:
-            for calls in _parts(batch, is_gathered):
-                while unanswered + len(calls) > BATCH_CALLS_MAX:
+        while (batch := await read(Batch)) is not None:
+            for calls in _split(batch, is_gathered):
+                while unanswered + len(calls) > limits.BATCH_CALLS_MAX:
                     has_room.clear()
                     await has_room.wait()
                 unanswered += len(calls)
@@ -210,11 +210,11 @@ async def serve_batches(
         replying.cancel()
 
 
-def _parts(batch: Batch, is_gathered: Callable[[str], bool]) -> Iterator[list[Call]]:
+def _split(batch: Batch, is_gathered: Callable[[str], bool]) -> Iterator[list[Call]]:
     by_method = defaultdict(list)
     for call in batch.calls:
         by_method[call.method].append(call)
     for method, calls in by_method.items():
-        size = GATHERED_MAX if is_gathered(method) else 1
+        size = limits.GATHERED_MAX if is_gathered(method) else 1
         for start in range(0, len(calls), size):
             yield calls[start : start + size]

@@ -1,7 +1,7 @@
-"""Calls between services, with no transport in sight.
+"""The interfaces through which services call each other, independent of any transport.
 
-Logic calls out through a `Network` and is called through a `Service`. `grpc_client` and
-`grpc_server` join the two over mutual TLS; a simulation can join them in memory.
+A service makes calls through a `Network`, and registers its handlers in a `Service`. `grpc_client`
+and `grpc_server` join the two over mutual TLS; the simulation joins them in memory.
 """
 
 import asyncio
@@ -30,25 +30,28 @@ Item = TypeVar("Item")
 
 @dataclass(frozen=True, eq=False)
 class Method(Generic[Ask, Answer]):
+    """One remote call: its name, its message types, and who may make it."""
+
     service: str
     name: str
     request: type[Ask]
     response: type[Answer]
     caller: Role
-    """The role that may call it."""
+    """The role that a caller's certificate must name."""
     other_caller: Role | None = None
+    """A second role that may make the call."""
 
 
 class Unary(Method[Ask, Answer]):
-    pass
+    """A method with one request and one answer."""
 
 
 class Streaming(Method[Ask, Answer]):
-    pass
+    """A method with a stream of messages in each direction."""
 
 
 class Stream(Protocol[Sent, Received]):
-    """The caller's end. Every method raises the server's error, or Unreachable."""
+    """The caller's end of a stream. Every method raises the server's error, or Unreachable."""
 
     async def send(self, message: Sent) -> None: ...
 
@@ -60,6 +63,8 @@ class Stream(Protocol[Sent, Received]):
 
 
 class Link(Protocol):
+    """A connection to one peer."""
+
     async def call(
         self,
         method: Unary[Ask, Answer],
@@ -68,16 +73,18 @@ class Link(Protocol):
         timeout_s: float = CALL_TIMEOUT_S,
         batched: bool = True,
     ) -> Answer:
-        """Call once. A call with a large request or answer should not be `batched`."""
+        """Call once, with no retry. Pass `batched=False` if the request or answer is large."""
 
     def begin(self, method: Unary[Ask, Answer], request: Ask) -> "asyncio.Future[Answer]":
-        """Begin a batched call. This costs less than a task that makes it."""
+        """Start a batched call and return its future, which is cheaper than `call` in a task."""
 
     def stream(self, method: Streaming[Ask, Answer]) -> AbstractContextManager[Stream[Ask, Answer]]:
         """Open a stream, which is cancelled on leaving the block."""
 
 
 class Network(Protocol):
+    """Gives a process its links to other services."""
+
     def link(self, peer: Identity, address: str) -> Link:
         """Return a link that talks only to the holder of that identity's certificate."""
 
@@ -100,23 +107,24 @@ def malformed(peer: Identity) -> Unreachable:
 
 @dataclass(frozen=True)
 class Alone(Generic[Answer]):
-    """The rest of a call that may be slow, and so must not hold up those that came with it."""
+    """A `Gatherer`'s outcome for a slow call: `run` finishes it without delaying the batch."""
 
     run: Callable[[], Awaitable[Answer]]
 
 
 @dataclass(frozen=True)
 class Gatherer(Generic[Ask, Item, Answer]):
-    """Handles at once a method's calls that came in one batch, at far less cost for each."""
+    """A handler that serves all of a batch's calls to one method together, as in one query."""
 
     admit: Callable[[Ask], Item]
-    """Checks one call. If it raises, only that call fails."""
+    """Parses and authorizes one request. If `admit` raises, only that call fails."""
     serve: Callable[[list[Item]], Awaitable[Sequence[Answer | Exception | Alone[Answer]]]]
-    """Returns the outcome of each call that was admitted. If it raises, they all fail."""
+    """Returns each admitted call's outcome, in order. If `serve` raises, all of the calls fail."""
     ready: Callable[[], Awaitable[None]] | None = None
     """Awaited before any call is admitted: see `Service.hold`."""
 
     async def __call__(self, _: Identity, request: Ask) -> Answer:
+        """Serve a call that has no others with it."""
         if self.ready:
             await self.ready()
         (outcome,) = await self.serve([self.admit(request)])
@@ -126,7 +134,7 @@ class Gatherer(Generic[Ask, Item, Answer]):
 
 
 class Service:
-    """A server's handlers, behind the check of who is calling."""
+    """A server's table of handlers. It checks the caller's role before any handler runs."""
 
     def __init__(self, name: str, credentials: Credentials) -> None:
         self.name = name
@@ -146,7 +154,7 @@ class Service:
         self.handlers[method] = handler
 
     def hold(self, ready: Callable[[], Awaitable[None]], *methods: Method[Any, Any]) -> None:
-        """Have each call of these methods await `ready` before its handler sees it."""
+        """Make each call of `methods` wait for `ready`, which may raise to refuse the call."""
 
         async def call(handler: Callable[..., Any], peer: Identity, request: Any) -> Any:
             await ready()
@@ -166,6 +174,8 @@ class Service:
                 self.handlers[method] = partial(held, handler)
 
     def takes_manifests(self, method: Unary[SignedManifest, Empty], runtime: Runtime) -> None:
+        """Register the handler through which an admin gives this service a newer manifest."""
+
         async def adopt(_: Identity, manifest: SignedManifest) -> Empty:
             await runtime.offload(partial(self._credentials.adopt, manifest.json))
             return Empty()
@@ -178,21 +188,22 @@ class Service:
         return self.handlers[method](peer, request)
 
     def require_caller(self, method: Method[Any, Any], peer: Identity) -> None:
+        """Raise Forbidden unless the peer belongs to this cluster, in a role that may call."""
         manifest = self._credentials.manifest
-        if peer.cluster != manifest.cluster or peer.role not in (
-            method.caller,
-            method.other_caller,
-        ):
+        roles = method.caller, method.other_caller
+        if peer.cluster != manifest.cluster or peer.role not in roles:
             raise Forbidden(f"only this cluster's {method.caller}s may call {method.name}")
         if peer.role is Role.NODE and manifest.member(peer) is None:
             raise Forbidden(f"this {peer.name} has no slot in the manifest")
 
 
 def to_fault(error: ReknitError) -> Fault:
+    """Return an error's wire form."""
     return Fault(code=error.code, message=str(error), details_json=json.dumps(error.details))
 
 
 def from_fault(fault: Fault) -> ReknitError:
+    """Rebuild the error that a peer sent. Malformed details are dropped."""
     try:
         details = dict(json.loads(fault.details_json))
     except (ValueError, TypeError, RecursionError):

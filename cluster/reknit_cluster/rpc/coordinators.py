@@ -1,7 +1,9 @@
-"""The way to a cluster's coordinators, by a list of addresses. Callers fail over between them.
+"""Calls a cluster's coordinators, and fails over between them.
 
-A frozen coordinator cannot be told from a slow one. So a call that has had no answer for `LEASE_S`
-stays open, in case the coordinator is slow, while the others are asked, in case it is frozen.
+One coordinator, the scheduler, holds a lease and runs the jobs. Some calls only it can serve.
+
+A frozen coordinator cannot be told from a slow one. So after `LEASE_S` with no answer, a call
+stays open (the coordinator may be slow) while the other coordinators are asked (it may be frozen).
 """
 
 import asyncio
@@ -21,33 +23,37 @@ from reknit_protos.transport_pb2 import Empty
 
 
 class Coordinators:
+    """A caller's list of coordinators, known by index, and its memory of which ones answer."""
+
     def __init__(self, identity: Identity, addresses: str, network: Network) -> None:
         self.addresses = split_addresses(addresses)
         self._identities = [replace(identity, serial=str(n)) for n in range(len(self.addresses))]
         self._network, self._are_several = network, len(self.addresses) > 1
         self._first = {False: 0, True: 0}
-        """The place to ask first: for any call, and for one that needs the scheduler."""
+        """The index of the coordinator to ask first, by whether the call needs the scheduler."""
         self._passed_over_until = [0.0] * len(self.addresses)
 
-    def link(self, turn: int) -> Link:
-        place = turn % len(self.addresses)
-        return self._network.link(self._identities[place], self.addresses[place])
+    def link(self, index: int) -> Link:
+        return self._network.link(self._identities[index], self.addresses[index])
 
     def places_for_heartbeats(self) -> list[int]:
-        """A node has one stream of heartbeats, so it tries these one after another."""
-        places, now = range(len(self.addresses)), monotonic()
-        return [place for place in places if self._passed_over_until[place] <= now] or list(places)
+        """Return the indexes of the coordinators that a node should try, in turn, to report to."""
+        indexes, now = range(len(self.addresses)), monotonic()
+        return [index for index in indexes if self._passed_over_until[index] <= now] or list(
+            indexes
+        )
 
-    def pass_over(self, place: int) -> None:
-        """For one that was silent for a lease. Its successor is about to take over.
+    def pass_over(self, index: int) -> None:
+        """Send no heartbeats for a while to a coordinator that was silent for a whole lease.
 
-        A node that came back to it before then would be unheard for another lease, and count as
-        down. It is passed over only briefly, since it may have kept the lease.
+        Another coordinator is about to take over. A node that went back to the silent one would go
+        unheard for a second lease, and count as down. The pause is short, because the silent
+        coordinator may have kept its lease.
         """
-        self._passed_over_until[place] = monotonic() + limits.LEASE_S / 2
+        self._passed_over_until[index] = monotonic() + limits.LEASE_S / 2
 
     async def ask(self, method: Unary[Ask, Answer], request: Ask, retry_s: float) -> Answer:
-        """For a call that is safe to repeat. Each coordinator gets at least one try."""
+        """Make a call that is safe to repeat, for up to `retry_s`. Every coordinator is tried."""
         if self._are_several:
             return (await self._ask_any(method, request, retry_s))[1]
         retries = _Retries(retry_s)
@@ -60,12 +66,12 @@ class Coordinators:
             await asyncio.sleep(limits.RETRY_PAUSE_S)
 
     async def ask_once(self, method: Unary[Ask, Answer], request: Ask) -> Answer:
-        """For a call whose second try could undo another's work. Only the scheduler takes those."""
+        """Send the scheduler a call that is unsafe to repeat. Only a refused call is resent."""
         deadline = monotonic() + limits.FAILOVER_S
         while True:
-            place = await self._find_scheduler() if self._are_several else 0
+            index = await self._find_scheduler() if self._are_several else 0
             try:
-                return await self._call_scheduler(place, method, request)
+                return await self._call_scheduler(index, method, request)
             except NotScheduler:
                 if monotonic() >= deadline:
                     raise
@@ -77,7 +83,7 @@ class Coordinators:
     async def _ask_any(
         self, method: Unary[Ask, Answer], request: Ask, retry_s: float
     ) -> tuple[int, Answer]:
-        """Return the first answer, and the place of its coordinator. Each has one try at a time."""
+        """Return who answered first, and the answer. Each coordinator has one try open at most."""
         kind, retries = method in methods.FOR_THE_SCHEDULER, _Retries(retry_s)
         first = self._first[kind]
         tries = {self.link(first).begin(method, request): first}
@@ -86,71 +92,73 @@ class Coordinators:
             await self._wait_a_lease(first, *tries)
             while True:
                 for call in [call for call in tries if call.done()]:
-                    place, error = tries.pop(call), call.exception()
+                    index, error = tries.pop(call), call.exception()
                     if not isinstance(error, Unreachable | NotScheduler):
-                        self._first[kind] = place
-                        return place, call.result()
+                        self._first[kind] = index
+                        return index, call.result()
                     if retries.allow_after(error):
-                        tries[self._start(place, method, request, limits.RETRY_PAUSE_S)] = place
+                        tries[self._start(index, method, request, limits.RETRY_PAUSE_S)] = index
                     elif not (tries or unasked):
                         raise error
-                tries |= {self._start(place, method, request): place for place in unasked}
+                tries |= {self._start(index, method, request): index for index in unasked}
                 unasked = []
                 await asyncio.wait(tries, return_when=asyncio.FIRST_COMPLETED)
         finally:
             _abandon(tries)
 
-    async def _call_scheduler(self, place: int, method: Unary[Ask, Answer], request: Ask) -> Answer:
+    async def _call_scheduler(self, index: int, method: Unary[Ask, Answer], request: Ask) -> Answer:
         """Call once, and stop waiting if another coordinator takes over from a silent scheduler."""
         if not self._are_several:
-            return await self.link(place).call(method, request)
-        call, successors = self.link(place).begin(method, request), list[asyncio.Future[Any]]()
+            return await self.link(index).call(method, request)
+        call, successors = self.link(index).begin(method, request), list[asyncio.Future[Any]]()
         try:
-            await self._wait_a_lease(place, call)
+            await self._wait_a_lease(index, call)
             if not call.done():
-                successors = [asyncio.create_task(self._takeover(p)) for p in self._others(place)]
+                successors = [
+                    asyncio.create_task(self._await_takeover(p)) for p in self._others(index)
+                ]
                 await asyncio.wait([call, *successors], return_when=asyncio.FIRST_COMPLETED)
             if call.done():
                 return call.result()
         finally:
             _abandon([call, *successors])
         raise Unreachable(
-            f"the scheduler at {self.addresses[place]} fell silent and was replaced, "
+            f"the scheduler at {self.addresses[index]} fell silent and was replaced, "
             "so the request may or may not have taken effect",
-            peer=self._identities[place].name,
+            peer=self._identities[index].name,
         )
 
-    async def _takeover(self, place: int) -> None:
-        """Return once the coordinator at this place is the scheduler."""
+    async def _await_takeover(self, index: int) -> None:
+        """Return once the coordinator at `index` is the scheduler."""
         while True:
             with suppress(Unreachable, NotScheduler):
-                await self.link(place).call(methods.FIND_SCHEDULER, Empty())
+                await self.link(index).call(methods.FIND_SCHEDULER, Empty())
                 return
             await asyncio.sleep(limits.RETRY_PAUSE_S)
 
-    async def _wait_a_lease(self, place: int, call: "asyncio.Future[Any]") -> None:
-        """If the coordinator stays silent, later calls of both kinds go to another one first."""
+    async def _wait_a_lease(self, index: int, call: "asyncio.Future[Any]") -> None:
+        """Wait for the call. After a lease of silence, later calls try another address first."""
         await asyncio.wait([call], timeout=limits.LEASE_S)
         if not call.done():
             for kind, first in self._first.items():
-                if first == place:
-                    self._first[kind] = (place + 1) % len(self.addresses)
+                if first == index:
+                    self._first[kind] = (index + 1) % len(self.addresses)
 
     def _start(
-        self, place: int, method: Unary[Ask, Answer], request: Ask, pause_s: float = 0
+        self, index: int, method: Unary[Ask, Answer], request: Ask, pause_s: float = 0
     ) -> "asyncio.Future[Answer]":
         async def call() -> Answer:
             await asyncio.sleep(pause_s)
-            return await self.link(place).call(method, request)
+            return await self.link(index).call(method, request)
 
         return asyncio.create_task(call())
 
-    def _others(self, place: int) -> list[int]:
-        return [other for other in range(len(self.addresses)) if other != place]
+    def _others(self, index: int) -> list[int]:
+        return [other for other in range(len(self.addresses)) if other != index]
 
 
 class _Retries:
-    """How long one request is tried again. A failover that is under way extends that time."""
+    """The time for which one request may be retried. A failover in progress extends it."""
 
     def __init__(self, retry_s: float) -> None:
         self._began, self._retry_s = monotonic(), retry_s

@@ -1,16 +1,21 @@
-"""Turns the bytes of unary calls into the bytes of their answers, and counts the outcomes."""
+"""The server's side of a call, above the transport.
+
+A transport authenticates the caller and moves bytes. The `Dispatcher` parses requests, runs the
+service's handlers, and decides what the caller is told of a failure.
+"""
 
 import logging
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import aclosing
 from functools import partial
-from itertools import starmap
 from typing import Any
 
 from google.protobuf.message import DecodeError
 
 from reknit_cluster.errors import BadRequest, ReknitError, Unavailable
 from reknit_cluster.model.identity import Identity
+from reknit_cluster.rpc import batching
 from reknit_cluster.rpc.calls import Alone, Gatherer, Method, Service, Unary, to_fault
 from reknit_cluster.runtime import together
 from reknit_cluster.telemetry import request_ids
@@ -21,109 +26,129 @@ from reknit_protos.transport_pb2 import Call
 log = logging.getLogger(__name__)
 
 
-class Answers:
+class Dispatcher:
+    """Serves one `Service`'s unary calls, streams and batches, and counts their outcomes."""
+
     def __init__(self, service: Service, me: Identity, metrics: Metrics) -> None:
-        self._service, self._me = service, me
+        self.service, self.me = service, me
+        self.unary_methods = {m.name: m for m in service.handlers if isinstance(m, Unary)}
         self._count = metrics.requests("rpc", "method", "outcome")
-        self._unary = {m.name: m for m in service.handlers if isinstance(m, Unary)}
 
-    def is_gathered(self, name: str) -> bool:
-        method = self._unary.get(name)
-        return method is not None and isinstance(self._service.handlers[method], Gatherer)
-
-    async def to_one(self, method: Method[Any, Any], peer: Identity, body: bytes) -> bytes:
+    async def serve_unary(self, method: Method[Any, Any], peer: Identity, body: bytes) -> bytes:
+        """Answer a call that came by itself, outside any batch."""
         return bytes((await self._run(method, peer, body)).SerializeToString())
 
-    async def to_calls(
+    async def serve_stream(
+        self, method: Method[Any, Any], peer: Identity, read: batching.Read, write: batching.Write
+    ) -> None:
+        async def requests() -> AsyncIterator[Any]:
+            while (request := await read(method.request)) is not None:
+                yield request
+
+        async with aclosing(self.service.dispatch(method, peer, requests())) as answers:
+            async for answer in answers:
+                await write(answer)
+
+    async def serve_batches(
+        self, peer: Identity, read: batching.Read, write: batching.Write
+    ) -> None:
+        """Serve the stream that carries one caller's batched calls, until the caller ends it."""
+        await batching.serve(read, write, partial(self.serve_calls, peer), self._is_gathered)
+
+    async def serve_calls(
         self, peer: Identity, calls: list[Call], send: Callable[[Call], None]
     ) -> None:
-        """Answer calls of one method. There are several only if it is gathered."""
+        """Answer calls of one method from one batch. Only a gathered method gets several."""
         name, began = calls[0].method, time.perf_counter()
-        if not (method := self._unary.get(name)):
-            unknown = BadRequest(f"{self._me.name} has no call {name[:64]!r}")
-            for call in calls:
-                send(Call(id=call.id, fault=to_fault(unknown)))
-            return None
+        if not (method := self.unary_methods.get(name)):
+            unknown = BadRequest(f"{self.me.name} has no call {name[:64]!r}")
+            return send(Call(id=calls[0].id, fault=to_fault(unknown)))
 
         def reply(call: Call, request_id: str, outcome: Any) -> None:
             request_ids.current.set(request_id)
             if isinstance(outcome, Exception):
-                send(Call(id=call.id, fault=to_fault(error := self.public(outcome))))
-                self.note(name, error.code, time.perf_counter() - began)
+                send(Call(id=call.id, fault=to_fault(error := self.public_error(outcome))))
+                self.record(name, error.code, time.perf_counter() - began)
             else:
                 send(Call(id=call.id, body=outcome.SerializeToString()))
-                self.note(name, "ok", time.perf_counter() - began)
+                self.record(name, "ok", time.perf_counter() - began)
 
         async def finish(call: Call, request_id: str, run: Callable[[], Awaitable[Any]]) -> None:
             request_ids.current.set(request_id)
             try:
                 outcome = await run()
             except Exception as failure:
-                outcome = self.public(failure)
+                outcome = self.public_error(failure)
             reply(call, request_id, outcome)
 
         ids = [request_ids.checked(call.request_id) for call in calls]
         if len(calls) == 1:
             return await finish(calls[0], ids[0], partial(self._run, method, peer, calls[0].body))
-        slow, outcomes = [], await self._gathered(method, peer, calls, ids)
+        slow, outcomes = [], await self._gather(method, peer, calls, ids)
         for call, request_id, outcome in zip(calls, ids, outcomes, strict=True):
             if isinstance(outcome, Alone):
-                slow.append((call, request_id, outcome.run))
+                slow.append(finish(call, request_id, outcome.run))
             else:
                 reply(call, request_id, outcome)
         if slow:
-            await together(*starmap(finish, slow))
+            await together(*slow)
         return None
 
-    def _run(self, method: Method[Any, Any], peer: Identity, body: bytes) -> Any:
-        return self._service.dispatch(method, peer, method.request.FromString(body))
-
-    async def _gathered(
-        self, method: Method[Any, Any], peer: Identity, calls: list[Call], ids: list[str]
-    ) -> list[Any]:
-        gatherer, parse = self._service.handlers[method], method.request.FromString
-        assert isinstance(gatherer, Gatherer)
-        try:
-            self._service.require_caller(method, peer)
-            if gatherer.ready:
-                await gatherer.ready()
-        except ReknitError as error:
-            return [error] * len(calls)
-        outcomes: list[Any] = [None] * len(calls)
-        admitted = {}
-        for place, call in enumerate(calls):
-            request_ids.current.set(ids[place])
-            try:
-                admitted[place] = gatherer.admit(parse(call.body))
-            except Exception as failure:
-                outcomes[place] = self.public(failure)
-        request_ids.current.set("")
-        try:
-            served = await gatherer.serve(list(admitted.values())) if admitted else []
-        except Exception as failure:
-            served = [self.public(failure)] * len(admitted)
-        for place, outcome in zip(admitted, served, strict=True):
-            outcomes[place] = outcome
-        return outcomes
-
-    def note(self, method: str, outcome: str, seconds: float) -> None:
+    def record(self, method: str, outcome: str, seconds: float) -> None:
+        """Count a finished call in the metrics, and log it at debug level."""
         self._count((method, outcome), seconds)
         if log.isEnabledFor(logging.DEBUG) and request_ids.current.get():
             fields = {"method": method, "outcome": outcome, "seconds": round(seconds, 6)}
             log.debug("a call ended", extra={FIELDS: fields})
 
-    def public(self, failure: Exception) -> ReknitError:
-        """Return what a caller may be told of a failure."""
-        error: ReknitError
+    def public_error(self, failure: Exception) -> ReknitError:
+        """Return the error to send to the caller. An unexpected failure goes only to the log."""
         if isinstance(failure, ExceptionGroup):
-            error = self.public(failure.exceptions[0])
+            error = self.public_error(failure.exceptions[0])
         elif isinstance(failure, ReknitError):
             error = failure
         elif isinstance(failure, DecodeError):
             error = BadRequest("the request is malformed")
         else:
             log.error("a call failed", exc_info=failure)
-            error = Unavailable(f"{self._me.name} hit an internal error: see its log")
-        # Its frames hold the request, and often the failure too: a cycle with a block in it.
+            error = Unavailable(f"{self.me.name} hit an internal error: see its log")
+        # The traceback's frames refer to the request, and often to the failure itself. That cycle
+        # would keep a share's bytes in memory until the garbage collector next runs.
         failure.__traceback__ = failure.__context__ = failure.__cause__ = None
         return error
+
+    def _is_gathered(self, name: str) -> bool:
+        method = self.unary_methods.get(name)
+        return method is not None and isinstance(self.service.handlers[method], Gatherer)
+
+    def _run(self, method: Method[Any, Any], peer: Identity, body: bytes) -> Any:
+        return self.service.dispatch(method, peer, method.request.FromString(body))
+
+    async def _gather(
+        self, method: Method[Any, Any], peer: Identity, calls: list[Call], ids: list[str]
+    ) -> list[Any]:
+        """Run the method's `Gatherer`. Returns each call's answer, error or `Alone`, in order."""
+        gatherer, parse = self.service.handlers[method], method.request.FromString
+        assert isinstance(gatherer, Gatherer)
+        try:
+            self.service.require_caller(method, peer)
+            if gatherer.ready:
+                await gatherer.ready()
+        except ReknitError as error:
+            return [error] * len(calls)
+        outcomes: list[Any] = [None] * len(calls)
+        admitted = {}
+        for index, call in enumerate(calls):
+            request_ids.current.set(ids[index])
+            try:
+                admitted[index] = gatherer.admit(parse(call.body))
+            except Exception as failure:
+                outcomes[index] = self.public_error(failure)
+        request_ids.current.set("")
+        try:
+            served = await gatherer.serve(list(admitted.values())) if admitted else []
+        except Exception as failure:
+            served = [self.public_error(failure)] * len(admitted)
+        for index, outcome in zip(admitted, served, strict=True):
+            outcomes[index] = outcome
+        return outcomes

@@ -32,6 +32,8 @@ from reknit_protos.transport_pb2 import Batch, Fault
 
 
 class GrpcNetwork:
+    """One process's outgoing connections: a link to each peer, made on first use."""
+
     def __init__(self, credentials: Credentials) -> None:
         self._me = credentials.identity
         self._credentials = credentials
@@ -39,7 +41,7 @@ class GrpcNetwork:
         self._retiring = Background()
 
     def link(self, peer: Identity, address: str) -> "GrpcLink":
-        """A link that has failed is replaced, so a peer that is back never waits for a back-off."""
+        """A failed link is replaced, so that gRPC's back-off never delays calls after a restart."""
         link = self._links.get(peer)
         if link is None or link.failed or link.address != address:
             if link:
@@ -50,7 +52,7 @@ class GrpcNetwork:
         return link
 
     async def probe(self, address: str) -> bool:
-        """Ask the service that shares these credentials whether it is ready."""
+        """Run a health check on the service at `address`, using that service's own credentials."""
         check = Unary(
             "grpc.health.v1.Health",
             "Check",
@@ -68,11 +70,15 @@ class GrpcNetwork:
 
 
 class GrpcLink:
+    """A gRPC channel to one peer, and the batch stream that runs on the channel."""
+
     def __init__(self, peer: Identity, address: str, tls: grpc.ChannelCredentials) -> None:
         self.address = address
         self.failed = False
+        """Whether the connection has broken. `GrpcNetwork` then replaces this link."""
         self._peer = peer
-        self._users = 0
+        self._open_calls = 0
+        """The number of open streams and unbatched calls."""
         self._closed = False
         self._batches: dict[str, BatchedCalls] = {}
         options = [*CLIENT_OPTIONS, ("grpc.ssl_target_name_override", peer.audience)]
@@ -96,7 +102,7 @@ class GrpcLink:
             except TimeoutError:
                 raise timed_out(self._peer) from None
             except grpc.aio.AioRpcError as error:
-                raise self.explain(error.trailing_metadata(), error.details()) from None
+                raise self.error_from(error.trailing_metadata(), error.details()) from None
         return self.parse(method.response, answer)
 
     def begin(self, method: Unary[Ask, Answer], request: Ask) -> "asyncio.Future[Answer]":
@@ -111,7 +117,7 @@ class GrpcLink:
         try:
             while True:
                 await asyncio.sleep(1)
-                if not self._users and all(calls.is_idle for calls in self._batches.values()):
+                if not self._open_calls and all(calls.is_idle for calls in self._batches.values()):
                     return
         finally:
             await self.close()
@@ -128,8 +134,8 @@ class GrpcLink:
         except DecodeError:
             raise malformed(self._peer) from None
 
-    def explain(self, trailers: Any, details: str | None) -> ReknitError:
-        """Return the server's own error, or else what went wrong with the connection."""
+    def error_from(self, trailers: Any, details: str | None) -> ReknitError:
+        """Return the error that the server sent. With none, mark the link failed and say why."""
         for key, value in trailers or ():
             if key == FAULT_TRAILER:
                 return from_fault(self.parse(Fault, value))
@@ -161,11 +167,11 @@ class GrpcLink:
     @contextmanager
     def _in_use(self) -> Iterator[None]:
         self._require_open()
-        self._users += 1
+        self._open_calls += 1
         try:
             yield
         finally:
-            self._users -= 1
+            self._open_calls -= 1
 
 
 def _metadata() -> tuple[tuple[str, str], ...]:
@@ -174,6 +180,8 @@ def _metadata() -> tuple[tuple[str, str], ...]:
 
 
 class _GrpcStream(Generic[Ask, Answer]):
+    """A `Stream` over one gRPC call. It turns gRPC's errors into Reknit's."""
+
     def __init__(self, link: GrpcLink, call: Any, answer: type[Answer]) -> None:
         self._link, self._call, self._answer = link, call, answer
 
@@ -191,11 +199,11 @@ class _GrpcStream(Generic[Ask, Answer]):
         try:
             return await step
         except asyncio.CancelledError:
-            # gRPC also raises this in a task that uses a call which another task cancelled.
+            # gRPC also raises CancelledError here when another task has cancelled the call.
             task = asyncio.current_task()
             if task and task.cancelling():
                 raise
             raise ReknitError("the stream was abandoned") from None
         except (grpc.aio.AioRpcError, grpc.aio.InternalError, asyncio.InvalidStateError):
             trailers, details = await self._call.trailing_metadata(), await self._call.details()
-            raise self._link.explain(trailers, details) from None
+            raise self._link.error_from(trailers, details) from None

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import aclosing, asynccontextmanager, suppress
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -15,16 +15,15 @@ from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.limits import CALLS_MAX, CREDENTIALS_POLL_S, HANDOVER_S, RETRY_PAUSE_S
 from reknit_cluster.model.addresses import join_address, split_address
 from reknit_cluster.model.identity import Identity, identity_among
-from reknit_cluster.rpc.batching import serve_batches
-from reknit_cluster.rpc.calls import Method, Service, Unary, to_fault
-from reknit_cluster.rpc.dispatch import Answers
+from reknit_cluster.rpc.calls import Service, Unary, to_fault
+from reknit_cluster.rpc.dispatch import Dispatcher
 from reknit_cluster.rpc.grpc_options import BATCHED, FAULT_TRAILER, SERVER_OPTIONS
 from reknit_cluster.runtime import Background, repeat
 from reknit_cluster.telemetry import request_ids
 from reknit_cluster.telemetry.metrics import Metrics
-from reknit_protos.transport_pb2 import Batch
 
-_STANDING = (BATCHED, "Heartbeat")  # These last as long as a connection, so are no requests.
+# These streams last as long as their connection, so the request metrics leave them out.
+_LONG_LIVED = (BATCHED, "Heartbeat")
 _STATUSES = {
     errors.BadRequest: grpc.StatusCode.INVALID_ARGUMENT,
     errors.Unauthenticated: grpc.StatusCode.UNAUTHENTICATED,
@@ -43,9 +42,14 @@ async def serving(
     listen: str,
     ready: Callable[[], bool],
     metrics: Metrics,
+    dispatcher: Callable[[Service, Identity, Metrics], Dispatcher] = Dispatcher,
 ) -> AsyncIterator[int]:
-    """Serve at `listen` (host:port) for the length of the block, and yield the port."""
-    adapter, servers = _Adapter(service, credentials.identity, metrics), list[grpc.aio.Server]()
+    """Serve at `listen` (host:port) for the length of the block, and yield the port.
+
+    `ready` answers health checks. A subclass passed as `dispatcher` sees every message.
+    """
+    adapter = _Adapter(dispatcher(service, credentials.identity, metrics))
+    servers = list[grpc.aio.Server]()
     renewing, handovers = Background(), list[asyncio.Task[None]]()
     served = credentials.certificate_pem
 
@@ -68,7 +72,7 @@ async def serving(
         return port
 
     async def take_up_renewal() -> None:
-        """A new server takes the port, and the old one finishes its calls.
+        """After a certificate renewal, start a new server on the port while the old one drains.
 
         gRPC's dynamic credentials would be simpler, but crash when handshakes overlap.
         """
@@ -90,6 +94,8 @@ async def serving(
 
 
 class _Health(health_pb2_grpc.HealthServicer):
+    """The standard gRPC health service, for probes."""
+
     def __init__(self, ready: Callable[[], bool]) -> None:
         self._ready = ready
 
@@ -98,34 +104,30 @@ class _Health(health_pb2_grpc.HealthServicer):
 
 
 class _Adapter:
-    def __init__(self, service: Service, me: Identity, metrics: Metrics) -> None:
-        self._answers = Answers(service, me, metrics)
-        self._service = service
-        self._me = me
+    """Joins gRPC's handler interface to a `Dispatcher`, and tracks the calls that are open."""
+
+    def __init__(self, dispatcher: Dispatcher) -> None:
+        self._dispatcher = dispatcher
         self._calls: set[asyncio.Task[Any]] = set()
 
     def handlers(self) -> grpc.GenericRpcHandler:
-        streaming, unary = (
-            grpc.stream_stream_rpc_method_handler,
-            grpc.unary_unary_rpc_method_handler,
-        )
-        table: dict[str, Any] = {BATCHED: streaming(self._guarded(BATCHED, self._batched))}
-        for method in self._service.handlers:
-            if isinstance(method, Unary):
-                table[method.name] = unary(self._guarded(method.name, partial(self._call, method)))
-            else:
-                table[method.name] = streaming(
-                    self._guarded(method.name, partial(self._stream, method))
-                )
-        return grpc.method_handlers_generic_handler(self._service.name, table)
+        dispatcher = self._dispatcher
+        table = {BATCHED: self._handler(BATCHED, dispatcher.serve_batches, is_unary=False)}
+        for method in dispatcher.service.handlers:
+            is_unary = isinstance(method, Unary)
+            serve = partial(dispatcher.serve_unary if is_unary else dispatcher.serve_stream, method)
+            table[method.name] = self._handler(method.name, serve, is_unary=is_unary)
+        return grpc.method_handlers_generic_handler(dispatcher.service.name, table)
 
     async def finish(self) -> None:
-        """Wait for the cancelled calls to clean up, before what they use is closed."""
+        """Wait for cancelled calls to clean up, so that their store or catalog can be closed."""
         while self._calls:
             await asyncio.wait(self._calls)
 
-    def _guarded(self, name: str, handler: Callable[[Identity, Any, Any], Awaitable[Any]]) -> Any:
-        async def guarded(request: Any, context: Any) -> Any:
+    def _handler(self, name: str, serve: Callable[..., Awaitable[Any]], *, is_unary: bool) -> Any:
+        """Wrap `serve` to identify the caller, limit open calls, and send errors as trailers."""
+
+        async def handle(request: Any, context: Any) -> Any:
             if call := asyncio.current_task():
                 self._calls.add(call)
                 call.add_done_callback(self._calls.discard)
@@ -134,43 +136,28 @@ class _Adapter:
             began, outcome = time.perf_counter(), "cancelled"
             try:
                 if len(self._calls) > CALLS_MAX:
-                    raise errors.Overloaded(f"{self._me.name} has {CALLS_MAX:,} calls open")
+                    raise errors.Overloaded(
+                        f"{self._dispatcher.me.name} has {CALLS_MAX:,} calls open"
+                    )
                 hosts = tuple(host.decode() for host in context.peer_identities() or ())
-                answer = await handler(identity_among(hosts), request, context)
+                io = [request] if is_unary else [partial(_read, context), partial(_write, context)]
+                answer = await serve(identity_among(hosts), *io)
                 outcome = "ok"
                 return answer
             except Exception as failure:
-                outcome = (error := self._answers.public(failure)).code
+                outcome = (error := self._dispatcher.public_error(failure)).code
             finally:
-                if name not in _STANDING:
-                    self._answers.note(name, outcome, time.perf_counter() - began)
+                if name not in _LONG_LIVED:
+                    self._dispatcher.record(name, outcome, time.perf_counter() - began)
             status = next(code for kind, code in _STATUSES.items() if isinstance(error, kind))
             context.set_code(status)
             context.set_details(error.code)
             context.set_trailing_metadata([(FAULT_TRAILER, to_fault(error).SerializeToString())])
             return None
 
-        return guarded
-
-    async def _call(self, method: Method[Any, Any], peer: Identity, body: bytes, _: Any) -> bytes:
-        return await self._answers.to_one(method, peer, body)
-
-    async def _stream(self, method: Method[Any, Any], peer: Identity, _: Any, context: Any) -> None:
-        async def requests() -> AsyncIterator[Any]:
-            while (request := await _read(context, method.request)) is not None:
-                yield request
-
-        async with aclosing(self._service.dispatch(method, peer, requests())) as answers:
-            async for answer in answers:
-                await _write(context, answer)
-
-    async def _batched(self, peer: Identity, _: Any, context: Any) -> None:
-        await serve_batches(
-            partial(_read, context, Batch),
-            partial(_write, context),
-            partial(self._answers.to_calls, peer),
-            self._answers.is_gathered,
-        )
+        if is_unary:
+            return grpc.unary_unary_rpc_method_handler(handle)
+        return grpc.stream_stream_rpc_method_handler(handle)
 
 
 async def _read(context: Any, kind: Any) -> Any:

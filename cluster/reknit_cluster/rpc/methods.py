@@ -59,7 +59,8 @@ REVOKE = Unary(COORDINATOR, "Revoke", Revocation, c.RevocationReply, Role.CLIENT
 BEGIN_DRILL = Unary(COORDINATOR, "BeginDrill", c.BeginDrillRequest, c.Job, Role.CLIENT)
 UPDATE_DRILL = Unary(COORDINATOR, "UpdateDrill", c.UpdateDrillRequest, c.Job, Role.CLIENT)
 
-# These need the nodes' heartbeats, or the jobs. Any coordinator takes the others.
+# The scheduler is the one coordinator that receives heartbeats and runs jobs. These calls need
+# that state. Any coordinator can serve the other calls.
 FOR_THE_SCHEDULER: set[Method[Any, Any]] = {
     *(HEARTBEAT, FIND_SCHEDULER, CHANGE, CONFIGURE, CHANGE_MOUNT, REPORT_READ),
     *(GET_HEALTH, GET_STATUS, GET_JOBS, BEGIN_UPKEEP, BEGIN_MOVE, BEGIN_DRILL, UPDATE_DRILL),
@@ -67,4 +68,5 @@ FOR_THE_SCHEDULER: set[Method[Any, Any]] = {
 
 
 def of(service: str) -> list[Method[Any, Any]]:
+    """Return every method of `NODE` or `COORDINATOR`."""
     return [m for m in globals().values() if isinstance(m, Method) and m.service == service]

@@ -1,7 +1,8 @@
-"""How a service takes revocations: from the revoker, and from the nodes that heard of them.
+"""How a service learns of revoked tokens: from the revoker, or by polling the nodes' lists.
 
-Only the revoker can have made an order, but whoever held a token can go on making orders after that
-token has died. So the number of nodes that must list an order depends on its revoker's token:
+A revocation order is derived from the revoker's own token, so nobody else can forge one. But anyone
+who held that token can go on making orders after it has expired or been revoked. So the number of
+nodes that must list an order, before this service believes it, depends on the revoker's token:
 
 - live: one node;
 - expired: two nodes of a group, so that no one node can use a token that it found;
@@ -47,7 +48,7 @@ class Round:
 
 @dataclass
 class _Claims:
-    """What one node has listed, and this service has not taken."""
+    """The revocations that one node has listed and this service has not yet accepted."""
 
     digest: str = ""
     ids: set[str] = field(default_factory=set)
@@ -55,6 +56,8 @@ class _Claims:
 
 
 class RevocationSync:
+    """Keeps one service's revocations in step with the lists that the nodes hold."""
+
     def __init__(self, credentials: Credentials, network: Network, runtime: Runtime) -> None:
         self._credentials, self._network, self._runtime = credentials, network, runtime
         self._revoked = credentials.revoked
@@ -62,11 +65,11 @@ class RevocationSync:
         self._claims: dict[Member, _Claims] = {}
         self._has_news, self._judging = False, asyncio.Lock()
         self.is_informed = False
-        """Since its start, this service has taken in the lists of enough nodes: see `_suffice`."""
+        """Whether enough nodes have answered since start-up to cover all confirmed revocations."""
 
     @property
     def pause_s(self) -> float:
-        """Between pulls. It grows with the cluster, so that the rate of calls does not."""
+        """The pause between polls. It grows with the cluster, to keep the rate of calls fixed."""
         return max(
             limits.REVOCATIONS_POLL_S,
             len(self._credentials.manifest.members) / limits.REVOCATION_POLLS_PER_S,
@@ -79,7 +82,7 @@ class RevocationSync:
             self._tokens.require_standing(order)
             await self.keep(orders=[order])
         else:
-            await self.keep()  # An earlier try may have failed to store it.
+            await self.keep()  # An earlier try may have applied the order but failed to store it.
         is_needed = order.by != "holders" or self._runtime.now() < order.expires_at
         if is_needed and not self._revoked.has(order):
             raise Unavailable(
@@ -89,12 +92,12 @@ class RevocationSync:
         return order
 
     def obey_provisionally(self, text: str) -> None:
-        """For a service that cannot tell now whether the nodes have revoked the revoker."""
+        """Apply an order in memory only, while it is unknown whether its revoker is revoked."""
         self._tokens.require_standing(order := self._tokens.read_order(text))
         self._revoked.update_provisional([order])
 
     async def keep(self, ids: Iterable[str] = (), orders: Iterable[Order] = ()) -> None:
-        """Raises Unavailable if they cannot be stored, and even then they apply."""
+        """Apply and store revocations. If storing fails, they apply and Unavailable is raised."""
         try:
             await self._runtime.offload(
                 partial(self._revoked.add, ids, orders, self._runtime.now())
@@ -112,14 +115,14 @@ class RevocationSync:
             self._revoked.update_provisional(void=void)
 
     def listing(self, request: RevocationsRequest) -> RevocationList:
-        """Return what this service answers to a `fetch`."""
+        """Return this service's revocations, or only their digest if the caller has them all."""
         if request.digest == (digest := self._revoked.digest):
             return RevocationList(digest=digest)
         orders = [order.text for order in self._revoked.orders.values()]
         return RevocationList(digest=digest, ids=sorted(self._revoked.ids), orders=orders)
 
     def unconfirmed(self) -> dict[str, list[str]]:
-        """Return the token ids that some nodes call revoked and too few others do, with those."""
+        """Map each token id that too few nodes list as revoked to the nodes that do list it."""
         found = defaultdict[str, list[str]](list)
         is_judged = self.is_informed and not (self._has_news or self._judging.locked())
         for node, claims in self._claims.items():
@@ -131,14 +134,14 @@ class RevocationSync:
         return found
 
     async def follow(self, addresses: Callable[[], Mapping[Member, str]]) -> NoReturn:
+        """Poll the nodes for as long as the service runs."""
         while True:
             await asyncio.sleep(self.pause_s)
             await self.pull(addresses())
-            await self._drop_void_orders()  # A shared catalog brings revocations too.
+            await self._drop_void_orders()  # Revocations also arrive through a shared catalog.
 
     async def pull(self, addresses: Mapping[Member, str]) -> None:
-        """Fetch from all of these nodes that answer, and take what can be believed."""
-
+        """Fetch each node's list once, and accept the revocations with enough support."""
         asked = Round(frozenset(self._revoked.provisional))
 
         async def fetch(node: Member) -> None:
@@ -148,7 +151,7 @@ class RevocationSync:
 
         fetching = asyncio.create_task(together(*map(fetch, addresses)))
         try:
-            while not fetching.done():  # A node that hangs must not hold up the others' news.
+            while not fetching.done():  # Judge lists as they arrive, in case one node hangs.
                 await asyncio.wait([fetching], timeout=limits.HEDGE_S)
                 await self.judge(asked)
         finally:
@@ -175,14 +178,14 @@ class RevocationSync:
         try:
             for node in self._credentials.manifest.members.values():
                 asking.start(fetch(node))
-            if await changed.until(lambda: self._suffice(answered), wait_s):
+            if await changed.until(lambda: self._are_enough(answered), wait_s):
                 await changed.until(lambda: tried >= addresses().keys(), limits.HEDGE_S)
         finally:
             await asking.close()
         return await self.judge(Round(provisional, answered))
 
     async def fetch(self, node: Member, address: str) -> None:
-        """Note one node's list, for `judge`. Raises if the node gives none."""
+        """Fetch one node's list and hold it for `judge`. Raises if the node does not answer."""
         request = RevocationsRequest(digest=self._claims.get(node, _Claims()).digest)
         try:
             listed = await self._network.link(node.identity, address).call(
@@ -194,6 +197,7 @@ class RevocationSync:
             await self.note(node, listed)
 
     async def note(self, node: Member, listed: RevocationList) -> None:
+        """Validate a node's list, and hold its new entries for `judge`."""
         ids = set(listed.ids) - self._revoked.ids
         if not all(map(TOKEN_ID.fullmatch, ids)):
             raise malformed(node.identity)
@@ -202,7 +206,7 @@ class RevocationSync:
         self._has_news |= bool(ids or new)
 
     async def new_orders(self, texts: Iterable[str]) -> list[Order]:
-        """Return those of these orders that would change something. Raises if one is not valid."""
+        """Parse the orders, and return the ones not yet in force here. Raises if any is invalid."""
         known = {order.text for order in self._revoked.orders.values()}
         if not (unknown := [text for text in texts if text not in known]):
             return []
@@ -210,16 +214,16 @@ class RevocationSync:
         return [order for order in orders if not self._revoked.has(order)]
 
     async def judge(self, asked: Round) -> bool:
-        """Take what can be believed of the noted lists.
+        """Accept the revocations that have enough support in the lists fetched so far.
 
         Returns whether the nodes that answered are enough to show which revokers are still live.
         """
-        is_informed = self._suffice(asked.answered)
+        is_informed = self._are_enough(asked.answered)
         async with self._judging:
             if self._has_news:
                 self._has_news = False
                 try:
-                    if await self._believe(asked.provisional if is_informed else ()):
+                    if await self._count_votes(asked.provisional if is_informed else ()):
                         self._has_news = True
                 except BaseException:
                     self._has_news = True
@@ -227,7 +231,7 @@ class RevocationSync:
             self.is_informed |= is_informed
         return is_informed
 
-    def _suffice(self, nodes: Collection[Member]) -> bool:
+    def _are_enough(self, nodes: Collection[Member]) -> bool:
         """Say whether these nodes, with this service, know of every confirmed revocation."""
         manifest = self._credentials.manifest
         me = manifest.member(self._credentials.identity)
@@ -237,8 +241,11 @@ class RevocationSync:
             for group in ([me.group] if me else manifest.groups)
         )
 
-    async def _believe(self, ripe: Collection[tuple[str, str]]) -> bool:
-        """Keep `ripe` orders for good, if they stand. Say whether some are left provisional."""
+    async def _count_votes(self, ripe: Collection[tuple[str, str]]) -> bool:
+        """Count the nodes' votes, and apply what passes. Returns whether any order is provisional.
+
+        `ripe` has the keys of provisional orders that are now stored for good, if they still pass.
+        """
         manifest, votes, sure = self._credentials.manifest, Counter[object](), set[object]()
         claimed = [(n, c) for n, c in self._claims.items() if manifest.member(n.identity)]
         for group in manifest.groups:
@@ -250,10 +257,10 @@ class RevocationSync:
             votes |= counts
         orders = {key: order for _, claims in claimed for key, order in claims.orders.items()}
         ids = {token_id for _, claims in claimed for token_id in claims.ids & sure}
-        await self._take(ids, [order for key, order in orders.items() if key in sure])
+        await self._accept(ids, [order for key, order in orders.items() if key in sure])
         rest = [order for key, order in orders.items() if key not in sure]
-        # A token's order against itself is beyond doubt. Of two revokers who each revoke the
-        # other, the one with more nodes or rank wins.
+        # A token may always revoke itself. If two tokens revoke each other, the order that more
+        # nodes list wins, and then the order whose revoker has the shorter lineage.
         rest.sort(key=lambda o: (not o.is_own, -votes[o.key], len(o.revoker), o))
         standing = await self._runtime.offload(partial(self._standing, rest, votes)) if rest else []
         self._revoked.update_provisional(standing)
@@ -264,7 +271,7 @@ class RevocationSync:
                 targets.add(order.token_id)
                 if order.is_own or order.key in ripe:
                     final.append(order)
-        await self._take(set(), final)
+        await self._accept(set(), final)
         return len(final) < len(standing)
 
     def _standing(self, orders: list[Order], votes: Counter[object]) -> list[Order]:
@@ -278,7 +285,7 @@ class RevocationSync:
 
         return [order for order in orders if order.is_own or stands(order)]
 
-    async def _take(self, ids: set[str], orders: list[Order]) -> None:
+    async def _accept(self, ids: set[str], orders: list[Order]) -> None:
         if ids or orders:
             try:
                 await self.keep(ids, orders)
@@ -291,9 +298,10 @@ class RevocationSync:
 
 
 def _liars_max(schemes: Collection[Scheme]) -> int:
-    """Return how many nodes' word is not enough. Those that confirm a revocation must be more.
+    """Return the most nodes of a group that are assumed to lie together about a revocation.
 
-    If that is fewer than `hide`, then as many nodes could stop every read anyway.
+    This is `hide`, but capped below the number of nodes that confirm a revocation, or a true one
+    might never be believed. Any more liars than the cap could stop every read anyway.
     """
     confirming = max(scheme.n - scheme.need + 1 for scheme in schemes)
     return max(1, min(max(scheme.hide for scheme in schemes), confirming - 1))
