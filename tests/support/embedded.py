@@ -7,7 +7,7 @@ import asyncio
 import os
 import shutil
 from contextlib import AsyncExitStack, aclosing, closing
-from dataclasses import dataclass
+from functools import partial
 
 from reknit._core.client import ClusterClient
 from reknit._core.cluster import Cluster
@@ -21,7 +21,6 @@ from reknit_cluster.disk.data_folder import Disk
 from reknit_cluster.model.authorship import Author
 from reknit_cluster.model.labels import Extent
 from reknit_cluster.rpc import methods
-from reknit_cluster.rpc.calls import Unary
 from reknit_cluster.rpc.grpc_client import GrpcNetwork
 from reknit_cluster.rpc.grpc_server import serving
 from reknit_cluster.runtime import Background, Runtime
@@ -35,28 +34,23 @@ from reknit_node.store.share_format import ShareFormat, share_key
 from reknit_protos.coordinator_pb2 import LocateRequest
 from reknit_protos.node_pb2 import ShareAccess
 from tests.support import stored
+from tests.support.tap import Tap
 from tests.support.waiting import eventually
 
 
 class ShiftedClock(Runtime):
+    """A runtime whose wall clock a test can move."""
+
     ahead_s = 0
 
     def now(self):
         return super().now() + self.ahead_s
 
 
-@dataclass
-class Seen:
-    method: object
-    sender: str
-    receiver: str
-    message: object
-
-
 class Embedded:
-    def __init__(self, root, profiles=(), drills=True, tapped=True):
-        """Taps record the traffic and run the hooks, but no calls are then handled together."""
-        self._is_tapped = tapped
+    """A coordinator, its nodes and a client, with shortcuts for what tests do to them."""
+
+    def __init__(self, root, profiles=(), drills=True):
         self.folder = ClusterFolder(root)
         self.manifest = self.folder.prepare(None, profiles, drills)
         self.authority = Authority(self.folder.admin)
@@ -65,9 +59,11 @@ class Embedded:
         self.tokens = Tokens(self.manifest.token_key, self.runtime.now)
         self.identities = {service.name: service for service in services(self.manifest)}
         self.addresses = {"coordinator": f"127.0.0.1:{free_port()}"}
-        self.nodes, self.disks, self.traffic = {}, {}, []
+        self.nodes, self.disks = {}, {}
+        self.traffic = []
+        """Every request and successful answer so far, oldest first."""
         self.hooks = {}
-        """By (service, method): awaited with each request, before the service sees it."""
+        """By (service, method): a function to await with each request, before it is served."""
         self.restart_after_drill, self.settings = True, Settings()
         self._running, self._networks = {}, {}
         self._background, self._resources = Background(), AsyncExitStack()
@@ -188,18 +184,27 @@ class Embedded:
             stored.overwrite(self.data(node), share_key(extent.label), b"".join(parts))
 
     def alter_reads(self, node, alter):
-        """Whatever the node reads, for a client or a plan, is `alter(label, block)`."""
-        store = self.nodes[node].store
-        read_block, holds = store.read_block, store.holds
+        """Make a node lie: each block that it reads from its store becomes `alter(label, block)`.
 
-        async def altered(label, *arguments, **options):
+        The node's batched reads and share caches stay on, and carry the altered blocks.
+        """
+        store = self.nodes[node].store
+        read_block, holds, small_shares = store.read_block, store.holds, store.small_shares
+
+        async def altered_block(label, *arguments, **options):
             return alter(label, await read_block(label, *arguments, **options))
 
-        async def none_at_hand(extents):
-            return (await holds(extents))._replace(blocks={})
+        async def altered_holdings(extents):
+            found = await holds(extents)
+            blocks = {at: alter(extents[at].label, block) for at, block in found.blocks.items()}
+            return found._replace(blocks=blocks)
 
-        store.read_block, store.holds = altered, none_at_hand
-        store.small_shares = lambda labels: [None] * len(labels)
+        def altered_small_shares(labels):
+            found = zip(labels, small_shares(labels), strict=True)
+            return [block and alter(label, block) for label, block in found]
+
+        store.read_block, store.holds = altered_block, altered_holdings
+        store.small_shares = altered_small_shares
 
     def shares(self):
         return {node: stored.share_digests(self.data(node)) for node in self.nodes}
@@ -263,10 +268,9 @@ class Embedded:
                 logic = Node(credentials, disk, network, self.runtime, lambda: self._die(name))
                 stack.push_async_callback(logic.store.aclose)
                 self.nodes[name], listen = logic, "127.0.0.1:0"
-            if self._is_tapped:
-                self._tap(name, logic.service)
+            metrics, tap = Metrics(credentials), partial(Tap, self)
             port = await stack.enter_async_context(
-                serving(logic.service, credentials, listen, bool, Metrics(credentials))
+                serving(logic.service, credentials, listen, bool, metrics, tap)
             )
             self.addresses[name] = f"127.0.0.1:{port}"
             started.set_result(None)
@@ -284,32 +288,3 @@ class Embedded:
                 await self.start(name)
 
         self._background.start(die())
-
-    def _tap(self, name, service):
-        for method, handler in service.handlers.items():
-            tap = self._tapped_call if isinstance(method, Unary) else self._tapped_stream
-            service.handlers[method] = tap(name, method, handler)
-
-    async def _arrives(self, name, method, peer, request):
-        self.traffic.append(Seen(method, peer.name, name, request))
-        if hook := self.hooks.get((name, method)):
-            await hook(request)
-        return request
-
-    def _tapped_call(self, name, method, handler):
-        async def call(peer, request):
-            answer = await handler(peer, await self._arrives(name, method, peer, request))
-            self.traffic.append(Seen(method, name, peer.name, answer))
-            return answer
-
-        return call
-
-    def _tapped_stream(self, name, method, handler):
-        async def stream(peer, requests):
-            arriving = (await self._arrives(name, method, peer, r) async for r in requests)
-            async with aclosing(handler(peer, arriving)) as answers:
-                async for answer in answers:
-                    self.traffic.append(Seen(method, name, peer.name, answer))
-                    yield answer
-
-        return stream

@@ -28,13 +28,6 @@ from reknit_node.store.share_store import ShareStore
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition, LocateRequest, Location
 from reknit_protos.node_pb2 import Block, PutShareRequest, ReadBlockRequest, WriteReply
 from tests.support import stored
-from tests.support.embedded import Embedded
-
-
-@pytest.fixture
-async def cluster(tmp_path):
-    async with Embedded(tmp_path, tapped=False) as running:
-        yield running
 
 
 async def in_one_batch(cluster, server, method, requests, caller="gateway"):
@@ -104,6 +97,33 @@ async def test_rule_10_a_share_that_comes_twice_in_a_batch_is_written_once(clust
     store = cluster.nodes["node-1"].store
     kept = await store.read_block(label._replace(version_id=small.label.version_id), 0)
     assert (kept, store.summary().shares, len(audited(cluster))) == (b"1" * 256, 3, 6)
+
+
+async def test_a_hook_delays_or_fails_one_call_and_the_rest_are_still_gathered(
+    cluster, monkeypatch
+):
+    await cluster.put("key", b"value")
+    access = cluster.access("node-1", (await cluster.extent("key")).label)
+    gate, sizes, small_shares = asyncio.Event(), [], ShareStore.small_shares
+    fates = iter(["pass", "wait", "fail", "pass"])
+
+    async def hook(_):
+        if (fate := next(fates)) == "fail":
+            raise Refused("injected")
+        if fate == "wait":
+            await gate.wait()
+
+    def watched(store, wanted):
+        sizes.append(len(wanted))
+        gate.set()
+        return small_shares(store, wanted)
+
+    monkeypatch.setattr(ShareStore, "small_shares", watched)
+    cluster.hooks["node-1", methods.READ_BLOCK] = hook
+    requests = [ReadBlockRequest(access=access)] * 4
+    outcomes = await in_one_batch(cluster, "node-1", methods.READ_BLOCK, requests)
+    assert (list(map(type, outcomes)), sizes) == ([Block, Block, Refused, Block], [2, 1])
+    assert len(cluster.requests(methods.READ_BLOCK)) == 4
 
 
 async def test_a_slow_read_holds_up_no_other(cluster, monkeypatch):
