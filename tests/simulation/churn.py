@@ -1,13 +1,12 @@
 """Jobs must finish while clients go on writing, pruning and destroying, over slow links."""
 
 import asyncio
-from functools import partial
 from operator import itemgetter
 
 from reknit._core.admin.moving import start_move
 from reknit_cluster.runtime import Background, monotonic
 from reknit_protos.coordinator_pb2 import ChangeRequest, Settings
-from tests.simulation.faults import CATALOG, INDEX
+from tests.simulation.world import INDEX
 
 JOBS = ("repair", "scrub", "refresh")
 SMALL, LARGE = 16, 1200  # A large share is a file, which a node reads only as a plan runs.
@@ -90,7 +89,7 @@ class Churn:
 
     async def _nothing_is_lost_or_left_over(self, *, is_renewed):
         await asyncio.sleep(3)  # For the last puts' records, and any repair of those puts.
-        count = partial(self._world.coordinator.drive.query, CATALOG)
+        count = self._world.query_catalog
         kept = count("SELECT count(*) FROM versions WHERE NOT destroyed")
         names = ", ".join(f"x'{name.encode().hex()}'" for name in self._untouched)
         epochs = count(f"SELECT DISTINCT epoch FROM versions WHERE name IN ({names}) AND version")

@@ -7,15 +7,18 @@ import asyncio
 import logging
 from collections import Counter
 
+from reknit_cluster.limits import LEASE_S
 from reknit_cluster.model.manifest import write_quorum
+from tests.simulation.catalog_server import CATALOG
 from tests.simulation.disk import ROOMY
+from tests.simulation.world import INDEX
 
 log = logging.getLogger(__name__)
 
-INDEX, CATALOG = "store/index.db", "catalog/catalog.db"
-
 
 class Faults:
+    """Strikes at random. Each `fault_` method is one kind, and returns False if it held off."""
+
     def __init__(self, world, load):
         self.struck = Counter()
         self._world, self._load, self._dice = world, load, world.dice
@@ -81,6 +84,19 @@ class Faults:
         self._world.wires.cut |= cut
         self._later(self._world.wires.cut.difference_update, cut)
 
+    def fault_scheduler_lost(self):
+        """The scheduler crashes or is cut off from the catalog, for about a lease or longer."""
+        world, dice = self._world, self._dice
+        if not (host := world.scheduler()):
+            return False
+        for_s = dice.between(0.8, 2.5) * LEASE_S
+        if dice.chance(0.4):
+            return world.kill(host, power=dice.chance(0.5), for_s=for_s)
+        far = [world.catalog.name, *dice.some([*world.servers, *world.clients], 0.3)]
+        cut = {route for other in far for route in ((host.name, other), (other, host.name))}
+        world.wires.cut |= cut
+        return asyncio.get_running_loop().call_later(for_s, world.wires.cut.difference_update, cut)
+
     def fault_lost_messages(self):
         self._for_a_while(self._world.wires, "loss", self._dice.between(0, 0.1), 0)
 
@@ -130,9 +146,10 @@ class Faults:
     def fault_lost_catalog(self):
         if not self._catalog_may_go():
             return False
-        if self._dice.chance(0.3):
-            return self._ruin(self._world.coordinator, CATALOG)
-        return self._replace_files(self._world.coordinator, {})
+        host = self._world.catalog
+        if host in self._world.coordinators and self._dice.chance(0.3):
+            return self._ruin(host, CATALOG)
+        return self._replace_files(host, {})
 
     def fault_lost_catalog_on_acknowledgement(self):
         action = self._dice.pick(["put", "destroy", "destroy"])
@@ -145,17 +162,21 @@ class Faults:
         self._load.on_acknowledged = strike
 
     def fault_old_catalog_backup(self):
-        host = self._world.coordinator
+        host = self._world.catalog
         is_first = host.name not in self._backups
         return (is_first or self._catalog_may_go()) and self._back_up_or_restore(host)
 
     def _catalog_may_go(self):
         """Most runs wait until the nodes have every record, and so may not lose any order."""
         world = self._world
-        ((last,),) = world.coordinator.drive.query(CATALOG, "SELECT sequence FROM catalog") or [[0]]
-        ((term,),) = world.coordinator.drive.query(CATALOG, "SELECT term FROM catalog") or [[""]]
-        level = [n.drive.query(INDEX, "SELECT term, sequence FROM store") for n in world.nodes]
-        if level.count([(term, last)]) >= write_quorum(world.manifest.profile("default")):
+        cursors = world.query_catalog("SELECT term, sequence FROM catalog")
+        quorum = max(write_quorum(world.manifest.profile(name)) for name in world.manifest.profiles)
+        query = "SELECT term, sequence FROM store"
+        if cursors and all(
+            sum(node.drive.query(INDEX, query) == cursors for node in world.nodes_of(group))
+            >= quorum
+            for group in world.manifest.groups
+        ):
             return True
         self.struck["commits_at_stake"] += self._may_lose_commits
         return self._may_lose_commits

@@ -4,8 +4,10 @@ import asyncio
 from contextlib import suppress
 from functools import partial
 
+from reknit._core.admin.moving import start_move
 from reknit_cluster.errors import NotFound, PreconditionFailed, ReknitError, Unavailable
 from reknit_cluster.model.metadata import Metadata
+from reknit_cluster.runtime import together
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition, Settings
 from tests.simulation.model import ABSENT, DONE, NO_VALUE, READS, REFUSED, Operation
 
@@ -16,9 +18,13 @@ ACTIONS = (
     + ("get",) * 4
     + ("delete", "delete", "undelete", "destroy", "annotate", "describe")
 )
+# Bytes, which in a run with large blocks are: kept in the index; one block in a file; streamed.
+SIZES = (16, 16, 16, 300, 1200)
 
 
 class Load:
+    """The clients' work, and its history for the checks afterwards."""
+
     def __init__(self, world):
         self.history, self.stopping, self.on_acknowledged = [], False, None
         self._world, self._dice = world, world.dice
@@ -96,20 +102,34 @@ class Load:
         dice, seen = self._dice, {}
         while not self.stopping:
             await asyncio.sleep(dice.between(0, 1) if dice.chance(0.6) else 0)
-            operation, condition = Operation(dice.pick(ACTIONS), dice.pick(NAMES)), None
-            if dice.chance(0.04):
+            if dice.chance(0.1 if self._world.layout.move else 0.04):
                 with suppress(ReknitError):
-                    await client.begin_upkeep(
-                        self._world.token, dice.pick(["refresh"] * 3 + ["scrub"])
-                    )
-            if operation.action == "annotate":
-                operation.value = dice.bytes(4)
-            if operation.action == "put":
-                operation.value = dice.bytes(dice.pick([16, 16, 1200]))
-                if dice.chance(0.2):
-                    operation.on_top_of, condition = NO_VALUE, Condition(absent=True)
-                elif dice.chance(0.3) and (old := seen.get(operation.name)):
-                    operation.on_top_of, condition = old.value, Condition(one_of=[old.version])
-            await self.perform(client, operation, condition)
-            if operation.version:
-                seen[operation.name] = operation
+                    await self._start_a_job(client)
+            action = dice.pick(ACTIONS)
+            # Requests that one client makes together share batches, and are gathered.
+            is_burst = action in ("put", "get") and dice.chance(0.2)
+            names = [dice.pick(NAMES) for _ in range(3 if is_burst else 1)]
+            await together(*(self._act(client, Operation(action, name), seen) for name in names))
+
+    async def _start_a_job(self, client):
+        token, move = self._world.token, self._world.layout.move
+        if move and self._dice.chance(0.7):
+            await start_move(client.cluster, token, *move, "")
+            self._world.wires.counts["move in a storm"] += 1
+        else:
+            await client.begin_upkeep(token, self._dice.pick(["refresh"] * 3 + ["scrub"]))
+
+    async def _act(self, client, operation, seen):
+        """`seen` has, by name, the client's last operation that returned a version."""
+        dice, condition = self._dice, None
+        if operation.action == "annotate":
+            operation.value = dice.bytes(4)
+        if operation.action == "put":
+            operation.value = dice.bytes(dice.pick(SIZES))
+            if dice.chance(0.2):
+                operation.on_top_of, condition = NO_VALUE, Condition(absent=True)
+            elif dice.chance(0.3) and (old := seen.get(operation.name)):
+                operation.on_top_of, condition = old.value, Condition(one_of=[old.version])
+        await self.perform(client, operation, condition)
+        if operation.version:
+            seen[operation.name] = operation

@@ -1,59 +1,103 @@
-"""A network in memory. Like TCP, it keeps each call's messages in order, or breaks the call."""
+"""A network in memory. Like TCP, it keeps each call's messages in order, or breaks the call.
+
+It stands in for gRPC only. Callers use the shipped `BatchedCalls`, and servers the shipped
+`Dispatcher`, so a broken batch stream fails every small call that is on it.
+"""
 
 import asyncio
-from collections import deque
-from contextlib import aclosing, contextmanager, suppress
+from collections import Counter, deque
+from contextlib import contextmanager
+from functools import partial
 
-from reknit_cluster.errors import ReknitError, Unavailable, Unreachable
+from reknit_cluster.errors import ReknitError, Unreachable
 from reknit_cluster.limits import CALL_TIMEOUT_S, KEEPALIVE_S
+from reknit_cluster.model.addresses import split_address
+from reknit_cluster.rpc.batching import BatchedCalls
 from reknit_cluster.rpc.calls import Unary, from_fault, timed_out, to_fault
+from reknit_cluster.rpc.dispatch import Dispatcher
+from reknit_protos.transport_pb2 import Batch
 
 _END, _CANCEL = "end", "cancel"
 
 
 class Wires:
-    def __init__(self, dice, trace, complain):
-        self.dice, self.trace, self.complain = dice, trace, complain
+    """The state of the whole network: who listens, and which faults are in force."""
+
+    def __init__(self, dice, trace):
+        self.dice, self.trace, self.counts = dice, trace, Counter()
         self.servers = {}
-        """By name: the process and its service."""
+        """By host name: the process and its dispatcher."""
         self.cut = set()
-        """Pairs of a sender and a receiver."""
+        """The (sender, receiver) pairs between which nothing gets through."""
         self.loss = self.lag = 0.0
         self.distance_s = 0.0
         """Every message takes at least this long, one way."""
+
+    def listen(self, process, service):
+        self.servers[process.host.name] = process, _CountingDispatcher(self, process, service)
 
     def latency_s(self):
         slow = self.lag and self.dice.chance(self.lag)
         return self.dice.between(0, 2) if slow else self.dice.between(0.0001, 0.002)
 
 
+class _CountingDispatcher(Dispatcher):
+    """Counts the paths that a run reached, where a real service would keep metrics."""
+
+    def __init__(self, wires, process, service):
+        self._counts = wires.counts
+        super().__init__(service, process.host.identity, metrics=self)
+
+    def requests(self, *_):
+        return lambda labels, seconds: None
+
+    def serve_unary(self, method, peer, body):
+        self._counts[f"unbatched {method.name}"] += 1
+        return super().serve_unary(method, peer, body)
+
+    def serve_calls(self, peer, calls, send):
+        if len(calls) > 1:
+            self._counts[f"gathered {calls[0].method}"] += len(calls)
+        return super().serve_calls(peer, calls, send)
+
+
 class Network:
+    """One process's links."""
+
     def __init__(self, wires, process):
-        self._wires, self._process = wires, process
+        self._wires, self._process, self._links = wires, process, {}
 
     def link(self, peer, address):
-        return Link(self._wires, self._process, peer)
+        if address not in self._links:
+            host = split_address(address)[0] if address else None
+            self._links[address] = Link(peer, partial(Call, self._wires, self._process, peer, host))
+        return self._links[address]
 
 
 class Link:
-    def __init__(self, wires, process, peer):
-        self._wires, self._process, self._peer = wires, process, peer
+    """A link to one peer, with the interface of `GrpcLink`."""
+
+    def __init__(self, peer, new_call):
+        self._peer, self._new_call = peer, new_call
+        self._batches = BatchedCalls(peer, partial(self.stream, None))
 
     async def call(self, method, request, *, timeout_s=CALL_TIMEOUT_S, batched=True):
+        if batched:
+            return await self._batches.begin(method, request, timeout_s)
         try:
             async with asyncio.timeout(timeout_s):
-                with self.stream(method, cancels=not batched) as call:
+                with self.stream(method) as call:
                     await call.send(request)
                     return await call.receive()
         except TimeoutError:
             raise timed_out(self._peer) from None
 
     def begin(self, method, request):
-        return asyncio.create_task(self.call(method, request))
+        return self._batches.begin(method, request, CALL_TIMEOUT_S)
 
     @contextmanager
-    def stream(self, method, *, cancels=True):
-        call = Call(self._wires, self._process, self._peer, method, cancels)
+    def stream(self, method):
+        call = self._new_call(method)
         try:
             yield call
         finally:
@@ -92,13 +136,15 @@ class Pipe:
 
 
 class Call:
-    def __init__(self, wires, caller, peer, method, cancels):
+    """Both ends of one gRPC call. With no method, it is the stream that carries batches."""
+
+    def __init__(self, wires, caller, peer, host, method):
         self._wires, self._caller, self._peer = wires, caller, peer
-        self._method, self._cancels = method, cancels
+        self._host, self._method = host, method
         self._requests, self._answers = asyncio.Queue(), asyncio.Queue()
         self._server = self._handler = self._error = None
         self._over = False
-        route = (caller.host.name, peer.name)
+        route = (caller.host.name, host)
         self._up = Pipe(wires, route, self._at_server, self._break)
         self._down = Pipe(wires, route[::-1], self._at_caller, self._break)
         caller.on_exit[self._on_exit] = None
@@ -117,11 +163,12 @@ class Call:
         answer = await self._answers.get()
         if isinstance(answer, ReknitError):
             raise answer
-        return None if answer is _END else self._method.response.FromString(answer)
+        kind = self._method.response if self._method else Batch
+        return None if answer is _END else kind.FromString(answer)
 
     def hang_up(self):
         self._caller.on_exit.pop(self._on_exit, None)
-        if self._cancels and not self._over:
+        if not self._over:
             self._put(_CANCEL)
 
     def _put(self, message):
@@ -150,39 +197,38 @@ class Call:
     def _at_server(self, message):
         if self._requests is None or message is _CANCEL:
             return self._break()
+        listener, dispatcher = self._wires.servers.get(self._host, (None, None))
         if self._server is None:
-            self._server, service = self._wires.servers.get(self._peer.name, (None, None))
-            if not (self._server and self._server.alive):
+            if not (listener and listener.alive):
                 return self._break()
-            self._server.on_exit[self._on_exit] = None
-            self._handler = self._server.start(self._handle(service, self._requests))
+            self._server = listener
+            listener.on_exit[self._on_exit] = None
+            self._handler = listener.start(self._handle(dispatcher, self._requests))
+        elif listener is not self._server:  # A host that has restarted resets old connections.
+            return self._break()
         return self._requests.put_nowait(message)
 
-    async def _handle(self, service, queue):
+    async def _handle(self, dispatcher, queue):
         method, caller = self._method, self._caller.host.identity
 
-        async def requests():
-            while (request := await queue.get()) is not _END:
-                yield method.request.FromString(request)
+        async def read(kind):
+            return None if (request := await queue.get()) is _END else kind.FromString(request)
+
+        async def write(answer):
+            self._answer(answer.SerializeToString())
 
         try:
             if isinstance(method, Unary):
-                request = method.request.FromString(await queue.get())
-                self._answer((await service.dispatch(method, caller, request)).SerializeToString())
+                return self._answer(await dispatcher.serve_unary(method, caller, await queue.get()))
+            if method:
+                await dispatcher.serve_stream(method, caller, read, write)
             else:
-                async with aclosing(service.dispatch(method, caller, requests())) as answers:
-                    async for answer in answers:
-                        self._answer(answer.SerializeToString())
-                self._answer(_END)
-        except ReknitError as error:
-            self._answer(from_fault(to_fault(error)))
-        except Exception as error:
-            if self._server.alive:
-                self._wires.complain(error)
-            self._answer(Unavailable("an internal error"))
+                await dispatcher.serve_batches(caller, read, write)
+            self._answer(_END)
+        except Exception as failure:  # An unexpected one is logged, which fails the run.
+            self._answer(from_fault(to_fault(dispatcher.public_error(failure))))
         finally:
-            with suppress(KeyError):
-                del self._server.on_exit[self._on_exit]
+            self._server.on_exit.pop(self._on_exit, None)
 
     def _answer(self, message):
         if self._server.alive:

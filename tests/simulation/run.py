@@ -3,12 +3,14 @@
 import asyncio
 import gc
 import logging
+import sys
 import warnings
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from unittest.mock import patch
 
+from reknit_cluster import limits
 from reknit_cluster.runtime import Background
 from tests.simulation.churn import JOBS, LARGE, SMALL, Churn
 from tests.simulation.clock import PROCESS, Loop
@@ -16,9 +18,13 @@ from tests.simulation.dice import Dice
 from tests.simulation.faults import Faults
 from tests.simulation.load import Load
 from tests.simulation.verdict import Judge
-from tests.simulation.world import World
+from tests.simulation.world import Layout, World, random_layout
 
-_WITH_OTHER = ("default=shamir:n=5,need=3", "other=shamir:n=5,need=4")  # To move versions to.
+_WITH_OTHER = Layout(("default=shamir:n=5,need=3", "other=shamir:n=5,need=4"))
+# Values of a kilobyte have several segments, and sweeps race with slow commits.
+_SCALED_DOWN = {"SEGMENT_BYTES": 512, "ABANDONED_S": 4}
+# Any block above the smallest takes the paths for large ones, and a repair has several chunks.
+_LARGE_BLOCKS = {"SMALL_BYTES": 300, "CHUNK_BYTES": 1024}
 
 
 class Failure(AssertionError):
@@ -34,23 +40,25 @@ class Result:
 
 def simulate(seed, *, verbose=False):
     replay = f"python -m tests.simulation --first {seed} --count 1 --verbose"
+    dice = Dice(seed)
+    scaled = _LARGE_BLOCKS if dice.chance(0.5) else {}
     try:
-        return Result(*_in_virtual_time(World(Dice(seed)), _run, verbose))
+        return Result(*_in_virtual_time(World(dice, random_layout(dice)), _run, verbose, scaled))
     except Failure as failure:
         raise Failure(f"seed {seed}: {failure}\nto replay it: {replay}") from failure.__cause__
 
 
-def play(scenario, profiles=_WITH_OTHER, seed=0):
+def play(scenario, layout=_WITH_OTHER, seed=0):
     """Return the result of `scenario(world)`, which begins on a healthy cluster with no faults."""
 
     async def once_healthy(world):
         await asyncio.sleep(2)
         return await scenario(world)
 
-    return _in_virtual_time(World(Dice(seed), profiles), once_healthy, verbose=False)[1]
+    return _in_virtual_time(World(Dice(seed), layout), once_healthy, False, {})[1]
 
 
-def _in_virtual_time(world, scenario, verbose):
+def _in_virtual_time(world, scenario, verbose, scaled):
     """Return the trace, and the scenario's result."""
 
     async def with_services():
@@ -61,7 +69,7 @@ def _in_virtual_time(world, scenario, verbose):
 
     loop = Loop()
     loop.set_exception_handler(lambda *_: None)  # Errors that matter reach `complaints`.
-    with _scaled_down(), _listening(world, loop, verbose), _uncollected():
+    with _limits(_SCALED_DOWN | scaled), _listening(world, loop, verbose), _uncollected():
         try:
             result = loop.run_until_complete(with_services())
             if world.complaints:
@@ -87,21 +95,31 @@ async def _run(world):
         faults.calm()
         await clients
         await judge.full_health_returns()
+    if world.layout.coordinators > 1:
+        await judge.a_standby_takes_over()
+        faults.struck["takeover checked"] += 1
+    if world.layout.move:
+        await judge.a_move_takes_every_version()
+        faults.struck["move checked"] += 1
     may_have_lost_commits = faults.struck["commits_at_stake"]
     if not may_have_lost_commits:
         await judge.each_name_is_linearizable()
     if not (may_have_lost_commits and faults.struck["old_catalog_backup"]):
         judge.no_number_is_used_twice()
     await judge.no_write_is_lost_or_brought_back(lost_and_found=may_have_lost_commits)
-    if (dice := world.dice).chance(0.1):
+    if (dice := world.dice).chance(0.1) and world.layout.groups == 1:
         await judge.full_health_returns()
         size, prunes, in_order = dice.pick([SMALL, LARGE]), dice.chance(0.5), dice.chance(0.5)
         churn = Churn(world, size=size, prunes=prunes, in_order=in_order)
         await churn.finishes(kind := dice.pick(JOBS))
         faults.struck[f"{kind} under load"] += 1
-    return faults.struck + Counter(
-        [f"{o.action} {o.outcome}" for o in load.history]
-        + ["seconds"] * int(asyncio.get_running_loop().time())
+    return (
+        faults.struck
+        + world.wires.counts
+        + Counter(
+            [f"{o.action} {o.outcome}" for o in load.history]
+            + ["seconds"] * int(asyncio.get_running_loop().time())
+        )
     )
 
 
@@ -115,12 +133,14 @@ async def _stop(world):
 
 
 @contextmanager
-def _scaled_down():
-    """Values of a kilobyte have several segments, and sweeps race with slow commits."""
-    with (
-        patch("reknit._core.segments.SEGMENT_BYTES", 512),
-        patch("reknit_cluster.limits.ABANDONED_S", 4),
-    ):
+def _limits(values):
+    """Change limits, also in each module that has imported one by name."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("reknit")]
+    with ExitStack() as stack:
+        for name, value in values.items():
+            usual = getattr(limits, name)
+            for module in (module for module in modules if vars(module).get(name) is usual):
+                stack.enter_context(patch.object(module, name, value))
         yield
 
 

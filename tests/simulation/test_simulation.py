@@ -10,6 +10,10 @@ import pytest
 
 from reknit._core.write.upload import Upload
 from reknit_cluster.disk import sqlite
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.dispatch import Dispatcher
+from reknit_coordinator.catalog import epochs
+from reknit_coordinator.failover import lease
 from reknit_coordinator.nodes.record_feed import RecordFeed
 from reknit_coordinator.recovery.strays import Strays
 from reknit_node.store.draft import Draft
@@ -85,6 +89,48 @@ def a_put_that_the_catalog_does_not_know_is_erased(patch):
     patch(Strays, "_is_abandoned", lambda *_: True)
 
 
+def gathered_calls_get_each_others_answers(patch):
+    gather = Dispatcher._gather
+
+    async def reversed_outcomes(*arguments):
+        return (await gather(*arguments))[::-1]
+
+    patch(Dispatcher, "_gather", reversed_outcomes)
+
+
+def a_large_block_is_acknowledged_and_dropped(patch):
+    serve = Dispatcher.serve_unary
+
+    async def forgetful(dispatcher, method, peer, body):
+        if method is not methods.PUT_SHARE:
+            return await serve(dispatcher, method, peer, body)
+        store = dispatcher.service.handlers[methods.GET_MANIFEST].__self__.store
+        return method.response(incarnation=store.incarnation).SerializeToString()
+
+    patch(Dispatcher, "serve_unary", forgetful)
+
+
+def a_move_is_reported_and_not_recorded(patch):
+    advance = epochs.advance
+
+    def only_refreshes(db, renewals):
+        shares = [(share, renewal.renewed) for renewal in renewals for share in renewal.shares]
+        if all(new(s.extent).label.group == s.extent.label.group for s, new in shares):
+            return advance(db, renewals)
+        return [share.id for share, _ in shares]
+
+    patch(epochs, "advance", only_refreshes)
+
+
+def a_standby_never_takes_an_expired_lease(patch):
+    take = lease.take
+
+    def timid(db, storage, seen, holder, term):
+        return seen.holder in ("", holder) and take(db, storage, seen, holder, term)
+
+    patch(lease, "take", timid)
+
+
 @pytest.mark.simulation
 @pytest.mark.parametrize(
     ("plant", "first_seed"),
@@ -96,6 +142,10 @@ def a_put_that_the_catalog_does_not_know_is_erased(patch):
         (a_delete_is_acknowledged_before_the_nodes_have_it, 1),
         (an_old_epoch_is_erased_before_the_commit, 1),
         (a_put_that_the_catalog_does_not_know_is_erased, 76),
+        (gathered_calls_get_each_others_answers, 0),
+        (a_large_block_is_acknowledged_and_dropped, 0),
+        (a_move_is_reported_and_not_recorded, 0),
+        (a_standby_never_takes_an_expired_lease, 0),
     ],
 )
 def test_a_planted_bug_is_found(plant, first_seed, monkeypatch):

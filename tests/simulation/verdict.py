@@ -1,20 +1,28 @@
 """What must hold once the faults have stopped."""
 
 import asyncio
+import math
 from contextlib import suppress
 
+from reknit._core.admin.moving import start_move
 from reknit_cluster.disk.data_file import SET_ASIDE
 from reknit_cluster.errors import NotFound, ReknitError
+from reknit_cluster.limits import FAILOVER_S, LEASE_S
+from reknit_cluster.model.labels import version_key
 from reknit_cluster.model.names import LOST_AND_FOUND
+from reknit_coding.schemes import parse_spec
 from reknit_protos.coordinator_pb2 import ChangeRequest
-from tests.simulation.faults import CATALOG, INDEX
 from tests.simulation.load import NAMES, PRUNED
 from tests.simulation.model import DONE, UNKNOWN, Operation, is_linearizable
+from tests.simulation.world import INDEX
 
 PATIENCE_S = 150
+TAKEOVER_S = LEASE_S + FAILOVER_S
 
 
 class Judge:
+    """Checks the cluster through a client of its own, and by reading the hosts' drives."""
+
     def __init__(self, world, load):
         self._world, self._load, self._token = world, load, world.token
         self._client = world.new_client("judge")
@@ -29,17 +37,57 @@ class Judge:
         await self._until("a scrub", self._is_scrubbed)
         await self._until("health after a scrub", self._is_healthy)
 
-    async def _nothing_is_left_behind(self):
-        def is_tidy():
-            query = "SELECT count(*) FROM versions WHERE NOT destroyed"
-            query = f"SELECT term, sequence, ({query}) FROM catalog"
-            kept = self._world.coordinator.drive.query(CATALOG, query)
-            query = "SELECT count(DISTINCT substr(key, 1, 16)) FROM shares"
-            query = f"SELECT term, sequence, ({query}) FROM store"
-            return all(node.drive.query(INDEX, query) == kept for node in self._world.nodes)
+    async def a_move_takes_every_version(self):
+        """Finish whatever moves the storms began, and leave no old share behind."""
+        world = self._world
+        source, destination, profile = world.layout.move
+
+        async def has_moved():
+            job = await start_move(self._client.cluster, self._token, *world.layout.move, "")
+            return await self._succeeds(job)
+
+        await self._until("a move", has_moved)
+        wanted = destination, world.manifest.profile(profile or "default", destination).spec
+        found = world.query_catalog("SELECT group_name, scheme FROM versions WHERE NOT destroyed")
+        assert set(found) <= {wanted}, f"a move from {source} left versions in {set(found)}"
+        await self._nothing_is_left_behind(has_moved=True)
+
+    async def a_standby_takes_over(self):
+        """With the scheduler's host off, calls that only a scheduler serves must work again."""
+        world = self._world
+        world.kill(old := world.scheduler(), power=True, for_s=math.inf)
+        await self._until("a standby to take over", self._is_healthy, TAKEOVER_S)
+        assert world.scheduler() not in (old, None)
+        old.down_until = 0
+
+    async def _nothing_is_left_behind(self, *, has_moved=False):
+        """Each node has every record, and shares of just its group's versions.
+
+        Until a move has finished, its destination may also hold what a failed attempt left there.
+        """
+        world = self._world
+
+        def is_tidy(group):
+            query = "SELECT name, version_id, group_name, also_in FROM versions WHERE NOT destroyed"
+            rows = world.query_catalog(query)
+            needed = {version_key(name.decode(), id_) for name, id_, at, _ in rows if at == group}
+            allowed = needed | {
+                version_key(name.decode(), id_)
+                for name, id_, _, also_in in rows
+                if group in also_in.split() and not has_moved
+            }
+            cursor = world.query_catalog("SELECT term, sequence FROM catalog")
+            for node in world.nodes_of(group):
+                keys = [key[:16] for (key,) in node.drive.query(INDEX, "SELECT key FROM shares")]
+                self._last = f"{node.name} has {len(set(keys))} versions, for {len(needed)}"
+                if node.drive.query(INDEX, "SELECT term, sequence FROM store") != cursor:
+                    return False
+                if not needed <= set(keys) <= allowed or (has_moved and len(keys) > len(needed)):
+                    return False
+            return True
 
         async def check():
-            return await self._is_healthy() and is_tidy()
+            return await self._is_healthy() and all(map(is_tidy, world.manifest.groups))
 
         await self._until("the nodes to hold just what the catalog lists", check)
 
@@ -87,11 +135,9 @@ class Judge:
         records = [record for record in history.versions if not record.destroyed]
         if deleted := [record.version for record in records if record.HasField("deleted_at")]:
             await client.change(self._token, name, ChangeRequest.UNDELETE, deleted)
-        nodes, need = (
-            list(self._world.manifest.members),
-            self._world.manifest.profile("default").need,
-        )
         for record in records:
+            nodes = [node.name for node in self._world.nodes_of(record.group)]
+            need = parse_spec(record.scheme).need
             first, last = [
                 await client.get(self._token, name, record.version, only)
                 for only in (nodes[:need], nodes[-need:])
@@ -113,7 +159,9 @@ class Judge:
         return not self._last
 
     async def _is_scrubbed(self):
-        self._last = job = await self._client.begin_upkeep(self._token, "scrub")
+        return await self._succeeds(await self._client.begin_upkeep(self._token, "scrub"))
+
+    async def _succeeds(self, job):
         for _ in range(5 * PATIENCE_S):
             await asyncio.sleep(0.2)
             (self._last,) = await self._client.jobs(self._token, job.id)
@@ -121,10 +169,10 @@ class Judge:
                 break
         return self._last.state == "succeeded"
 
-    async def _until(self, what, reached):
+    async def _until(self, what, reached, patience_s=PATIENCE_S):
         self._last = None
         with suppress(TimeoutError):
-            async with asyncio.timeout(PATIENCE_S):
+            async with asyncio.timeout(patience_s):
                 while True:
                     try:
                         if await reached():

@@ -2,7 +2,7 @@
 
 import asyncio
 import tempfile
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 
@@ -10,28 +10,53 @@ from blake3 import blake3
 
 from reknit._core.client import ClusterClient
 from reknit._core.cluster import Cluster
-from reknit_cli.local.cluster_folder import ClusterFolder, services
+from reknit_cli.local.cluster_folder import ClusterFolder, Shape, services
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import ReknitError
 from reknit_cluster.model.identity import Identity, Role
 from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.coordinator import Coordinator
+from reknit_coordinator.failover.peer import Peer
 from reknit_coordinator.settings import Settings
 from reknit_coordinator.storage.engine import EmbeddedStorage
 from reknit_node.node import Node
+from tests.simulation.catalog_server import CATALOG, CatalogServer, SharedStorage
 from tests.simulation.clock import Process
 from tests.simulation.disk import Disk, Drive
 from tests.simulation.network import Network, Wires
 
-COORDINATOR = "coordinator"
-SHAPES = (
-    ("default=shamir:n=5,need=3", "other=mbr:n=5,need=3,hide=2,helpers=4"),
-    ("default=shamir:n=5,need=3", "other=ramp:n=5,need=3,hide=1"),
-    ("default=shamir:n=4,need=2",),
+COORDINATOR, INDEX = "coordinator", "store/index.db"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a simulated cluster consists of."""
+
+    profiles: tuple[str, ...]
+    groups: int = 1
+    coordinators: int = 1
+    """Several share a catalog on a database server."""
+    move: tuple[str, str, str] | None = None
+    """The source group, destination group and profile of the move that clients may order."""
+
+
+_SHAMIR_4 = ("default=shamir:n=4,need=2", "other=shamir:n=4,need=3")
+_LAYOUTS = (
+    Layout(("default=shamir:n=5,need=3", "other=mbr:n=5,need=3,hide=2,helpers=4")),
+    Layout(("default=shamir:n=5,need=3", "other=ramp:n=5,need=3,hide=1")),
+    Layout(_SHAMIR_4[:1]),
+    Layout(_SHAMIR_4, move=("group-1", "group-1", "other")),
+    Layout(_SHAMIR_4[:1], groups=2, move=("group-1", "group-2", "")),
 )
 
 
+def random_layout(dice):
+    return replace(dice.pick(_LAYOUTS), coordinators=2 if dice.chance(0.25) else 1)
+
+
 class FixedCredentials(Credentials):
+    """Credentials that never change, so that every run can share them."""
+
     async def follow(self, runtime):
         await asyncio.Event().wait()
 
@@ -40,21 +65,23 @@ class FixedCredentials(Credentials):
 
 
 @cache
-def founded(profiles):
+def founded(profiles, groups):
     """Return each service's credentials, and the admin's token. No run depends on their bytes."""
     with tempfile.TemporaryDirectory() as root:
-        folder = ClusterFolder(Path(root))
+        folder, shape = ClusterFolder(Path(root)), Shape(coordinators=2, groups=groups)
         credentials = {
             service.name: FixedCredentials(folder.credentials(service.name), service.role)
-            for service in services(folder.prepare(None, profiles, None))
+            for service in services(folder.prepare(None, profiles, None, shape), shape)
         }
         return credentials, folder.token_file.read_text().strip()
 
 
 @dataclass
 class Host:
+    """A machine: its drive, its running process, and the faults that it is under."""
+
     name: str
-    identity: Identity
+    identity: Identity | None = None
     drive: Drive = field(default_factory=Drive)
     process: Process | None = None
     skew_s: float = 0
@@ -63,19 +90,35 @@ class Host:
 
 
 class World:
-    def __init__(self, dice, profiles=None):
-        self.dice, self.trace, self.complaints = dice, blake3(), []
-        self.wires = Wires(dice, self.trace, self.complaints.append)
-        self._credentials, self.token = founded(profiles or dice.pick(SHAPES))
+    """The hosts of one run, and the means to start and kill their processes."""
+
+    def __init__(self, dice, layout):
+        self.dice, self.layout, self.trace = dice, layout, blake3()
+        self.complaints = []
+        """Unexpected exceptions in any live process. One is enough to fail the run."""
+        self.wires = Wires(dice, self.trace)
+        self._credentials, self.token = founded(layout.profiles, layout.groups)
         self.manifest = self._credentials[COORDINATOR].manifest
-        self.servers = {
-            name: Host(name, credentials.identity)
-            for name, credentials in self._credentials.items()
-            if credentials.identity.role is not Role.CLIENT
-        }
-        self.nodes = [self.servers[name] for name in self.manifest.members]
-        self.coordinator, self.clients = self.servers[COORDINATOR], {}
-        self.processes = []
+        hosts = [Host(name, held.identity) for name, held in self._credentials.items()]
+        self.nodes = [host for host in hosts if host.identity.role is Role.NODE]
+        self.coordinators = hosts[: layout.coordinators]
+        self.catalog = Host("database") if layout.coordinators > 1 else hosts[0]
+        """The host whose drive holds the catalog."""
+        self.servers = {h.name: h for h in (self.catalog, *self.coordinators, *self.nodes)}
+        self.clients, self.processes = {}, []
+        self._addresses = ",".join(f"{host.name}:1" for host in self.coordinators)
+        self._catalog_server = None
+
+    def nodes_of(self, group):
+        return [self.servers[member.name] for member in self.manifest.nodes_of(group)]
+
+    def query_catalog(self, statement):
+        return self.catalog.drive.query(CATALOG, statement)
+
+    def scheduler(self):
+        """Return the host that holds the lease, if a coordinator does."""
+        holders = self.query_catalog("SELECT holder FROM lease")
+        return self.servers.get(holders[0][0]) if holders else None
 
     async def supervise(self, host):
         """Keep a service running, as `reknit up` would."""
@@ -94,7 +137,7 @@ class World:
         host = self.clients.setdefault(name, Host(name, credentials.identity))
         self.kill(host)
         process = self._spawn(host)
-        cluster = Cluster(credentials, f"{COORDINATOR}:1", Network(self.wires, process), process)
+        cluster = Cluster(credentials, self._addresses, Network(self.wires, process), process)
         return ClusterClient(cluster)
 
     def kill(self, host, *, power=False, for_s=0):
@@ -110,19 +153,24 @@ class World:
         return host.process
 
     async def _serve(self, host, process):
-        credentials, disk = self._credentials[host.name], Disk(host.drive, process)
-        network = Network(self.wires, process)
+        credentials, disk = self._credentials.get(host.name), Disk(host.drive, process)
+        network, addresses = Network(self.wires, process), ()
         try:
-            if host.name == COORDINATOR:
+            if credentials is None:
+                self._catalog_server = CatalogServer(disk, process)
+                await asyncio.Event().wait()
+            elif host.identity.role is Role.NODE:
+                logic = Node(credentials, disk, network, process, process.kill)
+                addresses = f"{host.name}:1", self._addresses
+            elif host is self.catalog:
                 storage = EmbeddedStorage(disk).replace_if_damaged()
                 database = Database.alone(storage, self.manifest.cluster, process)
                 logic = Coordinator(credentials, database, network, process, Settings())
-                places = ()
             else:
-                logic = Node(credentials, disk, network, process, process.kill)
-                places = (f"{host.name}:1", f"{COORDINATOR}:1")
-            self.wires.servers[host.name] = process, logic.service
-            await logic.run(*places)
+                storage = SharedStorage(self.wires, process, lambda: self._catalog_server)
+                logic = Peer(credentials, storage, network, process, Settings())
+            self.wires.listen(process, logic.service)
+            await logic.run(*addresses)
         except ReknitError:
             pass  # It stopped with a clear error, as on a disk with no room at all.
         except Exception as error:
