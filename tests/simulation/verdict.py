@@ -8,7 +8,7 @@ from reknit._core.admin.moving import start_move
 from reknit_cluster.disk.data_file import SET_ASIDE
 from reknit_cluster.errors import NotFound, ReknitError
 from reknit_cluster.limits import FAILOVER_S, LEASE_S
-from reknit_cluster.model.labels import version_key
+from reknit_cluster.model.labels import Label
 from reknit_cluster.model.names import LOST_AND_FOUND
 from reknit_coding.schemes import parse_spec
 from reknit_protos.coordinator_pb2 import ChangeRequest
@@ -16,6 +16,7 @@ from tests.simulation.load import NAMES, PRUNED
 from tests.simulation.model import DONE, UNKNOWN, Operation, is_linearizable
 from tests.simulation.world import INDEX
 
+_LABELS = "SELECT label FROM shares"
 PATIENCE_S = 150
 TAKEOVER_S = LEASE_S + FAILOVER_S
 
@@ -64,27 +65,29 @@ class Judge:
         """Each node has every record, and shares of just its group's versions.
 
         Until a move has finished, its destination may also hold what a failed attempt left there.
+        After it, no node may hold a share from before its version's epoch.
         """
         world = self._world
 
+        def untidiness(node, group):
+            cursor = "SELECT term, sequence FROM "
+            if node.drive.query(INDEX, cursor + "store") != world.query_catalog(cursor + "catalog"):
+                return f"{node.name} lacks records"
+            columns = "version_id, epoch, group_name, also_in"
+            rows = world.query_catalog(f"SELECT {columns} FROM versions WHERE NOT destroyed")
+            epochs = {id_: epoch for id_, epoch, home, _ in rows if home == group}
+            guests = {id_ for id_, _, _, also_in in rows if group in also_in.split()}
+            labels = [Label.decode(raw) for (raw,) in node.drive.query(INDEX, _LABELS)]
+            held = {label.version_id for label in labels}
+            if (held if has_moved else held - guests) != epochs.keys():
+                return f"{node.name} has {len(held)} versions, not {len(epochs)}"
+            if has_moved and any(label.epoch < epochs[label.version_id] for label in labels):
+                return f"{node.name} has a share from before the move"
+            return ""
+
         def is_tidy(group):
-            query = "SELECT name, version_id, group_name, also_in FROM versions WHERE NOT destroyed"
-            rows = world.query_catalog(query)
-            needed = {version_key(name.decode(), id_) for name, id_, at, _ in rows if at == group}
-            allowed = needed | {
-                version_key(name.decode(), id_)
-                for name, id_, _, also_in in rows
-                if group in also_in.split() and not has_moved
-            }
-            cursor = world.query_catalog("SELECT term, sequence FROM catalog")
-            for node in world.nodes_of(group):
-                keys = [key[:16] for (key,) in node.drive.query(INDEX, "SELECT key FROM shares")]
-                self._last = f"{node.name} has {len(set(keys))} versions, for {len(needed)}"
-                if node.drive.query(INDEX, "SELECT term, sequence FROM store") != cursor:
-                    return False
-                if not needed <= set(keys) <= allowed or (has_moved and len(keys) > len(needed)):
-                    return False
-            return True
+            self._last = " ".join(untidiness(node, group) for node in world.nodes_of(group))
+            return not self._last.strip()
 
         async def check():
             return await self._is_healthy() and all(map(is_tidy, world.manifest.groups))
