@@ -4,7 +4,7 @@ from hypothesis import settings
 from reknit_cluster.disk.data_folder import Disk
 from reknit_coordinator.storage.engine import EmbeddedStorage
 from reknit_coordinator.storage.postgres import PostgresStorage
-from tests.support.embedded import Embedded
+from tests.support.embedded import PROFILES, Embedded
 from tests.support.postgres import Postgres
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -14,7 +14,7 @@ settings.load_profile("seeded")
 @pytest.fixture
 async def cluster(tmp_path):
     """A healthy 3-of-5 cluster in this process, which also has the profile `ramp`."""
-    async with Embedded(tmp_path, ["ramp=ramp:n=5,need=3,hide=1"]) as running:
+    async with Embedded(tmp_path, PROFILES) as running:
         yield running
 
 

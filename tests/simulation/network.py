@@ -33,23 +33,27 @@ class Wires:
         self.distance_s = 0.0
         """Every message takes at least this long, one way."""
 
-    def listen(self, process, service):
-        self.servers[process.host.name] = process, _CountingDispatcher(self, process, service)
+    def listen(self, process, service, dispatcher=None):
+        dispatcher = dispatcher or partial(_CountingDispatcher, self.counts)
+        served = dispatcher(service, process.host.identity, _NoMetrics())
+        self.servers[process.host.name] = process, served
 
     def latency_s(self):
         slow = self.lag and self.dice.chance(self.lag)
         return self.dice.between(0, 2) if slow else self.dice.between(0.0001, 0.002)
 
 
-class _CountingDispatcher(Dispatcher):
-    """Counts the paths that a run reached, where a real service would keep metrics."""
-
-    def __init__(self, wires, process, service):
-        self._counts = wires.counts
-        super().__init__(service, process.host.identity, metrics=self)
-
+class _NoMetrics:
     def requests(self, *_):
         return lambda labels, seconds: None
+
+
+class _CountingDispatcher(Dispatcher):
+    """Counts unbatched and gathered calls, to show that runs reach those paths."""
+
+    def __init__(self, counts, *arguments):
+        super().__init__(*arguments)
+        self._counts = counts
 
     def serve_unary(self, method, peer, body):
         self._counts[f"unbatched {method.name}"] += 1
@@ -73,6 +77,10 @@ class Network:
             self._links[address] = Link(peer, partial(Call, self._wires, self._process, peer, host))
         return self._links[address]
 
+    async def aclose(self):
+        for link in list(self._links.values()):
+            await link.close()
+
 
 class Link:
     """A link to one peer, with the interface of `GrpcLink`."""
@@ -95,6 +103,9 @@ class Link:
     def begin(self, method, request):
         return self._batches.begin(method, request, CALL_TIMEOUT_S)
 
+    async def close(self):
+        await self._batches.close()
+
     @contextmanager
     def stream(self, method):
         call = self._new_call(method)
@@ -105,7 +116,7 @@ class Link:
 
 
 class Pipe:
-    """One direction of a call."""
+    """One direction of a call: a queue of messages that are on their way."""
 
     def __init__(self, wires, route, arrive, give_up):
         self._wires, self._route, self._arrive, self._give_up = wires, route, arrive, give_up

@@ -6,7 +6,7 @@ Here a test can record every message, inject faults, and speak with any service'
 import asyncio
 import os
 import shutil
-from contextlib import AsyncExitStack, aclosing, closing
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager, closing
 from functools import partial
 
 from reknit._core.client import ClusterClient
@@ -37,6 +37,9 @@ from tests.support import stored
 from tests.support.tap import Tap
 from tests.support.waiting import eventually
 
+PROFILES = ("ramp=ramp:n=5,need=3,hide=1",)
+"""What the `cluster` fixture has besides the default profile."""
+
 
 class ShiftedClock(Runtime):
     """A runtime whose wall clock a test can move."""
@@ -50,12 +53,12 @@ class ShiftedClock(Runtime):
 class Embedded:
     """A coordinator, its nodes and a client, with shortcuts for what tests do to them."""
 
-    def __init__(self, root, profiles=(), drills=True):
+    def __init__(self, root, profiles=(), drills=True, runtime=None):
         self.folder = ClusterFolder(root)
         self.manifest = self.folder.prepare(None, profiles, drills)
         self.authority = Authority(self.folder.admin)
         self.token = self.authority.issue_token()
-        self.runtime = ShiftedClock()
+        self.runtime = runtime or ShiftedClock()
         self.tokens = Tokens(self.manifest.token_key, self.runtime.now)
         self.identities = {service.name: service for service in services(self.manifest)}
         self.addresses = {"coordinator": f"127.0.0.1:{free_port()}"}
@@ -89,7 +92,7 @@ class Embedded:
 
     def network(self, name):
         if name not in self._networks:
-            self._networks[name] = self._closing(GrpcNetwork(self.credentials(name)))
+            self._networks[name] = self._closing(self._new_network(self.credentials(name)))
         return self._networks[name]
 
     def link(self, caller, server):
@@ -253,26 +256,21 @@ class Embedded:
     async def _serve(self, name, started):
         credentials = self.credentials(name)
         async with AsyncExitStack() as stack:
-            network = await stack.enter_async_context(aclosing(GrpcNetwork(credentials)))
+            network = await stack.enter_async_context(aclosing(self._new_network(credentials)))
             disk = self.disks[name] = Disk(self.data(name))
             if name == "coordinator":
                 storage = stack.enter_context(closing(EmbeddedStorage(disk))).replace_if_damaged()
                 database = Database.alone(storage, self.manifest.cluster, self.runtime)
                 stack.push_async_callback(database.aclose)
-                logic, listen = (
-                    Coordinator(credentials, database, network, self.runtime, self.settings),
-                    self.addresses[name],
-                )
+                logic = Coordinator(credentials, database, network, self.runtime, self.settings)
                 self.seats = logic.roster.seats
             else:
                 logic = Node(credentials, disk, network, self.runtime, lambda: self._die(name))
                 stack.push_async_callback(logic.store.aclose)
-                self.nodes[name], listen = logic, "127.0.0.1:0"
-            metrics, tap = Metrics(credentials), partial(Tap, self)
-            port = await stack.enter_async_context(
-                serving(logic.service, credentials, listen, bool, metrics, tap)
+                self.nodes[name] = logic
+            self.addresses[name] = await stack.enter_async_context(
+                self._serving(name, logic.service, credentials)
             )
-            self.addresses[name] = f"127.0.0.1:{port}"
             started.set_result(None)
             places = (
                 ()
@@ -280,6 +278,17 @@ class Embedded:
                 else (self.addresses[name], self.addresses["coordinator"])
             )
             await logic.run(*places)
+
+    def _new_network(self, credentials):
+        return GrpcNetwork(credentials)
+
+    @asynccontextmanager
+    async def _serving(self, name, service, credentials):
+        """Yield the service's address. Only the coordinator keeps its port across restarts."""
+        listen = self.addresses[name] if name == "coordinator" else "127.0.0.1:0"
+        metrics, tap = Metrics(credentials), partial(Tap, self)
+        async with serving(service, credentials, listen, bool, metrics, tap) as port:
+            yield f"127.0.0.1:{port}"
 
     def _die(self, name):
         async def die():

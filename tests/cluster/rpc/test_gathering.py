@@ -28,6 +28,7 @@ from reknit_node.store.share_store import ShareStore
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition, LocateRequest, Location
 from reknit_protos.node_pb2 import Block, PutShareRequest, ReadBlockRequest, WriteReply
 from tests.support import stored
+from tests.support.virtual import on_virtual_clock
 
 
 async def in_one_batch(cluster, server, method, requests, caller="gateway"):
@@ -99,6 +100,7 @@ async def test_rule_10_a_share_that_comes_twice_in_a_batch_is_written_once(clust
     assert (kept, store.summary().shares, len(audited(cluster))) == (b"1" * 256, 3, 6)
 
 
+@on_virtual_clock
 async def test_a_hook_delays_or_fails_one_call_and_the_rest_are_still_gathered(
     cluster, monkeypatch
 ):
@@ -166,6 +168,7 @@ async def test_a_refused_put_leaves_nothing_for_the_collector(cluster, monkeypat
         gc.enable()
 
 
+@on_virtual_clock
 async def test_each_share_of_a_batch_counts_towards_what_may_wait(cluster, monkeypatch):
     await cluster.put("key", b"value")
     label = (await cluster.extent("key")).label
@@ -184,6 +187,7 @@ async def test_rule_2_a_batch_gives_no_share_to_a_node_or_the_coordinator(cluste
         assert list(map(type, outcomes)) == [Forbidden] * 2
 
 
+@on_virtual_clock
 async def test_look_ups_in_a_batch_find_what_they_would_alone(cluster):
     for name in ("a", "a", "gone", *map(str, range(10))):
         await cluster.put(name, b"value")
@@ -199,6 +203,7 @@ async def test_look_ups_in_a_batch_find_what_they_would_alone(cluster):
         assert outcome == await cluster.ask(methods.LOCATE, request)
 
 
+@on_virtual_clock
 async def test_one_commit_that_fails_takes_no_other_with_it(cluster, monkeypatch):
     commit = commits.commit
 
