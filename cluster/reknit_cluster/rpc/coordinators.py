@@ -108,8 +108,6 @@ class Coordinators:
 
     async def _call_scheduler(self, index: int, method: Unary[Ask, Answer], request: Ask) -> Answer:
         """Call once, and stop waiting if another coordinator takes over from a silent scheduler."""
-        if not self._are_several:
-            return await self.link(index).call(method, request)
         call, successors = self.link(index).begin(method, request), list[asyncio.Future[Any]]()
         try:
             await self._wait_a_lease(index, call)

@@ -30,12 +30,13 @@ from reknit_cluster.runtime import Background
 from reknit_cluster.telemetry import request_ids
 from reknit_protos.transport_pb2 import Batch, Fault
 
+_HEALTH = "grpc.health.v1.Health"
+
 
 class GrpcNetwork:
     """One process's outgoing connections: a link to each peer, made on first use."""
 
     def __init__(self, credentials: Credentials) -> None:
-        self._me = credentials.identity
         self._credentials = credentials
         self._links: dict[Identity, GrpcLink] = {}
         self._retiring = Background()
@@ -53,14 +54,9 @@ class GrpcNetwork:
 
     async def probe(self, address: str) -> bool:
         """Run a health check on the service at `address`, using that service's own credentials."""
-        check = Unary(
-            "grpc.health.v1.Health",
-            "Check",
-            health_pb2.HealthCheckRequest,
-            health_pb2.HealthCheckResponse,
-            self._me.role,
-        )
-        answer = await self.link(self._me, address).call(check, check.request(), batched=False)
+        me, request = self._credentials.identity, health_pb2.HealthCheckRequest()
+        check = Unary(_HEALTH, "Check", type(request), health_pb2.HealthCheckResponse, me.role)
+        answer = await self.link(me, address).call(check, request, batched=False)
         return bool(answer.status == answer.SERVING)
 
     async def aclose(self) -> None:
