@@ -10,6 +10,8 @@ START = 1_800_000_000
 
 
 class Loop(asyncio.BaseEventLoop):
+    """An event loop with no I/O. Where a real loop would sleep, this one advances its clock."""
+
     def __init__(self):
         super().__init__()
         self._now, self._selector = 0.0, self
@@ -38,7 +40,7 @@ def _owned_task(loop, work, context=None):
 
 
 class Process(Runtime):
-    """One run of a service. It owns every task that it starts, and is its own `Runtime`."""
+    """One run of a service. The process owns every task that it starts, and is its `Runtime`."""
 
     def __init__(self, host, dice):
         self.host, self.alive, self.tasks, self.on_exit = host, True, {}, {}
@@ -49,7 +51,7 @@ class Process(Runtime):
         return asyncio.get_running_loop().create_task(work, context=self._context.copy())
 
     def kill(self, *, silently=False):
-        """What its tasks do while they unwind reaches neither the disk nor the network."""
+        """Cancel every task. While they unwind, they reach neither the disk nor the network."""
         if self.alive:
             self.alive = False
             for task in list(self.tasks):

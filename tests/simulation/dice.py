@@ -4,6 +4,8 @@ from blake3 import blake3
 
 
 class Dice:
+    """A random stream that is the same for a seed on every platform and Python version."""
+
     def __init__(self, seed):
         self._stream, self._used, self._pool = blake3(str(seed).encode()), 0, []
 

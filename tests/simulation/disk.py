@@ -19,6 +19,8 @@ _inodes = itertools.count(1)
 
 @dataclass
 class File:
+    """A plain file or a database, and how much of it would survive a power cut."""
+
     content: bytes = b""
     synced: int = 0
     size: int = 0
@@ -42,7 +44,7 @@ class File:
 
 
 class Drive:
-    """What outlives a process."""
+    """A host's files and free space, which outlive its processes."""
 
     def __init__(self):
         self.files, self.room = {}, ROOMY
@@ -163,6 +165,8 @@ class Disk:
 
 
 class NewFile:
+    """A file that is written under a temporary name, and then published or discarded."""
+
     def __init__(self, disk, path):
         self._disk, self._path, self._state = disk, path, "open"
 
@@ -192,7 +196,10 @@ class NewFile:
 
 
 class Connection:
-    """Transactions never overlap here, so all connections to a file can share one."""
+    """A SQLite connection that can meet faults.
+
+    Simulated transactions never overlap, so all connections to a file share one real connection.
+    """
 
     isolation_level = None
 

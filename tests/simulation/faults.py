@@ -1,4 +1,4 @@
-"""The faults of one storm. Those that destroy shares all strike one node, the storm's victim.
+"""The faults of one storm. Faults that destroy shares all strike one node, the storm's victim.
 
 A write is on `need + 1` nodes, so that is as much as the cluster promises to survive.
 """
@@ -66,7 +66,7 @@ class Faults:
 
     def fault_client_crash(self):
         client = self._dice.pick(list(self._world.clients.values()))
-        host = self._dice.pick(self._world.nodes)  # It comes as a share is being written there.
+        host = self._dice.pick(self._world.nodes)  # The crash comes while this node writes.
 
         def fuse():
             host.drive.fuse = None

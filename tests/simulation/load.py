@@ -11,7 +11,7 @@ from reknit_cluster.runtime import together
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition, Settings
 from tests.simulation.model import ABSENT, DONE, NO_VALUE, READS, REFUSED, Operation
 
-PRUNED = "c/d"  # Once it is annotated, each put destroys the version before.
+PRUNED = "c/d"  # Once this name is annotated, each put destroys the version before.
 NAMES = ("a", "b", PRUNED)
 ACTIONS = (
     ("put",) * 6
@@ -59,7 +59,7 @@ class Load:
                 try:
                     operation.value = b"".join([d async for d in download.read(0, download.size)])
                 except NotFound:
-                    return  # It went in mid-read. The SDK would begin again.
+                    return  # The version went in mid-read. The SDK would begin again.
                 operation.version = download.version
             else:
                 await client.change(

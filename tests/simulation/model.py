@@ -15,6 +15,8 @@ READS = ("get", "describe")
 
 @dataclass(eq=False)
 class Operation:
+    """One client request, with when it began and ended and what the client was told."""
+
     action: str
     name: str
     value: bytes | None = None
@@ -36,10 +38,12 @@ class Operation:
 
 
 class State(NamedTuple):
+    """The model of one name: its latest value, that value's fate, and its metadata note."""
+
     value: bytes | None = None
     fate: str = "destroyed"
     version: int = 0
-    """The highest that was seen so far."""
+    """The highest version number seen so far."""
     note: bytes | None = None
 
 
@@ -63,7 +67,7 @@ def apply(state, operation):
         return state if operation.outcome == REFUSED else new
     is_absent = state.fate == "destroyed" if operation.action == "undelete" else state.value is None
     if operation.action == "destroy" and is_absent:
-        # It succeeds on a name that has only metadata, or versions in lost+found/.
+        # A destroy succeeds on a name that has only metadata, or versions in lost+found/.
         return None if state.note and operation.outcome == ABSENT else state._replace(note=None)
     if is_absent != (operation.outcome == ABSENT):
         return None
@@ -81,7 +85,7 @@ def is_linearizable(history):
         first_end = min((history[i].ended for i in left), default=math.inf)
         if first_end == math.inf:
             return True
-        # Those with a known outcome are tried first.
+        # Operations with a known outcome are tried first.
         for i in sorted(left, key=lambda i: -history[i].ended):
             if history[i].began <= first_end and (after := apply(state, history[i])):
                 step = (after, left - {i})

@@ -187,7 +187,7 @@ class Call:
             self._up.put(message)
 
     def _on_exit(self, silently):
-        """A host that loses power says no goodbye."""
+        """Break the call when either end dies. After a power cut, only a keepalive finds out."""
         pause_s = self._wires.dice.between(0, 2 * KEEPALIVE_S if silently else 0.005)
         asyncio.get_running_loop().call_later(pause_s, self._break)
 

@@ -33,6 +33,8 @@ class Failure(AssertionError):
 
 @dataclass
 class Result:
+    """What a run that passed leaves behind: its trace, and counts of faults and operations."""
+
     trace: str
     """A digest of when each message arrived."""
     counts: Counter

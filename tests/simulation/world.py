@@ -172,7 +172,7 @@ class World:
             self.wires.listen(process, logic.service)
             await logic.run(*addresses)
         except ReknitError:
-            pass  # It stopped with a clear error, as on a disk with no room at all.
+            pass  # The service stopped with a clear error, as on a disk with no room at all.
         except Exception as error:
             if process.alive:
                 self.complaints.append(error)

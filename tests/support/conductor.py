@@ -1,4 +1,4 @@
-"""Gives repair orders with the coordinator's credentials, but none of its scruples."""
+"""Gives nodes repair orders with the coordinator's credentials, and none of its safety checks."""
 
 import os
 from contextlib import ExitStack
@@ -26,8 +26,10 @@ def order_for(cluster, *extents, **changes):
 
 
 class Conductor(ExitStack):
+    """Drives one plan by hand, and holds its stream to each node."""
+
     def __init__(self, cluster, *, fenced=False):
-        """Unless it is `fenced`, every node takes it for the scheduler that it reports to."""
+        """Unless `fenced`, nodes skip the check that orders come from their own scheduler."""
         super().__init__()
         if not fenced:
             self.enter_context(patch.object(Session, "require"))

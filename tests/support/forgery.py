@@ -15,7 +15,7 @@ from tests.support import stored
 
 
 def impostor(label):
-    """An author of this very label, who signs with keys of its own."""
+    """Return an author who claims an existing label, but signs with other keys."""
     author = Author(label, os.urandom)
     author.label = label
     return author

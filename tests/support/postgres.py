@@ -38,7 +38,7 @@ class Postgres:
         self.run("pg_ctl", "start", "--log", "log", "--options", options)
 
     def stop(self):
-        """As a crash would."""
+        """Stop the server at once, as a crash would."""
         self.run("pg_ctl", "stop", "--mode", "immediate")
 
     def copy(self, source, target):
