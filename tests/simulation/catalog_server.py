@@ -49,7 +49,7 @@ class SharedStorage:
             raise
         self._require_connected(server)  # A commit can be durable, and its answer lost.
 
-    def not_as_left(self):
+    def fenced_error(self):
         return NotScheduler("the coordinators are choosing a scheduler")
 
     def require_kept(self):

@@ -10,7 +10,7 @@ from blake3 import blake3
 
 from reknit._core.client import ClusterClient
 from reknit._core.cluster import Cluster
-from reknit_cli.local.cluster_folder import ClusterFolder, Shape, services
+from reknit_cli.local.cluster_folder import ClusterFolder, Topology, services
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import ReknitError
 from reknit_cluster.model.identity import Identity, Role
@@ -68,7 +68,7 @@ class FixedCredentials(Credentials):
 def founded(profiles, groups):
     """Return each service's credentials, and the admin's token. No run depends on their bytes."""
     with tempfile.TemporaryDirectory() as root:
-        folder, shape = ClusterFolder(Path(root)), Shape(coordinators=2, groups=groups)
+        folder, shape = ClusterFolder(Path(root)), Topology(coordinators=2, groups=groups)
         credentials = {
             service.name: FixedCredentials(folder.credentials(service.name), service.role)
             for service in services(folder.prepare(None, profiles, None, shape), shape)
