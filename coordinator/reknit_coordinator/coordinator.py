@@ -32,7 +32,7 @@ from reknit_coordinator.jobs.drills import Drills
 from reknit_coordinator.jobs.moves import Moves
 from reknit_coordinator.jobs.registry import RUNNING, JobRegistry
 from reknit_coordinator.jobs.repairs import Repairs
-from reknit_coordinator.jobs.schedule import Schedule
+from reknit_coordinator.jobs.upkeep_schedule import Schedule
 from reknit_coordinator.jobs.worker import JobContext
 from reknit_coordinator.nodes import catalog_quorum
 from reknit_coordinator.nodes.inventory import InventoryChecker

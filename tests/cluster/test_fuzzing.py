@@ -74,8 +74,8 @@ def test_the_manifest_and_the_other_credentials(folder, choices):
 def test_a_token(content):
     tokens = Tokens(Authority(ADMIN).manifest.token_key, lambda: 0)
     with suppress(Unauthenticated):
-        lineage = tokens.verify(content.decode("latin-1")).lineage
-        assert lineage == tokens.verify((ADMIN / "admin.token").read_text().strip()).lineage
+        lineage = tokens.principal_of(content.decode("latin-1")).lineage
+        assert lineage == tokens.principal_of((ADMIN / "admin.token").read_text().strip()).lineage
 
 
 _NUMBERS = st.one_of(st.integers(-1, 7), st.sampled_from([255, 256, 10**30, "", "1e3", "\u0663"]))

@@ -110,7 +110,7 @@ async def _revoke_tokens(cluster):
     revokers = tokens | {"full admin": root, "prefix admin": derive(Operation.ADMIN, "app/")}
     for key, (_, revoker) in TOKENS.items():
         if revoker:
-            token_id = cluster.tokens.verify(tokens[key]).lineage[-1]
+            token_id = cluster.tokens.principal_of(tokens[key]).lineage[-1]
             with suppress(Conflict):  # A prefix admin is told that its order may not hold.
                 await revoke_token(cluster.client.cluster, revokers[revoker], token_id)
     (cluster.folder.root / "tokens.json").write_text(json.dumps(tokens, indent=2) + "\n")

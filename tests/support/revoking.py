@@ -13,7 +13,7 @@ from tests.support.processes import NODES
 
 
 def id_of(cluster, token):
-    return cluster.tokens.verify(token).lineage[-1]
+    return cluster.tokens.principal_of(token).lineage[-1]
 
 
 def offline(cluster, *prefixes):

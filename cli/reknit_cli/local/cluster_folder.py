@@ -231,7 +231,7 @@ class ClusterFolder:
 
     @contextmanager
     def _at_latest_manifest(self) -> Iterator[Authority]:
-        """Yield the admin's keys at the latest manifest, then update the services' folders here."""
+        """Fetch the latest manifest and yield the authority; then update the services' copies."""
         from reknit_cli.local.latest_manifest import catch_up
 
         with self._with_admin_keys() as authority:

@@ -150,7 +150,7 @@ def empty_files() -> dict[str, bytes]:
 
 
 def parse(files: dict[str, bytes], folder: Path) -> tuple[frozenset[str], list[Order]]:
-    """Return the ids and orders in these files, by name, of a folder. Raises SetupError."""
+    """Parse ids and orders from files' contents. Raises SetupError, which names `folder`."""
     ids, orders = frozenset[str](), list[Order]()
     for name, content in files.items():
         text = content.decode("utf-8-sig", errors="replace")

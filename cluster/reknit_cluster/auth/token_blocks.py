@@ -66,7 +66,8 @@ def read_terms(blocks: Sequence[str]) -> Terms:
                 expires_at = min(expires_at, last_s, _LAST_DATE_S)
             elif _OPERATIONS.fullmatch(line):
                 checks.append(_OPERATION.findall(line))
-            elif number or line.startswith(("check", "reject")):  # Other facts grant nothing.
+            elif number or line.startswith(("check", "reject")):
+                # Any other line of the first block is skipped, which can only take rights away.
                 raise Unauthenticated(_UNKNOWN)
     prefixes = {kind: _prefixes_allowed(kind, grants, checks) for kind in Operation}
     return Terms(prefixes, expires_at, dict(uses))

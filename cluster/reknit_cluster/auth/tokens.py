@@ -74,7 +74,7 @@ class Tokens:
         self._parsed.cache_clear()
         self._narrowed.cache_clear()
 
-    def verify(self, token: str) -> Principal:
+    def principal_of(self, token: str) -> Principal:
         """Return whom a token was issued to, even if it is dead. This grants nothing."""
         return self._parsed(token).principal
 

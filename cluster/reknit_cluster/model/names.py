@@ -9,7 +9,7 @@ from reknit_cluster.limits import NAME_BYTES_MAX
 CANARIES = ".reknit/drills/"
 """The prefix of the test secrets that a drill writes, and may corrupt."""
 LOST_AND_FOUND = "lost+found/"
-"""With this prefix, a name reaches its versions whose commit was lost with a catalog."""
+"""`lost+found/NAME` holds puts of NAME whose shares survive, but whose commit no catalog has."""
 FIRST_MOUNT = "secret/"
 
 _NEVER_MOUNTED = ("sys/", "auth/", "identity/", "cubbyhole/", ".reknit/", LOST_AND_FOUND)

@@ -74,7 +74,7 @@ class Scheme:
         return hash(self.spec)
 
     def helper_projection(self, helper: int, target: int) -> Matrix:
-        """Return what a helper contributes to the target's share.
+        """Return the matrix that a helper applies to its own share, to help rebuild the target's.
 
         Neither this nor `exchange` may depend on who else takes part, so that a node can see
         nothing new by being repaired again.
@@ -105,7 +105,7 @@ class Scheme:
         return np.vstack([linear.product(p, self.rows(slot)) for slot, p in projections.items()])
 
     def projection_onto(self, slot: int, wanted: Matrix) -> Matrix:
-        """Return how a slot gets these rows from its share. Raises Unsolvable if it cannot."""
+        """Return X with `X @ self.rows(slot) == wanted`. Raises Unsolvable if there is none."""
         return linear.solve(self.rows(slot), wanted)
 
     def encode(self, message: Sequence[Block], keys: Block, width: int) -> list[bytes]:

@@ -61,7 +61,8 @@ terms = sa.Table(
     "terms",
     metadata,
     sa.Column("id", sa.Text, primary_key=True),
-    sa.Column("last", sa.BigInteger, nullable=False),  # The term's last sequence number.
+    # The sequence number of the catalog's last record when this term, a scheduler's run, ended.
+    sa.Column("last", sa.BigInteger, nullable=False),
 )
 names = sa.Table(
     "names", metadata, *_columns(NameRow, sa.Column("name", sa.LargeBinary, primary_key=True))

@@ -209,7 +209,7 @@ class ShareCalls:
         me, claimed = self._credentials.member, access.label
         lineage: tuple[str, ...] = ()
         try:
-            lineage = self._tokens.verify(token := access.token).lineage
+            lineage = self._tokens.principal_of(token := access.token).lineage
             self._tokens.authorize(token, me.identity, operation, claimed.name)
         except ReknitError as error:
             self._audit.access("denied", lineage, claimed, wanted=event, reason=error.code)

@@ -52,7 +52,7 @@ class Draft:
             await self._runtime.offload(partial(self._write, self.file, index, block))
 
     async def seal(self) -> None:
-        """Make what was appended durable."""
+        """Sync the draft's file, if it has one. The share is stored once the index commits."""
         if not self.width:
             raise BadRequest("a share has at least one block")
         if self.file:

@@ -105,7 +105,7 @@ def test_tokens_are_issued_without_padding_and_accepted_with_it():
     for token in (ADMIN, *issued):
         assert "=" not in token
         padded = token + "=" * (-len(token) % 4)
-        assert checker.verify(padded).lineage == checker.verify(token).lineage
+        assert checker.principal_of(padded).lineage == checker.principal_of(token).lineage
 
 
 _PREFIXES = st.text("a/%é", max_size=2).map(quote) | st.just("%C")
@@ -173,7 +173,7 @@ def test_rule_8_a_principal_may_do_just_what_the_librarys_authorizer_allows(righ
 def test_the_last_possible_expiry_can_be_shown():
     block = BlockBuilder("check if time($t), $t <= 9999-12-31T23:59:59Z;")
     token = Biscuit.from_base64(ADMIN, KEYS.public_key).append(block).to_base64()
-    expires_at = Tokens(str(KEYS.public_key), time.time).verify(token).expires_at
+    expires_at = Tokens(str(KEYS.public_key), time.time).principal_of(token).expires_at
     assert time_text(expires_at) == "9999-12-31 23:59:59 UTC"
 
 
@@ -194,4 +194,4 @@ def test_a_block_that_is_signed_but_cannot_be_read_makes_a_token_malformed():
     text = base64.urlsafe_b64encode(token[:-36] + field(3, signed) + field(4, field(1, next_key)))
     assert Biscuit.from_base64(text.decode(), KEYS.public_key).block_count() == 2
     with pytest.raises(Unauthenticated, match="malformed"):
-        Tokens(str(KEYS.public_key), time.time).verify(text.decode())
+        Tokens(str(KEYS.public_key), time.time).principal_of(text.decode())

@@ -25,9 +25,9 @@ async def create_token(
     for operation, prefix in rights:
         cluster.authorize(token, operation, prefix)
     now = cluster.runtime.now()
-    expires_at = min(-(-(now + ttl_s) // 1), cluster.tokens.verify(token).expires_at)
+    expires_at = min(-(-(now + ttl_s) // 1), cluster.tokens.principal_of(token).expires_at)
     new = cluster.tokens.derive(token, rights, expires_at)
-    info = TokenInfo(id=cluster.tokens.verify(new).id, created_at=now, expires_at=expires_at)
+    info = TokenInfo(id=cluster.tokens.principal_of(new).id, created_at=now, expires_at=expires_at)
     for operation, prefix in rights:
         getattr(info, operation).append(prefix)
     await cluster.ask(

@@ -55,7 +55,7 @@ async def read_own_token(request: ApiRequest) -> Response:
 @router.delete("/tokens/self", **_REVOKE_DOCS)
 async def revoke_own_token(request: ApiRequest) -> Response:
     token, cluster = request.token, request.store.cluster
-    return await revoke_token(request, cluster.tokens.verify(token).id)
+    return await revoke_token(request, cluster.tokens.principal_of(token).id)
 
 
 @router.delete("/tokens/{id}", **_REVOKE_DOCS)

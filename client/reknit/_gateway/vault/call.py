@@ -61,7 +61,7 @@ class VaultCall:
     def token(self) -> str:
         if not (token := self.unverified_token):  # Vault does not call a missing token invalid.
             raise Forbidden("a token is needed, in the header X-Vault-Token")
-        self.client.cluster.tokens.verify(token)
+        self.client.cluster.tokens.principal_of(token)
         return token
 
     def number(self, parameter: str) -> int:
