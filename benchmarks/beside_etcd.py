@@ -9,7 +9,7 @@ from benchmarks.figure import Comparison, in_turns
 from benchmarks.peers.etcd import etcd
 from benchmarks.peers.wrk import Outcome, Wrk
 from reknit_cluster.limits import HINTS_MAX
-from tests.support.processes import Up
+from tests.support.clusters.processes import Up
 
 _Load: TypeAlias = Callable[[int, int], Outcome]
 _ROUNDS, _SECONDS = 5, 4

@@ -13,7 +13,7 @@ from benchmarks.peers.programs import program
 from benchmarks.peers.tahoe import Tahoe, tahoe
 from benchmarks.peers.wrk import Wrk
 from reknit_cluster.limits import KIB, MIB
-from tests.support.processes import Up
+from tests.support.clusters.processes import Up
 
 _ROUNDS = 3
 _LARGE_BYTES = 256 * MIB

@@ -17,7 +17,7 @@ from benchmarks.measuring import (
     wait_until_idle,
 )
 from reknit_cluster.limits import GIB, MIB
-from tests.support.processes import NODES, Hosts, Up
+from tests.support.clusters.processes import NODES, Hosts, Up
 
 
 def large_value(root: Path) -> Iterator[Figure]:

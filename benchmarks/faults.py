@@ -20,8 +20,8 @@ from benchmarks.figure import Comparison, Figure, Result
 from benchmarks.measuring import peak_memory, put, timed, wait_until_idle
 from reknit import Client
 from reknit_cluster.limits import KIB, MIB
+from tests.support.clusters.processes import NODES, REKNIT, Up
 from tests.support.paging import page_through_while_writing
-from tests.support.processes import NODES, REKNIT, Up
 from tests.support.waiting import wait_for
 
 

@@ -15,9 +15,9 @@ from benchmarks.filling import fill, name_of, value_of
 from benchmarks.measuring import peak_memory, timed, wait_until_idle
 from reknit import Client
 from reknit_cluster.limits import RECOUNT_S
+from tests.support.clusters.postgres import Postgres
+from tests.support.clusters.processes import Up
 from tests.support.load import Load
-from tests.support.postgres import Postgres
-from tests.support.processes import Up
 
 _ROUNDS = 300
 

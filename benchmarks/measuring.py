@@ -11,7 +11,7 @@ from blake3 import blake3
 
 from benchmarks.figure import Figure
 from reknit_cluster.limits import MIB
-from tests.support.processes import NODES, Api, Up
+from tests.support.clusters.processes import NODES, Api, Up
 
 MEMORY_MB_MAX = 300
 

@@ -30,7 +30,7 @@ from reknit_cluster.rpc.grpc_client import GrpcNetwork
 from reknit_cluster.runtime import Runtime
 from reknit_coding.algebra import kernel, linear
 from reknit_node.store.share_format import ShareFormat
-from tests.support.processes import Up
+from tests.support.clusters.processes import Up
 
 _NAME, _TARGET = "large", 2
 

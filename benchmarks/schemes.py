@@ -8,7 +8,7 @@ from pathlib import Path
 from benchmarks.figure import Figure, in_turns
 from benchmarks.measuring import timed
 from reknit_cluster.limits import MIB
-from tests.support.processes import NODES, Hosts, Up
+from tests.support.clusters.processes import NODES, Hosts, Up
 
 _SPECS = (
     "shamir:n=5,need=3",

@@ -4,8 +4,8 @@ from hypothesis import settings
 from reknit_cluster.disk.data_folder import Disk
 from reknit_coordinator.storage.engine import EmbeddedStorage
 from reknit_coordinator.storage.postgres import PostgresStorage
-from tests.support.embedded import PROFILES, Embedded
-from tests.support.postgres import Postgres
+from tests.support.clusters.embedded import PROFILES, Embedded
+from tests.support.clusters.postgres import Postgres
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")

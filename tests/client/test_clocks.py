@@ -6,7 +6,7 @@ from reknit._core.clock_skew import judge_clocks
 from reknit_cluster.errors import Unavailable
 from reknit_cluster.rpc import methods
 from reknit_protos.transport_pb2 import Empty
-from tests.support.embedded import ShiftedClock
+from tests.support.clusters.embedded import ShiftedClock
 
 
 async def restart_ahead(cluster, ahead_s, *names):

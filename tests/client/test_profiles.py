@@ -15,8 +15,8 @@ from reknit_protos.coordinator_pb2 import ChangeRequest
 from reknit_protos.node_pb2 import ReadBlockRequest
 from reknit_protos.transport_pb2 import SignedManifest
 from tests.support import stored
+from tests.support.clusters.embedded import Embedded
 from tests.support.conductor import Conductor, order_for
-from tests.support.embedded import Embedded
 from tests.support.waiting import eventually
 
 PROFILES = {

@@ -10,7 +10,7 @@ from reknit_protos.coordinator_pb2 import ChangeRequest
 from tests.format import spec_reader
 from tests.format.vector import VERSIONS, assert_has_its_settings
 from tests.support import stored
-from tests.support.embedded import Embedded
+from tests.support.clusters.embedded import Embedded
 
 
 @pytest.fixture

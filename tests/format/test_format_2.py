@@ -19,8 +19,8 @@ from tests.format.vector import (
 )
 from tests.support import stored
 from tests.support.access import read_at
-from tests.support.embedded import Embedded
-from tests.support.processes import reknit
+from tests.support.clusters.embedded import Embedded
+from tests.support.clusters.processes import reknit
 
 VALUES = {key: value for key, (value, _) in (VERSIONS | UNSIGNED).items()}
 

@@ -24,7 +24,7 @@ from reknit_cluster.errors import Conflict
 from reknit_cluster.model.metadata import Metadata
 from reknit_coding.schemes import parse_spec
 from reknit_protos.coordinator_pb2 import ChangeRequest, MountRequest, Settings
-from tests.support.embedded import Embedded
+from tests.support.clusters.embedded import Embedded
 from tests.support.waiting import eventually
 
 LONG = bytes(range(256)) * 5

@@ -9,7 +9,7 @@ from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import Unauthenticated
 from reknit_cluster.rpc import methods
 from tests.support.access import read_at
-from tests.support.processes import NODES
+from tests.support.clusters.processes import NODES
 
 
 def id_of(cluster, token):

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support.processes import Hosts, Up
+from tests.support.clusters.processes import Hosts, Up
 
 
 def assert_no_tracebacks(cluster):

@@ -15,7 +15,7 @@ import hvac
 import pytest
 
 from reknit import Client
-from tests.support.processes import REKNIT, clean_environment, reknit
+from tests.support.clusters.processes import REKNIT, clean_environment, reknit
 from tests.support.waiting import PATIENCE_S, wait_for
 
 ODD_NAMES = ["a", "a/b", "a b ", "100%", "%41", "a+b", "why?x=1", "#1", "\u043a\u043b/\u9375"]

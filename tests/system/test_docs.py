@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from reknit._settings import read_client_env
-from tests.support.processes import REKNIT, Up, clean_environment
+from tests.support.clusters.processes import REKNIT, Up, clean_environment
 
 DOCS = Path(__file__).parents[2] / "docs"
 

@@ -8,7 +8,7 @@ from reknit_cluster.limits import MIB
 from reknit_coding.analysis.figures import figures
 from reknit_coding.schemes import FAMILIES, parse_spec
 from tests.support import stored
-from tests.support.processes import Hosts, reknit
+from tests.support.clusters.processes import Hosts, reknit
 from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.slow

@@ -6,8 +6,8 @@ import os
 import pytest
 
 from tests.support import stored
+from tests.support.clusters.processes import NODES, Up, reknit
 from tests.support.load import Load
-from tests.support.processes import NODES, Up, reknit
 from tests.support.waiting import wait_for
 
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 import httpx
 import pytest
 
-from tests.support.processes import NODES, REKNIT, Up, clean_environment, reknit
+from tests.support.clusters.processes import NODES, REKNIT, Up, clean_environment, reknit
 from tests.support.scraping import Scrape, targets_of
 from tests.support.waiting import wait_for
 

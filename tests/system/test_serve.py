@@ -15,7 +15,7 @@ import reknit as sdk
 from reknit._gateway.server import Listener
 from reknit_cli.local.local_cluster import free_port
 from reknit_cluster.errors import SetupError
-from tests.support.processes import REKNIT, Hosts, reknit
+from tests.support.clusters.processes import REKNIT, Hosts, reknit
 from tests.support.waiting import wait_for
 
 

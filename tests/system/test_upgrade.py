@@ -9,8 +9,8 @@ from itertools import count
 import pytest
 
 from tests.support import stored
-from tests.support.processes import NODES, REKNIT, Hosts, reknit
-from tests.support.released import Release
+from tests.support.clusters.processes import NODES, REKNIT, Hosts, reknit
+from tests.support.clusters.released import Release
 from tests.support.waiting import wait_for
 
 pytestmark = [pytest.mark.upgrade, pytest.mark.timeout(600)]

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from tests.support import stored
-from tests.support.processes import NODES, reknit
+from tests.support.clusters.processes import NODES, reknit
 from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.slow

@@ -21,7 +21,7 @@ _FINDINGS = ("found_damaged", "found_wrong")
 
 
 class Upkeep(Worker[UpkeepCheckpoint]):
-    """A worker whose jobs each walk all the versions under a prefix. `upkeep_schedule` runs them."""
+    """A worker whose jobs walk all the versions under a prefix. `upkeep_schedule` runs them."""
 
     async def begin(self, prefix: str, replacements: int) -> Job:
         """Start a job on the versions that exist now, or raise if none can be started."""

@@ -16,7 +16,7 @@ from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import Conflict, Refused, TooFewNodes, Unreachable
 from reknit_cluster.model.identity import Role
 from reknit_cluster.rpc import methods
-from tests.support.processes import NODES
+from tests.support.clusters.processes import NODES
 
 PROFILES = [f"{name}=shamir:n=5,need=3" for name in ("p2", "p3")]
 

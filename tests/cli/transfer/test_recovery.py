@@ -17,9 +17,9 @@ from reknit_node.store.share_format import ShareFormat
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from tests.format.vector import LONG
 from tests.support import catalogs, stored
+from tests.support.clusters.processes import reknit
 from tests.support.forgery import impostor
 from tests.support.mutation import mutated
-from tests.support.processes import reknit
 
 STORED = Path(__file__).parents[2] / "format" / "v1"
 LATEST = {

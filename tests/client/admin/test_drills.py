@@ -15,7 +15,7 @@ from reknit_protos.coordinator_pb2 import ChangeRequest, UpdateDrillRequest
 from reknit_protos.node_pb2 import DrillRequest, PutShareRequest
 from reknit_protos.shares_pb2 import CORRUPT, WIPE
 from tests.support import stored
-from tests.support.embedded import Embedded
+from tests.support.clusters.embedded import Embedded
 from tests.support.waiting import eventually
 
 

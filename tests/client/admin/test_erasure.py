@@ -8,7 +8,7 @@ from reknit_cluster.errors import Forbidden
 from reknit_cluster.rpc import methods
 from reknit_protos.node_pb2 import ListSharesRequest
 from tests.support.access import issue
-from tests.support.processes import NODES
+from tests.support.clusters.processes import NODES
 from tests.support.waiting import eventually
 
 

@@ -13,7 +13,7 @@ from reknit_cluster.rpc import methods
 from reknit_protos.transport_pb2 import Revocation
 from tests.support import catalogs
 from tests.support.access import issue, read_at
-from tests.support.processes import NODES
+from tests.support.clusters.processes import NODES
 from tests.support.revoking import (
     assert_dead,
     id_of,

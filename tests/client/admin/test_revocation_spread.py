@@ -16,8 +16,8 @@ from reknit_cluster.rpc.revocation_sync import RevocationSync, Round
 from reknit_protos.node_pb2 import RevocationList
 from reknit_protos.transport_pb2 import Revocation
 from tests.support.access import issue, read_at
-from tests.support.embedded import Embedded
-from tests.support.processes import NODES
+from tests.support.clusters.embedded import Embedded
+from tests.support.clusters.processes import NODES
 from tests.support.revoking import (
     assert_dead,
     id_of,

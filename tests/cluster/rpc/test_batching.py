@@ -9,7 +9,7 @@ from reknit_cluster.limits import CALL_TIMEOUT_S, OVERDUE_POLL_S
 from reknit_cluster.rpc import methods
 from reknit_cluster.runtime import monotonic
 from reknit_protos.transport_pb2 import Empty
-from tests.support.virtual import on_virtual_clock
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.waiting import eventually
 
 

@@ -28,7 +28,7 @@ from reknit_node.store.share_store import ShareStore
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition, LocateRequest, Location
 from reknit_protos.node_pb2 import Block, PutShareRequest, ReadBlockRequest, WriteReply
 from tests.support import stored
-from tests.support.virtual import on_virtual_clock
+from tests.support.clusters.virtual import on_virtual_clock
 
 
 async def in_one_batch(cluster, server, method, requests, caller="gateway"):

@@ -5,7 +5,7 @@ from contextlib import closing
 from reknit_cluster.model.addresses import split_address
 from reknit_cluster.rpc import methods
 from reknit_protos.node_pb2 import InventoryRequest
-from tests.support.proxy import CountingProxy
+from tests.support.clusters.proxy import CountingProxy
 
 SUPPORTED_VERSIONS, KEY_SHARE = 43, 51
 TLS_1_3, X25519_MLKEM768 = b"\x03\x04", b"\x11\xec"

@@ -16,8 +16,8 @@ from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from reknit_protos.node_pb2 import RepairOrder
 from tests.support import catalogs, stored
+from tests.support.clusters.embedded import Embedded
 from tests.support.conductor import Conductor, order_for
-from tests.support.embedded import Embedded
 from tests.support.waiting import eventually
 
 OLD, NEW = ["node-1", "node-2", "node-3"], ["node-4", "node-5", "node-6", "node-7"]

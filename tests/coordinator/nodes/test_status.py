@@ -11,7 +11,7 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.grpc_client import GrpcLink
 from reknit_node.store.index import Index
 from reknit_protos.coordinator_pb2 import Beat, ChangeRequest
-from tests.support.embedded import Embedded
+from tests.support.clusters.embedded import Embedded
 
 
 async def exchange(stream, message):

@@ -9,7 +9,7 @@ from urllib.parse import quote
 import pytest
 
 from tests.support import stored
-from tests.support.processes import reknit
+from tests.support.clusters.processes import reknit
 
 sync_api = pytest.importorskip("playwright.sync_api")
 expect = sync_api.expect

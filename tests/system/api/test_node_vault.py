@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.processes import clean_environment
+from tests.support.clusters.processes import clean_environment
 
 pytestmark = pytest.mark.npm
 

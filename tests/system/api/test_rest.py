@@ -21,7 +21,7 @@ from reknit_cluster.auth.access import Operation
 from reknit_cluster.auth.authority import Authority
 from reknit_cluster.limits import MIB
 from tests.support import stored
-from tests.support.processes import REKNIT, Up, clean_environment
+from tests.support.clusters.processes import REKNIT, Up, clean_environment
 from tests.support.waiting import PATIENCE_S, wait_for
 
 OVERHEAD = 70

@@ -15,8 +15,8 @@ import pytest
 import reknit
 from reknit._settings import read_client_env
 from reknit_cluster.limits import MIB
-from tests.support.processes import clean_environment
-from tests.support.proxy import BreakingProxy
+from tests.support.clusters.processes import clean_environment
+from tests.support.clusters.proxy import BreakingProxy
 
 LARGE = os.urandom(2 * MIB + 1)
 

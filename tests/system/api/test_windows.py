@@ -8,7 +8,7 @@ import pytest
 from reknit._settings import CLIENT_ENV, find_settings
 from reknit_cli.__main__ import main
 from reknit_cluster.errors import SetupError
-from tests.support.processes import clean_environment
+from tests.support.clusters.processes import clean_environment
 
 WITHOUT_UNIX = """
 import asyncio, io, os, signal, sys

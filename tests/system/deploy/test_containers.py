@@ -11,7 +11,7 @@ import yaml
 from reknit._settings import read_client_env
 from reknit_cli.local.local_cluster import free_port
 from reknit_cluster.limits import MIB
-from tests.support.processes import NODES, Api
+from tests.support.clusters.processes import NODES, Api
 from tests.support.waiting import wait_for
 
 pytestmark = [pytest.mark.containers, pytest.mark.timeout(900)]

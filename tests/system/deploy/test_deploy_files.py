@@ -19,7 +19,7 @@ from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.revocations import Revocations
 from reknit_cluster.errors import SetupError
 from reknit_cluster.model.identity import Role
-from tests.support.processes import NODES, REKNIT
+from tests.support.clusters.processes import NODES, REKNIT
 
 pytestmark = pytest.mark.deploy
 

@@ -9,7 +9,7 @@ import pytest
 
 from reknit_cli.local.local_cluster import free_port
 from reknit_cluster.model.addresses import split_address
-from tests.support.processes import REKNIT, Hosts, clean_environment
+from tests.support.clusters.processes import REKNIT, Hosts, clean_environment
 from tests.support.waiting import PATIENCE_S, wait_for
 from tests.system.test_serve import self_signed
 

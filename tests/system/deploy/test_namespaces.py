@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from reknit_cluster.limits import MIB
-from tests.support.processes import NODES, REKNIT, Api, clean_environment, reknit
+from tests.support.clusters.processes import NODES, REKNIT, Api, clean_environment, reknit
 
 pytestmark = [
     pytest.mark.deploy,

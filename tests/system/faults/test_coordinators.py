@@ -12,9 +12,9 @@ import pytest
 from reknit_cli.local.cluster_folder import ClusterFolder
 from reknit_cluster.limits import MIB
 from tests.support import stored
+from tests.support.clusters.postgres import PASSWORD
+from tests.support.clusters.processes import Api, Up, reknit
 from tests.support.load import Load
-from tests.support.postgres import PASSWORD
-from tests.support.processes import Api, Up, reknit
 from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.postgres

@@ -10,8 +10,8 @@ import pytest
 
 from reknit_cluster.limits import MIB
 from tests.support import stored
+from tests.support.clusters.processes import NODES, reknit
 from tests.support.paging import page_through_while_writing
-from tests.support.processes import NODES, reknit
 from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.slow

@@ -8,7 +8,7 @@ import pytest
 
 from reknit_cluster.limits import MIB
 from tests.support import stored
-from tests.support.processes import NODES
+from tests.support.clusters.processes import NODES
 from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.slow

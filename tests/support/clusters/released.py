@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 COMMIT = "3bcf6e2"
-REPOSITORY = Path(__file__).parents[2]
+REPOSITORY = Path(__file__).parents[3]
 PARTS = ["protos", "coding", "cluster", "node", "coordinator", "client", "cli"]
 
 # PYTHONPATH would not do: an editable install supplies any module that the release lacks.

@@ -13,7 +13,7 @@ import psutil
 
 from reknit._settings import read_client_env
 from reknit_cli.local.local_cluster import free_port
-from tests.support.proxy import CountingProxy
+from tests.support.clusters.proxy import CountingProxy
 from tests.support.waiting import PATIENCE_S, wait_for
 
 REKNIT = str(Path(sys.executable).with_name("reknit"))

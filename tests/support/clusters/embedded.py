@@ -34,7 +34,7 @@ from reknit_node.store.share_format import ShareFormat, share_key
 from reknit_protos.coordinator_pb2 import LocateRequest
 from reknit_protos.node_pb2 import ShareAccess
 from tests.support import stored
-from tests.support.tap import Tap
+from tests.support.clusters.tap import Tap
 from tests.support.waiting import eventually
 
 PROFILES = ("ramp=ramp:n=5,need=3,hide=1",)

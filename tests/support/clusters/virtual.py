@@ -16,8 +16,8 @@ from tests.simulation.clock import Loop, Process
 from tests.simulation.dice import Dice
 from tests.simulation.network import Network, Wires
 from tests.simulation.world import Host
-from tests.support.embedded import PROFILES, Embedded, ShiftedClock
-from tests.support.tap import Tap
+from tests.support.clusters.embedded import PROFILES, Embedded, ShiftedClock
+from tests.support.clusters.tap import Tap
 
 
 def on_virtual_clock(test):
