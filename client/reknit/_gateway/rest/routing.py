@@ -99,7 +99,7 @@ class ApiRoute(APIRoute):
             place = first["loc"][1:]
             if model and (not place or first["type"] in ("missing", "extra_forbidden")):
                 raise BadRequest(f"the body must be a JSON object with {model.field_list()}")
-            raise _invalid(place[0], first)
+            raise _invalid(f"an item of {place[0]}" if place[1:] else place[0], first)
 
         return handle
 
