@@ -24,12 +24,6 @@ from tests.support.revoking import (
 from tests.support.waiting import eventually
 
 
-@pytest.fixture
-async def label(cluster):
-    await cluster.put("app/key", b"value")
-    return (await cluster.extent("app/key")).label
-
-
 async def test_any_id_can_be_revoked_and_the_listed_dead_are_counted(cluster, label):
     _, parent = await issue(cluster, read=[""])
     children = [(await issue(cluster, parent, read=["app/"]))[1] for _ in range(3)]

@@ -29,10 +29,8 @@ from tests.support.revoking import (
 from tests.support.waiting import eventually
 
 
-@pytest.fixture
-async def label(cluster):
-    await cluster.put("app/key", b"value")
-    return (await cluster.extent("app/key")).label
+async def cut_off(_):
+    raise Unavailable("cut off")
 
 
 async def test_a_node_that_was_away_asks_the_others_before_it_serves(cluster, label):
@@ -57,11 +55,8 @@ async def test_a_node_that_was_away_asks_the_others_before_it_serves(cluster, la
 
 
 async def test_nodes_that_cannot_reach_their_peers_are_not_reported_as_well(cluster):
-    async def refuse(_):
-        raise Unavailable("cut off")
-
     await cluster.stop("node-1", "node-2")
-    cluster.hooks = {(node, methods.LIST_REVOCATIONS): refuse for node in NODES}
+    cluster.hooks = {(node, methods.LIST_REVOCATIONS): cut_off for node in NODES}
     await cluster.start("node-1", "node-2")
     status = await cluster.until(lambda s: sum(n.awaits_revocations for n in s.nodes) == 2)
     assert (status.health, status.writable) == ("degraded", False)
@@ -88,10 +83,6 @@ async def test_hide_nodes_cannot_revoke_a_token_by_listing_it(cluster, label, mo
     await cluster.start("coordinator", "node-1", "node-2")
     await cluster.healthy()
     assert await cluster.get("app/key", only=NODES[:3]) == b"value"
-
-
-async def cut_off(_):
-    raise Unavailable("cut off")
 
 
 def list_falsely(cluster, monkeypatch, node, *orders):
