@@ -157,11 +157,9 @@ NARROW_AGAIN_S = 60
 TOKEN_TTL_S = 30 * DAY_S  # The default lifetime of a new token.
 TOKEN_TTL_MAX_S = 3650 * DAY_S
 TOKENS_CACHED = 1024
-# Signed revocations kept for each of three kinds of revoker: about 3,000 each.
+# Signed revocations kept for each of three kinds of revoker: about 3,000 each. Provisional ones,
+# which a service holds only in memory, have as much room again.
 REVOCATION_ORDER_BYTES_MAX = 2 * MIB
-# Revocations that a service holds in memory and applies until it learns that their revoker was
-# itself revoked. More than one node can list.
-PROVISIONAL_ORDERS_MAX = 10_000
 REVOCATIONS_POLL_S = 5.0  # How often a service asks the nodes for revocations that it missed.
 REVOCATION_POLLS_PER_S = 4  # A large cluster polls for revocations less often, to stay below this.
 

@@ -12,13 +12,15 @@ import json
 import re
 import threading
 from collections import Counter
-from collections.abc import Container, Iterable
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from math import inf, isfinite
 from pathlib import Path
 from typing import NamedTuple
 
 from reknit_cluster import limits
 from reknit_cluster.auth.access import lie_under
+from reknit_cluster.auth.token_blocks import read_terms
 from reknit_cluster.disk.files import read_file, write_file
 from reknit_cluster.errors import BadRequest, SetupError, Unavailable
 
@@ -39,6 +41,8 @@ class Order(NamedTuple):
     """When the revoker's token expires."""
     text: str
     """The order itself, as a token in base64."""
+    revoker_blocks: tuple[str, ...] = ()
+    """The block behind each id in `revoker`. Not stored: a stored order is not judged again."""
 
     @property
     def key(self) -> tuple[str, str]:
@@ -58,6 +62,57 @@ class Order(NamedTuple):
         return "holders" if self.is_own else "prefix admins"
 
 
+class _Scopes:
+    """For each token id that some orders name, the prefixes that the revokers administer.
+
+    One admin can name an id under thousands of prefixes, and every token may descend from that id.
+    So verdicts are cached, and a change of the orders makes a new object.
+    """
+
+    def __init__(self) -> None:
+        self.by_id: dict[str, set[tuple[str, ...]]] = {}
+        self._verdict = lru_cache(limits.TOKENS_CACHED)(
+            lambda token_id, blocks: self.cover(token_id, read_terms(blocks).scope)
+        )
+
+    def add(self, order: Order) -> None:
+        self.by_id.setdefault(order.token_id, set()).add(order.prefixes)
+
+    def cover(self, token_id: str, prefixes: Iterable[str]) -> bool:
+        own = list(prefixes)
+        return any(lie_under(own, scope) for scope in self.by_id.get(token_id, ()))
+
+    def cover_lineage(self, lineage: Sequence[str], blocks: tuple[str, ...]) -> bool:
+        """A token dies with any in its lineage, and each of those is judged by its own rights."""
+        return not self.by_id.keys().isdisjoint(lineage) and any(
+            token_id in self.by_id and self._verdict(token_id, blocks[:count])
+            for count, token_id in enumerate(lineage, 1)
+        )
+
+
+class _Room:
+    """Counts orders against the limit on their bytes.
+
+    Each kind of revoker has its own room, so that holders cannot crowd out the admins. A token and
+    all that came from it get less of that room than its issuer, so that they cannot crowd out their
+    siblings either.
+    """
+
+    def __init__(self) -> None:
+        self._used = Counter[tuple[str, str]]()
+
+    def take(self, order: Order) -> bool:
+        """Count the order if it fits, and say whether it did."""
+        accounts, size = [(order.by, each) for each in ("", *order.revoker[1:])], len(order.text)
+        fits = all(
+            self._used[account] + size <= limits.REVOCATION_ORDER_BYTES_MAX * 4 // (4 + depth)
+            for depth, account in enumerate(accounts)
+        )
+        if fits:
+            self._used.update(dict.fromkeys(accounts, size))
+        return fits
+
+
 class Revocations:
     """The ids and orders that one service holds, in memory and in its credentials folder."""
 
@@ -73,8 +128,7 @@ class Revocations:
         self._stored = self.files()
         self.provisional: dict[tuple[str, str], Order] = {}
         """By key, orders that apply in this process, until their revoker is known to be revoked."""
-        self.provisional_scopes: dict[str, set[tuple[str, ...]]] = {}
-        """By token id, the prefixes of the revokers of those orders."""
+        self._provisional_scopes = _Scopes()
 
     def __contains__(self, token_id: object) -> bool:
         """Say whether the id is revoked, whatever the rights of its token."""
@@ -82,8 +136,20 @@ class Revocations:
 
     def covers(self, token_id: str, prefixes: Iterable[str]) -> bool:
         """Say whether a token is revoked that has this id, and rights on these encoded prefixes."""
-        own, scopes = list(prefixes), self._scopes.get(token_id, ())
-        return token_id in self or any(lie_under(own, scope) for scope in scopes)
+        return token_id in self or self._scopes.cover(token_id, prefixes)
+
+    def is_revoked(self, lineage: Sequence[str], blocks: tuple[str, ...]) -> bool:
+        """Say whether a stored or a provisional revocation applies to the token."""
+        return self._is_revoked_for_good(lineage, blocks) or self._provisional_scopes.cover_lineage(
+            lineage, blocks
+        )
+
+    def is_void(self, order: Order) -> bool:
+        """Say whether the order's revoker is revoked for good, and not only provisionally."""
+        return self._is_revoked_for_good(order.revoker, order.revoker_blocks)
+
+    def _is_revoked_for_good(self, lineage: Sequence[str], blocks: tuple[str, ...]) -> bool:
+        return not self._certain.isdisjoint(lineage) or self._scopes.cover_lineage(lineage, blocks)
 
     def has(self, order: Order) -> bool:
         """Say whether the order would change nothing."""
@@ -114,24 +180,26 @@ class Revocations:
                         raise Unavailable(reason) from None
                     self._stored[name] = content
 
-    def update_provisional(self, orders: Iterable[Order] = (), void: Container[Order] = ()) -> None:
-        """Add orders, and drop the `void` ones. Beyond the limit, the oldest make room."""
-        both = self.provisional | {order.key: order for order in orders}
-        wanted = [order for order in both.values() if not (self.has(order) or order in void)]
-        self.provisional = {order.key: order for order in wanted[-limits.PROVISIONAL_ORDERS_MAX :]}
-        scopes = dict[str, set[tuple[str, ...]]]()
+    def update_provisional(self, orders: Iterable[Order] = ()) -> None:
+        """Add the orders that have room. Drop any that is stored, or whose revoker is revoked."""
+        room, scopes = _Room(), _Scopes()
+        self.provisional = {
+            key: order
+            for key, order in (self.provisional | {order.key: order for order in orders}).items()
+            if not (self.has(order) or self.is_void(order)) and room.take(order)
+        }
         for order in self.provisional.values():
-            scopes.setdefault(order.token_id, set()).add(order.prefixes)
-        self.provisional_scopes = scopes
+            scopes.add(order)
+        self._provisional_scopes = scopes
 
     def files(self) -> dict[str, bytes]:
         """Return the content of each file in which the revocations are kept."""
         return dict(self._files)
 
     def _hold(self, ids: frozenset[str], orders: Iterable[Order]) -> None:
-        by_key, scopes = {order.key: order for order in orders}, dict[str, list[tuple[str, ...]]]()
+        by_key, scopes = {order.key: order for order in orders}, _Scopes()
         for order in by_key.values():
-            scopes.setdefault(order.token_id, []).append(order.prefixes)
+            scopes.add(order)
         lines = {IDS_FILE: sorted(ids), ORDERS_FILE: map(_order_json, by_key.values())}
         self._files = {
             name: "\n".join([header, *lines[name], ""]).encode()
@@ -139,7 +207,7 @@ class Revocations:
         }
         self._certain = ids | {o.token_id for o in by_key.values() if o.by == "holders"}
         self.ids, self.orders, self._scopes = ids, by_key, scopes
-        self.named = ids.union(scopes)
+        self.named = ids.union(scopes.by_id)
         """Every id that a revocation names. No token whose lineage avoids them is revoked."""
         self.ids_digest = _digest(ids)
         self.digest = _digest([self.ids_digest, *map("".join, by_key)])
@@ -172,12 +240,10 @@ def parse(files: dict[str, bytes], folder: Path) -> tuple[frozenset[str], list[O
 def _worth_keeping(orders: list[Order], ids: frozenset[str], now: float) -> list[Order]:
     """Return the orders that fit in the limit, and that still matter.
 
-    Each kind of revoker has its own room, so that holders cannot crowd out the admins. A token and
-    all that came from it get less of that room than its issuer, so that they cannot crowd out their
-    siblings either. An order whose id is revoked outright serves only to convince a peer, so such
-    orders give way first, beginning with the oldest.
+    An order whose id is revoked outright serves only to convince a peer, so such orders give way
+    first, beginning with the oldest.
     """
-    used, kept = Counter[tuple[str, str]](), dict[tuple[str, str], int]()
+    room, kept = _Room(), dict[tuple[str, str], int]()
     dead = ids | {order.token_id for order in orders if order.by == "holders"}
     for index, order in [
         *(each for each in enumerate(orders) if each[1].token_id not in ids),
@@ -186,20 +252,16 @@ def _worth_keeping(orders: list[Order], ids: frozenset[str], now: float) -> list
         is_moot = order.by == "holders" and (
             now > order.expires_at + limits.DAY_S or not dead.isdisjoint(order.revoker[:-1])
         )
-        accounts = [(order.by, issuer) for issuer in ("", *order.revoker[1:])]
-        fits = all(
-            used[account] + len(order.text) <= limits.REVOCATION_ORDER_BYTES_MAX * 4 // (4 + depth)
-            for depth, account in enumerate(accounts)
-        )
-        if fits and not (is_moot or order.key in kept):
-            used.update(dict.fromkeys(accounts, len(order.text)))
+        if not (is_moot or order.key in kept) and room.take(order):
             kept[order.key] = index
     return [orders[index] for index in sorted(kept.values())]
 
 
 def _order_json(order: Order) -> str:
     expires_at = order.expires_at if isfinite(order.expires_at) else None
-    return json.dumps(order._asdict() | {"expires_at": expires_at})
+    fields = order._asdict() | {"expires_at": expires_at}
+    del fields["revoker_blocks"]
+    return json.dumps(fields)
 
 
 def _order_of(line: str) -> Order:

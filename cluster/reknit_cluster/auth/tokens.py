@@ -26,7 +26,7 @@ from biscuit_auth import (
 )
 
 from reknit_cluster import limits
-from reknit_cluster.auth.access import Operation, Principal, Right, lie_under
+from reknit_cluster.auth.access import Operation, Principal, Right
 from reknit_cluster.auth.revocations import TOKEN_ID, Order, Revocations
 from reknit_cluster.auth.token_blocks import read_terms
 from reknit_cluster.errors import BadRequest, Forbidden, Unauthenticated, Unavailable
@@ -89,7 +89,7 @@ class Tokens:
             raise Forbidden("no admin has ordered this move")
         if me.role is not Role.CLIENT and not (parsed.narrowings or move):
             raise Unauthenticated(f"{me.name} takes only a token that was narrowed for it")
-        self._require_unrevoked(parsed)
+        self._require_unrevoked(principal.lineage, parsed.blocks)
         if "audience" in uses and uses["audience"] != {me.audience}:
             raise Unauthenticated("the token was narrowed for another service")
         if self._now() >= principal.expires_at:
@@ -144,7 +144,7 @@ class Tokens:
         if not is_order or not blocks or parsed.narrowings or (own := read_terms(blocks)).uses:
             raise Unauthenticated("the token is no order to revoke another")
         revoker, prefixes = parsed.principal.lineage[:-1], own.prefixes[Operation.ADMIN]
-        order = Order(token_id, revoker, prefixes, own.expires_at, text)
+        order = Order(token_id, revoker, prefixes, own.expires_at, text, tuple(blocks))
         if not (prefixes or order.is_own):
             raise Forbidden("the token has no admin right, so it can revoke only itself")
         return order
@@ -152,31 +152,13 @@ class Tokens:
     def require_standing(self, order: Order) -> None:
         """Raise Unauthenticated if the revoker's token is dead. A dead token may revoke itself."""
         if not order.is_own:
-            self._require_unrevoked(self._parse(order.text))
+            self._require_unrevoked(order.revoker, order.revoker_blocks)
             if self._now() >= order.expires_at:
                 raise Unauthenticated(f"the token expired at {time_text(order.expires_at)}")
 
-    def is_revoked(self, token: str) -> bool:
-        """Say whether a token is revoked for good, and not by a provisional order alone."""
-        return self._is_revoked(self._parsed(token), provisionally=False)
-
-    def _require_unrevoked(self, token: _Token) -> None:
-        if self._is_revoked(token, provisionally=True):
+    def _require_unrevoked(self, lineage: tuple[str, ...], blocks: tuple[str, ...]) -> None:
+        if self._revoked and self._revoked.is_revoked(lineage, blocks):
             raise Unauthenticated("the token was revoked")
-
-    def _is_revoked(self, token: _Token, *, provisionally: bool) -> bool:
-        """A token dies with any in its lineage, and each of those is judged by its own rights."""
-        if (revoked := self._revoked) is None:
-            return False
-        provisional = revoked.provisional_scopes if provisionally else {}
-        for count, token_id in enumerate(token.principal.lineage, 1):
-            if token_id in revoked.named or token_id in provisional:
-                scope = read_terms(token.blocks[:count]).scope
-                if revoked.covers(token_id, scope) or any(
-                    lie_under(scope, prefixes) for prefixes in provisional.get(token_id, ())
-                ):
-                    return True
-        return False
 
     def _why_late(self, token: _Token, me: Identity) -> Unauthenticated | Unavailable:
         """A client narrows a token just before it shows it, so a token tells the client's time."""
@@ -199,9 +181,7 @@ class Tokens:
         try:
             biscuit = Biscuit.from_base64(token, self._key)
             blocks = [biscuit.block_source(index) for index in range(biscuit.block_count())]
-        except (
-            Exception
-        ):  # A block that is signed and malformed raises a type that is not exported.
+        except Exception:  # A signed but malformed block raises a type that is not exported.
             raise Unauthenticated("the token is malformed, or from another cluster") from None
         terms = read_terms(blocks)
         narrowings = tuple(block for block in blocks[1:] if "check if audience(" in block)

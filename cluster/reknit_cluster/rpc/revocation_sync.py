@@ -103,16 +103,7 @@ class RevocationSync:
                 partial(self._revoked.add, ids, orders, self._runtime.now())
             )
         finally:
-            await self._drop_void_orders()
-
-    async def _drop_void_orders(self) -> None:
-        """Drop the provisional orders whose revokers have turned out to be revoked."""
-        named, orders = self._revoked.named, self._revoked.provisional.values()
-        if suspects := [order for order in orders if not named.isdisjoint(order.revoker)]:
-            void = await self._runtime.offload(
-                lambda: {order for order in suspects if self._tokens.is_revoked(order.text)}
-            )
-            self._revoked.update_provisional(void=void)
+            self._revoked.update_provisional()
 
     def listing(self, request: RevocationsRequest) -> RevocationList:
         """Return this service's revocations, or only their digest if the caller has them all."""
@@ -138,7 +129,7 @@ class RevocationSync:
         while True:
             await asyncio.sleep(self.pause_s)
             await self.pull(addresses())
-            await self._drop_void_orders()  # Revocations also arrive through a shared catalog.
+            self._revoked.update_provisional()  # Revocations also arrive through a shared catalog.
 
     async def pull(self, addresses: Mapping[Member, str]) -> None:
         """Fetch each node's list once, and accept the revocations with enough support."""
@@ -262,9 +253,8 @@ class RevocationSync:
         # A token may always revoke itself. If two tokens revoke each other, the order that more
         # nodes list wins, and then the order whose revoker has the shorter lineage.
         rest.sort(key=lambda o: (not o.is_own, -votes[o.key], len(o.revoker), o))
-        standing = await self._runtime.offload(partial(self._standing, rest, votes)) if rest else []
+        standing = [order for order in rest if order.is_own or self._stands(order, votes)]
         self._revoked.update_provisional(standing)
-        await self._drop_void_orders()  # A revoker may have been revoked meanwhile.
         final, targets = list[Order](), set[str]()
         for order in standing:
             if order.is_own or targets.isdisjoint(order.revoker):
@@ -274,16 +264,10 @@ class RevocationSync:
         await self._accept(set(), final)
         return len(final) < len(standing)
 
-    def _standing(self, orders: list[Order], votes: Counter[object]) -> list[Order]:
-        """Return the orders that enough nodes list, for the state of their revokers' tokens."""
-
-        def stands(order: Order) -> bool:
-            was_live = (
-                order.key in self._revoked.provisional or self._runtime.now() < order.expires_at
-            )
-            return (was_live or votes[order.key] > 1) and not self._tokens.is_revoked(order.text)
-
-        return [order for order in orders if order.is_own or stands(order)]
+    def _stands(self, order: Order, votes: Counter[object]) -> bool:
+        """Say whether enough nodes list the order, for the state of its revoker's token."""
+        was_live = order.key in self._revoked.provisional or self._runtime.now() < order.expires_at
+        return (was_live or votes[order.key] > 1) and not self._revoked.is_void(order)
 
     async def _accept(self, ids: set[str], orders: list[Order]) -> None:
         if ids or orders:
