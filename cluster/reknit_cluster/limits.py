@@ -160,6 +160,8 @@ TOKENS_CACHED = 1024
 # Signed revocations kept for each of three kinds of revoker: about 3,000 each. Provisional ones,
 # which a service holds only in memory, have as much room again.
 REVOCATION_ORDER_BYTES_MAX = 2 * MIB
+# How many new revocation orders a service parses for one node at once, and then in each second.
+REVOCATION_ORDERS_BURST, REVOCATION_ORDERS_PER_S = 20_000, 50
 REVOCATIONS_POLL_S = 5.0  # How often a service asks the nodes for revocations that it missed.
 REVOCATION_POLLS_PER_S = 4  # A large cluster polls for revocations less often, to stay below this.
 

@@ -13,14 +13,13 @@ import re
 import threading
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
 from math import inf, isfinite
 from pathlib import Path
 from typing import NamedTuple
 
 from reknit_cluster import limits
 from reknit_cluster.auth.access import lie_under
-from reknit_cluster.auth.token_blocks import read_terms
+from reknit_cluster.auth.token_blocks import Scope
 from reknit_cluster.disk.files import read_file, write_file
 from reknit_cluster.errors import BadRequest, SetupError, Unavailable
 
@@ -41,8 +40,8 @@ class Order(NamedTuple):
     """When the revoker's token expires."""
     text: str
     """The order itself, as a token in base64."""
-    revoker_blocks: tuple[str, ...] = ()
-    """The block behind each id in `revoker`. Not stored: a stored order is not judged again."""
+    revoker_scopes: tuple[Scope, ...] = ()
+    """The scope of each token in `revoker`. Not stored: a stored order is not judged again."""
 
     @property
     def key(self) -> tuple[str, str]:
@@ -62,32 +61,37 @@ class Order(NamedTuple):
         return "holders" if self.is_own else "prefix admins"
 
 
-class _Scopes:
-    """For each token id that some orders name, the prefixes that the revokers administer.
+class Targets:
+    """The token ids that some orders name, each with the prefixes that its revokers administer.
 
     One admin can name an id under thousands of prefixes, and every token may descend from that id.
-    So verdicts are cached, and a change of the orders makes a new object.
+    So a token's scope is compared with each order only once.
     """
 
-    def __init__(self) -> None:
-        self.by_id: dict[str, set[tuple[str, ...]]] = {}
-        self._verdict = lru_cache(limits.TOKENS_CACHED)(
-            lambda token_id, blocks: self.cover(token_id, read_terms(blocks).scope)
-        )
+    def __init__(self, orders: Iterable[Order] = ()) -> None:
+        self.by_id: dict[str, list[tuple[str, ...]]] = {}
+        self._ruled_out: dict[tuple[str, Scope], int] = {}
+        """By a token's id and scope, how many of the id's orders are known not to cover it."""
+        for order in orders:
+            self.add(order)
 
     def add(self, order: Order) -> None:
-        self.by_id.setdefault(order.token_id, set()).add(order.prefixes)
+        self.by_id.setdefault(order.token_id, []).append(("",) if order.is_own else order.prefixes)
 
-    def cover(self, token_id: str, prefixes: Iterable[str]) -> bool:
-        own = list(prefixes)
-        return any(lie_under(own, scope) for scope in self.by_id.get(token_id, ()))
+    def cover(self, token_id: str, scope: Scope) -> bool:
+        if not (admins := self.by_id.get(token_id)):
+            return False
+        if len(self._ruled_out) > limits.REVOCATION_ORDERS_BURST:
+            self._ruled_out.clear()
+        for index in range(self._ruled_out.get((token_id, scope), 0), len(admins)):
+            if lie_under(scope, admins[index]):
+                return True
+            self._ruled_out[token_id, scope] = index + 1
+        return False
 
-    def cover_lineage(self, lineage: Sequence[str], blocks: tuple[str, ...]) -> bool:
-        """A token dies with any in its lineage, and each of those is judged by its own rights."""
-        return not self.by_id.keys().isdisjoint(lineage) and any(
-            token_id in self.by_id and self._verdict(token_id, blocks[:count])
-            for count, token_id in enumerate(lineage, 1)
-        )
+    def cover_any(self, lineage: Sequence[str], scopes: Sequence[Scope]) -> bool:
+        """A token dies with any in its lineage, and each of those is judged by its own scope."""
+        return bool(self.by_id) and any(map(self.cover, lineage, scopes))
 
 
 class _Room:
@@ -128,7 +132,7 @@ class Revocations:
         self._stored = self.files()
         self.provisional: dict[tuple[str, str], Order] = {}
         """By key, orders that apply in this process, until their revoker is known to be revoked."""
-        self._provisional_scopes = _Scopes()
+        self._provisional_targets = Targets()
 
     def __contains__(self, token_id: object) -> bool:
         """Say whether the id is revoked, whatever the rights of its token."""
@@ -136,20 +140,19 @@ class Revocations:
 
     def covers(self, token_id: str, prefixes: Iterable[str]) -> bool:
         """Say whether a token is revoked that has this id, and rights on these encoded prefixes."""
-        return token_id in self or self._scopes.cover(token_id, prefixes)
+        return token_id in self or self._targets.cover(token_id, frozenset(prefixes))
 
-    def is_revoked(self, lineage: Sequence[str], blocks: tuple[str, ...]) -> bool:
-        """Say whether a stored or a provisional revocation applies to the token."""
-        return self._is_revoked_for_good(lineage, blocks) or self._provisional_scopes.cover_lineage(
-            lineage, blocks
-        )
+    def is_revoked(self, lineage: Sequence[str], scopes: Sequence[Scope]) -> bool:
+        """Say whether a stored or a provisional revocation applies to a token."""
+        provisional = self._provisional_targets
+        return self.is_revoked_for_good(lineage, scopes) or provisional.cover_any(lineage, scopes)
+
+    def is_revoked_for_good(self, lineage: Sequence[str], scopes: Sequence[Scope]) -> bool:
+        return not self._certain.isdisjoint(lineage) or self._targets.cover_any(lineage, scopes)
 
     def is_void(self, order: Order) -> bool:
         """Say whether the order's revoker is revoked for good, and not only provisionally."""
-        return self._is_revoked_for_good(order.revoker, order.revoker_blocks)
-
-    def _is_revoked_for_good(self, lineage: Sequence[str], blocks: tuple[str, ...]) -> bool:
-        return not self._certain.isdisjoint(lineage) or self._scopes.cover_lineage(lineage, blocks)
+        return self.is_revoked_for_good(order.revoker, order.revoker_scopes)
 
     def has(self, order: Order) -> bool:
         """Say whether the order would change nothing."""
@@ -182,32 +185,28 @@ class Revocations:
 
     def update_provisional(self, orders: Iterable[Order] = ()) -> None:
         """Add the orders that have room. Drop any that is stored, or whose revoker is revoked."""
-        room, scopes = _Room(), _Scopes()
+        room = _Room()
         self.provisional = {
             key: order
             for key, order in (self.provisional | {order.key: order for order in orders}).items()
             if not (self.has(order) or self.is_void(order)) and room.take(order)
         }
-        for order in self.provisional.values():
-            scopes.add(order)
-        self._provisional_scopes = scopes
+        self._provisional_targets = Targets(self.provisional.values())
 
     def files(self) -> dict[str, bytes]:
         """Return the content of each file in which the revocations are kept."""
         return dict(self._files)
 
     def _hold(self, ids: frozenset[str], orders: Iterable[Order]) -> None:
-        by_key, scopes = {order.key: order for order in orders}, _Scopes()
-        for order in by_key.values():
-            scopes.add(order)
+        by_key = {order.key: order for order in orders}
         lines = {IDS_FILE: sorted(ids), ORDERS_FILE: map(_order_json, by_key.values())}
         self._files = {
             name: "\n".join([header, *lines[name], ""]).encode()
             for name, header in _HEADERS.items()
         }
         self._certain = ids | {o.token_id for o in by_key.values() if o.by == "holders"}
-        self.ids, self.orders, self._scopes = ids, by_key, scopes
-        self.named = ids.union(scopes.by_id)
+        self.ids, self.orders, self._targets = ids, by_key, Targets(by_key.values())
+        self.named = ids.union(self._targets.by_id)
         """Every id that a revocation names. No token whose lineage avoids them is revoked."""
         self.ids_digest = _digest(ids)
         self.digest = _digest([self.ids_digest, *map("".join, by_key)])
@@ -260,7 +259,7 @@ def _worth_keeping(orders: list[Order], ids: frozenset[str], now: float) -> list
 def _order_json(order: Order) -> str:
     expires_at = order.expires_at if isfinite(order.expires_at) else None
     fields = order._asdict() | {"expires_at": expires_at}
-    del fields["revoker_blocks"]
+    del fields["revoker_scopes"]
     return json.dumps(fields)
 
 

@@ -33,6 +33,9 @@ _USE = re.compile(rf"check if (audience|move|revoke)\({_TEXT}\);")
 _LAST_DATE_S = 253_402_300_799  # The end of the year 9999, beyond which Python has no dates.
 _UNKNOWN = "the token was narrowed in a way that Reknit does not accept"
 
+Scope = frozenset[str]
+"""The encoded prefixes on which a token allows anything but a look at the status."""
+
 
 class Terms(NamedTuple):
     """What some blocks allow, taken together."""
@@ -44,9 +47,9 @@ class Terms(NamedTuple):
     """For `audience`, `move` and `revoke`, if the blocks name any: all that must be matched."""
 
     @property
-    def scope(self) -> set[str]:
-        """The prefixes on which the blocks allow anything but a look at the status."""
-        return {p for kind, own in self.prefixes.items() if kind != Operation.STATUS for p in own}
+    def scope(self) -> Scope:
+        rights = (own for kind, own in self.prefixes.items() if kind != Operation.STATUS)
+        return frozenset().union(*rights)
 
 
 def read_terms(blocks: Sequence[str]) -> Terms:

@@ -28,7 +28,7 @@ from biscuit_auth import (
 from reknit_cluster import limits
 from reknit_cluster.auth.access import Operation, Principal, Right
 from reknit_cluster.auth.revocations import TOKEN_ID, Order, Revocations
-from reknit_cluster.auth.token_blocks import read_terms
+from reknit_cluster.auth.token_blocks import Scope, read_terms
 from reknit_cluster.errors import BadRequest, Forbidden, Unauthenticated, Unavailable
 from reknit_cluster.model.clocks import span_text, time_text
 from reknit_cluster.model.identity import Identity, Role
@@ -43,6 +43,8 @@ class _Token(NamedTuple):
     principal: Principal
     blocks: tuple[str, ...]
     """The text of the block that each id in the lineage stands for."""
+    scopes: tuple[Scope, ...]
+    """The scope of each token in the lineage."""
     narrowings: tuple[str, ...]
     """The text of the other blocks, which tie the token to one service."""
     uses: dict[str, set[str]]
@@ -89,7 +91,7 @@ class Tokens:
             raise Forbidden("no admin has ordered this move")
         if me.role is not Role.CLIENT and not (parsed.narrowings or move):
             raise Unauthenticated(f"{me.name} takes only a token that was narrowed for it")
-        self._require_unrevoked(principal.lineage, parsed.blocks)
+        self._require_unrevoked(principal.lineage, parsed.scopes)
         if "audience" in uses and uses["audience"] != {me.audience}:
             raise Unauthenticated("the token was narrowed for another service")
         if self._now() >= principal.expires_at:
@@ -144,7 +146,9 @@ class Tokens:
         if not is_order or not blocks or parsed.narrowings or (own := read_terms(blocks)).uses:
             raise Unauthenticated("the token is no order to revoke another")
         revoker, prefixes = parsed.principal.lineage[:-1], own.prefixes[Operation.ADMIN]
-        order = Order(token_id, revoker, prefixes, own.expires_at, text, tuple(blocks))
+        # The order is encoded afresh, which drops any padding that a node added to use up room.
+        text = _unpadded(parsed.biscuit)
+        order = Order(token_id, revoker, prefixes, own.expires_at, text, parsed.scopes[:-1])
         if not (prefixes or order.is_own):
             raise Forbidden("the token has no admin right, so it can revoke only itself")
         return order
@@ -152,12 +156,12 @@ class Tokens:
     def require_standing(self, order: Order) -> None:
         """Raise Unauthenticated if the revoker's token is dead. A dead token may revoke itself."""
         if not order.is_own:
-            self._require_unrevoked(order.revoker, order.revoker_blocks)
+            self._require_unrevoked(order.revoker, order.revoker_scopes)
             if self._now() >= order.expires_at:
                 raise Unauthenticated(f"the token expired at {time_text(order.expires_at)}")
 
-    def _require_unrevoked(self, lineage: tuple[str, ...], blocks: tuple[str, ...]) -> None:
-        if self._revoked and self._revoked.is_revoked(lineage, blocks):
+    def _require_unrevoked(self, lineage: tuple[str, ...], scopes: tuple[Scope, ...]) -> None:
+        if self._revoked and self._revoked.is_revoked(lineage, scopes):
             raise Unauthenticated("the token was revoked")
 
     def _why_late(self, token: _Token, me: Identity) -> Unauthenticated | Unavailable:
@@ -191,7 +195,9 @@ class Tokens:
             if block not in narrowings
         }
         principal = Principal(tuple(own), terms.prefixes, terms.expires_at)
-        return _Token(biscuit, principal, tuple(own.values()), narrowings, terms.uses)
+        texts = tuple(own.values())
+        scopes = tuple(read_terms(texts[: index + 1]).scope for index in range(len(texts)))
+        return _Token(biscuit, principal, texts, scopes, narrowings, terms.uses)
 
     def _narrow(self, token: str, audience: str, period: int) -> str:
         expiry = _moment(period * limits.NARROW_AGAIN_S + limits.NARROWED_TOKEN_S)

@@ -20,17 +20,18 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
+from math import inf
 from typing import NoReturn
 
 from reknit_cluster import limits
 from reknit_cluster.auth.credentials import Credentials
-from reknit_cluster.auth.revocations import TOKEN_ID, Order
+from reknit_cluster.auth.revocations import TOKEN_ID, Order, Targets
 from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import BadRequest, ReknitError, Unavailable
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Network, malformed
-from reknit_cluster.runtime import Background, Runtime, Signal, together
+from reknit_cluster.runtime import Background, Runtime, Signal, monotonic, together
 from reknit_coding.schemes.scheme import Scheme
 from reknit_protos.node_pb2 import RevocationList, RevocationsRequest
 
@@ -53,6 +54,10 @@ class _Claims:
     digest: str = ""
     ids: set[str] = field(default_factory=set)
     orders: dict[tuple[str, str], Order] = field(default_factory=dict)
+    parsed: dict[str, Order] = field(default_factory=dict)
+    """By text, the orders in the node's last list that were not stored here then."""
+    paid_until: float = -inf
+    """When the orders that were parsed for this node will have been paid for: see `note`."""
 
 
 class RevocationSync:
@@ -188,21 +193,38 @@ class RevocationSync:
             await self.note(node, listed)
 
     async def note(self, node: Member, listed: RevocationList) -> None:
-        """Validate a node's list, and hold its new entries for `judge`."""
+        """Validate a node's list, and hold its new entries for `judge`.
+
+        A lying node could list thousands of new orders at every poll. So after a burst, which is
+        more than an honest node can hold, each node's orders are parsed at a fixed rate.
+        """
         ids = set(listed.ids) - self._revoked.ids
         if not all(map(TOKEN_ID.fullmatch, ids)):
             raise malformed(node.identity)
-        new = {order.key: order for order in await self.new_orders(listed.orders)}
-        self._claims[node] = _Claims(listed.digest, ids, new)
+        old, rate = self._claims.setdefault(node, _Claims()), limits.REVOCATION_ORDERS_PER_S
+        if old.paid_until > monotonic():
+            raise Unavailable(f"{node.name} lists too many new revocations")
+        unknown = self._unknown(listed.orders)
+        fresh = [text for text in unknown if text not in old.parsed]
+        earliest = monotonic() - limits.REVOCATION_ORDERS_BURST / rate
+        old.paid_until = max(old.paid_until, earliest) + len(fresh) / rate
+        read = old.parsed | dict(zip(fresh, await self._parse(fresh), strict=True))
+        parsed = {text: read[text] for text in unknown}
+        new = {order.key: order for order in parsed.values() if not self._revoked.has(order)}
+        self._claims[node] = _Claims(listed.digest, ids, new, parsed, old.paid_until)
         self._has_news |= bool(ids or new)
 
     async def new_orders(self, texts: Iterable[str]) -> list[Order]:
         """Parse the orders, and return the ones not yet in force here. Raises if any is invalid."""
+        return [o for o in await self._parse(self._unknown(texts)) if not self._revoked.has(o)]
+
+    def _unknown(self, texts: Iterable[str]) -> list[str]:
         known = {order.text for order in self._revoked.orders.values()}
-        if not (unknown := [text for text in texts if text not in known]):
-            return []
-        orders = await self._runtime.offload(lambda: list(map(self._tokens.read_order, unknown)))
-        return [order for order in orders if not self._revoked.has(order)]
+        return [text for text in texts if text not in known]
+
+    async def _parse(self, texts: list[str]) -> list[Order]:
+        orders = map(self._tokens.read_order, texts)
+        return await self._runtime.offload(lambda: list(orders)) if texts else []
 
     async def judge(self, asked: Round) -> bool:
         """Accept the revocations that have enough support in the lists fetched so far.
@@ -246,7 +268,9 @@ class RevocationSync:
             liars = _liars_max(manifest.schemes_of(group).values())
             sure |= {key for key, count in counts.items() if count > liars}
             votes |= counts
-        orders = {key: order for _, claims in claimed for key, order in claims.orders.items()}
+        listed = (order for _, claims in claimed for order in claims.orders.values())
+        # Of the orders that mean the same, the shortest is taken: it uses the least room.
+        orders = {order.key: order for order in sorted(listed, key=lambda o: -len(o.text))}
         ids = {token_id for _, claims in claimed for token_id in claims.ids & sure}
         await self._accept(ids, [order for key, order in orders.items() if key in sure])
         rest = [order for key, order in orders.items() if key not in sure]
@@ -255,10 +279,10 @@ class RevocationSync:
         rest.sort(key=lambda o: (not o.is_own, -votes[o.key], len(o.revoker), o))
         standing = [order for order in rest if order.is_own or self._stands(order, votes)]
         self._revoked.update_provisional(standing)
-        final, targets = list[Order](), set[str]()
+        final, targets = list[Order](), Targets()
         for order in standing:
-            if order.is_own or targets.isdisjoint(order.revoker):
-                targets.add(order.token_id)
+            if order.is_own or not targets.cover_any(order.revoker, order.revoker_scopes):
+                targets.add(order)
                 if order.is_own or order.key in ripe:
                     final.append(order)
         await self._accept(set(), final)
@@ -278,7 +302,8 @@ class RevocationSync:
         for claims in self._claims.values():
             claims.ids -= self._revoked.ids
             for order in orders:
-                claims.orders.pop(order.key, None)
+                if order.is_own or self._revoked.has(order):  # Any other waits for room.
+                    claims.orders.pop(order.key, None)
 
 
 def _liars_max(schemes: Collection[Scheme]) -> int:

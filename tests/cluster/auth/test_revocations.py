@@ -1,17 +1,24 @@
 """A prefix admin who floods a service with orders, through a node that lists them all."""
 
+import base64
 import time
+from types import SimpleNamespace
 from unittest import mock
 
 import pytest
 from biscuit_auth import KeyPair
 
+from reknit_cluster import limits
 from reknit_cluster.auth import revocations, tokens
 from reknit_cluster.auth.access import ALL_RIGHTS, Operation
 from reknit_cluster.auth.revocations import Revocations
 from reknit_cluster.auth.tokens import Tokens
-from reknit_cluster.errors import Unauthenticated
+from reknit_cluster.errors import Unauthenticated, Unavailable
 from reknit_cluster.model.identity import Identity, Role
+from reknit_cluster.model.manifest import Manifest
+from reknit_cluster.rpc.revocation_sync import RevocationSync, Round
+from reknit_cluster.runtime import Runtime
+from reknit_protos.node_pb2 import RevocationList
 
 KEYS = KeyPair()
 ROOT = tokens.issue(KEYS.private_key, ALL_RIGHTS)
@@ -50,13 +57,14 @@ def test_one_admins_flood_leaves_room_for_anothers_provisional_order(revoked, fl
         Tokens(str(KEYS.public_key), time.time, revoked).authenticate(victim, GATEWAY)
 
 
-def test_an_id_that_a_flood_names_is_judged_once_until_the_orders_change(revoked, flood):
+def test_an_id_that_a_flood_names_is_compared_with_each_order_once(revoked, flood):
     revoked.add(orders=flood[:50])
     service = Tokens(str(KEYS.public_key), time.time, revoked)
     service.authenticate(admin_of("app/"), GATEWAY)
+    revoked.update_provisional()
+    service.authenticate(admin_of("app/"), GATEWAY)
     with mock.patch.object(revocations, "lie_under") as compare:
         service.authenticate(admin_of("other/"), GATEWAY)
-        revoked.update_provisional()
     assert not compare.called
 
     revoked.update_provisional([order(admin_of(""), ROOT)])
@@ -68,3 +76,45 @@ def test_a_flood_ends_when_a_prefix_admin_revokes_the_flooder(revoked):
     revoked.add(orders=[order(admin_of("fl"), FLOODER)])
     revoked.update_provisional()
     assert not revoked.provisional
+
+
+def test_padding_is_dropped_from_an_order():
+    plain = order(admin_of("app/"), admin_of("app/x"))
+    unknown_field = b"\xfa\x01\x7f" + bytes(127)
+    padded = base64.urlsafe_b64encode(base64.urlsafe_b64decode(plain.text + "==") + unknown_field)
+    assert CLIENT.read_order(padded.decode()) == plain
+
+
+NODES = tuple(Identity("c", Role.NODE, f"node-{slot}") for slot in range(1, 6))
+MANIFEST = Manifest(
+    "c", 1, str(KEYS.public_key), True, {"g": NODES}, {"default": ("shamir:n=5,need=3",)}
+)
+HONEST, LIAR = MANIFEST.members["node-1"], MANIFEST.members["node-5"]
+
+
+def sync_of(revoked):
+    me = SimpleNamespace(manifest=MANIFEST, revoked=revoked, identity=MANIFEST.coordinator)
+    return RevocationSync(me, None, Runtime())
+
+
+async def test_orders_that_cover_nothing_do_not_keep_a_true_one_from_being_stored(tmp_path, flood):
+    sync = sync_of(revoked := Revocations(tmp_path))
+    true = order(admin_of("app/", admin_of("a", admin_of("a"))), admin_of("app/x"))
+    await sync.note(LIAR, RevocationList(digest="a", orders=[o.text for o in flood[:20]]))
+    await sync.note(HONEST, RevocationList(digest="b", orders=[true.text]))
+    for _ in range(2):
+        await sync.judge(Round(frozenset(revoked.provisional), set(MANIFEST.members.values())))
+    assert revoked.has(true)
+
+
+async def test_a_node_that_keeps_listing_new_orders_is_made_to_wait(tmp_path, flood):
+    sync = sync_of(Revocations(tmp_path))
+    same = [each.text for each in flood]
+    for digest in range(limits.REVOCATION_ORDERS_BURST // len(same) + 2):
+        await sync.note(LIAR, RevocationList(digest=str(digest), orders=same))
+    junk = [str(number) for number in range(2 * limits.REVOCATION_ORDERS_BURST)]
+    with pytest.raises(Unauthenticated):
+        await sync.note(LIAR, RevocationList(digest="junk", orders=junk))
+    with pytest.raises(Unavailable, match="node-5 lists too many new revocations"):
+        await sync.note(LIAR, RevocationList(digest="more", orders=same))
+    await sync.note(HONEST, RevocationList(digest="b", orders=same))
