@@ -19,19 +19,25 @@ T = TypeVar("T")
 class GroupCommit(Generic[Connection]):
     """A queue of database work, run in batches that each share one transaction.
 
-    Work runs in the order of arrival, and its caller gets the result only after the commit. If work
-    raises a ReknitError, its caller gets that error and the transaction still commits, with
-    whatever the work wrote. Any other error rolls the transaction back, and each piece of work then
-    runs again alone.
+    Work runs in the order of arrival, and its caller gets the result only after the commit.
+
+    Work that raises leaves nothing in the database: the transaction is rolled back, and each piece
+    of work runs again alone. So whatever work does outside the database must be safe to repeat. A
+    refusal, which is a ReknitError raised before the work's first write, needs no rollback and
+    costs the batch nothing. `write_count` tells the two apart: it must rise with every write.
+
+    Work that must both write and refuse returns its error, which is raised after the commit.
     """
 
     def __init__(
-        self, transaction: Callable[[], AbstractContextManager[Connection]], runtime: Runtime
+        self,
+        transaction: Callable[[], AbstractContextManager[Connection]],
+        write_count: Callable[[Connection], int],
+        runtime: Runtime,
     ) -> None:
         self.committed = Signal()
         """Notified after each transaction, even if its callers were cancelled."""
-        self._transaction = transaction
-        self._runtime = runtime
+        self._transaction, self._write_count, self._runtime = transaction, write_count, runtime
         self._waiting: deque[tuple[Callable[[Connection], Any], asyncio.Future[Any], int]] = deque()
         self._weight = 0
         self._worker: asyncio.Task[None] | None = None
@@ -78,18 +84,21 @@ class GroupCommit(Generic[Connection]):
                     future.set_result(outcome)
 
     def _commit(self, works: list[Callable[[Connection], Any]]) -> list[Any]:
-        outcomes = []
+        outcomes, raised_by_work = [], None
         try:
             with self._transaction() as connection:
                 for work in works:
+                    writes_before = self._write_count(connection)
                     try:
                         outcomes.append(work(connection))
-                    except ReknitError as decision:
-                        outcomes.append(decision)
+                    except ReknitError as error:
+                        if self._write_count(connection) != writes_before:
+                            raised_by_work = error
+                            raise
+                        outcomes.append(error)
         except Exception as failure:
-            # Raised by the transaction itself, which may have committed, so the work must not run
-            # again.
-            if isinstance(failure, ReknitError):
+            if isinstance(failure, ReknitError) and failure is not raised_by_work:
+                # The transaction itself failed. It may have committed, so no work may run again.
                 return [failure] * len(works)
             return [failure] if len(works) == 1 else [self._commit([work])[0] for work in works]
         return outcomes

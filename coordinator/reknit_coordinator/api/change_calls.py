@@ -93,23 +93,20 @@ class ChangeCalls(Calls):
             down = [node for node in self._roster.of_group(group) if not node.up]
             self._roster.require_quorum(group, quorum, "record a change", down, "is down")
 
-        def write(db: sa.Connection) -> tuple[T | NotFound, int, dict[str, int]]:
-            outcome: T | NotFound
-            try:
-                outcome = work(db)
-            except NotFound as absent:
-                # An earlier try may have made the change without its record reaching the nodes.
-                outcome = absent
+        def write(db: sa.Connection) -> tuple[T, int, dict[str, int]]:
             # Compute the quorums again, because a put may have committed since the check above.
-            return outcome, version_rows.last_sequence(db), self._quorums(db, name)
+            return work(db), version_rows.last_sequence(db), self._quorums(db, name)
 
-        outcome, sequence, quorums = await self._database.write(write)
+        try:
+            outcome, sequence, quorums = await self._database.write(write)
+        except NotFound:
+            # An earlier try may have made the change without its record reaching the nodes.
+            await self._record(name, lambda _: None, is_destroyed)
+            raise
         for group, quorum in quorums.items():
             await self._feed.deliver(sequence, group, quorum)
         if is_destroyed:
             await self._strays.abort_puts(is_destroyed, quorums, self._feed)
-        if isinstance(outcome, NotFound):
-            raise outcome
         return outcome
 
     def _quorums(self, db: sa.Connection, name: str) -> dict[str, int]:

@@ -38,10 +38,10 @@ class Database:
             catalog.c.term == term, catalog.c.run == storage.server_run
         )
         self._position, self._locked_position = Prepared(place), Prepared(place.with_for_update())
-        self._writes = GroupCommit(self._counted_write, runtime)
+        self._writes = GroupCommit(self._counted_write, storage.write_count, runtime)
         self.written = self._writes.committed
-        self._reads = GroupCommit(partial(self._fenced, writes=False), runtime)
-        self._scans = GroupCommit(partial(self._fenced, writes=False), runtime)
+        self._reads = GroupCommit(partial(self._fenced, writes=False), storage.write_count, runtime)
+        self._scans = GroupCommit(partial(self._fenced, writes=False), storage.write_count, runtime)
         self._sequence = 0
 
     @classmethod
@@ -61,7 +61,8 @@ class Database:
     async def write(self, work: Work[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
         """Run `work(db, ...)` after all earlier writes, and return its result once durable.
 
-        If `work` returns an error, its writes are committed, and the error is then raised here.
+        If `work` raises, none of its writes are kept. If it returns an error, its writes are
+        committed, and the error is then raised here.
         """
         with self.storage.in_use():
             result = await self._writes.run(lambda db: work(db, *args, **kwargs))

@@ -23,6 +23,9 @@ class Storage(Protocol):
     def transaction(self, *, writes: bool) -> AbstractContextManager[sa.Connection]:
         """Open a transaction, blocking. A read-only transaction sees one snapshot."""
 
+    def write_count(self, connection: sa.Connection) -> int:
+        """Return a count that rises with each write on a connection. Makes no query."""
+
     def in_use(self) -> AbstractContextManager[None]:
         """Return a context that turns the database's errors into Reknit's."""
 
@@ -81,6 +84,9 @@ class EmbeddedStorage:
             yield connection
         finally:
             driver.rollback()
+
+    def write_count(self, connection: sa.Connection) -> int:
+        return int(_driver(connection).total_changes)
 
     def in_use(self) -> AbstractContextManager[None]:
         return self._file.in_use()

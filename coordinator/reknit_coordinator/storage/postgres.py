@@ -84,6 +84,7 @@ class PostgresStorage:
             isolation_level="READ COMMITTED",
             hide_parameters=True,
         )
+        sa.event.listen(self._engine, "before_cursor_execute", self._count_write)
         self._snapshots = self._engine.execution_options(isolation_level="REPEATABLE READ")
 
     @contextmanager
@@ -101,6 +102,13 @@ class PostgresStorage:
                 raise
             self._engine.dispose()
             raise Unreachable(f"{self.where} cannot be used: {_reason(failure)}") from None
+
+    def write_count(self, connection: sa.Connection) -> int:
+        return int(connection.info.get("writes", 0))
+
+    def _count_write(self, connection: sa.Connection, _: object, sql: str, *__: object) -> None:
+        """Count every statement but a SELECT as a write, whether or not it changes a row."""
+        connection.info["writes"] = self.write_count(connection) + (not sql.startswith("SELECT"))
 
     @contextmanager
     def in_use(self) -> Iterator[None]:

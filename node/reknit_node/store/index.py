@@ -155,6 +155,10 @@ class Index:
             cursor = Cursor(term=term, sequence=sequence, seal=seal)
             return Summary(owner, incarnation, max(0, shares), cursor, int(changes))
 
+    def write_count(self) -> int:
+        """Return how many rows this connection has written, including any that were rolled back."""
+        return self._db.total_changes
+
     def count_change(self) -> bool:
         """Add this transaction to the `changes` count if it wrote, and say whether it did."""
         if has_changed := self._db.total_changes != self._changes_before:

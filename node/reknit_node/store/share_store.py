@@ -64,7 +64,7 @@ class ShareStore:
             summary = self._reader.summary()
         self.incarnation, self._changes = summary.incarnation, summary.changes
         self._refused_bytes, self._refused_until = 0, 0.0
-        self._writes = GroupCommit(self._transaction, runtime)
+        self._writes = GroupCommit(self._transaction, Index.write_count, runtime)
 
     async def aclose(self) -> None:
         await self._writes.drain()
@@ -284,7 +284,11 @@ class ShareStore:
         await self.transact(work)
 
     async def transact(self, work: Callable[[Index], T], weight: int = 1) -> T:
-        """Run work off the event loop, and return once what it wrote is durable."""
+        """Run work off the event loop, and return once what it wrote is durable.
+
+        If work raises, the index is left as it was, but files that the work moved or erased are not
+        put back. Work may run twice, so its changes to files must be safe to repeat.
+        """
         with self.file.in_use():
             result = await self._writes.run(work, weight)
             self.file.require_kept()

@@ -107,6 +107,37 @@ async def test_a_failed_condition_uses_no_number_and_orders_the_shares_erased(ca
     assert [(r.version, r.destroyed) for r in records] == [(1, False), *[(0, True)] * 3, (2, False)]
 
 
+def committing(name, **condition):
+    request = CommitRequest(stored=EVERYWHERE, condition=Condition(**condition))
+    return partial(commits.commit, extent=extent(name), request=request, now=1.0)
+
+
+@pytest.mark.parametrize(
+    "write", [committing("b"), lambda db: db.execute(tables.names.delete())], ids=["put", "delete"]
+)
+async def test_work_that_writes_and_then_raises_leaves_nothing_in_the_catalog(catalog, write):
+    def regrets(db):
+        write(db)
+        raise NotFound("too late")
+
+    outcomes = await catalog.database.write_each([committing("a"), regrets, committing("c")])
+    assert list(map(type, outcomes)) == [commits.Committed, NotFound, commits.Committed]
+    assert await catalog(lookups.live_names, "", "", 9, 0) == [("a", 1), ("c", 1)]
+
+
+async def test_refusals_share_one_transaction_with_the_writes_around_them(catalog):
+    delete = ChangeRequest(name="a", action=ChangeRequest.DELETE, condition=Condition(one_of=[9]))
+    refused = [
+        committing("a", absent=True),
+        partial(changes.change, request=delete, now=1.0),
+        partial(lookups.locate, name="absent", version=0, now=1.0),
+    ]
+    before = catalog.database.writes_done
+    outcomes = await catalog.database.write_each([committing("a"), *refused, committing("b")])
+    assert list(map(type, outcomes[1:-1])) == [PreconditionFailed, PreconditionFailed, NotFound]
+    assert catalog.database.writes_done == before + 1
+
+
 async def test_every_kind_of_row_but_a_version_is_stored_as_a_destroyed_version_0(catalog):
     await catalog.put()
     refused = CommitRequest(stored=EVERYWHERE, condition=Condition(absent=True))

@@ -1,5 +1,6 @@
 """A write is acknowledged only once it is on stable storage."""
 
+import asyncio
 import os
 from contextlib import aclosing
 
@@ -7,11 +8,12 @@ import pytest
 
 from reknit_cluster.disk import files, sqlite
 from reknit_cluster.disk.data_folder import Disk
-from reknit_cluster.errors import DiskFull, SetupError, Unavailable
+from reknit_cluster.errors import Conflict, DiskFull, SetupError, Unavailable
 from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.labels import Label
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.runtime import Runtime
+from reknit_node.store.share_format import share_key
 from reknit_node.store.share_store import ShareStore
 from tests.support import stored
 
@@ -73,3 +75,18 @@ async def test_a_store_of_a_later_release_is_left_alone(tmp_path):
     stored.query(tmp_path, "PRAGMA user_version = 2")
     with pytest.raises(SetupError, match="format 2, which needs a newer reknit"):
         ShareStore(Disk(tmp_path), ME, Runtime())
+
+
+async def test_work_that_writes_and_then_raises_leaves_the_index_as_it_was(tmp_path):
+    def regrets(index):
+        index.erase(share_key(label))
+        raise Conflict("too late")
+
+    async with aclosing(ShareStore(Disk(tmp_path), ME, Runtime())) as store:
+        label = await keep(store, "first", b"x" * 256)
+        large, refused = await asyncio.gather(
+            keep(store, "large", bytes(100_000)), store.transact(regrets), return_exceptions=True
+        )
+        assert isinstance(refused, Conflict)
+        assert await store.read_block(label, 0) == b"x" * 256
+        assert await store.read_block(large, 0) == bytes(100_000)
