@@ -16,6 +16,7 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
 from reknit_coordinator.api.calls import Calls
 from reknit_coordinator.api.rights import require_versions
+from reknit_coordinator.api.vault_numbering import expected_count
 from reknit_coordinator.catalog import changes, mounts, version_rows
 from reknit_coordinator.nodes.record_feed import RecordFeed
 from reknit_coordinator.recovery.strays import Strays
@@ -45,21 +46,21 @@ class ChangeCalls(Calls):
         if request.action not in _ACTIONS:
             raise BadRequest("a change is a delete, an undelete or a destroy")
         is_whole = request.action == request.DESTROY and not request.versions
-        versions = await self._record(
-            request.name,
-            lambda db: changes.change(db, request, self._runtime.now(), by),
-            (lambda name: name == request.name) if is_whole else None,
-        )
-        return wire.ChangeReply(versions=versions)
+        is_destroyed = (lambda name: name == request.name) if is_whole else None
+        since_erase, count = request.kv, expected_count(request.condition)
+
+        def change(db: sa.Connection) -> list[int]:
+            return changes.change(db, request, self._runtime.now(), by, since_erase, count)
+
+        return wire.ChangeReply(versions=await self._record(request.name, change, is_destroyed))
 
     async def _configure(self, _: Identity, request: wire.ConfigureRequest) -> Empty:
         name = require_writable(require_normal(request.name))
         self._rights.require(request.token, Operation.WRITE, name)
         request.settings.ClearField("description")
         self._database.require_room()
-        await self._record(
-            name, partial(changes.configure, request=request, now=self._runtime.now())
-        )
+        now = self._runtime.now()
+        await self._record(name, partial(changes.configure, request=request, now=now))
         return Empty()
 
     async def _change_mount(self, _: Identity, request: wire.MountRequest) -> wire.MountReply:

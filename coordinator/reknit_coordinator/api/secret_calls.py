@@ -1,7 +1,6 @@
 """The calls by which clients commit or abort a put, and list names, versions and mounts."""
 
 from functools import partial
-from typing import NamedTuple
 
 import sqlalchemy as sa
 
@@ -16,17 +15,10 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Gatherer, Service
 from reknit_coordinator.api.calls import Calls
 from reknit_coordinator.api.rights import require_versions
+from reknit_coordinator.api.vault_numbering import expected_count
 from reknit_coordinator.catalog import commits, lookups, write_rules
 from reknit_protos import coordinator_pb2 as wire
 from reknit_protos.transport_pb2 import Empty
-
-
-class _Commit(NamedTuple):
-    """A commit request that has been authorized. `by` is the lineage of the writer's token."""
-
-    extent: Extent
-    request: wire.CommitRequest
-    by: str
 
 
 class SecretCalls(Calls):
@@ -39,7 +31,7 @@ class SecretCalls(Calls):
         service.unary(methods.LIST, self._list)
         service.unary(methods.GET_HISTORY, self._history)
 
-    def _admit_commit(self, request: wire.CommitRequest) -> _Commit:
+    def _admit_commit(self, request: wire.CommitRequest) -> commits.Put:
         by = self._rights.require(request.token, Operation.WRITE, request.extent.label.name)
         require_text(request.request_key, "a request's key", limits.REQUEST_KEY_BYTES_MAX)
         if (group := request.extent.label.group) in self._roster.manifest.retired:
@@ -47,11 +39,11 @@ class SecretCalls(Calls):
         extent = Extent.from_wire(request.extent, self._roster.manifest)
         if extent.label.epoch:
             raise BadRequest("a version begins in its first epoch")
-        return _Commit(extent, request, by)
+        return commits.Put(extent, request, by, expected_count(request.condition))
 
-    async def _commit(self, puts: list[_Commit]) -> list[wire.CommitReply | Exception]:
-        def commit(put: _Commit, db: sa.Connection) -> commits.Committed | ReknitError:
-            return commits.commit(db, put.extent, put.request, self._runtime.now(), put.by)
+    async def _commit(self, puts: list[commits.Put]) -> list[wire.CommitReply | Exception]:
+        def commit(put: commits.Put, db: sa.Connection) -> commits.Committed | ReknitError:
+            return commits.commit(db, put, self._runtime.now())
 
         self._database.require_room()
         outcomes = await self._database.write_each([partial(commit, put) for put in puts])
@@ -91,14 +83,13 @@ class SecretCalls(Calls):
         self._rights.require(request.token, Operation.READ, require_normal(request.name))
         require_versions(request.after, request.only)
         run = self._database.read if request.HasField("only") else self._database.scan
-        return await run(lookups.history, request, self._runtime.now())
+        return await run(lookups.history, request, self._runtime.now(), since_erase=request.kv)
 
     async def _get_mounts(self, _: Identity, request: wire.MountsRequest) -> wire.Mounts:
         self._rights.require(request.token, Operation.STATUS)
         # A mount's path is no longer than a name, so a longer path is cut here and not refused.
-        holding = (
-            request.holding[: limits.NAME_BYTES_MAX + 1] if request.HasField("holding") else None
-        )
+        cut = request.holding[: limits.NAME_BYTES_MAX + 1]
+        holding = cut if request.HasField("holding") else None
         found = await self._database.read(write_rules.mounts, holding)
         shown = [path for path in found if self._rights.reach_into(request.token, path)]
         if holding and found and not shown:

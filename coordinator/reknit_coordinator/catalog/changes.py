@@ -9,31 +9,36 @@ from reknit_cluster.errors import NotFound
 from reknit_cluster.model.metadata import Metadata, require_custom, require_retention
 from reknit_cluster.model.names import LOST_AND_FOUND
 from reknit_coordinator.catalog import lookups, version_rows, write_rules
+from reknit_coordinator.catalog.write_rules import Count
 from reknit_coordinator.storage import tables
 from reknit_coordinator.storage.rows import Kind, VersionRow, has_expired
 from reknit_coordinator.storage.tables import versions
 from reknit_protos.coordinator_pb2 import ChangeRequest, ConfigureRequest, Settings
 
 
-def change(db: sa.Connection, request: ChangeRequest, now: float, by: str = "") -> list[int]:
-    """Delete, undelete or destroy versions, and return their numbers."""
+def change(
+    db: sa.Connection, request: ChangeRequest, now: float, by: str, since_erase: bool, count: Count
+) -> list[int]:
+    """Delete, undelete or destroy versions, and return their numbers.
+
+    With `since_erase`, the request counts versions from the name's last erase, and any that cannot
+    be changed are skipped. `count` must hold, as well as the request's condition.
+    """
     name = request.name.removeprefix(LOST_AND_FOUND)
     latest, rules = version_rows.name_row(db, request.name), write_rules.rules_of(db, name)
     write_rules.require(request.condition, request.name, latest, rules, now)
+    write_rules.require_count(count, request.name, latest, rules)
     if request.action == ChangeRequest.DESTROY and not request.versions:
         # A name that has only found versions, or only metadata, can be destroyed too.
         if not (latest and (latest.taken or latest.listed)):
             lookups.latest(db, request.name)
         erase(db, request.name, by)
         return []
-    base = rules.own.erased if request.kv else 0
+    base = rules.own.erased if since_erase else 0
     wanted = {base + n for n in request.versions} or {lookups.latest(db, request.name).version}
-    is_found = name != request.name
-    query = version_rows.VERSIONS.where(
-        versions.c.version.in_(wanted), versions.c.found == is_found
-    )
-    rows = version_rows.select(db, query, name)
-    if not request.kv:
+    query = version_rows.VERSIONS.where(versions.c.found == (name != request.name))
+    rows = version_rows.select(db, query.where(versions.c.version.in_(wanted)), name)
+    if not since_erase:
         _require_possible(request, wanted, rows)
     for row in rows:
         if update := _effect(request.action, row, now, rules.expiry(now)):

@@ -11,7 +11,7 @@ from reknit_cluster.model.labels import Extent, Label
 from reknit_cluster.model.manifest import write_quorum
 from reknit_coding.schemes.scheme import Slots
 from reknit_coordinator.catalog import lookups, share_health, version_rows, write_rules
-from reknit_coordinator.catalog.write_rules import Rules
+from reknit_coordinator.catalog.write_rules import Count, Rules
 from reknit_coordinator.storage import tables
 from reknit_coordinator.storage.prepared import Prepared
 from reknit_coordinator.storage.rows import Kind, NameRow, VersionRow
@@ -25,6 +25,15 @@ _BY_REQUEST = Prepared(
 )
 
 
+class Put(NamedTuple):
+    """An authorized request to commit. `by` is the lineage of the writer's token."""
+
+    extent: Extent
+    request: CommitRequest
+    by: str = ""
+    expected_count: Count = None
+
+
 class Committed(NamedTuple):
     """The reply to a commit, and the slots that did not get their share."""
 
@@ -32,14 +41,13 @@ class Committed(NamedTuple):
     missing: Slots = ()
 
 
-def commit(
-    db: sa.Connection, extent: Extent, request: CommitRequest, now: float, by: str = ""
-) -> Committed | ReknitError:
+def commit(db: sa.Connection, put: Put, now: float) -> Committed | ReknitError:
     """Give a put its version number, or else abort the put and return the reason.
 
     The reason is returned and not raised, because the abort must be committed with the transaction.
     A repeated commit, or a retry under the same idempotency key, gets the first reply again.
     """
+    extent, request, by, expected_count = put
     label, name = extent.label, extent.label.name
     known, rules = version_rows.by_id(db, name, label.version_id), write_rules.rules_of(db, name)
     if known and known.kind is Kind.VERSION and not known.found:
@@ -56,8 +64,9 @@ def commit(
     latest = version_rows.name_row(db, name)
     try:
         missing = share_health.slots_without(db, label, request.stored)
-        write_rules.require_a_condition(request.condition, name, rules)
+        write_rules.require_a_condition(request.condition, expected_count, name, rules)
         write_rules.require(request.condition, name, latest, rules, now)
+        write_rules.require_count(expected_count, name, latest, rules)
         if known and known.destroyed:
             raise Unavailable("the write was aborted before it could commit")
         if known and not _is_next(known, latest):

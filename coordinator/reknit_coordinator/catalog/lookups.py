@@ -57,14 +57,19 @@ def locate(db: sa.Connection, name: str, version: int, now: float) -> Located:
     return Located(version, Placement.of(row))
 
 
-def history(db: sa.Connection, request: HistoryRequest, now: float) -> History:
+def history(db: sa.Connection, request: HistoryRequest, now: float, since_erase: bool) -> History:
+    """Return a page of a name's versions, and its metadata.
+
+    With `since_erase`, an erased name is absent, erased and pruned versions are left out, and
+    `request.only` counts from the last erase. The records keep the catalog's own numbers.
+    """
     row = version_rows.name_row(db, request.name)
     metadata = version_rows.metadata_of(db, request.name)
-    if not row or not (row.listed or (row.version and not request.kv)):
+    if not row or not (row.listed or (row.version and not since_erase)):
         raise no_secret(request.name)
-    query = _oldest_first(request.name, max(request.after, metadata.forgotten * request.kv))
+    query = _oldest_first(request.name, max(request.after, metadata.forgotten * since_erase))
     if request.HasField("only"):
-        wanted = request.only + metadata.erased * request.kv if request.only else row.version
+        wanted = request.only + metadata.erased * since_erase if request.only else row.version
         query = query.where(versions.c.version == wanted)
     records = [found.to_record() for found in version_rows.select(db, query.limit(PAGE_ROWS + 1))]
     for record in records:
@@ -103,7 +108,7 @@ def has_found(db: sa.Connection) -> bool:
 def children(
     db: sa.Connection, folder: str, prefix: str, after: str, limit: int, now: float
 ) -> list[tuple[str, int, bool]]:
-    """List a folder's keys and subfolders, as Vault does, among the names that start with `prefix`.
+    """List a folder's keys and subfolders, among the names that start with `prefix`.
 
     A key is listed until it is erased, whatever became of its versions. Each entry has the name,
     its latest version, and whether that version is deleted, destroyed or expired.
@@ -115,9 +120,8 @@ def children(
         for row in rows:
             child, slash, _ = row.name.decode()[len(folder) :].partition("/")
             is_hidden = not row.live or has_expired(row.expires_at, now)
-            found[after := folder + child + slash] = (
-                (0, False) if slash else (row.version, is_hidden)
-            )
+            after = folder + child + slash
+            found[after] = (0, False) if slash else (row.version, is_hidden)
         if len(rows) < FOLDER_PEEK_ROWS:
             break
     return [(name, *latest) for name, latest in found.items()][:limit]

@@ -1,6 +1,6 @@
 """What governs a write: the name's settings, its mount's settings, and the writer's condition."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import sqlalchemy as sa
 
@@ -21,6 +21,9 @@ _MOUNTS_BETWEEN = Prepared(
     _MOUNTS.where(versions.c.name.between(sa.bindparam("shortest"), sa.bindparam("longest")))
 )
 _FIRST_MOUNT_DEFAULTS = Metadata(created_at=1, description="key/value secret storage")
+
+Count: TypeAlias = int | None
+"""How many versions a writer expects a name to have had since its last erase. None for any."""
 
 
 class Rules(NamedTuple):
@@ -71,10 +74,6 @@ def require(
 ) -> None:
     """Raise unless the writer's condition holds for the name's latest version."""
     require_mount(rules, condition.mount)
-    if condition.HasField("kv_version"):
-        current = max(0, latest.version - rules.own.erased) if latest else 0
-        if current != condition.kv_version:
-            raise PreconditionFailed(f"{name!r} is at version {current}", version=current)
     if not (latest and latest.is_readable(now)):
         if condition.present or condition.one_of:
             raise PreconditionFailed(f"{name!r} has no current version")
@@ -86,8 +85,15 @@ def require(
         raise PreconditionFailed(f"{name!r} is at version {latest.version}", version=latest.version)
 
 
-def require_a_condition(condition: Condition, name: str, rules: Rules) -> None:
-    """Raise if the name requires check-and-set, and the write gives no condition."""
-    is_given = condition.absent or condition.one_of or condition.HasField("kv_version")
+def require_count(expected: Count, name: str, latest: NameRow | None, rules: Rules) -> None:
+    """Raise unless the name has had `expected` versions since its last erase, readable or not."""
+    count = max(0, latest.version - rules.own.erased) if latest else 0
+    if expected not in (None, count):
+        raise PreconditionFailed(f"{name!r} is at version {count}", version=count)
+
+
+def require_a_condition(condition: Condition, count: Count, name: str, rules: Rules) -> None:
+    """Raise if the name requires check-and-set, and the write gives no condition or `count`."""
+    is_given = condition.absent or condition.one_of or count is not None
     if not is_given and (rules.own.cas_required or rules.inherited.cas_required):
         raise PreconditionRequired(f"a write to {name!r} must say which version it replaces")

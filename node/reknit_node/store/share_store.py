@@ -264,9 +264,8 @@ class ShareStore:
             closing(Index(self._disk.database(f"{folder}/{FILE}"))) as old,
         ):
             while records := await offload(partial(old.records_after, after, PAGE_ROWS)):
-                await self.transact(
-                    partial(self._rules.apply_records, records=list(records.values()))
-                )
+                page = list(records.values())
+                await self.transact(partial(self._rules.apply_records, records=page))
                 after = max(records)
             after = b""
             while entries := await offload(partial(old.entries_after, after, PAGE_ROWS)):

@@ -207,9 +207,9 @@ async def test_look_ups_in_a_batch_find_what_they_would_alone(cluster):
 async def test_one_commit_that_fails_takes_no_other_with_it(cluster, monkeypatch):
     commit = commits.commit
 
-    def faulty(db, extent, *arguments):
-        committed = commit(db, extent, *arguments)
-        if extent.label.name == "faulty":
+    def faulty(db, put, now):
+        committed = commit(db, put, now)
+        if put.extent.label.name == "faulty":
             raise RuntimeError("a bug")
         return committed
 

@@ -23,6 +23,7 @@ from reknit_coordinator.catalog import (
     share_health,
     version_rows,
 )
+from reknit_coordinator.catalog.commits import Put
 from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.catalog.repair_queue import Gap
 from reknit_coordinator.storage import tables
@@ -51,13 +52,15 @@ class Catalog:
     async def __call__(self, function, *arguments, **options):
         return await self.database.write(lambda db: function(db, *arguments, **options))
 
-    async def put(self, what=None, stored=EVERYWHERE, **condition):
+    async def put(self, what=None, stored=EVERYWHERE, count=None, **condition):
         request = CommitRequest(stored=stored, condition=Condition(**condition))
-        return (await self(commits.commit, what or extent(), request, 1.0)).reply.version
+        return (
+            await self(commits.commit, Put(what or extent(), request, "", count), 1.0)
+        ).reply.version
 
-    async def change(self, action, *versions, kv=False):
-        request = ChangeRequest(name="key", action=action, versions=versions, kv=kv)
-        return await self(changes.change, request, 2.0)
+    async def change(self, action, *versions, since_erase=False, count=None):
+        request = ChangeRequest(name="key", action=action, versions=versions)
+        return await self(changes.change, request, 2.0, "", since_erase, count)
 
 
 @pytest.fixture
@@ -109,7 +112,7 @@ async def test_a_failed_condition_uses_no_number_and_orders_the_shares_erased(ca
 
 def committing(name, **condition):
     request = CommitRequest(stored=EVERYWHERE, condition=Condition(**condition))
-    return partial(commits.commit, extent=extent(name), request=request, now=1.0)
+    return partial(commits.commit, put=Put(extent(name), request), now=1.0)
 
 
 @pytest.mark.parametrize(
@@ -129,7 +132,7 @@ async def test_refusals_share_one_transaction_with_the_writes_around_them(catalo
     delete = ChangeRequest(name="a", action=ChangeRequest.DELETE, condition=Condition(one_of=[9]))
     refused = [
         committing("a", absent=True),
-        partial(changes.change, request=delete, now=1.0),
+        partial(changes.change, request=delete, now=1.0, by="", since_erase=False, count=None),
         partial(lookups.locate, name="absent", version=0, now=1.0),
     ]
     before = catalog.database.writes_done
@@ -141,7 +144,7 @@ async def test_refusals_share_one_transaction_with_the_writes_around_them(catalo
 async def test_every_kind_of_row_but_a_version_is_stored_as_a_destroyed_version_0(catalog):
     await catalog.put()
     refused = CommitRequest(stored=EVERYWHERE, condition=Condition(absent=True))
-    returned = await catalog(lambda db: type(commits.commit(db, extent(), refused, 1.0)))
+    returned = await catalog(lambda db: type(commits.commit(db, Put(extent(), refused), 1.0)))
     assert returned is PreconditionFailed
     for name, kind in (("key", Kind.METADATA), ("kv/", Kind.MOUNT)):
         await catalog(version_rows.set_metadata, name, Metadata(created_at=1), kind)
@@ -164,9 +167,9 @@ async def test_versions_are_deleted_undeleted_and_destroyed_one_by_one(catalog):
         with pytest.raises(NotFound, match=reason):
             await catalog.change(ChangeRequest.UNDELETE, 3, impossible)
     assert await catalog(lookups.live_names, "", "", 9, 0) == []
-    await catalog.change(ChangeRequest.UNDELETE, 1, 3, 99, kv=True)
+    await catalog.change(ChangeRequest.UNDELETE, 1, 3, 99, since_erase=True)
     assert await catalog(lookups.live_names, "", "", 9, 0) == [("key", 3)]
-    history = (await catalog(lookups.history, HistoryRequest(name="key"), 0)).versions
+    history = (await catalog(lookups.history, HistoryRequest(name="key"), 0, False)).versions
     assert [(r.destroyed, r.HasField("deleted_at")) for r in history] == [
         (True, False),
         (False, False),
@@ -180,6 +183,20 @@ async def test_no_version_number_is_used_twice(catalog):
     with pytest.raises(PreconditionFailed, match="no current version"):
         await catalog.put(one_of=[1])
     assert await catalog.put(absent=True) == 2
+
+
+async def test_versions_can_be_counted_from_the_last_erase(catalog):
+    assert [await catalog.put(count=0), await catalog.put(count=1)] == [1, 2]
+    await catalog.change(ChangeRequest.DESTROY)
+    with pytest.raises(PreconditionFailed, match="at version 0"):
+        await catalog.put(count=2)
+    assert await catalog.put(count=0) == 3
+    with pytest.raises(PreconditionFailed, match="at version 1"):
+        await catalog.change(ChangeRequest.DELETE, count=3)
+    assert await catalog.change(ChangeRequest.DELETE, 1, since_erase=True, count=1) == [3]
+    assert await catalog.put(count=1) == 4
+    history = await catalog(lookups.history, HistoryRequest(name="key", only=2), 0, True)
+    assert [record.version for record in history.versions] == [4]
 
 
 async def test_a_repeated_delete_makes_no_new_record(catalog):

@@ -72,11 +72,13 @@ async def test_a_late_record_neither_undoes_a_destroy_of_its_name_nor_an_epoch(n
         merge.merge(db, [record(b"a", 9, 1)])
         merge.merge(db, [record(b"a", 2, 1, epoch=1, epoch_digest=bytes(32))])
         assert lookups.locate(db, "key", 0, 0).share.extent.label.epoch == 1
-        changes.change(db, ChangeRequest(name="key", action=ChangeRequest.DESTROY), 0)
+        changes.change(
+            db, ChangeRequest(name="key", action=ChangeRequest.DESTROY), 0, "", False, None
+        )
         merge.merge(db, [record(b"b", 3, 2)])
         return [
             (r.version, r.destroyed)
-            for r in lookups.history(db, HistoryRequest(name="key"), 0).versions
+            for r in lookups.history(db, HistoryRequest(name="key"), 0, False).versions
         ]
 
     async with aclosing(Database.alone(new_storage(), "c", Runtime())) as database:
