@@ -1,6 +1,7 @@
 """Runs database work off the event loop, many callers to one transaction and one fsync."""
 
 import asyncio
+from asyncio import Future
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -14,6 +15,8 @@ from reknit_cluster.runtime import Runtime, Signal
 
 Connection = TypeVar("Connection")
 T = TypeVar("T")
+Work = Callable[[Connection], T]
+Opener = Callable[[], AbstractContextManager[Connection]]
 
 
 class GroupCommit(Generic[Connection]):
@@ -30,32 +33,27 @@ class GroupCommit(Generic[Connection]):
     """
 
     def __init__(
-        self,
-        transaction: Callable[[], AbstractContextManager[Connection]],
-        write_count: Callable[[Connection], int],
-        runtime: Runtime,
+        self, transaction: Opener[Connection], write_count: Work[Connection, int], runtime: Runtime
     ) -> None:
         self.committed = Signal()
         """Notified after each transaction, even if its callers were cancelled."""
         self._transaction, self._write_count, self._runtime = transaction, write_count, runtime
-        self._waiting: deque[tuple[Callable[[Connection], Any], asyncio.Future[Any], int]] = deque()
+        self._waiting: deque[tuple[Work[Connection, Any], Future[Any], int]] = deque()
         self._weight = 0
         self._worker: asyncio.Task[None] | None = None
 
-    async def run(self, work: Callable[[Connection], T], weight: int = 1) -> T:
+    async def run(self, work: Work[Connection, T], weight: int = 1) -> T:
         """Run work and return once it has committed. `weight` is how many requests it serves."""
         return await self.begin([work], weight)[0]
 
-    def begin(
-        self, works: Sequence[Callable[[Connection], T]], weight: int = 1
-    ) -> "list[asyncio.Future[T]]":
+    def begin(self, works: Sequence[Work[Connection, T]], weight: int = 1) -> list[Future[T]]:
         """Queue work, and return a future for each piece. Work runs even if its future is
         cancelled.
         """
         if self._weight + weight * len(works) > DATABASE_WAITING_MAX:
             raise Overloaded(f"{DATABASE_WAITING_MAX:,} requests are waiting for a database")
         loop = asyncio.get_running_loop()
-        futures: list[asyncio.Future[T]] = [loop.create_future() for _ in works]
+        futures: list[Future[T]] = [loop.create_future() for _ in works]
         self._waiting.extend(zip(works, futures, repeat(weight)))
         self._weight += weight * len(works)
         if self._worker is None or self._worker.done():
@@ -83,7 +81,7 @@ class GroupCommit(Generic[Connection]):
                 else:
                     future.set_result(outcome)
 
-    def _commit(self, works: list[Callable[[Connection], Any]]) -> list[Any]:
+    def _commit(self, works: list[Work[Connection, Any]]) -> list[Any]:
         outcomes, raised_by_work = [], None
         try:
             with self._transaction() as connection:

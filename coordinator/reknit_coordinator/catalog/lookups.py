@@ -34,10 +34,9 @@ def no_secret(name: str) -> NotFound:
 
 
 def latest(db: sa.Connection, name: str) -> NameRow:
-    row = version_rows.name_row(db, name)
-    if row is None or not row.version:
-        raise no_secret(name)
-    return row
+    if (row := version_rows.name_row(db, name)) and row.version:
+        return row
+    raise no_secret(name)
 
 
 def locate(db: sa.Connection, name: str, version: int, now: float) -> Located:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -67,6 +68,7 @@ class PostgresStorage:
 
         def connect() -> psycopg.Connection:
             connection = psycopg.connect(**settings)  # type: ignore[arg-type]
+            connection.write_count = 0  # type: ignore[attr-defined]
             try:
                 if connection.execute("SHOW fsync").fetchone() != ("on",):
                     raise SetupError(f"{self.where} has fsync off, so it could lose any write")
@@ -84,7 +86,9 @@ class PostgresStorage:
             isolation_level="READ COMMITTED",
             hide_parameters=True,
         )
-        sa.event.listen(self._engine, "before_cursor_execute", self._count_write)
+        # The dialect's events, since listening to the connection's would slow every statement.
+        for event in ("do_execute", "do_executemany", "do_execute_no_params"):
+            sa.event.listen(self._engine, event, _count_write)
         self._snapshots = self._engine.execution_options(isolation_level="REPEATABLE READ")
 
     @contextmanager
@@ -104,11 +108,7 @@ class PostgresStorage:
             raise Unreachable(f"{self.where} cannot be used: {_reason(failure)}") from None
 
     def write_count(self, connection: sa.Connection) -> int:
-        return int(connection.info.get("writes", 0))
-
-    def _count_write(self, connection: sa.Connection, _: object, sql: str, *__: object) -> None:
-        """Count every statement but a SELECT as a write, whether or not it changes a row."""
-        connection.info["writes"] = self.write_count(connection) + (not sql.startswith("SELECT"))
+        return int(connection.connection.write_count)
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
@@ -138,6 +138,11 @@ class PostgresStorage:
 
     def close(self) -> None:
         self._engine.dispose()
+
+
+def _count_write(cursor: Any, sql: str, *_: object) -> None:
+    """Count every statement but a SELECT as a write, whether or not it changes a row."""
+    cursor.connection.write_count += not sql.startswith("SELECT")
 
 
 def _reason(failure: sa.exc.DBAPIError) -> str:

@@ -116,7 +116,13 @@ def committing(name, **condition):
 
 
 @pytest.mark.parametrize(
-    "write", [committing("b"), lambda db: db.execute(tables.names.delete())], ids=["put", "delete"]
+    "write",
+    [
+        committing("b"),
+        lambda db: db.execute(tables.names.delete()),
+        lambda db: db.execute(tables.names.update(), [{"live": False}] * 2),
+    ],
+    ids=["put", "one statement", "many at once"],
 )
 async def test_work_that_writes_and_then_raises_leaves_nothing_in_the_catalog(catalog, write):
     def regrets(db):
