@@ -9,7 +9,7 @@ from functools import partial
 from itertools import repeat
 from typing import Any, Generic, TypeVar
 
-from reknit_cluster.errors import Overloaded, ReknitError
+from reknit_cluster.errors import Overloaded, ReknitError, Unavailable
 from reknit_cluster.limits import DATABASE_WAITING_MAX, TRANSACTION_WRITES_MAX
 from reknit_cluster.runtime import Runtime, Signal
 
@@ -24,17 +24,23 @@ class GroupCommit(Generic[Connection]):
 
     Work runs in the order of arrival, and its caller gets the result only after the commit.
 
-    Work that raises leaves nothing in the database: the transaction is rolled back, and each piece
-    of work runs again alone. So whatever work does outside the database must be safe to repeat. A
-    refusal, which is a ReknitError raised before the work's first write, needs no rollback and
-    costs the batch nothing. `write_count` tells the two apart: it must rise with every write.
+    Work that raises leaves nothing in the database: the transaction is rolled back. With `reruns`,
+    each piece of work then runs again alone, and without it the whole batch fails. A refusal, which
+    is a ReknitError raised before the work's first write, needs no rollback and costs the batch
+    nothing. `write_count` tells the two apart: it must rise with every write.
 
     Work that must both write and refuse returns its error, which is raised after the commit.
     """
 
     def __init__(
-        self, transaction: Opener[Connection], write_count: Work[Connection, int], runtime: Runtime
+        self,
+        transaction: Opener[Connection],
+        write_count: Work[Connection, int],
+        runtime: Runtime,
+        *,
+        reruns: bool = True,
     ) -> None:
+        self._reruns = reruns
         self.committed = Signal()
         """Notified after each transaction, even if its callers were cancelled."""
         self._transaction, self._write_count, self._runtime = transaction, write_count, runtime
@@ -98,5 +104,8 @@ class GroupCommit(Generic[Connection]):
             if isinstance(failure, ReknitError) and failure is not raised_by_work:
                 # The transaction itself failed. It may have committed, so no work may run again.
                 return [failure] * len(works)
-            return [failure] if len(works) == 1 else [self._commit([work])[0] for work in works]
+            if len(works) > 1 and self._reruns:
+                return [self._commit([work])[0] for work in works]
+            others = Unavailable("another write in the batch failed") if raised_by_work else failure
+            return [failure if at == len(outcomes) else others for at in range(len(works))]
         return outcomes

@@ -64,7 +64,7 @@ class ShareStore:
             summary = self._reader.summary()
         self.incarnation, self._changes = summary.incarnation, summary.changes
         self._refused_bytes, self._refused_until = 0, 0.0
-        self._writes = GroupCommit(self._transaction, Index.write_count, runtime)
+        self._writes = GroupCommit(self._transaction, Index.write_count, runtime, reruns=False)
 
     async def aclose(self) -> None:
         await self._writes.drain()
@@ -286,7 +286,8 @@ class ShareStore:
         """Run work off the event loop, and return once what it wrote is durable.
 
         If work raises, the index is left as it was, but files that the work moved or erased are not
-        put back. Work may run twice, so its changes to files must be safe to repeat.
+        put back, as after a crash. The work that shared its transaction fails too: if that ran
+        again, it could move or erase a file that later work had already put in place.
         """
         with self.file.in_use():
             result = await self._writes.run(work, weight)

@@ -1,14 +1,17 @@
 """A write is acknowledged only once it is on stable storage."""
 
 import asyncio
+import errno
 import os
 from contextlib import aclosing
+from unittest.mock import AsyncMock
 
 import pytest
 
 from reknit_cluster.disk import files, sqlite
 from reknit_cluster.disk.data_folder import Disk
-from reknit_cluster.errors import Conflict, DiskFull, SetupError, Unavailable
+from reknit_cluster.errors import Conflict, DiskFull, ReknitError, SetupError, Unavailable
+from reknit_cluster.limits import SMALL_BYTES
 from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.labels import Label
 from reknit_cluster.model.manifest import Member
@@ -90,3 +93,23 @@ async def test_work_that_writes_and_then_raises_leaves_the_index_as_it_was(tmp_p
         assert isinstance(refused, Conflict)
         assert await store.read_block(label, 0) == b"x" * 256
         assert await store.read_block(large, 0) == bytes(100_000)
+
+
+async def test_rule_10_a_failed_batch_does_not_run_again_over_the_files_that_it_moved(tmp_path):
+    def fail(_):
+        raise OSError(errno.EIO, "input/output error")
+
+    store, size = ShareStore(Disk(tmp_path), ME, Runtime()), 2 * SMALL_BYTES
+    label = await keep(store, "key", b"a" * size)
+    await (draft := store.draft(label)).append(b"b" * size)
+    await draft.seal()
+    draft.seal = AsyncMock()  # So that all three pieces of work are queued for one transaction.
+    outcomes = await asyncio.gather(
+        store.displace([label]),
+        store.keep_rebuilt([draft]),
+        store.transact(fail),
+        return_exceptions=True,
+    )
+    assert all(isinstance(outcome, ReknitError) for outcome in outcomes)
+    assert any(b"a" * size in path.read_bytes() for path in tmp_path.glob("store/shares/*/*"))
+    await store.aclose()
