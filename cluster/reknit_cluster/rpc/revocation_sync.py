@@ -69,6 +69,8 @@ class RevocationSync:
         self._tokens = Tokens(credentials.manifest.token_key, runtime.now, credentials.revoked)
         self._claims: dict[Member, _Claims] = {}
         self._has_news, self._judging = False, asyncio.Lock()
+        self._doubted: set[str] = set()
+        """The token ids whose revocations failed the last count, and are not just waiting."""
         self.is_informed = False
         """Whether enough nodes have answered since start-up to cover all confirmed revocations."""
 
@@ -120,11 +122,10 @@ class RevocationSync:
     def unconfirmed(self) -> dict[str, list[str]]:
         """Map each token id that too few nodes list as revoked to the nodes that do list it."""
         found = defaultdict[str, list[str]](list)
-        is_judged = self.is_informed and not (self._has_news or self._judging.locked())
         for node, claims in self._claims.items():
-            if is_judged and self._credentials.manifest.member(node.identity):
+            if self.is_informed and self._credentials.manifest.member(node.identity):
                 orders = (o.token_id for o in claims.orders.values() if not self._revoked.has(o))
-                for token_id in claims.ids.union(orders):
+                for token_id in claims.ids.union(orders) & self._doubted:
                     if token_id not in self._revoked:
                         found[token_id].append(node.name)
         return found
@@ -203,6 +204,7 @@ class RevocationSync:
             raise malformed(node.identity)
         old, rate = self._claims.setdefault(node, _Claims()), limits.REVOCATION_ORDERS_PER_S
         if old.paid_until > monotonic():
+            old.ids, self._has_news = ids, True  # Full admins' revocations need no parsing.
             raise Unavailable(f"{node.name} lists too many new revocations")
         unknown = self._unknown(listed.orders)
         fresh = [text for text in unknown if text not in old.parsed]
@@ -278,7 +280,8 @@ class RevocationSync:
         # nodes list wins, and then the order whose revoker has the shorter lineage.
         rest.sort(key=lambda o: (not o.is_own, -votes[o.key], len(o.revoker), o))
         standing = [order for order in rest if order.is_own or self._stands(order, votes)]
-        self._revoked.update_provisional(standing)
+        unstored = (order for key, order in orders.items() if key in sure)
+        self._revoked.update_provisional([*unstored, *standing])
         final, targets = list[Order](), Targets()
         for order in standing:
             if order.is_own or not targets.cover_any(order.revoker, order.revoker_scopes):
@@ -286,6 +289,11 @@ class RevocationSync:
                 if order.is_own or order.key in ripe:
                     final.append(order)
         await self._accept(set(), final)
+        waiting = {order.key for order in standing}.intersection(self._revoked.provisional) - {
+            *ripe
+        }
+        self._doubted = {order.token_id for key, order in orders.items() if key not in waiting}
+        self._doubted.update(*(claims.ids for _, claims in claimed))
         return len(final) < len(standing)
 
     def _stands(self, order: Order, votes: Counter[object]) -> bool:

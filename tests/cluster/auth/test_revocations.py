@@ -2,6 +2,7 @@
 
 import base64
 import time
+from contextlib import suppress
 from types import SimpleNamespace
 from unittest import mock
 
@@ -108,7 +109,7 @@ async def test_orders_that_cover_nothing_do_not_keep_a_true_one_from_being_store
 
 
 async def test_a_node_that_keeps_listing_new_orders_is_made_to_wait(tmp_path, flood):
-    sync = sync_of(Revocations(tmp_path))
+    sync = sync_of(revoked := Revocations(tmp_path))
     same = [each.text for each in flood]
     for digest in range(limits.REVOCATION_ORDERS_BURST // len(same) + 2):
         await sync.note(LIAR, RevocationList(digest=str(digest), orders=same))
@@ -118,3 +119,33 @@ async def test_a_node_that_keeps_listing_new_orders_is_made_to_wait(tmp_path, fl
     with pytest.raises(Unavailable, match="node-5 lists too many new revocations"):
         await sync.note(LIAR, RevocationList(digest="more", orders=same))
     await sync.note(HONEST, RevocationList(digest="b", orders=same))
+
+    for node in (LIAR, HONEST, MANIFEST.members["node-2"]):
+        with suppress(Unavailable):
+            await sync.note(node, RevocationList(digest="ids", ids=["0" * 24]))
+    await sync.judge(Round())
+    assert "0" * 24 in revoked
+
+
+async def test_a_flood_does_not_hide_a_revocation_that_too_few_nodes_list(tmp_path, flood):
+    sync = sync_of(revoked := Revocations(tmp_path))
+    await sync.note(LIAR, RevocationList(digest="a", orders=[each.text for each in flood]))
+    await sync.note(HONEST, RevocationList(digest="b", ids=["0" * 24]))
+    for _ in range(3):
+        await sync.judge(Round(frozenset(revoked.provisional), set(MANIFEST.members.values())))
+        assert sync.unconfirmed()["0" * 24] == ["node-1"]
+
+
+async def test_an_order_that_the_nodes_confirm_applies_though_a_flood_took_its_room(
+    tmp_path, flood
+):
+    sync = sync_of(revoked := Revocations(tmp_path))
+    revoked.add(orders=flood)
+    victim = admin_of("flood/" + "y" * 1500)
+    late = order(admin_of("flood/" + "y" * 1500, admin_of("flood/", FLOODER)), victim)
+    for name in ("node-1", "node-2", "node-3"):
+        await sync.note(MANIFEST.members[name], RevocationList(digest="a", orders=[late.text]))
+    await sync.judge(Round())
+    assert not revoked.has(late)
+    with pytest.raises(Unauthenticated, match="revoked"):
+        Tokens(str(KEYS.public_key), time.time, revoked).authenticate(victim, GATEWAY)
