@@ -49,6 +49,9 @@ class SharedStorage:
             raise
         self._require_connected(server)  # A commit can be durable, and its answer lost.
 
+    def write_count(self, connection):
+        return connection.connection.dbapi_connection.total_changes
+
     def fenced_error(self):
         return NotScheduler("the coordinators are choosing a scheduler")
 
