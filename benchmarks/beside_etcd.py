@@ -8,12 +8,13 @@ from typing import TypeAlias
 from benchmarks.figure import Comparison, in_turns
 from benchmarks.peers.etcd import etcd
 from benchmarks.peers.wrk import Outcome, Wrk
-from reknit_cluster.limits import HINTS_MAX
+from reknit_cluster.limits import SHIPPED
 from tests.support.clusters.processes import Up
 
 _Load: TypeAlias = Callable[[int, int], Outcome]
 _ROUNDS, _SECONDS = 5, 4
-_FEW, _MANY = 1000, HINTS_MAX + 1000  # The gateway has a hint for each of the few, and no other.
+# The gateway has a hint for each of the few, and no other.
+_FEW, _MANY = 1000, SHIPPED.hints_max + 1000
 
 
 def small_requests(root: Path) -> Iterator[Comparison]:

@@ -1,5 +1,7 @@
 """Every limit and timeout, with its reason. Names end in their unit: _S is seconds."""
 
+from dataclasses import dataclass
+
 KIB = 1 << 10
 MIB = 1 << 20
 GIB = 1 << 30
@@ -27,8 +29,6 @@ MOUNT_VERSIONS_KEPT = 10  # Versions kept of each name in a mount, unless `max_v
 KEEP_ALL = 2**31 - 1  # The highest `max_versions`: clients hold it in 32 bits.
 DELETE_AFTER_MAX_S = 36525 * DAY_S  # 100 years. Vault clients in Go hold durations of up to 292.
 MOUNTS_MAX = 1000  # Keeps the list of all mounts within one message.
-# Names erased per transaction when a mount is removed. Other writes wait for it.
-ERASED_AT_ONCE = 100
 REQUEST_KEY_BYTES_MAX = 255
 
 # --- Pages ---
@@ -39,7 +39,6 @@ JOBS_LISTED = 100
 JOBS_KEPT = 1000
 NAMED_MAX = 20  # Unrecoverable secrets that `reknit status` lists by name. It counts the rest.
 PAGE_ROWS = 1000  # Records, inventory entries or damage reports in one message.
-PAGE_BYTES = MIB  # A page of records is full once it has this much metadata.
 FOLDER_PEEK_ROWS = 50  # Names that a folder listing reads at once, before it skips a subfolder.
 
 # --- Calls ---
@@ -54,7 +53,6 @@ BATCH_HOLD_S = (0.001, 0.025)
 BATCH_CALLS_MAX = 1024  # Unanswered calls on one stream; the server reads no more until some end.
 GATHERED_MAX = 64  # Batched calls that one handler takes at once, while it blocks the event loop.
 CALLS_MAX = 1024  # Streams and unbatched calls that a service has open. It refuses any more.
-DATABASE_WAITING_MAX = 8192  # Requests that may queue for one database: some seconds' worth.
 TRANSACTION_WRITES_MAX = 256  # Writes that share one fsync.
 WORKER_THREADS = 8  # For disk and coding work, so that one slow fsync holds up nothing else.
 CALL_TIMEOUT_S = 10.0  # A server that is this slow on one small call counts as unresponsive.
@@ -67,14 +65,9 @@ RETRY_PAUSE_S = 0.1
 
 # --- The gateway's clients ---
 
-CONNECTIONS_MAX = 4096  # Open HTTP connections. Each may hold up to HEAD_BYTES_MAX in memory.
 PIPELINED_MAX = 16  # Pipelined HTTP requests that may wait on one connection.
-REQUESTS_MAX = 512  # HTTP requests served at once. More would only wait, and hold memory.
-TRANSFERS_MAX = 32  # Requests at once that move more than SMALL_BYTES. Each holds some segments.
 TRANSFERS_WAITING_MAX = 64  # Large requests that may wait for a turn. Each holds a few hundred kB.
-TRANSFER_WAIT_S = 10.0  # How long a large request waits for its turn.
 HEAD_BYTES_MAX = 32 * KIB  # The request line and headers: room for the longest name and token.
-STALL_S = 30.0  # The time that a client gets to send its headers, and to move each SMALL_BYTES.
 # Longer than common clients and proxies keep an idle connection, so that they close it first.
 IDLE_CONNECTION_S = 75
 LINGER_S = 1.0  # How long a connection stays open after a refusal, so that the client can read it.
@@ -130,7 +123,6 @@ READ_SUBSETS_MAX = 1000
 SEGMENTS_IN_FLIGHT = 2
 # Large segments that one client writes at once, and as many that it reads. Each write takes 30 MB.
 SEGMENTS_AT_ONCE = 3
-HINTS_MAX = 10_000  # Small secrets whose last location a client remembers: up to 17 MB.
 # The largest remembered location, with its name. Names over about 200 bytes do not fit.
 HINT_BYTES_MAX = KIB
 # Remembered locations are used only this long after the coordinator last confirmed which nodes to
@@ -138,12 +130,7 @@ HINT_BYTES_MAX = KIB
 HINTS_FRESH_S = 1.0
 READER_LISTS_CACHED = 256  # Lists of nodes to read from. A healthy group has one for each node.
 READ_TURN_S = 0.1  # How long a client's small reads keep to the same nodes: a few batches.
-ROSTER_FRESH_S = 1.0  # How long a client trusts its list of the nodes that are up.
 ABORT_RETRY_S = 120.0  # How long a client keeps trying to abort a put that failed.
-ABORTS_MAX = 256  # Aborts that a client retries at once. The coordinator finds any others itself.
-ABANDONED_S = 60.0  # A put that is whole on a node, and not committed after this, is aborted.
-# Pages of uncommitted shares that one sweep reads from a node. The next sweep gets the rest.
-STRAY_PAGES_MAX = 50
 # Aborts per sweep of puts that at most `hide` nodes report. Such puts could be invented, and each
 # abort leaves a record.
 DOUBTFUL_ABORTS_MAX = 100
@@ -157,9 +144,6 @@ NARROW_AGAIN_S = 60
 TOKEN_TTL_S = 30 * DAY_S  # The default lifetime of a new token.
 TOKEN_TTL_MAX_S = 3650 * DAY_S
 TOKENS_CACHED = 1024
-# Signed revocations kept for each of three kinds of revoker: about 3,000 each. Provisional ones,
-# which a service holds only in memory, have as much room again.
-REVOCATION_ORDER_BYTES_MAX = 2 * MIB
 # How many new revocation orders a service parses for one node at once, and then in each second.
 REVOCATION_ORDERS_BURST, REVOCATION_ORDERS_PER_S = 20_000, 50
 REVOCATIONS_POLL_S = 5.0  # How often a service asks the nodes for revocations that it missed.
@@ -189,9 +173,6 @@ RECORDS_PAUSE_S = 0.25
 FAREWELL_S = 1.0  # How long a coordinator that is told to stop tries to send its last records.
 # How long a request waits for the catalog to catch up with the nodes' records.
 REBUILD_WAIT_S = 5.0
-# Versions that lack shares are recounted on every request, up to this many.
-RECOUNT_GAPS_MAX = 5000
-RECOUNT_GAPS_REST = 20  # A larger count is cached for this many times as long as it took to make.
 SAVE_JOBS_S = 2.0  # How often jobs' progress is saved, and so the most that a restart loses.
 
 # --- Several coordinators ---
@@ -202,7 +183,6 @@ FAILOVER_S = 8.0  # How long a request waits for a new scheduler.
 
 # --- Repair ---
 
-CHUNK_BYTES = MIB  # A repair moves shares in chunks of this size, plus at most one block.
 CHUNKS_IN_FLIGHT = 2  # Chunks of one piece that may queue for a plan's step on a node.
 REPAIR_SHARES_MAX = 2000  # Shares in one order. Even the longest names then fit in one message.
 # Holds one order's labels, which a repair and its two checks all use.
@@ -234,8 +214,6 @@ SUSPECT_S = 30.0  # How long a node that made a plan fail is left out of plans t
 # remaining part is judged as a whole.
 SPLITS_MAX = 64
 LIES_MAX = 3  # Wrong shares from one node, after which it is reported and left out of plans.
-# A node's rate for scrubs and refreshes, which leaves room for reads.
-UPKEEP_BYTES_PER_S = 32 * MIB
 UPKEEP_JOBS_MAX = 4  # Scrubs, or refreshes, that may run at once.
 SCRUB_EVERY_DAYS = 7.0
 REFRESH_EVERY_DAYS = 30.0
@@ -258,8 +236,6 @@ HANDOVER_S = 3600.0
 
 # --- Listings of a node's shares ---
 
-SCANNED_AT_ONCE = 5000  # Rows that a listing scans in one transaction, while writes wait.
-SCANS_IN_A_PAGE = 40  # Transactions after which a page is sent even if empty, so no call times out.
 # Pages that a client reads from a node to verify one destroy. Enough for 100 million shares, and
 # keeps a lying node from listing forever.
 PAGES_OF_A_NAME_MAX = 500
@@ -270,7 +246,7 @@ ERASURE_GRACE_S = 3.0
 
 # --- Moves ---
 
-# The lifetime of a signed move order: 80 TB per node at UPKEEP_BYTES_PER_S.
+# The lifetime of a signed move order: 80 TB per node at `Limits.upkeep_bytes_per_s`.
 MOVE_ORDER_S = 30 * DAY_S
 MOVE_TRIES_MAX = 35  # Sets of helpers tried after a move fails its check: all, for up to 7 nodes.
 # Passes in a row that move no version, after which a move stops. Each pass waits a little for
@@ -283,3 +259,61 @@ DRILL_LEASE_S = 15.0  # A drill has failed once its client has not reported for 
 # A drill has failed once its nodes stay down, or its repair stalls, this long.
 DRILL_STALL_S = 60.0
 DRILL_POLL_S = 0.1
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The limits that a test or the simulation may vary. A service reads them from its `Runtime`.
+
+    No setting changes them: real services run with `SHIPPED`. Three defaults are constants above,
+    because other code, such as the SDK and the checks on a message's size, always uses them.
+    """
+
+    # --- Values and repairs ---
+
+    segment_bytes: int = SEGMENT_BYTES
+    small_bytes: int = SMALL_BYTES
+    chunk_bytes: int = MIB  # A repair moves shares in chunks of this size, plus at most one block.
+    # Aborts that a client retries at once. The coordinator finds any others itself.
+    aborts_max: int = 256
+    # A put that is whole on a node, and not committed after this, is aborted.
+    abandoned_s: float = 60.0
+    roster_fresh_s: float = 1.0  # How long a client trusts its list of the nodes that are up.
+    hints_max: int = 10_000  # Small secrets whose last location a client remembers: up to 17 MB.
+    # A node's rate for scrubs and refreshes, which leaves room for reads.
+    upkeep_bytes_per_s: int = 32 * MIB
+
+    # --- Pages and queues ---
+
+    page_rows: int = PAGE_ROWS
+    page_bytes: int = MIB  # A page of records is full once it has this much metadata.
+    # Pages of uncommitted shares that one sweep reads from a node. The next sweep gets the rest.
+    stray_pages_max: int = 50
+    scanned_at_once: int = 5000  # Rows that a listing scans in one transaction, while writes wait.
+    # Transactions after which a page is sent even if empty, so no call times out.
+    scans_in_a_page: int = 40
+    # Requests that may queue for one database: some seconds' worth.
+    database_waiting_max: int = 8192
+    # Names erased per transaction when a mount is removed. Other writes wait for it.
+    erased_at_once: int = 100
+    # Versions that lack shares are recounted on every request, up to this many.
+    recount_gaps_max: int = 5000
+    # A larger count is cached for this many times as long as it took to make.
+    recount_gaps_rest: int = 20
+    # Signed revocations kept for each of three kinds of revoker: about 3,000 each. Provisional
+    # ones, which a service holds only in memory, have as much room again.
+    revocation_order_bytes_max: int = 2 * MIB
+
+    # --- The gateway's clients ---
+
+    # Open HTTP connections. Each may hold up to HEAD_BYTES_MAX in memory.
+    connections_max: int = 4096
+    requests_max: int = 512  # HTTP requests served at once. More would only wait, and hold memory.
+    # Requests at once that move more than SMALL_BYTES. Each holds some segments.
+    transfers_max: int = 32
+    transfer_wait_s: float = 10.0  # How long a large request waits for its turn.
+    # The time that a client gets to send its headers, and to move each SMALL_BYTES.
+    stall_s: float = 30.0
+
+
+SHIPPED = Limits()

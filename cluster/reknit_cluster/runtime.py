@@ -1,4 +1,4 @@
-"""The wall clock, randomness and threads, passed in so that a simulation can replace them.
+"""The wall clock, randomness, threads and limits, passed in so that a simulation can replace them.
 
 Timeouts and pauses use the event loop's own clock.
 """
@@ -13,16 +13,17 @@ from contextlib import suppress
 from typing import Any, NoReturn, TypeVar
 
 from reknit_cluster.errors import ReknitError
-from reknit_cluster.limits import SMALL_BYTES, WORKER_THREADS
+from reknit_cluster.limits import SHIPPED, WORKER_THREADS, Limits
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 
 class Runtime:
-    """The real clock, random generator and thread pool of one service."""
+    """The real clock, random generator, thread pool and limits of one service."""
 
-    def __init__(self) -> None:
+    def __init__(self, limits: Limits = SHIPPED) -> None:
+        self.limits = limits
         self._threads = ThreadPoolExecutor(WORKER_THREADS, "reknit")
 
     def now(self) -> float:
@@ -39,7 +40,7 @@ class Runtime:
 
     async def compute(self, size: int, work: Callable[[], T]) -> T:
         """Run work on `size` bytes: inline if that is small, or else in a thread."""
-        return work() if size <= SMALL_BYTES else await self.offload(work)
+        return work() if size <= self.limits.small_bytes else await self.offload(work)
 
 
 def monotonic() -> float:

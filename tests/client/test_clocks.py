@@ -7,6 +7,7 @@ from reknit_cluster.errors import Unavailable
 from reknit_cluster.rpc import methods
 from reknit_protos.transport_pb2 import Empty
 from tests.support.clusters.embedded import ShiftedClock
+from tests.support.clusters.virtual import on_virtual_clock
 
 
 async def restart_ahead(cluster, ahead_s, *names):
@@ -22,6 +23,7 @@ def about_clocks(status):
     return [warning.partition(":")[0] for warning in status.warnings if "clock" in warning]
 
 
+@on_virtual_clock
 async def test_nodes_that_drift_are_named_early_and_stop_writes_only_when_far_ahead(cluster):
     await cluster.put("key", b"value")
     assert not about_clocks(await cluster.status())
@@ -48,6 +50,7 @@ async def test_nodes_that_drift_are_named_early_and_stop_writes_only_when_far_ah
     await cluster.client.require_writable()
 
 
+@on_virtual_clock
 async def test_a_coordinator_that_is_far_ahead_is_named_in_every_refusal(cluster):
     await restart_ahead(cluster, 600, "coordinator")
     for call in (cluster.status, cluster.client.require_writable, lambda: cluster.get("key")):

@@ -23,6 +23,7 @@ from reknit_cluster.rpc import methods
 from reknit_node.store.share_format import CHECKSUM_BYTES
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition
 from tests.support import stored
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.waiting import eventually
 
 
@@ -30,8 +31,8 @@ def share_counts(cluster):
     return [node.store.summary().shares for node in cluster.nodes.values()]
 
 
-async def test_a_read_asks_no_more_nodes_than_it_needs(cluster, monkeypatch):
-    monkeypatch.setattr("reknit._core.node_calls.HEDGE_S", 60)
+@on_virtual_clock
+async def test_a_read_asks_no_more_nodes_than_it_needs(cluster):
     await cluster.put("key", b"value")
     assert await cluster.get("key") == b"value"
     assert len(cluster.requests(methods.READ_BLOCK)) == 3
@@ -46,6 +47,7 @@ async def test_a_range_fetches_only_its_own_segments_and_the_last(cluster):
     assert {seen.message.index for seen in cluster.requests(methods.READ_BLOCK)} == {2, 5}
 
 
+@on_virtual_clock
 async def test_a_read_gets_past_two_nodes_that_never_answer(cluster):
     await cluster.put("key", b"value")
     stalled = []
@@ -83,6 +85,7 @@ async def test_a_coordinator_cannot_pass_one_secret_off_as_another(cluster):
         await cluster.get("mine")
 
 
+@on_virtual_clock
 async def test_a_write_waits_for_a_slow_node_that_is_alive(cluster):
     async def dawdle(_):
         await asyncio.sleep(4 * limits.HEDGE_S)
@@ -92,8 +95,8 @@ async def test_a_write_waits_for_a_slow_node_that_is_alive(cluster):
     assert share_counts(cluster) == [1] * 5
 
 
-async def test_a_write_reaches_a_node_that_has_just_restarted(cluster, monkeypatch):
-    monkeypatch.setattr(limits, "ROSTER_FRESH_S", 3600)
+@pytest.mark.limits(roster_fresh_s=3600)
+async def test_a_write_reaches_a_node_that_has_just_restarted(cluster):
     await cluster.put("first", b"value")
     await cluster.stop("node-3")
     await cluster.start("node-3")
@@ -192,6 +195,7 @@ async def test_a_destroy_has_erased_the_bytes_when_it_answers(cluster):
             assert not stored.files_holding(cluster.data(node), share[-64:])
 
 
+@on_virtual_clock
 async def test_a_delete_is_not_acknowledged_until_enough_nodes_have_its_record(cluster):
     async def fail(_):
         raise Unavailable("injected")

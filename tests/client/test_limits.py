@@ -18,13 +18,15 @@ from tests.support.waiting import eventually
 
 class Gateway:
     def __init__(self, cluster, stack):
-        self.port, self._cluster, self._stack = free_port(), cluster, stack
+        self._cluster, self._stack = cluster, stack
 
-    async def start(self):
-        cluster, serving = self._cluster, Background()
+    async def start(self, **changed_limits):
+        """Start a gateway on a new port, and from now on talk to that one."""
+        self.port, cluster, serving = free_port(), self._cluster, Background()
         self._stack.push_async_callback(serving.close)
         folder, listener = cluster.folder.credentials("gateway"), Listener(f"127.0.0.1:{self.port}")
-        serving.start(serve_gateway(folder, listener, cluster.addresses["coordinator"], 1 << 30))
+        coordinator, own_limits = cluster.addresses["coordinator"], limits.Limits(**changed_limits)
+        serving.start(serve_gateway(folder, listener, coordinator, 1 << 30, own_limits))
         self.http = await self._stack.enter_async_context(
             httpx.AsyncClient(
                 base_url=f"http://127.0.0.1:{self.port}/api/v1/",
@@ -68,50 +70,47 @@ async def gateway(cluster):
 async def test_overload_is_a_503_and_a_stalled_client_gives_its_place_back(
     cluster, gateway, monkeypatch
 ):
-    monkeypatch.setattr(limits, "TRANSFERS_MAX", 2)
-    monkeypatch.setattr(limits, "TRANSFERS_WAITING_MAX", 2)
-    await gateway.start()
+    await gateway.start(transfers_max=2, transfer_wait_s=0.01, stall_s=2.0)
     await cluster.put("huge", os.urandom(12 * limits.MIB))
     await cluster.put("large", os.urandom(100_000))
     await cluster.put("small", b"value")
-    take, admitted = _Permits.acquire, []
+    take, give_back, admitted = _Permits.acquire, _Permits.release, []
 
     async def noted(places):
         admitted.append(await take(places))
 
     monkeypatch.setattr(_Permits, "acquire", noted)
-    monkeypatch.setattr(limits, "STALL_S", 2.0)
+    monkeypatch.setattr(_Permits, "release", lambda places: give_back(places) or admitted.pop())
     not_reading = await gateway.send(gateway.head("GET", "huge"))
     await not_reading.readline()
     not_sending = await gateway.send(gateway.head("PUT", "cut", limits.MIB) + bytes(200_000))
     await eventually(lambda: len(admitted) == 2)  # Or the next request could take its place.
 
-    monkeypatch.setattr(limits, "TRANSFER_WAIT_S", 0.01)
     refusal = await gateway.until(503, "secrets/large")
     assert (refusal.json()["code"], refusal.headers["retry-after"]) == ("overloaded", "1")
     assert (await gateway.http.get("secrets/small")).content == b"value"
 
     assert b" 400 " in await not_sending.readline()
-    monkeypatch.setattr(limits, "REQUESTS_MAX", 1)  # So this passes only when both have ended.
+    await eventually(lambda: not admitted)
     await gateway.until(200, "secrets/large")
     assert (await gateway.http.get("secrets/cut")).status_code == 404
 
 
-async def test_heads_requests_and_connections_have_limits(gateway, monkeypatch):
+async def test_heads_requests_and_connections_have_limits(gateway):
     await gateway.start()
     for endless in (b"GET /" + b"a" * 300_000, b"GET / HTTP/1.1\r\nA: " + b"b" * 300_000):
         assert b" 431 " in await (await gateway.send(endless)).read()
     assert (await gateway.http.get("status", headers={"A": "b" * 40_000})).status_code == 431
     assert b'"code":"bad-request"' in await (await gateway.send(b"not HTTP\r\n")).read()
 
-    monkeypatch.setattr(limits, "REQUESTS_MAX", 1)
+    await gateway.start(requests_max=1)
     await gateway.send(gateway.head("PUT", "waiting", 5))
     assert "1 requests already" in (await gateway.until(503, "status")).json()["detail"]
 
-    monkeypatch.setattr(limits, "STALL_S", 0.2)
+    await gateway.start(stall_s=0.2)
     for stalled in (b"", b"GET / HT"):
         with suppress(ConnectionResetError):
             assert await (await gateway.send(stalled)).read() == b""
 
-    monkeypatch.setattr(limits, "CONNECTIONS_MAX", 1)
+    await gateway.start(connections_max=1)
     assert b"retry-after: 1" in await (await gateway.send(b"")).read()

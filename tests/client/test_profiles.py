@@ -15,7 +15,7 @@ from reknit_protos.coordinator_pb2 import ChangeRequest
 from reknit_protos.node_pb2 import ReadBlockRequest
 from reknit_protos.transport_pb2 import SignedManifest
 from tests.support import stored
-from tests.support.clusters.embedded import Embedded
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.conductor import Conductor, order_for
 from tests.support.waiting import eventually
 
@@ -28,59 +28,67 @@ PROFILES = {
     "pair": "mscr-pair:n=5,watched=1",
     "unwatched": "mscr-pair:n=5,watched=0",
 }
+with_every_scheme = on_virtual_clock(profiles=list(map("=".join, PROFILES.items())))
 
 
-@pytest.fixture
-async def mixed(tmp_path):
-    async with Embedded(tmp_path, list(map("=".join, PROFILES.items()))) as cluster:
-        cluster.values = {profile: os.urandom(150_000) for profile in PROFILES}
-        for profile, value in cluster.values.items():
-            await cluster.put(profile, value, profile=profile)
-        yield cluster
+async def put_under_each_profile(cluster):
+    values = {profile: os.urandom(150_000) for profile in PROFILES}
+    for profile, value in values.items():
+        await cluster.put(profile, value, profile=profile)
+    return values
 
 
-async def test_with_fewer_helpers_than_a_scheme_likes_it_still_heals_and_reads(mixed, monkeypatch):
-    monkeypatch.setattr("reknit_cluster.limits.GATHER_S", 0.5)
-    before = stored.share_digests(mixed.data("node-2"))
-    await mixed.stop("node-1")
-    await mixed.wipe("node-2")
-    await mixed.start("node-2")
-    await eventually(lambda: stored.share_digests(mixed.data("node-2")) == before)
-    await mixed.stop("node-3")
-    for name, value in mixed.values.items():
-        assert await mixed.get(name) == value
+@with_every_scheme
+async def test_with_fewer_helpers_than_a_scheme_likes_it_still_heals_and_reads(cluster):
+    values = await put_under_each_profile(cluster)
+    before = stored.share_digests(cluster.data("node-2"))
+    await cluster.stop("node-1")
+    await cluster.wipe("node-2")
+    await cluster.start("node-2")
+    await eventually(lambda: stored.share_digests(cluster.data("node-2")) == before)
+    await cluster.stop("node-3")
+    for name, value in values.items():
+        assert await cluster.get(name) == value
 
 
 @pytest.mark.parametrize("trouble", ["is wrong", "fails", "stalls"])
-async def test_a_cheap_read_falls_back_on_whole_shares(mixed, trouble):
+@with_every_scheme
+async def test_a_cheap_read_falls_back_on_whole_shares(cluster, trouble):
+    values = await put_under_each_profile(cluster)
+
     async def spoil(request):
         if request.readers and trouble == "stalls":
             await asyncio.Event().wait()
         elif request.readers and trouble == "fails":
             raise Refused("injected")
 
-    mixed.hooks["node-2", methods.READ_BLOCK] = spoil
+    cluster.hooks["node-2", methods.READ_BLOCK] = spoil
     if trouble == "is wrong":
-        mixed.alter_reads("node-2", lambda _, block: block[::-1])
-    assert await mixed.get("msr") == mixed.values["msr"]
-    asked = [bool(seen.message.readers) for seen in mixed.requests(methods.READ_BLOCK)]
+        cluster.alter_reads("node-2", lambda _, block: block[::-1])
+    assert await cluster.get("msr") == values["msr"]
+    asked = [bool(seen.message.readers) for seen in cluster.requests(methods.READ_BLOCK)]
     assert asked[:8] == [True] * 5 + [False] * 3
 
 
-async def test_a_node_refuses_a_malformed_cheap_read(mixed):
-    access = mixed.access("node-1", (await mixed.extent("mbr")).label)
+@with_every_scheme
+async def test_a_node_refuses_a_malformed_cheap_read(cluster):
+    await put_under_each_profile(cluster)
+    access = cluster.access("node-1", (await cluster.extent("mbr")).label)
     for readers in [(1, 2), (1, 1, 2), (2, 3, 4), (1, 2, 9)]:
         request = ReadBlockRequest(access=access, readers=readers)
         with pytest.raises(BadRequest, match="a cheap read names 3 slots"):
-            await mixed.link("gateway", "node-1").call(methods.READ_BLOCK, request)
+            await cluster.link("gateway", "node-1").call(methods.READ_BLOCK, request)
 
 
-async def test_rule_3_a_node_runs_a_schemes_own_repair_only_where_that_is_safe_for_life(mixed):
+@with_every_scheme
+async def test_rule_3_a_node_runs_a_schemes_own_repair_only_where_that_is_safe_for_life(cluster):
+    await put_under_each_profile(cluster)
+
     async def give(name, helpers, targets):
         order = order_for(
-            mixed, await mixed.extent(name), helpers=helpers, receivers=(), targets=targets
+            cluster, await cluster.extent(name), helpers=helpers, receivers=(), targets=targets
         )
-        with Conductor(mixed) as conductor:
+        with Conductor(cluster) as conductor:
             return await conductor.give(order, 1)
 
     assert not (await give("pair", (1, 2, 3), (4, 5))).unusable

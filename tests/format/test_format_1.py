@@ -5,10 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from reknit_cluster.errors import NotFound
-from reknit_protos.coordinator_pb2 import ChangeRequest
 from tests.format import spec_reader
-from tests.format.vector import VERSIONS, assert_has_its_settings
+from tests.format.vector import VERSIONS, assert_has_its_settings, assert_has_its_versions
 from tests.support import stored
 from tests.support.clusters.embedded import Embedded
 
@@ -20,15 +18,7 @@ def folder(tmp_path):
 
 async def test_the_services_open_it_and_repair_it(folder):
     async with Embedded(folder) as cluster:
-        token = cluster.folder.token_file.read_text().strip()
-        for name in ("deleted", "destroyed"):
-            with pytest.raises(NotFound, match=f"was {name}"):
-                await cluster.get(name)
-        await cluster.client.change(token, "deleted", ChangeRequest.UNDELETE)
-        for (name, version), (value, _) in VERSIONS.items():
-            assert await cluster.client.get(token, name, version) == value
-        assert await cluster.put("destroyed", b"again", idempotency_key="once") == 1
-        assert await cluster.put("destroyed", b"again") == 2
+        await assert_has_its_versions(cluster, VERSIONS)
         await assert_has_its_settings(cluster)
 
         shares = stored.shares_named(cluster.data("node-1"), "caf\u00e9/segments")

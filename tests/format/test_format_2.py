@@ -6,8 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from reknit_cluster.errors import NotFound, Unauthenticated
-from reknit_protos.coordinator_pb2 import ChangeRequest
+from reknit_cluster.errors import Unauthenticated
 from tests.format import spec_reader
 from tests.format.vector import (
     REFRESHED,
@@ -16,6 +15,7 @@ from tests.format.vector import (
     UNSIGNED,
     VERSIONS,
     assert_has_its_settings,
+    assert_has_its_versions,
 )
 from tests.support import stored
 from tests.support.access import read_at
@@ -51,15 +51,7 @@ async def assert_has_its_revocations(cluster):
 
 async def test_the_services_open_it_and_repair_it(folder):
     async with Embedded(folder) as cluster:
-        token = cluster.folder.token_file.read_text().strip()
-        for name in ("deleted", "destroyed"):
-            with pytest.raises(NotFound, match=f"was {name}"):
-                await cluster.get(name)
-        await cluster.client.change(token, "deleted", ChangeRequest.UNDELETE)
-        for (name, version), value in VALUES.items():
-            assert await cluster.client.get(token, name, version) == value
-        assert await cluster.put("destroyed", b"again", idempotency_key="once") == 1
-        assert await cluster.put("destroyed", b"again") == 2
+        await assert_has_its_versions(cluster, VERSIONS | UNSIGNED)
         assert (await cluster.extent("destroyed")).label.is_signed
         await assert_has_its_settings(cluster)
         await assert_has_its_revocations(cluster)

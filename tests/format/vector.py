@@ -16,15 +16,18 @@ from datetime import UTC, datetime
 from pathlib import Path
 from unittest.mock import patch
 
+import pytest
+
 from reknit._core.admin import mounts
 from reknit._core.admin.revoking import revoke_token
 from reknit_cluster.auth import credentials, revocations
 from reknit_cluster.auth.access import Operation
-from reknit_cluster.errors import Conflict
+from reknit_cluster.errors import Conflict, NotFound
+from reknit_cluster.limits import Limits
 from reknit_cluster.model.metadata import Metadata
 from reknit_coding.schemes import parse_spec
 from reknit_protos.coordinator_pb2 import ChangeRequest, MountRequest, Settings
-from tests.support.clusters.embedded import Embedded
+from tests.support.clusters.embedded import Embedded, ShiftedClock
 from tests.support.waiting import eventually
 
 LONG = bytes(range(256)) * 5
@@ -50,6 +53,19 @@ TOKENS = {  # By its key in `tokens.json`: the prefix that it reads, and who ord
 }
 
 
+async def assert_has_its_versions(cluster, versions):
+    """Undeletes `deleted` to read it, and writes `destroyed` anew."""
+    token = cluster.folder.token_file.read_text().strip()
+    for name in ("deleted", "destroyed"):
+        with pytest.raises(NotFound, match=f"was {name}"):
+            await cluster.get(name)
+    await cluster.client.change(token, "deleted", ChangeRequest.UNDELETE)
+    for (name, version), (value, _) in versions.items():
+        assert await cluster.client.get(token, name, version) == value
+    assert await cluster.put("destroyed", b"again", idempotency_key="once") == 1
+    assert await cluster.put("destroyed", b"again") == 2
+
+
 async def assert_has_its_settings(cluster):
     history = await cluster.client.describe(cluster.token, "app/password")
     assert SETTINGS.items() <= vars(Metadata.from_json(history.metadata_json)).items()
@@ -57,8 +73,9 @@ async def assert_has_its_settings(cluster):
 
 
 async def make(folder):
+    runtime = ShiftedClock(Limits(segment_bytes=512))  # Keeps the files small.
     with patch("reknit_cluster.auth.authority.SIGNED_FORMAT", 1):
-        cluster = Embedded(folder, ["default=shamir:n=3,need=2"])
+        cluster = Embedded(folder, ["default=shamir:n=3,need=2"], runtime=runtime)
     async with cluster:
         await _store(cluster, UNSIGNED)
         ramp = {"ramp": parse_spec("ramp:n=3,need=3,hide=1")}
@@ -86,9 +103,8 @@ async def make(folder):
 
 
 async def _store(cluster, versions):
-    with patch("reknit._core.segments.SEGMENT_BYTES", 512):  # Keeps the files small.
-        for (name, _), (value, profile) in versions.items():
-            await cluster.put(name, value, profile=profile)
+    for (name, _), (value, profile) in versions.items():
+        await cluster.put(name, value, profile=profile)
 
 
 async def _sign_next(cluster, sign):

@@ -3,6 +3,7 @@
 import asyncio
 import contextvars
 
+from reknit_cluster.limits import SHIPPED
 from reknit_cluster.runtime import Runtime
 
 PROCESS = contextvars.ContextVar("process", default=None)
@@ -42,7 +43,8 @@ def _owned_task(loop, work, context=None):
 class Process(Runtime):
     """One run of a service. The process owns every task that it starts, and is its `Runtime`."""
 
-    def __init__(self, host, dice):
+    def __init__(self, host, dice, limits=SHIPPED):
+        self.limits = limits
         self.host, self.alive, self.tasks, self.on_exit = host, True, {}, {}
         self._dice, self._context = dice, contextvars.Context()
         self._context.run(PROCESS.set, self)

@@ -3,14 +3,13 @@
 import asyncio
 import gc
 import logging
-import sys
 import warnings
 from collections import Counter
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from unittest.mock import patch
 
-from reknit_cluster import limits
+from reknit_cluster.limits import Limits
 from reknit_cluster.runtime import Background
 from tests.simulation.churn import JOBS, LARGE, SMALL, Churn
 from tests.simulation.clock import PROCESS, Loop
@@ -22,9 +21,9 @@ from tests.simulation.world import Layout, World, random_layout
 
 _WITH_OTHER = Layout(("default=shamir:n=5,need=3", "other=shamir:n=5,need=4"))
 # Values of a kilobyte have several segments, and sweeps race with slow commits.
-_SCALED_DOWN = {"SEGMENT_BYTES": 512, "ABANDONED_S": 4}
+_SCALED_DOWN = Limits(segment_bytes=512, abandoned_s=4)
 # Any block above the smallest takes the paths for large ones, and a repair has several chunks.
-_LARGE_BLOCKS = {"SMALL_BYTES": 300, "CHUNK_BYTES": 1024}
+_LARGE_BLOCKS = replace(_SCALED_DOWN, small_bytes=300, chunk_bytes=1024)
 
 
 class Failure(AssertionError):
@@ -43,24 +42,28 @@ class Result:
 def simulate(seed, *, verbose=False):
     replay = f"python -m tests.simulation --first {seed} --count 1 --verbose"
     dice = Dice(seed)
-    scaled = _LARGE_BLOCKS if dice.chance(0.5) else {}
+    limits = _LARGE_BLOCKS if dice.chance(0.5) else _SCALED_DOWN
     try:
-        return Result(*_in_virtual_time(World(dice, random_layout(dice)), _run, verbose, scaled))
+        return Result(*_in_virtual_time(World(dice, random_layout(dice), limits), _run, verbose))
     except Failure as failure:
         raise Failure(f"seed {seed}: {failure}\nto replay it: {replay}") from failure.__cause__
 
 
-def play(scenario, layout=_WITH_OTHER, seed=0):
-    """Return the result of `scenario(world)`, which begins on a healthy cluster with no faults."""
+def play(scenario, layout=_WITH_OTHER, seed=0, **limits):
+    """Return the result of `scenario(world)`, which begins on a healthy cluster with no faults.
+
+    `limits` are fields of `Limits` to change.
+    """
 
     async def once_healthy(world):
         await asyncio.sleep(2)
         return await scenario(world)
 
-    return _in_virtual_time(World(Dice(seed), layout), once_healthy, False, {})[1]
+    world = World(Dice(seed), layout, replace(_SCALED_DOWN, **limits))
+    return _in_virtual_time(world, once_healthy, False)[1]
 
 
-def _in_virtual_time(world, scenario, verbose, scaled):
+def _in_virtual_time(world, scenario, verbose):
     """Return the trace, and the scenario's result."""
 
     async def with_services():
@@ -71,7 +74,7 @@ def _in_virtual_time(world, scenario, verbose, scaled):
 
     loop = Loop()
     loop.set_exception_handler(lambda *_: None)  # Errors that matter reach `complaints`.
-    with _limits(_SCALED_DOWN | scaled), _listening(world, loop, verbose), _uncollected():
+    with _listening(world, loop, verbose), _uncollected():
         try:
             result = loop.run_until_complete(with_services())
             if world.complaints:
@@ -132,18 +135,6 @@ async def _stop(world):
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks, timeout=1)
-
-
-@contextmanager
-def _limits(values):
-    """Change limits, also in each module that has imported one by name."""
-    modules = [module for name, module in sys.modules.items() if name.startswith("reknit")]
-    with ExitStack() as stack:
-        for name, value in values.items():
-            usual = getattr(limits, name)
-            for module in (module for module in modules if vars(module).get(name) is usual):
-                stack.enter_context(patch.object(module, name, value))
-        yield
 
 
 @contextmanager

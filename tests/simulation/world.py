@@ -92,8 +92,8 @@ class Host:
 class World:
     """The hosts of one run, and the means to start and kill their processes."""
 
-    def __init__(self, dice, layout):
-        self.dice, self.layout, self.trace = dice, layout, blake3()
+    def __init__(self, dice, layout, limits):
+        self.dice, self.layout, self.limits, self.trace = dice, layout, limits, blake3()
         self.complaints = []
         """Unexpected exceptions in any live process. One is enough to fail the run."""
         self.wires = Wires(dice, self.trace)
@@ -148,7 +148,7 @@ class World:
         host.down_until = max(host.down_until, asyncio.get_running_loop().time() + for_s)
 
     def _spawn(self, host):
-        host.process = Process(host, self.dice)
+        host.process = Process(host, self.dice, self.limits)
         self.processes.append(host.process)
         return host.process
 

@@ -11,6 +11,12 @@ async def issue(cluster, parent=None, ttl_s=3600, **rights):
     return await create_token(cluster.client.cluster, parent or cluster.token, prefixes, ttl_s)
 
 
+async def stored_label(cluster):
+    """Store the secret `app/key`, and return its label."""
+    await cluster.put("app/key", b"value")
+    return (await cluster.extent("app/key")).label
+
+
 async def read_at(cluster, node, label, token):
     request = ReadBlockRequest(access=cluster.access(node, label, token))
     return await cluster.link("gateway", node).call(methods.READ_BLOCK, request)

@@ -51,10 +51,10 @@ class TrackedName:
 class Writer:
     """One thread's random puts, gets and deletes, with every inconsistency that it has seen."""
 
-    def __init__(self, client: Client, prefix: str) -> None:
+    def __init__(self, client: Client, prefix: str, sizes: tuple[int, ...] = _SIZES) -> None:
         self.names = [TrackedName(f"{prefix}{number}") for number in range(_NAMES_EACH)]
         self.counts, self.violations = Counter[str](), list[str]()
-        self._client = client
+        self._client, self._sizes = client, sizes
 
     def run(self, stop: threading.Event) -> None:
         while not stop.wait(limits.RETRY_PAUSE_S / 2):
@@ -66,7 +66,7 @@ class Writer:
                 self.counts["unanswered"] += 1
 
     def put(self, name: TrackedName) -> None:
-        value = os.urandom(secrets.choice(_SIZES))
+        value = os.urandom(secrets.choice(self._sizes))
         is_sure = name.version and name.possible != {None} and not name.unanswered
         try:
             stored = self._client.put(

@@ -9,7 +9,7 @@ from reknit._settings import find_direct_settings
 from reknit_cli.failures import with_hint
 from reknit_cli.transfer import folders
 from reknit_cluster.errors import Conflict, NotFound, PreconditionFailed, ReknitError
-from reknit_cluster.limits import ROSTER_FRESH_S
+from reknit_cluster.limits import SHIPPED
 
 
 async def rewrite(
@@ -58,7 +58,8 @@ async def _require_signing(client: AsyncSecrets) -> None:
     A useless unsigned version could push an older version past `max_versions`, and so destroy it.
     """
     if await _format_written_by(client) == 1:
-        await asyncio.sleep(ROSTER_FRESH_S)  # A gateway takes this long to see a new manifest.
+        # A gateway takes this long to see a new manifest.
+        await asyncio.sleep(SHIPPED.roster_fresh_s)
         if await _format_written_by(client) == 1:
             raise _not_signing()
 

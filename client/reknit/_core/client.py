@@ -62,7 +62,8 @@ class ClusterClient:
         # The scheme comes from this client's signed manifest, so a coordinator cannot weaken it.
         scheme = self.cluster.manifest.profile(profile, group)
         upload = Upload(self.uploads, token, name, group, scheme)
-        source = _in_pieces(value) if isinstance(value, bytes) else value
+        piece_bytes = self.cluster.runtime.limits.segment_bytes
+        source = _in_pieces(value, piece_bytes) if isinstance(value, bytes) else value
         terms = wire.CommitRequest(condition=condition, request_key=key)
         try:
             async with aclosing(segments.cut(source, upload.label, self.value_bytes_max)) as cut:
@@ -216,6 +217,6 @@ class ClusterClient:
         return {"silent": sorted(node.name for node in down), "full": full_among(down)}
 
 
-async def _in_pieces(value: bytes) -> AsyncIterator[bytes]:
-    for start in range(0, len(value), limits.SEGMENT_BYTES):
-        yield value[start : start + limits.SEGMENT_BYTES]
+async def _in_pieces(value: bytes, piece_bytes: int) -> AsyncIterator[bytes]:
+    for start in range(0, len(value), piece_bytes):
+        yield value[start : start + piece_bytes]

@@ -106,7 +106,7 @@ class Roster:
         is_well = not (roster.problem or roster.full) and all(
             n.up and not (n.full or n.awaits_revocations) for n in roster.nodes
         )
-        self._fresh_until = monotonic() + limits.ROSTER_FRESH_S if is_well else 0
+        self._fresh_until = monotonic() + self._runtime.limits.roster_fresh_s if is_well else 0
 
 
 def _too_far_ahead(service: str, ahead_s: float) -> Unavailable:

@@ -40,12 +40,12 @@ class Segment(NamedTuple):
     data: bytes
 
 
-def block_width(scheme: Scheme, format_number: int) -> int:
-    """Return the stripes per block that keep a payload and a node's block near SEGMENT_BYTES.
+def block_width(scheme: Scheme, format_number: int, segment_bytes: int = SEGMENT_BYTES) -> int:
+    """Return the stripes per block that keep a payload and a node's block near `segment_bytes`.
 
     The result is even for format 1 and odd for format 2, so a label shows which format it has.
     """
-    paddings = SEGMENT_BYTES // max(scheme.message, scheme.alpha) // PADDING_BYTES
+    paddings = segment_bytes // max(scheme.message, scheme.alpha) // PADDING_BYTES
     return max(1, paddings) * PADDING_BYTES + (format_number >= SIGNED_FORMAT)
 
 

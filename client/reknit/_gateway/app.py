@@ -48,4 +48,5 @@ def create_app(client: ClusterClient, *, private_metrics: bool = False) -> ASGIA
     ):
         app.include_router(router)
     handle_errors(app)
-    return Instrumentation(AdmissionControl(secret_routes.with_fast_path(app)), metrics)
+    admitting = AdmissionControl(secret_routes.with_fast_path(app), client.cluster.runtime.limits)
+    return Instrumentation(admitting, metrics)

@@ -9,6 +9,7 @@ import ssl
 from collections.abc import Iterator
 from contextlib import aclosing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import uvicorn
@@ -19,7 +20,7 @@ from reknit._gateway.app import create_app
 from reknit._gateway.http.connections import BoundedConnection
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import SetupError
-from reknit_cluster.limits import IDLE_CONNECTION_S, NARROW_AGAIN_S
+from reknit_cluster.limits import IDLE_CONNECTION_S, NARROW_AGAIN_S, SHIPPED, Limits
 from reknit_cluster.model.addresses import is_loopback, split_address
 from reknit_cluster.model.identity import Role
 from reknit_cluster.rpc.grpc_client import GrpcNetwork
@@ -72,13 +73,17 @@ class _Server(uvicorn.Server):
 
 
 async def serve_gateway(
-    credentials_folder: Path, listener: Listener, coordinator: str, value_bytes_max: int
+    credentials_folder: Path,
+    listener: Listener,
+    coordinator: str,
+    value_bytes_max: int,
+    limits: Limits = SHIPPED,
 ) -> None:
     """Serve until cancelled."""
-    credentials = Credentials(credentials_folder, Role.CLIENT)
+    credentials = Credentials(credentials_folder, Role.CLIENT, limits)
     log_as(credentials.identity.name)
     async with aclosing(GrpcNetwork(credentials)) as network:
-        cluster = Cluster(credentials, coordinator, network, Runtime())
+        cluster = Cluster(credentials, coordinator, network, Runtime(limits))
         async with aclosing(ClusterClient(cluster, value_bytes_max)) as client:
             cluster.background.start(_clear_token_cache(cluster))
             cluster.background.start(credentials.follow(cluster.runtime))
@@ -109,7 +114,7 @@ def _configure(client: ClusterClient, listener: Listener) -> uvicorn.Config:
         log_config=None,
         log_level="warning",
         lifespan="off",
-        http=BoundedConnection,
+        http=partial(BoundedConnection, client.cluster.runtime.limits),  # type: ignore[arg-type]
         ws="none",
         proxy_headers=False,
         server_header=False,

@@ -16,7 +16,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from reknit_cluster.auth.revocations import Revocations
 from reknit_cluster.disk.files import read_file, write_file
 from reknit_cluster.errors import Forbidden, Refused, ReknitError, SetupError, Unavailable
-from reknit_cluster.limits import CREDENTIALS_POLL_S, DAY_S, EXPIRY_WARNING_S
+from reknit_cluster.limits import CREDENTIALS_POLL_S, DAY_S, EXPIRY_WARNING_S, SHIPPED, Limits
 from reknit_cluster.model.identity import Role, identity_among
 from reknit_cluster.model.manifest import Manifest, Member
 from reknit_cluster.runtime import Runtime
@@ -32,7 +32,7 @@ SEAL_KEY = "seal.key"
 class Credentials:
     """One service's identity, its latest manifest and its revocations, as kept in its folder."""
 
-    def __init__(self, folder: Path, role: Role) -> None:
+    def __init__(self, folder: Path, role: Role, limits: Limits = SHIPPED) -> None:
         """Load and check the folder. Raises SetupError unless it is whole and is for `role`."""
         if not folder.is_dir():
             raise SetupError(f"there are no credentials at {folder}; `reknit init` makes them")
@@ -52,7 +52,7 @@ class Credentials:
             ) from None
         signer = authority.public_key()
         self.expires_at = certificate.not_valid_after_utc.timestamp()
-        self.revoked = Revocations(folder)
+        self.revoked = Revocations(folder, limits)
         if key.public_key() != certificate.public_key() or not isinstance(
             signer, ec.EllipticCurvePublicKey
         ):

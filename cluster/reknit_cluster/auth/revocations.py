@@ -102,14 +102,15 @@ class _Room:
     siblings either.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, bytes_max: int) -> None:
+        self._bytes_max = bytes_max
         self._used = Counter[tuple[str, str]]()
 
     def take(self, order: Order) -> bool:
         """Count the order if it fits, and say whether it did."""
         accounts, size = [(order.by, each) for each in ("", *order.revoker[1:])], len(order.text)
         fits = all(
-            self._used[account] + size <= limits.REVOCATION_ORDER_BYTES_MAX * 4 // (4 + depth)
+            self._used[account] + size <= self._bytes_max * 4 // (4 + depth)
             for depth, account in enumerate(accounts)
         )
         if fits:
@@ -120,8 +121,9 @@ class _Room:
 class Revocations:
     """The ids and orders that one service holds, in memory and in its credentials folder."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, own_limits: limits.Limits = limits.SHIPPED) -> None:
         """Raises SetupError if a file in the folder is damaged."""
+        self._room_bytes = own_limits.revocation_order_bytes_max
         self._folder, self._adding = folder, threading.Lock()
         files = {
             name: read_file(folder / name, "the revoked tokens")
@@ -170,10 +172,9 @@ class Revocations:
         with self._adding:
             new_ids |= {order.token_id for order in new_orders if order.by == "full admins"}
             if new_orders or not new_ids <= self.ids:
-                all_ids = self.ids | new_ids
-                self._hold(
-                    all_ids, _worth_keeping([*self.orders.values(), *new_orders], all_ids, now)
-                )
+                all_ids, all_orders = self.ids | new_ids, [*self.orders.values(), *new_orders]
+                room = _Room(self._room_bytes)
+                self._hold(all_ids, _worth_keeping(all_orders, all_ids, now, room))
             for name, content in self.files().items():
                 if content != self._stored[name]:
                     try:
@@ -185,7 +186,7 @@ class Revocations:
 
     def update_provisional(self, orders: Iterable[Order] = ()) -> None:
         """Add the orders that have room. Drop any that is stored, or whose revoker is revoked."""
-        room = _Room()
+        room = _Room(self._room_bytes)
         self.provisional = {
             key: order
             for key, order in (self.provisional | {order.key: order for order in orders}).items()
@@ -236,13 +237,15 @@ def parse(files: dict[str, bytes], folder: Path) -> tuple[frozenset[str], list[O
     return ids, orders
 
 
-def _worth_keeping(orders: list[Order], ids: frozenset[str], now: float) -> list[Order]:
+def _worth_keeping(
+    orders: list[Order], ids: frozenset[str], now: float, room: _Room
+) -> list[Order]:
     """Return the orders that fit in the limit, and that still matter.
 
     An order whose id is revoked outright serves only to convince a peer, so such orders give way
     first, beginning with the oldest.
     """
-    room, kept = _Room(), dict[tuple[str, str], int]()
+    kept = dict[tuple[str, str], int]()
     dead = ids | {order.token_id for order in orders if order.by == "holders"}
     for index, order in [
         *(each for each in enumerate(orders) if each[1].token_id not in ids),

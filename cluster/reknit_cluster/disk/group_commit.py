@@ -10,7 +10,7 @@ from itertools import repeat
 from typing import Any, Generic, TypeVar
 
 from reknit_cluster.errors import Overloaded, ReknitError, Unavailable
-from reknit_cluster.limits import DATABASE_WAITING_MAX, TRANSACTION_WRITES_MAX
+from reknit_cluster.limits import TRANSACTION_WRITES_MAX
 from reknit_cluster.runtime import Runtime, Signal
 
 Connection = TypeVar("Connection")
@@ -56,8 +56,9 @@ class GroupCommit(Generic[Connection]):
         """Queue work, and return a future for each piece. Work runs even if its future is
         cancelled.
         """
-        if self._weight + weight * len(works) > DATABASE_WAITING_MAX:
-            raise Overloaded(f"{DATABASE_WAITING_MAX:,} requests are waiting for a database")
+        waiting_max = self._runtime.limits.database_waiting_max
+        if self._weight + weight * len(works) > waiting_max:
+            raise Overloaded(f"{waiting_max:,} requests are waiting for a database")
         loop = asyncio.get_running_loop()
         futures: list[Future[T]] = [loop.create_future() for _ in works]
         self._waiting.extend(zip(works, futures, repeat(weight)))

@@ -27,8 +27,9 @@ class Reserve:
         """The disk's free and total space, when last measured."""
         self.tend()
 
-    def require_room(self, size: int = 0) -> None:
-        if self.is_spent or (size > limits.SMALL_BYTES and not self.has_room(size)):
+    def require_room(self, size: int = 0, small_bytes: int = 0) -> None:
+        """Raise DiskFull unless `size` bytes fit. The disk is not measured up to `small_bytes`."""
+        if self.is_spent or (size > small_bytes and not self.has_room(size)):
             raise DiskFull.on(self._service)
 
     def has_room(self, size: int) -> bool:

@@ -6,7 +6,7 @@ record has version 0 and counts as destroyed, so nothing looks for its shares.
 
 from collections.abc import Iterable
 
-from reknit_cluster.limits import PAGE_BYTES, PAGE_ROWS
+from reknit_cluster.limits import Limits
 from reknit_protos.shares_pb2 import Record
 
 METADATA_ID = bytes(16)
@@ -21,13 +21,13 @@ def supersedes(new: Record, old: Record) -> bool:
     return (_is_final(new), new.sequence) > (_is_final(old), old.sequence)
 
 
-def first_page(records: Iterable[Record]) -> tuple[list[Record], bool]:
+def first_page(records: Iterable[Record], limits: Limits) -> tuple[list[Record], bool]:
     """Return the records that fit in one message, and whether they fill it."""
     page, size = list[Record](), 0
     for record in records:
         page.append(record)
         size += len(record.metadata_json.encode())
-        if len(page) == PAGE_ROWS or size >= PAGE_BYTES:
+        if len(page) == limits.page_rows or size >= limits.page_bytes:
             return page, True
     return page, False
 

@@ -68,10 +68,11 @@ class ChangeCalls(Calls):
         by = self._rights.require(request.token, Operation.WRITE, path)
         if request.action != request.CONFIGURE:
             self._rights.require(request.token, Operation.ADMIN, path)
+        page_names = self._runtime.limits.erased_at_once
         works: dict[int, Callable[[sa.Connection], wire.MountReply]] = {
             request.ADD: partial(mounts.add, request=request, now=now),
             request.CONFIGURE: partial(mounts.configure, request=request, now=now),
-            request.REMOVE: partial(mounts.remove, request=request, by=by),
+            request.REMOVE: partial(mounts.remove, request=request, by=by, page_names=page_names),
         }
         if request.action not in works:
             raise BadRequest("a mount is added, configured or removed")

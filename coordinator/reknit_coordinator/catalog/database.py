@@ -31,7 +31,7 @@ class Database:
     """Runs functions on the catalog in batched transactions, until the term ends."""
 
     def __init__(self, storage: Storage, term: str, runtime: Runtime) -> None:
-        self.storage, self.term = storage, term
+        self.storage, self.term, self.limits = storage, term, runtime.limits
         self.has_ended = False
         self.writes_done = 0
         place = sa.select(catalog.c.sequence).where(

@@ -34,14 +34,14 @@ def configure(db: sa.Connection, request: MountRequest, now: float) -> MountRepl
     return MountReply()
 
 
-def remove(db: sa.Connection, request: MountRequest, by: str) -> MountReply:
+def remove(db: sa.Connection, request: MountRequest, by: str, page_names: int) -> MountReply:
     """Erase a page of the mount's names. The mount goes last, so that a removal can be resumed."""
     _existing(db, request.path)
-    query = lookups.within(request.path, request.after.encode()).limit(limits.ERASED_AT_ONCE)
+    query = lookups.within(request.path, request.after.encode()).limit(page_names)
     page = [row.name.decode() for row in db.execute(query)]
     for name in page:
         changes.erase(db, name, by)
-    if len(page) == limits.ERASED_AT_ONCE:
+    if len(page) == page_names:
         return MountReply(more=True, after=page[-1])
     if _has_keys(db, request.path):  # Names were written while earlier pages were erased.
         return MountReply(more=True)

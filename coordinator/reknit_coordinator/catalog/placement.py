@@ -76,12 +76,13 @@ def page(
     specs: Sequence[str] | None = None,
     last_id: int = limits.VERSION_MAX,
     in_doubt: bool = False,
+    rows: int = limits.PAGE_ROWS,
 ) -> list[Placement]:
     """Return the next page of versions that have shares and match the filters, by row id."""
     query = sa.select(versions).where(versions.c.id.between(after_id + 1, last_id))
     query = query.where(*_within(group, prefix, specs))
     query = query.where(tables.IN_DOUBT) if in_doubt else query
-    return _select(db, query.order_by(versions.c.id).limit(limits.PAGE_ROWS))
+    return _select(db, query.order_by(versions.c.id).limit(rows))
 
 
 def count_versions(

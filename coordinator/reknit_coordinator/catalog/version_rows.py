@@ -10,7 +10,7 @@ from typing import Any, Literal, cast
 
 import sqlalchemy as sa
 
-from reknit_cluster.limits import PAGE_ROWS
+from reknit_cluster.limits import PAGE_ROWS, Limits
 from reknit_cluster.model.labels import Extent, Label
 from reknit_cluster.model.manifest import write_quorum
 from reknit_cluster.model.metadata import NO_METADATA, Metadata
@@ -156,10 +156,12 @@ def quorums(db: sa.Connection, name: str) -> dict[str, int]:
     return found
 
 
-def records_after(db: sa.Connection, sequence: int, group: str) -> tuple[list[Record], bool]:
+def records_after(
+    db: sa.Connection, sequence: int, group: str, limits: Limits
+) -> tuple[list[Record], bool]:
     """Return a page of a group's records after a sequence number, and whether the page is full."""
     with db.execute(_RECORDS, {"after": sequence, "group": group, "spaced": f" {group} "}) as rows:
-        return first_page(VersionRow._make(row).to_record() for row in rows)
+        return first_page((VersionRow._make(row).to_record() for row in rows), limits)
 
 
 def last_sequence(db: sa.Connection) -> int:

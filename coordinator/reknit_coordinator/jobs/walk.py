@@ -38,7 +38,7 @@ class Walk:
     def __init__(self, context: JobContext, job: Job, position: Position, process: Process) -> None:
         self._database, self._roster = context.database, context.roster
         self._job, self._position, self._process = job, position, process
-        self._batch_lock = context.runner.batch_lock
+        self._batch_lock, self._limits = context.runner.batch_lock, context.runtime.limits
         # A walk that is not a stored job (`Scrubs.settle_doubts`) does not wait for repairs.
         self._patience_s = _PATIENCE_S if job.id else 0
         self._left_out: list[str] = []
@@ -49,7 +49,9 @@ class Walk:
     ) -> JobFailed | None:
         """Process every version after the position. Returns the failure, if some were left out."""
         after = self._position["after"]
-        while shares := await self._database.scan(query, after_id=after):
+        while shares := await self._database.scan(
+            query, after_id=after, rows=self._limits.page_rows
+        ):
             after, waiting = shares[-1].id, {share.id for share in shares}
             failures = await self._process_page(waiting)
             self._end_page(after, await self._drop_destroyed(waiting) if waiting else [])
@@ -91,7 +93,7 @@ class Walk:
                     waiting.difference_update(done)
                     self._job.done += len(done)
             size = sum(share.extent.share_bytes for share in stale)
-            await asyncio.sleep(size / limits.UPKEEP_BYTES_PER_S - (monotonic() - started))
+            await asyncio.sleep(size / self._limits.upkeep_bytes_per_s - (monotonic() - started))
         if waiting:
             await self._drop_destroyed(waiting)
 

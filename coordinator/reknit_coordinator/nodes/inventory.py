@@ -49,7 +49,9 @@ class InventoryChecker:
         await self._roster.changed.until(lambda: node.up and self._roster.is_current)
         request, after, began = state.requested, 0, monotonic()
         try:
-            while page := await self._database.scan(placement.page, after, group=node.member.group):
+            rows = self._database.limits.page_rows
+            next_page = partial(placement.page, group=node.member.group, rows=rows)
+            while page := await self._database.scan(next_page, after):
                 await self._compare(node, page)
                 after = page[-1].id
         except ReknitError as error:

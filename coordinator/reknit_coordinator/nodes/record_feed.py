@@ -120,7 +120,7 @@ class RecordFeed:
         """Read and seal a page. It is cached, since a group's nodes mostly want the same page."""
         last = version_rows.last_sequence(db)
         if (key := (after, group, writes, last)) != self._kept[0]:
-            records, is_full = version_rows.records_after(db, after, group)
+            records, is_full = version_rows.records_after(db, after, group, self._database.limits)
             for record in records:
                 self._seals.seal(record)
             self._kept = key, (records, not is_full, last)

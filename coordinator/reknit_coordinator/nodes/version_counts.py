@@ -11,7 +11,6 @@ from typing import Generic, TypeVar
 
 import sqlalchemy as sa
 
-from reknit_cluster import limits
 from reknit_cluster.runtime import monotonic
 from reknit_coordinator.catalog import placement, repair_queue
 from reknit_coordinator.catalog.database import Database
@@ -30,10 +29,11 @@ class _KeptCount(Generic[K]):
         self.expires_at = 0.0
 
     async def get(self, *, may_reuse: bool = True) -> dict[K, int]:
-        is_large, began = sum(self.counts.values()) > limits.RECOUNT_GAPS_MAX, monotonic()
+        limits = self._database.limits
+        is_large, began = sum(self.counts.values()) > limits.recount_gaps_max, monotonic()
         if not (may_reuse and is_large and began < self.expires_at):
             self.counts = await self._database.scan(self._query)
-            self.expires_at = monotonic() + limits.RECOUNT_GAPS_REST * (monotonic() - began)
+            self.expires_at = monotonic() + limits.recount_gaps_rest * (monotonic() - began)
         return dict(self.counts)
 
 

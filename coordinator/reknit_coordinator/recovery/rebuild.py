@@ -144,7 +144,7 @@ class Rebuild(Worker[NoCheckpoint]):
             job.done += len(records)
             if not page.next:
                 return await self._fetch_revocations(node)
-            _, is_half_full = first_page(2 * list(records.values()))
+            _, is_half_full = first_page(2 * list(records.values()), self._database.limits)
             if not is_half_full:  # Otherwise a lying node could send tiny pages for ever.
                 raise Unavailable(f"the records of {node.name} are not the coordinator's")
             request.after = max(records)

@@ -68,7 +68,7 @@ class Strays:
         self._last_survey: tuple[int, dict[NodeState, StrayPage]] = 0, {}
 
     async def run(self) -> None:
-        await repeat(self._sweep, limits.ABANDONED_S / 4, "collecting abandoned puts")
+        await repeat(self._sweep, self._runtime.limits.abandoned_s / 4, "collecting abandoned puts")
 
     async def rescue(self, nodes: Collection[NodeState]) -> int:
         """Keep every put that a lost catalog may have acknowledged. Returns how many were kept."""
@@ -138,7 +138,7 @@ class Strays:
         return lists
 
     async def _sweep(self) -> None:
-        """Keep or abort each put that has been a stray for ABANDONED_S."""
+        """Keep or abort each put that has been a stray for `Limits.abandoned_s`."""
         roster = self._roster
         await roster.changed.until(
             lambda: roster.is_current and catalog_quorum.is_quorum_up(roster)
@@ -154,7 +154,7 @@ class Strays:
         }
         for key, seen_at in self._first_seen.items():
             put, label = puts[key], puts[key].label
-            if now - seen_at < limits.ABANDONED_S:
+            if now - seen_at < self._runtime.limits.abandoned_s:
                 continue
             if self._is_owed(put):
                 await self._keep(put)
@@ -214,7 +214,7 @@ class Strays:
     async def _list(self, node: NodeState) -> StrayPage:
         """Return a node's pages of strays as one. If cut short, `next` says where they stop."""
         found, incarnation = StrayPage(), node.liveness.incarnation
-        for _ in range(limits.STRAY_PAGES_MAX):
+        for _ in range(self._runtime.limits.stray_pages_max):
             request = PageRequest(after=found.next)
             page = await self._roster.link(node).call(methods.LIST_STRAYS, request)
             node.require_same_store(incarnation, page.incarnation)

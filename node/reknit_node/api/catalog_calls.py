@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from reknit_cluster.auth.credentials import Credentials
-from reknit_cluster.limits import PAGE_ROWS
+from reknit_cluster.limits import Limits
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.labels import Extent, Label
 from reknit_cluster.model.records import first_page
@@ -30,8 +30,9 @@ class CatalogCalls:
         session: Session,
         audit: AuditLog,
         arriving: Sequence[bytes],
+        limits: Limits,
     ) -> None:
-        self._arriving = arriving
+        self._arriving, self._limits = arriving, limits
         self._credentials, self._store, self._audit = credentials, store, audit
         self._session = session
 
@@ -52,8 +53,10 @@ class CatalogCalls:
 
     async def _list_records(self, _: Identity, request: wire.PageRequest) -> wire.RecordPage:
         """Return a page of this node's records, from which a lost catalog is rebuilt."""
-        records = await self._store.transact(lambda ix: ix.records_after(request.after, PAGE_ROWS))
-        page, is_full = first_page(records.values())
+        records = await self._store.transact(
+            lambda ix: ix.records_after(request.after, self._limits.page_rows, self._limits)
+        )
+        page, is_full = first_page(records.values(), self._limits)
         return wire.RecordPage(
             incarnation=self._store.incarnation,
             records=page,
@@ -66,7 +69,7 @@ class CatalogCalls:
         arriving = list(self._arriving)
 
         def page(index: Index) -> wire.StrayPage:
-            terms = index.strays_after(request.after, PAGE_ROWS)
+            terms = index.strays_after(request.after, self._limits.page_rows)
             return wire.StrayPage(
                 incarnation=self._store.incarnation,
                 strays=[
@@ -75,7 +78,7 @@ class CatalogCalls:
                     for entry in index.entries_of(version)
                 ],
                 arriving=arriving,
-                next=max(terms) if len(terms) == PAGE_ROWS else b"",
+                next=max(terms) if len(terms) == self._limits.page_rows else b"",
             )
 
         return await self._store.transact(page)

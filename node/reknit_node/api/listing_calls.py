@@ -41,9 +41,10 @@ class ListingCalls:
         store: ShareStore,
         drills: DrillCalls,
         tokens: Tokens,
+        own_limits: limits.Limits,
     ) -> None:
         self._me, self._disk, self._store = credentials.identity, disk, store
-        self._drills, self._tokens = drills, tokens
+        self._drills, self._tokens, self._limits = drills, tokens, own_limits
         self._counts: tuple[int, int] | None = None
         """The latest counts of surplus shares and of unrecorded versions. None before the first."""
 
@@ -64,7 +65,8 @@ class ListingCalls:
     async def _count(self) -> None:
         began, surplus, after = monotonic(), 0, b""
         while True:
-            found, after = await self._store.transact(partial(_count_surplus, after))
+            count = partial(_count_surplus, after, self._limits.scanned_at_once)
+            found, after = await self._store.transact(count)
             surplus += found
             if not after:
                 break
@@ -82,10 +84,10 @@ class ListingCalls:
         if not (is_writer or caller.may(Operation.ADMIN)):
             caller.require(Operation.READ, request.prefix)
         page = SharePage(next=min(request.after, limits.VERSION_MAX))
-        for _scan in range(limits.SCANS_IN_A_PAGE):
-            room = limits.PAGE_ROWS - len(page.shares)
+        for _scan in range(self._limits.scans_in_a_page):
+            room = self._limits.page_rows - len(page.shares)
             shares, page.next = await self._store.transact(
-                partial(_scan_rows, request, page.next, room)
+                partial(_scan_rows, request, page.next, self._limits.scanned_at_once, room)
             )
             page.shares.extend(shares)
             if not page.next or len(shares) == room:
@@ -95,10 +97,10 @@ class ListingCalls:
 
 
 def _scan_rows(
-    request: ListSharesRequest, after: int, room: int, index: Index
+    request: ListSharesRequest, after: int, scanned: int, room: int, index: Index
 ) -> tuple[list[HeldShare], int]:
     """Return up to `room` shares that match the request, and the row to resume after (0: done)."""
-    labels, last = index.labels_with(request.prefix.encode(), after, limits.SCANNED_AT_ONCE)
+    labels, last = index.labels_with(request.prefix.encode(), after, scanned)
     shares = []
     for row, label in labels.items():
         if label.name == request.prefix if request.exact else label.name.startswith(request.prefix):
@@ -113,11 +115,11 @@ def _scan_rows(
     return shares, last
 
 
-def _count_surplus(after: bytes, index: Index) -> tuple[int, bytes]:
+def _count_surplus(after: bytes, scanned: int, index: Index) -> tuple[int, bytes]:
     """Count surplus shares in one batch of keys. Also returns where to resume (empty: done)."""
-    keys = index.keys_after(after, limits.SCANNED_AT_ONCE)
+    keys = index.keys_after(after, scanned)
     counts = Counter(key[:KEY_PART_BYTES] for key in keys)
-    last = keys[-1][:KEY_PART_BYTES] if len(keys) == limits.SCANNED_AT_ONCE else b""
+    last = keys[-1][:KEY_PART_BYTES] if len(keys) == scanned else b""
     several = [version for version, count in counts.items() if count > 1 or version == last]
     surplus = sum(len(_surplus_among(index.labels_of(version))) for version in several)
     return surplus, last and last + b"\xff" * KEY_PART_BYTES

@@ -13,7 +13,7 @@ from reknit_cluster.auth.access import Operation
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import BadRequest, Refused, ReknitError
-from reknit_cluster.limits import CREDENTIALS_POLL_S, SMALL_BYTES, UNSIGNED_GRACE_S, UPLOAD_IDLE_S
+from reknit_cluster.limits import CREDENTIALS_POLL_S, UNSIGNED_GRACE_S, UPLOAD_IDLE_S
 from reknit_cluster.model.authorship import is_author
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.labels import Label
@@ -93,7 +93,7 @@ class ShareCalls:
         outcomes: dict[int, _Outcome[wire.WriteReply]] = {}
         small = {}
         for place, (label, block) in enumerate(puts):
-            if len(block) > SMALL_BYTES:
+            if len(block) > self._runtime.limits.small_bytes:
                 outcomes[place] = Alone(partial(self._put_in_a_file, label, block))
                 continue
             try:

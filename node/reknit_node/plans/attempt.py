@@ -48,7 +48,9 @@ class Attempt:
         self._place, fold = order.place_of(me) or 0, order.plan.fold
         self._busy_slowdown = limits.BUSY_SLOWDOWN_OF_CHECKS if fold else limits.BUSY_SLOWDOWN
         lanes = fold.width if fold else order.plan.lanes
-        self._chunks = chunks_of(order.shares, lanes, order.stripe_bytes)
+        self._chunks = chunks_of(
+            order.shares, lanes, order.stripe_bytes, runtime.limits.chunk_bytes
+        )
         widths = [chunk.lane_width for chunk in self._chunks]
         self._executor = Executor(order.plan, self._place, widths, runtime)
         self._challenge: bytes | None = None

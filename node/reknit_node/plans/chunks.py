@@ -11,7 +11,6 @@ from itertools import accumulate, pairwise
 from operator import attrgetter
 from typing import NamedTuple
 
-from reknit_cluster.limits import CHUNK_BYTES
 from reknit_cluster.model.labels import Extent
 
 
@@ -63,13 +62,15 @@ class Chunk:
         return [b"".join(row[start:end] for row in rows) for start, end in pairwise(edges)]
 
 
-def chunks_of(extents: Sequence[Extent], lanes: int, stripe_bytes: int) -> list[Chunk]:
-    """Cut shares into chunks, counting `stripe_bytes` for each stripe.
+def chunks_of(
+    extents: Sequence[Extent], lanes: int, stripe_bytes: int, chunk_bytes: int
+) -> list[Chunk]:
+    """Cut shares into chunks of about `chunk_bytes`, counting `stripe_bytes` for each stripe.
 
     The two schemes of a move may have different sizes of stripe. Both sides pass the larger, so
     that they cut at the same places.
     """
-    return [Chunk(parts, lanes) for parts in _cut(tuple(extents), stripe_bytes, CHUNK_BYTES)]
+    return [Chunk(parts, lanes) for parts in _cut(tuple(extents), stripe_bytes, chunk_bytes)]
 
 
 @lru_cache(1)  # A repair and the checks before and after it list the same shares.

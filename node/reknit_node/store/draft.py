@@ -7,7 +7,7 @@ from functools import partial
 from reknit_cluster.disk.data_file import DataFile
 from reknit_cluster.disk.data_folder import NewFile
 from reknit_cluster.errors import BadRequest
-from reknit_cluster.limits import SMALL_BYTES, SYNC_EVERY_BYTES
+from reknit_cluster.limits import SYNC_EVERY_BYTES
 from reknit_cluster.model.labels import Label
 from reknit_cluster.runtime import Runtime
 from reknit_node.store.share_format import ShareFormat
@@ -42,9 +42,10 @@ class Draft:
         width, odd = divmod(len(block), self.label.scheme.alpha)
         if after_narrow_block or odd or not 0 < width <= self.label.block_width:
             raise BadRequest("a block's size does not fit the share's label")
-        self._data_file.reserve.require_room(len(block))
+        small_bytes = self._runtime.limits.small_bytes
+        self._data_file.reserve.require_room(len(block), small_bytes)
         self.width += width
-        if index == 0 and len(block) <= SMALL_BYTES:
+        if index == 0 and len(block) <= small_bytes:
             self.body = b"".join(self._format.framed(index, block))
             return
         self.file = self.file or self._new_file()

@@ -7,7 +7,7 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 from reknit_cluster.errors import Damaged, SetupError
-from reknit_cluster.limits import KEYS_PER_QUERY, VERSION_MAX
+from reknit_cluster.limits import KEYS_PER_QUERY, SHIPPED, VERSION_MAX, Limits
 from reknit_cluster.model.labels import KEY_PART_BYTES, Extent, Label
 from reknit_cluster.model.records import first_page
 from reknit_protos.shares_pb2 import Cursor, Record
@@ -254,7 +254,9 @@ class Index:
         self._db.executemany(_PUT_RECORD, rows)
         self._rows_at("DELETE FROM strays", list(records))
 
-    def records_after(self, key: bytes, limit: int) -> dict[bytes, Record]:
+    def records_after(
+        self, key: bytes, limit: int, limits: Limits = SHIPPED
+    ) -> dict[bytes, Record]:
         """Return the records after `key`: at most `limit`, and no more than fit in one message."""
         query, keys = "SELECT * FROM records WHERE key > ? ORDER BY key LIMIT ?", list[bytes]()
 
@@ -263,7 +265,7 @@ class Index:
             return _record(row)
 
         with closing(self._db.execute(query, (key, limit))) as rows:
-            page, _ = first_page(map(noted, rows))
+            page, _ = first_page(map(noted, rows), limits)
         return dict(zip(keys, page, strict=True))
 
     def note_strays(self, versions: Iterable[bytes], term: str) -> None:

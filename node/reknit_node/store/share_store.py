@@ -86,7 +86,7 @@ class ShareStore:
             if not self.file.reserve.has_room(size):
                 self._refused_bytes = size
                 self._refused_until = monotonic() + 2 * REPAIR_RETRY_S[1]
-            self.file.reserve.require_room(size)
+            self.file.reserve.require_room(size, self._runtime.limits.small_bytes)
 
     def short_of_bytes(self) -> int:
         """Return the size of a repair that was lately refused and still would not fit, or 0."""

@@ -42,9 +42,8 @@ class Store:
         ("forgets a delete", "remove", True),
     ],
 )
-def test_a_writer_notices_a_wrong_answer(fault, action, is_found, monkeypatch):
-    monkeypatch.setattr("reknit_cli.local.soak._SIZES", (32,))
-    writer = Writer(store := Store(), "prefix/")
+def test_a_writer_notices_a_wrong_answer(fault, action, is_found):
+    writer = Writer(store := Store(), "prefix/", sizes=(32,))
     writer.put(name := writer.names[0])
     store.fault = fault
     with suppress(Unavailable):

@@ -1,8 +1,8 @@
 import pytest
 
+from tests.support.access import stored_label
+
 
 @pytest.fixture
 async def label(cluster):
-    """The label of a stored secret, `app/key`."""
-    await cluster.put("app/key", b"value")
-    return (await cluster.extent("app/key")).label
+    return await stored_label(cluster)

@@ -16,6 +16,7 @@ from reknit_protos.node_pb2 import DrillRequest, PutShareRequest
 from reknit_protos.shares_pb2 import CORRUPT, WIPE
 from tests.support import stored
 from tests.support.clusters.embedded import Embedded
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.waiting import eventually
 
 
@@ -55,6 +56,7 @@ async def test_a_drill_reads_canaries_without_its_victim_and_then_through_it(clu
     assert not stored.share_digests(cluster.data("node-2"))
 
 
+@on_virtual_clock
 async def test_rule_13_drills_run_one_at_a_time_on_a_healthy_cluster(cluster):
     with pytest.raises(Conflict, match="would leave 2 good shares"):
         await begin(cluster, "node-1", "node-2", "node-3")
@@ -68,6 +70,7 @@ async def test_rule_13_drills_run_one_at_a_time_on_a_healthy_cluster(cluster):
         await begin(cluster, "node-2")
 
 
+@on_virtual_clock
 async def test_rule_13_the_store_is_set_aside_unread_and_put_back_if_the_drill_fails(cluster):
     values = {"small": b"value", "large": os.urandom(100_000), "doomed": os.urandom(100_000)}
     for name, value in values.items():
@@ -92,8 +95,8 @@ async def test_rule_13_the_store_is_set_aside_unread_and_put_back_if_the_drill_f
     assert not stored.shares_named(cluster.data("node-2"), "doomed")
 
 
-async def test_rule_13_a_drill_whose_client_dies_fails_and_the_next_cleans_up(cluster, monkeypatch):
-    monkeypatch.setattr(limits, "DRILL_LEASE_S", 2.0)
+@on_virtual_clock
+async def test_rule_13_a_drill_whose_client_dies_fails_and_the_next_cleans_up(cluster):
     await cluster.put("key", b"value")
     await cluster.put(".reknit/drills/mine", b"not a canary")
     doomed = cluster.new_client()
@@ -104,7 +107,6 @@ async def test_rule_13_a_drill_whose_client_dies_fails_and_the_next_cleans_up(cl
     await cluster.healthy()
     assert await cluster.get("key", only=["node-1", "node-2", "node-3"]) == b"value"
 
-    monkeypatch.undo()
     assert (
         await cluster.finished(await begin(cluster, "node-1", fault="kill"))
     ).state == "succeeded"
@@ -112,6 +114,7 @@ async def test_rule_13_a_drill_whose_client_dies_fails_and_the_next_cleans_up(cl
     assert names == [".reknit/drills/mine", "key"]
 
 
+@on_virtual_clock
 async def test_a_drill_and_its_repair_go_on_when_the_coordinator_restarts(cluster):
     await cluster.put("key", b"value")
     job = await stalled_wipe(cluster)
@@ -128,6 +131,7 @@ async def test_a_drill_and_its_repair_go_on_when_the_coordinator_restarts(cluste
     assert await cluster.get("key", only=["node-1", "node-2", "node-3"]) == b"value"
 
 
+@on_virtual_clock
 async def test_rule_13_a_drill_that_has_ended_strikes_nobody(cluster):
     release = asyncio.Event()
     cluster.hooks["node-5", methods.PUT_SHARE] = lambda _: release.wait()
@@ -139,6 +143,7 @@ async def test_rule_13_a_drill_that_has_ended_strikes_nobody(cluster):
     assert not cluster.requests(methods.DRILL)
 
 
+@on_virtual_clock
 async def test_rule_13_a_failed_drill_puts_back_a_share_that_was_rebuilt_wrongly(cluster):
     await cluster.put("key", b"value")
     before = stored.shares_named(cluster.data("node-2"), "key")
@@ -150,6 +155,7 @@ async def test_rule_13_a_failed_drill_puts_back_a_share_that_was_rebuilt_wrongly
     await eventually(lambda: stored.shares_named(cluster.data("node-2"), "key") == before)
 
 
+@on_virtual_clock
 async def test_a_corrupt_drill_rots_its_canaries_and_a_scrub_has_them_repaired(cluster):
     await cluster.put("key", b"value")
     before = cluster.shares()
@@ -163,14 +169,16 @@ async def test_a_corrupt_drill_rots_its_canaries_and_a_scrub_has_them_repaired(c
         await cluster.link("gateway", "node-1").call(methods.DRILL, request)
 
 
-async def test_a_drill_fails_when_nothing_restarts_its_node(cluster, monkeypatch):
+@on_virtual_clock
+async def test_a_drill_fails_when_nothing_restarts_its_node(cluster):
     cluster.restart_after_drill = False
     job = await begin(cluster, "node-2", fault="kill")
     await cluster.down("node-2")
-    monkeypatch.setattr(limits, "DRILL_STALL_S", 1.0)
+    await asyncio.sleep(limits.DRILL_STALL_S)
     assert "node-2 is down" in (await cluster.finished(job)).error
 
 
+@on_virtual_clock
 async def test_rule_10_a_drill_does_not_erase_shares_that_the_catalog_does_not_know(cluster):
     await cluster.put("key", b"value")
     unlisted = cluster.access_to_new_version("node-2", (await cluster.extent("key")).label)
@@ -187,6 +195,7 @@ async def order_wipe(cluster, token=None, caller="gateway", drill_id="0" * 16):
     await cluster.link(caller, "node-1").call(methods.DRILL, request)
 
 
+@on_virtual_clock
 async def test_a_node_obeys_only_a_client_with_an_admin_token(cluster):
     token = cluster.authority.issue_token([(Operation.READ, ""), (Operation.WRITE, "")])
     with pytest.raises(Forbidden, match="no admin right"):

@@ -1,5 +1,7 @@
 """Only the nodes' own word proves that a refresh or a destroy has erased shares."""
 
+import asyncio
+
 import pytest
 
 from reknit import AsyncDirectClient
@@ -9,33 +11,26 @@ from reknit_cluster.rpc import methods
 from reknit_protos.node_pb2 import ListSharesRequest
 from tests.support.access import issue
 from tests.support.clusters.processes import NODES
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.waiting import eventually
 
-
-@pytest.fixture(autouse=True)
-def hasty(monkeypatch):
-    monkeypatch.setattr(limits, "ERASURE_GRACE_S", 0.3)
-    monkeypatch.setattr(limits, "SURPLUS_EVERY_S", 0.1)
-    monkeypatch.setattr(limits, "INVENTORY_REST", 1)
-    monkeypatch.setattr(limits, "SCANNED_AT_ONCE", 2)
-    monkeypatch.setattr(limits, "SCANS_IN_A_PAGE", 2)
+pytestmark = pytest.mark.limits(scanned_at_once=2, scans_in_a_page=2)
 
 
 def connect(cluster, token=None):
     folder = cluster.folder.credentials("gateway")
-    return AsyncDirectClient(
-        cluster.addresses["coordinator"], token or cluster.token, credentials=folder
-    )
+    address = cluster.addresses["coordinator"]
+    return cluster.closing(AsyncDirectClient(address, token or cluster.token, credentials=folder))
 
 
-@pytest.fixture
-async def client(cluster):
-    async with connect(cluster) as client:
-        for name in ("a", "app/db", "app/db", "app/db2", "b", "x/app/db"):
-            await client.put(name, b"value")
-        await eventually(lambda: all(gauge(cluster, n, "unrecorded_versions") == 0 for n in NODES))
-        await recorded(client)
-        yield client
+async def filled(cluster):
+    """Store six versions, and return a client once every node has their records."""
+    client = connect(cluster)
+    for name in ("a", "app/db", "app/db", "app/db2", "b", "x/app/db"):
+        await client.put(name, b"value")
+    await eventually(lambda: all(gauge(cluster, n, "unrecorded_versions") == 0 for n in NODES))
+    await recorded(client)
+    return client
 
 
 async def recorded(client):
@@ -57,7 +52,9 @@ def withhold_records(cluster):
     cluster.hooks |= {(node, methods.APPLY_RECORDS): withhold for node in NODES}
 
 
-async def test_the_nodes_confirm_a_true_refresh_and_a_true_destroy(cluster, client):
+@on_virtual_clock
+async def test_the_nodes_confirm_a_true_refresh_and_a_true_destroy(cluster):
+    client = await filled(cluster)
     before = await client.survey("app/")
     assert len(before.is_recorded) == 3
     assert len((await client.confirm_erased(before)).problems) == 5  # Nothing is refreshed yet.
@@ -71,7 +68,9 @@ async def test_the_nodes_confirm_a_true_refresh_and_a_true_destroy(cluster, clie
         assert vars(verdict) == {"confirmed_by": NODES, "problems": [], "warnings": []}
 
 
-async def test_a_coordinator_that_withholds_records_cannot_fake_a_refresh(cluster, client):
+@on_virtual_clock
+async def test_a_coordinator_that_withholds_records_cannot_fake_a_refresh(cluster):
+    client = await filled(cluster)
     withhold_records(cluster)
     before = await client.survey()
     for _ in range(2):
@@ -83,11 +82,14 @@ async def test_a_coordinator_that_withholds_records_cannot_fake_a_refresh(cluste
         "node-1 holds 12 shares that the catalog calls superseded"
         in (await client.verify()).problems[0]
     )
+    await asyncio.sleep(limits.SURPLUS_EVERY_S)
     await eventually(lambda: gauge(cluster, "node-1", "surplus_shares") == 12)
 
 
 @pytest.mark.parametrize("version", [None, 2])
-async def test_a_coordinator_that_withholds_records_cannot_fake_a_destroy(cluster, client, version):
+@on_virtual_clock
+async def test_a_coordinator_that_withholds_records_cannot_fake_a_destroy(cluster, version):
+    client = await filled(cluster)
     withhold_records(cluster)
     await client.put("new", b"value")
     _, writer = await issue(cluster, write=["app/", "new"])
@@ -100,6 +102,7 @@ async def test_a_coordinator_that_withholds_records_cannot_fake_a_destroy(cluste
             f"{node} holds {count} that should have been destroyed ('app/db')" for node in NODES
         ]
         assert "whose record it was never sent ('new')" in (await client.verify("new")).problems[0]
+        await asyncio.sleep(limits.SURPLUS_EVERY_S)
         await eventually(lambda: gauge(cluster, "node-1", "unrecorded_versions") == 1)
         before = await destroyer.survey(name="new")
         await destroyer.delete("new", destroy=True)
@@ -107,7 +110,9 @@ async def test_a_coordinator_that_withholds_records_cannot_fake_a_destroy(cluste
     assert "that the catalog calls destroyed" in (await client.verify("app/")).problems[0]
 
 
-async def test_a_node_that_is_down_is_named_and_most_nodes_down_confirm_nothing(cluster, client):
+@on_virtual_clock
+async def test_a_node_that_is_down_is_named_and_most_nodes_down_confirm_nothing(cluster):
+    client = await filled(cluster)
     await cluster.stop("node-5")
     await cluster.down("node-5")
     before = await client.survey(name="a")
@@ -120,7 +125,9 @@ async def test_a_node_that_is_down_is_named_and_most_nodes_down_confirm_nothing(
     assert verdict.problems == ["only 2 of the 5 nodes of group-1 answered"]
 
 
-async def test_a_node_lists_only_names_that_the_token_has_a_right_to(cluster, client):
+@on_virtual_clock
+async def test_a_node_lists_only_names_that_the_token_has_a_right_to(cluster):
+    await filled(cluster)
     _, token = await issue(cluster, read=["app/"], write=["b"], admin=["x/"])
 
     async def listed(prefix, exact=False):

@@ -6,14 +6,14 @@ import pytest
 
 from reknit._core.admin.revoking import revoke_token
 from reknit._core.admin.token_admin import list_tokens
-from reknit_cluster import limits
 from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import Conflict, Forbidden, NotFound, Unauthenticated, Unavailable
 from reknit_cluster.rpc import methods
 from reknit_protos.transport_pb2 import Revocation
 from tests.support import catalogs
-from tests.support.access import issue, read_at
+from tests.support.access import issue, read_at, stored_label
 from tests.support.clusters.processes import NODES
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.revoking import (
     assert_dead,
     id_of,
@@ -24,7 +24,9 @@ from tests.support.revoking import (
 from tests.support.waiting import eventually
 
 
-async def test_any_id_can_be_revoked_and_the_listed_dead_are_counted(cluster, label):
+@on_virtual_clock
+async def test_any_id_can_be_revoked_and_the_listed_dead_are_counted(cluster):
+    label = await stored_label(cluster)
     _, parent = await issue(cluster, read=[""])
     children = [(await issue(cluster, parent, read=["app/"]))[1] for _ in range(3)]
     await revoke(cluster, children[0])
@@ -46,10 +48,9 @@ async def test_any_id_can_be_revoked_and_the_listed_dead_are_counted(cluster, la
         await revoke_token(cluster.client.cluster, cluster.token, "key")
 
 
-async def test_rule_8_revocations_reach_the_nodes_with_the_coordinator_down(
-    cluster, label, monkeypatch
-):
-    monkeypatch.setattr(cluster.client.cluster.ask.__func__, "__defaults__", (0,))
+@on_virtual_clock
+async def test_rule_8_revocations_reach_the_nodes_with_the_coordinator_down(cluster):
+    label = await stored_label(cluster)
     tokens = [(await issue(cluster, read=["app/"]))[1] for _ in range(3)]
     _, prefix_admin = await issue(cluster, admin=["app/"])
     await cluster.stop("coordinator")
@@ -80,9 +81,9 @@ async def eventually_answered(cluster, token):
     await eventually(page)
 
 
-async def test_a_prefix_admin_revokes_only_tokens_that_lie_wholly_under_its_prefixes(
-    cluster, label
-):
+@on_virtual_clock
+async def test_a_prefix_admin_revokes_only_tokens_that_lie_wholly_under_its_prefixes(cluster):
+    label = await stored_label(cluster)
     _, admin = await issue(cluster, admin=["app/", "ops/"])
     _, listed_outside = await issue(cluster, read=["app/", "db/"])
     with pytest.raises(Forbidden, match="outside"):
@@ -98,7 +99,9 @@ async def test_a_prefix_admin_revokes_only_tokens_that_lie_wholly_under_its_pref
         assert await cluster.client.get(token, "app/key") == b"value"
 
 
-async def test_nothing_that_a_node_was_shown_can_be_made_into_an_order(cluster, label):
+@on_virtual_clock
+async def test_nothing_that_a_node_was_shown_can_be_made_into_an_order(cluster):
+    label = await stored_label(cluster)
     _, reader = await issue(cluster, read=[""])
     _, dead_admin = await issue(cluster, admin=[""])
     await revoke(cluster, dead_admin)
@@ -124,7 +127,9 @@ async def test_nothing_that_a_node_was_shown_can_be_made_into_an_order(cluster, 
     assert await cluster.client.get(reader, "app/key") == b"value"
 
 
-async def test_rule_8_revocations_survive_a_wipe_and_a_restore_with_new_credentials(cluster, label):
+@on_virtual_clock
+async def test_rule_8_revocations_survive_a_wipe_and_a_restore_with_new_credentials(cluster):
+    label = await stored_label(cluster)
     by_admin, by_itself = offline(cluster, ""), offline(cluster, "")
     await revoke(cluster, by_admin)
     await revoke(cluster, by_itself, by_itself)
@@ -140,7 +145,9 @@ async def test_rule_8_revocations_survive_a_wipe_and_a_restore_with_new_credenti
     await assert_dead(cluster, label, by_admin, by_itself)
 
 
-async def test_a_damaged_copy_in_the_data_folder_is_written_anew(cluster, label):
+@on_virtual_clock
+async def test_a_damaged_copy_in_the_data_folder_is_written_anew(cluster):
+    label = await stored_label(cluster)
     await revoke(cluster, token := offline(cluster, ""))
     await cluster.stop("node-1")
     whole = (copy := cluster.data("node-1") / "revoked").read_bytes()
@@ -150,8 +157,10 @@ async def test_a_damaged_copy_in_the_data_folder_is_written_anew(cluster, label)
     await eventually(lambda: copy.read_bytes() == whole)
 
 
-async def test_holders_cannot_crowd_out_an_admins_revocations(cluster, label, monkeypatch):
-    monkeypatch.setattr(limits, "REVOCATION_ORDER_BYTES_MAX", 2500)
+@pytest.mark.limits(revocation_order_bytes_max=2500)
+@on_virtual_clock
+async def test_holders_cannot_crowd_out_an_admins_revocations(cluster):
+    label = await stored_label(cluster)
     _, abuser = await issue(cluster, read=[""])
 
     async def flood():
@@ -166,8 +175,10 @@ async def test_holders_cannot_crowd_out_an_admins_revocations(cluster, label, mo
     await revoke(cluster, honest := offline(cluster, ""), honest)  # The abuser's have made room.
 
 
-async def test_one_tenant_cannot_use_up_the_room_of_the_others(cluster, label, monkeypatch):
-    monkeypatch.setattr(limits, "REVOCATION_ORDER_BYTES_MAX", 6000)
+@pytest.mark.limits(revocation_order_bytes_max=6000)
+@on_virtual_clock
+async def test_one_tenant_cannot_use_up_the_room_of_the_others(cluster):
+    label = await stored_label(cluster)
     _, abuser = await issue(cluster, admin=["tenant/"])
     _, honest = await issue(cluster, admin=["app/"])
     _, leaked = await issue(cluster, read=["app/"])
@@ -184,6 +195,7 @@ async def test_one_tenant_cannot_use_up_the_room_of_the_others(cluster, label, m
     await assert_dead(cluster, label, leaked)
 
 
+@on_virtual_clock
 async def test_a_token_that_revoked_itself_adds_no_more_orders(cluster):
     await revoke(cluster, leaked := offline(cluster, ""), leaked)
     await revoke(cluster, child := cluster.tokens.derive(leaked, [], 2**32), child)

@@ -6,8 +6,6 @@ from contextlib import suppress
 import pytest
 
 from reknit._core.admin.revoking import revoke_token
-from reknit_cli.local.cluster_folder import ClusterFolder
-from reknit_cluster import limits
 from reknit_cluster.auth.access import Operation
 from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import Unauthenticated, Unavailable
@@ -15,9 +13,9 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.revocation_sync import RevocationSync, Round
 from reknit_protos.node_pb2 import RevocationList
 from reknit_protos.transport_pb2 import Revocation
-from tests.support.access import issue, read_at
-from tests.support.clusters.embedded import Embedded
+from tests.support.access import issue, read_at, stored_label
 from tests.support.clusters.processes import NODES
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.revoking import (
     assert_dead,
     id_of,
@@ -33,7 +31,9 @@ async def cut_off(_):
     raise Unavailable("cut off")
 
 
-async def test_a_node_that_was_away_asks_the_others_before_it_serves(cluster, label):
+@on_virtual_clock
+async def test_a_node_that_was_away_asks_the_others_before_it_serves(cluster):
+    label = await stored_label(cluster)
     _, admin = await issue(cluster, admin=[""])
     tokens = [offline(cluster, "") for _ in range(3)]
     withhold_revocations(cluster)
@@ -54,6 +54,7 @@ async def test_a_node_that_was_away_asks_the_others_before_it_serves(cluster, la
     await assert_dead(cluster, label, tokens[2], at=["node-1", "node-2"])
 
 
+@on_virtual_clock
 async def test_nodes_that_cannot_reach_their_peers_are_not_reported_as_well(cluster):
     await cluster.stop("node-1", "node-2")
     cluster.hooks = {(node, methods.LIST_REVOCATIONS): cut_off for node in NODES}
@@ -69,7 +70,9 @@ async def test_nodes_that_cannot_reach_their_peers_are_not_reported_as_well(clus
     await cluster.put("key", b"value")
 
 
-async def test_hide_nodes_cannot_revoke_a_token_by_listing_it(cluster, label, monkeypatch):
+@on_virtual_clock
+async def test_hide_nodes_cannot_revoke_a_token_by_listing_it(cluster, monkeypatch):
+    await stored_label(cluster)
     _, dead_admin = await issue(cluster, admin=[""])
     await revoke(cluster, dead_admin)
     target = id_of(cluster, cluster.token)
@@ -90,10 +93,9 @@ def list_falsely(cluster, monkeypatch, node, *orders):
     monkeypatch.setattr(cluster.nodes[node]._revocations._sync, "listing", lambda _: listing)
 
 
-async def test_a_revoked_admin_is_not_obeyed_by_services_that_were_away(
-    cluster, label, monkeypatch
-):
-    monkeypatch.setattr(cluster.client.cluster.ask.__func__, "__defaults__", (0,))
+@on_virtual_clock
+async def test_a_revoked_admin_is_not_obeyed_by_services_that_were_away(cluster, monkeypatch):
+    await stored_label(cluster)
     _, dead_admin = await issue(cluster, admin=[""])
     await cluster.stop("coordinator", "node-1")
     await revoke(cluster, dead_admin)
@@ -111,8 +113,9 @@ async def test_a_revoked_admin_is_not_obeyed_by_services_that_were_away(
 
 
 @pytest.mark.parametrize("lost", [["node-3"], ["node-2", "node-3"]])
-async def test_a_revocation_outlives_its_revoker_or_status_warns(cluster, label, lost, monkeypatch):
-    monkeypatch.setattr(cluster.client.cluster.ask.__func__, "__defaults__", (0,))
+@on_virtual_clock
+async def test_a_revocation_outlives_its_revoker_or_status_warns(cluster, lost):
+    label = await stored_label(cluster)
     token, rights = offline(cluster, ""), [(Operation.ADMIN, "")]
     admin = cluster.tokens.derive(cluster.token, rights, cluster.runtime.now() + 600)
     await cluster.stop("coordinator", "node-4", "node-5")
@@ -131,6 +134,7 @@ async def test_a_revocation_outlives_its_revoker_or_status_warns(cluster, label,
     await cluster.until(lambda status: "revoked" not in str(status.warnings))
 
 
+@on_virtual_clock
 async def test_a_peer_that_hangs_does_not_keep_a_node_from_serving(cluster):
     is_asked, is_given_up = asyncio.Event(), asyncio.Event()
 
@@ -147,7 +151,9 @@ async def test_a_peer_that_hangs_does_not_keep_a_node_from_serving(cluster):
     is_given_up.set()
 
 
-async def test_a_coordinator_asks_the_nodes_before_it_obeys_an_admin(cluster, label):
+@on_virtual_clock
+async def test_a_coordinator_asks_the_nodes_before_it_obeys_an_admin(cluster):
+    await stored_label(cluster)
     _, dead_admin = await issue(cluster, admin=[""])
     cluster.hooks["coordinator", methods.REVOKE] = cut_off
     for node in NODES:
@@ -159,10 +165,11 @@ async def test_a_coordinator_asks_the_nodes_before_it_obeys_an_admin(cluster, la
     assert cluster.credentials("coordinator").revoked.named == {id_of(cluster, dead_admin)}
 
 
-async def test_an_admin_that_signed_out_loses_to_no_liar(cluster, label, monkeypatch):
+@on_virtual_clock
+async def test_an_admin_that_signed_out_loses_to_no_liar(cluster, monkeypatch):
+    await stored_label(cluster)
     _, admin = await issue(cluster, admin=[""])
     await cluster.stop("coordinator", "node-1", "node-2")
-    monkeypatch.setattr(cluster.client.cluster.ask.__func__, "__defaults__", (0,))
     await revoke(cluster, admin, admin)
     order = cluster.tokens.for_revocation(admin, id_of(cluster, cluster.token))
     list_falsely(cluster, monkeypatch, "node-5", order)
@@ -172,7 +179,9 @@ async def test_an_admin_that_signed_out_loses_to_no_liar(cluster, label, monkeyp
     assert cluster.credentials("node-1").revoked.named == {id_of(cluster, admin)}
 
 
-async def test_rule_8_the_coordinator_has_what_all_the_nodes_lost(cluster, label):
+@on_virtual_clock
+async def test_rule_8_the_coordinator_has_what_all_the_nodes_lost(cluster):
+    label = await stored_label(cluster)
     await revoke(cluster, token := offline(cluster, ""), token)
     await cluster.stop(*NODES)
     renew_credentials(cluster, *NODES)
@@ -182,10 +191,10 @@ async def test_rule_8_the_coordinator_has_what_all_the_nodes_lost(cluster, label
     await assert_dead(cluster, label, token)
 
 
-async def test_a_full_admins_newest_orders_are_kept_for_the_peers(cluster, monkeypatch):
-    monkeypatch.setattr(limits, "REVOCATION_ORDER_BYTES_MAX", 2000)
+@pytest.mark.limits(revocation_order_bytes_max=2000)
+@on_virtual_clock
+async def test_a_full_admins_newest_orders_are_kept_for_the_peers(cluster):
     await cluster.stop("coordinator")
-    monkeypatch.setattr(cluster.client.cluster.ask.__func__, "__defaults__", (0,))
     for token_id in (ids := [f"{number:024x}" for number in range(6)]):
         await revoke_token(cluster.client.cluster, cluster.token, token_id)
     revoked = cluster.credentials("node-1").revoked
@@ -194,18 +203,20 @@ async def test_a_full_admins_newest_orders_are_kept_for_the_peers(cluster, monke
     assert 0 < len(kept) < len(ids)
 
 
-async def test_a_coordinator_that_hears_too_few_nodes_still_refuses_the_token(tmp_path):
-    ClusterFolder(tmp_path).prepare(2, ["default=shamir:n=2,need=2"], True)
-    async with Embedded(tmp_path) as cluster:
-        _, token = await issue(cluster, write=[""])
-        await cluster.stop("node-2")
-        assert len((await revoke(cluster, token)).unconfirmed) == 2
-        with pytest.raises(Unauthenticated, match="revoked"):
-            await cluster.client.status(token)
+@on_virtual_clock(profiles=["default=shamir:n=2,need=2"])
+async def test_a_coordinator_that_hears_too_few_nodes_still_refuses_the_token(cluster):
+    _, token = await issue(cluster, write=[""])
+    await cluster.stop("node-2")
+    assert len((await revoke(cluster, token)).unconfirmed) == 2
+    with pytest.raises(Unauthenticated, match="revoked"):
+        await cluster.client.status(token)
 
 
 @pytest.mark.parametrize("is_own", [False, True])
-async def test_one_honest_node_is_enough_to_stop_a_token(cluster, label, is_own):
+@on_virtual_clock
+async def test_one_honest_node_is_enough_to_stop_a_token(cluster, is_own):
+    label = await stored_label(cluster)
+
     async def is_refused():
         with suppress(Unauthenticated):
             await read_at(cluster, "node-4", label, token)
@@ -221,6 +232,7 @@ async def test_one_honest_node_is_enough_to_stop_a_token(cluster, label, is_own)
     await eventually(is_refused)
 
 
+@on_virtual_clock
 async def test_a_late_liar_stores_no_dead_admins_order(cluster):
     """The other nodes answered this round before the admin was revoked."""
     credentials = cluster.credentials("coordinator")

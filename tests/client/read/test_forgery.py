@@ -11,6 +11,7 @@ from reknit_cluster.errors import Corrupt, Forbidden, ReknitError, Unavailable
 from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import ReadReport, RosterRequest
 from tests.support import forgery, stored
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.waiting import eventually
 
 FIRST_THREE = ["node-1", "node-2", "node-3"]
@@ -48,6 +49,7 @@ def displaced(cluster, name):
     return [seen.receiver for seen in requests if seen.message.shares[0].label.name == name]
 
 
+@on_virtual_clock
 async def test_rule_14_a_false_report_gets_the_forging_node_displaced_and_no_other(cluster):
     await cluster.put("db", b"written")
     extent, token = await cluster.extent("db"), await reader_of(cluster, "db")
@@ -62,6 +64,7 @@ async def test_rule_14_a_false_report_gets_the_forging_node_displaced_and_no_oth
     assert await cluster.get("db", only=FIRST_THREE) == b"written"
 
 
+@on_virtual_clock
 async def test_rule_14_what_a_reader_once_knew_forges_nothing_after_a_refresh(cluster):
     await cluster.put("db", b"written")
     known = await forgery.payload_from_nodes(cluster, await cluster.extent("db"), cluster.token)
@@ -72,6 +75,7 @@ async def test_rule_14_what_a_reader_once_knew_forges_nothing_after_a_refresh(cl
     assert await cluster.get("db") == b"written"
 
 
+@on_virtual_clock
 async def test_rule_14_no_report_displaces_a_share_that_passes_its_check(cluster):
     await cluster.put("db", b"written")
     label = (await cluster.extent("db")).label
@@ -84,6 +88,7 @@ async def test_rule_14_no_report_displaces_a_share_that_passes_its_check(cluster
     ) == (0, 0)
 
 
+@on_virtual_clock
 async def test_rule_14_a_reader_cannot_break_a_tie_between_shares(cluster):
     await cluster.put("db", b"written")
     label = (await cluster.extent("db")).label
@@ -96,6 +101,7 @@ async def test_rule_14_a_reader_cannot_break_a_tie_between_shares(cluster):
     assert displaced(cluster, "db") == ["node-1", "node-2"]
 
 
+@on_virtual_clock
 async def test_rule_14_a_reader_cannot_erase_a_share_that_was_set_aside(cluster):
     await cluster.put("db", b"written")
     access = cluster.access(
@@ -105,6 +111,7 @@ async def test_rule_14_a_reader_cannot_erase_a_share_that_was_set_aside(cluster)
         await cluster.link("gateway", "node-1").call(methods.DROP_DISPLACED, access)
 
 
+@on_virtual_clock
 async def test_rule_14_no_node_serves_a_signed_version_as_an_unsigned_one(cluster):
     await cluster.put("db", b"written")
     extent = await cluster.extent("db")
@@ -118,6 +125,7 @@ async def test_rule_14_no_node_serves_a_signed_version_as_an_unsigned_one(cluste
         await cluster.get("db")
 
 
+@on_virtual_clock
 async def test_a_read_of_one_version_refuses_the_location_of_another(cluster):
     await cluster.put("db", b"one")
     await cluster.put("db", b"two")
@@ -130,6 +138,7 @@ async def test_a_read_of_one_version_refuses_the_location_of_another(cluster):
         await cluster.get("db", version=2)
 
 
+@on_virtual_clock
 async def test_nodes_refuse_unsigned_versions_from_a_client_that_missed_the_upgrade(cluster):
     credentials = cluster.client.cluster.credentials
     credentials.manifest = replace(credentials.manifest, payload_format=1)
@@ -137,6 +146,7 @@ async def test_nodes_refuse_unsigned_versions_from_a_client_that_missed_the_upgr
         await cluster.put("key", b"value")
 
 
+@on_virtual_clock
 async def test_an_old_client_is_forgotten_only_for_one_that_started_later(cluster):
     async def old_clients(**request):
         link = cluster.link("gateway", "coordinator")

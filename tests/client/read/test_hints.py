@@ -8,20 +8,15 @@ import pytest
 
 from reknit._core.admin.revoking import revoke_token
 from reknit._core.admin.token_admin import create_token
-from reknit._core.node_calls import NodeCalls
 from reknit._core.read.fetch import Fetch
 from reknit_cluster import limits
 from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import Forbidden, NotFound, Unauthenticated, Unavailable, Unreachable
 from reknit_cluster.rpc import methods
+from reknit_cluster.runtime import monotonic
 from reknit_protos.coordinator_pb2 import ChangeRequest
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.waiting import eventually
-
-
-@pytest.fixture(autouse=True)
-def no_hurry(monkeypatch):
-    monkeypatch.setattr(limits, "HINTS_FRESH_S", 3600)
-    monkeypatch.setattr("reknit._core.node_calls.HEDGE_S", 3600)
 
 
 async def hinted(cluster, name="key", value=b"old"):
@@ -56,6 +51,7 @@ async def asks_early(cluster, name, **options):
     return early[0]
 
 
+@on_virtual_clock
 async def test_a_second_get_fetches_its_shares_again_while_it_looks_the_name_up(cluster):
     await hinted(cluster)
     look_up_only_after(cluster, lambda: len(answers(cluster)) == 3)
@@ -63,6 +59,7 @@ async def test_a_second_get_fetches_its_shares_again_while_it_looks_the_name_up(
     assert len(asked(cluster)) == 3
 
 
+@on_virtual_clock
 async def test_what_another_client_did_is_seen_though_the_old_shares_have_come(cluster):
     await hinted(cluster)
     other = cluster.new_client()
@@ -77,6 +74,7 @@ async def test_what_another_client_did_is_seen_though_the_old_shares_have_come(c
     assert cluster.client.downloads.hints.guess("key", 0, cluster.client.cluster.manifest) is None
 
 
+@on_virtual_clock
 async def test_no_value_is_given_without_the_coordinator(cluster):
     async def refuse(_):
         await eventually(lambda: len(answers(cluster)) == 3)
@@ -88,6 +86,7 @@ async def test_no_value_is_given_without_the_coordinator(cluster):
         await cluster.get("key")
 
 
+@on_virtual_clock
 async def test_a_hint_from_before_a_refresh_costs_only_its_reads(cluster):
     await hinted(cluster)
     assert (await cluster.upkeep("refresh")).state == "succeeded"
@@ -97,6 +96,7 @@ async def test_a_hint_from_before_a_refresh_costs_only_its_reads(cluster):
     assert sorted(epochs) == [0, 0, 0, 1, 1, 1]
 
 
+@on_virtual_clock
 async def test_reads_that_failed_during_the_look_up_are_made_again(cluster):
     async def restarting(_):
         if len(asked(cluster)) <= 3:
@@ -110,6 +110,7 @@ async def test_reads_that_failed_during_the_look_up_are_made_again(cluster):
 
 
 @pytest.mark.parametrize("fault", ["silent", "wrong", "short"])
+@on_virtual_clock
 async def test_after_trouble_the_good_blocks_are_kept_and_one_more_is_asked(
     cluster, monkeypatch, fault
 ):
@@ -121,27 +122,15 @@ async def test_after_trouble_the_good_blocks_are_kept_and_one_more_is_asked(
             cluster.alter_reads(f"node-{request.access.slot}", lambda *_: bytes(size))
 
     await hinted(cluster)
-    waits, wait = [], NodeCalls._wait
-
-    async def time_out_once_the_others_have_answered(calls):
-        if waits:
-            return await wait(calls)
-        waits.append(
-            await eventually(lambda: sum(c.done() for c, _ in calls.waiting.values()) == 2)
-        )
-        with mock.patch.object(calls, "_slow_after_s", 0):
-            return await wait(calls)
-
-    with monkeypatch.context() as patch:
-        if fault == "silent":
-            patch.setattr(NodeCalls, "_wait", time_out_once_the_others_have_answered)
-        patch.setattr("reknit._core.read.download.Download._verify_soon", lambda _: None)
-        cluster.hooks.update({(n, methods.READ_BLOCK): spoil_the_first for n in cluster.nodes})
-        assert await cluster.get("key") == b"old"
+    monkeypatch.setattr("reknit._core.read.download.Download._verify_soon", lambda _: None)
+    cluster.hooks.update({(n, methods.READ_BLOCK): spoil_the_first for n in cluster.nodes})
+    began = monotonic()
+    assert await cluster.get("key") == b"old"
     assert len(asked(cluster)) == len(set(asked(cluster))) == 4
-    assert len(waits) == (fault == "silent")
+    assert (monotonic() - began >= limits.HEDGE_S) == (fault == "silent")
 
 
+@on_virtual_clock
 async def test_a_hint_is_no_use_to_a_token_without_the_right(cluster):
     await hinted(cluster)
     view = cluster.client.cluster
@@ -157,6 +146,7 @@ async def test_a_hint_is_no_use_to_a_token_without_the_right(cluster):
         await cluster.client.get(revoked, "key")
 
 
+@on_virtual_clock
 async def test_no_hint_is_followed_that_is_known_to_be_wrong(cluster):
     await hinted(cluster)
     assert await asks_early(cluster, "key")
@@ -185,15 +175,16 @@ async def test_no_hint_is_followed_that_is_known_to_be_wrong(cluster):
     assert await asks_early(cluster, "key", version=2)
 
 
-async def test_after_a_quiet_spell_the_coordinator_is_asked_first(cluster, monkeypatch):
+@on_virtual_clock
+async def test_after_a_quiet_spell_the_coordinator_is_asked_first(cluster):
     """A node may have been retired meanwhile, and a retired node must see no more reads."""
     await hinted(cluster)
-    monkeypatch.setattr(limits, "HINTS_FRESH_S", 0)
+    await asyncio.sleep(limits.HINTS_FRESH_S)
     assert not await asks_early(cluster, "key")
 
 
-async def test_old_hints_do_not_bring_back_a_node_that_was_caught_lying(cluster, monkeypatch):
-    monkeypatch.setattr("reknit._core.read.reader_rotation.READ_TURN_S", 3600)
+@on_virtual_clock
+async def test_old_hints_do_not_bring_back_a_node_that_was_caught_lying(cluster):
     names = list(map(str, range(5)))
     for name in names:
         await cluster.put(name, b"value")
@@ -207,6 +198,7 @@ async def test_old_hints_do_not_bring_back_a_node_that_was_caught_lying(cluster,
     assert (asked(cluster).count(liar), len(asked(cluster))) == (1, 3 + 3 * len(names))
 
 
+@on_virtual_clock
 async def test_the_reads_of_a_wrong_hint_are_given_up(cluster):
     async def stall_the_old(request):
         if request.access.label.version_id == old.version_id:
@@ -222,6 +214,7 @@ async def test_the_reads_of_a_wrong_hint_are_given_up(cluster):
     assert [call.cancelled() for call in begun] == [True] * 3 + [False] * 3
 
 
+@on_virtual_clock
 async def test_a_holder_that_failed_is_asked_again_before_nodes_that_are_down(cluster):
     async def fail_once(_):
         if len(asked(cluster)) == 1:
@@ -238,8 +231,9 @@ async def test_a_holder_that_failed_is_asked_again_before_nodes_that_are_down(cl
     assert begin.call_count == len(asked(cluster)) == 4
 
 
-async def test_hints_are_bounded_and_hold_no_share_value_or_token(cluster, monkeypatch):
-    monkeypatch.setattr(limits, "HINTS_MAX", 2)
+@pytest.mark.limits(hints_max=2)
+@on_virtual_clock
+async def test_hints_are_bounded_and_hold_no_share_value_or_token(cluster):
     manifest, shared = cluster.client.cluster.manifest, cluster.client.downloads
     a, b, c, long, wide = names = ["a", "b", "c", "d" * 400, "e" * 120 + "🔑"]
     for name in names:
@@ -253,11 +247,14 @@ async def test_hints_are_bounded_and_hold_no_share_value_or_token(cluster, monke
     assert not [data for data in (b"a value", cluster.token[:40].encode(), *blocks) if data in kept]
 
 
-async def test_small_reads_keep_to_three_nodes_for_a_turn_and_then_spread(cluster, monkeypatch):
+@on_virtual_clock
+async def test_small_reads_keep_to_three_nodes_for_a_turn_and_then_spread(cluster):
     names = list(map(str, range(40)))
     await asyncio.gather(*(cluster.put(name, b"value") for name in names))
-    for turn_s, nodes in ((0, 5), (3600, 3)):
-        monkeypatch.setattr("reknit._core.read.reader_rotation.READ_TURN_S", turn_s)
-        cluster.traffic.clear()
-        await asyncio.gather(*map(cluster.get, names))
-        assert len(set(asked(cluster))) == nodes
+    await asyncio.gather(*map(cluster.get, names))
+    assert len(set(asked(cluster))) == 3
+    cluster.traffic.clear()
+    for name in names:
+        await asyncio.sleep(limits.READ_TURN_S)
+        await cluster.get(name)
+    assert len(set(asked(cluster))) == 5

@@ -5,10 +5,11 @@ import pytest
 
 from reknit_cluster.disk.group_commit import GroupCommit
 from reknit_cluster.errors import Conflict, Overloaded, Unreachable
+from reknit_cluster.limits import SHIPPED, Limits
 from reknit_cluster.runtime import Runtime
 
 
-async def run_together(*works):
+async def run_together(*works, limits=SHIPPED):
     commits = []
 
     @contextmanager
@@ -16,7 +17,7 @@ async def run_together(*works):
         yield (written := [])
         commits.append(written)
 
-    queue = GroupCommit(transaction, len, Runtime())
+    queue = GroupCommit(transaction, len, Runtime(limits))
     return await asyncio.gather(*map(queue.run, works), return_exceptions=True), commits
 
 
@@ -64,7 +65,7 @@ async def test_no_work_runs_again_after_a_commit_whose_fate_is_unknown():
     assert (await asyncio.gather(*futures, return_exceptions=True), written) == ([lost] * 2, [1, 2])
 
 
-async def test_work_beyond_the_queues_limit_is_refused_and_not_done(monkeypatch):
-    monkeypatch.setattr("reknit_cluster.disk.group_commit.DATABASE_WAITING_MAX", 2)
-    outcomes, commits = await run_together(*[lambda written: written.append(1)] * 3)
+async def test_work_beyond_the_queues_limit_is_refused_and_not_done():
+    works = [lambda written: written.append(1)] * 3
+    outcomes, commits = await run_together(*works, limits=Limits(database_waiting_max=2))
     assert (isinstance(outcomes[2], Overloaded), commits) == (True, [[1, 1]])

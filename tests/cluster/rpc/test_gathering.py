@@ -168,13 +168,13 @@ async def test_a_refused_put_leaves_nothing_for_the_collector(cluster, monkeypat
         gc.enable()
 
 
+@pytest.mark.limits(database_waiting_max=20)
 @on_virtual_clock
-async def test_each_share_of_a_batch_counts_towards_what_may_wait(cluster, monkeypatch):
+async def test_each_share_of_a_batch_counts_towards_what_may_wait(cluster):
     await cluster.put("key", b"value")
     label = (await cluster.extent("key")).label
     accesses = [cluster.access_to_new_version("node-1", label) for _ in range(21)]
     requests = [PutShareRequest(access=access, block=bytes(256)) for access in accesses]
-    monkeypatch.setattr("reknit_cluster.disk.group_commit.DATABASE_WAITING_MAX", 20)
     outcomes = await in_one_batch(cluster, "node-1", methods.PUT_SHARE, requests)
     assert set(map(type, outcomes)) == {Overloaded}
 

@@ -9,6 +9,7 @@ from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
 from reknit_cluster.errors import NotFound, PreconditionFailed, SetupError, Unavailable
+from reknit_cluster.limits import SHIPPED
 from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.labels import Extent, Label
 from reknit_cluster.model.manifest import Member
@@ -106,7 +107,7 @@ async def test_a_failed_condition_uses_no_number_and_orders_the_shares_erased(ca
         with pytest.raises(PreconditionFailed, match="at version 1"):
             await catalog.put(**condition)
     assert await catalog.put(one_of=[1]) == 2
-    records, _ = await catalog(version_rows.records_after, 0, "g")
+    records, _ = await catalog(version_rows.records_after, 0, "g", SHIPPED)
     assert [(r.version, r.destroyed) for r in records] == [(1, False), *[(0, True)] * 3, (2, False)]
 
 

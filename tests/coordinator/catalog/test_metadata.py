@@ -18,6 +18,7 @@ from reknit_protos.coordinator_pb2 import (
     Settings,
 )
 from tests.support import catalogs
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.waiting import eventually
 
 
@@ -34,8 +35,9 @@ async def mount(cluster, action, path):
 
 
 @pytest.mark.parametrize("fate", ["lost", "restored"])
-async def test_settings_and_mounts_come_back_from_the_nodes(cluster, fate, monkeypatch):
-    monkeypatch.setattr("reknit_cluster.model.records.PAGE_BYTES", 1000)
+@pytest.mark.limits(page_bytes=1000)
+@on_virtual_clock
+async def test_settings_and_mounts_come_back_from_the_nodes(cluster, fate):
     custom = {"note": "x" * limits.CUSTOM_VALUE_BYTES_MAX}
     await cluster.put("secret/key", b"doomed")
     await configure(cluster, "key", max_versions=1)
@@ -65,6 +67,7 @@ async def test_settings_and_mounts_come_back_from_the_nodes(cluster, fate, monke
         await cluster.get("secret/key")
 
 
+@on_virtual_clock
 async def test_a_setting_is_refused_unless_enough_nodes_can_record_it(cluster):
     await cluster.put("key", b"value")
     await cluster.stop("node-1", "node-2")
@@ -74,6 +77,7 @@ async def test_a_setting_is_refused_unless_enough_nodes_can_record_it(cluster):
     assert (await metadata(cluster, "key")).max_versions == 0
 
 
+@on_virtual_clock
 async def test_a_clock_hides_a_version_and_never_erases_it(cluster):
     await configure(cluster, "key", delete_after_s=100)
     await cluster.put("key", b"value")
@@ -85,6 +89,7 @@ async def test_a_clock_hides_a_version_and_never_erases_it(cluster):
     assert await cluster.get("key") == b"value"
 
 
+@on_virtual_clock
 async def test_a_read_of_the_latest_survives_its_being_pruned(cluster):
     async def overtake(_):
         cluster.hooks.clear()
@@ -98,10 +103,9 @@ async def test_a_read_of_the_latest_survives_its_being_pruned(cluster):
     assert await cluster.get("key", only=["node-1", "node-2", "node-3"]) == b"new"
 
 
-async def test_a_large_mount_is_removed_in_steps_and_a_late_write_does_not_outlive_it(
-    cluster, monkeypatch
-):
-    monkeypatch.setattr(limits, "ERASED_AT_ONCE", 2)
+@pytest.mark.limits(erased_at_once=2)
+@on_virtual_clock
+async def test_a_large_mount_is_removed_in_steps_and_a_late_write_does_not_outlive_it(cluster):
     for number in range(5):
         await cluster.put(f"secret/{number}", b"value")
     await mount(cluster, MountRequest.REMOVE, "secret/")
@@ -111,6 +115,7 @@ async def test_a_large_mount_is_removed_in_steps_and_a_late_write_does_not_outli
 
 
 @pytest.mark.parametrize("reserved", [METADATA_ID, MOUNT_ID])
+@on_virtual_clock
 async def test_no_put_can_take_the_place_of_metadata(cluster, reserved):
     await cluster.put("key", b"value")
     extent = await cluster.extent("key")

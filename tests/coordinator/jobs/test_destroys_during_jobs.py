@@ -8,6 +8,7 @@ from reknit._core.admin.moving import start_move
 from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from tests.support import stored
+from tests.support.clusters.virtual import on_virtual_clock
 
 NAMES = [f"key/{number}" for number in range(12)]
 
@@ -26,6 +27,7 @@ def destroy_under_orders(cluster, node, times):
 
 
 @pytest.mark.slow
+@on_virtual_clock
 async def test_a_move_to_another_group_outlasts_destroys_and_leaves_nothing_behind(cluster):
     for name in NAMES:
         await cluster.put(name, os.urandom(100_000))
@@ -38,6 +40,7 @@ async def test_a_move_to_another_group_outlasts_destroys_and_leaves_nothing_behi
     assert not any(node.found_damaged for node in (await cluster.status()).nodes)
 
 
+@on_virtual_clock
 async def test_rule_6_damage_is_found_in_an_order_that_a_destroy_overtook(cluster):
     for name in NAMES:
         await cluster.put(name, b"value")

@@ -12,6 +12,7 @@ from reknit_cluster.limits import MIB
 from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from tests.support import stored
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.waiting import eventually
 
 
@@ -49,6 +50,7 @@ async def test_wiped_nodes_get_the_same_bytes_back_at_the_planned_cost(
     assert job.lower_bound_bytes <= wire <= job.upper_bound_bytes
 
 
+@on_virtual_clock
 async def test_a_node_catches_up_on_the_writes_deletes_and_destroys_that_it_missed(cluster):
     await cluster.put("doomed", os.urandom(100_000))
     await cluster.put("hidden", b"value")
@@ -74,6 +76,7 @@ async def test_a_node_catches_up_on_the_writes_deletes_and_destroys_that_it_miss
     await eventually(lambda: stored.query(cluster.data("node-3"), records) == expected)
 
 
+@on_virtual_clock
 async def test_the_most_endangered_secrets_are_repaired_first(cluster):
     await cluster.put("safer", b"value")
     await cluster.stop("node-1")
@@ -90,6 +93,7 @@ async def test_the_most_endangered_secrets_are_repaired_first(cluster):
     ]
 
 
+@on_virtual_clock
 async def test_repair_works_with_another_node_down(cluster):
     await cluster.put("key", b"value")
     await cluster.stop("node-1")
@@ -99,6 +103,7 @@ async def test_repair_works_with_another_node_down(cluster):
     assert await cluster.get("key", only=["node-2", "node-3", "node-4"]) == b"value"
 
 
+@on_virtual_clock
 async def test_with_too_few_helpers_repair_waits_and_says_so(cluster):
     await cluster.put("key", b"value")
     await cluster.stop("node-1", "node-3")
@@ -112,6 +117,7 @@ async def test_with_too_few_helpers_repair_waits_and_says_so(cluster):
 
 
 @pytest.mark.parametrize("size", [10, 100_000])
+@on_virtual_clock
 async def test_damage_that_a_read_finds_is_repaired(cluster, size):
     await cluster.put("key", value := os.urandom(size))
     before = stored.share_digests(cluster.data("node-1"))
@@ -125,6 +131,7 @@ async def test_damage_that_a_read_finds_is_repaired(cluster, size):
     await eventually(lambda: stored.share_digests(cluster.data("node-1")) == before)
 
 
+@on_virtual_clock
 async def test_a_helpers_damaged_share_is_repaired_along_with_the_lost_one(cluster):
     await cluster.put("key", os.urandom(100_000))
     before = {name: stored.share_digests(cluster.data(name)) for name in cluster.nodes}
@@ -135,6 +142,7 @@ async def test_a_helpers_damaged_share_is_repaired_along_with_the_lost_one(clust
     assert {name: stored.share_digests(cluster.data(name)) for name in cluster.nodes} == before
 
 
+@on_virtual_clock
 async def test_an_inventory_finds_a_store_that_went_back_in_time_or_lost_a_file(cluster, tmp_path):
     await cluster.put("old", os.urandom(100_000))
     await cluster.stop("node-1")
@@ -171,6 +179,7 @@ async def test_a_helper_that_dies_in_mid_repair_is_replaced(cluster):
     await eventually(lambda: stored.share_digests(cluster.data("node-5")) == before)
 
 
+@on_virtual_clock
 async def test_a_node_that_spoils_attempts_is_left_out(cluster):
     await cluster.put("key", b"value")
 
@@ -184,6 +193,7 @@ async def test_a_node_that_spoils_attempts_is_left_out(cluster):
     assert await cluster.get("key", only=["node-3", "node-4", "node-5"]) == b"value"
 
 
+@on_virtual_clock
 async def test_a_secret_destroyed_during_its_repair_stays_destroyed(cluster):
     await cluster.put("key", b"value")
     arrived, release = asyncio.Event(), asyncio.Event()
@@ -214,6 +224,7 @@ async def test_repair_goes_round_a_broken_link(cluster):
     assert await cluster.get("key", only=["node-3", "node-4", "node-5"]) == b"value"
 
 
+@on_virtual_clock
 async def test_a_rebuilt_share_that_went_uncounted_is_found_when_it_is_needed(cluster):
     await cluster.put("key", b"value")
     handlers = cluster.nodes["node-2"].service.handlers
@@ -235,6 +246,7 @@ async def test_a_rebuilt_share_that_went_uncounted_is_found_when_it_is_needed(cl
     assert await cluster.get("key", only=["node-2", "node-4", "node-5"]) == b"value"
 
 
+@on_virtual_clock
 async def test_shares_that_were_only_away_count_again(cluster):
     await cluster.put("key", os.urandom(100_000))
     folders = [cluster.data(f"node-{slot}") / "store" for slot in (1, 2, 3)]

@@ -4,6 +4,8 @@ import asyncio
 import os
 from contextlib import aclosing
 
+import pytest
+
 from reknit_cluster import limits
 from reknit_cluster.errors import Unavailable
 from reknit_cluster.rpc import methods
@@ -12,11 +14,13 @@ from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.jobs.registry import JobRegistry
 from reknit_node.plans.rate_limit import RateLimiter
 from tests.support import stored
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.waiting import eventually
 
 
-async def test_a_scrub_goes_on_from_where_it_was_after_a_restart(cluster, monkeypatch):
-    monkeypatch.setattr(limits, "PAGE_ROWS", 1)
+@pytest.mark.limits(page_rows=1)
+@on_virtual_clock
+async def test_a_scrub_goes_on_from_where_it_was_after_a_restart(cluster):
     for name in "abc":
         await cluster.put(name, b"value")
 
@@ -51,6 +55,7 @@ async def test_a_job_whose_caller_leaves_as_it_begins_does_not_run_for_ever(new_
         assert [job.state for job in await JobRegistry(database, runtime).find("")] == ["failed"]
 
 
+@on_virtual_clock
 async def test_an_unrecoverable_secret_is_named_and_stops_no_other_repair(cluster):
     for name in ("before", "doomed", "later"):
         await cluster.put(name, os.urandom(500))
@@ -65,8 +70,8 @@ async def test_an_unrecoverable_secret_is_named_and_stops_no_other_repair(cluste
     assert "'doomed' version 1" in job.error
 
 
-async def test_a_share_that_spoils_every_attempt_holds_up_no_other(cluster, monkeypatch):
-    monkeypatch.setattr(limits, "REPAIR_RETRY_S", (0.01, 0.01))
+@on_virtual_clock
+async def test_a_share_that_spoils_every_attempt_holds_up_no_other(cluster):
 
     async def choke(command):
         if any(share.label.name == "a" for share in command.order.shares):
@@ -77,6 +82,7 @@ async def test_a_share_that_spoils_every_attempt_holds_up_no_other(cluster, monk
     await cluster.wipe("node-1")
     cluster.hooks["node-1", methods.REPAIR] = choke
     await cluster.start("node-1")
+    await asyncio.sleep(2 * limits.REPAIR_RETRY_S[1])  # Each failed attempt is followed by a pause.
     await cluster.until(lambda status: (status.nodes[0].shares, status.shares_missing) == (3, 1))
 
 
@@ -95,6 +101,7 @@ async def test_a_node_holds_repairs_to_the_rate_and_slows_down_for_clients(monke
     assert pauses == [0, 0.5, 1 + 0.5, 1 + 0.5 + 2]
 
 
+@on_virtual_clock
 async def test_every_byte_that_a_plan_reads_is_paced(cluster, monkeypatch):
     spent = []
 

@@ -7,7 +7,6 @@ import pytest
 
 from reknit._core.admin.moving import start_move
 from reknit._core.write.group_choice import choose_group
-from reknit_cluster import limits
 from reknit_cluster.auth import move_orders
 from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import Conflict, Forbidden, NotFound, Refused, Unavailable
@@ -17,6 +16,7 @@ from reknit_protos.coordinator_pb2 import ChangeRequest
 from reknit_protos.node_pb2 import RepairOrder
 from tests.support import catalogs, stored
 from tests.support.clusters.embedded import Embedded
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.conductor import Conductor, order_for
 from tests.support.waiting import eventually
 
@@ -24,15 +24,15 @@ OLD, NEW = ["node-1", "node-2", "node-3"], ["node-4", "node-5", "node-6", "node-
 SPECS = {"shamir:n=3,need=2": "shamir:n=4,need=3"}
 VALUES = {"small": b"value", "empty": b"", "large": os.urandom(2 * MIB + 1)}
 
+TWO_OF_THREE = ["default=shamir:n=3,need=2"]
+with_2_of_3 = on_virtual_clock(profiles=TWO_OF_THREE)
 
-@pytest.fixture
-async def cluster(tmp_path):
-    """2-of-3 with some secrets, and then 3-of-4 with none."""
-    async with Embedded(tmp_path, ["default=shamir:n=3,need=2"]) as running:
-        for name, value in VALUES.items():
-            await running.put(name, value)
-        await running.add_group(4)
-        yield running
+
+async def fill_and_add_a_group(cluster):
+    """Store some secrets on the 2-of-3 group, and then add an empty 3-of-4 group."""
+    for name, value in VALUES.items():
+        await cluster.put(name, value)
+    await cluster.add_group(4)
 
 
 async def move(cluster, source="group-1", destination="group-2", profile="", prefix=""):
@@ -47,42 +47,47 @@ async def assert_moved(cluster, holders=NEW):
     await eventually(lambda: {n: len(held) for n, held in cluster.shares().items()} == counts)
 
 
-async def test_versions_move_there_and_back_and_no_piece_passes_the_coordinator(cluster):
-    download = await cluster.client.open(cluster.token, "large")
-    job = await cluster.finished(await move(cluster))
-    assert (job.state, job.done, job.total) == ("succeeded", 3, 3)
-    await assert_moved(cluster)
-    assert b"".join([data async for data in download.read(0, download.size)]) == VALUES["large"]
-    pieces = cluster.requests(methods.ROUND_ONE)
-    assert {seen.sender for seen in pieces} <= {*OLD, *NEW} >= {seen.receiver for seen in pieces}
+async def test_versions_move_there_and_back_and_no_piece_passes_the_coordinator(tmp_path):
+    async with Embedded(tmp_path, TWO_OF_THREE) as cluster:  # Over real gRPC, unlike the rest.
+        await fill_and_add_a_group(cluster)
+        download = await cluster.client.open(cluster.token, "large")
+        job = await cluster.finished(await move(cluster))
+        assert (job.state, job.done, job.total) == ("succeeded", 3, 3)
+        await assert_moved(cluster)
+        assert b"".join([data async for data in download.read(0, download.size)]) == VALUES["large"]
+        pieces = cluster.requests(methods.ROUND_ONE)
+        assert (
+            {seen.sender for seen in pieces} <= {*OLD, *NEW} >= {seen.receiver for seen in pieces}
+        )
 
-    await cluster.wipe("node-5")
-    await cluster.start("node-5")
-    await cluster.healthy()
-    assert (await cluster.finished(await move(cluster, "group-2", "group-1"))).done == 3
-    await assert_moved(cluster, OLD)
+        await cluster.wipe("node-5")
+        await cluster.start("node-5")
+        await cluster.healthy()
+        assert (await cluster.finished(await move(cluster, "group-2", "group-1"))).done == 3
+        await assert_moved(cluster, OLD)
 
 
-async def test_a_move_within_a_group_changes_the_scheme_and_its_alpha(tmp_path):
-    profiles = ["ramp=ramp:n=5,need=3,hide=1", "mbr=mbr:n=5,need=3,hide=2,helpers=4"]
-    async with Embedded(tmp_path, profiles) as cluster:
-        await cluster.put("other", b"value")
-        for name, value in VALUES.items():
-            await cluster.put(f"app/{name}", value, profile="ramp")
-        with pytest.raises(Conflict, match="same message size") as refusal:
-            await move(cluster, "group-1", "group-1", "mbr")
-        assert "reknit rewrite" in refusal.value.details["hint"]
-        job = await cluster.finished(await move(cluster, "group-1", "group-1", "mbr", "app/"))
-        assert (job.state, job.done) == ("succeeded", 3)
-        for name, value in VALUES.items():
-            assert await cluster.get(f"app/{name}") == value
-            assert (await cluster.extent(f"app/{name}")).label.scheme.family == "mbr"
-        assert {len(held) for held in cluster.shares().values()} == {4}
+@on_virtual_clock(profiles=["ramp=ramp:n=5,need=3,hide=1", "mbr=mbr:n=5,need=3,hide=2,helpers=4"])
+async def test_a_move_within_a_group_changes_the_scheme_and_its_alpha(cluster):
+    await cluster.put("other", b"value")
+    for name, value in VALUES.items():
+        await cluster.put(f"app/{name}", value, profile="ramp")
+    with pytest.raises(Conflict, match="same message size") as refusal:
+        await move(cluster, "group-1", "group-1", "mbr")
+    assert "reknit rewrite" in refusal.value.details["hint"]
+    job = await cluster.finished(await move(cluster, "group-1", "group-1", "mbr", "app/"))
+    assert (job.state, job.done) == ("succeeded", 3)
+    for name, value in VALUES.items():
+        assert await cluster.get(f"app/{name}") == value
+        assert (await cluster.extent(f"app/{name}")).label.scheme.family == "mbr"
+    assert {len(held) for held in cluster.shares().values()} == {4}
 
 
 @pytest.mark.parametrize("spoilt", [NEW, ["node-5"]], ids=["a changed message", "one share"])
+@with_2_of_3
 async def test_a_lying_helper_changes_no_secret(cluster, spoilt):
     """Adding one byte to every node's piece adds it to the message, and is a perfect codeword."""
+    await fill_and_add_a_group(cluster)
 
     async def lie(piece):
         if cluster.traffic[-1].sender == "node-1" and kinds()[-1] == RepairOrder.MOVE:
@@ -100,7 +105,10 @@ async def test_a_lying_helper_changes_no_secret(cluster, spoilt):
 
 @pytest.mark.parametrize("victim", ["coordinator", "node-2", "node-6"])
 @pytest.mark.parametrize("moment", [RepairOrder.MOVE, RepairOrder.CHECK_MOVE])
+@with_2_of_3
 async def test_a_crash_in_mid_move_changes_no_secret(cluster, victim, moment):
+    await fill_and_add_a_group(cluster)
+
     async def hold(_):
         if any(seen.message.order.kind == moment for seen in cluster.requests(methods.REPAIR)):
             reached.set()
@@ -118,12 +126,14 @@ async def test_a_crash_in_mid_move_changes_no_secret(cluster, victim, moment):
     await assert_moved(cluster)
 
 
-async def test_rule_10_a_destroy_reaches_what_a_failed_move_left_behind(cluster, monkeypatch):
+@with_2_of_3
+async def test_rule_10_a_destroy_reaches_what_a_failed_move_left_behind(cluster):
+    await fill_and_add_a_group(cluster)
+
     async def refuse_the_check(command):
         if command.order.kind == RepairOrder.CHECK_MOVE:
             raise Unavailable("injected")
 
-    monkeypatch.setattr(limits, "MOVE_IDLE_PASSES_MAX", 1)
     cluster.hooks["node-1", methods.REPAIR] = refuse_the_check
     assert (await cluster.finished(await move(cluster))).state == "failed"
     assert {len(held) for held in cluster.shares().values()} == {3}
@@ -136,7 +146,9 @@ async def test_rule_10_a_destroy_reaches_what_a_failed_move_left_behind(cluster,
 
 
 @pytest.mark.parametrize("fate", ["lost", "restored"])
+@with_2_of_3
 async def test_the_new_group_is_enough_once_the_old_one_is_drained(cluster, fate):
+    await fill_and_add_a_group(cluster)
     if fate == "restored":
         await catalogs.back_up(cluster)
     await cluster.put("small", b"destroyed", group="group-1")
@@ -157,7 +169,10 @@ async def test_the_new_group_is_enough_once_the_old_one_is_drained(cluster, fate
     assert await cluster.put("small", b"new") == 3
 
 
+@with_2_of_3
 async def test_rule_3_a_node_moves_only_what_an_admin_ordered_and_only_there(cluster):
+    await fill_and_add_a_group(cluster)
+
     def signed(token=cluster.token, prefix=""):
         return move_orders.sign(cluster.tokens, token, "group-1", "group-2", prefix, SPECS)
 
@@ -189,7 +204,10 @@ async def test_rule_3_a_node_moves_only_what_an_admin_ordered_and_only_there(clu
         await cluster.client.get(good.token, "small")
 
 
+@with_2_of_3
 async def test_new_versions_go_by_free_space_and_around_a_group_with_a_node_down(cluster):
+    await fill_and_add_a_group(cluster)
+
     async def groups_of_new_versions(free_gib):
         for node, disk in cluster.disks.items():
             disk.free_bytes = lambda gib=free_gib[node in NEW]: gib << 30
@@ -203,7 +221,9 @@ async def test_new_versions_go_by_free_space_and_around_a_group_with_a_node_down
     assert set(await groups_of_new_versions((10, 30))) == {"group-1"}
 
 
+@with_2_of_3
 async def test_a_node_keeps_only_its_own_groups_records(cluster):
+    await fill_and_add_a_group(cluster)
     await cluster.put("theirs", b"value", group="group-2")
     await cluster.client.change(cluster.token, "theirs", ChangeRequest.DELETE)
     for node, names in (("node-1", sorted(VALUES)), ("node-4", ["theirs"])):
@@ -211,8 +231,10 @@ async def test_a_node_keeps_only_its_own_groups_records(cluster):
         assert [name for (name,) in found] == names
 
 
+@with_2_of_3
 async def test_rule_3_a_move_of_a_made_up_label_cannot_pass_for_a_real_shares_next_epoch(cluster):
     """Its helpers could plant zeros, and a check of the difference would then show the secret."""
+    await fill_and_add_a_group(cluster)
     real, digest = (await cluster.extent("small")).label, os.urandom(32)
     made_up = real._replace(group="group-2", spec="shamir:n=4,need=3")
     planted = made_up.moved(real.group, real.spec, digest)
@@ -222,15 +244,15 @@ async def test_rule_3_a_move_of_a_made_up_label_cannot_pass_for_a_real_shares_ne
     assert planted != real.refreshed(digest)
 
 
-async def test_a_coordinator_from_before_a_group_was_added_learns_of_it_first(tmp_path):
-    async with Embedded(tmp_path / "cluster", ["default=shamir:n=3,need=2"]) as cluster:
-        await cluster.put("key", b"old")
-        await catalogs.back_up(cluster)
-        manifest = cluster.folder.credentials("coordinator") / "manifest.json"
-        before = manifest.read_bytes()
-        await cluster.add_group(3)
-        await cluster.put("key", b"new", group="group-2")
-        await catalogs.lose(cluster)
-        manifest.write_bytes(before)
-        await cluster.start("coordinator")
-        assert await cluster.get("key") == b"new"
+@with_2_of_3
+async def test_a_coordinator_from_before_a_group_was_added_learns_of_it_first(cluster):
+    await cluster.put("key", b"old")
+    await catalogs.back_up(cluster)
+    manifest = cluster.folder.credentials("coordinator") / "manifest.json"
+    before = manifest.read_bytes()
+    await cluster.add_group(3)
+    await cluster.put("key", b"new", group="group-2")
+    await catalogs.lose(cluster)
+    manifest.write_bytes(before)
+    await cluster.start("coordinator")
+    assert await cluster.get("key") == b"new"

@@ -21,11 +21,11 @@ from reknit_coding.protocols.read import read_plan
 from reknit_node.store.share_format import ShareFormat
 from reknit_protos.node_pb2 import RepairOrder
 from tests.support import stored
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.waiting import eventually
 
 
-@pytest.fixture
-async def values(cluster):
+async def put_values(cluster):
     values = {"small": b"value", "large": os.urandom(2 * MIB), "ramp": os.urandom(100_000)}
     for name, value in values.items():
         await cluster.put(name, value, profile="ramp" if name == "ramp" else "default")
@@ -42,7 +42,8 @@ async def epochs(cluster, values):
     return {(await cluster.extent(name)).label.epoch for name in values}
 
 
-async def test_a_refresh_changes_every_share_and_erases_the_old_bytes(cluster, values):
+async def test_a_refresh_changes_every_share_and_erases_the_old_bytes(cluster):
+    values = await put_values(cluster)
     old = {
         n: [s for name in values for s in stored.shares_named(cluster.data(n), name).values()]
         for n in cluster.nodes
@@ -63,7 +64,10 @@ async def test_a_refresh_changes_every_share_and_erases_the_old_bytes(cluster, v
     assert cluster.shares() == before
 
 
-async def test_shares_from_before_and_after_do_not_decode_together(cluster, values):
+@on_virtual_clock
+async def test_shares_from_before_and_after_do_not_decode_together(cluster):
+    await put_values(cluster)
+
     async def blocks():
         label = (await cluster.extent("small")).label
         shares = [stored.shares_named(cluster.data(f"node-{slot}"), "small") for slot in (1, 2, 3)]
@@ -83,6 +87,7 @@ async def test_shares_from_before_and_after_do_not_decode_together(cluster, valu
     assert opened(old[0], old[1], new[2]) is opened(old[0], new[1], new[2]) is None
 
 
+@on_virtual_clock
 async def test_reads_and_writes_go_on_across_a_refresh(cluster):
     await cluster.put("key", value := os.urandom(6 * MIB))
     download, pieces = await cluster.client.open(cluster.token, "key"), []
@@ -96,8 +101,10 @@ async def test_reads_and_writes_go_on_across_a_refresh(cluster):
     assert await cluster.get("meanwhile") == b"value"
 
 
-async def test_a_refresh_that_is_not_zero_is_dropped_and_dealt_again(cluster, values):
+@on_virtual_clock
+async def test_a_refresh_that_is_not_zero_is_dropped_and_dealt_again(cluster):
     """Every node is dealt the same nudge: a valid codeword, whose message is not zero."""
+    values = await put_values(cluster)
     refreshing = set()
 
     async def note(command):
@@ -134,7 +141,9 @@ STEPS = {
 
 @pytest.mark.parametrize("victim", ["coordinator", "node-3"])
 @pytest.mark.parametrize("step", STEPS)
-async def test_a_crash_at_any_step_of_a_refresh_loses_nothing(cluster, values, step, victim):
+@on_virtual_clock
+async def test_a_crash_at_any_step_of_a_refresh_loses_nothing(cluster, step, victim):
+    values = await put_values(cluster)
     (method, is_the_step), reached = STEPS[step], asyncio.Event()
 
     async def hold(message):
@@ -155,16 +164,18 @@ async def test_a_crash_at_any_step_of_a_refresh_loses_nothing(cluster, values, s
     assert {len(shares) for shares in cluster.shares().values()} == {3}
 
 
-async def test_a_refresh_needs_every_node(cluster, values):
+@on_virtual_clock
+async def test_a_refresh_needs_every_node(cluster):
+    await put_values(cluster)
     await cluster.stop("node-4")
     await cluster.down("node-4")
     with pytest.raises(Unavailable, match="needs every node, and lacks node-4"):
         await cluster.upkeep("refresh")
 
 
-async def test_an_old_backup_of_a_node_is_brought_forward_and_its_shares_erased(
-    cluster, values, tmp_path
-):
+@on_virtual_clock
+async def test_an_old_backup_of_a_node_is_brought_forward_and_its_shares_erased(cluster, tmp_path):
+    await put_values(cluster)
     await cluster.stop("node-1")
     shutil.copytree(cluster.data("node-1"), tmp_path / "backup")
     await cluster.start("node-1")
@@ -182,7 +193,10 @@ async def test_an_old_backup_of_a_node_is_brought_forward_and_its_shares_erased(
     )
 
 
-async def test_scrubs_run_weekly_and_refreshes_monthly(cluster, values):
+@on_virtual_clock
+async def test_scrubs_run_weekly_and_refreshes_monthly(cluster):
+    values = await put_values(cluster)
+
     async def succeeded():
         return {
             job.kind for job in await cluster.client.jobs(cluster.token) if job.state == "succeeded"
@@ -197,9 +211,8 @@ async def test_scrubs_run_weekly_and_refreshes_monthly(cluster, values):
     assert await epochs(cluster, values) == {1}
 
 
-async def test_replacing_a_node_retires_it_everywhere_heals_and_refreshes(
-    cluster, values, tmp_path
-):
+async def test_replacing_a_node_retires_it_everywhere_heals_and_refreshes(cluster, tmp_path):
+    values = await put_values(cluster)
     retired = Credentials(
         shutil.copytree(cluster.folder.credentials("node-2"), tmp_path / "old"), Role.NODE
     )
@@ -224,7 +237,8 @@ async def test_replacing_a_node_retires_it_everywhere_heals_and_refreshes(
     await assert_readable(cluster, values)
 
 
-async def test_certificates_are_renewed_while_the_cluster_runs_after_a_warning(cluster, values):
+async def test_certificates_are_renewed_while_the_cluster_runs_after_a_warning(cluster):
+    values = await put_values(cluster)
     node, folder = cluster.identities["node-1"], cluster.folder.credentials("node-1")
 
     async def is_trusted():

@@ -5,13 +5,12 @@ import sqlite3
 
 import pytest
 
-from reknit_cluster import limits
 from reknit_cluster.errors import Conflict, TooFewNodes
 from reknit_cluster.rpc import methods
-from reknit_cluster.rpc.grpc_client import GrpcLink
 from reknit_node.store.index import Index
 from reknit_protos.coordinator_pb2 import Beat, ChangeRequest
 from tests.support.clusters.embedded import Embedded
+from tests.support.clusters.virtual import on_virtual_clock
 
 
 async def exchange(stream, message):
@@ -40,8 +39,8 @@ async def test_a_node_that_reports_but_cannot_be_reached_is_down(cluster):
         await cluster.client.require_writable()
 
 
-async def test_a_node_whose_disk_hangs_is_down_and_holds_up_no_repair(cluster, monkeypatch):
-    monkeypatch.setitem(GrpcLink.call.__kwdefaults__, "timeout_s", 3.0)
+@on_virtual_clock
+async def test_a_node_whose_disk_hangs_is_down_and_holds_up_no_repair(cluster):
     await cluster.put("key", b"value")
     cluster.nodes["node-1"].store.transact = lambda _: asyncio.Event().wait()
     await cluster.wipe("node-5")
@@ -50,6 +49,7 @@ async def test_a_node_whose_disk_hangs_is_down_and_holds_up_no_repair(cluster, m
     assert status.nodes[0].problem == "node-1 timed out"
 
 
+@on_virtual_clock
 async def test_a_node_whose_index_cannot_be_read_is_not_healthy(cluster, monkeypatch):
     def malformed(index, keys):
         raise sqlite3.DatabaseError("database disk image is malformed")
@@ -64,11 +64,9 @@ async def test_a_node_whose_index_cannot_be_read_is_not_healthy(cluster, monkeyp
     await cluster.healthy()
 
 
-async def test_a_kept_count_of_gaps_ends_with_the_repair_and_misses_no_second_loss(
-    cluster, monkeypatch
-):
-    monkeypatch.setattr(limits, "RECOUNT_GAPS_MAX", 1)
-    monkeypatch.setattr(limits, "RECOUNT_GAPS_REST", 10**9)
+@pytest.mark.limits(recount_gaps_max=1, recount_gaps_rest=10**9)
+@on_virtual_clock
+async def test_a_kept_count_of_gaps_ends_with_the_repair_and_misses_no_second_loss(cluster):
     for number in range(4):
         await cluster.put(f"key/{number}", b"value")
     await cluster.wipe("node-4", "node-5")
@@ -82,6 +80,7 @@ async def test_a_kept_count_of_gaps_ends_with_the_repair_and_misses_no_second_lo
 
 
 @pytest.mark.parametrize("claim", [float("nan"), float("-inf"), -1.0])
+@on_virtual_clock
 async def test_a_false_certificate_date_spoils_no_status(cluster, claim):
     async def lie(beat):
         beat.certificate_expires_at = claim

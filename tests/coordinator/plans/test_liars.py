@@ -11,6 +11,7 @@ from reknit_cluster.rpc import methods
 from reknit_node.store.rules import share_path
 from reknit_protos.coordinator_pb2 import ReadReport
 from tests.support import stored
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.waiting import eventually
 
 
@@ -39,6 +40,7 @@ def holds(cluster, before, *nodes):
     return all(before[node].items() <= now[node].items() for node in nodes or before)
 
 
+@on_virtual_clock
 async def test_a_scrub_finds_every_kind_of_damage_and_has_it_repaired(cluster):
     for name in ("rot", "short", "gone", "wrong large"):
         await cluster.put(name, os.urandom(100_000), profile="ramp" if name == "rot" else "default")
@@ -70,6 +72,7 @@ async def test_a_scrub_finds_every_kind_of_damage_and_has_it_repaired(cluster):
     await eventually(lambda: cluster.shares() == before, "the reads to verify the tags")
 
 
+@on_virtual_clock
 async def test_a_read_that_meets_a_wrong_share_answers_and_has_it_repaired(cluster):
     await cluster.put("key", b"value")
     before = cluster.shares()
@@ -81,6 +84,7 @@ async def test_a_read_that_meets_a_wrong_share_answers_and_has_it_repaired(clust
 
 
 @pytest.mark.parametrize("wrong", ["node-1", "node-4"])
+@on_virtual_clock
 async def test_rule_11_a_wipe_beside_a_wrong_share_loses_nothing(cluster, wrong):
     await cluster.put("key", b"value")
     await cluster.put("sound", b"value")
@@ -99,6 +103,7 @@ async def test_rule_11_a_wipe_beside_a_wrong_share_loses_nothing(cluster, wrong)
     await cluster.healthy()
 
 
+@on_virtual_clock
 async def test_rule_11_a_share_rebuilt_with_none_to_spare_cannot_outvote_a_returning_one(cluster):
     await cluster.put("key", b"value")
     before = cluster.shares()
@@ -114,6 +119,7 @@ async def test_rule_11_a_share_rebuilt_with_none_to_spare_cannot_outvote_a_retur
     await eventually(lambda: holds(cluster, before))
 
 
+@on_virtual_clock
 async def test_rule_11_a_share_that_a_receiver_spoilt_does_not_count(cluster):
     await cluster.put("key", b"value")
     before = cluster.shares()
@@ -128,6 +134,7 @@ async def test_rule_11_a_share_that_a_receiver_spoilt_does_not_count(cluster):
     assert [node.name for node in status.nodes if node.lying] == ["node-2"]
 
 
+@on_virtual_clock
 async def test_a_lying_dealer_gets_no_other_node_blamed(cluster):
     await cluster.put("key", b"value")
     before = cluster.shares()
@@ -138,6 +145,7 @@ async def test_a_lying_dealer_gets_no_other_node_blamed(cluster):
     assert ((await cluster.status()).health, cluster.shares()) == ("healthy", before)
 
 
+@on_virtual_clock
 async def test_a_node_that_keeps_lying_is_named_and_left_out(cluster):
     for number in range(limits.LIES_MAX):
         await cluster.put(f"key/{number}", b"value")
@@ -153,6 +161,7 @@ async def test_a_node_that_keeps_lying_is_named_and_left_out(cluster):
     assert {tuple(order.helpers) for order in orders if order.targets} == {(2, 3, 4)}
 
 
+@on_virtual_clock
 async def test_with_one_node_answering_anything_every_secret_stays_readable(cluster):
     values = {f"key/{number}": os.urandom(40_000 * number) for number in range(4)}
     for number, (name, value) in enumerate(values.items()):
@@ -167,6 +176,7 @@ async def test_with_one_node_answering_anything_every_secret_stays_readable(clus
     assert holds(cluster, before, "node-1", "node-3", "node-4", "node-5")
 
 
+@on_virtual_clock
 async def test_with_only_need_nodes_up_and_one_lying_the_read_is_an_error(cluster):
     await cluster.put("key", b"value")
     await cluster.stop("node-4", "node-5")
@@ -175,6 +185,7 @@ async def test_with_only_need_nodes_up_and_one_lying_the_read_is_an_error(cluste
         await cluster.get("key")
 
 
+@on_virtual_clock
 async def test_a_read_falls_back_on_a_share_that_was_displaced_in_error(cluster):
     await cluster.put("key", b"value")
     extent = await cluster.extent("key")
@@ -185,20 +196,18 @@ async def test_a_read_falls_back_on_a_share_that_was_displaced_in_error(cluster)
     assert await cluster.get("key") == b"value"
 
 
-async def test_rule_11_a_refresh_waits_for_a_read_before_it_erases_a_displaced_share(
-    cluster, monkeypatch
-):
+@on_virtual_clock
+async def test_rule_11_a_refresh_waits_for_a_read_before_it_erases_a_displaced_share(cluster):
     await cluster.put("key", b"value")
     await cluster.forge("key", "node-1")
     await cluster.upkeep("scrub")
     await cluster.healthy()
-    with monkeypatch.context() as patch:
-        patch.setattr("reknit_coordinator.jobs.walk._PATIENCE_S", 0)
-        assert "such as 'key'" in (await cluster.upkeep("refresh")).error
+    assert "such as 'key'" in (await cluster.upkeep("refresh")).error
     await cluster.get("key")
     assert (await cluster.upkeep("refresh")).state == "succeeded"
 
 
+@on_virtual_clock
 async def test_no_reports_of_a_client_leave_fewer_than_need_shares(cluster):
     await cluster.put("key", b"value")
     label = (await cluster.extent("key")).label.to_wire()
@@ -208,6 +217,7 @@ async def test_no_reports_of_a_client_leave_fewer_than_need_shares(cluster):
     assert await cluster.get("key", only=["node-1", "node-2", "node-3"]) == b"value"
 
 
+@on_virtual_clock
 async def test_a_node_that_refuses_checks_does_not_keep_the_others_from_being_scrubbed(cluster):
     async def refuse(_):
         raise Refused("injected")
@@ -220,8 +230,8 @@ async def test_a_node_that_refuses_checks_does_not_keep_the_others_from_being_sc
     await eventually(lambda: holds(cluster, before))
 
 
-async def test_refreshes_that_a_liar_spoils_leave_at_most_one_copy_behind(cluster, monkeypatch):
-    monkeypatch.setattr("reknit_coordinator.jobs.walk._TRIES", 1)
+@on_virtual_clock
+async def test_refreshes_that_a_liar_spoils_leave_at_most_one_copy_behind(cluster):
     await cluster.put("key", b"value")
     cluster.alter_reads(
         "node-1", lambda label, block: os.urandom(len(block)) if label.epoch else block

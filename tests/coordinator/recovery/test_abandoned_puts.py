@@ -4,18 +4,14 @@ import asyncio
 
 import pytest
 
-from reknit_cluster import limits
 from reknit_cluster.errors import NotFound, PreconditionFailed, TooFewNodes, Unavailable
 from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition, MountRequest
 from tests.support import catalogs
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.waiting import eventually
 
-
-@pytest.fixture(autouse=True)
-def writers_never_abort(monkeypatch):
-    monkeypatch.setattr(limits, "ABORTS_MAX", 0)  # As if the gateway died.
-    monkeypatch.setattr("reknit_coordinator.recovery.strays._COMMIT_GRACE_S", 0.05)
+pytestmark = pytest.mark.limits(aborts_max=0)  # As if each gateway died.
 
 
 async def abandon(cluster, name):
@@ -36,7 +32,8 @@ def held(cluster):
 
 
 @pytest.mark.parametrize("catalog", ["kept", pytest.param("lost", marks=pytest.mark.slow)])
-async def test_a_destroyed_name_does_not_come_back_in_lost_and_found(cluster, catalog, monkeypatch):
+@on_virtual_clock
+async def test_a_destroyed_name_does_not_come_back_in_lost_and_found(cluster, catalog):
     await cluster.put("key", b"value")
     for name in ("key", "never committed", "secret/in a mount", "key2"):
         await abandon(cluster, name)
@@ -48,14 +45,15 @@ async def test_a_destroyed_name_does_not_come_back_in_lost_and_found(cluster, ca
     )
     assert held(cluster) == {1}
     await (cluster.stop("coordinator") if catalog == "kept" else catalogs.lose(cluster))
-    monkeypatch.setattr(limits, "ABANDONED_S", 0.2)
     await cluster.start("coordinator")
+    await asyncio.sleep(cluster.runtime.limits.abandoned_s)
     await cluster.until(lambda status: status.warnings)
     entries = (await cluster.client.page(cluster.token)).entries
     assert [entry.name for entry in entries] == ["lost+found/key2"]
 
 
 @pytest.mark.slow
+@on_virtual_clock
 async def test_rule_10_only_a_destroy_of_the_whole_name_aborts_its_puts(cluster):
     for _ in range(2):
         await cluster.put("key", b"value")
@@ -69,6 +67,7 @@ async def test_rule_10_only_a_destroy_of_the_whole_name_aborts_its_puts(cluster)
 
 
 @pytest.mark.slow
+@on_virtual_clock
 async def test_rule_10_a_put_that_follows_a_destroy_is_found_if_its_commit_is_lost(cluster):
     await cluster.put("key", b"first")
     await destroy(cluster, "key")
@@ -80,8 +79,8 @@ async def test_rule_10_a_put_that_follows_a_destroy_is_found_if_its_commit_is_lo
 
 
 @pytest.mark.slow
-async def test_a_put_that_is_about_to_commit_follows_the_destroy(cluster, monkeypatch):
-    monkeypatch.setattr("reknit_coordinator.recovery.strays._COMMIT_GRACE_S", 8)
+@on_virtual_clock
+async def test_a_put_that_is_about_to_commit_follows_the_destroy(cluster):
     await cluster.put("key", b"first")
     cluster.traffic.clear()
     cluster.hooks["coordinator", methods.COMMIT] = lambda _: eventually(
@@ -94,6 +93,7 @@ async def test_a_put_that_is_about_to_commit_follows_the_destroy(cluster, monkey
 
 
 @pytest.mark.slow
+@on_virtual_clock
 async def test_a_destroy_is_acknowledged_only_once_enough_nodes_have_listed_their_puts(cluster):
     await cluster.put("key", b"value")
     await abandon(cluster, "key")

@@ -1,5 +1,6 @@
 """Promise 7: the catalog comes back from the nodes."""
 
+import asyncio
 import os
 import shutil
 import sqlite3
@@ -16,6 +17,7 @@ from reknit_coordinator.storage.engine import EmbeddedStorage
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from reknit_protos.node_pb2 import StrayPage
 from tests.support import catalogs, stored
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.waiting import eventually
 
 
@@ -28,10 +30,9 @@ async def change(cluster, name, action):
 
 
 @pytest.mark.parametrize("fate", ["lost", "restored", "damaged"])
-async def test_rule_10_a_rebuild_erases_nothing_and_brings_nothing_back(cluster, fate, monkeypatch):
-    monkeypatch.setattr(limits, "PAGE_ROWS", 2)
-    monkeypatch.setattr("reknit_node.api.catalog_calls.PAGE_ROWS", 2)
-    monkeypatch.setattr("reknit_cluster.model.records.PAGE_ROWS", 2)
+@pytest.mark.limits(page_rows=2)
+@on_virtual_clock
+async def test_rule_10_a_rebuild_erases_nothing_and_brings_nothing_back(cluster, fate):
     for name in ("key", "deleted", "destroyed"):
         await cluster.put(name, b"first")
     if fate == "restored":
@@ -64,6 +65,7 @@ async def test_rule_10_a_rebuild_erases_nothing_and_brings_nothing_back(cluster,
     )
 
 
+@on_virtual_clock
 async def test_an_old_catalog_answers_nothing_until_enough_nodes_are_heard(cluster):
     await cluster.put("key", b"value")
     await catalogs.back_up(cluster)
@@ -81,6 +83,7 @@ async def test_an_old_catalog_answers_nothing_until_enough_nodes_are_heard(clust
     await eventually(lambda: not any(cluster.shares().values()))
 
 
+@on_virtual_clock
 async def test_a_put_with_no_commit_record_is_kept_and_its_number_is_not_used_again(cluster):
     await cluster.put("key", b"first")
     await change(cluster, "key", "UNDELETE")  # Waits for the record.
@@ -110,6 +113,7 @@ async def test_a_put_with_no_commit_record_is_kept_and_its_number_is_not_used_ag
     assert (await names(cluster), any(cluster.shares().values())) == ({}, False)
 
 
+@on_virtual_clock
 async def test_no_node_can_make_up_a_record_or_start_a_rebuild(cluster):
     await cluster.put("key", b"value")
     await change(cluster, "key", "UNDELETE")
@@ -129,6 +133,7 @@ async def test_no_node_can_make_up_a_record_or_start_a_rebuild(cluster):
     assert kinds.count("rebuild") == 1
 
 
+@on_virtual_clock
 async def test_a_coordinator_with_new_credentials_learns_the_revocations(cluster):
     info, token = await token_admin.create_token(
         cluster.client.cluster, cluster.token, {right: [""] for right in list(Operation)[:3]}, 600
@@ -143,7 +148,9 @@ async def test_a_coordinator_with_new_credentials_learns_the_revocations(cluster
         await cluster.client.page(token)
 
 
-async def test_rule_10_only_a_put_that_surely_never_committed_is_collected(cluster, monkeypatch):
+@pytest.mark.limits(aborts_max=0)  # As if the gateway died.
+@on_virtual_clock
+async def test_rule_10_only_a_put_that_surely_never_committed_is_collected(cluster):
     async def abandon(name):
         with (
             catalogs.failing(cluster, methods.COMMIT, ["coordinator"]),
@@ -151,15 +158,14 @@ async def test_rule_10_only_a_put_that_surely_never_committed_is_collected(clust
         ):
             await cluster.put(name, b"value")
 
-    monkeypatch.setattr(limits, "ABORTS_MAX", 0)  # As if the gateway died.
     await cluster.put("destroyed", b"")
     for name in ("earlier", "destroyed"):
         await abandon(name)
     await cluster.stop("coordinator")
-    monkeypatch.setattr(limits, "ABANDONED_S", 1.5)
     await cluster.start("coordinator")
     await change(cluster, "destroyed", "DESTROY")
     await abandon("now")
+    await asyncio.sleep(cluster.runtime.limits.abandoned_s)
     await cluster.until(lambda status: status.warnings)
     await eventually(lambda: [len(shares) for shares in cluster.shares().values()] == [1] * 5)
     assert await names(cluster) == {"lost+found/earlier": 1}
@@ -167,6 +173,7 @@ async def test_rule_10_only_a_put_that_surely_never_committed_is_collected(clust
     assert not any(cluster.shares().values())
 
 
+@on_virtual_clock
 async def test_a_rebuild_waits_for_the_strays_and_for_the_right_seal_key(cluster):
     with catalogs.failing(cluster):
         await cluster.put("key", b"first")
@@ -185,22 +192,22 @@ async def test_a_rebuild_waits_for_the_strays_and_for_the_right_seal_key(cluster
     assert await cluster.put("key", b"second") == 2
 
 
-async def test_rule_10_a_list_that_is_cut_short_shows_no_share_to_be_missing(cluster, monkeypatch):
+@pytest.mark.limits(stray_pages_max=1, page_rows=1)
+@on_virtual_clock
+async def test_rule_10_a_list_that_is_cut_short_shows_no_share_to_be_missing(cluster):
     with catalogs.failing(cluster):
         await cluster.put("key", b"value")
         await catalogs.lose(cluster)
     for node in ("node-1", "node-2", "node-3"):
         stored.query(cluster.data(node), "INSERT INTO strays VALUES (x'00', '')")
-    for limit, value in {"STRAY_PAGES_MAX": 1, "ABANDONED_S": 0.1}.items():
-        monkeypatch.setattr(limits, limit, value)
-    monkeypatch.setattr("reknit_node.api.catalog_calls.PAGE_ROWS", 1)
     await cluster.start("coordinator")
-    await eventually(lambda: len(cluster.requests(methods.LIST_STRAYS)) > 50)
+    await asyncio.sleep(2.5 * cluster.runtime.limits.abandoned_s)
+    assert len(cluster.requests(methods.LIST_STRAYS)) > 50
     assert all(cluster.shares().values())
 
 
-async def test_one_node_can_neither_abort_a_long_upload_nor_invent_a_put(cluster, monkeypatch):
-    monkeypatch.setattr(limits, "ABANDONED_S", 0.2)
+@on_virtual_clock
+async def test_one_node_can_neither_abort_a_long_upload_nor_invent_a_put(cluster):
     await cluster.stop("coordinator")
     await cluster.start("coordinator")
     await cluster.healthy()
@@ -217,13 +224,15 @@ async def test_one_node_can_neither_abort_a_long_upload_nor_invent_a_put(cluster
 
     async def slowly():
         yield bytes(2 * limits.MIB)
-        await eventually(lambda: len(lies) > 12)
+        while len(lies) <= 12:
+            await asyncio.sleep(1)
 
     handlers[methods.LIST_STRAYS] = lie
     await cluster.put("long", slowly())
     assert await names(cluster) == {"long": 1}
 
 
+@on_virtual_clock
 async def test_a_shared_catalog_that_loses_only_its_last_commit_reuses_no_number(
     cluster, monkeypatch
 ):

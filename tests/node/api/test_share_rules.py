@@ -1,6 +1,8 @@
 """Who may read and write whole shares: safety rules 2, 8 and 10."""
 
+import asyncio
 from contextlib import closing
+from functools import partial
 
 import grpc
 import pytest
@@ -19,22 +21,24 @@ from reknit_cluster.errors import (
     Unavailable,
     Unreachable,
 )
-from reknit_cluster.limits import MIB, NARROWED_TOKEN_S
+from reknit_cluster.limits import CALLS_MAX, MIB, NARROWED_TOKEN_S
 from reknit_cluster.model.identity import Role
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Unary
 from reknit_cluster.rpc.grpc_client import GrpcNetwork
+from reknit_cluster.runtime import Background
 from reknit_node.api.session import Session
 from reknit_protos.coordinator_pb2 import AbortRequest, ChangeRequest, LocateRequest
 from reknit_protos.node_pb2 import PutShareRequest, ReadBlockRequest, Records, WriteFrame
 from tests.support import stored
+from tests.support.access import stored_label
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.waiting import eventually
 
 
 @pytest.fixture
 async def label(cluster):
-    await cluster.put("app/key", b"value")
-    return (await cluster.extent("app/key")).label
+    return await stored_label(cluster)
 
 
 async def read(cluster, access, caller="gateway", node="node-1"):
@@ -271,17 +275,27 @@ async def test_a_share_that_breaks_off_is_not_kept(cluster, label):
     await eventually(lambda: not any(cluster.data("node-1").glob("store/incoming/*")))
 
 
-async def test_a_node_limits_its_open_calls_and_drops_a_stalled_upload(cluster, label, monkeypatch):
-    monkeypatch.setattr("reknit_node.api.share_calls.UPLOAD_IDLE_S", 0.5)
+@on_virtual_clock
+async def test_a_node_drops_a_stalled_upload(cluster):
+    label = await stored_label(cluster)
     link = cluster.link("gateway", "node-1")
     with link.stream(methods.WRITE_SHARE) as stream:
         await stream.send(WriteFrame(open=cluster.access_to_new_version("node-1", label)))
         await stream.receive()
         await stream.send(WriteFrame(block=bytes(MIB)))
+        await cluster.stop("coordinator", *list(cluster.nodes)[1:])  # To spare their heartbeats.
         assert "broke off" in (await stream.receive()).fault.message
         assert not any(cluster.data("node-1").glob("store/incoming/*"))
-    monkeypatch.setattr(
-        "reknit_cluster.rpc.grpc_server.CALLS_MAX", 1
-    )  # The coordinator has that one.
-    with pytest.raises(Overloaded, match="node-1 has 1 calls open"):
-        await link.call(methods.READ_BLOCK, methods.READ_BLOCK.request(), batched=False)
+
+
+async def test_a_node_limits_its_open_calls(cluster):
+    link, calls = cluster.link("gateway", "node-1"), Background()
+    cluster.hooks["node-1", methods.READ_BLOCK] = lambda _: asyncio.Event().wait()
+    read = partial(link.call, methods.READ_BLOCK, ReadBlockRequest(), timeout_s=60, batched=False)
+    for _ in range(CALLS_MAX // 128):  # In waves, because gRPC drops a burst of them all.
+        for _ in range(128):
+            calls.start(read())
+        await eventually(lambda: len(cluster.requests(methods.READ_BLOCK)) == len(calls))
+    with pytest.raises(Overloaded, match=f"node-1 has {CALLS_MAX:,} calls open"):
+        await read()
+    await calls.close()

@@ -10,14 +10,14 @@ from reknit_coding.protocols import checks
 from reknit_protos.node_pb2 import Records, RepairOrder
 from reknit_protos.shares_pb2 import Record
 from tests.support import stored
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.conductor import SLOTS, Conductor, order_for
 from tests.support.waiting import eventually
 
 CHALLENGE = b"challenge"
 
 
-@pytest.fixture
-async def key(cluster):
+async def stored_extent(cluster):
     await cluster.put("key", b"value")
     return await cluster.extent("key")
 
@@ -28,7 +28,9 @@ def dealing(cluster, extent, kind=RepairOrder.CHECK, **changes):
 
 
 @pytest.mark.parametrize("kind", [RepairOrder.CHECK, RepairOrder.REFRESH])
-async def test_rule_3_too_few_or_repeated_dealers_are_refused(cluster, key, kind):
+@on_virtual_clock
+async def test_rule_3_too_few_or_repeated_dealers_are_refused(cluster, kind):
+    key = await stored_extent(cluster)
     for dealers, reason in [
         ((1, 2), "3 dealers are needed"),
         ((1, 2, 2), "repeated"),
@@ -38,13 +40,17 @@ async def test_rule_3_too_few_or_repeated_dealers_are_refused(cluster, key, kind
             await conductor.give(dealing(cluster, key, kind, helpers=dealers), 1)
 
 
-async def test_a_refresh_must_include_every_slot(cluster, key):
+@on_virtual_clock
+async def test_a_refresh_must_include_every_slot(cluster):
+    key = await stored_extent(cluster)
     order = dealing(cluster, key, RepairOrder.REFRESH, receivers=(1, 2, 3, 4))
     with Conductor(cluster) as conductor, pytest.raises(Refused, match="refresh of every slot"):
         await conductor.give(order, 1)
 
 
-async def test_rule_5_a_check_that_is_run_twice_has_new_masks(cluster, key):
+@on_virtual_clock
+async def test_rule_5_a_check_that_is_run_twice_has_new_masks(cluster):
+    key = await stored_extent(cluster)
     order, seen = dealing(cluster, key), []
     for _ in range(2):
         with Conductor(cluster) as conductor:
@@ -54,7 +60,9 @@ async def test_rule_5_a_check_that_is_run_twice_has_new_masks(cluster, key):
     assert len({row[256:] for row in rows}) == 32  # Past the share, where only the masks are.
 
 
-async def test_rule_4_a_node_folds_only_by_the_challenge_that_was_committed_to(cluster, key):
+@on_virtual_clock
+async def test_rule_4_a_node_folds_only_by_the_challenge_that_was_committed_to(cluster):
+    key = await stored_extent(cluster)
     with Conductor(cluster) as conductor:
         await conductor.give(dealing(cluster, key))
         await conductor.start()
@@ -63,7 +71,9 @@ async def test_rule_4_a_node_folds_only_by_the_challenge_that_was_committed_to(c
             await conductor.outcome(4)
 
 
-async def test_rule_4_a_node_with_another_commitment_gets_no_masks(cluster, key):
+@on_virtual_clock
+async def test_rule_4_a_node_with_another_commitment_gets_no_masks(cluster):
+    key = await stored_extent(cluster)
     with Conductor(cluster) as conductor:
         await conductor.give(dealing(cluster, key, attempt=b"same"), 1, 2, 3, 5)
         other = checks.commitment_to(b"another")
@@ -76,7 +86,9 @@ async def test_rule_4_a_node_with_another_commitment_gets_no_masks(cluster, key)
             assert not (await conductor.report(4)).wants_challenge
 
 
-async def test_rule_4_a_node_shows_nothing_while_a_dealer_is_missing(cluster, key):
+@on_virtual_clock
+async def test_rule_4_a_node_shows_nothing_while_a_dealer_is_missing(cluster):
+    key = await stored_extent(cluster)
     with Conductor(cluster) as conductor:
         await conductor.give(dealing(cluster, key))
         await conductor.start(1, 2, 4, 5)
@@ -86,14 +98,18 @@ async def test_rule_4_a_node_shows_nothing_while_a_dealer_is_missing(cluster, ke
             assert (report.wants_challenge, report.masked_folds) == (False, b"")
 
 
-async def test_rule_6_a_node_that_lacks_a_share_of_the_batch_shows_nothing(cluster, key):
+@on_virtual_clock
+async def test_rule_6_a_node_that_lacks_a_share_of_the_batch_shows_nothing(cluster):
+    key = await stored_extent(cluster)
     stored.query(cluster.data("node-4"), "DELETE FROM shares")
     with Conductor(cluster) as conductor:
         assert (await conductor.give(dealing(cluster, key), 4)).unusable == [0]
         assert await conductor.report(4) is None
 
 
-async def test_the_weaker_masks_of_a_refreshs_check_are_never_put_on_a_share(cluster, key):
+@on_virtual_clock
+async def test_the_weaker_masks_of_a_refreshs_check_are_never_put_on_a_share(cluster):
+    key = await stored_extent(cluster)
     order = dealing(cluster, key, RepairOrder.CHECK_REFRESH)
     with Conductor(cluster) as conductor, pytest.raises(Refused, match="not of its kind"):
         await conductor.give(order, 1)
@@ -106,7 +122,9 @@ async def test_the_weaker_masks_of_a_refreshs_check_are_never_put_on_a_share(clu
     assert (report.unusable, report.masked_folds) == ([0], b"")
 
 
-async def test_rule_4_epochs_cannot_be_mixed_in_a_repair(cluster, key):
+@on_virtual_clock
+async def test_rule_4_epochs_cannot_be_mixed_in_a_repair(cluster):
+    key = await stored_extent(cluster)
     with Conductor(cluster) as conductor:
         refresh = dealing(cluster, key, RepairOrder.REFRESH)
         new = key.refreshed((await conductor.give(refresh)).plan_digest)
@@ -126,7 +144,9 @@ async def test_rule_4_epochs_cannot_be_mixed_in_a_repair(cluster, key):
     assert not cluster.requests(methods.ROUND_TWO)
 
 
-async def test_rule_10_a_node_keeps_its_epoch_until_it_holds_the_recorded_one(cluster, key):
+@on_virtual_clock
+async def test_rule_10_a_node_keeps_its_epoch_until_it_holds_the_recorded_one(cluster):
+    key = await stored_extent(cluster)
     before, label = cluster.shares(), key.label
     record = Record(
         sequence=9,
@@ -143,7 +163,9 @@ async def test_rule_10_a_node_keeps_its_epoch_until_it_holds_the_recorded_one(cl
     assert cluster.shares() == before
 
 
-async def test_rule_11_the_coordinator_cannot_erase_a_share_by_displacing_it(cluster, key):
+@on_virtual_clock
+async def test_rule_11_the_coordinator_cannot_erase_a_share_by_displacing_it(cluster):
+    key = await stored_extent(cluster)
     (share,) = stored.shares_named(cluster.data("node-5"), "key").values()
     link = cluster.link("coordinator", "node-5")
     for _ in range(2):

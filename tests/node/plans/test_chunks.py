@@ -4,7 +4,7 @@ from collections import namedtuple
 from hypothesis import given
 from hypothesis import strategies as st
 
-from reknit_cluster.limits import CHUNK_BYTES
+from reknit_cluster.limits import MIB
 from reknit_cluster.model.labels import Extent
 from reknit_node.plans.chunks import Chunk, Part, chunks_of
 
@@ -20,11 +20,11 @@ def test_every_block_is_in_one_bounded_chunk_and_comes_back_out(widths, alpha, l
     label = Label(200_000, Scheme(alpha))
     extents = [Extent(label, width) for width in widths]
     seen = []
-    for chunk in chunks_of(extents, lanes, alpha):
+    for chunk in chunks_of(extents, lanes, alpha, chunk_bytes=MIB):
         blocks = [os.urandom(part.width * alpha) for part in chunk.parts]
         packed = chunk.pack(blocks, alpha)
         assert len(packed) == alpha * lanes * chunk.lane_width
-        assert len(packed) < CHUNK_BYTES + (label.block_width + lanes) * alpha
+        assert len(packed) < MIB + (label.block_width + lanes) * alpha
         assert chunk.unpack(packed, alpha) == blocks
         seen += [(part.share, part.block) for part in chunk.parts]
     assert seen == [

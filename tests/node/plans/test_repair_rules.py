@@ -15,6 +15,7 @@ from reknit_coding.algebra import kernel, linear
 from reknit_node.plans.orders import accept_order
 from reknit_protos.node_pb2 import InventoryRequest, Records, RepairOrder, RoundOnePiece
 from tests.support import stored
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.conductor import SLOTS, Conductor, order_for
 from tests.support.waiting import eventually
 
@@ -91,6 +92,7 @@ async def test_rule_2_a_node_cannot_send_a_piece_in_a_helpers_place(cluster):
             await send_piece(cluster, "node-2", "node-1", piece)
 
 
+@on_virtual_clock
 async def test_rule_3_a_node_refuses_unsafe_orders(cluster):
     await cluster.put("key", b"value")
     await cluster.put("other", b"value", profile="ramp")
@@ -121,6 +123,7 @@ async def test_rule_3_a_node_refuses_unsafe_orders(cluster):
     assert not cluster.requests(methods.ROUND_ONE)
 
 
+@on_virtual_clock
 async def test_rule_4_a_helper_will_not_feed_in_a_share_under_another_header(cluster):
     await cluster.put("key", b"value")
     key = await cluster.extent("key")
@@ -138,6 +141,7 @@ async def test_rule_4_a_helper_will_not_feed_in_a_share_under_another_header(clu
             assert await conductor.report(1) is None
 
 
+@on_virtual_clock
 async def test_rule_10_a_node_takes_no_order_from_a_scheduler_that_it_has_left(cluster):
     await cluster.put("key", b"value")
     key, node = await cluster.extent("key"), cluster.nodes["node-1"]
@@ -156,6 +160,7 @@ async def test_rule_10_a_node_takes_no_order_from_a_scheduler_that_it_has_left(c
             await cluster.link("coordinator", "node-1").call(method, request)
 
 
+@on_virtual_clock
 async def test_rule_4_the_digest_covers_everything_but_addresses(cluster):
     await cluster.put("a", b"value")
     await cluster.put("b", b"value")
@@ -175,6 +180,7 @@ async def test_rule_4_the_digest_covers_everything_but_addresses(cluster):
     assert len(digests) == len(orders) + 1
 
 
+@on_virtual_clock
 async def test_rule_4_every_piece_of_a_stream_must_carry_the_digest(cluster):
     await cluster.put("key", bytes(MIB))
     order = order_for(cluster, await cluster.extent("key"))
@@ -187,6 +193,7 @@ async def test_rule_4_every_piece_of_a_stream_must_carry_the_digest(cluster):
             )
 
 
+@on_virtual_clock
 async def test_rule_3_a_node_refuses_shares_of_another_group(cluster):
     await cluster.put("key", b"value")
     key, manifest = await cluster.extent("key"), cluster.manifest
@@ -197,6 +204,7 @@ async def test_rule_3_a_node_refuses_shares_of_another_group(cluster):
         accept_order(order, manifest, manifest.members["node-1"], None)
 
 
+@on_virtual_clock
 async def test_rule_4_pieces_of_different_orders_are_never_combined(cluster):
     a, b = await lose_slot_5(cluster, a=b"one value", b=b"another")
     with Conductor(cluster) as conductor:
@@ -211,6 +219,7 @@ async def test_rule_4_pieces_of_different_orders_are_never_combined(cluster):
     assert not cluster.requests(methods.ROUND_TWO)
 
 
+@on_virtual_clock
 async def test_rule_4_receivers_send_nothing_while_a_helper_is_missing(cluster):
     extents = await lose_slot_5(cluster, key=b"value")
     with Conductor(cluster) as conductor:
@@ -233,6 +242,7 @@ async def test_rule_4_receivers_send_nothing_while_a_helper_is_missing(cluster):
         ({"plan_digest": b"?"}, "no order"),
     ],
 )
+@on_virtual_clock
 async def test_a_malformed_piece_is_refused(cluster, change, reason):
     await cluster.put("key", b"value")
     order = order_for(cluster, await cluster.extent("key"))
@@ -243,6 +253,7 @@ async def test_a_malformed_piece_is_refused(cluster, change, reason):
             await send_piece(cluster, "node-2", "node-1", piece)
 
 
+@on_virtual_clock
 async def test_rule_5_keys_are_uniform_and_fresh_for_each_helper_chunk_and_attempt(cluster):
     await cluster.put("key", bytes(2 * MIB - 200))
     order = order_for(cluster, await cluster.extent("key"), receivers=(3, 4, 5), helpers=(1, 2, 3))
@@ -265,6 +276,7 @@ async def test_rule_5_keys_are_uniform_and_fresh_for_each_helper_chunk_and_attem
     assert abs(counts / counts.mean() - 1).max() < 0.04  # Ten standard deviations.
 
 
+@on_virtual_clock
 async def test_rule_6_a_helper_names_each_share_that_it_cannot_supply(cluster):
     values = {name: os.urandom(20) for name in ("fine", "damaged", "absent")}
     extents = await lose_slot_5(cluster, **values, shortened=os.urandom(100_000))
@@ -279,6 +291,7 @@ async def test_rule_6_a_helper_names_each_share_that_it_cannot_supply(cluster):
     assert not cluster.requests(methods.ROUND_ONE)
 
 
+@on_virtual_clock
 async def test_rule_6_a_damaged_block_is_not_fed_in_and_nothing_is_rebuilt(cluster):
     extents = await lose_slot_5(cluster, large=os.urandom(MIB + 1000))
     stored.flip_a_bit(cluster.data("node-1"), "large")
@@ -292,6 +305,7 @@ async def test_rule_6_a_damaged_block_is_not_fed_in_and_nothing_is_rebuilt(clust
     await eventually(lambda: not any((cluster.data("node-5") / "store").glob("incoming/*")))
 
 
+@on_virtual_clock
 async def test_rule_10_a_repair_does_not_replace_an_intact_share(cluster):
     await cluster.put("key", b"value")
     before = stored.share_digests(cluster.data("node-5"))

@@ -7,6 +7,7 @@ import pytest
 
 from reknit_cluster.disk.data_folder import Disk
 from reknit_cluster.errors import ShareUnusable
+from reknit_cluster.limits import SHARE_CACHE_S
 from reknit_cluster.model.labels import Extent
 from reknit_cluster.runtime import Runtime
 from reknit_node.api.drills import corrupt_share
@@ -15,6 +16,7 @@ from reknit_node.store.share_store import ShareStore
 from reknit_protos.node_pb2 import Records
 from reknit_protos.shares_pb2 import Record
 from tests.node.store.test_durability import ME, keep
+from tests.support.clusters.virtual import on_virtual_clock
 
 BLOCK = b"x" * 256
 
@@ -67,10 +69,14 @@ async def test_a_share_that_the_store_has_lost_is_not_fed_in(store, shares, lose
     assert await cache.holds(b"1", shares) == ([False], {})
 
 
-async def test_they_are_soon_forgotten(store, shares, monkeypatch):
-    monkeypatch.setattr("reknit_node.plans.share_cache.SHARE_CACHE_S", 0)
+@on_virtual_clock
+async def test_they_are_soon_forgotten(cluster):
+    await cluster.put("key", b"value")
+    store, shares = cluster.nodes["node-1"].store, (await cluster.extent("key"),)
+    await cluster.stop("coordinator")  # Or it would repair the share.
     cache = ShareCache(store)
     await cache.holds(b"1", shares)
     await rot(store, shares[0].label)
-    await asyncio.sleep(0)
+    assert (await cache.holds(b"1", shares)).held == [True]
+    await asyncio.sleep(SHARE_CACHE_S)
     assert (await cache.holds(b"1", shares)).held == [False]

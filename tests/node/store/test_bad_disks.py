@@ -1,5 +1,6 @@
 """Disks that fill up, and stores that are damaged or are not the node's own."""
 
+import asyncio
 import os
 import shutil
 
@@ -10,6 +11,7 @@ from reknit_cluster.errors import DiskFull, SetupError
 from reknit_cluster.rpc import methods
 from reknit_protos.coordinator_pb2 import ChangeRequest
 from tests.support import stored
+from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.waiting import eventually
 
 
@@ -105,9 +107,8 @@ async def test_folders_that_were_mixed_up_lose_nothing_once_they_are_put_back(cl
     assert await cluster.get("key", only=nodes) == b"value"
 
 
-async def test_a_write_that_commits_after_its_node_went_back_in_time_is_made_up(
-    cluster, monkeypatch
-):
+@on_virtual_clock
+async def test_a_write_that_commits_after_its_node_went_back_in_time_is_made_up(cluster):
     async def restore_node_1(_):
         await cluster.stop("node-1")
         stored.query(cluster.data("node-1"), "DELETE FROM shares")
@@ -117,9 +118,9 @@ async def test_a_write_that_commits_after_its_node_went_back_in_time_is_made_up(
         inventory.request()  # As a failed repair asks for. It comes too early as well.
         await eventually(lambda: not inventory.is_due)
 
-    monkeypatch.setattr(limits, "RECOUNT_S", 3.0)
     cluster.hooks["coordinator", methods.COMMIT] = restore_node_1
     await cluster.put("key", b"value")
+    await asyncio.sleep(limits.RECOUNT_S)
     await eventually(lambda: all(cluster.shares().values()))
 
 

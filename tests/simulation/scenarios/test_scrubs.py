@@ -164,13 +164,11 @@ def test_a_node_that_refuses_checks_is_tried_again_after_a_pause(monkeypatch):
 
 
 @pytest.mark.simulation
-def test_a_restart_in_the_middle_of_a_scrub_forgets_nothing_that_it_skipped(monkeypatch):
-    monkeypatch.setattr(limits, "UPKEEP_BYTES_PER_S", 300)  # Some seconds for each version.
+def test_a_restart_in_the_middle_of_a_scrub_forgets_nothing_that_it_skipped():
 
     async def story(world):
         scene = await Scene(world).fill()
         await scene.stop("node-2")
-        monkeypatch.setattr(limits, "PAGE_ROWS", 1)
         await scene.client.begin_upkeep(scene.token, "scrub")
         while not (await scene.scrubs())[0].report_json:
             await asyncio.sleep(0.2)
@@ -182,4 +180,4 @@ def test_a_restart_in_the_middle_of_a_scrub_forgets_nothing_that_it_skipped(monk
         assert (first.state, report(first)["skipped"]) == ("failed", {"node-2": 1})
         assert (second.state, second.done) == ("succeeded", 1)
 
-    play(story)
+    play(story, page_rows=1, upkeep_bytes_per_s=300)  # Some seconds for each version.

@@ -85,14 +85,16 @@ class Embedded:
     def new_client(self):
         credentials, network = self.credentials("gateway"), self.network("gateway")
         cluster = Cluster(credentials, self.addresses["coordinator"], network, self.runtime)
-        return self._closing(ClusterClient(cluster))
+        return self.closing(ClusterClient(cluster))
 
     def credentials(self, name):
-        return Credentials(self.folder.credentials(name), self.identities[name].role)
+        return Credentials(
+            self.folder.credentials(name), self.identities[name].role, self.runtime.limits
+        )
 
     def network(self, name):
         if name not in self._networks:
-            self._networks[name] = self._closing(self._new_network(self.credentials(name)))
+            self._networks[name] = self.closing(self._new_network(self.credentials(name)))
         return self._networks[name]
 
     def link(self, caller, server):
@@ -249,7 +251,8 @@ class Embedded:
             if seen.method is method and isinstance(seen.message, method.request)
         ]
 
-    def _closing(self, resource):
+    def closing(self, resource):
+        """Return the resource, which is closed with the cluster."""
         self._resources.push_async_callback(resource.aclose)
         return resource
 

@@ -118,11 +118,12 @@ class _Drill:
             await self._update("running")
 
     async def _write_canaries(self) -> None:
+        small_bytes = self._cluster.runtime.limits.small_bytes
         for group in sorted({self._manifest.members[name].group for name in self._victims}):
             for profile, scheme in self._manifest.schemes_of(group).items():
                 if scheme.need > len(self._survivors(group)):
                     continue  # The coordinator admitted the drill, so this profile is unused.
-                in_a_file = limits.SMALL_BYTES * scheme.message // scheme.alpha + 1
+                in_a_file = small_bytes * scheme.message // scheme.alpha + 1
                 for kind, size in {"small": 32, "large": in_a_file}.items():
                     name = f"{CANARIES}{self._job.id}/{group}/{profile}/{kind}"
                     value = self._cluster.runtime.random(size)

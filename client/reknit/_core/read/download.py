@@ -31,7 +31,8 @@ class Downloads:
     """What all of one client's downloads share: its caches, and its limits on memory."""
 
     def __init__(self, cluster: Cluster) -> None:
-        self.cluster, self.hints, self.rotation = cluster, LocationHints(), ReaderRotation()
+        self.cluster, self.rotation = cluster, ReaderRotation()
+        self.hints = LocationHints(cluster.runtime.limits)
         self.large_segments = asyncio.Semaphore(limits.SEGMENTS_AT_ONCE)
         """Held while a large segment is in flight. Uploads have a semaphore of their own, so that
         writes which wait for a slow node hold up no read."""
@@ -77,8 +78,8 @@ class Download:
         finally:
             if early:
                 early.cancel()
-        extent = location.extent
-        if before_large and extent.width * extent.label.scheme.message > limits.SMALL_BYTES:
+        extent, small_bytes = location.extent, self._cluster.runtime.limits.small_bytes
+        if before_large and extent.width * extent.label.scheme.message > small_bytes:
             await before_large()
         self._tail = await self._segment(extent.blocks - 1)
         self.size = (extent.blocks - 1) * segments.capacity(extent.label) + len(self._tail)

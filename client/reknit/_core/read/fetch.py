@@ -3,7 +3,6 @@
 from collections.abc import Awaitable, Mapping
 
 from reknit._core.cluster import Cluster
-from reknit_cluster import limits
 from reknit_cluster.model.labels import Extent
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.rpc import methods
@@ -33,7 +32,7 @@ class Fetch:
         self._token, self._displaced = token, displaced
         self._cheap_slots = tuple(sorted(node.slot for node in addresses)) if cheap else ()
         self.block_bytes = extent.width_of(number) * extent.label.scheme.alpha
-        self.is_large = self.block_bytes > limits.SMALL_BYTES
+        self.is_large = self.block_bytes > cluster.runtime.limits.small_bytes
 
     def begin(self, node: Member) -> Awaitable[Block]:
         """Send the request to one node. Only requests for small answers are batched."""
@@ -45,7 +44,7 @@ class Fetch:
             request.index, request.displaced = self.number, self._displaced
             request.readers.extend(self._cheap_slots)
         link = self.cluster.link(node, self.addresses[node])
-        if self.is_large and self.answer_bytes(node) > limits.SMALL_BYTES:
+        if self.is_large and self.answer_bytes(node) > self.cluster.runtime.limits.small_bytes:
             return link.call(methods.READ_BLOCK, request, batched=False)
         return link.begin(methods.READ_BLOCK, request)
 

@@ -30,7 +30,8 @@ class _Hint(NamedTuple):
 class LocationHints:
     """A least-recently-used cache of locations by name, which a new manifest empties."""
 
-    def __init__(self) -> None:
+    def __init__(self, own_limits: limits.Limits) -> None:
+        self._limits = own_limits
         self._manifest: Manifest | None = None
         self._hints: OrderedDict[str, _Hint] = OrderedDict()
         self._readers: dict[tuple[str, bytes], Readers] = {}
@@ -63,7 +64,7 @@ class LocationHints:
         self._latest[found.extent.label.group] = found.readers, monotonic()
         if found.is_simple and len(encoded) + 2 * sys.getsizeof(name) <= limits.HINT_BYTES_MAX:
             self._hints[name] = _Hint(version, encoded, found)
-            if len(self._hints) > limits.HINTS_MAX:
+            if len(self._hints) > self._limits.hints_max:
                 self._hints.popitem(last=False)
         return found
 
@@ -77,4 +78,4 @@ class LocationHints:
             if len(self._readers) >= limits.READER_LISTS_CACHED:
                 self._readers.clear()
             readers = self._readers[key] = Readers.from_wire(answer.readers, key[0], manifest)
-        return Location.of(answer, extent, readers)
+        return Location.of(answer, extent, readers, self._limits.small_bytes)

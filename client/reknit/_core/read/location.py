@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from reknit._core.cluster import Cluster
-from reknit_cluster.limits import SMALL_BYTES
 from reknit_cluster.model.labels import Extent
 from reknit_cluster.model.manifest import SIGNED_FORMAT, Manifest, Member
 from reknit_cluster.rpc import methods
@@ -66,11 +65,13 @@ class Location(NamedTuple):
     """The version can be read by asking `need` nodes for one small block each."""
 
     @classmethod
-    def of(cls, answer: wire.Location, extent: Extent, readers: Readers) -> "Location":
+    def of(
+        cls, answer: wire.Location, extent: Extent, readers: Readers, small_bytes: int
+    ) -> "Location":
         scheme = extent.label.scheme
         is_simple = (
             extent.blocks == 1
-            and extent.width * max(scheme.alpha, scheme.message) <= SMALL_BYTES
+            and extent.width * max(scheme.alpha, scheme.message) <= small_bytes
             and len(readers.holders) >= scheme.need
             and not (answer.in_doubt or has_cheap_read(scheme))
         )

@@ -51,8 +51,10 @@ class Upload:
 
     def __init__(self, shared: Uploads, token: str, name: str, group: str, scheme: Scheme) -> None:
         cluster = self._cluster = shared.cluster
-        self._shared, self._token = shared, token
-        width = segments.block_width(scheme, cluster.manifest.payload_format)
+        self._shared, self._token, self._limits = shared, token, cluster.runtime.limits
+        width = segments.block_width(
+            scheme, cluster.manifest.payload_format, self._limits.segment_bytes
+        )
         self._author = Author(Label(name, b"", group, scheme.spec, width), cluster.runtime.random)
         self.label = self._author.label
         self._nodes = cluster.manifest.nodes_of(group)
@@ -68,7 +70,7 @@ class Upload:
         """
         try:
             began, first = monotonic(), await anext(source)
-            if monotonic() - began > limits.ROSTER_FRESH_S:
+            if monotonic() - began > self._limits.roster_fresh_s:
                 await self._cluster.refresh(unless_fresh=True)
             self._failures = self._left_out()
             require_write_quorum(self.label.scheme, self._failures)
@@ -80,7 +82,7 @@ class Upload:
             return await self._commit(await self._stream(source), terms)
         except BaseException as error:
             is_left_behind = self._may_be_stored and not isinstance(error, PreconditionFailed)
-            if is_left_behind and len(self._shared.aborts) < limits.ABORTS_MAX:
+            if is_left_behind and len(self._shared.aborts) < self._limits.aborts_max:
                 self._shared.aborts.start(self._abort())
             raise
         finally:
@@ -102,7 +104,7 @@ class Upload:
     async def _put(self, segment: Segment) -> dict[Member, str]:
         scheme, size = self.label.scheme, segments.padded_bytes(self.label, segment)
         # A node sees whether its share came in a batch, so only the padded size may decide that.
-        small = size * scheme.alpha <= limits.SMALL_BYTES * scheme.message
+        small = size * scheme.alpha <= self._limits.small_bytes * scheme.message
 
         def put(node: Member) -> Awaitable[WriteReply]:
             request = PutShareRequest(block=blocks[node.slot - 1])

@@ -17,8 +17,8 @@ _TRANSFER, _DOCUMENT = "large values", "large documents for the Vault API"
 class _Permits:
     """A semaphore for one kind of large request, with a queue of limited length and wait."""
 
-    def __init__(self, count: int, what: str) -> None:
-        self._free, self._waiting = asyncio.Semaphore(count), 0
+    def __init__(self, count: int, what: str, wait_s: float) -> None:
+        self._free, self._waiting, self._wait_s = asyncio.Semaphore(count), 0, wait_s
         self._overloaded_message = f"the gateway is moving {count} {what} already"
 
     async def acquire(self) -> None:
@@ -26,7 +26,7 @@ class _Permits:
             raise Overloaded(self._overloaded_message)
         self._waiting += 1
         try:
-            async with asyncio.timeout(limits.TRANSFER_WAIT_S):
+            async with asyncio.timeout(self._wait_s):
                 await self._free.acquire()
         except TimeoutError:
             raise Overloaded(self._overloaded_message) from None
@@ -44,17 +44,20 @@ class AdmissionControl:
     that it needs one, and this class takes the permit back when the request ends.
     """
 
-    def __init__(self, app: ASGIApp) -> None:
-        self._app, self._requests = app, 0
-        counts = {_TRANSFER: limits.TRANSFERS_MAX, _DOCUMENT: limits.DOCUMENTS_MAX}
-        self._permits = {kind: _Permits(count, kind) for kind, count in counts.items()}
+    def __init__(self, app: ASGIApp, own_limits: limits.Limits) -> None:
+        self._app, self._requests, self._requests_max = app, 0, own_limits.requests_max
+        counts = {_TRANSFER: own_limits.transfers_max, _DOCUMENT: limits.DOCUMENTS_MAX}
+        self._permits = {
+            kind: _Permits(count, kind, own_limits.transfer_wait_s)
+            for kind, count in counts.items()
+        }
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         head = chain((scope["raw_path"], scope["query_string"]), *scope["headers"])
         if sum(map(len, head)) > limits.HEAD_BYTES_MAX:
             return await error_response(scope["path"], head_too_large())(scope, receive, send)
-        if self._requests >= limits.REQUESTS_MAX and scope["path"] != "/healthz":
-            error = Overloaded(f"the gateway is serving {limits.REQUESTS_MAX} requests already")
+        if self._requests >= self._requests_max and scope["path"] != "/healthz":
+            error = Overloaded(f"the gateway is serving {self._requests_max} requests already")
             return await error_response(scope["path"], error)(scope, receive, send)
         held: list[str] = []
 

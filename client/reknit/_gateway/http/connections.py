@@ -30,12 +30,16 @@ class BoundedConnection(NoUpgradeConnection):
     _head_bytes = 0
     _is_refused = False
 
+    def __init__(self, own_limits: limits.Limits, **options: Any) -> None:
+        super().__init__(**options)
+        self._stall_s, self._connections_max = own_limits.stall_s, own_limits.connections_max
+
     def connection_made(self, transport: Any) -> None:
         self._writes = CoalescingTransport(transport, self.loop)
         super().connection_made(self._writes)  # type: ignore[arg-type]
-        self._expect_within(limits.STALL_S)
-        if len(self.connections) > limits.CONNECTIONS_MAX:
-            self._refuse(Overloaded(f"the gateway has {limits.CONNECTIONS_MAX:,} connections"))
+        self._expect_within(self._stall_s)
+        if len(self.connections) > self._connections_max:
+            self._refuse(Overloaded(f"the gateway has {self._connections_max:,} connections"))
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
@@ -56,7 +60,7 @@ class BoundedConnection(NoUpgradeConnection):
     def on_message_begin(self) -> None:
         super().on_message_begin()
         if self._is_idle():
-            self._expect_within(limits.STALL_S)
+            self._expect_within(self._stall_s)
 
     def on_headers_complete(self) -> None:
         self._head_bytes, self._writes.delays_next_write = 0, True
@@ -92,7 +96,7 @@ class BoundedConnection(NoUpgradeConnection):
             log.warning("a client has stopped reading, and is dropped")
             self.transport.abort()
         else:
-            self._write_timer = self.loop.call_later(limits.STALL_S, self._watch_writes, unsent)
+            self._write_timer = self.loop.call_later(self._stall_s, self._watch_writes, unsent)
 
     def _is_idle(self) -> bool:
         return not self.cycle or self.cycle.response_complete
@@ -117,7 +121,7 @@ class BoundedConnection(NoUpgradeConnection):
             self._expect_within(left_s)
         # The client is still reading a response, which the write timer watches.
         elif self.flow.write_paused:
-            self._expect_within(limits.STALL_S)
+            self._expect_within(self._stall_s)
         else:
             self.transport.abort()
 

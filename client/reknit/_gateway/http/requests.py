@@ -64,20 +64,21 @@ async def body_of(request: Request, bytes_max: int) -> AsyncIterator[bytes]:
     """
     if (declared := int(request.headers.get("content-length", 0))) > bytes_max:
         raise TooLarge(f"the body is {declared:,} bytes, and the limit is {bytes_max:,}")
-    size, time_left_s, has_more = 0, limits.STALL_S, True
+    stall_s = client_of(request).cluster.runtime.limits.stall_s
+    size, time_left_s, has_more = 0, stall_s, True
     while has_more:
         try:
             asked_at = monotonic()
             async with asyncio.timeout_at(asked_at + time_left_s):
                 message = await request.receive()
         except TimeoutError:
-            pace = f"{limits.SMALL_BYTES:,} bytes in {limits.STALL_S:.0f} s"
+            pace = f"{limits.SMALL_BYTES:,} bytes in {stall_s:.0f} s"
             raise BadRequest(f"the body stalled: it must bring at least {pace}") from None
         if message["type"] != "http.request":
             raise BadRequest("the body broke off before its end")
         piece, has_more = message.get("body", b""), message.get("more_body", False)
-        earned_s = limits.STALL_S * len(piece) / limits.SMALL_BYTES
-        time_left_s = min(limits.STALL_S, time_left_s - (monotonic() - asked_at) + earned_s)
+        earned_s = stall_s * len(piece) / limits.SMALL_BYTES
+        time_left_s = min(stall_s, time_left_s - (monotonic() - asked_at) + earned_s)
         if (size := size + len(piece)) > bytes_max:
             raise TooLarge(f"the body is larger than the limit of {bytes_max:,} bytes")
         if size > limits.SMALL_BYTES:
