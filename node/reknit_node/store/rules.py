@@ -137,8 +137,10 @@ class StoreRules:
             return
         path = share_path(STORE, entry.key)
         if not index.entry(aside):
-            if entry.body is None and self._disk.stat(path):
-                self._disk.move(path, share_path(STORE, aside))
+            # After a crash or a rollback, the first copy may be set aside already, with no row.
+            kept = share_path(STORE, aside)
+            if entry.body is None and self._disk.stat(path) and not self._disk.stat(kept):
+                self._disk.move(path, kept)
             index.put(entry._replace(key=aside, damaged=False))
         index.erase(entry.key)
         self._disk.remove(path)

@@ -111,5 +111,6 @@ async def test_rule_10_a_failed_batch_does_not_run_again_over_the_files_that_it_
         return_exceptions=True,
     )
     assert all(isinstance(outcome, ReknitError) for outcome in outcomes)
-    assert any(b"a" * size in path.read_bytes() for path in tmp_path.glob("store/shares/*/*"))
+    await store.displace([label])
+    assert await store.read_block(label, 0, displaced=True) == b"a" * size
     await store.aclose()
