@@ -53,6 +53,10 @@ class Order(NamedTuple):
         """Whether a token revokes itself."""
         return self.token_id == self.revoker[-1]
 
+    def is_moot(self, now: float) -> bool:
+        """Say whether this is a token's order to revoke itself, and the token is long expired."""
+        return self.by == "holders" and now > self.expires_at + limits.DAY_S
+
     @property
     def by(self) -> str:
         """The kind of revoker, as messages name it."""
@@ -184,12 +188,15 @@ class Revocations:
                         raise Unavailable(reason) from None
                     self._stored[name] = content
 
-    def update_provisional(self, orders: Iterable[Order] = ()) -> None:
-        """Add the orders that have room. Drop any that is stored, or whose revoker is revoked."""
-        room = _Room(self._room_bytes)
+    def update_provisional(self, orders: Iterable[Order] = (), first: Iterable[Order] = ()) -> None:
+        """Add the orders that have room. Drop any that is stored, or whose revoker is revoked.
+
+        The `first` orders, which enough nodes confirm, get their room before all others.
+        """
+        room, ranked = _Room(self._room_bytes), (*first, *self.provisional.values(), *orders)
         self.provisional = {
             key: order
-            for key, order in (self.provisional | {order.key: order for order in orders}).items()
+            for key, order in {order.key: order for order in ranked}.items()
             if not (self.has(order) or self.is_void(order)) and room.take(order)
         }
         self._provisional_targets = Targets(self.provisional.values())
@@ -251,10 +258,8 @@ def _worth_keeping(
         *(each for each in enumerate(orders) if each[1].token_id not in ids),
         *reversed([each for each in enumerate(orders) if each[1].token_id in ids]),
     ]:
-        is_moot = order.by == "holders" and (
-            now > order.expires_at + limits.DAY_S or not dead.isdisjoint(order.revoker[:-1])
-        )
-        if not (is_moot or order.key in kept) and room.take(order):
+        is_orphan = order.by == "holders" and not dead.isdisjoint(order.revoker[:-1])
+        if not (is_orphan or order.is_moot(now) or order.key in kept) and room.take(order):
             kept[order.key] = index
     return [orders[index] for index in sorted(kept.values())]
 

@@ -116,7 +116,9 @@ class RevocationSync:
         """Return this service's revocations, or only their digest if the caller has them all."""
         if request.digest == (digest := self._revoked.digest):
             return RevocationList(digest=digest)
-        orders = [order.text for order in self._revoked.orders.values()]
+        # Full admins' orders come first, and the newest first, for a caller that reads only a few.
+        kept = sorted(self._revoked.orders.values(), key=lambda order: order.by == "full admins")
+        orders = [order.text for order in reversed(kept)]
         return RevocationList(digest=digest, ids=sorted(self._revoked.ids), orders=orders)
 
     def unconfirmed(self) -> dict[str, list[str]]:
@@ -166,7 +168,7 @@ class RevocationSync:
             while node not in answered:
                 if address := addresses().get(node):
                     with suppress(ReknitError):
-                        await self.fetch(node, address)
+                        await self.fetch(node, address, is_routine=False)
                         answered.add(node)
                     tried.add(node)
                 changed.notify()
@@ -181,7 +183,7 @@ class RevocationSync:
             await asking.close()
         return await self.judge(Round(provisional, answered))
 
-    async def fetch(self, node: Member, address: str) -> None:
+    async def fetch(self, node: Member, address: str, *, is_routine: bool = True) -> None:
         """Fetch one node's list and hold it for `judge`. Raises if the node does not answer."""
         request = RevocationsRequest(digest=self._claims.get(node, _Claims()).digest)
         try:
@@ -191,30 +193,31 @@ class RevocationSync:
         except BadRequest:  # A node of release 0.1 has no such call.
             listed = RevocationList(digest=request.digest)
         if listed.digest != request.digest:
-            await self.note(node, listed)
+            await self.note(node, listed, is_routine=is_routine)
 
-    async def note(self, node: Member, listed: RevocationList) -> None:
+    async def note(self, node: Member, listed: RevocationList, *, is_routine: bool = True) -> None:
         """Validate a node's list, and hold its new entries for `judge`.
 
-        A lying node could list thousands of new orders at every poll. So after a burst, which is
-        more than an honest node can hold, each node's orders are parsed at a fixed rate.
+        A lying node could list thousands of new orders at every poll. So after a burst, a routine
+        poll reads only the first few of a node's new orders, and then raises Unavailable.
         """
         ids = set(listed.ids) - self._revoked.ids
         if not all(map(TOKEN_ID.fullmatch, ids)):
             raise malformed(node.identity)
         old, rate = self._claims.setdefault(node, _Claims()), limits.REVOCATION_ORDERS_PER_S
-        if old.paid_until > monotonic():
-            old.ids, self._has_news = ids, True  # Full admins' revocations need no parsing.
-            raise Unavailable(f"{node.name} lists too many new revocations")
-        unknown = self._unknown(listed.orders)
-        fresh = [text for text in unknown if text not in old.parsed]
+        unknown, is_in_debt = self._unknown(listed.orders), old.paid_until > monotonic()
+        fresh = [t for t in unknown if t not in old.parsed][
+            : rate if is_routine and is_in_debt else None
+        ]
         earliest = monotonic() - limits.REVOCATION_ORDERS_BURST / rate
         old.paid_until = max(old.paid_until, earliest) + len(fresh) / rate
         read = old.parsed | dict(zip(fresh, await self._parse(fresh), strict=True))
-        parsed = {text: read[text] for text in unknown}
+        parsed, is_whole = {t: read[t] for t in unknown if t in read}, read.keys() >= {*unknown}
         new = {order.key: order for order in parsed.values() if not self._revoked.has(order)}
-        self._claims[node] = _Claims(listed.digest, ids, new, parsed, old.paid_until)
+        self._claims[node] = _Claims(listed.digest * is_whole, ids, new, parsed, old.paid_until)
         self._has_news |= bool(ids or new)
+        if not is_whole:
+            raise Unavailable(f"{node.name} lists too many new revocations")
 
     async def new_orders(self, texts: Iterable[str]) -> list[Order]:
         """Parse the orders, and return the ones not yet in force here. Raises if any is invalid."""
@@ -280,8 +283,7 @@ class RevocationSync:
         # nodes list wins, and then the order whose revoker has the shorter lineage.
         rest.sort(key=lambda o: (not o.is_own, -votes[o.key], len(o.revoker), o))
         standing = [order for order in rest if order.is_own or self._stands(order, votes)]
-        unstored = (order for key, order in orders.items() if key in sure)
-        self._revoked.update_provisional([*unstored, *standing])
+        self._revoked.update_provisional(standing, [o for k, o in orders.items() if k in sure])
         final, targets = list[Order](), Targets()
         for order in standing:
             if order.is_own or not targets.cover_any(order.revoker, order.revoker_scopes):
@@ -310,7 +312,7 @@ class RevocationSync:
         for claims in self._claims.values():
             claims.ids -= self._revoked.ids
             for order in orders:
-                if order.is_own or self._revoked.has(order):  # Any other waits for room.
+                if self._revoked.has(order) or order.is_moot(self._runtime.now()):
                     claims.orders.pop(order.key, None)
 
 

@@ -2,7 +2,6 @@
 
 import base64
 import time
-from contextlib import suppress
 from types import SimpleNamespace
 from unittest import mock
 
@@ -116,15 +115,14 @@ async def test_a_node_that_keeps_listing_new_orders_is_made_to_wait(tmp_path, fl
     junk = [str(number) for number in range(2 * limits.REVOCATION_ORDERS_BURST)]
     with pytest.raises(Unauthenticated):
         await sync.note(LIAR, RevocationList(digest="junk", orders=junk))
+    victim, others = admin_of("app/"), [order(FLOODER, admin_of(str(n))).text for n in range(60)]
+    listed = RevocationList(digest="more", orders=[order(ROOT, victim).text, *others])
     with pytest.raises(Unavailable, match="node-5 lists too many new revocations"):
-        await sync.note(LIAR, RevocationList(digest="more", orders=same))
-    await sync.note(HONEST, RevocationList(digest="b", orders=same))
-
-    for node in (LIAR, HONEST, MANIFEST.members["node-2"]):
-        with suppress(Unavailable):
-            await sync.note(node, RevocationList(digest="ids", ids=["0" * 24]))
+        await sync.note(LIAR, listed)
     await sync.judge(Round())
-    assert "0" * 24 in revoked
+    with pytest.raises(Unauthenticated, match="revoked"):
+        Tokens(str(KEYS.public_key), time.time, revoked).authenticate(victim, GATEWAY)
+    await sync.note(LIAR, RevocationList(digest="all", orders=same), is_routine=False)
 
 
 async def test_a_flood_does_not_hide_a_revocation_that_too_few_nodes_list(tmp_path, flood):
@@ -141,6 +139,7 @@ async def test_an_order_that_the_nodes_confirm_applies_though_a_flood_took_its_r
 ):
     sync = sync_of(revoked := Revocations(tmp_path))
     revoked.add(orders=flood)
+    revoked.update_provisional(flood)
     victim = admin_of("flood/" + "y" * 1500)
     late = order(admin_of("flood/" + "y" * 1500, admin_of("flood/", FLOODER)), victim)
     for name in ("node-1", "node-2", "node-3"):
