@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 USAGE = 2
 _NOT_IN_THE_IMAGE = ("galois", "matplotlib")
-"""Libraries that one option each needs, and that deploy/Dockerfile leaves out."""
+"""Libraries that deploy/Dockerfile leaves out. Only `--galois` and `--plot` need them."""
 _KINDS: dict[type[errors.ReknitError], tuple[int, str]] = {
     errors.BadRequest: (USAGE, ""),
     errors.TooLarge: (USAGE, ""),
@@ -47,7 +47,7 @@ def exit_with_error(error: Exception, command: str) -> NoReturn:
         if type(error).__name__ == "NoArgsIsHelpError":  # Typer has printed the help already.
             sys.exit(USAGE)
         message = error.format_message().removesuffix(".")
-        # The message would quote the argument, which may be a password.
+        # Replace the parser's message, which quotes the argument: it may be a password.
         if message.startswith("Got unexpected extra argument"):
             message = "there are too many arguments"
         fail(message[:1].lower() + message[1:], usage, error.exit_code)

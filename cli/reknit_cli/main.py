@@ -40,7 +40,7 @@ def _root(
 
 
 def create_app() -> typer.Typer:
-    # Rich's tracebacks could print local variables, and so secrets.
+    # Pretty exceptions are off: Rich's tracebacks could print local variables, and so secrets.
     app = typer.Typer(
         cls=Group,
         pretty_exceptions_enable=False,
@@ -65,7 +65,8 @@ def create_app() -> typer.Typer:
 
 def run() -> None:
     as_started = dict(os.environ)
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Or numpy starts an idle thread per core.
+    # Otherwise numpy starts an idle thread for each core.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     tree = typer.main.get_command(create_app())
     try:
         status = tree.main(prog_name="reknit", standalone_mode=False, obj=as_started)

@@ -15,8 +15,8 @@ from reknit_cluster.limits import DAY_S, LIST_DEFAULT
 if TYPE_CHECKING:
     from reknit import AsyncClient, AsyncDirectClient, Client, DirectClient
 
-# A database's URL may hold a password. Other users can see a process's arguments, but not this
-# environment variable.
+# The environment variable for the catalog's URL, which may hold a password. Other users can see a
+# process's arguments, but not its environment.
 CATALOG = "REKNIT_CATALOG"
 DIRECT = "REKNIT_DIRECT"
 DIRECT_HELP = "Split and join here, and talk to the nodes: no gateway sees the secret."
@@ -27,9 +27,10 @@ def complete_name(incomplete: str) -> list[str]:
     with suppress(ReknitError), connect_gateway(retry_s=0) as client:
         names = [secret.name for secret in islice(client.secrets(incomplete), LIST_DEFAULT)]
         ends = {name[: name.find("/", len(incomplete)) + 1] or name for name in names}
-        # A shell puts a space after a lone completion, so a lone folder gives way to its names.
+        # A shell puts a space after a lone completion, which would end the name at a folder. So if
+        # only one folder matches, offer the names in it.
         offered = ends if len(ends) > 1 else names
-        # Bash inserts completions unquoted, so a name with shell syntax could run a command.
+        # Offer only plain names: bash inserts them unquoted, so shell syntax could run a command.
         return sorted(name for name in offered if re.fullmatch(r"\w[\w./+-]*", name))
     return []
 

@@ -19,7 +19,10 @@ DEFAULT_ADDRESS = "http://127.0.0.1:8200"
 
 
 def find_settings(address: str | None, token: str | None) -> tuple[str, str]:
-    """Return the gateway's address and the token. A stored token goes only to its own address."""
+    """Return the gateway's address and the token.
+
+    The token in `client.env` is never sent to an address other than the one in that file.
+    """
     address = (address or os.environ.get("REKNIT_ADDR", "")).strip().rstrip("/")
     token = (token or os.environ.get("REKNIT_TOKEN", "")).strip()
     if not (address and token) and os.path.lexists(CLIENT_ENV):

@@ -85,7 +85,7 @@ class DiskFull(ReknitError):
 
 
 class Unavailable(ReknitError):
-    """The request may succeed later."""
+    """A failure that may be temporary: the same request may succeed later."""
 
     code = "unavailable"
     hint = "reknit status"
@@ -98,7 +98,7 @@ class Unreachable(Unavailable):
 
 
 class NotScheduler(Unavailable):
-    """A coordinator did nothing with a request, because it is not, or no longer, the scheduler."""
+    """A coordinator refused a request that only the scheduler (the lease holder) can serve."""
 
     code = "not-scheduler"
 
@@ -123,7 +123,7 @@ class TooFewNodes(Unavailable):
 
     @classmethod
     def to(cls, action: str, need: int, answered: int, silent: dict[str, str]) -> "TooFewNodes":
-        """`silent` gives the reason for each node that did not take part."""
+        """Build the error for a failed `action`. `silent` maps each absent node to the reason."""
         reasons = "; ".join(silent[name] for name in sorted(silent))
         message = f"{need} nodes are needed to {action}, {answered} answered ({reasons})"
         return cls(message, need=need, answered=answered, silent=sorted(silent))

@@ -17,7 +17,7 @@ PADDING_BYTES = 256  # Values are padded to a multiple of this, to hide a passwo
 # One node's part of a segment. A move to another scheme may double it.
 BLOCK_BYTES_MAX = 2 * MIB + 8 * KIB
 SMALL_BYTES = 64 * KIB  # Shares up to this size are batched, kept in SQLite and coded inline.
-# Holds a token that was narrowed many times, and fits in proxies' headers.
+# Room for a token that was derived many times, yet small enough for proxies' header limits.
 TOKEN_BYTES_MAX = 8 * KIB
 
 # --- Metadata and mounts. The first four limits are the same as Vault's ---
@@ -27,7 +27,7 @@ CUSTOM_KEY_BYTES_MAX = 128
 CUSTOM_VALUE_BYTES_MAX = 512
 MOUNT_VERSIONS_KEPT = 10  # Versions kept of each name in a mount, unless `max_versions` is set.
 KEEP_ALL = 2**31 - 1  # The highest `max_versions`: clients hold it in 32 bits.
-DELETE_AFTER_MAX_S = 36525 * DAY_S  # 100 years. Vault clients in Go hold durations of up to 292.
+DELETE_AFTER_MAX_S = 36525 * DAY_S  # 100 years. Go's durations, in Vault clients, end at 292.
 MOUNTS_MAX = 1000  # Keeps the list of all mounts within one message.
 REQUEST_KEY_BYTES_MAX = 255
 
@@ -39,7 +39,8 @@ JOBS_LISTED = 100
 JOBS_KEPT = 1000
 NAMED_MAX = 20  # Unrecoverable secrets that `reknit status` lists by name. It counts the rest.
 PAGE_ROWS = 1000  # Records, inventory entries or damage reports in one message.
-FOLDER_PEEK_ROWS = 50  # Names that a folder listing reads at once, before it skips a subfolder.
+# Names that a folder listing reads per query. Few, since the rest of a subfolder is skipped.
+FOLDER_PEEK_ROWS = 50
 
 # --- Calls ---
 
@@ -47,11 +48,14 @@ MESSAGE_BYTES_MAX = 8 * MIB  # Twice the largest chunk of a repair.
 # Unread bytes on one gRPC stream: allows 40 MB/s at a 50 ms round trip.
 STREAM_WINDOW_BYTES = 2 * MIB
 BATCH_BYTES = MIB  # A batch of calls is sent at this size, or when no other call is waiting.
-BATCH_HOLD_FROM = 2  # With more unanswered calls than this, the next batch waits for an answer.
+# With more unanswered calls than this, the next batch is held until the last batch is answered.
+BATCH_HOLD_FROM = 2
 # The longest that a held batch waits: per unanswered call, and in total.
 BATCH_HOLD_S = (0.001, 0.025)
-BATCH_CALLS_MAX = 1024  # Unanswered calls on one stream; the server reads no more until some end.
-GATHERED_MAX = 64  # Batched calls that one handler takes at once, while it blocks the event loop.
+# Unanswered calls on one stream. At this limit, the server stops reading the stream.
+BATCH_CALLS_MAX = 1024
+# Calls of a batch that one `Gatherer` serves together. More would block the event loop too long.
+GATHERED_MAX = 64
 CALLS_MAX = 1024  # Streams and unbatched calls that a service has open. It refuses any more.
 TRANSACTION_WRITES_MAX = 256  # Writes that share one fsync.
 WORKER_THREADS = 8  # For disk and coding work, so that one slow fsync holds up nothing else.
@@ -60,15 +64,18 @@ OVERDUE_POLL_S = 0.1  # How often batched calls are checked for timeouts.
 STREAM_TIMEOUT_S = 30.0  # The timeout for each step of a stream, which may include a large fsync.
 KEEPALIVE_S = 10  # The interval of gRPC pings, which find a peer that vanished without closing.
 COORDINATOR_RETRY_S = 3.0  # How long a call to the coordinator is retried: enough for a restart.
-COMMIT_RETRY_S = 10.0  # How long a put's commit is retried. A whole upload is at stake.
+# How long a put's commit is retried. Longer than other calls, since failing wastes the upload.
+COMMIT_RETRY_S = 10.0
 RETRY_PAUSE_S = 0.1
 
 # --- The gateway's clients ---
 
 PIPELINED_MAX = 16  # Pipelined HTTP requests that may wait on one connection.
-TRANSFERS_WAITING_MAX = 64  # Large requests that may wait for a turn. Each holds a few hundred kB.
+# Large requests that may queue for one of the TRANSFERS_MAX places. Each holds a few hundred kB.
+TRANSFERS_WAITING_MAX = 64
 HEAD_BYTES_MAX = 32 * KIB  # The request line and headers: room for the longest name and token.
-# Longer than common clients and proxies keep an idle connection, so that they close it first.
+# How long the gateway keeps an idle connection: longer than common clients and proxies do, so that
+# they close it first.
 IDLE_CONNECTION_S = 75
 LINGER_S = 1.0  # How long a connection stays open after a refusal, so that the client can read it.
 UPLOAD_IDLE_S = 600.0  # How long a node waits for a block: more than the slowest client takes.
@@ -89,9 +96,11 @@ CONSOLE_LINK_S = 12 * 3600  # The lifetime of the token in the console's sign-in
 # --- The Vault API, which holds each value in memory as a JSON document ---
 
 DOCUMENT_BYTES_MAX = 32 * MIB  # The largest document, as in Vault.
-# Documents up to this size need no turn. The largest metadata fits, however it is escaped.
+# Documents up to this size do not count towards DOCUMENTS_MAX. The largest metadata fits, however
+# it is escaped.
 DOCUMENT_SMALL_BYTES = 256 * KIB
-DOCUMENTS_MAX = 2  # Larger documents handled at once. Each may take six times its size in memory.
+# Documents above DOCUMENT_SMALL_BYTES handled at once. Each may take six times its size in memory.
+DOCUMENTS_MAX = 2
 DOCUMENT_ITEMS_MAX = 200_000
 DOCUMENT_DEPTH_MAX = 300  # Levels of nesting in a document. Well within Python's recursion limit.
 KV_TRIES_MAX = 20  # Tries of a read or a patch, when other writes keep changing the key.
@@ -110,7 +119,7 @@ NEARLY_FULL_BYTES = MIB  # With less free than this, a disk counts as full.
 
 # --- Reads and writes ---
 
-HEDGE_S = 0.5  # When a node has not answered a read by then, another node is asked as well.
+HEDGE_S = 0.5  # When a node has not answered a read in this time, another is asked too.
 HEDGE_LARGE_S = 2.0  # HEDGE_S for a large block, which a slow link would otherwise fetch twice.
 # A node that loads a renewed certificate refuses connections for less than this, so a call that
 # fails sooner is tried again.
@@ -121,18 +130,21 @@ RELOCATIONS_MAX = 3  # Times that a read looks up a segment's location again, as
 READ_SUBSETS_MAX = 1000
 # Segments in flight per transfer: overlaps network and coding, and bounds memory.
 SEGMENTS_IN_FLIGHT = 2
-# Large segments that one client writes at once, and as many that it reads. Each write takes 30 MB.
+# Large segments that one client writes at once. Reads have a separate limit of the same size. Each
+# write takes 30 MB of memory.
 SEGMENTS_AT_ONCE = 3
 # The largest remembered location, with its name. Names over about 200 bytes do not fit.
 HINT_BYTES_MAX = KIB
 # Remembered locations are used only this long after the coordinator last confirmed which nodes to
 # read from.
 HINTS_FRESH_S = 1.0
-READER_LISTS_CACHED = 256  # Lists of nodes to read from. A healthy group has one for each node.
-READ_TURN_S = 0.1  # How long a client's small reads keep to the same nodes: a few batches.
+# Cached orderings of the nodes to read from. A healthy group has one ordering for each node.
+READER_LISTS_CACHED = 256
+# How long a client sends small reads to the same nodes before it rotates, so that batches fill.
+READ_TURN_S = 0.1
 ABORT_RETRY_S = 120.0  # How long a client keeps trying to abort a put that failed.
-# Aborts per sweep of puts that at most `hide` nodes report. Such puts could be invented, and each
-# abort leaves a record.
+# Aborts per sweep, for uncommitted puts that at most `hide` nodes report. Lying nodes could invent
+# such puts, and each abort leaves a record.
 DOUBTFUL_ABORTS_MAX = 100
 SYNC_EVERY_BYTES = 32 * MIB  # A large share is synced this often, to keep its last fsync short.
 
@@ -152,8 +164,9 @@ REVOCATION_POLLS_PER_S = 4  # A large cluster polls for revocations less often, 
 # --- Clocks ---
 
 CLOCK_WARNING_S = 30.0  # `reknit status` warns of a clock that is this far from the others.
-CLOCK_SAMPLES = 3  # Messages from which a clock's offset is judged, so that a slow one is ignored.
-# To a clock that is further ahead than this, fresh tokens look expired.
+# Recent messages used to estimate a clock's offset, so that one delayed message does not skew it.
+CLOCK_SAMPLES = 3
+# A service whose clock is further ahead than this sees freshly narrowed tokens as expired.
 CLOCK_AHEAD_MAX_S = NARROWED_TOKEN_S - NARROW_AGAIN_S
 
 # --- Health ---
@@ -162,7 +175,7 @@ HEARTBEAT_S = 0.5
 NODE_SILENCE_S = 3.0  # A node is down after six missed heartbeats, or once its connection closes.
 CALL_BACK_S = 2.0  # How often the coordinator checks that a node can be reached and use its disk.
 INVENTORY_EVERY_S = 600.0  # How often the coordinator asks each node which shares it still holds.
-# The pause between inventories is at least this many times the last one's length.
+# The pause between inventories is at least this many times as long as the last inventory took.
 INVENTORY_REST = 50
 # The delay of a second inventory after a node restarts. By then, every write that the node
 # acknowledged before the restart has committed or failed.
@@ -185,7 +198,7 @@ FAILOVER_S = 8.0  # How long a request waits for a new scheduler.
 
 CHUNKS_IN_FLIGHT = 2  # Chunks of one piece that may queue for a plan's step on a node.
 REPAIR_SHARES_MAX = 2000  # Shares in one order. Even the longest names then fit in one message.
-# Holds one order's labels, which a repair and its two checks all use.
+# Encoded labels to cache: enough for one repair order, whose two checks use the same labels.
 LABELS_CACHED = REPAIR_SHARES_MAX + 500
 # Keys in one query of a node's index. With small shares, at most 8 MB of rows.
 KEYS_PER_QUERY = 128
@@ -193,18 +206,23 @@ KEYS_PER_QUERY = 128
 SHARE_CACHE_BYTES = 4 * MIB
 # How long a node keeps such cached shares for the next plan of the same repair.
 SHARE_CACHE_S = 5.0
-REPAIR_BATCH_BYTES = 64 * MIB  # The most that a failed attempt wastes, unless one share is larger.
+# Share bytes in one repair attempt, and so the most that a failure wastes, unless one share is
+# larger.
+REPAIR_BATCH_BYTES = 64 * MIB
 BLOCKS_MAX = 1 << 19  # Blocks in a share, and in an order. Bounds the memory that an order takes.
-REPAIRS_AT_ONCE_MAX = 4  # Plans that one node runs at once. One scheduler runs one at a time.
+# Plans that one node runs at once. A single scheduler starts only one at a time.
+REPAIRS_AT_ONCE_MAX = 4
 # The first and longest pause after a failed repair. The pause doubles.
 REPAIR_RETRY_S = (0.5, 30.0)
 REPAIR_BYTES_PER_S = 256 * MIB  # The default rate at which a node reads shares for repairs.
 BUSY_SLOWDOWN = 10  # A plan's rate is divided by this on a node that is serving clients.
-BUSY_SLOWDOWN_OF_CHECKS = 4  # BUSY_SLOWDOWN for a blind check, which sends next to nothing.
+# Replaces BUSY_SLOWDOWN for a blind check of shares, which sends next to nothing over the network.
+BUSY_SLOWDOWN_OF_CHECKS = 4
 BUSY_S = 1.0  # How long after a client's request a node counts as serving clients.
-# A plan that runs slower than this is given up, whatever nodes report.
+# A plan that runs slower than this is given up, whatever progress the nodes report.
 SLOWEST_BYTES_PER_S = 64 * KIB
-GATHER_S = 5.0  # How long a cooperative repair waits for a fellow target that is restarting.
+# How long a cooperative repair (several lost nodes at once) waits for one that is restarting.
+GATHER_S = 5.0
 SET_BACK_S = 120.0  # How long a share that made a repair fail waits behind the other shares.
 SUSPECT_S = 30.0  # How long a node that made a plan fail is left out of plans that can spare it.
 
@@ -219,10 +237,10 @@ SCRUB_EVERY_DAYS = 7.0
 REFRESH_EVERY_DAYS = 30.0
 # The first and longest pause after a failed scrub or refresh. The pause grows fourfold.
 UPKEEP_RETRY_S = (60.0, DAY_S)
-# Versions in doubt that one client verifies at once, by reading every share.
+# Versions that one client verifies at once by reading every share, because a share is in doubt.
 VERIFICATIONS_AT_ONCE = 2
-# Readers' reports of wrong shares that may wait for a check. Callers with a write right get as many
-# places again.
+# Readers' reports of wrong shares that may wait for a check. Callers with a write right may fill
+# the queue to twice this size.
 READ_REPORTS_MAX = 256
 # After checking a reader's report, the coordinator pauses this many times as long as the check
 # took.
@@ -294,9 +312,9 @@ class Limits:
     scans_in_a_page: int = 40
     # Requests that may queue for one database: some seconds' worth.
     database_waiting_max: int = 8192
-    # Names erased per transaction when a mount is removed. Other writes wait for it.
+    # Names erased per transaction when a mount is removed. Other writes wait for each transaction.
     erased_at_once: int = 100
-    # Versions that lack shares are recounted on every request, up to this many.
+    # While at most this many versions lack shares, they are counted afresh for every status request.
     recount_gaps_max: int = 5000
     # A larger count is cached for this many times as long as it took to make.
     recount_gaps_rest: int = 20
@@ -311,7 +329,9 @@ class Limits:
     requests_max: int = 512  # HTTP requests served at once. More would only wait, and hold memory.
     # Requests at once that move more than SMALL_BYTES. Each holds some segments.
     transfers_max: int = 32
-    transfer_wait_s: float = 10.0  # How long a large request waits for its turn.
+    transfer_wait_s: float = (
+        10.0  # How long a large request waits for one of the TRANSFERS_MAX places.
+    )
     # The time that a client gets to send its headers, and to move each SMALL_BYTES.
     stall_s: float = 30.0
 

@@ -70,7 +70,7 @@ class Background:
     """Tasks that outlive the call that started them, and end with their owner."""
 
     def __init__(self) -> None:
-        # An ordered set, so that a simulation's seed replays exactly.
+        # A dict serves as an ordered set, so that a simulation's seed replays exactly.
         self._tasks: dict[asyncio.Task[Any], None] = {}
 
     def __len__(self) -> int:

@@ -50,7 +50,10 @@ from reknit_protos.transport_pb2 import Empty
 
 
 class Coordinator:
-    """The scheduler for one term. `service` answers calls, and `run` does the background work."""
+    """The scheduler, from taking charge until it stops or is replaced (one *term*).
+
+    `service` answers calls, and `run` does the background work.
+    """
 
     def __init__(
         self,
@@ -76,7 +79,7 @@ class Coordinator:
         context = JobContext(database, roster, runtime, jobs, feed, runner, checker, self._counts)
         self._repairs, self._moves, self._drills = Repairs(context), Moves(context), Drills(context)
         self._schedule, reports = Schedule(context, settings), ReadReports(context, rights)
-        # Only the catalog knows which shares are unverified, so a rebuild is followed by a scrub.
+        # Nodes keep no record of which shares are unverified, so a rebuilt catalog needs a scrub.
         self._rebuild = Rebuild(context, seals, strays, revocations, self._schedule.scrub_soon)
         self._loops = (
             *(reports, self._moves, self._schedule, self._repairs, jobs, strays),

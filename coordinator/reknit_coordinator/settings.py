@@ -7,7 +7,7 @@ from reknit_cluster import limits
 
 @dataclass(frozen=True)
 class Settings:
-    """How often upkeep runs, and how fast repairs go. In each field, 0 means never or no limit."""
+    """How often scrubs and refreshes run (0 for never), and how fast repairs go (0: no limit)."""
 
     scrub_every_days: float = limits.SCRUB_EVERY_DAYS
     refresh_every_days: float = limits.REFRESH_EVERY_DAYS

@@ -1,6 +1,6 @@
 """A node's audit log, as JSON lines: who touched which name, and how each plan ended.
 
-A read takes `need` nodes and each logs it, so no single server can hide a read.
+A read takes `need` nodes, each of which logs it, so no single server can hide a read.
 """
 
 import json
@@ -58,7 +58,7 @@ class AuditLog:
         self._add(event, fields)
 
     def destroyed(self, record: Record) -> None:
-        """Log a destroy or an abort. The node never sees its token, so the record's is logged."""
+        """Log a destroy or an abort, with the token ids in its record: the node sees no token."""
         label = Label(name=record.name, version_id=record.version_id)
         event = "destroy" if record.version else "abort"
         self.access(

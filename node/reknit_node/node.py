@@ -90,7 +90,8 @@ class Node:
         for api in (shares, self._plans, self._revocations, self._listing, catalog, self._drills):
             api.add_to(self.service)
         # These calls carry a token, so they wait until the node knows which tokens are revoked. By
-        # then the coordinator also knows this store, and will count writes to it.
+        # then the coordinator has also registered this node's store, so a commit will count the
+        # shares written here.
         self.service.hold(
             self._revocations.require_current,
             *(methods.PUT_SHARE, methods.WRITE_SHARE, methods.READ_BLOCK, methods.DROP_DISPLACED),
@@ -127,8 +128,9 @@ class Node:
         )
 
     async def _report(self, address: str, coordinators: Coordinators) -> None:
-        """Send heartbeats to each coordinator in turn until it fails. Raises the most telling
-        error.
+        """Try each coordinator in turn, sending heartbeats until its stream fails.
+
+        When all have failed, raises one of their errors. NotScheduler says least, so comes last.
         """
         failures = []
         for turn in coordinators.places_for_heartbeats():
@@ -142,7 +144,8 @@ class Node:
         coordinator = self._credentials.manifest.coordinator
         timeout_s = limits.LEASE_S if coordinators.addresses[1:] else limits.CALL_TIMEOUT_S
         self.session.id = self._runtime.random(16)
-        # Wait for queued writes, so that the first beat's cursor covers the last session's records.
+        # Wait for queued writes, so that the cursor in the first beat counts every record that came
+        # during the previous heartbeat stream.
         with suppress(ReknitError):
             await self.store.transact(lambda _: None)
         manifest = self._credentials.manifest_after(0)
@@ -160,7 +163,8 @@ class Node:
                     log.info("registered with the coordinator at %s", coordinators.addresses[turn])
                 self._is_registered = True
                 self._last_reply, manifest = reply, ""
-                # A node that has just started wants the other nodes' addresses at once.
+                # Beat faster during a start: the replies bring the other nodes' addresses, and this
+                # node serves no client until it has asked those nodes for revocations.
                 is_starting = not (self._revocations.is_current or self._revocations.is_overdue)
                 await asyncio.sleep(limits.RETRY_PAUSE_S if is_starting else limits.HEARTBEAT_S)
 
@@ -209,7 +213,7 @@ class Node:
             self._ask_for_inventory()
 
     def _ask_for_inventory(self) -> None:
-        """Change the run id in the heartbeats, which makes the coordinator take a new inventory."""
+        """Make the coordinator check which shares are here, by changing the heartbeats' run id."""
         self._run_id = self._runtime.random(8).hex()
 
     async def _watch_store(self) -> NoReturn:

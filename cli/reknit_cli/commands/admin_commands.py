@@ -169,7 +169,7 @@ def open_folder(folder: Path, coordinator: str | None, *, offline: bool = False)
 def distribute(
     authority: "Authority", coordinator: str | None, done: str, skip: Collection[str] = ()
 ) -> None:
-    """Send the latest manifest to the running services, and print `done`, the change it records."""
+    """Send the latest manifest to the running services. `done` describes the change to print."""
     import asyncio
 
     from reknit_cli.local.rollout import roll_out

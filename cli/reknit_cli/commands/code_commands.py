@@ -141,7 +141,7 @@ def audit_move(
 
 @contextmanager
 def _reporting_bad_specs() -> Iterator[None]:
-    """Report a bad spec and exit with status 2, so that a script can tell it from a leak's 1."""
+    """Report a bad spec and exit with status 2, since status 1 means that an audit found a leak."""
     from reknit_coding.protocols.plan import UnsafePlan
     from reknit_coding.schemes.scheme import BadSpec
 

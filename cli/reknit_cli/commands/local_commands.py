@@ -87,7 +87,7 @@ def up(
         _echo(_console_line(cluster.address, cluster.token))
         _echo(f"The address and the admin token are in {folder / 'client.env'}. Ctrl-C stops it.")
         while True:
-            # Short, since a signal that another thread receives does not end a sleep.
+            # Sleep briefly, since a signal that another thread receives does not interrupt a sleep.
             time.sleep(0.2)
 
 

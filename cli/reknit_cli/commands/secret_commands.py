@@ -33,7 +33,7 @@ IfVersion = Annotated[
 
 
 def add_to(app: typer.Typer) -> None:
-    # The parser's own errors would quote an argument that it cannot place, which may be a password.
+    # `put` checks its own arguments: the parser's errors would quote a stray one, maybe a password.
     lenient = {"ignore_unknown_options": True, "allow_extra_args": True}
     add_commands(app, "Secrets", put, help_option_names=["--help"], **lenient)
     add_commands(app, "Secrets", get, ls, rm, history, undelete, metadata)

@@ -133,7 +133,7 @@ def show_job(job: Document) -> None:
 
 
 def _findings(report: Document) -> Iterator[tuple[str, str, str]]:
-    """Yield the rows of a scrub's report. A scrub that is new, or from release 0.1, lacks some."""
+    """Yield the rows of a scrub's findings. One just begun, or from release 0.1, lacks some."""
     if "finishes" in report:
         yield "finishes the scrub", report["finishes"], ""
     for title, key, meaning in (

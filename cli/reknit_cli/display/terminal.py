@@ -19,7 +19,7 @@ from reknit_cli.failures import with_hint
 from reknit_cluster.disk.files import replacing
 from reknit_cluster.errors import BadRequest
 
-# A terminal silently cuts a longer line.
+# The longest line that a terminal passes on. It silently truncates a longer one.
 _LINE_BYTES_MAX = 4095 if sys.platform == "linux" else 1023
 _PASTE_S = 0.05
 """Input that follows a prompt's line within this time is taken for the rest of a paste."""
@@ -72,7 +72,8 @@ def output_to(path: Path | None) -> Iterator[BinaryIO]:
     if path is None or str(path) == "-":
         if sys.stdout is None:
             raise BadRequest("standard output is closed")
-        # sys.stdout may be unbuffered, and would then drop the rest of a short write.
+        # Use a buffered file, since sys.stdout may be unbuffered and would then drop the rest of a
+        # short write.
         with os.fdopen(sys.stdout.fileno(), "wb", closefd=False) as file:
             yield file
     elif path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.

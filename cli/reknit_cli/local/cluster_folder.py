@@ -100,7 +100,10 @@ class ClusterFolder:
         return manifest
 
     def add_profiles(self, schemes: Mapping[str, Scheme], *, allow_weak: bool = False) -> Authority:
-        """Sign a manifest with these profiles. They cannot be removed, so a weak one is refused."""
+        """Sign a manifest that adds these profiles.
+
+        A profile can never be removed, so one that weakens the cluster needs `allow_weak`.
+        """
         with self._at_latest_manifest() as authority:
             known = in_use(authority.manifest)
             if new := new_among(schemes, authority.manifest):
@@ -114,7 +117,7 @@ class ClusterFolder:
         return authority
 
     def add_group(self, nodes: int | None, schemes: dict[str, Scheme]) -> tuple[Authority, str]:
-        """Add a group, and return its name too.
+        """Add a group of nodes, and return the authority and the group's name.
 
         The group gets `schemes`, and every existing profile that has a scheme for its number of
         nodes.
@@ -202,7 +205,7 @@ class ClusterFolder:
         return [self.credentials(identity.name) / credentials.CERTIFICATE for identity in present]
 
     def upgrade(self, require_ready: "Callable[[Replies | None], None]") -> Authority:
-        """Sign a manifest that has clients write the newest format, unless they do already."""
+        """Sign a manifest that switches clients to the newest format, unless one already does."""
         with self._at_latest_manifest() as authority:
             if authority.manifest.payload_format < SIGNED_FORMAT:
                 require_ready(self._replies)
@@ -231,7 +234,10 @@ class ClusterFolder:
 
     @contextmanager
     def _at_latest_manifest(self) -> Iterator[Authority]:
-        """Fetch the latest manifest and yield the authority; then update the services' copies."""
+        """Lock the admin's keys, catch up with the latest manifest, and yield the authority.
+
+        After the block, each credentials folder here gets the authority's manifest.
+        """
         from reknit_cli.local.latest_manifest import catch_up
 
         with self._with_admin_keys() as authority:
@@ -239,7 +245,7 @@ class ClusterFolder:
             catch_up(authority, self._service_manifests(authority), here)
             yield authority
             for identity in self._local_services(authority.manifest):
-                with suppress(Refused):  # The rollout reports a running service that refuses.
+                with suppress(Refused):  # If a running service refuses too, the rollout reports it.
                     self._credentials_of(identity).adopt(authority.signed_manifest.decode())
 
     @contextmanager
@@ -250,7 +256,7 @@ class ClusterFolder:
             yield Authority(self.admin)
 
     def _service_manifests(self, authority: Authority) -> "dict[str, ManifestCopy]":
-        """Return each service's manifest: by asking, or without a coordinator from its folder."""
+        """Return each service's manifest: by a call or, with no coordinator, from its folder."""
         from reknit_cli.local.latest_manifest import poll_services
 
         if self.coordinator is None:
@@ -313,7 +319,7 @@ class ClusterFolder:
             token = read_client_env(self.client_env).get("REKNIT_TOKEN", "")
         text = f"REKNIT_ADDR={address}\nREKNIT_TOKEN={token}\nREKNIT_COORDINATOR={coordinator}\n"
         if (folder := str(self.credentials(GATEWAY))).isprintable():
-            # Some programs that read env files keep the quotes.
+            # Quote only if needed, since some programs that read env files keep the quotes.
             is_plain = re.fullmatch(r"[\w./-]+", folder)
             text += f"REKNIT_CREDENTIALS={folder if is_plain else quote(folder)}\n"
         write_file(self.client_env, text.encode())

@@ -1,8 +1,8 @@
 """Finds the cluster's latest manifest, before the admin's command signs the next one.
 
 The admin's folder may be an old copy. A manifest signed from that copy would undo every later
-change, such as a node's retirement. No service can forge a signed manifest, so the only risk is to
-miss one.
+change, such as a node's retirement. No service can forge a signed manifest, so any service's copy
+can be believed, and the only risk is to miss the newest.
 """
 
 import asyncio
@@ -113,7 +113,7 @@ def catch_up(
 
 
 def _require_no_unproven_replacement(manifest: Manifest, held: Mapping[str, ManifestCopy]) -> None:
-    """Refuse a manifest that replaces a node with no history to show that it is the later one.
+    """Refuse a manifest that changes a node's identity, unless its history proves it newer.
 
     Release 0.1 kept no history, so its manifest could be putting a retired node back in its slot.
     """

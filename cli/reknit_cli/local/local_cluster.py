@@ -26,8 +26,8 @@ from reknit_cluster.telemetry.metrics_port import write_target
 
 HOST = "127.0.0.1"
 _START_S = 60.0
-# These are below the ephemeral ports, so that no outgoing connection can take a service's port
-# while the service restarts.
+# The ports for services. They are below the ephemeral ports, so that no outgoing connection can
+# take a service's port while the service restarts.
 _SERVICE_PORTS = range(20000, 32000)
 
 
@@ -169,7 +169,7 @@ class _Commands:
     _stamp: int | None = None
 
     def __call__(self) -> dict[str, Command]:
-        # The coordinator's copy of the manifest is written last, after any new node's credentials.
+        # Watch the coordinator's manifest: it is written only after any new node's credentials.
         watched = self.folder.credentials(COORDINATOR) / MANIFEST
         stamp = watched.stat().st_mtime_ns if watched.exists() else 0
         if stamp != self._stamp and (manifest := self.folder.manifest()):
@@ -186,7 +186,8 @@ class _Commands:
             environment = {CATALOG: self.catalog} if self.catalog else {}
             options += [*data, "--listen", self.coordinators[place]]
         else:
-            first = place % len(self.coordinators)  # Each gateway tries a different one first.
+            # Each service starts its list at a different coordinator, to spread the load.
+            first = place % len(self.coordinators)
             in_turn = self.coordinators[first:] + self.coordinators[:first]
             options += ["--coordinator", ",".join(in_turn), *data * (service.role is Role.NODE)]
             options += ["--listen", self.gateways[place] if kind == GATEWAY else f"{HOST}:0"]

@@ -33,15 +33,13 @@ def parse_profiles(options: Sequence[str]) -> dict[str, Scheme]:
 
 
 def with_default(nodes: int | None, schemes: dict[str, Scheme]) -> tuple[int, dict[str, Scheme]]:
-    """Return the number of nodes, and the schemes with a default added: Shamir with a majority."""
+    """Return the number of nodes and the schemes, adding a majority Shamir default if absent."""
     nodes = nodes or next((scheme.n for scheme in schemes.values()), DEFAULT_NODES)
     return nodes, {DEFAULT_PROFILE: parse_spec(f"shamir:n={nodes},need={nodes // 2 + 1}")} | schemes
 
 
 def audited(schemes: Mapping[str, Scheme], *sizes: int) -> dict[str, str]:
-    """Return the schemes' specs. Raises unless each fits one of the group `sizes` and leaks
-    nothing.
-    """
+    """Return the schemes' specs. Raises if one fits none of the group `sizes`, or leaks."""
     for name, scheme in schemes.items():
         if scheme.n not in sizes:
             nodes = " or ".join(map(str, sorted(set(sizes))))

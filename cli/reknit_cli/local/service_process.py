@@ -45,7 +45,8 @@ def reuse_large_buffers() -> None:
     slows a large put badly.
     """
     if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold, arena_max = -1, -3, -8  # From malloc.h.
+        # mallopt's parameter numbers, from malloc.h.
+        trim_threshold, mmap_threshold, arena_max = -1, -3, -8
         for setting, value in {
             trim_threshold: 64 * MIB,
             mmap_threshold: 16 * MIB,

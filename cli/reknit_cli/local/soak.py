@@ -137,7 +137,7 @@ def _drill(
 ) -> dict[str, Any]:
     """Run a drill on one random node.
 
-    Never on more, because the writes that go on meanwhile may be on only `need + 1` nodes.
+    A soak never strikes two nodes at once, because a concurrent write may be on only `need + 1`.
     """
     node, fault = secrets.choice(nodes), secrets.choice(faults)
     try:

@@ -21,7 +21,7 @@ _POLL_S = 0.05
 # The shortest and the longest pause before a restart. The pause doubles while a service keeps
 # failing as it starts.
 _PAUSE_S = (0.25, 5.0)
-# The status of a service that reported an error. Signals and drills give others.
+# The exit status of a service that reported an error. A signal or a drill gives another status.
 _FAILED_TO_START = 1
 _STOP_S = 4.0
 
@@ -64,7 +64,7 @@ class Supervisor:
         before_restart: Callable[[], None],
         report: Callable[[str], object],
     ) -> None:
-        """`commands` returns the services that should be running. The supervisor polls it."""
+        """`commands` is polled, and returns the services that should be running."""
         self.children = {name: Child(name, root / name, c) for name, c in commands().items()}
         self._root, self._commands = root, commands
         self._restart, self._before_restart, self._report = restart, before_restart, report
@@ -86,7 +86,7 @@ class Supervisor:
 
     def _watch(self) -> None:
         while not self._stopping.wait(_POLL_S):
-            # The cluster's folder may be in the middle of a change.
+            # Ignore errors, since the cluster's folder may be half changed. The next poll retries.
             with suppress(OSError, ReknitError):
                 self._reconcile(self._commands())
             for child in self.children.values():
@@ -140,7 +140,8 @@ class Supervisor:
                 }
                 | {**child.command.environment, SUPERVISOR_PIPE: str(self._pipe[0])},
                 pass_fds=[self._pipe[0]],
-                start_new_session=True,  # Only the supervisor gets Ctrl-C, and stops them in order.
+                # Ctrl-C then reaches only the supervisor, which stops the services in order.
+                start_new_session=True,
             )
         write_file(child.folder / "pid", f"{child.process.pid}\n".encode())
 

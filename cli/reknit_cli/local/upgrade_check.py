@@ -7,8 +7,9 @@ from reknit_cluster.model.manifest import SIGNED_FORMAT
 
 
 def require_ready(replies: Replies | None, *, force: bool, offline: bool) -> None:
-    """Raise if a service is too old. Without `force`, a silent service or an old client also
-    raises.
+    """Raise if a service is too old for the new format.
+
+    Unless `force` is set, also raise if a service is silent or an old client has called lately.
     """
     if replies is None:
         if not offline:

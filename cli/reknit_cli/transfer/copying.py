@@ -32,7 +32,7 @@ async def copy(
     recursive: bool,
     dry_run: bool,
 ) -> list[tuple[FileOrSecret, FileOrSecret]]:
-    """Copy, and return each pair of an origin and its copy. A dry run only returns the pairs."""
+    """Run `reknit cp`, and return the (origin, copy) pairs. A dry run copies nothing."""
     if not source.startswith(SECRET_MARK) and not target.startswith(SECRET_MARK):
         error = BadRequest(f"one side must be in Reknit: write it as {SECRET_MARK}NAME")
         raise with_hint(error, f"reknit cp -r ./certs {SECRET_MARK}prod/certs")

@@ -28,7 +28,7 @@ async def fetch(client: AsyncSecrets, prefixes: Sequence[str], *, upper: bool) -
 
 
 def variables(values: Mapping[str, bytes], folder: str, *, upper: bool) -> dict[str, bytes]:
-    """Name each value by its secret's name after `folder`, with _ for what a shell disallows."""
+    """Key each value by a variable name: its secret's name after `folder`, made shell-safe."""
     names: dict[str, str] = {}
     for name, value in values.items():
         variable = re.sub(r"[^A-Za-z0-9_]|^(?=[0-9])", "_", name.removeprefix(folder))
@@ -51,7 +51,7 @@ def exec_command(
     program = command[0] if "/" in command[0] else shutil.which(command[0])
     if not program:
         fail(f"there is no command {command[0]!r}", "check its name, and PATH", _NO_SUCH_COMMAND)
-    # Python ignores these two signals, and the program would inherit that.
+    # Restore the two signals that Python ignores, or the program would ignore them too.
     for number in (signal.SIGPIPE, signal.SIGXFSZ):
         signal.signal(number, signal.SIG_DFL)
     given = {os.fsencode(key): os.fsencode(value) for key, value in inherited.items()}

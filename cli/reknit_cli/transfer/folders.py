@@ -54,7 +54,8 @@ async def value_of(client: AsyncSecrets, name: str, bytes_max: int) -> bytes | N
                     if len(value) > bytes_max:
                         return None
         except NotFound:
-            # With part of a value, the version was removed in mid-read, so try for a newer one.
+            # If part of a value had arrived, its version was removed in mid-read: try the new
+            # latest.
             if not value:
                 raise
         else:

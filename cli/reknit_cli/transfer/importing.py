@@ -25,7 +25,7 @@ async def store(client: AsyncSecrets, values: Mapping[str, bytes]) -> dict[str, 
 
 
 async def current(client: AsyncSecrets, name: str, bytes_max: int) -> bytes | None:
-    """Return a secret's value, or None if it is absent, too large or closed to this token."""
+    """Return a secret's value, or None if it is absent, too large or unreadable by this token."""
     with suppress(NotFound, Forbidden):  # The token may be allowed to write and not to read.
         return await folders.value_of(client, name, bytes_max)
     return None

@@ -148,7 +148,7 @@ def _yaml(text: str) -> _Tree:
 
 
 def _from_node(node: yaml.Node, budget: Iterator[int]) -> _Tree:
-    """Convert a YAML node. Each node uses up one item of `budget`, which bounds aliases' growth."""
+    """Convert a YAML node. Each takes one item of `budget`, which stops an alias bomb."""
     line = node.start_mark.line + 1
     if next(budget, None) is None:
         raise _BadLine(line, "is repeated by too many aliases")

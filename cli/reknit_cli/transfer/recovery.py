@@ -63,7 +63,7 @@ def _recover(folders: Sequence[Path], out: Path, warn: Callable[[str], object]) 
             shares[share.extent.label.name, share.extent.label.version_id.hex()].append(share)
         wanted = list(_versions_to_recover(_agreed_records(found, shares, warn), shares))
         _warn_of_weak_versions([item for _, item in wanted], shares, warn)
-        # In reverse order, so that when `a` and `a/b` are both names, the path `a` is a folder.
+        # Restore `a/b` before `a`: if both are names, the path `a` must become a folder.
         for path, item in sorted(wanted, key=lambda pair: pair[0], reverse=True):
             if item.state != DELETED:
                 _restore(item, shares[item.name, item.version_id], path, out, scratch)
@@ -102,8 +102,8 @@ def _agreed_records(
 ) -> dict[_Key, Record]:
     """Return the latest catalog record of each version, from the copies that the nodes keep.
 
-    No key is at hand to check the records' signatures. So warn wherever the word of one folder
-    alone would hide a secret.
+    The coordinators' seal key is not at hand, so the records cannot be authenticated. A warning is
+    therefore given wherever one folder's record alone would hide a secret.
     """
     claims: dict[_Key, dict[Path, Record]] = defaultdict(dict)
     records: dict[_Key, Record] = {}
@@ -130,7 +130,7 @@ def _agreed_records(
 def _warn_of_weak_versions(
     items: Sequence[Outcome], shares: dict[_Key, list[Share]], warn: Callable[[str], object]
 ) -> None:
-    """Warn of a latest version that so few folders hold that they could have forged it.
+    """Warn if a name's latest version is in so few folders that they could have forged it.
 
     No manifest is at hand to say which schemes are allowed, so a few nodes could have added a
     version under a scheme that needs only their own shares.
@@ -161,7 +161,7 @@ def _state_of(record: Record) -> str:
 def _versions_to_recover(
     records: dict[_Key, Record], shares: dict[_Key, list[Share]]
 ) -> Iterator[tuple[str, Outcome]]:
-    """Yield each name's latest version, and each put with no commit record, with its path."""
+    """Yield the output path and `Outcome` of each latest version, and each uncommitted put."""
     by_number = sorted(records.values(), key=lambda record: (record.version, record.sequence))
     latest = {record.name: record for record in by_number if record.version and not record.found}
     for name, record in latest.items():

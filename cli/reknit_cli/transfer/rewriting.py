@@ -1,4 +1,4 @@
-"""`reknit rewrite`: stores secrets again, to sign them or for a scheme that no move can reach."""
+"""`reknit rewrite`: stores secrets again, to sign them, or to change scheme where no move can."""
 
 import asyncio
 from contextlib import aclosing, suppress
@@ -15,7 +15,7 @@ from reknit_cluster.limits import SHIPPED
 async def rewrite(
     client: AsyncSecrets, prefix: str, profile: str | None, *, destroy_old: bool, unsigned: bool
 ) -> int:
-    """Return how many secrets got a new version. A secret that changes meanwhile is skipped.
+    """Store each secret again, and return how many. One that changes meanwhile is skipped.
 
     With `unsigned`, only the secrets in format 1 are rewritten, by default under their own
     profiles.

@@ -155,9 +155,10 @@ async def _copy_key(client: AsyncSecrets, source: SourceMount, key: str, name: s
         found = await client.read(name)
         here, latest = found.data, found.version
     if is_new and (kept or len(values) > limits.MOUNT_VERSIONS_KEPT):
-        # Retention is set only on a new name. On another, it could destroy existing versions.
+        # Set retention only on a new name. On an existing name, it could destroy versions.
         await client.configure(name, max_versions=max(kept, len(values)))
-    # Resume an import that was cut short. Any other existing name gets only the latest value.
+    # If the name's current value is one of Vault's versions, an earlier import was cut short, so
+    # copy only the later versions. Any other existing name gets only the latest value.
     if not is_new:
         values = values[len(values) - values[::-1].index(here) :] if here in values else values[-1:]
     for value in values:

@@ -79,7 +79,7 @@ class ClusterClient:
         only: Collection[str] = (),
         before_large: Callable[[], Awaitable[None]] | None = None,
     ) -> Download:
-        """Begin to read a version, or the latest for 0. `only` limits which nodes are asked."""
+        """Begin to read a version (0 means the latest). `only` limits which nodes are asked."""
         while True:
             download = Download(self.downloads, token, normalise_name(name), only)
             try:
@@ -156,7 +156,10 @@ class ClusterClient:
     async def describe(
         self, token: str, name: str, *, after: int = 0, only: int | None = None, kv: bool = False
     ) -> wire.History:
-        """Return a name's metadata, with a page of its versions or `only` one; 0 is the latest."""
+        """Return a name's metadata, and a page of its versions or just version `only`.
+
+        `only=0` asks for the latest version.
+        """
         request = wire.HistoryRequest(
             token=self.cluster.for_coordinator(token),
             name=normalise_name(name),

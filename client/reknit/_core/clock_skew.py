@@ -8,7 +8,7 @@ from reknit_protos.coordinator_pb2 import Status
 
 
 def judge_clocks(status: Status, cluster: Cluster) -> dict[str, float]:
-    """Add clock warnings to a status that has just arrived, and correct its health if need be.
+    """Add clock warnings to a status that has just arrived, and correct `health` and `writable`.
 
     A service whose clock is too far ahead of this client's refuses the client's short-lived tokens,
     so it cannot take writes. Returns how many seconds each clock is ahead of the median clock.

@@ -50,7 +50,7 @@ class Cluster:
         self.caller(token).require(operation, name)
 
     def caller(self, token: str) -> Principal:
-        """Return the holder of a token, as far as a client can tell: it knows of no revocation."""
+        """Return a token's principal. Revocation is not checked: only the services know of it."""
         return self.tokens.authenticate(token, self._me)
 
     def for_coordinator(self, token: str) -> str:
@@ -72,7 +72,7 @@ class Cluster:
         return await self._coordinators.ask_once(method, request)
 
     def link(self, node: Member, address: str) -> Link:
-        """Return a link to a node. An empty address means that the node is down, and raises."""
+        """Return a link to a node. Raises Unreachable for an empty address: the node is down."""
         if not address:
             raise self.roster.down_error(node)
         return self._network.link(node.identity, address)

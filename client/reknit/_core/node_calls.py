@@ -35,7 +35,7 @@ class NodeCalls(Generic[T]):
         self.are_slow = False
         """Whether the last call of `outcomes` returned because its wait timed out."""
         self._unwatched: list[asyncio.Future[T]] = []
-        """Calls with no callback yet. A call that ends before anyone waits never needs one."""
+        """Calls with no done-callback yet. `_wait` adds one only to calls that are still open."""
         self._waker: asyncio.Future[bool] | None = None
         self._lacking = 0
         """How many more calls must end before `outcomes` returns."""
@@ -129,7 +129,7 @@ def too_few(
 
 
 def require_write_quorum(scheme: Scheme, failures: Mapping[Member, ReknitError]) -> None:
-    """Raise unless enough of a group's nodes are left for a write, without those that failed."""
+    """Raise unless a write quorum is left once the nodes in `failures` are taken out."""
     if (left := scheme.n - len(failures)) < write_quorum(scheme):
         raise too_few("write", write_quorum(scheme), left, failures)
 

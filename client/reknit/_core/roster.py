@@ -67,7 +67,7 @@ class Roster:
         return absent
 
     async def refresh(self, *, unless_fresh: bool = False) -> None:
-        """Fetch the roster, and any newer manifest, from the coordinator.
+        """Fetch the roster and any newer manifest, or with `unless_fresh` keep a recent roster.
 
         A roster that shows any trouble never counts as fresh: a node that was down may be back,
         and must not miss a write.
@@ -110,5 +110,5 @@ class Roster:
 
 
 def _too_far_ahead(service: str, ahead_s: float) -> Unavailable:
-    """A service whose clock is far ahead rejects a freshly narrowed token as expired."""
+    """Return the error for a service whose clock is so far ahead that tokens look expired."""
     return Unavailable(f"the clock of {service} is {span_text(ahead_s)} ahead of this client's")

@@ -116,7 +116,7 @@ def encode(author: Author, segment: Segment, random: Callable[[int], bytes]) -> 
 
 
 def open_payload(label: Label, number: int, last: bool, payload: bytes) -> bytes | None:
-    """Return a payload's data, or None if its tag or signature fails. Parses only after both."""
+    """Return a payload's data, or None if its tag or signature fails. Checks before parsing."""
     if not _is_authentic(label, number, last, payload):
         return None
     found, length = _PREFIX.unpack_from(payload, _TAGGED_FROM)
@@ -128,7 +128,10 @@ def open_payload(label: Label, number: int, last: bool, payload: bytes) -> bytes
 
 
 def _is_authentic(label: Label, number: int, last: bool, payload: bytes) -> bool:
-    """Check the tag and, if the label calls for one, the signature. A payload cannot opt out."""
+    """Check the tag, and the signature if the label is of the signed format.
+
+    The label decides, not the payload's own format number, which a forger could lower.
+    """
     if len(payload) < _overhead_bytes(label):
         return False
     key, signed_to = payload[:_KEY_BYTES], len(payload) - SIGNATURE_BYTES * label.is_signed

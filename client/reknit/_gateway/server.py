@@ -100,7 +100,7 @@ async def serve_gateway(
 
 
 async def _clear_token_cache(cluster: Cluster) -> None:
-    """Drop the cached tokens regularly, so that an idle gateway's memory can read no secret."""
+    """Drop the cached tokens regularly, so that an idle gateway's memory holds none to steal."""
     while True:
         await asyncio.sleep(NARROW_AGAIN_S)
         cluster.tokens.forget()

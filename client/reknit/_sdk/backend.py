@@ -11,7 +11,7 @@ Document: TypeAlias = dict[str, Any]
 
 
 class OpenedValue(NamedTuple):
-    """A read that has begun. `size` is the whole value's, wherever `pieces` starts."""
+    """A read that has begun. `size` is the whole value's, even if `pieces` starts midway."""
 
     version: int
     size: int

@@ -134,7 +134,7 @@ class _ClientOverBlockingHttp(AsyncClient):
 
 
 class _LoopThread:
-    """The event loop of all blocking direct clients in a process. gRPC ties itself to one loop."""
+    """The one event loop that a process's blocking direct clients share, as gRPC needs."""
 
     _instance: "_LoopThread | None" = None
     _starting = threading.Lock()
@@ -153,7 +153,8 @@ class _LoopThread:
     def run(self, work: Awaitable[T]) -> T | None:
         if self._pid != os.getpid():
             raise SetupError("gRPC does not survive a fork: use DirectClient only after it")
-        if sys.is_finalizing():  # An unfinished iterator is being closed, and the thread is gone.
+        if sys.is_finalizing():
+            # Python is exiting and closing an unfinished iterator, and the loop's thread is gone.
             return None
 
         async def awaited() -> T:

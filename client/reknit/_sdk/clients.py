@@ -34,7 +34,8 @@ class AsyncDirectClient(AsyncSecrets):
         credentials: str | os.PathLike[str] | None = None,
         retry_s: float | None = None,
     ) -> None:
-        from reknit._sdk.direct import DirectBackend  # Late, since it loads gRPC and numpy.
+        # Imported late, since it loads gRPC and numpy.
+        from reknit._sdk.direct import DirectBackend
 
         settings = find_direct_settings(coordinator, credentials, token)
         super().__init__(DirectBackend(*settings), retry_s)
@@ -98,7 +99,7 @@ class AsyncClient(AsyncSecrets):
         admin: Sequence[str] = (),
         ttl_s: int = limits.TOKEN_TTL_S,
     ) -> dict[str, Any]:
-        """Return a narrower token, as "token" and "id". Each right is a list of prefixes."""
+        """Issue a narrower token, and return its "token" and "id". Rights are lists of prefixes."""
         rights = {"read": read, "write": write, "admin": admin}
         if any(isinstance(prefixes, str) for prefixes in rights.values()):
             raise BadRequest("each right is a list of prefixes, and not one string")
@@ -121,7 +122,8 @@ class AsyncClient(AsyncSecrets):
         Give the token's id, the token itself, or "self" for this client's own.
         """
         headers, text = {"Prefer": "return=representation"}, token_id.strip()
-        if _TOKEN.fullmatch(text):  # A token revokes itself, to keep it out of the URL.
+        if _TOKEN.fullmatch(text):
+            # Given a whole token, have it revoke itself, so that it stays out of the URL.
             headers["Authorization"], text = f"Bearer {text}", "self"
         work = partial(self._http.json, "DELETE", f"tokens/{_path_segment(text)}", headers=headers)
         return await self._retrier().write(work, lambda: True)

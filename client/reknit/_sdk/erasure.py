@@ -1,4 +1,4 @@
-"""Confirms with the nodes themselves that shares are erased, since a coordinator could fake that.
+"""Asks the nodes themselves whether shares are erased, since a coordinator could lie about it.
 
 A share's id changes with each refresh. So a destroy or a refresh has worked if no node still lists
 an id that some node listed beforehand. A node that lies can keep its own shares undetected.
@@ -26,7 +26,7 @@ class Verdict:
     """The nodes that answered, and hold nothing that they should not."""
     problems: list[str]
     warnings: list[str]
-    """What could not be checked, or may have an innocent cause."""
+    """Messages about nodes that could not be checked, and leftovers that may be harmless."""
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ class ErasureCheck:
     async def _list(
         self, survey: Survey, node: str, note: Callable[[Document], None], *, fates: bool
     ) -> list[str]:
-        """Pass each of a node's shares to `note`. Returns the node's set-aside data folders."""
+        """Pass each of a node's shares to `note`. Returns the folders of its set-aside stores."""
         prefix = survey.prefix.removeprefix(LOST_AND_FOUND) if survey.is_name else survey.prefix
         after = pages = 0
         while True:

@@ -48,7 +48,10 @@ class AsyncSecrets:
         idempotency_key: str | None = None,
         on_progress: Progress | None = None,
     ) -> Secret:
-        """Store a new version. With `if_version`, only if that is the latest; 0 means no version.
+        """Store a new version of a secret.
+
+        With `if_version`, the put succeeds only if that version is the current one. `if_version=0`
+        requires that the name has no current version.
 
         The value is stored once, however often this call retries. To make a later call count as a
         retry too, give both calls the same random `idempotency_key`.
@@ -117,7 +120,9 @@ class AsyncSecrets:
         destroy: bool = False,
         if_version: int | None = None,
     ) -> None:
-        """Hide a version, by default the latest. `destroy` erases it for good: by default, all.
+        """Hide a version, or with `destroy` erase it for good.
+
+        With no `version`, a delete hides the latest version, and a destroy erases every version.
 
         A failed try is repeated only if it certainly had no effect. Otherwise the second try could
         remove a newer version.
@@ -133,7 +138,7 @@ class AsyncSecrets:
         return Secret(name, await self._retrier().write(work))
 
     async def secrets(self, prefix: str = "") -> AsyncGenerator[Secret, None]:
-        """Yield the secrets whose names start with `prefix`, by name."""
+        """Yield the secrets whose names start with `prefix`, in order of name."""
         prefix, after = normalise_fragment(prefix, "prefix"), ""
         while True:
             page = await self._retrier().read(partial(self._backend.page, prefix, after))
@@ -169,7 +174,10 @@ class AsyncSecrets:
         delete_after_s: float | None = None,
         custom: Mapping[str, str | None] | None = None,
     ) -> None:
-        """Change the settings that are given. In `custom`, which is not secret, None removes."""
+        """Change the given settings of a name, and leave the others alone.
+
+        `custom` is metadata that is not secret. A value of None in it removes that key.
+        """
         require_retention(max_versions or 0, delete_after_s or 0)
         require_custom({key: text or "" for key, text in (custom or {}).items()})
         fields = {
@@ -191,7 +199,7 @@ class AsyncSecrets:
         return await self._erasure.survey(text, is_name=name is not None)
 
     async def confirm_erased(self, before: Survey, *, version: int | None = None) -> Verdict:
-        """Ask each node again: after a refresh of the surveyed prefix, or a destroy of the name.
+        """Check with each node that a refresh or a destroy erased the shares surveyed in `before`.
 
         Give `version` if only that version was destroyed.
         """

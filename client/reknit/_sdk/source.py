@@ -36,7 +36,7 @@ class Source:
         self._start: int | None = None
         """Where a seekable file stood at first. None for any other value."""
         self._kept: list[bytes] | None = []
-        """What has been taken from the value so far, or None once a stream has given too much."""
+        """The pieces read so far, kept for a retry. None once they exceed SEGMENT_BYTES."""
         self.size: int | None = None
         self._value: Any = value
         self._has_ended = False
@@ -74,7 +74,7 @@ class Source:
         for earlier in self._kept or ():
             yield earlier
         while not self._has_ended:
-            # A cancelled read may lose a piece, so `_kept` counts as incomplete until it returns.
+            # A read that is cancelled may lose a piece, so `_kept` is None until the read returns.
             kept, self._kept = self._kept, None
             taken = await self._next()
             piece, self._has_ended = taken or b"", taken is None

@@ -77,7 +77,8 @@ class Http:
             kind = NotSent if self._has_answered else NeverAnswered
             raise kind(f"cannot reach the gateway at {self.address}: {_reason(error)}") from None
         except httpx.HTTPError as error:
-            self._has_answered = True  # Some server accepted the connection, and may be restarting.
+            # A server accepted the connection, so the address is right and a retry may succeed.
+            self._has_answered = True
             raise Unreachable(
                 f"the request to {self.address} broke off: {_reason(error)}"
             ) from None
@@ -86,7 +87,10 @@ class Http:
         return response.aiter_bytes()
 
     def not_a_gateway(self, response: httpx.Response) -> Unreachable:
-        """Return the error for a foreign answer. Only one that may be a proxy's is retried."""
+        """Return the error for an answer that is not a gateway's.
+
+        It is retried only if the status (5xx, 408 or 429) could come from a proxy in front of one.
+        """
         message = f"{self.address} answered {response.status_code}, but not as a gateway"
         is_a_proxy = response.is_server_error or response.status_code in (408, 429)
         return Unreachable(message) if is_a_proxy else NeverAnswered(message)

@@ -28,12 +28,12 @@ ALL_RIGHTS = ((Operation.READ, ""), (Operation.WRITE, ""), (Operation.ADMIN, "")
 
 @dataclass(frozen=True)
 class Principal:
-    """A caller, with all that is needed to decide what the caller may do."""
+    """An authenticated caller: the ids, rights and expiry that were read from its token."""
 
     lineage: tuple[str, ...]
-    """The ids of the tokens that the caller's came from, the root's first, and then its own."""
+    """The ids of the root token, of each token derived on the way, and last the caller's own."""
     prefixes: Mapping[Operation, tuple[str, ...]]
-    """For each operation, the encoded prefixes of the names on which the caller has it."""
+    """For each operation, the percent-encoded name prefixes on which the caller may perform it."""
     expires_at: float
 
     @property
@@ -41,11 +41,11 @@ class Principal:
         return self.lineage[-1]
 
     def may(self, operation: Operation, name: str = "") -> bool:
-        """Given a prefix as `name`, say whether the caller may act on every name under it."""
+        """Say whether the operation is allowed on `name`, and on every name under it."""
         return quote(name).startswith(self.prefixes.get(operation, ()))
 
     def require(self, operation: Operation, name: str = "") -> "Principal":
-        """Return this principal, or raise Forbidden."""
+        """Return this principal if it may perform the operation on `name`. Else raise Forbidden."""
         if not self.may(operation, name):
             raise Forbidden(f"the token has no {operation} right on {name or 'everything'!r}")
         return self

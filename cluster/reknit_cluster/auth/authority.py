@@ -24,7 +24,7 @@ AUTHORITY_KEY = "authority.key"
 TOKEN_KEY = "token.key"
 AUTHORITY_LIFE = timedelta(days=30 * 365)
 CERTIFICATE_LIFE = timedelta(days=10 * 365)
-BACKDATING = timedelta(days=1)  # For hosts whose clocks are behind.
+BACKDATING = timedelta(days=1)  # Certificates start this early, for hosts whose clocks are behind.
 
 
 class Authority:
@@ -51,7 +51,10 @@ class Authority:
     def create(
         cls, folder: Path, nodes: int, profiles: Mapping[str, str], *, drills: bool, groups: int = 1
     ) -> "Authority":
-        """Found a cluster. The manifest is written last, and marks the folder as complete."""
+        """Make a new cluster's keys and first manifest in `folder`.
+
+        The manifest is written last, so its presence marks the folder as complete.
+        """
         cluster = secrets.token_hex(8)
         key, token_keys = ec.generate_private_key(ec.SECP256R1()), KeyPair()
         name = _common_name(f"Reknit {cluster}")
@@ -74,7 +77,7 @@ class Authority:
         self._sign_next(_with_profiles(self.manifest, profiles))
 
     def add_group(self, nodes: int, profiles: Mapping[str, str]) -> str:
-        """Return the new group's name."""
+        """Sign a manifest with one more group of `nodes` nodes, and return the group's name."""
         self._sign_next(_with_profiles(_with_group(self.manifest, nodes), profiles))
         return list(self.manifest.groups)[-1]
 
@@ -104,11 +107,11 @@ class Authority:
         self._sign_next(replace(self.manifest, payload_format=SIGNED_FORMAT))
 
     def verified(self, signed: bytes) -> Manifest:
-        """Parse a manifest that some copy of this folder signed. Raises SetupError."""
+        """Parse a manifest. Raises SetupError unless this admin key signed it."""
         return Manifest.verified(signed, self._key.public_key())
 
     def keep(self, signed: bytes) -> None:
-        """Make this the manifest from which the next one follows."""
+        """Store a signed manifest as the current one, on which the next change builds."""
         manifest = self.verified(signed)
         write_file(self._folder / credentials.MANIFEST, signed)
         self.manifest, self.signed_manifest = manifest, signed
@@ -120,7 +123,8 @@ class Authority:
         write_file(folder / credentials.CERTIFICATE, self._certify(identity, key, CERTIFICATE_LIFE))
         write_file(folder / credentials.AUTHORITY, self._certificate_pem)
         if identity.role is Role.COORDINATOR:
-            # Derived, so that a coordinator with new credentials knows the old one's records.
+            # The seal key authenticates the coordinators' records. It is derived from the admin
+            # key, so that a coordinator with new credentials can verify the old one's records.
             secret = self._key.private_numbers().private_value.to_bytes(32)
             seal_key = blake3(secret, derive_key_context="reknit 1 seal key").hexdigest()
             write_file(folder / credentials.SEAL_KEY, f"{seal_key}\n".encode())
@@ -135,11 +139,11 @@ class Authority:
         write_file(folder / credentials.CERTIFICATE, self._certify(identity, key, life))
 
     def issue_token(self, rights: Iterable[Right] = ALL_RIGHTS) -> str:
-        """Return a token with each operation on the names that start with its prefix."""
+        """Return a root token with these rights, each an operation on a prefix of names."""
         return tokens.issue(self._token_key, rights)
 
     def _sign_next(self, manifest: Manifest) -> None:
-        """The new manifest is stored before anyone sees it, so no number is used twice."""
+        """Number, sign and store a manifest. Storing it at once keeps its number from reuse."""
         history = (self.manifest.digest, *(self.manifest.history or ()))
         self.keep(replace(manifest, number=manifest.number + 1, history=history).signed(self._key))
 

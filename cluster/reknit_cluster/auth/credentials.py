@@ -89,14 +89,20 @@ class Credentials:
                 self._signed_manifest, self.manifest = signed.encode(), manifest
 
     def _take_manifest_from_folder(self) -> None:
-        """The admin's tool may have written a newer manifest, which must not be overwritten."""
+        """Load the folder's manifest if it is newer, so that `adopt` cannot overwrite it.
+
+        The admin's commands may write a manifest straight into the folder.
+        """
         with suppress(SetupError):
             signed = read_file(self._folder / MANIFEST, "the manifest")
             if (manifest := Manifest.verified(signed, self._signer)).extends(self.manifest):
                 self._signed_manifest, self.manifest = signed, manifest
 
     async def follow(self, runtime: Runtime) -> NoReturn:
-        """Take up a new certificate or manifest from the folder. Raises once a node is retired."""
+        """Poll the folder for a new certificate or manifest, for as long as the service runs.
+
+        Raises SetupError once this service is a node that the manifest no longer lists.
+        """
         seen = None
         while True:
             with suppress(OSError):
@@ -124,7 +130,7 @@ class Credentials:
         return True
 
     def seal_key(self) -> bytes:
-        """Return the key with which coordinators, and nobody else, seal their records."""
+        """Return the key that authenticates (seals) catalog records. Only coordinators hold it."""
         path = self._folder / SEAL_KEY
         with suppress(ValueError):
             if len(key := bytes.fromhex(read_file(path, "the seal key").decode("utf-8-sig"))) == 32:
@@ -132,7 +138,7 @@ class Credentials:
         raise SetupError(f"{path} is damaged: remove this folder, and run `reknit init` again")
 
     def keep_addresses(self, addresses: Mapping[str, str]) -> None:
-        """Note where the nodes are, for when no coordinator can say. Blocks, and never fails."""
+        """Save the nodes' addresses, for when no coordinator answers. Blocks; ignores errors."""
         with suppress(OSError):
             if self._folder.is_dir() and addresses != self.kept_addresses():
                 write_file(self._folder / ADDRESSES, json.dumps(addresses).encode())
@@ -146,7 +152,7 @@ class Credentials:
             return {}
 
     def manifest_after(self, number: int) -> str:
-        """Return the signed manifest if it is newer than that number, or else nothing."""
+        """Return the signed manifest if its number is above `number`, or else ""."""
         return self._signed_manifest.decode() if self.manifest.number > number else ""
 
     @property

@@ -29,7 +29,7 @@ def sign(
 
 
 def require_signed(order: MoveOrder, tokens: Tokens, me: Identity) -> None:
-    """Raise unless a live admin of every name gave this very order."""
+    """Raise unless an unexpired, unrevoked admin token for all names made this exact order."""
     tokens.authenticate(order.token, me, move=_terms(order)).require(Operation.ADMIN)
 
 
@@ -47,7 +47,7 @@ def move_of(order: MoveOrder, label: Label, manifest: Manifest) -> Move:
 
 
 def moved(order: MoveOrder, share: Extent, plan_digest: bytes) -> Extent:
-    """Return what a share's extent becomes under the order."""
+    """Return the label and width that a share will have after the ordered move."""
     label = share.label.moved(order.destination, order.schemes[share.label.spec], plan_digest)
     return Extent(label, share.width)
 

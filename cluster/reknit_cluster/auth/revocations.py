@@ -45,12 +45,12 @@ class Order(NamedTuple):
 
     @property
     def key(self) -> tuple[str, str]:
-        """Orders with one key mean the same, though each is signed afresh."""
+        """The revoked id and the revoker's id. Orders with equal keys are duplicates."""
         return self.token_id, self.revoker[-1]
 
     @property
     def is_own(self) -> bool:
-        """Whether a token revokes itself."""
+        """Whether the revoked token is the revoker's own."""
         return self.token_id == self.revoker[-1]
 
     def is_moot(self, now: float) -> bool:
@@ -141,11 +141,11 @@ class Revocations:
         self._provisional_targets = Targets()
 
     def __contains__(self, token_id: object) -> bool:
-        """Say whether the id is revoked, whatever the rights of its token."""
+        """Say whether the id is revoked outright: by a full admin, or by the token itself."""
         return token_id in self._certain
 
     def covers(self, token_id: str, prefixes: Iterable[str]) -> bool:
-        """Say whether a token is revoked that has this id, and rights on these encoded prefixes."""
+        """Say whether the token with this id, and rights on these encoded prefixes, is revoked."""
         return token_id in self or self._targets.cover(token_id, frozenset(prefixes))
 
     def is_revoked(self, lineage: Sequence[str], scopes: Sequence[Scope]) -> bool:
@@ -161,7 +161,7 @@ class Revocations:
         return self.is_revoked_for_good(order.revoker, order.revoker_scopes)
 
     def has(self, order: Order) -> bool:
-        """Say whether the order would change nothing."""
+        """Say whether the order is already held, or its target is already revoked outright."""
         targets = order.revoker if order.is_own else [order.token_id]
         return order.key in self.orders or not self._certain.isdisjoint(targets)
 
@@ -215,7 +215,7 @@ class Revocations:
         self._certain = ids | {o.token_id for o in by_key.values() if o.by == "holders"}
         self.ids, self.orders, self._targets = ids, by_key, Targets(by_key.values())
         self.named = ids.union(self._targets.by_id)
-        """Every id that a revocation names. No token whose lineage avoids them is revoked."""
+        """Every id that a revocation names. A token with none in its lineage is not revoked."""
         self.ids_digest = _digest(ids)
         self.digest = _digest([self.ids_digest, *map("".join, by_key)])
 

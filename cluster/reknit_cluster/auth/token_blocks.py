@@ -38,13 +38,13 @@ Scope = frozenset[str]
 
 
 class Terms(NamedTuple):
-    """What some blocks allow, taken together."""
+    """The rights, expiry and uses that a sequence of a token's blocks allows."""
 
     prefixes: dict[Operation, tuple[str, ...]]
     """For each operation, the percent-encoded prefixes of the names on which it is allowed."""
     expires_at: float
     uses: dict[str, set[str]]
-    """For `audience`, `move` and `revoke`, if the blocks name any: all that must be matched."""
+    """The values that `audience`, `move` and `revoke` checks demand, by kind of check."""
 
     @property
     def scope(self) -> Scope:
@@ -53,7 +53,7 @@ class Terms(NamedTuple):
 
 
 def read_terms(blocks: Sequence[str]) -> Terms:
-    """Read the first block, and any later ones. Raises Unauthenticated for other Datalog."""
+    """Combine a token's blocks into `Terms`. Raises Unauthenticated for unsupported Datalog."""
     grants, checks = [("status", "")], []
     expires_at, uses = inf, defaultdict[str, set[str]](set)
     for number, block in enumerate(blocks):
@@ -79,7 +79,7 @@ def read_terms(blocks: Sequence[str]) -> Terms:
 def _prefixes_allowed(
     operation: Operation, grants: list[tuple[str, str]], checks: list[list[tuple[str, str]]]
 ) -> tuple[str, ...]:
-    """A name must lie under a granted prefix, and under some prefix of every check."""
+    """Return the prefixes that lie under a grant of `operation`, and pass every check."""
     lists = [[text for kind, text in pairs if kind == operation] for pairs in (grants, *checks)]
     candidates = {prefix for prefixes in lists for prefix in prefixes}
     return tuple(sorted(p for p in candidates if all(lie_under([p], each) for each in lists)))

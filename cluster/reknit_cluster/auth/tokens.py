@@ -6,7 +6,8 @@ client first appends one more block, which ties the token to that one service an
 so that a bad node cannot replay it at the others. An order to move shares or to revoke a token is
 narrowed to that one act instead, so that services can pass the order on.
 
-Names are percent-encoded inside a token. That keeps prefixes, and lets a pattern check the blocks.
+Names are percent-encoded inside a token. The encoding preserves prefixes, and leaves no quotes, so
+a regular expression can parse the blocks.
 """
 
 import hashlib
@@ -46,13 +47,13 @@ class _Token(NamedTuple):
     scopes: tuple[Scope, ...]
     """The scope of each token in the lineage."""
     narrowings: tuple[str, ...]
-    """The text of the other blocks, which tie the token to one service."""
+    """The text of the blocks that tie the token to one service. They add no id to the lineage."""
     uses: dict[str, set[str]]
-    """As in `Terms`."""
+    """The service, move or revocation that the token is restricted to: see `Terms.uses`."""
 
 
 def issue(key: PrivateKey, rights: Iterable[Right]) -> str:
-    """Return a root token. Only the admin's folder has the key."""
+    """Return a root token. `key` is the private token key, which only the admin's folder has."""
     builder = BiscuitBuilder()
     for operation, prefix in rights:
         builder.add_code("right({op}, {prefix});", {"op": operation.value, "prefix": quote(prefix)})
@@ -60,30 +61,30 @@ def issue(key: PrivateKey, rights: Iterable[Right]) -> str:
 
 
 class Tokens:
-    """Checks and narrows one cluster's tokens, with the public key alone, and caches that work."""
+    """Checks and narrows one cluster's tokens with the public key alone, and caches the results."""
 
     def __init__(
         self, token_key: str, now: Callable[[], float], revoked: Revocations | None = None
     ) -> None:
-        """A client has no list of revoked tokens, and leaves that check to the services."""
+        """A client passes no `revoked`: it leaves the revocation check to the services."""
         self._key = PublicKey(token_key)
         self._now, self._revoked = now, revoked
         self._parsed = lru_cache(limits.TOKENS_CACHED)(self._parse)
         self._narrowed = lru_cache(limits.TOKENS_CACHED)(self._narrow)
 
     def forget(self) -> None:
-        """Drop every token that was seen, so that an idle process holds none."""
+        """Clear the caches of parsed and narrowed tokens, so that an idle process holds none."""
         self._parsed.cache_clear()
         self._narrowed.cache_clear()
 
     def principal_of(self, token: str) -> Principal:
-        """Return whom a token was issued to, even if it is dead. This grants nothing."""
+        """Return a token's principal without checking expiry or revocation. Not for authorizing."""
         return self._parsed(token).principal
 
     def authenticate(self, token: str, me: Identity, *, move: str = "") -> Principal:
         """Return the caller, if the token is good at this service now. Raises Unauthenticated.
 
-        With `move`, the token must be an order for the move with those terms.
+        With `move`, the token must be an order for the move whose terms have that digest.
         """
         parsed = self._parsed(token)
         uses, principal = parsed.uses, parsed.principal
@@ -97,7 +98,8 @@ class Tokens:
         if self._now() >= principal.expires_at:
             raise self._why_late(parsed, me)
         if "revoke" in uses or ("move" in uses and not (move and uses["move"] == {move})):
-            return replace(principal, prefixes={})  # An order is good for its one act alone.
+            # A move or revocation order grants no other right.
+            return replace(principal, prefixes={})
         return principal
 
     def authorize(
@@ -107,7 +109,7 @@ class Tokens:
         return self.authenticate(token, me).require(operation, name)
 
     def narrow(self, token: str, audience: Identity) -> str:
-        """Return a token that only this service takes, and only for a few minutes."""
+        """Return a token that only the service `audience` accepts, and only for a few minutes."""
         period = int(self._now() // limits.NARROW_AGAIN_S)
         return self._narrowed(token, audience.audience, period)
 
@@ -135,9 +137,10 @@ class Tokens:
         return self._append(token, BlockBuilder("check if revoke({id});", {"id": token_id}))
 
     def read_order(self, text: str) -> Order:
-        """Return what a result of `for_revocation` orders. Raises if the revoker never could.
+        """Parse a token that `for_revocation` made. Raises if its revoker has no right to revoke.
 
-        Nodes are shown narrowed tokens and other orders, so neither can be made into an order.
+        A token that is already tied to a service or to another order is refused. Nodes see such
+        tokens, and must not be able to turn them into revocations.
         """
         parsed = self._parse(text)
         *blocks, last = parsed.blocks
@@ -154,7 +157,7 @@ class Tokens:
         return order
 
     def require_standing(self, order: Order) -> None:
-        """Raise Unauthenticated if the revoker's token is dead. A dead token may revoke itself."""
+        """Raise Unauthenticated if the revoker is expired or revoked, unless it revokes itself."""
         if not order.is_own:
             self._require_unrevoked(order.revoker, order.revoker_scopes)
             if self._now() >= order.expires_at:
@@ -165,7 +168,11 @@ class Tokens:
             raise Unauthenticated("the token was revoked")
 
     def _why_late(self, token: _Token, me: Identity) -> Unauthenticated | Unavailable:
-        """A client narrows a token just before it shows it, so a token tells the client's time."""
+        """Return the error for a token that looks expired: real expiry, or clock skew.
+
+        A client narrows a token just before sending it, so the narrowing's expiry gives the
+        client's time. If the token was still valid by that time, this service's clock is to blame.
+        """
         own_expiry, now = read_terms(token.blocks).expires_at, self._now()
         lapses_at = read_terms(["", *token.narrowings]).expires_at
         narrowed_at = lapses_at - limits.NARROWED_TOKEN_S + limits.NARROW_AGAIN_S / 2
@@ -214,7 +221,7 @@ class Tokens:
 
 
 def _unpadded(biscuit: Biscuit) -> str:
-    """`vault login` takes an argument with `=` in it for a setting. Either form is accepted."""
+    """Return base64 without `=`, since `vault login` reads such an argument as key=value."""
     return biscuit.to_base64().rstrip("=")
 
 

@@ -54,7 +54,10 @@ class DataFile:
         return "" if verdict == "ok" else f"{self.path} fails SQLite's check"
 
     def set_aside(self, reason: str, owner: str = "") -> None:
-        """Rename the database's folder, and erase nothing: it may hold a secret's last shares."""
+        """Rename the database's folder, so that a new database can be made.
+
+        Nothing is erased, since the old database may hold a secret's last shares.
+        """
         taken = set_aside_in(self._disk)
         names = (f"{SET_ASIDE}{n}{OWNED_BY if owner else ''}{owner}" for n in count(1))
         name = next(name for name in names if name not in taken)
@@ -63,7 +66,10 @@ class DataFile:
         log.error("%s is set aside as %s, and is built anew: %s", self._folder, name, reason)
 
     def in_use(self) -> AbstractContextManager[None]:
-        """Like `storage_errors`, but also frees the reserve on a full disk, and notes damage."""
+        """Return a context manager that turns disk and SQLite failures into Reknit's errors.
+
+        It also frees the reserve on a full disk, and remembers damage for `require_sound`.
+        """
         return self
 
     def __enter__(self) -> None:

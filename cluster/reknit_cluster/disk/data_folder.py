@@ -36,7 +36,7 @@ class Disk:
         return shutil.disk_usage(self.root).total
 
     def allocate(self, path: str, size: int) -> None:
-        """Make a file that takes up this much room."""
+        """Create a file that really occupies `size` bytes of the disk: not a sparse one."""
         with open(self.root / path, "wb", opener=files.private_opener) as file:
             if hasattr(os, "posix_fallocate"):
                 os.posix_fallocate(file.fileno(), 0, size)

@@ -44,7 +44,7 @@ class Reserve:
             self._disk.remove(FILE)
 
     def tend(self) -> None:
-        """Spend the reserve when the disk is nearly full, and make it again once there is room."""
+        """Delete the placeholder if the disk is nearly full, and recreate it once there is room."""
         try:
             self.size_bytes = self._disk.size_bytes()
             if not self.has_room(0):

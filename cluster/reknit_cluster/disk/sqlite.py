@@ -1,4 +1,4 @@
-"""SQLite as both services need it: durable, private, and with errors that name their cause."""
+"""SQLite for nodes and coordinators: durable, private, and with errors that name their cause."""
 
 import errno
 import os
@@ -41,7 +41,7 @@ def configure(connection: sqlite3.Connection) -> None:
 
 @contextmanager
 def storage_errors(service: str) -> Iterator[None]:
-    """Raise failures of the disk or the database as the errors that `explained` gives."""
+    """Re-raise failures of the disk or the database as DiskFull, Damaged or Unavailable."""
     try:
         yield
     except Exception as failure:

@@ -3,7 +3,8 @@
 Against other writers, the author draws a key for each slot, and the id commits to the keys' hashes.
 Each node is shown its own key and no other, so not even a node can write to another's slot.
 Otherwise anyone with a write right could fill an empty slot of a stored version with a share that
-they know. One repair with that slot as a helper would then show a third true share to two nodes.
+they know. A repair with that slot as a helper would then reveal one more true share to `hide`
+colluding nodes, which can be enough to read the secret.
 
 Against readers, the id of a format-2 version also commits to an Ed25519 key. That key signs the
 version's segments, and is then dropped. A reader learns only its public half.
@@ -47,7 +48,7 @@ class Author:
 
 
 def is_author(proof: Authorship, label: Label, slot: int) -> bool:
-    """Say whether the caller may write this slot's share."""
+    """Say whether `proof` holds the key for `slot` that the label's version id commits to."""
     own = proof.key_hashes[(slot - 1) * _KEY_BYTES : slot * _KEY_BYTES]
     version_id = _version_id(label, proof.key_hashes, proof.signer)
     return own == _slot_key_hash(proof.key) and label.version_id == version_id

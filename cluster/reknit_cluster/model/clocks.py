@@ -1,4 +1,4 @@
-"""Compares the services' wall clocks. Nothing is ordered by them, but tokens expire by them."""
+"""Compares the services' wall clocks. They order no events, but tokens expire by them."""
 
 from collections import deque
 from collections.abc import Iterator, Mapping
@@ -24,7 +24,7 @@ class ClockOffset:
 
     @property
     def ahead_s(self) -> float:
-        """The offset. A delay only makes a clock look behind, so the highest sample is used."""
+        """The offset in seconds: the highest sample, since delay only makes a clock look behind."""
         return max(self._samples, default=0)
 
 

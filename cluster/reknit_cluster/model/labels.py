@@ -31,7 +31,8 @@ _FIXED = struct.Struct(f">{VERSION_ID_BYTES}sQI")
 def version_key(name: str, version_id: bytes) -> bytes:
     """Return the prefix of the index keys of all of a version's shares.
 
-    The hash covers the name, so that a right to one name gives no power over another's version ids.
+    The hash covers the name, so that a right to one name gives no power over another name's
+    versions.
     """
     return blake3(version_id + name.encode()).digest(KEY_PART_BYTES)
 
@@ -66,9 +67,10 @@ class Label(NamedTuple):
     def refreshed(self, plan_digest: bytes) -> "Label":
         """Return the label of the next epoch, which depends on both the plan and this whole label.
 
-        The check of a refresh shows the difference between two epochs. If a plan on some other
-        label could make shares that pass for this label's next epoch, its helpers could plant zeros
-        there, and the difference would be the secret.
+        The check of a refresh reveals the difference between the old and new epochs' values, which
+        is normally zero. If a plan on another label could make shares that pass for this label's
+        next epoch, its helpers could make them shares of zero, and the check would reveal the
+        secret.
         """
         digest = blake3(plan_digest + self.encoded, derive_key_context="reknit 1 epoch").digest()
         return self._replace(epoch=self.epoch + 1, epoch_digest=digest)
@@ -78,7 +80,7 @@ class Label(NamedTuple):
 
     @property
     def encoded(self) -> bytes:
-        """The one byte string that stands for this label, in headers and digests."""
+        """The label's canonical bytes, as used in share headers and digests."""
         return _encoded(self)
 
     @classmethod
@@ -101,7 +103,7 @@ class Label(NamedTuple):
         return wire
 
     def fill(self, wire: shares_pb2.Label) -> None:
-        """Write this label into a field of a message, which is far faster than copying one in."""
+        """Set the fields of `wire` in place, which is far faster than copying a message into it."""
         wire.name, wire.version_id, wire.group, wire.scheme, wire.block_width, epoch, digest = self
         if epoch or digest:
             wire.epoch, wire.epoch_digest = epoch, digest

@@ -51,7 +51,7 @@ class Manifest:
     cluster: str
     number: int
     token_key: str
-    """The public key that every token descends from."""
+    """The public key that verifies every token of the cluster."""
     drills: bool
     groups: Mapping[str, tuple[Identity, ...]]
     """Each group's nodes, by slot."""
@@ -60,7 +60,7 @@ class Manifest:
     draining: frozenset[str] = frozenset()
     """Groups that take no new versions."""
     retired: Mapping[str, tuple[Identity, ...]] = field(default_factory=dict)
-    """Groups that were drained. They are kept so that no name is used twice."""
+    """Groups that were drained, kept so that no group or node name is used twice."""
     replacements: int = 0
     """How many times a node has been replaced. Each replacement calls for a refresh."""
     payload_format: int = 1
@@ -98,7 +98,7 @@ class Manifest:
         )
 
     def is_rival_of(self, number: int, digest: str) -> bool:
-        """Say whether the manifest with this number and digest is a known fork of this one."""
+        """Say whether this manifest or an ancestor has this `number` but a different digest."""
         line, steps_back = (self.digest, *(self.history or ())), self.number - number
         return bool(digest) and 0 <= steps_back < len(line) and line[steps_back] != digest
 
@@ -247,7 +247,7 @@ class Manifest:
 
 
 def write_quorum(scheme: Scheme) -> int:
-    """Return how many nodes must hold a write: one more than a read needs, if there is one."""
+    """Return how many nodes must hold a write: one more than a read needs, but at most all n."""
     return min(scheme.need + 1, scheme.n)
 
 

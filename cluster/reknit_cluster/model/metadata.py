@@ -21,7 +21,7 @@ class Metadata:
     custom: Mapping[str, str] = field(default_factory=dict)
     description: str = ""
     erased: int = 0
-    """The name's highest version number when all of its versions were last destroyed together."""
+    """The name's highest version number at the last time that the whole name was erased."""
     pruned: int = 0
     """Versions up to this number were destroyed to keep within `max_versions`."""
 

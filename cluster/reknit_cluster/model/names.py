@@ -34,7 +34,7 @@ def normalise_name(name: str) -> str:
 
 
 def normalise_fragment(text: str, what: str, slack_bytes: int = 0) -> str:
-    """Return a prefix or a page marker in NFC. Unlike a name, it may end anywhere."""
+    """Return a prefix or a page marker in NFC. Unlike a name, it may be empty or end in '/'."""
     if not isinstance(text, str):
         raise BadRequest(f"the {what} must be text, not {type(text).__name__}")
     text = unicodedata.normalize("NFC", text)
@@ -64,7 +64,7 @@ def require_mount_path(path: str) -> str:
 
 
 def require_normal(name: str) -> str:
-    """Return a name that came over the wire, where it must already be normalised."""
+    """Return a name that a peer sent. Raises BadRequest unless it is already normalised."""
     if normalise_name(name) != name:
         raise BadRequest("the name is not in NFC")
     return name

@@ -16,7 +16,8 @@ MOUNT_ID = bytes(15) + b"\1"
 def supersedes(new: Record, old: Record) -> bool:
     """Say whether `new` replaces `old`: the higher sequence wins, but nothing undoes a destroy.
 
-    An abort is not final in that way: if the abort is lost with a catalog, the put may yet commit.
+    An abort can be superseded: a restored catalog that never saw the abort may still commit the
+    put.
     """
     return (_is_final(new), new.sequence) > (_is_final(old), old.sequence)
 

@@ -87,7 +87,7 @@ class BatchedCalls:
         """By call id: the caller's future, the answer's message type, and the deadline."""
         self._stream_task: asyncio.Task[None] | None = None
         self._last_id, self._may_send = -1, asyncio.Event()
-        """The answer to the last call that was sent releases the next batch."""
+        """The id of the last call sent, and the event by which its answer frees the next batch."""
         self._sweep: asyncio.TimerHandle | None = None
 
     @property
@@ -122,7 +122,10 @@ class BatchedCalls:
                 self._answer(Call(id=call_id, fault=to_fault(error)))
 
     async def _send(self, stream: Stream[Batch, Batch]) -> NoReturn:
-        """No variable here or in `_receive` holds a batch: an idle gateway must keep no share."""
+        """Send batches, and under load hold each until the previous one is answered.
+
+        No local variable here or in `_receive` keeps a batch, so an idle gateway holds no share.
+        """
         while True:
             await stream.send(self._note_sent(await self._outbox.next_batch(self._is_wanted)))
             if (
@@ -184,7 +187,7 @@ async def serve(
 ) -> None:
     """The server's side of a batch stream: run calls concurrently, and send answers when ready.
 
-    `answer` gets a gathered method's calls as one list, and every other call in a list of its own.
+    `answer` gets the calls of a method with a `Gatherer` as one list, and any other call alone.
     """
     outbox, keys, has_room, unanswered = _Outbox(), itertools.count(), asyncio.Event(), 0
 

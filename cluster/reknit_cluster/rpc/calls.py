@@ -124,7 +124,7 @@ class Gatherer(Generic[Ask, Item, Answer]):
     """Awaited before any call is admitted: see `Service.hold`."""
 
     async def __call__(self, _: Identity, request: Ask) -> Answer:
-        """Serve a call that has no others with it."""
+        """Serve a single call, so that a `Gatherer` also works as an ordinary handler."""
         if self.ready:
             await self.ready()
         (outcome,) = await self.serve([self.admit(request)])

@@ -30,7 +30,7 @@ class Coordinators:
         self._identities = [replace(identity, serial=str(n)) for n in range(len(self.addresses))]
         self._network, self._are_several = network, len(self.addresses) > 1
         self._first = {False: 0, True: 0}
-        """The index of the coordinator to ask first, by whether the call needs the scheduler."""
+        """Which coordinator to ask first, keyed by whether the call needs the scheduler."""
         self._passed_over_until = [0.0] * len(self.addresses)
 
     def link(self, index: int) -> Link:
@@ -83,7 +83,10 @@ class Coordinators:
     async def _ask_any(
         self, method: Unary[Ask, Answer], request: Ask, retry_s: float
     ) -> tuple[int, Answer]:
-        """Return who answered first, and the answer. Each coordinator has one try open at most."""
+        """Return the index of the first coordinator to answer, and its answer.
+
+        Each coordinator has at most one try open at a time.
+        """
         kind, retries = method in methods.FOR_THE_SCHEDULER, _Retries(retry_s)
         first = self._first[kind]
         tries = {self.link(first).begin(method, request): first}
@@ -135,7 +138,7 @@ class Coordinators:
             await asyncio.sleep(limits.RETRY_PAUSE_S)
 
     async def _wait_a_lease(self, index: int, call: "asyncio.Future[Any]") -> None:
-        """Wait for the call. After a lease of silence, later calls try another address first."""
+        """Wait up to LEASE_S for the call. If it is unanswered, later calls start elsewhere."""
         await asyncio.wait([call], timeout=limits.LEASE_S)
         if not call.done():
             for kind, first in self._first.items():
@@ -170,4 +173,4 @@ class _Retries:
 def _abandon(calls: Iterable["asyncio.Future[Any]"]) -> None:
     for call in calls:
         if not (call.cancel() or call.cancelled()):
-            call.exception()  # Otherwise asyncio would log a failure that nobody needs.
+            call.exception()  # Retrieve the error, or asyncio would log it as unhandled.

@@ -58,7 +58,7 @@ class Dispatcher:
     async def serve_calls(
         self, peer: Identity, calls: list[Call], send: Callable[[Call], None]
     ) -> None:
-        """Answer calls of one method from one batch. Only a gathered method gets several."""
+        """Answer a batch's calls to one method. There are several only if it has a `Gatherer`."""
         name, began = calls[0].method, time.perf_counter()
         if not (method := self.unary_methods.get(name)):
             unknown = BadRequest(f"{self.me.name} has no call {name[:64]!r}")

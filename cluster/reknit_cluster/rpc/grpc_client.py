@@ -42,7 +42,7 @@ class GrpcNetwork:
         self._retiring = Background()
 
     def link(self, peer: Identity, address: str) -> "GrpcLink":
-        """A failed link is replaced, so that gRPC's back-off never delays calls after a restart."""
+        """Return the link to a peer. A failed link is replaced, to skip gRPC's back-off."""
         link = self._links.get(peer)
         if link is None or link.failed or link.address != address:
             if link:
@@ -131,7 +131,7 @@ class GrpcLink:
             raise malformed(self._peer) from None
 
     def error_from(self, trailers: Any, details: str | None) -> ReknitError:
-        """Return the error that the server sent. With none, mark the link failed and say why."""
+        """Return the error in the trailers, or else mark the link failed and give Unreachable."""
         for key, value in trailers or ():
             if key == FAULT_TRAILER:
                 return from_fault(self.parse(Fault, value))

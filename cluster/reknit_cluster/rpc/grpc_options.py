@@ -28,7 +28,7 @@ _SHARED = (
 CLIENT_OPTIONS = (
     *_SHARED,
     ("grpc.enable_http_proxy", 0),  # Proxy variables would apply even to loopback.
-    ("grpc.enable_retries", 0),  # Retries would keep a copy of every share that is sent.
+    ("grpc.enable_retries", 0),  # gRPC's retries would buffer a copy of every share sent.
     ("grpc.use_local_subchannel_pool", 1),  # A new channel must not inherit an old back-off.
     ("grpc.service_config_disable_resolution", 1),
 )

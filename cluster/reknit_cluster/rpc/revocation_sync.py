@@ -72,7 +72,10 @@ class RevocationSync:
         self._doubted: set[str] = set()
         """The token ids whose revocations failed the last count, and are not just waiting."""
         self.is_informed = False
-        """Whether enough nodes have answered since start-up to cover all confirmed revocations."""
+        """Whether enough nodes have answered since start-up to reveal any confirmed revocation.
+
+        A revocation is confirmed once its client has been told that it succeeded.
+        """
 
     @property
     def pause_s(self) -> float:
@@ -122,7 +125,7 @@ class RevocationSync:
         return RevocationList(digest=digest, ids=sorted(self._revoked.ids), orders=orders)
 
     def unconfirmed(self) -> dict[str, list[str]]:
-        """Map each token id that too few nodes list as revoked to the nodes that do list it."""
+        """Return the revoked ids that too few nodes list to be believed, each with those nodes."""
         found = defaultdict[str, list[str]](list)
         for node, claims in self._claims.items():
             if self.is_informed and self._credentials.manifest.member(node.identity):
@@ -196,7 +199,7 @@ class RevocationSync:
             await self.note(node, listed, is_routine=is_routine)
 
     async def note(self, node: Member, listed: RevocationList, *, is_routine: bool = True) -> None:
-        """Validate a node's list, and hold its new entries for `judge`.
+        """Validate a node's list of revocations, and hold its new entries for `judge`.
 
         A lying node could list thousands of new orders at every poll. So after a burst, a routine
         poll reads only the first few of a node's new orders, and then raises Unavailable.
@@ -299,7 +302,7 @@ class RevocationSync:
         return len(final) < len(standing)
 
     def _stands(self, order: Order, votes: Counter[object]) -> bool:
-        """Say whether enough nodes list the order, for the state of its revoker's token."""
+        """Say whether enough nodes list the order, by the rules in the module's docstring."""
         was_live = order.key in self._revoked.provisional or self._runtime.now() < order.expires_at
         return (was_live or votes[order.key] > 1) and not self._revoked.is_void(order)
 

@@ -76,7 +76,7 @@ class Metrics(Collector):
             buckets=_BUCKETS_S,
         )
 
-        @cache  # Looking the series up each time would take 1.9 µs for a request, and not 0.8.
+        @cache  # Caching the label lookup cuts the cost of a request from 1.9 µs to 0.8.
         def series(values: tuple[str, ...]) -> tuple[prometheus.Counter, prometheus.Histogram]:
             return ended.labels(*values), durations.labels(*values[:-1])
 

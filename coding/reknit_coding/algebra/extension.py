@@ -1,8 +1,8 @@
 """GF(256^degree), as matrices over GF(256).
 
-An element is its `degree` coefficients in the powers of β, a root of the modulus. Here it appears
-as the matrix that multiplies by it, so a code over the large field is a code over bytes once its
-entries are replaced by these blocks. A block's first column is the element itself.
+An element is its `degree` coefficients in the powers of β, a root of the modulus. Here each element
+appears as the matrix that multiplies by that element. So a code over the large field becomes a code
+over bytes when each entry is replaced by its matrix. A matrix's first column is the element itself.
 """
 
 import hashlib
@@ -15,7 +15,8 @@ import numpy as np
 from reknit_coding.algebra import linear
 from reknit_coding.algebra.kernel import Matrix
 
-# Each modulus without its leading term, lowest power first. Stored shares depend on these.
+# By degree, the coefficients of the field's modulus: lowest power first, without the leading term.
+# Changing one would make stored shares unreadable.
 _SMALL_MODULI = {2: (32, 1), 3: (2, 0, 0), 4: (7, 1, 0, 1), 5: (2, 0, 0, 0, 0)}
 
 
@@ -64,9 +65,10 @@ def _companion(coefficients: Sequence[int]) -> Matrix:
 
 
 def _is_irreducible(coefficients: Sequence[int]) -> bool:
-    """Berlekamp's test, on the linear map that raises to the 256th power.
+    """Say whether a polynomial is irreducible, by Berlekamp's test.
 
-    The map is invertible when no factor is repeated, and fixes one dimension for each factor.
+    Modulo the polynomial, raising to the 256th power is a linear map. The map is invertible when no
+    factor is repeated, and fixes one dimension for each factor.
     """
     degree, step = len(coefficients), power(_companion(coefficients), 256).T
     images = [linear.identity(degree)[:1]]

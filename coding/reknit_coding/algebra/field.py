@@ -7,7 +7,8 @@ secret bytes go through `kernel`.
 from functools import cache
 
 POLYNOMIAL = 0x11D
-# Each node's evaluation point is a non-zero byte: the share at zero would be the message.
+# The most nodes that a scheme can have. Each node needs its own non-zero byte as an evaluation
+# point: the share at zero would be the message.
 POINTS_MAX = 255
 
 

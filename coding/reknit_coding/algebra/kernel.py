@@ -54,7 +54,10 @@ def _fastest() -> Kernel:
 def _multiply_with_numpy(
     matrix: Matrix, blocks: tuple[Block, ...], width: int, heights: tuple[int, ...]
 ) -> list[bytes]:
-    """Add each input row, doubled k times, to the outputs whose coefficient has bit k set."""
+    """Multiply without tables, where the C extension is missing.
+
+    Each input row, doubled k times, is added to the outputs whose coefficient has bit k set.
+    """
     if width < 1 or any(height < 0 for height in heights):
         raise ValueError("the width or an output's height is out of range")
     arrays = [np.frombuffer(block, np.uint8).reshape(-1, width) for block in blocks]

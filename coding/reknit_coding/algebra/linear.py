@@ -28,7 +28,7 @@ def vandermonde(points: Iterable[int], columns: int) -> Matrix:
 
 
 def cauchy(row_points: Iterable[int], column_points: Sequence[int]) -> Matrix:
-    """Return the matrix 1 / (x + y), whose square parts are invertible. Points must differ."""
+    """Return the matrix 1 / (x + y). If all points differ, every square submatrix is invertible."""
     rows = [[field.reciprocal(x ^ y) for y in column_points] for x in row_points]
     return np.array(rows, np.uint8)
 
@@ -110,7 +110,7 @@ def annihilator(rows: Matrix) -> Matrix:
 
 
 def solve(rows: Matrix, wanted: Matrix) -> Matrix:
-    """Return X with X @ rows == wanted. Raises Unsolvable when the rows do not span it."""
+    """Return X with X @ rows == wanted. Raises Unsolvable when `rows` do not span `wanted`."""
     reduced = echelon(np.hstack([rows.T, wanted.T]))
     used = pivots(reduced)
     if used and used[-1] >= len(rows):

@@ -1,4 +1,4 @@
-"""What the papers say that a repair or a read must cost, in symbols per stripe."""
+"""Published bounds on the traffic of a repair or a read, in symbols (bytes) per stripe."""
 
 from fractions import Fraction
 from functools import lru_cache
@@ -51,7 +51,8 @@ def least_plain_repair(scheme: Scheme, helpers: int, together: int = 1) -> Fract
         return Fraction((helpers + together - 1) * alpha, helpers + together - need)
     if together > 1:
         return Fraction(alpha)
-    # The i-th of a reader's nodes can bring min(alpha, (helpers - i)·β): take the tightest cut.
+    # If each helper sends β symbols, the i-th node of a read adds min(alpha, (helpers - i)·β)
+    # symbols at most. Solve for β at the tightest cut.
     cuts = (
         Fraction(inputs - full * alpha, sum(helpers - i for i in range(full, need)))
         for full in range(need)
@@ -60,7 +61,7 @@ def least_plain_repair(scheme: Scheme, helpers: int, together: int = 1) -> Fract
 
 
 def one_round_tradeoff(n: int, need: int, hide: int) -> list[tuple[Fraction, Fraction]]:
-    """Return the corners of the least storage and repair traffic, per byte of secret.
+    """Return the corners of the curve of least storage against repair traffic, per secret byte.
 
     This is the cut-set bound of Pawar, El Rouayheb and Ramchandran, for one lost node and all the
     others as helpers. It covers only stored data, so not every point of it can be reached.

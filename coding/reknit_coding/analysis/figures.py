@@ -19,8 +19,9 @@ class Figures:
     read: int
     """Symbols that a client downloads per stripe."""
     roles: Roles | None
-    """The repair that is costed: of one lost node, or as many as a cooperative repair takes. None
-    if `need` is n, since nothing can then be repaired.
+    """The roles of the repair that is costed, or None if `need` is n and nothing can be repaired.
+
+    The repair is of one lost node, or of as many as a cooperative scheme rebuilds together.
     """
 
     @property
@@ -33,7 +34,7 @@ class Figures:
 
     @property
     def repair_per_byte(self) -> Fraction | None:
-        """Bytes between nodes for each lost node, per byte of secret."""
+        """Bytes sent between nodes to repair one lost node, per byte of secret."""
         return self.plan.wire * self.scheme.alpha / self.scheme.message if self.plan else None
 
     @property

@@ -1,4 +1,4 @@
-"""The auditor's elimination done by galois, which shares no code with our kernel.
+"""Gaussian elimination by the galois library, to cross-check audits without our own kernel.
 
 galois takes seconds and hundreds of megabytes to load, so no service imports this module.
 """

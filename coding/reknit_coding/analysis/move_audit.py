@@ -14,7 +14,7 @@ from reknit_coding.schemes.scheme import Slots
 
 
 class MoveAudit:
-    """One move and then its check, run on symbols."""
+    """A move and then its check, run on matrices in place of bytes to show what each node sees."""
 
     def __init__(self, move: Move, moving: Plan, checking: Plan) -> None:
         self._move, self._moving = move, Transcript(moving)
@@ -38,7 +38,7 @@ class MoveAudit:
         return is_same and linear.rank(inputs) == len(inputs)
 
     def leak(self, coalition: Slots) -> int:
-        """Return the message symbols that these places and the coordinator learn."""
+        """Return how many message symbols these nodes and the coordinator learn together."""
         return self._checking.leak(coalition)
 
 
@@ -52,9 +52,9 @@ class Survey(NamedTuple):
 
 
 def survey(move: Move, cases_max: int = 2000) -> Survey:
-    """Try sets of helpers and dealers against coalitions: `hide` nodes of each side, together.
+    """Audit a move for each choice of helpers, dealers and colluding nodes (`hide` per side).
 
-    Where there are too many cases, those that are tried are spread evenly among them.
+    If there are more than `cases_max` such choices, an evenly spaced sample is tried.
     """
     old, new = move.source, move.destination
     choices = [(old.slots, old.need), (old.slots, old.hide + 1)]

@@ -1,7 +1,8 @@
 """A whole audit of a scheme: every coalition, against every repair that it could ever see.
 
-Small schemes are audited in full. Where that would take too long, a fixed sample of the repairs or
-of the coalitions is, and the report says so.
+A *coalition* is a set of nodes that pool what they know. Small schemes are audited in full. Where
+that would take too long, a fixed sample of the repairs or of the coalitions is audited, and the
+report says so.
 """
 
 import hashlib
@@ -61,8 +62,8 @@ def survey(
 ) -> Survey:
     """Audit coalitions of up to `largest` nodes, of which `watched` are seen during repairs.
 
-    `auto` is the repair that nodes prefer. Where that is the scheme's own, coalitions of up to
-    `hide` nodes are also shown the two-round repairs that nodes fall back on.
+    `Repair.AUTO` audits the repair that nodes would choose. If they would choose the scheme's own,
+    coalitions of up to `hide` nodes are also shown the two-round repairs that nodes fall back on.
     """
     if receivers is not None and not scheme.hide < receivers <= scheme.n:
         raise UnsafePlan(f"there must be from hide + 1 = {scheme.hide + 1} to {scheme.n} receivers")
@@ -83,7 +84,8 @@ def survey(
             and implied.exact
             and implied.leak == (0 if size < scheme.hide else scheme.message)
         ):
-            # A subset of a coalition learns no more than the whole, so this size needs no audit.
+            # This size needs no audit: if a larger coalition learns nothing, so does a smaller one,
+            # and if a smaller one learns everything, so does a larger one.
             members = [*implied.coalition, *(s for s in scheme.slots if s not in implied.coalition)]
             worst[size] = Finding(tuple(sorted(members[:size])), implied.leak, True)
             coalitions += comb(scheme.n, size) if not some_left_out else 0
@@ -120,11 +122,12 @@ def _worst(auditor: Auditor, coalitions: list[Slots], watched: int | None, messa
 def _lifetime(
     scheme: Scheme, kind: Repair, receivers: int | None, effort: int
 ) -> tuple[list[Plan], bool]:
-    """Return the repairs of one kind, and whether they are only a sample."""
+    """Return the plans of every possible repair of one kind, or a sample of them and True."""
     lanes = scheme.n - scheme.hide if kind is Repair.TWO_ROUND else 1
     coalitions = min(comb(scheme.n, scheme.hide), _coalitions_max(scheme, effort))
-    # Coalitions above `hide` learn everything from the first two-round repair. Against other
-    # repairs each size must be audited, so the sizes share the budget.
+    # A coalition of more than `hide` nodes learns everything from the first two-round repair, so
+    # its audit is quick. With other repairs, each size of coalition needs a full audit, so the
+    # sizes share the budget.
     sizes = 1 if kind is Repair.TWO_ROUND else _between(scheme) * scheme.together
     limit = max(2, int(effort / _cost(scheme, lanes) / (coalitions + 8) / sizes))
     every = (
@@ -135,7 +138,8 @@ def _lifetime(
     chosen, is_sample = _some(every, partial(_some_roles, scheme, kind, receivers), limit)
     plans = []
     for roles in chosen:
-        with suppress(UnsafePlan):  # A scheme's own repair may not work with stand-ins.
+        # A cooperative repair may be impossible with fewer targets than it was made for.
+        with suppress(UnsafePlan):
             if kind is Repair.NAIVE:
                 plans.append(naive_plan(scheme, roles.helpers, roles.targets[0]))
             elif kind is Repair.NATIVE:
@@ -184,8 +188,8 @@ def _some_roles(scheme: Scheme, kind: Repair, receivers: int | None, turn: int) 
 def _some_slots(scheme: Scheme, plans: list[Plan], size: int, turn: int) -> Slots:
     """Return sample number `turn` of the coalitions of one size.
 
-    Every other sample starts with a repair's targets and receivers, who are sent the most. A purely
-    random sample could miss their leak.
+    Every second sample starts with a repair's targets and receivers, which are sent the most data.
+    A purely random sample could miss what they learn.
     """
     plan = plans[turn] if turn < len(plans) and turn % 2 == 0 else None
     exposed = [*plan.targets, *(piece.receiver for piece in plan.pieces)] if plan else []

@@ -15,11 +15,12 @@
  * inputs are read from memory once and from the cache after that. */
 #define TILE_BYTES 4096
 
-/* A dense matrix is applied to this many input rows at a time, for the same reason. A blind check
- * folds thousands of short rows. */
+/* A dense matrix is applied to this many input rows (a band) at a time, so that those rows stay in
+ * the cache. That matters in a blind check, which sums thousands of short rows. */
 #define BAND_ROWS 32
 
-/* Tables are indexed by coefficient. Data selects an entry only by a shuffle within a register. */
+/* These tables are indexed only by public coefficients. A secret byte selects an entry only by a
+ * shuffle within a register, so cache timing shows nothing of it. */
 static uint8_t nibble_products[256][2][16];
 static uint64_t bit_matrices[256];
 
@@ -171,7 +172,7 @@ int gf_multiply(gf_dot *dot, const uint8_t *matrix, const uint8_t *const *inputs
         size_t used = 0, to = input_count - from < band ? input_count : from + band;
         for (size_t row = 0; row < output_count; row++) {
             first[row] = used;
-            if (from) terms[used++] = (gf_term){outputs[row], 1}; /* What earlier bands gave. */
+            if (from) terms[used++] = (gf_term){outputs[row], 1}; /* The earlier bands' sum. */
             for (size_t column = from; column < to && used < term_count; column++) {
                 uint8_t coefficient = matrix[row * input_count + column];
                 if (coefficient) terms[used++] = (gf_term){inputs[column], coefficient};
@@ -206,8 +207,8 @@ size_t gf_echelon(gf_dot *dot, uint8_t *matrix, size_t rows, size_t columns) {
         while (holder < rows && !matrix[holder * columns + column]) holder++;
         if (holder == rows) continue;
 
-        /* Adding the holder's row does as well as swapping it in. A kernel reads each byte of its
-         * inputs before it writes that byte, so an output may be one of them. */
+        /* Row `holder` is non-zero in this column. Adding it to the pivot row does as well as a
+         * swap. `dot` reads each input byte before writing there, so its output may be an input. */
         uint8_t *pivot = matrix + rank++ * columns, *found = matrix + holder * columns;
         uint8_t scale = reciprocal(found[column]);
         gf_term normalised[2] = {{found, scale}, {pivot, scale}};

@@ -31,8 +31,8 @@ size_t gf_init(gf_kernel kernels[GF_KERNELS_MAX]);
 int gf_multiply(gf_dot *dot, const uint8_t *matrix, const uint8_t *const *inputs, size_t input_count,
                 uint8_t *const *outputs, size_t output_count, size_t width);
 
-/* Puts a matrix in reduced row echelon form, in place, and returns its rank. This one branches on
- * the entries, so it is for public coefficients only. */
+/* Puts a matrix in reduced row echelon form, in place, and returns its rank. Unlike the kernels,
+ * this function branches on the entries, so it is for public coefficients only. */
 size_t gf_echelon(gf_dot *dot, uint8_t *matrix, size_t rows, size_t columns);
 
 #endif

@@ -4,13 +4,13 @@
 
 #include "gf256.h"
 
-/* Below this many products, handing over the GIL costs more than the work. */
+/* Below this many byte multiplications, releasing the GIL costs more than the work itself. */
 #define RELEASE_GIL_PRODUCTS 16384
 
 static gf_kernel kernels[GF_KERNELS_MAX];
 static size_t kernel_count;
 
-/* Returns a list of fresh bytes objects, one of heights[i] rows each, and adds up their rows. */
+/* Returns a list of new bytes objects, the i-th of heights[i] rows. Adds the total to *rows. */
 static PyObject *new_outputs(PyObject *heights, Py_ssize_t width, Py_ssize_t *rows) {
     PyObject *outputs = PyList_New(PyTuple_GET_SIZE(heights));
     for (Py_ssize_t i = 0; outputs && i < PyTuple_GET_SIZE(heights); i++) {

@@ -1,16 +1,16 @@
-"""Proves by rank what a coalition of nodes learns from its shares and from any number of repairs.
+"""Proves what a coalition (a set of colluding nodes) learns from its shares and any repairs.
 
 Everything that a node sees is a linear function of message and keys, so a view is a matrix V, and
 it leaks rank(V) - rank(V's key columns) symbols of the message.
 
-The auditor runs each plan on symbols in place of bytes. A coalition sees its members' shares, the
-keys that they draw and the pieces that they get. A plan's keys serve once, so eliminating them
-leaves all that this plan will ever say about the stored stripes; those remainders then add up over
-a lifetime of repairs.
+The auditor runs each plan on such matrices in place of bytes. A coalition sees its members' shares,
+the keys that they draw and the pieces that they get. A plan's keys serve once, so eliminating them
+leaves all that this plan will ever say about the stored stripes: the plan's *remainder*. The
+remainders then add up over a lifetime of repairs.
 
-A stripe may fall in any lane of any repair. So where a remainder ties several lanes together, each
-lane's part counts as known on its own. That can only overstate a leak, and `Finding.exact` says
-whether it happened.
+A plan works on several stripes at once, its *lanes*, and a stripe may fall in any lane of any
+repair. So where a remainder ties several lanes together, each lane's part counts as known on its
+own. That can only overstate a leak, and `Finding.exact` says whether it happened.
 """
 
 from collections import defaultdict
@@ -114,7 +114,8 @@ class Auditor:
         self, scheme: Scheme, plans: Iterable[Plan] = (), echelon: Echelon = linear.echelon
     ) -> None:
         self._scheme = scheme
-        # Plans with few lanes go first: their answers are exact, and may settle the question.
+        # Plans with few lanes go first. Their results are exact, and if they already leak the whole
+        # message, `examine` can skip the other plans.
         self._transcripts = [Transcript(plan) for plan in sorted(plans, key=lambda p: p.lanes)]
         self._echelon = echelon
 
@@ -158,7 +159,7 @@ class Auditor:
 
 
 def leak_of(scheme: Scheme, view: Matrix, echelon: Echelon = linear.echelon) -> int:
-    """Return how many message symbols follow from these rows over one stripe."""
+    """Return how many message symbols `view` reveals, given as rows over message and keys."""
     keys_first = np.hstack([view[:, scheme.message :], view[:, : scheme.message]])
     return len(without(scheme.keys, keys_first, echelon))
 

@@ -1,12 +1,13 @@
-"""The blind check and the refresh: two plans in which dealers hand out random codewords.
+"""The blind check and the refresh: plans in which *dealer* nodes hand out random codewords.
 
-Check. Each node folds its shares into a few stripes, by coefficients that come from a challenge.
-Folding is linear, so right shares fold into a codeword. The node adds its part of every dealer's
-random codeword, and shows the sum to the coordinator, which sees a uniform codeword plus any
-errors. The masks are dealt before the challenge is opened, so they cannot be made to cancel one.
+Check. Each node *folds* its shares: it sums them into a few stripes, with weights that come from
+the coordinator's random challenge. Folding is linear, so right shares fold into a codeword. The
+node adds its part of every dealer's random codeword (its *masks*), and shows the sum to the
+coordinator, which sees a uniform codeword plus any errors. The masks are dealt before the challenge
+is revealed, so no dealer can choose a mask that cancels an error.
 
 Refresh. The dealers' codewords have the message zero, and each node adds them to its share. The
-secret stays, and shares from before are of no use with shares from after.
+secret stays the same, but old shares cannot be combined with new ones.
 """
 
 from collections.abc import Collection, Mapping
@@ -37,8 +38,8 @@ Code: TypeAlias = Mapping[int, Matrix]
 Folded: TypeAlias = tuple[tuple[Share, ...], Matrix]
 """What a node folds: some of its shares, and the matrix that combines their rows."""
 
-FOLDS = 16  # The sums in a check. An error escapes each sum with probability 1/256.
-_FOLD_BYTES = 512  # Bytes in one sum: enough for the vector kernels, yet masks stay small.
+FOLDS = 16  # Weighted sums in one check. An error escapes each with probability 1/256.
+_FOLD_BYTES = 512  # Bytes in one sum: enough to fill SIMD loops, few enough to keep masks small.
 _EXPLANATIONS_MAX = 2000  # Sets of suspects that `outvoted` tries before it gives up.
 
 
@@ -99,9 +100,10 @@ def outvoted(
 ) -> Slots | None:
     """Return the slots whose check results are wrong, or None if the others cannot tell which.
 
-    `need` verified shares fix a codeword, and it takes one more to outvote each verified share.
-    `unverified` shares have no vote. Any `need` shares agree with each other, so on their own they
-    can outvote only `fresh` shares, which were just rebuilt from them.
+    `need` verified shares fix a codeword, and one more must agree for each verified share that is
+    to be called wrong. `unverified` shares do not count towards this. Any `need` shares agree with
+    each other, so on their own they can overrule only `fresh` shares, which were just rebuilt from
+    them.
     """
     if agree(scheme, results):
         return ()

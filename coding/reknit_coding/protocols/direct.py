@@ -1,8 +1,9 @@
 """Repair in which helpers send straight to the targets: a scheme's own, and the naive one.
 
-In round one each helper sends each target a projection of its share. In a cooperative code the
-targets then send each other something that they have worked out, in round two. Nothing is masked,
-so this is safe only where the scheme's keys cover all that a target will ever be sent.
+*Helpers* hold shares, and *targets* have lost theirs. In round one each helper sends each target a
+projection (some linear combinations) of its share. In a cooperative code the targets then send each
+other values computed from those, in round two. Nothing is masked, so this is safe only where the
+scheme's keys cover all that a target will ever be sent.
 """
 
 from collections.abc import Mapping
@@ -18,8 +19,8 @@ from reknit_coding.protocols.audit import leak_of
 from reknit_coding.protocols.plan import Piece, Plan, Share, Step, UnsafePlan
 from reknit_coding.schemes.scheme import Projections, Scheme, Slots
 
-# With more coalitions than this, a node does not try to prove a scheme's own repair safe, and uses
-# the two-round repair.
+# With more sets of `hide` nodes than this, proving a scheme's own repair safe would take too long,
+# so nodes use the two-round repair.
 _COALITIONS_MAX = 2000
 
 
@@ -33,7 +34,10 @@ def own_helpers(scheme: Scheme, targets: int) -> int:
 
 
 def own_plan(scheme: Scheme, helpers: Slots, targets: Slots) -> Plan:
-    """Plan the scheme's own repair, safe or not. The stand-ins are the last of `helpers`."""
+    """Plan the scheme's own repair, without checking that it is safe.
+
+    Any stand-ins (see `own_helpers`) are the last of `helpers`.
+    """
     if len(helpers) != own_helpers(scheme, len(targets)) or 1 < scheme.together < len(targets):
         raise UnsafePlan(
             f"the scheme's own repair is not for {len(helpers)} helpers and {len(targets)} targets"
@@ -51,7 +55,7 @@ def own_plan(scheme: Scheme, helpers: Slots, targets: Slots) -> Plan:
 
 
 def naive_plan(scheme: Scheme, helpers: Slots, target: int) -> Plan:
-    """Whole shares go to the target. No node runs this: it is the baseline for an audit."""
+    """Plan a repair that sends whole shares to the target, as a baseline for audits only."""
     return direct_plan("naive", scheme, {target: scheme.whole_shares(helpers)}, {})
 
 
@@ -89,10 +93,10 @@ def direct_plan(
 
 @lru_cache(maxsize=64)
 def own_repair_is_safe(scheme: Scheme) -> bool:
-    """Prove by rank that `hide` nodes learn nothing from any number of the scheme's own repairs.
+    """Say whether `hide` nodes provably learn nothing from any number of the scheme's repairs.
 
-    Where a node is sent only parts of its own share, that follows from the scheme's secrecy at
-    rest.
+    If a node is only ever sent parts of its own share, the repairs add nothing to what it stores,
+    so no set of nodes needs to be tried.
     """
     views: dict[int, Matrix] = {}
     for slot in scheme.slots:
@@ -118,7 +122,9 @@ def lifetime_view(scheme: Scheme, slot: int) -> Matrix:
 
 
 def _standing_in(scheme: Scheme, helper: int, target: int) -> Matrix:
-    """Return what a stand-in sends: what a fellow target would if it can, or else what a helper
+    """Return what a helper sends when it stands in for a missing fellow target.
+
+    It sends what that target would, if its own share determines that, and otherwise what any helper
     would.
     """
     try:

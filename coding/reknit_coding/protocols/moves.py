@@ -1,11 +1,12 @@
-"""The move: from one scheme or group to another, with no secret put together.
+"""Moves a secret to another scheme or group of nodes, without putting the secret together.
 
 Move. The message is a sum of `need` parts, one from each helper's share. Each helper shares its
 part under the new scheme, and each new node adds up what it gets.
 
-Check. A helper could add anything to its part. So each dealer shares one random message under both
-schemes, with independent keys, and the nodes of both sides add that to their folds. The coordinator
-sees two codewords whose messages are uniform, and equal only if the move changed nothing.
+Check. A helper could add anything to its part. So each dealer (see `checks`) shares one random
+message under both schemes, with independent keys, and the nodes of both sides add that to their
+folds. The coordinator sees two codewords whose messages are uniform, and equal only if the move
+changed nothing.
 
 A plan's nodes are *places*: the source's slots, and then the destination's. Within one group, a
 slot is one place on both sides.
@@ -41,7 +42,7 @@ class Move:
 
     @property
     def arrivals(self) -> dict[int, int]:
-        """The slot in the destination, for each place that has one."""
+        """By place (a node's number in the plan), the slot of each node of the destination."""
         offset = 0 if self.within_group else self.source.n
         return {offset + slot: slot for slot in self.destination.slots}
 
@@ -54,7 +55,10 @@ class Move:
         return min(map(checks.fold_width, (self.source, self.destination)))
 
     def rows(self, place: int) -> Matrix:
-        """Return a place's old share and then its new one, from message, old keys and new keys."""
+        """Return the generator rows of a node's old share, and then of its new share.
+
+        The columns are the message, the old keys and the new keys.
+        """
         old, new = self.source, self.destination
         parts = []
         if place in old.slots:
@@ -103,6 +107,6 @@ def move_check_plan(move: Move, dealers: Slots) -> Plan:
 
 
 def is_faithful(move: Move, results: Mapping[int, bytes]) -> bool:
-    """Say whether every place's results are two codewords of one message."""
+    """Say whether a move's check passed: both sides' results encode the same message."""
     rows = np.vstack([move.rows(place) for place in move.places])
     return checks.is_spanned(rows, b"".join(results[place] for place in move.places))

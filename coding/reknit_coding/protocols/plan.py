@@ -1,10 +1,11 @@
 """Plans: who multiplies what by which matrix, and sends it to whom.
 
-A plan is a frozen value. Nodes run it on bytes, and the auditor runs the very same object on
-symbols, so what is proved is what is executed.
+A plan is a frozen value. Nodes run it on bytes, and the auditor (see `audit`) runs the very same
+object symbolically, so what is proved is what is executed.
 
-A plan works on `lanes` stripes at once. A share enters and leaves it as `alpha * lanes` rows,
-symbol first and then lane, which is the share's own `alpha` rows each cut into `lanes` parts.
+A plan works on `lanes` stripes at once. A share has `alpha` rows, one for each symbol that a node
+stores of a stripe. The plan cuts each row into `lanes` parts, and so sees `alpha * lanes` rows: all
+the lanes of the first symbol, then those of the second, and so on.
 """
 
 from collections.abc import Sequence
@@ -22,8 +23,9 @@ from reknit_coding.schemes.scheme import Scheme, Slots
 SCRATCH = 0
 """The round of a piece that a node computes for its own use before the first round."""
 COORDINATOR = 0
-"""Stands for the coordinator, as the receiver of a check's results. The auditor counts the
-coordinator as a member of every coalition.
+"""The node number that stands for the coordinator, which receives a check's results.
+
+The auditor assumes that the coordinator colludes with every set of nodes.
 """
 
 
@@ -42,7 +44,10 @@ class Share:
 
 @dataclass(frozen=True)
 class Keys:
-    """Uniform random rows. Equal labels mean the same rows, so a sound plan repeats none."""
+    """Uniform random rows that a node draws for one step.
+
+    The auditor takes keys with equal labels to be the same rows, so a sound plan repeats no label.
+    """
 
     label: str
     rows: int
@@ -99,15 +104,17 @@ class Fold(Step):
     """
 
     masks: tuple[Piece, ...]
-    """The node asks for the challenge only after these pieces have arrived, so that no dealer can
-    choose a mask that cancels an error."""
+    """The dealers' random masks, which must all arrive before the node asks for the challenge.
+
+    Otherwise a dealer could choose a mask that cancels an error.
+    """
     count: int
     width: int
 
     def add_chunk(
         self, sums: bytes, challenge: bytes, chunk: int, inputs: Sequence[bytes]
     ) -> bytes:
-        """Return `sums` plus one chunk of the inputs, whose rows are whole blocks wide."""
+        """Return `sums` with one more chunk folded in, whose width is a multiple of `width`."""
         height, rows = len(self.matrix), inputs[0]
         if len(inputs) > 1 or not np.array_equal(self.matrix, linear.identity(height)):
             [rows] = kernel.multiply(
@@ -130,7 +137,7 @@ class Plan:
     scheme: Scheme
     lanes: int
     steps: tuple[Step, ...]
-    """In an order in which each step comes after the steps that produce its inputs."""
+    """Sorted so that each step comes after the steps that produce its inputs."""
 
     @property
     def nodes(self) -> Slots:
@@ -138,7 +145,7 @@ class Plan:
 
     @property
     def fold(self) -> Fold | None:
-        """One of the plan's folds, which all have the same `count` and `width`, if it has any."""
+        """The plan's first `Fold`, or None. All of a plan's folds have one `count` and `width`."""
         return next((step for step in self.steps if isinstance(step, Fold)), None)
 
     @property

@@ -28,7 +28,10 @@ class ReadPlan:
 
 @lru_cache(maxsize=256)
 def read_plan(scheme: Scheme, readers: Slots, *, cheap: bool = False) -> ReadPlan:
-    """Plan a read of whole shares, or the scheme's cheap read. Raises Unsolvable for too few."""
+    """Plan a read of whole shares. Raises Unsolvable for too few `readers`.
+
+    With `cheap`, plan the scheme's cheap read, in which each node sends only a part of its share.
+    """
     projections = cheap_projections(scheme, readers) if cheap else scheme.whole_shares(readers)
     message = linear.identity(scheme.message + scheme.keys)[: scheme.message]
     return ReadPlan(projections, linear.solve(scheme.projected_rows(projections), message))

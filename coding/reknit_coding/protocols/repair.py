@@ -1,4 +1,4 @@
-"""From a repair's roles to its plan.
+"""Chooses which nodes take which role in a repair, and turns those roles into a plan.
 
 The coordinator only names slots. Each node checks them here and derives every coefficient itself,
 so no matrix ever comes from outside.
@@ -42,8 +42,9 @@ def repair_plan(scheme: Scheme, roles: Roles) -> Plan:
 def choose_roles(scheme: Scheme, holders: Slots, up: Slots, targets: Slots) -> Roles:
     """Return the safe roles that send the least, with helpers from the front of `holders`.
 
-    In two rounds every node that is up receives, since each one adds a lane and lowers the cost. A
-    cooperative repair may leave some of the targets for later.
+    In a two-round repair, every node that is up is a receiver: with more receivers, each sharing
+    carries more stripes, which lowers the cost. A cooperative repair may leave some of the targets
+    for later.
     """
     if len(holders) < scheme.need:
         raise UnsafePlan(f"{scheme.need} helpers are needed, and {len(holders)} hold the share")

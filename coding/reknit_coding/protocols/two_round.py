@@ -5,10 +5,10 @@ part among the receivers with a ramp sharing of its own, which no `hide` of them
 sharing is linear, so when each receiver applies the repair function to the pieces that it got, the
 results are a sharing of the lost share. In round two they go to the target, which decodes them.
 
-With r receivers, one sharing carries r - hide stripes: those are the plan's lanes.
+With r receivers, one sharing carries r - hide stripes, and that number is the plan's `lanes`.
 
 This is Constructions 2, 4 and 5 of Huang and Bruck, "Generic Secure Repair for Distributed
-Storage", as one function. Beyond the paper, several targets share one round one.
+Storage", as one function. Unlike in the paper, a single round one serves several targets.
 """
 
 from collections.abc import Iterator

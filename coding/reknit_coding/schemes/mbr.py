@@ -2,8 +2,8 @@
 
 Kurihara and Kuwakado, "Secure Regenerating Codes Based on Rashmi-Shah-Kumar MBR Codes". With
 d = helpers, node i stores M·φᵢ, where φᵢ = (1, i, ..., i^(d-1)) and M is a symmetric d by d matrix
-that is zero where both indices exceed `need`. Helper h sends φ_f·M·φ_h to f. By symmetry that is a
-part of f's own share, so f learns nothing else, and one round is safe.
+that is zero where both indices exceed `need`. Helper h sends φ_f·M·φ_h to target f. By symmetry
+that is a part of f's own share, so f learns nothing else, and one round is safe.
 
 The keys are the last `hide` free cells of each column, or with `keys=rows` the first `hide` rows,
 as Shah, Rashmi and Kumar place them.

@@ -5,10 +5,12 @@ Systems", section IV-C. U is `together` by `need`, and node i stores U·vᵢ, wi
 ...). Helper h sends φ_f·U·v_h to target f, which interpolates φ_f·U and sends φ_f·U·v_g to each
 fellow g.
 
-The paper gives a target the row of U for its place in the repair group. Two repairs in different
-places then show one node everything. Here φ_f = (1, f, f², ...) is tied to the node.
+The paper gives each target the row of U that matches its position among the targets. A node that is
+repaired twice, in different positions, then sees everything. So here each target gets a fixed
+combination of the rows, φ_f = (1, f, f², ...), which depends only on the node.
 
-A node that is watched while it is repaired learns all of φ_f·U, so each one costs a row of keys.
+A *watched* node is one whose repair traffic an attacker sees. It reveals all of φ_f·U, so each
+watched node costs a row of keys.
 """
 
 from collections.abc import Iterator

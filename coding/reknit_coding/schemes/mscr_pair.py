@@ -1,13 +1,15 @@
 """A secure minimum-storage cooperative code for pairs: need = together = 2, and hide = 1.
 
-It reaches the sizes of Koyluoglu, Rawat and Vishwanath, "Secure Cooperative Regenerating Codes for
-Distributed Storage Systems", section IV-B. Their coefficients store message symbols in the clear in
-characteristic 2, and cannot repair most pairs, so these are others.
+The code has the same sizes as that of Koyluoglu, Rawat and Vishwanath, "Secure Cooperative
+Regenerating Codes for Distributed Storage Systems", section IV-B, but other coefficients. In
+characteristic 2, the paper's coefficients store message symbols in the clear, and cannot repair
+most pairs.
 
 Node i stores aⱼ + x_ij·bⱼ for j < n - 2; the a are keys and the b message. With
 R(h, f)ⱼ = 1 / (x_hj + x_fj), helper h sends its share dotted with R(h, f). That equals f's share
-dotted with the same, plus Σbⱼ: the interference lines up in one unknown. The partner supplies the
-last equation. A watched node also learns Σbⱼ, so then the last b is a key.
+dotted with the same, plus Σbⱼ: the interference lines up in one unknown. The other target supplies
+the last equation. An attacker who watches a node's repair also learns Σbⱼ, so with `watched=1` the
+last b is a key.
 """
 
 from collections.abc import Iterator

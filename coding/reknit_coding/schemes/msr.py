@@ -50,7 +50,8 @@ class Msr(Scheme):
         self._radixes = [s] * n + [delta + g for g in range(1, tau + 1)]
         alpha = prod(self._radixes)
         require_usable(n, alpha, need * alpha)
-        # The paper prints a floor for the message nodes' digits, where it needs a ceiling.
+        # Each node's digit. For message nodes, the paper's formula has a floor where it needs a
+        # ceiling, which is corrected here.
         digits = [*range(n), *(n + i // theta for i in range(k))]
         firsts = list(accumulate((self._radixes[digit] for digit in digits), initial=1))
         require(firsts[-1] - 1 <= field.POINTS_MAX, f"it would need {firsts[-1] - 1} points of 255")

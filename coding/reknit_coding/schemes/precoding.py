@@ -1,9 +1,10 @@
 """How a storage code's inputs are made from message and keys.
 
 Either some of the inputs simply are the keys, or all of them are values of one linearised
-polynomial whose lowest coefficients are the keys. That is Gabidulin precoding: any `keys`
+polynomial whose lowest coefficients are the keys. The second way is Gabidulin precoding: any `keys`
 independent combinations of such values are uniform, whatever the code. Its price is a field of as
-high a degree as there are inputs, which multiplies alpha by that degree.
+high a degree as there are inputs, which multiplies alpha (the bytes that each node stores of a
+stripe) by that degree.
 """
 
 from collections.abc import Sequence
@@ -36,7 +37,7 @@ class Precoding:
 def precoding(kind: Precode, is_message: Sequence[bool], n: int, alpha: int) -> Precoding:
     """Build a precoding. `is_message` says which of the code's inputs are message, and which keys.
 
-    Gabidulin precoding uses only the number of each.
+    Gabidulin precoding uses only how many inputs are message and how many are keys.
     """
     size, message = len(is_message), sum(is_message)
     if kind == "none":

@@ -82,7 +82,7 @@ class Scheme:
         return linear.identity(self.alpha)
 
     def exchange(self, sender: int, receiver: int) -> Matrix:
-        """Return what one target works out for a fellow target, in terms of message and keys."""
+        """Return what one lost node sends another in a cooperative repair, as generator rows."""
         return self.generator[:0]
 
     def reader_projections(self, readers: Slots) -> Projections:
@@ -101,7 +101,7 @@ class Scheme:
         return np.vstack([self.generator[(s - 1) * self.alpha : s * self.alpha] for s in slots])
 
     def projected_rows(self, projections: Projections) -> Matrix:
-        """Return what the projections send, in terms of message and keys."""
+        """Return the symbols that these nodes send, as rows over the message and keys."""
         return np.vstack([linear.product(p, self.rows(slot)) for slot, p in projections.items()])
 
     def projection_onto(self, slot: int, wanted: Matrix) -> Matrix:
@@ -139,6 +139,9 @@ def require_usable(n: int, alpha: int, inputs: int) -> None:
 
 
 def message_first(is_message: Sequence[bool]) -> Matrix:
-    """Return each of a code's inputs in terms of message and keys, given which are the message."""
+    """Return the permutation matrix that maps (message, keys) to a code's inputs.
+
+    `is_message` says which of the inputs are message symbols. The others are keys.
+    """
     order = np.argsort(~np.array(is_message), kind="stable")
     return linear.identity(len(order))[:, order]

@@ -1,8 +1,9 @@
 """Three small codes on four nodes, at corners of the tradeoff between storage and repair traffic.
 
-They are Tables I to III of the paper by Tandon and others on secure storage with exact repair.
-They hide from one node's stored data, but not from what it downloads in their own repair, so
-here that runs inside the two-round protocol. Each is mended: docs/papers.md says how.
+They are Tables I to III of the paper by Tandon and others on secure storage with exact repair. They
+hide the secret from one node's stored data, but not from what that node downloads in the code's own
+repair. So here that repair runs inside the two-round protocol. Each table needed a correction,
+which docs/papers.md describes.
 """
 
 from collections.abc import Iterator

@@ -25,7 +25,7 @@ from reknit_coding.schemes.scheme import (
     require_usable,
 )
 
-DEGREE_MAX = 64  # Finding a modulus takes seconds beyond this.
+DEGREE_MAX = 64  # Above this degree, finding the field's modulus would take seconds.
 
 
 class Trace(Scheme):
@@ -59,10 +59,11 @@ class Trace(Scheme):
         field, point = self._field, self._points[slot]
         if not self._is_papers:
             return field.inverse(point ^ field.root)[:1]
-        # The dual code's multiplier, which the paper's Lemma 4 leaves out.
+        # Scale by this slot's multiplier in the dual code, a factor that the paper's Lemma 4 omits.
         gaps = (point ^ other for i, other in enumerate(self._points) if i != slot)
         multiplier = field.inverse(reduce(linear.product, gaps))
-        # g(λ) = β^a λ^b, and both a and λ's exponent are multiples of s.
+        # The paper's polynomials are g(λ) = β^a λ^b. Both a and λ's exponent are multiples of s, so
+        # each value is a power of β^s, and `steps` has those powers.
         steps = {a + slot * b for a in range(self.alpha // self._s) for b in range(self._s)}
         rows = [power(field.root, self._s * step)[:1] for step in sorted(steps)]
         return linear.echelon(linear.product(np.vstack(rows), multiplier))

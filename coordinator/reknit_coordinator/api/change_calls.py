@@ -30,7 +30,7 @@ _ACTIONS = (wire.ChangeRequest.DELETE, wire.ChangeRequest.UNDELETE, wire.ChangeR
 
 @dataclass
 class ChangeCalls(Calls):
-    """Handles changes. A change is answered only once a quorum of nodes has its record."""
+    """Handles changes, answering only once a quorum of nodes has the catalog's record of each."""
 
     _feed: RecordFeed
     _strays: Strays
@@ -102,7 +102,8 @@ class ChangeCalls(Calls):
         try:
             outcome, sequence, quorums = await self._database.write(write)
         except NotFound:
-            # An earlier try may have made the change without its record reaching the nodes.
+            # This may be a retry of a change whose record never reached the nodes, so deliver
+            # the records before raising.
             await self._record(name, lambda _: None, is_destroyed)
             raise
         for group, quorum in quorums.items():

@@ -1,4 +1,4 @@
-"""Receives the nodes' heartbeats. A node is up while they flow and the node answers a probe."""
+"""Receives the nodes' heartbeats. A node is up while it sends them and answers probe calls."""
 
 import asyncio
 import logging
@@ -40,7 +40,8 @@ class Heartbeats:
         """Answer each beat with whatever the node lacks: a manifest, revocations or addresses."""
         node = self._roster.nodes[peer.name]
         if node in self._heard:
-            # Refuse a second process: two stores alternating in one slot would look like wipes.
+            # Refuse a second process under the same name: each switch between the two processes'
+            # stores would look like a wipe.
             raise Conflict(f"the coordinator still hears another process as {node.name}")
         self._heard.add(node)
         probing, told, sent_orders = None, dict[str, str](), set[tuple[str, str]]()
@@ -82,14 +83,17 @@ class Heartbeats:
     async def _adopt(self, manifest: str) -> None:
         """Adopt a node's newer manifest.
 
-        Under an old manifest, the catalog could be confirmed without hearing a group that was added
-        since.
+        An old manifest may lack a group. The coordinator would then take its catalog for up to date
+        without asking that group's nodes, which may know of later changes.
         """
         with suppress(Refused):  # Another node has sent a newer manifest meanwhile.
             await self._runtime.offload(partial(self._roster.credentials.adopt, manifest))
 
     async def _probe(self, node: NodeState) -> NoReturn:
-        """Keep calling the node: heartbeats go on even with a wrong address or a hung disk."""
+        """Keep calling the node, and mark it up or down by whether it answers.
+
+        Heartbeats are not enough: they go on even if the node's address is wrong or its disk hangs.
+        """
         while True:
             try:
                 await self._roster.link(node).call(methods.INVENTORY, InventoryRequest())
@@ -109,7 +113,10 @@ class Heartbeats:
             self._roster.repair_wakeup.set()
 
     async def _admit(self, node: NodeState, beat: Beat) -> None:
-        """Handle a stream's first beat. A new store's gaps are recorded before the node is up."""
+        """Handle a stream's first beat.
+
+        If the node's store is new, its shares are recorded as missing before the node counts as up.
+        """
         split_address(beat.address)
         if not beat.incarnation or not beat.run:
             raise BadRequest("a beat names its store and its run")

@@ -66,7 +66,7 @@ class LocateCalls(Calls):
     def _location(
         self, name: str, version: int, share: Placement, ways: dict[object, Location]
     ) -> Location | Unavailable:
-        """Return where to read a version. `ways` caches a batch's few distinct reader lists."""
+        """Return where to read a version. `ways` caches the lists of nodes built for this batch."""
         label = share.label
         if not (nodes := self._roster.manifest.groups.get(label.group)):
             return Unavailable(
@@ -82,7 +82,10 @@ class LocateCalls(Calls):
         return location
 
     def _way_to_read(self, share: Placement, first: int) -> Location:
-        """List the group's nodes from `first` on, with the ready and honest ones in front."""
+        """List the nodes to read from, rotated to start at index `first`.
+
+        Nodes that are up and hold the share go in front, and known liars after honest nodes.
+        """
         nodes = self._roster.of_group(share.label.group)
         ready = {node for node in nodes if node.up and node.slot not in share.missing}
         nodes = nodes[first:] + nodes[:first]

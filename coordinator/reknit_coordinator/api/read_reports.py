@@ -1,8 +1,9 @@
-"""Acts on a client's report of which shares of a version passed their tags, and which failed.
+"""Acts on a client's report of which shares of a version it found right, and which wrong.
 
-Any reader can claim anything, so a report only starts a blind check, and the nodes' own answers
-decide. When too few shares have a vote for a check to decide, the report breaks the tie, but only
-if the reporter's token may write the name. Such a token could destroy the version anyway.
+Any reader can claim anything, so a report only starts a blind check (see `plans.share_checker`),
+and the nodes' own answers decide. When too few verified shares are left for a check to decide, the
+report breaks the tie, but only if the reporter's token may write the name. Such a token could
+destroy the version anyway.
 """
 
 import asyncio
@@ -25,7 +26,7 @@ from reknit_protos.transport_pb2 import Empty
 
 
 class _Report(NamedTuple):
-    """A client's verdict on the slots of one version, waiting for its check."""
+    """A client's verdict on each slot's share of one version, waiting for a blind check."""
 
     label: Label
     right: frozenset[int]
@@ -89,15 +90,16 @@ class ReadReports:
                 try:
                     await self._checker.check([share], slots)
                 finally:
-                    self._roster.repair_wakeup.set()  # A failed check may have found a share gone.
+                    # Even a check that raised may have found a share missing.
+                    self._roster.repair_wakeup.set()
 
     async def _break_tie(self, report: _Report) -> None:
-        """Take a writer's word for the shares that a blind check could not judge."""
+        """Accept the report for shares that a blind check could not judge. Only for writers."""
         if not (share := await self._current(report.label)):
             return
         right, wrong = report.right - set(share.missing), report.wrong - set(share.missing)
         is_contradicted = not share.disputed and wrong - set(share.unverified)
-        # Whatever a client says, `need` shares stay in place.
+        # Ignore a report that contradicts the check, or would leave fewer than `need` shares.
         if is_contradicted or len(right) < report.label.scheme.need:
             return
         by_slot = {slot: [share] for slot in sorted(wrong)}

@@ -1,4 +1,4 @@
-"""Checks the token of a client's request. A name in lost+found/ has its original's rights."""
+"""Checks the token of a client's request. Rights on a name also cover lost+found/<name>."""
 
 from functools import partial
 
@@ -17,7 +17,10 @@ class Rights:
         self._tokens, self._me = tokens, me
 
     def require(self, token: str, operation: Operation, name: str = "") -> str:
-        """Raise unless the token allows this. Returns the token's lineage, for `changed_by`."""
+        """Raise unless the token allows the operation on the name.
+
+        Returns the ids of the token and its ancestors, which a change records as `changed_by`.
+        """
         caller = self._tokens.authorize(
             token, self._me, operation, name.removeprefix(LOST_AND_FOUND)
         )
@@ -41,6 +44,9 @@ class Rights:
 
 
 def require_versions(*versions: int) -> None:
-    """Bound version numbers, so that adding a name's base to a Vault number cannot overflow."""
+    """Refuse too many version numbers, or one that could overflow a 64-bit column.
+
+    A number from the Vault API has the count of the name's erased versions added to it.
+    """
     if len(versions) > limits.PAGE_ROWS or any(v > limits.VERSION_MAX // 2 for v in versions):
         raise BadRequest(f"give up to {limits.PAGE_ROWS} versions, each below 2**62")

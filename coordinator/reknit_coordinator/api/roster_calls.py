@@ -14,12 +14,15 @@ from reknit_coordinator.nodes import catalog_quorum
 from reknit_protos import coordinator_pb2 as wire
 
 _READER = "that reads secrets"
-"""Stands in for an old client's name after a look-up, since batched look-ups carry no names."""
+"""Listed in place of the name of an outdated client that was seen in a look-up.
+
+Look-ups are handled in batches, without the caller's identity.
+"""
 
 
 @dataclass
 class RosterCalls(Calls):
-    """Serves the roster, and remembers which clients are too old to read the newest format."""
+    """Serves the list of nodes, and remembers clients too old to read the newest payload format."""
 
     _old_clients: dict[str, float] = field(default_factory=dict)
     """By name, when each client that reads only payload format 1 last called."""
@@ -36,7 +39,8 @@ class RosterCalls(Calls):
         if request.payload_format < SIGNED_FORMAT:
             self._old_clients[peer.name] = monotonic()
         elif request.uptime_s:
-            # Forget an old client last seen before this one started: it may have been upgraded.
+            # An old client last seen before this caller started may be the same client before its
+            # upgrade, so forget the old one.
             for name in (peer.name, _READER):
                 if self._old_clients.get(name, inf) < monotonic() - request.uptime_s:
                     del self._old_clients[name]

@@ -87,7 +87,8 @@ class SecretCalls(Calls):
 
     async def _get_mounts(self, _: Identity, request: wire.MountsRequest) -> wire.Mounts:
         self._rights.require(request.token, Operation.STATUS)
-        # A mount's path is no longer than a name, so a longer path is cut here and not refused.
+        # Cut an over-long path, and do not refuse it: no mount's path is longer than a name, so the
+        # start is enough to find the mount.
         cut = request.holding[: limits.NAME_BYTES_MAX + 1]
         holding = cut if request.HasField("holding") else None
         found = await self._database.read(write_rules.mounts, holding)

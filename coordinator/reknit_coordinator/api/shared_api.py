@@ -24,7 +24,7 @@ def shared_service(
     revocations: RevocationSync,
     runtime: Runtime,
 ) -> Service:
-    """Return a service with the shared calls. The scheduler adds its own calls to this."""
+    """Return a service with the shared calls, to which the scheduler adds its own."""
     service = Service(methods.COORDINATOR, roster.credentials)
     service.takes_manifests(methods.UPDATE_COORDINATOR, runtime)
     rights = Rights(tokens, roster.manifest.coordinator)
@@ -34,7 +34,8 @@ def shared_service(
     LocateCalls(database, roster, rights, runtime, roster_calls.note_old_reader).add_to(service)
 
     TokenCalls(database, roster, tokens, revocations, runtime).add_to(service)
-    # Calls wait for the nodes before their token is checked: the nodes know of revocations.
+    # After a start, calls wait until the nodes have been heard, and only then is their token
+    # checked: the nodes may know of revocations that this coordinator missed.
     service.hold(
         partial(catalog_quorum.require_current_catalog, roster),
         *(methods.COMMIT, methods.ABORT, methods.LOCATE, methods.LIST),

@@ -115,8 +115,8 @@ class TokenCalls:
     async def _learn_of_revocations(self, order: str) -> None:
         """Catch up with the nodes' revocations before obeying an order to revoke.
 
-        Nodes believe the coordinator, so it must not obey a revoker whose own token they know to be
-        revoked.
+        Nodes accept the coordinator's revocations unchecked. So the coordinator must not obey a
+        revoker whose own token the nodes know to be revoked.
         """
         if not await self._revocations.catch_up(self._roster.addresses, NODE_SILENCE_S):
             if order:

@@ -29,7 +29,8 @@ def change(
     write_rules.require(request.condition, request.name, latest, rules, now)
     write_rules.require_count(count, request.name, latest, rules)
     if request.action == ChangeRequest.DESTROY and not request.versions:
-        # A name that has only found versions, or only metadata, can be destroyed too.
+        # Raise NotFound only for an unknown name. A name that has just metadata, or just versions
+        # in lost+found/, can be destroyed too.
         if not (latest and (latest.taken or latest.listed)):
             lookups.latest(db, request.name)
         erase(db, request.name, by)
@@ -48,7 +49,7 @@ def change(
 
 
 def erase(db: sa.Connection, name: str, by: str) -> None:
-    """Destroy a name's versions and metadata. Under lost+found/, only its found versions."""
+    """Destroy a name's versions and metadata. For lost+found/<name>, only the versions there."""
     own_name = name.removeprefix(LOST_AND_FOUND)
     query = version_rows.VERSIONS.where(tables.HAS_SHARES)
     query = query if own_name == name else query.where(versions.c.found)
@@ -96,7 +97,7 @@ def _require_possible(request: ChangeRequest, wanted: set[int], rows: list[Versi
 
 
 def _effect(action: int, row: VersionRow, now: float, expiry: float) -> dict[str, Any]:
-    """Return the columns that an action changes in a version's row: none, if it is a repeat."""
+    """Return the new column values that an action gives a version's row. Empty for no change."""
     if row.destroyed:
         return {}
     if action == ChangeRequest.DESTROY:

@@ -97,7 +97,7 @@ def commit(db: sa.Connection, put: Put, now: float) -> Committed | ReknitError:
 
 
 def abort(db: sa.Connection, label: Label, now: float) -> None:
-    """Rule out a put's commit, unless it has happened. Only the put's writer may ask this."""
+    """Make sure that a put never commits, unless it already has. Only its writer may ask this."""
     known = version_rows.by_id(db, label.name, label.version_id)
     if known and known.found and not known.destroyed:
         kept = 0 if _is_next(known, version_rows.name_row(db, label.name)) else known.version
@@ -114,7 +114,9 @@ def abort_unknown(db: sa.Connection, label: Label, now: float) -> bool:
 
 
 def _is_next(found: VersionRow, name: NameRow | None) -> bool:
-    """Say whether a found put is the only one after the latest version, and so may keep its number.
+    """Say whether a put in lost+found/ may still commit, under the version number it has there.
+
+    It may only if it is the one put after the name's latest version.
 
     If several puts were found, the lost catalog may have given this put's number to another. Nor
     can the put take a new number: its shares are no longer strays, so losing the catalog again
@@ -129,7 +131,7 @@ def _earlier_reply(row: VersionRow, rules: Rules) -> Committed:
 
 
 def _prune(db: sa.Connection, name: str, rules: Rules, now: float, by: str) -> None:
-    """Destroy up to a page of versions beyond the name's limit. Found versions are exempt."""
+    """Destroy up to a page of old versions beyond the name's limit, except in lost+found/."""
     remembered = _COMMITTED.where(versions.c.version > rules.own.forgotten)
     newest_first = remembered.order_by(versions.c.version.desc())
     last = version_rows.select(db, newest_first.offset(rules.versions_kept).limit(1), name)

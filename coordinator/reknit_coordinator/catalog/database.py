@@ -1,4 +1,4 @@
-"""The catalog during one term, used from the event loop.
+"""Runs the catalog's transactions from the event loop, for one term (one scheduler's run).
 
 Every transaction first checks that the term is still current, and a write locks the row that holds
 the term. So all writes have one order, whichever coordinator makes them, and a coordinator that has
@@ -83,7 +83,8 @@ class Database:
                 except Exception as failure:
                     outcomes.append(failure)
         finally:
-            for future in futures:  # If the caller was cancelled, drop the outcomes unlogged.
+            # If the caller was cancelled, keep asyncio from logging the errors that nobody read.
+            for future in futures:
                 future.cancel()
         with self.storage.in_use():
             self.storage.require_kept()
@@ -127,7 +128,7 @@ class Database:
 
     @contextmanager
     def _fenced(self, *, writes: bool) -> Iterator[sa.Connection]:
-        """Open a transaction. Raises if the term has ended, or the catalog has gone back."""
+        """Open a transaction. Raises if the term has ended, or an older catalog was restored."""
         self.require_term()
         sequence = self._sequence
         with self.storage.transaction(writes=writes) as connection:

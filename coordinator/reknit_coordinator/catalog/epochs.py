@@ -16,16 +16,19 @@ from reknit_protos.shares_pb2 import MoveOrder
 
 
 class EpochChange(NamedTuple):
-    """Versions whose next epoch has passed its check. `renewed` gives each one's new extent."""
+    """Versions whose refreshed or moved shares have passed their check.
+
+    `renewed` maps a version's present extent (its label and size) to that of the new epoch.
+    """
 
     shares: Sequence[Placement]
     renewed: Callable[[Extent], Extent]
     stored: Mapping[int, str]
-    """By slot, the store that holds the new shares."""
+    """By slot, the id of the store that holds the new shares."""
 
 
 def advance(db: sa.Connection, epoch_changes: Sequence[EpochChange]) -> list[int]:
-    """Move versions to their next epoch, if every slot holds it. Returns the ids that moved."""
+    """Switch versions to their next epoch if every slot holds it, and return their row ids."""
     return [row_id for epoch_change in epoch_changes for row_id in _advance(db, epoch_change)]
 
 
@@ -63,8 +66,9 @@ def close(db: sa.Connection, group: str) -> bool:
 def hand_over_destroys(db: sa.Connection, order: MoveOrder, spec: str, after_id: int) -> int | None:
     """Give a page of a drained group's destroy records to the move's destination.
 
-    Without those records, a rebuilt catalog would use the destroyed versions' numbers again.
-    Returns the row id after which the next page begins, or None at the end.
+    The group's nodes are about to be retired. If no other node had these records, a rebuilt catalog
+    would use the destroyed versions' numbers again. Returns the row id after which the next page
+    begins, or None at the end.
     """
     query = sa.select(versions).where(
         versions.c.group_name == order.source, versions.c.destroyed, versions.c.id > after_id

@@ -1,4 +1,4 @@
-"""Merges what the nodes know into the catalog. Each function runs inside one transaction."""
+"""Merges the nodes' copies of records into the catalog, within the caller's transaction."""
 
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -56,9 +56,10 @@ def merge(db: sa.Connection, records: Sequence[Record], group: str = "") -> int:
 def keep_found(
     db: sa.Connection, extent: Extent, written_in: Collection[str], holders: set[int], now: float
 ) -> bool:
-    """Keep under lost+found/ a put that may have been acknowledged, using up a version number.
+    """Keep an unrecorded put under lost+found/, since a lost catalog may have acknowledged it.
 
-    Returns False if the catalog knows the put, or knows that the put's name was destroyed since.
+    The put uses up a version number. `written_in` has the terms in which nodes stored its shares.
+    Returns False if the catalog has a row for the put, or if the name was destroyed after the put.
     """
     label = extent.label
     if version_rows.by_id(db, label.name, label.version_id):
@@ -75,7 +76,10 @@ def keep_found(
 
 
 def _joined(old: Record, new: Record) -> Record:
-    """Combine two records of one version. A commit outranks a find, and the later epoch wins."""
+    """Combine two records of one version.
+
+    A record of a commit outranks one that puts the version in lost+found/. The later epoch wins.
+    """
     later, earlier = (new, old) if supersedes(new, old) else (old, new)
     is_guess = later.found and not later.destroyed and not later.HasField("deleted_at")
     joined = Record()
@@ -92,12 +96,12 @@ def _content(record: Record) -> dict[str, Any]:
 
 
 def _was_purged(db: sa.Connection, record: Record) -> bool:
-    """Say whether the whole name was destroyed after this record, while the catalog lacked it."""
+    """Say whether the whole name was destroyed after this record, which the catalog lacks."""
     return record.sequence < (db.execute(_PURGED, {"name": record.name.encode()}).scalar() or 0)
 
 
 def _settle_number(db: sa.Connection, record: Record, columns: dict[str, Any]) -> None:
-    """If two catalogs gave one version number to two puts, move one put to lost+found/."""
+    """If a lost catalog and this one gave a number to different puts, move one to lost+found/."""
     rival = version_rows.by_number(db, record.name, record.version)
     if rival is None or rival.version_id == record.version_id:
         return

@@ -17,7 +17,11 @@ from reknit_protos.coordinator_pb2 import MountReply, MountRequest
 
 
 def add(db: sa.Connection, request: MountRequest, now: float) -> MountReply:
-    """Add a mount. If names exist under its path, the mount keeps every version, as they expect."""
+    """Add a mount.
+
+    If names already exist under its path, the mount keeps every version, so that adding it does not
+    begin to prune their history.
+    """
     existing = write_rules.mounts(db)
     for other in existing:
         if other.startswith(request.path) or request.path.startswith(other):
@@ -35,7 +39,10 @@ def configure(db: sa.Connection, request: MountRequest, now: float) -> MountRepl
 
 
 def remove(db: sa.Connection, request: MountRequest, by: str, page_names: int) -> MountReply:
-    """Erase a page of the mount's names. The mount goes last, so that a removal can be resumed."""
+    """Erase a page of the mount's names, and after the last page the mount itself.
+
+    An interrupted removal leaves the mount in place, and so can be resumed.
+    """
     _existing(db, request.path)
     query = lookups.within(request.path, request.after.encode()).limit(page_names)
     page = [row.name.decode() for row in db.execute(query)]

@@ -28,7 +28,7 @@ _EPOCHS = sa.select(versions.c.id, versions.c.epoch).where(
 
 
 class Placement(NamedTuple):
-    """One version as jobs see it: its row id, its shares' extent, and the state of those shares.
+    """One version as jobs see it: its row id, its shares' label and size, and their health.
 
     The last four fields mean what they do in `VersionRow`.
     """
@@ -51,7 +51,10 @@ class Placement(NamedTuple):
 
 
 def batches(shares: Iterable[Placement]) -> Iterator[list[Placement]]:
-    """Group versions into batches that one order can cover: one scheme, one gap, limited size."""
+    """Group versions into batches of limited size, each of which the nodes can run one plan on.
+
+    The versions of a batch have the same group, scheme and missing slots.
+    """
     kinds = defaultdict(list)
     for share in shares:
         kinds[share.label.group, share.label.spec, share.missing].append(share)

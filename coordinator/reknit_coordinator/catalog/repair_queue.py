@@ -1,6 +1,6 @@
 """The work that repairs have to do: versions with missing shares, grouped into gaps.
 
-The queue is not stored apart. It is an index over the `missing` column of `versions`.
+The queue has no table of its own. It is an index over the `missing` column of `versions`.
 """
 
 from collections.abc import Collection, Sequence
@@ -50,9 +50,10 @@ def gaps(db: sa.Connection) -> dict[Gap, int]:
 
 
 def next_batch(db: sa.Connection, gap: Gap, deferred: Collection[int] = ()) -> list[Placement]:
-    """Return one order's worth of a gap, smallest first, so that no key waits for an archive.
+    """Return a gap's next batch, smallest versions first, so no password waits for an archive.
 
-    Versions in `deferred` go last and a few at a time, so one that always fails blocks no other.
+    `deferred` has the row ids of versions whose repair failed lately. They go last, and only half
+    of them at a time, so that a version that always fails blocks no other.
     """
     query = sa.select(versions).where(_in(gap)).order_by(versions.c.width)
     rows = version_rows.select(db, query.limit(limits.REPAIR_SHARES_MAX + len(deferred)))

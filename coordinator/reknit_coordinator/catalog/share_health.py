@@ -1,7 +1,8 @@
 """Records what is learnt about each share: missing, rebuilt, verified, disputed or displaced.
 
-The catalog knows one incarnation (one store) for each slot, and ignores news from any other. So an
-acknowledgement that was on its way while a node was wiped can never count.
+An *incarnation* is the random id of a node's store, and changes when the node is wiped. The catalog
+knows one for each slot, and ignores news from any other. So an acknowledgement that was on its way
+while a node was wiped can never count. `storage.rows.VersionRow` explains the states.
 """
 
 from collections import defaultdict
@@ -30,7 +31,10 @@ _STATES = sa.select(
 
 
 def slots_without(db: sa.Connection, label: Label, stored: Mapping[int, str]) -> Slots:
-    """Return the slots whose present store is not among those that took a write."""
+    """Return the slots that lack a write. `stored` has the id of each store that took it.
+
+    A slot also lacks the write if its store has been replaced since.
+    """
     rows = _INCARNATIONS.all(db, {"group_name": label.group})
     if any(row.closed for row in rows):
         raise Unavailable(f"{label.group} was drained during the write, and takes no more")
@@ -39,7 +43,7 @@ def slots_without(db: sa.Connection, label: Label, stored: Mapping[int, str]) ->
 
 
 def register(db: sa.Connection, node: Member, incarnation: str) -> bool:
-    """Note a node's store. A new store is marked as lacking every share, and returns True."""
+    """Record a node's store. If the store is new, mark its shares as missing and return True."""
     known = _incarnations(db, node.group).get(node.slot)
     if known == incarnation:
         return False
@@ -59,16 +63,20 @@ def register(db: sa.Connection, node: Member, incarnation: str) -> bool:
 def mark(
     db: sa.Connection, node: Member, incarnation: str, shares: Sequence[Placement], *, held: bool
 ) -> int:
-    """Record that a store lacks these shares, or holds them unverified. Counts changes."""
+    """Record that a store lacks these shares or, with `held`, that it holds them unverified.
+
+    Returns how many versions changed.
+    """
     if _incarnations(db, node.group).get(node.slot) != incarnation:
         return 0
     return _amend(db, shares, partial(_marked, slot=node.slot, held=held))
 
 
 def passed(db: sa.Connection, shares: Sequence[Placement], slots: Slots, fresh: Slots) -> None:
-    """Record that these slots passed a check. `fresh` slots were just rebuilt, and have no vote.
+    """Record that the shares in these slots passed a blind check.
 
-    The check verifies the shares if more than `need` slots voted, or if every slot took part.
+    The shares become verified if every slot took part, or if more than `need` of them were verified
+    already. `fresh` slots were just rebuilt, and do not count towards that number.
     """
     _amend(db, shares, partial(_passed, slots=slots, fresh=fresh))
 
@@ -91,7 +99,7 @@ def rebuilt_and_passed(
 def read_in_full(
     db: sa.Connection, share: Placement, right: Slots, displaced_dropped: bool
 ) -> None:
-    """Record that a client verified the shares of the `right` slots against their tags."""
+    """Record that a client read a version, and found the shares in the `right` slots correct."""
 
     def change(now: Placement) -> Placement:
         return _vouched(now, right)._replace(displaced=now.displaced and not displaced_dropped)
@@ -110,8 +118,9 @@ def note_displaced(db: sa.Connection, shares: Sequence[Placement]) -> None:
 def displace(db: sa.Connection, wrong: Mapping[int, Sequence[Placement]], fresh: Slots) -> None:
     """Record that nodes set their wrong shares aside, so that those shares count as missing.
 
-    A version then waits for a read to confirm the verdict, unless the share was `fresh` from a
-    repair.
+    The version is also marked `displaced` until a client's read confirms the verdict, since the
+    share set aside may be the right one. That is not done for `fresh` slots, which were just
+    rebuilt.
     """
 
     def without(slot: int, share: Placement) -> Placement:

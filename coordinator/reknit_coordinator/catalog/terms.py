@@ -1,8 +1,9 @@
-"""The catalog's own history, by which the catalog can tell that a node knows more than it does.
+"""The catalog's list of terms, which shows whether a node has records that the catalog lacks.
 
-Each start of a scheduler begins a term with a random id, and a node's cursor names the term that it
-is from. A catalog that has never heard of that term, or saw the term end at a lower sequence
-number, is empty or is an old copy. Each function runs inside one transaction.
+Each start of a scheduler begins a *term* with a random id. A node's *cursor* has the term and the
+sequence number of the last records that the node was sent. A catalog that has never heard of that
+term, or saw the term end at a lower sequence number, is empty or is an old copy. Each function runs
+inside one transaction.
 """
 
 from collections.abc import Iterable
@@ -12,7 +13,8 @@ import sqlalchemy as sa
 from reknit_coordinator.storage.tables import catalog, terms, versions
 from reknit_protos.shares_pb2 import Cursor
 
-# Each term skips this many sequence numbers, so a restored catalog's new records outrank lost ones.
+# Each new term skips this many sequence numbers. So after a restore from backup, new records
+# outrank the records that the backup lacks, of which nodes may still have copies.
 _LEAP = 1 << 32
 
 
@@ -43,7 +45,7 @@ def reach(db: sa.Connection, sequence: int) -> None:
 
 
 def take_over(db: sa.Connection, cursors: Iterable[Cursor]) -> None:
-    """After merging the nodes' records, renumber every record beyond all of the nodes' cursors."""
+    """After a rebuild, renumber every record past all nodes' cursors, so that all are resent."""
     for cursor in cursors:
         if not covers(db, cursor):
             db.execute(sa.delete(terms).where(terms.c.id == cursor.term))

@@ -3,7 +3,8 @@
 Every change to a row of `versions` takes the catalog's next sequence number, and so becomes a
 record that the nodes are sent. Aborts, metadata and mounts are rows there too: see `rows.Kind`.
 
-A *found* version uses up one of its name's numbers, but is read only under lost+found/.
+A *found* version is a put whose shares were on the nodes, with no record of a commit. It uses up
+one of its name's numbers, but is read only under lost+found/.
 """
 
 from typing import Any, Literal, cast
@@ -53,7 +54,7 @@ _NEXT_SEQUENCE = Prepared(
     .returning(tables.catalog.c.sequence)
 )
 UNDOUBTED = {"unverified": "", "disputed": False, "displaced": False}
-"""The columns of a version none of whose shares is in doubt."""
+"""Column values for a version with no share that is unverified, disputed or set aside."""
 DESTROYED = {"destroyed": True, "missing": "", **UNDOUBTED}
 _DEFAULTS = {"expires_at": 0, "deleted_at": None, "destroyed": False, "found": False, **UNDOUBTED}
 _DEFAULTS |= dict.fromkeys(("changed_by", "also_in", "request_key", "metadata_json"), "")
@@ -104,7 +105,7 @@ def add_version(
 def add_without_shares(
     db: sa.Connection, label: Label, now: float, metadata_json: str = ""
 ) -> None:
-    """Add an abort, or with a reserved version id in `label`, a row of metadata or a mount."""
+    """Add the row of an aborted put, or, if `label` has a reserved id, of metadata or a mount."""
     add_version(db, Extent(label, 0), 0, (), now, destroyed=True, metadata_json=metadata_json)
 
 

@@ -1,4 +1,4 @@
-"""The lease that decides which coordinator is the scheduler. Each function is one transaction.
+"""The lease that decides which coordinator is the scheduler.
 
 The holder keeps incrementing a counter. Another coordinator takes the lease when, by its own timer,
 the counter has stood still for long enough, and so begins a new term. Every catalog transaction
@@ -44,7 +44,7 @@ def take(db: sa.Connection, storage: Storage, seen: Lease, holder: str, term: st
 
 
 def renew(db: sa.Connection, storage: Storage, held: Lease, roster: str) -> Lease | None:
-    """Increment the counter and publish the roster.
+    """Increment the lease's counter, and publish the nodes' state, `roster`, in the lease row.
 
     Returns None if the lease is lost, or if the database has restarted or gone back in time.
     """

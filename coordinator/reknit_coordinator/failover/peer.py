@@ -40,7 +40,7 @@ log = logging.getLogger(__name__)
 
 
 class Peer:
-    """Switches between following and scheduling, and passes each call to the present role."""
+    """Acts as the scheduler or as a follower, and passes each call to that role's service."""
 
     def __init__(
         self,
@@ -77,7 +77,7 @@ class Peer:
         )
 
     async def _take_part(self) -> NoReturn:
-        """Follow or schedule, for ever. Waits out a database outage, but stops on a SetupError."""
+        """Be a follower or the scheduler, for ever. Outlasts database outages, not a SetupError."""
         cluster, where = self._credentials.manifest.cluster, self._storage.where
         is_restart = True
         while True:
@@ -106,7 +106,8 @@ class Peer:
                     return now
                 if now.term != seen.term or now.beats < seen.beats:
                     break
-                # Trust the roster only once the counter moves: a still lease may be from a backup.
+                # Trust the lease row's roster only once its counter moves: a row that stands still
+                # may have been restored from a backup.
                 if now.beats > seen.beats:
                     if self._role is None and not self._problem:
                         log.info("%s is the scheduler", now.holder)

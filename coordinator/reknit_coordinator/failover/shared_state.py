@@ -20,10 +20,10 @@ class SharedState:
         self._credentials = credentials
         self._agreed: tuple[int, int] | None = None
         """The catalog's count of revocations and this coordinator's, when the two last agreed."""
-        self._rival = ""  # The rival manifest that was last warned of.
+        self._rival = ""  # The catalog's conflicting manifest, so that it is warned of only once.
 
     def exchange(self, db: sa.Connection, *, is_scheduler: bool) -> None:
-        """Copy what is newer in each direction. Manifests and revocations never go back."""
+        """Copy a newer manifest, and any new revocations, from the catalog or to the catalog."""
         own = self._credentials
         number, count = db.execute(sa.select(lease.c.manifest_number, _REVOKED)).one()
         if number != own.manifest.number:
@@ -37,7 +37,10 @@ class SharedState:
                 self._agreed = len(theirs), len(theirs)
 
     def _exchange_manifests(self, db: sa.Connection, *, is_scheduler: bool) -> None:
-        """Of two rival manifests, the catalog keeps the scheduler's, which nodes follow."""
+        """Keep the newer manifest, both here and in the catalog.
+
+        If neither follows from the other, the catalog keeps the scheduler's, which nodes follow.
+        """
         own, mine = self._credentials, self._credentials.manifest_after(0)
         text = db.execute(sa.select(lease.c.manifest)).scalar_one()
         theirs, ours = own.verified(text) if text else None, own.verified(mine)

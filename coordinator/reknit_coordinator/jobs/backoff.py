@@ -1,4 +1,4 @@
-"""The pause before failed work is tried again. Every kind of job uses this one."""
+"""The growing pause before failed work is tried again, for every kind of job."""
 
 from math import inf
 
@@ -17,7 +17,7 @@ class Backoff:
         return monotonic() >= self._ends_at
 
     def record(self, *, has_failed: bool) -> None:
-        """Start a longer pause after a failure. A success ends the pause, and the count."""
+        """Start a longer pause after a failure. A success ends the pause and resets `failures`."""
         self._pause_after(self.failures + 1 if has_failed else 0)
 
     def hold(self) -> None:

@@ -8,7 +8,7 @@ from typing import Any, NotRequired, TypedDict
 
 
 class NoCheckpoint(TypedDict):
-    """For repairs, rebuilds and drills, whose work is found again from the catalog and nodes."""
+    """The empty checkpoint of a repair, rebuild or drill, which works out afresh what is left."""
 
 
 class Position(TypedDict):
@@ -47,9 +47,9 @@ class Remainder(Scope):
     after: int
     nodes: list[str]
     began_at: float
-    """When the first scrub of this chain began."""
+    """When the original scrub began. A scrub of a remainder may leave another remainder."""
     failures: int
-    """Scrubs in a row that lost a node which was up when they began."""
+    """How many scrubs in a row lost a node midway. Sets the pause before the next scrub."""
 
 
 class UpkeepCheckpoint(Scope, Position):
@@ -63,13 +63,16 @@ class UpkeepCheckpoint(Scope, Position):
     covers: NotRequired[list[str]]
     """Ids of earlier scrubs whose remainders this scrub includes."""
     finishes: NotRequired[str]
-    """Id of the scrub whose remainder this is. That remainder also gives the next two keys."""
+    """In a scrub of a remainder: the id of the scrub that left the remainder.
+
+    `began_at` and `failures` are then copied from that `Remainder`.
+    """
     began_at: NotRequired[float]
     failures: NotRequired[int]
 
 
 class MoveCheckpoint(TypedDict):
-    """A move needs no position: a version that has moved no longer matches the order."""
+    """A move's checkpoint. It has no position, since moved versions no longer match the order."""
 
     order: dict[str, Any]
     """The signed MoveOrder message, as JSON."""

@@ -84,7 +84,7 @@ class Moves(Worker[MoveCheckpoint]):
         return job
 
     async def work(self, job: Job, checkpoint: MoveCheckpoint) -> None:
-        """Walk the source again and again, until no version is left or the walks get nowhere."""
+        """Pass over the source group until no version is left, or several passes move nothing."""
         order = json_format.ParseDict(checkpoint["order"], MoveOrder())
         report = {"from": order.source, "to": order.destination, "drained": False}
         job.report_json, job.total = json.dumps(report), checkpoint["total"]
@@ -106,7 +106,10 @@ class Moves(Worker[MoveCheckpoint]):
         job.total = job.done
 
     async def _close(self, order: MoveOrder) -> bool:
-        """Close a drained group and hand over its destroy records. Returns False if not empty."""
+        """Close a drained group to commits, and give its destroy records to the destination.
+
+        Returns False, and does neither, if the group still has versions.
+        """
         spec = self._roster.manifest.profile(DEFAULT_PROFILE, order.destination).spec
         if is_closed := await self._database.write(epochs.close, order.source):
             after: int | None = 0
@@ -125,7 +128,9 @@ class Moves(Worker[MoveCheckpoint]):
             raise BadRequest(str(reason)) from None
         if not (batch := await self._checker.fully_verified(batch)):
             return []
-        if not move.within_group:  # A later destroy must reach shares left at the destination.
+        # Send the versions' records to the destination too, so that a later destroy also erases any
+        # shares that a failed move leaves there.
+        if not move.within_group:
             await self._database.write(epochs.announce, batch, order)
             await self._context.feed.deliver_to_all((order.destination, order.source))
         nodes = self._nodes(order, move)
@@ -144,7 +149,8 @@ class Moves(Worker[MoveCheckpoint]):
         """Move a batch with these helpers. Returns None if the new shares fail their check."""
         nodes, run = self._nodes(order, move), partial(self._runner.run, move=order)
         active = {place: nodes[place] for place in sorted({*helpers, *move.arrivals})}
-        # Helpers deal the check's masks, so an attempt with honest helpers has honest dealers too.
+        # The dealers, who hand out the random masks for the check, are drawn from the helpers. So
+        # an attempt with honest helpers has honest dealers too.
         dealers = Roles(helpers[: move.source.hide + 1], (), ())
         sizes = {p: len(move.rows(p)) * checks.FOLDS * move.fold_width for p in move.places}
         count, epoch_changes = partial(job_events.count, job), []

@@ -1,8 +1,9 @@
 """Refreshes: new shares of the same secrets, so that shares stolen earlier become useless.
 
-For each batch, dealers add a sharing of zero, a blind check confirms that it was zero, and only
-then does the catalog move to the new epoch. Until then the old epoch is whole and in use, so a
-crash loses nothing.
+For each batch, a few nodes (the *dealers*) each hand out a random sharing of zero, which every node
+adds to its share. A blind check confirms that the sharings were of zero, and only then does the
+catalog switch to the new shares: the next *epoch*. Until then the old epoch is whole and in use, so
+a crash loses nothing.
 """
 
 import logging
@@ -48,7 +49,7 @@ class Refreshes(Upkeep):
         return failure
 
     async def _refresh(self, batch: Sequence[Placement]) -> list[int]:
-        """Return the ids of the versions that are now in a new epoch. Every slot takes part."""
+        """Refresh a batch, which takes every node. Returns the row ids of the versions done."""
         scheme, group = batch[0].label.scheme, batch[0].label.group
         if batch[0].missing or self._roster.slots_up(group) != scheme.slots:
             return []

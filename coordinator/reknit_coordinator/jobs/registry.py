@@ -70,7 +70,8 @@ class JobRegistry:
         self._track(job, checkpoint or {})
         try:
             await self._database.write(_insert, row=self._row(job) | {"id": job.id})
-        except BaseException:  # If the caller was cancelled, the row is written all the same.
+        # Cancelling the caller does not stop the write, so the job must be marked as failed.
+        except BaseException:
             job.state, job.error = FAILED, "it was given up as it began"
             raise
         return job
@@ -128,7 +129,7 @@ class JobRegistry:
         return job
 
     def _estimate(self, job: Job) -> None:
-        """Set the time left from the pace since work appeared, ignoring a drill's first wait."""
+        """Set `seconds_left` from the pace since the job first had work: a drill starts idle."""
         job.ClearField("seconds_left")
         if job.done < job.total:
             since, done = self._under_way.setdefault(job.id, (job.seconds, job.done))

@@ -1,7 +1,8 @@
 """Schedules repairs: one batch at a time, choosing the most urgent gap again after each batch.
 
-Anything that finds a share missing records that in the catalog and sets `Roster.repair_wakeup`.
-`nodes.triage` chooses the gap and the nodes, and `plans.plan_runner` has the nodes do the work.
+A *gap* is the versions of one group and scheme that lack shares in the same slots. Anything that
+finds a share missing records that in the catalog and sets `Roster.repair_wakeup`. `nodes.triage`
+chooses the gap and the nodes, and `plans.plan_runner` has the nodes do the work.
 """
 
 import asyncio
@@ -50,17 +51,18 @@ class Repairs(Worker[NoCheckpoint]):
         """The bytes that all repairs have moved since the scheduler started."""
         self._gaps: dict[Gap, int] = {}  # Each gap with its number of versions, at the last survey.
         self._ready: dict[Gap, int] = {}  # Each repairable gap, with how many shares to rebuild.
-        self._stuck: set[Gap] = set()  # The gaps that have a target up, but too few helpers.
+        # Gaps with a node up to be repaired, but too few shares in reach.
+        self._stuck: set[Gap] = set()
         self._targets: set[NodeState] = set()  # The nodes that this job has had work for.
         self._rotation = itertools.count()  # Varies the helpers from batch to batch.
         self._backoffs: dict[Gap, Backoff] = {}  # The pause for each gap whose repair failed.
         self._always_involved: dict[Gap, set[int]] = {}
         """By gap, the slots that took part in every repair whose result failed its check."""
         self._suspects = Suspects()
-        self._deferred: dict[int, float] = {}  # By row id, until when a failed version goes last.
-        self._node_conditions: object = (
-            None  # Each node's run and lack of room, at the last survey.
-        )
+        # By row id, until when a version whose repair failed is put at the back of the queue.
+        self._deferred: dict[int, float] = {}
+        # Each node's run id and whether it lacked disk space, at the last `_survey`.
+        self._node_conditions: object = None
 
     async def run(self) -> None:
         await self._roster.changed.until(lambda: self._roster.is_current)
@@ -135,7 +137,10 @@ class Repairs(Worker[NoCheckpoint]):
         )
 
     def _inventory_if_stuck(self, stuck: set[Gap]) -> None:
-        """Request inventories for newly stuck gaps: a failed attempt may have stored shares."""
+        """Have the nodes of newly stuck gaps list their shares again.
+
+        An attempt that failed may have stored shares that the catalog still counts as missing.
+        """
         for gap in stuck - self._stuck:
             for slot in gap.missing:
                 self._roster.node(gap.group, slot).inventory.request()
@@ -197,7 +202,7 @@ class Repairs(Worker[NoCheckpoint]):
     async def _rebuild(
         self, gap: Gap, batch: list[Placement], up: Slots, left_out: set[int]
     ) -> None:
-        """Check the surviving shares if one can be spared, then rebuild the missing ones."""
+        """Rebuild a batch's missing shares, first checking the others if more than `need` exist."""
         roles = await self._runtime.offload(
             partial(triage.assign_roles, gap, up, left_out, next(self._rotation))
         )
@@ -241,7 +246,8 @@ class Repairs(Worker[NoCheckpoint]):
             self._always_involved[gap] = self._always_involved.get(gap, involved) & involved
             raise Corrupt("a rebuilt share failed its check")
         if not after.checked and undisputed:
-            return  # Every version was destroyed before the check, so no node was tested.
+            # Every version was destroyed before the check, so nothing was learnt of any node.
+            return
         absent = self._always_involved.pop(gap, set()) - {*involved, *roles.targets}
         if len(absent) == 1:
             self._roster.node(gap.group, absent.pop()).reputation.spoiled_repairs()
@@ -254,7 +260,7 @@ class Repairs(Worker[NoCheckpoint]):
             self._deferred[share.id] = monotonic() + limits.SET_BACK_S
 
     def _count(self, delta: job_events.ProgressDelta) -> None:
-        # Rebuilt bytes count in `traffic` only when they have passed their check: see `_credit`.
+        # Leave rebuilt bytes out of `traffic`: `_credit` adds them once they pass their check.
         job_events.add_up(self.traffic, delta._replace(rebuilt_bytes=0))
         for job in self._jobs.healing():
             job_events.count(job, delta)

@@ -1,7 +1,8 @@
 """Scrubs: blind checks of every share, which find damaged and wrong shares before a read does.
 
 A scrub goes on without a node that is down or keeps failing. It counts the shares that it skipped,
-and leaves a remainder for a later scrub, so nothing unchecked is ever reported as checked.
+and saves their range (a *remainder*) for a later scrub, so nothing unchecked is ever reported as
+checked.
 """
 
 from collections import Counter
@@ -69,7 +70,10 @@ class Scrubs(Upkeep):
 
 
 class _ScrubWalk(Walk):
-    """The checks of one scrub. Its tally is copied to `saved` whenever the position moves."""
+    """One scrub's pass over the catalog, which counts skipped shares and disputed versions.
+
+    The counts are copied to the checkpoint, `saved`, whenever the position advances.
+    """
 
     stops_at_failure = False
 

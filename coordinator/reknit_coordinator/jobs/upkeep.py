@@ -62,9 +62,9 @@ class Upkeep(Worker[UpkeepCheckpoint]):
     ) -> Iterator[Callable[[], None]]:
         """Yield a function that updates the job's report with the bad shares found so far.
 
-        A node may report a bad share before the check that met the share does, so the report counts
-        everything found on each node while the job runs. `more` gives further entries for the
-        report.
+        A node's heartbeat may report a bad share before this job's check does. So the job's report
+        counts everything found on each node while the job runs. `more` gives further entries for
+        the report.
         """
 
         def found() -> dict[str, tuple[int, int]]:

@@ -1,7 +1,8 @@
 """Starts scrubs and refreshes: by the calendar, after a node was replaced, or on request.
 
-A scrub that skipped a node leaves a remainder, which a later scrub checks when that node is up.
-Only then does the first scrub count as complete, dated from when it began.
+A scrub that skipped a node leaves a *remainder*: the range of versions that it could not check in
+full. A later scrub checks those when the node is up. Only then does the first scrub count as
+complete, dated from when it began.
 """
 
 from functools import partial
@@ -42,10 +43,11 @@ class Schedule:
         self._unfinished = self._jobs.of_kind(SCRUB) + self._jobs.of_kind(REFRESH)
         self._backoffs = {kind: _backoff() for kind in self._workers}
         self._remainder_backoffs: dict[str, Backoff] = {}
-        """By the id of the scrub that left a remainder, the pause before that is taken up."""
-        self._owed_since: dict[str, float] = {}  # By kind, when a job became due ahead of its date.
+        """By the id of the scrub that left a remainder, the pause before scrubbing the rest."""
+        # By kind, since when a job is due early: after a node's replacement, or a rebuild.
+        self._owed_since: dict[str, float] = {}
         self._doubts: object = None
-        """The counts of doubtful versions, and the live nodes, when `_settle_doubts` last ran."""
+        """What `_settle_doubts` last saw: counts of versions in doubt, and the live nodes."""
 
     async def run(self) -> None:
         for job in self._unfinished:
@@ -83,7 +85,7 @@ class Schedule:
         status.hide = max(0, status.hide - replaced)
 
     def scrub_soon(self) -> None:
-        """Make a whole scrub due now."""
+        """Make a scrub of every version due now."""
         self._last[SCRUB] = {**self._last[SCRUB], "done_at": 0}
         for remainder in self._jobs.remainders.values():
             remainder["began_at"] = 0
@@ -119,7 +121,8 @@ class Schedule:
 
     async def _start_if_due(self, kind: str) -> None:
         every_s = self._every_days[kind] * limits.DAY_S
-        # A scrub that skipped a node counts here, or a node that stays down means endless scrubs.
+        # A scrub that skipped a node also counts as the last scrub here. Otherwise, while a node
+        # stayed down, one whole scrub would follow another without end.
         remainders = self._jobs.remainders.values() if kind == SCRUB else ()
         begun = [remainder["began_at"] for remainder in remainders if not remainder["prefix"]]
         last_at = max([self._last[kind]["done_at"], *begun])
@@ -157,7 +160,7 @@ class Schedule:
         return all(gap.is_hopeless for gap in gaps)
 
     async def _settle_doubts(self) -> None:
-        """Check doubtful versions again, if their number or the set of live nodes has changed."""
+        """Recheck disputed and unverified versions, if their count or the live nodes changed."""
         counts = await self._database.scan(placement.doubts)
         state = (counts, [node.liveness.run for node in self._roster.nodes.values() if node.up])
         if any(counts) and state != self._doubts:

@@ -1,7 +1,7 @@
-"""Walks the catalog's versions a batch at a time, at a gentle pace.
+"""Walks the catalog's versions a batch at a time, at a limited rate that leaves room for reads.
 
-Scrubs, refreshes and moves differ in what they do to a batch. They share the paging, the retries,
-the wait for repairs and the pacing that are here.
+Scrubs, refreshes and moves differ only in what they do to a batch. This module has what they share:
+the paging, the retries, the wait for repairs and the rate limit.
 """
 
 import asyncio
@@ -63,8 +63,8 @@ class Walk:
     async def _process_page(self, waiting: set[int]) -> int:
         """Take the versions that get done out of `waiting`. Returns how many attempts failed."""
         failures = 0
-        # Finding a share missing does not count as a failure, up to the number of shares that
-        # exist. Beyond that, some node must be lying.
+        # An attempt that finds a share missing does not count as a failure. But that cannot happen
+        # more often than the page has shares, unless a node lies, so the exemption is capped.
         findings_left = len(waiting) * len(self._roster.nodes)
         while waiting and failures < _TRIES:
             before = len(waiting)
@@ -108,7 +108,8 @@ class Walk:
 
     def _end_page(self, last_id: int, undone: Sequence[Placement]) -> None:
         self._left_out += [share.label.name for share in undone]
-        if not self._left_out:  # Otherwise a resumed job would forget the versions left out.
+        # Keep the position before any version that was left out, so that a resumed job retries it.
+        if not self._left_out:
             self._position.update({"after": last_id, "done": self._job.done})
 
     def _failure(self) -> JobFailed | None:

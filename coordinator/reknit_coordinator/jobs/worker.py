@@ -1,4 +1,4 @@
-"""The one shape of a repair, scrub, refresh, move and catalog rebuild.
+"""The interface that repairs, scrubs, refreshes, moves and catalog rebuilds all implement.
 
 A *job* is one piece of long work: a `Job` message with its progress, and a checkpoint. A *worker*
 carries out every job of one kind. To add a kind, subclass `Worker`, set `kind` and write `work`.
@@ -27,7 +27,7 @@ Checkpoint = TypeVar("Checkpoint", bound=Mapping[str, object])
 
 
 class JobFailed(Exception):
-    """A job has done all that it could, and that was not enough. The message tells the operator."""
+    """A job ended with work undone. The message tells the operator why."""
 
 
 class JobContext(NamedTuple):
@@ -48,7 +48,7 @@ class Worker(ABC, Generic[Checkpoint]):
 
     kind: ClassVar[str]
     is_retried: ClassVar[bool] = False
-    """Any error but JobFailed leaves the job running, for the worker's own loop to try again."""
+    """If true, any error but JobFailed leaves the job running, for the worker to try again."""
 
     def __init__(self, context: JobContext) -> None:
         self._context, self._database, self._roster = context, context.database, context.roster
@@ -70,7 +70,7 @@ class Worker(ABC, Generic[Checkpoint]):
         return await self._jobs.start(self.kind, checkpoint)
 
     async def carry_out(self, job: Job) -> None:
-        """Run `work`, and store how the job ended. If cancelled, the next scheduler resumes it."""
+        """Run `work`, and store the outcome. A cancelled job is left for the next scheduler."""
         error = ""
         try:
             with request_ids.working_on(job.id):

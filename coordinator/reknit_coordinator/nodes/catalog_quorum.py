@@ -40,7 +40,8 @@ async def ask(
 ) -> dict[NodeState, T]:
     """Ask nodes in parallel, and raise unless a quorum answers.
 
-    Once a quorum has answered, the other nodes get as long again, and at least NODE_SILENCE_S.
+    Once a quorum has answered, the other nodes get as long as that took, or NODE_SILENCE_S if that
+    is longer.
     """
     answers: dict[NodeState, T] = {}
     began, deadline = monotonic(), asyncio.timeout(None)
@@ -85,7 +86,10 @@ async def require_current_catalog(roster: Roster) -> None:
 
 
 def _unheard_group(roster: Roster, nodes: Collection[NodeState]) -> str | None:
-    """Return a group with too few of these nodes, if any. A change may be in only one group."""
+    """Return a group that has too few of these nodes for a quorum, or None.
+
+    Every group needs its own quorum, because a change may be recorded in just one group.
+    """
     manifest = roster.manifest
     for group in manifest.groups:
         quorum = write_quorum(manifest.profile(DEFAULT_PROFILE, group))
@@ -99,7 +103,10 @@ def _unheard_group(roster: Roster, nodes: Collection[NodeState]) -> str | None:
 
 
 def _needed(manifest: Manifest, group: str) -> int:
-    """Return how many nodes with records overlap every write quorum, and at least `need`."""
+    """Return how many of a group's nodes, wiped ones aside, it takes to confirm the catalog.
+
+    That is enough nodes to overlap every write quorum, and at least `need`.
+    """
     schemes = manifest.schemes_of(group).values()
     overlap = max(scheme.n - write_quorum(scheme) + 1 for scheme in schemes)
     return max(overlap, min(scheme.need for scheme in schemes))

@@ -1,6 +1,7 @@
 """Compares the catalog with what each node holds: after the node starts, and periodically.
 
-An inventory corrects the catalog in both directions. It never tells a node to erase anything.
+Such a comparison is an *inventory*. It marks lost shares as missing, and shares that turn up as
+held. It never tells a node to erase anything.
 """
 
 import logging
@@ -24,7 +25,7 @@ log = logging.getLogger(__name__)
 async def note_missing(
     database: Database, node: NodeState, incarnation: str, shares: Sequence[Placement]
 ) -> int:
-    """Record that a node's store lacks these shares. Returns how many were not known missing."""
+    """Record that a node's store lacks these shares. Returns how many were newly marked missing."""
     count = await database.write(share_health.mark, node.member, incarnation, shares, held=False)
     node.reputation.lost_shares(count)
     return count
@@ -68,7 +69,7 @@ class InventoryChecker:
         )
         if len(reply.held) != len(page):
             raise Unavailable(f"{node.name} sent a malformed inventory")
-        # Only an inventory tells a rebuilt catalog which shares were set aside.
+        # Records do not say which shares a node has set aside, so a rebuilt catalog learns it here.
         if aside := [page[i] for i in reply.displaced if i < len(page) and not page[i].displaced]:
             await self._database.write(share_health.note_displaced, aside)
         answers = list(zip(page, reply.held, strict=True))

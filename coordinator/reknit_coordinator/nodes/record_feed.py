@@ -1,7 +1,8 @@
 """Sends the catalog's records to the nodes in order, so that the nodes could rebuild the catalog.
 
-Each node gets the records of its own group, and keeps a cursor. A wipe resets the cursor to the
-start, so a wiped node is simply sent every record again.
+A *record* is the latest state of one row of the catalog. Each node gets the records of its own
+group, and keeps a *cursor* that says how far it has got. A wipe resets the cursor to the start, so
+a wiped node is simply sent every record again.
 """
 
 from collections.abc import Iterable
@@ -26,7 +27,11 @@ _Page: TypeAlias = tuple[list[Record], bool, int]
 
 
 def _can_feed(node: NodeState) -> bool:
-    """A node that is ahead of the catalog keeps its cursor until a rebuild merges its records."""
+    """Say whether a node may be sent records.
+
+    A node with records that the catalog lacks gets none until a rebuild has merged them: sending
+    would overwrite the cursor that shows the need for that rebuild.
+    """
     return node.up and not node.cursor.ahead
 
 
@@ -79,7 +84,10 @@ class RecordFeed:
                 await self._await_writes(node, writes, connections)
 
     async def _await_writes(self, node: NodeState, writes: int, connections: int) -> None:
-        """Wait for a write. Unless a caller is waiting, then wait for a lull, to batch records."""
+        """Wait until the catalog is written to, and then for a lull, so records go in batches.
+
+        Both waits end at once if a caller awaits a record, or if the node reconnects.
+        """
         database = self._database
 
         def is_urgent() -> bool:
@@ -117,7 +125,10 @@ class RecordFeed:
         return is_last
 
     def _read_page(self, db: sa.Connection, after: int, group: str, writes: int) -> _Page:
-        """Read and seal a page. It is cached, since a group's nodes mostly want the same page."""
+        """Read a page of records, and put a keyed hash (a seal) on each.
+
+        The last page read is cached, since a group's nodes mostly want the same one.
+        """
         last = version_rows.last_sequence(db)
         if (key := (after, group, writes, last)) != self._kept[0]:
             records, is_full = version_rows.records_after(db, after, group, self._database.limits)

@@ -26,9 +26,9 @@ class Roster:
         self.changed = Signal()
         """Notified whenever a node's state or `is_current` changes."""
         self.repair_wakeup = asyncio.Event()
-        """Set by whoever finds a share missing, or a node newly able to take part in a repair."""
+        """Wakes the repair job. Set when a share goes missing, or a node becomes able to help."""
         self.is_current = False
-        """Enough nodes have shown that the catalog lacks no change that was acknowledged."""
+        """Whether enough nodes have confirmed that the catalog lacks no acknowledged change."""
         self._heard_by = monotonic() + NODE_SILENCE_S
 
     @property
@@ -109,7 +109,10 @@ class Roster:
             raise TooFewNodes.to(action, quorum, others, problems)
 
     def to_json(self, now: float) -> str:
-        """Return what the scheduler puts in the lease row. Older releases read the same keys."""
+        """Return the nodes' state, for the scheduler to share with the other coordinators.
+
+        Coordinators of older releases read this JSON too, so its keys cannot change.
+        """
         nodes = {name: node.mirrored() for name, node in self.nodes.items()}
         clocks = {name: node.clock.ahead_s for name, node in self.nodes.items()}
         return json.dumps(

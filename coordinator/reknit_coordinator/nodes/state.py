@@ -44,7 +44,7 @@ class Liveness:
     incarnation: str = ""
     """Id of the node's store. A wipe gives the store a new id."""
     run: str = ""
-    """Id of the node's process. A restart gives the process a new id."""
+    """Random id that the node changes when it restarts, or otherwise needs a new inventory."""
 
     def connected(self, beat: wire.Beat) -> None:
         self.address, self.incarnation, self.session = beat.address, beat.incarnation, beat.session
@@ -67,25 +67,33 @@ class RecordCursor:
     sent: int = 0
     """The node has been sent the records up to this sequence number."""
     confirmed: int = 0
-    """The node knows at least what the catalog knew at this sequence number."""
+    """The node has every change that the catalog had at this sequence number."""
     connections: int = 0
     """How many heartbeat streams the node has opened. Each one reports the cursor afresh."""
     has_history: bool = False
     """The node's store has records, so the node was not just wiped."""
     has_foreign_seal: bool = False
-    """The node's records were sealed with another key than this coordinator's."""
+    """The node's cursor was authenticated with a key other than this coordinator's."""
     ahead: Cursor | None = None
     """The cursor that the node reported, if the node has records that the catalog lacks."""
 
     def connected(self, cursor: Cursor, *, is_covered: bool, is_foreign: bool) -> None:
-        """Start from the node's own cursor. `is_covered` says that the catalog reaches that far."""
+        """Resume from the cursor in a node's first heartbeat.
+
+        `is_covered` says that the catalog has every record up to that cursor, and `is_foreign` that
+        the cursor failed authentication.
+        """
         self.has_history, self.ahead = bool(cursor.term), None if is_covered else cursor
         self.sent, self.confirmed = cursor.sequence if is_covered else 0, 0
         self.has_foreign_seal = is_foreign
         self.connections += 1
 
     def page_accepted(self, sequence: int, *, is_last: bool) -> None:
-        """Only the last page confirms: a record that changed again has moved to a later page."""
+        """Note that the node has stored a page of records.
+
+        Only the last page advances `confirmed`. A row that changed again has moved to a later page,
+        so until the end the node may lack that row's earlier change too.
+        """
         self.sent = sequence
         if is_last:
             self.confirmed, self.has_history, self.has_foreign_seal = sequence, True, False
@@ -104,10 +112,10 @@ class InventoryState:
     """When the node's store must next be compared with the catalog. Driven by `inventory`."""
 
     requested: int = 0
-    """Requests so far. An inventory answers every request that was made before it began."""
+    """How many inventories have been requested. One run answers all requests made before it."""
     answered: int = 0
     needed: int = 0
-    """Until this request is answered, the catalog may be wrong about what the node holds."""
+    """While `answered` is below this number, the catalog may be wrong about the node's shares."""
     recheck_at: float = inf
     """Time of the second inventory after a restart, which finds shares lost before their commit."""
     took_s: float = 0.0
@@ -125,7 +133,7 @@ class InventoryState:
         self.needed = self.requested = self.requested + 1
 
     def node_started(self, *, is_restart: bool) -> None:
-        """Note a new process. Without `is_restart`, the coordinator is new, and not the node."""
+        """Note a new run id. `is_restart` is false if this scheduler had not yet seen the node."""
         self.recheck_at = monotonic() + limits.RECOUNT_S
         (self.invalidate if is_restart else self.request)()
 
@@ -155,7 +163,7 @@ class Capacity:
     """The size of a repair that the node refused for lack of room, or 0."""
 
     def reported(self, beat: wire.Beat) -> bool:
-        """Returns whether the node lacked room before this heartbeat, and no longer does."""
+        """Take a heartbeat's figures. Returns whether the node has just regained room."""
         lacked_room = self.full or self.short_of_bytes
         self.full, self.short_of_bytes = beat.full, beat.short_of_bytes
         self.free_bytes, self.disk_bytes = beat.free_bytes, beat.disk_bytes
@@ -171,7 +179,7 @@ class Reputation:
     found_wrong: int = 0
     """Shares with good checksums that a blind check or a reader found wrong."""
     lies: int = 0
-    """Wrong shares that were the node's own fault, and not that of a repair."""
+    """Wrong shares that were the node's own fault, and did not come from a faulty repair."""
 
     @property
     def is_lying(self) -> bool:

@@ -1,4 +1,4 @@
-"""The cluster's health, from the roster and the catalog's gaps."""
+"""The cluster's health, from the nodes' state and the catalog's counts of missing shares."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -21,8 +21,8 @@ HEALTHY, DEGRADED, UNAVAILABLE = "healthy", "degraded", "unavailable"
 async def cluster_status(database: Database, roster: Roster, counts: VersionCounts) -> Status:
     await catalog_quorum.settled(roster)
     manifest = roster.manifest
-    # Read the nodes before the gaps. A wiped node is up only once its gaps are recorded, so in
-    # this order a wipe never looks healthy.
+    # Read the nodes' state before counting missing shares. A wiped node counts as up only once its
+    # shares are recorded as missing, so in this order a wipe never looks healthy.
     nodes = {name: node.in_detail() for name, node in roster.nodes.items()}
     up = {group: roster.slots_up(group) for group in manifest.groups}
     problem, is_behind = catalog_quorum.catalog_problem(roster), not roster.is_current
@@ -81,8 +81,8 @@ async def _versions_by_spare_shares(
 ) -> Counter[int]:
     """Count versions by how many more shares each could lose and still be read.
 
-    Complete versions are slow to count, so they are left out while all of them have a share to
-    spare.
+    Versions with no missing share are slow to count. So they are left out as long as enough nodes
+    are up for each of them to have a share to spare.
     """
     if any(len(up[g]) <= scheme.need for g in up for scheme in manifest.schemes_of(g).values()):
         gaps = {**gaps, **await counts.whole(gaps)}
@@ -96,7 +96,10 @@ async def _versions_by_spare_shares(
 async def _spare_if_whole(
     manifest: Manifest, up: Mapping[str, Slots], counts: VersionCounts
 ) -> int:
-    """Return how many more nodes a complete version could lose. Unused profiles are ignored."""
+    """Return how many more nodes could fail before a version with all its shares is unreadable.
+
+    Profiles under which nothing is stored are ignored.
+    """
     spare = {
         (group, scheme.spec): len(slots) - scheme.need
         for group, slots in up.items()

@@ -1,4 +1,4 @@
-"""The nodes that were blamed for a failed repair, and are left out while they can be spared."""
+"""Tracks the nodes blamed for a failed repair, so that the next attempts can do without them."""
 
 from collections.abc import Collection, Mapping
 
@@ -19,7 +19,11 @@ class Suspects:
         self._failures.append((names, present, monotonic() + SUSPECT_S))
 
     def __contains__(self, node: NodeState) -> bool:
-        """A failure blames nobody once a node that was present has gone down, which explains it."""
+        """Say whether a recent failure is blamed on this node.
+
+        The blame lapses if any node that was up has since stopped or restarted, because that is the
+        likelier cause.
+        """
         return any(
             node.name in names
             and until > monotonic()

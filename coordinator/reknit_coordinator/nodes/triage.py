@@ -1,4 +1,8 @@
-"""Decides which gap to repair next, and with which nodes. Nothing here does I/O."""
+"""Decides which missing shares to repair next, and with which nodes. Nothing here does I/O.
+
+A *gap* is the versions that lack shares in the same slots. In a repair, *targets* get the lost
+shares, *helpers* feed in their own, and *receivers* combine the helpers' pieces.
+"""
 
 from collections.abc import Collection, Mapping
 
@@ -31,8 +35,8 @@ def repairable(gaps: Collection[Gap], up: Mapping[str, Slots]) -> list[Gap]:
 def left_out(up: Slots, suspects: Collection[int], failures: int) -> Collection[int]:
     """Return the slots to leave out of the next attempt: normally the suspects.
 
-    Blame can be wrong or absent, so after two failures every second attempt leaves out each node in
-    turn.
+    Blame can be wrong or absent. So after two failures, every second attempt ignores the suspects
+    and leaves out one node, a different one each time.
     """
     return suspects if failures < 2 or failures % 2 else {up[failures // 2 % len(up)]}
 

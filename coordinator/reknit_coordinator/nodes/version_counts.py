@@ -1,8 +1,8 @@
-"""How many versions are in each gap, and in each group and scheme.
+"""Counts versions: by the slots that lack their shares (a *gap*), and by group and scheme.
 
 Counting takes time in proportion to the count. If every batch of a large repair counted again, the
-repair would be quadratic. So a large count is kept for a while, and repaired batches are subtracted
-from it. A kept count is never empty, so it cannot make a cluster look healthy.
+repair would be quadratic. So a large count is cached for a while, and repaired batches are
+subtracted from it. A cached count never falls to zero, so it cannot make a cluster look healthy.
 """
 
 from collections import Counter
@@ -44,7 +44,7 @@ class VersionCounts:
         self._roster, self._gaps = roster, _KeptCount(database, repair_queue.gaps)
         self.totals = _KeptCount(database, placement.totals).get
         """Returns the number of versions for each group and scheme spec that has any."""
-        self._stores: list[str] = []  # The nodes' incarnations when the gaps were last counted.
+        self._stores: list[str] = []  # The nodes' store ids when the gaps were last counted.
 
     async def gaps(self) -> dict[Gap, int]:
         """Return each gap with its number of versions. A wiped node forces a new count."""
@@ -61,7 +61,10 @@ class VersionCounts:
         return {Gap(group, spec, ()): count for (group, spec), count in counts.items() if count > 0}
 
     def subtract_repaired(self, gap: Gap, repaired: int) -> None:
-        """Take a batch off the kept count. An empty batch shows that the count was wrong."""
+        """Subtract a repaired batch from the cached count.
+
+        The cache is dropped if the batch was empty, or if no version would be left in the gap.
+        """
         if 0 < repaired < self._gaps.counts.get(gap, 0):
             self._gaps.counts[gap] -= repaired
         else:

@@ -1,4 +1,4 @@
-"""Runs one attempt at a plan. Only orders, byte counts and masked folds pass through here."""
+"""Runs one attempt at a plan. Only orders, byte counts and checks' masked results pass here."""
 
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import ExitStack
@@ -20,7 +20,7 @@ _Stream: TypeAlias = Stream[RepairCommand, RepairProgress]
 
 
 Nodes: TypeAlias = Mapping[int, NodeState]
-"""The nodes that take part in a plan, each by its place in the plan: its slot, except in a move."""
+"""The nodes of a plan, by slot. In a move, the destination's are numbered after the source's."""
 OnProgress: TypeAlias = Callable[[ProgressDelta], None] | None
 
 
@@ -34,7 +34,7 @@ class Attempt:
         self.reports = {slot: RepairProgress() for slot in nodes}
         self.suspects: set[str] = set()
         self.broke_off = False
-        """The failure may be due to a missing share: a node named one, or failed mid-plan."""
+        """Whether a missing share may explain a failure: a node named one, or failed mid-plan."""
         self._order, self._nodes, self._roster, self._count = order, nodes, roster, count
         self._challenge, self._names = challenge, {slot: node.name for slot, node in nodes.items()}
         alpha = parse_spec(order.shares[0].label.scheme).alpha
@@ -53,8 +53,9 @@ class Attempt:
                 slot: stack.enter_context(self._roster.link(node).stream(methods.REPAIR))
                 for slot, node in self._nodes.items()
             }
-            # No node starts until all are ready, so no piece comes before its order.
-            # A check's random challenge is revealed only when every node has its masks.
+            # No node starts until all are ready, so no node is sent a piece before it has the
+            # order. A check's challenge is revealed only when every node has its random masks, so
+            # that no mask can be chosen to cancel an error.
             for phase in (self._prepare, self._start, self._open):
                 await together(*(self._blaming(s, phase, streams[s]) for s in streams))
                 self._require_usable()

@@ -46,7 +46,7 @@ class OrderResult(NamedTuple):
         return digest if len(digest) == 32 and not others else None
 
     def folds(self, sizes: Mapping[int, int]) -> dict[int, bytes]:
-        """Return each slot's masked folds, cut or padded: a lying node may send any length."""
+        """Return each slot's check result, cut or padded to `sizes`: a liar may send any length."""
         return {slot: self.reports[slot].masked_folds[:n].ljust(n) for slot, n in sizes.items()}
 
 
@@ -65,7 +65,7 @@ class PlanRunner:
 
     @contextmanager
     def series(self) -> Iterator[None]:
-        """Make this block's orders one series, in which nodes may reuse small shares once read."""
+        """Give all orders in the `with` block one id, so nodes may cache small shares for them."""
         self._series = self._runtime.random(16)
         try:
             yield
@@ -129,7 +129,8 @@ class PlanRunner:
             for slot, shares in lacking.items():
                 # In a move, the nodes of the destination are not expected to hold the shares.
                 is_holder = nodes[slot].member.group == batch[0].label.group
-                # In the check of a new epoch, the node may lack only the new share.
+                # In the check of a refresh or a move, the node may lack only the new share, so the
+                # old one must not be marked as missing.
                 if shares and is_holder and not order.epoch_digest:
                     store = attempt.reports[slot].incarnation
                     news += await inventory.note_missing(self._database, nodes[slot], store, shares)
@@ -143,10 +144,11 @@ class PlanRunner:
     async def _was_overtaken(
         self, batch: Sequence[Placement], lacking: Mapping[int, list[Placement]]
     ) -> bool:
-        """Say whether a destroy explains a failure: a version is gone, and no other is missing.
+        """Say whether a destroy explains a failed attempt.
 
-        The nodes need not have named any share, since a peer's error can arrive before the report
-        that explains it.
+        It does if a version of the batch was destroyed, and no node named a share of any other. The
+        nodes need not have named any share at all, since a peer's error can arrive before the
+        report that explains it.
         """
         kept = {share.id for share in await self._still_kept(batch)}
         named = {share.id for shares in lacking.values() for share in shares}

@@ -1,8 +1,8 @@
-"""Finds wrong shares by blind checks, and acts only on what no single lying node could stage.
+"""Finds wrong shares by blind checks, in a way that lets no single lying node frame another.
 
-In a blind check, each node sends a few *folds*: random linear combinations of its shares, masked by
-values that *dealers* handed out. The folds show whether the shares agree, and nothing of the
-secrets.
+In a blind check, each node sends a few *folds*: random linear combinations of its shares. The folds
+are masked by random values, which a few of the nodes (the *dealers*) handed out. The folds show
+whether the shares agree, and nothing of the secrets.
 """
 
 import itertools
@@ -29,11 +29,11 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Findings:
-    """The outcome of checking one batch. `wrong` has, by slot, the versions that were outvoted."""
+    """The outcome of checking one batch. `wrong` has, by slot, the versions with a wrong share."""
 
     passed: list[Placement] = field(default_factory=list)
     disputed: list[Placement] = field(default_factory=list)
-    """Versions with a wrong share that the check could not identify. Only a read can."""
+    """Versions with a wrong share that the check could not single out. A client's read can."""
     wrong: dict[int, list[Placement]] = field(default_factory=dict)
     splits: int = 0
 
@@ -77,12 +77,16 @@ class ShareChecker:
     async def displace(
         self, group: str, wrong: Mapping[int, list[Placement]], blameless: Slots, fresh: Slots = ()
     ) -> None:
-        """Have nodes set wrong shares aside. All go missing at once, so none rebuilds another."""
+        """Have nodes set their wrong shares aside, and mark those shares as missing.
+
+        All are marked in one transaction, so that no wrong share is used to rebuild another.
+        """
         for slot, shares in wrong.items():
             node = self._roster.node(group, slot)
             log.warning("%s has %d wrong shares with good checksums", node.name, len(shares))
             node.reputation.gave_wrong_shares(len(shares), is_to_blame=slot not in blameless)
-            with suppress(ReknitError):  # A share that the node keeps fails a later check.
+            # If the node keeps the share, a later check finds it again.
+            with suppress(ReknitError):
                 extents = [share.extent.to_wire() for share in shares]
                 request = InventoryRequest(shares=extents, session=node.liveness.session)
                 await self._roster.link(node).call(methods.DISPLACE, request)
@@ -93,7 +97,10 @@ class ShareChecker:
     async def folds(
         self, batch: Sequence[Placement], dealers: Slots, slots: Slots, epoch_digest: bytes = b""
     ) -> list[tuple[list[Placement], dict[int, bytes]]]:
-        """Fold the shares, or what a refresh added to them. Returns the folds order by order."""
+        """Run one blind check of the shares or, with `epoch_digest`, of what a refresh added.
+
+        A batch may take several orders. Returns the versions of each, with each slot's folds.
+        """
         kind = RepairOrder.CHECK_REFRESH if epoch_digest else RepairOrder.CHECK
         parts = await self._runner.run(
             batch, Roles(dealers, slots, ()), kind=kind, epoch_digest=epoch_digest
@@ -103,7 +110,10 @@ class ShareChecker:
         return [(part.shares, part.folds(dict.fromkeys(slots, size))) for part in parts]
 
     def dealers(self, scheme: Scheme, slots: Slots) -> Iterator[Slots]:
-        """Yield sets of dealers with no node in all of them, if there is a node to spare."""
+        """Yield sets of `hide + 1` dealers, such that a lying node is absent from at least one.
+
+        With only `hide + 1` slots, there is just one set.
+        """
         start = next(self._turns) % len(slots)
         pool = (slots[start:] + slots[:start])[: scheme.hide + 2]
         return (tuple(sorted(chosen)) for chosen in itertools.combinations(pool, scheme.hide + 1))
@@ -132,7 +142,9 @@ class ShareChecker:
                 return
             if splitting and findings.splits:
                 break
-        if splitting:  # Recheck even a lone version: a destroyed one may have caused the verdict.
+        # Check again even if one version is left: the failure may have been due to another version,
+        # which has been destroyed since.
+        if splitting:
             findings.splits += 1
             for half in filter(None, (batch[: len(batch) // 2], batch[len(batch) // 2 :])):
                 await self._judge(half, slots, fresh, findings)

@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 
 
 class Rebuild(Worker[NoCheckpoint]):
-    """The worker for rebuilds. It also confirms, after each start, a catalog that needs none."""
+    """The worker for rebuilds. After each start, it also decides whether one is needed."""
 
     kind, is_retried = "rebuild", True
 
@@ -96,7 +96,8 @@ class Rebuild(Worker[NoCheckpoint]):
                 self._roster.confirm_catalog()
 
     async def work(self, job: Job, checkpoint: NoCheckpoint) -> None:
-        async with self._runner.batch_lock:  # No refresh may use an epoch that the merge changes.
+        # Keep other jobs out: the merge may change the epoch of a version that they work on.
+        async with self._runner.batch_lock:
             cursors = {node: node.cursor.ahead for node in self._roster.up()}
             news = Counter[str]()
             read = await catalog_quorum.ask(self._roster, cursors, partial(self._read, job, news))
@@ -119,7 +120,7 @@ class Rebuild(Worker[NoCheckpoint]):
         report = {"records_taken": news["taken"], "lost_and_found": news["found"], "silent": silent}
         job.report_json = json.dumps(report)
         job.total = job.done
-        # Back off if a node is ahead and will not answer, or rebuilds would follow without end.
+        # Back off if a node has newer records but will not list them, or rebuilds would never end.
         is_stuck = any(cursor and node not in read for node, cursor in cursors.items())
         self._backoff.record(has_failed=is_stuck)
 
@@ -150,5 +151,5 @@ class Rebuild(Worker[NoCheckpoint]):
             request.after = max(records)
 
     async def _fetch_revocations(self, node: NodeState) -> None:
-        """Revocations go to the nodes first, so the coordinator may have missed some."""
+        """Fetch a node's revocations. Clients tell nodes directly, so some may be news here."""
         await self._revocations.fetch(node.member, node.liveness.address)

@@ -38,7 +38,10 @@ _COMMIT_GRACE_S = 1.0  # How long a destroy waits for a put of its name to commi
 
 @dataclass
 class _StrayPut:
-    """What the nodes say of one put with no record. `claims` has each extent's holders."""
+    """What the nodes say of one put with no record.
+
+    Nodes may disagree on the shares' label and size, so `claims` has the slots behind each answer.
+    """
 
     claims: dict[Extent, set[int]] = field(default_factory=lambda: defaultdict(set))
     terms: set[str] = field(default_factory=set)
@@ -102,7 +105,10 @@ class Strays:
                 await feed.deliver(sequence, group, quorums.get(group, 0))
 
     async def _survey(self) -> dict[NodeState, StrayPage]:
-        """Return the nodes' strays, listed after this call began. Waiting callers share a list."""
+        """Return the nodes' strays, as listed after this call began.
+
+        Callers that arrive during one listing share the next.
+        """
         too_early = self._surveys_begun
         async with self._surveying:
             if self._last_survey[0] <= too_early:
@@ -111,7 +117,10 @@ class Strays:
             return self._last_survey[1]
 
     async def _list_all_but_one(self) -> dict[NodeState, StrayPage]:
-        """List strays, not waiting for a group's slowest node: a put on one node is never kept."""
+        """List the nodes' strays, without waiting for each group's slowest node.
+
+        A put that only that node holds would never be kept in lost+found/, so it needs no abort.
+        """
         roster, lists = self._roster, dict[NodeState, StrayPage]()
         awaited, asking = set(roster.up()), Background()
 
@@ -166,7 +175,7 @@ class Strays:
                     log.info("the put with version id %s was abandoned", label.version_id.hex())
 
     def _is_owed(self, put: _StrayPut) -> bool:
-        """Say whether a put is from an earlier term and may have been acknowledged, so is kept."""
+        """Say whether a put must be kept: an earlier scheduler may have acknowledged it."""
         scheme = put.label.scheme
         lacking = {node.slot for node in put.heard if node.cursor.has_history} - put.holders
         may_be_acknowledged = scheme.n - len(lacking) >= write_quorum(scheme)
@@ -175,7 +184,7 @@ class Strays:
         )
 
     def _is_abandoned(self, put: _StrayPut) -> bool:
-        """Say whether a put may be aborted: it is from this term, or could never be read anyway."""
+        """Say whether a put may be aborted: it began under this scheduler, or is unreadable."""
         scheme = put.label.scheme
         lacking = {
             s.slot for s in put.heard if not s.report.set_aside and not s.cursor.ahead
@@ -212,13 +221,14 @@ class Strays:
         return puts
 
     async def _list(self, node: NodeState) -> StrayPage:
-        """Return a node's pages of strays as one. If cut short, `next` says where they stop."""
+        """Return a node's pages of strays, joined. If there were too many, `next` stays set."""
         found, incarnation = StrayPage(), node.liveness.incarnation
         for _ in range(self._runtime.limits.stray_pages_max):
             request = PageRequest(after=found.next)
             page = await self._roster.link(node).call(methods.LIST_STRAYS, request)
             node.require_same_store(incarnation, page.incarnation)
-            # A version can have a few shares on a node: in two epochs, or displaced.
+            # Cap what a node can send, but allow a few shares for each version: two epochs, or a
+            # copy set aside.
             found.strays.extend(page.strays[: 4 * limits.PAGE_ROWS])
             found.arriving.extend(page.arriving[: limits.CALLS_MAX])
             found.next = page.next

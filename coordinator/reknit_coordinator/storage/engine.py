@@ -30,10 +30,10 @@ class Storage(Protocol):
         """Return a context that turns the database's errors into Reknit's."""
 
     def require_kept(self) -> None:
-        """Raise if the database's file was lost. Call between a write and its acknowledgement."""
+        """Raise if the database file was removed or damaged. Call before acknowledging a write."""
 
     def fenced_error(self) -> ReknitError:
-        """Return the error for a catalog that is in another term, or has gone back in time."""
+        """Return the error to raise if another scheduler took over, or a backup was restored."""
 
     @property
     def is_full(self) -> bool: ...
@@ -74,7 +74,7 @@ class EmbeddedStorage:
 
     @contextmanager
     def inline_read(self) -> Iterator[sa.Connection]:
-        """Open a snapshot on the event loop's thread: a few rows cost less than a thread switch.
+        """Open a snapshot on the event loop's thread. A short read costs less than a thread hop.
 
         Fetch whole results, since a cursor left open would hold later reads to this snapshot.
         """
@@ -95,7 +95,7 @@ class EmbeddedStorage:
         self._file.require_kept()
 
     def fenced_error(self) -> ReknitError:
-        """No other coordinator uses this file, so an old copy must have been put over it."""
+        """Report an overwritten file, since no other coordinator can have taken over."""
         return Damaged("the catalog was overwritten while in use")
 
     @property

@@ -48,7 +48,8 @@ class PostgresStorage:
                 raise psycopg.ProgrammingError
             given = psycopg.conninfo.conninfo_to_dict(url)
             host, port, name = (str(given.get(key, "")) for key in ("host", "port", "dbname"))
-            if "@" in host + name or port.strip("0123456789,"):  # A misparsed password.
+            # Part of a password was parsed as the host, port or database name.
+            if "@" in host + name or port.strip("0123456789,"):
                 raise psycopg.ProgrammingError
         except (psycopg.ProgrammingError, UnicodeError):  # The error would quote the password.
             raise SetupError(
@@ -93,7 +94,10 @@ class PostgresStorage:
 
     @contextmanager
     def transaction(self, *, writes: bool) -> Iterator[sa.Connection]:
-        """Turn a lost connection into Unreachable, so work that may have committed is not rerun."""
+        """Open a transaction.
+
+        A lost connection raises Unreachable, so that work that may have committed is not run again.
+        """
         try:
             with (self._engine if writes else self._snapshots).begin() as connection:
                 yield connection
@@ -128,10 +132,10 @@ class PostgresStorage:
         return NotScheduler("the coordinators are choosing a scheduler")
 
     def require_kept(self) -> None:
-        """A commit that PostgreSQL has confirmed is kept."""
+        """Do nothing: a commit that PostgreSQL has confirmed is durable."""
 
     def tend(self) -> None:
-        """PostgreSQL watches its own files."""
+        """Do nothing: PostgreSQL watches its own files."""
 
     def set_aside(self) -> list[str]:
         return []

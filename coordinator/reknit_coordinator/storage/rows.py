@@ -62,14 +62,18 @@ class VersionRow(NamedTuple):
     epoch: int
     epoch_digest: bytes
     missing: str  # The slots that lack their share, such as "2,5".
-    unverified: str  # The slots whose share was rebuilt with no passing check.
+    # The slots whose share was rebuilt, and has not yet been proved right by a check.
+    unverified: str
     disputed: bool  # Some share is wrong, but which one is unknown.
-    displaced: bool  # Some node has set a share aside, which a check had outvoted.
-    changed_by: str  # The lineage of the token that deleted or destroyed the version.
+    displaced: bool  # A check found a share wrong, and its node keeps that share aside for now.
+    # The ids of the token that deleted or destroyed the version, and of its ancestors.
+    changed_by: str
     expires_at: float  # 0 for never.
     request_key: str  # From the put's idempotency key, if the put had one.
     metadata_json: str
-    also_in: str  # Groups where a move may have left shares, which get the record too: " a b ".
+    # Other groups that are sent this record, because a move may have left shares there. The names
+    # have spaces around them, as in " a b ".
+    also_in: str
 
     @property
     def kind(self) -> Kind:
@@ -100,7 +104,10 @@ _AS_IN_RECORDS = (
 
 
 def has_expired(expires_at: float, now: float) -> bool:
-    """Expiry only hides a version. No clock erases a version, or undoes a delete."""
+    """Say whether an expiry time has passed. 0 means never.
+
+    Expiry only hides a version, so that a wrong clock cannot erase one, or undo a delete.
+    """
     return 0 < expires_at <= now
 
 

@@ -37,7 +37,7 @@ def prepare(db: sa.Connection, cluster: str, where: str) -> None:
 
 
 def _check_encoding(db: sa.Connection, where: str, *, is_new: bool) -> None:
-    """Refuse a narrow encoding for a new catalog. Only warn for an old one, to keep it readable."""
+    """Refuse a new catalog whose encoding cannot hold all text. For an existing one, only warn."""
     encoding = db.exec_driver_sql("SHOW server_encoding").scalar_one()
     if encoding in _FOR_ANY_TEXT:
         return

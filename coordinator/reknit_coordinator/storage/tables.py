@@ -43,7 +43,8 @@ catalog = sa.Table(
     sa.Column("term", sa.Text, nullable=False, default=""),  # The present term: see catalog.terms.
     # Which start of the database server the term began in. See `Storage.server_run`.
     sa.Column("run", sa.Text, nullable=False, default=""),
-    sa.Column("sequence", sa.BigInteger, nullable=False, default=0),  # The last one given out.
+    # The sequence number of the latest record.
+    sa.Column("sequence", sa.BigInteger, nullable=False, default=0),
 )
 lease = sa.Table(  # One row, used only with a shared catalog. See the folder `failover`.
     "lease",
@@ -106,7 +107,8 @@ upkeep = sa.Table(
     metadata,
     sa.Column("kind", sa.Text, primary_key=True),
     sa.Column("done_at", sa.Double, nullable=False),  # When the last complete job began.
-    sa.Column("replacements", sa.BigInteger, nullable=False),  # Nodes replaced before that job.
+    # How many nodes had been replaced when the last complete job began.
+    sa.Column("replacements", sa.BigInteger, nullable=False),
     sa.Column("finished_at", sa.Double, nullable=False, default=0),  # 0 until a job has finished.
 )
 tokens = sa.Table(

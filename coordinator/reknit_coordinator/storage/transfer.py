@@ -1,4 +1,4 @@
-"""Copies an embedded catalog into a shared one."""
+"""Copies a single coordinator's SQLite catalog into PostgreSQL, for several to share."""
 
 from contextlib import closing
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The calls by which the coordinator keeps a node's store and its own catalog in step."""
+"""The calls by which the coordinator keeps its catalog and a node's store in step."""
 
 from collections.abc import Sequence
 

@@ -2,8 +2,8 @@
 
 A kill really ends the process. A wipe only moves the store to another folder, where it stays unread
 until the coordinator says that the drill is over. After a failed drill the old store is put back.
-After a successful one it is erased, except for shares that were not rebuilt: a catalog that has
-lost track of a share sees nothing to rebuild, and a drill must not erase that share.
+After a successful one the old store is erased, but any share that was not rebuilt is first taken
+from it. The catalog may have lost track of such a share, and a drill must not destroy data.
 """
 
 import asyncio
@@ -142,7 +142,7 @@ class DrillCalls:
         return Empty()
 
     def _erase(self, drill: str) -> None:
-        """Erase a drill's old store. It is renamed first, so a half-erased one is never merged."""
+        """Erase a drill's old store. Rename it first, so a crash leaves no half store to merge."""
         self._disk.remove(_TRASH)
         if self._disk.stat(_SET_ASIDE + drill):
             self._disk.move(_SET_ASIDE + drill, _TRASH)

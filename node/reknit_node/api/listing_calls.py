@@ -74,7 +74,7 @@ class ListingCalls:
         await asyncio.sleep(limits.INVENTORY_REST * (monotonic() - began))
 
     async def _list(self, _: Identity, request: ListSharesRequest) -> SharePage:
-        """Return a page of the shares under a prefix, which takes the right to read that prefix.
+        """Return a page of the shares under a prefix. The token must allow reading that prefix.
 
         An admin may list anything, to verify a refresh. A writer may list one exact name, to verify
         a destroy.

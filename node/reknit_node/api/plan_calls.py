@@ -1,6 +1,7 @@
 """The calls that run a plan: the coordinator's order, and the pieces that other nodes send.
 
-The Repair call carries orders of every kind: repairs, checks, refreshes and moves.
+A *plan* is the steps of a repair, check, refresh or move, and a *piece* is the data that one node
+sends another in a step. Despite its name, the Repair call carries orders of all four kinds.
 """
 
 import asyncio
@@ -86,7 +87,8 @@ class PlanCalls:
     ) -> AsyncGenerator[RepairProgress, None]:
         """Accept the order, report readiness, wait for `start`, then run it and report progress."""
         me, manifest = self._credentials.member, self._credentials.manifest
-        if first.order.HasField("move"):  # Only a move carries a token, which may be revoked.
+        # Only a move's order carries a token, so only a move must wait to learn of revocations.
+        if first.order.HasField("move"):
             await self._require_revocations()
         self._session.require(first.session)
         order = await self._runtime.offload(

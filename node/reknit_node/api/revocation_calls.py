@@ -59,7 +59,7 @@ class RevocationCalls:
 
     @property
     def is_overdue(self) -> bool:
-        """Whether this node has waited for its peers' revocations longer than a normal start."""
+        """Whether this node still lacks its peers' revocations, later than is normal at a start."""
         return not self.is_current and monotonic() > self._due_at
 
     def add_to(self, service: Service) -> None:

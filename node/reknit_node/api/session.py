@@ -1,9 +1,9 @@
 """Ties a node to one scheduler (the coordinator in charge) at a time.
 
 A scheduler that was paused and then replaced may still send orders. A stale order to refresh would
-drop the shares of a newer refresh that its successor has just committed, and a stale record could
-describe a commit that the catalog has lost. So every order and record must carry the random id of
-the node's current heartbeat stream, which only the coordinator on that stream knows.
+erase the shares of a newer refresh that the new scheduler has just committed, and a stale record
+could describe a commit that the catalog has lost. So every order and record must carry the random
+id of the node's current heartbeat stream, which only the coordinator on that stream knows.
 """
 
 from reknit_cluster.errors import Refused

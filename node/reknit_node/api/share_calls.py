@@ -1,6 +1,6 @@
 """The calls by which clients write and read shares.
 
-Each needs a client's certificate, and a token for the secret's name, checked in `_allowed`.
+Each call needs a client's certificate, and a token for the secret's name, checked in `_allowed`.
 """
 
 import asyncio
@@ -87,7 +87,7 @@ class ShareCalls:
         return _Put(self._writable(request.access), request.block)
 
     async def _put_shares(self, puts: list[_Put]) -> list[_Outcome[wire.WriteReply]]:
-        """Store a batch's small shares in one transaction. A share that needs a file runs alone."""
+        """Store a batch's small shares in one transaction, and each large share separately."""
         self._audit.flush()
         stored = wire.WriteReply(incarnation=self._store.incarnation)
         outcomes: dict[int, _Outcome[wire.WriteReply]] = {}
@@ -120,7 +120,7 @@ class ShareCalls:
         self, _: Identity, frames: AsyncIterator[wire.WriteFrame]
     ) -> AsyncGenerator[wire.WriteReply, None]:
         try:
-            # The token is checked only as the stream opens, so that an upload may outlast it.
+            # The token is checked only as the stream opens, so a long upload survives its expiry.
             label = self._writable((await _next(frames)).open)
             self._audit.flush()
             self._store.require_new(label)
@@ -146,7 +146,10 @@ class ShareCalls:
         return _Read(label, request)
 
     async def _read_blocks(self, reads: list[_Read]) -> list[_Outcome[wire.Block]]:
-        """Read a batch's small shares in one query. Any other read, or a failed one, runs alone."""
+        """Read a batch's small shares in one query.
+
+        Any other read is served separately, as is one that the query could not answer.
+        """
         self._audit.flush()
         plain = {
             place: label
@@ -173,8 +176,8 @@ class ShareCalls:
     async def _drop_displaced(self, _: Identity, access: wire.ShareAccess) -> Empty:
         """Erase the copy that a check set aside, now that a client has verified the rebuilt share.
 
-        The copy may be the last share that keeps the version readable. So this takes the right to
-        write, whose holder could destroy the version anyway.
+        The copy may be the last share that keeps the version readable. So the token must have the
+        right to write, with which its holder could destroy the version anyway.
         """
         label = self._allowed(access, Operation.WRITE, "verified")
         self._audit.flush()
@@ -233,7 +236,7 @@ async def _next(frames: AsyncIterator[wire.WriteFrame]) -> wire.WriteFrame:
 
 
 def _projected(scheme: Scheme, readers: Slots, slot: int, block: bytes) -> bytes:
-    """Return the part of a block that this slot sends in the scheme's cheap read."""
+    """Return what this slot sends of a block in a cheap read: more nodes, each sending less."""
     try:
         projection = cheap_projections(scheme, readers)[slot]
     except (ValueError, KeyError):

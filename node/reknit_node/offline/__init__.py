@@ -1,1 +1,1 @@
-"""Reads a stopped node's data folder, for `reknit recover`. It is all in `salvage`."""
+"""Reads a stopped node's data folder, for `reknit recover`. The one module is `salvage`."""

@@ -61,7 +61,7 @@ def salvaging(folder: Path, scratch: Path) -> Iterator[Salvage]:
     """Read every store in `folder`, including any that are set aside.
 
     `folder` may be a node's folder, or the `data` folder inside it. Copies of the indexes go in
-    `scratch`, and the shares can be read until the block ends.
+    `scratch`, and the shares can be read until the `with` block ends.
     """
     if not folder.is_dir():
         raise SetupError(f"{folder} is not a folder")
@@ -162,7 +162,7 @@ def _read_body(index: Index, key: bytes, offset: int, size: int) -> bytes:
 
 
 def _reason(error: Exception) -> str:
-    """Describe an error for the report, without the stored bytes that a decoding error quotes."""
+    """Describe an error for the report, leaving out any stored bytes that its message quotes."""
     if isinstance(error, UnicodeError | TypeError) or str(error).startswith("Could not decode"):
         return "it is malformed"
     return getattr(error, "strerror", None) or str(error)

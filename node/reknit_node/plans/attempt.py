@@ -27,7 +27,7 @@ ROUNDS: dict[int, Streaming[Any, Any]] = {1: methods.ROUND_ONE, 2: methods.ROUND
 
 
 class Attempt:
-    """The state of one running order, and the executor's `PlanIO`.
+    """The state of one running order. Implements `PlanIO`, the executor's reads and sends.
 
     `progress` is what the coordinator is told, and `changed` wakes the call that reports it.
     """
@@ -79,7 +79,8 @@ class Attempt:
         try:
             with ExitStack() as streams:
                 for piece in (p for p in self._executor.outgoing if p.receiver != COORDINATOR):
-                    # The link verifies this identity, so a false address gets no piece.
+                    # The link checks the peer's certificate against this identity, so a false
+                    # address in the order cannot divert a piece.
                     peer = self._order.nodes[piece.receiver].identity
                     link = self._network.link(peer, self._order.wire.addresses[piece.receiver])
                     self._streams[piece] = streams.enter_context(link.stream(ROUNDS[piece.round]))
@@ -108,9 +109,10 @@ class Attempt:
             raise Unreachable(f"{sender.name} hung up", peer=sender.name)
 
     def open_challenge(self, challenge: bytes) -> None:
-        """Accept only the challenge that the order committed to.
+        """Take a check's challenge, provided that it matches the hash in the order.
 
-        Nodes that folded by different challenges would show parts of their true shares.
+        The challenge sets the weights by which each node sums its shares. If nodes used different
+        weights, their results would show parts of their true shares.
         """
         if commitment_to(challenge) != self._order.wire.commitment:
             raise Refused(f"{self._me.name} was given a challenge that the order did not commit to")
@@ -144,9 +146,9 @@ class Attempt:
         return self._chunks[chunk].pack(blocks, shares[0].label.scheme.alpha)
 
     def _stagger(self) -> float:
-        """Return this node's turn, from 0 to 1, among the nodes that read shares.
+        """Return this node's rank among the nodes that read shares, as a fraction from 0 to 1.
 
-        They start at different times, so that a client's read meets few busy nodes at once.
+        Each delays its start by its rank, so that a client's read meets few busy nodes at once.
         """
         steps = self._order.plan.steps
         readers = {step.node for step in steps if any(isinstance(i, Share) for i in step.inputs)}

@@ -25,7 +25,10 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Chunk:
-    """Blocks that a plan processes together, laid side by side and cut into `lanes` equal parts."""
+    """Blocks that a plan processes together, laid side by side.
+
+    A plan works on `lanes` stripes at once, so each row is cut into that many equal parts.
+    """
 
     parts: tuple[Part, ...]
     lanes: int
@@ -43,7 +46,7 @@ class Chunk:
         """Join the blocks, each of `alpha` rows, into `alpha` rows that run across the chunk."""
         filler = bytes(self.lane_width * self.lanes - self.width)
         if alpha == 1 or (len(blocks) == 1 and not filler):
-            # `join` does not copy one block.
+            # Given a single block, `join` returns that block without a copy.
             return b"".join([*blocks, filler] if filler else blocks)
         pieces: list[bytes | memoryview] = []
         for row in range(alpha):

@@ -1,4 +1,4 @@
-"""Runs one node's steps of any plan, chunk after chunk. It knows no scheme and no protocol.
+"""Runs one node's steps of any plan, chunk after chunk, knowing nothing of the scheme.
 
 Each step is a task, and each piece reaches it through a short queue, so memory stays bounded and
 the slowest node sets the pace. A step multiplies only when it has *every* input of a chunk: a
@@ -25,7 +25,7 @@ class PlanIO(Protocol):
     async def read_share(self, source: Share, chunk: int) -> bytes: ...
 
     async def challenge(self) -> bytes:
-        """Ask for a check's challenge, and wait for it."""
+        """Ask the coordinator for a blind check's random challenge, and wait for it."""
 
     def note_folded(self, size: int) -> None: ...
 
@@ -92,7 +92,10 @@ class Executor:
             )
 
     async def _fold(self, step: Fold, io: PlanIO) -> None:
-        """Wait for every mask and then the challenge, and fold all the chunks into one piece."""
+        """Sum all chunks of the shares into one small piece, weighted by the check's challenge.
+
+        The challenge is asked for only after every mask has arrived: see `Fold.masks`.
+        """
         for mask in step.masks:
             await self._queues[mask][step].get()
         challenge, (output,) = await io.challenge(), step.outputs
@@ -111,7 +114,7 @@ class Executor:
         return source if isinstance(source, Keys) else await self._queues[source][step].get()
 
     def _multiply(self, step: Step, inputs: list[bytes | Keys], width: int) -> list[bytes]:
-        """Apply a step's matrix. Keys are drawn here and kept nowhere, so none is used twice."""
+        """Apply a step's matrix. Its random keys are drawn here and not kept, so none is reused."""
         blocks = [
             self._runtime.random(i.rows * width) if isinstance(i, Keys) else i for i in inputs
         ]

@@ -16,10 +16,10 @@ from reknit_protos.node_pb2 import RepairOrder
 
 
 class OrderShares:
-    """An order's shares, known to be distinct, of one group and scheme, and few enough."""
+    """The shares that an order lists: distinct, of one group and scheme, and within limits."""
 
     def __init__(self, listed: Sequence[shares_pb2.Extent], manifest: Manifest) -> None:
-        """Raises BadRequest if the list breaks one of those rules."""
+        """Raises BadRequest for a repeated share, mixed groups or schemes, or too many blocks."""
         self.shares = shares = tuple([Extent.from_wire(share, manifest) for share in listed])
         if len({(share.label.group, share.label.spec) for share in shares}) != 1:
             raise BadRequest("its shares must all be of this node's group, and of one scheme")
@@ -46,7 +46,10 @@ def order_shares(wire: RepairOrder, manifest: Manifest) -> OrderShares:
 
 
 class _Key(NamedTuple):
-    """The cache's key. A manifest is not hashable, and to hash a long list would be slow."""
+    """The key of `_parsed`'s cache, which hashes only the length of the encoded list.
+
+    A manifest is not hashable, and hashing a long list would be slow.
+    """
 
     encoded: bytes
     manifest: Manifest

@@ -1,6 +1,7 @@
 """Checks an order for a repair, a check, a refresh or a move, and derives its plan.
 
-The coordinator is not trusted: an order names only roles, and each node refuses unsafe ones.
+The coordinator is not trusted with secrecy. So an order names only which node has which role, and
+each node refuses roles that could leak a secret.
 """
 
 from collections.abc import Mapping
@@ -30,15 +31,15 @@ class Order:
     """An order that this node has accepted, with the plan that follows from it."""
 
     wire: RepairOrder
-    """The message as it came, for its kind, addresses, commitment, rate and series."""
+    """The coordinator's message, kept for its kind, addresses, commitment, rate and series."""
     plan: Plan
     nodes: Mapping[int, Member]
-    """The nodes, by their number in the plan: a slot, or in a move a place (see `Move`)."""
+    """The nodes by slot. In a move, the destination's come after the source's: see `Move`."""
     shares: tuple[Extent, ...]
     results: tuple[Extent, ...]
-    """The next epoch of `shares` in a refresh, a move or a check of either. Otherwise `shares`."""
+    """The new shares that a refresh or a move makes, or its check reads. Otherwise `shares`."""
     digest: bytes
-    """Every piece carries this, so nodes that were given different orders never combine pieces."""
+    """A hash of the order. Every piece carries it, so pieces of different orders never mix."""
 
     @property
     def stripe_bytes(self) -> int:
@@ -50,7 +51,7 @@ class Order:
 
 
 def accept_order(wire: RepairOrder, manifest: Manifest, me: Member, tokens: Tokens) -> Order:
-    """Derive the plan from the order's roles. Raises Refused with the rule that it breaks."""
+    """Derive the plan from the order's roles. Raises Refused, naming any rule that they break."""
     try:
         if wire.kind in _MOVING:
             move_orders.require_signed(wire.move, tokens, me.identity)
@@ -96,8 +97,9 @@ def _plan(wire: RepairOrder, scheme: Scheme, roles: Roles) -> Plan:
     if wire.kind == RepairOrder.REPAIR:
         plan = repair_plan(scheme, roles)
         if roles.receivers and not set(roles.targets) <= set(roles.receivers):
-            # As a receiver, a target hears from every helper itself. Otherwise the few receivers
-            # that a weak profile allows could plant a share that no helper holds, and so forge any
+            # A target that is a receiver gets a piece straight from every helper. A target that is
+            # not would rely on the receivers alone, and under a profile with a low `hide` they can
+            # be very few. They could then plant a share that no helper holds, and so forge any
             # secret.
             raise BadRequest("every target must also be a receiver")
         return plan

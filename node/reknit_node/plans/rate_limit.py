@@ -1,4 +1,4 @@
-"""Holds repairs, checks and refreshes to a rate, and to a lower one while clients are served."""
+"""Limits the speed of repairs and other plans, more tightly while the node serves clients."""
 
 import asyncio
 import math

@@ -12,8 +12,9 @@ class ShareCache:
     """Keeps the last order's shares in memory, if all were small and passed their checksums.
 
     Only an order of the same series (one repair and its checks) is served from the cache, so a
-    scrub always reads the disk. So does the check of a rebuilt share, since its node did not hold
-    that share before. The cache lapses as soon as the store erases a share or finds one damaged.
+    scrub always reads the disk. The check of a rebuilt share reads the disk too, since its node had
+    no such share to cache. The cache lapses as soon as the store erases a share or finds one
+    damaged.
     """
 
     def __init__(self, store: ShareStore) -> None:

@@ -69,7 +69,7 @@ class Summary(NamedTuple):
 
     `incarnation` is a random id drawn when the store was created, so a wiped node has a new one.
     `cursor` says which of the catalog's records the store has. `changes` counts the transactions
-    that wrote, so that it falls if an older copy replaces the database.
+    that wrote, so a drop in that count shows that an older copy has replaced the database.
     """
 
     owner: str
@@ -110,9 +110,9 @@ class Index:
         self._db = connection
         self._erased, self._changes_before = False, 0
         self.loss_count = 0
-        """Rises whenever a share may have been erased or found damaged, so caches can tell."""
+        """A counter that rises whenever a share may have been lost, and so invalidates caches."""
         self.term = ""
-        """The scheduler's term in the store's cursor. Valid only inside a transaction."""
+        """The id of the scheduler run that last sent records. Valid only in a transaction."""
 
     def owner(self) -> str:
         """Return the store's owner, or "" for a new store. Raises SetupError for a newer format."""
@@ -269,7 +269,10 @@ class Index:
         return dict(zip(keys, page, strict=True))
 
     def note_strays(self, versions: Iterable[bytes], term: str) -> None:
-        """Note versions that have a share here but no record yet, with the current term."""
+        """Note *strays*: versions that have a share here, but no record from the catalog yet.
+
+        `term` tells a later scheduler whether the put began before that scheduler did.
+        """
         rows = [(version, term) for version in versions]
         self._db.executemany("INSERT OR IGNORE INTO strays VALUES (?, ?)", rows)
 
@@ -286,7 +289,7 @@ class Index:
         )
 
     def _rows(self, query: str, *values: object) -> list[Any]:
-        """Run a query to its end. An unfinished one would block `_empty_log`."""
+        """Run a query and fetch every row, since an unfinished query would block `_empty_log`."""
         return self._db.execute(query, values).fetchall()
 
     def _rows_of(self, columns: str, version: bytes) -> list[Any]:
@@ -309,7 +312,7 @@ class Index:
     def _empty_log(self) -> None:
         """Truncate the write-ahead log, which still holds the bytes of erased shares.
 
-        If the log is busy or the disk is full, this is tried again after the next transaction.
+        If the log is busy or the disk is full, the next transaction tries the truncation again.
         """
         self._erased = True
         with suppress(sqlite3.OperationalError):

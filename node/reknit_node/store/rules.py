@@ -1,9 +1,9 @@
 """The rules for which shares may enter a store, and when they are erased.
 
-A share is erased only on a record from the catalog: a destroy, or a later epoch that this node or
-another group holds. A share that a check finds wrong is displaced (kept under another key) until a
-client has verified its replacement. What a failed refresh or move wrote is erased when the next one
-begins.
+A share is erased only on a record from the catalog. The record either destroys the version, or says
+that a refresh or a move has replaced the share with that of a later *epoch*. A share that a check
+finds wrong is *displaced* (kept under another key) until a client has verified its replacement.
+What a failed refresh or move wrote is erased when the next one begins.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -32,7 +32,10 @@ class StoreRules:
         self._disk, self._node, self._group = disk, node.name, node.group
 
     def conflicts(self, index: Index, labels: Sequence[Label]) -> list[Conflict | None]:
-        """Return for each label why a client may not write it, or None. A repeat conflicts."""
+        """Return for each label why a client may not write that share, or None if it may.
+
+        A label that occurs twice in `labels` conflicts the second time.
+        """
         keys, aside = list(map(share_key, labels)), list(map(displaced_key, labels))
         records = index.recorded_among([key[:KEY_PART_BYTES] for key in keys])
         taken, found = set(index.damage_at(keys + aside)), list[Conflict | None]()
@@ -51,7 +54,7 @@ class StoreRules:
     ) -> list[bytes]:
         """Return the keys of the shares that have no intact copy here, and that no record forbids.
 
-        With `overriding`, an intact copy does not count.
+        With `overriding`, shares that have an intact copy are returned too.
         """
         damage = {} if overriding else index.damage_at(list(shares))
         records = index.recorded_among([key[:KEY_PART_BYTES] for key in shares])
@@ -62,7 +65,7 @@ class StoreRules:
         ]
 
     def add(self, index: Index, drafts: Sequence[Draft], term: str = "") -> None:
-        """Give sealed drafts their final names, and add them to the index."""
+        """Give finished drafts' files their final names, and add the shares to the index."""
         entries = []
         for draft in drafts:
             key = share_key(label := draft.label)
@@ -75,14 +78,17 @@ class StoreRules:
                 self.erase_old_epochs(index, entry.key)
 
     def add_entries(self, index: Index, entries: Sequence[Entry], term: str = "") -> None:
-        """Add shares to the index, as strays if they have no record. Files must be in place."""
+        """Add shares to the index, noting those with no record yet. Files must be in place."""
         versions = [entry.key[:KEY_PART_BYTES] for entry in entries]
         recorded = index.recorded_among(versions)
         index.put(*entries)
         index.note_strays((version for version in versions if version not in recorded), term)
 
     def apply_records(self, index: Index, records: Sequence[Record]) -> list[Record]:
-        """Store records, and erase what they order. Returns the destroys that erased a share."""
+        """Store records, and erase the shares that they destroy or replace.
+
+        Returns the destroy records that erased a share, for the audit log.
+        """
         versions = [version_key(record.name, record.version_id) for record in records]
         known, newer = index.records_at(versions), dict[bytes, Record]()
         for version, record in zip(versions, records, strict=True):
@@ -101,8 +107,8 @@ class StoreRules:
     def erase_old_epochs(self, index: Index, key: bytes) -> None:
         """Erase a version's shares from before the epoch in its record.
 
-        They stay until this node holds the recorded epoch intact, unless the version has moved to
-        another group.
+        The old shares stay until this node holds the recorded epoch intact, unless the version has
+        moved to another group.
         """
         record = index.record(key)
         if record and record.epoch:
@@ -116,7 +122,8 @@ class StoreRules:
     def drop_unfinished(self, index: Index, label: Label) -> None:
         """Erase the epochs after `label` that a failed refresh or move left behind.
 
-        An order to start again from `label` rules out the commit of any earlier attempt.
+        This is safe because the coordinator has ordered a new attempt from `label`, and so will
+        never commit an earlier attempt.
         """
         version, entry = version_key(label.name, label.version_id), index.entry(share_key(label))
         has_source = label.group != self._group or (entry and not entry.damaged)
@@ -127,7 +134,7 @@ class StoreRules:
                 self._erase(index, version, keep)
 
     def displace(self, index: Index, label: Label) -> None:
-        """Move a share to its displaced key, so that a repair can write a new one.
+        """Set a share aside under another key, so that a repair can write a new one.
 
         If a displaced copy exists already, that copy is kept and this share is erased: this one
         came from a repair, and has never passed a check.

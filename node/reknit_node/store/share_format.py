@@ -81,5 +81,9 @@ class ShareFormat:
         return block if intact and framed.startswith(header) else None
 
     def _checksum(self, index: int, block: bytes) -> bytes:
-        """A checksum never leaves the node: `hide` other nodes could test guesses against it."""
+        """Hash a block with its header and position.
+
+        The result must never leave the node: with it, `hide` other nodes could test guesses at the
+        secret.
+        """
         return blake3(self.header + index.to_bytes(8)).update(block).digest(CHECKSUM_BYTES)

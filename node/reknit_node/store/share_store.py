@@ -1,4 +1,4 @@
-"""The share store. A share is written once, checked on every read, and erased only by a record.
+"""Stores shares: written once, checked on every read, and erased only on the catalog's word.
 
 Small shares live in the index, so that many writes share one fsync. A large one is synced under a
 temporary name, renamed, and only then entered in the index.
@@ -32,7 +32,8 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 _INCOMING = f"{STORE}/incoming"
-# These errors mean that a share's file is lost. Any other may pass, and marks nothing as damaged.
+# These errors mean that a share's file is lost. Any other error may be temporary, and so does not
+# mark the share as damaged.
 _LOST = (errno.ENOENT, errno.EIO, errno.EBADMSG)
 
 
@@ -81,7 +82,7 @@ class ShareStore:
         return self._writer.loss_count
 
     def require_room(self, size: int) -> None:
-        """Raise DiskFull unless `size` bytes fit, so that no repair fills the disk and fails."""
+        """Raise DiskFull unless `size` bytes fit, so that a repair is refused before it starts."""
         with storage_errors(self._name):
             if not self.file.reserve.has_room(size):
                 self._refused_bytes = size
@@ -106,7 +107,10 @@ class ShareStore:
                 raise conflict
 
     async def keep(self, drafts: Sequence[Draft]) -> list[Conflict | None]:
-        """Store clients' shares durably. One that was ever stored or destroyed is a Conflict."""
+        """Store clients' shares durably, and return for each None or a Conflict.
+
+        A share conflicts if it is here already, or if its version was destroyed or refreshed.
+        """
 
         def work(index: Index) -> list[Conflict | None]:
             conflicts = self._rules.conflicts(index, [draft.label for draft in drafts])
@@ -196,7 +200,7 @@ class ShareStore:
             return self._reader.damaged(PAGE_ROWS)
 
     def displaced_among(self, extents: Sequence[Extent]) -> list[int]:
-        """Return the positions of the shares that have a displaced copy."""
+        """Return the positions in `extents` of the shares that have a copy set aside by a check."""
         keys = [displaced_key(extent.label) for extent in extents]
         with self.file.in_use():
             found = self._reader.damage_at(keys)
@@ -218,7 +222,10 @@ class ShareStore:
         return cleared
 
     async def apply(self, records: Records) -> list[Record]:
-        """Keep the records, and erase what they order. Returns the destroys carried out."""
+        """Store a page of the catalog's records, and erase the shares that they rule out.
+
+        Returns the destroy records that erased a share.
+        """
         if records.incarnation != self.incarnation:
             raise Conflict(f"the records are for an earlier store of {self._name}")
 
@@ -244,7 +251,7 @@ class ShareStore:
         await self._for_each(self._rules.drop_unfinished, labels)
 
     async def merge(self, folder: str, *, overriding: bool) -> None:
-        """Take in the records and shares that this store lacks from the node's store in `folder`.
+        """Copy in whatever records and shares this store lacks, from an old store in `folder`.
 
         Safe to repeat. With `overriding`, the old store's intact shares also replace rebuilt ones.
         """

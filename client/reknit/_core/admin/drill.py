@@ -22,7 +22,7 @@ FAULTS = {"kill": KILL, "wipe": WIPE, "corrupt": CORRUPT}
 async def start_drill(
     client: ClusterClient, token: str, nodes: Sequence[str], fault: str
 ) -> wire.Job:
-    """Return the drill's job once it is admitted. The drill goes on in the background."""
+    """Start a drill in the background, and return its job once the coordinator accepts it."""
     if fault not in FAULTS:
         raise BadRequest("a drill's fault is kill, wipe or corrupt")
     cluster = client.cluster
@@ -87,7 +87,7 @@ class _Drill:
             ]
 
         self._report["phase"] = "striking the nodes"
-        await self._update("running")  # Never strike after the lease has lapsed.
+        await self._update("running")  # Confirm the drill's lease before any node is harmed.
         self._require_running()
         struck_at = monotonic()
         await together(*(self._inject_fault(n) for n in before.nodes if n.name in self._victims))
@@ -122,7 +122,9 @@ class _Drill:
         for group in sorted({self._manifest.members[name].group for name in self._victims}):
             for profile, scheme in self._manifest.schemes_of(group).items():
                 if scheme.need > len(self._survivors(group)):
-                    continue  # The coordinator admitted the drill, so this profile is unused.
+                    # This profile could not be read during the outage. It holds no secrets, or the
+                    # coordinator would have refused the drill.
+                    continue
                 in_a_file = small_bytes * scheme.message // scheme.alpha + 1
                 for kind, size in {"small": 32, "large": in_a_file}.items():
                     name = f"{CANARIES}{self._job.id}/{group}/{profile}/{kind}"
@@ -146,7 +148,9 @@ class _Drill:
         skipped_only_others = (
             skipped and job.done == job.total and not skipped.keys() & self._victims
         )
-        if job.error and not skipped_only_others:  # Other nodes that were skipped are awaited next.
+        if job.error and not skipped_only_others:
+            # A scrub that skipped only nodes outside the drill is no failure: the next phase waits
+            # for them.
             raise Unavailable(job.error)
 
     async def _inject_fault(self, state: wire.NodeState) -> None:

@@ -20,7 +20,7 @@ from reknit_protos.coordinator_pb2 import BeginMoveRequest, Job
 async def start_move(
     cluster: Cluster, token: str, source: str, destination: str, profile: str, prefix: str
 ) -> Job:
-    """Return the move's job. With no `profile`, each version keeps the name of its profile."""
+    """Start a move and return its job. With no `profile`, versions keep their profile's name."""
     cluster.authorize(token, Operation.ADMIN)
     await cluster.refresh()
     manifest = cluster.manifest
@@ -42,6 +42,6 @@ async def start_move(
 
 
 def _fits(old: Scheme, new: Scheme) -> bool:
-    """Say whether `new` can hold `old`'s versions: a move keeps stripes and block width."""
+    """Say whether `new` can hold `old`'s versions. A move cannot change their stripe layout."""
     block_bytes = segments.block_width(old, SIGNED_FORMAT) * new.alpha
     return old.message == new.message and block_bytes <= limits.BLOCK_BYTES_MAX

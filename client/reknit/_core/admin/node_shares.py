@@ -57,8 +57,8 @@ async def shares_page(
 def _asking_the_coordinator(what: str) -> Iterator[None]:
     """Report a coordinator's errors as Unavailable.
 
-    Callers excuse the error of a node or gateway that is too old to list shares. A coordinator
-    must not be able to send such an error, or it could get any node excused from the check.
+    The check of an erasure skips a node whose error says that it is too old to list shares. If a
+    coordinator's errors passed through unchanged, it could get any node skipped.
     """
     try:
         yield

@@ -1,4 +1,4 @@
-"""Revokes a token by telling each node directly, so that no coordinator can block or fake that."""
+"""Revokes a token at each node directly, so that no coordinator can block or fake a revocation."""
 
 import asyncio
 from contextlib import suppress
@@ -30,11 +30,11 @@ class Revoked(NamedTuple):
 
     id: str
     listed: bool | None
-    """Whether the catalog lists the revoked token. None if no coordinator said."""
+    """Whether the revoked token is in the catalog's token list. None if no coordinator said."""
     descendants: int | None
     """How many listed tokens were derived from the revoked one. None if no coordinator said."""
     unconfirmed: dict[str, str]
-    """By service, why it has not confirmed the revocation. The nodes will tell it later."""
+    """The services that did not confirm, each with its error. They learn from the nodes later."""
 
 
 async def revoke_token(cluster: Cluster, token: str, token_id: str) -> Revoked:
@@ -50,7 +50,7 @@ async def revoke_token(cluster: Cluster, token: str, token_id: str) -> Revoked:
     if is_refused:
         # A node of release 0.1 may refuse, and learn of the revocation from the coordinator.
         await asyncio.sleep(3 * limits.HEARTBEAT_S)
-    await revocation.tell_nodes()  # The coordinator may have given new addresses.
+    await revocation.tell_nodes()  # Retry, since the coordinator may have given new addresses.
     revocation.require_confirmed()
     reply, unconfirmed = revocation.reply, {n.name: str(e) for n, e in revocation.failures.items()}
     # A coordinator of release 0.1 leaves `listed` unset. It accepts a revocation from the admin of
@@ -113,7 +113,7 @@ class _Revocation:
         return await self._cluster.link(node, address).call(methods.REVOKE_AT_NODE, request)
 
     async def tell_coordinators(self) -> None:
-        """Tell every coordinator: their shared catalog holds only full admins' revocations."""
+        """Tell every coordinator, since their shared catalog carries only full admins' orders."""
         request = self._request(self._cluster.for_coordinator(self._token))
 
         async def tell(address: str, link: Link) -> None:
@@ -132,7 +132,7 @@ class _Revocation:
         await together(find_nodes(), *(tell(*each) for each in links.items()))
 
     def _request(self, narrowed: str) -> Revocation:
-        """A service of release 0.1 reads `token` and `id`. Later releases read `order`."""
+        """Build the request for any release: 0.1 reads `token` and `id`, later ones `order`."""
         return Revocation(token=narrowed, id=self._order.token_id, order=self._order.text)
 
     def require_confirmed(self) -> None:

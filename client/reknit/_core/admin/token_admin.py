@@ -14,7 +14,7 @@ from reknit_protos.coordinator_pb2 import NoteTokenRequest, StatusRequest, Token
 async def create_token(
     cluster: Cluster, token: str, prefixes: Mapping[Operation, Sequence[str]], ttl_s: float
 ) -> tuple[TokenInfo, str]:
-    """Return a description and the new token, which expires no later than the caller's token."""
+    """Return a new token's description, and the token. It never outlives the caller's."""
     if not 0 < ttl_s <= limits.TOKEN_TTL_MAX_S:
         raise BadRequest(f"ttl_s must be from 1 to {limits.TOKEN_TTL_MAX_S:,} seconds")
     rights = [

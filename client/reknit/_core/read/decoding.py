@@ -15,7 +15,7 @@ T = TypeVar("T")
 def open_blocks(
     extent: Extent, number: int, blocks: Mapping[int, bytes], *, cheap: bool = False
 ) -> bytes | None:
-    """Decode segment `number` from these blocks, by slot. Returns None if the tag fails."""
+    """Decode segment `number` from `blocks`, keyed by slot. Returns None if the tag fails."""
     slots = tuple(sorted(blocks))
     plan = read_plan(extent.label.scheme, slots, cheap=cheap)
     payload = plan.decode([blocks[slot] for slot in slots], extent.width_of(number))

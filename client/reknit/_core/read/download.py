@@ -34,8 +34,10 @@ class Downloads:
         self.cluster, self.rotation = cluster, ReaderRotation()
         self.hints = LocationHints(cluster.runtime.limits)
         self.large_segments = asyncio.Semaphore(limits.SEGMENTS_AT_ONCE)
-        """Held while a large segment is in flight. Uploads have a semaphore of their own, so that
-        writes which wait for a slow node hold up no read."""
+        """Held while a large segment is in flight, to bound memory.
+
+        Uploads have their own semaphore, so that writes waiting for a slow node hold up no read.
+        """
         self.verifier = Verifier(cluster, self.large_segments)
         self.streaming = 0
         """How many calls of `Download.read` are under way."""
@@ -53,14 +55,14 @@ class Download:
     _addresses: Mapping[Member, str]
     """The nodes to ask for the next segment, best first."""
     _cheap_addresses: Mapping[Member, str] | None = None
-    """The nodes for the scheme's cheap read, if it has one and that read has not failed."""
+    """The nodes for a cheap read (a part of each block), until one fails. Else None."""
 
     def __init__(self, shared: Downloads, token: str, name: str, only: Collection[str]) -> None:
         self._shared, self._cluster = shared, shared.cluster
         self._token, self._name, self._only = token, name, only
 
     async def open(self, version: int, before_large: Callable[[], Awaitable[None]] | None) -> None:
-        """Find the version, or the latest for 0, and learn its size by reading its last segment.
+        """Find the version (0 means the latest), and read its last segment to learn its size.
 
         `before_large` is awaited before a large value is fetched, so that a caller can queue.
         """
@@ -68,7 +70,8 @@ class Download:
         early = self._start_early(hint) if hint else None
         try:
             location = await self._locate(version)
-            if early and location is not hint:  # Blocks count only from a confirmed location.
+            if early and location is not hint:
+                # The cached location was stale, so drop the read that was started from it.
                 early.cancel()
                 early = None
             if location.is_simple and not self._only:
@@ -86,7 +89,7 @@ class Download:
 
     @property
     def whole(self) -> bytes | None:
-        """The value, if it has only the one segment that `open` has already read."""
+        """The whole value if it is a single segment, which `open` has read. Otherwise None."""
         return self._tail if len(self._tail) == self.size else None
 
     async def read(self, start: int, end: int) -> AsyncGenerator[bytes, None]:
@@ -100,7 +103,8 @@ class Download:
         shared.streaming += 1
         try:
             for number in numbers:
-                # With more downloads than the semaphore admits, reading ahead only takes memory.
+                # When more downloads run than the semaphore admits, reading ahead only wastes
+                # memory.
                 is_crowded = shared.streaming > limits.SEGMENTS_AT_ONCE
                 depth = 1 if is_crowded else limits.SEGMENTS_IN_FLIGHT
                 more = islice(unasked, max(0, depth - len(ahead)))
@@ -137,7 +141,8 @@ class Download:
         except (NotFound, Unavailable):
             hints.forget(self._name)
             raise
-        # The tags cover the name, so the coordinator cannot pass another secret off as this one.
+        # Use the name that was asked for, not the one in the answer. The tags cover the name, so a
+        # coordinator that points to another secret's shares only makes the read fail.
         answer.extent.label.name = self._name.removeprefix(LOST_AND_FOUND)
         location = hints.learn(self._name, version, answer, cluster.manifest)
         if version not in (0, location.version):
@@ -169,7 +174,12 @@ class Download:
             return await self._read_segment(number)
 
     async def _read_segment(self, number: int, early: SegmentRead | None = None) -> bytes:
-        """Try the cheap read, then full reads, and last of all the shares that checks set aside."""
+        """Read and decode one segment, falling back step by step.
+
+        First comes the scheme's cheap read, if it has one. Then come full reads, with a new look-up
+        after each failure. If the shares are still corrupt, the last try uses the displaced shares:
+        those that a check judged wrong, and that the nodes have set aside.
+        """
         if self._cheap_addresses:
             fetch = self._fetch(number, self._cheap_addresses, cheap=True)
             if (data := await SegmentRead(fetch).decode_cheap(self._verify_soon)) is not None:

@@ -13,8 +13,9 @@ from reknit_protos.node_pb2 import Block, ReadBlockRequest
 class Fetch:
     """What to fetch: segment `number` of one version and epoch, from the nodes in `addresses`.
 
-    With `cheap`, every one of the nodes sends only the part of its block that the scheme's cheap
-    read needs. With `displaced`, a node sends the share that a check has set aside, if it has one.
+    With `cheap`, all the nodes are asked, and each sends only a part of its block, which in some
+    schemes takes less traffic in total. With `displaced`, a node sends the share that a check has
+    set aside, if it has one.
     """
 
     def __init__(

@@ -35,7 +35,7 @@ class LocationHints:
         self._manifest: Manifest | None = None
         self._hints: OrderedDict[str, _Hint] = OrderedDict()
         self._readers: dict[tuple[str, bytes], Readers] = {}
-        """Parsed lists of nodes, by group and serialized list, for locations to share."""
+        """Parsed node lists, by group and serialized list. Locations share them to save memory."""
         self._latest: dict[str, tuple[Readers, float]] = {}
         """By group, the nodes that the most recent look-up listed, and the time of that look-up."""
 

@@ -12,7 +12,7 @@ from reknit_protos import coordinator_pb2 as wire
 
 
 async def locate(cluster: Cluster, token: str, name: str, version: int) -> wire.Location:
-    """Look a version up, or the latest for 0. Fetches a newer manifest if the answer needs one."""
+    """Look up a version (0 means the latest). Fetches a newer manifest if the answer needs one."""
     request = wire.LocateRequest(
         token=cluster.for_coordinator(token),
         name=name,
@@ -37,12 +37,13 @@ class Readers(NamedTuple):
     lying: frozenset[int]
     """The slots of nodes that were caught sending wrong shares.
 
-    Such nodes are also last in `addresses`, but comparing two `Readers` ignores the order.
+    These nodes come last in `addresses`, but `==` ignores a mapping's order. This field makes two
+    `Readers` unequal once a node is caught, so that cached locations are not used.
     """
 
     @classmethod
     def from_wire(cls, listed: Sequence[wire.Reader], group: str, manifest: Manifest) -> "Readers":
-        """Drop any slot that the coordinator lists twice, or that the manifest does not have."""
+        """Parse the coordinator's list, dropping repeated slots and slots not in the manifest."""
         nodes = {node.slot: node for node in manifest.nodes_of(group)}
         known = {node: reader for reader in listed if (node := nodes.pop(reader.slot, None))}
         return cls(
@@ -60,9 +61,9 @@ class Location(NamedTuple):
     extent: Extent
     readers: Readers
     in_doubt: bool
-    """The coordinator wants a client to read every share and report the wrong ones."""
+    """Whether the coordinator wants a client to read every share and report the wrong ones."""
     is_simple: bool
-    """The version can be read by asking `need` nodes for one small block each."""
+    """Whether the version can be read by asking `need` nodes for one small block each."""
 
     @classmethod
     def of(

@@ -1,7 +1,8 @@
 """Reads a value straight from nodes' data folders, with no service running.
 
-A share file states its own slot, and a tag's key is inside the payload. So the shares that are
-decoded together must come from different folders: otherwise one folder could forge a value.
+A share file states its own slot, and a tag's key is inside the payload. So whoever supplies `need`
+shares can forge a value with a good tag. The shares that are decoded together must therefore come
+from different folders.
 """
 
 from collections import Counter
@@ -30,7 +31,7 @@ class Share(Protocol):
 
 
 def extents_of(shares: Sequence[Share]) -> list[Extent]:
-    """Return the extents under which one version may be readable, likeliest first.
+    """Return the extents (label and width) under which a version may be read, likeliest first.
 
     The shares disagree on the extent if a refresh was under way, or if a file was cut short. Signed
     extents come first, since no folder can forge those. Raises Corrupt if none has enough shares.
@@ -53,8 +54,9 @@ def folders_with(label: Label, shares: Sequence[Share]) -> set[Path]:
 def require_enough_folders(label: Label, shares: Sequence[Share]) -> None:
     """Raise Corrupt if an unsigned label could be a forgery by a few of the folders.
 
-    Up to `hide` folders could relabel their shares as unsigned, under a scheme that needs only
-    them. So the label is refused if another folder has a scheme that hides from that many.
+    Up to `hide` dishonest folders could relabel their shares as unsigned, under a scheme with so
+    small a `need` that they decode alone. So an unsigned label is refused if another folder has a
+    scheme whose `hide` is at least the number of folders with this label.
     """
     folders = folders_with(label, shares)
     others = {s.folder for s in shares if s.extent.label.scheme.hide >= len(folders)} - folders
@@ -91,5 +93,5 @@ def _segment(extent: Extent, number: int, shares: Sequence[Share]) -> bytes:
 
 
 def _independent(shares: Sequence[Share]) -> int:
-    """Count the shares, with those of one slot, or those from one folder, counting once."""
+    """Return the number of distinct slots or of distinct folders, whichever is smaller."""
     return min(len({share.slot for share in shares}), len({share.folder for share in shares}))

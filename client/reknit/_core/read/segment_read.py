@@ -38,10 +38,10 @@ class SegmentRead:
         self._calls: NodeCalls[Block] = NodeCalls(fetch.cluster, large=patient or fetch.is_large)
         self._slow: set[Member] = set()
         self._blocks: dict[int, bytes] = {}
-        """By slot, in the order of arrival."""
+        """The blocks received so far, by slot, in the order of arrival."""
         self._failures: dict[Member, ReknitError] = {}
         self._retry_after: Container[Member] | None = None
-        """Until the first wait of an early read ends: the nodes that go before any retry."""
+        """The share holders that are asked before a failed node is retried: see `start_early`."""
 
     def start_early(self, holders: Container[Member]) -> "SegmentRead":
         """Ask the first `need` nodes now, possibly before the coordinator confirms the location.
@@ -77,7 +77,10 @@ class SegmentRead:
         raise Corrupt(f"no {self._need} of the shares from {asked} give back what was written")
 
     async def decode_cheap(self, on_bad_tag: Callable[[], None]) -> bytes | None:
-        """Return the segment's data, or None at any trouble: a cheap read has no node to spare."""
+        """Decode from a part of every node's block. Returns None if any node fails or is slow.
+
+        A bad tag gives None too. The caller then falls back to `decode`, which can spare nodes.
+        """
         fetch = self._fetch
         with self._calls as calls:
             while await self._advance(len(fetch.addresses)):
@@ -97,7 +100,7 @@ class SegmentRead:
         return self._blocks
 
     def _ask(self, wanted: int) -> None:
-        """Ask more nodes, until the blocks in hand and the timely requests add up to `wanted`."""
+        """Ask more nodes, until the blocks in hand and the requests not yet slow make `wanted`."""
         waiting = self._calls.waiting
         timely = len(waiting.keys() - self._slow) if self._slow else len(waiting)
         for _ in range(min(wanted - len(self._blocks) - timely, len(self._unasked))):

@@ -1,8 +1,9 @@
 """Reads every share of a version, and tells the coordinator which shares are wrong.
 
 Only a client can do this, because only a client may see the tags. A reader's report makes the
-coordinator start a blind check. A report whose token may also write the name settles what a blind
-check cannot: which share is wrong, when too few other shares are left to outvote the wrong one.
+coordinator start a blind check, in which the nodes compare shares without revealing them. A report
+whose token may also write the name settles what a blind check cannot: which share is wrong, when
+too few other shares are left to outvote the wrong one.
 """
 
 import asyncio
@@ -56,7 +57,8 @@ class Verifier:
             wrong += [node for node in right if node.slot in blocks and node.slot not in agreeing]
             right = {node: address for node, address in right.items() if node.slot in agreeing}
 
-        # Once all n shares are known to be right, the shares that checks set aside can go.
+        # Once all n shares are known to be right, the nodes can drop any share that a check set
+        # aside. Only a caller with a write right may tell them to.
         is_whole = len(right) == label.scheme.n and cluster.caller(token).may(
             Operation.WRITE, label.name
         )

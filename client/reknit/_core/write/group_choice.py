@@ -22,7 +22,8 @@ def choose_group(cluster: Cluster, profile: str) -> str:
         usable = [state.free_bytes for state in states if state.up and not state.full]
         has_quorum = len(usable) >= write_quorum(manifest.profile(profile, group))
         ranks[group] = has_quorum, len(usable) == len(states)
-        room[group] = max(1, min(usable, default=0))  # A group is as big as its smallest node.
+        # A group's room is that of its fullest node, since every node gets a share.
+        room[group] = max(1, min(usable, default=0))
     best = [group for group in groups if ranks[group] == max(ranks.values())]
     ends = list(accumulate(room[group] for group in best))
     return best[bisect_right(ends, int.from_bytes(cluster.runtime.random(16)) % ends[-1])]

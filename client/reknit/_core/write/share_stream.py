@@ -36,7 +36,11 @@ class ShareStream:
             await self._stream.send(WriteFrame(block=block))
 
     async def finish(self) -> str:
-        """Wait until the share is durable, and return the incarnation id of the node's store."""
+        """Wait until the share is durable, and return the id of the store that holds it.
+
+        The id (the incarnation) changes when a store is wiped, so the coordinator can tell whether
+        an acknowledged share is still there.
+        """
         async with self._in_time():
             await self._stream.send(WriteFrame(end=Empty()))
             return await self._outcome

@@ -36,7 +36,7 @@ T = TypeVar("T")
 
 
 class Uploads:
-    """What all of one client's uploads share: its limit on memory, and the aborts that it owes."""
+    """What all of one client's uploads share: a limit on memory, and the running aborts."""
 
     def __init__(self, cluster: Cluster) -> None:
         self.cluster = cluster
@@ -103,7 +103,8 @@ class Upload:
 
     async def _put(self, segment: Segment) -> dict[Member, str]:
         scheme, size = self.label.scheme, segments.padded_bytes(self.label, segment)
-        # A node sees whether its share came in a batch, so only the padded size may decide that.
+        # A node sees whether its share came in a batch. So the padded size decides, since the exact
+        # size would leak the value's length.
         small = size * scheme.alpha <= self._limits.small_bytes * scheme.message
 
         def put(node: Member) -> Awaitable[WriteReply]:

@@ -1,5 +1,5 @@
-// The diagram of the bytes that nodes sent each other in a job. Each node has a column, and each of
-// the two rounds is a band between two rows.
+// The diagram of the bytes that nodes sent each other in a job. Each node has a column. The rows
+// are helpers, receivers and targets, and the two bands between them are the two rounds.
 
 import { h } from "./dom.js";
 import { number, size } from "./format.js";

@@ -7,7 +7,7 @@ const SVG = new Set(["svg", "path", "rect", "title"]);
 const PROPERTIES = new Set(["checked", "selected"]);
 const drawn = new WeakMap();
 
-/** Describes an element. A false or null child leaves a placeholder, so no sibling shifts. */
+/** Describes an element. A false or null child keeps its place, so its siblings stay reusable. */
 export function h(tag, attributes, ...children) {
   return { tag, attributes: attributes ?? {}, children: children.flat(Infinity) };
 }

@@ -1,4 +1,4 @@
-// The page of one job, updated live: its events, its two rounds, and its total traffic.
+// The page of one job, updated live: its events, its repair diagram, and its total traffic.
 
 import { get, named } from "./api.js";
 import { diagram } from "./diagram.js";

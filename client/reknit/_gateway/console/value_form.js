@@ -11,7 +11,7 @@ const CHANGED = "someone else has just changed this secret: look at it, and stor
 const PRUNING =
   "If this name keeps only so many versions, as in a KV mount, the oldest beyond that is destroyed.";
 
-/** For a new secret, give `folder`. For a new version, give `name` and the `history` on show. */
+/** Builds the form. For a new secret give `folder`; for a new version, `name` and its `history`. */
 export function valueForm(view, { folder, name, history, onStored }) {
   const profiles = view.load(() => get("profiles"));
   const storing = view.action();

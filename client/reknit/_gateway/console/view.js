@@ -1,4 +1,4 @@
-// The context that each page is given.
+// The View class, through which every page of the console loads data and runs actions.
 
 /** Holds the token's rights, and loads data and runs actions for a page until the page closes. */
 export class View {
@@ -23,7 +23,7 @@ export class View {
     if (!this.signal.aborted) location.hash = hash;
   }
 
-  /** Returns a data source that loads now, and again every `pauseMs(data)` until that is 0. */
+  /** Returns a source `{data, error, reload}`. It loads now and every `pauseMs(data)`, unless 0. */
   load(fetchData, pauseMs = () => 0) {
     let timer;
     let latest = 0;

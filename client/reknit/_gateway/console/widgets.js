@@ -44,7 +44,7 @@ export function field(label, tag, attributes, ...children) {
   return h("label", { class: "field" }, h("span", {}, label), control);
 }
 
-/** A "#" after a title marks a column of numbers, and a "?" one that a narrow screen hides. */
+/** Draws a table. End a title with "#" for a numeric column, and "?" to hide it when narrow. */
 export function table(titles, rows) {
   const classOf = (column) =>
     `${titles[column].includes("#") ? "number" : ""} ${titles[column].endsWith("?") ? "wide" : ""}`;
@@ -95,7 +95,7 @@ export function confirm(title, text, verb) {
   const dialog = document.body.appendChild(document.createElement("dialog"));
   dialog.setAttribute("aria-labelledby", "question");
   const cancel = button("Cancel", () => dialog.close());
-  // The dialog may open under the pointer, so the rest of a double click must not agree.
+  // The dialog may open under the pointer, so ignore the second click of a double click.
   const onAgree = (click) => click.detail > 1 || dialog.close("yes");
   const agree = button(verb, onAgree, { class: "danger" });
   const choices = h("div", { class: "row end" }, cancel, agree);

@@ -1,4 +1,4 @@
-"""Limits how much the gateway works on at once, to bound its memory. The rest gets a 503."""
+"""Limits how many requests the gateway serves at once, to bound its memory. Others get a 503."""
 
 import asyncio
 from itertools import chain

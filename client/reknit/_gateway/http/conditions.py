@@ -11,7 +11,7 @@ from reknit_protos.coordinator_pb2 import Condition
 _NO_VERSION = 0
 """Stands for an entity tag that the gateway never issues, and so matches no version."""
 _CONDITIONAL = frozenset((b"if-match", b"if-none-match", b"range"))
-# A bare number counts too, since a shell may have removed the quotes.
+# One entity tag of a list. A bare number counts too, since a shell may have removed the quotes.
 _TAG = re.compile(r'\s*(?:(W/)?"([^"]*)"|([0-9]+))\s*(?:,|$)')
 _RANGE = re.compile(r"bytes=\s*([0-9]{0,30})-([0-9]{0,30})\s*", re.IGNORECASE)
 

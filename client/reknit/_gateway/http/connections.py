@@ -90,7 +90,7 @@ class BoundedConnection(NoUpgradeConnection):
             self._write_timer.cancel()
 
     def _watch_writes(self, before: int) -> None:
-        """Drop the client unless the send buffer has shrunk enough from `before` bytes."""
+        """Drop a client that has read less than SMALL_BYTES since `before` bytes were unsent."""
         unsent = self.transport.get_write_buffer_size()
         if before - unsent < limits.SMALL_BYTES:
             log.warning("a client has stopped reading, and is dropped")

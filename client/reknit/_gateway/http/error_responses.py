@@ -44,7 +44,7 @@ def head_too_large() -> errors.HeadTooLarge:
 
 def error_response(path: str, error: Exception) -> Response:
     """Return the response for an error, in the format of the API that `path` belongs to."""
-    # An unexpected error's message may hold a secret.
+    # Hide an unexpected error's message, which may hold a secret.
     if not isinstance(error, errors.ReknitError):
         error = errors.ReknitError("the gateway hit an internal error: see its log")
     status = next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
@@ -77,7 +77,7 @@ async def _on_no_route(request: Request, error: HTTPException) -> Response:
 
 
 def _has_route(request: Request, method: str) -> bool:
-    """Each method of a path has its own route, and Starlette's Allow names only the first."""
+    """Say whether the path takes `method`. Starlette's own Allow header covers only one route."""
     scope = {**request.scope, "method": method}
     return any(route.matches(scope)[0] is Match.FULL for route in request.app.routes)
 

@@ -19,14 +19,14 @@ POLICY = b"content-security-policy"
 _SANDBOX_POLICY = (POLICY, b"default-src 'none'; frame-ancestors 'none'; sandbox")
 _SECURITY_HEADERS = ((b"cache-control", b"no-store"), (b"x-content-type-options", b"nosniff"))
 _ID = request_ids.HEADER.encode()
-# A path may hold a secret's name. Only a word that is spelled out here becomes a label.
+# The routes that may appear as metric labels. The rest of a path may hold a secret's name.
 _ROUTE = re.compile(
     "/(?:api/v1/(secrets|history|undelete|metadata|browse|placement|status|profiles|drills|scrubs"
     "|refreshes|moves|rebuilds|jobs|tokens)|(v1|healthz|readyz|metrics|docs|console))(?:/|$)"
 )
 _RENAMED = {"v1": "vault"}
 _CLIENT_CLOSED = 499
-"""The status that is recorded if the client left before a response began. It is nginx's."""
+"""The status recorded if the client left before a response began, as in nginx's logs."""
 
 
 def route_of(path: str) -> str:

@@ -27,7 +27,7 @@ class _AnyText(PathConvertor):
     regex = "(?s:.*)"
 
 
-# Each module that declares routes imports this one first.
+# The convertor must be registered before any route uses it, so route modules import this module.
 register_url_convertor("anytext", _AnyText())
 
 
@@ -59,8 +59,8 @@ def name_of(request: Request) -> str:
 async def body_of(request: Request, bytes_max: int) -> AsyncIterator[bytes]:
     """Yield the body in pieces. Raises if the body is too large, too slow, or breaks off.
 
-    So part of a value is never stored. Each piece earns the sender more time, up to a limit, and a
-    sender that trickles runs out of time.
+    Raising keeps a truncated value from being stored. Each piece earns the sender more time, up to
+    STALL_S, so a sender that only trickles bytes runs out of time.
     """
     if (declared := int(request.headers.get("content-length", 0))) > bytes_max:
         raise TooLarge(f"the body is {declared:,} bytes, and the limit is {bytes_max:,}")

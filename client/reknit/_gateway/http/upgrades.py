@@ -13,7 +13,7 @@ from reknit._gateway.http.list_method import ListMethodConnection
 
 
 class NoUpgradeConnection(ListMethodConnection):
-    """A connection that ignores a request while its head still offers an upgrade."""
+    """A connection that skips a head which offers an upgrade, until `_Parser` replays it."""
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)

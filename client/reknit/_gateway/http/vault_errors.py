@@ -37,7 +37,8 @@ def response_for(error: errors.ReknitError, status: int) -> Response:
         texts = []
     elif isinstance(error, errors.Unauthenticated):
         status, texts = 403, [f"permission denied: {_INVALID_TOKEN}: {error}"]
-    # A quoted name may contain "invalid token", which must not cause a new login.
+    # The error may quote a secret's name that contains "invalid token". Escape those words, or
+    # Vault Agent would log in again.
     elif status == 403:
         reason = str(error).replace(_INVALID_TOKEN, quote(_INVALID_TOKEN))
         texts = [f"permission denied: {reason}"]

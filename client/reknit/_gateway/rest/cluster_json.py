@@ -8,7 +8,7 @@ from reknit_cluster.model.manifest import Manifest
 from reknit_protos.coordinator_pb2 import Job, NodeState, Status, Upkeep
 
 VERSION_TROUBLES = ("at_risk", "unreadable", "unrecoverable", "disputed", "unverified")
-"""The ways in which a version can be unwell. `Status` counts each as `versions_<trouble>`."""
+"""The problems that a version can have. `Status` counts each as `versions_<trouble>`."""
 
 
 def status_json(status: Status, manifest: Manifest) -> dict[str, Any]:

@@ -45,7 +45,10 @@ Number = Annotated[
 """A whole number from 1, in a query. An empty parameter counts as absent."""
 Version = Annotated[Number, Field(description="The latest, if it is left out.")]
 VersionToChange = Annotated[Version, BeforeValidator(_require_not_empty)]
-"""A version that may not be empty: with an unset shell variable, a destroy would erase all."""
+"""A version parameter that may be absent, but not empty.
+
+Otherwise `?version=$V` with an unset shell variable would make a destroy erase every version.
+"""
 
 
 def header_docs(descriptions: dict[str, str]) -> dict[str, Any]:

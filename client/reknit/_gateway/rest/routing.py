@@ -41,9 +41,10 @@ class ApiRequest(Request):
         self.token, self.store = token_of(self), client_of(self)
 
     def read_query(self, known: Collection[str]) -> None:
-        """Refuse an unknown or repeated parameter: a misspelt `version` could destroy them all.
+        """Parse the query into `parameters`, refusing any that is unknown or repeated.
 
-        Bad UTF-8 is kept as it was sent. Starlette's U+FFFD would make two prefixes one.
+        If a misspelt `version` were ignored, a destroy would erase every version. Bad UTF-8 is kept
+        as sent, since Starlette's replacement with U+FFFD would make different prefixes equal.
         """
         self.parameters = {}
         text = self.scope["query_string"].decode(errors="surrogateescape")
@@ -67,7 +68,7 @@ class ApiRequest(Request):
 
     @property
     def query_params(self) -> QueryParams:
-        """FastAPI takes an endpoint's arguments from here, and from `body`."""
+        """The checked query. FastAPI reads an endpoint's arguments from here and from `body`."""
         return QueryParams(self.parameters)
 
     async def body(self) -> bytes:

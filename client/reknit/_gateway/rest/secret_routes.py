@@ -44,7 +44,7 @@ router = api_router("Secrets")
 
 
 def with_fast_path(app: FastAPI) -> ASGIApp:
-    """Call the endpoints for values directly, with the parameters that they declare to FastAPI.
+    """Wrap the app so that requests for one secret's value skip FastAPI's routing, for speed.
 
     Measured side by side, with the cluster's own work left out, a small get takes 10 µs of
     processor time this way and 100 µs through FastAPI's routing; a put takes 25 µs and 115 µs. The
@@ -121,7 +121,8 @@ async def get_secret(
         return Response(whole[start:end], status, headers, _BYTES)
     rest = download.read(start, end)
     first = await anext(rest, b"")  # Read now, while a failure can still set the status.
-    if end - start > min(len(first), SMALL_BYTES):  # Streamed, to hold its permit until sent.
+    if end - start > min(len(first), SMALL_BYTES):
+        # A large value is streamed, so that its admission permit is held until it has been sent.
         return _StreamedValue(first, rest, status, headers)
     await rest.aclose()
     return Response(first, status, headers, _BYTES)

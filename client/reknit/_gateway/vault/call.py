@@ -59,7 +59,8 @@ class VaultCall:
 
     @cached_property
     def token(self) -> str:
-        if not (token := self.unverified_token):  # Vault does not call a missing token invalid.
+        if not (token := self.unverified_token):
+            # Not Unauthenticated: Vault does not report a missing token as "invalid token".
             raise Forbidden("a token is needed, in the header X-Vault-Token")
         self.client.cluster.tokens.principal_of(token)
         return token

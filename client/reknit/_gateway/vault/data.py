@@ -1,7 +1,7 @@
 """The KV routes that read and write values.
 
 Vault numbers a key's versions from 1 again once the key is erased. The catalog never uses a number
-twice, so these routes subtract the last number that was erased.
+twice, so these routes subtract `Metadata.erased`, the last number that was erased.
 """
 
 import asyncio
@@ -30,8 +30,8 @@ from reknit_cluster.model.names import normalise_name
 from reknit_protos.coordinator_pb2 import Condition
 from reknit_protos.shares_pb2 import Record
 
-# Of concurrent patches to one key, only one succeeds in each round of retries. So within a gateway
-# they take turns, under one lock for each name.
+# Concurrent patches to one key conflict, and all but one must retry. So within a gateway they take
+# turns, under one lock for each name.
 _patch_locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
 
@@ -113,7 +113,7 @@ async def _store(call: VaultCall, data: Document, condition: Condition) -> Docum
 
 
 async def _read(call: VaultCall, number: int) -> _Version:
-    """Read the version that Vault calls `number`, or the latest for 0."""
+    """Read the version that Vault calls `number`. 0 means the latest."""
     for _ in range(limits.KV_TRIES_MAX):
         history = await call.client.describe(call.token, call.name, only=number, kv=True)
         if not history.versions:

@@ -94,10 +94,10 @@ def too_large(size: int) -> TooLarge:
 
 
 def _require_few_items(text: str) -> None:
-    """Count the items before parsing, since a parsed item takes up to fifty times its bytes.
+    """Raise TooLarge if JSON has too many items, which parsing could inflate fiftyfold.
 
-    The first count is quick, and includes the punctuation inside strings. The second leaves that
-    out.
+    A quick count of commas and opening brackets includes those inside strings. Only if that count
+    is over the limit are they counted again without the strings.
     """
     most = limits.DOCUMENT_ITEMS_MAX
     if sum(map(text.count, ",[{")) > most:

@@ -39,7 +39,7 @@ async def list_for_ui(call: VaultCall) -> Response:
 
 async def find_for_ui(call: VaultCall) -> Response:
     if not (found := await find_mount(call, call.key)):
-        # From a 404, the `vault` command would conclude that the mount is KV version 1.
+        # Send 403, since a 404 would make the `vault` command assume a KV version 1 mount.
         raise VaultError(403, "no KV mount holds this path: `vault secrets list` shows them")
     return respond(envelope(_mount_json(call, *found) | {"path": found[0]}))
 

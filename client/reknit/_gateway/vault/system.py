@@ -57,7 +57,8 @@ async def leader(call: VaultCall) -> Response:
 
 async def look_up_token(call: VaultCall) -> Response:
     cluster = call.client.cluster
-    await mounts.find(cluster, call.token, "")  # The coordinator refuses a revoked token.
+    # Called only so that the coordinator can refuse a revoked token.
+    await mounts.find(cluster, call.token, "")
     caller = cluster.caller(call.token)
     expiry, is_root = caller.expires_at, all(caller.may(*right) for right in ALL_RIGHTS)
     expires = math.isfinite(expiry)
