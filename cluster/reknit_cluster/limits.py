@@ -314,7 +314,7 @@ class Limits:
     database_waiting_max: int = 8192
     # Names erased per transaction when a mount is removed. Other writes wait for each transaction.
     erased_at_once: int = 100
-    # While at most this many versions lack shares, they are counted afresh for every status request.
+    # While at most this many versions lack shares, they are counted afresh for each status.
     recount_gaps_max: int = 5000
     # A larger count is cached for this many times as long as it took to make.
     recount_gaps_rest: int = 20

@@ -68,9 +68,8 @@ class Node:
         self.service.takes_manifests(methods.UPDATE_NODE, runtime)
         self.service.unary(methods.GET_MANIFEST, self._get_manifest)
         self._revocations = RevocationCalls(credentials, disk, tokens, network, runtime)
-        self._listing = ListingCalls(
-            credentials, disk, self.store, self._drills, tokens, runtime.limits
-        )
+        sizes = runtime.limits
+        self._listing = ListingCalls(credentials, disk, self.store, self._drills, tokens, sizes)
         limiter = RateLimiter()
         self._shares = shares = ShareCalls(credentials, self.store, tokens, audit, limiter, runtime)
         self._plans = PlanCalls(
@@ -84,9 +83,7 @@ class Node:
             runtime,
             self._revocations.require_current,
         )
-        catalog = CatalogCalls(
-            credentials, self.store, self.session, audit, shares.arriving, runtime.limits
-        )
+        catalog = CatalogCalls(credentials, self.store, self.session, audit, shares.arriving, sizes)
         for api in (shares, self._plans, self._revocations, self._listing, catalog, self._drills):
             api.add_to(self.service)
         # These calls carry a token, so they wait until the node knows which tokens are revoked. By

@@ -42,3 +42,8 @@ def withhold_revocations(cluster):
         beat.revocations_digest = cluster.credentials("coordinator").revoked.ids_digest
 
     cluster.hooks["coordinator", methods.HEARTBEAT] = withhold
+
+
+def named_by(credentials):
+    """Return every token id that one of a service's stored revocations names."""
+    return credentials.revoked.ids | {token_id for token_id, _ in credentials.revoked.orders}

@@ -214,8 +214,6 @@ class Revocations:
         }
         self._certain = ids | {o.token_id for o in by_key.values() if o.by == "holders"}
         self.ids, self.orders, self._targets = ids, by_key, Targets(by_key.values())
-        self.named = ids.union(self._targets.by_id)
-        """Every id that a revocation names. A token with none in its lineage is not revoked."""
         self.ids_digest = _digest(ids)
         self.digest = _digest([self.ids_digest, *map("".join, by_key)])
 

@@ -164,8 +164,8 @@ class RevocationSync:
 
         Returns whether enough answered in time.
         """
-        provisional = frozenset(self._revoked.provisional)
-        answered, tried, changed, asking = set[Member](), set[Member](), Signal(), Background()
+        asked = Round(frozenset(self._revoked.provisional))
+        answered, tried, changed, asking = asked.answered, set[Member](), Signal(), Background()
 
         async def fetch(node: Member) -> None:
             while node not in answered:
@@ -184,7 +184,7 @@ class RevocationSync:
                 await changed.until(lambda: tried >= addresses().keys(), limits.HEDGE_S)
         finally:
             await asking.close()
-        return await self.judge(Round(provisional, answered))
+        return await self.judge(asked)
 
     async def fetch(self, node: Member, address: str, *, is_routine: bool = True) -> None:
         """Fetch one node's list and hold it for `judge`. Raises if the node does not answer."""

@@ -48,10 +48,8 @@ class Walk:
         self, query: PageQuery, after_each_page: Callable[[], None] = lambda: None
     ) -> JobFailed | None:
         """Process every version after the position. Returns the failure, if some were left out."""
-        after = self._position["after"]
-        while shares := await self._database.scan(
-            query, after_id=after, rows=self._limits.page_rows
-        ):
+        after, rows = self._position["after"], self._limits.page_rows
+        while shares := await self._database.scan(query, after_id=after, rows=rows):
             after, waiting = shares[-1].id, {share.id for share in shares}
             failures = await self._process_page(waiting)
             self._end_page(after, await self._drop_destroyed(waiting) if waiting else [])

@@ -53,9 +53,8 @@ class CatalogCalls:
 
     async def _list_records(self, _: Identity, request: wire.PageRequest) -> wire.RecordPage:
         """Return a page of this node's records, from which a lost catalog is rebuilt."""
-        records = await self._store.transact(
-            lambda ix: ix.records_after(request.after, self._limits.page_rows, self._limits)
-        )
+        after, rows = request.after, self._limits.page_rows
+        records = await self._store.transact(lambda ix: ix.records_after(after, rows, self._limits))
         page, is_full = first_page(records.values(), self._limits)
         return wire.RecordPage(
             incarnation=self._store.incarnation,

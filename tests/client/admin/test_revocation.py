@@ -17,6 +17,7 @@ from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.revoking import (
     assert_dead,
     id_of,
+    named_by,
     offline,
     renew_credentials,
     revoke,
@@ -137,9 +138,9 @@ async def test_rule_8_revocations_survive_a_wipe_and_a_restore_with_new_credenti
     renew_credentials(cluster, "coordinator", *NODES)
     await cluster.start(*NODES)
     for node in NODES:
-        assert {id_of(cluster, by_admin), id_of(cluster, by_itself)} == cluster.credentials(
-            node
-        ).revoked.named
+        assert {id_of(cluster, by_admin), id_of(cluster, by_itself)} == named_by(
+            cluster.credentials(node)
+        )
     await cluster.wipe(*NODES)
     await cluster.start("coordinator", *NODES)
     await assert_dead(cluster, label, by_admin, by_itself)
@@ -199,4 +200,4 @@ async def test_one_tenant_cannot_use_up_the_room_of_the_others(cluster):
 async def test_a_token_that_revoked_itself_adds_no_more_orders(cluster):
     await revoke(cluster, leaked := offline(cluster, ""), leaked)
     await revoke(cluster, child := cluster.tokens.derive(leaked, [], 2**32), child)
-    assert cluster.credentials("node-1").revoked.named == {id_of(cluster, leaked)}
+    assert named_by(cluster.credentials("node-1")) == {id_of(cluster, leaked)}

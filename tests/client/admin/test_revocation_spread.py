@@ -19,6 +19,7 @@ from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.revoking import (
     assert_dead,
     id_of,
+    named_by,
     offline,
     renew_credentials,
     revoke,
@@ -109,7 +110,7 @@ async def test_a_revoked_admin_is_not_obeyed_by_services_that_were_away(cluster,
             await cluster.link("gateway", server).call(method, Revocation(order=order))
     await cluster.healthy()
     for service in ("coordinator", "node-1"):
-        assert cluster.credentials(service).revoked.named == {id_of(cluster, dead_admin)}
+        assert named_by(cluster.credentials(service)) == {id_of(cluster, dead_admin)}
 
 
 @pytest.mark.parametrize("lost", [["node-3"], ["node-2", "node-3"]])
@@ -162,7 +163,7 @@ async def test_a_coordinator_asks_the_nodes_before_it_obeys_an_admin(cluster):
     del cluster.hooks["coordinator", methods.REVOKE]
     with pytest.raises(Unauthenticated, match="revoked"):
         await revoke(cluster, cluster.token, dead_admin)
-    assert cluster.credentials("coordinator").revoked.named == {id_of(cluster, dead_admin)}
+    assert named_by(cluster.credentials("coordinator")) == {id_of(cluster, dead_admin)}
 
 
 @on_virtual_clock
@@ -176,7 +177,7 @@ async def test_an_admin_that_signed_out_loses_to_no_liar(cluster, monkeypatch):
     await cluster.stop("node-3")
     await cluster.start("coordinator", "node-1", "node-2")
     await eventually(cluster.nodes["node-1"].is_serving)
-    assert cluster.credentials("node-1").revoked.named == {id_of(cluster, admin)}
+    assert named_by(cluster.credentials("node-1")) == {id_of(cluster, admin)}
 
 
 @on_virtual_clock
@@ -243,9 +244,9 @@ async def test_a_late_liar_stores_no_dead_admins_order(cluster):
     order = cluster.tokens.for_revocation(admin, id_of(cluster, cluster.token))
     await sync.note(members["node-5"], RevocationList(digest="false", orders=[order]))
     await sync.judge(Round(answered=set(members.values())))
-    assert not credentials.revoked.named
+    assert not named_by(credentials)
 
     await sync.pull({members[node]: cluster.addresses[node] for node in NODES[:4]})
-    assert credentials.revoked.named == {id_of(cluster, admin)}
+    assert named_by(credentials) == {id_of(cluster, admin)}
     assert not credentials.revoked.provisional
     tokens.authorize(cluster.narrowed("coordinator"), cluster.manifest.coordinator, Operation.ADMIN)
