@@ -71,7 +71,7 @@ RETRY_PAUSE_S = 0.1
 # --- The gateway's clients ---
 
 PIPELINED_MAX = 16  # Pipelined HTTP requests that may wait on one connection.
-# Large requests that may queue for one of the TRANSFERS_MAX places. Each holds a few hundred kB.
+# Large requests that may queue for a permit: see `transfers_max`. Each is a few hundred kB.
 TRANSFERS_WAITING_MAX = 64
 HEAD_BYTES_MAX = 32 * KIB  # The request line and headers: room for the longest name and token.
 # How long the gateway keeps an idle connection: longer than common clients and proxies do, so that
@@ -329,9 +329,8 @@ class Limits:
     requests_max: int = 512  # HTTP requests served at once. More would only wait, and hold memory.
     # Requests at once that move more than SMALL_BYTES. Each holds some segments.
     transfers_max: int = 32
-    transfer_wait_s: float = (
-        10.0  # How long a large request waits for one of the TRANSFERS_MAX places.
-    )
+    # How long a large request waits for a permit, before the gateway refuses it as overloaded.
+    transfer_wait_s: float = 10.0
     # The time that a client gets to send its headers, and to move each SMALL_BYTES.
     stall_s: float = 30.0
 

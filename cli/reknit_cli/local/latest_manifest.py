@@ -51,7 +51,11 @@ class Replies:
 
 
 async def poll_services(authority: Authority, addresses: str) -> Replies:
-    """Ask each coordinator and each node. Raises unless enough nodes of some group answer."""
+    """Ask each coordinator and node for the manifest that it holds.
+
+    Raises unless a coordinator answers, and so do enough nodes of one group: a majority, or the
+    default profile's `need` if that is fewer.
+    """
     replies, own = Replies(), ManifestCopy(authority.manifest, authority.signed_manifest)
     async with admin_network(authority) as network:
         states = await _poll_coordinators(replies, authority, addresses, network)

@@ -1,4 +1,7 @@
-"""Linear algebra over GF(256), on public coefficients."""
+"""Linear algebra over GF(256), on the coefficient matrices of schemes and plans.
+
+These matrices are not secret. `kernel` applies them to secrets and shares.
+"""
 
 from collections.abc import Iterable, Sequence
 from itertools import accumulate

@@ -22,7 +22,7 @@ class ReadPlan:
         return sum(len(projection) for projection in self.projections.values())
 
     def decode(self, blocks: Sequence[Block], width: int) -> bytes:
-        """Return the message from each reader's block, in the plan's order."""
+        """Decode the message from all readers' blocks, given in the order of `projections`."""
         return kernel.multiply(self.decoder, blocks, width, [len(self.decoder)])[0]
 
 

@@ -1,9 +1,10 @@
 """A secure minimum-storage cooperative code, with as many helpers as a read needs.
 
 Koyluoglu, Rawat and Vishwanath, "Secure Cooperative Regenerating Codes for Distributed Storage
-Systems", section IV-C. U is `together` by `need`, and node i stores U·vᵢ, with vᵢ = (1, i, i²,
-...). Helper h sends φ_f·U·v_h to target f, which interpolates φ_f·U and sends φ_f·U·v_g to each
-fellow g.
+Systems", section IV-C. A stripe's message and random keys fill a matrix U of `together` rows and
+`need` columns. Node i stores U·vᵢ, with vᵢ = (1, i, i², ...). Up to `together` lost nodes, the
+*targets*, are rebuilt at once. With φ_f = (1, f, f², ...), each of `need` helpers h sends φ_f·U·v_h
+to target f, which interpolates φ_f·U and sends φ_f·U·v_g to each other target g.
 
 The paper gives each target the row of U that matches its position among the targets. A node that is
 repaired twice, in different positions, then sees everything. So here each target gets a fixed

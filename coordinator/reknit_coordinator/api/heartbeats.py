@@ -133,7 +133,9 @@ class Heartbeats:
             log.info("the store of %s is new to the catalog", node.name)
             node.inventory.store_replaced()
         if is_new and not beat.shares:
-            node.liveness.started(beat.run)  # An empty store needs no inventory.
+            # An empty store has nothing to compare with the catalog. Recording its run id now keeps
+            # `_note` from taking this for a restart, and asking for an inventory.
+            node.liveness.started(beat.run)
 
     async def _note(self, node: NodeState, beat: Beat) -> None:
         if beat.run != node.liveness.run:

@@ -60,7 +60,7 @@ async def body_of(request: Request, bytes_max: int) -> AsyncIterator[bytes]:
     """Yield the body in pieces. Raises if the body is too large, too slow, or breaks off.
 
     Raising keeps a truncated value from being stored. Each piece earns the sender more time, up to
-    STALL_S, so a sender that only trickles bytes runs out of time.
+    `stall_s`, so a sender that only trickles bytes runs out of time.
     """
     if (declared := int(request.headers.get("content-length", 0))) > bytes_max:
         raise TooLarge(f"the body is {declared:,} bytes, and the limit is {bytes_max:,}")
