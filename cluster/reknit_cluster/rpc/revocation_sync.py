@@ -202,18 +202,17 @@ class RevocationSync:
         """Validate a node's list of revocations, and hold its new entries for `judge`.
 
         A lying node could list thousands of new orders at every poll. So after a burst, a routine
-        poll reads only the first few of a node's new orders, and then raises Unavailable.
+        poll reads only the first few of a node's new orders, and then raises Unavailable. Catching
+        up, which a caller can set off, gets two bursts more.
         """
         ids = set(listed.ids) - self._revoked.ids
         if not all(map(TOKEN_ID.fullmatch, ids)):
             raise malformed(node.identity)
         old, rate = self._claims.setdefault(node, _Claims()), limits.REVOCATION_ORDERS_PER_S
-        unknown, is_in_debt = self._unknown(listed.orders), old.paid_until > monotonic()
-        fresh = [t for t in unknown if t not in old.parsed][
-            : rate if is_routine and is_in_debt else None
-        ]
-        earliest = monotonic() - limits.REVOCATION_ORDERS_BURST / rate
-        old.paid_until = max(old.paid_until, earliest) + len(fresh) / rate
+        burst_s, unknown = limits.REVOCATION_ORDERS_BURST / rate, self._unknown(listed.orders)
+        is_in_debt = old.paid_until > monotonic() + (0 if is_routine else 2 * burst_s)
+        fresh = [text for text in unknown if text not in old.parsed][: rate if is_in_debt else None]
+        old.paid_until = max(old.paid_until, monotonic() - burst_s) + len(fresh) / rate
         read = old.parsed | dict(zip(fresh, await self._parse(fresh), strict=True))
         parsed, is_whole = {t: read[t] for t in unknown if t in read}, read.keys() >= {*unknown}
         new = {order.key: order for order in parsed.values() if not self._revoked.has(order)}

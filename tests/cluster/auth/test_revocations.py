@@ -148,3 +148,13 @@ async def test_an_order_that_the_nodes_confirm_applies_though_a_flood_took_its_r
     assert not revoked.has(late)
     with pytest.raises(Unauthenticated, match="revoked"):
         Tokens(str(KEYS.public_key), time.time, revoked).authenticate(victim, GATEWAY)
+
+
+async def test_catching_up_again_and_again_does_not_parse_without_end(tmp_path):
+    sync, sizes = sync_of(Revocations(tmp_path)), []
+    parse, junk = sync._parse, list(map(str, range(limits.REVOCATION_ORDERS_BURST)))
+    sync._parse = lambda texts: sizes.append(len(texts)) or parse(texts)
+    for _ in range(6):
+        with pytest.raises(Unauthenticated):
+            await sync.note(LIAR, RevocationList(digest="junk", orders=junk), is_routine=False)
+    assert sizes[-2:] == [limits.REVOCATION_ORDERS_PER_S] * 2
