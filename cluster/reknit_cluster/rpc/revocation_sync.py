@@ -216,7 +216,8 @@ class RevocationSync:
         read = old.parsed | dict(zip(fresh, await self._parse(fresh), strict=True))
         parsed, is_whole = {t: read[t] for t in unknown if t in read}, read.keys() >= {*unknown}
         new = {order.key: order for order in parsed.values() if not self._revoked.has(order)}
-        self._claims[node] = _Claims(listed.digest * is_whole, ids, new, parsed, old.paid_until)
+        paid_until = self._claims[node].paid_until  # Another call may have added to it meanwhile.
+        self._claims[node] = _Claims(listed.digest * is_whole, ids, new, parsed, paid_until)
         self._has_news |= bool(ids or new)
         if not is_whole:
             raise Unavailable(f"{node.name} lists too many new revocations")

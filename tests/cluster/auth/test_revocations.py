@@ -1,5 +1,6 @@
 """A prefix admin who floods a service with orders, through a node that lists them all."""
 
+import asyncio
 import base64
 import time
 from types import SimpleNamespace
@@ -158,3 +159,24 @@ async def test_catching_up_again_and_again_does_not_parse_without_end(tmp_path):
         with pytest.raises(Unauthenticated):
             await sync.note(LIAR, RevocationList(digest="junk", orders=junk), is_routine=False)
     assert sizes[-2:] == [limits.REVOCATION_ORDERS_PER_S] * 2
+
+
+async def test_a_slow_call_does_not_erase_what_a_later_one_charged(tmp_path, flood):
+    sync, may_finish = sync_of(Revocations(tmp_path)), asyncio.Event()
+    parse, junk = sync._parse, list(map(str, range(2 * limits.REVOCATION_ORDERS_BURST)))
+
+    async def parse_slowly(texts):
+        if len(texts) == 1:
+            await may_finish.wait()
+        return await parse(texts)
+
+    sync._parse = parse_slowly
+    slow = asyncio.create_task(sync.note(LIAR, RevocationList(orders=[flood[0].text])))
+    await asyncio.sleep(0)
+    await sync.note(LIAR, RevocationList())
+    with pytest.raises(Unauthenticated):
+        await sync.note(LIAR, RevocationList(orders=junk))
+    may_finish.set()
+    await slow
+    with pytest.raises(Unavailable, match="too many"):
+        await sync.note(LIAR, RevocationList(orders=[each.text for each in flood]))
