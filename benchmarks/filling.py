@@ -4,6 +4,7 @@ The shares, records and rows are made by the services' own code, and are what pu
 """
 
 from contextlib import ExitStack, closing
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -42,7 +43,10 @@ def value_of(name: str) -> bytes:
 def fill(root: Path, count: int) -> None:
     folder, runtime = ClusterFolder(root), Runtime()
     credentials = Credentials(folder.credentials(COORDINATOR), Role.COORDINATOR)
-    seals, ((group, nodes),) = Seals(credentials.seal_key()), credentials.manifest.groups.items()
+    seals, ((group, nodes),) = (
+        Seals(cache(credentials.seal_key)),
+        credentials.manifest.groups.items(),
+    )
     scheme, names = credentials.manifest.profile(DEFAULT_PROFILE), map(name_of, range(count))
     with ExitStack() as stack:
         storage = stack.enter_context(closing(EmbeddedStorage(Disk(folder.data(COORDINATOR)))))

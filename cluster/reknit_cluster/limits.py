@@ -155,6 +155,7 @@ NARROWED_TOKEN_S = 300  # The lifetime of a token that a client has narrowed for
 NARROW_AGAIN_S = 60
 TOKEN_TTL_S = 30 * DAY_S  # The default lifetime of a new token.
 TOKEN_TTL_MAX_S = 3650 * DAY_S
+GUARDED_GRANT_S = 3600  # The longest grant that opens a guard.
 TOKENS_CACHED = 1024
 # How many new revocation orders a service parses for one node at once, and then in each second.
 REVOCATION_ORDERS_BURST, REVOCATION_ORDERS_PER_S = 20_000, 50
@@ -248,6 +249,9 @@ READ_REPORTS_REST = 3
 EXPIRY_WARNING_S = 30 * DAY_S  # Warnings begin this long before a certificate expires.
 UNSIGNED_GRACE_S = 60.0  # How long after `reknit upgrade` nodes still take unsigned versions.
 OLD_CLIENT_S = DAY_S  # `reknit upgrade` is refused for this long after an old client has called.
+MANIFEST_POLL_S = 1.0  # How often a service of a governed cluster asks a node for a newer manifest.
+PROPOSALS_MAX = 100  # Proposals of one operator that a coordinator carries. The oldest make room.
+SEAL_KEY_TRIES_MAX = 2000  # Sets of nodes' shares that a new coordinator tries for each heartbeat.
 CREDENTIALS_POLL_S = 1.0
 # After a certificate is renewed, calls under the old one get this long to finish.
 HANDOVER_S = 3600.0

@@ -38,6 +38,7 @@ from reknit_coordinator.nodes import catalog_quorum
 from reknit_coordinator.nodes.inventory import InventoryChecker
 from reknit_coordinator.nodes.record_feed import RecordFeed
 from reknit_coordinator.nodes.roster import Roster
+from reknit_coordinator.nodes.seal_key import SealKey
 from reknit_coordinator.nodes.status import cluster_status
 from reknit_coordinator.nodes.version_counts import VersionCounts
 from reknit_coordinator.plans.plan_runner import PlanRunner
@@ -65,16 +66,17 @@ class Coordinator:
     ) -> None:
         self._me = credentials.manifest.coordinator
         self._database, self._credentials, self._runtime = database, credentials, runtime
-        self._tokens = Tokens(credentials.manifest.token_key, runtime.now, credentials.revoked)
+        self._tokens = Tokens(credentials, runtime.now, credentials.revoked)
         self.roster = roster = Roster(credentials, network)
         self._jobs = jobs = JobRegistry(database, runtime)
         runner = PlanRunner(database, roster, runtime, settings.repair_bytes_per_s)
         checker = ShareChecker(database, roster, runner)
         self._counts = VersionCounts(database, roster)
-        seals, strays = Seals(credentials.seal_key()), Strays(database, roster, runtime)
+        self._seal_key = SealKey(credentials)
+        seals, strays = Seals(self._seal_key.key), Strays(database, roster, runtime)
         self._feed = feed = RecordFeed(database, roster, seals)
         self._revocations = revocations = RevocationSync(credentials, network, runtime)
-        rights = Rights(self._tokens, self._me)
+        rights = Rights(self._tokens, credentials)
 
         context = JobContext(database, roster, runtime, jobs, feed, runner, checker, self._counts)
         self._repairs, self._moves, self._drills = Repairs(context), Moves(context), Drills(context)
@@ -89,7 +91,8 @@ class Coordinator:
         self.service = service = shared_service(
             database, roster, self._tokens, revocations, runtime
         )
-        service.streaming(methods.HEARTBEAT, Heartbeats(context, seals).hear)
+        self._heartbeats = Heartbeats(context, seals, self._seal_key)
+        service.streaming(methods.HEARTBEAT, self._heartbeats.hear)
         service.unary(methods.FIND_SCHEDULER, self._answer_as_scheduler)
         service.unary(methods.GET_HEALTH, self._get_health)
         service.unary(methods.GET_STATUS, self._get_status)
@@ -159,13 +162,22 @@ class Coordinator:
         return status
 
     def _warnings(self, status: wire.Status) -> Iterator[str]:
-        now = self._runtime.now()
+        now, manifest = self._runtime.now(), self.roster.manifest
+        yield self._seal_key.problem
         yield expiry_warning("the coordinator", self._credentials.expires_at, now)
         for node in self.roster.nodes.values():
             yield expiry_warning(node.name, node.report.certificate_expires_at, now)
             if node.reputation.is_lying:
                 yield f"{node.name} keeps giving wrong answers, and is left out: replace it"
-            if node.up and self.roster.manifest.is_rival_of(*node.report.manifest_held):
+            if node.up and manifest.governance and self._heartbeats.is_forked(node):
+                number, digest = node.report.manifest_held
+                yield (
+                    f"the manifests have forked: {node.name} has manifest {number} "
+                    f"({digest[:8].upper()}), which is not in the line of the coordinator's "
+                    f"{manifest.number} ({manifest.digest[:8].upper()}). `reknit propose merge` "
+                    "ends the fork"
+                )
+            elif node.up and manifest.is_rival_of(*node.report.manifest_held):
                 yield (
                     f"{node.name} and the coordinator have rival manifests, signed from two copies "
                     "of the admin's folder: `reknit manifest push` says what to do"
@@ -181,7 +193,9 @@ class Coordinator:
                 "read them with a token that may also write them"
             )
         if self._schedule.awaits_refresh:
-            yield "a node was replaced, and its old shares are of use until a refresh has finished"
+            yield (
+                "a node was replaced, and its old shares are of use until a refresh has finished"
+            )
 
     async def _begin_upkeep(self, _: Identity, request: wire.UpkeepRequest) -> wire.Job:
         self._require_admin(request.token)

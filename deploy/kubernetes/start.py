@@ -12,9 +12,7 @@ import os
 import sys
 from pathlib import Path
 
-from cryptography import x509
-
-from reknit_cluster.auth import credentials
+from reknit_cluster.auth import credentials, key_files
 from reknit_cluster.auth.revocations import Revocations
 from reknit_cluster.disk.files import read_file, write_file
 from reknit_cluster.errors import ReknitError, SetupError
@@ -30,15 +28,15 @@ def take_up(service: str, issued_folder: Path, kept: Path) -> None:
     issued = credentials.Credentials(issued_folder, role)
     if issued.identity.name != service:
         raise SetupError(f"the Secret of {service} holds the credentials of {issued.identity.name}")
-    files = {
-        credentials.KEY: issued.key_pem,
-        credentials.CERTIFICATE: issued.certificate_pem,
-        credentials.AUTHORITY: issued.authority_pem,
-    }
-    if role is Role.COORDINATOR:
-        files[credentials.SEAL_KEY] = f"{issued.seal_key().hex()}\n".encode()
+    names = (*key_files.ISSUED_FILES, *key_files.OWN_FILES, key_files.SEAL_KEY)
+    found = (path for name in names if (path := issued_folder / name).exists())
+    files = {path.name: read_file(path, "a file of the Secret") for path in found}
+    if role is Role.COORDINATOR and not issued.manifest.governance:
+        issued.seal_key()
+    elif (kept / key_files.SEAL_KEY).exists():  # The nodes may have given the true one since.
+        files.pop(key_files.SEAL_KEY, None)
 
-    latest = kept_manifest(kept / credentials.MANIFEST, issued.authority_pem)
+    latest = kept_manifest(kept / credentials.MANIFEST, issued)
     if latest is None or issued.manifest.extends(latest):
         latest, files[credentials.MANIFEST] = issued.manifest, issued.manifest_after(0).encode()
     elif not latest.extends(issued.manifest):
@@ -55,12 +53,11 @@ def take_up(service: str, issued_folder: Path, kept: Path) -> None:
         write_file(kept / name, content)
 
 
-def kept_manifest(path: Path, authority_pem: bytes) -> Manifest | None:
+def kept_manifest(path: Path, issued: credentials.Credentials) -> Manifest | None:
     if not path.exists():
         return None
-    signer = x509.load_pem_x509_certificate(authority_pem).public_key()
     try:
-        return Manifest.verified(read_file(path, "the manifest"), signer)
+        return issued.verified(read_file(path, "the manifest").decode(errors="replace"))
     except SetupError as error:
         raise SetupError(f"{path} does not go with the Secret: {error}") from None
 

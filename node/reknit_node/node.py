@@ -16,11 +16,12 @@ from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.disk.data_file import set_aside_in
 from reknit_cluster.disk.data_folder import Disk
 from reknit_cluster.disk.sqlite import storage_errors
-from reknit_cluster.errors import NotScheduler, ReknitError
+from reknit_cluster.errors import NotScheduler, ReknitError, Unavailable
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Network, Service, expect, timed_out
 from reknit_cluster.rpc.coordinators import Coordinators
+from reknit_cluster.rpc.manifest_sync import ManifestSync
 from reknit_cluster.runtime import Runtime, repeat, together
 from reknit_cluster.telemetry.metrics import Metric, disk_metrics, gauge
 from reknit_node.api.catalog_calls import CatalogCalls
@@ -34,7 +35,7 @@ from reknit_node.audit_log import AuditLog
 from reknit_node.plans.rate_limit import RateLimiter
 from reknit_node.store.share_store import ShareStore
 from reknit_protos.coordinator_pb2 import Beat, BeatReply
-from reknit_protos.transport_pb2 import Empty, SignedManifest
+from reknit_protos.transport_pb2 import ManifestRequest, SignedManifest
 
 log = logging.getLogger(__name__)
 
@@ -58,9 +59,7 @@ class Node:
         with storage_errors(credentials.identity.name):
             finish_wipe(disk)
         self.store = ShareStore(disk, credentials.member, runtime)
-        self._tokens = tokens = Tokens(
-            credentials.manifest.token_key, runtime.now, credentials.revoked
-        )
+        self._tokens = tokens = Tokens(credentials, runtime.now, credentials.revoked)
         audit = AuditLog(disk, runtime)
         self._drills = DrillCalls(credentials, disk, self.store, tokens, runtime, die)
 
@@ -70,6 +69,10 @@ class Node:
         self._revocations = RevocationCalls(credentials, disk, tokens, network, runtime)
         sizes = runtime.limits
         self._listing = ListingCalls(credentials, disk, self.store, self._drills, tokens, sizes)
+        self._addresses = credentials.kept_addresses()
+        """Every node's last known address, for fetching a manifest with no coordinator."""
+        self._manifests = ManifestSync(credentials, network, runtime, lambda: self._addresses)
+        self._seal_key_share = credentials.seal_key_share()
         limiter = RateLimiter()
         self._shares = shares = ShareCalls(credentials, self.store, tokens, audit, limiter, runtime)
         self._plans = PlanCalls(
@@ -118,6 +121,7 @@ class Node:
             repeat(self._adopt_manifest, pause_s, "taking a new manifest"),
             repeat(self._recheck_damaged, limits.INVENTORY_EVERY_S, "checking damaged shares"),
             self._revocations.run(),
+            self._manifests.follow(),
             self._listing.run(),
             self._shares.await_upgrade(),
             self._watch_store(),
@@ -145,9 +149,14 @@ class Node:
         # during the previous heartbeat stream.
         with suppress(ReknitError):
             await self.store.transact(lambda _: None)
-        manifest = self._credentials.manifest_after(0)
-        with coordinators.link(turn).stream(methods.HEARTBEAT) as beats:
+        told, link = 0, coordinators.link(turn)
+        with link.stream(methods.HEARTBEAT) as beats:
             while True:
+                if coordinators.link(turn) is not link:
+                    raise Unavailable("the certificates have changed, so the link is made afresh")
+                # Only a newer manifest is sent again: a peer or a file may have brought it.
+                manifest = self._credentials.manifest_after(told)
+                told = self._credentials.manifest.number if manifest else told
                 try:
                     async with asyncio.timeout(timeout_s):
                         await beats.send(self._beat(address, manifest))
@@ -155,15 +164,27 @@ class Node:
                 except TimeoutError:
                     coordinators.pass_over(turn)
                     raise timed_out(coordinator) from None
+                await self._keep_for_a_new_coordinator(reply)
                 await self._revocations.on_heartbeat_reply(reply)
                 if not self._is_registered:
                     log.info("registered with the coordinator at %s", coordinators.addresses[turn])
                 self._is_registered = True
-                self._last_reply, manifest = reply, ""
+                self._last_reply = reply
                 # Beat faster during a start: the replies bring the other nodes' addresses, and this
                 # node serves no client until it has asked those nodes for revocations.
                 is_starting = not (self._revocations.is_current or self._revocations.is_overdue)
                 await asyncio.sleep(limits.RETRY_PAUSE_S if is_starting else limits.HEARTBEAT_S)
+
+    async def _keep_for_a_new_coordinator(self, reply: BeatReply) -> None:
+        """Store what a governed cluster needs if its coordinator's host is lost."""
+        own = self._credentials
+        if (share := reply.seal_key_share) and own.manifest.governance:
+            with suppress(OSError):  # The coordinator sends the share until a beat has it.
+                await self._runtime.offload(partial(own.keep_seal_key_share, share))
+                self._seal_key_share = share
+        self._addresses |= {name: text for name, text in reply.addresses.items() if text}
+        if own.manifest.governance and (share or reply.addresses):
+            await self._runtime.offload(partial(own.keep_addresses, dict(self._addresses)))
 
     def _beat(self, address: str, manifest: str) -> Beat:
         summary = self.store.summary()
@@ -190,6 +211,7 @@ class Node:
             revocation_orders_digest=self._credentials.revoked.digest,
             now=self._runtime.now(),
             awaits_revocations=self._revocations.is_overdue,
+            seal_key_share=self._seal_key_share,
             certificate_expires_at=self._credentials.expires_at,
         )
 
@@ -219,5 +241,5 @@ class Node:
             await self._runtime.offload(self.store.file.reserve.tend)
             await asyncio.sleep(limits.HEARTBEAT_S)
 
-    async def _get_manifest(self, _: Identity, __: Empty) -> SignedManifest:
-        return SignedManifest(json=self._credentials.manifest_after(0))
+    async def _get_manifest(self, _: Identity, request: ManifestRequest) -> SignedManifest:
+        return SignedManifest(json=self._credentials.manifest_after(request.after))

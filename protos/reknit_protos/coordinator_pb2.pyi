@@ -10,7 +10,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Beat(_message.Message):
-    __slots__ = ("address", "incarnation", "run", "shares", "cursor", "full", "damaged", "drills", "manifest_number", "revocations_digest", "certificate_expires_at", "short_of_bytes", "set_aside", "session", "free_bytes", "disk_bytes", "manifest", "manifest_digest", "now", "revocation_orders_digest", "awaits_revocations")
+    __slots__ = ("address", "incarnation", "run", "shares", "cursor", "full", "damaged", "drills", "manifest_number", "revocations_digest", "certificate_expires_at", "short_of_bytes", "set_aside", "session", "free_bytes", "disk_bytes", "manifest", "manifest_digest", "now", "revocation_orders_digest", "awaits_revocations", "seal_key_share")
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     RUN_FIELD_NUMBER: _ClassVar[int]
@@ -32,6 +32,7 @@ class Beat(_message.Message):
     NOW_FIELD_NUMBER: _ClassVar[int]
     REVOCATION_ORDERS_DIGEST_FIELD_NUMBER: _ClassVar[int]
     AWAITS_REVOCATIONS_FIELD_NUMBER: _ClassVar[int]
+    SEAL_KEY_SHARE_FIELD_NUMBER: _ClassVar[int]
     address: str
     incarnation: str
     run: str
@@ -53,10 +54,11 @@ class Beat(_message.Message):
     now: float
     revocation_orders_digest: str
     awaits_revocations: bool
-    def __init__(self, address: _Optional[str] = ..., incarnation: _Optional[str] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., cursor: _Optional[_Union[_shares_pb2.Cursor, _Mapping]] = ..., full: _Optional[bool] = ..., damaged: _Optional[_Iterable[bytes]] = ..., drills: _Optional[_Iterable[str]] = ..., manifest_number: _Optional[int] = ..., revocations_digest: _Optional[str] = ..., certificate_expires_at: _Optional[float] = ..., short_of_bytes: _Optional[int] = ..., set_aside: _Optional[_Iterable[str]] = ..., session: _Optional[bytes] = ..., free_bytes: _Optional[int] = ..., disk_bytes: _Optional[int] = ..., manifest: _Optional[str] = ..., manifest_digest: _Optional[str] = ..., now: _Optional[float] = ..., revocation_orders_digest: _Optional[str] = ..., awaits_revocations: _Optional[bool] = ...) -> None: ...
+    seal_key_share: bytes
+    def __init__(self, address: _Optional[str] = ..., incarnation: _Optional[str] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., cursor: _Optional[_Union[_shares_pb2.Cursor, _Mapping]] = ..., full: _Optional[bool] = ..., damaged: _Optional[_Iterable[bytes]] = ..., drills: _Optional[_Iterable[str]] = ..., manifest_number: _Optional[int] = ..., revocations_digest: _Optional[str] = ..., certificate_expires_at: _Optional[float] = ..., short_of_bytes: _Optional[int] = ..., set_aside: _Optional[_Iterable[str]] = ..., session: _Optional[bytes] = ..., free_bytes: _Optional[int] = ..., disk_bytes: _Optional[int] = ..., manifest: _Optional[str] = ..., manifest_digest: _Optional[str] = ..., now: _Optional[float] = ..., revocation_orders_digest: _Optional[str] = ..., awaits_revocations: _Optional[bool] = ..., seal_key_share: _Optional[bytes] = ...) -> None: ...
 
 class BeatReply(_message.Message):
-    __slots__ = ("drill_succeeded", "newer_manifest", "revoked", "revocation_orders", "addresses")
+    __slots__ = ("drill_succeeded", "newer_manifest", "revoked", "revocation_orders", "addresses", "seal_key_share")
     class DrillSucceededEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -76,12 +78,14 @@ class BeatReply(_message.Message):
     REVOKED_FIELD_NUMBER: _ClassVar[int]
     REVOCATION_ORDERS_FIELD_NUMBER: _ClassVar[int]
     ADDRESSES_FIELD_NUMBER: _ClassVar[int]
+    SEAL_KEY_SHARE_FIELD_NUMBER: _ClassVar[int]
     drill_succeeded: _containers.ScalarMap[str, bool]
     newer_manifest: str
     revoked: _containers.RepeatedScalarFieldContainer[str]
     revocation_orders: _containers.RepeatedScalarFieldContainer[str]
     addresses: _containers.ScalarMap[str, str]
-    def __init__(self, drill_succeeded: _Optional[_Mapping[str, bool]] = ..., newer_manifest: _Optional[str] = ..., revoked: _Optional[_Iterable[str]] = ..., revocation_orders: _Optional[_Iterable[str]] = ..., addresses: _Optional[_Mapping[str, str]] = ...) -> None: ...
+    seal_key_share: bytes
+    def __init__(self, drill_succeeded: _Optional[_Mapping[str, bool]] = ..., newer_manifest: _Optional[str] = ..., revoked: _Optional[_Iterable[str]] = ..., revocation_orders: _Optional[_Iterable[str]] = ..., addresses: _Optional[_Mapping[str, str]] = ..., seal_key_share: _Optional[bytes] = ...) -> None: ...
 
 class NodeState(_message.Message):
     __slots__ = ("name", "address", "up", "run", "shares", "shares_missing", "problem", "lying", "full", "free_bytes", "clock_ahead_s", "awaits_revocations", "disk_bytes", "certificate_expires_at", "found_damaged", "found_wrong")
@@ -674,7 +678,7 @@ class BeginMoveRequest(_message.Message):
     def __init__(self, token: _Optional[str] = ..., order: _Optional[_Union[_shares_pb2.MoveOrder, _Mapping]] = ..., manifest_number: _Optional[int] = ..., profile_spec: _Optional[str] = ...) -> None: ...
 
 class TokenInfo(_message.Message):
-    __slots__ = ("id", "issued_by", "read", "write", "admin", "created_at", "expires_at", "revoked")
+    __slots__ = ("id", "issued_by", "read", "write", "admin", "created_at", "expires_at", "revoked", "subject")
     ID_FIELD_NUMBER: _ClassVar[int]
     ISSUED_BY_FIELD_NUMBER: _ClassVar[int]
     READ_FIELD_NUMBER: _ClassVar[int]
@@ -683,6 +687,7 @@ class TokenInfo(_message.Message):
     CREATED_AT_FIELD_NUMBER: _ClassVar[int]
     EXPIRES_AT_FIELD_NUMBER: _ClassVar[int]
     REVOKED_FIELD_NUMBER: _ClassVar[int]
+    SUBJECT_FIELD_NUMBER: _ClassVar[int]
     id: str
     issued_by: _containers.RepeatedScalarFieldContainer[str]
     read: _containers.RepeatedScalarFieldContainer[str]
@@ -691,7 +696,28 @@ class TokenInfo(_message.Message):
     created_at: float
     expires_at: float
     revoked: bool
-    def __init__(self, id: _Optional[str] = ..., issued_by: _Optional[_Iterable[str]] = ..., read: _Optional[_Iterable[str]] = ..., write: _Optional[_Iterable[str]] = ..., admin: _Optional[_Iterable[str]] = ..., created_at: _Optional[float] = ..., expires_at: _Optional[float] = ..., revoked: _Optional[bool] = ...) -> None: ...
+    subject: str
+    def __init__(self, id: _Optional[str] = ..., issued_by: _Optional[_Iterable[str]] = ..., read: _Optional[_Iterable[str]] = ..., write: _Optional[_Iterable[str]] = ..., admin: _Optional[_Iterable[str]] = ..., created_at: _Optional[float] = ..., expires_at: _Optional[float] = ..., revoked: _Optional[bool] = ..., subject: _Optional[str] = ...) -> None: ...
+
+class PostedProposal(_message.Message):
+    __slots__ = ("document",)
+    DOCUMENT_FIELD_NUMBER: _ClassVar[int]
+    document: bytes
+    def __init__(self, document: _Optional[bytes] = ...) -> None: ...
+
+class ProposalsRequest(_message.Message):
+    __slots__ = ("after",)
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    after: str
+    def __init__(self, after: _Optional[str] = ...) -> None: ...
+
+class Proposals(_message.Message):
+    __slots__ = ("documents", "next")
+    DOCUMENTS_FIELD_NUMBER: _ClassVar[int]
+    NEXT_FIELD_NUMBER: _ClassVar[int]
+    documents: _containers.RepeatedScalarFieldContainer[bytes]
+    next: str
+    def __init__(self, documents: _Optional[_Iterable[bytes]] = ..., next: _Optional[str] = ...) -> None: ...
 
 class NoteTokenRequest(_message.Message):
     __slots__ = ("token", "info")

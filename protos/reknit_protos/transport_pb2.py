@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dreknit_protos/transport.proto\x12\treknit.v1\"\x07\n\x05\x45mpty\"6\n\nRevocation\x12\r\n\x05token\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\r\n\x05order\x18\x03 \x01(\t\"\x1e\n\x0eSignedManifest\x12\x0c\n\x04json\x18\x01 \x01(\t\"<\n\x05\x46\x61ult\x12\x0c\n\x04\x63ode\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\t\x12\x14\n\x0c\x64\x65tails_json\x18\x03 \x01(\t\"e\n\x04\x43\x61ll\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x0e\n\x06method\x18\x02 \x01(\t\x12\x0c\n\x04\x62ody\x18\x03 \x01(\x0c\x12\x1f\n\x05\x66\x61ult\x18\x04 \x01(\x0b\x32\x10.reknit.v1.Fault\x12\x12\n\nrequest_id\x18\x05 \x01(\t\"\'\n\x05\x42\x61tch\x12\x1e\n\x05\x63\x61lls\x18\x01 \x03(\x0b\x32\x0f.reknit.v1.Callb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dreknit_protos/transport.proto\x12\treknit.v1\"\x07\n\x05\x45mpty\"6\n\nRevocation\x12\r\n\x05token\x18\x01 \x01(\t\x12\n\n\x02id\x18\x02 \x01(\t\x12\r\n\x05order\x18\x03 \x01(\t\"2\n\x0eSignedManifest\x12\x0c\n\x04json\x18\x01 \x01(\t\x12\x12\n\nonly_check\x18\x02 \x01(\x08\" \n\x0fManifestRequest\x12\r\n\x05\x61\x66ter\x18\x01 \x01(\x04\"<\n\x05\x46\x61ult\x12\x0c\n\x04\x63ode\x18\x01 \x01(\t\x12\x0f\n\x07message\x18\x02 \x01(\t\x12\x14\n\x0c\x64\x65tails_json\x18\x03 \x01(\t\"e\n\x04\x43\x61ll\x12\n\n\x02id\x18\x01 \x01(\x04\x12\x0e\n\x06method\x18\x02 \x01(\t\x12\x0c\n\x04\x62ody\x18\x03 \x01(\x0c\x12\x1f\n\x05\x66\x61ult\x18\x04 \x01(\x0b\x32\x10.reknit.v1.Fault\x12\x12\n\nrequest_id\x18\x05 \x01(\t\"\'\n\x05\x42\x61tch\x12\x1e\n\x05\x63\x61lls\x18\x01 \x03(\x0b\x32\x0f.reknit.v1.Callb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,11 +36,13 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_REVOCATION']._serialized_start=53
   _globals['_REVOCATION']._serialized_end=107
   _globals['_SIGNEDMANIFEST']._serialized_start=109
-  _globals['_SIGNEDMANIFEST']._serialized_end=139
-  _globals['_FAULT']._serialized_start=141
-  _globals['_FAULT']._serialized_end=201
-  _globals['_CALL']._serialized_start=203
-  _globals['_CALL']._serialized_end=304
-  _globals['_BATCH']._serialized_start=306
-  _globals['_BATCH']._serialized_end=345
+  _globals['_SIGNEDMANIFEST']._serialized_end=159
+  _globals['_MANIFESTREQUEST']._serialized_start=161
+  _globals['_MANIFESTREQUEST']._serialized_end=193
+  _globals['_FAULT']._serialized_start=195
+  _globals['_FAULT']._serialized_end=255
+  _globals['_CALL']._serialized_start=257
+  _globals['_CALL']._serialized_end=358
+  _globals['_BATCH']._serialized_start=360
+  _globals['_BATCH']._serialized_end=399
 # @@protoc_insertion_point(module_scope)

@@ -21,10 +21,18 @@ class Revocation(_message.Message):
     def __init__(self, token: _Optional[str] = ..., id: _Optional[str] = ..., order: _Optional[str] = ...) -> None: ...
 
 class SignedManifest(_message.Message):
-    __slots__ = ("json",)
+    __slots__ = ("json", "only_check")
     JSON_FIELD_NUMBER: _ClassVar[int]
+    ONLY_CHECK_FIELD_NUMBER: _ClassVar[int]
     json: str
-    def __init__(self, json: _Optional[str] = ...) -> None: ...
+    only_check: bool
+    def __init__(self, json: _Optional[str] = ..., only_check: _Optional[bool] = ...) -> None: ...
+
+class ManifestRequest(_message.Message):
+    __slots__ = ("after",)
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    after: int
+    def __init__(self, after: _Optional[int] = ...) -> None: ...
 
 class Fault(_message.Message):
     __slots__ = ("code", "message", "details_json")

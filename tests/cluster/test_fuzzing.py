@@ -72,7 +72,7 @@ def test_the_manifest_and_the_other_credentials(folder, choices):
 @many
 @given(mutated((ADMIN / "admin.token").read_bytes().strip()))
 def test_a_token(content):
-    tokens = Tokens(Authority(ADMIN).manifest.token_key, lambda: 0)
+    tokens = Tokens(Authority(ADMIN), lambda: 0)
     with suppress(Unauthenticated):
         lineage = tokens.principal_of(content.decode("latin-1")).lineage
         assert lineage == tokens.principal_of((ADMIN / "admin.token").read_text().strip()).lineage

@@ -1,7 +1,10 @@
 """Issues tokens in an embedded cluster, and tries them on one node."""
 
+from types import SimpleNamespace
+
 from reknit._core.admin.token_admin import create_token
 from reknit_cluster.auth.access import Operation
+from reknit_cluster.model.manifest import Manifest
 from reknit_cluster.rpc import methods
 from reknit_protos.node_pb2 import ReadBlockRequest
 
@@ -20,3 +23,8 @@ async def stored_label(cluster):
 async def read_at(cluster, node, label, token):
     request = ReadBlockRequest(access=cluster.access(node, label, token))
     return await cluster.link("gateway", node).call(methods.READ_BLOCK, request)
+
+
+def with_token_key(public_key):
+    """Return what `Tokens` needs of a cluster whose admin has this token key."""
+    return SimpleNamespace(manifest=Manifest("c", 1, str(public_key), False, {}, {}))

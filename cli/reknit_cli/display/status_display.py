@@ -74,6 +74,8 @@ def _parts(status: Document) -> Iterator[RenderableType]:
     yield Text.assemble(state(status["health"]), f" ({', '.join(notes)}): {status['summary']}")
     nodes = status["nodes"]
     yield table_of(("NODE", "STATE", "SHARES", "MISSING", "FREE", "ADDRESS"), map(_row, nodes))
+    if governance := status.get("governance"):  # A gateway of release 0.1 does not say.
+        yield Text(_who_decides(governance))
     for name, problem in [
         ("cluster", status["problem"]),
         *((n["name"], n["problem"]) for n in nodes),
@@ -86,6 +88,18 @@ def _parts(status: Document) -> Iterator[RenderableType]:
         yield Text(f"and of {more:,} more versions", "red")
     for warning in status["warnings"]:
         yield Text(f"warning: {warning}", "yellow")
+
+
+def _who_decides(governance: Document) -> str:
+    if governance["kind"] == "single-admin":
+        return "One admin: whoever holds the admin's folder can read every secret."
+    threshold, operators = governance["threshold"], ", ".join(governance["operators"])
+    kind = "Being converted" if governance["kind"] == "converting" else "Governed"
+    text = f"{kind}: {threshold} of the operators {operators} must agree."
+    if threshold == 1:
+        text = f"{kind}, with a threshold of 1: any of {operators} can read every secret."
+    guards = ", ".join(map(repr, governance["guards"]))
+    return f"{text} Guarded: {guards}." if guards else text
 
 
 def _row(node: Document) -> list[str | Text]:

@@ -1,6 +1,5 @@
 """A cluster's folder: the admin's keys, and a folder for each service."""
 
-import asyncio
 import os
 import re
 import secrets
@@ -9,23 +8,25 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from reknit_cli.local import event_loop
 from reknit_cli.local.profiles import (
     audited,
-    in_use,
+    for_new_group,
     new_among,
     parse_profiles,
-    weaknesses,
+    specs_to_add,
     with_default,
 )
-from reknit_cluster.auth import credentials
+from reknit_cluster.auth import credentials, key_files
 from reknit_cluster.auth.authority import Authority
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.revocations import Revocations
 from reknit_cluster.disk.files import owning, read_file, write_file
 from reknit_cluster.errors import Refused, SetupError
+from reknit_cluster.governance.certificates import NAME
+from reknit_cluster.governance.chain import Chain, is_chain
 from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.manifest import DEFAULT_PROFILE, SIGNED_FORMAT, Manifest
-from reknit_coding.schemes import parse_spec
 from reknit_coding.schemes.scheme import Scheme
 
 if TYPE_CHECKING:
@@ -57,13 +58,15 @@ class ClusterFolder:
     def __init__(self, root: Path, coordinator: str | None = None) -> None:
         """With `coordinator`, the running cluster is asked for its manifest before any change."""
         self.root, self.coordinator = root, coordinator
-        self._replies: Replies | None = None
+        self.replies: Replies | None = None
+        """What the running services answered when they were last asked for their manifests."""
         self.admin = root / "admin"
         self.token_file = self.admin / "admin.token"
         self.coordinator_address = root / COORDINATOR / "address"
         self.client_env = root / "client.env"
         self.catalog_url = root / "catalog.url"
         self.metrics = root / "metrics"
+        self.operators = root / "operators"
 
     def credentials(self, service: str) -> Path:
         return self.root / service / "credentials"
@@ -105,14 +108,7 @@ class ClusterFolder:
         A profile can never be removed, so one that weakens the cluster needs `allow_weak`.
         """
         with self._at_latest_manifest() as authority:
-            known = in_use(authority.manifest)
-            if new := new_among(schemes, authority.manifest):
-                specs = audited(new, *map(len, authority.manifest.groups.values()))
-                added = set(weaknesses([*known, *new.items()])) - set(weaknesses(known))
-                if added and not allow_weak:
-                    raise SetupError(
-                        f"{min(added)}; to add it for good anyway: reknit profile add --allow-weak"
-                    )
+            if specs := specs_to_add(authority.manifest, schemes, allow_weak=allow_weak):
                 authority.add_profiles(specs)
         return authority
 
@@ -125,11 +121,7 @@ class ClusterFolder:
         with self._at_latest_manifest() as authority:
             manifest = authority.manifest
             size = nodes or (None if schemes else len(list(manifest.groups.values())[-1]))
-            size, defaulted = with_default(size, schemes)
-            has_default = any(parse_spec(s).n == size for s in manifest.specs[DEFAULT_PROFILE])
-            new = new_among(schemes if has_default else defaulted, manifest)
-            audited(schemes, size)
-            group = authority.add_group(size, audited(new, size))
+            group = authority.add_group(*for_new_group(manifest, size, schemes))
             for node in authority.manifest.groups[group]:
                 self._issue(authority, node)
         return authority, group
@@ -183,7 +175,7 @@ class ClusterFolder:
 
     def add_client(self, name: str, folder: Path) -> None:
         """Issue the credentials with which a direct client connects. It still needs a token."""
-        if not re.fullmatch("[a-z0-9](?:[a-z0-9-]{0,30}[a-z0-9])?", name):
+        if not NAME.fullmatch(name):
             raise SetupError("a client's name is up to 32 of a-z, 0-9 and inner dashes")
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise SetupError(f"{folder} exists and is not an empty folder: use another --out")
@@ -196,19 +188,19 @@ class ClusterFolder:
         with self._at_latest_manifest() as authority:
             present = [
                 identity
-                for identity in self._local_services(authority.manifest)
+                for identity in self.local_services(authority.manifest)
                 if identity.role is not Role.NODE
                 or self._credentials_of(identity).identity == identity
             ]
             for identity in present:
                 authority.renew(identity, self.credentials(identity.name))
-        return [self.credentials(identity.name) / credentials.CERTIFICATE for identity in present]
+        return [self.credentials(identity.name) / key_files.CERTIFICATE for identity in present]
 
     def upgrade(self, require_ready: "Callable[[Replies | None], None]") -> Authority:
         """Sign a manifest that switches clients to the newest format, unless one already does."""
         with self._at_latest_manifest() as authority:
             if authority.manifest.payload_format < SIGNED_FORMAT:
-                require_ready(self._replies)
+                require_ready(self.replies)
                 authority.upgrade()
         return authority
 
@@ -226,7 +218,7 @@ class ClusterFolder:
             if not held:
                 raise SetupError("no service has said which manifest it holds")
             authority.keep(latest_among(held, next(iter(held.values()))).document)
-            for identity in self._local_services(authority.manifest):
+            for identity in self.local_services(authority.manifest):
                 if not authority.manifest.extends(self._credentials_of(identity).manifest):
                     path = self.credentials(identity.name) / credentials.MANIFEST
                     write_file(path, authority.signed_manifest)
@@ -244,12 +236,17 @@ class ClusterFolder:
             here = self._local_manifests(authority).values()
             catch_up(authority, self._service_manifests(authority), here)
             yield authority
-            for identity in self._local_services(authority.manifest):
+            for identity in self.local_services(authority.manifest):
                 with suppress(Refused):  # If a running service refuses too, the rollout reports it.
                     self._credentials_of(identity).adopt(authority.signed_manifest.decode())
 
     @contextmanager
     def _with_admin_keys(self) -> Iterator[Authority]:
+        if self._governed_manifest():
+            raise SetupError(
+                f"the cluster in {self.root} is governed: only its operators can change it",
+                hint="`reknit propose --help` lists the changes that operators can agree on",
+            )
         if not (self.admin / credentials.MANIFEST).exists():
             raise SetupError(f"this takes the admin's keys, which are not in {self.admin}")
         with owning(self.admin):
@@ -261,8 +258,8 @@ class ClusterFolder:
 
         if self.coordinator is None:
             return self._local_manifests(authority)
-        self._replies = asyncio.run(poll_services(authority, self.coordinator))
-        return self._replies.held
+        self.replies = event_loop.run(poll_services(authority, self.coordinator))
+        return self.replies.held
 
     def _local_manifests(self, authority: Authority) -> "dict[str, ManifestCopy]":
         """Return the manifest in each service's credentials folder."""
@@ -272,7 +269,7 @@ class ClusterFolder:
             identity.name: ManifestCopy.of(
                 authority, self._credentials_of(identity).manifest_after(0).encode()
             )
-            for identity in self._local_services(authority.manifest)
+            for identity in self.local_services(authority.manifest)
         }
 
     def _credentials_of(self, identity: Identity) -> Credentials:
@@ -287,10 +284,10 @@ class ClusterFolder:
                 revoked.add(known.ids, known.orders.values())
         authority.issue_credentials(identity, folder)
 
-    def _local_services(self, manifest: Manifest) -> list[Identity]:
+    def local_services(self, manifest: Manifest) -> list[Identity]:
         """Return the services whose credentials are in this folder."""
-        numbered = (path.name.partition("-") for path in self.root.iterdir())
-        most = max((int(number) for _, _, number in numbered if number.isdecimal()), default=1)
+        parts = (path.name.partition("-") for path in self.root.iterdir())
+        most = max((int(number) for _, _, number in parts if number.isdecimal()), default=1)
         return list(filter(self._is_issued, services(manifest, Topology(most, most))))
 
     def _is_issued(self, identity: Identity) -> bool:
@@ -298,7 +295,7 @@ class ClusterFolder:
 
     def issue_missing(self, topology: Topology = _SMALLEST) -> None:
         """Give credentials to each service that has none, if the admin's keys are here."""
-        if not (self.admin / credentials.MANIFEST).exists():
+        if not (self.admin / credentials.MANIFEST).exists() or self._governed_manifest():
             return
         authority = Authority(self.admin)
         for identity in services(authority.manifest, topology):
@@ -326,6 +323,8 @@ class ClusterFolder:
 
     def manifest(self) -> Manifest | None:
         """Return the admin's manifest, or else any service's, or None if no cluster is here."""
+        if governed := self._governed_manifest():
+            return governed
         if (self.admin / credentials.MANIFEST).exists():
             return Authority(self.admin).manifest
         for found in sorted(self.root.glob(f"*/credentials/{credentials.MANIFEST}")):
@@ -334,6 +333,13 @@ class ClusterFolder:
                 found.parent, roles.get(found.parts[-3].split("-")[0], Role.NODE)
             ).manifest
         return None
+
+    def _governed_manifest(self) -> Manifest | None:
+        """Return the latest manifest that a service here holds, if the cluster is governed."""
+        paths = self.root.glob(f"*/credentials/{credentials.MANIFEST}")
+        documents = filter(is_chain, {read_file(path, "the manifest") for path in paths})
+        manifests = [Chain.parse(document).manifest for document in documents]
+        return max(manifests, key=lambda manifest: manifest.number, default=None)
 
     def _require_same(
         self, manifest: Manifest, nodes: int | None, drills: bool | None, groups: int | None
@@ -351,12 +357,15 @@ class ClusterFolder:
         )
 
 
+def numbered(name: str, count: int) -> list[str]:
+    return [name, *(f"{name}-{number}" for number in range(2, count + 1))]
+
+
 def services(manifest: Manifest, topology: Topology = _SMALLEST) -> list[Identity]:
     """Return the identity of every coordinator, node and gateway."""
 
     def several(role: Role, name: str, count: int) -> list[Identity]:
-        names = [name, *(f"{name}-{number}" for number in range(2, count + 1))]
-        return [Identity(manifest.cluster, role, name) for name in names]
+        return [Identity(manifest.cluster, role, each) for each in numbered(name, count)]
 
     return [
         *several(Role.COORDINATOR, COORDINATOR, topology.coordinators),

@@ -21,7 +21,7 @@ _SHOWN = "prod/db/password"
 
 
 def run_demo() -> None:
-    _step("1. Start five nodes, a coordinator and a gateway, each a process of its own")
+    step("1. Start five nodes, a coordinator and a gateway, each a process of its own")
     with (
         TemporaryDirectory(prefix="reknit-demo-") as folder,
         local_cluster(
@@ -36,17 +36,17 @@ def run_demo() -> None:
         values = _store(client)
         lost = _show_shares(cluster)
 
-        _step(f"3. Kill {_VICTIM}, wipe its disk, and let the others rebuild it in two rounds")
+        step(f"3. Kill {_VICTIM}, wipe its disk, and let the others rebuild it in two rounds")
         job = job_display.follow_job(client, client.start_drill([_VICTIM], "wipe"))
         job_display.show_job(job)
-        _require(job["state"] == "succeeded", "the drill failed")
+        require(job["state"] == "succeeded", "the drill failed")
 
-        _step("4. Check")
+        step("4. Check")
         rebuilt = _share(cluster, _VICTIM)
-        _require(rebuilt == lost, "the rebuilt share differs from the lost one")
+        require(rebuilt == lost, "the rebuilt share differs from the lost one")
         formatting.show_table((), [(_VICTIM, _excerpt(rebuilt), "the same, byte for byte")])
         for name, value in values.items():
-            _require(client.get(name) == value, f"{name} came back changed")
+            require(client.get(name) == value, f"{name} came back changed")
         console.print(f"All {len(values)} secrets read back exactly. {_SHOWN} is:")
         console.print(f" {client.get(_SHOWN).decode()}", style="bold")
         status_display.show_status(client.status())
@@ -59,7 +59,7 @@ def _store(client: Client) -> dict[str, bytes]:
         "backups/archive.tar": secrets.token_bytes(16 * MIB),
         **{f"keys/{number:03}": secrets.token_bytes(32) for number in range(100)},
     }
-    _step("2. Store a password, 100 keys and a 16 MiB archive")
+    step("2. Store a password, 100 keys and a 16 MiB archive")
     for name, value in values.items():
         client.put(name, value)
     return values
@@ -88,10 +88,10 @@ def _excerpt(share: bytes) -> str:
     return f"{share[:16].hex()}... ({len(share)} B)"
 
 
-def _step(title: str) -> None:
+def step(title: str) -> None:
     console.print(f"\n{title}", style="bold")
 
 
-def _require(condition: bool, failure: str) -> None:
+def require(condition: bool, failure: str) -> None:
     if not condition:
         raise ReknitError(failure)

@@ -20,7 +20,7 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Network
 from reknit_cluster.rpc.coordinators import Coordinators
 from reknit_protos.coordinator_pb2 import NodeState, Roster, RosterRequest
-from reknit_protos.transport_pb2 import Empty
+from reknit_protos.transport_pb2 import ManifestRequest
 
 _UNSIGNED = "nothing was signed; if this folder is surely the latest, --offline signs anyway"
 
@@ -168,7 +168,9 @@ async def _poll_node(
     try:
         if not (state and state.up):
             raise Unreachable(f"{node.name} is down")
-        signed = await network.link(node, state.address).call(methods.GET_MANIFEST, Empty())
+        signed = await network.link(node, state.address).call(
+            methods.GET_MANIFEST, ManifestRequest()
+        )
         replies.held[node.name] = ManifestCopy.of(authority, signed.json.encode())
     except BadRequest:
         replies.old_nodes.add(node.name)

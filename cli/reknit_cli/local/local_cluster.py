@@ -61,8 +61,12 @@ def local_cluster(
     catalog: str | None = None,
     restart: bool = True,
     report: Callable[[str], object] = print,
+    found: Callable[[ClusterFolder], None] = lambda _: None,
 ) -> Iterator[LocalCluster]:
-    """Run the cluster in `root`, creating the cluster if need be. Port 0 picks a free port."""
+    """Run the cluster in `root`, creating the cluster if need be. Port 0 picks a free port.
+
+    `found` may create a governed cluster in the folder, in place of one with a single admin.
+    """
     folder, topology = ClusterFolder(root.absolute()), topology or Topology()
     with owning(folder.root):
         ports = _gateway_ports(port, topology.gateways)
@@ -72,6 +76,7 @@ def local_cluster(
         if shutil.disk_usage(folder.root).free < NEARLY_FULL_BYTES:
             for spare in folder.root.glob(f"*/data/{reserve.FILE}"):
                 spare.unlink()
+        found(folder)
         manifest = folder.prepare(nodes, profiles, None, topology)
         if is_empty:
             write_file(folder.root / ".gitignore", b"*\n")
@@ -178,8 +183,9 @@ class _Commands:
         return self._commands
 
     def _command(self, service: Identity) -> Command:
-        kind, _, number = service.name.partition("-")
-        place, environment = int(number or 1) - 1, {}
+        kind = GATEWAY if service.role is Role.CLIENT else service.role.value
+        number = service.name.partition("-")[2]
+        place, environment = int(number) - 1 if number.isdecimal() else 0, {}
         options = ["--credentials", str(self.folder.credentials(service.name))]
         data = ["--data", str(self.folder.data(service.name))]
         if service.role is Role.COORDINATOR:

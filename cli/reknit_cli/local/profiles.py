@@ -1,12 +1,11 @@
 """Checks profiles before they go into a manifest: their syntax, their size and their secrecy."""
 
-import re
 from collections.abc import Mapping, Sequence
 from functools import cache
 
 from reknit_cli.failures import warn
 from reknit_cluster.errors import SetupError
-from reknit_cluster.model.manifest import DEFAULT_PROFILE, Manifest
+from reknit_cluster.model.manifest import DEFAULT_PROFILE, PROFILE_NAME, Manifest
 from reknit_coding.analysis.survey import QUICK, survey
 from reknit_coding.protocols.audit import Finding
 from reknit_coding.schemes import parse_spec
@@ -19,7 +18,7 @@ def parse_profiles(options: Sequence[str]) -> dict[str, Scheme]:
     schemes = {}
     for option in options:
         name, _, spec = option.partition("=")
-        if not re.fullmatch("[A-Za-z0-9][A-Za-z0-9_.-]{0,63}", name) or not spec:
+        if not PROFILE_NAME.fullmatch(name) or not spec:
             raise SetupError(
                 f"a profile is NAME=SPEC, such as default=shamir:n=5,need=3, not {option[:80]!r}"
             )
@@ -69,6 +68,30 @@ def new_among(schemes: Mapping[str, Scheme], manifest: Manifest) -> dict[str, Sc
             if parse_spec(spec).n == scheme.n and spec != scheme.spec:
                 raise SetupError(f"the profile {name} is {spec}, and cannot change: use a new name")
     return {name: s for name, s in schemes.items() if s.spec not in manifest.specs.get(name, ())}
+
+
+def specs_to_add(
+    manifest: Manifest, schemes: Mapping[str, Scheme], *, allow_weak: bool
+) -> dict[str, str]:
+    """Audit the schemes that the manifest lacks. Profiles stay, so a weak one is refused."""
+    known, new = in_use(manifest), new_among(schemes, manifest)
+    specs = audited(new, *map(len, manifest.groups.values()))
+    added = set(weaknesses([*known, *new.items()])) - set(weaknesses(known))
+    if added and not allow_weak:
+        command = "propose profile" if manifest.governance else "profile add"
+        raise SetupError(f"{min(added)}; to add it for good anyway: reknit {command} --allow-weak")
+    return specs
+
+
+def for_new_group(
+    manifest: Manifest, nodes: int | None, schemes: dict[str, Scheme]
+) -> tuple[int, dict[str, str]]:
+    """Return a new group's size, and the audited profiles that the manifest must gain for it."""
+    size, defaulted = with_default(nodes, schemes)
+    has_default = any(parse_spec(spec).n == size for spec in manifest.specs[DEFAULT_PROFILE])
+    new = new_among(schemes if has_default else defaulted, manifest)
+    audited(schemes, size)
+    return size, audited(new, size)
 
 
 def in_use(manifest: Manifest) -> list[tuple[str, Scheme]]:

@@ -4,8 +4,8 @@ Each node gets the manifest directly, so that a coordinator cannot withhold it.
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Collection
-from contextlib import aclosing, asynccontextmanager
+from collections.abc import AsyncIterator, Collection, Iterator
+from contextlib import aclosing, asynccontextmanager, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -25,16 +25,20 @@ FORK_ADVICE = "stop it, put admin/manifest.json in its credentials folder, and s
 _LATER = "it will be sent the manifest when it reports"
 
 
+@contextmanager
+def admin_credentials(authority: Authority) -> Iterator[Credentials]:
+    """Issue client credentials for this command alone."""
+    with TemporaryDirectory() as folder:
+        identity = Identity(authority.manifest.cluster, Role.CLIENT, ADMIN_TOOL)
+        authority.issue_credentials(identity, Path(folder))
+        yield Credentials(Path(folder), Role.CLIENT)
+
+
 @asynccontextmanager
 async def admin_network(authority: Authority) -> AsyncIterator[Network]:
-    """Connect to the services with client credentials that are issued for this command alone."""
-    with TemporaryDirectory() as folder:
-        authority.issue_credentials(
-            Identity(authority.manifest.cluster, Role.CLIENT, ADMIN_TOOL), Path(folder)
-        )
-        credentials = Credentials(Path(folder), Role.CLIENT)
-    async with aclosing(GrpcNetwork(credentials)) as network:
-        yield network
+    with admin_credentials(authority) as credentials:
+        async with aclosing(GrpcNetwork(credentials)) as network:
+            yield network
 
 
 async def roll_out(

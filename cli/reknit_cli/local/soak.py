@@ -23,8 +23,9 @@ from reknit_cluster.errors import (
     PreconditionFailed,
     Unavailable,
 )
+from reknit_cluster.model.names import SOAKS
 
-PREFIX = ".reknit/soaks/"
+PREFIX = SOAKS
 FAULTS = ("kill", "wipe", "corrupt")
 _WRITERS, _NAMES_EACH = 3, 4
 _SIZES = (0, 32, 32, 32, 4 * limits.KIB, 100 * limits.KIB, limits.MIB + 1)

@@ -20,6 +20,7 @@ from reknit_cluster import limits
 from reknit_cluster.auth.access import Operation
 from reknit_cluster.auth.credentials import expiry_warning
 from reknit_cluster.errors import NotFound
+from reknit_cluster.model.clocks import time_text
 from reknit_cluster.model.manifest import DEFAULT_PROFILE, SIGNED_FORMAT
 from reknit_cluster.model.metadata import require_text
 from reknit_cluster.model.names import normalise_fragment, normalise_name, require_writable
@@ -187,7 +188,14 @@ class ClusterClient:
         request = wire.StatusRequest(token=self.cluster.for_coordinator(token))
         status = await self.cluster.ask(methods.GET_STATUS, request)
         now, manifest = self.cluster.runtime.now(), self.cluster.manifest
-        if warning := expiry_warning("this gateway", self.cluster.credentials.expires_at, now):
+        if (rules := manifest.governance) and rules.conversion and rules.is_converting(now):
+            ends = time_text(rules.conversion.ends_at)
+            status.warnings.append(f"the old admin's folder and its tokens work until {ends}")
+            if not self.cluster.credentials.trust.own:
+                status.warnings.append(
+                    f"this gateway has no key in the manifest, and stops at {ends}"
+                )
+        elif warning := expiry_warning("this gateway", self.cluster.credentials.expires_at, now):
             status.warnings.append(warning)
         judge_clocks(status, self.cluster)
         if manifest.payload_format < SIGNED_FORMAT:

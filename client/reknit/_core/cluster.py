@@ -11,6 +11,7 @@ from reknit_cluster.model.manifest import Manifest, Member
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Answer, Ask, Link, Network, Unary
 from reknit_cluster.rpc.coordinators import Coordinators
+from reknit_cluster.rpc.manifest_sync import ManifestSync
 from reknit_cluster.runtime import Background, Runtime
 
 
@@ -25,11 +26,12 @@ class Cluster:
         self, credentials: Credentials, coordinators: str, network: Network, runtime: Runtime
     ) -> None:
         self.credentials, self.runtime, self.background = credentials, runtime, Background()
-        self.tokens = Tokens(self.manifest.token_key, runtime.now)
+        self.tokens = Tokens(credentials, runtime.now)
         self._me, self._network = credentials.identity, network
         self._coordinators = Coordinators(self.manifest.coordinator, coordinators, network)
         get_roster = partial(self.ask, methods.GET_ROSTER)
         self.roster = Roster(credentials, runtime, self.background, get_roster)
+        self.manifests = ManifestSync(credentials, network, runtime, lambda: self.roster.addresses)
         self.refresh, self.state = self.roster.refresh, self.roster.state
 
     @property

@@ -29,7 +29,8 @@ class Roster:
         self._credentials, self._runtime = credentials, runtime
         self._background, self._ask = background, ask
         self._nodes: dict[str, wire.NodeState] = {}
-        self._addresses = credentials.kept_addresses()
+        self.addresses = credentials.kept_addresses()
+        """Each node's last known address, by name."""
         self.problem = ""
         """Why the coordinator refuses all writes, or empty if it takes them."""
         self._manifest_failure = ""
@@ -43,7 +44,7 @@ class Roster:
 
     def last_address(self, node: Member) -> str:
         """Return a node's last known address, which may date from before this process started."""
-        return self._addresses.get(node.name, "")
+        return self.addresses.get(node.name, "")
 
     def down_error(self, node: Member) -> Unreachable:
         return Unreachable(self.state(node).problem or f"{node.name} is down", peer=node.name)
@@ -98,9 +99,9 @@ class Roster:
                     log.error("%s", error)
                 self._manifest_failure = str(error)
         self._nodes = {node.name: node for node in roster.nodes}
-        addresses = self._addresses | {n.name: n.address for n in roster.nodes if n.address}
-        if addresses != self._addresses:
-            self._addresses = addresses
+        addresses = self.addresses | {n.name: n.address for n in roster.nodes if n.address}
+        if addresses != self.addresses:
+            self.addresses = addresses
             self._background.start(runtime.offload(partial(credentials.keep_addresses, addresses)))
         self.problem, self._coordinator_is_full = roster.problem, roster.full
         is_well = not (roster.problem or roster.full) and all(

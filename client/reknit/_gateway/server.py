@@ -87,6 +87,7 @@ async def serve_gateway(
         async with aclosing(ClusterClient(cluster, value_bytes_max)) as client:
             cluster.background.start(_clear_token_cache(cluster))
             cluster.background.start(credentials.follow(cluster.runtime))
+            cluster.background.start(cluster.manifests.follow())
             with listener.bind() as bound:
                 server = _Server(_configure(client, listener))
                 gc.freeze()  # The garbage collector need never scan the loaded libraries again.

@@ -103,11 +103,21 @@ class DirectBackend:
         if self._open_client is None:
             raise SetupError("the client is closed")
         if not self._has_answered:
+            cluster = self._open_client.cluster
             try:
-                await self._open_client.cluster.refresh()
+                try:
+                    await cluster.refresh()
+                except Unreachable:  # The coordinator may have a key that only the nodes know of.
+                    known = cluster.manifest
+                    await cluster.manifests.pull()
+                    if cluster.manifest is known:
+                        raise
+                    await cluster.refresh()
             except Unreachable as error:
                 hint = "start a cluster with `reknit up`, or set REKNIT_COORDINATOR"
                 raise NeverAnswered(str(error), hint=hint) from None
+            if not self._has_answered:
+                cluster.background.start(cluster.manifests.follow())
             self._has_answered = True
         return self._open_client
 

@@ -13,10 +13,12 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from reknit_cluster.auth import credentials, tokens
+from reknit_cluster.auth import credentials, key_files, tokens
 from reknit_cluster.auth.access import ALL_RIGHTS, Right
 from reknit_cluster.disk.files import read_file, write_file
 from reknit_cluster.errors import SetupError
+from reknit_cluster.governance.certificates import key_pem
+from reknit_cluster.governance.chain import Chain, is_chain
 from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.manifest import SIGNED_FORMAT, Manifest
 
@@ -32,11 +34,11 @@ class Authority:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._certificate_pem = read_file(folder / credentials.AUTHORITY, "the authority")
+        self.certificate_pem = read_file(folder / key_files.AUTHORITY, "the authority")
         try:
-            key_pem = read_file(folder / AUTHORITY_KEY, "the admin key")
-            key = serialization.load_pem_private_key(key_pem, None)
-            self._certificate = x509.load_pem_x509_certificate(self._certificate_pem)
+            pem = read_file(folder / AUTHORITY_KEY, "the admin key")
+            key = serialization.load_pem_private_key(pem, None)
+            self._certificate = x509.load_pem_x509_certificate(self.certificate_pem)
             token_key = read_file(folder / TOKEN_KEY, "the token key").decode().strip()
             self._token_key = PrivateKey(token_key)
         except (ValueError, TypeError):
@@ -45,6 +47,11 @@ class Authority:
             raise SetupError(f"{folder / AUTHORITY_KEY} is not a P-256 key")
         self._key = key
         self.signed_manifest = read_file(folder / credentials.MANIFEST, "the manifest")
+        if is_chain(self.signed_manifest):
+            raise SetupError(
+                f"the cluster is governed now, and the keys in {folder} decide nothing",
+                hint="`reknit propose --help` lists the changes that operators can agree on",
+            )
         self.manifest = Manifest.verified(self.signed_manifest, key.public_key())
 
     @classmethod
@@ -66,30 +73,26 @@ class Authority:
         manifest = Manifest(cluster, 1, str(token_keys.public_key), drills, {}, {})
         manifest = replace(manifest, payload_format=SIGNED_FORMAT, history=())
         for _ in range(groups):
-            manifest = _with_profiles(_with_group(manifest, nodes), profiles)
-        write_file(folder / AUTHORITY_KEY, _key_pem(key))
+            manifest = _with_group(manifest, nodes).with_profiles(profiles)
+        write_file(folder / AUTHORITY_KEY, key_pem(key))
         write_file(folder / TOKEN_KEY, str(token_keys.private_key).encode())
-        write_file(folder / credentials.AUTHORITY, _certificate_pem(certificate))
+        write_file(folder / key_files.AUTHORITY, _certificate_pem(certificate))
         write_file(folder / credentials.MANIFEST, manifest.signed(key))
         return cls(folder)
 
     def add_profiles(self, profiles: Mapping[str, str]) -> None:
-        self._sign_next(_with_profiles(self.manifest, profiles))
+        self._sign_next(self.manifest.with_profiles(profiles))
 
     def add_group(self, nodes: int, profiles: Mapping[str, str]) -> str:
         """Sign a manifest with one more group of `nodes` nodes, and return the group's name."""
-        self._sign_next(_with_profiles(_with_group(self.manifest, nodes), profiles))
+        self._sign_next(_with_group(self.manifest, nodes).with_profiles(profiles))
         return list(self.manifest.groups)[-1]
 
     def begin_draining(self, group: str) -> None:
         self._sign_next(replace(self.manifest, draining=self.manifest.draining | {group}))
 
     def retire_group(self, group: str) -> None:
-        old, groups = self.manifest, dict(self.manifest.groups)
-        retired = {**old.retired, group: groups.pop(group)}
-        self._sign_next(
-            replace(old, groups=groups, retired=retired, draining=old.draining - {group})
-        )
+        self._sign_next(self.manifest.without_group(group))
 
     def replace_node(self, name: str) -> None:
         """Give a node's slot to a new identity of the same name."""
@@ -119,28 +122,34 @@ class Authority:
     def issue_credentials(self, identity: Identity, folder: Path) -> None:
         """Fill a service's credentials folder. The manifest, written last, marks it complete."""
         key = ec.generate_private_key(ec.SECP256R1())
-        write_file(folder / credentials.KEY, _key_pem(key))
-        write_file(folder / credentials.CERTIFICATE, self._certify(identity, key, CERTIFICATE_LIFE))
-        write_file(folder / credentials.AUTHORITY, self._certificate_pem)
+        write_file(folder / key_files.KEY, key_pem(key))
+        write_file(folder / key_files.CERTIFICATE, self._certify(identity, key, CERTIFICATE_LIFE))
+        write_file(folder / key_files.AUTHORITY, self.certificate_pem)
         if identity.role is Role.COORDINATOR:
-            # The seal key authenticates the coordinators' records. It is derived from the admin
-            # key, so that a coordinator with new credentials can verify the old one's records.
-            secret = self._key.private_numbers().private_value.to_bytes(32)
-            seal_key = blake3(secret, derive_key_context="reknit 1 seal key").hexdigest()
-            write_file(folder / credentials.SEAL_KEY, f"{seal_key}\n".encode())
+            write_file(folder / key_files.SEAL_KEY, f"{self.seal_key().hex()}\n".encode())
         write_file(folder / credentials.MANIFEST, self.signed_manifest)
 
     def renew(self, identity: Identity, folder: Path, life: timedelta = CERTIFICATE_LIFE) -> None:
         """Replace the certificate alone, so that a running service never sees half of a change."""
-        own = credentials.Credentials(folder, identity.role)
-        key = serialization.load_pem_private_key(own.key_pem, None)
+        own = key_files.read_issued(folder)
+        key = serialization.load_pem_private_key(own.pair.key, None)
         if own.identity != identity or not isinstance(key, ec.EllipticCurvePrivateKey):
             raise SetupError(f"{folder} does not hold the present identity of {identity.name}")
-        write_file(folder / credentials.CERTIFICATE, self._certify(identity, key, life))
+        write_file(folder / key_files.CERTIFICATE, self._certify(identity, key, life))
 
     def issue_token(self, rights: Iterable[Right] = ALL_RIGHTS) -> str:
         """Return a root token with these rights, each an operation on a prefix of names."""
         return tokens.issue(self._token_key, rights)
+
+    def seal_key(self) -> bytes:
+        """The key is derived, so that a coordinator with new credentials knows the old records."""
+        secret = self._key.private_numbers().private_value.to_bytes(32)
+        return blake3(secret, derive_key_context="reknit 1 seal key").digest()
+
+    def hand_over(self, conversion: Chain) -> Chain:
+        """Sign the operators' first manifest, after which services take no other from this key."""
+        signature = self._key.sign(conversion.signed_bytes, ec.ECDSA(hashes.SHA256()))
+        return replace(conversion, admin_signature=signature.hex())
 
     def _sign_next(self, manifest: Manifest) -> None:
         """Number, sign and store a manifest. Storing it at once keeps its number from reuse."""
@@ -170,14 +179,7 @@ def _with_group(manifest: Manifest, nodes: int) -> Manifest:
         Identity(manifest.cluster, Role.NODE, f"node-{number}", secrets.token_hex(4))
         for number in range(first, first + nodes)
     )
-    return replace(manifest, groups={**manifest.groups, f"group-{len(earlier) + 1}": group})
-
-
-def _with_profiles(manifest: Manifest, profiles: Mapping[str, str]) -> Manifest:
-    specs = dict(manifest.specs)
-    for name, spec in profiles.items():
-        specs[name] = tuple(dict.fromkeys([*specs.get(name, ()), spec]))
-    return replace(manifest, specs=specs)
+    return manifest.with_group(group)
 
 
 def _common_name(text: str) -> x509.Name:
@@ -196,9 +198,3 @@ def _certificate(
 
 def _certificate_pem(certificate: x509.Certificate) -> bytes:
     return certificate.public_bytes(serialization.Encoding.PEM)
-
-
-def _key_pem(key: ec.EllipticCurvePrivateKey) -> bytes:
-    return key.private_bytes(
-        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    )

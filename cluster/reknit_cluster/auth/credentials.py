@@ -1,159 +1,246 @@
-"""A service's credentials folder: its key, its certificate, the authority's, and the manifest."""
+"""A service's credentials folder: its keys, its latest manifest, and its revoked tokens."""
 
 import asyncio
 import json
 import threading
-from collections.abc import Mapping
+import time
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from math import inf
 from pathlib import Path
 from typing import NoReturn
 
-from cryptography import x509
-from cryptography.exceptions import InvalidSignature
-from cryptography.hazmat.primitives import serialization
-from cryptography.hazmat.primitives.asymmetric import ec
-
+from reknit_cluster.auth import key_files
+from reknit_cluster.auth.key_files import CERTIFICATE, OWN_CERTIFICATE, Issued, Own
 from reknit_cluster.auth.revocations import Revocations
+from reknit_cluster.auth.trust import Trust, certified_identity, pinned_identity
 from reknit_cluster.disk.files import read_file, write_file
-from reknit_cluster.errors import Forbidden, Refused, ReknitError, SetupError, Unavailable
+from reknit_cluster.errors import Refused, ReknitError, SetupError, Unavailable
+from reknit_cluster.governance.chain import Chain, is_chain
 from reknit_cluster.limits import CREDENTIALS_POLL_S, DAY_S, EXPIRY_WARNING_S, SHIPPED, Limits
-from reknit_cluster.model.identity import Role, identity_among
+from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.manifest import Manifest, Member
 from reknit_cluster.runtime import Runtime
 
-KEY = "identity.key"
-CERTIFICATE = "identity.crt"
-AUTHORITY = "authority.crt"
 MANIFEST = "manifest.json"
 ADDRESSES = "addresses.json"
-SEAL_KEY = "seal.key"
+SEAL_KEY_SHARE = "seal.share"
 
 
 class Credentials:
     """One service's identity, its latest manifest and its revocations, as kept in its folder."""
 
-    def __init__(self, folder: Path, role: Role, limits: Limits = SHIPPED) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        role: Role,
+        limits: Limits = SHIPPED,
+        now: Callable[[], float] = time.time,
+    ) -> None:
         """Load and check the folder. Raises SetupError unless it is whole and is for `role`."""
         if not folder.is_dir():
             raise SetupError(f"there are no credentials at {folder}; `reknit init` makes them")
-        self.key_pem = read_file(folder / KEY, "the private key")
-        self.certificate_pem = read_file(folder / CERTIFICATE, "the certificate")
-        self.authority_pem = read_file(folder / AUTHORITY, "the authority's certificate")
-        try:
-            key = serialization.load_pem_private_key(self.key_pem, None)
-            certificate = x509.load_pem_x509_certificate(self.certificate_pem)
-            authority = x509.load_pem_x509_certificate(self.authority_pem)
-            certificate.verify_directly_issued_by(authority)
-            names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName)
-            self.identity = identity_among(tuple(names.value.get_values_for_type(x509.DNSName)))
-        except (ValueError, TypeError, InvalidSignature, x509.ExtensionNotFound, Forbidden):
+        self.folder, self._now, self._updating = folder, now, threading.Lock()
+        self._own = key_files.read_own(folder)
+        if self._own and not (folder / MANIFEST).exists():
             raise SetupError(
-                f"the key and certificates in {folder} are damaged, or from different clusters"
-            ) from None
-        signer = authority.public_key()
-        self.expires_at = certificate.not_valid_after_utc.timestamp()
-        self.revoked = Revocations(folder, limits)
-        if key.public_key() != certificate.public_key() or not isinstance(
-            signer, ec.EllipticCurvePublicKey
-        ):
-            raise SetupError(f"the key and certificates in {folder} do not belong together")
-        if self.identity.role is not role:
-            raise SetupError(f"{folder} holds a {self.identity.role}'s credentials, not a {role}'s")
-        self._folder, self._signer, self._updating = folder, signer, threading.Lock()
+                f"{self._own.certificate.name} has a key in {folder}, but has joined no cluster",
+                hint="once the operators have approved a manifest that lists it, run `reknit join`",
+            )
+        self._document = read_file(folder / MANIFEST, "the manifest")
+        is_governed = is_chain(self._document)
+        self.issued: Issued | None = None
+        """What an admin's authority issued to this service, unless the cluster never had one."""
+        if not is_governed or (folder / CERTIFICATE).exists():
+            self.issued = key_files.read_issued(folder)
+        self._authority = self.issued.authority if self.issued else b""
         try:
-            self._signed_manifest = read_file(folder / MANIFEST, "the manifest")
-            self.manifest = Manifest.verified(self._signed_manifest, signer)
+            if is_governed:
+                chain = Chain.parse(self._document).approved()
+                self.manifest = chain.manifest
+                self._authority = self._authority or chain.authority.encode()
+            else:
+                self.manifest = self._verified_format_1(self._document)
         except SetupError as error:
             raise SetupError(f"{folder / MANIFEST}: {error}") from None
+        self.identity = self._identity_under(self.manifest)
+        if self.identity.role is not role:
+            raise SetupError(f"{folder} holds a {self.identity.role}'s credentials, not a {role}'s")
+        self.revoked = Revocations(folder, limits)
+        self._renew_trust()
+
+    @property
+    def trust(self) -> Trust:
+        """The certificates that this service shows and accepts now."""
+        if self._trust.until < inf and self._now() >= self._trust.until:
+            with self._updating:
+                self._renew_trust()
+        return self._trust
+
+    @property
+    def expires_at(self) -> float:
+        """When this service's certificate expires. A pinned one never does: it says year 9999."""
+        if own := self._listed(self._own, self.manifest):
+            return own.certificate.parsed.not_valid_after_utc.timestamp()
+        ends_at = self.issued.expires_at if self.issued else 0
+        if rules := self.manifest.governance:
+            return min(ends_at, rules.conversion.ends_at if rules.conversion else 0)
+        return ends_at
 
     def verified(self, signed: str) -> Manifest:
-        """Parse a manifest. Raises SetupError unless this cluster's admin signed it."""
-        return Manifest.verified(signed.encode(), self._signer)
+        """Parse a manifest. Raises SetupError unless it is this cluster's, and is fully signed.
+
+        The result may be older than the manifest held here, or a rival of it: see `extends`.
+        """
+        if not is_chain(document := signed.encode()):
+            return self._verified_format_1(document)
+        chain = Chain.parse(document).approved()
+        if rules := self.manifest.governance:
+            is_ours = chain.rules.origin == rules.origin
+        else:  # Only this cluster's admin can hand it over to operators.
+            is_ours = chain.authority.encode() == self._authority
+        if not is_ours:
+            raise SetupError("the manifest is from another cluster")
+        return chain.manifest
+
+    def require_adoptable(self, signed: str) -> Manifest:
+        """Return the manifest. Raises Refused for an older one or a fork, or for a conversion that
+        lists a key which this node or coordinator does not have.
+        """
+        manifest, name = self.verified(signed), self.identity.name
+        if not manifest.extends(self.manifest):
+            raise Refused(
+                f"{name} has manifest {self.manifest.number}, and will not go to "
+                f"another that is numbered {manifest.number} and does not follow from it"
+            )
+        is_conversion = manifest.governance and not self.manifest.governance
+        if is_conversion and self.identity.role is not Role.CLIENT:
+            own = self._listed(key_files.read_own(self.folder), manifest)
+            if not own or own.certificate.name != name:
+                raise Refused(f"{name} does not have the key that the conversion lists for it")
+        return manifest
 
     def adopt(self, signed: str) -> None:
-        """Keep a newer manifest, durably. Raises Refused for an older one or a fork. Blocks."""
-        manifest = self.verified(signed)
+        """Keep a newer manifest, durably. Raises as `require_adoptable` does. This blocks."""
         with self._updating:
             self._take_manifest_from_folder()
-            if not manifest.extends(self.manifest):
-                raise Refused(
-                    f"{self.identity.name} has manifest {self.manifest.number}, and will not go to "
-                    f"another that is numbered {manifest.number} and does not follow from it"
-                )
-            if manifest.number > self.manifest.number:
+            if (manifest := self.require_adoptable(signed)).number > self.manifest.number:
+                document = signed.encode()
+                if manifest.governance:  # Whatever else a peer put in the document is dropped.
+                    document = Chain.parse(document).approved().to_bytes()
                 try:
-                    write_file(self._folder / MANIFEST, signed.encode())
+                    write_file(self.folder / MANIFEST, document)
                 except OSError as error:
                     reason = f"{self.identity.name} cannot keep the new manifest: {error.strerror}"
                     raise Unavailable(reason) from None
-                self._signed_manifest, self.manifest = signed.encode(), manifest
+                self._hold(manifest, document)
 
     def _take_manifest_from_folder(self) -> None:
-        """Load the folder's manifest if it is newer, so that `adopt` cannot overwrite it.
+        """A command on this host may have written a newer manifest, which must not be lost."""
+        with suppress(SetupError, Refused, UnicodeError):
+            if (signed := read_file(self.folder / MANIFEST, "the manifest")) != self._document:
+                self._hold(self.require_adoptable(signed.decode()), signed)
 
-        The admin's commands may write a manifest straight into the folder.
-        """
-        with suppress(SetupError):
-            signed = read_file(self._folder / MANIFEST, "the manifest")
-            if (manifest := Manifest.verified(signed, self._signer)).extends(self.manifest):
-                self._signed_manifest, self.manifest = signed, manifest
+    def _hold(self, manifest: Manifest, document: bytes) -> None:
+        with suppress(SetupError):  # For a conversion, the key was made after this process began.
+            self._own = self._listed(self._own, manifest) or key_files.read_own(self.folder)
+        self._document, self.manifest = document, manifest
+        self._renew_trust()
+
+    def _renew_trust(self) -> None:
+        issued, own, manifest = self.issued, self._own, self.manifest
+        pairs = issued and issued.pair, own.pair if own and manifest.governance else None
+        if self.issued and not self._listed(own, manifest):
+            pairs = pairs[0], None
+        self._trust = Trust(manifest, self.identity, self._now(), self._authority, *pairs)
+
+    def _verified_format_1(self, document: bytes) -> Manifest:
+        if not self._authority:
+            raise SetupError("the manifest is damaged, or from another cluster")
+        return Manifest.verified(document, key_files.signer_in(self._authority))
+
+    @staticmethod
+    def _listed(own: Own | None, manifest: Manifest) -> Own | None:
+        return own if own and _identity_of(own, manifest) else None
+
+    def _identity_under(self, manifest: Manifest) -> Identity:
+        if self._own and (identity := _identity_of(self._own, manifest)):
+            return identity
+        if self.issued and (not manifest.governance or self.issued.identity.role is Role.CLIENT):
+            return self.issued.identity
+        raise SetupError(
+            f"manifest {manifest.number} does not list the key in {self.folder}: it is retired",
+            hint="make a new key in a new folder with `init`, and have the operators approve it",
+        )
 
     async def follow(self, runtime: Runtime) -> NoReturn:
-        """Poll the folder for a new certificate or manifest, for as long as the service runs.
-
-        Raises SetupError once this service is a node that the manifest no longer lists.
-        """
-        seen = None
+        """Take up a new certificate or manifest from the folder. Raises once this is retired."""
+        seen, paths = (
+            None,
+            [self.folder / name for name in (CERTIFICATE, OWN_CERTIFICATE, MANIFEST)],
+        )
         while True:
             with suppress(OSError):
-                stamps = [
-                    (self._folder / name).stat().st_mtime_ns for name in (CERTIFICATE, MANIFEST)
-                ]
+                stamps = [path.exists() and path.stat().st_mtime_ns for path in paths]
                 if stamps != seen and await runtime.offload(self._reload):
                     seen = stamps
-            if self.identity.role is Role.NODE and self.manifest.member(self.identity) is None:
+            if self._is_retired():
                 raise SetupError(
                     f"this {self.identity.name} was replaced or drained: it is retired"
                 )
             await asyncio.sleep(CREDENTIALS_POLL_S)
 
+    def _is_retired(self) -> bool:
+        me, manifest = self.identity, self.manifest
+        if me.role is Role.NODE:
+            return manifest.member(me) is None
+        if self.issued and (me.role is Role.CLIENT or not manifest.governance):
+            return False
+        return not self._listed(self._own, manifest)
+
     def _reload(self) -> bool:
         """Read the folder again. Returns False while the folder is half written."""
-        try:
-            fresh = Credentials(self._folder, self.identity.role)
-            if fresh.manifest.number > self.manifest.number:
-                self.adopt(fresh.manifest_after(0))
-        except ReknitError:
-            return False
-        if fresh.identity == self.identity and fresh.key_pem == self.key_pem:
-            self.certificate_pem, self.expires_at = fresh.certificate_pem, fresh.expires_at
+        with self._updating:
+            self._take_manifest_from_folder()
+            try:
+                fresh = Credentials(self.folder, self.identity.role, now=self._now)
+            except ReknitError:
+                return False
+            if fresh.identity == self.identity:
+                self.issued, self._own = fresh.issued, fresh._own
+                self._renew_trust()
         return True
 
     def seal_key(self) -> bytes:
-        """Return the key that authenticates (seals) catalog records. Only coordinators hold it."""
-        path = self._folder / SEAL_KEY
-        with suppress(ValueError):
-            if len(key := bytes.fromhex(read_file(path, "the seal key").decode("utf-8-sig"))) == 32:
-                return key
-        raise SetupError(f"{path} is damaged: remove this folder, and run `reknit init` again")
+        """Return the key with which coordinators, and nobody else, seal their records."""
+        return key_files.read_seal_key(self.folder)
+
+    def seal_key_share(self) -> bytes:
+        """Return a node's share of the seal key, or nothing if it has none that can be read."""
+        with suppress(OSError, ValueError):
+            return bytes.fromhex((self.folder / SEAL_KEY_SHARE).read_text())
+        return b""
+
+    def keep_seal_key_share(self, share: bytes) -> None:
+        write_file(self.folder / SEAL_KEY_SHARE, f"{share.hex()}\n".encode())
 
     def keep_addresses(self, addresses: Mapping[str, str]) -> None:
         """Save the nodes' addresses, for when no coordinator answers. Blocks; ignores errors."""
         with suppress(OSError):
-            if self._folder.is_dir() and addresses != self.kept_addresses():
-                write_file(self._folder / ADDRESSES, json.dumps(addresses).encode())
+            if self.folder.is_dir() and addresses != self.kept_addresses():
+                write_file(self.folder / ADDRESSES, json.dumps(addresses).encode())
 
     def kept_addresses(self) -> dict[str, str]:
         """Return the nodes' last addresses. A wrong one is harmless: nodes prove who they are."""
         try:
-            kept = json.loads((self._folder / ADDRESSES).read_bytes())
+            kept = json.loads((self.folder / ADDRESSES).read_bytes())
             return {name: text for name, text in kept.items() if isinstance(text, str)}
         except (OSError, ValueError, AttributeError, RecursionError):
             return {}
 
     def manifest_after(self, number: int) -> str:
         """Return the signed manifest if its number is above `number`, or else ""."""
-        return self._signed_manifest.decode() if self.manifest.number > number else ""
+        return self._document.decode() if self.manifest.number > number else ""
 
     @property
     def member(self) -> Member:
@@ -162,6 +249,13 @@ class Credentials:
         if member is None:
             raise SetupError(f"{self.identity.name} has no slot in the manifest")
         return member
+
+
+def _identity_of(own: Own, manifest: Manifest) -> Identity | None:
+    certificate = own.certificate
+    return pinned_identity(manifest, certificate.fingerprint) or certified_identity(
+        manifest, certificate
+    )
 
 
 def expiry_warning(service: str, expires_at: float, now: float) -> str:

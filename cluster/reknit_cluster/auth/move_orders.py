@@ -1,18 +1,17 @@
 """An admin's order to move versions. The coordinator carries the order, and each node checks it.
 
 An order is the admin's own token, narrowed to one source, one destination and one set of names. So
-it is good for that move alone, and nobody can change its terms.
+it is good for that move alone, and nobody can change its terms. In a governed cluster, the token's
+grant must name the same terms.
 """
 
-import json
 from collections.abc import Mapping
-
-from blake3 import blake3
 
 from reknit_cluster import limits
 from reknit_cluster.auth.access import Operation
 from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import BadRequest
+from reknit_cluster.governance.grants import MoveTerms
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.labels import Extent, Label
 from reknit_cluster.model.manifest import Manifest
@@ -53,5 +52,4 @@ def moved(order: MoveOrder, share: Extent, plan_digest: bytes) -> Extent:
 
 
 def _terms(order: MoveOrder) -> str:
-    terms = [order.source, order.destination, order.prefix, sorted(order.schemes.items())]
-    return blake3(json.dumps(terms).encode(), derive_key_context="reknit 1 move").hexdigest()
+    return MoveTerms(order.source, order.destination, order.prefix, order.schemes).digest

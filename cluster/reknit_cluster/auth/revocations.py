@@ -22,6 +22,7 @@ from reknit_cluster.auth.access import lie_under
 from reknit_cluster.auth.token_blocks import Scope
 from reknit_cluster.disk.files import read_file, write_file
 from reknit_cluster.errors import BadRequest, SetupError, Unavailable
+from reknit_cluster.governance.grants import Grant
 
 IDS_FILE, ORDERS_FILE = "revoked", "revocation-orders"
 TOKEN_ID = re.compile("[0-9a-f]{24}")
@@ -42,6 +43,8 @@ class Order(NamedTuple):
     """The order itself, as a token in base64."""
     revoker_scopes: tuple[Scope, ...] = ()
     """The scope of each token in `revoker`. Not stored: a stored order is not judged again."""
+    grant: Grant | None = None
+    """The grant that the revoker's token came from, if any. Not stored either."""
 
     @property
     def key(self) -> tuple[str, str]:
@@ -112,7 +115,7 @@ class _Room:
 
     def take(self, order: Order) -> bool:
         """Count the order if it fits, and say whether it did."""
-        accounts, size = [(order.by, each) for each in ("", *order.revoker[1:])], len(order.text)
+        accounts, size = [(order.by, each) for each in ("", *order.revoker)], len(order.text)
         fits = all(
             self._used[account] + size <= self._bytes_max * 4 // (4 + depth)
             for depth, account in enumerate(accounts)
@@ -265,7 +268,7 @@ def _worth_keeping(
 def _order_json(order: Order) -> str:
     expires_at = order.expires_at if isfinite(order.expires_at) else None
     fields = order._asdict() | {"expires_at": expires_at}
-    del fields["revoker_scopes"]
+    del fields["revoker_scopes"], fields["grant"]
     return json.dumps(fields)
 
 

@@ -6,8 +6,9 @@ client first appends one more block, which ties the token to that one service an
 so that a bad node cannot replay it at the others. An order to move shares or to revoke a token is
 narrowed to that one act instead, so that services can pass the order on.
 
-Names are percent-encoded inside a token. The encoding preserves prefixes, and leaves no quotes, so
-a regular expression can parse the blocks.
+A token's first block is signed by the admin's token key, or else carries a grant that the operators
+signed: see `grant_tokens`. Names are percent-encoded inside a token. The encoding preserves
+prefixes, and leaves no quotes, so a regular expression can parse the blocks.
 """
 
 import hashlib
@@ -15,7 +16,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 from urllib.parse import quote
 
 from biscuit_auth import (
@@ -24,23 +25,39 @@ from biscuit_auth import (
     BlockBuilder,
     PrivateKey,
     PublicKey,
+    UnverifiedBiscuit,
 )
 
 from reknit_cluster import limits
+from reknit_cluster.auth import grant_tokens
 from reknit_cluster.auth.access import Operation, Principal, Right
+from reknit_cluster.auth.grant_tokens import unpadded
 from reknit_cluster.auth.revocations import TOKEN_ID, Order, Revocations
 from reknit_cluster.auth.token_blocks import Scope, read_terms
 from reknit_cluster.errors import BadRequest, Forbidden, Unauthenticated, Unavailable
+from reknit_cluster.governance.grants import Grant
+from reknit_cluster.governance.signatures import Kind
 from reknit_cluster.model.clocks import span_text, time_text
+from reknit_cluster.model.governance import Governance
 from reknit_cluster.model.identity import Identity, Role
+from reknit_cluster.model.manifest import Manifest
 
 _NARROWING = "check if audience({audience}); check if time($now), $now < {expiry};"
+
+
+class HoldsManifest(Protocol):
+    """Whatever has a cluster's latest manifest, such as a service's credentials."""
+
+    @property
+    def manifest(self) -> Manifest: ...
 
 
 class _Token(NamedTuple):
     """A token whose signatures have been checked. It may have expired, or been revoked."""
 
     biscuit: Biscuit
+    grant: Grant | None
+    """The grant in the first block, with unchecked signatures. None if the token key signed it."""
     principal: Principal
     blocks: tuple[str, ...]
     """The text of the block that each id in the lineage stands for."""
@@ -57,18 +74,20 @@ def issue(key: PrivateKey, rights: Iterable[Right]) -> str:
     builder = BiscuitBuilder()
     for operation, prefix in rights:
         builder.add_code("right({op}, {prefix});", {"op": operation.value, "prefix": quote(prefix)})
-    return _unpadded(builder.build(key))
+    return unpadded(builder.build(key))
 
 
 class Tokens:
     """Checks and narrows one cluster's tokens with the public key alone, and caches the results."""
 
     def __init__(
-        self, token_key: str, now: Callable[[], float], revoked: Revocations | None = None
+        self, holder: HoldsManifest, now: Callable[[], float], revoked: Revocations | None = None
     ) -> None:
-        """A client passes no `revoked`: it leaves the revocation check to the services."""
-        self._key = PublicKey(token_key)
-        self._now, self._revoked = now, revoked
+        """A client has no list of revoked tokens, and leaves that check to the services."""
+        self._holder, self._now, self._revoked = holder, now, revoked
+        self.on_grant: Callable[[Grant], object] = lambda _: None
+        """Called with an approved grant when a token of that grant is first shown."""
+        self._is_approved = lru_cache(limits.TOKENS_CACHED)(self._judge)
         self._parsed = lru_cache(limits.TOKENS_CACHED)(self._parse)
         self._narrowed = lru_cache(limits.TOKENS_CACHED)(self._narrow)
 
@@ -92,6 +111,14 @@ class Tokens:
             raise Forbidden("no admin has ordered this move")
         if me.role is not Role.CLIENT and not (parsed.narrowings or move):
             raise Unauthenticated(f"{me.name} takes only a token that was narrowed for it")
+        self._require_issued(grant := parsed.grant)
+        if grant and grant.kind is not Kind.GRANT:
+            raise Unauthenticated("the token is one operator's, and can only revoke others")
+        if move and grant and not (grant.move and grant.move.digest == move):
+            raise Forbidden(
+                "in a governed cluster, the operators must agree on each move",
+                hint="reknit propose move --help",
+            )
         self._require_unrevoked(principal.lineage, parsed.scopes)
         if "audience" in uses and uses["audience"] != {me.audience}:
             raise Unauthenticated("the token was narrowed for another service")
@@ -150,18 +177,49 @@ class Tokens:
             raise Unauthenticated("the token is no order to revoke another")
         revoker, prefixes = parsed.principal.lineage[:-1], own.prefixes[Operation.ADMIN]
         # The order is encoded afresh, which drops any padding that a node added to use up room.
-        text = _unpadded(parsed.biscuit)
+        text = unpadded(parsed.biscuit)
         order = Order(token_id, revoker, prefixes, own.expires_at, text, parsed.scopes[:-1])
+        order = order._replace(grant=parsed.grant)
         if not (prefixes or order.is_own):
             raise Forbidden("the token has no admin right, so it can revoke only itself")
         return order
 
     def require_standing(self, order: Order) -> None:
         """Raise Unauthenticated if the revoker is expired or revoked, unless it revokes itself."""
+        self._require_issued(order.grant)
         if not order.is_own:
             self._require_unrevoked(order.revoker, order.revoker_scopes)
             if self._now() >= order.expires_at:
                 raise Unauthenticated(f"the token expired at {time_text(order.expires_at)}")
+
+    def is_issued(self, order: Order) -> bool:
+        """Say whether the keys that issued the revoker's token still count."""
+        try:
+            self._require_issued(order.grant)
+        except Unauthenticated:
+            return False
+        return True
+
+    def _require_issued(self, grant: Grant | None) -> None:
+        """Raise unless the present manifest accepts a token's grant, or else its token key."""
+        manifest, now = self._holder.manifest, self._now()
+        if grant is None:
+            if not manifest.takes_old_keys(now):
+                raise Unauthenticated(
+                    "the token is from before the cluster was converted, and has ended",
+                    hint="ask the operators for a grant: reknit propose grant --help",
+                )
+        elif not (grant.is_for(manifest) and self._is_approved(grant, manifest.governance)):
+            raise Unauthenticated(
+                "the token's grant is not signed by enough of this cluster's present operators"
+            )
+        elif now < grant.starts_at - limits.CLOCK_AHEAD_MAX_S:
+            raise Unauthenticated(f"the token's grant starts at {time_text(grant.starts_at)}")
+
+    def _judge(self, grant: Grant, rules: Governance) -> bool:
+        if is_approved := grant.is_approved_by(rules):
+            self.on_grant(grant)
+        return is_approved
 
     def _require_unrevoked(self, lineage: tuple[str, ...], scopes: tuple[Scope, ...]) -> None:
         if self._revoked and self._revoked.is_revoked(lineage, scopes):
@@ -185,26 +243,36 @@ class Tokens:
         return Unauthenticated(f"the token expired at {expiry}, and {me.name} has {time_text(now)}")
 
     def _parse(self, token: str) -> _Token:
+        manifest = self._holder.manifest  # Only its token key is used, and that never changes.
         if not token:
             raise Unauthenticated("a token is needed")
         if len(token) > limits.TOKEN_BYTES_MAX or not token.isascii():
             raise Unauthenticated("the token is malformed")
         try:
-            biscuit = Biscuit.from_base64(token, self._key)
+            unverified = UnverifiedBiscuit.from_base64(token)
+            grant = grant_tokens.grant_in(unverified.block_source(0))
+            key = grant_tokens.holder_key(grant) if grant else PublicKey(manifest.token_key)
+            biscuit = Biscuit.from_base64(token, key)
             blocks = [biscuit.block_source(index) for index in range(biscuit.block_count())]
         except Exception:  # A signed but malformed block raises a type that is not exported.
             raise Unauthenticated("the token is malformed, or from another cluster") from None
+        ids = [
+            hashlib.sha256(bytes.fromhex(each)).hexdigest()[:24] for each in biscuit.revocation_ids
+        ]
+        if grant:
+            # The holder can sign any number of first blocks, so the id comes from the grant.
+            ids[0], blocks[0] = grant.id, grant_tokens.as_first_block(grant)
         terms = read_terms(blocks)
         narrowings = tuple(block for block in blocks[1:] if "check if audience(" in block)
         own = {
-            hashlib.sha256(bytes.fromhex(signature)).hexdigest()[:24]: block
-            for block, signature in zip(blocks, biscuit.revocation_ids, strict=True)
-            if block not in narrowings
+            ids[at]: block for at, block in enumerate(blocks) if not at or block not in narrowings
         }
-        principal = Principal(tuple(own), terms.prefixes, terms.expires_at)
+        brief = grant_tokens.prefixes_of(grant) if grant and grant.is_brief else {}
+        subject = grant.subject if grant else ""
+        principal = Principal(tuple(own), terms.prefixes, terms.expires_at, subject, brief)
         texts = tuple(own.values())
         scopes = tuple(read_terms(texts[: index + 1]).scope for index in range(len(texts)))
-        return _Token(biscuit, principal, texts, scopes, narrowings, terms.uses)
+        return _Token(biscuit, grant, principal, texts, scopes, narrowings, terms.uses)
 
     def _narrow(self, token: str, audience: str, period: int) -> str:
         expiry = _moment(period * limits.NARROW_AGAIN_S + limits.NARROWED_TOKEN_S)
@@ -215,14 +283,9 @@ class Tokens:
     def _append(self, token: str, block: BlockBuilder) -> str:
         biscuit = self._parsed(token).biscuit
         try:
-            return _unpadded(biscuit.append(block))
+            return unpadded(biscuit.append(block))
         except Exception:  # The library does not export the type that it raises here.
             raise Unauthenticated("the token is sealed, so it cannot be narrowed") from None
-
-
-def _unpadded(biscuit: Biscuit) -> str:
-    """Return base64 without `=`, since `vault login` reads such an argument as key=value."""
-    return biscuit.to_base64().rstrip("=")
 
 
 def _moment(seconds: float) -> datetime:

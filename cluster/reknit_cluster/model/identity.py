@@ -1,6 +1,6 @@
 """A service's identity: its cluster, role and name, which its certificate has as a DNS name."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property, lru_cache
 
@@ -24,6 +24,9 @@ class Identity:
     name: str
     serial: str = "0"
     """Tells a replacement node from the earlier node of the same name."""
+    anchor: str = field(default="", compare=False)
+    """For a caller, the listed certificate that vouches for it, by fingerprint: a service's own, or
+    that of the operator who certified a client. Empty if an admin's authority certified it."""
 
     def __hash__(self) -> int:
         return hash(self.name)

@@ -8,8 +8,9 @@ signed from an old copy of the admin's folder, and would undo the changes made s
 import base64
 import hashlib
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,14 +19,19 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from reknit_cluster.errors import BadRequest, SetupError
+from reknit_cluster.model.governance import Governance
 from reknit_cluster.model.identity import Identity, Role
+from reknit_cluster.model.names import TEST_PREFIXES
 from reknit_coding.schemes import parse_spec
 from reknit_coding.schemes.scheme import Scheme
 
 FORMAT = 1
+GOVERNED_FORMAT = 2
+"""The format of a manifest that operators sign, where format 1 is signed by one admin."""
 SIGNED_FORMAT = 2
 """The newest payload format, in which a value carries its writer's signature."""
 DEFAULT_PROFILE = "default"
+PROFILE_NAME = re.compile("[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 
 
 @dataclass(frozen=True)
@@ -68,6 +74,8 @@ class Manifest:
     history: tuple[str, ...] | None = None
     """The digests of the manifests before this one, the latest first, as far back as is known.
     None if it was signed by release 0.1, which kept no history."""
+    governance: Governance | None = field(default=None, compare=False)
+    """None in format 1, where the admin's folder decides everything."""
     digest: str = field(default="", compare=False)
     """The hash of the signed bytes. Empty until the manifest has been signed."""
 
@@ -75,6 +83,12 @@ class Manifest:
         """Say whether this manifest is `earlier`, or one of its successors."""
         if self.number <= earlier.number:
             return self.digest == earlier.digest
+        if theirs := earlier.governance:
+            if not (ours := self.governance) or ours.origin != theirs.origin:
+                return False
+            # A rival gives way if the threshold of its own operators has signed that it should.
+            if theirs.is_met_by(ours.superseded.get(earlier.digest, frozenset())):
+                return True
         if not self.history or not self.has_history_to(earlier):
             return earlier.history is None and self._undoes_nothing_of(earlier)
         return self.history[self.number - earlier.number - 1] == earlier.digest
@@ -109,6 +123,18 @@ class Manifest:
             for group, nodes in self.groups.items()
             for slot, node in enumerate(nodes, 1)
         }
+
+    @cached_property
+    def guards(self) -> tuple[str, ...]:
+        return self.governance.guards if self.governance else ()
+
+    def is_guarded(self, name: str) -> bool:
+        """Say whether a name is under a guard. The secrets that drills write never are."""
+        return name.startswith(self.guards) and not name.startswith(TEST_PREFIXES)
+
+    def takes_old_keys(self, now: float) -> bool:
+        """Say whether the certificates and tokens that an admin's folder issues are accepted."""
+        return self.governance is None or self.governance.is_converting(now)
 
     @cached_property
     def coordinator(self) -> Identity:
@@ -185,7 +211,23 @@ class Manifest:
             if scheme.n == len(nodes)
         }
 
-    def signed(self, key: ec.EllipticCurvePrivateKey) -> bytes:
+    def with_profiles(self, profiles: Mapping[str, str]) -> "Manifest":
+        specs = dict(self.specs)
+        for name, spec in profiles.items():
+            specs[name] = tuple(dict.fromkeys([*specs.get(name, ()), spec]))
+        return replace(self, specs=specs)
+
+    def with_group(self, nodes: Iterable[Identity]) -> "Manifest":
+        name = f"group-{len(self.groups) + len(self.retired) + 1}"
+        return replace(self, groups={**self.groups, name: tuple(nodes)})
+
+    def without_group(self, group: str) -> "Manifest":
+        groups = dict(self.groups)
+        retired = {**self.retired, group: groups.pop(group)}
+        return replace(self, groups=groups, retired=retired, draining=self.draining - {group})
+
+    def to_json(self) -> dict[str, Any]:
+        """Return the body of the manifest, which is what gets signed."""
         body = {
             "format": FORMAT,
             "cluster": self.cluster,
@@ -200,11 +242,51 @@ class Manifest:
             "payload_format": self.payload_format,
             "history": self.history,
         }
+        if self.governance:
+            body |= {"format": GOVERNED_FORMAT, "governance": self.governance.to_json()}
+        return body
+
+    @classmethod
+    def from_json(cls, body: Any) -> "Manifest":
+        """Every value is forced to its type, so `to_json` differs from a `body` that is odd."""
+        if body.get("payload_format", 1) > SIGNED_FORMAT:
+            raise SetupError(
+                f"the manifest asks for format {body['payload_format']}, which needs a newer reknit"
+            )
+        cluster = str(body["cluster"])
+        groups, retired = (
+            {
+                group: tuple(
+                    Identity(cluster, Role.NODE, str(n["name"]), str(n["serial"])) for n in nodes
+                )
+                for group, nodes in body[key].items()
+            }
+            for key in ("groups", "retired")
+        )
+        return cls(
+            cluster,
+            int(body["number"]),
+            str(body["token_key"]),
+            bool(body["drills"]),
+            groups,
+            {name: tuple(map(str, specs)) for name, specs in body["profiles"].items()},
+            frozenset(map(str, body["draining"])),
+            retired,
+            int(body["replacements"]),
+            int(body.get("payload_format", 1)),
+            None if body.get("history") is None else tuple(map(str, body["history"])),
+            Governance.from_json(body["governance"]) if body["format"] == GOVERNED_FORMAT else None,
+        )
+
+    def signed(self, key: ec.EllipticCurvePrivateKey) -> bytes:
+        """Return the document of a format-1 manifest, which the admin's key signs."""
+        body = self.to_json()
         signature = base64.b64encode(key.sign(_canonical(body), ec.ECDSA(hashes.SHA256())))
         return json.dumps({"manifest": body, "signature": signature.decode()}, indent=2).encode()
 
     @classmethod
     def verified(cls, document: bytes, key: ec.EllipticCurvePublicKey) -> "Manifest":
+        """Parse the document of a format-1 manifest. Raises SetupError unless `key` signed it."""
         try:
             envelope = json.loads(document)
             body = envelope["manifest"]
@@ -218,31 +300,8 @@ class Manifest:
             raise SetupError(
                 f"the manifest has format {body['format']}, which needs a newer reknit"
             )
-        if body.get("payload_format", 1) > SIGNED_FORMAT:
-            raise SetupError(
-                f"the manifest asks for format {body['payload_format']}, which needs a newer reknit"
-            )
-        cluster = body["cluster"]
-        groups, retired = (
-            {
-                group: tuple(Identity(cluster, Role.NODE, n["name"], n["serial"]) for n in nodes)
-                for group, nodes in body[key].items()
-            }
-            for key in ("groups", "retired")
-        )
-        return cls(
-            cluster,
-            body["number"],
-            body["token_key"],
-            body["drills"],
-            groups,
-            {name: tuple(specs) for name, specs in body["profiles"].items()},
-            frozenset(body["draining"]),
-            retired,
-            body["replacements"],
-            body.get("payload_format", 1),
-            None if body.get("history") is None else tuple(body["history"]),
-            hashlib.sha256(_canonical(body)).hexdigest()[:32],
+        return replace(
+            cls.from_json(body), digest=hashlib.sha256(_canonical(body)).hexdigest()[:32]
         )
 
 

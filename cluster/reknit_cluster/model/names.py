@@ -8,6 +8,9 @@ from reknit_cluster.limits import NAME_BYTES_MAX
 
 CANARIES = ".reknit/drills/"
 """The prefix of the test secrets that a drill writes, and may corrupt."""
+SOAKS = ".reknit/soaks/"
+"""The prefix of the test secrets that a soak writes."""
+TEST_PREFIXES = (CANARIES, SOAKS)
 LOST_AND_FOUND = "lost+found/"
 """`lost+found/NAME` holds puts of NAME whose shares survive, but whose commit no catalog has."""
 FIRST_MOUNT = "secret/"

@@ -177,7 +177,9 @@ class Service:
         """Register the handler through which an admin gives this service a newer manifest."""
 
         async def adopt(_: Identity, manifest: SignedManifest) -> Empty:
-            await runtime.offload(partial(self._credentials.adopt, manifest.json))
+            own = self._credentials
+            take = own.require_adoptable if manifest.only_check else own.adopt
+            await runtime.offload(partial(take, manifest.json))
             return Empty()
 
         self.unary(method, adopt)
@@ -193,6 +195,8 @@ class Service:
         roles = method.caller, method.other_caller
         if peer.cluster != manifest.cluster or peer.role not in roles:
             raise Forbidden(f"only this cluster's {method.caller}s may call {method.name}")
+        if peer.anchor not in self._credentials.trust.anchors:
+            raise Forbidden(f"the manifest has dropped the certificate of this {peer.name}")
         if peer.role is Role.NODE and manifest.member(peer) is None:
             raise Forbidden(f"this {peer.name} has no slot in the manifest")
 

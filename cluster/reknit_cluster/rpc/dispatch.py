@@ -43,6 +43,7 @@ class Dispatcher:
     ) -> None:
         async def requests() -> AsyncIterator[Any]:
             while (request := await read(method.request)) is not None:
+                self.service.require_caller(method, peer)  # A new manifest may have dropped it.
                 yield request
 
         async with aclosing(self.service.dispatch(method, peer, requests())) as answers:

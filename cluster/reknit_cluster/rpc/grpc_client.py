@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any, Generic
 
 import grpc
@@ -11,6 +11,7 @@ from google.protobuf.message import DecodeError
 from grpc_health.v1 import health_pb2
 
 from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.auth.trust import Dial
 from reknit_cluster.errors import ReknitError, Unreachable
 from reknit_cluster.limits import CALL_TIMEOUT_S
 from reknit_cluster.model.identity import Identity
@@ -39,17 +40,19 @@ class GrpcNetwork:
     def __init__(self, credentials: Credentials) -> None:
         self._credentials = credentials
         self._links: dict[Identity, GrpcLink] = {}
-        self._retiring = Background()
+        self._retiring, self._trust = Background(), credentials.trust
+        self._dial = cache(self._trust.dial)
 
     def link(self, peer: Identity, address: str) -> "GrpcLink":
         """Return the link to a peer. A failed link is replaced, to skip gRPC's back-off."""
-        link = self._links.get(peer)
-        if link is None or link.failed or link.address != address:
+        link, trust = self._links.get(peer), self._credentials.trust
+        if trust is not self._trust:  # A manifest or a certificate has changed.
+            self._trust, self._dial = trust, cache(trust.dial)
+        dial = self._dial(peer)
+        if link is None or link.failed or link.address != address or link.dial != dial:
             if link:
                 self._retiring.start(link.close_when_idle())
-            own = self._credentials  # Read each time: the certificate may have been renewed.
-            tls = grpc.ssl_channel_credentials(own.authority_pem, own.key_pem, own.certificate_pem)
-            link = self._links[peer] = GrpcLink(peer, address, tls)
+            link = self._links[peer] = GrpcLink(peer, address, dial, self._credentials)
         return link
 
     async def probe(self, address: str) -> bool:
@@ -68,8 +71,8 @@ class GrpcNetwork:
 class GrpcLink:
     """A gRPC channel to one peer, and the batch stream that runs on the channel."""
 
-    def __init__(self, peer: Identity, address: str, tls: grpc.ChannelCredentials) -> None:
-        self.address = address
+    def __init__(self, peer: Identity, address: str, dial: Dial, credentials: Credentials) -> None:
+        self.address, self.dial, self._credentials = address, dial, credentials
         self.failed = False
         """Whether the connection has broken. `GrpcNetwork` then replaces this link."""
         self._peer = peer
@@ -77,7 +80,8 @@ class GrpcLink:
         """The number of open streams and unbatched calls."""
         self._closed = False
         self._batches: dict[str, BatchedCalls] = {}
-        options = [*CLIENT_OPTIONS, ("grpc.ssl_target_name_override", peer.audience)]
+        options = [*CLIENT_OPTIONS, ("grpc.ssl_target_name_override", dial.host)]
+        tls = grpc.ssl_channel_credentials(dial.roots, *dial.own)
         self._channel = grpc.aio.secure_channel(f"dns:///{address}", tls, options)
 
     async def call(
@@ -141,6 +145,12 @@ class GrpcLink:
             return Unreachable(f"{name} failed the certificate check at {self.address}", peer=name)
         return Unreachable(f"{name} is unreachable at {self.address}", peer=name)
 
+    def require_trusted(self) -> None:
+        """Raise if a newer manifest has dropped a certificate that the peer may have shown."""
+        if not self.dial.anchors <= self._credentials.trust.anchors:
+            name = self._peer.name
+            raise Unreachable(f"the certificate of {name} has changed in the manifest", peer=name)
+
     def _batched(self, service: str) -> BatchedCalls:
         self._require_open()
         if service not in self._batches:
@@ -163,6 +173,7 @@ class GrpcLink:
     @contextmanager
     def _in_use(self) -> Iterator[None]:
         self._require_open()
+        self.require_trusted()
         self._open_calls += 1
         try:
             yield
@@ -182,6 +193,7 @@ class _GrpcStream(Generic[Ask, Answer]):
         self._link, self._call, self._answer = link, call, answer
 
     async def send(self, message: Ask) -> None:
+        self._link.require_trusted()
         await self._step(self._call.write(message.SerializeToString()))
 
     async def finish(self) -> None:
@@ -189,6 +201,7 @@ class _GrpcStream(Generic[Ask, Answer]):
 
     async def receive(self) -> Answer | None:
         body = await self._step(self._call.read())
+        self._link.require_trusted()
         return self._link.parse(self._answer, body) if isinstance(body, bytes) else None
 
     async def _step(self, step: Any) -> Any:

@@ -12,9 +12,10 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from reknit_cluster import errors
 from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.auth.trust import KeyPair
 from reknit_cluster.limits import CALLS_MAX, CREDENTIALS_POLL_S, HANDOVER_S, RETRY_PAUSE_S
 from reknit_cluster.model.addresses import join_address, split_address
-from reknit_cluster.model.identity import Identity, identity_among
+from reknit_cluster.model.identity import Identity
 from reknit_cluster.rpc.calls import Service, Unary, to_fault
 from reknit_cluster.rpc.dispatch import Dispatcher
 from reknit_cluster.rpc.grpc_options import BATCHED, FAULT_TRAILER, SERVER_OPTIONS
@@ -48,19 +49,21 @@ async def serving(
 
     `ready` answers health checks. A subclass passed as `dispatcher` sees every message.
     """
-    adapter = _Adapter(dispatcher(service, credentials.identity, metrics))
+    adapter = _Adapter(dispatcher(service, credentials.identity, metrics), credentials)
     servers = list[grpc.aio.Server]()
     renewing, handovers = Background(), list[asyncio.Task[None]]()
-    served = credentials.certificate_pem
+
+    served: tuple[list[KeyPair], bytes] | None = None
+
+    def wanted() -> tuple[list[KeyPair], bytes]:
+        return (trust := credentials.trust).server_pairs, trust.client_roots
 
     async def start(address: str) -> int:
-        server = grpc.aio.server(options=SERVER_OPTIONS)
+        nonlocal served
+        server, (pairs, roots) = grpc.aio.server(options=SERVER_OPTIONS), wanted()
         server.add_generic_rpc_handlers([adapter.handlers()])
         health_pb2_grpc.add_HealthServicer_to_server(_Health(ready), server)
-        pair = (credentials.key_pem, credentials.certificate_pem)
-        tls = grpc.ssl_server_credentials(
-            [pair], credentials.authority_pem, require_client_auth=True
-        )
+        tls = grpc.ssl_server_credentials(list(pairs), roots, require_client_auth=True)
         try:
             port = server.add_secure_port(address, tls)
         except RuntimeError:
@@ -69,19 +72,18 @@ async def serving(
             ) from None
         servers.append(server)
         await server.start()
+        served = pairs, roots
         return port
 
     async def take_up_renewal() -> None:
-        """After a certificate renewal, start a new server on the port while the old one drains.
+        """When the certificates change, start a new server on the port while the old one drains.
 
         gRPC's dynamic credentials would be simpler, but crash when handshakes overlap.
         """
-        nonlocal served
-        if (wanted := credentials.certificate_pem) != served:
+        if wanted() != served:
             handovers.append(asyncio.create_task(servers[-1].stop(HANDOVER_S)))
             await asyncio.sleep(RETRY_PAUSE_S / 2)
             await start(join_address(split_address(listen)[0], port))
-            served = wanted
 
     port = await start(listen)
     renewing.start(repeat(take_up_renewal, CREDENTIALS_POLL_S / 4, "taking up a new certificate"))
@@ -106,8 +108,8 @@ class _Health(health_pb2_grpc.HealthServicer):
 class _Adapter:
     """Joins gRPC's handler interface to a `Dispatcher`, and tracks the calls that are open."""
 
-    def __init__(self, dispatcher: Dispatcher) -> None:
-        self._dispatcher = dispatcher
+    def __init__(self, dispatcher: Dispatcher, credentials: Credentials) -> None:
+        self._dispatcher, self._credentials = dispatcher, credentials
         self._calls: set[asyncio.Task[Any]] = set()
 
     def handlers(self) -> grpc.GenericRpcHandler:
@@ -139,9 +141,9 @@ class _Adapter:
                     raise errors.Overloaded(
                         f"{self._dispatcher.me.name} has {CALLS_MAX:,} calls open"
                     )
-                hosts = tuple(host.decode() for host in context.peer_identities() or ())
+                peer = self._credentials.trust.identify(context.auth_context()["x509_pem_cert"][0])
                 io = [request] if is_unary else [partial(_read, context), partial(_write, context)]
-                answer = await serve(identity_among(hosts), *io)
+                answer = await serve(peer, *io)
                 outcome = "ok"
                 return answer
             except Exception as failure:

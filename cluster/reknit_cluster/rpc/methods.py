@@ -6,7 +6,7 @@ from reknit_cluster.model.identity import Role
 from reknit_cluster.rpc.calls import Method, Streaming, Unary
 from reknit_protos import coordinator_pb2 as c
 from reknit_protos import node_pb2 as n
-from reknit_protos.transport_pb2 import Empty, Revocation, SignedManifest
+from reknit_protos.transport_pb2 import Empty, ManifestRequest, Revocation, SignedManifest
 
 NODE = "reknit.v1.Node"
 COORDINATOR = "reknit.v1.Coordinator"
@@ -19,7 +19,7 @@ LIST_SHARES = Unary(NODE, "ListShares", n.ListSharesRequest, n.SharePage, Role.C
 REVOKE_AT_NODE = Unary(NODE, "Revoke", Revocation, Empty, Role.CLIENT)
 DRILL = Unary(NODE, "Drill", n.DrillRequest, Empty, Role.CLIENT)
 UPDATE_NODE = Unary(NODE, "UpdateManifest", SignedManifest, Empty, Role.CLIENT)
-GET_MANIFEST = Unary(NODE, "GetManifest", Empty, SignedManifest, Role.CLIENT)
+GET_MANIFEST = Unary(NODE, "GetManifest", ManifestRequest, SignedManifest, Role.CLIENT, Role.NODE)
 LIST_REVOCATIONS = Unary(
     NODE, "ListRevocations", n.RevocationsRequest, n.RevocationList, Role.NODE, Role.COORDINATOR
 )
@@ -56,6 +56,8 @@ NOTE_TOKEN = Unary(COORDINATOR, "NoteToken", c.NoteTokenRequest, Empty, Role.CLI
 CHECK_TOKEN = Unary(COORDINATOR, "CheckToken", c.StatusRequest, Empty, Role.CLIENT)
 LIST_TOKENS = Unary(COORDINATOR, "ListTokens", c.StatusRequest, c.TokenList, Role.CLIENT)
 REVOKE = Unary(COORDINATOR, "Revoke", Revocation, c.RevocationReply, Role.CLIENT)
+POST_PROPOSAL = Unary(COORDINATOR, "PostProposal", c.PostedProposal, Empty, Role.CLIENT)
+GET_PROPOSALS = Unary(COORDINATOR, "GetProposals", c.ProposalsRequest, c.Proposals, Role.CLIENT)
 BEGIN_DRILL = Unary(COORDINATOR, "BeginDrill", c.BeginDrillRequest, c.Job, Role.CLIENT)
 UPDATE_DRILL = Unary(COORDINATOR, "UpdateDrill", c.UpdateDrillRequest, c.Job, Role.CLIENT)
 

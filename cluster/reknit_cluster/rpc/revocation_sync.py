@@ -66,7 +66,7 @@ class RevocationSync:
     def __init__(self, credentials: Credentials, network: Network, runtime: Runtime) -> None:
         self._credentials, self._network, self._runtime = credentials, network, runtime
         self._revoked = credentials.revoked
-        self._tokens = Tokens(credentials.manifest.token_key, runtime.now, credentials.revoked)
+        self._tokens = Tokens(credentials, runtime.now, credentials.revoked)
         self._claims: dict[Member, _Claims] = {}
         self._has_news, self._judging = False, asyncio.Lock()
         self._doubted: set[str] = set()
@@ -281,10 +281,10 @@ class RevocationSync:
         orders = {order.key: order for order in sorted(listed, key=lambda o: -len(o.text))}
         ids = {token_id for _, claims in claimed for token_id in claims.ids & sure}
         await self._accept(ids, [order for key, order in orders.items() if key in sure])
-        rest = [order for key, order in orders.items() if key not in sure]
+        rest = [o for key, o in orders.items() if key not in sure and self._tokens.is_issued(o)]
         # A token may always revoke itself. If two tokens revoke each other, the order that more
         # nodes list wins, and then the order whose revoker has the shorter lineage.
-        rest.sort(key=lambda o: (not o.is_own, -votes[o.key], len(o.revoker), o))
+        rest.sort(key=lambda o: (not o.is_own, -votes[o.key], len(o.revoker), o.key))
         standing = [order for order in rest if order.is_own or self._stands(order, votes)]
         self._revoked.update_provisional(standing, [o for k, o in orders.items() if k in sure])
         final, targets = list[Order](), Targets()

@@ -8,7 +8,8 @@ from typing import TypeVar
 import sqlalchemy as sa
 
 from reknit_cluster.auth.access import Operation
-from reknit_cluster.errors import BadRequest, NotFound
+from reknit_cluster.errors import BadRequest, Forbidden, NotFound
+from reknit_cluster.limits import KEEP_ALL
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.manifest import DEFAULT_PROFILE, write_quorum
 from reknit_cluster.model.names import require_mount_path, require_normal, require_writable
@@ -45,6 +46,8 @@ class ChangeCalls(Calls):
         require_versions(*request.versions)
         if request.action not in _ACTIONS:
             raise BadRequest("a change is a delete, an undelete or a destroy")
+        if request.action == request.DESTROY:
+            self._rights.require_pass(request.token, request.name)
         is_whole = request.action == request.DESTROY and not request.versions
         is_destroyed = (lambda name: name == request.name) if is_whole else None
         since_erase, count = request.kv, expected_count(request.condition)
@@ -57,6 +60,8 @@ class ChangeCalls(Calls):
     async def _configure(self, _: Identity, request: wire.ConfigureRequest) -> Empty:
         name = require_writable(require_normal(request.name))
         self._rights.require(request.token, Operation.WRITE, name)
+        if 0 < request.settings.max_versions < KEEP_ALL and self._roster.manifest.is_guarded(name):
+            raise Forbidden(f"{name!r} is under a guard, where every version is kept")
         request.settings.ClearField("description")
         self._database.require_room()
         now = self._runtime.now()
@@ -68,6 +73,9 @@ class ChangeCalls(Calls):
         by = self._rights.require(request.token, Operation.WRITE, path)
         if request.action != request.CONFIGURE:
             self._rights.require(request.token, Operation.ADMIN, path)
+        for guard in self._roster.manifest.guards if request.action == request.REMOVE else ():
+            if guard.startswith(path) or path.startswith(guard):
+                raise Forbidden(f"removing the mount would destroy what the guard {guard!r} holds")
         page_names = self._runtime.limits.erased_at_once
         works: dict[int, Callable[[sa.Connection], wire.MountReply]] = {
             request.ADD: partial(mounts.add, request=request, now=now),

@@ -1,9 +1,9 @@
 """Receives the nodes' heartbeats. A node is up while it sends them and answers probe calls."""
 
 import asyncio
+import hmac
 import logging
 from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import suppress
 from functools import partial
 from typing import NoReturn
 
@@ -18,6 +18,7 @@ from reknit_coordinator.catalog import placement, share_health, terms
 from reknit_coordinator.catalog.seals import Seals
 from reknit_coordinator.jobs.worker import JobContext
 from reknit_coordinator.nodes import inventory
+from reknit_coordinator.nodes.seal_key import SealKey
 from reknit_coordinator.nodes.state import NodeState
 from reknit_protos.coordinator_pb2 import Beat, BeatReply
 from reknit_protos.node_pb2 import InventoryRequest
@@ -29,10 +30,18 @@ log = logging.getLogger(__name__)
 class Heartbeats:
     """Serves one heartbeat stream for each node, and updates the node's state from each beat."""
 
-    def __init__(self, context: JobContext, seals: Seals) -> None:
+    def __init__(self, context: JobContext, seals: Seals, seal_key: SealKey) -> None:
         self._database, self._roster, self._jobs = context.database, context.roster, context.jobs
         self._seals, self._runtime = seals, context.runtime
-        self._heard: set[NodeState] = set()
+        self._seal_key, self._heard = seal_key, set[NodeState]()
+        self._refused: dict[NodeState, tuple[int, str]] = {}
+        """For each node, the number and digest of its last manifest that could not be adopted."""
+
+    def is_forked(self, node: NodeState) -> bool:
+        """Say whether the node's manifest and this coordinator's are on different lines."""
+        manifest, held = self._roster.manifest, node.report.manifest_held
+        is_ahead = held[0] > manifest.number
+        return self._refused.get(node) == held if is_ahead else manifest.is_rival_of(*held)
 
     async def hear(
         self, peer: Identity, beats: AsyncIterator[Beat]
@@ -49,13 +58,15 @@ class Heartbeats:
             while (beat := await _next(beats)) is not None:
                 self._database.require_term()
                 if beat.manifest and beat.manifest_number > self._roster.manifest.number:
-                    await self._adopt(beat.manifest)
+                    await self._adopt(node, beat)
                 member = self._roster.manifest.member(peer)
                 if member is None:
                     raise Forbidden(f"this {peer.name} was replaced or drained: it is retired")
                 if member != node.member:
                     node.replaced_by(member)
                 revoked = self._roster.credentials.revoked
+                self._seal_key.take_share(member, beat.seal_key_share)
+                share = self._seal_key.share_for(member)
                 if probing is None:
                     await self._admit(node, beat)
                     probing = asyncio.create_task(self._probe(node))
@@ -73,6 +84,9 @@ class Heartbeats:
                     revoked=revoked.ids if revoked.ids_digest != beat.revocations_digest else (),
                     revocation_orders=_orders_to_send(revoked, beat, sent_orders),
                     addresses=addresses if has_news else {},
+                    seal_key_share=b""
+                    if hmac.compare_digest(share, beat.seal_key_share)
+                    else share,
                 )
         finally:
             self._heard.remove(node)
@@ -80,14 +94,16 @@ class Heartbeats:
                 probing.cancel()
             self._set_state(node, why_down=f"{node.name} is not reporting")
 
-    async def _adopt(self, manifest: str) -> None:
+    async def _adopt(self, node: NodeState, beat: Beat) -> None:
         """Adopt a node's newer manifest.
 
         An old manifest may lack a group. The coordinator would then take its catalog for up to date
         without asking that group's nodes, which may know of later changes.
         """
-        with suppress(Refused):  # Another node has sent a newer manifest meanwhile.
-            await self._runtime.offload(partial(self._roster.credentials.adopt, manifest))
+        try:
+            await self._runtime.offload(partial(self._roster.credentials.adopt, beat.manifest))
+        except Refused:  # The manifest is a rival, or another node has sent a newer one meanwhile.
+            self._refused[node] = beat.manifest_number, beat.manifest_digest
 
     async def _probe(self, node: NodeState) -> NoReturn:
         """Keep calling the node, and mark it up or down by whether it answers.

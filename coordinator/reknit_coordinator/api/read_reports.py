@@ -60,7 +60,7 @@ class ReadReports:
             or not right | wrong <= set(label.scheme.slots)
         ):
             raise BadRequest("a report names at least `need` right slots, and each slot once")
-        may_destroy = self._rights.may(report.token, Operation.WRITE, label.name)
+        may_destroy = self._rights.may_destroy(report.token, label.name)
         if (wrong or may_destroy) and await self._current(label):
             if len(self._waiting) >= limits.READ_REPORTS_MAX * (1 + may_destroy):
                 raise Overloaded("too many reports of wrong shares are waiting for their checks")

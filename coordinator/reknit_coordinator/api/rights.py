@@ -4,17 +4,18 @@ from functools import partial
 
 from reknit_cluster import limits
 from reknit_cluster.auth.access import ALL_RIGHTS, Operation
+from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import BadRequest
-from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.names import LOST_AND_FOUND
 
 
 class Rights:
     """Answers what a token may do at this coordinator."""
 
-    def __init__(self, tokens: Tokens, me: Identity) -> None:
-        self._tokens, self._me = tokens, me
+    def __init__(self, tokens: Tokens, credentials: Credentials) -> None:
+        self._tokens, self._credentials = tokens, credentials
+        self._me = credentials.manifest.coordinator
 
     def require(self, token: str, operation: Operation, name: str = "") -> str:
         """Raise unless the token allows the operation on the name.
@@ -28,6 +29,16 @@ class Rights:
 
     def may(self, token: str, operation: Operation, name: str) -> bool:
         return self._tokens.authenticate(token, self._me).may(operation, name)
+
+    def require_pass(self, token: str, name: str) -> None:
+        """Raise if the name is under a guard that does not let the token destroy it."""
+        manifest, name = self._credentials.manifest, name.removeprefix(LOST_AND_FOUND)
+        self._tokens.authenticate(token, self._me).require_pass(manifest, Operation.WRITE, name)
+
+    def may_destroy(self, token: str, name: str) -> bool:
+        return self._tokens.authenticate(token, self._me).may_destroy(
+            self._credentials.manifest, name
+        )
 
     def readable(self, token: str, prefix: str) -> list[str]:
         """Return the prefixes, within `prefix`, whose names the token may read."""

@@ -39,7 +39,8 @@ class SecretCalls(Calls):
         extent = Extent.from_wire(request.extent, self._roster.manifest)
         if extent.label.epoch:
             raise BadRequest("a version begins in its first epoch")
-        return commits.Put(extent, request, by, expected_count(request.condition))
+        is_guarded = self._roster.manifest.is_guarded(extent.label.name)
+        return commits.Put(extent, request, by, expected_count(request.condition), is_guarded)
 
     async def _commit(self, puts: list[commits.Put]) -> list[wire.CommitReply | Exception]:
         def commit(put: commits.Put, db: sa.Connection) -> commits.Committed | ReknitError:
@@ -56,7 +57,8 @@ class SecretCalls(Calls):
     async def _abort(self, _: Identity, request: wire.AbortRequest) -> Empty:
         self._rights.require(request.token, Operation.WRITE, request.label.name)
         label = Label.from_wire(request.label, self._roster.manifest)
-        await self._database.write(commits.abort, label, self._runtime.now())
+        abort = partial(commits.abort, keep_found=self._roster.manifest.is_guarded(label.name))
+        await self._database.write(abort, label, self._runtime.now())
         return Empty()
 
     async def _list(self, _: Identity, request: wire.ListRequest) -> wire.Page:

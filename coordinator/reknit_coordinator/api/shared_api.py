@@ -8,6 +8,7 @@ from reknit_cluster.rpc.calls import Service
 from reknit_cluster.rpc.revocation_sync import RevocationSync
 from reknit_cluster.runtime import Runtime
 from reknit_coordinator.api.locate_calls import LocateCalls
+from reknit_coordinator.api.proposal_calls import ProposalCalls
 from reknit_coordinator.api.rights import Rights
 from reknit_coordinator.api.roster_calls import RosterCalls
 from reknit_coordinator.api.secret_calls import SecretCalls
@@ -27,13 +28,15 @@ def shared_service(
     """Return a service with the shared calls, to which the scheduler adds its own."""
     service = Service(methods.COORDINATOR, roster.credentials)
     service.takes_manifests(methods.UPDATE_COORDINATOR, runtime)
-    rights = Rights(tokens, roster.manifest.coordinator)
+    rights = Rights(tokens, roster.credentials)
     roster_calls = RosterCalls(database, roster, rights, runtime)
     roster_calls.add_to(service)
     SecretCalls(database, roster, rights, runtime).add_to(service)
     LocateCalls(database, roster, rights, runtime, roster_calls.note_old_reader).add_to(service)
 
-    TokenCalls(database, roster, tokens, revocations, runtime).add_to(service)
+    proposals = ProposalCalls(roster.credentials, tokens, runtime)
+    proposals.add_to(service)
+    TokenCalls(database, roster, tokens, revocations, proposals, runtime).add_to(service)
     # After a start, calls wait until the nodes have been heard, and only then is their token
     # checked: the nodes may know of revocations that this coordinator missed.
     service.hold(

@@ -12,12 +12,14 @@ from google.protobuf import json_format
 from reknit_cluster.auth.access import Operation, lie_under
 from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import Forbidden, Unavailable
+from reknit_cluster.governance.grants import Grant
 from reknit_cluster.limits import LEASE_POLL_S, NODE_SILENCE_S
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
 from reknit_cluster.rpc.revocation_sync import RevocationSync
 from reknit_cluster.runtime import Runtime
+from reknit_coordinator.api.proposal_calls import ProposalCalls
 from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.nodes.roster import Roster
 from reknit_coordinator.storage.tables import revocations as shared_revocations
@@ -36,11 +38,12 @@ class TokenCalls:
         roster: Roster,
         checker: Tokens,
         revocations: RevocationSync,
+        proposals: ProposalCalls,
         runtime: Runtime,
     ) -> None:
         self._database, self._tokens, self._runtime = database, checker, runtime
         self._me, self._revoked = roster.manifest.coordinator, roster.credentials.revoked
-        self._revocations, self._roster = revocations, roster
+        self._revocations, self._roster, self._proposals = revocations, roster, proposals
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.CHECK_TOKEN, self._check)
@@ -56,6 +59,7 @@ class TokenCalls:
         info, now = request.info, self._runtime.now()
         caller = self._tokens.authorize(request.token, self._me, Operation.STATUS)
         info.id, info.issued_by[:] = caller.id, caller.lineage[:-1]
+        info.subject = caller.subject
         text = json_format.MessageToJson(info)
         row = {"id": info.id, "expires_at": info.expires_at, "info": text}
 
@@ -145,7 +149,21 @@ class TokenCalls:
         """Return the tokens that have not expired, by id."""
         query = sa.select(tokens.c.info).where(tokens.c.expires_at > self._runtime.now())
         texts = await self._database.scan(lambda db: db.execute(query).scalars().all())
-        return {info.id: info for info in (json_format.Parse(t, TokenInfo()) for t in texts)}
+        infos = [json_format.Parse(text, TokenInfo(), ignore_unknown_fields=True) for text in texts]
+        manifest = self._roster.manifest
+        grants = [_info_of(grant) for grant in await self._proposals.grants()]
+        if not manifest.takes_old_keys(self._runtime.now()):
+            infos = [info for info in infos if info.subject]
+        return {info.id: info for info in (*infos, *grants)}
+
+
+def _info_of(grant: Grant) -> TokenInfo:
+    info = TokenInfo(
+        id=grant.id, subject=grant.subject, created_at=grant.starts_at, expires_at=grant.expires_at
+    )
+    for right in ("read", "write", "admin"):
+        getattr(info, right).extend(grant.rights.get(right, ()))
+    return info
 
 
 def _scope(info: TokenInfo) -> str:

@@ -32,6 +32,8 @@ class Put(NamedTuple):
     request: CommitRequest
     by: str = ""
     expected_count: Count = None
+    is_guarded: bool = False
+    """Under a guard, a put destroys nothing: neither old versions, nor one in lost+found/."""
 
 
 class Committed(NamedTuple):
@@ -47,14 +49,14 @@ def commit(db: sa.Connection, put: Put, now: float) -> Committed | ReknitError:
     The reason is returned and not raised, because the abort must be committed with the transaction.
     A repeated commit, or a retry under the same idempotency key, gets the first reply again.
     """
-    extent, request, by, expected_count = put
+    extent, request, by, expected_count, is_guarded = put
     label, name = extent.label, extent.label.name
     known, rules = version_rows.by_id(db, name, label.version_id), write_rules.rules_of(db, name)
     if known and known.kind is Kind.VERSION and not known.found:
         return _earlier_reply(known, rules)
     key = version_rows.key(name) | {"request_key": request.request_key}
     if request.request_key and (first_try := _BY_REQUEST.first(db, key)):
-        abort(db, label, now)
+        abort(db, label, now, keep_found=is_guarded)
         if first_try.scheme == label.spec and first_try.width != extent.width:
             return Conflict(
                 f"version {first_try.version} of {name!r} has this idempotency key, and another "
@@ -74,7 +76,7 @@ def commit(db: sa.Connection, put: Put, now: float) -> Committed | ReknitError:
         if label.scheme.n - len(missing) < write_quorum(label.scheme):
             raise Unavailable("nodes lost their stores during the write, and too few hold it")
     except ReknitError as refusal:
-        abort(db, label, now)
+        abort(db, label, now, keep_found=is_guarded)
         return refusal
     taken, expires_at = latest.taken if latest else 0, rules.expiry(now)
     version = taken if known else taken + 1
@@ -86,7 +88,7 @@ def commit(db: sa.Connection, put: Put, now: float) -> Committed | ReknitError:
     version_rows.add_version(
         db, extent, version, missing, now, expires_at=expires_at, request_key=request.request_key
     )
-    if version - rules.own.forgotten > rules.versions_kept:
+    if version - rules.own.forgotten > rules.versions_kept and not is_guarded:
         _prune(db, name, rules, now, by)
     if known:
         version_rows.reindex(db, name)
@@ -96,10 +98,10 @@ def commit(db: sa.Connection, put: Put, now: float) -> Committed | ReknitError:
     return Committed(reply, missing)
 
 
-def abort(db: sa.Connection, label: Label, now: float) -> None:
+def abort(db: sa.Connection, label: Label, now: float, *, keep_found: bool = False) -> None:
     """Make sure that a put never commits, unless it already has. Only its writer may ask this."""
     known = version_rows.by_id(db, label.name, label.version_id)
-    if known and known.found and not known.destroyed:
+    if known and known.found and not (known.destroyed or keep_found):
         kept = 0 if _is_next(known, version_rows.name_row(db, label.name)) else known.version
         version_rows.destroy(db, known, version=kept)
         version_rows.reindex(db, label.name)

@@ -2,6 +2,7 @@
 
 import hmac
 import struct
+from collections.abc import Callable
 
 from blake3 import blake3
 
@@ -14,7 +15,7 @@ _RECORD = struct.Struct(">QQd?d?QIQ?d")
 class Seals:
     """Makes and checks the keyed hash on a record or cursor. Only coordinators have the key."""
 
-    def __init__(self, key: bytes) -> None:
+    def __init__(self, key: Callable[[], bytes]) -> None:
         self._key = key
 
     def seal(self, what: Record | Cursor) -> None:
@@ -44,4 +45,4 @@ class Seals:
             fields = [b"record", numbers, what.version_id, what.epoch_digest]
             fields += map(str.encode, texts)
         framed = b"".join([len(field).to_bytes(4) + field for field in fields])
-        return blake3(framed, key=self._key).digest(_SEAL_BYTES)
+        return blake3(framed, key=self._key()).digest(_SEAL_BYTES)

@@ -96,7 +96,7 @@ class Peer:
     async def _follow(self, seen: Lease) -> Lease | None:
         """Serve during another coordinator's term. Returns the lease if it becomes free to take."""
         roster, moved_at = Roster(self._credentials, self._network), monotonic()
-        tokens = Tokens(roster.manifest.token_key, self._runtime.now, self._credentials.revoked)
+        tokens = Tokens(self._credentials, self._runtime.now, self._credentials.revoked)
         async with self._in_term(seen.term) as database:
             service = shared_service(database, roster, tokens, self._revocations, self._runtime)
             while not database.has_ended:

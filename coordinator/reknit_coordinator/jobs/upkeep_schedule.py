@@ -168,7 +168,12 @@ class Schedule:
         self._doubts = state
 
     def _replacements(self) -> int:
-        return self._roster.manifest.replacements
+        """A conversion counts as a replacement once it has ended, and the old keys are dead."""
+        manifest = self._roster.manifest
+        is_converting = manifest.governance and manifest.governance.is_converting(
+            self._runtime.now()
+        )
+        return manifest.replacements - bool(is_converting)
 
 
 def _backoff(failures: int = 0) -> Backoff:

@@ -219,7 +219,7 @@ class SelfReport:
         self.shares, self.awaits_revocations = beat.shares, beat.awaits_revocations
         self.set_aside = tuple(folder[:64] for folder in beat.set_aside[: limits.NAMED_MAX])
         self.drills = tuple(beat.drills)
-        self.manifest_held = beat.manifest_number, beat.manifest_digest[:32]
+        self.manifest_held = beat.manifest_number, beat.manifest_digest[:64]
         expiry = beat.certificate_expires_at  # A lying node could give any number, or none.
         self.certificate_expires_at = expiry if expiry > 0 else inf
 

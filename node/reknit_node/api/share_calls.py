@@ -213,7 +213,9 @@ class ShareCalls:
         lineage: tuple[str, ...] = ()
         try:
             lineage = self._tokens.principal_of(token := access.token).lineage
-            self._tokens.authorize(token, me.identity, operation, claimed.name)
+            caller = self._tokens.authorize(token, me.identity, operation, claimed.name)
+            if event != "write":  # A guard lets new shares in, and none out or away.
+                caller.require_pass(self._credentials.manifest, operation, claimed.name)
         except ReknitError as error:
             self._audit.access("denied", lineage, claimed, wanted=event, reason=error.code)
             raise

@@ -238,7 +238,7 @@ async def test_a_late_liar_stores_no_dead_admins_order(cluster):
     """The other nodes answered this round before the admin was revoked."""
     credentials = cluster.credentials("coordinator")
     sync = RevocationSync(credentials, cluster.network("coordinator"), cluster.runtime)
-    tokens = Tokens(cluster.manifest.token_key, cluster.runtime.now, credentials.revoked)
+    tokens = Tokens(cluster, cluster.runtime.now, credentials.revoked)
     members, (_, admin) = cluster.manifest.members, await issue(cluster, admin=[""])
     await revoke(cluster, admin)
     order = cluster.tokens.for_revocation(admin, id_of(cluster, cluster.token))

@@ -4,7 +4,8 @@ from dataclasses import replace
 import pytest
 
 from reknit_cluster.auth.authority import Authority
-from reknit_cluster.auth.credentials import AUTHORITY, CERTIFICATE, KEY, MANIFEST, Credentials
+from reknit_cluster.auth.credentials import MANIFEST, Credentials
+from reknit_cluster.auth.key_files import AUTHORITY, CERTIFICATE, KEY
 from reknit_cluster.errors import Forbidden, SetupError
 from reknit_cluster.model.identity import Role
 from reknit_cluster.rpc.calls import Service

@@ -20,11 +20,13 @@ from reknit_cluster.model.manifest import Manifest
 from reknit_cluster.rpc.revocation_sync import RevocationSync, Round
 from reknit_cluster.runtime import Runtime
 from reknit_protos.node_pb2 import RevocationList
+from tests.support.access import with_token_key
 
 KEYS = KeyPair()
+CLUSTER = with_token_key(KEYS.public_key)
 ROOT = tokens.issue(KEYS.private_key, ALL_RIGHTS)
 GATEWAY = Identity("c", Role.CLIENT, "gateway")
-CLIENT = Tokens(str(KEYS.public_key), time.time)
+CLIENT = Tokens(CLUSTER, time.time)
 
 
 def admin_of(prefix, issuer=ROOT):
@@ -55,12 +57,12 @@ def test_one_admins_flood_leaves_room_for_anothers_provisional_order(revoked, fl
     victim = admin_of("app/x")
     revoked.update_provisional([*flood, order(admin_of("app/"), victim), *flood])
     with pytest.raises(Unauthenticated, match="revoked"):
-        Tokens(str(KEYS.public_key), time.time, revoked).authenticate(victim, GATEWAY)
+        Tokens(CLUSTER, time.time, revoked).authenticate(victim, GATEWAY)
 
 
 def test_an_id_that_a_flood_names_is_compared_with_each_order_once(revoked, flood):
     revoked.add(orders=flood[:50])
-    service = Tokens(str(KEYS.public_key), time.time, revoked)
+    service = Tokens(CLUSTER, time.time, revoked)
     service.authenticate(admin_of("app/"), GATEWAY)
     revoked.update_provisional()
     service.authenticate(admin_of("app/"), GATEWAY)
@@ -122,7 +124,7 @@ async def test_a_node_that_keeps_listing_new_orders_is_made_to_wait(tmp_path, fl
         await sync.note(LIAR, listed)
     await sync.judge(Round())
     with pytest.raises(Unauthenticated, match="revoked"):
-        Tokens(str(KEYS.public_key), time.time, revoked).authenticate(victim, GATEWAY)
+        Tokens(CLUSTER, time.time, revoked).authenticate(victim, GATEWAY)
     await sync.note(LIAR, RevocationList(digest="all", orders=same), is_routine=False)
 
 
@@ -148,7 +150,7 @@ async def test_an_order_that_the_nodes_confirm_applies_though_a_flood_took_its_r
     await sync.judge(Round())
     assert not revoked.has(late)
     with pytest.raises(Unauthenticated, match="revoked"):
-        Tokens(str(KEYS.public_key), time.time, revoked).authenticate(victim, GATEWAY)
+        Tokens(CLUSTER, time.time, revoked).authenticate(victim, GATEWAY)
 
 
 async def test_catching_up_again_and_again_does_not_parse_without_end(tmp_path):

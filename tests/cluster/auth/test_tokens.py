@@ -18,15 +18,17 @@ from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import Forbidden, Unauthenticated, Unavailable
 from reknit_cluster.model.clocks import time_text
 from reknit_cluster.model.identity import Identity, Role
+from tests.support.access import with_token_key
 
 KEYS = KeyPair()
+CLUSTER = with_token_key(KEYS.public_key)
 ADMIN = tokens.issue(KEYS.private_key, ALL_RIGHTS)
 GATEWAY = Identity("c", Role.CLIENT, "gateway")
 
 
 def authorize(appended):
     token = Biscuit.from_base64(ADMIN, KEYS.public_key).append(BlockBuilder(appended)).to_base64()
-    Tokens(str(KEYS.public_key), time.time).authorize(token, GATEWAY, Operation.READ, "key")
+    Tokens(CLUSTER, time.time).authorize(token, GATEWAY, Operation.READ, "key")
 
 
 @pytest.mark.parametrize(
@@ -52,7 +54,7 @@ def test_a_holder_may_give_a_token_an_expiry():
 
 def test_rule_8_what_a_token_was_allowed_before_widens_nothing_and_outlasts_nothing(tmp_path):
     now, revoked = [1_000_000.0], Revocations(tmp_path)
-    checker = Tokens(str(KEYS.public_key), lambda: now[0], revoked)
+    checker = Tokens(CLUSTER, lambda: now[0], revoked)
     node, other = (Identity("c", Role.NODE, name) for name in ("node-1", "node-2"))
     wide = checker.derive(ADMIN, [(Operation.READ, "a"), (Operation.WRITE, "w/")], now[0] + 100)
     rights = [(Operation.READ, "a/é"), (Operation.READ, "b"), (Operation.WRITE, "")]
@@ -82,24 +84,24 @@ def test_rule_8_what_a_token_was_allowed_before_widens_nothing_and_outlasts_noth
 @pytest.mark.parametrize("ttl_s", [120, 86_400])
 def test_a_service_whose_clock_is_far_ahead_refuses_a_token_and_blames_the_clock(ttl_s):
     now, node = 1_000_000.0, Identity("c", Role.NODE, "node-3")
-    client = Tokens(str(KEYS.public_key), lambda: now)
+    client = Tokens(CLUSTER, lambda: now)
     token = client.narrow(client.derive(ADMIN, [(Operation.READ, "")], now + ttl_s), node)
     with pytest.raises(Unavailable, match="the clock of node-3 is about 10 minutes ahead"):
-        Tokens(str(KEYS.public_key), lambda: now + 600).authorize(token, node, Operation.READ, "a")
+        Tokens(CLUSTER, lambda: now + 600).authorize(token, node, Operation.READ, "a")
 
 
 def test_a_token_that_has_expired_says_when():
     now, node = 1_000_000.0, Identity("c", Role.NODE, "node-3")
-    checker = Tokens(str(KEYS.public_key), lambda: now)
+    checker = Tokens(CLUSTER, lambda: now)
     token = checker.narrow(checker.derive(ADMIN, [(Operation.READ, "")], 900_000), node)
     for ahead_s in (0, 600):
-        late = Tokens(str(KEYS.public_key), lambda ahead_s=ahead_s: now + ahead_s)
+        late = Tokens(CLUSTER, lambda ahead_s=ahead_s: now + ahead_s)
         with pytest.raises(Unauthenticated, match="expired at 1970-01-11 10:00:00 UTC"):
             late.authorize(token, node, Operation.READ, "a")
 
 
 def test_tokens_are_issued_without_padding_and_accepted_with_it():
-    checker = Tokens(str(KEYS.public_key), time.time)
+    checker = Tokens(CLUSTER, time.time)
     issued = [checker.derive(ADMIN, [(Operation.READ, "a" * n)], 2**32) for n in (1, 2, 3)]
     assert {len(token) % 4 for token in issued} == {0, 2, 3}
     for token in (ADMIN, *issued):
@@ -160,7 +162,7 @@ def test_rule_8_a_principal_may_do_just_what_the_librarys_authorizer_allows(righ
     biscuit = Biscuit.from_base64(tokens.issue(KEYS.private_key, rights), KEYS.public_key)
     for checks in blocks:
         biscuit = biscuit.append(BlockBuilder("".join(f"check if {c};" for c in checks)))
-    checker, token = Tokens(str(KEYS.public_key), lambda: now), biscuit.to_base64()
+    checker, token = Tokens(CLUSTER, lambda: now), biscuit.to_base64()
     for move in ("", "m") if 'move("m")' in str(blocks) else ("",):
         principal = None
         with suppress(Unauthenticated, Unavailable):
@@ -173,7 +175,7 @@ def test_rule_8_a_principal_may_do_just_what_the_librarys_authorizer_allows(righ
 def test_the_last_possible_expiry_can_be_shown():
     block = BlockBuilder("check if time($t), $t <= 9999-12-31T23:59:59Z;")
     token = Biscuit.from_base64(ADMIN, KEYS.public_key).append(block).to_base64()
-    expires_at = Tokens(str(KEYS.public_key), time.time).principal_of(token).expires_at
+    expires_at = Tokens(CLUSTER, time.time).principal_of(token).expires_at
     assert time_text(expires_at) == "9999-12-31 23:59:59 UTC"
 
 
@@ -194,4 +196,4 @@ def test_a_block_that_is_signed_but_cannot_be_read_makes_a_token_malformed():
     text = base64.urlsafe_b64encode(token[:-36] + field(3, signed) + field(4, field(1, next_key)))
     assert Biscuit.from_base64(text.decode(), KEYS.public_key).block_count() == 2
     with pytest.raises(Unauthenticated, match="malformed"):
-        Tokens(str(KEYS.public_key), time.time).principal_of(text.decode())
+        Tokens(CLUSTER, time.time).principal_of(text.decode())

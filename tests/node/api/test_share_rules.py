@@ -130,7 +130,7 @@ async def test_a_caller_without_this_clusters_certificate_is_not_heard(cluster, 
     other = ClusterFolder(tmp_path / "other")
     other.prepare(None, (), None)
     stranger = Credentials(other.credentials("gateway"), Role.CLIENT)
-    stranger.authority_pem = ours = cluster.credentials("gateway").authority_pem
+    stranger.trust._authority = ours = cluster.credentials("gateway").issued.authority
     network, node = GrpcNetwork(stranger), cluster.identities["node-1"]
     with pytest.raises(Unreachable):
         await network.link(node, cluster.addresses["node-1"]).call(

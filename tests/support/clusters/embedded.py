@@ -59,7 +59,7 @@ class Embedded:
         self.authority = Authority(self.folder.admin)
         self.token = self.authority.issue_token()
         self.runtime = runtime or ShiftedClock()
-        self.tokens = Tokens(self.manifest.token_key, self.runtime.now)
+        self.tokens = Tokens(self, self.runtime.now)
         self.identities = {service.name: service for service in services(self.manifest)}
         self.addresses = {"coordinator": f"127.0.0.1:{free_port()}"}
         self.nodes, self.disks = {}, {}

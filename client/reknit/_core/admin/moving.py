@@ -10,7 +10,8 @@ from reknit_cluster import limits
 from reknit_cluster.auth import move_orders
 from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import BadRequest
-from reknit_cluster.model.manifest import SIGNED_FORMAT
+from reknit_cluster.governance.grants import MoveTerms
+from reknit_cluster.model.manifest import SIGNED_FORMAT, Manifest
 from reknit_cluster.model.names import normalise_fragment
 from reknit_cluster.rpc import methods
 from reknit_coding.schemes.scheme import Scheme
@@ -23,7 +24,15 @@ async def start_move(
     """Start a move and return its job. With no `profile`, versions keep their profile's name."""
     cluster.authorize(token, Operation.ADMIN)
     await cluster.refresh()
-    manifest = cluster.manifest
+    terms = terms_of(cluster.manifest, source, destination, profile, prefix)
+    spec = cluster.manifest.profile(profile, destination).spec if profile else ""
+    return await order_move(cluster, token, terms, spec)
+
+
+def terms_of(
+    manifest: Manifest, source: str, destination: str, profile: str, prefix: str
+) -> MoveTerms:
+    """Work out which scheme each of the source's schemes would move to."""
     leaving, offered = manifest.schemes_of(source), manifest.schemes_of(destination)
     if source == destination and not profile:
         raise BadRequest("a move within a group needs a profile to move to")
@@ -34,10 +43,14 @@ async def start_move(
             specs.setdefault(old.spec, new.spec)
     if wanted and source == destination:
         del specs[wanted.spec]
-    prefix = normalise_fragment(prefix, "prefix")
-    order = move_orders.sign(cluster.tokens, token, source, destination, prefix, specs)
+    return MoveTerms(source, destination, normalise_fragment(prefix, "prefix"), specs)
+
+
+async def order_move(cluster: Cluster, token: str, terms: MoveTerms, profile_spec: str) -> Job:
+    """`profile_spec` is the one scheme that everything moves to, if there is one."""
+    order = move_orders.sign(cluster.tokens, token, *terms)
     request = BeginMoveRequest(token=cluster.for_coordinator(token), order=order)
-    request.manifest_number, request.profile_spec = manifest.number, wanted.spec if wanted else ""
+    request.manifest_number, request.profile_spec = cluster.manifest.number, profile_spec
     return await cluster.ask_once(methods.BEGIN_MOVE, request)
 
 

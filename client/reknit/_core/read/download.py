@@ -158,7 +158,9 @@ class Download:
         elif not location.is_simple and has_cheap_read(scheme := label.scheme):
             first = dict(islice(readers.holders.items(), scheme.cheap_readers))
             self._cheap_addresses = first if len(first) == scheme.cheap_readers else None
-        if location.in_doubt and cluster.caller(self._token).may(Operation.WRITE, label.name):
+        if location.in_doubt and cluster.caller(self._token).may_destroy(
+            cluster.manifest, label.name
+        ):
             self._verify_soon()
         return location
 

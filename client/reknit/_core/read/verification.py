@@ -17,7 +17,6 @@ from reknit._core.read.fetch import Fetch
 from reknit._core.read.location import Location
 from reknit._core.read.segment_read import SegmentRead
 from reknit_cluster import limits
-from reknit_cluster.auth.access import Operation
 from reknit_cluster.model.labels import Extent
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.rpc import methods
@@ -59,8 +58,8 @@ class Verifier:
 
         # Once all n shares are known to be right, the nodes can drop any share that a check set
         # aside. Only a caller with a write right may tell them to.
-        is_whole = len(right) == label.scheme.n and cluster.caller(token).may(
-            Operation.WRITE, label.name
+        is_whole = len(right) == label.scheme.n and cluster.caller(token).may_destroy(
+            cluster.manifest, label.name
         )
         for node in right if is_whole else ():
             narrowed = cluster.tokens.narrow(token, node.identity)

@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 from reknit._core.descriptions import group_json, timestamp
+from reknit_cluster.model.governance import fingerprint_text
 from reknit_cluster.model.manifest import Manifest
 from reknit_protos.coordinator_pb2 import Job, NodeState, Status, Upkeep
 
@@ -24,6 +25,7 @@ def status_json(status: Status, manifest: Manifest) -> dict[str, Any]:
         "nodes": [_node_json(node) for node in status.nodes],
         "profiles": manifest.profiles,
         "format": manifest.payload_format,
+        "governance": _governance_json(manifest, status.now),
         "groups": [group_json(manifest, group) for group in manifest.groups],
     }
 
@@ -50,6 +52,21 @@ def job_detail_json(job: Job) -> dict[str, Any]:
         "flows": [
             {"round": f.round, "from": f.sender, "to": f.receiver, "bytes": f.bytes} for f in flows
         ],
+    }
+
+
+def _governance_json(manifest: Manifest, now: float) -> dict[str, Any]:
+    """Say who decides: one admin's folder, or the operators that the manifest lists."""
+    rules = manifest.governance
+    conversion = rules.conversion if rules and rules.is_converting(now) else None
+    return {
+        "kind": "converting" if conversion else "governed" if rules else "single-admin",
+        "threshold": rules.threshold if rules else 1,
+        "operators": sorted(rules.operators) if rules else [],
+        "guards": sorted(manifest.guards),
+        "manifest": manifest.number,
+        "fingerprint": fingerprint_text(manifest.digest),
+        "old_keys_end_at": timestamp(conversion.ends_at) if conversion else None,
     }
 
 

@@ -121,6 +121,15 @@ class Node(BaseModel):
     shares: NonNegativeInt
 
 
+class Governance(BaseModel):
+    """Who decides: one admin's folder, or a threshold of operators."""
+
+    kind: Literal["single-admin", "converting", "governed"]
+    threshold: PositiveInt
+    operators: list[str]
+    guards: list[str]
+
+
 class Status(BaseModel):
     """The cluster's health."""
 
@@ -128,6 +137,7 @@ class Status(BaseModel):
     summary: str
     shares_missing: NonNegativeInt
     nodes: list[Node]
+    governance: Governance
 
 
 class Profile(BaseModel):

@@ -48,6 +48,7 @@ async def read_own_token(request: ApiRequest) -> Response:
             "id": caller.id,
             **{right.value: caller.allowed_under(right, "") for right in _RIGHTS},
             "expires_at": timestamp(caller.expires_at) if isfinite(caller.expires_at) else None,
+            **({"subject": caller.subject} if caller.subject else {}),
         }
     )
 
@@ -73,4 +74,5 @@ def _token_json(info: TokenInfo) -> dict[str, Any]:
         "created_at": timestamp(info.created_at),
         "expires_at": timestamp(info.expires_at),
         "revoked": info.revoked,
+        **({"subject": info.subject} if info.subject else {}),
     }

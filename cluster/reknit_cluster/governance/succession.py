@@ -1,0 +1,136 @@
+"""The rules that a governed manifest must keep, whoever signed it.
+
+The threshold of operators can do anything, but these rules keep them from being led into a change
+that looks harmless: a node that takes a second slot, or a replacement with no refresh after it.
+"""
+
+import re
+from collections import Counter
+
+from reknit_cluster.errors import SetupError
+from reknit_cluster.governance import certificates
+from reknit_cluster.governance.certificates import NAME, Holder
+from reknit_cluster.model.governance import Governance
+from reknit_cluster.model.manifest import DEFAULT_PROFILE, PROFILE_NAME, SIGNED_FORMAT, Manifest
+from reknit_cluster.model.names import normalise_fragment
+from reknit_coding.schemes import parse_spec
+
+_SERIAL_CHARS = 16
+
+
+def serial_of(fingerprint: str) -> str:
+    """Return the serial of a node that joins with this certificate."""
+    return fingerprint[:_SERIAL_CHARS]
+
+
+def governance_of(manifest: Manifest) -> Governance:
+    if manifest.governance is None:
+        raise SetupError("the cluster has one admin and no operators: `reknit govern` converts it")
+    return manifest.governance
+
+
+def require_well_formed(manifest: Manifest) -> None:
+    """Check what can be checked of one manifest without its certificates."""
+    rules = governance_of(manifest)
+    nodes = [n.name for g in (*manifest.groups.values(), *manifest.retired.values()) for n in g]
+    names = [*rules.operators, *nodes, *rules.coordinators, *rules.gateways]
+    count = len(rules.operators)
+    _require(
+        1 <= rules.threshold <= count,
+        f"the threshold is {rules.threshold}, and must be from 1 to the {count} operators",
+    )
+    _require(all(map(NAME.fullmatch, [*names, *manifest.groups])), "a name is malformed")
+    _require(all(map(PROFILE_NAME.fullmatch, manifest.specs)), "a profile's name is malformed")
+    name, uses = Counter(names).most_common(1)[0]
+    _require(uses == 1, f"the name {name} is used twice")
+    hashes = [*rules.fingerprints, *rules.keys, *rules.supersedes, rules.seal_key_hash]
+    _require(all(re.fullmatch("[0-9a-f]{64}", text) for text in hashes), "a key is malformed")
+    _require(len(rules.keys) == count, "one key is listed for two operators")
+    _require(re.fullmatch("[0-9a-f]{16}", manifest.cluster), "the cluster's id is malformed")
+    _require(rules.nodes.keys() == manifest.members.keys(), "a node has no certificate")
+    _require(rules.coordinators, "a cluster needs a coordinator")
+    _require(manifest.groups.keys() - manifest.draining, "no group takes new versions")
+    _require(manifest.draining <= manifest.groups.keys(), "a draining group does not exist")
+    _require(manifest.payload_format >= SIGNED_FORMAT, "new versions would not be signed")
+    _require(all(normalise_fragment(g, "guard") == g for g in rules.guards), "a guard is not NFC")
+
+
+def require_usable(manifest: Manifest) -> None:
+    """Check the certificates and the schemes of the manifest that is to be in force."""
+    rules, holders_by_key = governance_of(manifest), dict[str, str]()
+    listed = {
+        Holder.OPERATOR: {name: each.fingerprint for name, each in rules.operators.items()},
+        Holder.NODE: rules.nodes,
+        Holder.COORDINATOR: rules.coordinators,
+        Holder.GATEWAY: rules.gateways,
+    }
+    for holder, fingerprints in listed.items():
+        for name, fingerprint in fingerprints.items():
+            _require(fingerprint in rules.certificates, f"the certificate of {name} is missing")
+            found = certificates.parse_self_signed(rules.certificates[fingerprint])
+            _require(
+                (found.holder, found.name, found.fingerprint) == (holder, name, fingerprint)
+                and (holder is not Holder.OPERATOR or found.key_hex == rules.operators[name].key),
+                f"the certificate given for {name} is not the one that is listed",
+            )
+            other = holders_by_key.setdefault(found.key_hex, name)
+            _require(other == name, f"{name} and {other} have the same key")
+    for group in manifest.groups:
+        _require(DEFAULT_PROFILE in manifest.schemes_of(group), f"{group} has no default profile")
+    for name, specs in manifest.specs.items():
+        sizes = [parse_spec(spec).n for spec in specs]
+        _require(len(set(sizes)) == len(sizes), f"the profile {name} has two schemes of one size")
+
+
+def require_first(manifest: Manifest) -> None:
+    """Check the first governed manifest: that of a new cluster, or of a converted one."""
+    rules = governance_of(manifest)
+    _require(not rules.supersedes, "the first manifest can supersede none")
+    if conversion := rules.conversion:
+        _require(conversion.switches_at <= conversion.ends_at, "the conversion ends too early")
+    else:
+        _require(
+            (manifest.number, manifest.history, manifest.token_key) == (1, (), ""),
+            "the first manifest has a predecessor or a token key",
+        )
+
+
+def require_successor(before: Manifest, after: Manifest) -> None:
+    old, new = governance_of(before), governance_of(after)
+    _require(
+        (after.cluster, after.number, after.history)
+        == (before.cluster, before.number + 1, (before.digest,)),
+        f"manifest {after.number} does not follow from manifest {before.number}",
+    )
+    _require(
+        (after.token_key, new.seal_key_hash) == (before.token_key, old.seal_key_hash)
+        and new.conversion in (None, old.conversion),
+        "the token key, the seal key and a conversion's times cannot change",
+    )
+    _require(after.payload_format >= before.payload_format, "the stored format cannot go back")
+    for name, specs in before.specs.items():
+        _require(after.specs.get(name, ())[: len(specs)] == specs, f"the profile {name} changes")
+    gone = {group: nodes for group, nodes in before.groups.items() if group not in after.groups}
+    _require(after.retired == {**before.retired, **gone}, "the retired groups are wrong")
+    _require(gone.keys() <= before.draining, "a group must be draining before it is retired")
+    replaced = 0
+    for group in before.groups.keys() - gone.keys():
+        names = [[node.name for node in each.groups[group]] for each in (before, after)]
+        _require(names[0] == names[1], f"the nodes of {group} cannot change their slots")
+    for name, member in after.members.items():
+        if new.nodes[name] == old.nodes.get(name):
+            _require(before.member(member.identity), f"{name} has a new serial and its old key")
+        else:
+            is_new = not before.member(member.identity)
+            is_derived = member.identity.serial == serial_of(new.nodes[name])
+            _require(is_new and is_derived, f"the serial of {name} does not go with its key")
+            replaced += name in before.members
+    _require(
+        after.replacements >= before.replacements + replaced,
+        "a node is replaced, but the manifest calls for no refresh",
+    )
+
+
+def _require(condition: object, fault: str) -> None:
+    if not condition:
+        raise SetupError(f"the manifest is not valid: {fault}")

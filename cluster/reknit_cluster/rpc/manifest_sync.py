@@ -1,0 +1,71 @@
+"""Fetches newer manifests from the nodes of a governed cluster.
+
+The coordinator hands out manifests too. But it may withhold the one that retires a key, and it
+cannot deliver the one that replaces it.
+"""
+
+import asyncio
+import logging
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import NoReturn
+
+from reknit_cluster import limits
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.errors import ReknitError
+from reknit_cluster.model.manifest import Member
+from reknit_cluster.rpc import methods
+from reknit_cluster.rpc.calls import Network
+from reknit_cluster.runtime import Runtime, together
+from reknit_protos.transport_pb2 import ManifestRequest
+
+log = logging.getLogger(__name__)
+
+
+class ManifestSync:
+    """Asks the nodes for a manifest that extends this process's own, and adopts it."""
+
+    def __init__(
+        self,
+        credentials: Credentials,
+        network: Network,
+        runtime: Runtime,
+        addresses: Callable[[], Mapping[str, str]],
+    ) -> None:
+        """`addresses` returns the nodes' last known addresses, by name."""
+        self._credentials, self._network, self._runtime = credentials, network, runtime
+        self._addresses = addresses
+        self._refusals: dict[str, str] = {}
+        """For each node, why its manifest was last refused, so that the log says it once."""
+
+    async def follow(self) -> NoReturn:
+        """Ask one node after another, for as long as the process runs."""
+        turn = 0
+        while True:
+            await asyncio.sleep(limits.MANIFEST_POLL_S)
+            if nodes := self._nodes():
+                await self._ask(nodes[(turn := turn + 1) % len(nodes)])
+
+    async def pull(self) -> None:
+        """Ask every node at once."""
+        await together(*map(self._ask, self._nodes()))
+
+    def _nodes(self) -> list[Member]:
+        manifest, addresses = self._credentials.manifest, self._addresses()
+        members = manifest.members.values() if manifest.governance else ()
+        me = self._credentials.identity
+        return [node for node in members if addresses.get(node.name) and node.identity != me]
+
+    async def _ask(self, node: Member) -> None:
+        request, answer = ManifestRequest(after=self._credentials.manifest.number), None
+        with suppress(ReknitError):
+            link = self._network.link(node.identity, self._addresses().get(node.name, ""))
+            answer = await link.call(methods.GET_MANIFEST, request, timeout_s=limits.NODE_SILENCE_S)
+        if answer and answer.json:
+            try:
+                await self._runtime.offload(partial(self._credentials.adopt, answer.json))
+            except ReknitError as error:
+                if self._refusals.get(node.name) != str(error):
+                    log.warning("the manifest of %s is not taken: %s", node.name, error)
+                self._refusals[node.name] = str(error)

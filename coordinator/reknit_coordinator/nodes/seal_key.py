@@ -1,0 +1,94 @@
+"""Keeps the seal key of a governed cluster alive beyond its coordinators' hosts.
+
+No machine but a coordinator may hold the key, so each group's nodes keep Shamir shares of it. A new
+coordinator puts the key together from the shares in their heartbeats, and knows it by its hash in
+the manifest. The shares are derived from the key, so any coordinator deals the same ones.
+"""
+
+import logging
+from contextlib import suppress
+from functools import lru_cache
+from itertools import combinations, islice
+
+from blake3 import blake3
+
+from reknit_cluster import limits
+from reknit_cluster.auth.credentials import Credentials
+from reknit_cluster.auth.key_files import SEAL_KEY
+from reknit_cluster.disk.files import write_file
+from reknit_cluster.errors import SetupError, Unavailable
+from reknit_cluster.governance.certificates import seal_key_hash
+from reknit_cluster.model.manifest import DEFAULT_PROFILE, Member
+from reknit_coding.protocols.read import read_plan
+from reknit_coding.schemes import parse_spec
+from reknit_coding.schemes.scheme import Scheme
+
+log = logging.getLogger(__name__)
+
+_KEY_BYTES = 32
+
+
+class SealKey:
+    """The seal key, or the nodes' shares of it while this coordinator lacks the key."""
+
+    def __init__(self, credentials: Credentials) -> None:
+        """Raises SetupError if the key is damaged, unless the nodes can give it back."""
+        self._credentials, self._key = credentials, b""
+        self._shares: dict[Member, bytes] = {}
+        if not credentials.manifest.governance:
+            self._key = credentials.seal_key()
+        else:
+            with suppress(SetupError):
+                self._key = key if self._is_right(key := credentials.seal_key()) else b""
+
+    def key(self) -> bytes:
+        if not self._key:
+            raise Unavailable(self.problem)
+        return self._key
+
+    @property
+    def problem(self) -> str:
+        if self._key:
+            return ""
+        return (
+            f"this coordinator is new, and the {len(self._shares)} nodes that it has heard are too "
+            "few to give it the seal key"
+        )
+
+    def share_for(self, node: Member) -> bytes:
+        """Return the share that a node should keep: none, unless the cluster is governed."""
+        if not (self._credentials.manifest.governance and self._is_right(self._key)):
+            return b""
+        return _shares_of(self._key, node.group, self._scheme(node.group))[node.slot - 1]
+
+    def take_share(self, node: Member, share: bytes) -> None:
+        """Try a node's share with the others heard so far. Raises Unavailable until that works."""
+        if not self._key and len(share) == _KEY_BYTES:
+            self._shares.pop(node, None)
+            scheme = self._scheme(node.group)
+            # The latest first, so that repeated heartbeats try different sets in a large group.
+            others = {n.slot: s for n, s in reversed(self._shares.items()) if n.group == node.group}
+            self._shares[node] = share
+            for chosen in islice(combinations(others, scheme.need - 1), limits.SEAL_KEY_TRIES_MAX):
+                blocks = [share, *map(others.__getitem__, chosen)]
+                key = read_plan(scheme, (node.slot, *chosen)).decode(blocks, _KEY_BYTES)
+                if self._is_right(key):
+                    write_file(self._credentials.folder / SEAL_KEY, f"{key.hex()}\n".encode())
+                    log.info("the nodes of %s have given back the seal key", node.group)
+                    self._key, self._shares = key, {}
+                    break
+        self.key()
+
+    def _is_right(self, key: bytes) -> bool:
+        rules = self._credentials.manifest.governance
+        return rules is not None and seal_key_hash(key) == rules.seal_key_hash
+
+    def _scheme(self, group: str) -> Scheme:
+        usual = self._credentials.manifest.profile(DEFAULT_PROFILE, group)
+        return parse_spec(f"shamir:n={usual.n},need={usual.need}")
+
+
+@lru_cache(maxsize=128)
+def _shares_of(key: bytes, group: str, scheme: Scheme) -> list[bytes]:
+    masks = blake3(key + group.encode(), derive_key_context="reknit 2 seal key shares")
+    return scheme.encode([key], masks.digest(scheme.keys * _KEY_BYTES), _KEY_BYTES)
