@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from reknit_cli.commands.key_commands import certify_client, init_client
 from reknit_cli.commands.local_commands import AllowWeak, Folder
 from reknit_cli.commands.registration import add_commands, add_subcommands
 from reknit_cli.display.terminal import print_result
@@ -37,7 +38,7 @@ def add_to(app: typer.Typer) -> None:
     add_subcommands(
         app, "Operate", "profile", "List a cluster's storage profiles, or add one.", profiles
     )
-    clients = {"add": add_client}
+    clients = {"add": add_client, "init": init_client, "certify": certify_client}
     add_subcommands(app, "Operate", "client", "Issue credentials for direct clients.", clients)
     manifests = {"push": push, "pull": pull}
     add_subcommands(
@@ -170,15 +171,14 @@ def distribute(
     authority: "Authority", coordinator: str | None, done: str, skip: Collection[str] = ()
 ) -> None:
     """Send the latest manifest to the running services. `done` describes the change to print."""
-    import asyncio
-
+    from reknit_cli.local import event_loop
     from reknit_cli.local.rollout import roll_out
 
     if coordinator is None:
         typer.echo(f"{done}. If services run elsewhere, hand it out with {_AGAIN}.")
         return
     try:
-        missed = asyncio.run(roll_out(authority, coordinator, skip))
+        missed = event_loop.run(roll_out(authority, coordinator, skip))
     except Unreachable as error:
         raise Unreachable(f"{done}, but {error}: hand it out with {_AGAIN}") from None
     typer.echo(f"{done}. The cluster has it.")

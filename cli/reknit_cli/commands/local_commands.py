@@ -38,12 +38,18 @@ def add_to(app: typer.Typer) -> None:
     add_commands(app, "Run a cluster", demo, up, init)
 
 
-def demo() -> None:
+def demo(
+    guard: Annotated[
+        bool,
+        typer.Option("--guard", help="Show instead a secret that takes two operators to read."),
+    ] = False,
+) -> None:
     """Start a throwaway cluster, store secrets, wipe a node and watch it heal."""
+    from reknit_cli.governing.guard_demo import run_guard_demo
     from reknit_cli.local.demo import run_demo
 
     with _interruptible():
-        run_demo()
+        (run_guard_demo if guard else run_demo)()
 
 
 def up(
@@ -58,11 +64,27 @@ def up(
     coordinators: Coordinators = 1,
     gateways: Annotated[int, typer.Option(min=1, max=100, help="On consecutive ports.")] = 1,
     restart: Annotated[bool, typer.Option(help="Start a service again when it dies.")] = True,
+    operators: Annotated[
+        int | None, typer.Option(min=1, max=20, help="Found a governed cluster, with this many.")
+    ] = None,
+    threshold: Annotated[
+        int | None, typer.Option(min=1, help="How many of them must agree.", show_default="most")
+    ] = None,
 ) -> None:
     """Run a cluster on this machine until Ctrl-C, creating it on first use."""
-    from reknit_cli.local.cluster_folder import Topology
+    from reknit_cli.governing import trial
+    from reknit_cli.local.cluster_folder import ClusterFolder, Topology
     from reknit_cli.local.local_cluster import local_cluster
     from reknit_cli.local.profiles import warn_of_weak_profiles
+
+    if threshold and not operators:
+        raise typer.BadParameter("--threshold needs --operators")
+    topology = Topology(coordinators, gateways, groups)
+
+    def found(place: ClusterFolder) -> None:
+        if operators:
+            needed = threshold or operators // 2 + 1
+            trial.found(place, operators, needed, nodes, profiles or (), topology)
 
     with (
         suppress(KeyboardInterrupt),
@@ -72,7 +94,8 @@ def up(
             port,
             nodes,
             profiles or (),
-            topology=Topology(coordinators, gateways, groups),
+            topology=topology,
+            found=found,
             catalog=catalog,
             restart=restart,
             report=_echo,
@@ -84,6 +107,7 @@ def up(
             _echo(f"Another gateway is at http://{gateway}.")
         for coordinator in cluster.coordinators:
             _echo(f"A coordinator is at {coordinator}.")
+        _echo(trial.introduce(cluster.folder, cluster.manifest, cluster.coordinators))
         _echo(_console_line(cluster.address, cluster.token))
         _echo(f"The address and the admin token are in {folder / 'client.env'}. Ctrl-C stops it.")
         while True:
@@ -120,6 +144,7 @@ def init(
     for service in services(manifest, topology):
         typer.echo(f"  {cluster.credentials(service.name)}")
     typer.echo(f"Keep {cluster.admin} to yourself. The admin token is {cluster.token_file}.")
+    typer.echo("That folder can read every secret. For a cluster with no such key: reknit found")
 
 
 def _console_line(address: str, token: str) -> str:

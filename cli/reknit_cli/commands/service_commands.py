@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from reknit_cli.commands.admin_commands import replace_node
+from reknit_cli.commands.key_commands import init_coordinator, init_gateway, init_node
 from reknit_cli.commands.registration import add_subcommands
 from reknit_cli.failures import retry
 from reknit_cli.options import catalog_option
@@ -33,7 +34,9 @@ def _address_option(purpose: str) -> Any:
     return typer.Option(metavar="HOST:PORT", help=purpose, callback=_address)
 
 
-CredentialsFolder = Annotated[Path, typer.Option(help="This service's folder from `reknit init`.")]
+CredentialsFolder = Annotated[
+    Path, typer.Option(help="This service's folder from `init` or `join`.")
+]
 DataFolder = Annotated[Path, typer.Option(help="Where it keeps its data. Created if need be.")]
 Listen = Annotated[str, _address_option("Where to listen.")]
 Coordinator = Annotated[
@@ -53,11 +56,15 @@ Wait = Annotated[float, typer.Option(metavar="SECONDS", help="Keep trying for th
 
 def add_to(app: typer.Typer) -> None:
     add = partial(add_subcommands, app, "Run one service")
-    node = {"serve": serve_node, "probe": probe_node, "replace": replace_node}
+    node = {"init": init_node, "serve": serve_node, "probe": probe_node, "replace": replace_node}
     add("node", "Hold one slot's shares.", node)
-    coordinator = {"serve": serve_coordinator, "probe": probe_coordinator}
+    coordinator = {"init": init_coordinator, "serve": serve_coordinator, "probe": probe_coordinator}
     add("coordinator", "Order versions and schedule repairs.", coordinator)
-    add("gateway", "Serve the REST API.", {"serve": serve_gateway, "probe": probe_gateway})
+    add(
+        "gateway",
+        "Serve the REST API.",
+        {"init": init_gateway, "serve": serve_gateway, "probe": probe_gateway},
+    )
 
 
 def serve_node(

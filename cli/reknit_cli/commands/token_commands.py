@@ -3,10 +3,12 @@
 import json
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from reknit_cli.commands.key_commands import OperatorsCoordinator
 from reknit_cli.commands.registration import add_subcommands
 from reknit_cli.display.terminal import print_result
 from reknit_cli.options import Json, connect_gateway, seconds_of
@@ -55,7 +57,8 @@ def list_tokens(as_json: Json = False) -> None:
             f"{right} {prefix}*" for right in ("read", "write", "admin") for prefix in token[right]
         )
         end = "revoked" if token["revoked"] else token["expires_at"]
-        typer.echo(f"{token['id']}  {end:<20}  {', '.join(rights)}")
+        subject = f" (as {token['subject']})" if "subject" in token else ""
+        typer.echo(f"{token['id']}  {end:<20}  {', '.join(rights)}{subject}")
 
 
 def revoke(
@@ -66,6 +69,11 @@ def revoke(
             help="A token's id; `self` for your own token; or `-` to read a token from stdin.",
         ),
     ],
+    folder: Annotated[
+        Path | None,
+        typer.Option("--as", metavar="FOLDER", help="As an operator, by id, and with no token."),
+    ] = None,
+    coordinator: OperatorsCoordinator = None,
     as_json: Json = False,
 ) -> None:
     """Revoke a token, and every token that came from it. Whoever holds a token may revoke it."""
@@ -74,8 +82,15 @@ def revoke(
         if not token_id:
             raise BadRequest("there is no token on stdin")
     is_token = len(token_id) >= 100 and token_id.isascii()
-    with connect_gateway(token=token_id if is_token else None) as client:
-        outcome = client.revoke_token("self" if is_token else token_id)
+    if folder and not is_token:
+        from reknit_cli.governing.connection import with_cluster
+        from reknit_cli.governing.operator_folder import OperatorFolder
+
+        me = OperatorFolder(folder)
+        outcome = with_cluster(me, coordinator, lambda link: link.revoke(me, token_id))._asdict()
+    else:
+        with connect_gateway(token=token_id if is_token else None) as client:
+            outcome = client.revoke_token("self" if is_token else token_id)
     print_result(outcome, as_json, f"revoked {outcome.get('id', token_id)}")
     if outcome and not as_json:  # A gateway of release 0.1 reports no outcome.
         typer.echo("\n".join(_notes_on(outcome)), err=True)

@@ -1,0 +1,124 @@
+"""The checks that come before an operator signs a proposal, and the applying of an approved one."""
+
+from dataclasses import replace
+
+from reknit_cli.governing.connection import Connection
+from reknit_cli.governing.explanation import explain
+from reknit_cli.governing.operator_folder import OperatorFolder
+from reknit_cluster.errors import Conflict, SetupError, Unavailable
+from reknit_cluster.governance import proposals
+from reknit_cluster.governance.chain import Chain
+from reknit_cluster.governance.proposals import GrantProposal, Proposal
+from reknit_cluster.model.clocks import time_text
+from reknit_cluster.model.governance import fingerprint_text
+
+
+def against_latest(proposal: Proposal, folder: OperatorFolder, now: float) -> Proposal:
+    """Return the proposal as it stands under the latest manifest known. Raises if it is stale."""
+    if isinstance(proposal, GrantProposal):
+        if now >= proposal.grant.expires_at:
+            raise SetupError(
+                f"the grant expired at {time_text(proposal.grant.expires_at)}",
+                hint="propose it again, with --from if the approvals will take a while",
+            )
+        return replace(proposal, chain=folder.latest(proposal.chain)).with_signatures({})
+    if not (held := folder.held()) or held.manifest.extends(proposal.manifest):
+        return proposal
+    if not proposal.previous:
+        folder.latest(proposal)  # This raises: the folder belongs to another cluster.
+    is_on_a_rival = any(rival.manifest.extends(held.manifest) for rival in proposal.rivals)
+    if (
+        not is_on_a_rival
+        and (latest := folder.latest(proposal.before_last())).digest
+        != proposal.before_last().digest
+    ):
+        raise _moved_on(latest)
+    return proposal
+
+
+def to_be_shown(proposal: Proposal, folder: OperatorFolder, now: float) -> list[str]:
+    """Return all that an operator must read before signing. Raises if they should not sign."""
+    me, lines = folder.certificate, explain(proposal, now)
+    if not any(me.key_hex in rules.keys for rules in proposal.deciders):
+        is_named = any(me.name in rules.operators for rules in proposal.deciders)
+        raise SetupError(
+            f"the proposal lists another key for {me.name} than the one in {folder.path}"
+            if is_named
+            else f"{me.name} is not among the operators who decide on this proposal",
+            hint=f"tell the others that your fingerprint is {fingerprint_text(me.fingerprint)}",
+        )
+    signed, base = folder.signed_manifests(), base_of(proposal)
+    if (
+        base
+        and not folder.held()
+        and signed.keys().isdisjoint(e.manifest.digest for e in base.entries)
+    ):
+        lines.append(
+            f"Warning: you have signed no manifest of this cluster. Its manifest "
+            f"{base.manifest.number} is {fingerprint_text(base.digest)}; check that with another "
+            "operator."
+        )
+    if base and isinstance(proposal, Chain):
+        for digest in (d for d, before in signed.items() if before == (base.digest,)):
+            if digest != proposal.digest:
+                lines.append(
+                    f"Warning: you signed another manifest {proposal.manifest.number}, "
+                    f"{digest[:24]}. If both are approved and applied, the cluster forks."
+                )
+    return lines
+
+
+def base_of(proposal: Proposal) -> Chain | None:
+    """Return the approved manifests that came with a proposal, unless it is a cluster's first."""
+    if isinstance(proposal, GrantProposal):
+        return proposal.chain
+    return proposal.before_last() if proposal.previous else None
+
+
+def remember(proposal: Proposal, folder: OperatorFolder) -> None:
+    """Keep the manifests that a proposal rests on, or the proposal if it founds the cluster.
+
+    A later manifest is kept only once it is applied, since another may be applied in its place.
+    """
+    if isinstance(proposal, Chain) and proposal.rivals and folder.held():
+        return
+    if base := base_of(proposal):
+        folder.keep(base)
+    elif isinstance(proposal, Chain) and proposal.has_its_signatures and not proposal.awaits_admin:
+        folder.keep(proposal.approved())
+
+
+def require_approved(proposal: Proposal) -> None:
+    if lacking := proposals.still_needed(proposal):
+        raise SetupError(
+            f"the proposal still needs {lacking}",
+            hint="each of those operators runs `reknit approve` on it",
+        )
+
+
+async def apply_manifest(chain: Chain, connection: Connection) -> dict[str, str]:
+    """Hand an approved manifest to the services. Returns why each that lacks it does."""
+    for name, held in (await connection.held_chains()).items():
+        if not (chain.manifest.extends(held.manifest) or held.manifest.extends(chain.manifest)):
+            raise _moved_on(held, name)
+    if (running := connection.cluster.manifest).extends(chain.manifest):
+        chain = Chain.parse(connection.cluster.credentials.manifest_after(0).encode())
+    await connection.require_empty(chain.manifest.retired.keys() & running.groups.keys())
+    return await hand_out(chain, connection)
+
+
+async def hand_out(chain: Chain, connection: Connection) -> dict[str, str]:
+    outcomes = await connection.hand_out(chain)
+    if all(outcomes.values()):
+        raise Unavailable(
+            f"no service took the manifest: {next(reversed(outcomes.values()))}",
+            hint="check --coordinator, or run `reknit join FILE` on a node's host: it passes it on",
+        )
+    return {name: reason for name, reason in outcomes.items() if reason}
+
+
+def _moved_on(latest: Chain, holder: str = "the cluster") -> Conflict:
+    return Conflict(
+        f"{holder} has manifest {latest.manifest.number}, from which this proposal does not follow",
+        hint="propose it again; if `reknit status` names a fork, `reknit propose merge` first",
+    )
