@@ -164,6 +164,7 @@ REVOCATION_POLLS_PER_S = 4  # A large cluster polls for revocations less often, 
 
 # --- Clocks ---
 
+LAST_DATE_S = 253_402_300_799  # The end of the year 9999, beyond which Python has no dates.
 CLOCK_WARNING_S = 30.0  # `reknit status` warns of a clock that is this far from the others.
 # Recent messages used to estimate a clock's offset, so that one delayed message does not skew it.
 CLOCK_SAMPLES = 3
@@ -249,6 +250,11 @@ READ_REPORTS_REST = 3
 EXPIRY_WARNING_S = 30 * DAY_S  # Warnings begin this long before a certificate expires.
 UNSIGNED_GRACE_S = 60.0  # How long after `reknit upgrade` nodes still take unsigned versions.
 OLD_CLIENT_S = DAY_S  # `reknit upgrade` is refused for this long after an old client has called.
+OPERATORS_MAX = 32  # A token carries the signature of each operator who approved its grant.
+RIVALS_MAX = 8  # Rival manifests that one merge can supersede.
+MANIFEST_BYTES_MAX = 512 * KIB  # One manifest's signed body: enough for some 3,000 nodes.
+CHAIN_BYTES_MAX = MESSAGE_BYTES_MAX // 2  # A governed cluster's manifests travel in one message.
+IDLE_ROSTER_S = 5.0  # How often a gateway asks the coordinator for news, even with no request.
 MANIFEST_POLL_S = 1.0  # How often a service of a governed cluster asks a node for a newer manifest.
 PROPOSALS_MAX = 100  # Proposals of one operator that a coordinator carries. The oldest make room.
 SEAL_KEY_TRIES_MAX = 2000  # Sets of nodes' shares that a new coordinator tries for each heartbeat.

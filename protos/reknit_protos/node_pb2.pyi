@@ -116,14 +116,16 @@ class RevocationsRequest(_message.Message):
     def __init__(self, digest: _Optional[str] = ...) -> None: ...
 
 class RevocationList(_message.Message):
-    __slots__ = ("digest", "ids", "orders")
+    __slots__ = ("digest", "ids", "orders", "governed_manifest")
     DIGEST_FIELD_NUMBER: _ClassVar[int]
     IDS_FIELD_NUMBER: _ClassVar[int]
     ORDERS_FIELD_NUMBER: _ClassVar[int]
+    GOVERNED_MANIFEST_FIELD_NUMBER: _ClassVar[int]
     digest: str
     ids: _containers.RepeatedScalarFieldContainer[str]
     orders: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, digest: _Optional[str] = ..., ids: _Optional[_Iterable[str]] = ..., orders: _Optional[_Iterable[str]] = ...) -> None: ...
+    governed_manifest: int
+    def __init__(self, digest: _Optional[str] = ..., ids: _Optional[_Iterable[str]] = ..., orders: _Optional[_Iterable[str]] = ..., governed_manifest: _Optional[int] = ...) -> None: ...
 
 class DrillRequest(_message.Message):
     __slots__ = ("token", "drill_id", "fault", "canaries")

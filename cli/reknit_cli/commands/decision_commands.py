@@ -74,12 +74,14 @@ def approve(
 ) -> None:
     """Show what a proposal would change and expose, and sign it."""
     from reknit_cli.governing import deciding, keys
-    from reknit_cli.governing.connection import with_cluster
+    from reknit_cli.governing.connection import catch_up, with_cluster
     from reknit_cli.governing.operator_folder import OperatorFolder
     from reknit_cli.governing.proposal_files import proposal_json
 
     me = OperatorFolder(folder)
     proposal, file = _find(which, me, copies or (), coordinator)
+    if file:
+        catch_up(me, coordinator)
     signed, lines = _sign(proposal, me, yes=yes, as_json=as_json)
     if file:
         keys.write_public(file, signed.to_bytes())

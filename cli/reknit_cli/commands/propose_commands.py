@@ -11,6 +11,7 @@ from reknit_cli.commands.group_commands import Group, ToProfile
 from reknit_cli.commands.key_commands import PANEL, As, ManifestFile, OperatorsCoordinator
 from reknit_cli.commands.local_commands import AllowWeak, Profiles
 from reknit_cli.commands.registration import add_subcommands
+from reknit_cli.failures import warn
 from reknit_cli.options import Json, seconds_of
 from reknit_cluster.errors import BadRequest, SetupError
 
@@ -96,6 +97,8 @@ def grant(
         raise SetupError(
             "only operators reach the coordinator", hint="give --out, and send the file"
         )
+    if not proposer.folder.is_operator:
+        warn(f"{folder} is no operator's folder, so the grant's key is kept there unencrypted")
     chain, starts_at = proposer.known_chain(), _time_of(starts) if starts else None
     proposer.pass_on(
         changes.ask_for_grant(chain, proposer.folder, subject, rights, ttl_s, starts_at)

@@ -208,8 +208,8 @@ def _next(
     chain: Chain, manifest: Manifest, new: Iterable[Certificate] = (), /, **changed: Any
 ) -> Chain:
     """Propose `manifest`, with these fields of its governance changed."""
-    rules = replace(chain.rules, supersedes=(), **changed)
-    before = replace(chain.manifest, governance=replace(chain.rules, supersedes=()))
+    rules = replace(chain.rules, supersedes={}, **changed)
+    before = replace(chain.manifest, governance=replace(chain.rules, supersedes={}))
     if replace(manifest, governance=rules).to_json() == before.to_json():
         raise SetupError("the manifest says that already, so there is nothing to propose")
     if not rules.is_converting(time.time()):

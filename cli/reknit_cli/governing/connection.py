@@ -11,6 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from reknit._core.admin import moving, revoking
 from reknit._core.cluster import Cluster
+from reknit_cli.failures import warn
 from reknit_cli.governing.changes import new_grant
 from reknit_cli.governing.operator_folder import OperatorFolder
 from reknit_cli.local import event_loop
@@ -251,3 +252,17 @@ def with_cluster(
             return await work(opened)
 
     return event_loop.run(run())
+
+
+def catch_up(folder: OperatorFolder, given: str | None) -> None:
+    """Bring a folder's manifest up to date, if the folder knows where its cluster runs."""
+
+    async def check(connection: Connection) -> None:
+        if connection.coordinator_problem:
+            raise Unavailable(connection.coordinator_problem)
+
+    if folder.is_operator and folder.held() and coordinator_for(folder, given):
+        try:
+            with_cluster(folder, given, check)
+        except ReknitError as error:
+            warn(f"{error}, so the cluster may have a later manifest than {folder.path}")

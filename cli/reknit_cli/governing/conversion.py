@@ -26,6 +26,8 @@ from reknit_cluster.model.governance import Conversion
 from reknit_cluster.model.identity import Role
 from reknit_cluster.model.manifest import SIGNED_FORMAT
 
+_PROPOSED = "conversions"
+"""The folder in which the admin notes each conversion that `govern` proposed, by its digest."""
 _SWITCH_LEAD_S = 1200
 """How long before the old keys end the services begin to call with their own. The last node
 switches halfway, which leaves more than the four minutes by which clocks may differ."""
@@ -65,7 +67,9 @@ def propose(
             rules, conversion=conversion, seal_key_hash=seal_key_hash(authority.seal_key())
         ),
     )
-    return Chain(()).proposing(manifest, members)
+    proposal = Chain(()).proposing(manifest, members)
+    write_file(folder.admin / _PROPOSED / proposal.digest, b"")
+    return proposal
 
 
 def _keys_made_in(folder: ClusterFolder, authority: Authority) -> list[Certificate]:
@@ -94,6 +98,12 @@ def apply(
         authority, conversion = Authority(folder.admin), proposal.rules.conversion
         if not conversion or conversion.authority != authority.certificate_pem.decode():
             raise SetupError(f"that converts another cluster than the one in {folder.root}")
+        if not (folder.admin / _PROPOSED / proposal.digest).exists():
+            raise SetupError(
+                f"`reknit govern` did not propose that conversion from {folder.root}, so the "
+                "admin's key does not sign it",
+                hint="someone may have edited the file: use the one that `govern` wrote",
+            )
         chain = authority.hand_over(proposal).approved()
         missed = event_loop.run(
             _hand_out(authority, folder.coordinator, chain, publish, force=force)

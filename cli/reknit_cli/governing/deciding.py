@@ -39,8 +39,8 @@ def against_latest(proposal: Proposal, folder: OperatorFolder, now: float) -> Pr
 def to_be_shown(proposal: Proposal, folder: OperatorFolder, now: float) -> list[str]:
     """Return all that an operator must read before signing. Raises if they should not sign."""
     me, lines = folder.certificate, explain(proposal, now)
-    if not any(me.key_hex in rules.keys for rules in proposal.deciders):
-        is_named = any(me.name in rules.operators for rules in proposal.deciders)
+    if not any(me.key_hex in quorum.operators.values() for quorum in proposal.deciders):
+        is_named = any(me.name in quorum.operators for quorum in proposal.deciders)
         raise SetupError(
             f"the proposal lists another key for {me.name} than the one in {folder.path}"
             if is_named
@@ -58,9 +58,14 @@ def to_be_shown(proposal: Proposal, folder: OperatorFolder, now: float) -> list[
             f"{base.manifest.number} is {fingerprint_text(base.digest)}; check that with another "
             "operator."
         )
-    if base and isinstance(proposal, Chain):
+    if base:
         for digest in (d for d, before in signed.items() if before == (base.digest,)):
-            if digest != proposal.digest:
+            if isinstance(proposal, GrantProposal):
+                lines.append(
+                    f"Warning: you signed a manifest {base.manifest.number + 1}, {digest[:24]}. If "
+                    "that is in force, this grant may do more than is said here."
+                )
+            elif digest != proposal.digest:
                 lines.append(
                     f"Warning: you signed another manifest {proposal.manifest.number}, "
                     f"{digest[:24]}. If both are approved and applied, the cluster forks."
@@ -114,7 +119,16 @@ async def hand_out(chain: Chain, connection: Connection) -> dict[str, str]:
             f"no service took the manifest: {next(reversed(outcomes.values()))}",
             hint="check --coordinator, or run `reknit join FILE` on a node's host: it passes it on",
         )
-    return {name: reason for name, reason in outcomes.items() if reason}
+    missed, manifest = {n: why for n, why in outcomes.items() if why}, connection.cluster.manifest
+    for group, nodes in manifest.groups.items():
+        behind = [node.name for node in nodes if node.name in missed]
+        if len(behind) >= min(scheme.need for scheme in manifest.schemes_of(group).values()):
+            raise Unavailable(
+                f"some services have the manifest, but {', '.join(behind)} do not, and are enough "
+                f"to serve reads under the old one: {missed[behind[0]]}",
+                hint="apply it again once they are up",
+            )
+    return missed
 
 
 def _moved_on(latest: Chain, holder: str = "the cluster") -> Conflict:

@@ -21,7 +21,7 @@ _VERBS = {
     "read": "READ",
     "write": "write, delete and destroy",
     "admin": "revoke the tokens for",
-    "grant": "hold the `grant` right on",
+    "grant": "hold the right to let others READ",
 }
 _NOBODY = Governance({}, 0, {}, {}, {}, "")
 _NO_CLUSTER = Manifest("", 0, "", False, {}, {}, governance=_NOBODY)
@@ -40,11 +40,18 @@ def title_of(proposal: Proposal) -> str:
 
 def explain(proposal: Proposal, now: float) -> list[str]:
     """Return a sentence for each effect. Raises SetupError if one of them cannot be shown."""
+    lines = _effects(proposal, now)
+    if not all(map(str.isprintable, lines)):  # An escape sequence could hide the other lines.
+        raise SetupError("the proposal has characters that cannot be shown")
+    return lines
+
+
+def _effects(proposal: Proposal, now: float) -> list[str]:
     if isinstance(proposal, GrantProposal):
         return list(_grant(proposal.grant, proposal.chain.manifest, now))
     before, after = proposal.previous or _NO_CLUSTER, proposal.manifest
     lines = [*_differences(before, after, now), *_ending_grants(proposal, now)]
-    if [rival.digest for rival in proposal.rivals] != list(proposal.rules.supersedes):
+    if {r.digest: r.rules.quorum for r in proposal.rivals} != proposal.rules.supersedes:
         raise SetupError("the proposal supersedes other manifests than those that it shows")
     for rival in proposal.rivals:
         rival.approved()
@@ -161,7 +168,11 @@ def _profiles(before: Manifest, after: Manifest) -> Iterator[str]:
             scheme = parse_spec(spec)
             if scheme.spec != spec:
                 raise SetupError(f"the scheme of the profile {name} is not written as reknit does")
-            profiles.audited({name: scheme}, scheme.n)
+            if scheme.n in (sizes := set(map(len, after.groups.values()))) or not after.retired:
+                profiles.audited({name: scheme}, *sizes)
+            else:
+                yield f"The profile {name} is {spec}, which fits no group and was not audited."
+                continue
             yield (
                 f"The profile {name} is {spec}: {scheme.need} of its {scheme.n} nodes can read a "
                 f"secret, and {_learn_nothing(scheme.hide)}. A short audit found no leak."
@@ -206,8 +217,13 @@ def _grant(grant: Grant, manifest: Manifest, now: float) -> Iterator[str]:
                 yield "It may run drills, scrubs and refreshes, and see every secret's name."
             if right in ("read", "write"):
                 yield from _guards(grant, right, prefix, manifest)
-    if "read" not in grant.rights:
+    if not grant.rights.keys() & {"read", "grant"}:
         yield "It can read no user's secret."
+    if grant.is_brief and grant.rights.keys() & {"read", "write"}:
+        yield (
+            "It lasts at most an hour, so it OPENS ANY GUARD that one of its prefixes lies inside. "
+            f"This command knows the guards of manifest {manifest.number}, and of no later one."
+        )
 
 
 def _guards(grant: Grant, right: str, prefix: str, manifest: Manifest) -> Iterator[str]:

@@ -15,6 +15,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from reknit_cluster.auth import key_files
+from reknit_cluster.auth.credentials import MANIFEST
 from reknit_cluster.auth.key_files import SEAL_KEY
 from reknit_cluster.disk.files import read_file, write_file
 from reknit_cluster.errors import SetupError
@@ -43,10 +44,12 @@ def new_operator(name: str, folder: Path, passphrase: str) -> Certificate:
 
 
 def require_no_operator(folder: Path) -> None:
-    if (folder / OPERATOR_KEY).exists() or (folder / JOIN).exists():
-        raise SetupError(f"{folder} holds a key already, which is kept: use another --out")
-    if (folder / key_files.KEY).exists():
-        raise SetupError(f"{folder} holds a service's credentials: use another --out")
+    for name in (OPERATOR_KEY, OPERATOR_PUBLIC, JOIN, MANIFEST, key_files.OWN_KEY, key_files.KEY):
+        if (folder / name).exists():
+            raise SetupError(
+                f"{folder} holds a key already, and its {name} is kept",
+                hint="use another --out, or empty the folder if that key was never used",
+            )
 
 
 def new_service(holder: Holder, name: str, folder: Path) -> Certificate:
@@ -68,6 +71,11 @@ def new_service(holder: Holder, name: str, folder: Path) -> Certificate:
             if (folder / JOIN).exists():
                 return read_public(folder / JOIN)
             raise _belongs_to(folder, certificate.name)
+    elif (folder / key_files.OWN_KEY).exists():
+        raise SetupError(
+            f"{folder} has a {key_files.OWN_KEY}, which is kept, and no certificate",
+            hint="put the certificate back from a backup, or use another folder",
+        )
     else:
         key, seal_key_hash = ec.generate_private_key(ec.SECP256R1()), ""
         if holder is Holder.COORDINATOR:
@@ -164,7 +172,7 @@ def read_signing_key(path: Path) -> tuple[Ed25519PrivateKey, str]:
     except (ValueError, TypeError, UnsupportedAlgorithm):
         if passphrase:
             raise SetupError(
-                f"the passphrase does not open {path}, so nothing was done",
+                f"the passphrase does not open {path}, or that file is damaged",
                 hint=f"try again; if {PASSPHRASE} is set, it is used in place of a prompt",
             ) from None
     raise SetupError(f"{path} is damaged", hint="put it back from a backup")

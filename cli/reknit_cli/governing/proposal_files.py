@@ -33,14 +33,14 @@ def write_proposal(proposal: Proposal, out: Path, as_json: bool) -> None:
 
 
 def proposal_json(proposal: Proposal, lines: list[str]) -> dict[str, Any]:
-    everyone = {name: o.key for rules in proposal.deciders for name, o in rules.operators.items()}
+    everyone = [each for quorum in proposal.deciders for each in quorum.operators.items()]
     return {
         "id": proposals.id_of(proposal),
         "kind": proposal.kind,
         "title": title_of(proposal),
         "fingerprint": fingerprint_text(proposal.digest),
         "effects": lines,
-        "signed_by": sorted(name for name, key in everyone.items() if key in proposal.signatures),
+        "signed_by": sorted({name for name, key in everyone if key in proposal.signatures}),
         "approved": proposal.has_its_signatures,
         "needs": proposals.still_needed(proposal) or None,
     }

@@ -7,7 +7,7 @@ import os
 import socket
 import ssl
 from collections.abc import Iterator
-from contextlib import aclosing, contextmanager
+from contextlib import aclosing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -19,8 +19,8 @@ from reknit._core.cluster import Cluster
 from reknit._gateway.app import create_app
 from reknit._gateway.http.connections import BoundedConnection
 from reknit_cluster.auth.credentials import Credentials
-from reknit_cluster.errors import SetupError
-from reknit_cluster.limits import IDLE_CONNECTION_S, NARROW_AGAIN_S, SHIPPED, Limits
+from reknit_cluster.errors import ReknitError, SetupError
+from reknit_cluster.limits import IDLE_CONNECTION_S, IDLE_ROSTER_S, NARROW_AGAIN_S, SHIPPED, Limits
 from reknit_cluster.model.addresses import is_loopback, split_address
 from reknit_cluster.model.identity import Role
 from reknit_cluster.rpc.grpc_client import GrpcNetwork
@@ -88,6 +88,7 @@ async def serve_gateway(
             cluster.background.start(_clear_token_cache(cluster))
             cluster.background.start(credentials.follow(cluster.runtime))
             cluster.background.start(cluster.manifests.follow())
+            cluster.background.start(_keep_in_touch(cluster))
             with listener.bind() as bound:
                 server = _Server(_configure(client, listener))
                 gc.freeze()  # The garbage collector need never scan the loaded libraries again.
@@ -98,6 +99,14 @@ async def serve_gateway(
                 finally:
                     server.should_exit = True
                     await serving
+
+
+async def _keep_in_touch(cluster: Cluster) -> None:
+    """Fetch the roster regularly, or an idle gateway could miss a change of the services' keys."""
+    while True:
+        await asyncio.sleep(IDLE_ROSTER_S)
+        with suppress(ReknitError):
+            await cluster.refresh(unless_fresh=True)
 
 
 async def _clear_token_cache(cluster: Cluster) -> None:

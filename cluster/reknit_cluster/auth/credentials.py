@@ -57,7 +57,7 @@ class Credentials:
         try:
             if is_governed:
                 chain = Chain.parse(self._document).approved()
-                self.manifest = chain.manifest
+                self.manifest, self._document = chain.manifest, chain.to_bytes()
                 self._authority = self._authority or chain.authority.encode()
             else:
                 self.manifest = self._verified_format_1(self._document)
@@ -92,22 +92,26 @@ class Credentials:
 
         The result may be older than the manifest held here, or a rival of it: see `extends`.
         """
-        if not is_chain(document := signed.encode()):
-            return self._verified_format_1(document)
-        chain = Chain.parse(document).approved()
-        if rules := self.manifest.governance:
-            is_ours = chain.rules.origin == rules.origin
-        else:  # Only this cluster's admin can hand it over to operators.
-            is_ours = chain.authority.encode() == self._authority
-        if not is_ours:
-            raise SetupError("the manifest is from another cluster")
-        return chain.manifest
+        return self._parse(signed.encode())[0]
 
-    def require_adoptable(self, signed: str) -> Manifest:
-        """Return the manifest. Raises Refused for an older one or a fork, or for a conversion that
-        lists a key which this node or coordinator does not have.
-        """
-        manifest, name = self.verified(signed), self.identity.name
+    def _parse(self, document: bytes) -> tuple[Manifest, bytes]:
+        """Return a manifest, and its document without whatever else a peer put there."""
+        if not is_chain(document):
+            return self._verified_format_1(document), document
+        return (chain := Chain.from_peer(document, self._begins_ours)).manifest, chain.to_bytes()
+
+    def _begins_ours(self, first: Chain) -> bool:
+        if rules := self.manifest.governance:
+            return first.digest == rules.origin
+        # Only this cluster's admin can hand it over to operators.
+        return first.authority.encode() == self._authority and not first.awaits_admin
+
+    def require_adoptable(self, signed: str) -> None:
+        """Raise as `adopt` would, and keep nothing."""
+        self._require_successor(self.verified(signed))
+
+    def _require_successor(self, manifest: Manifest) -> None:
+        name = self.identity.name
         if not manifest.extends(self.manifest):
             raise Refused(
                 f"{name} has manifest {self.manifest.number}, and will not go to "
@@ -118,16 +122,18 @@ class Credentials:
             own = self._listed(key_files.read_own(self.folder), manifest)
             if not own or own.certificate.name != name:
                 raise Refused(f"{name} does not have the key that the conversion lists for it")
-        return manifest
 
     def adopt(self, signed: str) -> None:
-        """Keep a newer manifest, durably. Raises as `require_adoptable` does. This blocks."""
+        """Keep a newer manifest, durably. This blocks.
+
+        Raises Refused for an older one or a fork, or for a conversion that lists a key which this
+        node or coordinator does not have.
+        """
+        manifest, document = self._parse(signed.encode())
         with self._updating:
             self._take_manifest_from_folder()
-            if (manifest := self.require_adoptable(signed)).number > self.manifest.number:
-                document = signed.encode()
-                if manifest.governance:  # Whatever else a peer put in the document is dropped.
-                    document = Chain.parse(document).approved().to_bytes()
+            self._require_successor(manifest)
+            if manifest.number > self.manifest.number:
                 try:
                     write_file(self.folder / MANIFEST, document)
                 except OSError as error:
@@ -137,9 +143,11 @@ class Credentials:
 
     def _take_manifest_from_folder(self) -> None:
         """A command on this host may have written a newer manifest, which must not be lost."""
-        with suppress(SetupError, Refused, UnicodeError):
+        with suppress(SetupError, Refused):
             if (signed := read_file(self.folder / MANIFEST, "the manifest")) != self._document:
-                self._hold(self.require_adoptable(signed.decode()), signed)
+                manifest, document = self._parse(signed)
+                self._require_successor(manifest)
+                self._hold(manifest, document)
 
     def _hold(self, manifest: Manifest, document: bytes) -> None:
         with suppress(SetupError):  # For a conversion, the key was made after this process began.

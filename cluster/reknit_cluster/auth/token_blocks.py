@@ -21,6 +21,7 @@ from typing import NamedTuple
 
 from reknit_cluster.auth.access import Operation, lie_under
 from reknit_cluster.errors import Unauthenticated
+from reknit_cluster.limits import LAST_DATE_S
 
 _TEXT = r'"([\w.~/%-]*)"'
 _GRANT = re.compile(r'right\("(\w+)", "([^"]*)"\);')
@@ -30,7 +31,6 @@ _OPERATION = re.compile(
 _OPERATIONS = re.compile(rf"check if {_OPERATION.pattern}(?: or {_OPERATION.pattern})*;")
 _EXPIRY = re.compile(r"check if time\((\$\w+)\), \1 <(=?) ([0-9-]+T[0-9:]+Z);")
 _USE = re.compile(rf"check if (audience|move|revoke)\({_TEXT}\);")
-_LAST_DATE_S = 253_402_300_799  # The end of the year 9999, beyond which Python has no dates.
 _UNKNOWN = "the token was narrowed in a way that Reknit does not accept"
 
 Scope = frozenset[str]
@@ -66,7 +66,7 @@ def read_terms(blocks: Sequence[str]) -> Terms:
                 uses[use[1]].add(use[2])
             elif expiry := _EXPIRY.fullmatch(line):
                 last_s = _seconds(expiry[3]) + len(expiry[2])  # `<=` allows that second too.
-                expires_at = min(expires_at, last_s, _LAST_DATE_S)
+                expires_at = min(expires_at, last_s, LAST_DATE_S)
             elif _OPERATIONS.fullmatch(line):
                 checks.append(_OPERATION.findall(line))
             elif number or line.startswith(("check", "reject")):

@@ -97,8 +97,12 @@ class Tokens:
         self._narrowed.cache_clear()
 
     def principal_of(self, token: str) -> Principal:
-        """Return a token's principal without checking expiry or revocation. Not for authorizing."""
+        """Return whom a token names, even if it is dead, or its grant is unsigned."""
         return self._parsed(token).principal
+
+    def require_genuine(self, token: str) -> None:
+        """Raise Unauthenticated unless keys that still count have issued the token."""
+        self._require_issued(self._parsed(token).grant)
 
     def authenticate(self, token: str, me: Identity, *, move: str = "") -> Principal:
         """Return the caller, if the token is good at this service now. Raises Unauthenticated.

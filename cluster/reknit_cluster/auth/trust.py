@@ -56,7 +56,9 @@ class Trust:
         """`issued` is from the admin's `authority`, and `own` was made on this host."""
         self._manifest, self._authority, rules = manifest, authority, manifest.governance
         self._roots = (
-            {f: rules.certificates[f].encode() for f in rules.fingerprints} if rules else {}
+            {f: certificates.parse(rules.certificates[f]).pem.encode() for f in rules.fingerprints}
+            if rules
+            else {}
         )
         if manifest.takes_old_keys(now):
             self._roots[OLD_AUTHORITY] = authority
@@ -73,8 +75,11 @@ class Trust:
         self.identify = lru_cache(maxsize=1024)(self._identify)
 
     def dial(self, peer: Identity) -> Dial:
-        """Return the settings for calling a peer. Only that peer's certificate is trusted."""
-        if self._issued:
+        """Return the settings for calling a peer. Only that peer's certificate is trusted.
+
+        A `peer` with an anchor is called with the new keys even before a conversion's switch.
+        """
+        if self._issued and not (peer.anchor and self.own):
             return Dial(frozenset([OLD_AUTHORITY]), self._authority, self._issued, peer.audience)
         if not (self.own and (rules := self._manifest.governance)):
             raise SetupError(

@@ -26,6 +26,7 @@ COORDINATORS_HOST = "coordinator.reknit"
 """The DNS name that every coordinator's certificate has, since a caller takes any of them."""
 _NEVER = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC)  # RFC 5280's date for no expiry.
 _BACKDATING = timedelta(days=1)  # For hosts whose clocks are behind.
+_PEM_CHARS_MAX = 2048
 _SEAL = "reknit:seal:"
 
 _PublicKey = ec.EllipticCurvePublicKey | Ed25519PublicKey
@@ -96,6 +97,8 @@ def certify(client: Certificate, operator: Certificate, key: Ed25519PrivateKey) 
 def parse(pem: str) -> Certificate:
     """Raises SetupError for any certificate that this module would not have made."""
     try:
+        if len(pem) > _PEM_CHARS_MAX:
+            raise ValueError(len(pem))
         return _read(x509.load_pem_x509_certificate(pem.encode()))
     except (
         ValueError,

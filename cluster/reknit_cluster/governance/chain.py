@@ -9,7 +9,7 @@ know that it is the right one: by a fingerprint, or because it extends the manif
 """
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
@@ -19,6 +19,7 @@ from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from reknit_cluster import limits
 from reknit_cluster.errors import SetupError
 from reknit_cluster.governance import succession
 from reknit_cluster.governance.certificates import Certificate
@@ -33,7 +34,7 @@ from reknit_cluster.governance.signatures import (
     valid,
 )
 from reknit_cluster.governance.succession import governance_of
-from reknit_cluster.model.governance import Governance
+from reknit_cluster.model.governance import Governance, Quorum
 from reknit_cluster.model.manifest import GOVERNED_FORMAT, Manifest
 
 
@@ -44,7 +45,7 @@ class Entry(NamedTuple):
     body: dict[str, Any]
     """The manifest as it is signed."""
     signatures: Signatures
-    """The signatures that are good, whether or not their keys are listed."""
+    """The good signatures of those who decide on the manifest."""
 
 
 @dataclass(frozen=True)
@@ -62,22 +63,47 @@ class Chain:
 
     @classmethod
     def parse(cls, document: bytes) -> "Chain":
+        """Parse a chain from a file, or a proposal. Raises SetupError."""
         with parsing("the manifest"):
             return cls.from_json(json.loads(document))
 
     @classmethod
+    def from_peer(cls, document: bytes, is_ours: Callable[["Chain"], bool]) -> "Chain":
+        """Parse an approved chain, and drop all that is not signed. Raises SetupError.
+
+        `is_ours` is given the first manifest alone. The checks that take time come only after
+        that, and after the signatures, so that a stranger's chain costs little.
+        """
+        with parsing("the manifest"):
+            chain = cls._linked(json.loads(document), is_ours).approved()
+            succession.require_usable(chain.manifest, chain.previous)
+        return chain
+
+    @classmethod
     def from_json(cls, document: Any) -> "Chain":
         """Raises SetupError, or whatever `parsing` takes for damage."""
-        if (document["format"], document["kind"]) != (GOVERNED_FORMAT, cls.kind):
-            raise ValueError(document["kind"])
-        pool = {fingerprint: str(pem) for fingerprint, pem in document["certificates"].items()}
-        chain = cls((), str(document["admin_signature"]))
-        for entry in document["manifests"]:
-            chain = chain._then(entry["manifest"], entry["signatures"], pool)
-        succession.require_usable(chain.manifest)
-        rivals = (cls.from_json(each | {"rivals": []}) for each in document["rivals"])
+        chain = cls._linked(document, lambda _: True)
+        succession.require_usable(chain.manifest, chain.previous)
+        listed = document["rivals"][: limits.RIVALS_MAX]
+        rivals = (cls.from_json(each | {"rivals": []}) for each in listed)
         grants = (Grant.from_json(each["grant"], each["signatures"]) for each in document["grants"])
         return replace(chain, rivals=tuple(rivals), grants=tuple(grants))
+
+    @classmethod
+    def _linked(cls, document: Any, is_ours: Callable[["Chain"], bool]) -> "Chain":
+        if (document["format"], document["kind"]) != (GOVERNED_FORMAT, cls.kind):
+            raise ValueError(document["kind"])
+        first, *later = document["manifests"]
+        pool = dict(document["certificates"])
+        chain = cls(())._then(first["manifest"], first["signatures"], pool)
+        signed = replace(chain, admin_signature=bytes.fromhex(document["admin_signature"]).hex())
+        if chain.awaits_admin and not signed.awaits_admin:
+            chain = signed
+        if not is_ours(chain):
+            raise SetupError("the manifest is from another cluster")
+        for entry in later:
+            chain = chain._then(entry["manifest"], entry["signatures"], pool)
+        return chain
 
     def to_json(self) -> dict[str, Any]:
         """Only the last two manifests need their certificates, which keeps a long chain small."""
@@ -127,15 +153,14 @@ class Chain:
         return conversion.authority if conversion else ""
 
     @property
-    def deciders(self) -> list[Governance]:
+    def deciders(self) -> list[Quorum]:
         """Each set of operators whose threshold the last manifest needs."""
-        earlier = [governance_of(self.previous)] if self.previous else []
-        return [*earlier, self.rules, *(rival.rules for rival in self.rivals)]
+        return _deciders(self.previous, self.rules)
 
     @property
     def has_its_signatures(self) -> bool:
         """Whether the operators have approved the last manifest."""
-        return all(rules.is_met_by(frozenset(self.signatures)) for rules in self.deciders)
+        return not any(quorum.lacks(self.signatures) for quorum in self.deciders)
 
     @property
     def awaits_admin(self) -> bool:
@@ -168,7 +193,7 @@ class Chain:
     def before_last(self) -> "Chain":
         """Return the approved chain that a proposal builds on."""
         base = Chain(self.entries[:-1], self.admin_signature)
-        succession.require_usable(base.manifest)
+        succession.require_usable(base.manifest, base.previous)
         return base
 
     def with_signatures(self, more: Signatures) -> "Chain":
@@ -185,24 +210,34 @@ class Chain:
     ) -> "Chain":
         """Return the proposal that `manifest` comes next. On an empty chain, it comes first."""
         pool, rivals = {each.fingerprint: each.pem for each in new}, tuple(rivals)
-        rules = replace(governance_of(manifest), supersedes=tuple(each.digest for each in rivals))
+        rules = replace(
+            governance_of(manifest), supersedes={r.digest: r.rules.quorum for r in rivals}
+        )
         manifest = replace(manifest, governance=rules)
         if self.entries:
-            pool |= self.rules.certificates
+            pool = {**self.rules.certificates, **pool}
             manifest = replace(manifest, number=self.manifest.number + 1, history=(self.digest,))
         proposal = self._then(json.loads(canonical(manifest.to_json())), {}, pool)
-        succession.require_usable(proposal.manifest)
+        succession.require_usable(proposal.manifest, proposal.previous)
+        if len(proposal.to_bytes()) > limits.CHAIN_BYTES_MAX:
+            raise SetupError("the cluster's manifests would be too long to pass between services")
         return replace(proposal, rivals=rivals)
 
     def _then(self, body: Any, signatures: Signatures, pool: Mapping[str, str]) -> "Chain":
         """Check one more manifest, and return the longer chain."""
+        if len(signed_bytes := statement(Kind.MANIFEST, body)) > limits.MANIFEST_BYTES_MAX:
+            raise SetupError("the manifest is too long")
         manifest = Manifest.from_json(body)
         # Anything that parsing skipped or changed would be signed without having been shown.
         if canonical(manifest.to_json()) != canonical(body):
             raise ValueError("the manifest has an unknown field")
         succession.require_well_formed(manifest)
-        signed_bytes, rules = statement(Kind.MANIFEST, body), governance_of(manifest)
-        digest, signatures = digest_of(signed_bytes), valid(signatures, signed_bytes)
+        rules, digest = governance_of(manifest), digest_of(signed_bytes)
+        deciders = _deciders(self.manifest if self.entries else None, rules)
+        keys = {key for quorum in deciders for key in quorum.operators.values()}
+        signatures = valid(
+            {k: signatures[k] for k in sorted(keys & signatures.keys())}, signed_bytes
+        )
         origin, superseded, history = digest, {}, manifest.history
         if self.entries:
             succession.require_successor(self.approved().manifest, manifest)
@@ -210,7 +245,7 @@ class Chain:
             history = (self.digest, *(self.manifest.history or ()))
         else:
             succession.require_first(manifest)
-        superseded |= dict.fromkeys(rules.supersedes, frozenset(signatures))
+        superseded |= rules.supersedes
         rules = replace(rules, origin=origin, superseded=superseded, certificates=pool)
         manifest = replace(manifest, governance=rules, history=history, digest=digest)
         return Chain((*self.entries, Entry(manifest, body, signatures)), self.admin_signature)
@@ -223,11 +258,16 @@ def is_chain(document: bytes) -> bool:
     return False
 
 
-def shortfall(deciders: Iterable[Governance], signatures: Signatures) -> str:
+def _deciders(previous: Manifest | None, rules: Governance) -> list[Quorum]:
+    earlier = [governance_of(previous).quorum] if previous else []
+    return [*earlier, rules.quorum, *rules.supersedes.values()]
+
+
+def shortfall(deciders: Iterable[Quorum], signatures: Signatures) -> str:
     """Say who must still sign, as in `1 more signature from among alice, bob`."""
     parts: dict[str, None] = {}
-    for rules in deciders:
-        if (count := rules.threshold - len(rules.keys & signatures.keys())) > 0:
-            names = sorted(n for n, each in rules.operators.items() if each.key not in signatures)
+    for quorum in deciders:
+        if count := quorum.lacks(signatures):
+            names = sorted(name for name, key in quorum.operators.items() if key not in signatures)
             parts[f"{count} more signature{'s' * (count > 1)} from among {', '.join(names)}"] = None
     return ", and ".join(parts)

@@ -27,7 +27,6 @@ from reknit_cluster.model.manifest import Manifest
 from reknit_cluster.model.names import normalise_fragment
 
 RIGHTS = ("read", "write", "admin", "grant")
-_LAST_DATE_S = 253_402_300_799  # The end of the year 9999.
 
 
 class MoveTerms(NamedTuple):
@@ -66,7 +65,7 @@ class Grant:
     def __post_init__(self) -> None:
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.@/-]{0,63}", self.subject):
             raise BadRequest("a subject is up to 64 letters, digits and any of _.@/-")
-        if not 0 <= self.starts_at < self.expires_at <= _LAST_DATE_S:
+        if not 0 <= self.starts_at < self.expires_at <= limits.LAST_DATE_S:
             raise BadRequest("a grant must end after it starts")
         if self.expires_at - self.starts_at > limits.TOKEN_TTL_MAX_S:
             raise BadRequest(f"a grant lasts at most {limits.TOKEN_TTL_MAX_S // limits.DAY_S} days")
@@ -151,7 +150,7 @@ class Grant:
         """Say whether enough of these operators have signed. One is enough to revoke."""
         if self.kind is Kind.REVOCATION:
             return not self.signers.isdisjoint(rules.keys)
-        return rules.is_met_by(self.signers)
+        return not rules.quorum.lacks(self.signers)
 
     def packed(self) -> tuple[bytes, bytes]:
         """Return the body and the signatures as a token holds them."""

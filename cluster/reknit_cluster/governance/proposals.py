@@ -8,7 +8,7 @@ from reknit_cluster.errors import SetupError
 from reknit_cluster.governance.chain import Chain, shortfall
 from reknit_cluster.governance.grants import Grant
 from reknit_cluster.governance.signatures import Kind, Signatures, parsing
-from reknit_cluster.model.governance import Governance
+from reknit_cluster.model.governance import Quorum
 from reknit_cluster.model.manifest import GOVERNED_FORMAT
 
 
@@ -33,8 +33,8 @@ class GrantProposal:
         return self.grant.signatures
 
     @property
-    def deciders(self) -> list[Governance]:
-        return [self.chain.rules]
+    def deciders(self) -> list[Quorum]:
+        return [self.chain.rules.quorum]
 
     @property
     def has_its_signatures(self) -> bool:

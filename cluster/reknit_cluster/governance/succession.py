@@ -7,6 +7,7 @@ that looks harmless: a node that takes a second slot, or a replacement with no r
 import re
 from collections import Counter
 
+from reknit_cluster import limits
 from reknit_cluster.errors import SetupError
 from reknit_cluster.governance import certificates
 from reknit_cluster.governance.certificates import NAME, Holder
@@ -16,6 +17,7 @@ from reknit_cluster.model.names import normalise_fragment
 from reknit_coding.schemes import parse_spec
 
 _SERIAL_CHARS = 16
+_NUMBER_MAX = 1_000_000  # Far below what a catalog's integer columns hold.
 
 
 def serial_of(fingerprint: str) -> str:
@@ -39,8 +41,19 @@ def require_well_formed(manifest: Manifest) -> None:
         1 <= rules.threshold <= count,
         f"the threshold is {rules.threshold}, and must be from 1 to the {count} operators",
     )
-    _require(all(map(NAME.fullmatch, [*names, *manifest.groups])), "a name is malformed")
+    _require(
+        all(map(NAME.fullmatch, [*names, *manifest.groups, *manifest.retired])),
+        "a name is malformed",
+    )
     _require(all(map(PROFILE_NAME.fullmatch, manifest.specs)), "a profile's name is malformed")
+    _require(count <= limits.OPERATORS_MAX, f"there are over {limits.OPERATORS_MAX} operators")
+    _require(len(rules.supersedes) <= limits.RIVALS_MAX, "it supersedes too many rivals")
+    for quorum in rules.supersedes.values():
+        is_possible = 1 <= quorum.threshold <= len(quorum.operators) <= limits.OPERATORS_MAX
+        _require(is_possible and all(map(NAME.fullmatch, quorum.operators)), "a rival is malformed")
+    serials = (n.serial for g in (*manifest.groups.values(), *manifest.retired.values()) for n in g)
+    _require(all(re.fullmatch("[0-9a-f]{8,16}", each) for each in serials), "a serial is malformed")
+    _require(all(manifest.specs.values()), "a profile has no scheme")
     name, uses = Counter(names).most_common(1)[0]
     _require(uses == 1, f"the name {name} is used twice")
     hashes = [*rules.fingerprints, *rules.keys, *rules.supersedes, rules.seal_key_hash]
@@ -55,9 +68,23 @@ def require_well_formed(manifest: Manifest) -> None:
     _require(all(normalise_fragment(g, "guard") == g for g in rules.guards), "a guard is not NFC")
 
 
-def require_usable(manifest: Manifest) -> None:
-    """Check the certificates and the schemes of the manifest that is to be in force."""
+def require_usable(manifest: Manifest, previous: Manifest | None) -> None:
+    """Check the certificates and the schemes of the manifest that is to be in force.
+
+    The certificates travel beside the signed manifest. Each must be exactly the one certificate
+    that its fingerprint names, since TLS would take anything appended to it for a further root.
+    """
     rules, holders_by_key = governance_of(manifest), dict[str, str]()
+    for fingerprint in (
+        *rules.fingerprints,
+        *(governance_of(previous).fingerprints if previous else ()),
+    ):
+        if (pem := rules.certificates.get(fingerprint)) is not None:
+            found = certificates.parse_self_signed(pem)
+            is_exact = (found.fingerprint, found.pem) == (fingerprint, pem)
+            _require(
+                is_exact, f"the certificate given for {found.name} is not the one that is listed"
+            )
     listed = {
         Holder.OPERATOR: {name: each.fingerprint for name, each in rules.operators.items()},
         Holder.NODE: rules.nodes,
@@ -75,6 +102,10 @@ def require_usable(manifest: Manifest) -> None:
             )
             other = holders_by_key.setdefault(found.key_hex, name)
             _require(other == name, f"{name} and {other} have the same key")
+    if not (previous or rules.conversion):
+        pins = (rules.certificates[fingerprint] for fingerprint in rules.coordinators.values())
+        made = (certificates.parse(pem).seal_key_hash for pem in pins)
+        _require(rules.seal_key_hash in made, "no coordinator has the seal key")
     for group in manifest.groups:
         _require(DEFAULT_PROFILE in manifest.schemes_of(group), f"{group} has no default profile")
     for name, specs in manifest.specs.items():
@@ -87,12 +118,19 @@ def require_first(manifest: Manifest) -> None:
     rules = governance_of(manifest)
     _require(not rules.supersedes, "the first manifest can supersede none")
     if conversion := rules.conversion:
-        _require(conversion.switches_at <= conversion.ends_at, "the conversion ends too early")
+        is_in_order = 0 <= conversion.switches_at <= conversion.ends_at <= limits.LAST_DATE_S
+        _require(is_in_order, "the conversion's times are impossible")
+        _require(0 < manifest.replacements < manifest.number < _NUMBER_MAX, "a count is impossible")
     else:
         _require(
-            (manifest.number, manifest.history, manifest.token_key) == (1, (), ""),
-            "the first manifest has a predecessor or a token key",
+            (manifest.number, manifest.history, manifest.token_key, manifest.replacements)
+            == (1, (), "", 0)
+            and not (manifest.retired or manifest.draining),
+            "a new cluster's first manifest has a past",
         )
+        for name, member in manifest.members.items():
+            is_derived = member.identity.serial == serial_of(rules.nodes[name])
+            _require(is_derived, f"the serial of {name} does not go with its key")
 
 
 def require_successor(before: Manifest, after: Manifest) -> None:
@@ -129,6 +167,9 @@ def require_successor(before: Manifest, after: Manifest) -> None:
         after.replacements >= before.replacements + replaced,
         "a node is replaced, but the manifest calls for no refresh",
     )
+    # A merge must also pass its rivals' counts, so that their coordinators see a change.
+    step_max = max(1, replaced) + 1000 * bool(new.supersedes)
+    _require(after.replacements <= before.replacements + step_max, "it counts too many refreshes")
 
 
 def _require(condition: object, fault: str) -> None:

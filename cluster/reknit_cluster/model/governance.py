@@ -3,7 +3,7 @@
 Services and operators are listed by fingerprint: the SHA-256 of a whole certificate, in hex.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,6 +16,19 @@ class Operator(NamedTuple):
     """The Ed25519 public key, in hex."""
     fingerprint: str
     """The fingerprint of the certificate for that key, which certifies direct clients."""
+
+
+@dataclass(frozen=True)
+class Quorum:
+    """Who must sign something: `threshold` of these operators."""
+
+    operators: Mapping[str, str]
+    """Each operator's public key, by name."""
+    threshold: int
+
+    def lacks(self, signers: Iterable[str]) -> int:
+        """Return how many more operators must sign, given the keys that have."""
+        return max(0, self.threshold - len(set(self.operators.values()).intersection(signers)))
 
 
 @dataclass(frozen=True)
@@ -45,15 +58,15 @@ class Governance:
     guards: tuple[str, ...] = ()
     """The prefixes whose secrets are read and destroyed only on a fresh grant."""
     conversion: Conversion | None = None
-    supersedes: tuple[str, ...] = ()
-    """The digests of rival manifests that this very manifest replaces, to end a fork."""
+    supersedes: Mapping[str, Quorum] = field(default_factory=dict)
+    """By digest, the rivals that this very manifest replaces to end a fork, and their operators."""
 
     # The fields below are not signed. `chain` works them out from the chain of manifests.
     origin: str = ""
     """The digest of the cluster's first governed manifest. Unlike the cluster's id, nobody can
     choose it, so grants name it."""
-    superseded: Mapping[str, frozenset[str]] = field(default_factory=dict)
-    """For each rival that the chain has superseded, the keys that signed that decision."""
+    superseded: Mapping[str, Quorum] = field(default_factory=dict)
+    """What this manifest and all before it have superseded."""
     certificates: Mapping[str, str] = field(default_factory=dict)
     """Certificates in PEM, by fingerprint."""
 
@@ -70,9 +83,9 @@ class Governance:
     def fingerprints(self) -> list[str]:
         return [*(each.fingerprint for each in self.operators.values()), *self.services.values()]
 
-    def is_met_by(self, signers: frozenset[str]) -> bool:
-        """Say whether enough of these public keys belong to operators."""
-        return len(signers & self.keys) >= self.threshold
+    @cached_property
+    def quorum(self) -> Quorum:
+        return Quorum({name: each.key for name, each in self.operators.items()}, self.threshold)
 
     def is_converting(self, now: float) -> bool:
         return self.conversion is not None and now < self.conversion.ends_at
@@ -87,7 +100,7 @@ class Governance:
             "seal_key_hash": self.seal_key_hash,
             "guards": sorted(set(self.guards)),
             "conversion": self.conversion and asdict(self.conversion),
-            "supersedes": list(self.supersedes),
+            "supersedes": {digest: asdict(each) for digest, each in self.supersedes.items()},
         }
 
     @classmethod
@@ -108,7 +121,10 @@ class Governance:
             Conversion(str(old["authority"]), int(old["switches_at"]), int(old["ends_at"]))
             if old
             else None,
-            tuple(map(str, body["supersedes"])),
+            {
+                d: Quorum(_texts(q["operators"]), int(q["threshold"]))
+                for d, q in body["supersedes"].items()
+            },
         )
 
 

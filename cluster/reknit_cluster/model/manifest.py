@@ -87,7 +87,7 @@ class Manifest:
             if not (ours := self.governance) or ours.origin != theirs.origin:
                 return False
             # A rival gives way if the threshold of its own operators has signed that it should.
-            if theirs.is_met_by(ours.superseded.get(earlier.digest, frozenset())):
+            if ours.superseded.get(earlier.digest) == theirs.quorum:
                 return True
         if not self.history or not self.has_history_to(earlier):
             return earlier.history is None and self._undoes_nothing_of(earlier)

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from typing import Any, Generic
 
 import grpc
@@ -39,20 +39,20 @@ class GrpcNetwork:
 
     def __init__(self, credentials: Credentials) -> None:
         self._credentials = credentials
-        self._links: dict[Identity, GrpcLink] = {}
+        self._links: dict[tuple[Identity, str], GrpcLink] = {}
         self._retiring, self._trust = Background(), credentials.trust
-        self._dial = cache(self._trust.dial)
+        self._dials: dict[tuple[Identity, str], Dial] = {}
 
     def link(self, peer: Identity, address: str) -> "GrpcLink":
         """Return the link to a peer. A failed link is replaced, to skip gRPC's back-off."""
-        link, trust = self._links.get(peer), self._credentials.trust
+        link, trust = self._links.get(key := (peer, peer.anchor)), self._credentials.trust
         if trust is not self._trust:  # A manifest or a certificate has changed.
-            self._trust, self._dial = trust, cache(trust.dial)
-        dial = self._dial(peer)
+            self._trust, self._dials = trust, {}
+        dial = self._dials.get(key) or self._dials.setdefault(key, trust.dial(peer))
         if link is None or link.failed or link.address != address or link.dial != dial:
             if link:
                 self._retiring.start(link.close_when_idle())
-            link = self._links[peer] = GrpcLink(peer, address, dial, self._credentials)
+            link = self._links[key] = GrpcLink(peer, address, dial, self._credentials)
         return link
 
     async def probe(self, address: str) -> bool:

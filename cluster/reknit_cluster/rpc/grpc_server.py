@@ -163,7 +163,10 @@ class _Adapter:
 
 
 async def _read(context: Any, kind: Any) -> Any:
-    body = await context.read()
+    try:
+        body = await context.read()
+    except grpc.aio.BaseError:  # A server that was handing over to a new one has stopped.
+        raise errors.Unavailable("the server has stopped") from None
     return kind.FromString(body) if isinstance(body, bytes) else None
 
 

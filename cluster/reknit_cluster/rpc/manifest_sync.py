@@ -8,6 +8,7 @@ import asyncio
 import logging
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import NoReturn
 
@@ -31,7 +32,7 @@ class ManifestSync:
         credentials: Credentials,
         network: Network,
         runtime: Runtime,
-        addresses: Callable[[], Mapping[str, str]],
+        addresses: Callable[[], Mapping[str, str]] = dict,
     ) -> None:
         """`addresses` returns the nodes' last known addresses, by name."""
         self._credentials, self._network, self._runtime = credentials, network, runtime
@@ -58,14 +59,21 @@ class ManifestSync:
         return [node for node in members if addresses.get(node.name) and node.identity != me]
 
     async def _ask(self, node: Member) -> None:
-        request, answer = ManifestRequest(after=self._credentials.manifest.number), None
         with suppress(ReknitError):
-            link = self._network.link(node.identity, self._addresses().get(node.name, ""))
-            answer = await link.call(methods.GET_MANIFEST, request, timeout_s=limits.NODE_SILENCE_S)
-        if answer and answer.json:
-            try:
+            await self.fetch(node, self._addresses().get(node.name, ""))
+
+    async def fetch(self, node: Member, address: str) -> None:
+        """Adopt a node's manifest if it extends this one. Raises if the node does not answer."""
+        manifest = self._credentials.manifest
+        # The new keys are used even early in a conversion, which operators may have cut short.
+        pin = manifest.governance.nodes.get(node.name, "") if manifest.governance else ""
+        link = self._network.link(replace(node.identity, anchor=pin), address)
+        request = ManifestRequest(after=manifest.number)
+        answer = await link.call(methods.GET_MANIFEST, request, timeout_s=limits.NODE_SILENCE_S)
+        try:
+            if answer.json:
                 await self._runtime.offload(partial(self._credentials.adopt, answer.json))
-            except ReknitError as error:
-                if self._refusals.get(node.name) != str(error):
-                    log.warning("the manifest of %s is not taken: %s", node.name, error)
-                self._refusals[node.name] = str(error)
+        except ReknitError as error:
+            if self._refusals.get(node.name) != str(error):
+                log.warning("the manifest of %s is not taken: %s", node.name, error)
+            self._refusals[node.name] = str(error)

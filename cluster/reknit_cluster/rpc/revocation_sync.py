@@ -31,6 +31,7 @@ from reknit_cluster.errors import BadRequest, ReknitError, Unavailable
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Network, malformed
+from reknit_cluster.rpc.manifest_sync import ManifestSync
 from reknit_cluster.runtime import Background, Runtime, Signal, monotonic, together
 from reknit_coding.schemes.scheme import Scheme
 from reknit_protos.node_pb2 import RevocationList, RevocationsRequest
@@ -67,6 +68,7 @@ class RevocationSync:
         self._credentials, self._network, self._runtime = credentials, network, runtime
         self._revoked = credentials.revoked
         self._tokens = Tokens(credentials, runtime.now, credentials.revoked)
+        self._manifests = ManifestSync(credentials, network, runtime)
         self._claims: dict[Member, _Claims] = {}
         self._has_news, self._judging = False, asyncio.Lock()
         self._doubted: set[str] = set()
@@ -117,12 +119,16 @@ class RevocationSync:
 
     def listing(self, request: RevocationsRequest) -> RevocationList:
         """Return this service's revocations, or only their digest if the caller has them all."""
-        if request.digest == (digest := self._revoked.digest):
-            return RevocationList(digest=digest)
+        manifest, digest = self._credentials.manifest, self._revoked.digest
+        number = manifest.number if manifest.governance else 0
+        if request.digest == digest:
+            return RevocationList(digest=digest, governed_manifest=number)
         # Full admins' orders come first, and the newest first, for a caller that reads only a few.
         kept = sorted(self._revoked.orders.values(), key=lambda order: order.by == "full admins")
         orders = [order.text for order in reversed(kept)]
-        return RevocationList(digest=digest, ids=sorted(self._revoked.ids), orders=orders)
+        return RevocationList(
+            digest=digest, ids=sorted(self._revoked.ids), orders=orders, governed_manifest=number
+        )
 
     def unconfirmed(self) -> dict[str, list[str]]:
         """Return the revoked ids that too few nodes list to be believed, each with those nodes."""
@@ -195,6 +201,10 @@ class RevocationSync:
             )
         except BadRequest:  # A node of release 0.1 has no such call.
             listed = RevocationList(digest=request.digest)
+        # A manifest can end grants, and add guards. So a node's answer counts, towards those that
+        # a service must hear before it serves, only once that node's manifest has been fetched.
+        if listed.governed_manifest > self._credentials.manifest.number:
+            await self._manifests.fetch(node, address)
         if listed.digest != request.digest:
             await self.note(node, listed, is_routine=is_routine)
 

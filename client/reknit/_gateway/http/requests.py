@@ -41,7 +41,7 @@ def token_of(request: Request) -> str:
     scheme, _, token = request.headers.get("authorization", "").partition(" ")
     if scheme.lower() != "bearer" or not token.strip():
         raise Unauthenticated("a token is needed, in the header 'Authorization: Bearer TOKEN'")
-    client_of(request).cluster.tokens.principal_of(token := token.strip())
+    client_of(request).cluster.tokens.require_genuine(token := token.strip())
     return token
 
 

@@ -62,7 +62,7 @@ class VaultCall:
         if not (token := self.unverified_token):
             # Not Unauthenticated: Vault does not report a missing token as "invalid token".
             raise Forbidden("a token is needed, in the header X-Vault-Token")
-        self.client.cluster.tokens.principal_of(token)
+        self.client.cluster.tokens.require_genuine(token)
         return token
 
     def number(self, parameter: str) -> int:
