@@ -56,7 +56,7 @@ def test_rule_2_a_certificate_gives_no_slot_that_the_manifest_does_not(tmp_path)
 
 def test_a_manifest_of_a_later_release_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as later:
-        later.setattr("reknit_cluster.model.manifest.FORMAT", 2)
+        later.setattr("reknit_cluster.model.manifest.FORMAT", 3)
         folder = issue(tmp_path)
-    with pytest.raises(SetupError, match="format 2, which needs a newer reknit"):
+    with pytest.raises(SetupError, match="format 3, which needs a newer reknit"):
         Credentials(folder, Role.NODE)

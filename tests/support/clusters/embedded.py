@@ -55,9 +55,7 @@ class Embedded:
 
     def __init__(self, root, profiles=(), drills=True, runtime=None):
         self.folder = ClusterFolder(root)
-        self.manifest = self.folder.prepare(None, profiles, drills)
-        self.authority = Authority(self.folder.admin)
-        self.token = self.authority.issue_token()
+        self._found(profiles, drills)
         self.runtime = runtime or ShiftedClock()
         self.tokens = Tokens(self, self.runtime.now)
         self.identities = {service.name: service for service in services(self.manifest)}
@@ -70,6 +68,11 @@ class Embedded:
         self.restart_after_drill, self.settings = True, Settings()
         self._running, self._networks = {}, {}
         self._background, self._resources = Background(), AsyncExitStack()
+
+    def _found(self, profiles, drills):
+        self.manifest = self.folder.prepare(None, profiles, drills)
+        self.authority = Authority(self.folder.admin)
+        self.token = self.authority.issue_token()
 
     async def __aenter__(self):
         await self.start("coordinator", *self.manifest.members)
