@@ -1,17 +1,18 @@
 """Clocks that disagree are measured and named, and no valid token is called unauthenticated."""
 
+from copy import copy
+
 import pytest
 
 from reknit._core.clock_skew import judge_clocks
 from reknit_cluster.errors import Unavailable
 from reknit_cluster.rpc import methods
 from reknit_protos.transport_pb2 import Empty
-from tests.support.clusters.embedded import ShiftedClock
 from tests.support.clusters.virtual import on_virtual_clock
 
 
 async def restart_ahead(cluster, ahead_s, *names):
-    shared, cluster.runtime = cluster.runtime, ShiftedClock()
+    shared, cluster.runtime = cluster.runtime, copy(cluster.runtime)
     cluster.runtime.ahead_s = ahead_s
     await cluster.stop(*names)
     await cluster.start(*names)

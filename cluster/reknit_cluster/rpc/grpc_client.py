@@ -49,7 +49,8 @@ class GrpcNetwork:
         if trust is not self._trust:  # A manifest or a certificate has changed.
             self._trust, self._dials = trust, {}
         dial = self._dials.get(key) or self._dials.setdefault(key, trust.dial(peer))
-        if link is None or link.failed or link.address != address or link.dial != dial:
+        is_stale = link and (link.address != address or not link.dial.anchors <= dial.anchors)
+        if link is None or link.failed or is_stale:
             if link:
                 self._retiring.start(link.close_when_idle())
             link = self._links[key] = GrpcLink(peer, address, dial, self._credentials)

@@ -183,6 +183,12 @@ async def test_rule_8_every_call_of_a_client_to_the_coordinator_checks_its_token
     calls.remove(methods.GET_ROSTER)
     calls.remove(methods.GET_HEALTH)
     calls.remove(methods.UPDATE_COORDINATOR)
+    for for_operators in (methods.POST_PROPOSAL, methods.GET_PROPOSALS):
+        calls.remove(for_operators)
+        with pytest.raises(Forbidden, match="only the operators"):
+            await cluster.link("gateway", "coordinator").call(
+                for_operators, for_operators.request()
+            )
     no_rights = cluster.narrowed("coordinator", cluster.authority.issue_token([]))
     for method in calls:
         fields = method.request.DESCRIPTOR.fields_by_name
