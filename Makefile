@@ -111,6 +111,7 @@ compose-up:
 	token=$$($(CLUSTER) run --rm -T --no-deps --entrypoint cat init /cluster/admin/admin.token) && \
 	printf 'REKNIT_ADDR=http://127.0.0.1:%s\nREKNIT_TOKEN=%s\n' $(REKNIT_PORT) "$$token" >$(CLIENT_ENV)
 	@echo "Reknit is ready at http://127.0.0.1:$(REKNIT_PORT). The admin token is in $(CLIENT_ENV)."
+	@echo "The cluster has one admin, whose keys on this host can read every secret."
 
 # For example: make compose-profile PROFILE=fast=mbr:n=5,need=3,hide=2,helpers=4
 compose-profile:

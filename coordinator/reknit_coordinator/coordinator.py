@@ -72,8 +72,8 @@ class Coordinator:
         runner = PlanRunner(database, roster, runtime, settings.repair_bytes_per_s)
         checker = ShareChecker(database, roster, runner)
         self._counts = VersionCounts(database, roster)
-        self._seal_key = SealKey(credentials)
-        seals, strays = Seals(self._seal_key.key), Strays(database, roster, runtime)
+        self.seal_key = SealKey(credentials)
+        seals, strays = Seals(self.seal_key.key), Strays(database, roster, runtime)
         self._feed = feed = RecordFeed(database, roster, seals)
         self._revocations = revocations = RevocationSync(credentials, network, runtime)
         rights = Rights(self._tokens, credentials)
@@ -91,7 +91,7 @@ class Coordinator:
         self.service = service = shared_service(
             database, roster, self._tokens, revocations, runtime
         )
-        self._heartbeats = Heartbeats(context, seals, self._seal_key)
+        self._heartbeats = Heartbeats(context, seals, self.seal_key)
         service.streaming(methods.HEARTBEAT, self._heartbeats.hear)
         service.unary(methods.FIND_SCHEDULER, self._answer_as_scheduler)
         service.unary(methods.GET_HEALTH, self._get_health)
@@ -163,7 +163,7 @@ class Coordinator:
 
     def _warnings(self, status: wire.Status) -> Iterator[str]:
         now, manifest = self._runtime.now(), self.roster.manifest
-        yield self._seal_key.problem
+        yield self.seal_key.problem
         yield expiry_warning("the coordinator", self._credentials.expires_at, now)
         for node in self.roster.nodes.values():
             yield expiry_warning(node.name, node.report.certificate_expires_at, now)

@@ -89,7 +89,7 @@ def _differences(before: Manifest, after: Manifest, now: float) -> Iterator[str]
     if (conversion := new.conversion) and conversion != old.conversion:
         yield (
             "The admin's folder can sign no further manifest. Its certificates, tokens and move "
-            f"orders still work, and can read everything outside guards, until "
+            "orders still work, and can be used to read every secret, until "
             f"{time_text(conversion.ends_at)} ({_from_now(conversion.ends_at, now)}). Then they "
             "end, and every share is refreshed."
         )

@@ -310,9 +310,9 @@ class ClusterFolder:
         from reknit._settings import read_client_env
 
         token = ""
-        if self.token_file.exists():
+        if self.token_file.exists() and not self._governed_manifest():
             token = read_file(self.token_file, "the admin token").decode(errors="replace").strip()
-        elif self.client_env.exists():  # The admin's folder may be kept elsewhere.
+        elif self.client_env.exists():  # The admin's folder is elsewhere, or has no more use.
             token = read_client_env(self.client_env).get("REKNIT_TOKEN", "")
         text = f"REKNIT_ADDR={address}\nREKNIT_TOKEN={token}\nREKNIT_COORDINATOR={coordinator}\n"
         if (folder := str(self.credentials(GATEWAY))).isprintable():

@@ -55,6 +55,8 @@ class Peer:
         self._name, self._shared_state = credentials.identity.name, SharedState(credentials)
         self._role: Service | None = None
         self._problem = self._own_term = ""
+        self._pause_s = limits.LEASE_POLL_S
+        """The wait before the next look at the lease: longer if another should take it first."""
         self._revocations = RevocationSync(credentials, network, runtime)
         self._addresses: dict[Member, str] = {}
         """The addresses of the live nodes, while this coordinator follows another."""
@@ -91,7 +93,8 @@ class Peer:
                 if free := seen if is_free else await self._follow(seen):
                     await self._schedule(free)
                     continue
-            await asyncio.sleep(limits.LEASE_POLL_S)
+            pause_s, self._pause_s = self._pause_s, limits.LEASE_POLL_S
+            await asyncio.sleep(pause_s)
 
     async def _follow(self, seen: Lease) -> Lease | None:
         """Serve during another coordinator's term. Returns the lease if it becomes free to take."""
@@ -157,8 +160,13 @@ class Peer:
             return lease.renew(db, self._storage, held, roster)
 
         held: Lease | None = Lease(database.term, 0, self._name, "", 0)
+        needs_key_by = monotonic() + 2 * limits.NODE_SILENCE_S
         try:
             while held and not database.has_ended:
+                # In a new governed cluster, only one coordinator has the seal key to begin with.
+                if coordinator.seal_key.problem and monotonic() > needs_key_by:
+                    self._pause_s = limits.LEASE_S
+                    raise NotScheduler(coordinator.seal_key.problem)
                 if database.notice(held.sequence):
                     coordinator.roster.repair_wakeup.set()
                 await asyncio.sleep(limits.LEASE_POLL_S)
