@@ -8,7 +8,7 @@ import struct
 from typing import NamedTuple
 
 import numpy as np
-from biscuit_auth import Biscuit, PublicKey
+from biscuit_auth import Biscuit, PublicKey, UnverifiedBiscuit
 from blake3 import blake3
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
@@ -163,3 +163,43 @@ def read_revocations(folder, token_key):
         last_block = biscuit.block_source(biscuit.block_count() - 1)
         assert last_block.strip() == f'check if revoke("{order["token_id"]}");'
     return ids, orders
+
+
+def _statement(kind, body):
+    text = json.dumps(body, sort_keys=True, separators=(",", ":"))
+    return f"reknit 2 {kind}\0{text}".encode()
+
+
+def _require_threshold(governance, signatures, statement):
+    keys = {operator["key"] for operator in governance["operators"].values()} & signatures.keys()
+    for key in keys:
+        public = Ed25519PublicKey.from_public_bytes(bytes.fromhex(key))
+        public.verify(bytes.fromhex(signatures[key]), statement)
+    assert len(keys) >= governance["threshold"]
+
+
+def read_chain(path):
+    """Check a governed cluster's manifests. Returns each with its digest, the first one first."""
+    document, found = json.loads(path.read_bytes()), []
+    for entry in document["manifests"]:
+        manifest, statement = entry["manifest"], _statement("manifest", entry["manifest"])
+        for decider in (*(earlier for earlier, _ in found[-1:]), manifest):
+            _require_threshold(decider["governance"], entry["signatures"], statement)
+        assert manifest["history"] == [digest for _, digest in found[-1:]]
+        found.append((manifest, hashlib.sha256(statement).hexdigest()))
+    for fingerprint, pem in document["certificates"].items():
+        certificate = x509.load_pem_x509_certificate(pem.encode())
+        assert certificate.fingerprint(hashes.SHA256()).hex() == fingerprint
+    return found
+
+
+def read_grant(token, chain):
+    """Check the grant in a token against a chain of manifests. Returns it, and the token's id."""
+    block = UnverifiedBiscuit.from_base64(token).block_source(0)
+    body, packed = map(bytes.fromhex, re.findall("hex:([0-9a-f]*)", block))
+    grant, pairs = json.loads(body), (packed[at : at + 96] for at in range(0, len(packed), 96))
+    signatures, statement = {p[:32].hex(): p[32:].hex() for p in pairs}, _statement("grant", grant)
+    _require_threshold(chain[-1][0]["governance"], signatures, statement)
+    assert grant["origin"] == chain[0][1]
+    Biscuit.from_base64(token, PublicKey(f"ed25519/{grant['key']}"))
+    return grant, hashlib.sha256(statement).hexdigest()[:24]
