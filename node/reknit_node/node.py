@@ -72,7 +72,7 @@ class Node:
         self._addresses = credentials.kept_addresses()
         """Every node's last known address, for fetching a manifest with no coordinator."""
         self._manifests = ManifestSync(credentials, network, runtime, lambda: self._addresses)
-        self._seal_key_share = credentials.seal_key_share()
+        self._seal_key_shares = credentials.seal_key_shares()
         limiter = RateLimiter()
         self._shares = shares = ShareCalls(credentials, self.store, tokens, audit, limiter, runtime)
         self._plans = PlanCalls(
@@ -178,10 +178,10 @@ class Node:
     async def _keep_for_a_new_coordinator(self, reply: BeatReply) -> None:
         """Store what a governed cluster needs if its coordinator's host is lost."""
         own = self._credentials
-        if (share := reply.seal_key_share) and own.manifest.governance:
+        if len(share := reply.seal_key_share) == limits.SEAL_KEY_BYTES and own.manifest.governance:
             with suppress(OSError):  # The coordinator sends the share until a beat has it.
-                await self._runtime.offload(partial(own.keep_seal_key_share, share))
-                self._seal_key_share = share
+                keep = partial(own.keep_seal_key_share, share)
+                self._seal_key_shares = await self._runtime.offload(keep)
         self._addresses |= {name: text for name, text in reply.addresses.items() if text}
         if own.manifest.governance and (share or reply.addresses):
             await self._runtime.offload(partial(own.keep_addresses, dict(self._addresses)))
@@ -211,7 +211,7 @@ class Node:
             revocation_orders_digest=self._credentials.revoked.digest,
             now=self._runtime.now(),
             awaits_revocations=self._revocations.is_overdue,
-            seal_key_share=self._seal_key_share,
+            seal_key_shares=self._seal_key_shares,
             certificate_expires_at=self._credentials.expires_at,
         )
 

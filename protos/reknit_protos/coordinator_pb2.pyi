@@ -10,7 +10,7 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Beat(_message.Message):
-    __slots__ = ("address", "incarnation", "run", "shares", "cursor", "full", "damaged", "drills", "manifest_number", "revocations_digest", "certificate_expires_at", "short_of_bytes", "set_aside", "session", "free_bytes", "disk_bytes", "manifest", "manifest_digest", "now", "revocation_orders_digest", "awaits_revocations", "seal_key_share")
+    __slots__ = ("address", "incarnation", "run", "shares", "cursor", "full", "damaged", "drills", "manifest_number", "revocations_digest", "certificate_expires_at", "short_of_bytes", "set_aside", "session", "free_bytes", "disk_bytes", "manifest", "manifest_digest", "now", "revocation_orders_digest", "awaits_revocations", "seal_key_shares")
     ADDRESS_FIELD_NUMBER: _ClassVar[int]
     INCARNATION_FIELD_NUMBER: _ClassVar[int]
     RUN_FIELD_NUMBER: _ClassVar[int]
@@ -32,7 +32,7 @@ class Beat(_message.Message):
     NOW_FIELD_NUMBER: _ClassVar[int]
     REVOCATION_ORDERS_DIGEST_FIELD_NUMBER: _ClassVar[int]
     AWAITS_REVOCATIONS_FIELD_NUMBER: _ClassVar[int]
-    SEAL_KEY_SHARE_FIELD_NUMBER: _ClassVar[int]
+    SEAL_KEY_SHARES_FIELD_NUMBER: _ClassVar[int]
     address: str
     incarnation: str
     run: str
@@ -54,8 +54,8 @@ class Beat(_message.Message):
     now: float
     revocation_orders_digest: str
     awaits_revocations: bool
-    seal_key_share: bytes
-    def __init__(self, address: _Optional[str] = ..., incarnation: _Optional[str] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., cursor: _Optional[_Union[_shares_pb2.Cursor, _Mapping]] = ..., full: _Optional[bool] = ..., damaged: _Optional[_Iterable[bytes]] = ..., drills: _Optional[_Iterable[str]] = ..., manifest_number: _Optional[int] = ..., revocations_digest: _Optional[str] = ..., certificate_expires_at: _Optional[float] = ..., short_of_bytes: _Optional[int] = ..., set_aside: _Optional[_Iterable[str]] = ..., session: _Optional[bytes] = ..., free_bytes: _Optional[int] = ..., disk_bytes: _Optional[int] = ..., manifest: _Optional[str] = ..., manifest_digest: _Optional[str] = ..., now: _Optional[float] = ..., revocation_orders_digest: _Optional[str] = ..., awaits_revocations: _Optional[bool] = ..., seal_key_share: _Optional[bytes] = ...) -> None: ...
+    seal_key_shares: _containers.RepeatedScalarFieldContainer[bytes]
+    def __init__(self, address: _Optional[str] = ..., incarnation: _Optional[str] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., cursor: _Optional[_Union[_shares_pb2.Cursor, _Mapping]] = ..., full: _Optional[bool] = ..., damaged: _Optional[_Iterable[bytes]] = ..., drills: _Optional[_Iterable[str]] = ..., manifest_number: _Optional[int] = ..., revocations_digest: _Optional[str] = ..., certificate_expires_at: _Optional[float] = ..., short_of_bytes: _Optional[int] = ..., set_aside: _Optional[_Iterable[str]] = ..., session: _Optional[bytes] = ..., free_bytes: _Optional[int] = ..., disk_bytes: _Optional[int] = ..., manifest: _Optional[str] = ..., manifest_digest: _Optional[str] = ..., now: _Optional[float] = ..., revocation_orders_digest: _Optional[str] = ..., awaits_revocations: _Optional[bool] = ..., seal_key_shares: _Optional[_Iterable[bytes]] = ...) -> None: ...
 
 class BeatReply(_message.Message):
     __slots__ = ("drill_succeeded", "newer_manifest", "revoked", "revocation_orders", "addresses", "seal_key_share")

@@ -155,7 +155,7 @@ def merge(chain: Chain, rivals: Sequence[Chain]) -> Chain:
             why = f"has {min(missing)}, which this one lacks" if missing else "is the longer"
             raise SetupError(
                 f"the rival line, with manifest {theirs.number}, {why}",
-                hint="merge from that line: give its file as --manifest, and this one's as FILE",
+                hint="give that line's manifest.json as --manifest, or replace its nodes",
             )
         for name, spec in ((name, s) for name, specs in theirs.specs.items() for s in specs):
             if spec not in (own := manifest.specs.get(name, ())):

@@ -95,8 +95,8 @@ class Connection:
             await self._ask_nodes(of_node) | await self._ask_coordinators(of_coordinator)
         ).items():
             with suppress(SetupError):
-                if isinstance(text, str) and self.cluster.credentials.verified(text).governance:
-                    found[name] = Chain.parse(text.encode()).approved()
+                if isinstance(text, str):
+                    found[name] = self.cluster.credentials.chain_in(text.encode())
         return found
 
     async def hand_out(self, chain: Chain, *, only_check: bool = False) -> dict[str, str]:

@@ -103,12 +103,22 @@ def require_approved(proposal: Proposal) -> None:
 
 async def apply_manifest(chain: Chain, connection: Connection) -> dict[str, str]:
     """Hand an approved manifest to the services. Returns why each that lacks it does."""
-    for name, held in (await connection.held_chains()).items():
-        if not (chain.manifest.extends(held.manifest) or held.manifest.extends(chain.manifest)):
-            raise _moved_on(held, name)
-    if (running := connection.cluster.manifest).extends(chain.manifest):
-        chain = Chain.parse(connection.cluster.credentials.manifest_after(0).encode())
-    await connection.require_empty(chain.manifest.retired.keys() & running.groups.keys())
+    rivals = {
+        name: held
+        for name, held in (await connection.held_chains()).items()
+        if not (chain.manifest.extends(held.manifest) or held.manifest.extends(chain.manifest))
+    }
+    credentials = connection.cluster.credentials
+    latest = credentials.chain_in(credentials.manifest_after(0).encode())
+    if not (chain.manifest.extends(known := latest.manifest) or known.extends(chain.manifest)):
+        raise _moved_on(latest)
+    for group, nodes in known.groups.items():
+        # A few nodes, with keys that were retired long ago, must not be able to block every change.
+        holders = [node.name for node in nodes if node.name in rivals]
+        if len(holders) > min(scheme.hide for scheme in known.schemes_of(group).values()):
+            raise _moved_on(rivals[holders[0]], holders[0])
+    chain = latest if known.extends(chain.manifest) else chain
+    await connection.require_empty(chain.manifest.retired.keys() & known.groups.keys())
     return await hand_out(chain, connection)
 
 

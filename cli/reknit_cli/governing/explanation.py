@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 
 from reknit_cli.local import profiles
 from reknit_cluster.errors import SetupError
+from reknit_cluster.governance import succession
 from reknit_cluster.governance.chain import Chain
 from reknit_cluster.governance.grants import Grant, MoveTerms
 from reknit_cluster.governance.proposals import GrantProposal, Proposal
@@ -50,6 +51,7 @@ def _effects(proposal: Proposal, now: float) -> list[str]:
     if isinstance(proposal, GrantProposal):
         return list(_grant(proposal.grant, proposal.chain.manifest, now))
     before, after = proposal.previous or _NO_CLUSTER, proposal.manifest
+    succession.require_schemes(after)
     lines = [*_differences(before, after, now), *_ending_grants(proposal, now)]
     if {r.digest: r.rules.quorum for r in proposal.rivals} != proposal.rules.supersedes:
         raise SetupError("the proposal supersedes other manifests than those that it shows")
@@ -59,8 +61,20 @@ def _effects(proposal: Proposal, now: float) -> list[str]:
             raise SetupError("the proposal supersedes a manifest of another cluster")
         name = f"manifest {rival.manifest.number} ({fingerprint_text(rival.digest)})"
         lines.append(f"A fork ends: services that hold the rival {name} drop it. For them:")
-        lines += [f"  {line}" for line in _differences(rival.manifest, after, now)]
+        effects = (*_differences(rival.manifest, after, now), *_losses(rival.manifest, after))
+        lines += [f"  {line}" for line in effects]
     return lines or ["Nothing changes but the manifest's number."]
+
+
+def _losses(rival: Manifest, merged: Manifest) -> Iterator[str]:
+    """Only a merge can drop a group or a scheme without retiring it."""
+    for group, nodes in rival.groups.items():
+        kept = merged.groups.get(group) or merged.retired.get(group, ())
+        if [node.name for node in nodes] != [node.name for node in kept]:
+            yield f"Their {group} is dropped or has other nodes: every version there is LOST."
+    specs = {spec for each in merged.specs.values() for spec in each}
+    for spec in sorted({spec for each in rival.specs.values() for spec in each} - specs):
+        yield f"Their scheme {spec} is dropped: every version under it is LOST."
 
 
 def _differences(before: Manifest, after: Manifest, now: float) -> Iterator[str]:
@@ -166,8 +180,6 @@ def _profiles(before: Manifest, after: Manifest) -> Iterator[str]:
     for name, specs in after.specs.items():
         for spec in (spec for spec in specs if spec not in before.specs.get(name, ())):
             scheme = parse_spec(spec)
-            if scheme.spec != spec:
-                raise SetupError(f"the scheme of the profile {name} is not written as reknit does")
             if scheme.n in (sizes := set(map(len, after.groups.values()))) or not after.retired:
                 profiles.audited({name: scheme}, *sizes)
             else:
@@ -193,12 +205,25 @@ def _ending_grants(proposal: Chain, now: float) -> Iterator[str]:
     for grant in ending:
         rights = (f"{right} on {_names(p)}" for right, each in grant.rights.items() for p in each)
         yield f"The grant {grant.id} of {grant.subject} ends. It has {', '.join(rights)}."
+    for grant in proposal.grants:
+        if outlives_its_holder(grant, before, new, now):
+            yield (
+                f"The grant {grant.id} of {grant.subject} STAYS, since others signed it: to end "
+                f"it, run `reknit token revoke {grant.id}`."
+            )
     yield f"The proposer knew of no {'other ' * bool(ending)}grant that would end."
 
 
 def would_end(grant: Grant, before: Manifest, after: Governance, now: float) -> bool:
     is_live = grant.is_for(before) and grant.is_approved_by(governance_of(before))
     return is_live and now < grant.expires_at and not grant.is_approved_by(after)
+
+
+def outlives_its_holder(grant: Grant, before: Manifest, after: Governance, now: float) -> bool:
+    """Say whether a grant goes on, though its subject is an operator whose key is removed."""
+    operator = governance_of(before).operators.get(grant.subject)
+    is_live = grant.is_for(before) and now < grant.expires_at and grant.is_approved_by(after)
+    return is_live and operator is not None and operator.key not in after.keys
 
 
 def _grant(grant: Grant, manifest: Manifest, now: float) -> Iterator[str]:

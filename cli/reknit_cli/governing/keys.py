@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
+from reknit_cli.failures import warn
 from reknit_cluster.auth import key_files
 from reknit_cluster.auth.credentials import MANIFEST
 from reknit_cluster.auth.key_files import SEAL_KEY
@@ -67,6 +68,8 @@ def new_service(holder: Holder, name: str, folder: Path) -> Certificate:
         certificate = own.certificate
         if (certificate.holder, certificate.name) != (holder, name):
             raise _belongs_to(folder, certificate.name)
+        made = f"{certificate.parsed.not_valid_before_utc + certificates.BACKDATING:%Y-%m-%d %H:%M}"
+        warn(f"{folder} had a key from {made} UTC, which is kept: if it is not yours, remove it")
         if not certificate.is_issued_by(certificate):  # A client that an operator has certified.
             if (folder / JOIN).exists():
                 return read_public(folder / JOIN)

@@ -9,7 +9,7 @@ from typing import TypeVar
 from reknit_cli.failures import warn
 from reknit_cli.governing import changes, proposal_files
 from reknit_cli.governing.connection import Connection, coordinator_for, with_cluster
-from reknit_cli.governing.explanation import explain, would_end
+from reknit_cli.governing.explanation import explain, outlives_its_holder, would_end
 from reknit_cli.governing.operator_folder import OperatorFolder, read_chain
 from reknit_cluster.errors import ReknitError, SetupError
 from reknit_cluster.governance import proposals
@@ -49,8 +49,6 @@ class Proposer:
         others += (self._ask(Connection.held_chains) or {}).values()
         own = self.folder.latest()
         base = read_chain(self.manifest_file).approved() if self.manifest_file else own
-        if not self.manifest_file:  # A merge must be longer than its rivals, so the longest stays.
-            base = max([own, *others], key=lambda chain: chain.manifest.number)
         rivals = {c.digest: c for c in (own, *others) if not base.manifest.extends(c.manifest)}
         if not rivals:
             raise SetupError(
@@ -66,9 +64,13 @@ class Proposer:
             p.grant for p in self._ask(Connection.proposals) or () if isinstance(p, GrantProposal)
         ]
         proposal = build(base := self.folder.latest())
-        now = time.time()
-        ending = {g.id: g for g in grants if would_end(g, base.manifest, proposal.rules, now)}
-        self.pass_on(replace(proposal, grants=tuple(ending.values())))
+        terms = base.manifest, proposal.rules, time.time()
+        # The copy of a grant with the most signatures comes last, and so is the one that is judged.
+        known = {grant.id: grant for grant in sorted(grants, key=lambda each: len(each.signers))}
+        listed = (
+            g for g in known.values() if would_end(g, *terms) or outlives_its_holder(g, *terms)
+        )
+        self.pass_on(replace(proposal, grants=tuple(listed)))
 
     def pass_on(self, proposal: Proposal) -> None:
         if self.out:

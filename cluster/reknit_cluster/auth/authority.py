@@ -17,7 +17,7 @@ from reknit_cluster.auth import credentials, key_files, tokens
 from reknit_cluster.auth.access import ALL_RIGHTS, Right
 from reknit_cluster.disk.files import read_file, write_file
 from reknit_cluster.errors import SetupError
-from reknit_cluster.governance.certificates import key_pem
+from reknit_cluster.governance.certificates import BACKDATING, key_pem
 from reknit_cluster.governance.chain import Chain, is_chain
 from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.manifest import SIGNED_FORMAT, Manifest
@@ -26,7 +26,6 @@ AUTHORITY_KEY = "authority.key"
 TOKEN_KEY = "token.key"
 AUTHORITY_LIFE = timedelta(days=30 * 365)
 CERTIFICATE_LIFE = timedelta(days=10 * 365)
-BACKDATING = timedelta(days=1)  # Certificates start this early, for hosts whose clocks are behind.
 
 
 class Authority:

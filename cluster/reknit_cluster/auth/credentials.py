@@ -98,7 +98,11 @@ class Credentials:
         """Return a manifest, and its document without whatever else a peer put there."""
         if not is_chain(document):
             return self._verified_format_1(document), document
-        return (chain := Chain.from_peer(document, self._begins_ours)).manifest, chain.to_bytes()
+        return (chain := self.chain_in(document)).manifest, chain.to_bytes()
+
+    def chain_in(self, document: bytes) -> Chain:
+        """Parse a governed cluster's manifests. Raises SetupError as `verified` does."""
+        return Chain.from_peer(document, self._begins_ours)
 
     def _begins_ours(self, first: Chain) -> bool:
         if rules := self.manifest.governance:
@@ -156,11 +160,10 @@ class Credentials:
         self._renew_trust()
 
     def _renew_trust(self) -> None:
-        issued, own, manifest = self.issued, self._own, self.manifest
-        pairs = issued and issued.pair, own.pair if own and manifest.governance else None
-        if self.issued and not self._listed(own, manifest):
-            pairs = pairs[0], None
-        self._trust = Trust(manifest, self.identity, self._now(), self._authority, *pairs)
+        """A key that was made for a conversion is of no use until a manifest lists it."""
+        own = self._listed(self._own, self.manifest) if self.issued else self._own
+        pairs = self.issued.pair if self.issued else None, own.pair if own else None
+        self._trust = Trust(self.manifest, self.identity, self._now(), self._authority, *pairs)
 
     def _verified_format_1(self, document: bytes) -> Manifest:
         if not self._authority:
@@ -183,10 +186,8 @@ class Credentials:
 
     async def follow(self, runtime: Runtime) -> NoReturn:
         """Take up a new certificate or manifest from the folder. Raises once this is retired."""
-        seen, paths = (
-            None,
-            [self.folder / name for name in (CERTIFICATE, OWN_CERTIFICATE, MANIFEST)],
-        )
+        paths = [self.folder / name for name in (CERTIFICATE, OWN_CERTIFICATE, MANIFEST)]
+        seen = None
         while True:
             with suppress(OSError):
                 stamps = [path.exists() and path.stat().st_mtime_ns for path in paths]
@@ -223,14 +224,17 @@ class Credentials:
         """Return the key with which coordinators, and nobody else, seal their records."""
         return key_files.read_seal_key(self.folder)
 
-    def seal_key_share(self) -> bytes:
-        """Return a node's share of the seal key, or nothing if it has none that can be read."""
+    def seal_key_shares(self) -> list[bytes]:
+        """Return the first share of the seal key that this node was given, and any later one."""
         with suppress(OSError, ValueError):
-            return bytes.fromhex((self.folder / SEAL_KEY_SHARE).read_text())
-        return b""
+            return list(map(bytes.fromhex, (self.folder / SEAL_KEY_SHARE).read_text().split()))
+        return []
 
-    def keep_seal_key_share(self, share: bytes) -> None:
-        write_file(self.folder / SEAL_KEY_SHARE, f"{share.hex()}\n".encode())
+    def keep_seal_key_share(self, share: bytes) -> list[bytes]:
+        """A node cannot check a share, so it keeps the first: a hostile coordinator may follow."""
+        shares = [*self.seal_key_shares()[:1], share]
+        write_file(self.folder / SEAL_KEY_SHARE, "".join(f"{s.hex()}\n" for s in shares).encode())
+        return shares
 
     def keep_addresses(self, addresses: Mapping[str, str]) -> None:
         """Save the nodes' addresses, for when no coordinator answers. Blocks; ignores errors."""

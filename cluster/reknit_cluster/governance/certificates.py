@@ -25,7 +25,7 @@ NAME = re.compile("[a-z0-9](?:[a-z0-9-]{0,30}[a-z0-9])?")
 COORDINATORS_HOST = "coordinator.reknit"
 """The DNS name that every coordinator's certificate has, since a caller takes any of them."""
 _NEVER = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC)  # RFC 5280's date for no expiry.
-_BACKDATING = timedelta(days=1)  # For hosts whose clocks are behind.
+BACKDATING = timedelta(days=1)  # For hosts whose clocks are behind.
 _PEM_CHARS_MAX = 2048
 _SEAL = "reknit:seal:"
 
@@ -168,7 +168,7 @@ def _read(parsed: x509.Certificate) -> Certificate:
 def _builder(
     holder: Holder, name: str, key: _PublicKey, issuer: x509.Name, seal: str
 ) -> x509.CertificateBuilder:
-    start, serial = datetime.now(UTC) - _BACKDATING, x509.random_serial_number()
+    start, serial = datetime.now(UTC) - BACKDATING, x509.random_serial_number()
     builder = x509.CertificateBuilder(
         issuer, _subject(holder, name, key), key, serial, start, _NEVER
     )

@@ -59,7 +59,7 @@ class Chain:
     rivals: tuple["Chain", ...] = ()
     """In a proposal that ends a fork, the chains that it supersedes, for operators to see."""
     grants: tuple[Grant, ...] = ()
-    """In a proposal that changes the operators, the known grants that it would end."""
+    """In a proposal that changes the operators, the known grants that it bears on."""
 
     @classmethod
     def parse(cls, document: bytes) -> "Chain":
@@ -77,6 +77,7 @@ class Chain:
         with parsing("the manifest"):
             chain = cls._linked(json.loads(document), is_ours).approved()
             succession.require_usable(chain.manifest, chain.previous)
+        succession.require_schemes(chain.manifest)
         return chain
 
     @classmethod

@@ -6,6 +6,7 @@ that looks harmless: a node that takes a second slot, or a replacement with no r
 
 import re
 from collections import Counter
+from collections.abc import Mapping
 
 from reknit_cluster import limits
 from reknit_cluster.errors import SetupError
@@ -15,8 +16,10 @@ from reknit_cluster.model.governance import Governance
 from reknit_cluster.model.manifest import DEFAULT_PROFILE, PROFILE_NAME, SIGNED_FORMAT, Manifest
 from reknit_cluster.model.names import normalise_fragment
 from reknit_coding.schemes import parse_spec
+from reknit_coding.schemes.scheme import BadSpec
 
 _SERIAL_CHARS = 16
+_NEW_SCHEMES_MAX = 32
 _NUMBER_MAX = 1_000_000  # Far below what a catalog's integer columns hold.
 
 
@@ -53,7 +56,12 @@ def require_well_formed(manifest: Manifest) -> None:
         _require(is_possible and all(map(NAME.fullmatch, quorum.operators)), "a rival is malformed")
     serials = (n.serial for g in (*manifest.groups.values(), *manifest.retired.values()) for n in g)
     _require(all(re.fullmatch("[0-9a-f]{8,16}", each) for each in serials), "a serial is malformed")
-    _require(all(manifest.specs.values()), "a profile has no scheme")
+    for name, specs in manifest.specs.items():
+        is_one_each = 0 < len(specs) == len(set(map(_size_of, specs)))
+        _require(is_one_each, f"the profile {name} has no scheme, or two of one size")
+    defaults = set(map(_size_of, manifest.specs.get(DEFAULT_PROFILE, ())))
+    for group, slots in manifest.groups.items():
+        _require(len(slots) in defaults, f"{group} has no default profile")
     name, uses = Counter(names).most_common(1)[0]
     _require(uses == 1, f"the name {name} is used twice")
     hashes = [*rules.fingerprints, *rules.keys, *rules.supersedes, rules.seal_key_hash]
@@ -69,7 +77,7 @@ def require_well_formed(manifest: Manifest) -> None:
 
 
 def require_usable(manifest: Manifest, previous: Manifest | None) -> None:
-    """Check the certificates and the schemes of the manifest that is to be in force.
+    """Check the certificates of the manifest that is to be in force.
 
     The certificates travel beside the signed manifest. Each must be exactly the one certificate
     that its fingerprint names, since TLS would take anything appended to it for a further root.
@@ -106,11 +114,32 @@ def require_usable(manifest: Manifest, previous: Manifest | None) -> None:
         pins = (rules.certificates[fingerprint] for fingerprint in rules.coordinators.values())
         made = (certificates.parse(pem).seal_key_hash for pem in pins)
         _require(rules.seal_key_hash in made, "no coordinator has the seal key")
-    for group in manifest.groups:
-        _require(DEFAULT_PROFILE in manifest.schemes_of(group), f"{group} has no default profile")
-    for name, specs in manifest.specs.items():
-        sizes = [parse_spec(spec).n for spec in specs]
-        _require(len(set(sizes)) == len(sizes), f"the profile {name} has two schemes of one size")
+
+
+def require_schemes(manifest: Manifest) -> None:
+    """Build every scheme. That can take seconds, so parsing a proposal leaves it out."""
+    for spec in (spec for specs in manifest.specs.values() for spec in specs):
+        try:
+            _require(parse_spec(spec).spec == spec, "a scheme is not written as reknit writes it")
+        except BadSpec as error:
+            raise SetupError(f"the manifest is not valid: {error}") from None
+
+
+def _size_of(spec: str) -> int:
+    """Return a spec's number of nodes. Only the small schemes that do not state it are built."""
+    _require(re.fullmatch("[a-z0-9_:=,-]{1,200}", spec), "a scheme is malformed")
+    found = re.search("[:,]n=([0-9]+)", spec)
+    return int(found[1]) if found else parse_spec(spec).n
+
+
+def _require_fitting(manifest: Manifest, known: Mapping[str, tuple[str, ...]]) -> None:
+    """Each scheme that is not `known` must be for the size of some group."""
+    new = [
+        s for name, specs in manifest.specs.items() for s in specs if s not in known.get(name, ())
+    ]
+    _require(len(new) <= _NEW_SCHEMES_MAX, f"it adds more than {_NEW_SCHEMES_MAX} schemes")
+    sizes = set(map(len, manifest.groups.values()))
+    _require(all(_size_of(spec) in sizes for spec in new), "a new scheme fits no group")
 
 
 def require_first(manifest: Manifest) -> None:
@@ -128,6 +157,7 @@ def require_first(manifest: Manifest) -> None:
             and not (manifest.retired or manifest.draining),
             "a new cluster's first manifest has a past",
         )
+        _require_fitting(manifest, {})
         for name, member in manifest.members.items():
             is_derived = member.identity.serial == serial_of(rules.nodes[name])
             _require(is_derived, f"the serial of {name} does not go with its key")
@@ -148,6 +178,7 @@ def require_successor(before: Manifest, after: Manifest) -> None:
     _require(after.payload_format >= before.payload_format, "the stored format cannot go back")
     for name, specs in before.specs.items():
         _require(after.specs.get(name, ())[: len(specs)] == specs, f"the profile {name} changes")
+    _require_fitting(after, before.specs)
     gone = {group: nodes for group, nodes in before.groups.items() if group not in after.groups}
     _require(after.retired == {**before.retired, **gone}, "the retired groups are wrong")
     _require(gone.keys() <= before.draining, "a group must be draining before it is retired")

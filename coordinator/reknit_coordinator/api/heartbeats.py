@@ -65,8 +65,9 @@ class Heartbeats:
                 if member != node.member:
                     node.replaced_by(member)
                 revoked = self._roster.credentials.revoked
-                self._seal_key.take_share(member, beat.seal_key_share)
+                self._seal_key.take_shares(member, beat.seal_key_shares)
                 share = self._seal_key.share_for(member)
+                is_kept = any(hmac.compare_digest(share, kept) for kept in beat.seal_key_shares[:2])
                 if probing is None:
                     await self._admit(node, beat)
                     probing = asyncio.create_task(self._probe(node))
@@ -84,9 +85,7 @@ class Heartbeats:
                     revoked=revoked.ids if revoked.ids_digest != beat.revocations_digest else (),
                     revocation_orders=_orders_to_send(revoked, beat, sent_orders),
                     addresses=addresses if has_news else {},
-                    seal_key_share=b""
-                    if hmac.compare_digest(share, beat.seal_key_share)
-                    else share,
+                    seal_key_share=b"" if is_kept else share,
                 )
         finally:
             self._heard.remove(node)

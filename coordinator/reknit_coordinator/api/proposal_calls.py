@@ -144,4 +144,5 @@ class ProposalCalls:
             grant = proposal.grant
             return grant.is_for(manifest) and self._runtime.now() < grant.expires_at
         follows = [proposal.previous, *(rival.manifest for rival in proposal.rivals)]
-        return any(each and each.digest == manifest.digest for each in follows)
+        is_ours = manifest.governance and manifest.governance.origin == proposal.rules.origin
+        return bool(is_ours) and any(each and each.digest == manifest.digest for each in follows)

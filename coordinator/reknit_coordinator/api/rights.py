@@ -32,7 +32,9 @@ class Rights:
 
     def require_pass(self, token: str, name: str) -> None:
         """Raise if the name is under a guard that does not let the token destroy it."""
-        manifest, name = self._credentials.manifest, name.removeprefix(LOST_AND_FOUND)
+        manifest = self._credentials.manifest
+        while name.startswith(LOST_AND_FOUND):
+            name = name.removeprefix(LOST_AND_FOUND)
         self._tokens.authenticate(token, self._me).require_pass(manifest, Operation.WRITE, name)
 
     def may_destroy(self, token: str, name: str) -> bool:

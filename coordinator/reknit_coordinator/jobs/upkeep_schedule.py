@@ -37,7 +37,9 @@ class Schedule:
         self._scrubs = Scrubs(context)
         self._workers = {SCRUB: self._scrubs, REFRESH: Refreshes(context)}
         self._every_days = {SCRUB: settings.scrub_every_days, REFRESH: settings.refresh_every_days}
-        first = {"done_at": self._runtime.now(), "replacements": self._replacements()}
+        # A new catalog cannot know whether a governed cluster's last new key had its refresh.
+        refreshed = 0 if self._roster.manifest.governance else self._replacements()
+        first = {"done_at": self._runtime.now(), "replacements": refreshed}
         self._last = self._database.at_start(partial(_load, first=first))
         """By kind, the row of the `upkeep` table, which describes the last complete job."""
         self._unfinished = self._jobs.of_kind(SCRUB) + self._jobs.of_kind(REFRESH)

@@ -6,6 +6,7 @@ the manifest. The shares are derived from the key, so any coordinator deals the 
 """
 
 import logging
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
 from itertools import combinations, islice
@@ -18,14 +19,13 @@ from reknit_cluster.auth.key_files import SEAL_KEY
 from reknit_cluster.disk.files import write_file
 from reknit_cluster.errors import SetupError, Unavailable
 from reknit_cluster.governance.certificates import seal_key_hash
+from reknit_cluster.limits import SEAL_KEY_BYTES
 from reknit_cluster.model.manifest import DEFAULT_PROFILE, Member
 from reknit_coding.protocols.read import read_plan
 from reknit_coding.schemes import parse_spec
 from reknit_coding.schemes.scheme import Scheme
 
 log = logging.getLogger(__name__)
-
-_KEY_BYTES = 32
 
 
 class SealKey:
@@ -34,7 +34,7 @@ class SealKey:
     def __init__(self, credentials: Credentials) -> None:
         """Raises SetupError if the key is damaged, unless the nodes can give it back."""
         self._credentials, self._key = credentials, b""
-        self._shares: dict[Member, bytes] = {}
+        self._shares: dict[Member, tuple[bytes, bytes]] = {}
         if not credentials.manifest.governance:
             self._key = credentials.seal_key()
         else:
@@ -61,23 +61,31 @@ class SealKey:
             return b""
         return _shares_of(self._key, node.group, self._scheme(node.group))[node.slot - 1]
 
-    def take_share(self, node: Member, share: bytes) -> None:
-        """Try a node's share with the others heard so far. Raises Unavailable until that works."""
-        if not self._key and len(share) == _KEY_BYTES:
+    def take_shares(self, node: Member, shares: Sequence[bytes]) -> None:
+        """Try a node's shares with the others heard so far. Raises Unavailable until that works."""
+        if not self._key and shares and all(len(share) == SEAL_KEY_BYTES for share in shares):
             self._shares.pop(node, None)
-            scheme = self._scheme(node.group)
-            # The latest first, so that repeated heartbeats try different sets in a large group.
-            others = {n.slot: s for n, s in reversed(self._shares.items()) if n.group == node.group}
-            self._shares[node] = share
-            for chosen in islice(combinations(others, scheme.need - 1), limits.SEAL_KEY_TRIES_MAX):
-                blocks = [share, *map(others.__getitem__, chosen)]
-                key = read_plan(scheme, (node.slot, *chosen)).decode(blocks, _KEY_BYTES)
-                if self._is_right(key):
-                    write_file(self._credentials.folder / SEAL_KEY, f"{key.hex()}\n".encode())
-                    log.info("the nodes of %s have given back the seal key", node.group)
-                    self._key, self._shares = key, {}
-                    break
+            self._shares[node] = shares[0], shares[-1]
+            if key := self._combined(node, 0) or self._combined(node, 1):
+                write_file(self._credentials.folder / SEAL_KEY, f"{key.hex()}\n".encode())
+                log.info("the nodes of %s have given back the seal key", node.group)
+                self._key, self._shares = key, {}
         self.key()
+
+    def _combined(self, node: Member, which: int) -> bytes:
+        """Return the key, if the first (0) or latest (1) shares of this node and others give it."""
+        # The last heard come first, so that repeated heartbeats try other sets in a large group.
+        heard = {
+            n.slot: s[which] for n, s in reversed(self._shares.items()) if n.group == node.group
+        }
+        own, scheme = heard.pop(node.slot), self._scheme(node.group)
+        for chosen in islice(combinations(heard, scheme.need - 1), limits.SEAL_KEY_TRIES_MAX):
+            blocks = [own, *map(heard.__getitem__, chosen)]
+            if self._is_right(
+                key := read_plan(scheme, (node.slot, *chosen)).decode(blocks, SEAL_KEY_BYTES)
+            ):
+                return key
+        return b""
 
     def _is_right(self, key: bytes) -> bool:
         rules = self._credentials.manifest.governance
@@ -91,4 +99,4 @@ class SealKey:
 @lru_cache(maxsize=128)
 def _shares_of(key: bytes, group: str, scheme: Scheme) -> list[bytes]:
     masks = blake3(key + group.encode(), derive_key_context="reknit 2 seal key shares")
-    return scheme.encode([key], masks.digest(scheme.keys * _KEY_BYTES), _KEY_BYTES)
+    return scheme.encode([key], masks.digest(scheme.keys * SEAL_KEY_BYTES), SEAL_KEY_BYTES)

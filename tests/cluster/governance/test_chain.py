@@ -17,12 +17,13 @@ from reknit_cli.governing.operator_folder import OperatorFolder
 from reknit_cluster.auth.authority import Authority
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import Refused, ReknitError, SetupError
-from reknit_cluster.governance import certificates, proposals
+from reknit_cluster.governance import certificates, proposals, succession
 from reknit_cluster.governance.certificates import Holder
 from reknit_cluster.governance.chain import Chain
 from reknit_cluster.governance.proposals import GrantProposal
 from reknit_cluster.model.governance import Conversion
 from reknit_cluster.model.identity import Role
+from reknit_coding.schemes import FAMILIES, parse_spec
 from tests.support.governance import Founding, edited, signed
 from tests.support.mutation import mutated
 
@@ -120,6 +121,7 @@ FORBIDDEN = {
     ),
     "does not follow": lambda body, _: body.update(number=3),
     "would not be signed": lambda body, _: body.update(payload_format=1),
+    "fits no group": lambda body, _: body["profiles"].update(slow=["trace:n=255,need=252"]),
     "too many refreshes": lambda body, _: body.update(replacements=2**70),
     "a name is malformed": lambda body, _: body.update(retired={"\x1b[8m": []}),
     "the threshold is 0": lambda body, _: body["governance"].update(threshold=0),
@@ -177,6 +179,40 @@ def test_a_strangers_chain_is_refused_before_its_later_manifests_are_read(node, 
     other = Founding(tmp_path / "other")
     with pytest.raises(SetupError, match="another cluster"):
         adopt(node, edited(other.chain, lambda _, document: document["manifests"].append("junk")))
+
+
+def test_rule_17_a_merge_says_what_it_would_lose(founding):
+    nodes = [founding.new_key("node", f"far-{number}")[0] for number in range(3)]
+    grown = founding.agreed(changes.add_group(founding.chain, nodes, {}))
+    other = founding.agreed(guarded(founding.chain))
+    shown = " ".join(explain(other.proposing(other.manifest, (), [grown]), 0))
+    assert "Their group-2 is dropped or has other nodes: every version there is LOST" in shown
+    assert "Their scheme shamir:n=3,need=2 is dropped" in shown
+
+
+def test_an_outgoing_operators_own_grant_is_named_if_it_stays(founding):
+    grant = signed(
+        replace(founding.grant(read=[""])[0], subject="operator-3"), founding.alice, founding.bob
+    )
+    removal = changes.change_operators(founding.chain, [], ["operator-3"], None)
+    assert f"{grant.id} of operator-3 STAYS" in " ".join(
+        explain(replace(removal, grants=(grant,)), 0)
+    )
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_size_of_every_familys_scheme_is_read_rightly(family):
+    scheme = parse_spec(f"{family}:{FAMILIES[family].examples[0]}")
+    assert succession._size_of(scheme.spec) == scheme.n
+
+
+def test_parsing_a_proposal_builds_no_scheme(founding):
+    def add_a_profile(body, _):
+        body["profiles"]["slow"] = ["trace:n=5,need=3"]
+
+    document, before = edited(guarded(founding.chain), add_a_profile), parse_spec.cache_info()
+    proposals.parse(document)
+    assert parse_spec.cache_info() == before
 
 
 def test_another_clusters_chain_is_refused(node, tmp_path):

@@ -63,5 +63,6 @@ def test_rule_1_no_message_to_or_from_the_coordinator_has_room_for_a_share_or_a_
         "plan_digest",
     }
     ids |= {"after", "next", "seal"}  # Hashes of a name and a version id, and of a record.
-    ids |= {"document", "documents", "seal_key_share"}  # Proposals, and the coordinators' own key.
+    ids |= {"document", "documents"}  # Proposals.
+    ids |= {"seal_key_share", "seal_key_shares"}  # Of the coordinators' own key, and no secret.
     assert fields == ids | {"challenge", "commitment", "masked_folds"}  # The last is audited.

@@ -1,5 +1,6 @@
 """A governed cluster beside the other features: guards, jobs, lost hosts, forks and proposals."""
 
+import os
 from dataclasses import replace
 
 import pytest
@@ -38,6 +39,7 @@ async def test_rule_24_nothing_under_a_guard_is_destroyed_without_a_brief_grant(
         client.change(governed.token, name, ChangeRequest.DESTROY),
         client.change(governed.token, name, ChangeRequest.DESTROY, [1]),
         client.change(governed.token, f"lost+found/{name}", ChangeRequest.DESTROY),
+        client.change(governed.token, f"lost+found/lost+found/{name}", ChangeRequest.DESTROY),
         client.change(founding.token_for(read=[name], ttl_s=60), name, ChangeRequest.DESTROY),
         client.configure(governed.token, name, settings_of({"max_versions": 2})),
         mounts.change(client.cluster, governed.token, "secret/", MountRequest.REMOVE),
@@ -75,7 +77,7 @@ async def test_a_new_coordinator_gets_the_seal_key_despite_two_false_shares(gove
     await governed.stop("node-1")
     (folder / "seal.key").write_text("00" * 32)
     for liar in ("node-4", "node-5"):
-        governed.nodes[liar]._seal_key_share = bytes(32)
+        governed.nodes[liar]._seal_key_shares = [bytes(32)]
     await governed.start("coordinator")
     await governed.until(
         lambda status: "4 nodes that it has heard are too few" in str(status.warnings)
@@ -86,6 +88,30 @@ async def test_a_new_coordinator_gets_the_seal_key_despite_two_false_shares(gove
     assert await governed.get("key") == b"value"
     shares = {(governed.folder.credentials(node) / "seal.share").read_text() for node in NODES}
     assert len(shares - {true_key, "00" * 32 + "\n"}) == 5
+
+
+async def test_a_hostile_coordinator_cannot_overwrite_the_shares_of_the_seal_key(governed):
+    await governed.put("key", b"value")
+    await governed.wipe("coordinator")
+    await governed.stop(*NODES)
+    for node in NODES:
+        for _ in range(2):
+            governed.credentials(node).keep_seal_key_share(os.urandom(32))
+    (governed.folder.credentials("coordinator") / "seal.key").unlink()
+    await governed.start("coordinator", *NODES)
+    await governed.healthy()
+    assert await governed.get("key") == b"value"
+
+
+async def test_a_lost_catalog_does_not_forget_that_a_refresh_is_owed(governed):
+    await governed.put("key", b"value")
+    chain = governed.founding.chain
+    await governed.wipe("coordinator")
+    owing = governed.founding.agreed(chain.proposing(replace(chain.manifest, replacements=1)))
+    governed.credentials("coordinator").adopt(owing.to_bytes().decode())
+    await governed.start("coordinator")
+    await governed.until(lambda status: status.upkeep["refresh"].finished_at)
+    assert (await governed.extent("key")).label.epoch == 1
 
 
 async def test_a_manifest_spreads_from_one_node_with_no_coordinator(governed, tmp_path):
@@ -135,12 +161,13 @@ async def test_rule_18_status_names_a_fork_and_a_merge_ends_it(governed):
     await governed.until(
         lambda status: "have forked: node-5 has manifest 2" in str(status.warnings)
     )
-    with pytest.raises(Conflict, match="node-5 has manifest 2"):
-        await governed.decide(guard_on(ours, "c"))
+    with pytest.raises(Conflict, match="has manifest 2"):
+        await governed.decide(guard_on(theirs, "c"))
+    assert list(await governed.decide(guard_on(ours, "c"))) == ["node-5"]  # It blocks nothing.
 
-    assert await governed.decide(changes.merge(ours, [theirs])) == {}
+    assert await governed.decide(changes.merge(founding.chain, [theirs])) == {}
     await governed.until(lambda status: status.health == "healthy" and not status.warnings)
-    assert governed.credentials("node-5").manifest.guards == ("a", "b")
+    assert governed.credentials("node-5").manifest.guards == ("a", "b", "c")
     assert await governed.get("key") == b"value"
 
 
