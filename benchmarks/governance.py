@@ -8,7 +8,7 @@ from benchmarks.figure import Comparison, in_turns
 from benchmarks.peers.wrk import Wrk
 from tests.support.clusters.processes import Up
 
-_ROUNDS, _NAMES = 15, 1000
+_ROUNDS, _NAMES = 40, 1000  # Many short rounds: the difference is smaller than the noise in one.
 _PEER = "one admin"
 
 
@@ -26,4 +26,4 @@ def small_gets(root: Path) -> Iterator[Comparison]:
 
 
 def _ms_each(store: Wrk, connections: int) -> float:
-    return 1000 / store.get(_NAMES, connections, 2).per_s
+    return 1000 / store.get(_NAMES, connections, 1).per_s

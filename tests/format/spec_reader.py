@@ -196,8 +196,11 @@ def read_chain(path):
 def read_grant(token, chain):
     """Check the grant in a token against a chain of manifests. Returns it, and the token's id."""
     block = UnverifiedBiscuit.from_base64(token).block_source(0)
-    body, packed = map(bytes.fromhex, re.findall("hex:([0-9a-f]*)", block))
-    grant, pairs = json.loads(body), (packed[at : at + 96] for at in range(0, len(packed), 96))
+    terms, raw = map(bytes.fromhex, re.findall("hex:([0-9a-f]*)", block))
+    names = ("kind", "subject", "rights", "starts_at", "expires_at", "move")
+    grant = dict(zip(names, json.loads(terms), strict=True))
+    grant |= {"cluster": raw[:8].hex(), "origin": raw[8:40].hex(), "key": raw[40:72].hex()}
+    pairs = (raw[at : at + 96] for at in range(72, len(raw), 96))
     signatures, statement = {p[:32].hex(): p[32:].hex() for p in pairs}, _statement("grant", grant)
     _require_threshold(chain[-1][0]["governance"], signatures, statement)
     assert grant["origin"] == chain[0][1]

@@ -23,17 +23,17 @@ _FIRST_BLOCK = re.compile(r"grant\(hex:([0-9a-f]+), hex:([0-9a-f]*)\);\n")
 
 def mint(grant: Grant, holder_key: Ed25519PrivateKey) -> str:
     """Return a token for a grant. Every token of one grant has the same id."""
-    body, signatures = grant.packed()
+    terms, raw = grant.packed()
     key = PrivateKey(f"ed25519-private/{holder_key.private_bytes_raw().hex()}")
-    builder = BiscuitBuilder(
-        "grant({body}, {signatures});", {"body": body, "signatures": signatures}
-    )
+    builder = BiscuitBuilder("grant({terms}, {raw});", {"terms": terms, "raw": raw})
     return unpadded(builder.build(key))
 
 
 def require_fits(grant: Grant, signers: int) -> None:
     """Raise BadRequest if a token of this grant would leave no room to be narrowed."""
-    if (len(grant.packed()[0]) + 96 * signers) * 4 // 3 > limits.TOKEN_BYTES_MAX - 2 * limits.KIB:
+    if (
+        sum(map(len, grant.packed())) + 96 * signers
+    ) * 4 // 3 > limits.TOKEN_BYTES_MAX - 2 * limits.KIB:
         raise BadRequest("the token would be too long: give the grant fewer or shorter prefixes")
 
 
@@ -50,9 +50,9 @@ def grant_in(first_block: str) -> Grant | None:
 
 
 @lru_cache(limits.TOKENS_CACHED)
-def _unpacked(body: str, signatures: str) -> Grant:
+def _unpacked(terms: str, raw: str) -> Grant:
     """One object for each grant, so that its signatures are checked once for all of its tokens."""
-    return Grant.unpacked(bytes.fromhex(body), bytes.fromhex(signatures))
+    return Grant.unpacked(bytes.fromhex(terms), bytes.fromhex(raw))
 
 
 def holder_key(grant: Grant) -> PublicKey:

@@ -27,6 +27,7 @@ from reknit_cluster.model.manifest import Manifest
 from reknit_cluster.model.names import normalise_fragment
 
 RIGHTS = ("read", "write", "admin", "grant")
+_TERMS = ("kind", "subject", "rights", "starts_at", "expires_at", "move")
 
 
 class MoveTerms(NamedTuple):
@@ -153,11 +154,17 @@ class Grant:
         return not rules.quorum.lacks(self.signers)
 
     def packed(self) -> tuple[bytes, bytes]:
-        """Return the body and the signatures as a token holds them."""
-        pairs = sorted(self.signatures.items())
-        return canonical(self.body), bytes.fromhex("".join(key + text for key, text in pairs))
+        """Return the grant as a token holds it: its terms as a JSON list, and the rest as bytes.
+
+        Every request carries the token to each node, and a longer one measurably slows small gets.
+        """
+        signatures = (key + text for key, text in sorted(self.signatures.items()))
+        raw = bytes.fromhex("".join([self.cluster, self.origin, self.key, *signatures]))
+        return canonical([self.body[name] for name in _TERMS]), raw
 
     @classmethod
-    def unpacked(cls, body: bytes, signatures: bytes) -> "Grant":
-        pairs = (signatures[at : at + 96] for at in range(0, len(signatures), 96))
-        return cls.from_json(json.loads(body), {each[:32].hex(): each[32:].hex() for each in pairs})
+    def unpacked(cls, terms: bytes, raw: bytes) -> "Grant":
+        body = dict(zip(_TERMS, json.loads(terms), strict=True))
+        body |= {"cluster": raw[:8].hex(), "origin": raw[8:40].hex(), "key": raw[40:72].hex()}
+        pairs = (raw[at : at + 96] for at in range(72, len(raw), 96))
+        return cls.from_json(body, {each[:32].hex(): each[32:].hex() for each in pairs})
