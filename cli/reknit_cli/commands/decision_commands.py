@@ -2,8 +2,7 @@
 
 import re
 import time
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,14 +14,12 @@ from reknit_cli.commands.key_commands import PANEL, As, OperatorsCoordinator, Th
 from reknit_cli.commands.local_commands import Folder
 from reknit_cli.commands.registration import add_commands
 from reknit_cli.display.terminal import print_result
-from reknit_cli.failures import warn
 from reknit_cli.options import Json, seconds_of
 from reknit_cluster.errors import BadRequest, ReknitError, SetupError
 
 if TYPE_CHECKING:
     from reknit_cli.governing.operator_folder import OperatorFolder
-    from reknit_cluster.governance.chain import Chain
-    from reknit_cluster.governance.proposals import GrantProposal, Proposal
+    from reknit_cluster.governance.proposals import Proposal
 
 Which = Annotated[str, typer.Argument(metavar="FILE|ID", help="A proposal's file, or its id.")]
 Yes = Annotated[bool, typer.Option("--yes", help="Sign without being asked.")]
@@ -167,7 +164,7 @@ def apply(
     force: Force = False,
 ) -> None:
     """Carry out an approved proposal. For a grant, print only the token. Safe to repeat."""
-    from reknit_cli.governing import deciding, keys
+    from reknit_cli.governing import applying, deciding, keys
     from reknit_cli.governing.operator_folder import OperatorFolder
     from reknit_cluster.governance.proposals import GrantProposal
 
@@ -180,77 +177,17 @@ def apply(
     if file and copies:
         keys.write_public(file, proposal.to_bytes())
     if isinstance(proposal, GrantProposal):
-        _apply_grant(proposal, me, coordinator, wait=wait)
+        applying.apply_grant(proposal, me, coordinator, wait=wait)
     elif proposal.awaits_admin or (admin_folder and proposal.authority and not proposal.previous):
         if not (admin_folder and file):
-            proposal.approved()
-        else:
-            _apply_conversion(
-                proposal, admin_folder, file, coordinator, me if folder else None, force=force
+            raise SetupError(
+                "a conversion is applied by the cluster's admin",
+                hint=f"the admin runs `reknit apply {which} --dir FOLDER`",
             )
+        cluster = open_folder(admin_folder, coordinator)
+        applying.apply_conversion(proposal, cluster, file, me if folder else None, force=force)
     else:
-        _apply_manifest(proposal, me, out or file, coordinator, is_new_file=bool(out))
-
-
-def _apply_grant(
-    proposal: "GrantProposal", me: "OperatorFolder", coordinator: str | None, *, wait: bool
-) -> None:
-    from reknit._gateway.rest.cluster_json import job_detail_json
-    from reknit_cli.display import job_display
-    from reknit_cli.governing.connection import with_cluster
-
-    token = me.token_of(proposal)
-    me.keep(proposal.chain)
-    if not (terms := proposal.grant.move):
-        typer.echo(token)
-        return
-    job = with_cluster(me, coordinator, lambda cluster: cluster.move(token, terms, wait=wait))
-    job_display.show_job(job_detail_json(job))
-    if job.state == "failed":
-        raise ReknitError(
-            f"the move failed: {job.error}", hint="apply it again once that is mended"
-        )
-
-
-def _apply_manifest(
-    proposal: "Chain",
-    me: "OperatorFolder",
-    file: Path | None,
-    coordinator: str | None,
-    *,
-    is_new_file: bool,
-) -> None:
-    from reknit_cli.governing import deciding, keys, proposal_files
-    from reknit_cli.governing.connection import coordinator_for, with_cluster
-    from reknit_cluster.model.governance import fingerprint_text
-
-    chain, number = proposal.approved(), proposal.manifest.number
-    if file and is_new_file:
-        proposal_files.require_new_file(file)
-    deciding.remember(proposal, me)
-    if not (proposal.previous or coordinator_for(me, coordinator)):
-        typer.echo(f"Manifest {number} is approved.")
-    else:
-        missed = with_cluster(me, coordinator, partial(deciding.apply_manifest, chain))
-        me.keep(chain)
-        _report(f"Manifest {number} is applied.", missed)
-    if file and is_new_file:
-        keys.write_public(file, chain.to_bytes())
-    old = proposal.previous.governance if proposal.previous else None
-    if new := [
-        n for n, pin in chain.rules.services.items() if not old or old.services.get(n) != pin
-    ]:
-        typer.echo(
-            f"On the hosts of {', '.join(new)}, run:\n"
-            f"  reknit join {file or me.path / 'manifest.json'} "
-            f"--credentials FOLDER --fingerprint {fingerprint_text(chain.digest)}"
-        )
-
-
-def _report(done: str, missed: Mapping[str, str]) -> None:
-    typer.echo(done)
-    for name, reason in missed.items():
-        warn(f"{name} does not have it yet ({reason}): it will fetch it, or can `reknit join` it")
+        applying.apply_manifest(proposal, me, out or file, coordinator, is_new_file=bool(out))
 
 
 def govern(
@@ -278,7 +215,7 @@ def govern(
     force: Force = False,
 ) -> None:
     """Convert a cluster with one admin into one that operators govern, while it serves."""
-    from reknit_cli.governing import conversion, keys, proposal_files
+    from reknit_cli.governing import applying, conversion, keys, proposal_files
     from reknit_cli.governing.operator_folder import OperatorFolder
     from reknit_cluster.governance.certificates import Holder
     from reknit_cluster.governance.chain import Chain
@@ -303,35 +240,6 @@ def govern(
     assert isinstance(signed, Chain)
     keys.write_public(out, signed.to_bytes())
     if signed.has_its_signatures:
-        _apply_conversion(signed, folder, out, coordinator, me, force=force)
+        applying.apply_conversion(signed, cluster, out, me, force=force)
     else:
         typer.echo(f"Signed. The other operators run `reknit approve {out} --as FOLDER`.")
-
-
-def _apply_conversion(
-    proposal: "Chain",
-    folder: Path,
-    file: Path,
-    coordinator: str | None,
-    me: "OperatorFolder | None",
-    *,
-    force: bool,
-) -> None:
-    from reknit_cli.governing import conversion, keys
-    from reknit_cluster.disk.files import write_file
-    from reknit_cluster.model.clocks import time_text
-
-    def publish(chain: "Chain") -> None:
-        keys.write_public(file, chain.to_bytes())
-        if me:
-            me.keep(chain)
-            write_file(me.coordinator_file, f"{cluster.coordinator}\n".encode())
-
-    cluster = open_folder(folder, coordinator)
-    missed = conversion.apply(cluster, proposal, publish, force=force)
-    ends_at = proposal.rules.conversion.ends_at if proposal.rules.conversion else 0
-    _report(
-        f"The cluster is governed. Every old token ends at {time_text(ends_at)}: replace each "
-        f"before then, with `reknit propose grant --manifest {file}`.",
-        missed,
-    )
