@@ -15,12 +15,11 @@ from reknit_cluster.governance.chain import Chain
 from reknit_cluster.governance.grants import Grant, MoveTerms
 from reknit_cluster.governance.proposals import GrantProposal
 from reknit_cluster.governance.signatures import Kind
-from reknit_cluster.governance.succession import serial_of
+from reknit_cluster.governance.succession import serial_of, size_of
 from reknit_cluster.model.governance import Governance, Operator
 from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.manifest import SIGNED_FORMAT, Manifest
 from reknit_cluster.model.names import normalise_fragment
-from reknit_coding.schemes import parse_spec
 from reknit_coding.schemes.scheme import Scheme
 
 
@@ -148,6 +147,7 @@ def end_conversion(chain: Chain) -> Chain:
 def merge(chain: Chain, rivals: Sequence[Chain]) -> Chain:
     """Propose that every service take this line, with the rivals' profiles and guards added."""
     manifest, guards = chain.manifest, set(chain.rules.guards)
+    sizes = set(map(len, manifest.groups.values()))
     for rival in rivals:
         theirs = rival.manifest
         missing = theirs.groups.keys() - manifest.groups.keys() - manifest.retired.keys()
@@ -158,9 +158,9 @@ def merge(chain: Chain, rivals: Sequence[Chain]) -> Chain:
                 hint="give that line's manifest.json as --manifest, or replace its nodes",
             )
         for name, spec in ((name, s) for name, specs in theirs.specs.items() for s in specs):
-            if spec not in (own := manifest.specs.get(name, ())):
+            if size_of(spec) in sizes and spec not in (own := manifest.specs.get(name, ())):
                 # Versions may be stored under the rival's scheme, so it stays, if need be renamed.
-                is_taken = parse_spec(spec).n in (parse_spec(each).n for each in own)
+                is_taken = size_of(spec) in map(size_of, own)
                 free = f"{name[:50]}.{rival.digest[:6]}" if is_taken else name
                 manifest = manifest.with_profiles({free: spec})
         guards |= set(rival.rules.guards)

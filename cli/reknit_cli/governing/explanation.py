@@ -70,8 +70,9 @@ def _losses(rival: Manifest, merged: Manifest) -> Iterator[str]:
     """Only a merge can drop a group or a scheme without retiring it."""
     for group, nodes in rival.groups.items():
         kept = merged.groups.get(group) or merged.retired.get(group, ())
-        if [node.name for node in nodes] != [node.name for node in kept]:
-            yield f"Their {group} is dropped or has other nodes: every version there is LOST."
+        need = max(scheme.need for scheme in rival.schemes_of(group).values())
+        if len(nodes) != len(kept) or sum(a == b for a, b in zip(nodes, kept, strict=True)) < need:
+            yield f"Their {group} is dropped or has other nodes: versions there may be LOST."
     specs = {spec for each in merged.specs.values() for spec in each}
     for spec in sorted({spec for each in rival.specs.values() for spec in each} - specs):
         yield f"Their scheme {spec} is dropped: every version under it is LOST."

@@ -17,6 +17,7 @@ from reknit_cluster.auth.trust import Trust, certified_identity, pinned_identity
 from reknit_cluster.disk.files import read_file, write_file
 from reknit_cluster.errors import Refused, ReknitError, SetupError, Unavailable
 from reknit_cluster.governance.chain import Chain, is_chain
+from reknit_cluster.governance.succession import require_schemes
 from reknit_cluster.limits import CREDENTIALS_POLL_S, DAY_S, EXPIRY_WARNING_S, SHIPPED, Limits
 from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.manifest import Manifest, Member
@@ -121,6 +122,8 @@ class Credentials:
                 f"{name} has manifest {self.manifest.number}, and will not go to "
                 f"another that is numbered {manifest.number} and does not follow from it"
             )
+        if manifest.governance:
+            require_schemes(manifest)
         is_conversion = manifest.governance and not self.manifest.governance
         if is_conversion and self.identity.role is not Role.CLIENT:
             own = self._listed(key_files.read_own(self.folder), manifest)

@@ -77,7 +77,6 @@ class Chain:
         with parsing("the manifest"):
             chain = cls._linked(json.loads(document), is_ours).approved()
             succession.require_usable(chain.manifest, chain.previous)
-        succession.require_schemes(chain.manifest)
         return chain
 
     @classmethod

@@ -76,10 +76,11 @@ class Grant:
                 'a grant needs a prefix to read, write or administer; "" is every name'
             )
         prefixes += [self.move.prefix] if self.move else []
+        hashes = f"{self.cluster} {self.origin} {self.key}"
         if (
             self.kind not in (Kind.GRANT, Kind.REVOCATION)
             or not self.rights.keys() <= set(RIGHTS)
-            or not re.fullmatch("[0-9a-f]{64}", self.key)
+            or not re.fullmatch("[0-9a-f]{16} [0-9a-f]{64} [0-9a-f]{64}", hashes)
             or any(normalise_fragment(prefix, "prefix") != prefix for prefix in prefixes)
         ):
             raise BadRequest("the grant is malformed")

@@ -57,9 +57,9 @@ def require_well_formed(manifest: Manifest) -> None:
     serials = (n.serial for g in (*manifest.groups.values(), *manifest.retired.values()) for n in g)
     _require(all(re.fullmatch("[0-9a-f]{8,16}", each) for each in serials), "a serial is malformed")
     for name, specs in manifest.specs.items():
-        is_one_each = 0 < len(specs) == len(set(map(_size_of, specs)))
+        is_one_each = 0 < len(specs) == len(set(map(size_of, specs)))
         _require(is_one_each, f"the profile {name} has no scheme, or two of one size")
-    defaults = set(map(_size_of, manifest.specs.get(DEFAULT_PROFILE, ())))
+    defaults = set(map(size_of, manifest.specs.get(DEFAULT_PROFILE, ())))
     for group, slots in manifest.groups.items():
         _require(len(slots) in defaults, f"{group} has no default profile")
     name, uses = Counter(names).most_common(1)[0]
@@ -125,7 +125,7 @@ def require_schemes(manifest: Manifest) -> None:
             raise SetupError(f"the manifest is not valid: {error}") from None
 
 
-def _size_of(spec: str) -> int:
+def size_of(spec: str) -> int:
     """Return a spec's number of nodes. Only the small schemes that do not state it are built."""
     _require(re.fullmatch("[a-z0-9_:=,-]{1,200}", spec), "a scheme is malformed")
     found = re.search("[:,]n=([0-9]+)", spec)
@@ -139,7 +139,7 @@ def _require_fitting(manifest: Manifest, known: Mapping[str, tuple[str, ...]]) -
     ]
     _require(len(new) <= _NEW_SCHEMES_MAX, f"it adds more than {_NEW_SCHEMES_MAX} schemes")
     sizes = set(map(len, manifest.groups.values()))
-    _require(all(_size_of(spec) in sizes for spec in new), "a new scheme fits no group")
+    _require(all(size_of(spec) in sizes for spec in new), "a new scheme fits no group")
 
 
 def require_first(manifest: Manifest) -> None:

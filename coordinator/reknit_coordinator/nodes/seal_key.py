@@ -9,7 +9,7 @@ import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
-from itertools import combinations, islice
+from itertools import combinations, islice, product
 
 from blake3 import blake3
 
@@ -34,7 +34,7 @@ class SealKey:
     def __init__(self, credentials: Credentials) -> None:
         """Raises SetupError if the key is damaged, unless the nodes can give it back."""
         self._credentials, self._key = credentials, b""
-        self._shares: dict[Member, tuple[bytes, bytes]] = {}
+        self._shares: dict[Member, tuple[bytes, ...]] = {}
         if not credentials.manifest.governance:
             self._key = credentials.seal_key()
         else:
@@ -65,25 +65,27 @@ class SealKey:
         """Try a node's shares with the others heard so far. Raises Unavailable until that works."""
         if not self._key and shares and all(len(share) == SEAL_KEY_BYTES for share in shares):
             self._shares.pop(node, None)
-            self._shares[node] = shares[0], shares[-1]
-            if key := self._combined(node, 0) or self._combined(node, 1):
+            self._shares[node] = tuple(dict.fromkeys(shares[:2]))
+            if key := self._combined(node):
                 write_file(self._credentials.folder / SEAL_KEY, f"{key.hex()}\n".encode())
                 log.info("the nodes of %s have given back the seal key", node.group)
                 self._key, self._shares = key, {}
         self.key()
 
-    def _combined(self, node: Member, which: int) -> bytes:
-        """Return the key, if the first (0) or latest (1) shares of this node and others give it."""
+    def _combined(self, node: Member) -> bytes:
+        """Return the key, if a share of this node and one each of some others give it."""
         # The last heard come first, so that repeated heartbeats try other sets in a large group.
-        heard = {
-            n.slot: s[which] for n, s in reversed(self._shares.items()) if n.group == node.group
-        }
-        own, scheme = heard.pop(node.slot), self._scheme(node.group)
-        for chosen in islice(combinations(heard, scheme.need - 1), limits.SEAL_KEY_TRIES_MAX):
-            blocks = [own, *map(heard.__getitem__, chosen)]
-            if self._is_right(
-                key := read_plan(scheme, (node.slot, *chosen)).decode(blocks, SEAL_KEY_BYTES)
-            ):
+        others = [n for n in reversed(self._shares) if n.group == node.group and n != node]
+        scheme = self._scheme(node.group)
+        sets = ((node, *chosen) for chosen in combinations(others, scheme.need - 1))
+        tries = (
+            (nodes, blocks)
+            for nodes in sets
+            for blocks in product(*map(self._shares.__getitem__, nodes))
+        )
+        for nodes, blocks in islice(tries, limits.SEAL_KEY_TRIES_MAX):
+            plan = read_plan(scheme, tuple(each.slot for each in nodes))
+            if self._is_right(key := plan.decode(blocks, SEAL_KEY_BYTES)):
                 return key
         return b""
 

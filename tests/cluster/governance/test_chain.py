@@ -181,12 +181,20 @@ def test_a_strangers_chain_is_refused_before_its_later_manifests_are_read(node, 
         adopt(node, edited(other.chain, lambda _, document: document["manifests"].append("junk")))
 
 
-def test_rule_17_a_merge_says_what_it_would_lose(founding):
-    nodes = [founding.new_key("node", f"far-{number}")[0] for number in range(3)]
-    grown = founding.agreed(changes.add_group(founding.chain, nodes, {}))
+@pytest.mark.parametrize("size", [3, 4])
+def test_rule_17_a_merge_says_what_it_would_lose(founding, size):
+    def grown(count):
+        nodes = [founding.new_key("node", f"far-{number}")[0] for number in range(count)]
+        return founding.agreed(changes.add_group(founding.chain, nodes, {}))
+
+    rival, lost = (
+        grown(3),
+        "Their group-2 is dropped or has other nodes: versions there may be LOST",
+    )
+    assert lost in " ".join(explain(changes.merge(grown(size), [rival]), 0))
     other = founding.agreed(guarded(founding.chain))
-    shown = " ".join(explain(other.proposing(other.manifest, (), [grown]), 0))
-    assert "Their group-2 is dropped or has other nodes: every version there is LOST" in shown
+    shown = " ".join(explain(other.proposing(other.manifest, (), [rival]), 0))
+    assert lost in shown
     assert "Their scheme shamir:n=3,need=2 is dropped" in shown
 
 
@@ -203,15 +211,19 @@ def test_an_outgoing_operators_own_grant_is_named_if_it_stays(founding):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_size_of_every_familys_scheme_is_read_rightly(family):
     scheme = parse_spec(f"{family}:{FAMILIES[family].examples[0]}")
-    assert succession._size_of(scheme.spec) == scheme.n
+    assert succession.size_of(scheme.spec) == scheme.n
 
 
-def test_parsing_a_proposal_builds_no_scheme(founding):
+def test_no_scheme_is_built_for_a_proposal_or_a_rival(founding, node):
     def add_a_profile(body, _):
         body["profiles"]["slow"] = ["trace:n=5,need=3"]
 
-    document, before = edited(guarded(founding.chain), add_a_profile), parse_spec.cache_info()
+    adopt(node, founding.agreed(guarded(founding.chain, "other/")))
+    document = edited(guarded(founding.chain), add_a_profile, founding.alice, founding.bob)
+    before = parse_spec.cache_info()
     proposals.parse(document)
+    with pytest.raises(Refused):
+        adopt(node, document)
     assert parse_spec.cache_info() == before
 
 

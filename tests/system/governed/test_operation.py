@@ -97,6 +97,10 @@ async def test_a_hostile_coordinator_cannot_overwrite_the_shares_of_the_seal_key
     for node in NODES:
         for _ in range(2):
             governed.credentials(node).keep_seal_key_share(os.urandom(32))
+    for node in NODES[:2]:  # These two had a false share first, and node-5 has none that is true.
+        file = governed.folder.credentials(node) / "seal.share"
+        file.write_text("\n".join(reversed(file.read_text().split())))
+    (governed.folder.credentials("node-5") / "seal.share").unlink()
     (governed.folder.credentials("coordinator") / "seal.key").unlink()
     await governed.start("coordinator", *NODES)
     await governed.healthy()
