@@ -137,6 +137,8 @@ def _find(
     )
     if file:
         proposal = read_proposal(file)
+    elif (held := me.held()) and held.digest.startswith(which.lower()):
+        proposal = held  # A coordinator drops a manifest's proposal once it is applied.
     else:
         proposal = with_cluster(me, coordinator, lambda cluster: cluster.proposal(which))
     for path in copies:

@@ -211,7 +211,10 @@ def _next(
     rules = replace(chain.rules, supersedes={}, **changed)
     before = replace(chain.manifest, governance=replace(chain.rules, supersedes={}))
     if replace(manifest, governance=rules).to_json() == before.to_json():
-        raise SetupError("the manifest says that already, so there is nothing to propose")
+        raise SetupError(
+            "the manifest says that already, so there is nothing to propose",
+            hint="for a new key, run `init` or `operator new` in a new folder",
+        )
     if not rules.is_converting(time.time()):
         rules = replace(rules, conversion=None)
     return chain.proposing(replace(manifest, governance=rules), new)

@@ -4,6 +4,7 @@ import json
 import re
 from pathlib import Path
 
+from reknit_cli.failures import warn
 from reknit_cli.governing.operator_folder import OperatorFolder, read_chain
 from reknit_cluster.auth import key_files
 from reknit_cluster.auth.credentials import MANIFEST, Credentials
@@ -52,8 +53,12 @@ def join(file: Path, folder: Path, fingerprint: str | None) -> tuple[str, Chain]
     is_listed = pinned_identity(chain.manifest, certificate.fingerprint) or certified_identity(
         chain.manifest, certificate
     )
-    if not is_listed and not (held and held.governance):  # A retired service is told, and stops.
-        raise _not_listed(certificate, chain)
+    if not is_listed:
+        if not (held and held.governance):
+            raise _not_listed(certificate, chain, is_operator=OperatorFolder(folder).is_operator)
+        warn(
+            f"the manifest does not list the key in {folder}: it is retired, and its service stops"
+        )
     if certificate is not own.certificate:
         write_file(folder / key_files.OWN_CERTIFICATE, certificate.pem.encode())
     write_file(folder / MANIFEST, chain.to_bytes())
@@ -90,7 +95,12 @@ def _certificate_from(file: Path, own: Certificate) -> Certificate:
     return certified if is_ours else own
 
 
-def _not_listed(own: Certificate, chain: Chain) -> SetupError:
+def _not_listed(own: Certificate, chain: Chain, *, is_operator: bool) -> SetupError:
+    if is_operator:
+        return SetupError(
+            f"manifest {chain.manifest.number} does not list this key as an operator's",
+            hint="join with the manifest that added you: `reknit apply --out FILE` writes it",
+        )
     if own.holder is Holder.CLIENT:
         return SetupError(
             f"the file has no certificate for {own.name} from a present operator",

@@ -67,7 +67,8 @@ class OperatorFolder:
                 return found
             raise SetupError(
                 f"{self.path} has no manifest yet",
-                hint="give --manifest FILE, with the manifest that the services joined with",
+                hint="give --manifest FILE to `propose`, or run `reknit join FILE --credentials "
+                f"{self.path} --fingerprint F` with the latest manifest",
             )
         if given.rules.origin != held.rules.origin:
             raise SetupError(

@@ -86,7 +86,7 @@ async def serve_gateway(
         cluster = Cluster(credentials, coordinator, network, Runtime(limits))
         async with aclosing(ClusterClient(cluster, value_bytes_max)) as client:
             cluster.background.start(_clear_token_cache(cluster))
-            cluster.background.start(credentials.follow(cluster.runtime))
+            following = cluster.background.start(credentials.follow(cluster.runtime))
             cluster.background.start(cluster.manifests.follow())
             cluster.background.start(_keep_in_touch(cluster))
             with listener.bind() as bound:
@@ -95,7 +95,9 @@ async def serve_gateway(
                 log.info("the gateway listens on port %d", bound.getsockname()[1])
                 serving = asyncio.create_task(server.serve([bound]))
                 try:
-                    await asyncio.shield(serving)
+                    await asyncio.wait([serving, following], return_when=asyncio.FIRST_COMPLETED)
+                    if following.done():  # The manifest has retired this gateway.
+                        following.result()
                 finally:
                     server.should_exit = True
                     await serving

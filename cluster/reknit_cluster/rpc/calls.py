@@ -196,7 +196,10 @@ class Service:
         if peer.cluster != manifest.cluster or peer.role not in roles:
             raise Forbidden(f"only this cluster's {method.caller}s may call {method.name}")
         if peer.anchor not in self._credentials.trust.anchors:
-            raise Forbidden(f"the manifest has dropped the certificate of this {peer.name}")
+            raise Forbidden(
+                f"the manifest has dropped the certificate of this {peer.name}",
+                hint=f"stop this {peer.name}, and use one whose key the manifest lists",
+            )
         if peer.role is Role.NODE and manifest.member(peer) is None:
             raise Forbidden(f"this {peer.name} has no slot in the manifest")
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 from contextlib import aclosing
 
 import pytest
@@ -17,7 +18,7 @@ from reknit_protos.node_pb2 import RevocationsRequest
 from tests.support import stored
 from tests.support.clusters.governed import Strangers
 from tests.support.clusters.processes import NODES, Up, reknit
-from tests.support.waiting import wait_for
+from tests.support.waiting import PATIENCE_S, wait_for
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
 
@@ -63,7 +64,8 @@ def test_a_guarded_secret_is_written_by_one_and_read_when_two_agree(cluster):
     )
     assert posted["id"] in cluster.command("proposals", "--as", "bob", *where)
     cluster.approve(posted["id"], "bob", "alice")
-    cluster.command("apply", posted["id"], "--as", "bob")
+    for _ in range(2):  # It is safe to repeat.
+        cluster.command("apply", posted["id"], "--as", "bob")
     cluster.store({"root-keys/ca": b"root"})
     assert "under the guard 'root-keys/'" in cluster.command("get", "root-keys/ca", status=4)
 
@@ -131,6 +133,19 @@ def test_a_direct_client_makes_its_own_key_and_goes_with_its_operator(cluster):
             ).returncode
         )
     )
+    cluster.assert_holds(cluster.values)
+
+
+def test_a_gateway_gets_a_new_key_and_the_old_one_stops(cluster):
+    cluster.command("gateway", "init", "gateway", "--credentials", "new-gateway/credentials")
+    file, shown = cluster.decide("gateway", "new-gateway/credentials/join.json")
+    cluster.join("new-gateway", file, shown)
+    assert not cluster.get("app/db").is_success
+    cluster.join("gateway", file, shown)
+    assert cluster.processes["gateway"].wait(PATIENCE_S) == 1
+    shutil.rmtree(cluster.root / "gateway")
+    (cluster.root / "new-gateway").rename(cluster.root / "gateway")
+    cluster.restore()
     cluster.assert_holds(cluster.values)
 
 

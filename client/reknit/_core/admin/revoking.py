@@ -40,7 +40,10 @@ class Revoked(NamedTuple):
 async def revoke_token(cluster: Cluster, token: str, token_id: str) -> Revoked:
     """Revoke a token, or raise if the nodes that missed it could serve a read. Safe to repeat."""
     if not TOKEN_ID.fullmatch(token_id := token_id.lower()):
-        raise NotFound(f"there is no token {token_id[:24]!r}: an id is 24 hex digits")
+        raise NotFound(
+            f"there is no token {token_id[:24]!r}: an id is 24 hex digits",
+            hint="`reknit token list` shows the ids",
+        )
     order = cluster.tokens.read_order(cluster.tokens.for_revocation(token, token_id))
     revocation = _Revocation(cluster, token, order)
     await together(revocation.tell_nodes(), revocation.tell_coordinators())
