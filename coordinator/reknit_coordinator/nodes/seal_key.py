@@ -6,7 +6,7 @@ the manifest. The shares are derived from the key, so any coordinator deals the 
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from itertools import combinations, islice, product
@@ -74,20 +74,25 @@ class SealKey:
 
     def _combined(self, node: Member) -> bytes:
         """Return the key, if a share of this node and one each of some others give it."""
+        scheme = self._scheme(node.group)
+        # Mixtures are many, so the first shares and the later ones each have their own tries first.
+        for which in (slice(1), slice(-1, None), slice(None)):
+            for nodes, blocks in islice(self._sets(node, scheme, which), limits.SEAL_KEY_TRIES_MAX):
+                plan = read_plan(scheme, tuple(each.slot for each in nodes))
+                if self._is_right(key := plan.decode(blocks, SEAL_KEY_BYTES)):
+                    return key
+        return b""
+
+    def _sets(
+        self, node: Member, scheme: Scheme, which: slice
+    ) -> Iterator[tuple[tuple[Member, ...], tuple[bytes, ...]]]:
+        """Yield each set of `need` nodes that includes `node`, with each choice of their shares."""
         # The last heard come first, so that repeated heartbeats try other sets in a large group.
         others = [n for n in reversed(self._shares) if n.group == node.group and n != node]
-        scheme = self._scheme(node.group)
-        sets = ((node, *chosen) for chosen in combinations(others, scheme.need - 1))
-        tries = (
-            (nodes, blocks)
-            for nodes in sets
-            for blocks in product(*map(self._shares.__getitem__, nodes))
-        )
-        for nodes, blocks in islice(tries, limits.SEAL_KEY_TRIES_MAX):
-            plan = read_plan(scheme, tuple(each.slot for each in nodes))
-            if self._is_right(key := plan.decode(blocks, SEAL_KEY_BYTES)):
-                return key
-        return b""
+        for chosen in combinations(others, scheme.need - 1):
+            nodes = node, *chosen
+            for blocks in product(*(self._shares[each][which] for each in nodes)):
+                yield nodes, blocks
 
     def _is_right(self, key: bytes) -> bool:
         rules = self._credentials.manifest.governance
