@@ -12,6 +12,7 @@ from reknit_protos.transport_pb2 import Batch, Call
 from tests.support import stored
 from tests.support.access import issue, read_at
 from tests.support.conductor import Conductor, order_for
+from tests.support.waiting import eventually
 
 
 def audit(cluster, node):
@@ -100,13 +101,17 @@ async def test_each_node_logs_who_touched_which_name_and_each_plan(cluster):
 async def test_an_idle_client_keeps_no_share_or_token_of_its_last_request(cluster):
     await cluster.put("key", b"value")
     assert await cluster.get("key") == b"value"
-    frames = []
-    for task in asyncio.all_tasks():
-        step = task.get_coro()
-        if step.__qualname__.startswith("BatchedCalls."):
-            while hasattr(step, "cr_frame"):
-                frames.append(step.cr_frame)
-                step = step.cr_await
-    kept = [value for frame in frames for value in frame.f_locals.values()]
-    assert len(frames) > 5
-    assert not [value for value in kept if isinstance(value, Batch | Call)]
+
+    def keeps_nothing():
+        frames = []
+        for task in asyncio.all_tasks():
+            step = task.get_coro()
+            if step.__qualname__.startswith("BatchedCalls."):
+                while hasattr(step, "cr_frame"):
+                    frames.append(step.cr_frame)
+                    step = step.cr_await
+        kept = [value for frame in frames for value in frame.f_locals.values()]
+        assert len(frames) > 5
+        return not any(isinstance(value, Batch | Call) for value in kept)
+
+    await eventually(keeps_nothing)  # The coordinator, in this process too, may be in mid-call.
