@@ -258,7 +258,7 @@ IDLE_ROSTER_S = 5.0  # How often a gateway asks the coordinator for news, even w
 MANIFEST_POLL_S = 1.0  # How often a service of a governed cluster asks a node for a newer manifest.
 PROPOSALS_MAX = 100  # Proposals of one operator that a coordinator carries. The oldest make room.
 SEAL_KEY_BYTES = 32
-SEAL_KEY_TRIES_MAX = 2000  # Sets of nodes' shares that a new coordinator tries for each heartbeat.
+SEAL_KEY_TRIES_MAX = 2000  # Sets of nodes' shares that a new coordinator tries in one pass.
 CREDENTIALS_POLL_S = 1.0
 # After a certificate is renewed, calls under the old one get this long to finish.
 HANDOVER_S = 3600.0
