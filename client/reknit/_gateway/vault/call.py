@@ -10,9 +10,10 @@ from fastapi import Request, Response
 from reknit._gateway.http.admission import admit_document
 from reknit._gateway.http.requests import body_of, client_of
 from reknit._gateway.http.vault_errors import PREFIX, VaultError
-from reknit._gateway.vault import documents, fields
+from reknit._gateway.vault import documents
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Forbidden
+from reknit_cluster.model import loose
 from reknit_cluster.model.metadata import Metadata
 
 T = TypeVar("T")
@@ -39,7 +40,7 @@ class VaultCall:
         self._size_held = 0
         self.query = dict(parse_qsl(query, errors="surrogateescape"))
         self.operation = _SAME_AS.get(request.method, request.method)
-        if self.operation == "GET" and fields.flag(self.query.get("list", ""), "list"):
+        if self.operation == "GET" and loose.flag(self.query.get("list", ""), "list"):
             self.operation = "LIST"
 
     @property
@@ -67,7 +68,7 @@ class VaultCall:
 
     def number(self, parameter: str) -> int:
         """Return a whole number from the query, or 0 if it is absent or below 1."""
-        return max(0, fields.integer(self.query.get(parameter, ""), parameter))
+        return max(0, loose.integer(self.query.get(parameter, ""), parameter))
 
     async def run(self, operations: Operations) -> Response:
         """Call the handler for this request's operation, or raise a 405."""
@@ -87,7 +88,7 @@ class VaultCall:
             text = content.decode().strip() or "{}"
         except UnicodeDecodeError:
             raise BadRequest("failed to parse JSON input: it is not UTF-8") from None
-        return fields.mapping(await self.compute(lambda: documents.parse(text)), "the body")
+        return loose.mapping(await self.compute(lambda: documents.parse(text)), "the body")
 
     async def reserve_memory(self, size: int) -> None:
         """Wait for the permits to keep `size` bytes in memory at once. Raises Overloaded."""

@@ -25,6 +25,7 @@ from reknit_cluster.errors import (
     PreconditionRequired,
     Unavailable,
 )
+from reknit_cluster.model import loose
 from reknit_cluster.model.metadata import Metadata
 from reknit_cluster.model.names import normalise_name
 from reknit_protos.coordinator_pb2 import Condition
@@ -98,11 +99,11 @@ async def _write_request(call: VaultCall) -> tuple[Document, Condition, list[str
     if body.get("data") is None:
         raise BadRequest("no data provided")
     condition = Condition(mount=call.mount)
-    if (cas := fields.mapping(body.get("options"), "options").get("cas")) is not None:
-        if (number := fields.integer(cas, "the check-and-set parameter")) < 0:
+    if (cas := loose.mapping(body.get("options"), "options").get("cas")) is not None:
+        if (number := loose.integer(cas, "the check-and-set parameter")) < 0:
             raise PreconditionFailed("")
         condition.kv_version = number
-    return fields.mapping(body["data"], "data"), condition, fields.ignored(body, "data", "options")
+    return loose.mapping(body["data"], "data"), condition, fields.ignored(body, "data", "options")
 
 
 async def _store(call: VaultCall, data: Document, condition: Condition) -> Document:

@@ -7,12 +7,12 @@ from fastapi import Response
 
 from reknit._core.admin import mounts
 from reknit._gateway.http.vault_errors import VaultError
-from reknit._gateway.vault import fields
 from reknit._gateway.vault.call import VaultCall
 from reknit._gateway.vault.documents import Document
 from reknit._gateway.vault.responses import envelope, no_result, respond
 from reknit_cluster.errors import BadRequest, NotFound
 from reknit_cluster.limits import CUSTOM_VALUE_BYTES_MAX
+from reknit_cluster.model import loose
 from reknit_cluster.model.metadata import Metadata, require_text
 from reknit_cluster.model.names import normalise_fragment, normalise_name
 from reknit_protos.coordinator_pb2 import MountRequest, Settings
@@ -98,8 +98,8 @@ async def _all(call: VaultCall) -> Document:
 
 
 def _require_version_2(body: Document, default: str) -> None:
-    version = fields.mapping(body.get("options"), "options").get("version") or default
-    if fields.text(version, "the version") != "2":
+    version = loose.mapping(body.get("options"), "options").get("version") or default
+    if loose.text(version, "the version") != "2":
         raise BadRequest("Reknit offers only version 2 of KV: give the type kv-v2")
 
 

@@ -8,13 +8,14 @@ from importlib import metadata
 from fastapi import Response
 
 from reknit._core.admin import mounts
-from reknit._gateway.vault import fields, mount_routes
+from reknit._gateway.vault import mount_routes
 from reknit._gateway.vault.call import VaultCall
 from reknit._gateway.vault.documents import Document
 from reknit._gateway.vault.responses import envelope, respond, time_text
 from reknit_cluster.auth.access import ALL_RIGHTS, Operation
 from reknit_cluster.errors import BadRequest, Forbidden, Unavailable
 from reknit_cluster.limits import NAMED_MAX
+from reknit_cluster.model import loose
 from reknit_cluster.model.manifest import DEFAULT_PROFILE
 
 # Clients choose features by the server's version. This API follows the KV API of Vault 1.15.
@@ -89,11 +90,11 @@ async def renew_token(call: VaultCall) -> Response:
 async def capabilities(call: VaultCall) -> Response:
     token, body = call.token, await call.body()
     paths = body.get("paths") or body.get("path")
-    paths = paths if isinstance(paths, list) else fields.text(paths or "", "paths").split(",")
+    paths = paths if isinstance(paths, list) else loose.text(paths or "", "paths").split(",")
     if not any(paths) or len(paths) > NAMED_MAX:
         raise BadRequest(f"give 1 to {NAMED_MAX} paths")
     cluster, found = call.client.cluster, {}
-    for path in (fields.text(path, "a path") for path in paths):
+    for path in (loose.text(path, "a path") for path in paths):
         mount = ""
         with suppress(Forbidden):
             mount, _ = await mount_routes.find_mount(call, path) or ("", None)
