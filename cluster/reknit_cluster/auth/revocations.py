@@ -48,8 +48,11 @@ class Order(NamedTuple):
 
     @property
     def key(self) -> tuple[str, str]:
-        """The revoked id and the revoker's id. Orders with equal keys are duplicates."""
-        return self.token_id, self.revoker[-1]
+        """The revoked id and the revoker's lineage. Orders with equal keys are duplicates.
+
+        The revoker's own id would not do: a block keeps its id under another first block.
+        """
+        return self.token_id, "".join(self.revoker)
 
     @property
     def is_own(self) -> bool:

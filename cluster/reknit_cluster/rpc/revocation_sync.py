@@ -287,8 +287,10 @@ class RevocationSync:
             sure |= {key for key, count in counts.items() if count > liars}
             votes |= counts
         listed = (order for _, claims in claimed for order in claims.orders.values())
-        # Of the orders that mean the same, the shortest is taken: it uses the least room.
-        orders = {order.key: order for order in sorted(listed, key=lambda o: -len(o.text))}
+        # Of the orders that mean the same, the shortest is taken: it uses the least room. But a
+        # holder can make a shorter one by leaving out the grant's signatures, which must lose.
+        ranked = sorted(listed, key=lambda order: (self._tokens.is_issued(order), -len(order.text)))
+        orders = {order.key: order for order in ranked}
         ids = {token_id for _, claims in claimed for token_id in claims.ids & sure}
         await self._accept(ids, [order for key, order in orders.items() if key in sure])
         rest = [o for key, o in orders.items() if key not in sure and self._tokens.is_issued(o)]

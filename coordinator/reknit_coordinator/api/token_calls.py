@@ -86,7 +86,10 @@ class TokenCalls:
         return wire.TokenList(tokens=sorted(found, key=lambda info: info.created_at))
 
     async def _revoke(self, _: Identity, request: Revocation) -> wire.RevocationReply:
-        if not request.order:  # Catching up is costly, so a caller with no token gets no further.
+        # Catching up is costly, so a caller with no genuine token gets no further.
+        if request.order:
+            self._tokens.require_genuine(request.order)
+        else:
             self._tokens.authenticate(request.token, self._me)
         if not (request.order and self._tokens.read_order(request.order).is_own):
             await self._learn_of_revocations(request.order)
