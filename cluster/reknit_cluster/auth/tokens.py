@@ -180,7 +180,8 @@ class Tokens:
         if not is_order or not blocks or parsed.narrowings or (own := read_terms(blocks)).uses:
             raise Unauthenticated("the token is no order to revoke another")
         revoker, prefixes = parsed.principal.lineage[:-1], own.prefixes[Operation.ADMIN]
-        # The order is encoded afresh, which drops any padding that a node added to use up room.
+        # Stored orders count against a limit in bytes, so encoding the order afresh drops any
+        # filler that a node added in order to crowd out other orders.
         text = unpadded(parsed.biscuit)
         order = Order(token_id, revoker, prefixes, own.expires_at, text, parsed.scopes[:-1])
         order = order._replace(grant=parsed.grant)

@@ -136,7 +136,7 @@ class Grant:
 
     @property
     def is_brief(self) -> bool:
-        """Whether the grant is short enough to open a guard."""
+        """Whether the grant is short enough to let its holder read or destroy under a guard."""
         return self.expires_at - self.starts_at <= limits.GUARDED_GRANT_S
 
     def with_signatures(self, more: Signatures) -> "Grant":

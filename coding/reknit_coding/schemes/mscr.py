@@ -76,7 +76,7 @@ class Mscr(Scheme):
         return linear.product(self.helper_projection(receiver, sender), self.rows(receiver))
 
     def capacities(self) -> dict[str, Fraction]:
-        """Add the bound of the paper's Proposition 9."""
+        """Return the bounds on a stripe's `message`, with this family's own (Proposition 9)."""
         seen = self._precoding.degree if self._watched else 0
         bound = Fraction((self.need - self.hide) * (self.alpha - seen))
         return super().capacities() | {f"any such code with {self._watched} watched": bound}

@@ -34,7 +34,7 @@ class AttemptFailed(Unavailable):
 
 
 class OrderResult(NamedTuple):
-    """The versions of one order that ran to its end, and each node's last report on that order."""
+    """A finished `RepairOrder`: the secrets' versions in it, and each slot's last report."""
 
     shares: list[Placement]
     reports: dict[int, RepairProgress]

@@ -45,7 +45,7 @@ class Findings:
 
 
 class ShareChecker:
-    """Runs blind checks, narrows a failure down to versions and slots, and records the result."""
+    """Checks that shares agree, without seeing them, and records which ones do not."""
 
     def __init__(self, database: Database, roster: Roster, runner: PlanRunner) -> None:
         self._database, self._roster, self._runner = database, roster, runner
@@ -142,8 +142,8 @@ class ShareChecker:
                 return
             if splitting and findings.splits:
                 break
-        # Check again even if one version is left: the failure may have been due to another version,
-        # which has been destroyed since.
+        # `batch` has shrunk to the versions that failed. Check its halves even if it has only one:
+        # that one may have failed beside a bad version which a client has since destroyed.
         if splitting:
             findings.splits += 1
             for half in filter(None, (batch[: len(batch) // 2], batch[len(batch) // 2 :])):
