@@ -162,6 +162,38 @@ REVOCATION_ORDERS_BURST, REVOCATION_ORDERS_PER_S = 20_000, 50
 REVOCATIONS_POLL_S = 5.0  # How often a service asks the nodes for revocations that it missed.
 REVOCATION_POLLS_PER_S = 4  # A large cluster polls for revocations less often, to stay below this.
 
+# --- Sign-in ---
+
+LEASE_MAX_S = 32 * DAY_S  # A leased token's life, unless its role or creator says otherwise.
+TOKEN_POLICIES_MAX = 32  # A token carries the names of its policies.
+POLICY_BYTES_MAX = 128 * KIB  # The text of one policy.
+STATEMENT_BYTES_MAX = 512 * KIB  # Room for a policy's text, escaped, and its parsed rules.
+STATEMENTS_CACHED = 2048  # Parsed statements in a service's memory. The rest are on its disk.
+STATEMENT_CACHE_BYTES = 2 * MIB  # The most that the cached statements take as JSON.
+STATEMENT_PAGE_BYTES = 64 * KIB  # A page of statements is full at this size: about 150 leases.
+STATEMENT_SYNC_S = 2.0  # How long one poll may spend on fetching one node's statements.
+# Renewed tokens that one login, or one token of an admin's, may have among its descendants.
+LEASES_MAX = 1000
+STATEMENTS_LISTED_BYTES = 16 * MIB  # What one node may list: about 25,000 secret ids.
+STATEMENT_TRIES_MAX = 5  # Tries of an edit, when other writers keep changing the same thing.
+SPARE_SIGNATURES_MAX = 4  # Signatures in a login's token beyond the quorum's.
+TOKEN_NAME_BYTES_MAX = 128
+LOGINS_AT_ONCE_MAX = 64  # Logins at one auth method that a gateway has under way.
+NODE_KEYS_MAX = 4  # Keys kept for one node, whose credentials an admin may have issued anew.
+SUBJECT_BYTES_MAX = 256  # Room for the `sub` claim of a CI job, which names a repository's branch.
+JWT_BYTES_MAX = 32 * KIB  # Room for some hundreds of groups among a person's claims.
+OIDC_LOGIN_S = 600  # How long a person has to sign in at the provider.
+TOKENS_LISTED = 500  # Tokens in a page, unless `Limits.page_bytes` fills it first.
+TIDY_TOKENS_S = 60.0  # The shortest pause between removals of expired tokens from the catalog.
+# A provider's keys: how long a fetch may take, and how large its answer may be.
+PROVIDER_TIMEOUT_S, PROVIDER_ANSWER_BYTES_MAX = 5.0, 256 * KIB
+# Fetched keys are fetched again after the first time. While the provider is down, they are used
+# until the second.
+PROVIDER_KEYS_FRESH_S, PROVIDER_KEYS_STALE_S = 300.0, 3600.0
+# The shortest pause between fetches from one provider, which a JWT with an unknown key sets off.
+PROVIDER_REFETCH_S = 2.0
+PROVIDERS_CACHED = 64
+
 # --- Clocks ---
 
 LAST_DATE_S = 253_402_300_799  # The end of the year 9999, beyond which Python has no dates.

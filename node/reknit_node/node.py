@@ -31,6 +31,7 @@ from reknit_node.api.plan_calls import PlanCalls
 from reknit_node.api.revocation_calls import RevocationCalls
 from reknit_node.api.session import Session
 from reknit_node.api.share_calls import ShareCalls
+from reknit_node.api.signin_calls import WITH_A_CALLER, SigninCalls
 from reknit_node.audit_log import AuditLog
 from reknit_node.plans.rate_limit import RateLimiter
 from reknit_node.store.share_store import ShareStore
@@ -87,7 +88,11 @@ class Node:
             self._revocations.require_current,
         )
         catalog = CatalogCalls(credentials, self.store, self.session, audit, shares.arriving, sizes)
-        for api in (shares, self._plans, self._revocations, self._listing, catalog, self._drills):
+        self._signin = SigninCalls(credentials, tokens, audit, network, runtime)
+        for api in (
+            *(shares, self._plans, self._revocations, self._listing),
+            *(catalog, self._drills, self._signin),
+        ):
             api.add_to(self.service)
         # These calls carry a token, so they wait until the node knows which tokens are revoked. By
         # then the coordinator has also registered this node's store, so a commit will count the
@@ -95,7 +100,7 @@ class Node:
         self.service.hold(
             self._revocations.require_current,
             *(methods.PUT_SHARE, methods.WRITE_SHARE, methods.READ_BLOCK, methods.DROP_DISPLACED),
-            *(methods.LIST_SHARES, methods.DRILL, methods.REVOKE_AT_NODE),
+            *(methods.LIST_SHARES, methods.DRILL, methods.REVOKE_AT_NODE, *WITH_A_CALLER),
         )
 
     def is_serving(self) -> bool:
@@ -112,7 +117,7 @@ class Node:
     async def run(self, address: str, coordinators: str) -> None:
         """Send heartbeats and run the background loops. Raises if the store is gone or damaged."""
         pause_s = limits.HEARTBEAT_S / 2
-        addresses = Coordinators(
+        addresses = self._signin.coordinators = Coordinators(
             self._credentials.manifest.coordinator, coordinators, self._network
         )
         await together(

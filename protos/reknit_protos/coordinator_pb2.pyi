@@ -1,4 +1,5 @@
 from reknit_protos import shares_pb2 as _shares_pb2
+from reknit_protos import signin_pb2 as _signin_pb2
 from reknit_protos import transport_pb2 as _transport_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
@@ -124,17 +125,19 @@ class NodeState(_message.Message):
     def __init__(self, name: _Optional[str] = ..., address: _Optional[str] = ..., up: _Optional[bool] = ..., run: _Optional[str] = ..., shares: _Optional[int] = ..., shares_missing: _Optional[int] = ..., problem: _Optional[str] = ..., lying: _Optional[bool] = ..., full: _Optional[bool] = ..., free_bytes: _Optional[int] = ..., clock_ahead_s: _Optional[float] = ..., awaits_revocations: _Optional[bool] = ..., disk_bytes: _Optional[int] = ..., certificate_expires_at: _Optional[float] = ..., found_damaged: _Optional[int] = ..., found_wrong: _Optional[int] = ...) -> None: ...
 
 class RosterRequest(_message.Message):
-    __slots__ = ("manifest_number", "payload_format", "uptime_s")
+    __slots__ = ("manifest_number", "payload_format", "uptime_s", "node_keys_digest")
     MANIFEST_NUMBER_FIELD_NUMBER: _ClassVar[int]
     PAYLOAD_FORMAT_FIELD_NUMBER: _ClassVar[int]
     UPTIME_S_FIELD_NUMBER: _ClassVar[int]
+    NODE_KEYS_DIGEST_FIELD_NUMBER: _ClassVar[int]
     manifest_number: int
     payload_format: int
     uptime_s: float
-    def __init__(self, manifest_number: _Optional[int] = ..., payload_format: _Optional[int] = ..., uptime_s: _Optional[float] = ...) -> None: ...
+    node_keys_digest: str
+    def __init__(self, manifest_number: _Optional[int] = ..., payload_format: _Optional[int] = ..., uptime_s: _Optional[float] = ..., node_keys_digest: _Optional[str] = ...) -> None: ...
 
 class Roster(_message.Message):
-    __slots__ = ("nodes", "problem", "newer_manifest", "full", "now", "payload_format", "old_clients")
+    __slots__ = ("nodes", "problem", "newer_manifest", "full", "now", "payload_format", "old_clients", "node_certificates")
     NODES_FIELD_NUMBER: _ClassVar[int]
     PROBLEM_FIELD_NUMBER: _ClassVar[int]
     NEWER_MANIFEST_FIELD_NUMBER: _ClassVar[int]
@@ -142,6 +145,7 @@ class Roster(_message.Message):
     NOW_FIELD_NUMBER: _ClassVar[int]
     PAYLOAD_FORMAT_FIELD_NUMBER: _ClassVar[int]
     OLD_CLIENTS_FIELD_NUMBER: _ClassVar[int]
+    NODE_CERTIFICATES_FIELD_NUMBER: _ClassVar[int]
     nodes: _containers.RepeatedCompositeFieldContainer[NodeState]
     problem: str
     newer_manifest: str
@@ -149,23 +153,26 @@ class Roster(_message.Message):
     now: float
     payload_format: int
     old_clients: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ..., problem: _Optional[str] = ..., newer_manifest: _Optional[str] = ..., full: _Optional[bool] = ..., now: _Optional[float] = ..., payload_format: _Optional[int] = ..., old_clients: _Optional[_Iterable[str]] = ...) -> None: ...
+    node_certificates: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, nodes: _Optional[_Iterable[_Union[NodeState, _Mapping]]] = ..., problem: _Optional[str] = ..., newer_manifest: _Optional[str] = ..., full: _Optional[bool] = ..., now: _Optional[float] = ..., payload_format: _Optional[int] = ..., old_clients: _Optional[_Iterable[str]] = ..., node_certificates: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Condition(_message.Message):
-    __slots__ = ("present", "absent", "one_of", "none_of", "kv_version", "mount")
+    __slots__ = ("present", "absent", "one_of", "none_of", "kv_version", "mount", "is_patch")
     PRESENT_FIELD_NUMBER: _ClassVar[int]
     ABSENT_FIELD_NUMBER: _ClassVar[int]
     ONE_OF_FIELD_NUMBER: _ClassVar[int]
     NONE_OF_FIELD_NUMBER: _ClassVar[int]
     KV_VERSION_FIELD_NUMBER: _ClassVar[int]
     MOUNT_FIELD_NUMBER: _ClassVar[int]
+    IS_PATCH_FIELD_NUMBER: _ClassVar[int]
     present: bool
     absent: bool
     one_of: _containers.RepeatedScalarFieldContainer[int]
     none_of: _containers.RepeatedScalarFieldContainer[int]
     kv_version: int
     mount: str
-    def __init__(self, present: _Optional[bool] = ..., absent: _Optional[bool] = ..., one_of: _Optional[_Iterable[int]] = ..., none_of: _Optional[_Iterable[int]] = ..., kv_version: _Optional[int] = ..., mount: _Optional[str] = ...) -> None: ...
+    is_patch: bool
+    def __init__(self, present: _Optional[bool] = ..., absent: _Optional[bool] = ..., one_of: _Optional[_Iterable[int]] = ..., none_of: _Optional[_Iterable[int]] = ..., kv_version: _Optional[int] = ..., mount: _Optional[str] = ..., is_patch: _Optional[bool] = ...) -> None: ...
 
 class CommitRequest(_message.Message):
     __slots__ = ("token", "extent", "stored", "condition", "request_key")
@@ -678,7 +685,7 @@ class BeginMoveRequest(_message.Message):
     def __init__(self, token: _Optional[str] = ..., order: _Optional[_Union[_shares_pb2.MoveOrder, _Mapping]] = ..., manifest_number: _Optional[int] = ..., profile_spec: _Optional[str] = ...) -> None: ...
 
 class TokenInfo(_message.Message):
-    __slots__ = ("id", "issued_by", "read", "write", "admin", "created_at", "expires_at", "revoked", "subject")
+    __slots__ = ("id", "issued_by", "read", "write", "admin", "created_at", "expires_at", "revoked", "subject", "name", "login", "policies", "grant", "dated_id", "lease_s", "lease_ends_at", "is_periodic", "is_governed", "login_at", "method_since")
     ID_FIELD_NUMBER: _ClassVar[int]
     ISSUED_BY_FIELD_NUMBER: _ClassVar[int]
     READ_FIELD_NUMBER: _ClassVar[int]
@@ -688,6 +695,17 @@ class TokenInfo(_message.Message):
     EXPIRES_AT_FIELD_NUMBER: _ClassVar[int]
     REVOKED_FIELD_NUMBER: _ClassVar[int]
     SUBJECT_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    LOGIN_FIELD_NUMBER: _ClassVar[int]
+    POLICIES_FIELD_NUMBER: _ClassVar[int]
+    GRANT_FIELD_NUMBER: _ClassVar[int]
+    DATED_ID_FIELD_NUMBER: _ClassVar[int]
+    LEASE_S_FIELD_NUMBER: _ClassVar[int]
+    LEASE_ENDS_AT_FIELD_NUMBER: _ClassVar[int]
+    IS_PERIODIC_FIELD_NUMBER: _ClassVar[int]
+    IS_GOVERNED_FIELD_NUMBER: _ClassVar[int]
+    LOGIN_AT_FIELD_NUMBER: _ClassVar[int]
+    METHOD_SINCE_FIELD_NUMBER: _ClassVar[int]
     id: str
     issued_by: _containers.RepeatedScalarFieldContainer[str]
     read: _containers.RepeatedScalarFieldContainer[str]
@@ -697,7 +715,57 @@ class TokenInfo(_message.Message):
     expires_at: float
     revoked: bool
     subject: str
-    def __init__(self, id: _Optional[str] = ..., issued_by: _Optional[_Iterable[str]] = ..., read: _Optional[_Iterable[str]] = ..., write: _Optional[_Iterable[str]] = ..., admin: _Optional[_Iterable[str]] = ..., created_at: _Optional[float] = ..., expires_at: _Optional[float] = ..., revoked: _Optional[bool] = ..., subject: _Optional[str] = ...) -> None: ...
+    name: str
+    login: str
+    policies: _containers.RepeatedScalarFieldContainer[str]
+    grant: _containers.RepeatedScalarFieldContainer[str]
+    dated_id: str
+    lease_s: int
+    lease_ends_at: float
+    is_periodic: bool
+    is_governed: bool
+    login_at: float
+    method_since: int
+    def __init__(self, id: _Optional[str] = ..., issued_by: _Optional[_Iterable[str]] = ..., read: _Optional[_Iterable[str]] = ..., write: _Optional[_Iterable[str]] = ..., admin: _Optional[_Iterable[str]] = ..., created_at: _Optional[float] = ..., expires_at: _Optional[float] = ..., revoked: _Optional[bool] = ..., subject: _Optional[str] = ..., name: _Optional[str] = ..., login: _Optional[str] = ..., policies: _Optional[_Iterable[str]] = ..., grant: _Optional[_Iterable[str]] = ..., dated_id: _Optional[str] = ..., lease_s: _Optional[int] = ..., lease_ends_at: _Optional[float] = ..., is_periodic: _Optional[bool] = ..., is_governed: _Optional[bool] = ..., login_at: _Optional[float] = ..., method_since: _Optional[int] = ...) -> None: ...
+
+class TokenCheck(_message.Message):
+    __slots__ = ("token", "places")
+    class Place(_message.Message):
+        __slots__ = ("route", "name")
+        ROUTE_FIELD_NUMBER: _ClassVar[int]
+        NAME_FIELD_NUMBER: _ClassVar[int]
+        route: str
+        name: str
+        def __init__(self, route: _Optional[str] = ..., name: _Optional[str] = ...) -> None: ...
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    PLACES_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    places: _containers.RepeatedCompositeFieldContainer[TokenCheck.Place]
+    def __init__(self, token: _Optional[str] = ..., places: _Optional[_Iterable[_Union[TokenCheck.Place, _Mapping]]] = ...) -> None: ...
+
+class TokenStanding(_message.Message):
+    __slots__ = ("info", "capabilities")
+    INFO_FIELD_NUMBER: _ClassVar[int]
+    CAPABILITIES_FIELD_NUMBER: _ClassVar[int]
+    info: TokenInfo
+    capabilities: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, info: _Optional[_Union[TokenInfo, _Mapping]] = ..., capabilities: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class TokensRequest(_message.Message):
+    __slots__ = ("token", "after", "limit", "subject", "id", "issued_by")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    LIMIT_FIELD_NUMBER: _ClassVar[int]
+    SUBJECT_FIELD_NUMBER: _ClassVar[int]
+    ID_FIELD_NUMBER: _ClassVar[int]
+    ISSUED_BY_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    after: str
+    limit: int
+    subject: str
+    id: str
+    issued_by: str
+    def __init__(self, token: _Optional[str] = ..., after: _Optional[str] = ..., limit: _Optional[int] = ..., subject: _Optional[str] = ..., id: _Optional[str] = ..., issued_by: _Optional[str] = ...) -> None: ...
 
 class PostedProposal(_message.Message):
     __slots__ = ("document",)
@@ -736,7 +804,9 @@ class RevocationReply(_message.Message):
     def __init__(self, listed: _Optional[bool] = ..., descendants: _Optional[int] = ...) -> None: ...
 
 class TokenList(_message.Message):
-    __slots__ = ("tokens",)
+    __slots__ = ("tokens", "next")
     TOKENS_FIELD_NUMBER: _ClassVar[int]
+    NEXT_FIELD_NUMBER: _ClassVar[int]
     tokens: _containers.RepeatedCompositeFieldContainer[TokenInfo]
-    def __init__(self, tokens: _Optional[_Iterable[_Union[TokenInfo, _Mapping]]] = ...) -> None: ...
+    next: str
+    def __init__(self, tokens: _Optional[_Iterable[_Union[TokenInfo, _Mapping]]] = ..., next: _Optional[str] = ...) -> None: ...

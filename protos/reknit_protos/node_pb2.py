@@ -23,10 +23,11 @@ _sym_db = _symbol_database.Default()
 
 
 from reknit_protos import shares_pb2 as reknit__protos_dot_shares__pb2
+from reknit_protos import signin_pb2 as reknit__protos_dot_signin__pb2
 from reknit_protos import transport_pb2 as reknit__protos_dot_transport__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18reknit_protos/node.proto\x12\treknit.v1\x1a\x1areknit_protos/shares.proto\x1a\x1dreknit_protos/transport.proto\"=\n\nAuthorship\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\x12\n\nkey_hashes\x18\x02 \x01(\x0c\x12\x0e\n\x06signer\x18\x03 \x01(\x0c\"v\n\x0bShareAccess\x12\r\n\x05token\x18\x01 \x01(\t\x12\x1f\n\x05label\x18\x02 \x01(\x0b\x32\x10.reknit.v1.Label\x12\x0c\n\x04slot\x18\x03 \x01(\r\x12)\n\nauthorship\x18\x04 \x01(\x0b\x32\x15.reknit.v1.Authorship\"H\n\x0fPutShareRequest\x12&\n\x06\x61\x63\x63\x65ss\x18\x01 \x01(\x0b\x32\x16.reknit.v1.ShareAccess\x12\r\n\x05\x62lock\x18\x02 \x01(\x0c\"o\n\nWriteFrame\x12&\n\x04open\x18\x01 \x01(\x0b\x32\x16.reknit.v1.ShareAccessH\x00\x12\x0f\n\x05\x62lock\x18\x02 \x01(\x0cH\x00\x12\x1f\n\x03\x65nd\x18\x03 \x01(\x0b\x32\x10.reknit.v1.EmptyH\x00\x42\x07\n\x05\x66rame\"B\n\nWriteReply\x12\x13\n\x0bincarnation\x18\x01 \x01(\t\x12\x1f\n\x05\x66\x61ult\x18\x02 \x01(\x0b\x32\x10.reknit.v1.Fault\"m\n\x10ReadBlockRequest\x12&\n\x06\x61\x63\x63\x65ss\x18\x01 \x01(\x0b\x32\x16.reknit.v1.ShareAccess\x12\r\n\x05index\x18\x02 \x01(\x04\x12\x0f\n\x07readers\x18\x03 \x03(\r\x12\x11\n\tdisplaced\x18\x04 \x01(\x08\"\x15\n\x05\x42lock\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\"P\n\x11ListSharesRequest\x12\r\n\x05token\x18\x01 \x01(\t\x12\x0e\n\x06prefix\x18\x02 \x01(\t\x12\r\n\x05\x65xact\x18\x03 \x01(\x08\x12\r\n\x05\x61\x66ter\x18\x04 \x01(\x04\"]\n\tHeldShare\x12\x1f\n\x05label\x18\x01 \x01(\x0b\x32\x10.reknit.v1.Label\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12\r\n\x05\x66ound\x18\x03 \x01(\x08\x12\x0f\n\x07surplus\x18\x04 \x01(\x08\"R\n\tSharePage\x12$\n\x06shares\x18\x01 \x03(\x0b\x32\x14.reknit.v1.HeldShare\x12\x0c\n\x04next\x18\x02 \x01(\x04\x12\x11\n\tset_aside\x18\x03 \x03(\t\"$\n\x12RevocationsRequest\x12\x0e\n\x06\x64igest\x18\x01 \x01(\t\"X\n\x0eRevocationList\x12\x0e\n\x06\x64igest\x18\x01 \x01(\t\x12\x0b\n\x03ids\x18\x02 \x03(\t\x12\x0e\n\x06orders\x18\x03 \x03(\t\x12\x19\n\x11governed_manifest\x18\x04 \x01(\x04\"y\n\x0c\x44rillRequest\x12\r\n\x05token\x18\x01 \x01(\t\x12\x10\n\x08\x64rill_id\x18\x02 \x01(\t\x12$\n\x05\x66\x61ult\x18\x03 \x01(\x0e\x32\x15.reknit.v1.DrillFault\x12\"\n\x08\x63\x61naries\x18\x04 \x03(\x0b\x32\x10.reknit.v1.Label\"\x97\x01\n\x07Records\x12\x13\n\x0bincarnation\x18\x01 \x01(\t\x12!\n\x06\x63ursor\x18\x02 \x01(\x0b\x32\x11.reknit.v1.Cursor\x12\"\n\x07records\x18\x03 \x03(\x0b\x32\x11.reknit.v1.Record\x12\x0f\n\x07\x66ollows\x18\x04 \x01(\x04\x12\x0e\n\x06resets\x18\x05 \x01(\x08\x12\x0f\n\x07session\x18\x06 \x01(\x0c\"\x1c\n\x0bPageRequest\x12\r\n\x05\x61\x66ter\x18\x01 \x01(\x0c\"d\n\nRecordPage\x12\"\n\x07records\x18\x01 \x03(\x0b\x32\x11.reknit.v1.Record\x12\x0c\n\x04next\x18\x02 \x01(\x0c\x12\x13\n\x0bincarnation\x18\x03 \x01(\t\x12\x0f\n\x07revoked\x18\x04 \x03(\t\"8\n\x05Stray\x12!\n\x06\x65xtent\x18\x01 \x01(\x0b\x32\x11.reknit.v1.Extent\x12\x0c\n\x04term\x18\x02 \x01(\t\"b\n\tStrayPage\x12 \n\x06strays\x18\x01 \x03(\x0b\x32\x10.reknit.v1.Stray\x12\x0c\n\x04next\x18\x02 \x01(\x0c\x12\x13\n\x0bincarnation\x18\x03 \x01(\t\x12\x10\n\x08\x61rriving\x18\x04 \x03(\x0c\"F\n\x10InventoryRequest\x12!\n\x06shares\x18\x01 \x03(\x0b\x32\x11.reknit.v1.Extent\x12\x0f\n\x07session\x18\x02 \x01(\x0c\"F\n\x0eInventoryReply\x12\x13\n\x0bincarnation\x18\x01 \x01(\t\x12\x0c\n\x04held\x18\x02 \x03(\x08\x12\x11\n\tdisplaced\x18\x03 \x03(\r\"\xf2\x03\n\x0bRepairOrder\x12)\n\x04kind\x18\x08 \x01(\x0e\x32\x1b.reknit.v1.RepairOrder.Kind\x12\x12\n\ncommitment\x18\t \x01(\x0c\x12\x14\n\x0c\x65poch_digest\x18\n \x01(\x0c\x12\"\n\x04move\x18\x0c \x01(\x0b\x32\x14.reknit.v1.MoveOrder\x12\x17\n\x0fmanifest_number\x18\x01 \x01(\x04\x12\x0f\n\x07\x61ttempt\x18\x02 \x01(\x0c\x12!\n\x06shares\x18\x03 \x03(\x0b\x32\x11.reknit.v1.Extent\x12\x0f\n\x07helpers\x18\x04 \x03(\r\x12\x11\n\treceivers\x18\x05 \x03(\r\x12\x0f\n\x07targets\x18\x06 \x03(\r\x12\x38\n\taddresses\x18\x07 \x03(\x0b\x32%.reknit.v1.RepairOrder.AddressesEntry\x12\x13\n\x0b\x62ytes_per_s\x18\x0b \x01(\x04\x12\x0e\n\x06series\x18\r \x01(\x0c\x1a\x30\n\x0e\x41\x64\x64ressesEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"W\n\x04Kind\x12\n\n\x06REPAIR\x10\x00\x12\t\n\x05\x43HECK\x10\x01\x12\x0b\n\x07REFRESH\x10\x02\x12\x11\n\rCHECK_REFRESH\x10\x03\x12\x08\n\x04MOVE\x10\x04\x12\x0e\n\nCHECK_MOVE\x10\x05\"\x8c\x01\n\rRepairCommand\x12\'\n\x05order\x18\x01 \x01(\x0b\x32\x16.reknit.v1.RepairOrderH\x00\x12!\n\x05start\x18\x02 \x01(\x0b\x32\x10.reknit.v1.EmptyH\x00\x12\x13\n\tchallenge\x18\x03 \x01(\x0cH\x00\x12\x0f\n\x07session\x18\x04 \x01(\x0c\x42\t\n\x07\x63ommand\"\xb4\x03\n\x0eRepairProgress\x12\x10\n\x08\x66inished\x18\x01 \x01(\x08\x12\x10\n\x08unusable\x18\x02 \x03(\r\x12\x45\n\x0fround_one_bytes\x18\x03 \x03(\x0b\x32,.reknit.v1.RepairProgress.RoundOneBytesEntry\x12\x45\n\x0fround_two_bytes\x18\x04 \x03(\x0b\x32,.reknit.v1.RepairProgress.RoundTwoBytesEntry\x12\x15\n\rrebuilt_bytes\x18\x05 \x01(\x04\x12\x13\n\x0bincarnation\x18\x06 \x01(\t\x12\x17\n\x0fwants_challenge\x18\x07 \x01(\x08\x12\x14\n\x0c\x66olded_bytes\x18\x08 \x01(\x04\x12\x14\n\x0cmasked_folds\x18\t \x01(\x0c\x12\x13\n\x0bplan_digest\x18\n \x01(\x0c\x1a\x34\n\x12RoundOneBytesEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x1a\x34\n\x12RoundTwoBytesEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"A\n\rRoundOnePiece\x12\x13\n\x0bplan_digest\x18\x01 \x01(\x0c\x12\r\n\x05\x63hunk\x18\x02 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\"A\n\rRoundTwoPiece\x12\x13\n\x0bplan_digest\x18\x01 \x01(\x0c\x12\r\n\x05\x63hunk\x18\x02 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\x32\x95\t\n\x04Node\x12\x31\n\x07\x42\x61tched\x12\x10.reknit.v1.Batch\x1a\x10.reknit.v1.Batch(\x01\x30\x01\x12=\n\x08PutShare\x12\x1a.reknit.v1.PutShareRequest\x1a\x15.reknit.v1.WriteReply\x12>\n\nWriteShare\x12\x15.reknit.v1.WriteFrame\x1a\x15.reknit.v1.WriteReply(\x01\x30\x01\x12:\n\tReadBlock\x12\x1b.reknit.v1.ReadBlockRequest\x1a\x10.reknit.v1.Block\x12\x39\n\rDropDisplaced\x12\x16.reknit.v1.ShareAccess\x1a\x10.reknit.v1.Empty\x12@\n\nListShares\x12\x1c.reknit.v1.ListSharesRequest\x1a\x14.reknit.v1.SharePage\x12\x31\n\x06Revoke\x12\x15.reknit.v1.Revocation\x1a\x10.reknit.v1.Empty\x12\x32\n\x05\x44rill\x12\x17.reknit.v1.DrillRequest\x1a\x10.reknit.v1.Empty\x12=\n\x0eUpdateManifest\x12\x19.reknit.v1.SignedManifest\x1a\x10.reknit.v1.Empty\x12\x44\n\x0bGetManifest\x12\x1a.reknit.v1.ManifestRequest\x1a\x19.reknit.v1.SignedManifest\x12K\n\x0fListRevocations\x12\x1d.reknit.v1.RevocationsRequest\x1a\x19.reknit.v1.RevocationList\x12\x34\n\x0c\x41pplyRecords\x12\x12.reknit.v1.Records\x1a\x10.reknit.v1.Empty\x12<\n\x0bListRecords\x12\x16.reknit.v1.PageRequest\x1a\x15.reknit.v1.RecordPage\x12:\n\nListStrays\x12\x16.reknit.v1.PageRequest\x1a\x14.reknit.v1.StrayPage\x12\x43\n\tInventory\x12\x1b.reknit.v1.InventoryRequest\x1a\x19.reknit.v1.InventoryReply\x12\x39\n\x08\x44isplace\x12\x1b.reknit.v1.InventoryRequest\x1a\x10.reknit.v1.Empty\x12\x41\n\x06Repair\x12\x18.reknit.v1.RepairCommand\x1a\x19.reknit.v1.RepairProgress(\x01\x30\x01\x12:\n\x08RoundOne\x12\x18.reknit.v1.RoundOnePiece\x1a\x10.reknit.v1.Empty(\x01\x30\x01\x12:\n\x08RoundTwo\x12\x18.reknit.v1.RoundTwoPiece\x1a\x10.reknit.v1.Empty(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18reknit_protos/node.proto\x12\treknit.v1\x1a\x1areknit_protos/shares.proto\x1a\x1areknit_protos/signin.proto\x1a\x1dreknit_protos/transport.proto\"=\n\nAuthorship\x12\x0b\n\x03key\x18\x01 \x01(\x0c\x12\x12\n\nkey_hashes\x18\x02 \x01(\x0c\x12\x0e\n\x06signer\x18\x03 \x01(\x0c\"v\n\x0bShareAccess\x12\r\n\x05token\x18\x01 \x01(\t\x12\x1f\n\x05label\x18\x02 \x01(\x0b\x32\x10.reknit.v1.Label\x12\x0c\n\x04slot\x18\x03 \x01(\r\x12)\n\nauthorship\x18\x04 \x01(\x0b\x32\x15.reknit.v1.Authorship\"H\n\x0fPutShareRequest\x12&\n\x06\x61\x63\x63\x65ss\x18\x01 \x01(\x0b\x32\x16.reknit.v1.ShareAccess\x12\r\n\x05\x62lock\x18\x02 \x01(\x0c\"o\n\nWriteFrame\x12&\n\x04open\x18\x01 \x01(\x0b\x32\x16.reknit.v1.ShareAccessH\x00\x12\x0f\n\x05\x62lock\x18\x02 \x01(\x0cH\x00\x12\x1f\n\x03\x65nd\x18\x03 \x01(\x0b\x32\x10.reknit.v1.EmptyH\x00\x42\x07\n\x05\x66rame\"B\n\nWriteReply\x12\x13\n\x0bincarnation\x18\x01 \x01(\t\x12\x1f\n\x05\x66\x61ult\x18\x02 \x01(\x0b\x32\x10.reknit.v1.Fault\"m\n\x10ReadBlockRequest\x12&\n\x06\x61\x63\x63\x65ss\x18\x01 \x01(\x0b\x32\x16.reknit.v1.ShareAccess\x12\r\n\x05index\x18\x02 \x01(\x04\x12\x0f\n\x07readers\x18\x03 \x03(\r\x12\x11\n\tdisplaced\x18\x04 \x01(\x08\"\x15\n\x05\x42lock\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\"P\n\x11ListSharesRequest\x12\r\n\x05token\x18\x01 \x01(\t\x12\x0e\n\x06prefix\x18\x02 \x01(\t\x12\r\n\x05\x65xact\x18\x03 \x01(\x08\x12\r\n\x05\x61\x66ter\x18\x04 \x01(\x04\"]\n\tHeldShare\x12\x1f\n\x05label\x18\x01 \x01(\x0b\x32\x10.reknit.v1.Label\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12\r\n\x05\x66ound\x18\x03 \x01(\x08\x12\x0f\n\x07surplus\x18\x04 \x01(\x08\"R\n\tSharePage\x12$\n\x06shares\x18\x01 \x03(\x0b\x32\x14.reknit.v1.HeldShare\x12\x0c\n\x04next\x18\x02 \x01(\x04\x12\x11\n\tset_aside\x18\x03 \x03(\t\">\n\x12RevocationsRequest\x12\x0e\n\x06\x64igest\x18\x01 \x01(\t\x12\x18\n\x10node_keys_digest\x18\x02 \x01(\t\"\xa7\x01\n\x0eRevocationList\x12\x0e\n\x06\x64igest\x18\x01 \x01(\t\x12\x0b\n\x03ids\x18\x02 \x03(\t\x12\x0e\n\x06orders\x18\x03 \x03(\t\x12\x19\n\x11governed_manifest\x18\x04 \x01(\x04\x12\x15\n\rstatements_id\x18\x05 \x01(\t\x12\x1b\n\x13statements_sequence\x18\x06 \x01(\x04\x12\x19\n\x11node_certificates\x18\x07 \x03(\t\"y\n\x0c\x44rillRequest\x12\r\n\x05token\x18\x01 \x01(\t\x12\x10\n\x08\x64rill_id\x18\x02 \x01(\t\x12$\n\x05\x66\x61ult\x18\x03 \x01(\x0e\x32\x15.reknit.v1.DrillFault\x12\"\n\x08\x63\x61naries\x18\x04 \x03(\x0b\x32\x10.reknit.v1.Label\"\x97\x01\n\x07Records\x12\x13\n\x0bincarnation\x18\x01 \x01(\t\x12!\n\x06\x63ursor\x18\x02 \x01(\x0b\x32\x11.reknit.v1.Cursor\x12\"\n\x07records\x18\x03 \x03(\x0b\x32\x11.reknit.v1.Record\x12\x0f\n\x07\x66ollows\x18\x04 \x01(\x04\x12\x0e\n\x06resets\x18\x05 \x01(\x08\x12\x0f\n\x07session\x18\x06 \x01(\x0c\"\x1c\n\x0bPageRequest\x12\r\n\x05\x61\x66ter\x18\x01 \x01(\x0c\"d\n\nRecordPage\x12\"\n\x07records\x18\x01 \x03(\x0b\x32\x11.reknit.v1.Record\x12\x0c\n\x04next\x18\x02 \x01(\x0c\x12\x13\n\x0bincarnation\x18\x03 \x01(\t\x12\x0f\n\x07revoked\x18\x04 \x03(\t\"8\n\x05Stray\x12!\n\x06\x65xtent\x18\x01 \x01(\x0b\x32\x11.reknit.v1.Extent\x12\x0c\n\x04term\x18\x02 \x01(\t\"b\n\tStrayPage\x12 \n\x06strays\x18\x01 \x03(\x0b\x32\x10.reknit.v1.Stray\x12\x0c\n\x04next\x18\x02 \x01(\x0c\x12\x13\n\x0bincarnation\x18\x03 \x01(\t\x12\x10\n\x08\x61rriving\x18\x04 \x03(\x0c\"F\n\x10InventoryRequest\x12!\n\x06shares\x18\x01 \x03(\x0b\x32\x11.reknit.v1.Extent\x12\x0f\n\x07session\x18\x02 \x01(\x0c\"F\n\x0eInventoryReply\x12\x13\n\x0bincarnation\x18\x01 \x01(\t\x12\x0c\n\x04held\x18\x02 \x03(\x08\x12\x11\n\tdisplaced\x18\x03 \x03(\r\"\xf2\x03\n\x0bRepairOrder\x12)\n\x04kind\x18\x08 \x01(\x0e\x32\x1b.reknit.v1.RepairOrder.Kind\x12\x12\n\ncommitment\x18\t \x01(\x0c\x12\x14\n\x0c\x65poch_digest\x18\n \x01(\x0c\x12\"\n\x04move\x18\x0c \x01(\x0b\x32\x14.reknit.v1.MoveOrder\x12\x17\n\x0fmanifest_number\x18\x01 \x01(\x04\x12\x0f\n\x07\x61ttempt\x18\x02 \x01(\x0c\x12!\n\x06shares\x18\x03 \x03(\x0b\x32\x11.reknit.v1.Extent\x12\x0f\n\x07helpers\x18\x04 \x03(\r\x12\x11\n\treceivers\x18\x05 \x03(\r\x12\x0f\n\x07targets\x18\x06 \x03(\r\x12\x38\n\taddresses\x18\x07 \x03(\x0b\x32%.reknit.v1.RepairOrder.AddressesEntry\x12\x13\n\x0b\x62ytes_per_s\x18\x0b \x01(\x04\x12\x0e\n\x06series\x18\r \x01(\x0c\x1a\x30\n\x0e\x41\x64\x64ressesEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\t:\x02\x38\x01\"W\n\x04Kind\x12\n\n\x06REPAIR\x10\x00\x12\t\n\x05\x43HECK\x10\x01\x12\x0b\n\x07REFRESH\x10\x02\x12\x11\n\rCHECK_REFRESH\x10\x03\x12\x08\n\x04MOVE\x10\x04\x12\x0e\n\nCHECK_MOVE\x10\x05\"\x8c\x01\n\rRepairCommand\x12\'\n\x05order\x18\x01 \x01(\x0b\x32\x16.reknit.v1.RepairOrderH\x00\x12!\n\x05start\x18\x02 \x01(\x0b\x32\x10.reknit.v1.EmptyH\x00\x12\x13\n\tchallenge\x18\x03 \x01(\x0cH\x00\x12\x0f\n\x07session\x18\x04 \x01(\x0c\x42\t\n\x07\x63ommand\"\xb4\x03\n\x0eRepairProgress\x12\x10\n\x08\x66inished\x18\x01 \x01(\x08\x12\x10\n\x08unusable\x18\x02 \x03(\r\x12\x45\n\x0fround_one_bytes\x18\x03 \x03(\x0b\x32,.reknit.v1.RepairProgress.RoundOneBytesEntry\x12\x45\n\x0fround_two_bytes\x18\x04 \x03(\x0b\x32,.reknit.v1.RepairProgress.RoundTwoBytesEntry\x12\x15\n\rrebuilt_bytes\x18\x05 \x01(\x04\x12\x13\n\x0bincarnation\x18\x06 \x01(\t\x12\x17\n\x0fwants_challenge\x18\x07 \x01(\x08\x12\x14\n\x0c\x66olded_bytes\x18\x08 \x01(\x04\x12\x14\n\x0cmasked_folds\x18\t \x01(\x0c\x12\x13\n\x0bplan_digest\x18\n \x01(\x0c\x1a\x34\n\x12RoundOneBytesEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x1a\x34\n\x12RoundTwoBytesEntry\x12\x0b\n\x03key\x18\x01 \x01(\r\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\"A\n\rRoundOnePiece\x12\x13\n\x0bplan_digest\x18\x01 \x01(\x0c\x12\r\n\x05\x63hunk\x18\x02 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\"A\n\rRoundTwoPiece\x12\x13\n\x0bplan_digest\x18\x01 \x01(\x0c\x12\r\n\x05\x63hunk\x18\x02 \x01(\x04\x12\x0c\n\x04\x64\x61ta\x18\x03 \x01(\x0c\x32\xa8\x0c\n\x04Node\x12\x31\n\x07\x42\x61tched\x12\x10.reknit.v1.Batch\x1a\x10.reknit.v1.Batch(\x01\x30\x01\x12=\n\x08PutShare\x12\x1a.reknit.v1.PutShareRequest\x1a\x15.reknit.v1.WriteReply\x12>\n\nWriteShare\x12\x15.reknit.v1.WriteFrame\x1a\x15.reknit.v1.WriteReply(\x01\x30\x01\x12:\n\tReadBlock\x12\x1b.reknit.v1.ReadBlockRequest\x1a\x10.reknit.v1.Block\x12\x39\n\rDropDisplaced\x12\x16.reknit.v1.ShareAccess\x1a\x10.reknit.v1.Empty\x12@\n\nListShares\x12\x1c.reknit.v1.ListSharesRequest\x1a\x14.reknit.v1.SharePage\x12\x31\n\x06Revoke\x12\x15.reknit.v1.Revocation\x1a\x10.reknit.v1.Empty\x12\x32\n\x05\x44rill\x12\x17.reknit.v1.DrillRequest\x1a\x10.reknit.v1.Empty\x12\x44\n\rSignStatement\x12\x19.reknit.v1.SigningRequest\x1a\x18.reknit.v1.NodeSignature\x12\x45\n\x0eReadStatements\x12\x19.reknit.v1.StatementQuery\x1a\x18.reknit.v1.StatementPage\x12:\n\x05Login\x12\x17.reknit.v1.LoginRequest\x1a\x18.reknit.v1.NodeSignature\x12@\n\x0eGetOidcOptions\x12\x16.reknit.v1.OidcRequest\x1a\x16.reknit.v1.OidcOptions\x12<\n\x0eKeepStatements\x12\x18.reknit.v1.StatementPage\x1a\x10.reknit.v1.Empty\x12=\n\x0eUpdateManifest\x12\x19.reknit.v1.SignedManifest\x1a\x10.reknit.v1.Empty\x12\x44\n\x0bGetManifest\x12\x1a.reknit.v1.ManifestRequest\x1a\x19.reknit.v1.SignedManifest\x12K\n\x0fListRevocations\x12\x1d.reknit.v1.RevocationsRequest\x1a\x19.reknit.v1.RevocationList\x12H\n\x0eListStatements\x12\x1c.reknit.v1.StatementsRequest\x1a\x18.reknit.v1.StatementPage\x12\x34\n\x0c\x41pplyRecords\x12\x12.reknit.v1.Records\x1a\x10.reknit.v1.Empty\x12<\n\x0bListRecords\x12\x16.reknit.v1.PageRequest\x1a\x15.reknit.v1.RecordPage\x12:\n\nListStrays\x12\x16.reknit.v1.PageRequest\x1a\x14.reknit.v1.StrayPage\x12\x43\n\tInventory\x12\x1b.reknit.v1.InventoryRequest\x1a\x19.reknit.v1.InventoryReply\x12\x39\n\x08\x44isplace\x12\x1b.reknit.v1.InventoryRequest\x1a\x10.reknit.v1.Empty\x12\x41\n\x06Repair\x12\x18.reknit.v1.RepairCommand\x1a\x19.reknit.v1.RepairProgress(\x01\x30\x01\x12:\n\x08RoundOne\x12\x18.reknit.v1.RoundOnePiece\x1a\x10.reknit.v1.Empty(\x01\x30\x01\x12:\n\x08RoundTwo\x12\x18.reknit.v1.RoundTwoPiece\x1a\x10.reknit.v1.Empty(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -39,64 +40,64 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_REPAIRPROGRESS_ROUNDONEBYTESENTRY']._serialized_options = b'8\001'
   _globals['_REPAIRPROGRESS_ROUNDTWOBYTESENTRY']._loaded_options = None
   _globals['_REPAIRPROGRESS_ROUNDTWOBYTESENTRY']._serialized_options = b'8\001'
-  _globals['_AUTHORSHIP']._serialized_start=98
-  _globals['_AUTHORSHIP']._serialized_end=159
-  _globals['_SHAREACCESS']._serialized_start=161
-  _globals['_SHAREACCESS']._serialized_end=279
-  _globals['_PUTSHAREREQUEST']._serialized_start=281
-  _globals['_PUTSHAREREQUEST']._serialized_end=353
-  _globals['_WRITEFRAME']._serialized_start=355
-  _globals['_WRITEFRAME']._serialized_end=466
-  _globals['_WRITEREPLY']._serialized_start=468
-  _globals['_WRITEREPLY']._serialized_end=534
-  _globals['_READBLOCKREQUEST']._serialized_start=536
-  _globals['_READBLOCKREQUEST']._serialized_end=645
-  _globals['_BLOCK']._serialized_start=647
-  _globals['_BLOCK']._serialized_end=668
-  _globals['_LISTSHARESREQUEST']._serialized_start=670
-  _globals['_LISTSHARESREQUEST']._serialized_end=750
-  _globals['_HELDSHARE']._serialized_start=752
-  _globals['_HELDSHARE']._serialized_end=845
-  _globals['_SHAREPAGE']._serialized_start=847
-  _globals['_SHAREPAGE']._serialized_end=929
-  _globals['_REVOCATIONSREQUEST']._serialized_start=931
-  _globals['_REVOCATIONSREQUEST']._serialized_end=967
-  _globals['_REVOCATIONLIST']._serialized_start=969
-  _globals['_REVOCATIONLIST']._serialized_end=1057
-  _globals['_DRILLREQUEST']._serialized_start=1059
-  _globals['_DRILLREQUEST']._serialized_end=1180
-  _globals['_RECORDS']._serialized_start=1183
-  _globals['_RECORDS']._serialized_end=1334
-  _globals['_PAGEREQUEST']._serialized_start=1336
-  _globals['_PAGEREQUEST']._serialized_end=1364
-  _globals['_RECORDPAGE']._serialized_start=1366
-  _globals['_RECORDPAGE']._serialized_end=1466
-  _globals['_STRAY']._serialized_start=1468
-  _globals['_STRAY']._serialized_end=1524
-  _globals['_STRAYPAGE']._serialized_start=1526
-  _globals['_STRAYPAGE']._serialized_end=1624
-  _globals['_INVENTORYREQUEST']._serialized_start=1626
-  _globals['_INVENTORYREQUEST']._serialized_end=1696
-  _globals['_INVENTORYREPLY']._serialized_start=1698
-  _globals['_INVENTORYREPLY']._serialized_end=1768
-  _globals['_REPAIRORDER']._serialized_start=1771
-  _globals['_REPAIRORDER']._serialized_end=2269
-  _globals['_REPAIRORDER_ADDRESSESENTRY']._serialized_start=2132
-  _globals['_REPAIRORDER_ADDRESSESENTRY']._serialized_end=2180
-  _globals['_REPAIRORDER_KIND']._serialized_start=2182
-  _globals['_REPAIRORDER_KIND']._serialized_end=2269
-  _globals['_REPAIRCOMMAND']._serialized_start=2272
-  _globals['_REPAIRCOMMAND']._serialized_end=2412
-  _globals['_REPAIRPROGRESS']._serialized_start=2415
-  _globals['_REPAIRPROGRESS']._serialized_end=2851
-  _globals['_REPAIRPROGRESS_ROUNDONEBYTESENTRY']._serialized_start=2745
-  _globals['_REPAIRPROGRESS_ROUNDONEBYTESENTRY']._serialized_end=2797
-  _globals['_REPAIRPROGRESS_ROUNDTWOBYTESENTRY']._serialized_start=2799
-  _globals['_REPAIRPROGRESS_ROUNDTWOBYTESENTRY']._serialized_end=2851
-  _globals['_ROUNDONEPIECE']._serialized_start=2853
-  _globals['_ROUNDONEPIECE']._serialized_end=2918
-  _globals['_ROUNDTWOPIECE']._serialized_start=2920
-  _globals['_ROUNDTWOPIECE']._serialized_end=2985
-  _globals['_NODE']._serialized_start=2988
-  _globals['_NODE']._serialized_end=4161
+  _globals['_AUTHORSHIP']._serialized_start=126
+  _globals['_AUTHORSHIP']._serialized_end=187
+  _globals['_SHAREACCESS']._serialized_start=189
+  _globals['_SHAREACCESS']._serialized_end=307
+  _globals['_PUTSHAREREQUEST']._serialized_start=309
+  _globals['_PUTSHAREREQUEST']._serialized_end=381
+  _globals['_WRITEFRAME']._serialized_start=383
+  _globals['_WRITEFRAME']._serialized_end=494
+  _globals['_WRITEREPLY']._serialized_start=496
+  _globals['_WRITEREPLY']._serialized_end=562
+  _globals['_READBLOCKREQUEST']._serialized_start=564
+  _globals['_READBLOCKREQUEST']._serialized_end=673
+  _globals['_BLOCK']._serialized_start=675
+  _globals['_BLOCK']._serialized_end=696
+  _globals['_LISTSHARESREQUEST']._serialized_start=698
+  _globals['_LISTSHARESREQUEST']._serialized_end=778
+  _globals['_HELDSHARE']._serialized_start=780
+  _globals['_HELDSHARE']._serialized_end=873
+  _globals['_SHAREPAGE']._serialized_start=875
+  _globals['_SHAREPAGE']._serialized_end=957
+  _globals['_REVOCATIONSREQUEST']._serialized_start=959
+  _globals['_REVOCATIONSREQUEST']._serialized_end=1021
+  _globals['_REVOCATIONLIST']._serialized_start=1024
+  _globals['_REVOCATIONLIST']._serialized_end=1191
+  _globals['_DRILLREQUEST']._serialized_start=1193
+  _globals['_DRILLREQUEST']._serialized_end=1314
+  _globals['_RECORDS']._serialized_start=1317
+  _globals['_RECORDS']._serialized_end=1468
+  _globals['_PAGEREQUEST']._serialized_start=1470
+  _globals['_PAGEREQUEST']._serialized_end=1498
+  _globals['_RECORDPAGE']._serialized_start=1500
+  _globals['_RECORDPAGE']._serialized_end=1600
+  _globals['_STRAY']._serialized_start=1602
+  _globals['_STRAY']._serialized_end=1658
+  _globals['_STRAYPAGE']._serialized_start=1660
+  _globals['_STRAYPAGE']._serialized_end=1758
+  _globals['_INVENTORYREQUEST']._serialized_start=1760
+  _globals['_INVENTORYREQUEST']._serialized_end=1830
+  _globals['_INVENTORYREPLY']._serialized_start=1832
+  _globals['_INVENTORYREPLY']._serialized_end=1902
+  _globals['_REPAIRORDER']._serialized_start=1905
+  _globals['_REPAIRORDER']._serialized_end=2403
+  _globals['_REPAIRORDER_ADDRESSESENTRY']._serialized_start=2266
+  _globals['_REPAIRORDER_ADDRESSESENTRY']._serialized_end=2314
+  _globals['_REPAIRORDER_KIND']._serialized_start=2316
+  _globals['_REPAIRORDER_KIND']._serialized_end=2403
+  _globals['_REPAIRCOMMAND']._serialized_start=2406
+  _globals['_REPAIRCOMMAND']._serialized_end=2546
+  _globals['_REPAIRPROGRESS']._serialized_start=2549
+  _globals['_REPAIRPROGRESS']._serialized_end=2985
+  _globals['_REPAIRPROGRESS_ROUNDONEBYTESENTRY']._serialized_start=2879
+  _globals['_REPAIRPROGRESS_ROUNDONEBYTESENTRY']._serialized_end=2931
+  _globals['_REPAIRPROGRESS_ROUNDTWOBYTESENTRY']._serialized_start=2933
+  _globals['_REPAIRPROGRESS_ROUNDTWOBYTESENTRY']._serialized_end=2985
+  _globals['_ROUNDONEPIECE']._serialized_start=2987
+  _globals['_ROUNDONEPIECE']._serialized_end=3052
+  _globals['_ROUNDTWOPIECE']._serialized_start=3054
+  _globals['_ROUNDTWOPIECE']._serialized_end=3119
+  _globals['_NODE']._serialized_start=3122
+  _globals['_NODE']._serialized_end=4698
 # @@protoc_insertion_point(module_scope)

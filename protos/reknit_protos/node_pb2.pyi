@@ -1,4 +1,5 @@
 from reknit_protos import shares_pb2 as _shares_pb2
+from reknit_protos import signin_pb2 as _signin_pb2
 from reknit_protos import transport_pb2 as _transport_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
@@ -110,22 +111,30 @@ class SharePage(_message.Message):
     def __init__(self, shares: _Optional[_Iterable[_Union[HeldShare, _Mapping]]] = ..., next: _Optional[int] = ..., set_aside: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class RevocationsRequest(_message.Message):
-    __slots__ = ("digest",)
+    __slots__ = ("digest", "node_keys_digest")
     DIGEST_FIELD_NUMBER: _ClassVar[int]
+    NODE_KEYS_DIGEST_FIELD_NUMBER: _ClassVar[int]
     digest: str
-    def __init__(self, digest: _Optional[str] = ...) -> None: ...
+    node_keys_digest: str
+    def __init__(self, digest: _Optional[str] = ..., node_keys_digest: _Optional[str] = ...) -> None: ...
 
 class RevocationList(_message.Message):
-    __slots__ = ("digest", "ids", "orders", "governed_manifest")
+    __slots__ = ("digest", "ids", "orders", "governed_manifest", "statements_id", "statements_sequence", "node_certificates")
     DIGEST_FIELD_NUMBER: _ClassVar[int]
     IDS_FIELD_NUMBER: _ClassVar[int]
     ORDERS_FIELD_NUMBER: _ClassVar[int]
     GOVERNED_MANIFEST_FIELD_NUMBER: _ClassVar[int]
+    STATEMENTS_ID_FIELD_NUMBER: _ClassVar[int]
+    STATEMENTS_SEQUENCE_FIELD_NUMBER: _ClassVar[int]
+    NODE_CERTIFICATES_FIELD_NUMBER: _ClassVar[int]
     digest: str
     ids: _containers.RepeatedScalarFieldContainer[str]
     orders: _containers.RepeatedScalarFieldContainer[str]
     governed_manifest: int
-    def __init__(self, digest: _Optional[str] = ..., ids: _Optional[_Iterable[str]] = ..., orders: _Optional[_Iterable[str]] = ..., governed_manifest: _Optional[int] = ...) -> None: ...
+    statements_id: str
+    statements_sequence: int
+    node_certificates: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, digest: _Optional[str] = ..., ids: _Optional[_Iterable[str]] = ..., orders: _Optional[_Iterable[str]] = ..., governed_manifest: _Optional[int] = ..., statements_id: _Optional[str] = ..., statements_sequence: _Optional[int] = ..., node_certificates: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class DrillRequest(_message.Message):
     __slots__ = ("token", "drill_id", "fault", "canaries")

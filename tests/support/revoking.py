@@ -46,4 +46,4 @@ def withhold_revocations(cluster):
 
 def named_by(credentials):
     """Return every token id that one of a service's stored revocations names."""
-    return credentials.revoked.ids | {token_id for token_id, _ in credentials.revoked.orders}
+    return credentials.revoked.outright | {token_id for token_id, _ in credentials.revoked.orders}

@@ -24,6 +24,7 @@ from reknit_cluster.errors import (
     SetupError,
     Unavailable,
 )
+from reknit_cluster.model import loose
 from reknit_cluster.model.names import normalise_name, require_writable
 
 
@@ -52,7 +53,7 @@ class VaultClient:
         with suppress(BadRequest):
             answer = documents.parse(response.text)
         if response.is_success and isinstance(answer, dict):
-            return fields.mapping(answer.get("data"), "the answer's data")
+            return loose.mapping(answer.get("data"), "the answer's data")
         errors = answer.get("errors") if isinstance(answer, dict) else None
         said = f": {errors[0]}"[:200] if isinstance(errors, list) and errors else ""
         if response.is_redirect:

@@ -180,7 +180,7 @@ class ClusterClient:
         without showing the token to any service, must call this.
         """
         await self.cluster.refresh(unless_fresh=True)
-        request = wire.StatusRequest(token=self.cluster.for_coordinator(token))
+        request = wire.TokenCheck(token=self.cluster.for_coordinator(token))
         await self.cluster.ask(methods.CHECK_TOKEN, request)
 
     async def status(self, token: str) -> wire.Status:

@@ -88,6 +88,7 @@ class Roster:
             manifest_number=credentials.manifest.number,
             payload_format=SIGNED_FORMAT,
             uptime_s=runtime.now() - self._started_at,
+            node_keys_digest=credentials.node_keys.digest,
         )
         roster = await self._ask(request)
         self._coordinator_clock.note(roster.now, runtime.now())
@@ -98,6 +99,7 @@ class Roster:
                 if str(error) != self._manifest_failure:
                     log.error("%s", error)
                 self._manifest_failure = str(error)
+        credentials.node_keys.learn(roster.node_certificates)
         self._nodes = {node.name: node for node in roster.nodes}
         addresses = self.addresses | {n.name: n.address for n in roster.nodes if n.address}
         if addresses != self.addresses:

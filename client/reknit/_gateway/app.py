@@ -6,6 +6,7 @@ from fastapi import FastAPI
 from starlette.types import ASGIApp
 
 from reknit._core.client import ClusterClient
+from reknit._core.signin.api import SigninApi
 from reknit._gateway import console_routes
 from reknit._gateway.http.admission import AdmissionControl
 from reknit._gateway.http.error_responses import handle_errors
@@ -33,6 +34,7 @@ def create_app(client: ClusterClient, *, private_metrics: bool = False) -> ASGIA
         redirect_slashes=False,
     )
     app.state.client, app.state.reports = client, profile_routes.ReportCache(client.cluster)
+    app.state.signin = SigninApi(client.cluster)
     metrics = Metrics(client.cluster.credentials)
     for router in (
         vault_routes.router,

@@ -20,7 +20,14 @@ from reknit._gateway.app import create_app
 from reknit._gateway.http.connections import BoundedConnection
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import ReknitError, SetupError
-from reknit_cluster.limits import IDLE_CONNECTION_S, IDLE_ROSTER_S, NARROW_AGAIN_S, SHIPPED, Limits
+from reknit_cluster.limits import (
+    HEARTBEAT_S,
+    IDLE_CONNECTION_S,
+    IDLE_ROSTER_S,
+    NARROW_AGAIN_S,
+    SHIPPED,
+    Limits,
+)
 from reknit_cluster.model.addresses import is_loopback, split_address
 from reknit_cluster.model.identity import Role
 from reknit_cluster.rpc.grpc_client import GrpcNetwork
@@ -106,9 +113,11 @@ async def serve_gateway(
 async def _keep_in_touch(cluster: Cluster) -> None:
     """Fetch the roster regularly, or an idle gateway could miss a change of the services' keys."""
     while True:
-        await asyncio.sleep(IDLE_ROSTER_S)
         with suppress(ReknitError):
             await cluster.refresh(unless_fresh=True)
+        # Without the nodes' keys, the gateway can take no login's token.
+        has_keys = cluster.credentials.node_keys.knows_a_quorum()
+        await asyncio.sleep(IDLE_ROSTER_S if has_keys else HEARTBEAT_S)
 
 
 async def _clear_token_cache(cluster: Cluster) -> None:

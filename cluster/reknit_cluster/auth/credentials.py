@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import cached_property
 from math import inf
 from pathlib import Path
 from typing import NoReturn
@@ -22,6 +23,8 @@ from reknit_cluster.limits import CREDENTIALS_POLL_S, DAY_S, EXPIRY_WARNING_S, S
 from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.manifest import Manifest, Member
 from reknit_cluster.runtime import Runtime
+from reknit_cluster.signin import node_keys
+from reknit_cluster.signin.store import Statements
 
 MANIFEST = "manifest.json"
 ADDRESSES = "addresses.json"
@@ -69,6 +72,24 @@ class Credentials:
             raise SetupError(f"{folder} holds a {self.identity.role}'s credentials, not a {role}'s")
         self.revoked = Revocations(folder, limits)
         self._renew_trust()
+        self.node_keys = node_keys.NodeKeys(lambda: self.manifest, self._authority)
+        self.node_keys.learn([self.issued_certificate] if role is Role.NODE else [])
+
+    @cached_property
+    def statements(self) -> Statements:
+        """The policies, roles and leases that this node or coordinator holds."""
+        return Statements(self.folder, lambda: self.manifest, self.node_keys, self._now)
+
+    @property
+    def issued_certificate(self) -> str:
+        """The certificate that an admin's authority issued to this service, or else ""."""
+        return self.issued.pair.certificate.decode() if self.issued else ""
+
+    def sign(self, signed_bytes: bytes) -> bytes:
+        """Return this node's signature: under its own key if the manifest pins one."""
+        pair = self._trust.own or (self.issued.pair if self.issued else None)
+        assert pair  # A service has started only with one or the other.
+        return node_keys.sign(pair.key, signed_bytes)
 
     @property
     def trust(self) -> Trust:
@@ -206,7 +227,8 @@ class Credentials:
         me, manifest = self.identity, self.manifest
         if me.role is Role.NODE:
             return manifest.member(me) is None
-        if self.issued and (me.role is Role.CLIENT or not manifest.governance):
+        is_spared = me.role is Role.CLIENT and manifest.takes_old_keys(self._now())
+        if self.issued and (is_spared or not manifest.governance):
             return False
         return not self._listed(self._own, manifest)
 

@@ -1,7 +1,8 @@
 """The revoked tokens that a service knows of. They are kept with its credentials.
 
-A full admin's revocation is an id, which holds for whatever token has that id. Any other is kept
-as its order, since a service cannot tell what an id stands for until the token is shown:
+A full admin's revocation is an id, which holds for whatever token has that id. An id in its dated
+form (see `token_ids`) is dropped once the token has expired. Any other revocation is kept as its
+order, since a service cannot tell what an id stands for until the token is shown:
 
 - A token's order to revoke itself holds until that token has expired.
 - A prefix admin's order holds only if the token's rights all lie under the admin's prefixes.
@@ -9,7 +10,6 @@ as its order, since a service cannot tell what an id stands for until the token 
 
 import hashlib
 import json
-import re
 import threading
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -19,13 +19,13 @@ from typing import NamedTuple
 
 from reknit_cluster import limits
 from reknit_cluster.auth.access import lie_under
+from reknit_cluster.auth.grant_tokens import AnyGrant
 from reknit_cluster.auth.token_blocks import Scope
 from reknit_cluster.disk.files import read_file, write_file
 from reknit_cluster.errors import BadRequest, SetupError, Unavailable
-from reknit_cluster.governance.grants import Grant
+from reknit_cluster.model import token_ids
 
 IDS_FILE, ORDERS_FILE = "revoked", "revocation-orders"
-TOKEN_ID = re.compile("[0-9a-f]{24}")
 _HEADERS = {IDS_FILE: "reknit revoked tokens 1", ORDERS_FILE: "reknit revocation orders 1"}
 
 
@@ -43,8 +43,10 @@ class Order(NamedTuple):
     """The order itself, as a token in base64."""
     revoker_scopes: tuple[Scope, ...] = ()
     """The scope of each token in `revoker`. Not stored: a stored order is not judged again."""
-    grant: Grant | None = None
+    grant: AnyGrant | None = None
     """The grant that the revoker's token came from, if any. Not stored either."""
+    dated_id: str = ""
+    """The revoked token's dated id, if the order names the token in that form."""
 
     @property
     def key(self) -> tuple[str, str]:
@@ -60,8 +62,9 @@ class Order(NamedTuple):
         return self.token_id == self.revoker[-1]
 
     def is_moot(self, now: float) -> bool:
-        """Say whether this is a token's order to revoke itself, and the token is long expired."""
-        return self.by == "holders" and now > self.expires_at + limits.DAY_S
+        """Say whether the revoked token is known to be long expired."""
+        is_own_and_over = self.by == "holders" and now > self.expires_at + limits.DAY_S
+        return is_own_and_over or token_ids.is_long_expired(self.dated_id, now)
 
     @property
     def by(self) -> str:
@@ -146,9 +149,9 @@ class Revocations:
         """By key, orders that apply in this process, until their revoker is known to be revoked."""
         self._provisional_targets = Targets()
 
-    def __contains__(self, token_id: object) -> bool:
+    def __contains__(self, token_id: str) -> bool:
         """Say whether the id is revoked outright: by a full admin, or by the token itself."""
-        return token_id in self._certain
+        return token_ids.plain(token_id) in self._certain
 
     def covers(self, token_id: str, prefixes: Iterable[str]) -> bool:
         """Say whether the token with this id, and rights on these encoded prefixes, is revoked."""
@@ -171,20 +174,28 @@ class Revocations:
         targets = order.revoker if order.is_own else [order.token_id]
         return order.key in self.orders or not self._certain.isdisjoint(targets)
 
+    def has_moot(self, now: float) -> bool:
+        """Say whether any revocation is of a token so long expired that `add` would drop it."""
+        is_over = token_ids.is_long_expired(self._first_to_expire, now)
+        return is_over or any(order.is_moot(now) for order in self.orders.values())
+
     def add(self, ids: Iterable[str] = (), orders: Iterable[Order] = (), now: float = 0) -> None:
         """Add revocations, which apply at once and are durable on return. This method blocks.
 
         Orders beyond the limit for their kind of revoker are left out: see `has`.
         """
         new_ids, new_orders = frozenset(ids), list(orders)
-        if not all(map(TOKEN_ID.fullmatch, new_ids)):
+        if not all(map(token_ids.EITHER_FORM.fullmatch, new_ids)):
             raise BadRequest("a token's id is 24 hex digits")
         with self._adding:
-            new_ids |= {order.token_id for order in new_orders if order.by == "full admins"}
-            if new_orders or not new_ids <= self.ids:
-                all_ids, all_orders = self.ids | new_ids, [*self.orders.values(), *new_orders]
-                room = _Room(self._room_bytes)
-                self._hold(all_ids, _worth_keeping(all_orders, all_ids, now, room))
+            new_ids |= {o.dated_id or o.token_id for o in new_orders if o.by == "full admins"}
+            if new_orders or not new_ids <= self.ids or self.has_moot(now):
+                all_ids = frozenset(
+                    each for each in self.ids | new_ids if not token_ids.is_long_expired(each, now)
+                )
+                all_orders, room = [*self.orders.values(), *new_orders], _Room(self._room_bytes)
+                outright = frozenset(map(token_ids.plain, all_ids))
+                self._hold(all_ids, _worth_keeping(all_orders, outright, now, room))
             for name, content in self.files().items():
                 if content != self._stored[name]:
                     try:
@@ -218,7 +229,10 @@ class Revocations:
             name: "\n".join([header, *lines[name], ""]).encode()
             for name, header in _HEADERS.items()
         }
-        self._certain = ids | {o.token_id for o in by_key.values() if o.by == "holders"}
+        self.outright = frozenset(map(token_ids.plain, ids))
+        """The plain form of each of `ids`."""
+        self._first_to_expire = min((e for e in ids if e[24:]), key=lambda e: e[24:], default="")
+        self._certain = self.outright | {o.token_id for o in by_key.values() if o.by == "holders"}
         self.ids, self.orders, self._targets = ids, by_key, Targets(by_key.values())
         self.ids_digest = _digest(ids)
         self.digest = _digest([self.ids_digest, *map("".join, by_key)])
@@ -272,6 +286,8 @@ def _order_json(order: Order) -> str:
     expires_at = order.expires_at if isfinite(order.expires_at) else None
     fields = order._asdict() | {"expires_at": expires_at}
     del fields["revoker_scopes"], fields["grant"]
+    if not order.dated_id:
+        del fields["dated_id"]
     return json.dumps(fields)
 
 
@@ -282,11 +298,12 @@ def _order_of(line: str) -> Order:
     if not (revoker and isinstance(prefixes, list) and all(isinstance(t, str) for t in texts)):
         raise ValueError(line)
     expires_at = inf if fields["expires_at"] is None else float(fields["expires_at"])
-    return Order(_checked_id(fields["token_id"]), revoker, tuple(prefixes), expires_at, texts[0])
+    order = Order(_checked_id(fields["token_id"]), revoker, tuple(prefixes), expires_at, texts[0])
+    return order._replace(dated_id=fields.get("dated_id", "") and _checked_id(fields["dated_id"]))
 
 
 def _checked_id(text: str) -> str:
-    if not TOKEN_ID.fullmatch(text):
+    if not token_ids.EITHER_FORM.fullmatch(text):
         raise ValueError(text)
     return text
 

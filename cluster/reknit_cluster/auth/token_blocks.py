@@ -8,6 +8,8 @@ for hours, so any statement but these is refused:
     check if operation("read"), name($name), $name.starts_with("app/") or operation("status");
     check if time($now), $now < 2030-01-01T00:00:00Z;
     check if audience("...");    check if move("...");    check if revoke("...");
+    check if policy("billing") or policy("default");          only what these policies allow
+    token("name", 1900000000, 3600, false);                   a name, and the terms of a lease
 
 The tests compare what is read here with the verdicts of the Biscuit library's own authorizer.
 """
@@ -18,10 +20,12 @@ from collections.abc import Sequence
 from datetime import datetime
 from math import inf
 from typing import NamedTuple
+from urllib.parse import quote, unquote
 
 from reknit_cluster.auth.access import Operation, lie_under
 from reknit_cluster.errors import Unauthenticated
 from reknit_cluster.limits import LAST_DATE_S
+from reknit_cluster.signin.login_grants import Lease
 
 _TEXT = r'"([\w.~/%-]*)"'
 _GRANT = re.compile(r'right\("(\w+)", "([^"]*)"\);')
@@ -31,6 +35,9 @@ _OPERATION = re.compile(
 _OPERATIONS = re.compile(rf"check if {_OPERATION.pattern}(?: or {_OPERATION.pattern})*;")
 _EXPIRY = re.compile(r"check if time\((\$\w+)\), \1 <(=?) ([0-9-]+T[0-9:]+Z);")
 _USE = re.compile(rf"check if (audience|move|revoke)\({_TEXT}\);")
+_POLICY = re.compile(rf"policy\({_TEXT}\)")
+_POLICIES = re.compile(rf"check if {_POLICY.pattern}(?: or {_POLICY.pattern})*;")
+_LABEL = re.compile(r'token\("([\w.~/%-]{1,768})", ([0-9]{1,12}), ([0-9]{1,10}), (true|false)\);')
 _UNKNOWN = "the token was narrowed in a way that Reknit does not accept"
 
 Scope = frozenset[str]
@@ -45,6 +52,8 @@ class Terms(NamedTuple):
     expires_at: float
     uses: dict[str, set[str]]
     """The values that `audience`, `move` and `revoke` checks demand, by kind of check."""
+    policies: tuple[tuple[str, ...], ...]
+    """The names in each check of policies."""
 
     @property
     def scope(self) -> Scope:
@@ -56,6 +65,7 @@ def read_terms(blocks: Sequence[str]) -> Terms:
     """Combine a token's blocks into `Terms`. Raises Unauthenticated for unsupported Datalog."""
     grants, checks = [("status", "")], []
     expires_at, uses = inf, defaultdict[str, set[str]](set)
+    policies = dict[tuple[str, ...], None]()
     for number, block in enumerate(blocks):
         if (number or block) and not block.endswith("\n"):
             raise Unauthenticated(_UNKNOWN)
@@ -69,11 +79,33 @@ def read_terms(blocks: Sequence[str]) -> Terms:
                 expires_at = min(expires_at, last_s, LAST_DATE_S)
             elif _OPERATIONS.fullmatch(line):
                 checks.append(_OPERATION.findall(line))
+            elif _POLICIES.fullmatch(line):
+                policies[tuple(map(unquote, _POLICY.findall(line)))] = None
+            elif number and _LABEL.fullmatch(line):
+                continue
             elif number or line.startswith(("check", "reject")):
                 # Any other line of the first block is skipped, which can only take rights away.
                 raise Unauthenticated(_UNKNOWN)
     prefixes = {kind: _prefixes_allowed(kind, grants, checks) for kind in Operation}
-    return Terms(prefixes, expires_at, dict(uses))
+    if policies:  # Policies are about secrets alone.
+        prefixes[Operation.ADMIN] = prefixes[Operation.GRANT] = ()
+    return Terms(prefixes, expires_at, dict(uses), tuple(policies))
+
+
+def label_in(block: str) -> tuple[str, Lease] | None:
+    """Return the name and the lease that a block gives its token, if it gives any."""
+    if not (found := _LABEL.match(block)):
+        return None
+    return unquote(found[1]), Lease(int(found[2]), int(found[3]), found[4] == "true")
+
+
+def label_line(name: str, lease: Lease) -> str:
+    is_periodic = str(lease.is_periodic).lower()
+    return f'token("{quote(name)}", {lease.starts_at}, {lease.ttl_s}, {is_periodic});'
+
+
+def policies_line(names: Sequence[str]) -> str:
+    return "check if " + " or ".join(f'policy("{quote(name)}")' for name in names) + ";"
 
 
 def _prefixes_allowed(

@@ -6,67 +6,58 @@ client first appends one more block, which ties the token to that one service an
 so that a bad node cannot replay it at the others. An order to move shares or to revoke a token is
 narrowed to that one act instead, so that services can pass the order on.
 
-A token's first block is signed by the admin's token key, or else carries a grant that the operators
-signed: see `grant_tokens`. Names are percent-encoded inside a token. The encoding preserves
-prefixes, and leaves no quotes, so a regular expression can parse the blocks.
+`parsed_token` reads a token, and `standing` applies its policies and leases. Names are
+percent-encoded inside a token. The encoding preserves prefixes, and leaves no quotes, so a regular
+expression can parse the blocks.
 """
 
-import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import Protocol
 from urllib.parse import quote
 
 from biscuit_auth import (
-    Biscuit,
     BiscuitBuilder,
     BlockBuilder,
     PrivateKey,
-    PublicKey,
-    UnverifiedBiscuit,
 )
 
 from reknit_cluster import limits
-from reknit_cluster.auth import grant_tokens
 from reknit_cluster.auth.access import Operation, Principal, Right
-from reknit_cluster.auth.grant_tokens import unpadded
-from reknit_cluster.auth.revocations import TOKEN_ID, Order, Revocations
-from reknit_cluster.auth.token_blocks import Scope, read_terms
+from reknit_cluster.auth.grant_tokens import AnyGrant, unpadded
+from reknit_cluster.auth.parsed_token import ParsedToken, parse
+from reknit_cluster.auth.revocations import Order, Revocations
+from reknit_cluster.auth.standing import under_statements
+from reknit_cluster.auth.token_blocks import Scope, label_line, policies_line, read_terms
 from reknit_cluster.errors import BadRequest, Forbidden, Unauthenticated, Unavailable
 from reknit_cluster.governance.grants import Grant
 from reknit_cluster.governance.signatures import Kind
+from reknit_cluster.model import token_ids
 from reknit_cluster.model.clocks import span_text, time_text
 from reknit_cluster.model.governance import Governance
 from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.manifest import Manifest
+from reknit_cluster.signin.login_grants import Lease, LoginGrant
+from reknit_cluster.signin.node_keys import NodeKeys
+from reknit_cluster.signin.statements import has_origin
+from reknit_cluster.signin.store import Statements
 
 _NARROWING = "check if audience({audience}); check if time($now), $now < {expiry};"
 
 
-class HoldsManifest(Protocol):
-    """Whatever has a cluster's latest manifest, such as a service's credentials."""
+class Holder(Protocol):
+    """Whatever knows a cluster's latest manifest, keys and statements, such as `Credentials`."""
 
     @property
     def manifest(self) -> Manifest: ...
 
+    @property
+    def node_keys(self) -> NodeKeys: ...
 
-class _Token(NamedTuple):
-    """A token whose signatures have been checked. It may have expired, or been revoked."""
-
-    biscuit: Biscuit
-    grant: Grant | None
-    """The grant in the first block, with unchecked signatures. None if the token key signed it."""
-    principal: Principal
-    blocks: tuple[str, ...]
-    """The text of the block that each id in the lineage stands for."""
-    scopes: tuple[Scope, ...]
-    """The scope of each token in the lineage."""
-    narrowings: tuple[str, ...]
-    """The text of the blocks that tie the token to one service. They add no id to the lineage."""
-    uses: dict[str, set[str]]
-    """The service, move or revocation that the token is restricted to: see `Terms.uses`."""
+    @property
+    def statements(self) -> Statements: ...
 
 
 def issue(key: PrivateKey, rights: Iterable[Right]) -> str:
@@ -81,13 +72,15 @@ class Tokens:
     """Checks and narrows one cluster's tokens with the public key alone, and caches the results."""
 
     def __init__(
-        self, holder: HoldsManifest, now: Callable[[], float], revoked: Revocations | None = None
+        self, holder: Holder, now: Callable[[], float], revoked: Revocations | None = None
     ) -> None:
-        """A client has no list of revoked tokens, and leaves that check to the services."""
+        """A client has no revocations or statements, and leaves those checks to the services."""
         self._holder, self._now, self._revoked = holder, now, revoked
         self.on_grant: Callable[[Grant], object] = lambda _: None
         """Called with an approved grant when a token of that grant is first shown."""
         self._is_approved = lru_cache(limits.TOKENS_CACHED)(self._judge)
+        self._is_signed = lru_cache(limits.TOKENS_CACHED)(self._judge_login)
+        self._standing = lru_cache(limits.TOKENS_CACHED)(self._apply_statements)
         self._parsed = lru_cache(limits.TOKENS_CACHED)(self._parse)
         self._narrowed = lru_cache(limits.TOKENS_CACHED)(self._narrow)
 
@@ -116,9 +109,9 @@ class Tokens:
         if me.role is not Role.CLIENT and not (parsed.narrowings or move):
             raise Unauthenticated(f"{me.name} takes only a token that was narrowed for it")
         self._require_issued(grant := parsed.grant)
-        if grant and grant.kind is not Kind.GRANT:
+        if isinstance(grant, Grant) and grant.kind is not Kind.GRANT:
             raise Unauthenticated("the token is one operator's, and can only revoke others")
-        if move and grant and not (grant.move and grant.move.digest == move):
+        if move and isinstance(grant, Grant) and not (grant.move and grant.move.digest == move):
             raise Forbidden(
                 "in a governed cluster, the operators must agree on each move",
                 hint="reknit propose move --help",
@@ -128,6 +121,8 @@ class Tokens:
             raise Unauthenticated("the token was narrowed for another service")
         if self._now() >= principal.expires_at:
             raise self._why_late(parsed, me)
+        if self._revoked is not None and (principal.policies or principal.leases):
+            principal = self._require_standing_now(token, me)
         if "revoke" in uses or ("move" in uses and not (move and uses["move"] == {move})):
             # A move or revocation order grants no other right.
             return replace(principal, prefixes={})
@@ -144,14 +139,26 @@ class Tokens:
         period = int(self._now() // limits.NARROW_AGAIN_S)
         return self._narrowed(token, audience.audience, period)
 
-    def derive(self, token: str, rights: Iterable[Right], expires_at: float) -> str:
-        """Return a token that has at most these rights, and at most those of `token`."""
+    def derive(
+        self,
+        token: str,
+        rights: Iterable[Right],
+        expires_at: float,
+        label: tuple[str, Lease] | None = None,
+        policies: Sequence[str] = (),
+    ) -> str:
+        """Return a token that has at most these rights, and at most those of `token`.
+
+        Release 0.1 refuses a token with a `label` (a name and a lease) or with `policies`.
+        """
         allowed = [
             f'operation("{operation}"), name($name), $name.starts_with("{quote(prefix)}")'
             for operation, prefix in rights
         ]
         allowed.append(f'operation("{Operation.STATUS}")')
         code = f"check if {' or '.join(allowed)}; check if time($now), $now < {{expiry}};"
+        code = (label_line(*label) if label else "") + code
+        code += policies_line(policies) if policies else ""
         derived = self._append(token, BlockBuilder(code, {"expiry": _moment(expires_at)}))
         if len(derived) > limits.TOKEN_BYTES_MAX - limits.KIB:
             raise BadRequest("the token would be too long: give it fewer or shorter prefixes")
@@ -164,7 +171,7 @@ class Tokens:
         return self._append(token, BlockBuilder(code, facts))
 
     def for_revocation(self, token: str, token_id: str) -> str:
-        """Return a token that is good at every service, but only to revoke this id."""
+        """Return a token that is good at every service, but only to revoke this id or dated id."""
         return self._append(token, BlockBuilder("check if revoke({id});", {"id": token_id}))
 
     def read_order(self, text: str) -> Order:
@@ -175,16 +182,18 @@ class Tokens:
         """
         parsed = self._parse(text)
         *blocks, last = parsed.blocks
-        token_id = min(parsed.uses.get("revoke", [""]))
-        is_order = last == f'check if revoke("{token_id}");\n' and TOKEN_ID.fullmatch(token_id)
+        named = min(parsed.uses.get("revoke", [""]))
+        is_order = last == f'check if revoke("{named}");\n' and token_ids.EITHER_FORM.fullmatch(
+            named
+        )
         if not is_order or not blocks or parsed.narrowings or (own := read_terms(blocks)).uses:
             raise Unauthenticated("the token is no order to revoke another")
         revoker, prefixes = parsed.principal.lineage[:-1], own.prefixes[Operation.ADMIN]
         # Stored orders count against a limit in bytes, so encoding the order afresh drops any
         # filler that a node added in order to crowd out other orders.
-        text = unpadded(parsed.biscuit)
+        text, token_id = unpadded(parsed.biscuit), token_ids.plain(named)
         order = Order(token_id, revoker, prefixes, own.expires_at, text, parsed.scopes[:-1])
-        order = order._replace(grant=parsed.grant)
+        order = order._replace(grant=parsed.grant, dated_id=named if named != token_id else "")
         if not (prefixes or order.is_own):
             raise Forbidden("the token has no admin right, so it can revoke only itself")
         return order
@@ -201,25 +210,58 @@ class Tokens:
         """Say whether the keys that issued the revoker's token still count."""
         try:
             self._require_issued(order.grant)
-        except Unauthenticated:
+        except (Unauthenticated, Unavailable):
             return False
         return True
 
-    def _require_issued(self, grant: Grant | None) -> None:
+    def _require_issued(self, grant: AnyGrant | None) -> None:
         """Raise unless the present manifest accepts a token's grant, or else its token key."""
         manifest, now = self._holder.manifest, self._now()
-        if grant is None:
-            if not manifest.takes_old_keys(now):
+        if not isinstance(grant, Grant):
+            if not has_origin(manifest, grant.origin(manifest) if grant else "", now):
                 raise Unauthenticated(
                     "the token is from before the cluster was converted, and has ended",
                     hint="ask the operators for a grant: reknit propose grant --help",
                 )
+            if grant:
+                self._require_signed(grant, manifest)
         elif not (grant.is_for(manifest) and self._is_approved(grant, manifest.governance)):
             raise Unauthenticated(
                 "the token's grant is not signed by enough of this cluster's present operators"
             )
         elif now < grant.starts_at - limits.CLOCK_AHEAD_MAX_S:
             raise Unauthenticated(f"the token's grant starts at {time_text(grant.starts_at)}")
+
+    def _require_signed(self, login: LoginGrant, manifest: Manifest) -> None:
+        keys = self._holder.node_keys
+        if self._is_signed(login, manifest.digest, keys.digest):
+            return
+        if not keys.knows_a_quorum():
+            raise Unavailable(
+                "the nodes' keys, which a login's token needs, are not known here yet"
+            )
+        raise Unauthenticated(
+            "the token's login is not signed by enough of this cluster's present nodes",
+            hint="log in again",
+        )
+
+    def _judge_login(self, login: LoginGrant, *_cache_key: str) -> bool:
+        manifest = self._holder.manifest
+        signed_bytes, origin = login.signed_bytes(manifest), login.origin(manifest)
+        return self._holder.node_keys.has_quorum(login.signatures, signed_bytes, origin)
+
+    def _require_standing_now(self, token: str, me: Identity) -> Principal:
+        held, now = self._holder.statements, self._now()
+        if not held.is_current:
+            raise Unavailable(f"{me.name} has reached too few nodes to know the present policies")
+        caller = self._standing(token, held.sequence, self._holder.manifest.takes_old_keys(now))
+        if now >= caller.lease_ends_at:
+            ended = time_text(caller.lease_ends_at)
+            raise Unauthenticated(f"the token's lease ended at {ended}, and was not renewed")
+        return caller
+
+    def _apply_statements(self, token: str, *_cache_key: int) -> Principal:
+        return under_statements(self._parsed(token).principal, self._holder.statements)
 
     def _judge(self, grant: Grant, rules: Governance) -> bool:
         if is_approved := grant.is_approved_by(rules):
@@ -230,7 +272,7 @@ class Tokens:
         if self._revoked and self._revoked.is_revoked(lineage, scopes):
             raise Unauthenticated("the token was revoked")
 
-    def _why_late(self, token: _Token, me: Identity) -> Unauthenticated | Unavailable:
+    def _why_late(self, token: ParsedToken, me: Identity) -> Unauthenticated | Unavailable:
         """Return the error for a token that looks expired: real expiry, or clock skew.
 
         A client narrows a token just before sending it, so the narrowing's expiry gives the
@@ -247,37 +289,8 @@ class Tokens:
         expiry = time_text(own_expiry)
         return Unauthenticated(f"the token expired at {expiry}, and {me.name} has {time_text(now)}")
 
-    def _parse(self, token: str) -> _Token:
-        manifest = self._holder.manifest  # Only its token key is used, and that never changes.
-        if not token:
-            raise Unauthenticated("a token is needed")
-        if len(token) > limits.TOKEN_BYTES_MAX or not token.isascii():
-            raise Unauthenticated("the token is malformed")
-        try:
-            unverified = UnverifiedBiscuit.from_base64(token)
-            grant = grant_tokens.grant_in(unverified.block_source(0))
-            key = grant_tokens.holder_key(grant) if grant else PublicKey(manifest.token_key)
-            biscuit = Biscuit.from_base64(token, key)
-            blocks = [biscuit.block_source(index) for index in range(biscuit.block_count())]
-        except Exception:  # A signed but malformed block raises a type that is not exported.
-            raise Unauthenticated("the token is malformed, or from another cluster") from None
-        ids = [
-            hashlib.sha256(bytes.fromhex(each)).hexdigest()[:24] for each in biscuit.revocation_ids
-        ]
-        if grant:
-            # The holder can sign any number of first blocks, so the id comes from the grant.
-            ids[0], blocks[0] = grant.id, grant_tokens.as_first_block(grant)
-        terms = read_terms(blocks)
-        narrowings = tuple(block for block in blocks[1:] if "check if audience(" in block)
-        own = {
-            ids[at]: block for at, block in enumerate(blocks) if not at or block not in narrowings
-        }
-        brief = grant_tokens.prefixes_of(grant) if grant and grant.is_brief else {}
-        subject = grant.subject if grant else ""
-        principal = Principal(tuple(own), terms.prefixes, terms.expires_at, subject, brief)
-        texts = tuple(own.values())
-        scopes = tuple(read_terms(texts[: index + 1]).scope for index in range(len(texts)))
-        return _Token(biscuit, grant, principal, texts, scopes, narrowings, terms.uses)
+    def _parse(self, token: str) -> ParsedToken:
+        return parse(token, self._holder.manifest.token_key)  # The token key never changes.
 
     def _narrow(self, token: str, audience: str, period: int) -> str:
         expiry = _moment(period * limits.NARROW_AGAIN_S + limits.NARROWED_TOKEN_S)

@@ -161,6 +161,10 @@ class Manifest:
             raise BadRequest(f"there is no group {group[:64]!r}: try {', '.join(self.groups)}")
         return self._schemes[group]
 
+    def confirming(self, group: str) -> int:
+        """Return how many nodes must have a revocation or an edit: the rest can serve no read."""
+        return max(scheme.n - scheme.need + 1 for scheme in self.schemes_of(group).values())
+
     def groups_for(self, profile: str) -> list[str]:
         """Return the groups that take new versions under a profile. Raises if there are none."""
         groups = [g for g in self.groups if g not in self.draining and profile in self._schemes[g]]

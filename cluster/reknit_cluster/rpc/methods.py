@@ -6,6 +6,7 @@ from reknit_cluster.model.identity import Role
 from reknit_cluster.rpc.calls import Method, Streaming, Unary
 from reknit_protos import coordinator_pb2 as c
 from reknit_protos import node_pb2 as n
+from reknit_protos import signin_pb2 as s
 from reknit_protos.transport_pb2 import Empty, ManifestRequest, Revocation, SignedManifest
 
 NODE = "reknit.v1.Node"
@@ -18,10 +19,18 @@ DROP_DISPLACED = Unary(NODE, "DropDisplaced", n.ShareAccess, Empty, Role.CLIENT)
 LIST_SHARES = Unary(NODE, "ListShares", n.ListSharesRequest, n.SharePage, Role.CLIENT)
 REVOKE_AT_NODE = Unary(NODE, "Revoke", Revocation, Empty, Role.CLIENT)
 DRILL = Unary(NODE, "Drill", n.DrillRequest, Empty, Role.CLIENT)
+SIGN_STATEMENT = Unary(NODE, "SignStatement", s.SigningRequest, s.NodeSignature, Role.CLIENT)
+READ_STATEMENTS = Unary(NODE, "ReadStatements", s.StatementQuery, s.StatementPage, Role.CLIENT)
+LOGIN = Unary(NODE, "Login", s.LoginRequest, s.NodeSignature, Role.CLIENT)
+GET_OIDC_OPTIONS = Unary(NODE, "GetOidcOptions", s.OidcRequest, s.OidcOptions, Role.CLIENT)
+KEEP_AT_NODE = Unary(NODE, "KeepStatements", s.StatementPage, Empty, Role.CLIENT)
 UPDATE_NODE = Unary(NODE, "UpdateManifest", SignedManifest, Empty, Role.CLIENT)
 GET_MANIFEST = Unary(NODE, "GetManifest", ManifestRequest, SignedManifest, Role.CLIENT, Role.NODE)
 LIST_REVOCATIONS = Unary(
     NODE, "ListRevocations", n.RevocationsRequest, n.RevocationList, Role.NODE, Role.COORDINATOR
+)
+LIST_STATEMENTS = Unary(
+    NODE, "ListStatements", s.StatementsRequest, s.StatementPage, Role.NODE, Role.COORDINATOR
 )
 APPLY_RECORDS = Unary(NODE, "ApplyRecords", n.Records, Empty, Role.COORDINATOR)
 LIST_RECORDS = Unary(NODE, "ListRecords", n.PageRequest, n.RecordPage, Role.COORDINATOR)
@@ -33,6 +42,8 @@ ROUND_ONE = Streaming(NODE, "RoundOne", n.RoundOnePiece, Empty, Role.NODE)
 ROUND_TWO = Streaming(NODE, "RoundTwo", n.RoundTwoPiece, Empty, Role.NODE)
 
 HEARTBEAT = Streaming(COORDINATOR, "Heartbeat", c.Beat, c.BeatReply, Role.NODE)
+COUNT_USE = Unary(COORDINATOR, "CountUse", s.LoginRequest, s.UseCount, Role.NODE)
+KEEP_AT_COORDINATOR = Unary(COORDINATOR, "KeepStatements", s.StatementPage, Empty, Role.CLIENT)
 UPDATE_COORDINATOR = Unary(COORDINATOR, "UpdateManifest", SignedManifest, Empty, Role.CLIENT)
 FIND_SCHEDULER = Unary(COORDINATOR, "FindScheduler", Empty, Empty, Role.CLIENT)
 GET_ROSTER = Unary(COORDINATOR, "GetRoster", c.RosterRequest, c.Roster, Role.CLIENT)
@@ -53,8 +64,8 @@ REPORT_READ = Unary(COORDINATOR, "ReportRead", c.ReadReport, Empty, Role.CLIENT)
 BEGIN_UPKEEP = Unary(COORDINATOR, "BeginUpkeep", c.UpkeepRequest, c.Job, Role.CLIENT)
 BEGIN_MOVE = Unary(COORDINATOR, "BeginMove", c.BeginMoveRequest, c.Job, Role.CLIENT)
 NOTE_TOKEN = Unary(COORDINATOR, "NoteToken", c.NoteTokenRequest, Empty, Role.CLIENT)
-CHECK_TOKEN = Unary(COORDINATOR, "CheckToken", c.StatusRequest, Empty, Role.CLIENT)
-LIST_TOKENS = Unary(COORDINATOR, "ListTokens", c.StatusRequest, c.TokenList, Role.CLIENT)
+CHECK_TOKEN = Unary(COORDINATOR, "CheckToken", c.TokenCheck, c.TokenStanding, Role.CLIENT)
+LIST_TOKENS = Unary(COORDINATOR, "ListTokens", c.TokensRequest, c.TokenList, Role.CLIENT)
 REVOKE = Unary(COORDINATOR, "Revoke", Revocation, c.RevocationReply, Role.CLIENT)
 POST_PROPOSAL = Unary(COORDINATOR, "PostProposal", c.PostedProposal, Empty, Role.CLIENT)
 GET_PROPOSALS = Unary(COORDINATOR, "GetProposals", c.ProposalsRequest, c.Proposals, Role.CLIENT)

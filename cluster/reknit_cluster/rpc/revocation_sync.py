@@ -25,13 +25,15 @@ from typing import NoReturn
 
 from reknit_cluster import limits
 from reknit_cluster.auth.credentials import Credentials
-from reknit_cluster.auth.revocations import TOKEN_ID, Order, Targets
+from reknit_cluster.auth.revocations import Order, Targets
 from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import BadRequest, ReknitError, Unavailable
+from reknit_cluster.model import token_ids
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Network, malformed
 from reknit_cluster.rpc.manifest_sync import ManifestSync
+from reknit_cluster.rpc.statement_sync import StatementSync
 from reknit_cluster.runtime import Background, Runtime, Signal, monotonic, together
 from reknit_coding.schemes.scheme import Scheme
 from reknit_protos.node_pb2 import RevocationList, RevocationsRequest
@@ -69,6 +71,7 @@ class RevocationSync:
         self._revoked = credentials.revoked
         self._tokens = Tokens(credentials, runtime.now, credentials.revoked)
         self._manifests = ManifestSync(credentials, network, runtime)
+        self.statements = StatementSync(credentials, network, runtime)
         self._claims: dict[Member, _Claims] = {}
         self._has_news, self._judging = False, asyncio.Lock()
         self._doubted: set[str] = set()
@@ -121,14 +124,15 @@ class RevocationSync:
         """Return this service's revocations, or only their digest if the caller has them all."""
         manifest, digest = self._credentials.manifest, self._revoked.digest
         number = manifest.number if manifest.governance else 0
+        listed = RevocationList(digest=digest, governed_manifest=number)
+        self.statements.describe(listed, request)
         if request.digest == digest:
-            return RevocationList(digest=digest, governed_manifest=number)
+            return listed
         # Full admins' orders come first, and the newest first, for a caller that reads only a few.
         kept = sorted(self._revoked.orders.values(), key=lambda order: order.by == "full admins")
-        orders = [order.text for order in reversed(kept)]
-        return RevocationList(
-            digest=digest, ids=sorted(self._revoked.ids), orders=orders, governed_manifest=number
-        )
+        listed.orders.extend(order.text for order in reversed(kept))
+        listed.ids.extend(sorted(self._revoked.ids))
+        return listed
 
     def unconfirmed(self) -> dict[str, list[str]]:
         """Return the revoked ids that too few nodes list to be believed, each with those nodes."""
@@ -138,7 +142,7 @@ class RevocationSync:
                 orders = (o.token_id for o in claims.orders.values() if not self._revoked.has(o))
                 for token_id in claims.ids.union(orders) & self._doubted:
                     if token_id not in self._revoked:
-                        found[token_id].append(node.name)
+                        found[token_ids.plain(token_id)].append(node.name)
         return found
 
     async def follow(self, addresses: Callable[[], Mapping[Member, str]]) -> NoReturn:
@@ -164,6 +168,9 @@ class RevocationSync:
                 await self.judge(asked)
         finally:
             fetching.cancel()
+        if self._revoked.has_moot(self._runtime.now()):
+            with suppress(Unavailable):
+                await self.keep()
 
     async def catch_up(self, addresses: Callable[[], Mapping[Member, str]], wait_s: float) -> bool:
         """Like `pull`, but ask until enough nodes answer, and then give the rest only a moment.
@@ -195,6 +202,7 @@ class RevocationSync:
     async def fetch(self, node: Member, address: str, *, is_routine: bool = True) -> None:
         """Fetch one node's list and hold it for `judge`. Raises if the node does not answer."""
         request = RevocationsRequest(digest=self._claims.get(node, _Claims()).digest)
+        request.node_keys_digest = self._credentials.node_keys.digest
         try:
             listed = await self._network.link(node.identity, address).call(
                 methods.LIST_REVOCATIONS, request
@@ -205,8 +213,11 @@ class RevocationSync:
         # a service must hear before it serves, only once that node's manifest has been fetched.
         if listed.governed_manifest > self._credentials.manifest.number:
             await self._manifests.fetch(node, address)
+        # The keys come first: an order from a login's token is checked by them.
+        self._credentials.node_keys.learn(listed.node_certificates)
         if listed.digest != request.digest:
             await self.note(node, listed, is_routine=is_routine)
+        await self.statements.fetch(node, address, listed)
 
     async def note(self, node: Member, listed: RevocationList, *, is_routine: bool = True) -> None:
         """Validate a node's list of revocations, and hold its new entries for `judge`.
@@ -215,9 +226,10 @@ class RevocationSync:
         poll reads only the first few of a node's new orders, and then raises Unavailable. Catching
         up, which a caller can set off, gets two bursts more.
         """
-        ids = set(listed.ids) - self._revoked.ids
-        if not all(map(TOKEN_ID.fullmatch, ids)):
+        ids, now = set(listed.ids) - self._revoked.ids, self._runtime.now()
+        if not all(map(token_ids.EITHER_FORM.fullmatch, ids)):
             raise malformed(node.identity)
+        ids = {each for each in ids if not token_ids.is_long_expired(each, now)}
         old, rate = self._claims.setdefault(node, _Claims()), limits.REVOCATION_ORDERS_PER_S
         burst_s, unknown = limits.REVOCATION_ORDERS_BURST / rate, self._unknown(listed.orders)
         is_in_debt = old.paid_until > monotonic() + (0 if is_routine else 2 * burst_s)

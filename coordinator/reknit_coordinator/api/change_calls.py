@@ -15,8 +15,9 @@ from reknit_cluster.model.manifest import DEFAULT_PROFILE, write_quorum
 from reknit_cluster.model.names import require_mount_path, require_normal, require_writable
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
+from reknit_cluster.signin.policies import Action
 from reknit_coordinator.api.calls import Calls
-from reknit_coordinator.api.rights import require_versions
+from reknit_coordinator.api.rights import refusals, require_versions
 from reknit_coordinator.api.vault_numbering import expected_count
 from reknit_coordinator.catalog import changes, mounts, version_rows
 from reknit_coordinator.nodes.record_feed import RecordFeed
@@ -26,7 +27,12 @@ from reknit_protos.transport_pb2 import Empty
 
 T = TypeVar("T")
 
-_ACTIONS = (wire.ChangeRequest.DELETE, wire.ChangeRequest.UNDELETE, wire.ChangeRequest.DESTROY)
+_ACTIONS = {
+    wire.ChangeRequest.DELETE: (Action.DELETE_LATEST, Action.DELETE),
+    wire.ChangeRequest.UNDELETE: (Action.UNDELETE, Action.UNDELETE),
+    wire.ChangeRequest.DESTROY: (Action.ERASE, Action.DESTROY),
+}
+"""What each kind of change is to a policy: when it names no version, and when it names some."""
 
 
 @dataclass
@@ -42,10 +48,11 @@ class ChangeCalls(Calls):
         service.unary(methods.CHANGE_MOUNT, self._change_mount)
 
     async def _change(self, _: Identity, request: wire.ChangeRequest) -> wire.ChangeReply:
-        by = self._rights.require(request.token, Operation.WRITE, require_normal(request.name))
-        require_versions(*request.versions)
         if request.action not in _ACTIONS:
             raise BadRequest("a change is a delete, an undelete or a destroy")
+        action = _ACTIONS[request.action][bool(request.versions)]
+        by = self._rights.require_any(request.token, [action], require_normal(request.name))
+        require_versions(*request.versions)
         if request.action == request.DESTROY:
             self._rights.require_pass(request.token, request.name)
         is_whole = request.action == request.DESTROY and not request.versions
@@ -59,18 +66,21 @@ class ChangeCalls(Calls):
 
     async def _configure(self, _: Identity, request: wire.ConfigureRequest) -> Empty:
         name = require_writable(require_normal(request.name))
-        self._rights.require(request.token, Operation.WRITE, name)
+        actions = [Action.CREATE_METADATA, Action.UPDATE_METADATA]
+        actions = [Action.PATCH_METADATA] * 2 if request.must_exist else actions
+        (caller := self._rights.caller(request.token)).require_any(actions, name)
         if 0 < request.settings.max_versions < KEEP_ALL and self._roster.manifest.is_guarded(name):
             raise Forbidden(f"{name!r} is under a guard, where every version is kept")
         request.settings.ClearField("description")
         self._database.require_room()
-        now = self._runtime.now()
-        await self._record(name, partial(changes.configure, request=request, now=now))
+        now, refused = self._runtime.now(), refusals(caller, name, *actions)
+        configure = partial(changes.configure, request=request, now=now, refusals=refused)
+        await self._record(name, configure)
         return Empty()
 
     async def _change_mount(self, _: Identity, request: wire.MountRequest) -> wire.MountReply:
         path, now = require_mount_path(request.path), self._runtime.now()
-        by = self._rights.require(request.token, Operation.WRITE, path)
+        by = self._rights.require_any(request.token, [Action.CONFIGURE_MOUNT], path)
         if request.action != request.CONFIGURE:
             self._rights.require(request.token, Operation.ADMIN, path)
         for guard in self._roster.manifest.guards if request.action == request.REMOVE else ():

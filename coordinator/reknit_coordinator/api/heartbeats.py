@@ -186,7 +186,7 @@ def _orders_to_send(revoked: Revocations, beat: Beat, sent: set[tuple[str, str]]
     orders = revoked.orders
     new = [orders[key] for key in sorted(orders.keys() - sent)]
     sent.update(orders)
-    return [order.text for order in new if order.token_id not in revoked.ids]
+    return [order.text for order in new if order.token_id not in revoked.outright]
 
 
 async def _next(beats: AsyncIterator[Beat]) -> Beat | None:

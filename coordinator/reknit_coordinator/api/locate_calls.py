@@ -14,6 +14,7 @@ from reknit_cluster.model.manifest import SIGNED_FORMAT
 from reknit_cluster.model.names import require_normal
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Gatherer, Service
+from reknit_cluster.signin.policies import Action
 from reknit_coordinator.api.calls import Calls
 from reknit_coordinator.api.rights import require_versions
 from reknit_coordinator.catalog import lookups, version_rows
@@ -21,6 +22,8 @@ from reknit_coordinator.catalog.placement import Placement
 from reknit_coordinator.storage.tables import versions
 from reknit_protos.coordinator_pb2 import Fates, FatesRequest, LocateRequest, Location, Reader
 from reknit_protos.shares_pb2 import Label
+
+_LOCATING = (Action.READ, Action.READ_METADATA)
 
 
 class _Wanted(NamedTuple):
@@ -41,7 +44,7 @@ class LocateCalls(Calls):
         service.unary(methods.GET_FATES, self._get_fates)
 
     def _admit(self, request: LocateRequest) -> _Wanted:
-        self._rights.require(request.token, Operation.READ, name := request.name)
+        self._rights.require_any(request.token, _LOCATING, name := request.name)
         if request.payload_format < SIGNED_FORMAT:
             self._note_old_reader()
         require_versions(version := request.version)
@@ -113,7 +116,7 @@ class LocateCalls(Calls):
             raise BadRequest(f"give up to {limits.PAGE_ROWS:,} labels")
         if not self._rights.may(request.token, Operation.ADMIN, ""):
             for label in request.labels:
-                self._rights.require(request.token, Operation.READ, label.name)
+                self._rights.require_any(request.token, _LOCATING, label.name)
         return Fates(fates=await self._database.scan(_fates_of, request.labels))
 
 

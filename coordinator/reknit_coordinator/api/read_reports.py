@@ -10,13 +10,13 @@ import asyncio
 from typing import NamedTuple
 
 from reknit_cluster import limits
-from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import BadRequest, Overloaded
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.labels import Label
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
 from reknit_cluster.runtime import Signal, monotonic, repeat
+from reknit_cluster.signin.policies import Action
 from reknit_coordinator.api.rights import Rights
 from reknit_coordinator.catalog import placement, share_health
 from reknit_coordinator.catalog.placement import Placement
@@ -51,7 +51,7 @@ class ReadReports:
         await repeat(self._act_on_next, 0, "checking a version that a reader reported")
 
     async def _take(self, _: Identity, report: wire.ReadReport) -> Empty:
-        self._rights.require(report.token, Operation.READ, report.label.name)
+        self._rights.require_any(report.token, [Action.READ], report.label.name)
         label = Label.from_wire(report.label, self._roster.manifest)
         right, wrong = frozenset(report.right), frozenset(report.wrong)
         if (

@@ -1,13 +1,16 @@
 """Checks the token of a client's request. Rights on a name also cover lost+found/<name>."""
 
+from collections.abc import Iterable
 from functools import partial
 
 from reknit_cluster import limits
-from reknit_cluster.auth.access import ALL_RIGHTS, Operation
+from reknit_cluster.auth.access import ALL_RIGHTS, Operation, Principal
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.model.names import LOST_AND_FOUND
+from reknit_cluster.signin.policies import Action
+from reknit_coordinator.catalog.write_rules import Refusals
 
 
 class Rights:
@@ -27,6 +30,14 @@ class Rights:
         )
         return " ".join(caller.lineage)
 
+    def caller(self, token: str) -> Principal:
+        return self._tokens.authenticate(token, self._me)
+
+    def require_any(self, token: str, actions: Iterable[Action], name: str) -> str:
+        """Like `require`, for a token that must be allowed one of these actions on the one name."""
+        (caller := self.caller(token)).require_any(actions, name.removeprefix(LOST_AND_FOUND))
+        return " ".join(caller.lineage)
+
     def may(self, token: str, operation: Operation, name: str) -> bool:
         return self._tokens.authenticate(token, self._me).may(operation, name)
 
@@ -43,7 +54,7 @@ class Rights:
         )
 
     def readable(self, token: str, prefix: str) -> list[str]:
-        """Return the prefixes, within `prefix`, whose names the token may read."""
+        """Return the prefixes, within `prefix`, that cover the names which the token may list."""
         readable = partial(self._tokens.authenticate(token, self._me).allowed_under, Operation.READ)
         parts = [part for part in readable(prefix) if not part.startswith(LOST_AND_FOUND)]
         if prefix.startswith(LOST_AND_FOUND) or LOST_AND_FOUND.startswith(prefix):
@@ -54,6 +65,13 @@ class Rights:
         """Say whether the token has any right on any name with this prefix."""
         caller = self._tokens.authenticate(token, self._me)
         return any(caller.allowed_under(right, prefix) for right, _ in ALL_RIGHTS)
+
+
+def refusals(caller: Principal, name: str, if_new: Action, if_listed: Action) -> Refusals:
+    """Return why the caller may not write the name while it is new, and once it exists."""
+    return Refusals(
+        *(None if caller.can(a, name) else caller.refusal(a, name) for a in (if_new, if_listed))
+    )
 
 
 def require_versions(*versions: int) -> None:

@@ -44,7 +44,9 @@ class RosterCalls(Calls):
             for name in (peer.name, _READER):
                 if self._old_clients.get(name, inf) < monotonic() - request.uptime_s:
                     del self._old_clients[name]
+        keys = roster.credentials.node_keys
         return wire.Roster(
+            node_certificates=keys.certificates if keys.digest != request.node_keys_digest else (),
             nodes=[node.to_wire() for node in roster.nodes.values()],
             problem=catalog_quorum.catalog_problem(roster),
             full=self._database.storage.is_full,

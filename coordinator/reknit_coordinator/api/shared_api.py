@@ -12,6 +12,7 @@ from reknit_coordinator.api.proposal_calls import ProposalCalls
 from reknit_coordinator.api.rights import Rights
 from reknit_coordinator.api.roster_calls import RosterCalls
 from reknit_coordinator.api.secret_calls import SecretCalls
+from reknit_coordinator.api.signin_calls import SigninCalls
 from reknit_coordinator.api.token_calls import TokenCalls
 from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.nodes import catalog_quorum
@@ -37,12 +38,13 @@ def shared_service(
     proposals = ProposalCalls(roster.credentials, tokens, runtime)
     proposals.add_to(service)
     TokenCalls(database, roster, tokens, revocations, proposals, runtime).add_to(service)
+    SigninCalls(database, roster, rights, runtime, revocations.statements).add_to(service)
     # After a start, calls wait until the nodes have been heard, and only then is their token
     # checked: the nodes may know of revocations that this coordinator missed.
     service.hold(
         partial(catalog_quorum.require_current_catalog, roster),
         *(methods.COMMIT, methods.ABORT, methods.LOCATE, methods.LIST),
-        *(methods.GET_HISTORY, methods.GET_MOUNTS, methods.GET_FATES),
+        *(methods.GET_HISTORY, methods.GET_MOUNTS, methods.GET_FATES, methods.COUNT_USE),
     )
     service.hold(
         partial(catalog_quorum.settled, roster),

@@ -1,36 +1,37 @@
-"""Lists and revokes tokens. The catalog notes each token's rights, and never holds a token."""
+"""The calls that check, note, list and revoke tokens."""
 
 import asyncio
+import json
 import os.path
-from collections.abc import Mapping
-from functools import partial
-from urllib.parse import quote
+from contextlib import aclosing
 
 import sqlalchemy as sa
-from google.protobuf import json_format
 
-from reknit_cluster.auth.access import Operation, lie_under
+from reknit_cluster import limits
+from reknit_cluster.auth.access import ADMIN_SUBJECT, Operation, Principal, lie_under
+from reknit_cluster.auth.token_info import info_of
 from reknit_cluster.auth.tokens import Tokens
-from reknit_cluster.errors import Forbidden, Unavailable
-from reknit_cluster.governance.grants import Grant
+from reknit_cluster.errors import BadRequest, Forbidden, Unavailable
+from reknit_cluster.governance.grants import RIGHTS
 from reknit_cluster.limits import LEASE_POLL_S, NODE_SILENCE_S
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
 from reknit_cluster.rpc.revocation_sync import RevocationSync
 from reknit_cluster.runtime import Runtime
+from reknit_cluster.signin.policies import Action
 from reknit_coordinator.api.proposal_calls import ProposalCalls
+from reknit_coordinator.api.token_list import TokenList, prefixes_of
 from reknit_coordinator.catalog.database import Database
 from reknit_coordinator.nodes.roster import Roster
 from reknit_coordinator.storage.tables import revocations as shared_revocations
-from reknit_coordinator.storage.tables import tokens
 from reknit_protos import coordinator_pb2 as wire
 from reknit_protos.coordinator_pb2 import TokenInfo
 from reknit_protos.transport_pb2 import Empty, Revocation
 
 
 class TokenCalls:
-    """Handles the calls that check, note, list and revoke tokens."""
+    """Handles the calls about tokens. `TokenList` keeps the notes on them."""
 
     def __init__(
         self,
@@ -43,7 +44,8 @@ class TokenCalls:
     ) -> None:
         self._database, self._tokens, self._runtime = database, checker, runtime
         self._me, self._revoked = roster.manifest.coordinator, roster.credentials.revoked
-        self._revocations, self._roster, self._proposals = revocations, roster, proposals
+        self._revocations, self._roster = revocations, roster
+        self._noted = TokenList(database, roster, proposals, runtime)
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.CHECK_TOKEN, self._check)
@@ -51,39 +53,53 @@ class TokenCalls:
         service.unary(methods.LIST_TOKENS, self._list)
         service.unary(methods.REVOKE, self._revoke)
 
-    async def _check(self, _: Identity, request: wire.StatusRequest) -> Empty:
-        self._tokens.authorize(request.token, self._me, Operation.STATUS)
-        return Empty()
+    async def _check(self, _: Identity, request: wire.TokenCheck) -> wire.TokenStanding:
+        caller = self._tokens.authorize(request.token, self._me, Operation.STATUS)
+        if len(request.places) > limits.NAMED_MAX:
+            raise BadRequest(f"give up to {limits.NAMED_MAX} paths")
+        capabilities = [
+            ",".join(sorted({a.capability for a in Action if _can(caller, a, place)}))
+            for place in request.places
+        ]
+        info = info_of(caller, 0)
+        return wire.TokenStanding(info=info, capabilities=capabilities)
 
     async def _note(self, _: Identity, request: wire.NoteTokenRequest) -> Empty:
-        info, now = request.info, self._runtime.now()
         caller = self._tokens.authorize(request.token, self._me, Operation.STATUS)
-        info.id, info.issued_by[:] = caller.id, caller.lineage[:-1]
-        info.subject = caller.subject
-        text = json_format.MessageToJson(info)
-        row = {"id": info.id, "expires_at": info.expires_at, "info": text}
-
-        def note(db: sa.Connection) -> None:
-            db.execute(sa.delete(tokens).where(tokens.c.expires_at < now))
-            if not db.execute(sa.select(tokens.c.id).where(tokens.c.id == info.id)).first():
-                db.execute(sa.insert(tokens), row)
-
-        await self._database.write(note)
+        await self._noted.note(info_of(caller, request.info.created_at or self._runtime.now()))
         return Empty()
 
-    async def _list(self, _: Identity, request: wire.StatusRequest) -> wire.TokenList:
+    async def _list(self, _: Identity, request: wire.TokensRequest) -> wire.TokenList:
         """List the tokens that derive from the caller's own, or that the caller could revoke."""
         caller = self._tokens.authorize(request.token, self._me, Operation.STATUS)
-        own, may = caller.id, partial(caller.may, Operation.ADMIN)
-        everything, noted = may(""), await self._noted()
-        found = [
-            info
-            for info in noted.values()
-            if everything or own in info.issued_by or may(_scope(info))
-        ]
-        for info in found:
-            info.revoked = self._is_revoked(info, noted)
-        return wire.TokenList(tokens=sorted(found, key=lambda info: info.created_at))
+        if request.id:
+            found = (await self._noted.find([request.id])).values()
+            listed = wire.TokenList(tokens=[info for info in found if _may_see(caller, info)])
+        else:
+            listed = await self._page(caller, request)
+        await self._noted.mark_revoked(list(listed.tokens))
+        if not request.limit:  # A client of release 0.1 asks for all of them, oldest first.
+            listed.tokens.sort(key=lambda info: info.created_at)
+        return listed
+
+    async def _page(self, caller: Principal, request: wire.TokensRequest) -> wire.TokenList:
+        subject, listed, size = request.subject, wire.TokenList(), 0
+        holding = request.issued_by or json.dumps(subject)[1:-1] * (subject != ADMIN_SUBJECT)
+        limit, sizes = min(request.limit, limits.TOKENS_LISTED), self._runtime.limits
+        async with aclosing(self._noted.pages(request.after, holding)) as pages:
+            async for page in pages:
+                for info in page:
+                    if (
+                        _may_see(caller, info)
+                        and request.issued_by in ("", *info.issued_by)
+                        and subject in ("", info.subject or ADMIN_SUBJECT)
+                    ):
+                        listed.tokens.append(info)
+                        size += info.ByteSize()
+                    if limit and (len(listed.tokens) == limit or size >= sizes.page_bytes):
+                        listed.next = info.id
+                        return listed
+        return listed
 
     async def _revoke(self, _: Identity, request: Revocation) -> wire.RevocationReply:
         # Catching up is costly, so a caller with no genuine token gets no further.
@@ -93,33 +109,32 @@ class TokenCalls:
             self._tokens.authenticate(request.token, self._me)
         if not (request.order and self._tokens.read_order(request.order).is_own):
             await self._learn_of_revocations(request.order)
-        noted = await self._noted()
         if request.order:
             order = await self._revocations.obey(request.order)
-            token_id, is_own = order.token_id, order.is_own
-            info, is_outright = noted.get(token_id), token_id in self._revoked.ids
-            if info and not (is_own or is_outright):
-                # Even if this raises, the order stays in force: the catalog's note may overstate
-                # the token's rights, and nodes judge by the token itself.
-                if not lie_under(_prefixes(info), order.prefixes):
+            token_id, kept_as = order.token_id, order.dated_id or order.token_id
+            info = (await self._noted.find([token_id])).get(token_id)
+            if info and not (order.is_own or token_id in self._revoked.outright):
+                # Even if this raises, the order stays in force: nodes judge by the token itself.
+                if not lie_under(prefixes_of(info), order.prefixes):
                     raise Forbidden(
                         f"the token {token_id} has rights outside this admin's prefixes"
                     )
-                await self._revocations.keep([token_id])
+                await self._revocations.keep([kept_as])
         else:  # A client of release 0.1 sends a token id, and no signed order.
-            info = noted.get(token_id := request.id)
+            token_id = kept_as = request.id
+            info = (await self._noted.find([token_id])).get(token_id)
             self._tokens.authorize(
                 request.token, self._me, Operation.ADMIN, _scope(info) if info else ""
             )
             await self._revocations.keep([token_id])
-        if self._database.storage.is_shared and token_id in self._revoked.ids:
-            await self._spread(token_id)
-        descendants = [
-            info
-            for info in noted.values()
-            if token_id in info.issued_by and not self._is_revoked(info, noted, but=token_id)
-        ]
-        return wire.RevocationReply(listed=token_id in noted, descendants=len(descendants))
+        if self._database.storage.is_shared and kept_as in self._revoked.ids:
+            await self._spread(kept_as)
+        descendants = 0
+        async for page in self._noted.pages("", token_id):
+            children = [each for each in page if token_id in each.issued_by]
+            await self._noted.mark_revoked(children, but=token_id)
+            descendants += sum(not each.revoked for each in children)
+        return wire.RevocationReply(listed=info is not None, descendants=descendants)
 
     async def _learn_of_revocations(self, order: str) -> None:
         """Catch up with the nodes' revocations before obeying an order to revoke.
@@ -132,15 +147,6 @@ class TokenCalls:
                 self._revocations.obey_provisionally(order)
             raise Unavailable("too few nodes have said which tokens are revoked")
 
-    def _is_revoked(self, info: TokenInfo, noted: Mapping[str, TokenInfo], but: str = "") -> bool:
-        return any(
-            self._revoked.covers(
-                token_id, _prefixes(noted[token_id]) if token_id in noted else [""]
-            )
-            for token_id in (*info.issued_by, info.id)
-            if token_id != but
-        )
-
     async def _spread(self, token_id: str) -> None:
         """Wait until the shared catalog has a revocation, and other coordinators have polled."""
         query = sa.select(shared_revocations).where(shared_revocations.c.id == token_id)
@@ -148,33 +154,16 @@ class TokenCalls:
             await asyncio.sleep(LEASE_POLL_S)
         await asyncio.sleep(2 * LEASE_POLL_S)
 
-    async def _noted(self) -> dict[str, TokenInfo]:
-        """Return the tokens that have not expired, by id."""
-        query = sa.select(tokens.c.info).where(tokens.c.expires_at > self._runtime.now())
-        texts = await self._database.scan(lambda db: db.execute(query).scalars().all())
-        infos = [json_format.Parse(text, TokenInfo(), ignore_unknown_fields=True) for text in texts]
-        manifest = self._roster.manifest
-        grants = [_info_of(grant) for grant in await self._proposals.grants()]
-        if not manifest.takes_old_keys(self._runtime.now()):
-            infos = [info for info in infos if info.subject]
-        return {info.id: info for info in (*infos, *grants)}
+
+def _may_see(caller: Principal, info: TokenInfo) -> bool:
+    return caller.id in info.issued_by or caller.may(Operation.ADMIN, _scope(info))
 
 
-def _info_of(grant: Grant) -> TokenInfo:
-    info = TokenInfo(
-        id=grant.id, subject=grant.subject, created_at=grant.starts_at, expires_at=grant.expires_at
-    )
-    for right in ("read", "write", "admin"):
-        getattr(info, right).extend(grant.rights.get(right, ()))
-    return info
+def _can(caller: Principal, action: Action, place: wire.TokenCheck.Place) -> bool:
+    return action.route == place.route and caller.can(action, place.name)
 
 
 def _scope(info: TokenInfo) -> str:
     """Return the longest prefix that covers all of a token's rights."""
-    prefixes = [*info.read, *info.write, *info.admin]
+    prefixes: list[str] = [prefix for right in RIGHTS for prefix in getattr(info, right)]
     return os.path.commonprefix(prefixes)  # noqa: RUF071 (they are text, and not paths)
-
-
-def _prefixes(info: TokenInfo) -> list[str]:
-    """Return a token's prefixes, percent-encoded as they are inside the token."""
-    return [quote(prefix) for prefix in (*info.read, *info.write, *info.admin)]

@@ -9,7 +9,7 @@ from reknit_cluster.errors import NotFound
 from reknit_cluster.model.metadata import Metadata, require_custom, require_retention
 from reknit_cluster.model.names import LOST_AND_FOUND
 from reknit_coordinator.catalog import lookups, version_rows, write_rules
-from reknit_coordinator.catalog.write_rules import Count
+from reknit_coordinator.catalog.write_rules import NO_REFUSALS, Count, Refusals
 from reknit_coordinator.storage import tables
 from reknit_coordinator.storage.rows import Kind, VersionRow, has_expired
 from reknit_coordinator.storage.tables import versions
@@ -62,9 +62,12 @@ def erase(db: sa.Connection, name: str, by: str) -> None:
     version_rows.reindex(db, own_name)
 
 
-def configure(db: sa.Connection, request: ConfigureRequest, now: float) -> None:
+def configure(
+    db: sa.Connection, request: ConfigureRequest, now: float, refusals: Refusals = NO_REFUSALS
+) -> None:
     """Change a name's metadata. The name need not have a version."""
     rules, row = write_rules.rules_of(db, request.name), version_rows.name_row(db, request.name)
+    refusals.require_none(row)
     write_rules.require_mount(rules, request.mount)
     if request.must_exist and not (row and row.listed):
         raise lookups.no_secret(request.name)

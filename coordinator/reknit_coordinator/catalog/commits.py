@@ -34,6 +34,8 @@ class Put(NamedTuple):
     expected_count: Count = None
     is_guarded: bool = False
     """Under a guard, a put destroys nothing: neither old versions, nor one in lost+found/."""
+    refusals: write_rules.Refusals = write_rules.NO_REFUSALS
+    may_destroy: bool = True
 
 
 class Committed(NamedTuple):
@@ -49,14 +51,15 @@ def commit(db: sa.Connection, put: Put, now: float) -> Committed | ReknitError:
     The reason is returned and not raised, because the abort must be committed with the transaction.
     A repeated commit, or a retry under the same idempotency key, gets the first reply again.
     """
-    extent, request, by, expected_count, is_guarded = put
+    extent, request, by, expected_count, is_guarded, refusals, may_destroy = put
+    keep_found = is_guarded or not may_destroy
     label, name = extent.label, extent.label.name
     known, rules = version_rows.by_id(db, name, label.version_id), write_rules.rules_of(db, name)
     if known and known.kind is Kind.VERSION and not known.found:
         return _earlier_reply(known, rules)
     key = version_rows.key(name) | {"request_key": request.request_key}
     if request.request_key and (first_try := _BY_REQUEST.first(db, key)):
-        abort(db, label, now, keep_found=is_guarded)
+        abort(db, label, now, keep_found=keep_found)
         if first_try.scheme == label.spec and first_try.width != extent.width:
             return Conflict(
                 f"version {first_try.version} of {name!r} has this idempotency key, and another "
@@ -65,6 +68,7 @@ def commit(db: sa.Connection, put: Put, now: float) -> Committed | ReknitError:
         return _earlier_reply(first_try, rules)
     latest = version_rows.name_row(db, name)
     try:
+        refusals.require_none(latest)
         missing = share_health.slots_without(db, label, request.stored)
         write_rules.require_a_condition(request.condition, expected_count, name, rules)
         write_rules.require(request.condition, name, latest, rules, now)
@@ -76,7 +80,7 @@ def commit(db: sa.Connection, put: Put, now: float) -> Committed | ReknitError:
         if label.scheme.n - len(missing) < write_quorum(label.scheme):
             raise Unavailable("nodes lost their stores during the write, and too few hold it")
     except ReknitError as refusal:
-        abort(db, label, now, keep_found=is_guarded)
+        abort(db, label, now, keep_found=keep_found)
         return refusal
     taken, expires_at = latest.taken if latest else 0, rules.expiry(now)
     version = taken if known else taken + 1

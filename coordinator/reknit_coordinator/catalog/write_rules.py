@@ -4,7 +4,7 @@ from typing import NamedTuple, TypeAlias
 
 import sqlalchemy as sa
 
-from reknit_cluster.errors import NotFound, PreconditionFailed, PreconditionRequired
+from reknit_cluster.errors import Forbidden, NotFound, PreconditionFailed, PreconditionRequired
 from reknit_cluster.limits import KEEP_ALL, MOUNT_VERSIONS_KEPT
 from reknit_cluster.model.metadata import NO_METADATA, Metadata
 from reknit_cluster.model.names import FIRST_MOUNT
@@ -42,6 +42,23 @@ class Rules(NamedTuple):
     def expiry(self, now: float) -> float:
         lives = [m.delete_after_s for m in (self.own, self.inherited) if m.delete_after_s]
         return now + min(lives) if lives else 0
+
+
+class Refusals(NamedTuple):
+    """Why the writer may not write a name that is new, or one that exists. None if it may.
+
+    Policies tell `create` from `update`, and only the write's transaction knows which one it is.
+    """
+
+    if_new: Forbidden | None = None
+    if_listed: Forbidden | None = None
+
+    def require_none(self, name: NameRow | None) -> None:
+        if refusal := self.if_listed if name and name.listed else self.if_new:
+            raise refusal
+
+
+NO_REFUSALS = Refusals()
 
 
 def rules_of(db: sa.Connection, name: str) -> Rules:

@@ -52,7 +52,8 @@ class Peer:
     ) -> None:
         self._credentials, self._storage, self._network = credentials, storage, network
         self._runtime, self._settings = runtime, settings
-        self._name, self._shared_state = credentials.identity.name, SharedState(credentials)
+        self._name = credentials.identity.name
+        self._shared_state = SharedState(credentials, runtime.now)
         self._role: Service | None = None
         self._problem = self._own_term = ""
         self._pause_s = limits.LEASE_POLL_S

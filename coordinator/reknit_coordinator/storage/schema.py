@@ -29,6 +29,9 @@ def prepare(db: sa.Connection, cluster: str, where: str) -> None:
         _check_encoding(db, where, is_new=is_new)
     if is_new or db.exec_driver_sql("SELECT * FROM alembic_version").scalar() != FORMAT:
         _migrate(db, where)
+    for table in tables.ADDED_TO_FORMAT_1:
+        if table.name not in present:
+            table.create(db)
     if is_new:
         db.execute(sa.insert(tables.catalog).values(cluster=cluster))
         db.execute(sa.insert(tables.lease).values(id=1))

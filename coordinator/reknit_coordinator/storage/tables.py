@@ -118,6 +118,15 @@ tokens = sa.Table(
     sa.Column("expires_at", sa.Double, nullable=False),
     sa.Column("info", sa.Text, nullable=False),  # The TokenInfo message, as JSON.
 )
+secret_id_uses = sa.Table(  # One row for each login with a secret id that counts its uses.
+    "secret_id_uses",
+    metadata,
+    sa.Column("secret_id", sa.Text, primary_key=True),  # The name of the secret id's statement.
+    sa.Column("login", sa.Text, primary_key=True),  # The login's new key, and its time.
+    sa.Column("expires_at", sa.Double, nullable=False),  # The secret id's expiry. 0 for never.
+)
+ADDED_TO_FORMAT_1 = (secret_id_uses,)
+"""Tables that need no new format, since a coordinator that does not know them can ignore them."""
 
 
 IS_VERSION = versions.c.version > 0

@@ -21,6 +21,7 @@ from reknit_cluster.model.labels import KEY_PART_BYTES, Label, version_key
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
 from reknit_cluster.runtime import monotonic, repeat
+from reknit_cluster.signin.policies import Action
 from reknit_cluster.telemetry.metrics import Metric, gauge
 from reknit_node.api.drills import DrillCalls
 from reknit_node.store.index import Index
@@ -80,8 +81,9 @@ class ListingCalls:
         a destroy.
         """
         caller = self._tokens.authenticate(request.token, self._me)
-        is_writer = request.exact and caller.may(Operation.WRITE, request.prefix)
-        if not (is_writer or caller.may(Operation.ADMIN)):
+        actions = (Action.READ_METADATA, Action.DESTROY, Action.ERASE) if request.exact else ()
+        may_verify = any(caller.can(action, request.prefix) for action in actions)
+        if not (may_verify or caller.may(Operation.ADMIN)):
             caller.require(Operation.READ, request.prefix)
         page = SharePage(next=min(request.after, limits.VERSION_MAX))
         for _scan in range(self._limits.scans_in_a_page):

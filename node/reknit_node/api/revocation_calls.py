@@ -100,9 +100,10 @@ class RevocationCalls:
         self._changed.notify()
         while True:
             await self._update_copy()
-            await self._changed.until(
-                partial(self._has_other_peers_than, self._peers()), self._sync.pause_s
-            )
+            # A node that does not yet know the policies refuses logins, so it asks more often.
+            is_current = self._credentials.statements.is_current
+            pause_s = self._sync.pause_s if is_current else limits.HEARTBEAT_S
+            await self._changed.until(partial(self._has_other_peers_than, self._peers()), pause_s)
             await self._sync.pull(self._peers())
 
     def _peers(self) -> dict[Member, str]:
@@ -124,7 +125,7 @@ class RevocationCalls:
         if request.order:
             await self._sync.obey(request.order)
         else:  # A client of release 0.1 sends a token and an id, and no signed order.
-            if request.id not in self._credentials.revoked.ids:
+            if request.id not in self._credentials.revoked.outright:
                 self._tokens.authorize(request.token, self._credentials.identity, Operation.ADMIN)
             await self._sync.keep([request.id])
         await self._update_copy()

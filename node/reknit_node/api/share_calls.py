@@ -21,6 +21,7 @@ from reknit_cluster.model.manifest import SIGNED_FORMAT
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Alone, Answer, Gatherer, Service, to_fault
 from reknit_cluster.runtime import Runtime
+from reknit_cluster.signin.policies import PUTS, Action
 from reknit_coding.algebra import kernel
 from reknit_coding.protocols.read import cheap_projections
 from reknit_coding.schemes.scheme import Scheme, Slots
@@ -32,6 +33,8 @@ from reknit_protos import node_pb2 as wire
 from reknit_protos.transport_pb2 import Empty
 
 _Outcome: TypeAlias = Answer | Exception | Alone[Answer]
+_ACTIONS = {"read": (Action.READ,), "write": PUTS, "verified": (Action.DESTROY, Action.ERASE)}
+"""For each event in the audit log, the actions of which a caller must be allowed one."""
 
 
 class _Put(NamedTuple):
@@ -213,7 +216,8 @@ class ShareCalls:
         lineage: tuple[str, ...] = ()
         try:
             lineage = self._tokens.principal_of(token := access.token).lineage
-            caller = self._tokens.authorize(token, me.identity, operation, claimed.name)
+            caller = self._tokens.authenticate(token, me.identity)
+            caller.require_any(_ACTIONS[event], claimed.name)
             if event != "write":  # A guard lets new shares in, and none out or away.
                 caller.require_pass(self._credentials.manifest, operation, claimed.name)
         except ReknitError as error:

@@ -97,6 +97,7 @@ HONEST, LIAR = MANIFEST.members["node-1"], MANIFEST.members["node-5"]
 
 def sync_of(revoked):
     me = SimpleNamespace(manifest=MANIFEST, revoked=revoked, identity=MANIFEST.coordinator)
+    me.statements = me.node_keys = None  # These tests fetch nothing.
     return RevocationSync(me, None, Runtime())
 
 

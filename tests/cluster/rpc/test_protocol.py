@@ -64,5 +64,6 @@ def test_rule_1_no_message_to_or_from_the_coordinator_has_room_for_a_share_or_a_
     }
     ids |= {"after", "next", "seal"}  # Hashes of a name and a version id, and of a record.
     ids |= {"document", "documents"}  # Proposals.
+    ids |= {"body", "signatures", "signature", "public_key", "key"}  # Statements and logins.
     ids |= {"seal_key_share", "seal_key_shares"}  # Of the coordinators' own key, and no secret.
     assert fields == ids | {"challenge", "commitment", "masked_folds"}  # The last is audited.

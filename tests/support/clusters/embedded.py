@@ -92,7 +92,10 @@ class Embedded:
 
     def credentials(self, name):
         return Credentials(
-            self.folder.credentials(name), self.identities[name].role, self.runtime.limits
+            self.folder.credentials(name),
+            self.identities[name].role,
+            self.runtime.limits,
+            self.runtime.now,
         )
 
     def network(self, name):

@@ -343,7 +343,8 @@ def test_folders_placement_and_profiles_keep_to_a_tokens_rights(up):
         return up.http.get(f"/api/v1/{path}", headers={"Authorization": f"Bearer {made['token']}"})
 
     own = get("tokens/self").json()
-    assert own == {key: made[key] for key in ("id", "read", "write", "admin", "expires_at")}
+    assert own.keys() >= {"id", "read", "write", "admin", "expires_at"}
+    assert own == {key: made[key] for key in own}
     assert get("browse").json() == {"folders": ["tree/"], "secrets": [], "next": None}
     inside = get("browse?prefix=tree/").json()
     assert inside["folders"] == ["tree/a/"]

@@ -181,7 +181,7 @@ def test_a_mount_over_existing_names_keeps_all_their_versions(ask, steady):
         ("GET secret/destroy/bad", None, 405, "unsupported operation"),
         ("GET secret/bad", None, 404, "values are under secret/data/"),
         ("GET unmounted/data/bad", None, 404, "no KV mount"),
-        ("POST auth/approle/login", {}, 404, "no auth methods"),
+        ("POST auth/userpass/login/me", {}, 404, "not this part of auth/"),
         ("POST sys/mounts/transit", {"type": "transit"}, 400, "one kind of secrets engine"),
         ("POST sys/mounts/old", {"type": "kv"}, 400, "only version 2"),
         ("POST sys/mounts/sys", {"type": "kv-v2"}, 400, "sys"),

@@ -5,10 +5,11 @@ from contextlib import suppress
 from typing import NamedTuple
 from urllib.parse import unquote
 
+from reknit._core.admin import token_admin
 from reknit._core.cluster import Cluster
 from reknit._core.node_calls import NodeCalls, too_few
 from reknit_cluster import limits
-from reknit_cluster.auth.revocations import TOKEN_ID, Order
+from reknit_cluster.auth.revocations import Order
 from reknit_cluster.errors import (
     Conflict,
     Forbidden,
@@ -17,6 +18,7 @@ from reknit_cluster.errors import (
     Unauthenticated,
     Unavailable,
 )
+from reknit_cluster.model import token_ids
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Link
@@ -39,12 +41,13 @@ class Revoked(NamedTuple):
 
 async def revoke_token(cluster: Cluster, token: str, token_id: str) -> Revoked:
     """Revoke a token, or raise if the nodes that missed it could serve a read. Safe to repeat."""
-    if not TOKEN_ID.fullmatch(token_id := token_id.lower()):
+    if not token_ids.TOKEN_ID.fullmatch(token_id := token_id.lower()):
         raise NotFound(
             f"there is no token {token_id[:24]!r}: an id is 24 hex digits",
             hint="`reknit token list` shows the ids",
         )
-    order = cluster.tokens.read_order(cluster.tokens.for_revocation(token, token_id))
+    named = await _dated_if_known(cluster, token, token_id)
+    order = cluster.tokens.read_order(cluster.tokens.for_revocation(token, named))
     revocation = _Revocation(cluster, token, order)
     await together(revocation.tell_nodes(), revocation.tell_coordinators())
     is_refused = any(isinstance(error, Forbidden) for error in revocation.failures.values())
@@ -73,6 +76,20 @@ async def revoke_token(cluster: Cluster, token: str, token_id: str) -> Revoked:
         reply.descendants if reply and is_counted else None,
         unconfirmed | revocation.silent_coordinators,
     )
+
+
+async def _dated_if_known(cluster: Cluster, token: str, token_id: str) -> str:
+    """Return a token's dated id, under which its revocation can be dropped once it has expired.
+
+    The coordinator cannot lie about that, and it is given only a moment, so it cannot delay this.
+    """
+    with suppress(ReknitError, TimeoutError):
+        async with asyncio.timeout(limits.HEDGE_S):
+            info = await token_admin.find(cluster, token, token_id, retry_s=0)
+        named = info.dated_id if info else ""
+        if token_ids.EITHER_FORM.fullmatch(named) and token_ids.plain(named) == token_id:
+            return named
+    return token_id
 
 
 def _too_old(order: Order) -> Forbidden:
@@ -143,7 +160,7 @@ class _Revocation:
         manifest = self._cluster.manifest
         for group, members in manifest.groups.items():
             unaware = {node: error for node, error in self.failures.items() if node.group == group}
-            unaware_max = min(scheme.need for scheme in manifest.schemes_of(group).values()) - 1
+            unaware_max = len(members) - manifest.confirming(group)
             if len(unaware) <= unaware_max:
                 continue
             refusals = [error for error in unaware.values() if isinstance(error, Unauthenticated)]

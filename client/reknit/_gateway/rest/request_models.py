@@ -106,4 +106,7 @@ class TokenBody(Body):
     read: list[Prefix] = []
     write: list[Prefix] = []
     admin: Annotated[list[Prefix], BeforeValidator(_expand_flag)] = []
+    grant: list[Prefix] = []
+    policies: list[str] = []
+    name: str = ""
     ttl_s: float = limits.TOKEN_TTL_S

@@ -184,13 +184,20 @@ class SharePage(BaseModel):
 
 
 class Rights(BaseModel):
-    """A token's id, its expiry, and the prefixes that each of its rights covers."""
+    """Whose a token is, the prefixes that its rights cover, and the policies that narrow them."""
 
     id: str
+    name: str
+    subject: str
+    login: str | None
+    issued_by: list[str]
+    policies: list[str]
     read: list[str]
     write: list[str]
     admin: list[str]
+    grant: list[str]
     expires_at: datetime | None
+    renewable: bool
 
 
 class ListedToken(Rights):
@@ -203,12 +210,14 @@ class NewToken(ListedToken):
     """A token that was just issued. No other response holds `token` itself."""
 
     token: str
+    warnings: list[str]
 
 
 class TokenList(BaseModel):
     """The tokens that have not expired."""
 
     tokens: list[ListedToken]
+    next: str | None
 
 
 class Revocation(BaseModel):

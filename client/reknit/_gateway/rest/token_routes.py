@@ -1,20 +1,22 @@
 """The routes that issue, list and revoke tokens."""
 
-from math import isfinite
 from typing import Any
 
 from fastapi import Response
 from fastapi.responses import JSONResponse
 
-from reknit._core.admin import revoking, token_admin
+from reknit._core.admin import token_admin
 from reknit._core.descriptions import timestamp
+from reknit._core.signin import leases
 from reknit._gateway.rest import response_models as models
-from reknit._gateway.rest.request_models import Id, TokenBody, header_docs
+from reknit._gateway.rest.request_models import Id, Number, TokenBody, header_docs
 from reknit._gateway.rest.routing import ApiRequest, api_router
-from reknit_cluster.auth.access import Operation
-from reknit_protos.coordinator_pb2 import TokenInfo
+from reknit_cluster import limits
+from reknit_cluster.auth.access import ADMIN_SUBJECT, Operation
+from reknit_cluster.governance.grants import RIGHTS
+from reknit_cluster.model.metadata import require_text
+from reknit_protos.coordinator_pb2 import TokenInfo, TokensRequest
 
-_RIGHTS = (Operation.READ, Operation.WRITE, Operation.ADMIN)
 _REVOKE_DOCS: dict[str, Any] = {
     "status_code": 204,
     "responses": {200: {"model": models.Revocation}},
@@ -27,30 +29,40 @@ router = api_router("Tokens")
 @router.post("/tokens", status_code=201, response_model=models.NewToken)
 async def create_token(request: ApiRequest, body: TokenBody) -> Response:
     """Issue a token with at most the rights and the life of the caller's."""
-    cluster, prefixes = request.store.cluster, {op: getattr(body, op) for op in _RIGHTS}
-    info, new = await token_admin.create_token(cluster, request.token, prefixes, body.ttl_s)
-    return JSONResponse(_token_json(info) | {"token": new}, 201)
+    prefixes = {Operation(right): getattr(body, right) for right in RIGHTS}
+    info, new = await token_admin.create_token(
+        request.store.cluster, request.token, prefixes, body.ttl_s, body.name, body.policies
+    )
+    warnings = leases.cut_short(body.ttl_s, info.expires_at - info.created_at)
+    return JSONResponse(_listed_json(info) | {"token": new, "warnings": warnings}, 201)
 
 
 @router.get("/tokens", response_model=models.TokenList)
-async def list_tokens(request: ApiRequest) -> Response:
-    found = await token_admin.list_tokens(request.store.cluster, request.token)
-    return JSONResponse({"tokens": [_token_json(info) for info in found]})
+async def list_tokens(
+    request: ApiRequest,
+    limit: Number = None,
+    after: str = "",
+    subject: str = "",
+    issued_by: str = "",
+) -> Response:
+    """List a page of tokens in the order of their ids. With no `limit`, list all, oldest first."""
+    cluster, token, last = request.store.cluster, request.token, ""
+    for name, text in {"after": after, "subject": subject, "issued_by": issued_by}.items():
+        require_text(text, name, limits.SUBJECT_BYTES_MAX)
+    if limit or after:
+        query = TokensRequest(after=after, subject=subject, issued_by=issued_by)
+        query.limit = min(limit or limits.TOKENS_LISTED, limits.TOKENS_LISTED)
+        page = await token_admin.page(cluster, token, query)
+        found, last = list(page.tokens), page.next
+    else:
+        found = await token_admin.list_tokens(cluster, token, subject=subject, issued_by=issued_by)
+    return JSONResponse({"tokens": list(map(_listed_json, found)), "next": last or None})
 
 
 @router.get("/tokens/self", response_model=models.Rights)
 async def read_own_token(request: ApiRequest) -> Response:
-    token, client = request.token, request.store
-    await client.require_unrevoked(token)
-    caller = client.cluster.caller(token)
-    return JSONResponse(
-        {
-            "id": caller.id,
-            **{right.value: caller.allowed_under(right, "") for right in _RIGHTS},
-            "expires_at": timestamp(caller.expires_at) if isfinite(caller.expires_at) else None,
-            **({"subject": caller.subject} if caller.subject else {}),
-        }
-    )
+    standing = await token_admin.check(request.store.cluster, request.token)
+    return JSONResponse(_token_json(standing.info))
 
 
 @router.delete("/tokens/self", **_REVOKE_DOCS)
@@ -61,18 +73,26 @@ async def revoke_own_token(request: ApiRequest) -> Response:
 
 @router.delete("/tokens/{id}", **_REVOKE_DOCS)
 async def revoke_token(request: ApiRequest, token_id: Id) -> Response:
-    revoked = await revoking.revoke_token(request.store.cluster, request.token, token_id)
+    revoked = await leases.revoke(request.store.cluster, request.token, token_id)
     if "return=representation" in request.headers.get("prefer", ""):
         return JSONResponse(revoked._asdict())
     return Response(status_code=204)
 
 
 def _token_json(info: TokenInfo) -> dict[str, Any]:
+    ends_at = info.lease_ends_at or info.expires_at
     return {
         "id": info.id,
-        **{right.value: list(getattr(info, right)) for right in _RIGHTS},
-        "created_at": timestamp(info.created_at),
-        "expires_at": timestamp(info.expires_at),
-        "revoked": info.revoked,
-        **({"subject": info.subject} if info.subject else {}),
+        "name": info.name or "token",
+        "subject": info.subject or ADMIN_SUBJECT,
+        "login": info.login or None,
+        "issued_by": list(info.issued_by),
+        "policies": list(info.policies),
+        **{right: list(getattr(info, right)) for right in RIGHTS},
+        "expires_at": timestamp(ends_at) if ends_at < limits.LAST_DATE_S else None,
+        "renewable": bool(info.lease_s),
     }
+
+
+def _listed_json(info: TokenInfo) -> dict[str, Any]:
+    return _token_json(info) | {"created_at": timestamp(info.created_at), "revoked": info.revoked}

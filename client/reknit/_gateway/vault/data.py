@@ -74,7 +74,7 @@ async def write(call: VaultCall) -> Response:
 async def patch(call: VaultCall) -> Response:
     """Merge a patch into the latest version, and start again if another write came between."""
     data, condition, warnings = await _write_request(call)
-    has_cas = condition.HasField("kv_version")
+    has_cas, condition.is_patch = condition.HasField("kv_version"), True
     async with _patch_locks.setdefault(normalise_name(call.name), asyncio.Lock()):
         for _ in range(limits.KV_TRIES_MAX):
             old = await _read(call, 0)

@@ -10,9 +10,10 @@ from functools import partial
 from fastapi import APIRouter, Request, Response
 
 from reknit._core.admin import mounts
+from reknit._core.signin.api import Route
 from reknit._gateway.http.error_responses import METHODS
 from reknit._gateway.http.vault_errors import PREFIX, VaultError
-from reknit._gateway.vault import data, keys, mount_routes, system
+from reknit._gateway.vault import data, keys, mount_routes, signin, system
 from reknit._gateway.vault.call import Operations, VaultCall
 from reknit_cluster.errors import BadRequest, Forbidden, Unavailable
 from reknit_protos.coordinator_pb2 import ChangeRequest
@@ -27,8 +28,6 @@ _EXACT: dict[str, Operations] = {
     "sys/capabilities-self": {"POST": system.capabilities},
     "sys/mounts": {"GET": mount_routes.list_all},
     "sys/internal/ui/mounts": {"GET": mount_routes.list_for_ui},
-    "auth/token/lookup-self": {"GET": system.look_up_token, "POST": system.look_up_token},
-    "auth/token/renew-self": {"POST": system.renew_token},
 }
 _BY_START: dict[str, Operations] = {
     "sys/internal/ui/mounts/": {"GET": mount_routes.find_for_ui},
@@ -60,8 +59,8 @@ _IN_A_MOUNT: dict[str, Operations] = {
     "destroy": {"POST": partial(keys.change_versions, ChangeRequest.DESTROY)},
 }
 _NOT_OFFERED = {
-    "auth/": "Reknit has no auth methods: manage tokens with `reknit token`",
-    "sys/": "Reknit offers KV version 2 and its mounts, and not this part of sys/",
+    "auth/": "Reknit offers tokens, AppRole, JWT, OIDC and Kubernetes, and not this part of auth/",
+    "sys/": "Reknit offers mounts, policies and auth methods, and not this part of sys/",
 }
 
 router = APIRouter(include_in_schema=False)
@@ -73,8 +72,11 @@ async def _serve(request: Request) -> Response:
     call = VaultCall(request)
     if operations := _WITHOUT_TOKEN.get(call.path.removesuffix("/")):
         return await call.run(operations)
+    # As in Vault, a login ignores the token of a client that has one, which may be dead.
+    if (route := signin.api_of(call).find(call.path)) and not route.needs_token:
+        return await _sign_in(route, call)
     try:
-        return await _route(call)
+        return await (_sign_in(route, call) if route else _route(call))
     except (BadRequest, VaultError):
         # Vault reports a bad token ahead of a bad request. The gateway does not know of
         # revocations, so it asks the coordinator, which raises Unauthenticated for a revoked token.
@@ -82,6 +84,10 @@ async def _serve(request: Request) -> Response:
             with suppress(Unavailable, Forbidden):
                 await mounts.find(call.client.cluster, call.token, "")
         raise
+
+
+async def _sign_in(route: Route, call: VaultCall) -> Response:
+    return await call.run(dict.fromkeys(route.handlers, partial(signin.serve, route)))
 
 
 async def _route(call: VaultCall) -> Response:

@@ -1,22 +1,23 @@
-"""The routes that Vault's clients call first: the server's state, and their own token's."""
+"""The routes that Vault's clients call first: the server's state, and what their token may do."""
 
-import math
+import unicodedata
 from collections import Counter
 from contextlib import suppress
 from importlib import metadata
 
 from fastapi import Response
 
-from reknit._core.admin import mounts
+from reknit._core.admin import token_admin
 from reknit._gateway.vault import mount_routes
 from reknit._gateway.vault.call import VaultCall
 from reknit._gateway.vault.documents import Document
-from reknit._gateway.vault.responses import envelope, respond, time_text
-from reknit_cluster.auth.access import ALL_RIGHTS, Operation
+from reknit._gateway.vault.responses import envelope, respond
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import BadRequest, Forbidden, Unavailable
 from reknit_cluster.limits import NAMED_MAX
 from reknit_cluster.model import loose
 from reknit_cluster.model.manifest import DEFAULT_PROFILE
+from reknit_protos.coordinator_pb2 import TokenCheck
 
 # Clients choose features by the server's version. This API follows the KV API of Vault 1.15.
 _VERSION = f"1.15.0+reknit.{metadata.version('reknit')}"
@@ -56,55 +57,37 @@ async def leader(call: VaultCall) -> Response:
     )
 
 
-async def look_up_token(call: VaultCall) -> Response:
-    cluster = call.client.cluster
-    # Called only so that the coordinator can refuse a revoked token.
-    await mounts.find(cluster, call.token, "")
-    caller = cluster.caller(call.token)
-    expiry, is_root = caller.expires_at, all(caller.may(*right) for right in ALL_RIGHTS)
-    expires = math.isfinite(expiry)
-    data = {
-        "id": call.token,
-        "accessor": caller.id,
-        "policies": ["root" if is_root else "default"],
-        "ttl": max(1, int(expiry - cluster.runtime.now())) if expires else 0,
-        "expire_time": time_text(expiry) if expires else None,
-        "renewable": False,
-        "type": "service",
-        "display_name": "token",
-        "entity_id": "",
-        "explicit_max_ttl": 0,
-        "meta": None,
-        "num_uses": 0,
-        "orphan": False,
-        "path": "auth/token/create",
-    }
-    return respond(envelope(data))
-
-
-async def renew_token(call: VaultCall) -> Response:
-    await mounts.find(call.client.cluster, call.token, "")
-    raise BadRequest("lease is not renewable: issue a new token with `reknit token create`")
-
-
 async def capabilities(call: VaultCall) -> Response:
     token, body = call.token, await call.body()
     paths = body.get("paths") or body.get("path")
     paths = paths if isinstance(paths, list) else loose.text(paths or "", "paths").split(",")
     if not any(paths) or len(paths) > NAMED_MAX:
         raise BadRequest(f"give 1 to {NAMED_MAX} paths")
-    cluster, found = call.client.cluster, {}
-    for path in (loose.text(path, "a path") for path in paths):
-        mount = ""
-        with suppress(Forbidden):
-            mount, _ = await mount_routes.find_mount(call, path) or ("", None)
-        name = mount + path.removeprefix(mount).partition("/")[2]
-        rights = [op for op in _CAPABILITIES if mount and cluster.caller(token).may(op, name)]
-        words = [word for right in rights for word in _CAPABILITIES[right]]
-        found[path] = sorted(words + ["patch"] * (len(rights) == 2)) or ["deny"]
+    paths = [loose.text(path, "a path") for path in paths]
+    places = [await _place_of(call, path) for path in paths]
+    cluster = call.client.cluster
+    caller, standing = cluster.caller(token), await token_admin.check(cluster, token, places)
+    found = {}
+    for index, (path, place) in enumerate(zip(paths, places, strict=True)):
+        if caller.policies:
+            words = "".join(standing.capabilities[index : index + 1]).replace(",", " ").split()
+        else:
+            rights = [op for op in _CAPABILITIES if place.name and caller.may(op, place.name)]
+            words = [word for right in rights for word in _CAPABILITIES[right]]
+            words += ["patch"] * (len(rights) == 2)
+        found[path] = sorted(words) or ["deny"]
     if len(found) == 1:
         found["capabilities"] = next(iter(found.values()))
     return respond(found | envelope(found))
+
+
+async def _place_of(call: VaultCall, path: str) -> TokenCheck.Place:
+    """Return the route and the secret's name that a path stands for. Empty outside any mount."""
+    with suppress(Forbidden):
+        if found := await mount_routes.find_mount(call, path):
+            route, _, key = unicodedata.normalize("NFC", path).removeprefix(found[0]).partition("/")
+            return TokenCheck.Place(route=route, name=found[0] + key)
+    return TokenCheck.Place()
 
 
 async def _state(call: VaultCall) -> Document:
