@@ -80,6 +80,9 @@ def grant(
         ),
     ] = None,
     manifest: ManifestFile = None,
+    fingerprint: Annotated[
+        str | None, typer.Option(help="That of --manifest, from an operator, to check it against.")
+    ] = None,
     out: Out = None,
     coordinator: OperatorsCoordinator = None,
     as_json: Json = False,
@@ -92,7 +95,9 @@ def grant(
         {right: prefixes or () for right, prefixes in given.items()},
         seconds_of(ttl, "--ttl"),
     )
-    proposer = _proposer(folder, manifest, out, coordinator, as_json)
+    if fingerprint is not None and not manifest:
+        raise BadRequest("--fingerprint checks a file: give that as --manifest")
+    proposer = _proposer(folder, manifest, out, coordinator, as_json, fingerprint)
     if not (out or proposer.folder.is_operator):
         raise SetupError(
             "only operators reach the coordinator", hint="give --out, and send the file"

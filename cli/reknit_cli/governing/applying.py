@@ -48,6 +48,7 @@ def apply_manifest(
     chain, number = proposal.approved(), proposal.manifest.number
     if file and is_new_file:
         proposal_files.require_new_file(file)
+    me.require_known(chain)
     deciding.remember(proposal, me)
     if not (proposal.previous or coordinator_for(me, coordinator)):
         typer.echo(f"Manifest {number} is approved.")
@@ -85,7 +86,7 @@ def apply_conversion(
     def publish(chain: Chain) -> None:
         keys.write_public(file, chain.to_bytes())
         if me:
-            me.keep(chain)
+            me.keep(chain, is_checked=True)  # The admin's folder proposed this very manifest.
             write_file(me.coordinator_file, f"{cluster.coordinator}\n".encode())
 
     missed = conversion.apply(cluster, proposal, publish, force=force)

@@ -48,16 +48,19 @@ def to_be_shown(proposal: Proposal, folder: OperatorFolder, now: float) -> list[
             hint=f"tell the others that your fingerprint is {fingerprint_text(me.fingerprint)}",
         )
     signed, base = folder.signed_manifests(), base_of(proposal)
-    if (
-        base
-        and not folder.held()
-        and signed.keys().isdisjoint(e.manifest.digest for e in base.entries)
-    ):
+    if base and not folder.knows_cluster_of(base):
         lines.append(
-            f"Warning: you have signed no manifest of this cluster. Its manifest "
-            f"{base.manifest.number} is {fingerprint_text(base.digest)}; check that with another "
-            "operator."
+            f"Warning: you did not sign this cluster's founding, and have not joined it. Its "
+            f"manifest {base.manifest.number} is {fingerprint_text(base.digest)}; check that with "
+            "another operator."
         )
+    if not base:
+        lines += [
+            f"Warning: you signed another first manifest, {digest[:24]}. This is NOT that "
+            "cluster: check every key again."
+            for digest, before in signed.items()
+            if not before and digest != proposal.digest
+        ]
     if base:
         for digest in (d for d, before in signed.items() if before == (base.digest,)):
             if isinstance(proposal, GrantProposal):
@@ -84,7 +87,10 @@ def remember(proposal: Proposal, folder: OperatorFolder) -> None:
     """Keep the manifests that a proposal rests on, or the proposal if it founds the cluster.
 
     A later manifest is kept only once it is applied, since another may be applied in its place.
+    Nothing is kept of a cluster that the folder does not know.
     """
+    if not folder.knows_cluster_of(proposal if isinstance(proposal, Chain) else proposal.chain):
+        return
     if isinstance(proposal, Chain) and proposal.rivals and folder.held():
         return
     if base := base_of(proposal):

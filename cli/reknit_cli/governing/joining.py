@@ -23,6 +23,7 @@ _CLIENT = "client_certificate"
 
 def admission_of(client: Certificate, operator: OperatorFolder, chain: Chain) -> bytes:
     """Return the file with which a direct client joins: the manifests, and its certificate."""
+    operator.require_known(chain)
     if client.name in (*chain.rules.operators, *chain.rules.services):
         raise SetupError(f"{client.name} is an operator or a service: give the client another name")
     if operator.certificate.fingerprint not in chain.rules.fingerprints:
@@ -41,7 +42,7 @@ def join(file: Path, folder: Path, fingerprint: str | None) -> tuple[str, Chain]
         )
     held = _manifest_in(folder)
     if fingerprint is not None or not (held and held.governance):
-        _require_fingerprint(chain, fingerprint, file)
+        require_fingerprint(chain, fingerprint, file)
     if held and not chain.manifest.extends(held):
         if held.extends(chain.manifest):
             raise SetupError(f"{folder} has manifest {held.number} already, which is later")
@@ -73,7 +74,7 @@ def _manifest_in(folder: Path) -> Manifest | None:
     return Credentials(folder, key_files.read_issued(folder).identity.role).manifest
 
 
-def _require_fingerprint(chain: Chain, given: str | None, file: Path) -> None:
+def require_fingerprint(chain: Chain, given: str | None, file: Path) -> None:
     """The message leaves the right fingerprint out: it must come from an operator, not the file."""
     hint = "ask an operator for the fingerprint that `reknit approve` showed them"
     digits = re.sub(r"[:\s]", "", given or "").lower()

@@ -19,12 +19,15 @@ from reknit_cluster.governance.grants import Grant
 from reknit_cluster.governance.proposals import GrantProposal, Proposal
 from reknit_cluster.model.governance import fingerprint_text
 
+_HOLDERS_MANIFEST = "holder-manifest.json"
+"""A mere holder's manifest may be unchecked, so it is not kept where services and clients look."""
+
 
 class OperatorFolder:
     """One person's part in one cluster. A folder with no `operator.key` can only hold grants."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._manifest_file = path, path / MANIFEST
+        self.path = path
         self.coordinator_file = path / "coordinator"
         """Where the coordinators were when a command last reached them."""
 
@@ -54,13 +57,21 @@ class OperatorFolder:
         """The operator's signing key. The first use asks for the passphrase."""
         return self._unlocked[0]
 
+    @property
+    def _manifest_file(self) -> Path:
+        joined = self.path / MANIFEST
+        return joined if self.is_operator or joined.exists() else self.path / _HOLDERS_MANIFEST
+
     def held(self) -> Chain | None:
         if not self._manifest_file.exists():
             return None
         return read_chain(self._manifest_file).approved()
 
     def latest(self, given: Chain | None = None) -> Chain:
-        """Return the later of this folder's chain and `given`. Raises if they are not in line."""
+        """Return the later of this folder's chain and `given`. Raises if they are not in line.
+
+        With no manifest in the folder, `given` is returned unchecked: see `require_known`.
+        """
         held = self.held()
         if not (held and given):
             if found := held or given:
@@ -85,8 +96,35 @@ class OperatorFolder:
             hint="reknit propose merge --help",
         )
 
-    def keep(self, chain: Chain) -> Chain:
-        """Remember an approved chain, unless the folder has a later one. Returns the later."""
+    def knows_cluster_of(self, chain: Chain) -> bool:
+        """Say whether the folder holds a manifest of this cluster, or has signed its first.
+
+        Only the first manifest shows every key, so a signature on a later one vouches for nothing.
+        Nor does being listed: anyone can list an operator's public file.
+        """
+        held, origin = self.held(), chain.rules.origin
+        return held.rules.origin == origin if held else origin in self.signed_manifests()
+
+    def require_known(self, chain: Chain) -> None:
+        """Raise if `chain` would be an operator's first manifest, and nothing vouches for it."""
+        if not self.is_operator or self.held() or self.knows_cluster_of(chain):
+            return
+        raise SetupError(
+            f"that manifest is not of the cluster whose founding {self.certificate.name} signed: "
+            "someone may have swapped the file"
+            if () in self.signed_manifests().values()
+            else f"{self.path} has no manifest yet, and nothing to check that one against",
+            hint="get the manifest's fingerprint from another operator, and not from the file's "
+            f"sender; then run `reknit join FILE --credentials {self.path} --fingerprint F`",
+        )
+
+    def keep(self, chain: Chain, *, is_checked: bool = False) -> Chain:
+        """Remember an approved chain, unless the folder has a later one. Returns the later.
+
+        `is_checked` says that the caller knows it to be the right cluster's, as by a fingerprint.
+        """
+        if not is_checked:
+            self.require_known(chain)
         if (latest := self.latest(chain)) is chain:
             write_file(self._manifest_file, chain.to_bytes())
         return latest

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from reknit_cli.failures import warn
-from reknit_cli.governing import changes, proposal_files
+from reknit_cli.governing import changes, joining, proposal_files
 from reknit_cli.governing.connection import Connection, coordinator_for, with_cluster
 from reknit_cli.governing.explanation import explain, outlives_its_holder, would_end
 from reknit_cli.governing.operator_folder import OperatorFolder, read_chain
@@ -15,6 +15,7 @@ from reknit_cluster.errors import ReknitError, SetupError
 from reknit_cluster.governance import proposals
 from reknit_cluster.governance.chain import Chain
 from reknit_cluster.governance.proposals import GrantProposal, Proposal
+from reknit_cluster.model.governance import fingerprint_text
 
 T = TypeVar("T")
 
@@ -28,14 +29,25 @@ class Proposer:
     out: Path | None
     coordinator: str | None
     as_json: bool
+    fingerprint: str | None = None
+    """What the fingerprint of `manifest_file` must be."""
 
     def known_chain(self) -> Chain:
         """Return the latest manifests in the folder or in `manifest_file`, without connecting."""
         if self.out:
             proposal_files.require_new_file(self.out)
-        if self.manifest_file:
-            return self.folder.keep(read_chain(self.manifest_file).approved())
-        return self.folder.latest()
+        if not self.manifest_file:
+            return self.folder.latest()
+        chain, is_checked = read_chain(self.manifest_file).approved(), self.fingerprint is not None
+        if is_checked:
+            joining.require_fingerprint(chain, self.fingerprint, self.manifest_file)
+        elif not (self.folder.is_operator or self.folder.held()):
+            warn(
+                f"nothing shows that {self.manifest_file} is the right cluster's. Before you use "
+                "the token, check with an operator that the fingerprint of manifest "
+                f"{chain.manifest.number} is {fingerprint_text(chain.digest)}"
+            )
+        return self.folder.keep(chain, is_checked=is_checked)
 
     def latest_chain(self) -> Chain:
         """Return the cluster's latest manifests, as far as they can be learnt."""

@@ -10,10 +10,13 @@ import sys
 import pytest
 
 from reknit_cli import main
-from reknit_cli.governing import keys
+from reknit_cli.governing import changes, keys
+from reknit_cli.governing.operator_folder import OperatorFolder, read_chain
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import SetupError
+from reknit_cluster.model.governance import fingerprint_text
 from reknit_cluster.model.identity import Role
+from tests.support.governance import signed
 
 
 @pytest.fixture
@@ -143,3 +146,59 @@ def test_an_operator_is_warned_of_a_second_manifest_with_one_number(run, half_si
     assert "the cluster forks" in run("approve b.json --as bob --yes")
     run("propose grant --as bob --subject b --read a/ --out g.json")
     assert "you signed a manifest 2" in run("approve g.json --as bob --yes")
+
+
+@pytest.fixture
+def swapped(run, half_signed, tmp_path):
+    """Eve's own finished cluster, in e.json, which lists the public files of Alice and Bob."""
+    eve = OperatorFolder(tmp_path / "eve")
+    members = keys.read_all_public(tmp_path / file for file in PUBLIC.split())
+    chain = signed(changes.found([eve.certificate, *members], 1, {}), eve)
+    (tmp_path / "e.json").write_bytes(chain.to_bytes())
+    return chain
+
+
+ASK = "propose grant --subject a --write app/ --out g.json --manifest e.json"
+
+
+@pytest.mark.parametrize(
+    ("name", "why"), [("alice", "swapped the file"), ("bob", "nothing to check that one against")]
+)
+def test_rule_17_an_operator_takes_no_first_manifest_unchecked(run, swapped, tmp_path, name, why):
+    run("client init billing --credentials billing")
+    before = contents(tmp_path)
+    for line in (
+        ASK,
+        "propose guard root/ --manifest e.json --out g.json",
+        "client certify billing/join.json --manifest e.json --out g.json",
+        "apply e.json",
+    ):
+        assert why in (printed := run(f"{line} --as {name}", status=1))
+        assert fingerprint_text(swapped.digest) not in printed
+    assert contents(tmp_path) == before
+    run(f"join e.json --credentials {name} --fingerprint {swapped.digest}")
+    run(f"propose guard root/ --as {name} --out g.json")
+
+
+def test_rule_17_approving_a_strange_clusters_proposal_does_not_join_it(run, swapped, tmp_path):
+    run(f"{ASK} --as dana")
+    run("propose guard root/ --as dana --out m.json")
+    for file in ("g.json", "m.json"):
+        assert "did not sign this cluster's founding" in run(f"approve {file} --as alice --yes")
+    assert read_chain(tmp_path / "m.json").has_its_signatures
+    assert "swapped the file" in run("propose guard a --as alice --manifest m.json --out n.json", 1)
+    assert not OperatorFolder(tmp_path / "alice").held()
+    assert "you signed another first manifest" in run("approve e.json --as alice --yes")
+
+
+def test_rule_17_a_holder_is_told_to_check_the_fingerprint_or_gives_it(run, swapped):
+    assert "swapped the file" in run(f"{ASK} --as erin --fingerprint {'0' * 64}", status=1)
+    assert "check with an" not in run(f"{ASK} --as erin --fingerprint {swapped.digest}")
+    assert f"manifest 1 is {fingerprint_text(swapped.digest)}" in run(f"{ASK} --as dana")
+
+
+def test_rule_17_asking_for_a_grant_from_a_services_folder_does_not_join_it(run, swapped, tmp_path):
+    run(f"{ASK} --as n1")
+    with pytest.raises(SetupError, match="has joined no cluster"):
+        Credentials(tmp_path / "n1", Role.NODE)
+    assert "--fingerprint must be" in run("join e.json --credentials n1", status=1)

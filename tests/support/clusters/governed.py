@@ -111,7 +111,7 @@ class Strangers(Operated, Hosts):
         self.address, self.token = f"http://127.0.0.1:{self._ports['gateway']}", ""
         files = [*self.make_operators(*OPERATORS), *map(self.make_key, self._ports)]
         self.command("found", "--threshold", 2, "--out", "founding.json", *files)
-        shown = self.approve("founding.json")
+        shown = self.approve("founding.json", *OPERATORS)
         for name in self._ports:
             self.join(name, "founding.json", shown)
         everything = ("--read", "", "--write", "", "--admin", "", "--ttl", "30d")
