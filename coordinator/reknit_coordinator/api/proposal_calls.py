@@ -94,16 +94,24 @@ class ProposalCalls:
         """List a grant that went by files alone, so that no token in use is missing from lists."""
 
         def keep() -> None:
-            chain = Chain.parse(self._credentials.manifest_after(0).encode())
-            self._keep(GrantProposal(grant.with_signatures({}), chain), _IN_USE)
+            self._keep(GrantProposal(grant, self._own_chain()), _IN_USE)
 
         if grant.kind is Kind.GRANT:
             self._background.start(self._runtime.offload(keep))
 
+    def _own_chain(self) -> Chain:
+        return Chain.parse(self._credentials.manifest_after(0).encode())
+
+    def _under_own_chain(self, proposal: Proposal) -> Proposal:
+        """A grant's manifests decide whose signatures are kept, so no poster may choose them."""
+        if isinstance(proposal, GrantProposal):
+            return GrantProposal(proposal.grant, self._own_chain()).with_signatures({})
+        return proposal
+
     def _keep(self, proposal: Proposal, poster: str) -> None:
         """Store a proposal, with the signatures of any earlier copy. This blocks."""
         with self._lock:
-            name = proposals.id_of(proposal)
+            name, proposal = proposals.id_of(proposal), self._under_own_chain(proposal)
             if path := next(self._folder.glob(f"{name}.*.json"), None):
                 with suppress(SetupError, OSError):
                     proposal = proposal.with_signatures(
@@ -122,11 +130,18 @@ class ProposalCalls:
         own = [
             path
             for path, proposal in self._current()
-            if path.suffixes[0] == f".{poster}" and not proposal.has_its_signatures
+            if path.suffixes[0] == f".{poster}" and not self._is_approved(proposal)
         ]
         own.sort(key=lambda path: path.stat().st_mtime, reverse=True)
         for path in own[limits.PROPOSALS_MAX - 1 :]:
             path.unlink(missing_ok=True)
+
+    def _is_approved(self, proposal: Proposal) -> bool:
+        """A grant may have come into force since it was stored, as by a lower threshold."""
+        rules = self._credentials.manifest.governance
+        if rules and isinstance(proposal, GrantProposal) and proposal.grant.is_approved_by(rules):
+            return True
+        return proposal.has_its_signatures
 
     def _current(self, after: str = "") -> Iterator[tuple[Path, Proposal]]:
         """Yield the proposals by id, and remove those that are out of date. This blocks."""

@@ -1,0 +1,31 @@
+"""An operator who posts a proposal again can add to what the coordinator holds, and no more."""
+
+from reknit._core.admin.token_admin import list_tokens
+from reknit_cli.governing import changes
+from reknit_cli.governing.operator_folder import OperatorFolder
+from reknit_cluster import limits
+from reknit_cluster.governance.proposals import GrantProposal
+from tests.support.governance import signed
+
+
+async def test_a_live_grant_stays_listed_whatever_one_operator_posts(governed, monkeypatch):
+    founding, first = governed.founding, governed.founding.chain
+    dave, folder = founding.new_key("operator", "dave")
+    await governed.decide(changes.change_operators(first, [dave], [], None))
+    grant = signed(founding.grant(read=[""])[0], OperatorFolder(folder), founding.mallory)
+    half = signed(founding.grant(read=[""])[0], founding.mallory)
+    unapplied = founding.agreed(changes.change_operators(founding.chain, [], ["dave"], None))
+
+    async def listed():
+        return {info.id for info in await list_tokens(governed.client.cluster, governed.token)}
+
+    async with governed.connected(founding.mallory) as connection:
+        for chain in (founding.chain, first, unapplied):
+            await connection.post(GrantProposal(grant, chain))
+            assert grant.id in await listed()
+
+        await connection.post(GrantProposal(half, founding.chain))
+        await governed.decide(changes.change_operators(founding.chain, [], [], 1))
+        monkeypatch.setattr(limits, "PROPOSALS_MAX", 1)
+        await connection.post(GrantProposal(founding.grant(read=["a"])[0], founding.chain))
+        assert {grant.id, half.id} <= await listed()
