@@ -19,6 +19,7 @@ from reknit_cluster.errors import BadRequest, ReknitError, SetupError
 
 if TYPE_CHECKING:
     from reknit_cli.governing.operator_folder import OperatorFolder
+    from reknit_cluster.governance.grants import Grant
     from reknit_cluster.governance.proposals import Proposal
 
 Which = Annotated[str, typer.Argument(metavar="FILE|ID", help="A proposal's file, or its id.")]
@@ -71,15 +72,19 @@ def approve(
 ) -> None:
     """Show what a proposal would change and expose, and sign it."""
     from reknit_cli.governing import deciding, keys
-    from reknit_cli.governing.connection import catch_up, with_cluster
+    from reknit_cli.governing.connection import carried_grants, catch_up, with_cluster
     from reknit_cli.governing.operator_folder import OperatorFolder
     from reknit_cli.governing.proposal_files import proposal_json
+    from reknit_cluster.governance.chain import Chain
+    from reknit_cluster.governance.proposals import changes_who_decides
 
     me = OperatorFolder(folder)
     proposal, file = _find(which, me, copies or (), coordinator)
     if file:
         catch_up(me, coordinator)
-    signed, lines = _sign(proposal, me, yes=yes, as_json=as_json)
+    bears_on_grants = isinstance(proposal, Chain) and changes_who_decides(proposal)
+    carried = carried_grants(me, coordinator) if bears_on_grants else []
+    signed, lines = _sign(proposal, me, carried, yes=yes, as_json=as_json)
     if file:
         keys.write_public(file, signed.to_bytes())
     else:
@@ -94,14 +99,19 @@ def approve(
 
 
 def _sign(
-    proposal: "Proposal", me: "OperatorFolder", *, yes: bool, as_json: bool
+    proposal: "Proposal",
+    me: "OperatorFolder",
+    carried: "Sequence[Grant]",
+    *,
+    yes: bool,
+    as_json: bool,
 ) -> "tuple[Proposal, list[str]]":
     """Show a proposal, ask, and sign the very object that was shown."""
     from reknit_cli.governing import deciding
     from reknit_cli.governing.proposal_files import proposal_json, proposal_text
 
     proposal = deciding.against_latest(proposal, me, time.time())
-    lines = deciding.to_be_shown(proposal, me, time.time())
+    lines = deciding.to_be_shown(proposal, me, time.time(), carried)
     if not (as_json and yes):
         typer.echo(proposal_text(proposal_json(proposal, lines)), err=as_json)
     try:
@@ -238,7 +248,7 @@ def govern(
     if not me:
         proposal_files.write_proposal(proposal, out, as_json=False)
         return
-    signed, _ = _sign(proposal, me, yes=yes, as_json=False)
+    signed, _ = _sign(proposal, me, (), yes=yes, as_json=False)
     assert isinstance(signed, Chain)
     keys.write_public(out, signed.to_bytes())
     if signed.has_its_signatures:

@@ -1,6 +1,7 @@
 """An operator's connection to the running cluster: for proposals, moves and revocations."""
 
 import asyncio
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
 from contextlib import aclosing, asynccontextmanager, suppress
 from dataclasses import replace
@@ -29,8 +30,8 @@ from reknit_cluster.errors import (
 )
 from reknit_cluster.governance import proposals, signatures
 from reknit_cluster.governance.chain import Chain
-from reknit_cluster.governance.grants import MoveTerms
-from reknit_cluster.governance.proposals import Proposal
+from reknit_cluster.governance.grants import Grant, MoveTerms
+from reknit_cluster.governance.proposals import GrantProposal, Proposal
 from reknit_cluster.governance.signatures import Kind
 from reknit_cluster.model.addresses import split_addresses
 from reknit_cluster.model.identity import Role
@@ -148,9 +149,14 @@ class Connection:
             for document in documents:
                 with suppress(SetupError):
                     proposal = proposals.parse(document)
-                    earlier = found.get(proposal.digest, proposal)
-                    found[proposal.digest] = earlier.with_signatures(proposal.signatures)
+                    if earlier := found.get(proposal.digest):
+                        proposal = proposals.merged(earlier, proposal, time.time())
+                    found[proposal.digest] = proposal
         return list(found.values())
+
+    async def grants(self) -> list[Grant]:
+        """Return the grants that the coordinators carry, whether approved or not."""
+        return [each.grant for each in await self.proposals() if isinstance(each, GrantProposal)]
 
     async def proposal(self, wanted_id: str) -> Proposal:
         for proposal in await self.proposals():
@@ -266,3 +272,12 @@ def catch_up(folder: OperatorFolder, given: str | None) -> None:
             with_cluster(folder, given, check)
         except ReknitError as error:
             warn(f"{error}, so the cluster may have a later manifest than {folder.path}")
+
+
+def carried_grants(folder: OperatorFolder, given: str | None) -> list[Grant]:
+    """Return the coordinators' grants. If they cannot be asked, warn and return none."""
+    try:
+        return with_cluster(folder, given, Connection.grants)
+    except ReknitError as error:
+        warn(f"the grants that the coordinator knows are not shown: {error}")
+        return []

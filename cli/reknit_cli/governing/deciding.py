@@ -1,5 +1,6 @@
 """The checks that come before an operator signs a proposal, and the applying of an approved one."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 from reknit_cli.governing.connection import Connection
@@ -8,6 +9,7 @@ from reknit_cli.governing.operator_folder import OperatorFolder
 from reknit_cluster.errors import Conflict, SetupError, Unavailable
 from reknit_cluster.governance import proposals
 from reknit_cluster.governance.chain import Chain
+from reknit_cluster.governance.grants import Grant
 from reknit_cluster.governance.proposals import GrantProposal, Proposal
 from reknit_cluster.model.clocks import time_text
 from reknit_cluster.model.governance import fingerprint_text
@@ -36,8 +38,15 @@ def against_latest(proposal: Proposal, folder: OperatorFolder, now: float) -> Pr
     return proposal
 
 
-def to_be_shown(proposal: Proposal, folder: OperatorFolder, now: float) -> list[str]:
-    """Return all that an operator must read before signing. Raises if they should not sign."""
+def to_be_shown(
+    proposal: Proposal, folder: OperatorFolder, now: float, carried: Iterable[Grant] = ()
+) -> list[str]:
+    """Return all that an operator must read before signing. Raises if they should not sign.
+
+    The proposal's list of grants is unsigned, so the folder's grants and `carried` are added to it.
+    """
+    if isinstance(proposal, Chain) and proposals.changes_who_decides(proposal):
+        proposal = proposals.with_grants(proposal, (*folder.grants(), *carried), now)
     me, lines = folder.certificate, explain(proposal, now)
     if not any(me.key_hex in quorum.operators.values() for quorum in proposal.deciders):
         is_named = any(me.name in quorum.operators for quorum in proposal.deciders)

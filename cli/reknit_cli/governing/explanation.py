@@ -1,7 +1,8 @@
 """Says in plain words what a proposal would change, and what it would expose.
 
 Everything here is worked out from the bytes that get signed, and from manifests that were signed
-before. Nothing is taken from whoever wrote or carried the proposal.
+before. The one exception is the list of grants that a change of operators bears on. Each grant's
+signatures are checked, but whoever wrote or carried the proposal may have left some grants out.
 """
 
 from collections.abc import Iterator, Mapping
@@ -11,7 +12,12 @@ from reknit_cluster.errors import SetupError
 from reknit_cluster.governance import succession
 from reknit_cluster.governance.chain import Chain
 from reknit_cluster.governance.grants import Grant, MoveTerms
-from reknit_cluster.governance.proposals import GrantProposal, Proposal
+from reknit_cluster.governance.proposals import (
+    GrantProposal,
+    Proposal,
+    outlives_its_holder,
+    would_end,
+)
 from reknit_cluster.governance.succession import governance_of
 from reknit_cluster.model.clocks import span_text, time_text
 from reknit_cluster.model.governance import Governance, fingerprint_text
@@ -52,7 +58,7 @@ def _effects(proposal: Proposal, now: float) -> list[str]:
         return list(_grant(proposal.grant, proposal.chain.manifest, now))
     before, after = proposal.previous or _NO_CLUSTER, proposal.manifest
     succession.require_schemes(after)
-    lines = [*_differences(before, after, now), *_ending_grants(proposal, now)]
+    lines = [*_differences(before, after, now), *_grants(proposal, before, now)]
     if {r.digest: r.rules.quorum for r in proposal.rivals} != proposal.rules.supersedes:
         raise SetupError("the proposal supersedes other manifests than those that it shows")
     for rival in proposal.rivals:
@@ -61,7 +67,11 @@ def _effects(proposal: Proposal, now: float) -> list[str]:
             raise SetupError("the proposal supersedes a manifest of another cluster")
         name = f"manifest {rival.manifest.number} ({fingerprint_text(rival.digest)})"
         lines.append(f"A fork ends: services that hold the rival {name} drop it. For them:")
-        effects = (*_differences(rival.manifest, after, now), *_losses(rival.manifest, after))
+        effects = (
+            *_differences(rival.manifest, after, now),
+            *_grants(proposal, rival.manifest, now),
+            *_losses(rival.manifest, after),
+        )
         lines += [f"  {line}" for line in effects]
     return lines or ["Nothing changes but the manifest's number."]
 
@@ -196,35 +206,32 @@ def _profiles(before: Manifest, after: Manifest) -> Iterator[str]:
             yield f"Warning: {weakness}."
 
 
-def _ending_grants(proposal: Chain, now: float) -> Iterator[str]:
-    if not (before := proposal.previous):
-        return
+def _grants(proposal: Chain, before: Manifest, now: float) -> Iterator[str]:
+    """Say what happens to grants at the services that hold `before`."""
+    if before is not _NO_CLUSTER:
+        yield from _ending_grants(proposal, before, now)
+
+
+def _ending_grants(proposal: Chain, before: Manifest, now: float) -> Iterator[str]:
     old, new = governance_of(before), proposal.rules
     if old.keys <= new.keys and old.threshold >= new.threshold:
         return
-    ending = [grant for grant in proposal.grants if would_end(grant, before, new, now)]
-    for grant in ending:
-        rights = (f"{right} on {_names(p)}" for right, each in grant.rights.items() for p in each)
-        yield f"The grant {grant.id} of {grant.subject} ends. It has {', '.join(rights)}."
     for grant in proposal.grants:
-        if outlives_its_holder(grant, before, new, now):
+        if would_end(grant, before, new, now):
+            yield f"The grant {grant.id} of {grant.subject} ends. It has {_rights(grant)}."
+        elif outlives_its_holder(grant, before, new, now):
             yield (
                 f"The grant {grant.id} of {grant.subject} STAYS, since others signed it: to end "
                 f"it, run `reknit token revoke {grant.id}`."
             )
-    yield f"The proposer knew of no {'other ' * bool(ending)}grant that would end."
+    yield (
+        "Grants that are not listed here may end too, or stay with an outgoing operator: no list "
+        "of grants is sure to be complete."
+    )
 
 
-def would_end(grant: Grant, before: Manifest, after: Governance, now: float) -> bool:
-    is_live = grant.is_for(before) and grant.is_approved_by(governance_of(before))
-    return is_live and now < grant.expires_at and not grant.is_approved_by(after)
-
-
-def outlives_its_holder(grant: Grant, before: Manifest, after: Governance, now: float) -> bool:
-    """Say whether a grant goes on, though its subject is an operator whose key is removed."""
-    operator = governance_of(before).operators.get(grant.subject)
-    is_live = grant.is_for(before) and now < grant.expires_at and grant.is_approved_by(after)
-    return is_live and operator is not None and operator.key not in after.keys
+def _rights(grant: Grant) -> str:
+    return ", ".join(f"{r} on {_names(p)}" for r, each in grant.rights.items() for p in each)
 
 
 def _grant(grant: Grant, manifest: Manifest, now: float) -> Iterator[str]:

@@ -171,7 +171,11 @@ class OperatorFolder:
                     yield found.grant
 
     def _note(self, proposal: GrantProposal) -> None:
-        write_file(self.path / "grants" / f"{proposal.grant.id}.json", proposal.to_bytes())
+        """Record a grant. A copy with fewer signatures takes none from the record."""
+        path = self.path / "grants" / f"{proposal.grant.id}.json"
+        with suppress(SetupError):
+            proposal = proposal.with_signatures(read_proposal(path).signatures)
+        write_file(path, proposal.to_bytes())
 
     def _holder_key_file(self, public_hex: str) -> Path:
         return self.path / "grants" / f"{public_hex[:32]}.key"

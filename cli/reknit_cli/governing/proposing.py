@@ -2,19 +2,20 @@
 
 import time
 from collections.abc import Awaitable, Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
 from reknit_cli.failures import warn
 from reknit_cli.governing import changes, joining, proposal_files
 from reknit_cli.governing.connection import Connection, coordinator_for, with_cluster
-from reknit_cli.governing.explanation import explain, outlives_its_holder, would_end
+from reknit_cli.governing.explanation import explain
 from reknit_cli.governing.operator_folder import OperatorFolder, read_chain
 from reknit_cluster.errors import ReknitError, SetupError
 from reknit_cluster.governance import proposals
 from reknit_cluster.governance.chain import Chain
-from reknit_cluster.governance.proposals import GrantProposal, Proposal
+from reknit_cluster.governance.grants import Grant
+from reknit_cluster.governance.proposals import Proposal
 from reknit_cluster.model.governance import fingerprint_text
 
 T = TypeVar("T")
@@ -66,23 +67,19 @@ class Proposer:
             raise SetupError(
                 "no rival manifest was found", hint="give a rival's file, or --coordinator"
             )
-        self.pass_on(changes.merge(base, list(rivals.values())))
+        proposal = changes.merge(base, list(rivals.values()))
+        if proposals.changes_who_decides(proposal):
+            proposal = proposals.with_grants(proposal, self._known_grants(), time.time())
+        self.pass_on(proposal)
 
     def change(self, build: Callable[[Chain], Chain]) -> None:
         """Propose a manifest that follows the cluster's latest, as far as that can be learnt."""
         self.known_chain()
-        grants = list(self.folder.grants())
-        grants += [
-            p.grant for p in self._ask(Connection.proposals) or () if isinstance(p, GrantProposal)
-        ]
-        proposal = build(base := self.folder.latest())
-        terms = base.manifest, proposal.rules, time.time()
-        # The copy of a grant with the most signatures comes last, and so is the one that is judged.
-        known = {grant.id: grant for grant in sorted(grants, key=lambda each: len(each.signers))}
-        listed = (
-            g for g in known.values() if would_end(g, *terms) or outlives_its_holder(g, *terms)
-        )
-        self.pass_on(replace(proposal, grants=tuple(listed)))
+        grants = self._known_grants()
+        self.pass_on(proposals.with_grants(build(self.folder.latest()), grants, time.time()))
+
+    def _known_grants(self) -> list[Grant]:
+        return [*self.folder.grants(), *(self._ask(Connection.grants) or ())]
 
     def pass_on(self, proposal: Proposal) -> None:
         if self.out:

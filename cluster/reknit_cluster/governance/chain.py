@@ -59,7 +59,8 @@ class Chain:
     rivals: tuple["Chain", ...] = ()
     """In a proposal that ends a fork, the chains that it supersedes, for operators to see."""
     grants: tuple[Grant, ...] = ()
-    """In a proposal that changes the operators, the known grants that it bears on."""
+    """In a proposal that changes the operators, the known grants that it bears on. Nobody signs
+    this list, so it may lack any."""
 
     @classmethod
     def parse(cls, document: bytes) -> "Chain":
@@ -189,6 +190,12 @@ class Chain:
                 hint="the admin runs `reknit apply FILE --dir FOLDER`",
             )
         return replace(self, rivals=(), grants=())
+
+    @property
+    def replaced(self) -> list[Manifest]:
+        """The manifests whose place the last one takes: the previous one, and any rivals."""
+        earlier = [self.previous] if self.previous else []
+        return earlier + [rival.manifest for rival in self.rivals]
 
     def before_last(self) -> "Chain":
         """Return the approved chain that a proposal builds on."""

@@ -109,19 +109,19 @@ class ProposalCalls:
         return proposal
 
     def _keep(self, proposal: Proposal, poster: str) -> None:
-        """Store a proposal, with the signatures of any earlier copy. This blocks."""
+        """Store a proposal, merged into any earlier copy. This blocks."""
         with self._lock:
-            name, proposal = proposals.id_of(proposal), self._under_own_chain(proposal)
+            name = proposals.id_of(proposal)
+            kept = proposal = self._under_own_chain(proposal)
             if path := next(self._folder.glob(f"{name}.*.json"), None):
                 with suppress(SetupError, OSError):
-                    proposal = proposal.with_signatures(
-                        proposals.parse(path.read_bytes()).signatures
-                    )
+                    if (stored := proposals.parse(path.read_bytes())).digest == proposal.digest:
+                        kept = self._under_own_chain(stored)
             elif poster != _IN_USE:
                 self._make_room(poster)
             path = path or self._folder / f"{name}.{poster}.json"
             try:
-                write_file(path, proposal.to_bytes())
+                write_file(path, proposals.merged(kept, proposal, self._runtime.now()).to_bytes())
             except OSError as error:
                 raise Unavailable(f"the coordinator cannot keep it: {error.strerror}") from None
 

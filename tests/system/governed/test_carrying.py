@@ -1,6 +1,11 @@
 """An operator who posts a proposal again can add to what the coordinator holds, and no more."""
 
+import asyncio
+import json
+from dataclasses import replace
+
 from reknit._core.admin.token_admin import list_tokens
+from reknit_cli.commands.decision_commands import approve
 from reknit_cli.governing import changes
 from reknit_cli.governing.operator_folder import OperatorFolder
 from reknit_cluster import limits
@@ -29,3 +34,25 @@ async def test_a_live_grant_stays_listed_whatever_one_operator_posts(governed, m
         monkeypatch.setattr(limits, "PROPOSALS_MAX", 1)
         await connection.post(GrantProposal(founding.grant(read=["a"])[0], founding.chain))
         assert {grant.id, half.id} <= await listed()
+
+
+async def test_rule_17_a_list_of_grants_that_was_emptied_hides_none(governed, tmp_path, capsys):
+    founding = governed.founding
+    proposers, carried = (
+        signed(founding.grant(read=[prefix])[0], founding.alice, founding.mallory)
+        for prefix in "ab"
+    )
+    removal = changes.change_operators(founding.chain, [], ["operator-3"], None)
+    async with governed.connected(founding.mallory) as connection:
+        await connection.post(GrantProposal(carried, founding.chain))
+        for grants in ((proposers,), (), (replace(proposers, signatures={}),)):
+            await connection.post(replace(removal, grants=grants))
+    (file := tmp_path / "removal.json").write_bytes(removal.to_bytes())
+
+    async def shown(which):
+        where = governed.addresses["coordinator"]
+        await asyncio.to_thread(approve, which, founding.bob.path, True, None, where, True)
+        return " ".join(json.loads(capsys.readouterr().out)["effects"])
+
+    assert f"{proposers.id} of someone ends" in await shown(removal.digest[:24])
+    assert f"{carried.id} of someone ends" in await shown(str(file))

@@ -1,0 +1,61 @@
+"""What a proposal carries beside its signed bytes, and what an operator is told of grants."""
+
+import time
+from dataclasses import replace
+
+from reknit_cli.governing import changes, deciding
+from reknit_cli.governing.explanation import explain
+from reknit_cluster import limits
+from reknit_cluster.governance import proposals
+from reknit_cluster.governance.chain import Chain
+from reknit_cluster.governance.proposals import GrantProposal
+from tests.support.governance import edited, signed
+
+
+def without_mallory(founding):
+    return changes.change_operators(founding.chain, [], ["operator-3"], None)
+
+
+def shown_to_bob(founding, proposal, *carried):
+    return "\n".join(deciding.to_be_shown(proposal, founding.bob, time.time(), carried))
+
+
+def test_rule_17_an_approver_sees_the_ending_grants_that_their_own_folder_knows(founding):
+    grant = founding.grant(read=["app/"])[0]
+    founding.bob.sign(GrantProposal(signed(grant, founding.mallory), founding.chain))
+    founding.bob.sign(GrantProposal(grant, founding.chain))  # A copy without Mallory's signature.
+    shown = shown_to_bob(founding, replace(without_mallory(founding), grants=(grant,)))
+    assert f"The grant {grant.id} of someone ends" in shown
+    assert "no list of grants is sure to be complete" in shown
+
+
+def test_a_later_copy_cannot_crowd_out_the_grants_of_an_earlier_one(founding, monkeypatch):
+    first, *more = (
+        signed(founding.grant(read=[""])[0], founding.alice, founding.mallory) for _ in range(9)
+    )
+    idle, removal = (
+        signed(founding.grant(read=[""])[0], founding.mallory),
+        without_mallory(founding),
+    )
+    kept, other = replace(removal, grants=(first,)), replace(removal, grants=(idle, *more))
+    monkeypatch.setattr(limits, "MANIFEST_BYTES_MAX", 4000)
+    listed = [grant.id for grant in proposals.merged(kept, other, time.time()).grants]
+    assert listed[:2] == [first.id, more[0].id]
+    assert len(listed) < len(more)
+
+
+def test_no_copy_takes_a_rival_or_a_certificate_from_another(founding):
+    ours, theirs, stray = (changes.change_guard(founding.chain, p, remove=False) for p in "abc")
+    merge = changes.merge(founding.agreed(ours), [founding.agreed(theirs)])
+    removal = without_mallory(founding)
+    outgoing = founding.mallory.certificate.fingerprint
+    bare = Chain.parse(edited(removal, lambda _, document: document["certificates"].pop(outgoing)))
+    for whole, spoilt in (
+        (merge, replace(merge, rivals=())),
+        (merge, replace(merge, rivals=(theirs, founding.agreed(stray)))),
+        (removal, bare),
+    ):
+        for copies in ((whole, spoilt), (spoilt, whole)):
+            joined = proposals.merged(*copies, 0)
+            assert explain(joined, 0) == explain(whole, 0)
+            assert joined.before_last()
