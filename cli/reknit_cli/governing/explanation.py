@@ -17,6 +17,7 @@ from reknit_cluster.governance.proposals import (
     Proposal,
     outlives_its_holder,
     would_end,
+    would_start,
 )
 from reknit_cluster.governance.succession import governance_of
 from reknit_cluster.model.clocks import span_text, time_text
@@ -210,6 +211,7 @@ def _grants(proposal: Chain, before: Manifest, now: float) -> Iterator[str]:
     """Say what happens to grants at the services that hold `before`."""
     if before is not _NO_CLUSTER:
         yield from _ending_grants(proposal, before, now)
+        yield from _starting_grants(proposal, before, now)
 
 
 def _ending_grants(proposal: Chain, before: Manifest, now: float) -> Iterator[str]:
@@ -228,6 +230,26 @@ def _ending_grants(proposal: Chain, before: Manifest, now: float) -> Iterator[st
         "Grants that are not listed here may end too, or stay with an outgoing operator: no list "
         "of grants is sure to be complete."
     )
+
+
+def _starting_grants(proposal: Chain, before: Manifest, now: float) -> Iterator[str]:
+    old, new = governance_of(before), proposal.rules
+    for grant in proposal.grants:
+        if would_start(grant, before, new, now):
+            move = f", and may MOVE {_names(grant.move.prefix)}" if grant.move else ""
+            yield (
+                f"The grant {grant.id} of {grant.subject} COMES INTO FORCE, unless it was revoked. "
+                f"It has {_rights(grant)}{move}. To stop that, first run "
+                f"`reknit token revoke {grant.id} --as FOLDER`."
+            )
+    earlier = (*proposal.entries[:-1], *(e for rival in proposal.rivals for e in rival.entries))
+    returning = {key for entry in earlier for key in governance_of(entry.manifest).keys} - old.keys
+    if new.threshold < old.threshold or returning & new.keys:
+        yield (
+            "Warning: a grant that had ended, or was only partly signed, comes into force if its "
+            "signatures are enough under the new rules and it has not expired or been revoked. "
+            "There may be such grants that are not listed here."
+        )
 
 
 def _rights(grant: Grant) -> str:

@@ -133,7 +133,7 @@ def with_grants(proposal: Chain, more: Iterable[Grant], now: float) -> Chain:
         return any(
             effect(grant, before, proposal.rules, now)
             for before in proposal.replaced
-            for effect in (would_end, outlives_its_holder)
+            for effect in (would_end, would_start, outlives_its_holder)
         )
 
     return replace(proposal, grants=tuple(filter(bears_on, known.values())))
@@ -147,6 +147,12 @@ def changes_who_decides(proposal: Chain) -> bool:
 def would_end(grant: Grant, before: Manifest, after: Governance, now: float) -> bool:
     is_live = grant.is_for(before) and grant.is_approved_by(governance_of(before))
     return is_live and now < grant.expires_at and not grant.is_approved_by(after)
+
+
+def would_start(grant: Grant, before: Manifest, after: Governance, now: float) -> bool:
+    """Say whether a grant that has ended, or was only partly signed, comes into force."""
+    is_idle = grant.is_for(before) and not grant.is_approved_by(governance_of(before))
+    return is_idle and now < grant.expires_at and grant.is_approved_by(after)
 
 
 def outlives_its_holder(grant: Grant, before: Manifest, after: Governance, now: float) -> bool:

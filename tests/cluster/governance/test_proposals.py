@@ -59,3 +59,33 @@ def test_no_copy_takes_a_rival_or_a_certificate_from_another(founding):
             joined = proposals.merged(*copies, 0)
             assert explain(joined, 0) == explain(whole, 0)
             assert joined.before_last()
+
+
+def test_rule_17_a_lower_threshold_names_the_grants_that_it_brings_into_force(founding):
+    half, expired, live = (
+        signed(founding.grant(starts_at=starts_at, read=[""])[0], founding.mallory, *others)
+        for starts_at, others in ((None, ()), (0, ()), (None, [founding.alice]))
+    )
+    lowering = changes.change_operators(founding.chain, [], [], 1)
+    shown = shown_to_bob(founding, lowering, half, expired, live)
+    assert f"{half.id} of someone COMES INTO FORCE" in shown
+    assert "There may be such grants that are not listed" in shown
+    assert expired.id not in shown
+    assert live.id not in shown
+
+
+def test_rule_17_a_key_that_returns_names_the_grants_that_it_brings_back(founding):
+    ended = signed(founding.grant(read=[""])[0], founding.alice, founding.mallory)
+    removed = founding.agreed(without_mallory(founding))
+    guarded = founding.agreed(changes.change_guard(founding.chain, "a", remove=False))
+    for proposal in (
+        changes.change_operators(removed, [founding.mallory.certificate], [], None),
+        changes.merge(guarded, [removed]),
+    ):
+        shown = shown_to_bob(founding, proposal, ended)
+        assert f"{ended.id} of someone COMES INTO FORCE" in shown
+        assert "There may be such grants that are not listed" in shown
+    newcomer = changes.change_operators(
+        removed, [founding.new_key("operator", "dave")[0]], [], None
+    )
+    assert "into force" not in shown_to_bob(founding, newcomer, ended).lower()
