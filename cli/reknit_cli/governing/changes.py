@@ -4,18 +4,20 @@ import secrets
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import count
 from typing import Any
 
 from reknit_cli.governing.operator_folder import OperatorFolder
 from reknit_cli.local import profiles
 from reknit_cluster.auth import grant_tokens
 from reknit_cluster.errors import SetupError
+from reknit_cluster.governance import certificates
 from reknit_cluster.governance.certificates import Certificate, Holder
 from reknit_cluster.governance.chain import Chain
 from reknit_cluster.governance.grants import Grant, MoveTerms
 from reknit_cluster.governance.proposals import GrantProposal
 from reknit_cluster.governance.signatures import Kind
-from reknit_cluster.governance.succession import serial_of, size_of
+from reknit_cluster.governance.succession import governance_of, serial_of, size_of
 from reknit_cluster.model.governance import Governance, Operator
 from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.manifest import SIGNED_FORMAT, Manifest
@@ -145,18 +147,19 @@ def end_conversion(chain: Chain) -> Chain:
 
 
 def merge(chain: Chain, rivals: Sequence[Chain]) -> Chain:
-    """Propose that every service take this line, with the rivals' profiles and guards added."""
+    """Propose that every service take this line, with the rivals' groups, profiles and guards."""
     manifest, guards = chain.manifest, set(chain.rules.guards)
-    sizes = set(map(len, manifest.groups.values()))
+    rivals = sorted(rivals, key=lambda rival: -rival.manifest.number)
+    if rivals and (number := rivals[0].manifest.number) > manifest.number:
+        raise SetupError(
+            f"the rival line, with manifest {number}, is the longer",
+            hint="give that line's manifest.json as --manifest, or replace its nodes",
+        )
+    arriving: list[Certificate] = []
     for rival in rivals:
-        theirs = rival.manifest
-        missing = theirs.groups.keys() - manifest.groups.keys() - manifest.retired.keys()
-        if missing or theirs.number > manifest.number:
-            why = f"has {min(missing)}, which this one lacks" if missing else "is the longer"
-            raise SetupError(
-                f"the rival line, with manifest {theirs.number}, {why}",
-                hint="give that line's manifest.json as --manifest, or replace its nodes",
-            )
+        manifest, nodes = _with_groups_of(rival, manifest)
+        arriving += nodes
+        theirs, sizes = rival.manifest, set(map(len, manifest.groups.values()))
         for name, spec in ((name, s) for name, specs in theirs.specs.items() for s in specs):
             if size_of(spec) in sizes and spec not in (own := manifest.specs.get(name, ())):
                 # Versions may be stored under the rival's scheme, so it stays, if need be renamed.
@@ -165,9 +168,33 @@ def merge(chain: Chain, rivals: Sequence[Chain]) -> Chain:
                 manifest = manifest.with_profiles({free: spec})
         guards |= set(rival.rules.guards)
     # Either line may have replaced a node, so a refresh follows.
-    count = 1 + max(each.manifest.replacements for each in (chain, *rivals))
-    rules = replace(chain.rules, guards=tuple(guards))
-    return chain.proposing(replace(manifest, replacements=count, governance=rules), (), rivals)
+    replacements = 1 + max(each.manifest.replacements for each in (chain, *rivals))
+    pins = {**chain.rules.nodes, **_pins(arriving)}
+    rules = replace(chain.rules, guards=tuple(guards), nodes=pins)
+    manifest = replace(manifest, replacements=replacements, governance=rules)
+    return chain.proposing(manifest, arriving, rivals)
+
+
+def _with_groups_of(rival: Chain, manifest: Manifest) -> tuple[Manifest, list[Certificate]]:
+    """Add the groups that only the rival has, and return their nodes' certificates too.
+
+    A group keeps its name, which its shares' labels hold. One with a node whose name is taken
+    cannot be added, and `explain` says that it is lost.
+    """
+    theirs, rules = rival.manifest, governance_of(manifest)
+    arriving: list[Certificate] = []
+    retired = (node.name for nodes in manifest.retired.values() for node in nodes)
+    taken = {*rules.operators, *rules.services, *manifest.members, *retired}
+    for group, nodes in theirs.groups.items():
+        names = [node.name for node in nodes]
+        if group not in (*manifest.groups, *manifest.retired) and taken.isdisjoint(names):
+            draining = manifest.draining | (theirs.draining & {group})
+            manifest = replace(
+                manifest, groups={**manifest.groups, group: nodes}, draining=draining
+            )
+            pems = (rival.rules.certificates[rival.rules.nodes[name]] for name in names)
+            arriving += map(certificates.parse_self_signed, pems)
+    return manifest, arriving
 
 
 def ask_for_grant(
@@ -221,7 +248,11 @@ def _next(
 
 
 def _with_group(manifest: Manifest, nodes: Iterable[Certificate]) -> Manifest:
-    return manifest.with_group([_identity(manifest, node) for node in nodes])
+    """A merge can leave a gap in the groups' numbers, so the count of groups may be a used one."""
+    used = {*manifest.groups, *manifest.retired}
+    name = next(free for n in count(len(used) + 1) if (free := f"group-{n}") not in used)
+    slots = tuple(_identity(manifest, node) for node in nodes)
+    return replace(manifest, groups={**manifest.groups, name: slots})
 
 
 def _identity(manifest: Manifest, node: Certificate) -> Identity:

@@ -3,9 +3,12 @@
 import time
 from dataclasses import replace
 
+import pytest
+
 from reknit_cli.governing import changes, deciding
 from reknit_cli.governing.explanation import explain
 from reknit_cluster import limits
+from reknit_cluster.errors import SetupError
 from reknit_cluster.governance import proposals
 from reknit_cluster.governance.chain import Chain
 from reknit_cluster.governance.proposals import GrantProposal
@@ -89,3 +92,40 @@ def test_rule_17_a_key_that_returns_names_the_grants_that_it_brings_back(foundin
         removed, [founding.new_key("operator", "dave")[0]], [], None
     )
     assert "into force" not in shown_to_bob(founding, newcomer, ended).lower()
+
+
+def with_group(founding, chain, *names):
+    nodes = [founding.new_key("node", name)[0] for name in names]
+    return founding.agreed(changes.add_group(chain, nodes, {}))
+
+
+def with_guards(founding, chain, prefixes):
+    for prefix in prefixes:
+        chain = founding.agreed(changes.change_guard(chain, prefix, remove=False))
+    return chain
+
+
+def test_rule_18_a_merge_carries_the_groups_that_only_a_shorter_rival_has(founding):
+    longer = with_guards(founding, founding.chain, "abcdef")
+    rival = with_group(founding, with_group(founding, founding.chain, *"ghi"), *"jkl")
+    for change in (changes.drain_group, changes.retire_group):
+        rival = founding.agreed(change(rival, "group-2"))
+    rival = founding.agreed(changes.drain_group(rival, "group-3"))
+    with pytest.raises(SetupError, match="is the longer"):
+        changes.merge(rival, [longer])
+
+    merge = changes.merge(longer, [rival])
+    shown = " ".join(explain(merge, 0))
+    assert "j takes slot 1 of group-3" in shown
+    assert "LOST" not in shown
+    merged = founding.agreed(merge)
+    assert merged.manifest.extends(rival.manifest)
+    assert merged.manifest.groups == rival.manifest.groups
+    assert merged.manifest.draining == {"group-3"}
+    assert "group-4" in with_group(founding, merged, *"mno").manifest.groups
+
+
+def test_rule_18_a_group_whose_nodes_name_is_taken_does_not_block_a_merge(founding):
+    ours = with_guards(founding, with_group(founding, founding.chain, *"jkl"), "a")
+    rival = with_group(founding, with_group(founding, founding.chain, *"ghi"), *"jmn")
+    assert "Their group-3 is dropped" in " ".join(explain(changes.merge(ours, [rival]), 0))

@@ -9,9 +9,10 @@ from reknit._core.admin import mounts
 from reknit._core.admin.drill import start_drill
 from reknit._core.admin.token_admin import list_tokens
 from reknit._core.write.settings import settings_of
-from reknit_cli.governing import changes, joining
+from reknit_cli.governing import changes, joining, keys
 from reknit_cluster.auth.grant_tokens import mint
 from reknit_cluster.errors import BadRequest, Conflict, Forbidden, Unavailable
+from reknit_cluster.governance.certificates import Holder
 from reknit_cluster.governance.signatures import Kind
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.revocation_sync import Round
@@ -172,6 +173,35 @@ async def test_rule_18_status_names_a_fork_and_a_merge_ends_it(governed):
     assert await governed.decide(changes.merge(founding.chain, [theirs])) == {}
     await governed.until(lambda status: status.health == "healthy" and not status.warnings)
     assert governed.credentials("node-5").manifest.guards == ("a", "b", "c")
+    assert await governed.get("key") == b"value"
+
+
+@pytest.mark.slow
+async def test_rule_18_a_merge_keeps_the_secrets_in_a_shorter_rivals_group(governed):
+    founding, far = governed.founding, ("far-1", "far-2", "far-3")
+    longer = founding.chain
+    for prefix in "abc":
+        longer = founding.agreed(guard_on(longer, prefix))
+    nodes = [keys.new_service(Holder.NODE, n, governed.folder.credentials(n)) for n in far]
+    await governed.stop("node-5")
+    governed.credentials("node-5").adopt(longer.to_bytes().decode())
+    await governed.decide(changes.add_group(founding.chain, nodes, {}))
+    for name in far:
+        folder = governed.folder.credentials(name)
+        joining.join(founding.alice.path / "manifest.json", folder, founding.chain.digest)
+    await governed.start(*far)
+    await governed.down("node-5")
+    del governed._networks["gateway"]  # It knows only the nodes of the first manifest.
+    governed.client = governed.new_client()
+    await governed.decide(changes.drain_group(founding.chain, "group-1"))
+    await governed.put("key", b"value")
+    assert (await governed.extent("key")).label.group == "group-2"
+    await governed.start("node-5")
+    await governed.until(lambda status: "have forked" in str(status.warnings))
+
+    await governed.decide(changes.merge(longer, [founding.chain]))
+    await governed.until_all_hold(5, *NODES, *far, "coordinator")
+    await governed.healthy()
     assert await governed.get("key") == b"value"
 
 
