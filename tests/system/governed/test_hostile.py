@@ -5,6 +5,7 @@ It holds two shares of the secret, and needs a third. Each test is one way to as
 
 import shutil
 import time
+from collections import Counter
 from contextlib import aclosing
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from reknit_cli.governing import changes, deciding
 from reknit_cli.governing.operator_folder import OperatorFolder
+from reknit_cluster.auth import move_orders
 from reknit_cluster.auth.access import Operation
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.grant_tokens import mint
@@ -24,6 +26,7 @@ from reknit_cluster.auth.trust import KeyPair
 from reknit_cluster.errors import (
     Forbidden,
     Refused,
+    ReknitError,
     SetupError,
     Unauthenticated,
     Unreachable,
@@ -31,17 +34,29 @@ from reknit_cluster.errors import (
 from reknit_cluster.governance import certificates, signatures
 from reknit_cluster.governance.certificates import Holder
 from reknit_cluster.governance.chain import Chain
+from reknit_cluster.governance.grants import MoveTerms
 from reknit_cluster.governance.signatures import Kind
 from reknit_cluster.model.governance import fingerprint_text
 from reknit_cluster.model.identity import Role
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.grpc_client import GrpcNetwork
-from reknit_protos.node_pb2 import ReadBlockRequest, RevocationsRequest, ShareAccess
+from reknit_protos.node_pb2 import (
+    InventoryRequest,
+    PageRequest,
+    ReadBlockRequest,
+    RepairOrder,
+    RevocationsRequest,
+    ShareAccess,
+)
 from reknit_protos.transport_pb2 import ManifestRequest, SignedManifest
 from tests.support.clusters.governed import Governed
+from tests.support.clusters.tap import Tap
+from tests.support.conductor import Conductor, order_for
 from tests.support.governance import edited, signed
+from tests.support.waiting import eventually
 
 HONEST = ("node-1", "node-2", "node-3")
+HOSTILE = ("node-4", "node-5", "coordinator")
 NAME = "root/key"
 
 
@@ -52,12 +67,12 @@ class Party:
         self.cluster, self.label, self.founding = cluster, label, cluster.founding
         self.mallory = cluster.founding.mallory
 
-    async def share_from(self, node, token):
+    async def share_from(self, node, token, caller="gateway"):
         """Ask a node for its share. The token is narrowed with none of a client's own checks."""
         narrowed = self.cluster.narrowed(node, token) if isinstance(token, str) else token(node)
         slot = self.cluster.manifest.members[node].slot
         access = ShareAccess(token=narrowed, label=self.label.to_wire(), slot=slot)
-        link = self.cluster.link("gateway", node)
+        link = self.cluster.link(caller, node)
         return (await link.call(methods.READ_BLOCK, ReadBlockRequest(access=access))).data
 
     async def reads_nothing(self, token, why):
@@ -301,3 +316,77 @@ async def test_rule_24_an_ordinary_admins_grant_reads_nothing_under_a_guard(gove
     for token in (governed.token, derived, brief_and_wide, long_and_narrow):
         await party.reads_nothing(token, "under the guard")
     assert await party.share_from("node-1", founding.token_for(read=[NAME], ttl_s=3600))
+
+
+async def test_promise_8_the_coordinators_key_gets_the_party_no_third_share(governed):
+    """The party calls and gives orders as the coordinator, and keeps all that reaches it."""
+    party, founding = await party_in(governed), governed.founding
+    extent = await governed.extent(NAME)
+    shares = [await party.share_from(node, governed.token) for node in HONEST]
+    governed.traffic.clear()
+
+    for node in HONEST:
+        for caller in HOSTILE:  # Not even with a true token, such as one that a gateway saw.
+            with pytest.raises(Forbidden):
+                await party.share_from(node, governed.token, caller)
+        link = governed.link("coordinator", node)
+        await link.call(methods.LIST_RECORDS, PageRequest())
+        await link.call(methods.LIST_STRAYS, PageRequest())
+        await link.call(methods.INVENTORY, InventoryRequest(shares=[extent.to_wire()]))
+
+    terms = MoveTerms("group-1", "group-1", "", {extent.label.spec: extent.label.spec})
+    routine, key = founding.grant(admin=[""])
+
+    def move_on(grant):
+        token = mint(grant, key)
+        move = move_orders.sign(governed.tokens, token, *terms)
+        return {"kind": RepairOrder.MOVE, "move": move, "receivers": (), "targets": ()}
+
+    for fields, why in (
+        ({"receivers": (4, 5)}, "3 receivers are needed"),
+        ({"receivers": (4, 5, 5)}, "repeated among the receivers"),
+        ({"receivers": ()}, "own repair leaks"),
+        (move_on(signed(replace(routine, move=terms), party.mallory)), "not signed by enough"),
+        (move_on(signed(routine, party.mallory, founding.alice)), "must agree on each move"),
+    ):
+        for slot in (1, 2, 3):
+            with Conductor(governed) as conductor, pytest.raises(Refused, match=why):
+                await conductor.give(order_for(governed, extent, **fields), slot)
+    assert not governed.requests(methods.ROUND_ONE)
+
+    # These roles are allowed, but node-3's address is false: a third piece would reveal a share.
+    order = order_for(governed, extent, helpers=(1, 2, 4), receivers=(3, 4, 5), targets=(3,))
+    order.addresses[3] = governed.addresses["node-5"]
+    with Conductor(governed) as conductor:
+        await conductor.give(order)
+        await conductor.start(1)
+        with pytest.raises(ReknitError, match="certificate"):
+            await conductor.outcome(1)
+    sent = [(seen.sender, seen.receiver) for seen in governed.requests(methods.ROUND_ONE)]
+    assert len(sent) == len(set(sent))
+
+    with Conductor(governed) as conductor:
+        await conductor.run(order_for(governed, extent, targets=(4, 5)))
+    got = [seen for seen in governed.traffic if seen.sender in HONEST and seen.receiver in HOSTILE]
+    assert any(seen.method is methods.ROUND_TWO for seen in got)
+    for seen in got:
+        assert not any(share in seen.message.SerializeToString() for share in shares)
+
+
+async def test_promise_8_a_node_takes_no_manifest_on_the_coordinators_word(governed, monkeypatch):
+    party, offered = await party_in(governed), Counter()
+    takeover = signed(party.takeover(), party.mallory).to_bytes().decode()
+    note_answer = Tap._note_answer
+
+    def add_the_takeover(tap, method, peer, answer):
+        if method is methods.HEARTBEAT:
+            answer.newer_manifest = takeover
+            offered[peer.name] += 1
+        note_answer(tap, method, peer, answer)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Tap, "_note_answer", add_the_takeover)
+        # A node has dealt with one answer before it gets the next.
+        await eventually(lambda: all(offered[node] > 1 for node in HONEST))
+    assert [len(governed.held_by(node)) for node in HONEST] == [1, 1, 1]
+    await party.reads_nothing(party.founding.token_for(party.mallory, read=[""]), "enough")
