@@ -29,7 +29,7 @@ _VERBS = {
     "read": "READ",
     "write": "write, delete and destroy",
     "admin": "revoke the tokens for",
-    "grant": "hold the right to let others READ",
+    "grant": "give others, beyond its own end, the rights that it has on",
 }
 _NOBODY = Governance({}, 0, {}, {}, {}, "")
 _NO_CLUSTER = Manifest("", 0, "", False, {}, {}, governance=_NOBODY)

@@ -55,7 +55,7 @@ def found(
     chain, people = read_chain(founding).approved(), people_of(folder)
     for path in (*map(folder.credentials, chain.rules.services), *(each.path for each in people)):
         write_file(path / MANIFEST, chain.to_bytes())
-    rights = dict.fromkeys(("read", "write", "admin"), ("",))
+    rights = dict.fromkeys(("read", "write", "admin", "grant"), ("",))
     token = token_for(chain, people[:threshold], "admin", rights, limits.TOKEN_TTL_MAX_S)
     write_file(folder.client_env, f"REKNIT_TOKEN={token}\n".encode())
 

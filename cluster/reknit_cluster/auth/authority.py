@@ -21,6 +21,7 @@ from reknit_cluster.governance.certificates import BACKDATING, key_pem
 from reknit_cluster.governance.chain import Chain, is_chain
 from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.manifest import SIGNED_FORMAT, Manifest
+from reknit_cluster.signin import store
 
 AUTHORITY_KEY = "authority.key"
 TOKEN_KEY = "token.key"
@@ -120,6 +121,7 @@ class Authority:
 
     def issue_credentials(self, identity: Identity, folder: Path) -> None:
         """Fill a service's credentials folder. The manifest, written last, marks it complete."""
+        store.remove_from(folder)  # A replacement must not believe what the old service stored.
         key = ec.generate_private_key(ec.SECP256R1())
         write_file(folder / key_files.KEY, key_pem(key))
         write_file(folder / key_files.CERTIFICATE, self._certify(identity, key, CERTIFICATE_LIFE))

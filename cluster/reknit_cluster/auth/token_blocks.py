@@ -80,7 +80,7 @@ def read_terms(blocks: Sequence[str]) -> Terms:
             elif _OPERATIONS.fullmatch(line):
                 checks.append(_OPERATION.findall(line))
             elif _POLICIES.fullmatch(line):
-                policies[tuple(map(unquote, _POLICY.findall(line)))] = None
+                policies[tuple(map(printable, _POLICY.findall(line)))] = None
             elif number and _LABEL.fullmatch(line):
                 continue
             elif number or line.startswith(("check", "reject")):
@@ -96,7 +96,13 @@ def label_in(block: str) -> tuple[str, Lease] | None:
     """Return the name and the lease that a block gives its token, if it gives any."""
     if not (found := _LABEL.match(block)):
         return None
-    return unquote(found[1]), Lease(int(found[2]), int(found[3]), found[4] == "true")
+    starts_at = min(int(found[2]), LAST_DATE_S)
+    return printable(found[1]), Lease(starts_at, int(found[3]), found[4] == "true")
+
+
+def printable(encoded: str) -> str:
+    """Decode a token's text, unless that gives a character which could upset a terminal."""
+    return text if (text := unquote(encoded)).isprintable() else encoded
 
 
 def label_line(name: str, lease: Lease) -> str:

@@ -146,10 +146,16 @@ class RevocationSync:
         return found
 
     async def follow(self, addresses: Callable[[], Mapping[Member, str]]) -> NoReturn:
-        """Poll the nodes for as long as the service runs."""
+        """Poll the nodes for as long as the service runs, and soon after a node has come.
+
+        A node that has come may have a new key, by which the tokens of logins are checked.
+        """
+        polled = addresses()
         while True:
-            await asyncio.sleep(self.pause_s)
-            await self.pull(addresses())
+            due_at = monotonic() + self.pause_s
+            while monotonic() < due_at and addresses().keys() <= polled.keys():
+                await asyncio.sleep(limits.LEASE_POLL_S)
+            await self.pull(polled := addresses())
             self._revoked.update_provisional()  # Revocations also arrive through a shared catalog.
 
     async def pull(self, addresses: Mapping[Member, str]) -> None:

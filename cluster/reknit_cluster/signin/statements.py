@@ -105,9 +105,11 @@ class Statement:
     def rank(self) -> tuple[bool, int, int, str]:
         """Of two statements of one name, the one with the higher rank holds.
 
-        The time only settles a race between two writers who took the same number.
+        The time only settles a race between two writers who took the same number. A lease's origin
+        does not count, or the operators' renewal could undo the revocation of an admin's token.
         """
-        return bool(self.origin), self.number, self.written_at, digest_of(self.body)
+        is_governed = bool(self.origin) and self.kind is not Kind.LEASE
+        return is_governed, self.number, self.written_at, digest_of(self.body)
 
     def counts(self, manifest: Manifest, now: float) -> bool:
         return has_origin(manifest, self.origin, now) and not 0 < self.expires_at <= now
@@ -129,6 +131,16 @@ def successor_of(old: Statement | None, origin: str) -> tuple[int, int]:
     if old is None or old.origin != origin:
         return 1, 1
     return old.number + 1, old.number + 1 if old.is_removal else old.since
+
+
+def rights_after(old: Statement | None, origin: str, giveable: Rights) -> Rights:
+    """Return the `rights` of the statement that follows `old`, from a writer who has `giveable`.
+
+    An edit of a role or an auth method keeps the fields that it does not name. So it keeps the
+    rights too: a wider admin who changes one field must not widen what a narrower one wrote.
+    """
+    is_edit = old and old.kind in (Kind.ROLE, Kind.METHOD) and not old.is_removal
+    return old.rights if old and is_edit and old.origin == origin else giveable
 
 
 def lease_account(lineage: Sequence[str], is_login: bool) -> str:

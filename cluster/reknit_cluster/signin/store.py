@@ -227,6 +227,12 @@ class Statements:
             yield
 
 
+def remove_from(folder: Path) -> None:
+    """Remove a credentials folder's statements, which its service then fetches afresh."""
+    for path in folder.glob(f"{FILE}*"):
+        path.unlink()
+
+
 def _account(statement: Statement) -> str:
     """A lease counts against the account that is in its terms: see `limits.LEASES_MAX`."""
     return str(statement.terms.get("account", "")) if statement.kind is Kind.LEASE else ""

@@ -66,7 +66,9 @@ class TokenCalls:
 
     async def _note(self, _: Identity, request: wire.NoteTokenRequest) -> Empty:
         caller = self._tokens.authorize(request.token, self._me, Operation.STATUS)
-        await self._noted.note(info_of(caller, request.info.created_at or self._runtime.now()))
+        claimed, now = request.info.created_at, self._runtime.now()
+        is_plausible = abs(claimed - now) < limits.CLOCK_AHEAD_MAX_S
+        await self._noted.note(info_of(caller, claimed if is_plausible else now))
         return Empty()
 
     async def _list(self, _: Identity, request: wire.TokensRequest) -> wire.TokenList:

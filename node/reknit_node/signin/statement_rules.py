@@ -4,12 +4,19 @@ from collections.abc import Callable
 
 from reknit_cluster import limits
 from reknit_cluster.auth.access import Operation, Principal, lie_under
-from reknit_cluster.errors import BadRequest, Conflict, Forbidden, NotFound
+from reknit_cluster.errors import BadRequest, Conflict, Forbidden, NotFound, TooLarge
 from reknit_cluster.model.manifest import Manifest
 from reknit_cluster.model.token_ids import TOKEN_ID
 from reknit_cluster.signin import approle, auth_methods, jwt_terms, policy_rules, terms
 from reknit_cluster.signin.login_grants import ORPHAN
-from reknit_cluster.signin.statements import RIGHTS, Kind, Statement, lease_account, successor_of
+from reknit_cluster.signin.statements import (
+    RIGHTS,
+    Kind,
+    Statement,
+    lease_account,
+    rights_after,
+    successor_of,
+)
 from reknit_cluster.signin.store import Statements
 from reknit_cluster.signin.terms import Terms
 
@@ -70,7 +77,9 @@ def _require_next(
         raise Conflict(f"someone else has changed the {new.kind} meanwhile")
     if new.is_removal and not old:
         raise NotFound(f"there is no such {new.kind}")
-    rights = old.rights if old and new.is_removal else caller.giveable
+    rights = (
+        old.rights if old and new.is_removal else rights_after(old, new.origin, caller.giveable)
+    )
     # A removal lasts as long as what it removes, so only a new secret id chooses its expiry.
     expiry = old.expires_at if old else new.expires_at * (new.kind is Kind.SECRET_ID)
     if (new.rights, new.expires_at) != (rights, expiry):
@@ -84,7 +93,9 @@ def _require_lease(new: Statement, caller: Principal, held: Statements) -> None:
         account, longest_s = lease_account(caller.lineage, bool(caller.login)), lease.ttl_s
         ends_by = new.written_at + longest_s if lease.is_periodic else caller.own_expires_at
         if not new.is_removal:
-            _require_renewable(caller, held, account)
+            _require_role(caller, held)
+        if not held.latest(Kind.LEASE, caller.id) and held.count_in(account) >= limits.LEASES_MAX:
+            raise TooLarge(f"{limits.LEASES_MAX:,} tokens of the same ancestor have leases already")
     elif caller.may(Operation.GRANT) and not new.is_removal:
         # Such a caller could give the token's holder any rights anyway.
         account, ends_by = "", new.written_at + limits.TOKEN_TTL_MAX_S
@@ -94,17 +105,15 @@ def _require_lease(new: Statement, caller: Principal, held: Statements) -> None:
         is_right = (new.number, new.expires_at) == (limits.LAST_DATE_S, int(caller.own_expires_at))
     else:
         is_right = new.expires_at == new.number <= ends_by
-    if not is_right or new.terms != {"account": account * (not new.is_removal)}:
+    if not is_right or new.terms != {"account": account}:
         raise ValueError(new.name)
 
 
-def _require_renewable(caller: Principal, held: Statements, account: str) -> None:
+def _require_role(caller: Principal, held: Statements) -> None:
     if (login := caller.login) and login.method != ORPHAN:
         role = held.live(Kind.ROLE, login.role_name)
         if not role or role.since != login.role_since:
             raise BadRequest(f"the role {login.role!r} was removed, so its tokens are not renewed")
-    if not held.latest(Kind.LEASE, caller.id) and held.count_in(account) >= limits.LEASES_MAX:
-        raise BadRequest(f"{limits.LEASES_MAX:,} tokens of the same ancestor are being renewed")
 
 
 def _require_cutoff(new: Statement, caller: Principal) -> None:
@@ -129,7 +138,9 @@ def _method(new: Statement, _: Principal, held: Statements) -> Terms:
     if terms.require_name(new.name, "an auth method") != new.name or new.name == ORPHAN:
         raise ValueError(new.name)
     old = held.live(Kind.METHOD, new.name)
-    return auth_methods.method_terms(old.terms if old else None, new.terms)
+    return auth_methods.method_terms(
+        old.terms if old and old.origin == new.origin else None, new.terms
+    )
 
 
 def _provider(new: Statement, _: Principal, held: Statements) -> Terms:

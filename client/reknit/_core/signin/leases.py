@@ -10,7 +10,7 @@ from reknit._core.cluster import Cluster
 from reknit._core.signin.statements import Statements
 from reknit_cluster import limits
 from reknit_cluster.auth.access import ADMIN_SUBJECT
-from reknit_cluster.errors import BadRequest, Unauthenticated, Unavailable
+from reknit_cluster.errors import BadRequest, TooLarge, Unauthenticated, Unavailable
 from reknit_cluster.model.clocks import span_text
 from reknit_cluster.signin.statements import Kind, lease_account
 from reknit_protos.coordinator_pb2 import TokenInfo
@@ -59,7 +59,11 @@ async def revoke(cluster: Cluster, token: str, token_id: str) -> Revoked:
         descendants = sum(not each.revoked for each in children)
     fields = {"number": limits.LAST_DATE_S, "expires_at": int(caller.own_expires_at)}
     removal = statements.draft(Kind.LEASE, caller.id, is_removal=True, **fields)
-    written = await statements.publish(replace(removal, terms={"account": ""}))
+    account = lease_account(caller.lineage, bool(caller.login))
+    try:
+        written = await statements.publish(replace(removal, terms={"account": account}))
+    except TooLarge:  # The token's ancestor has no room for another lease.
+        return await revoking.revoke_token(cluster, token, token_id)
     return Revoked(caller.id, None, descendants, written.unconfirmed)
 
 

@@ -22,7 +22,7 @@ from reknit_cluster.rpc.calls import Link, malformed
 from reknit_cluster.rpc.statement_sync import page_of
 from reknit_cluster.runtime import together
 from reknit_cluster.signin.node_keys import signers_of
-from reknit_cluster.signin.statements import Kind, Statement, successor_of
+from reknit_cluster.signin.statements import Kind, Statement, rights_after, successor_of
 from reknit_cluster.signin.terms import Terms
 from reknit_protos.signin_pb2 import NodeSignature, SigningRequest, StatementQuery
 
@@ -33,10 +33,16 @@ class Written(NamedTuple):
     statement: Statement
     unconfirmed: dict[str, str]
     """The services that did not confirm, each with its error. They learn from the nodes later."""
+    is_capped: bool = False
+    """Whether an edit kept the narrower rights of an earlier writer."""
 
     @property
     def warnings(self) -> list[str]:
-        return [
+        capped = (
+            f"the {self.statement.kind} still gives no more than its first writer could: "
+            "to lift that, remove it and write it anew"
+        )
+        return [capped] * self.is_capped + [
             f"{name} has not confirmed the {self.statement.kind}, and will ask the nodes ({error})"
             for name, error in sorted(self.unconfirmed.items())
         ]
@@ -71,8 +77,14 @@ class Statements:
 
         async def try_once() -> Written:
             live = self._live(old := await self.latest(kind, name))
-            new = self._next(kind, name, old, terms=edit(live.terms if live else None))
-            return await self.publish(replace(new, expires_at=life_s and new.written_at + life_s))
+            # What an admin's token wrote is not carried into a governed statement unseen.
+            kept = live.terms if live and live.origin == self.draft(kind, name).origin else None
+            new = self._next(kind, name, old, terms=edit(kept))
+            written = await self.publish(
+                replace(new, expires_at=life_s and new.written_at + life_s)
+            )
+            is_capped = new.rights != self.cluster.tokens.principal_of(self.token).giveable
+            return written._replace(is_capped=is_capped)
 
         for _ in range(limits.STATEMENT_TRIES_MAX - 1):
             with suppress(Conflict):
@@ -115,10 +127,10 @@ class Statements:
         return await self._hand_out(new)
 
     def _next(self, kind: Kind, name: str, old: Statement | None, **fields: Any) -> Statement:
-        rights = self.cluster.tokens.principal_of(self.token).giveable
-        new = self.draft(kind, name, rights=rights, **fields)
+        new, caller = self.draft(kind, name, **fields), self.cluster.tokens.principal_of(self.token)
         number, since = successor_of(old, new.origin)
-        return replace(new, number=number, since=since)
+        rights = rights_after(old, new.origin, caller.giveable)
+        return replace(new, number=number, since=since, rights=rights)
 
     def _live(self, found: Statement | None) -> Statement | None:
         is_live = found and found.counts(self.cluster.manifest, self.cluster.runtime.now())
