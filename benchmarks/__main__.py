@@ -20,6 +20,7 @@ from benchmarks import (
     kernels,
     plain_repair,
     schemes,
+    signin,
 )
 from benchmarks.figure import Comparison, MissingPeer, Result
 
@@ -28,6 +29,7 @@ BENCHMARKS: Mapping[str, Callable[[Path], Iterator[Result]]] = {
     "gfsplit": kernels.split_a_file,
     "etcd": beside_etcd.small_requests,
     "governed": governance.small_gets,
+    "signin": signin.small_gets,
     "tahoe": beside_tahoe.large_values,
     "heal": beside_tahoe.small_secrets_healed,
     "plain": plain_repair.secure_beside_plain,

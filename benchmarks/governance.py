@@ -20,10 +20,10 @@ def small_gets(root: Path) -> Iterator[Comparison]:
         for store in stores:
             store.fill(_NAMES)
         for connections in (64, 1):
-            ours, theirs = in_turns(_ROUNDS, *(partial(_ms_each, s, connections) for s in stores))
+            ours, theirs = in_turns(_ROUNDS, *(partial(ms_each, s, connections) for s in stores))
             what = f"time for a get of 1 KiB, {connections} at once"
             yield Comparison(what, ours, theirs, "ms", _PEER, 1.05)
 
 
-def _ms_each(store: Wrk, connections: int) -> float:
+def ms_each(store: Wrk, connections: int) -> float:
     return 1000 / store.get(_NAMES, connections, 1).per_s

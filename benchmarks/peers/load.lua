@@ -1,8 +1,9 @@
 -- For wrk. The arguments are: reknit or etcd; put or get; the run; how many of its names to
--- get; how many gets went before; a token.
+-- get; how many gets went before; a file of tokens, which are used in turn.
 -- A name is twelve digits, which etcd's JSON API can take as base64.
 
-local store, work, run, names, sent, headers, value
+local store, work, run, names, sent, value
+local tokens = {}
 short = 0
 
 local function random_text(size)
@@ -14,7 +15,7 @@ end
 function init(arguments)
   store, work, run, names = arguments[1], arguments[2], arguments[3], tonumber(arguments[4])
   sent = tonumber(arguments[5])
-  headers = store == "reknit" and { Authorization = "Bearer " .. arguments[6] } or {}
+  for token in io.lines(arguments[6]) do tokens[#tokens + 1] = { Authorization = "Bearer " .. token } end
   value = store == "reknit" and random_text(1024) or random_text(1364) .. "AA=="
 end
 
@@ -23,6 +24,7 @@ function request()
   sent = sent + 1
   local name = string.format("%04d%08d", run, work == "put" and sent or 2 + sent * 7919 % names)
   if store == "reknit" then
+    local headers = tokens[1 + sent % #tokens]
     return wrk.format(work:upper(), "/api/v1/secrets/bench/" .. name, headers, work == "put" and value or nil)
   elseif work == "put" then
     return wrk.format("POST", "/v3/kv/put", headers, '{"key":"' .. name .. '","value":"' .. value .. '"}')

@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+from collections.abc import Sequence
 from itertools import count
 from math import ceil
 from pathlib import Path
@@ -22,9 +23,10 @@ class Outcome(NamedTuple):
 class Wrk:
     """Each put has a new name. Gets go round and round the names that `fill` stored."""
 
-    def __init__(self, store: str, address: str, token: str = "") -> None:
+    def __init__(self, store: str, address: str, *tokens: str) -> None:
         self._program = program("wrk", "install Debian's wrk")
-        self._store, self._address, self._token = store, address, token
+        self._store, self._address = store, address
+        self.tokens: Sequence[str] = tokens
         self._filled_by = self._gets = 0
 
     def fill(self, names: int) -> None:
@@ -46,8 +48,9 @@ class Wrk:
         script = Path(__file__).with_name("load.lua")
         command = [self._program, "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=10s"]
         command += ["-s", str(script), self._address, "--", self._store, work, str(run)]
-        command += [str(names), str(self._gets if names else 0), self._token]
-        output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+        command += [str(names), str(self._gets if names else 0), "/dev/stdin"]
+        lines = "".join(f"{token}\n" for token in self.tokens)
+        output = subprocess.check_output(command, input=lines, text=True)
         found = json.loads(output.splitlines()[-1])
         if found["failed"] or not found["requests"]:
             raise RuntimeError(f"requests to {self._store} failed:\n{output}")
