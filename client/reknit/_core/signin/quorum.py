@@ -1,5 +1,6 @@
 """Asks several nodes at once, and waits for all of them unless the rest are slow and not needed."""
 
+import asyncio
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextlib import suppress
@@ -8,9 +9,10 @@ from typing import Generic, NamedTuple, TypeVar
 from reknit._core.cluster import Cluster
 from reknit._core.node_calls import NodeCalls, too_few
 from reknit_cluster import limits
-from reknit_cluster.errors import ReknitError, Unavailable
+from reknit_cluster.errors import ReknitError, Unavailable, Unreachable
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.rpc.calls import Answer, Ask, Unary, malformed, timed_out
+from reknit_cluster.runtime import monotonic
 from reknit_cluster.signin.node_keys import signers_of
 from reknit_cluster.signin.statements import require_upgraded
 from reknit_protos.signin_pb2 import NodeSignature
@@ -42,10 +44,24 @@ async def find_signers(cluster: Cluster) -> list[Member]:
 
 
 async def call(cluster: Cluster, node: Member, method: Unary[Ask, Answer], request: Ask) -> Answer:
-    """Call outside any batch, since a login may wait for its provider, which must delay no read."""
-    link = cluster.link(node, cluster.roster.last_address(node))
-    timeout_s = limits.CALL_TIMEOUT_S + limits.PROVIDER_TIMEOUT_S
-    return await link.call(method, request, timeout_s=timeout_s, batched=False)
+    """Call outside any batch, since a login may wait for its provider, which must delay no read.
+
+    A node that refuses the connection at once may be loading a new manifest, and gets a second try.
+    """
+
+    def send() -> Awaitable[Answer]:
+        link = cluster.link(node, cluster.roster.last_address(node))
+        timeout_s = limits.CALL_TIMEOUT_S + limits.PROVIDER_TIMEOUT_S
+        return link.call(method, request, timeout_s=timeout_s, batched=False)
+
+    began = monotonic()
+    try:
+        return await send()
+    except Unreachable:
+        if monotonic() - began > limits.BLINK_S or not cluster.state(node).up:
+            raise
+    await asyncio.sleep(limits.BLINK_S)
+    return await send()
 
 
 async def ask_all(
