@@ -172,10 +172,15 @@ STATEMENTS_CACHED = 2048  # Parsed statements in a service's memory. The rest ar
 STATEMENT_CACHE_BYTES = 2 * MIB  # The most that the cached statements take as JSON.
 STATEMENT_PAGE_BYTES = 64 * KIB  # A page of statements is full at this size: about 150 leases.
 STATEMENT_SYNC_S = 2.0  # How long one poll may spend on fetching one node's statements.
-# Renewed or self-revoked tokens that may descend from one login, or from one child of a root token.
+# Renewed tokens that may descend from one login, or from one child of a root token.
 LEASES_MAX = 10_000
+# After a node's statements have filled that time with next to nothing new, the node is left unread
+# for this many times as long.
+STATEMENT_SYNC_REST = 20
 STATEMENTS_LISTED_BYTES = 16 * MIB  # What one node may list: about 25,000 secret ids.
-STATEMENT_TRIES_MAX = 5  # Tries of an edit, when other writers keep changing the same thing.
+# How long after its writing a client may hand a statement in: room for skew, and a slow write.
+STATEMENT_FRESH_S = NARROWED_TOKEN_S
+STATEMENT_TRIES_MAX = 6  # Tries of an edit, when other writers keep changing the same thing.
 SPARE_SIGNATURES_MAX = 4  # Signatures in a login's token beyond the quorum's.
 TOKEN_NAME_BYTES_MAX = 128
 LOGINS_AT_ONCE_MAX = 64  # Logins at one auth method that a gateway has under way.

@@ -18,10 +18,15 @@ SYMBOL, KEY_BYTES = 1, 2
 
 def under_an_unsigned_grant(order, admin_prefix):
     """Return the order's last two blocks, under an admin's grant that no operator has signed."""
-    token, key, now = _fields_of(order), Ed25519PrivateKey.generate(), int(time.time())
-    *dropped, revoker, last = [v for field, v in token if field in (FIRST_BLOCK, LATER_BLOCK)]
+    key, now = Ed25519PrivateKey.generate(), int(time.time())
     rights = {"admin": (admin_prefix,)}
     grant = Grant(Kind.GRANT, "0" * 16, "0" * 64, "x", public_hex(key), rights, now, now + 3600)
+    return under_a_grant(order, grant, key)
+
+
+def under_a_grant(order, grant, key):
+    token = _fields_of(order)
+    *dropped, revoker, last = [v for field, v in token if field in (FIRST_BLOCK, LATER_BLOCK)]
     content = _get(dict(_fields_of(grant_tokens.mint(grant, key)))[FIRST_BLOCK], CONTENT)
     # Later blocks name symbols by position. The grant's own symbol takes the first one's place.
     symbols = [f for each in dropped for f in _decode(_get(each, CONTENT)) if f[0] == SYMBOL]

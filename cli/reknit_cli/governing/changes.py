@@ -157,8 +157,11 @@ def merge(chain: Chain, rivals: Sequence[Chain]) -> Chain:
         )
     arriving: list[Certificate] = []
     for rival in rivals:
-        manifest, nodes = _with_groups_of(rival, manifest)
-        arriving += nodes
+        # A later manifest of the rival's own line may have retired some of its groups.
+        later = (each.manifest for each in rivals if each.digest != rival.digest)
+        if not any(each.extends(rival.manifest) for each in later):
+            manifest, nodes = _with_groups_of(rival, manifest)
+            arriving += nodes
         theirs, sizes = rival.manifest, set(map(len, manifest.groups.values()))
         for name, spec in ((name, s) for name, specs in theirs.specs.items() for s in specs):
             if size_of(spec) in sizes and spec not in (own := manifest.specs.get(name, ())):

@@ -23,6 +23,7 @@ from reknit_cluster.governance.succession import governance_of
 from reknit_cluster.model.clocks import span_text, time_text
 from reknit_cluster.model.governance import Governance, fingerprint_text
 from reknit_cluster.model.manifest import Manifest
+from reknit_cluster.signin.node_keys import era_of
 from reknit_coding.schemes import parse_spec
 
 _VERBS = {
@@ -97,6 +98,11 @@ def _differences(before: Manifest, after: Manifest, now: float) -> Iterator[str]
     yield from _keys("coordinator", old.coordinators, new.coordinators, _COORDINATOR)
     yield from _keys("gateway", old.gateways, new.gateways, _GATEWAY)
     yield from _profiles(before, after)
+    if before is not _NO_CLUSTER and era_of(before) != era_of(after):
+        yield (
+            "Every policy, role and login ENDS, and must be written again: a scheme now hides from "
+            "as many nodes as the group that signed them has."
+        )
     for guard in sorted(set(new.guards) - set(old.guards)):
         yield (
             f"A guard goes on {_names(guard)}: reading or destroying there will take a grant of at "
@@ -114,8 +120,8 @@ def _differences(before: Manifest, after: Manifest, now: float) -> Iterator[str]
         yield "Every share is refreshed, once all nodes are up."
     if (conversion := new.conversion) and conversion != old.conversion:
         yield (
-            "The admin's folder can sign no further manifest. Its certificates, tokens and move "
-            "orders still work, and can be used to read every secret, until "
+            "The admin's folder can sign no further manifest. Its certificates, tokens, roles and "
+            "move orders still work, and can be used to read every secret, until "
             f"{time_text(conversion.ends_at)} ({_from_now(conversion.ends_at, now)}). Then they "
             "end, and every share is refreshed."
         )

@@ -17,6 +17,7 @@ from reknit_cli.local.profiles import (
     specs_to_add,
     with_default,
 )
+from reknit_cli.local.signing_group import require_statements_survive
 from reknit_cluster.auth import credentials, key_files
 from reknit_cluster.auth.authority import Authority
 from reknit_cluster.auth.credentials import Credentials
@@ -109,6 +110,7 @@ class ClusterFolder:
         """
         with self._at_latest_manifest() as authority:
             if specs := specs_to_add(authority.manifest, schemes, allow_weak=allow_weak):
+                require_statements_survive(authority, self.coordinator, specs.values())
                 authority.add_profiles(specs)
         return authority
 
@@ -121,7 +123,9 @@ class ClusterFolder:
         with self._at_latest_manifest() as authority:
             manifest = authority.manifest
             size = nodes or (None if schemes else len(list(manifest.groups.values())[-1]))
-            group = authority.add_group(*for_new_group(manifest, size, schemes))
+            size, specs = for_new_group(manifest, size, schemes)
+            require_statements_survive(authority, self.coordinator, specs.values())
+            group = authority.add_group(size, specs)
             for node in authority.manifest.groups[group]:
                 self._issue(authority, node)
         return authority, group

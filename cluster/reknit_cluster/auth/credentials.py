@@ -85,11 +85,15 @@ class Credentials:
         """The certificate that an admin's authority issued to this service, or else ""."""
         return self.issued.pair.certificate.decode() if self.issued else ""
 
-    def sign(self, signed_bytes: bytes) -> bytes:
-        """Return this node's signature: under its own key if the manifest pins one."""
+    @property
+    def signer(self) -> node_keys.Signer:
+        """The key with which this node signs: its own, if the manifest pins one."""
         pair = self._trust.own or (self.issued.pair if self.issued else None)
         assert pair  # A service has started only with one or the other.
-        return node_keys.sign(pair.key, signed_bytes)
+        return node_keys.signer_with(pair.key)
+
+    def sign(self, signed_bytes: bytes) -> bytes:
+        return self.signer.sign(signed_bytes)
 
     @property
     def trust(self) -> Trust:

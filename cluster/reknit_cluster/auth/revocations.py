@@ -12,9 +12,10 @@ import hashlib
 import json
 import threading
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from math import inf, isfinite
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 from reknit_cluster import limits
@@ -24,6 +25,7 @@ from reknit_cluster.auth.token_blocks import Scope
 from reknit_cluster.disk.files import read_file, write_file
 from reknit_cluster.errors import BadRequest, SetupError, Unavailable
 from reknit_cluster.model import token_ids
+from reknit_cluster.signin.login_grants import Lease
 
 IDS_FILE, ORDERS_FILE = "revoked", "revocation-orders"
 _HEADERS = {IDS_FILE: "reknit revoked tokens 1", ORDERS_FILE: "reknit revocation orders 1"}
@@ -47,6 +49,8 @@ class Order(NamedTuple):
     """The grant that the revoker's token came from, if any. Not stored either."""
     dated_id: str = ""
     """The revoked token's dated id, if the order names the token in that form."""
+    leases: Mapping[str, Lease] = MappingProxyType({})
+    """The leases in the revoker's lineage, by id. Not stored."""
 
     @property
     def key(self) -> tuple[str, str]:
@@ -170,9 +174,9 @@ class Revocations:
         return self.is_revoked_for_good(order.revoker, order.revoker_scopes)
 
     def has(self, order: Order) -> bool:
-        """Say whether the order is already held, or its target is already revoked outright."""
-        targets = order.revoker if order.is_own else [order.token_id]
-        return order.key in self.orders or not self._certain.isdisjoint(targets)
+        """Say whether the order is already held, or what is held makes it needless for good."""
+        is_held = order.key in self.orders or order.token_id in self.outright
+        return is_held or _is_orphan(order, self.outright, self.orders)
 
     def has_moot(self, now: float) -> bool:
         """Say whether any revocation is of a token so long expired that `add` would drop it."""
@@ -271,21 +275,34 @@ def _worth_keeping(
     first, beginning with the oldest.
     """
     kept = dict[tuple[str, str], int]()
-    dead = ids | {order.token_id for order in orders if order.by == "holders"}
+    keys = {order.key for order in orders}
     for index, order in [
         *(each for each in enumerate(orders) if each[1].token_id not in ids),
         *reversed([each for each in enumerate(orders) if each[1].token_id in ids]),
     ]:
-        is_orphan = order.by == "holders" and not dead.isdisjoint(order.revoker[:-1])
+        is_orphan = order.by == "holders" and _is_orphan(order, ids, keys)
         if not (is_orphan or order.is_moot(now) or order.key in kept) and room.take(order):
             kept[order.key] = index
     return [orders[index] for index in sorted(kept.values())]
 
 
+def _is_orphan(order: Order, outright: frozenset[str], keys: Container[tuple[str, str]]) -> bool:
+    """Say whether a token's order to revoke itself is needless, since an ancestor is revoked.
+
+    An ancestor's own order counts only if it has the same lineage. One with the same id under
+    another first block is dropped when that first block is revoked.
+    """
+    ancestors = order.revoker[:-1] if order.is_own else ()
+    return any(
+        token_id in outright or (token_id, "".join(ancestors[: at + 1])) in keys
+        for at, token_id in enumerate(ancestors)
+    )
+
+
 def _order_json(order: Order) -> str:
     expires_at = order.expires_at if isfinite(order.expires_at) else None
     fields = order._asdict() | {"expires_at": expires_at}
-    del fields["revoker_scopes"], fields["grant"]
+    del fields["revoker_scopes"], fields["grant"], fields["leases"]
     if not order.dated_id:
         del fields["dated_id"]
     return json.dumps(fields)

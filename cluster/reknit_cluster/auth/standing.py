@@ -1,13 +1,14 @@
 """Applies a service's statements to a token: its leases, its auth method and its policies."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from math import inf
 
-from reknit_cluster.auth.access import Principal
+from reknit_cluster.auth.access import Operation, Principal
 from reknit_cluster.errors import Unauthenticated
-from reknit_cluster.signin.login_grants import ORPHAN
+from reknit_cluster.signin.login_grants import ORPHAN, Lease
 from reknit_cluster.signin.policies import Acl
-from reknit_cluster.signin.statements import Kind
+from reknit_cluster.signin.statements import Kind, common_prefixes
 from reknit_cluster.signin.store import Statements
 from reknit_cluster.signin.terms import DEFAULT_POLICY
 
@@ -19,17 +20,28 @@ def under_statements(caller: Principal, held: Statements) -> Principal:
             raise Unauthenticated(f"the token's auth method, {login.method}, was disabled")
         if is_cut_off(held, login.subject, login.lease.starts_at):
             raise Unauthenticated("the token was revoked, with every login of its subject")
-    ends = [lease_end(held, key, t.starts_at + t.ttl_s) for key, t in caller.leases.items()]
-    if 0 in ends:
+    if 0 in (ends := lease_ends(held, caller.leases)):
         raise Unauthenticated("the token was revoked")
     names = {name for each in caller.policies for name in each} - {DEFAULT_POLICY}
     found = {name: policy for name in names if (policy := held.live(Kind.POLICY, name))}
+    # No token gets more than the writer of each of its policies had. Otherwise a prefix's admin
+    # could write a policy that a wider role names, and so decide what its tokens get elsewhere.
+    prefixes: dict[Operation, tuple[str, ...]] = {
+        right: tuple(common_prefixes(own, *(p.rights.get(right, ()) for p in found.values())))
+        for right, own in caller.prefixes.items()
+        if right is not Operation.STATUS
+    }
     return replace(
         caller,
+        prefixes={**caller.prefixes, **prefixes},
         acls=tuple(Acl(found[n].policy for n in each if n in found) for each in caller.policies),
         missing_policies=tuple(sorted(names - found.keys())),
         lease_ends_at=min(ends, default=inf),
     )
+
+
+def lease_ends(held: Statements, leases: Mapping[str, Lease]) -> list[float]:
+    return [lease_end(held, key, each.starts_at + each.ttl_s) for key, each in leases.items()]
 
 
 def lease_end(held: Statements, token_id: str, first_end: float) -> float:

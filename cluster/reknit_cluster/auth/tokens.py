@@ -29,7 +29,7 @@ from reknit_cluster.auth.access import Operation, Principal, Right
 from reknit_cluster.auth.grant_tokens import AnyGrant, unpadded
 from reknit_cluster.auth.parsed_token import ParsedToken, parse
 from reknit_cluster.auth.revocations import Order, Revocations
-from reknit_cluster.auth.standing import under_statements
+from reknit_cluster.auth.standing import lease_ends, under_statements
 from reknit_cluster.auth.token_blocks import Scope, label_line, policies_line, read_terms
 from reknit_cluster.errors import BadRequest, Forbidden, Unauthenticated, Unavailable
 from reknit_cluster.governance.grants import Grant
@@ -38,7 +38,7 @@ from reknit_cluster.model import token_ids
 from reknit_cluster.model.clocks import span_text, time_text
 from reknit_cluster.model.governance import Governance
 from reknit_cluster.model.identity import Identity, Role
-from reknit_cluster.model.manifest import Manifest
+from reknit_cluster.model.manifest import SIGNED_FORMAT, Manifest
 from reknit_cluster.signin.login_grants import Lease, LoginGrant
 from reknit_cluster.signin.node_keys import NodeKeys
 from reknit_cluster.signin.statements import has_origin
@@ -192,8 +192,14 @@ class Tokens:
         # Stored orders count against a limit in bytes, so encoding the order afresh drops any
         # filler that a node added in order to crowd out other orders.
         text, token_id = unpadded(parsed.biscuit), token_ids.plain(named)
+        # Release 0.1 cannot hold a dated id.
+        is_dated = named != token_id and self._holder.manifest.payload_format >= SIGNED_FORMAT
         order = Order(token_id, revoker, prefixes, own.expires_at, text, parsed.scopes[:-1])
-        order = order._replace(grant=parsed.grant, dated_id=named if named != token_id else "")
+        order = order._replace(
+            grant=parsed.grant,
+            dated_id=named * is_dated,
+            leases=parsed.principal.leases,
+        )
         if not (prefixes or order.is_own):
             raise Forbidden("the token has no admin right, so it can revoke only itself")
         return order
@@ -203,8 +209,13 @@ class Tokens:
         self._require_issued(order.grant)
         if not order.is_own:
             self._require_unrevoked(order.revoker, order.revoker_scopes)
-            if self._now() >= order.expires_at:
-                raise Unauthenticated(f"the token expired at {time_text(order.expires_at)}")
+            if self._now() >= (ended_at := self.revoker_ends_at(order)):
+                raise Unauthenticated(f"the token expired at {time_text(ended_at)}")
+
+    def revoker_ends_at(self, order: Order) -> float:
+        """Return when the revoker's token expires, or any lease in its lineage ends."""
+        leases = lease_ends(self._holder.statements, order.leases) if order.leases else ()
+        return min([order.expires_at, *leases])
 
     def is_issued(self, order: Order) -> bool:
         """Say whether the keys that issued the revoker's token still count."""
@@ -254,7 +265,8 @@ class Tokens:
         held, now = self._holder.statements, self._now()
         if not held.is_current:
             raise Unavailable(f"{me.name} has reached too few nodes to know the present policies")
-        caller = self._standing(token, held.sequence, self._holder.manifest.takes_old_keys(now))
+        manifest = self._holder.manifest
+        caller = self._standing(token, held.sequence, manifest.number, manifest.takes_old_keys(now))
         if now >= caller.lease_ends_at:
             ended = time_text(caller.lease_ends_at)
             raise Unauthenticated(f"the token's lease ended at {ended}, and was not renewed")

@@ -161,6 +161,13 @@ class Manifest:
             raise BadRequest(f"there is no group {group[:64]!r}: try {', '.join(self.groups)}")
         return self._schemes[group]
 
+    @cached_property
+    def hide_max(self) -> int:
+        """The largest `hide` that any group, present or retired, has had. It never falls."""
+        sizes = {len(nodes) for nodes in (*self.groups.values(), *self.retired.values())}
+        schemes = (parse_spec(spec) for specs in self.specs.values() for spec in specs)
+        return max(scheme.hide for scheme in schemes if scheme.n in sizes)
+
     def confirming(self, group: str) -> int:
         """Return how many nodes must have a revocation or an edit: the rest can serve no read."""
         return max(scheme.n - scheme.need + 1 for scheme in self.schemes_of(group).values())

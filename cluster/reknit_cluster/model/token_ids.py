@@ -22,7 +22,7 @@ def dated(digest: str, expires_at: float) -> str:
 
 def plain(either: str) -> str:
     """Return the id that an id or a dated id stands for."""
-    if len(either) == 24:
+    if len(either) != 32:
         return either
     return hashlib.sha256(b"reknit 2 token id\0" + either.encode()).hexdigest()[:24]
 

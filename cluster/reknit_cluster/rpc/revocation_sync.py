@@ -5,7 +5,8 @@ who held that token can go on making orders after it has expired or been revoked
 nodes that must list an order, before this service believes it, depends on the revoker's token:
 
 - live: one node;
-- expired: two nodes of a group, so that no one node can use a token that it found;
+- expired, or with a lease that has ended: two nodes of a group, so that no one node can use a token
+  that it found;
 - revoked, or a bare id with no order: more nodes of a group than may lie together.
 
 This service may have missed the revoker's own revocation. So in the first two cases an order is
@@ -29,7 +30,7 @@ from reknit_cluster.auth.revocations import Order, Targets
 from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import BadRequest, ReknitError, Unavailable
 from reknit_cluster.model import token_ids
-from reknit_cluster.model.manifest import Member
+from reknit_cluster.model.manifest import SIGNED_FORMAT, Member
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Network, malformed
 from reknit_cluster.rpc.manifest_sync import ManifestSync
@@ -113,6 +114,8 @@ class RevocationSync:
 
     async def keep(self, ids: Iterable[str] = (), orders: Iterable[Order] = ()) -> None:
         """Apply and store revocations. If storing fails, they apply and Unavailable is raised."""
+        if self._credentials.manifest.payload_format < SIGNED_FORMAT:
+            ids = list(map(token_ids.plain, ids))  # Release 0.1 cannot hold a dated id.
         try:
             await self._runtime.offload(
                 partial(self._revoked.add, ids, orders, self._runtime.now())
@@ -299,7 +302,10 @@ class RevocationSync:
         claimed = [(n, c) for n, c in self._claims.items() if manifest.member(n.identity)]
         for group in manifest.groups:
             counts = Counter[object](
-                key for n, c in claimed if n.group == group for key in (*c.ids, *c.orders)
+                key
+                for n, c in claimed
+                if n.group == group
+                for key in (*set(map(token_ids.plain, c.ids)), *c.orders)
             )
             liars = _liars_max(manifest.schemes_of(group).values())
             sure |= {key for key, count in counts.items() if count > liars}
@@ -309,7 +315,10 @@ class RevocationSync:
         # holder can make a shorter one by leaving out the grant's signatures, which must lose.
         ranked = sorted(listed, key=lambda order: (self._tokens.is_issued(order), -len(order.text)))
         orders = {order.key: order for order in ranked}
-        ids = {token_id for _, claims in claimed for token_id in claims.ids & sure}
+        # An id's plain and dated forms count together, and each form that is listed is kept.
+        ids = {
+            each for _, claims in claimed for each in claims.ids if token_ids.plain(each) in sure
+        }
         await self._accept(ids, [order for key, order in orders.items() if key in sure])
         rest = [o for key, o in orders.items() if key not in sure and self._tokens.is_issued(o)]
         # A token may always revoke itself. If two tokens revoke each other, the order that more
@@ -333,7 +342,8 @@ class RevocationSync:
 
     def _stands(self, order: Order, votes: Counter[object]) -> bool:
         """Say whether enough nodes list the order, by the rules in the module's docstring."""
-        was_live = order.key in self._revoked.provisional or self._runtime.now() < order.expires_at
+        is_live = self._runtime.now() < self._tokens.revoker_ends_at(order)
+        was_live = is_live or order.key in self._revoked.provisional
         return (was_live or votes[order.key] > 1) and not self._revoked.is_void(order)
 
     async def _accept(self, ids: set[str], orders: list[Order]) -> None:

@@ -12,7 +12,7 @@ calls.
 """
 
 import asyncio
-from collections.abc import Iterable
+from collections.abc import AsyncIterator, Iterable
 from contextlib import suppress
 from functools import partial
 
@@ -22,9 +22,10 @@ from reknit_cluster.errors import BadRequest, ReknitError
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Network, malformed
-from reknit_cluster.runtime import Runtime
+from reknit_cluster.runtime import Runtime, monotonic
 from reknit_cluster.signin.node_keys import signers_of
 from reknit_cluster.signin.statements import Statement
+from reknit_cluster.signin.store import Added
 from reknit_protos.node_pb2 import RevocationList, RevocationsRequest
 from reknit_protos.signin_pb2 import SignedStatement, StatementPage, StatementsRequest
 
@@ -39,6 +40,7 @@ class StatementSync:
         self._held, self._keys = credentials.statements, credentials.node_keys
         self._read: set[Member] = set()
         """The nodes whose statements have all been read, at some time since this process began."""
+        self._rests_until: dict[Member, float] = {}
 
     def describe(self, listed: RevocationList, request: RevocationsRequest) -> None:
         """Add to a node's answer to a poll how far its statements have got."""
@@ -48,54 +50,75 @@ class StatementSync:
             listed.node_certificates.extend(self._keys.certificates)
 
     async def keep(self, page: StatementPage) -> None:
-        """Take a client's statements, durably. Raises BadRequest unless a quorum signed each."""
-        if await self._add(page):
-            raise BadRequest(
-                f"{self._credentials.identity.name} finds too few good signatures on a statement"
-            )
+        """Take a client's statement, durably. Raises BadRequest unless it is signed, and fresh.
+
+        A writer could otherwise have an edit signed, and hand it in after losing the right to.
+        """
+        name, oldest = (
+            self._credentials.identity.name,
+            self._runtime.now() - limits.STATEMENT_FRESH_S,
+        )
+        if len(page.statements) != 1:
+            raise BadRequest("hand in one statement at a time")
+        new = Statement.parse(page.statements[0].body)
+        old = self._held.latest(new.kind, new.name)
+        if new.written_at < oldest and not (old and old.rank >= new.rank):
+            raise BadRequest(f"{name} takes a statement that old only from another node")
+        if (await self._add(page)).refused:
+            raise BadRequest(f"{name} finds too few good signatures on a statement")
 
     async def fetch(self, node: Member, address: str, listed: RevocationList) -> None:
-        """Read what is new at a node, for a short while. The next poll goes on from there."""
+        """Read what is new at a node, for a short while. The next poll goes on from there.
+
+        A lying node could fill every poll with old or forged statements. So once this service is
+        current, a node that has filled one that way is left unread for a while.
+        """
+        if self._held.is_current and monotonic() < self._rests_until.get(node, 0):
+            return
+        began, wasted = monotonic(), 0
         with suppress(TimeoutError, ReknitError):
             async with asyncio.timeout(limits.STATEMENT_SYNC_S):
-                if listed.statements_sequence:
-                    await self._read_up_to(node, address, listed)
+                async for page in self._pages(node, address, listed):
+                    wasted += max(1, len(page.statements)) - 2 * (await self._add(page)).kept
                 self._read.add(node)
                 if not self._held.is_current and self._are_enough():
                     self._held.is_current = True
                     await self._runtime.offload(partial(self._held.note, {_WAS_CURRENT: "yes"}))
+                return
+        if wasted > 0:
+            self._rests_until[node] = began + limits.STATEMENT_SYNC_REST * (monotonic() - began)
 
-    async def _read_up_to(self, node: Member, address: str, listed: RevocationList) -> None:
+    async def _pages(
+        self, node: Member, address: str, listed: RevocationList
+    ) -> AsyncIterator[StatementPage]:
+        """Yield a node's unread pages. A page counts as read once the caller asks for the next."""
         # Other keys, or another manifest, can change which signatures are good and who must
         # countersign. So a change of either has the node's statements read again.
-        view = (
-            f"{listed.statements_id[:32]} {self._credentials.manifest.digest} {self._keys.digest}"
-        )
+        manifest, keys = self._credentials.manifest, self._keys
+        view = f"{listed.statements_id[:32]} {manifest.digest} {keys.digest}"
         kept_view, _, kept = self._held.settings.get(node.name, "").rpartition(" ")
         sequence = int(kept) if kept_view == view else 0
         sequence *= sequence <= listed.statements_sequence  # The node's store may be an old copy.
-        link = self._network.link(node.identity, address)
         while sequence < listed.statements_sequence:
-            request = StatementsRequest(sequence=sequence)
+            request, link = (
+                StatementsRequest(sequence=sequence),
+                self._network.link(node.identity, address),
+            )
             page = await link.call(methods.LIST_STATEMENTS, request, batched=False)
-            if page.reached <= sequence or page.ByteSize() > 2 * limits.STATEMENT_BYTES_MAX:
+            size = sum(len(each.body) for each in page.statements[:-1])
+            if page.reached <= sequence or size >= limits.STATEMENT_PAGE_BYTES:
                 raise malformed(node.identity)
-            await self._add(page)
+            yield page
             sequence = page.reached
             await self._runtime.offload(partial(self._held.note, {node.name: f"{view} {sequence}"}))
 
-    async def _add(self, page: StatementPage) -> int:
+    async def _add(self, page: StatementPage) -> Added:
+        own = self._credentials
         self._keys.learn(page.certificates)
-        manifest = self._credentials.manifest
-        me = manifest.member(self._credentials.identity)
-
-        def countersign(statement: Statement) -> bytes:
-            return self._credentials.sign(statement.signed_bytes(manifest))
-
-        signs = me is not None and me.group in signers_of(manifest).groups
+        me = own.manifest.member(own.identity)
+        signer = own.signer if me and me.group in signers_of(own.manifest).groups else None
         statements = (Statement.parse(each.body, each.signatures) for each in page.statements)
-        add = partial(self._held.add, statements, countersign if signs else None)
-        return await self._runtime.offload(add)
+        return await self._runtime.offload(partial(self._held.add, statements, signer))
 
     def _are_enough(self) -> bool:
         manifest = self._credentials.manifest

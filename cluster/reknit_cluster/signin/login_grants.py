@@ -14,6 +14,7 @@ from reknit_cluster.governance.signatures import canonical, digest_of
 from reknit_cluster.limits import LAST_DATE_S
 from reknit_cluster.model import token_ids
 from reknit_cluster.model.manifest import Manifest
+from reknit_cluster.signin.node_keys import era_of
 from reknit_cluster.signin.statements import Statement
 
 ORPHAN = "token"
@@ -96,7 +97,8 @@ class LoginGrant:
         return manifest.governance.origin if manifest.governance else "unknown"
 
     def signed_bytes(self, manifest: Manifest) -> bytes:
-        return f"reknit 2 login\0{manifest.cluster}\0{self.origin(manifest)}\0".encode() + self.body
+        context = manifest.cluster, self.origin(manifest), str(era_of(manifest))
+        return "\0".join(["reknit 2 login", *context, ""]).encode() + self.body
 
     @cached_property
     def dated_id(self) -> str:

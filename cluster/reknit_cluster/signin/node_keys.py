@@ -58,10 +58,33 @@ def signers_of(manifest: Manifest) -> Signers:
     return Signers(tuple(groups), hide + 1)
 
 
-def sign(key_pem: bytes, signed_bytes: bytes) -> bytes:
-    key = _private_key(key_pem)
-    r, s = utils.decode_dss_signature(key.sign(signed_bytes, _ECDSA))
-    return _key_id(key.public_key()) + r.to_bytes(32) + s.to_bytes(32)
+def era_of(manifest: Manifest, new_hide: int = 0) -> int:
+    """Return how many groups, from the first, have been outgrown by the quorum.
+
+    A group that is no larger than some profile's `hide` must not make readers. Nor can it hand its
+    statements over, since it could have made them up. So they end when the era rises. `new_hide` is
+    that of a scheme which is about to be added.
+    """
+    groups = {**manifest.retired, **manifest.groups}
+    sizes = [len(groups[name]) for name in sorted(groups, key=lambda name: (len(name), name))]
+    hide = max(manifest.hide_max, new_hide)
+    return next((at for at, size in enumerate(sizes) if size > hide), len(sizes))
+
+
+class Signer:
+    """A node's own private key."""
+
+    def __init__(self, pem: bytes) -> None:
+        key = serialization.load_pem_private_key(pem, None)
+        assert isinstance(key, ec.EllipticCurvePrivateKey)
+        self._key, self.key_id = key, _key_id(key.public_key())
+
+    def sign(self, signed_bytes: bytes) -> bytes:
+        r, s = utils.decode_dss_signature(self._key.sign(signed_bytes, _ECDSA))
+        return self.key_id + r.to_bytes(32) + s.to_bytes(32)
+
+
+signer_with = lru_cache(maxsize=16)(Signer)
 
 
 def split(signatures: bytes) -> list[bytes]:
@@ -165,13 +188,6 @@ def _certified(pem: str, authority: bytes) -> _Key | None:
             if node.role is Role.NODE and isinstance(key, ec.EllipticCurvePublicKey):
                 return _Key(node, key, parsed.public_bytes(serialization.Encoding.PEM).decode())
     return None
-
-
-@lru_cache(maxsize=16)
-def _private_key(pem: bytes) -> ec.EllipticCurvePrivateKey:
-    key = serialization.load_pem_private_key(pem, None)
-    assert isinstance(key, ec.EllipticCurvePrivateKey)
-    return key
 
 
 def _key_hash(key: ec.EllipticCurvePublicKey) -> bytes:

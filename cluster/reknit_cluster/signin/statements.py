@@ -7,7 +7,7 @@ higher number, and every service keeps only the highest that it has seen.
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from enum import StrEnum
 from functools import cached_property
 from typing import Any
@@ -16,12 +16,14 @@ from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.governance.signatures import canonical, digest_of
 from reknit_cluster.model.manifest import SIGNED_FORMAT, Manifest
+from reknit_cluster.signin.node_keys import era_of
 from reknit_cluster.signin.policies import Policy
 from reknit_cluster.signin.terms import Terms
 
 Rights = Mapping[str, Sequence[str]]
 """Percent-encoded prefixes, for each of `RIGHTS`."""
 RIGHTS = ("read", "write", "grant")
+_GOVERNED_FROM = 10**9
 
 
 class Kind(StrEnum):
@@ -52,6 +54,8 @@ class Statement:
     """The number of the statement that created the thing, or created it again after a removal."""
     origin: str
     """As in `Governance`. Empty if the writer's token came from an admin's token key."""
+    era: int
+    """The manifest's era when the statement was written: see `node_keys.era_of`."""
     writer: Sequence[str]
     """The lineage of the writer's token."""
     subject: str
@@ -78,6 +82,7 @@ class Statement:
                 _number(given["number"]),
                 _number(given["since"]),
                 str(given["origin"]),
+                _number(given["era"]),
                 [str(each) for each in given["writer"]],
                 str(given["subject"]),
                 {right: list(map(str, each)) for right, each in given["rights"].items()},
@@ -102,17 +107,20 @@ class Statement:
         return f"reknit 2 statement\0{manifest.cluster}\0".encode() + self.body
 
     @cached_property
-    def rank(self) -> tuple[bool, int, int, str]:
+    def rank(self) -> tuple[int | str, ...]:
         """Of two statements of one name, the one with the higher rank holds.
 
-        The time only settles a race between two writers who took the same number. A lease's origin
-        does not count, or the operators' renewal could undo the revocation of an admin's token.
+        Of two with the same number, a removal holds, then that of the wider admin, then the later.
+        A lease's origin does not count, or the operators' renewal could undo a revocation.
         """
         is_governed = bool(self.origin) and self.kind is not Kind.LEASE
-        return is_governed, self.number, self.written_at, digest_of(self.body)
+        narrowness = min(map(len, self.rights.get("grant", ())), default=0)
+        ties = self.is_removal, -narrowness, self.written_at, digest_of(self.body)
+        return self.era, is_governed, self.number, *ties
 
     def counts(self, manifest: Manifest, now: float) -> bool:
-        return has_origin(manifest, self.origin, now) and not 0 < self.expires_at <= now
+        is_present = self.era == era_of(manifest) and has_origin(manifest, self.origin, now)
+        return is_present and not 0 < self.expires_at <= now
 
     def child_name(self, name: str = "") -> str:
         """Name something of this auth method's, which a later method of its name will not have."""
@@ -123,24 +131,26 @@ class Statement:
         return Policy(self.terms["rules"], self.terms["mounts"], self.rights)
 
 
-def successor_of(old: Statement | None, origin: str) -> tuple[int, int]:
-    """Return the `number` and `since` of the statement that follows `old`.
+def following(new: Statement, old: Statement | None, manifest: Manifest, now: float) -> Statement:
+    """Return `new` with the `number`, `since`, `rights` and expiry that it must have after `old`.
 
-    The operators' statements outrank an admin's, and start afresh, whatever number an admin took.
+    `new` comes with its writer's rights, and with the expiry that the writer asks for.
     """
-    if old is None or old.origin != origin:
-        return 1, 1
-    return old.number + 1, old.number + 1 if old.is_removal else old.since
-
-
-def rights_after(old: Statement | None, origin: str, giveable: Rights) -> Rights:
-    """Return the `rights` of the statement that follows `old`, from a writer who has `giveable`.
-
-    An edit of a role or an auth method keeps the fields that it does not name. So it keeps the
-    rights too: a wider admin who changes one field must not widen what a narrower one wrote.
-    """
-    is_edit = old and old.kind in (Kind.ROLE, Kind.METHOD) and not old.is_removal
-    return old.rights if old and is_edit and old.origin == origin else giveable
+    is_same_line = old is not None and (old.origin, old.era) == (new.origin, new.era)
+    is_live = old is not None and old.counts(manifest, now) and not old.is_removal
+    # The operators' numbers start afresh, and far from those of the admin, whose keys they replace.
+    number = old.number + 1 if old and is_same_line else 1 + _GOVERNED_FROM * bool(new.origin)
+    # An edit of a role or an auth method keeps the fields that it does not name. So it keeps the
+    # rights too: a wider admin who changes one field must not widen what a narrower one wrote.
+    is_edit = is_same_line and is_live and new.kind in (Kind.ROLE, Kind.METHOD)
+    return replace(
+        new,
+        number=number,
+        since=old.since if old and is_live else number,
+        rights=old.rights if old and (is_edit or new.is_removal) else new.rights,
+        # A removal lasts as long as what it removes.
+        expires_at=old.expires_at if old and new.is_removal else new.expires_at,
+    )
 
 
 def lease_account(lineage: Sequence[str], is_login: bool) -> str:

@@ -13,15 +13,15 @@ from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from secrets import token_hex
-from typing import Any
+from typing import Any, NamedTuple
 
 from reknit_cluster import limits
 from reknit_cluster.disk import sqlite
 from reknit_cluster.errors import Damaged, SetupError
 from reknit_cluster.model.manifest import Manifest
 from reknit_cluster.signin import node_keys
-from reknit_cluster.signin.node_keys import NodeKeys
-from reknit_cluster.signin.statements import Kind, Statement, has_origin
+from reknit_cluster.signin.node_keys import NodeKeys, Signer
+from reknit_cluster.signin.statements import Kind, Statement
 
 FILE = "statements.db"
 FORMAT = 1
@@ -39,8 +39,12 @@ COMMIT;
 """
 _SELECT = "SELECT body, signatures, sequence FROM statements WHERE "
 
-Countersign = Callable[[Statement], bytes]
-"""Returns this node's signature on a statement, or nothing if this service does not sign."""
+
+class Added(NamedTuple):
+    """How many statements were new or had new signatures, and how many did not count."""
+
+    kept: int
+    refused: int
 
 
 class Statements:
@@ -116,26 +120,26 @@ class Statements:
         with self._errors():
             return self._reader.execute(query, [account]).fetchone()[0] if self._reader else 0
 
-    def add(self, statements: Iterable[Statement], countersign: Countersign | None = None) -> int:
-        """Keep, durably, what a quorum has signed and is no older than what is held here.
-
-        Returns how many statements were refused for their signatures or their origin.
-        """
+    def add(self, statements: Iterable[Statement], signer: Signer | None = None) -> Added:
+        """Keep, durably, what a quorum has signed and is no older than what is held here."""
         refused, changed = 0, dict[tuple[Kind, str], Statement]()
+        for new in statements:
+            with self._writing, self._errors():
+                old = changed.get(key := (new.kind, new.name)) or self._find(self._writer, *key)
+            if (old and old.rank > new.rank) or 0 < new.expires_at <= self._now():
+                continue
+            same = old if old and old.rank == new.rank else None
+            if (signatures := self._merged(new, same, signer)) is None:
+                refused += 1
+            elif not (same and signatures == same.signatures):
+                changed[key] = replace(new, signatures=signatures)
+        # Signatures were checked without the lock, so a higher statement may have come meanwhile.
         with self._writing, self._errors():
-            for new in statements:
-                key = new.kind, new.name
-                old = changed.get(key) or self._find(self._writer, *key)
-                if (old and old.rank > new.rank) or 0 < new.expires_at <= self._now():
-                    continue
-                same = old if old and old.rank == new.rank else None
-                if (signatures := self._merged(new, same, countersign)) is None:
-                    refused += 1
-                elif not (same and signatures == same.signatures):
-                    changed[key] = replace(new, signatures=signatures)
-            if changed:
-                self._write(list(changed.values()), {})
-        return refused
+            held = {key: self._find(self._writer, *key) for key in changed}
+            kept = [s for key, s in changed.items() if not (old := held[key]) or old.rank <= s.rank]
+            if kept:
+                self._write(kept, {})
+        return Added(len(kept), refused)
 
     def note(self, settings: dict[str, str]) -> None:
         """Change some of the `settings`. They are stored with the first statement, or after it."""
@@ -145,24 +149,26 @@ class Statements:
             self.settings = self.settings | settings
 
     def _merged(
-        self, new: Statement, same: Statement | None, countersign: Countersign | None
+        self, new: Statement, same: Statement | None, signer: Signer | None
     ) -> bytes | None:
         """Return the signatures to keep with a statement, or None if too few of them are good.
 
         Nodes countersign whatever they accept, so a statement outlives the nodes that first signed.
         """
         manifest, held = self._manifest(), same.signatures if same else b""
-        if not has_origin(manifest, new.origin, self._now()):
+        if not new.counts(manifest, self._now()):
             return None
-        own = countersign(new) if countersign else b""
-        if same and node_keys.key_ids(new.signatures + own) <= node_keys.key_ids(held):
+        offered = node_keys.key_ids(new.signatures) | ({signer.key_id} if signer else set())
+        if same and offered <= node_keys.key_ids(held):
             return held
         whole = b"".join(node_keys.split(new.signatures)) + held
         good = self._keys.valid(whole, signed := new.signed_bytes(manifest), new.origin)
         if not (same or self._keys.is_quorum(good)):
             return None
-        good = self._keys.valid(own, signed, new.origin) | good
-        return b"".join(sorted(good.values()))
+        signatures = b"".join(good.values())
+        if signer and signer.key_id not in node_keys.key_ids(signatures):
+            signatures += signer.sign(signed)
+        return b"".join(sorted(node_keys.split(signatures)))
 
     def _write(self, statements: Sequence[Statement], settings: dict[str, str]) -> None:
         db = self._writer or self._open()

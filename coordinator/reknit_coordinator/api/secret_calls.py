@@ -46,9 +46,7 @@ class SecretCalls(Calls):
         put = commits.Put(extent, request, by, count, is_guarded)
         if not caller.acls:
             return put
-        actions = (
-            [Action.PATCH] * 2 if request.condition.is_patch else [Action.CREATE, Action.UPDATE]
-        )
+        actions = (Action.CREATE, Action.PATCH if request.condition.is_patch else Action.UPDATE)
         may_destroy = caller.may_destroy(self._roster.manifest, name)
         return put._replace(refusals=refusals(caller, name, *actions), may_destroy=may_destroy)
 

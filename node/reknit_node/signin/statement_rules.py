@@ -1,21 +1,22 @@
 """Who may write which statement. A node signs a statement only if it passes here."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from reknit_cluster import limits
 from reknit_cluster.auth.access import Operation, Principal, lie_under
-from reknit_cluster.errors import BadRequest, Conflict, Forbidden, NotFound, TooLarge
+from reknit_cluster.errors import BadRequest, Conflict, Forbidden
 from reknit_cluster.model.manifest import Manifest
 from reknit_cluster.model.token_ids import TOKEN_ID
 from reknit_cluster.signin import approle, auth_methods, jwt_terms, policy_rules, terms
 from reknit_cluster.signin.login_grants import ORPHAN
+from reknit_cluster.signin.node_keys import era_of
 from reknit_cluster.signin.statements import (
     RIGHTS,
     Kind,
     Statement,
+    following,
     lease_account,
-    rights_after,
-    successor_of,
 )
 from reknit_cluster.signin.store import Statements
 from reknit_cluster.signin.terms import Terms
@@ -33,13 +34,15 @@ def require_allowed(
     )
     if not is_callers or (new.is_removal and new.terms and new.kind is not Kind.LEASE):
         raise BadRequest("the statement does not name its writer, or removes and sets at once")
+    if new.era != era_of(manifest):
+        raise Conflict("the writer and the node have different manifests")
     if abs(new.written_at - now) > limits.CLOCK_AHEAD_MAX_S:
         raise BadRequest("the writer's clock and the node's are more than four minutes apart")
     try:
         if new.kind is Kind.LEASE:
             _require_lease(new, caller, held)
         elif new.kind is Kind.CUTOFF:
-            _require_cutoff(new, caller)
+            _require_cutoff(new, caller, manifest)
         else:
             _require_next(new, caller, held.latest(new.kind, new.name), manifest, now)
             if not new.is_removal and _TERMS[new.kind](new, caller, held) != new.terms:
@@ -59,13 +62,11 @@ def _covers(caller: Principal, statement: Statement, *rights: str) -> bool:
 
 
 def _require_next(
-    new: Statement, caller: Principal, old: Statement | None, manifest: Manifest, now: float
+    new: Statement, caller: Principal, held: Statement | None, manifest: Manifest, now: float
 ) -> None:
     """Require a statement to follow the one held, from a writer with no less reach than its own."""
-    if old and not old.counts(manifest, now):
-        old = old if old.origin == new.origin else None
-    login = caller.login
-    is_used_up = login and new.name == login.secret_id_name
+    old = held if held and held.counts(manifest, now) else None
+    is_used_up = caller.login and new.name == caller.login.secret_id_name
     if not (is_used_up and new.kind is Kind.SECRET_ID and new.is_removal):
         if not caller.giveable["grant"]:
             raise Forbidden(f"writing a {new.kind} takes the right `grant`, which the token lacks")
@@ -73,38 +74,37 @@ def _require_next(
             raise Forbidden(f"the {new.kind} was last written by someone with wider rights")
     if old and old.origin and not new.origin:
         raise Forbidden(f"the {new.kind} was written under the operators, and the token was not")
-    if (new.number, new.since) != successor_of(old, new.origin):
-        raise Conflict(f"someone else has changed the {new.kind} meanwhile")
     if new.is_removal and not old:
-        raise NotFound(f"there is no such {new.kind}")
-    rights = (
-        old.rights if old and new.is_removal else rights_after(old, new.origin, caller.giveable)
-    )
-    # A removal lasts as long as what it removes, so only a new secret id chooses its expiry.
-    expiry = old.expires_at if old else new.expires_at * (new.kind is Kind.SECRET_ID)
-    if (new.rights, new.expires_at) != (rights, expiry):
+        raise Conflict(f"there is no such {new.kind} here")
+    expiry = new.expires_at if new.kind is Kind.SECRET_ID else 0
+    right = following(replace(new, rights=caller.giveable, expires_at=expiry), held, manifest, now)
+    if (new.number, new.since) != (right.number, right.since):
+        raise Conflict(f"someone else has changed the {new.kind} meanwhile")
+    if new.body != right.body:
         raise ValueError(new.name)
 
 
 def _require_lease(new: Statement, caller: Principal, held: Statements) -> None:
     if not TOKEN_ID.fullmatch(new.name) or new.rights or new.since:
         raise ValueError(new.name)
-    if new.name == caller.id and (lease := caller.leases.get(caller.id)):
-        account, longest_s = lease_account(caller.lineage, bool(caller.login)), lease.ttl_s
-        ends_by = new.written_at + longest_s if lease.is_periodic else caller.own_expires_at
-        if not new.is_removal:
-            _require_role(caller, held)
+    if new.is_removal:
+        # Only a login's token revokes itself this way: it needs the same signers as the removal.
+        is_own = caller.login is not None and new.name == caller.id == caller.login.id
+        account, ends = caller.id, (limits.LAST_DATE_S, caller.own_expires_at)
+        is_right = is_own and (new.number, new.expires_at) == ends
+    elif new.name == caller.id and (lease := caller.leases.get(caller.id)):
+        _require_role(caller, held)
+        account = lease_account(caller.lineage, bool(caller.login))
         if not held.latest(Kind.LEASE, caller.id) and held.count_in(account) >= limits.LEASES_MAX:
-            raise TooLarge(f"{limits.LEASES_MAX:,} tokens of the same ancestor have leases already")
-    elif caller.may(Operation.GRANT) and not new.is_removal:
+            raise BadRequest(f"{limits.LEASES_MAX:,} tokens of one ancestor are being renewed")
+        ends_by = new.written_at + lease.ttl_s if lease.is_periodic else caller.own_expires_at
+        is_right = new.expires_at == new.number <= ends_by
+    elif caller.may(Operation.GRANT):
         # Such a caller could give the token's holder any rights anyway.
-        account, ends_by = "", new.written_at + limits.TOKEN_TTL_MAX_S
+        account = ""
+        is_right = new.expires_at == new.number <= new.written_at + limits.TOKEN_TTL_MAX_S
     else:
         raise Forbidden("renewing another's token takes the right `grant` on every name")
-    if new.is_removal:
-        is_right = (new.number, new.expires_at) == (limits.LAST_DATE_S, int(caller.own_expires_at))
-    else:
-        is_right = new.expires_at == new.number <= ends_by
     if not is_right or new.terms != {"account": account}:
         raise ValueError(new.name)
 
@@ -116,9 +116,13 @@ def _require_role(caller: Principal, held: Statements) -> None:
             raise BadRequest(f"the role {login.role!r} was removed, so its tokens are not renewed")
 
 
-def _require_cutoff(new: Statement, caller: Principal) -> None:
+def _require_cutoff(new: Statement, caller: Principal, manifest: Manifest) -> None:
     if not caller.may(Operation.GRANT):
         raise Forbidden("ending a subject's logins takes the right `grant` on every name")
+    if manifest.governance and not new.origin:
+        raise Forbidden(
+            "what the old admin's tokens write ends with the conversion: use an operators' grant"
+        )
     ends_at = new.written_at + limits.CLOCK_AHEAD_MAX_S
     is_right = (new.number, new.expires_at) == (ends_at, ends_at + limits.TOKEN_TTL_MAX_S)
     if not is_right or new.is_removal or new.terms or new.rights or new.since:
@@ -170,7 +174,9 @@ def _secret_id(new: Statement, caller: Principal, held: Statements) -> Terms:
         uses and not 0 < found["num_uses"] <= uses
     ):
         raise BadRequest("a secret id cannot last longer, or have more uses, than its role allows")
-    if new.number != 1 or accessor != approle.accessor_of(bytes.fromhex(found["public_key"])):
+    if held.latest(new.kind, new.name) or accessor != approle.accessor_of(
+        bytes.fromhex(found["public_key"])
+    ):
         raise ValueError(new.name)
     return found
 

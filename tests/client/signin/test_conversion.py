@@ -47,6 +47,10 @@ async def test_the_admins_roles_and_logins_end_and_the_operators_go_on(cluster, 
         await access.login(**old_ids),
         [cluster.credentials(n).issued for n in NODES],
     )
+    await access.call("POST sys/auth/new", type="approle")
+    await access.call("POST auth/new/role/dead", policies="old", role_id="dead")
+    dead_id = (await access.call("POST auth/new/role/dead/secret-id")).data["secret_id"]
+    await access.call("DELETE sys/auth/new")
     me, chain = await convert(cluster, tmp_path / "me")
     access = Access(cluster)
     rights = dict.fromkeys(("read", "write", "admin", "grant"), ("",))
@@ -61,14 +65,19 @@ async def test_the_admins_roles_and_logins_end_and_the_operators_go_on(cluster, 
     secret_id = (await access.call("POST auth/new/role/job/secret-id")).data["secret_id"]
     new_login = await access.login("new", role_id="job", secret_id=secret_id)
     await read_at(cluster, "node-1", label, old_login)
+    with pytest.raises(BadRequest, match="invalid role or secret ID"):
+        await access.login("new", role_id="dead", secret_id=dead_id)
+    with pytest.raises(Forbidden, match="ends with the conversion"):
+        await access.call("POST auth/token/revoke-subject", old_admin, subject="new/job")
     with pytest.raises(Forbidden, match="under the operators"):
         await access.policy("new", {"*": "read"}, old_admin)
 
     # The admin's machine made every node's old key.
     own = cluster.nodes["node-1"]._credentials
-    false = replace(own.statements.latest(Kind.POLICY, "new"), number=2)
+    true = own.statements.latest(Kind.POLICY, "new")
+    false = replace(true, number=true.number + 1)
     signatures = (
-        node_keys.sign(k.pair.key, false.signed_bytes(cluster.manifest)) for k in old_keys
+        node_keys.Signer(k.pair.key).sign(false.signed_bytes(cluster.manifest)) for k in old_keys
     )
     page = page_of([replace(false, signatures=b"".join(signatures))], own)
     with pytest.raises(BadRequest, match="too few good signatures"):

@@ -103,9 +103,9 @@ async def test_the_party_can_neither_widen_a_role_nor_bring_back_a_policy(either
     token = await access.token_for(READ)
     old_policy = held(either, Kind.POLICY, "test")
     await access.policy("test", NOTHING)
-    role = held(either, Kind.ROLE, "approle/1/test")
+    role = held(either, Kind.ROLE, grant_of(either, token).role_name)
     widened = replace(role, number=role.number + 1, terms=role.terms | {"token_policies": ["wide"]})
-    renumbered = replace(old_policy, number=3)
+    renumbered = replace(old_policy, number=old_policy.number + 2)
 
     for node in HONEST:
         await hand_to(either, node, old_policy)

@@ -3,7 +3,7 @@
 import pytest
 
 from reknit_cluster.errors import BadRequest, Forbidden, NotFound
-from reknit_protos.coordinator_pb2 import ChangeRequest, Settings
+from reknit_protos.coordinator_pb2 import ChangeRequest, Condition, Settings
 from tests.support.access import issue, read_at, stored_label
 from tests.support.clusters.processes import NODES
 
@@ -63,6 +63,10 @@ async def test_a_backup_job_adds_versions_and_erases_none(cluster, access):
     with pytest.raises(Forbidden, match="`update`"):
         await client.put(token, "backups/new", b"second")
     assert await cluster.get("backups/new") == b"first"
+
+    await access.policy("test", {"backups/data/*": "read patch"})
+    with pytest.raises(Forbidden, match="`create`"):
+        await client.put(token, "backups/other", b"x", condition=Condition(is_patch=True))
 
 
 async def test_a_listing_shows_the_folders_that_may_be_listed_a_page_at_a_time(cluster, access):

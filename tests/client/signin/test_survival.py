@@ -7,12 +7,20 @@ import pytest
 
 from reknit._core.admin.moving import start_move
 from reknit_cli.governing import changes, joining
+from reknit_cli.local.cluster_folder import ClusterFolder
 from reknit_cli.local.rollout import roll_out
 from reknit_cluster import limits
-from reknit_cluster.errors import BadRequest, Forbidden, SetupError, TooFewNodes, Unauthenticated
+from reknit_cluster.errors import (
+    BadRequest,
+    Conflict,
+    Forbidden,
+    SetupError,
+    TooFewNodes,
+    Unauthenticated,
+)
 from reknit_cluster.model.governance import fingerprint_text
 from reknit_cluster.signin import store
-from tests.support.access import read_at
+from tests.support.access import read_at, stored_label
 from tests.support.clusters.governed import Governed
 from tests.support.clusters.processes import NODES
 from tests.support.clusters.virtual import on_virtual_clock
@@ -144,6 +152,7 @@ async def test_an_edit_and_a_login_need_no_coordinator(cluster):
         await cluster.client.get(token, "app/key")
 
 
+@pytest.mark.slow
 @on_virtual_clock
 async def test_a_new_group_takes_over_the_signing_when_the_first_is_drained(cluster):
     setup = await Setup.on(cluster)
@@ -172,3 +181,32 @@ async def test_a_damaged_store_is_named_and_can_be_fetched_again(cluster):
     await cluster.start("node-1")
     await cluster.healthy()
     await setup.check()
+
+
+async def test_a_group_that_outgrows_the_signers_is_refused_while_there_are_policies(
+    cluster, access
+):
+    await access.policy("kept", {"app/*": "read"})
+    folder = ClusterFolder(cluster.folder.root, cluster.addresses["coordinator"])
+    with pytest.raises(Conflict, match="ends every policy") as refusal:
+        await asyncio.to_thread(folder.add_group, 11, {})
+    assert "policy kept" in refusal.value.details["hint"]
+    assert folder.manifest().number == 1
+
+
+@pytest.mark.slow
+@on_virtual_clock
+async def test_statements_end_everywhere_alike_when_their_signers_are_outgrown(cluster):
+    label, access = await stored_label(cluster), await Access(cluster).ready()
+    await access.policy("test", {"app/*": "list"})
+    login = await access.token_for({"app/*": "read"})
+    child = await access.child(policies=["test"])
+    await cluster.add_group(11)
+    await asyncio.sleep(limits.REVOCATIONS_POLL_S)  # Until every node has the new nodes' keys.
+    await access.ready()
+    with pytest.raises(Unauthenticated):
+        await read_at(cluster, "node-1", label, login)
+    with pytest.raises(Forbidden, match="does not exist"):
+        await read_at(cluster, "node-1", label, child)
+    await read_at(cluster, "node-1", label, await access.token_for({"app/*": "read"}))
+    await read_at(cluster, "node-1", label, child)

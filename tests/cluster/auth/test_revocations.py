@@ -15,6 +15,7 @@ from reknit_cluster.auth.access import ALL_RIGHTS, Operation
 from reknit_cluster.auth.revocations import Revocations
 from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import Unauthenticated, Unavailable
+from reknit_cluster.model import token_ids
 from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.manifest import Manifest
 from reknit_cluster.rpc.revocation_sync import RevocationSync, Round
@@ -183,3 +184,11 @@ async def test_a_slow_call_does_not_erase_what_a_later_one_charged(tmp_path, flo
     await slow
     with pytest.raises(Unavailable, match="too many"):
         await sync.note(LIAR, RevocationList(orders=[each.text for each in flood]))
+
+
+async def test_no_dated_id_is_kept_while_a_service_may_be_of_release_0_1(tmp_path):
+    dated_id = token_ids.dated("0" * 24, time.time() + 60)
+    sync = sync_of(revoked := Revocations(tmp_path))
+    await sync.obey(CLIENT.for_revocation(ROOT, dated_id))
+    await sync.keep([dated_id])
+    assert revoked.ids == {token_ids.plain(dated_id)}

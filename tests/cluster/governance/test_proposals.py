@@ -129,3 +129,23 @@ def test_rule_18_a_group_whose_nodes_name_is_taken_does_not_block_a_merge(foundi
     ours = with_guards(founding, with_group(founding, founding.chain, *"jkl"), "a")
     rival = with_group(founding, with_group(founding, founding.chain, *"ghi"), *"jmn")
     assert "Their group-3 is dropped" in " ".join(explain(changes.merge(ours, [rival]), 0))
+
+
+def test_rule_18_a_merge_brings_back_no_group_that_the_rivals_line_retired(founding):
+    longer = founding.chain
+    for prefix in "abcd":
+        longer = founding.agreed(changes.change_guard(longer, prefix, remove=False))
+    nodes = [founding.new_key("node", name)[0] for name in "xyz"]
+    early = founding.agreed(changes.add_group(founding.chain, nodes, {}))
+    draining = founding.agreed(changes.drain_group(early, "group-2"))
+    late = founding.agreed(changes.retire_group(draining, "group-2"))
+    assert list(changes.merge(longer, [early, late]).manifest.groups) == ["group-1"]
+
+
+def test_rule_17_a_group_that_outgrows_the_signers_is_said_to_end_every_policy(founding):
+    def said(size):
+        nodes = [founding.new_key("node", f"far-{number}")[0] for number in range(size)]
+        return " ".join(explain(changes.add_group(founding.chain, nodes, {}), time.time()))
+
+    assert "role and login ENDS" in said(11)
+    assert "ENDS" not in said(9)

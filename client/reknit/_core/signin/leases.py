@@ -9,8 +9,8 @@ from reknit._core.admin.revoking import Revoked
 from reknit._core.cluster import Cluster
 from reknit._core.signin.statements import Statements
 from reknit_cluster import limits
-from reknit_cluster.auth.access import ADMIN_SUBJECT
-from reknit_cluster.errors import BadRequest, TooLarge, Unauthenticated, Unavailable
+from reknit_cluster.auth.access import ADMIN_SUBJECT, Principal
+from reknit_cluster.errors import BadRequest, Unauthenticated, Unavailable
 from reknit_cluster.model.clocks import span_text
 from reknit_cluster.signin.statements import Kind, lease_account
 from reknit_protos.coordinator_pb2 import TokenInfo
@@ -46,24 +46,26 @@ def cut_short(wanted_s: float, given_s: float) -> list[str]:
 
 
 async def revoke(cluster: Cluster, token: str, token_id: str) -> Revoked:
-    """Revoke a token by its id. A token with a lease revokes itself by giving up that lease.
+    """Revoke a token by its id. A login's own token revokes itself by giving up its lease.
 
     Every CI job may revoke its token as it ends, and orders from holders have little room.
     """
     caller = cluster.tokens.principal_of(token)
-    if caller.id != token_id.lower() or caller.id not in caller.leases:
-        return await revoking.revoke_token(cluster, token, token_id)
+    if caller.login and caller.login.id == caller.id == token_id.lower():
+        # If the lease has lapsed, an order is needed: a renewal could still turn up.
+        with suppress(Unauthenticated):
+            return await _give_up_lease(cluster, token, caller)
+    return await revoking.revoke_token(cluster, token, token_id)
+
+
+async def _give_up_lease(cluster: Cluster, token: str, caller: Principal) -> Revoked:
     statements, descendants = Statements(cluster, token), None
-    with suppress(Unavailable, Unauthenticated):
+    with suppress(Unavailable):
         children = await token_admin.list_tokens(cluster, token, issued_by=caller.id, retry_s=0)
         descendants = sum(not each.revoked for each in children)
     fields = {"number": limits.LAST_DATE_S, "expires_at": int(caller.own_expires_at)}
     removal = statements.draft(Kind.LEASE, caller.id, is_removal=True, **fields)
-    account = lease_account(caller.lineage, bool(caller.login))
-    try:
-        written = await statements.publish(replace(removal, terms={"account": account}))
-    except TooLarge:  # The token's ancestor has no room for another lease.
-        return await revoking.revoke_token(cluster, token, token_id)
+    written = await statements.publish(replace(removal, terms={"account": caller.id}))
     return Revoked(caller.id, None, descendants, written.unconfirmed)
 
 

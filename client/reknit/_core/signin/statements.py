@@ -21,8 +21,8 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Link, malformed
 from reknit_cluster.rpc.statement_sync import page_of
 from reknit_cluster.runtime import together
-from reknit_cluster.signin.node_keys import signers_of
-from reknit_cluster.signin.statements import Kind, Statement, rights_after, successor_of
+from reknit_cluster.signin.node_keys import era_of, signers_of
+from reknit_cluster.signin.statements import Kind, Statement, following
 from reknit_cluster.signin.terms import Terms
 from reknit_protos.signin_pb2 import NodeSignature, SigningRequest, StatementQuery
 
@@ -67,7 +67,7 @@ class Statements:
     async def under(self, kind: Kind, prefix: str = "") -> list[Statement]:
         """Return the statements in force whose names have a prefix, and that the token may see."""
         query = StatementQuery(kind=kind, name=prefix, is_prefix=True)
-        best, _ = await self._read(query)
+        best = await self._read(query)
         return [best[name] for name in sorted(best) if self._live(best[name])]
 
     async def write(
@@ -86,27 +86,32 @@ class Statements:
             is_capped = new.rights != self.cluster.tokens.principal_of(self.token).giveable
             return written._replace(is_capped=is_capped)
 
-        for _ in range(limits.STATEMENT_TRIES_MAX - 1):
+        for tries in range(limits.STATEMENT_TRIES_MAX - 1):
             with suppress(Conflict):
                 return await try_once()
-            await asyncio.sleep(limits.RETRY_PAUSE_S)
+            # A node that lags refuses too, until its next poll.
+            await asyncio.sleep(limits.RETRY_PAUSE_S * 3**tries)
         return await try_once()
 
     async def remove(self, kind: Kind, name: str) -> list[str]:
         """Remove what is in force under a name, if anything is. Returns warnings."""
         old = await self.latest(kind, name)
-        if old and old.is_removal:  # An earlier try may have reached too few nodes.
-            return (await self._hand_out(old)).warnings
-        if not (old := self._live(old)):
+        if not (old and old.counts(self.cluster.manifest, self.cluster.runtime.now())):
             return []
-        new = self._next(kind, name, old, is_removal=True)
-        removal = replace(new, rights=old.rights, expires_at=old.expires_at)
-        return (await self.publish(removal)).warnings
+        if old.is_removal:  # An earlier try may have reached too few nodes.
+            return (await self._hand_out(old)).warnings
+        return (await self.publish(self._next(kind, name, old, is_removal=True))).warnings
 
     def draft(self, kind: Kind, name: str, **fields: Any) -> Statement:
         """Return an unsigned statement by this token's holder. `fields` replace empty defaults."""
         caller, now = self.cluster.tokens.principal_of(self.token), int(self.cluster.runtime.now())
-        writer = caller.origin(self.cluster.manifest), list(caller.lineage), caller.shown_subject
+        manifest = self.cluster.manifest
+        writer = (
+            caller.origin(manifest),
+            era_of(manifest),
+            list(caller.lineage),
+            caller.shown_subject,
+        )
         return replace(Statement(kind, name, 0, 0, *writer, {}, now, 0, False, {}), **fields)
 
     async def publish(self, new: Statement) -> Written:
@@ -127,10 +132,9 @@ class Statements:
         return await self._hand_out(new)
 
     def _next(self, kind: Kind, name: str, old: Statement | None, **fields: Any) -> Statement:
-        new, caller = self.draft(kind, name, **fields), self.cluster.tokens.principal_of(self.token)
-        number, since = successor_of(old, new.origin)
-        rights = rights_after(old, new.origin, caller.giveable)
-        return replace(new, number=number, since=since, rights=rights)
+        rights = self.cluster.tokens.principal_of(self.token).giveable
+        new = self.draft(kind, name, rights=rights, **fields)
+        return following(new, old, self.cluster.manifest, self.cluster.runtime.now())
 
     def _live(self, found: Statement | None) -> Statement | None:
         is_live = found and found.counts(self.cluster.manifest, self.cluster.runtime.now())
@@ -138,14 +142,11 @@ class Statements:
 
     async def latest(self, kind: Kind, name: str) -> Statement | None:
         """Return a name's highest statement, even if that is a removal."""
-        best, are_agreed = await self._read(StatementQuery(kind=kind, name=name))
-        if (found := best.get(name)) and not are_agreed:
-            with suppress(ReknitError):  # A node that lags would refuse to sign the next statement.
-                await self._hand_out(found)
-        return found
+        best = await self._read(StatementQuery(kind=kind, name=name))
+        return best.get(name)
 
-    async def _read(self, query: StatementQuery) -> tuple[dict[str, Statement], bool]:
-        """Return each name's highest well-signed statement, and whether all nodes agree."""
+    async def _read(self, query: StatementQuery) -> dict[str, Statement]:
+        """Return each name's highest well-signed statement."""
         cluster, nodes = self.cluster, await quorum.find_signers(self.cluster)
         manifest, keys = cluster.manifest, cluster.credentials.node_keys
         ask, are_enough = partial(self._read_at, query), partial(quorum.is_quorum, cluster)
@@ -161,8 +162,7 @@ class Statements:
                     best[each.name] = each
             return best
 
-        views = {tuple(each.rank for each in listed) for listed in answers.good.values()}
-        return await cluster.runtime.offload(choose), len(views) == 1
+        return await cluster.runtime.offload(choose)
 
     async def _read_at(self, query: StatementQuery, node: Member) -> list[Statement]:
         (request := StatementQuery()).CopyFrom(query)
