@@ -12,10 +12,12 @@ same pattern are merged, and `deny` wins among those.
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from enum import Enum
+from operator import attrgetter
 from typing import NamedTuple
 from urllib.parse import unquote
 
 DENY = "deny"
+SUDO = "sudo"  # It has no effect: in Vault too, no path of a KV mount asks for it.
 READING = frozenset({"read", "list"})
 WRITING = frozenset({"create", "update", "patch", "delete"})
 ROUTES = ("data", "metadata", "delete", "undelete", "destroy")
@@ -59,14 +61,17 @@ class Pattern:
         self.text, self.is_open = text, text.endswith("*")
         self.parts = text.removesuffix("*").split("/")
         wildcard = _WILDCARD.search(text)
-        self.is_exact, self.start = not wildcard, text[: wildcard.start()] if wildcard else text
+        self.start = text[: wildcard.start()] if wildcard else text
         self._pluses = self.parts.count("+")
-        # Vault's order: a later wildcard, then no `*`, fewer `+`, a longer path, a later one.
-        size = len(text.removesuffix("*").encode())
-        self.rank = (self.is_exact, len(self.start.encode()), not self.is_open, -self._pluses, size)
+        # Once any part starts with `+`, Vault ranks the path as if its first `+` were a wildcard.
+        has_plus = bool(self._pluses) or "/+" in text
+        self.is_exact, body = not (has_plus or self.is_open), text.removesuffix("*").encode()
+        first = body.index(b"+") if has_plus else len(body)
+        self.rank = (self.is_exact, first, not self.is_open, -self._pluses, len(body), body)
+        """Vault's order: a later wildcard, then no `*`, fewer `+`, a longer path, a later one."""
 
     def matches(self, path: str) -> bool:
-        if self.is_exact:
+        if self.start == self.text:
             return path == self.text
         if not (self._pluses and path.startswith(self.start)):
             return path.startswith(self.start)
@@ -89,7 +94,7 @@ class Policy:
         rights: Mapping[str, Sequence[str]],
     ) -> None:
         """`rights` has the writer's percent-encoded prefixes, for `read`, `write` and `grant`."""
-        ranked = sorted(map(Pattern, rules), key=_order, reverse=True)
+        ranked = sorted(map(Pattern, rules), key=attrgetter("rank"), reverse=True)
         self.rules = [(pattern, frozenset(rules[pattern.text])) for pattern in ranked]
         self._exact = {rule[0].text: rule for rule in self.rules if rule[0].is_exact}
         self._others = self.rules[len(self._exact) :]
@@ -130,7 +135,9 @@ class Acl:
         path = path_of(route, name, (mount for policy in policies for mount in policy.mounts))
         verdict = _verdict(policies, path, name)
         if path.endswith("/") and not (verdict and verdict.pattern.is_exact):
-            verdict = _for_a_folder(verdict, _verdict(policies, path[:-1], name))
+            # Vault tries a folder's wildcards without its last slash first. So `a/*` decides for
+            # the folder `a/b/` ahead of `a/b/*`, which matches only with the slash.
+            verdict = _verdict(policies, path[:-1], name) or verdict
         return frozenset() if not verdict or DENY in verdict.capabilities else verdict.capabilities
 
     def prefixes(self, capabilities: frozenset[str] = READING | WRITING) -> set[str]:
@@ -155,9 +162,13 @@ def path_of(route: str, name: str, mounts: Iterable[str] = ()) -> str:
 
 def name_prefixes(pattern: Pattern, mounts: Iterable[str]) -> set[str]:
     """Return prefixes that cover every name whose path can match. Empty if no name's path can."""
-    start, found = pattern.start.split("/"), set()
+    found = set()
     for mount in ([], ["+"], *(each.split("/")[:-1] for each in mounts)):
         if _can_match(pattern, mount):
+            parts = pattern.text.split("/")
+            if parts[len(mount) : len(mount) + 1] == ["+"]:  # A name does not hold its route.
+                parts[len(mount)] = ROUTES[0]
+            start = Pattern("/".join(parts)).start.split("/")
             key = start[len(mount) + 1 :]
             has_mount = len(start) > len(mount)
             found.add("/".join([*start[: len(mount)], *(key or [""])] if has_mount else start))
@@ -188,16 +199,5 @@ def _verdict(policies: Iterable[Policy], path: str, name: str) -> _Verdict | Non
     rules = [rule for policy in policies if (rule := policy.best(path, name))]
     if len(rules) < 2:
         return _Verdict(*rules[0]) if rules else None
-    best = max((pattern for pattern, _ in rules), key=_order)
+    best = max((pattern for pattern, _ in rules), key=attrgetter("rank"))
     return _Verdict(best, frozenset().union(*(given for p, given in rules if p.text == best.text)))
-
-
-def _for_a_folder(with_slash: _Verdict | None, without: _Verdict | None) -> _Verdict | None:
-    """Vault matches a folder's path both with its last slash and without."""
-    if without and (without.pattern.is_exact or not with_slash):
-        return without
-    return with_slash
-
-
-def _order(pattern: Pattern) -> tuple[object, ...]:
-    return *pattern.rank, pattern.text.encode()

@@ -9,6 +9,7 @@ from reknit_cluster.signin.policies import (
     DENY,
     READING,
     ROUTES,
+    SUDO,
     WRITING,
     Pattern,
     name_prefixes,
@@ -20,9 +21,13 @@ Rules = Mapping[str, Sequence[str]]
 SYSTEM = ("sys/", "auth/", "identity/", "cubbyhole/")
 ALWAYS_ALLOWED = {
     "auth/token/create": {"create", "update"},
+    "auth/token/lookup": {"read", "update"},
     "auth/token/lookup-self": {"read", "update"},
+    "auth/token/renew": {"update"},
     "auth/token/renew-self": {"update"},
+    "auth/token/revoke": {"update"},
     "auth/token/revoke-self": {"update"},
+    "sys/capabilities": {"update"},
     "sys/capabilities-self": {"update"},
     "sys/health": {"read"},
     "sys/internal/ui/mounts": {"read"},
@@ -31,7 +36,7 @@ ALWAYS_ALLOWED = {
     "sys/mounts/*": {"read"},
 }
 """What every token may do. A policy may repeat any of this, and can deny none of it."""
-_KNOWN = READING | WRITING | {DENY, "sudo"}  # In Vault too, no path of a KV mount asks for sudo.
+_KNOWN = READING | WRITING | {DENY, SUDO}
 
 
 def secret_rules(rules: Rules) -> dict[str, list[str]]:
@@ -53,7 +58,7 @@ def long_mounts(rules: Rules, existing: Collection[str]) -> list[str]:
     """
     patterns, found = list(map(Pattern, rules)), set()
     for pattern in patterns:
-        parts = pattern.start.split("/")[: None if pattern.is_exact else -1]
+        parts = pattern.start.split("/")[: None if pattern.start == pattern.text else -1]
         depth = next((at for at, part in enumerate(parts) if at and part in (*ROUTES, CONFIG)), 0)
         if depth > 1 and not (mount := "/".join([*parts[:depth], ""])).startswith(tuple(existing)):
             found.add(mount)

@@ -73,7 +73,7 @@ async def test_a_listing_shows_the_folders_that_may_be_listed_a_page_at_a_time(c
     names = ["a/1", "a/2", "a/hidden/1", "a/hidden/2", "a/z/1", "b/1", "top"]
     for name in names:
         await cluster.put(name, b"x")
-    token = await access.token_for({"a/metadata/*": "list", "a/metadata/hidden/*": "deny"})
+    token = await access.token_for({"a/metadata/*": "list", "a/metadata/hidden*": "deny"})
     seen, page = [], None
     while page is None or page.more:
         page = await cluster.client.page(token, after=seen[-1] if seen else "", limit=2)
