@@ -17,7 +17,7 @@ from urllib.parse import quote, unquote
 from reknit_cluster.errors import Forbidden
 from reknit_cluster.model.manifest import Manifest
 from reknit_cluster.signin.login_grants import Lease, LoginGrant
-from reknit_cluster.signin.policies import READING, WRITING, Acl, Action
+from reknit_cluster.signin.policies import READING, SUDO, WRITING, Acl, Action
 from reknit_cluster.signin.statements import RIGHTS, common_prefixes
 
 ADMIN_SUBJECT = "admin"
@@ -90,6 +90,14 @@ class Principal:
         if not self._reaches(_operation_of(action), name) or self.missing_policies:
             return False
         return all(acl.allows(action, name) for acl in self.acls)
+
+    def capabilities(self, route: str, name: str) -> frozenset[str]:
+        """Return the capabilities that the caller has on a path, as Vault would report them."""
+        found = frozenset() if self.missing_policies else READING | WRITING | {SUDO}
+        for operation, words in ((Operation.READ, READING), (Operation.WRITE, WRITING)):
+            if not self._reaches(operation, name):
+                found -= words
+        return found.intersection(*(acl.capabilities(route, name) for acl in self.acls))
 
     def require_any(self, actions: Iterable[Action], name: str) -> None:
         """Raise Forbidden unless the caller can do one of the actions to this name."""

@@ -111,7 +111,9 @@ class SecretCalls(Calls):
 
     async def _history(self, _: Identity, request: wire.HistoryRequest) -> wire.History:
         # As in Vault, a read of a value comes with that one version's metadata.
-        actions = [Action.READ_METADATA, *[Action.READ] * request.HasField("only")]
+        actions = [Action.READ] * request.HasField("only")
+        if not (actions and request.kv):
+            actions.insert(0, Action.READ_METADATA)
         self._rights.require_any(request.token, actions, require_normal(request.name))
         require_versions(request.after, request.only)
         run = self._database.read if request.HasField("only") else self._database.scan

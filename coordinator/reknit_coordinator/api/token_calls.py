@@ -19,7 +19,6 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
 from reknit_cluster.rpc.revocation_sync import RevocationSync
 from reknit_cluster.runtime import Runtime
-from reknit_cluster.signin.policies import Action
 from reknit_coordinator.api.proposal_calls import ProposalCalls
 from reknit_coordinator.api.token_list import TokenList, prefixes_of
 from reknit_coordinator.catalog.database import Database
@@ -58,7 +57,7 @@ class TokenCalls:
         if len(request.places) > limits.NAMED_MAX:
             raise BadRequest(f"give up to {limits.NAMED_MAX} paths")
         capabilities = [
-            ",".join(sorted({a.capability for a in Action if _can(caller, a, place)}))
+            ",".join(sorted(caller.capabilities(place.route, place.name)))
             for place in request.places
         ]
         info = info_of(caller, 0)
@@ -159,10 +158,6 @@ class TokenCalls:
 
 def _may_see(caller: Principal, info: TokenInfo) -> bool:
     return caller.id in info.issued_by or caller.may(Operation.ADMIN, _scope(info))
-
-
-def _can(caller: Principal, action: Action, place: wire.TokenCheck.Place) -> bool:
-    return action.route == place.route and caller.can(action, place.name)
 
 
 def _scope(info: TokenInfo) -> str:
