@@ -1,6 +1,7 @@
 """Reads a policy's rules from its text, which is HCL or JSON, as Vault takes it."""
 
 import json
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
@@ -18,6 +19,10 @@ _OLD_POLICIES = {
 }
 """What each value of Vault's older `policy = "..."` stands for."""
 _PARSERS_OWN = ("__is_block__", "__comments__", "__inline_comments__")
+_TOKEN = re.compile(
+    r'(?P<key>"capabilities"(?= *=))|"(?:[^"\\\n]|\\.)*"?|(?:#|//).*|/\*(?s:.*?)(?:\*/|\Z)|[\[\],]'
+)
+"""A text in quotes, a comment, a bracket or a comma."""
 
 
 def parse(text: str) -> dict[str, list[str]]:
@@ -89,7 +94,7 @@ def _from_hcl(text: str) -> dict[str, Any]:
     from lark.exceptions import LarkError
 
     try:
-        tree = hcl2.parses_to_tree(text)
+        tree = hcl2.parses_to_tree(text := _as_hcl_2(text))
         for body in tree.find_data("body"):
             attributes = (
                 each for each in body.children if getattr(each, "data", "") == "attribute"
@@ -101,6 +106,20 @@ def _from_hcl(text: str) -> dict[str, Any]:
     except (LarkError, RuntimeError) as error:
         line, column = getattr(error, "line", "?"), getattr(error, "column", "?")
         raise _invalid(f"its HCL is wrong at line {line}, column {column}") from None
+
+
+def _as_hcl_2(text: str) -> str:
+    """Blank out what only Vault's HCL 1 allows: commas between fields, and quotes around a key."""
+    depth = 0
+
+    def replacement(token: re.Match[str]) -> str:
+        nonlocal depth
+        depth += {"[": 1, "]": -1}.get(token[0], 0)
+        if token["key"]:
+            return token[0].replace('"', " ")
+        return " " if token[0] == "," and not depth else token[0]
+
+    return _TOKEN.sub(replacement, text)
 
 
 def _unquoted(value: Any) -> Any:
