@@ -7,6 +7,7 @@ import hvac
 import pytest
 from hvac.exceptions import Forbidden, InvalidPath, InvalidRequest
 
+from tests.support.providers import AUDIENCE, SUBJECT, Provider
 from tests.support.waiting import wait_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:The raise_on_deleted_version")
@@ -186,3 +187,68 @@ def test_a_token_has_only_its_rights(steady, kv, mount):
     ):
         with pytest.raises(Forbidden, match="permission denied"):
             refused()
+
+
+@pytest.fixture
+def policy(vault, kv, mount):
+    """The name of a policy that reads one new secret."""
+    name = mount["mount_point"]
+    kv.create_or_update_secret("db", {"n": 1}, **mount)
+    rules = {"path": {f"{name}/data/*": {"capabilities": ["read"]}}}
+    vault.sys.create_or_update_acl_policy(name, rules)
+    return name
+
+
+def test_an_approle_is_set_up_used_and_removed(steady, vault, mount, policy):
+    at, approle, job = {"mount_point": "hvac-approle"}, vault.auth.approle, connect(steady, "none")
+    assert "/data/*" in vault.sys.read_policy(policy)["rules"]
+    assert policy in vault.sys.list_acl_policies()["data"]["keys"]
+    vault.sys.enable_auth_method("approle", path="hvac-approle")
+    vault.sys.tune_auth_method("hvac-approle", default_lease_ttl="20m")
+    approle.create_or_update_approle("job", token_policies=[policy], secret_id_ttl="1h", **at)
+    assert approle.read_role("job", **at)["data"]["token_policies"] == [policy]
+    role_id = approle.read_role_id("job", **at)["data"]["role_id"]
+    secret_id = approle.generate_secret_id("job", {"host": "a"}, **at)["data"]["secret_id"]
+    assert approle.read_secret_id("job", secret_id, **at)["data"]["metadata"] == {"host": "a"}
+
+    assert job.auth.approle.login(role_id, secret_id, **at)["auth"]["lease_duration"] == 1200
+    assert job.secrets.kv.v2.read_secret("db", **mount)["data"]["data"] == {"n": 1}
+    assert job.sys.get_capabilities([f"{policy}/data/db"])["capabilities"] == ["read"]
+    with pytest.raises(Forbidden):
+        job.secrets.kv.v2.create_or_update_secret("db", {}, **mount)
+    assert job.auth.token.renew_self("1h")["auth"]["lease_duration"] == 3600
+    job.logout(revoke_token=True)
+
+    approle.destroy_secret_id("job", secret_id, **at)
+    assert approle.read_secret_id("job", secret_id, **at).status_code == 204
+    with pytest.raises(InvalidRequest, match="invalid role or secret ID"):
+        job.auth.approle.login(role_id, secret_id, **at)
+    approle.delete_role("job", **at)
+    vault.sys.disable_auth_method("hvac-approle")
+    vault.sys.delete_acl_policy(policy)
+    assert "hvac-approle/" not in vault.sys.list_auth_methods()
+    assert policy not in vault.sys.list_policies()["policies"]
+
+
+def test_a_jwt_logs_in_and_makes_a_child_that_dies_with_it(steady, vault, mount, policy):
+    at, job = {"path": "hvac-jwt"}, connect(steady, "none")
+    vault.sys.enable_auth_method("jwt", **at)
+    role = {"bound_audiences": [AUDIENCE], "bound_subject": SUBJECT, "token_policies": [policy]}
+    vault.auth.jwt.create_role("job", "sub", [], **role, **at)
+    with Provider() as provider:
+        vault.auth.jwt.configure(**provider.config("jwks"), **at)
+        auth = job.auth.jwt.jwt_login("job", provider.issue(), **at)["auth"]
+    assert auth["metadata"]["role"] == "job"
+    child = connect(steady, job.auth.token.create(ttl="5m")["auth"]["client_token"])
+    assert child.secrets.kv.v2.read_secret("db", **mount)["data"]["data"] == {"n": 1}
+    vault.auth.token.revoke_accessor(auth["accessor"])
+    assert not child.is_authenticated()
+    with pytest.raises(InvalidRequest, match="invalid accessor"):
+        vault.auth.token.lookup_accessor(auth["accessor"])
+
+
+def test_a_mount_warns_of_tuning_that_it_does_not_keep(vault, mount):
+    path = mount["mount_point"]
+    (warning,) = vault.sys.tune_mount_configuration(path, max_lease_ttl="1h")["warnings"]
+    assert "max_lease_ttl" in warning
+    assert vault.sys.tune_mount_configuration(path, max_lease_ttl=0).status_code == 204

@@ -13,6 +13,8 @@ from reknit_cluster.signin.statements import Kind, Statement
 from reknit_cluster.signin.terms import Field
 
 _NEVER = "0001-01-01T00:00:00Z"  # How Vault shows a time that is not set.
+# Terraform's provider takes the first words to mean that a secret id is gone.
+_NO_SUCH_SECRET_ID = "failed to find accessor entry: the role has no such secret id"
 
 
 def _metadata(value: object, what: str) -> dict[str, str]:
@@ -71,7 +73,9 @@ async def look_up(accessor_in: Callable[[Call], str], call: Call) -> Reply:
     (method, role), accessor = await _approle(call), accessor_in(call)
     found = await call.statements.find(Kind.SECRET_ID, method.child_name(accessor))
     if not (found and _is_of(found, role)):
-        raise NotFound("the role has no such secret id")
+        if accessor_in is by_secret_id:  # Vault answers with no body.
+            return Reply()
+        raise NotFound(_NO_SUCH_SECRET_ID)
     return Reply(
         {
             "secret_id_accessor": accessor,
@@ -91,7 +95,7 @@ async def destroy(accessor_in: Callable[[Call], str], call: Call) -> Reply:
     (method, role), accessor = await _approle(call), accessor_in(call)
     found = await call.statements.latest(Kind.SECRET_ID, name := method.child_name(accessor))
     if not (found and (found.is_removal or _is_of(found, role))):
-        raise NotFound("the role has no such secret id, so nothing was destroyed")
+        raise NotFound(f"{_NO_SUCH_SECRET_ID}, so nothing was destroyed")
     return Reply(warnings=await call.statements.remove(Kind.SECRET_ID, name))
 
 

@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Mapping
 
+from reknit._core.admin import token_admin
 from reknit._core.signin.call import Call, Document, Reply
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, NotFound
@@ -13,6 +14,7 @@ from reknit_cluster.signin.statements import Kind, Statement
 from reknit_cluster.signin.terms import DEFAULT_POLICY, Terms, require_name
 
 _TOKEN_METHOD = {"type": ORPHAN, "description": "token based credentials"}
+_LIVES = ("default_lease_ttl", "max_lease_ttl")
 
 
 async def list_methods(call: Call) -> Reply:
@@ -34,16 +36,12 @@ async def enable(call: Call) -> Reply:
 
 
 async def read_method(call: Call) -> Reply:
-    if not (method := await call.statements.find(Kind.METHOD, _mount(call))):
-        raise BadRequest(f"No auth engine at {call.mount}/")
-    return Reply(_method_json(call, method.child_name(), method.terms))
+    return Reply(_method_json(call, *await _enabled(call)))
 
 
 async def read_tuning(call: Call) -> Reply:
-    terms = (await method_of(call)).terms
-    lives = {
-        key: terms[key] or limits.LEASE_MAX_S for key in ("default_lease_ttl", "max_lease_ttl")
-    }
+    _, terms = await _enabled(call)
+    lives = {key: terms.get(key) or limits.LEASE_MAX_S for key in _LIVES}
     return Reply(_config_json(terms) | lives | {"description": terms["description"]})
 
 
@@ -120,7 +118,7 @@ async def role_of(call: Call) -> tuple[Statement, Statement]:
     """Return the auth method and the role that a path names."""
     method, name = await method_of(call), require_name(call.name, "a role")
     if not (role := await call.statements.find(Kind.ROLE, method.child_name(name))):
-        raise NotFound(f"auth/{method.name} has no role {name!r}")
+        raise NotFound(f'role "{name}" does not exist at auth/{method.name}')
     return method, role
 
 
@@ -136,6 +134,16 @@ async def missing_policies(call: Call, names: list[str]) -> list[str]:
 def new_uuid(call: Call) -> str:
     """Return 128 random bits, in the form that Vault's ids have."""
     return str(uuid.UUID(bytes=call.cluster.runtime.random(16)))
+
+
+async def _enabled(call: Call) -> tuple[str, Terms]:
+    """Return the key and the terms of the method that a path names, which may be built in."""
+    if call.mount == ORPHAN:
+        await token_admin.check(call.cluster, call.token)
+        return ORPHAN, _TOKEN_METHOD
+    if not (method := await call.statements.find(Kind.METHOD, _mount(call))):
+        raise BadRequest(f"No auth engine at {call.mount}/")
+    return method.child_name(), method.terms
 
 
 async def _method_with_provider(call: Call) -> Statement:
@@ -158,7 +166,7 @@ def _method_json(call: Call, key: str, terms: Terms) -> Document:
         "uuid": str(identifier),
         "accessor": f"auth_{terms['type']}_{identifier.hex[:8]}",
         "config": _config_json(terms),
-        "options": None,
+        "options": {},
         "local": False,
         "seal_wrap": False,
         "external_entropy_access": False,
@@ -166,7 +174,7 @@ def _method_json(call: Call, key: str, terms: Terms) -> Document:
 
 
 def _config_json(terms: Mapping[str, object]) -> Document:
-    config = {key: terms.get(key, 0) for key in ("default_lease_ttl", "max_lease_ttl")}
+    config = {key: terms.get(key, 0) for key in _LIVES}
     if terms.get("listing_visibility") == "unauth":
         config["listing_visibility"] = "unauth"
     return config | {

@@ -16,6 +16,7 @@ from reknit_cluster.auth.token_info import info_of
 from reknit_cluster.errors import BadRequest, Forbidden, Unauthenticated
 from reknit_cluster.model import loose
 from reknit_cluster.signin import auth_methods, terms
+from reknit_cluster.signin.login_grants import ORPHAN
 from reknit_cluster.signin.terms import DEFAULT_POLICY, ROOT_POLICY, Field, Terms
 from reknit_protos.coordinator_pb2 import TokenInfo
 
@@ -69,7 +70,7 @@ async def look_up_self(call: Call) -> Reply:
 
 async def look_up(call: Call) -> Reply:
     await _own_info(call)
-    with _as_bad_token():
+    with as_bad_token():
         info = (await token_admin.check(call.cluster, token := call.required("token"))).info
     return Reply(_token_json(call, token, info))
 
@@ -89,7 +90,7 @@ async def renew_self(call: Call) -> Reply:
 
 async def renew(call: Call) -> Reply:
     await _own_info(call)
-    with _as_bad_token():
+    with as_bad_token():
         info = (await token_admin.check(call.cluster, token := call.required("token"))).info
         return await _renew(call, token, info, token)
 
@@ -106,7 +107,7 @@ async def revoke_self(call: Call) -> Reply:
 async def revoke(call: Call) -> Reply:
     """Whoever holds a token may revoke it, so the given token does that itself."""
     await _own_info(call)
-    with _as_bad_token():
+    with as_bad_token():
         call.cluster.tokens.require_genuine(token := call.required("token"))
     with suppress(Unauthenticated):  # The token is dead already.
         own_id = call.cluster.tokens.principal_of(token).id
@@ -135,8 +136,8 @@ def auth_json(token: str, info: TokenInfo, ttl_s: int) -> Document:
     return {
         "client_token": token,
         "accessor": info.id,
-        "policies": _policies(info),
-        "token_policies": _policies(info),
+        "policies": policies_of(info),
+        "token_policies": policies_of(info),
         "metadata": _metadata(info),
         "lease_duration": ttl_s,
         "renewable": bool(info.lease_s),
@@ -186,12 +187,12 @@ async def _own_info(call: Call) -> TokenInfo:
 async def _listed(call: Call) -> TokenInfo:
     info = await token_admin.find(call.cluster, call.token, call.required("accessor").lower())
     if not info or info.revoked:
-        raise Forbidden("invalid accessor: no live token that this one may see has that id")
+        raise BadRequest("invalid accessor: no live token that this one may see has that id")
     return info
 
 
 @contextmanager
-def _as_bad_token() -> Iterator[None]:
+def as_bad_token() -> Iterator[None]:
     """Keep a fault in the token that is asked about from looking like one in the caller's own."""
     try:
         yield
@@ -209,14 +210,16 @@ def _revoked(outcome: Revoked, *, by_id: bool = False) -> Reply:
     return Reply(warnings=warnings)
 
 
-def _policies(info: TokenInfo) -> list[str]:
+def policies_of(info: TokenInfo) -> list[str]:
     is_root = not info.policies and all("" in each for each in (info.read, info.write, info.admin))
     return [ROOT_POLICY] if is_root else sorted({DEFAULT_POLICY, *info.policies})
 
 
 def _metadata(info: TokenInfo) -> Document:
-    role = {"role_name": role} if (role := info.login.partition("/")[2]) else {}
-    return {"subject": info.subject or ADMIN_SUBJECT} | role
+    """Vault gives the role as `role_name` after an AppRole login, and as `role` after others."""
+    mount, _, role = info.login.partition("/")
+    roles = {"role": role, "role_name": role} if mount not in ("", ORPHAN) else {}
+    return {"subject": info.subject or ADMIN_SUBJECT} | roles
 
 
 def _token_json(call: Call, token: str, info: TokenInfo) -> Document:
@@ -225,7 +228,7 @@ def _token_json(call: Call, token: str, info: TokenInfo) -> Document:
     return {
         "id": token,
         "accessor": info.id,
-        "policies": _policies(info),
+        "policies": policies_of(info),
         "ttl": max(1, int(ends_at - now)) if expires else 0,
         "expire_time": timestamp(ends_at) if expires else None,
         "creation_time": int(info.created_at),
@@ -239,5 +242,5 @@ def _token_json(call: Call, token: str, info: TokenInfo) -> Document:
         "meta": _metadata(info),
         "num_uses": 0,
         "orphan": bool(info.login and not info.issued_by),
-        "path": f"auth/{mount}/login" if mount not in ("", "token") else "auth/token/create",
+        "path": f"auth/{mount}/login" if mount not in ("", ORPHAN) else "auth/token/create",
     } | ({"period": info.lease_s} if info.is_periodic else {})

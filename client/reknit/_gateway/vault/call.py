@@ -7,6 +7,7 @@ from urllib.parse import parse_qsl, unquote_to_bytes
 
 from fastapi import Request, Response
 
+from reknit._core.admin import token_admin
 from reknit._gateway.http.admission import admit_document
 from reknit._gateway.http.requests import body_of, client_of
 from reknit._gateway.http.vault_errors import PREFIX, VaultError
@@ -15,6 +16,8 @@ from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest, Forbidden
 from reknit_cluster.model import loose
 from reknit_cluster.model.metadata import Metadata
+from reknit_cluster.signin.policies import Action
+from reknit_protos.coordinator_pb2 import TokenCheck
 
 T = TypeVar("T")
 Operations: TypeAlias = Mapping[str, Callable[["VaultCall"], Awaitable[Response]]]
@@ -65,6 +68,19 @@ class VaultCall:
             raise Forbidden("a token is needed, in the header X-Vault-Token")
         self.client.cluster.tokens.require_genuine(token)
         return token
+
+    async def require_policy(self, action: Action, name: str) -> None:
+        """Raise Forbidden if the token's policies refuse an action.
+
+        The services check each action as it is done. This is for a request that may end sooner.
+        """
+        if (cluster := self.client.cluster).caller(self.token).policies:
+            place = TokenCheck.Place(route=action.route, name=name)
+            standing = await token_admin.check(cluster, self.token, [place])
+            if action.capability not in "".join(standing.capabilities).split(","):
+                raise Forbidden(
+                    f"the token's policies do not allow `{action.capability}` on {self.path!r}"
+                )
 
     def number(self, parameter: str) -> int:
         """Return a whole number from the query, or 0 if it is absent or below 1."""

@@ -28,6 +28,7 @@ from reknit_cluster.errors import (
 from reknit_cluster.model import loose
 from reknit_cluster.model.metadata import Metadata
 from reknit_cluster.model.names import normalise_name
+from reknit_cluster.signin.policies import Action
 from reknit_protos.coordinator_pb2 import Condition
 from reknit_protos.shares_pb2 import Record
 
@@ -74,6 +75,7 @@ async def write(call: VaultCall) -> Response:
 async def patch(call: VaultCall) -> Response:
     """Merge a patch into the latest version, and start again if another write came between."""
     data, condition, warnings = await _write_request(call)
+    await call.require_policy(Action.PATCH, normalise_name(call.name))
     has_cas, condition.is_patch = condition.HasField("kv_version"), True
     async with _patch_locks.setdefault(normalise_name(call.name), asyncio.Lock()):
         for _ in range(limits.KV_TRIES_MAX):

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from fastapi import Response
 
-from reknit._core.admin import mounts, token_admin
+from reknit._core.admin import mounts
 from reknit._gateway.vault import fields
 from reknit._gateway.vault.call import VaultCall
 from reknit._gateway.vault.data import version_state_json
@@ -12,23 +12,18 @@ from reknit._gateway.vault.documents import Document
 from reknit._gateway.vault.responses import duration_text, envelope, no_result, respond, time_text
 from reknit_cluster import limits
 from reknit_cluster.auth.access import Operation
-from reknit_cluster.errors import Forbidden, NotFound, TooLarge
+from reknit_cluster.errors import NotFound, TooLarge
 from reknit_cluster.model.metadata import Metadata
 from reknit_cluster.model.names import normalise_name
-from reknit_cluster.signin.policies import CONFIG
-from reknit_protos.coordinator_pb2 import ChangeRequest, Condition, MountRequest, TokenCheck
+from reknit_cluster.signin.policies import Action
+from reknit_protos.coordinator_pb2 import ChangeRequest, Condition, MountRequest
 
 _VERSION_JSON_BYTES = 100
 """Roughly what one version adds to the size of a metadata response."""
 
 
 async def read_config(call: VaultCall) -> Response:
-    if (cluster := call.client.cluster).caller(call.token).policies:
-        place = TokenCheck.Place(route=CONFIG, name=call.mount)
-        if "read" not in "".join(
-            (await token_admin.check(cluster, call.token, [place])).capabilities
-        ):
-            raise Forbidden(f"the token's policies do not allow `read` on {call.mount}{CONFIG}")
+    await call.require_policy(Action.READ_CONFIG, call.mount)
     return respond(envelope(_retention_json(call.mount_settings)))
 
 

@@ -8,7 +8,7 @@ from fastapi import Response
 from reknit._core.admin import mounts
 from reknit._gateway.http.vault_errors import VaultError
 from reknit._gateway.vault.call import VaultCall
-from reknit._gateway.vault.documents import Document
+from reknit._gateway.vault.documents import Document, Number
 from reknit._gateway.vault.responses import envelope, no_result, respond
 from reknit_cluster.errors import BadRequest, NotFound
 from reknit_cluster.limits import CUSTOM_VALUE_BYTES_MAX
@@ -45,7 +45,8 @@ async def find_for_ui(call: VaultCall) -> Response:
 
 
 async def read(call: VaultCall) -> Response:
-    return respond(envelope(_mount_json(call, *await _existing(call))))
+    mount = _mount_json(call, *await _existing(call))
+    return respond(mount | envelope(mount))
 
 
 async def read_tuning(call: VaultCall) -> Response:
@@ -59,12 +60,13 @@ async def add(call: VaultCall) -> Response:
     if body.get("type") not in ("kv", "kv-v2"):
         raise BadRequest("Reknit has one kind of secrets engine: give the type kv-v2")
     _require_version_2(body, "1" if body["type"] == "kv" else "2")
+    warnings = _not_kept(body.get("config"))
     reply = await mounts.change(call.client.cluster, token, path, MountRequest.ADD, _settings(body))
     adopted = (
         f"{path} has secrets already. The mount keeps all their versions until its "
         "max_versions is lowered, and removing the mount destroys them."
     )
-    return no_result([adopted] * reply.adopted)
+    return no_result([adopted] * reply.adopted + warnings)
 
 
 async def tune(call: VaultCall) -> Response:
@@ -72,7 +74,7 @@ async def tune(call: VaultCall) -> Response:
     _require_version_2(body, "2")
     cluster = call.client.cluster
     await mounts.change(cluster, call.token, path, MountRequest.CONFIGURE, _settings(body))
-    return no_result()
+    return no_result(_not_kept(body))
 
 
 async def remove(call: VaultCall) -> Response:
@@ -107,6 +109,18 @@ def _settings(body: Document) -> Settings:
     if (description := body.get("description")) is not None:
         require_text(description, "the description", CUSTOM_VALUE_BYTES_MAX)
     return Settings(description=description)
+
+
+def _not_kept(tuning: object) -> list[str]:
+    """Return a warning about the tuning that is given a value, since a mount keeps none."""
+    unset: tuple[object, ...] = (None, False, "", "0", "0s", "system", [], {})
+    names = [
+        name[:64]
+        for name, value in sorted(loose.mapping(tuning, "config").items())
+        if name not in ("description", "options")
+        and (loose.text(value, name) if isinstance(value, Number) else value) not in unset
+    ]
+    return [f"Reknit keeps no such setting of a mount: {', '.join(names[:20])}"] * bool(names)
 
 
 def _mount_json(call: VaultCall, path: str, metadata: Metadata) -> Document:

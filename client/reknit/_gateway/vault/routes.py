@@ -25,7 +25,8 @@ _WITHOUT_TOKEN: dict[str, Operations] = {
     "sys/leader": {"GET": system.leader},
 }
 _EXACT: dict[str, Operations] = {
-    "sys/capabilities-self": {"POST": system.capabilities},
+    "sys/capabilities": {"POST": system.capabilities},
+    "sys/capabilities-self": {"POST": system.own_capabilities},
     "sys/mounts": {"GET": mount_routes.list_all},
     "sys/internal/ui/mounts": {"GET": mount_routes.list_for_ui},
 }

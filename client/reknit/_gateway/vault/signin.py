@@ -12,7 +12,7 @@ from reknit._gateway.vault.responses import envelope, no_result, respond
 from reknit_cluster import limits
 from reknit_cluster.errors import NotFound
 
-_ALSO_OUTSIDE_DATA = ("sys/auth", "sys/policy")
+_ALSO_OUTSIDE_DATA = ("sys/auth", "sys/mounts/auth", "sys/policy")
 """Older clients expect the results of these paths at the top of the answer."""
 
 

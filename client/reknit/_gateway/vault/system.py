@@ -2,21 +2,24 @@
 
 import unicodedata
 from collections import Counter
-from contextlib import suppress
+from collections.abc import Iterable
 from importlib import metadata
 
 from fastapi import Response
 
-from reknit._core.admin import token_admin
-from reknit._gateway.vault import mount_routes
+from reknit._core.admin import mounts, token_admin
+from reknit._core.signin.token_routes import as_bad_token, policies_of
 from reknit._gateway.vault.call import VaultCall
 from reknit._gateway.vault.documents import Document
 from reknit._gateway.vault.responses import envelope, respond
 from reknit_cluster.auth.access import Operation
-from reknit_cluster.errors import BadRequest, Forbidden, Unavailable
+from reknit_cluster.errors import BadRequest, Unavailable
 from reknit_cluster.limits import NAMED_MAX
 from reknit_cluster.model import loose
 from reknit_cluster.model.manifest import DEFAULT_PROFILE
+from reknit_cluster.model.names import normalise_fragment
+from reknit_cluster.signin.policy_rules import ALWAYS_ALLOWED
+from reknit_cluster.signin.terms import ROOT_POLICY
 from reknit_protos.coordinator_pb2 import TokenCheck
 
 # Clients choose features by the server's version. This API follows the KV API of Vault 1.15.
@@ -57,22 +60,41 @@ async def leader(call: VaultCall) -> Response:
     )
 
 
+async def own_capabilities(call: VaultCall) -> Response:
+    return await _capabilities(call, call.token, await call.body())
+
+
 async def capabilities(call: VaultCall) -> Response:
-    token, body = call.token, await call.body()
+    """Whoever holds a token may ask about it, so the token in the body asks for itself."""
+    await token_admin.check(call.client.cluster, call.token)
+    body = await call.body()
+    if not (token := loose.text(body.get("token") or "", "token").strip()):
+        raise BadRequest("no token found")
+    with as_bad_token():
+        call.client.cluster.tokens.require_genuine(token)
+        return await _capabilities(call, token, body)
+
+
+async def _capabilities(call: VaultCall, token: str, body: Document) -> Response:
     paths = body.get("paths") or body.get("path")
     paths = paths if isinstance(paths, list) else loose.text(paths or "", "paths").split(",")
     if not any(paths) or len(paths) > NAMED_MAX:
         raise BadRequest(f"give 1 to {NAMED_MAX} paths")
     paths = [loose.text(path, "a path") for path in paths]
-    places = [await _place_of(call, path) for path in paths]
     cluster = call.client.cluster
+    reached = await mounts.find(cluster, token)
+    places = [_place_of(path, reached) for path in paths]
     caller, standing = cluster.caller(token), await token_admin.check(cluster, token, places)
     found = {}
     for index, (path, place) in enumerate(zip(paths, places, strict=True)):
-        if caller.policies:
+        if policies_of(standing.info) == [ROOT_POLICY]:
+            words = [ROOT_POLICY]
+        elif not place.name:
+            words = list(ALWAYS_ALLOWED.get(path, ()))
+        elif caller.policies:
             words = "".join(standing.capabilities[index : index + 1]).replace(",", " ").split()
         else:
-            rights = [op for op in _CAPABILITIES if place.name and caller.may(op, place.name)]
+            rights = [op for op in _CAPABILITIES if caller.may(op, place.name)]
             words = [word for right in rights for word in _CAPABILITIES[right]]
             words += ["patch"] * (len(rights) == 2)
         found[path] = sorted(words) or ["deny"]
@@ -81,13 +103,14 @@ async def capabilities(call: VaultCall) -> Response:
     return respond(found | envelope(found))
 
 
-async def _place_of(call: VaultCall, path: str) -> TokenCheck.Place:
-    """Return the route and the secret's name that a path stands for. Empty outside any mount."""
-    with suppress(Forbidden):
-        if found := await mount_routes.find_mount(call, path):
-            route, _, key = unicodedata.normalize("NFC", path).removeprefix(found[0]).partition("/")
-            return TokenCheck.Place(route=route, name=found[0] + key)
-    return TokenCheck.Place()
+def _place_of(path: str, reached: Iterable[str]) -> TokenCheck.Place:
+    """Return the route and the secret's name that a path stands for. Empty outside the mounts."""
+    path = unicodedata.normalize("NFC", path)
+    if not (mount := next(filter(path.startswith, reached), "")):
+        return TokenCheck.Place()
+    rest = normalise_fragment(path[len(mount) :], "path", slack_bytes=len("undelete/"))
+    route, _, key = rest.partition("/")
+    return TokenCheck.Place(route="data" if route == "subkeys" else route, name=mount + key)
 
 
 async def _state(call: VaultCall) -> Document:
