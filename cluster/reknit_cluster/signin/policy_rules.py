@@ -1,6 +1,7 @@
 """Checks a policy's rules as it is written, so that no rule is kept which would be ignored."""
 
 from collections.abc import Collection, Mapping, Sequence
+from operator import attrgetter
 from urllib.parse import quote
 
 from reknit_cluster.errors import BadRequest, Forbidden
@@ -66,6 +67,18 @@ def long_mounts(rules: Rules, existing: Collection[str]) -> list[str]:
         if any(mount.startswith(p.start) or p.start.startswith(mount) for p in patterns):
             found.add(mount)
     return sorted(found)
+
+
+def unhidden_folders(rules: Rules) -> list[str]:
+    """Return the folders whose contents a rule denies, but which a wider rule lets be listed."""
+    ranked, found = sorted(map(Pattern, rules), key=attrgetter("rank"), reverse=True), []
+    for folder in (path.removesuffix("/*") for path in rules if path.endswith("/*")):
+        if DENY in rules[f"{folder}/*"] and {"metadata", "+"} & set(folder.split("/")[1:]):
+            path = folder if "/metadata" in folder else folder.replace("/+", "/metadata", 1)
+            best = next((rules[each.text] for each in ranked if each.matches(path)), ())
+            if "list" in (given := rules.get(f"{path}/", best)) and DENY not in given:
+                found.append(folder)
+    return found
 
 
 def require_enforceable(

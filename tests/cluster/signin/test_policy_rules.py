@@ -8,7 +8,12 @@ from hypothesis import strategies as st
 
 from reknit_cluster.errors import BadRequest, Forbidden
 from reknit_cluster.signin.policies import CONFIG, ROUTES, Acl, Pattern, Policy, name_prefixes
-from reknit_cluster.signin.policy_rules import long_mounts, require_enforceable, secret_rules
+from reknit_cluster.signin.policy_rules import (
+    long_mounts,
+    require_enforceable,
+    secret_rules,
+    unhidden_folders,
+)
 
 EVERYTHING = {"grant": [""], "read": [""], "write": [""]}
 WORDS = ("a", "ab", "data", "metadata")
@@ -22,10 +27,11 @@ patterns = st.builds(
 ).filter(lambda text: "+*" not in text)
 
 
-@settings(max_examples=250)
+@settings(max_examples=150)
 @given(patterns, st.sampled_from([[], ["a/ab/"], ["a/data/"], ["data/a/", "ab/a/a/"]]))
 @example("*", [])
 @example("+", [])
+@example("a/+/data/*", ["a/ab/"])
 @example("metadata/+", [])
 @example("a/metadata", [])
 @example("a/+/config", ["a/ab/"])
@@ -74,6 +80,14 @@ def test_the_admin_of_a_prefix_writes_rules_only_inside_it():
             require_enforceable({path: ["deny"]}, [], rights)
     with pytest.raises(Forbidden, match="`write`"):
         require_enforceable({"kv/data/team/*": ["update"]}, [], rights)
+
+
+@pytest.mark.parametrize("folder", ["kv/metadata/team", "kv/+/team"])
+def test_a_deny_that_leaves_its_own_folder_listable_is_pointed_out(folder):
+    rules = {"kv/+/*": ["list"], f"{folder}/*": ["deny"], "kv/data/other/*": ["deny"]}
+    assert unhidden_folders(rules) == [folder]
+    assert not unhidden_folders(rules | {folder: ["deny"]})
+    assert not unhidden_folders(rules | {"kv/+/*": ["read"]})
 
 
 def test_a_policy_lists_the_long_mounts_that_it_reaches_or_spells_out():

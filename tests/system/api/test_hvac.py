@@ -247,6 +247,13 @@ def test_a_jwt_logs_in_and_makes_a_child_that_dies_with_it(steady, vault, mount,
         vault.auth.token.lookup_accessor(auth["accessor"])
 
 
+def test_a_deny_that_leaves_its_folder_listable_gets_a_warning(vault):
+    rules = {"secret/metadata/*": ["list"], "secret/metadata/team/*": ["deny"]}
+    policy = {"path": {path: {"capabilities": given} for path, given in rules.items()}}
+    (warning,) = vault.sys.create_or_update_acl_policy("hvac-folder", policy)["warnings"]
+    assert "deny 'secret/metadata/team' too" in warning
+
+
 def test_a_mount_warns_of_tuning_that_it_does_not_keep(vault, mount):
     path = mount["mount_point"]
     (warning,) = vault.sys.tune_mount_configuration(path, max_lease_ttl="1h")["warnings"]

@@ -30,6 +30,11 @@ async def write(call: Call) -> Reply:
     warnings = [
         f"the rule for {path!r} covers secrets only, and not sys/ or auth/" for path in wide
     ]
+    warnings += [
+        f"as in Vault, the deny on {folder + '/*'!r} does not stop a wider rule from listing that "
+        f"folder itself: deny {folder!r} too"
+        for folder in await cluster.runtime.offload(partial(policy_rules.unhidden_folders, rules))
+    ]
     return Reply(warnings=[*warnings, *written.warnings])
 
 
