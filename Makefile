@@ -27,8 +27,8 @@ export COMPOSE_HTTP_TIMEOUT ?= 300
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo install test test-slow test-simulation test-packaging test-node-vault test-containers \
-	test-postgres test-deploy test-console test-kernels test-upgrade lint stubs check-stubs bench \
-	docs compose-up compose-profile compose-replace compose-down compose-destroy
+	test-postgres test-deploy test-console test-peers test-kernels test-upgrade lint stubs \
+	check-stubs bench docs compose-up compose-profile compose-replace compose-down compose-destroy
 
 demo: install
 	$(BIN)/reknit demo
@@ -65,6 +65,10 @@ test-deploy: $(VENV)/.installed-dev
 # SCREENSHOTS=FOLDER keeps a picture of every page.
 test-console: $(VENV)/.installed-dev
 	$(BIN)/pytest -m browser
+
+# docs/development.md says how to install the programs that these tests need on PATH.
+test-peers: $(VENV)/.installed-dev
+	$(BIN)/pytest -m peers
 
 test-containers: $(VENV)/.installed-test
 	$(BIN)/pytest -m containers
