@@ -38,7 +38,7 @@ _PEM_BLOCK = re.compile(rb"-----BEGIN ([A-Z ]{1,40})-----[^-]*-----END \1-----")
 
 _BEARER_WARNING = (
     "This role takes JWTs that are not bound to a key, as stock Vault clients send them. Every "
-    "node sees such a JWT, so a bad node that also has a gateway's key can repeat the login until "
+    "node sees such a JWT, so a bad node that can reach a gateway can repeat the login until "
     "the JWT expires. To take only bound JWTs, write the role with allow_bearer_jwt=false."
 )
 _OIDC_BEARER_WARNING = "allow_bearer_jwt stays false: an OIDC login is always bound to a key."

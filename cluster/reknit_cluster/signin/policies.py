@@ -10,11 +10,10 @@ same pattern are merged, and `deny` wins among those.
 """
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from enum import Enum
 from operator import attrgetter
 from typing import NamedTuple
-from urllib.parse import unquote
 
 DENY = "deny"
 SUDO = "sudo"  # It has no effect: in Vault too, no path of a KV mount asks for it.
@@ -84,40 +83,27 @@ class Pattern:
         )
 
 
-class Policy:
-    """One policy's rules, which reach no further than its writer's rights did."""
-
-    def __init__(
-        self,
-        rules: Mapping[str, Iterable[str]],
-        mounts: Iterable[str],
-        rights: Mapping[str, Sequence[str]],
-    ) -> None:
-        """`rights` has the writer's percent-encoded prefixes, for `read`, `write` and `grant`."""
-        ranked = sorted(map(Pattern, rules), key=attrgetter("rank"), reverse=True)
-        self.rules = [(pattern, frozenset(rules[pattern.text])) for pattern in ranked]
-        self._exact = {rule[0].text: rule for rule in self.rules if rule[0].is_exact}
-        self._others = self.rules[len(self._exact) :]
-        self.mounts = tuple(mounts)
-        self.reach, self._readable, self._writable = (
-            tuple(map(unquote, rights.get(right, ()))) for right in ("grant", "read", "write")
-        )
-
-    def best(self, path: str, name: str) -> tuple[Pattern, frozenset[str]] | None:
-        """Return the most specific rule for the path of `name`, with what that rule gives."""
-        rule = self._exact.get(path) or next((r for r in self._others if r[0].matches(path)), None)
-        if rule and not name.startswith(self._readable):
-            rule = rule[0], rule[1] - READING
-        if rule and not name.startswith(self._writable):
-            rule = rule[0], rule[1] - WRITING
-        return rule
-
-
-class _Verdict(NamedTuple):
-    """The most specific pattern for a path, and the capabilities of all rules that have it."""
+class _Rule(NamedTuple):
+    """A pattern, and the capabilities that it gives."""
 
     pattern: Pattern
     capabilities: frozenset[str]
+
+
+class Policy:
+    """One policy's rules, the most specific first, and the mounts of several parts that it lists."""
+
+    def __init__(self, rules: Mapping[str, Iterable[str]], mounts: Iterable[str]) -> None:
+        ranked = sorted(map(Pattern, rules), key=attrgetter("rank"), reverse=True)
+        self.rules = [_Rule(pattern, frozenset(rules[pattern.text])) for pattern in ranked]
+        self._exact = {rule.pattern.text: rule for rule in self.rules if rule.pattern.is_exact}
+        self._others = self.rules[len(self._exact) :]
+        self.mounts = tuple(mounts)
+
+    def best(self, path: str) -> _Rule | None:
+        """Return the most specific rule that matches a path."""
+        matching = (rule for rule in self._others if rule.pattern.matches(path))
+        return self._exact.get(path) or next(matching, None)
 
 
 class Acl:
@@ -125,30 +111,28 @@ class Acl:
 
     def __init__(self, policies: Iterable[Policy]) -> None:
         self._policies = tuple(policies)
+        self._mounts = [mount for policy in self._policies for mount in policy.mounts]
 
     def allows(self, action: Action, name: str) -> bool:
         """For `LIST`, `name` is a folder, and for the mount's configuration it is the mount."""
         return action.capability in self.capabilities(action.route, name)
 
     def capabilities(self, route: str, name: str) -> frozenset[str]:
-        policies = [policy for policy in self._policies if name.startswith(policy.reach)]
-        path = path_of(route, name, (mount for policy in policies for mount in policy.mounts))
-        verdict = _verdict(policies, path, name)
+        verdict = _verdict(self._policies, path := path_of(route, name, self._mounts))
         if path.endswith("/") and not (verdict and verdict.pattern.is_exact):
             # Vault tries a folder's wildcards without its last slash first. So `a/*` decides for
             # the folder `a/b/` ahead of `a/b/*`, which matches only with the slash.
-            verdict = _verdict(policies, path[:-1], name) or verdict
+            verdict = _verdict(self._policies, path[:-1]) or verdict
         return frozenset() if not verdict or DENY in verdict.capabilities else verdict.capabilities
 
     def prefixes(self, capabilities: frozenset[str] = READING | WRITING) -> set[str]:
         """Return prefixes that cover every name on which a rule gives any of `capabilities`."""
-        mounts = [mount for policy in self._policies for mount in policy.mounts]
         return {
             prefix
             for policy in self._policies
             for pattern, given in policy.rules
             if given & capabilities and DENY not in given
-            for prefix in name_prefixes(pattern, mounts)
+            for prefix in name_prefixes(pattern, self._mounts)
         }
 
 
@@ -195,9 +179,10 @@ def _can_match(pattern: Pattern, mount: list[str]) -> bool:
     return all(fits(*each) for each in enumerate(mount)) and any(fits(depth, r) for r in routes)
 
 
-def _verdict(policies: Iterable[Policy], path: str, name: str) -> _Verdict | None:
-    rules = [rule for policy in policies if (rule := policy.best(path, name))]
+def _verdict(policies: Iterable[Policy], path: str) -> _Rule | None:
+    """Return the most specific pattern for a path, with what all rules that have it give."""
+    rules = [rule for policy in policies if (rule := policy.best(path))]
     if len(rules) < 2:
-        return _Verdict(*rules[0]) if rules else None
+        return rules[0] if rules else None
     best = max((pattern for pattern, _ in rules), key=attrgetter("rank"))
-    return _Verdict(best, frozenset().union(*(given for p, given in rules if p.text == best.text)))
+    return _Rule(best, frozenset().union(*(given for p, given in rules if p.text == best.text)))

@@ -128,7 +128,7 @@ class Statement:
 
     @cached_property
     def policy(self) -> Policy:
-        return Policy(self.terms["rules"], self.terms["mounts"], self.rights)
+        return Policy(self.terms["rules"], self.terms["mounts"])
 
 
 def following(new: Statement, old: Statement | None, manifest: Manifest, now: float) -> Statement:

@@ -96,11 +96,16 @@ async def test_a_renewal_that_was_held_back_does_not_undo_a_revocation(cluster):
 @on_virtual_clock
 async def test_rule_21_a_prefixs_admin_cannot_stand_in_for_a_missing_policy(cluster):
     label, access = await stored_label(cluster), await Access(cluster).ready()
-    await access.policy("all", {"*": "read"})
+    await access.policy("all", {"*": "read create update"})
     token = await access.login(**await access.approle("central", "all", "missing"))
-    await access.policy("missing", {"team/*": "read"}, (await issue(cluster, **TEAM))[1])
+    _, admin = await issue(cluster, read=["team/"], grant=["team/"])
+    await access.policy("missing", {"team/data/other": "read"}, admin)
+    await cluster.put("team/key", b"value")
+    assert await cluster.client.get(token, "team/key") == b"value"
     with pytest.raises(Forbidden):
         await read_at(cluster, "node-1", label, token)
+    with pytest.raises(Forbidden, match="no write right"):  # That admin could not write.
+        await cluster.client.put(token, "team/key", b"new")
 
 
 @on_virtual_clock

@@ -6,11 +6,9 @@ import pytest
 
 from reknit_cluster.signin.policies import Acl, Action, Pattern, Policy, path_of
 
-EVERYTHING = {"grant": [""], "read": [""], "write": [""]}
 
-
-def policy(rules, mounts=(), rights=EVERYTHING):
-    return Policy({path: given.split() for path, given in rules.items()}, mounts, rights)
+def policy(rules, mounts=()):
+    return Policy({path: given.split() for path, given in rules.items()}, mounts)
 
 
 @pytest.mark.parametrize(
@@ -81,10 +79,3 @@ def test_the_route_follows_the_mount():
     assert path_of("data", "team/kv/a", ["team/kv/"]) == "team/kv/data/a"
     assert path_of("config", "team/kv/") == "team/kv/config"
     assert path_of("data", "alone") == "data/alone"
-
-
-def test_rule_21_a_policy_gives_no_more_than_its_writer_had():
-    rights = {"grant": ["kv/a"], "read": ["kv/a"], "write": ["kv/ab"]}
-    acl = Acl([policy({"kv/data/*": "read update"}, rights=rights)])
-    found = [acl.capabilities("data", name) for name in ("kv/ab", "kv/a", "kv/b")]
-    assert found == [{"read", "update"}, {"read"}, set()]

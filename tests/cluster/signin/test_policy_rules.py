@@ -38,7 +38,7 @@ patterns = st.builds(
 def test_name_prefixes_cover_every_name_that_a_rule_reaches(text, mounts):
     """The prefixes bound the rules of a prefix's admin, and the names that a listing scans."""
     prefixes = tuple(name_prefixes(Pattern(text), mounts))
-    acl = Acl([Policy({text: ["read"]}, mounts, EVERYTHING)])
+    acl = Acl([Policy({text: ["read"]}, mounts)])
     places = [*product(ROUTES, NAMES), *product(["metadata"], FOLDERS)]
     places += product([CONFIG], [*(f"{word}/" for word in WORDS), *mounts])
     for route, name in places:
