@@ -91,7 +91,7 @@ class _Rule(NamedTuple):
 
 
 class Policy:
-    """One policy's rules, the most specific first, and the mounts of several parts that it lists."""
+    """One policy's rules, the most specific first, and its mounts of several parts."""
 
     def __init__(self, rules: Mapping[str, Iterable[str]], mounts: Iterable[str]) -> None:
         ranked = sorted(map(Pattern, rules), key=attrgetter("rank"), reverse=True)
