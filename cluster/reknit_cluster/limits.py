@@ -326,6 +326,35 @@ DRILL_LEASE_S = 15.0  # A drill has failed once its client has not reported for 
 DRILL_STALL_S = 60.0
 DRILL_POLL_S = 0.1
 
+# --- The audit trail ---
+
+AUDIT_BYTES_MAX = GIB  # All of one node's audit log: about three million lines.
+AUDIT_DISK_PARTS = 10  # On a small disk, the log takes at most one part in this many.
+AUDIT_SEGMENT_BYTES = 8 * MIB  # The live file is closed at this size. Every query scans that file.
+AUDIT_TEND_S = 1.0  # How often a node looks whether its live file is full, or was rotated.
+AUDIT_LINE_BYTES_MAX = 64 * KIB  # Several times a line with the longest name and lineage.
+AUDIT_SOURCES_CACHED = 256  # Callers' addresses that a node keeps ready to log.
+# The allowance for each kind of refusal that needs no live token: some 300 lines at once, and then
+# 5.5 MB a day. So one kind takes half a year to fill the log.
+AUDIT_REFUSALS_BURST_BYTES = 128 * KIB
+AUDIT_REFUSALS_BYTES_PER_S = 64
+AUDIT_DROPPED_EVERY_S = 60.0  # The shortest pause between counts of the refusals beyond that.
+AUDIT_REPORT_PAUSE_S = 1.0  # The shortest pause between a gateway's reports of its refusals.
+TRAIL_PAGE_BYTES = 256 * KIB  # A node's page of lines is full at this size.
+TRAIL_SCAN_BYTES = (
+    64 * MIB
+)  # A node sends a page, even an empty one, once it has scanned this much.
+AUDIT_PARSING_COST = 16  # A byte that is parsed counts as this many that are only scanned.
+TRAIL_REQUESTS = 1000  # The default for how many requests a query takes from each node.
+TRAIL_REQUESTS_MAX = 10_000
+TRAIL_KEPT_BYTES = 16 * MIB  # The lines that one query holds. Each node has an equal part.
+TRAIL_PAGES_MAX = 500  # Pages that a query reads from one node, so a lying node cannot go on.
+TRAIL_TIMEOUT_S = 20.0  # How long a query reads from one node. The SDK waits longer for a gateway.
+TRAILS_AT_ONCE = 2  # Queries that a gateway runs at once, to bound its memory.
+# Nodes' equal lines are taken for one request if they are this close. Clocks may differ by minutes.
+TRAIL_SAME_REQUEST_S = 300.0
+TRAIL_SAME_READ_S = 2.0  # The same for reads with no request id, which may well be repeated.
+
 
 @dataclass(frozen=True)
 class Limits:

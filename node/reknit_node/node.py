@@ -32,6 +32,7 @@ from reknit_node.api.revocation_calls import RevocationCalls
 from reknit_node.api.session import Session
 from reknit_node.api.share_calls import ShareCalls
 from reknit_node.api.signin_calls import WITH_A_CALLER, SigninCalls
+from reknit_node.api.trail_calls import TrailCalls
 from reknit_node.audit_log import AuditLog
 from reknit_node.plans.rate_limit import RateLimiter
 from reknit_node.store.share_store import ShareStore
@@ -61,13 +62,13 @@ class Node:
             finish_wipe(disk)
         self.store = ShareStore(disk, credentials.member, runtime)
         self._tokens = tokens = Tokens(credentials, runtime.now, credentials.revoked)
-        audit = AuditLog(disk, runtime)
+        audit = self._audit = AuditLog(disk, credentials, tokens, runtime)
         self._drills = DrillCalls(credentials, disk, self.store, tokens, runtime, die)
 
         self.service = Service(methods.NODE, credentials)
         self.service.takes_manifests(methods.UPDATE_NODE, runtime)
         self.service.unary(methods.GET_MANIFEST, self._get_manifest)
-        self._revocations = RevocationCalls(credentials, disk, tokens, network, runtime)
+        self._revocations = RevocationCalls(credentials, disk, tokens, audit, network, runtime)
         sizes = runtime.limits
         self._listing = ListingCalls(credentials, disk, self.store, self._drills, tokens, sizes)
         self._addresses = credentials.kept_addresses()
@@ -91,7 +92,7 @@ class Node:
         self._signin = SigninCalls(credentials, tokens, audit, network, runtime)
         for api in (
             *(shares, self._plans, self._revocations, self._listing),
-            *(catalog, self._drills, self._signin),
+            *(catalog, self._drills, self._signin, TrailCalls(credentials, tokens, audit, runtime)),
         ):
             api.add_to(self.service)
         # These calls carry a token, so they wait until the node knows which tokens are revoked. By
@@ -101,6 +102,7 @@ class Node:
             self._revocations.require_current,
             *(methods.PUT_SHARE, methods.WRITE_SHARE, methods.READ_BLOCK, methods.DROP_DISPLACED),
             *(methods.LIST_SHARES, methods.DRILL, methods.REVOKE_AT_NODE, *WITH_A_CALLER),
+            *(methods.READ_TRAIL, methods.SHOW_NEW_TOKEN),
         )
 
     def is_serving(self) -> bool:
@@ -125,6 +127,7 @@ class Node:
             repeat(self._settle_drills, pause_s, "ending a drill"),
             repeat(self._adopt_manifest, pause_s, "taking a new manifest"),
             repeat(self._recheck_damaged, limits.INVENTORY_EVERY_S, "checking damaged shares"),
+            repeat(self._audit.tend, limits.AUDIT_TEND_S, "rotating the audit log"),
             self._revocations.run(),
             self._manifests.follow(),
             self._listing.run(),

@@ -110,6 +110,54 @@ class SharePage(_message.Message):
     set_aside: _containers.RepeatedScalarFieldContainer[str]
     def __init__(self, shares: _Optional[_Iterable[_Union[HeldShare, _Mapping]]] = ..., next: _Optional[int] = ..., set_aside: _Optional[_Iterable[str]] = ...) -> None: ...
 
+class TrailQuery(_message.Message):
+    __slots__ = ("token", "name", "subject", "since", "until", "limit", "before")
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    SUBJECT_FIELD_NUMBER: _ClassVar[int]
+    SINCE_FIELD_NUMBER: _ClassVar[int]
+    UNTIL_FIELD_NUMBER: _ClassVar[int]
+    LIMIT_FIELD_NUMBER: _ClassVar[int]
+    BEFORE_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    name: str
+    subject: str
+    since: float
+    until: float
+    limit: int
+    before: TrailPlace
+    def __init__(self, token: _Optional[str] = ..., name: _Optional[str] = ..., subject: _Optional[str] = ..., since: _Optional[float] = ..., until: _Optional[float] = ..., limit: _Optional[int] = ..., before: _Optional[_Union[TrailPlace, _Mapping]] = ...) -> None: ...
+
+class TrailPlace(_message.Message):
+    __slots__ = ("segment", "offset")
+    SEGMENT_FIELD_NUMBER: _ClassVar[int]
+    OFFSET_FIELD_NUMBER: _ClassVar[int]
+    segment: int
+    offset: int
+    def __init__(self, segment: _Optional[int] = ..., offset: _Optional[int] = ...) -> None: ...
+
+class TrailPage(_message.Message):
+    __slots__ = ("lines", "next", "whole_since")
+    LINES_FIELD_NUMBER: _ClassVar[int]
+    NEXT_FIELD_NUMBER: _ClassVar[int]
+    WHOLE_SINCE_FIELD_NUMBER: _ClassVar[int]
+    lines: _containers.RepeatedScalarFieldContainer[bytes]
+    next: TrailPlace
+    whole_since: float
+    def __init__(self, lines: _Optional[_Iterable[bytes]] = ..., next: _Optional[_Union[TrailPlace, _Mapping]] = ..., whole_since: _Optional[float] = ...) -> None: ...
+
+class NewToken(_message.Message):
+    __slots__ = ("token",)
+    TOKEN_FIELD_NUMBER: _ClassVar[int]
+    token: str
+    def __init__(self, token: _Optional[str] = ...) -> None: ...
+
+class AuditReport(_message.Message):
+    __slots__ = ("events_json",)
+    EVENTS_JSON_FIELD_NUMBER: _ClassVar[int]
+    events_json: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, events_json: _Optional[_Iterable[str]] = ...) -> None: ...
+
 class RevocationsRequest(_message.Message):
     __slots__ = ("digest", "node_keys_digest")
     DIGEST_FIELD_NUMBER: _ClassVar[int]

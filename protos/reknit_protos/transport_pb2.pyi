@@ -45,18 +45,20 @@ class Fault(_message.Message):
     def __init__(self, code: _Optional[str] = ..., message: _Optional[str] = ..., details_json: _Optional[str] = ...) -> None: ...
 
 class Call(_message.Message):
-    __slots__ = ("id", "method", "body", "fault", "request_id")
+    __slots__ = ("id", "method", "body", "fault", "request_id", "source")
     ID_FIELD_NUMBER: _ClassVar[int]
     METHOD_FIELD_NUMBER: _ClassVar[int]
     BODY_FIELD_NUMBER: _ClassVar[int]
     FAULT_FIELD_NUMBER: _ClassVar[int]
     REQUEST_ID_FIELD_NUMBER: _ClassVar[int]
+    SOURCE_FIELD_NUMBER: _ClassVar[int]
     id: int
     method: str
     body: bytes
     fault: Fault
     request_id: str
-    def __init__(self, id: _Optional[int] = ..., method: _Optional[str] = ..., body: _Optional[bytes] = ..., fault: _Optional[_Union[Fault, _Mapping]] = ..., request_id: _Optional[str] = ...) -> None: ...
+    source: str
+    def __init__(self, id: _Optional[int] = ..., method: _Optional[str] = ..., body: _Optional[bytes] = ..., fault: _Optional[_Union[Fault, _Mapping]] = ..., request_id: _Optional[str] = ..., source: _Optional[str] = ...) -> None: ...
 
 class Batch(_message.Message):
     __slots__ = ("calls",)

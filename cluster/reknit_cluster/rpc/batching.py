@@ -30,7 +30,7 @@ from reknit_cluster.rpc.calls import (
     to_fault,
 )
 from reknit_cluster.runtime import together
-from reknit_cluster.telemetry import request_ids
+from reknit_cluster.telemetry import origins, request_ids
 from reknit_protos.transport_pb2 import Batch, Call
 
 Read = Callable[[type[Any]], Awaitable[Any]]
@@ -103,7 +103,8 @@ class BatchedCalls:
         call_id, body = next(self._ids), request.SerializeToString()
         future = self._loop.create_future()
         self._unanswered[call_id] = future, method.response, self._loop.time() + timeout_s
-        call = Call(id=call_id, method=method.name, body=body, request_id=request_ids.current.get())
+        request_id, source = request_ids.current.get(), origins.source.get()
+        call = Call(id=call_id, method=method.name, body=body, request_id=request_id, source=source)
         self._outbox.add(call_id, call, len(body))
         return future
 

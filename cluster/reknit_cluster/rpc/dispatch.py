@@ -18,7 +18,7 @@ from reknit_cluster.model.identity import Identity
 from reknit_cluster.rpc import batching
 from reknit_cluster.rpc.calls import Alone, Gatherer, Method, Service, Unary, to_fault
 from reknit_cluster.runtime import together
-from reknit_cluster.telemetry import request_ids
+from reknit_cluster.telemetry import origins, request_ids
 from reknit_cluster.telemetry.logs import FIELDS
 from reknit_cluster.telemetry.metrics import Metrics
 from reknit_protos.transport_pb2 import Call
@@ -36,6 +36,7 @@ class Dispatcher:
 
     async def serve_unary(self, method: Method[Any, Any], peer: Identity, body: bytes) -> bytes:
         """Answer a call that came by itself, outside any batch."""
+        origins.peer.set(peer)
         return bytes((await self._run(method, peer, body)).SerializeToString())
 
     async def serve_stream(
@@ -46,6 +47,7 @@ class Dispatcher:
                 self.service.require_caller(method, peer)  # A new manifest may have dropped it.
                 yield request
 
+        origins.peer.set(peer)
         async with aclosing(self.service.dispatch(method, peer, requests())) as answers:
             async for answer in answers:
                 await write(answer)
@@ -76,12 +78,14 @@ class Dispatcher:
 
         async def finish(call: Call, request_id: str, run: Callable[[], Awaitable[Any]]) -> None:
             request_ids.current.set(request_id)
+            origins.source.set(call.source)
             try:
                 outcome = await run()
             except Exception as failure:
                 outcome = self.public_error(failure)
             reply(call, request_id, outcome)
 
+        origins.peer.set(peer)
         ids = [request_ids.checked(call.request_id) for call in calls]
         if len(calls) == 1:
             return await finish(calls[0], ids[0], partial(self._run, method, peer, calls[0].body))
@@ -141,11 +145,13 @@ class Dispatcher:
         admitted = {}
         for index, call in enumerate(calls):
             request_ids.current.set(ids[index])
+            origins.source.set(call.source)
             try:
                 admitted[index] = gatherer.admit(parse(call.body))
             except Exception as failure:
                 outcomes[index] = self.public_error(failure)
         request_ids.current.set("")
+        origins.source.set("")
         try:
             served = await gatherer.serve(list(admitted.values())) if admitted else []
         except Exception as failure:

@@ -28,7 +28,7 @@ from reknit_cluster.rpc.calls import (
 )
 from reknit_cluster.rpc.grpc_options import BATCHED, CLIENT_OPTIONS, FAULT_TRAILER
 from reknit_cluster.runtime import Background
-from reknit_cluster.telemetry import request_ids
+from reknit_cluster.telemetry import origins, request_ids
 from reknit_protos.transport_pb2 import Batch, Fault
 
 _HEALTH = "grpc.health.v1.Health"
@@ -183,8 +183,9 @@ class GrpcLink:
 
 
 def _metadata() -> tuple[tuple[str, str], ...]:
-    request_id = request_ids.current.get()
-    return ((request_ids.HEADER, request_id),) if request_id else ()
+    source = origins.checked(origins.source.get())
+    pairs = (request_ids.HEADER, request_ids.current.get()), (origins.HEADER, source)
+    return tuple(pair for pair in pairs if pair[1])
 
 
 class _GrpcStream(Generic[Ask, Answer]):

@@ -20,7 +20,7 @@ from reknit_cluster.rpc.calls import Service, Unary, to_fault
 from reknit_cluster.rpc.dispatch import Dispatcher
 from reknit_cluster.rpc.grpc_options import BATCHED, FAULT_TRAILER, SERVER_OPTIONS
 from reknit_cluster.runtime import Background, repeat
-from reknit_cluster.telemetry import request_ids
+from reknit_cluster.telemetry import origins, request_ids
 from reknit_cluster.telemetry.metrics import Metrics
 
 # These streams last as long as their connection, so the request metrics leave them out.
@@ -133,8 +133,9 @@ class _Adapter:
             if call := asyncio.current_task():
                 self._calls.add(call)
                 call.add_done_callback(self._calls.discard)
-            claimed = dict(context.invocation_metadata() or ()).get(request_ids.HEADER)
-            request_ids.current.set(request_ids.checked(claimed))
+            claimed = dict(context.invocation_metadata() or ())
+            request_ids.current.set(request_ids.checked(claimed.get(request_ids.HEADER)))
+            origins.source.set(origins.checked(claimed.get(origins.HEADER)))
             began, outcome = time.perf_counter(), "cancelled"
             try:
                 if len(self._calls) > CALLS_MAX:

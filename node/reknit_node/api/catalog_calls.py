@@ -9,6 +9,7 @@ from reknit_cluster.model.labels import Extent, Label
 from reknit_cluster.model.records import first_page
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
+from reknit_cluster.telemetry.audit_lines import Actor
 from reknit_node.api.session import Session
 from reknit_node.audit_log import AuditLog
 from reknit_node.store.index import Index
@@ -98,5 +99,5 @@ class CatalogCalls:
             [Label.from_wire(share.label, manifest) for share in request.shares]
         )
         for share in request.shares:
-            self._audit.access("displaced", (), share.label)
+            self._audit.access("displaced", Actor(), share.label)
         return Empty()

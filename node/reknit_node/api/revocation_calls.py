@@ -23,13 +23,16 @@ from reknit_cluster.auth.access import Operation
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.disk.data_folder import Disk
-from reknit_cluster.errors import SetupError, Unavailable
+from reknit_cluster.errors import ReknitError, SetupError, Unavailable
+from reknit_cluster.model import token_ids
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Network, Service
 from reknit_cluster.rpc.revocation_sync import RevocationSync
 from reknit_cluster.runtime import Runtime, Signal, monotonic
+from reknit_cluster.telemetry.audit_lines import Actor
+from reknit_node.audit_log import AuditLog
 from reknit_protos.coordinator_pb2 import BeatReply
 from reknit_protos.node_pb2 import RevocationList, RevocationsRequest
 from reknit_protos.transport_pb2 import Empty, Revocation
@@ -45,11 +48,13 @@ class RevocationCalls:
         credentials: Credentials,
         disk: Disk,
         tokens: Tokens,
+        audit: AuditLog,
         network: Network,
         runtime: Runtime,
     ) -> None:
         self._credentials, self._disk, self._tokens = credentials, disk, tokens
         self._sync, self._runtime = RevocationSync(credentials, network, runtime), runtime
+        self._audit = audit
         self._addresses: dict[str, str] | None = None
         """Every node's address, by name. None until the coordinator has answered a heartbeat."""
         self._changed, self._copying = Signal(), asyncio.Lock()
@@ -123,13 +128,36 @@ class RevocationCalls:
 
     async def _revoke(self, _: Identity, request: Revocation) -> Empty:
         if request.order:
-            await self._sync.obey(request.order)
+            await self._obey(request.order)
         else:  # A client of release 0.1 sends a token and an id, and no signed order.
-            if request.id not in self._credentials.revoked.outright:
-                self._tokens.authorize(request.token, self._credentials.identity, Operation.ADMIN)
-            await self._sync.keep([request.id])
+            await self._revoke_by_id(request.token, request.id)
         await self._update_copy()
         return Empty()
+
+    async def _obey(self, text: str) -> None:
+        """Carry out an order. Whoever has seen an order can repeat it, so repeats are limited."""
+        order, revoked = self._tokens.read_order(text), self._credentials.revoked
+        actor, is_repeat = None, revoked.has(order)
+        with suppress(ReknitError):  # `obey` accepts anyone's order for a token that is dead.
+            self._tokens.require_standing(order)
+            actor = Actor.of(self._tokens.principal_of(text))._replace(lineage=order.revoker)
+        try:
+            await self._sync.obey(text)
+        finally:
+            if actor and revoked.has(order):  # The order applies even if it could not be stored.
+                flood = "repeated revocation" * is_repeat
+                self._audit.event("token-revoked", actor, flood=flood, target=order.token_id)
+
+    async def _revoke_by_id(self, token: str, token_id: str) -> None:
+        caller = None
+        try:
+            caller = self._tokens.authorize(token, self._credentials.identity, Operation.ADMIN)
+        except ReknitError:
+            if token_id not in self._credentials.revoked.outright:
+                raise
+        await self._sync.keep([token_id])
+        if caller:
+            self._audit.event("token-revoked", Actor.of(caller), target=token_ids.plain(token_id))
 
     async def _list(self, _: Identity, request: RevocationsRequest) -> RevocationList:
         return self._sync.listing(request)

@@ -13,7 +13,12 @@ from reknit_cluster.auth.access import Operation
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import BadRequest, Refused, ReknitError
-from reknit_cluster.limits import CREDENTIALS_POLL_S, UNSIGNED_GRACE_S, UPLOAD_IDLE_S
+from reknit_cluster.limits import (
+    CREDENTIALS_POLL_S,
+    NAME_BYTES_MAX,
+    UNSIGNED_GRACE_S,
+    UPLOAD_IDLE_S,
+)
 from reknit_cluster.model.authorship import is_author
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.labels import Label
@@ -22,6 +27,7 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Alone, Answer, Gatherer, Service, to_fault
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.signin.policies import PUTS, Action
+from reknit_cluster.telemetry.audit_lines import Actor
 from reknit_coding.algebra import kernel
 from reknit_coding.protocols.read import cheap_projections
 from reknit_coding.schemes.scheme import Scheme, Slots
@@ -213,19 +219,18 @@ class ShareCalls:
         request.
         """
         me, claimed = self._credentials.member, access.label
-        lineage: tuple[str, ...] = ()
         try:
-            lineage = self._tokens.principal_of(token := access.token).lineage
-            caller = self._tokens.authenticate(token, me.identity)
+            caller = self._tokens.authenticate(access.token, me.identity)
             caller.require_any(_ACTIONS[event], claimed.name)
             if event != "write":  # A guard lets new shares in, and none out or away.
                 caller.require_pass(self._credentials.manifest, operation, claimed.name)
         except ReknitError as error:
-            self._audit.access("denied", lineage, claimed, wanted=event, reason=error.code)
+            name, version_id = claimed.name[:NAME_BYTES_MAX], claimed.version_id[:16].hex()
+            self._audit.denied(access.token, event, error, name=name, version_id=version_id)
             raise
         label = Label.from_wire(claimed, self._credentials.manifest)
         self._limiter.note_client()
-        self._audit.note_access(event, lineage, label, **details)
+        self._audit.note_access(event, Actor.of(caller), label, **details)
         if label.group != me.group or access.slot != me.slot:
             self._audit.flush()
             raise Refused(f"{me.name} holds slot {me.slot} of {me.group}, and no other")

@@ -6,7 +6,7 @@ A node only signs. The client gathers a quorum's signatures, and then hands the 
 from reknit_cluster import limits
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.tokens import Tokens
-from reknit_cluster.errors import BadRequest, Forbidden, Unavailable
+from reknit_cluster.errors import BadRequest, Forbidden, ReknitError, Unauthenticated, Unavailable
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Network, Service
@@ -14,6 +14,8 @@ from reknit_cluster.rpc.coordinators import Coordinators
 from reknit_cluster.rpc.statement_sync import StatementSync, page_of
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.signin.statements import Kind, Statement, require_upgraded
+from reknit_cluster.telemetry.audit_lines import Actor
+from reknit_node.api import signin_events
 from reknit_node.audit_log import AuditLog
 from reknit_node.signin import statement_rules
 from reknit_node.signin.logins import Logins
@@ -55,17 +57,31 @@ class SigninCalls:
         service.unary(methods.LIST_STATEMENTS, self._list)
 
     async def _sign(self, _: Identity, request: wire.SigningRequest) -> wire.NodeSignature:
-        caller = self._tokens.authenticate(request.token, self._credentials.identity)
-        self._require_ready()
-        manifest, statement = self._credentials.manifest, Statement.parse(request.body)
-        statement_rules.require_allowed(
-            statement, caller, self._held, manifest, self._runtime.now()
-        )
+        manifest, statement = self._credentials.manifest, None
+        try:
+            caller = self._tokens.authenticate(request.token, self._credentials.identity)
+            self._require_ready()
+            statement = Statement.parse(request.body)
+            statement_rules.require_allowed(
+                statement, caller, self._held, manifest, self._runtime.now()
+            )
+        except (Unauthenticated, Forbidden) as error:
+            wanted = signin_events.event_of(statement) if statement else "statement"
+            self._audit.denied(request.token, wanted, error)
+            raise
+        # No statement holds without a quorum's signatures, so `hide` nodes cannot conceal one.
+        event, details = signin_events.event_of(statement), signin_events.details_of(statement)
+        self._audit.event(event, Actor.of(caller), **details)
         return self._signature(statement.signed_bytes(manifest))
 
     async def _log_in(self, peer: Identity, request: wire.LoginRequest) -> wire.NodeSignature:
         self._require_ready()
-        earned = await self._logins.judge(peer, request)
+        try:
+            earned = await self._logins.judge(peer, request)
+        except ReknitError as error:
+            signin_events.log_refused_login(self._audit, self._held, request, error)
+            raise
+        signin_events.log_login(self._audit, earned)
         answer = self._signature(earned.grant.signed_bytes(self._credentials.manifest))
         answer.grant, answer.is_last_use = earned.grant.body, earned.is_last_use
         return answer

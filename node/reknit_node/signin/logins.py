@@ -14,8 +14,8 @@ from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.standing import is_cut_off
 from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import BadRequest, Forbidden, NotFound
+from reknit_cluster.model.gateways import is_gateway
 from reknit_cluster.model.identity import Identity
-from reknit_cluster.model.manifest import Manifest
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.signin import approle, auth_methods, terms
 from reknit_cluster.signin.login_grants import ORPHAN, LoginGrant
@@ -181,11 +181,3 @@ class Logins:
         if not (role := self._held.live(Kind.ROLE, method.child_name(name))):
             raise BadRequest(f"role {name[:64]!r} could not be found")
         return provider, role
-
-
-def is_gateway(peer: Identity, manifest: Manifest) -> bool:
-    """Say whether a client is one of the cluster's gateways, and not a direct client."""
-    if peer.anchor:
-        return bool(manifest.governance and peer.anchor in manifest.governance.gateways.values())
-    # An admin's authority gives each direct client a random serial.
-    return peer.serial == "0" and re.fullmatch("gateway(-[0-9]+)?", peer.name) is not None
