@@ -12,14 +12,21 @@ from reknit_cluster.errors import BadRequest, Forbidden, NotFound
 from reknit_cluster.limits import KEEP_ALL
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.model.manifest import DEFAULT_PROFILE, write_quorum
-from reknit_cluster.model.names import require_mount_path, require_normal, require_writable
+from reknit_cluster.model.names import (
+    LOST_AND_FOUND,
+    require_mount_path,
+    require_normal,
+    require_writable,
+)
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
 from reknit_cluster.signin.policies import Action
+from reknit_cluster.telemetry.audit_lines import Actor, Fields
 from reknit_coordinator.api.calls import Calls
 from reknit_coordinator.api.rights import refusals, require_versions
 from reknit_coordinator.api.vault_numbering import expected_count
 from reknit_coordinator.catalog import changes, mounts, version_rows
+from reknit_coordinator.nodes import audit_feed
 from reknit_coordinator.nodes.record_feed import RecordFeed
 from reknit_coordinator.recovery.strays import Strays
 from reknit_protos import coordinator_pb2 as wire
@@ -33,6 +40,16 @@ _ACTIONS = {
     wire.ChangeRequest.DESTROY: (Action.ERASE, Action.DESTROY),
 }
 """What each kind of change is to a policy: when it names no version, and when it names some."""
+_CHANGE_EVENTS = {
+    wire.ChangeRequest.DELETE: "delete",
+    wire.ChangeRequest.UNDELETE: "undelete",
+    wire.ChangeRequest.DESTROY: "destroy-ordered",
+}
+_MOUNT_EVENTS = {
+    wire.MountRequest.ADD: "mount-added",
+    wire.MountRequest.CONFIGURE: "mount-changed",
+    wire.MountRequest.REMOVE: "mount-removed",
+}
 
 
 @dataclass
@@ -58,11 +75,15 @@ class ChangeCalls(Calls):
         is_whole = request.action == request.DESTROY and not request.versions
         is_destroyed = (lambda name: name == request.name) if is_whole else None
         since_erase, count = request.kv, expected_count(request.condition)
+        event = self._event(_CHANGE_EVENTS[request.action], request.token, request.name)
 
         def change(db: sa.Connection) -> list[int]:
-            return changes.change(db, request, self._runtime.now(), by, since_erase, count)
+            versions = changes.change(db, request, self._runtime.now(), by, since_erase, count)
+            event["versions"] = versions
+            return versions
 
-        return wire.ChangeReply(versions=await self._record(request.name, change, is_destroyed))
+        versions = await self._record(request.name, change, is_destroyed, event)
+        return wire.ChangeReply(versions=versions)
 
     async def _configure(self, _: Identity, request: wire.ConfigureRequest) -> Empty:
         name = require_writable(require_normal(request.name))
@@ -75,7 +96,8 @@ class ChangeCalls(Calls):
         self._database.require_room()
         now, refused = self._runtime.now(), refusals(caller, name, *actions)
         configure = partial(changes.configure, request=request, now=now, refusals=refused)
-        await self._record(name, configure)
+        event = self._event("metadata-changed", request.token, name, request.settings)
+        await self._record(name, configure, event=event)
         return Empty()
 
     async def _change_mount(self, _: Identity, request: wire.MountRequest) -> wire.MountReply:
@@ -94,20 +116,35 @@ class ChangeCalls(Calls):
         }
         if request.action not in works:
             raise BadRequest("a mount is added, configured or removed")
-        reply = await self._record(path, works[request.action])
+        event = self._event(_MOUNT_EVENTS[request.action], request.token, path, request.settings)
+        reply = await self._record(path, works[request.action], event=event)
         if request.action == request.REMOVE and not reply.more:
             await self._record(path, lambda _: None, lambda name: name.startswith(path))
         return reply
+
+    def _event(
+        self, event: str, token: str, name: str, settings: wire.Settings | None = None
+    ) -> Fields:
+        """Describe a change for the audit logs. Settings are named, and their values left out."""
+        actor = Actor.of(self._rights.caller(token))
+        fields = {"event": event, **actor.fields(), "name": name.removeprefix(LOST_AND_FOUND)}
+        if name.startswith(LOST_AND_FOUND):
+            fields["detail"] = f"in {LOST_AND_FOUND}"
+        if settings is not None:
+            fields["settings"] = [field.name for field, _ in settings.ListFields()]
+        return fields
 
     async def _record(
         self,
         name: str,
         work: Callable[[sa.Connection], T],
         is_destroyed: Callable[[str], bool] | None = None,
+        event: Fields | None = None,
     ) -> T:
         """Run `work` in the catalog, and deliver the resulting records to a quorum of nodes.
 
-        `is_destroyed` selects the names whose uncommitted puts must be aborted as well.
+        `is_destroyed` selects the names whose uncommitted puts must be aborted as well. `event`
+        goes to the nodes' audit logs once the catalog has the change, even if delivery then fails.
         """
         for group, quorum in (await self._database.read(self._quorums, name)).items():
             down = [node for node in self._roster.of_group(group) if not node.up]
@@ -124,6 +161,8 @@ class ChangeCalls(Calls):
             # the records before raising.
             await self._record(name, lambda _: None, is_destroyed)
             raise
+        if event:
+            await audit_feed.report(self._roster, event, quorums)
         for group, quorum in quorums.items():
             await self._feed.deliver(sequence, group, quorum)
         if is_destroyed:

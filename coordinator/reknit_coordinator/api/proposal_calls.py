@@ -12,7 +12,6 @@ from functools import partial
 from pathlib import Path
 
 from reknit_cluster import limits
-from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.disk.files import write_file
 from reknit_cluster.errors import BadRequest, Forbidden, SetupError, Unavailable
@@ -25,6 +24,8 @@ from reknit_cluster.model.identity import Identity
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Service
 from reknit_cluster.runtime import Background, Runtime
+from reknit_coordinator.nodes import audit_feed
+from reknit_coordinator.nodes.roster import Roster
 from reknit_protos import coordinator_pb2 as wire
 from reknit_protos.transport_pb2 import Empty
 
@@ -38,9 +39,9 @@ _IN_USE = "in_use"
 class ProposalCalls:
     """Stores, merges and lists proposals. Each is a file named `ID.POSTER.json`."""
 
-    def __init__(self, credentials: Credentials, tokens: Tokens, runtime: Runtime) -> None:
-        self._credentials, self._runtime = credentials, runtime
-        self._folder, self._lock = credentials.folder / _FOLDER, threading.Lock()
+    def __init__(self, roster: Roster, tokens: Tokens, runtime: Runtime) -> None:
+        self._roster, self._credentials, self._runtime = roster, roster.credentials, runtime
+        self._folder, self._lock = roster.credentials.folder / _FOLDER, threading.Lock()
         self._background = Background()
         tokens.on_grant = self._note_in_use
 
@@ -67,6 +68,9 @@ class ProposalCalls:
         if not self._is_current(proposal):
             raise BadRequest("the proposal has expired, or does not follow the cluster's manifest")
         await self._runtime.offload(partial(self._keep, proposal, poster))
+        kind = proposal.grant.kind if isinstance(proposal, GrantProposal) else "manifest"
+        event = {"event": "proposal", "subject": poster, "target": proposals.id_of(proposal)}
+        await audit_feed.report(self._roster, event | {"kind": kind}, self._roster.manifest.groups)
         return Empty()
 
     async def _get(self, peer: Identity, request: wire.ProposalsRequest) -> wire.Proposals:

@@ -35,7 +35,7 @@ def shared_service(
     SecretCalls(database, roster, rights, runtime).add_to(service)
     LocateCalls(database, roster, rights, runtime, roster_calls.note_old_reader).add_to(service)
 
-    proposals = ProposalCalls(roster.credentials, tokens, runtime)
+    proposals = ProposalCalls(roster, tokens, runtime)
     proposals.add_to(service)
     TokenCalls(database, roster, tokens, revocations, proposals, runtime).add_to(service)
     SigninCalls(database, roster, rights, runtime, revocations.statements).add_to(service)

@@ -85,6 +85,7 @@ async def test_each_node_logs_who_touched_which_name_and_each_plan(cluster):
         ("write", info.id, "app/key"),
         ("read", info.id, "app/key"),
         ("denied", info.id, "other"),
+        ("destroy-ordered", info.id, "app/key"),
         ("destroy", info.id, "app/key"),
     ]
     assert sorted(line["outcome"][:7] for line in lines if line["event"] == "plan") == [
