@@ -11,6 +11,7 @@ from reknit._gateway import console_routes
 from reknit._gateway.http.admission import AdmissionControl
 from reknit._gateway.http.error_responses import handle_errors
 from reknit._gateway.http.instrumentation import Instrumentation
+from reknit._gateway.http.refusals import RefusalReporter
 from reknit._gateway.rest import (
     cluster_routes,
     docs_page,
@@ -20,6 +21,7 @@ from reknit._gateway.rest import (
     version_routes,
 )
 from reknit._gateway.rest.metrics_route import metrics_route
+from reknit._gateway.rest.trail_route import trail_route
 from reknit._gateway.vault import routes as vault_routes
 from reknit_cluster.telemetry.metrics import Metrics
 
@@ -43,6 +45,7 @@ def create_app(client: ClusterClient, *, private_metrics: bool = False) -> ASGIA
         cluster_routes.router,
         cluster_routes.probes,
         token_routes.router,
+        trail_route(),
         profile_routes.router,
         metrics_route(client.cluster, metrics, is_private=private_metrics),
         console_routes.router,
@@ -51,4 +54,4 @@ def create_app(client: ClusterClient, *, private_metrics: bool = False) -> ASGIA
         app.include_router(router)
     handle_errors(app)
     admitting = AdmissionControl(secret_routes.with_fast_path(app), client.cluster.runtime.limits)
-    return Instrumentation(admitting, metrics)
+    return Instrumentation(admitting, metrics, RefusalReporter(client.cluster))

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from math import ceil
 
+from reknit._core.admin.trail import show_new_token
 from reknit._core.cluster import Cluster
 from reknit_cluster import limits
 from reknit_cluster.auth.access import Operation, Right
@@ -73,6 +74,7 @@ async def derive(
     label = (name or "token", lease) if cluster.manifest.payload_format >= SIGNED_FORMAT else None
     expires_at = min(expires_at, cluster.tokens.principal_of(token).expires_at)
     await note(cluster, new := cluster.tokens.derive(token, rights, expires_at, label, policies))
+    await show_new_token(cluster, new)
     return new
 
 

@@ -24,6 +24,7 @@ from reknit_cluster.model.labels import Extent
 from reknit_cluster.model.manifest import Member
 from reknit_cluster.model.names import LOST_AND_FOUND
 from reknit_cluster.runtime import Background, monotonic
+from reknit_cluster.telemetry import request_ids
 from reknit_coding.protocols.read import has_cheap_read
 
 
@@ -60,6 +61,7 @@ class Download:
     def __init__(self, shared: Downloads, token: str, name: str, only: Collection[str]) -> None:
         self._shared, self._cluster = shared, shared.cluster
         self._token, self._name, self._only = token, name, only
+        self._request_id = request_ids.current.get()
 
     async def open(self, version: int, before_large: Callable[[], Awaitable[None]] | None) -> None:
         """Find the version (0 means the latest), and read its last segment to learn its size.
@@ -170,10 +172,12 @@ class Download:
 
     async def _segment(self, number: int) -> bytes:
         """Read a segment, after waiting for room in memory if the segment is large."""
-        if not self._fetch(number, self._addresses).is_large:
-            return await self._read_segment(number)
-        async with self._shared.large_segments:
-            return await self._read_segment(number)
+        # A direct client may have begun other requests since this one opened.
+        with request_ids.working_on(self._request_id):
+            if not self._fetch(number, self._addresses).is_large:
+                return await self._read_segment(number)
+            async with self._shared.large_segments:
+                return await self._read_segment(number)
 
     async def _read_segment(self, number: int, early: SegmentRead | None = None) -> bytes:
         """Read and decode one segment, falling back step by step.

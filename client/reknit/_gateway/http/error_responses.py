@@ -1,6 +1,7 @@
 """Turns errors into responses: `application/problem+json` (RFC 9457), or Vault's under /v1/."""
 
 from collections.abc import Mapping
+from contextvars import ContextVar
 from http import HTTPStatus
 from typing import Any
 
@@ -15,6 +16,8 @@ from reknit_cluster.limits import HEAD_BYTES_MAX
 
 METHODS = ("GET", "HEAD", "PUT", "POST", "PATCH", "DELETE", "LIST")
 """Every method that some route takes."""
+refusal: ContextVar[str] = ContextVar("refusal", default="")
+"""The error's code, once the current request has been refused for its token."""
 _STATUSES = {
     errors.BadRequest: 400,
     errors.Unauthenticated: 401,
@@ -48,6 +51,8 @@ def error_response(path: str, error: Exception) -> Response:
     if not isinstance(error, errors.ReknitError):
         error = errors.ReknitError("the gateway hit an internal error: see its log")
     status = next(status for kind, status in _STATUSES.items() if isinstance(error, kind))
+    if status in (401, 403):
+        refusal.set(error.code)
     if path.startswith(vault_errors.PREFIX):
         return vault_errors.response_for(error, status)
     headers = {

@@ -8,8 +8,9 @@ import time
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from reknit._gateway.http.error_responses import METHODS
-from reknit_cluster.telemetry import request_ids
+from reknit._gateway.http.error_responses import METHODS, refusal
+from reknit._gateway.http.refusals import RefusalReporter
+from reknit_cluster.telemetry import origins, request_ids
 from reknit_cluster.telemetry.logs import FIELDS
 from reknit_cluster.telemetry.metrics import Metrics
 
@@ -22,7 +23,7 @@ _ID = request_ids.HEADER.encode()
 # The routes that may appear as metric labels. The rest of a path may hold a secret's name.
 _ROUTE = re.compile(
     "/(?:api/v1/(secrets|history|undelete|metadata|browse|placement|status|profiles|drills|scrubs"
-    "|refreshes|moves|rebuilds|jobs|tokens)|(v1|healthz|readyz|metrics|docs|console))(?:/|$)"
+    "|refreshes|moves|rebuilds|jobs|tokens|trail)|(v1|healthz|readyz|metrics|docs|console))(?:/|$)"
 )
 _RENAMED = {"v1": "vault"}
 _CLIENT_CLOSED = 499
@@ -37,9 +38,13 @@ def route_of(path: str) -> str:
 
 
 class Instrumentation:
-    """Wraps the application, to time and count each request and add its response's headers."""
+    """Wraps the application, to time and count each request and add its response's headers.
 
-    def __init__(self, app: ASGIApp, metrics: Metrics) -> None:
+    It also says where each request came from, and which were refused, for the audit logs.
+    """
+
+    def __init__(self, app: ASGIApp, metrics: Metrics, refusals: RefusalReporter) -> None:
+        self._refusals = refusals
         self._app, self._count = app, metrics.requests("http", "route", "method", "status")
         self._run, self._numbers = secrets.token_hex(5), itertools.count(1)
 
@@ -48,7 +53,9 @@ class Instrumentation:
         for key, value in scope["headers"]:
             if key == _ID:
                 request_id = request_ids.checked(value.decode("latin-1"))
-        request_ids.current.set(request_id := request_id or f"{self._run}-{next(self._numbers):x}")
+        own_id, address = f"{self._run}-{next(self._numbers):x}", (scope["client"] or [""])[0]
+        origins.source.set(f"{address} {own_id}" if request_id else address)
+        request_ids.current.set(request_id := request_id or own_id)
 
         async def with_headers(message: Message) -> None:
             nonlocal status
@@ -65,6 +72,8 @@ class Instrumentation:
             route, method = route_of(scope["path"]), scope["method"]
             method, seconds = method if method in METHODS else "other", time.perf_counter() - began
             self._count((route, method, str(status)), seconds)
+            if status in (401, 403):
+                self._refusals.note(scope, f"{method} {route}", refusal.get() or "forbidden")
             level = logging.INFO if status >= 500 and route != "readyz" else logging.DEBUG
             if log.isEnabledFor(level):
                 fields = {"route": route, "method": method, "status": status}
