@@ -5,6 +5,7 @@ from contextlib import AbstractAsyncContextManager
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from reknit._sdk.source import Source
+from reknit._sdk.trail import TrailQuery
 from reknit._sdk.waiting import AsyncWaiting
 
 Document: TypeAlias = dict[str, Any]
@@ -51,5 +52,7 @@ class Backend(Protocol):
     async def shares(
         self, node: str, prefix: str, after: int, *, exact: bool, fates: bool
     ) -> Document: ...
+
+    async def trail(self, query: TrailQuery) -> Document: ...
 
     async def aclose(self) -> None: ...

@@ -71,6 +71,7 @@ class BlockingSecrets:
     metadata = _blocking(AsyncSecrets.metadata)
     configure = _blocking(AsyncSecrets.configure)
     groups = _blocking(AsyncSecrets.groups)
+    trail = _blocking(AsyncSecrets.trail)
     survey = _blocking(AsyncSecrets.survey)
     confirm_erased = _blocking(AsyncSecrets.confirm_erased)
     verify = _blocking(AsyncSecrets.verify)

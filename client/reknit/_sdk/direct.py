@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from reknit._core.admin.node_shares import shares_page
+from reknit._core.admin.trail import read_trail
 from reknit._core.client import ClusterClient
 from reknit._core.cluster import Cluster
 from reknit._core.descriptions import group_json, history_json, metadata_json, page_json
@@ -13,6 +14,7 @@ from reknit._core.write.settings import settings_of
 from reknit._sdk.backend import Document, OpenedValue
 from reknit._sdk.retries import NeverAnswered
 from reknit._sdk.source import Source
+from reknit._sdk.trail import TrailQuery
 from reknit._sdk.waiting import AsyncWaiting
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import SetupError, Unreachable
@@ -20,6 +22,7 @@ from reknit_cluster.model.identity import Role
 from reknit_cluster.model.manifest import DEFAULT_PROFILE
 from reknit_cluster.rpc.grpc_client import GrpcNetwork
 from reknit_cluster.runtime import Runtime
+from reknit_cluster.telemetry import request_ids
 from reknit_protos.coordinator_pb2 import ChangeRequest, Condition
 
 
@@ -92,6 +95,9 @@ class DirectBackend:
             cluster, self._token, node, prefix, after, exact=exact, fates=fates
         )
 
+    async def trail(self, query: TrailQuery) -> Document:
+        return await read_trail((await self._client()).cluster, self._token, *query)
+
     async def aclose(self) -> None:
         if client := self._open_client:
             self._open_client = None
@@ -102,6 +108,8 @@ class DirectBackend:
         """Return the client, first checking that a coordinator answers if none has yet."""
         if self._open_client is None:
             raise SetupError("the client is closed")
+        # Each operation gets an id, by which the nodes' audit lines of it are merged.
+        request_ids.current.set(self._open_client.cluster.runtime.random(8).hex())
         if not self._has_answered:
             cluster = self._open_client.cluster
             try:

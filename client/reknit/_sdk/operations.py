@@ -12,6 +12,7 @@ from reknit._sdk.erasure import ErasureCheck, Survey, Verdict
 from reknit._sdk.results import Metadata, Secret, Value, Version, version_of
 from reknit._sdk.retries import Retrier
 from reknit._sdk.source import Content, Progress, Source
+from reknit._sdk.trail import Moment, TrailQuery
 from reknit._settings import find_retry_s
 from reknit_cluster.errors import BadRequest, NotFound, Unavailable
 from reknit_cluster.limits import REQUEST_KEY_BYTES_MAX
@@ -192,6 +193,19 @@ class AsyncSecrets:
     async def groups(self) -> list[dict[str, Any]]:
         """Return each group, with its nodes and the scheme of each of its profiles."""
         return await self._retrier().read(self._backend.groups)
+
+    async def trail(
+        self,
+        name: str = "",
+        *,
+        subject: str = "",
+        since: Moment | None = None,
+        until: Moment | None = None,
+        limit: int | None = None,
+    ) -> dict[str, Any]:
+        """Return the nodes' audit logs of a name, a folder or a subject, merged. For admins."""
+        query = TrailQuery.of(name, subject, since, until, limit)
+        return await self._retrier().read(partial(self._backend.trail, query))
 
     async def survey(self, prefix: str = "", *, name: str | None = None) -> Survey:
         """Ask each node which shares it holds of a prefix or a name, for `confirm_erased`."""

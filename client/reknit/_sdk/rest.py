@@ -8,6 +8,7 @@ from urllib.parse import quote
 
 from reknit._sdk.backend import Document, OpenedValue
 from reknit._sdk.source import Source
+from reknit._sdk.trail import TrailQuery
 from reknit._sdk.transport import Http
 
 
@@ -74,6 +75,9 @@ class RestBackend:
     ) -> Document:
         query = _given(prefix=prefix, after=after, exact=exact, fates=fates)
         return await self._http.json("GET", f"nodes/{quote(node, safe='')}/shares", params=query)
+
+    async def trail(self, query: TrailQuery) -> Document:
+        return await self._http.json("GET", "trail", params=query.parameters())
 
     async def aclose(self) -> None:
         await self._http.aclose()
