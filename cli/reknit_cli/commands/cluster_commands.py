@@ -1,7 +1,8 @@
-"""The commands that watch and exercise a cluster: its status, and its jobs."""
+"""The commands that watch and exercise a cluster: its status, its jobs and its audit trail."""
 
 from collections.abc import Sequence
 from dataclasses import asdict
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,8 +11,10 @@ import typer
 from reknit_cli.commands.registration import add_commands
 from reknit_cli.display.erasure_display import Verify, require_confirmed
 from reknit_cli.display.terminal import print_result
-from reknit_cli.options import Json, connect_gateway
-from reknit_cluster.errors import ReknitError
+from reknit_cli.failures import with_hint
+from reknit_cli.options import Direct, Json, complete_name, connect, connect_gateway, seconds_of
+from reknit_cluster.errors import BadRequest, ReknitError, Unavailable
+from reknit_cluster.limits import DAY_S, TRAIL_REQUESTS
 
 if TYPE_CHECKING:
     from reknit import Client
@@ -21,7 +24,7 @@ Prefix = Annotated[str, typer.Argument(help="Only the names that start with this
 
 
 def add_to(app: typer.Typer) -> None:
-    add_commands(app, "Operate", status, console, drill, scrub, refresh, jobs)
+    add_commands(app, "Operate", status, console, drill, scrub, refresh, jobs, trail)
 
 
 def status(
@@ -150,3 +153,48 @@ def finish_job(
     if job["state"] == "failed":
         raise ReknitError(f"the {job['kind']} failed: {job['error']}")
     return job
+
+
+def trail(
+    name: Annotated[
+        str,
+        typer.Argument(
+            help="A secret's name, or a folder if it ends in a slash. Default: everything.",
+            autocompletion=complete_name,
+        ),
+    ] = "",
+    subject: Annotated[str, typer.Option(help="Only what this subject did.")] = "",
+    since: Annotated[
+        str, typer.Option(help="How long ago, such as 90m or 7d; or a time, such as 2026-12-01.")
+    ] = "7d",
+    until: Annotated[str, typer.Option(help="The same, for the end. Default: now.")] = "",
+    limit: Annotated[
+        int, typer.Option(help="Take this many of the newest requests from each node.")
+    ] = TRAIL_REQUESTS,
+    direct: Direct = False,
+    as_json: Json = False,
+) -> None:
+    """Show who read or changed a secret, from the nodes' own audit logs. For admins."""
+    from reknit_cli.display import trail_display
+
+    start, end = _moment(since, "--since"), _moment(until, "--until") if until else None
+    with connect(direct) as client:
+        found = client.trail(name, subject=subject, since=start, until=end, limit=limit)
+    print_result(found, as_json, trail_display.show_entries)
+    trail_display.warn_of_gaps(found)
+    if found["complete_since"] is None:
+        error = Unavailable("too few nodes have logs of that time, so a read may be missing")
+        raise with_hint(error, "start the nodes that are down, or look in the logs you shipped")
+
+
+def _moment(text: str, option: str) -> datetime | timedelta:
+    """Parse a duration, or a time in ISO 8601, which is in UTC unless it has a zone."""
+    try:
+        if "-" not in text:
+            return timedelta(seconds=min(seconds_of(text, option), 100 * 365 * DAY_S))
+        moment = datetime.fromisoformat(text)
+    except (ValueError, BadRequest):
+        raise BadRequest(
+            f"{option} takes a span such as 7d, or a time such as 2026-12-01"
+        ) from None
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)

@@ -1,5 +1,6 @@
 """The commands that describe, audit and compare schemes. They need no cluster."""
 
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
@@ -98,8 +99,16 @@ def audit(
     """Work out by rank what sets of nodes can learn. Exits 1 if `hide` nodes learn anything."""
     from reknit_cli.display import code_display
     from reknit_coding.analysis import reports
-    from reknit_coding.schemes import parse_spec
+    from reknit_coding.schemes import FAMILIES, parse_spec
 
+    if "/" in spec or not (":" in spec or spec in FAMILIES):  # This looks like a secret's name.
+        name = shlex.quote(spec) if spec.isprintable() else "NAME"
+        typer.echo(
+            "error: `reknit audit` examines a scheme, such as shamir:n=5,need=3\n"
+            f"hint: to see who read or changed a secret, run `reknit trail {name}`",
+            err=True,
+        )
+        raise typer.Exit(_BAD_INPUT)
     echelon = None
     if with_galois:
         from reknit_coding.analysis import galois_check

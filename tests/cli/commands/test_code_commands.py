@@ -95,6 +95,7 @@ def test_galois_gives_the_same_audit():
     ("command", "rule"),
     [
         (("audit", "shamir:n=5"), "need is missing"),
+        (("audit", "prod/db"), "run `reknit trail prod/db`"),
         (("audit", SHAMIR, "--receivers", 2), "from hide + 1 = 3 to 5 receivers"),
         (("codes", "show", "msr:n=12,need=6,hide=2,helpers=11,readers=12"), "must be at most 256"),
         (("codes", "advise", "--survive", 4), "survive + hide must be less than the 5 nodes"),

@@ -5,6 +5,7 @@ import json
 from dataclasses import replace
 
 from reknit._core.admin.token_admin import list_tokens
+from reknit._core.admin.trail import read_trail
 from reknit_cli.commands.decision_commands import approve
 from reknit_cli.governing import changes
 from reknit_cli.governing.operator_folder import OperatorFolder
@@ -34,6 +35,12 @@ async def test_a_live_grant_stays_listed_whatever_one_operator_posts(governed, m
         monkeypatch.setattr(limits, "PROPOSALS_MAX", 1)
         await connection.post(GrantProposal(founding.grant(read=["a"])[0], founding.chain))
         assert {grant.id, half.id} <= await listed()
+
+    trail = await read_trail(governed.client.cluster, governed.token)
+    logged = {
+        (entry["event"], entry.get("kind"), entry.get("subject")) for entry in trail["entries"]
+    }
+    assert {("proposal", "grant", "operator-3"), ("manifest", None, None)} <= logged
 
 
 async def test_rule_17_a_list_of_grants_that_was_emptied_hides_none(governed, tmp_path, capsys):
