@@ -17,6 +17,7 @@ from reknit._gateway.rest import (
     token_routes,
     version_routes,
 )
+from reknit._gateway.rest.trail_route import trail_route
 from reknit_cluster.auth.access import Operation
 from reknit_cluster.auth.authority import Authority
 from reknit_cluster.limits import MIB
@@ -257,7 +258,7 @@ def test_an_offer_of_another_protocol_is_declined_and_the_body_is_stored(up, is_
 def test_every_route_is_described(up):
     paths = up.http.get("/api/v1/openapi.json").json()["paths"]
     modules = (secret_routes, version_routes, cluster_routes, token_routes, profile_routes)
-    routers = [cluster_routes.probes, *(module.router for module in modules)]
+    routers = [cluster_routes.probes, trail_route(), *(module.router for module in modules)]
     served = {route.path_format for router in routers for route in router.routes}
     assert set(paths) == served
     for path, operations in paths.items():
