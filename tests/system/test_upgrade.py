@@ -8,6 +8,7 @@ from itertools import count
 
 import pytest
 
+from reknit_cluster.auth.revocations import Revocations
 from tests.support import stored
 from tests.support.clusters.processes import NODES, REKNIT, Hosts, reknit
 from tests.support.clusters.released import Release
@@ -126,7 +127,7 @@ class Upgrading(Hosts):
         assert "No listed token" not in errors  # An old coordinator does not say.
         self.revoked.append(token)
         for node in NODES:
-            assert token["id"] in (self.root / node / "credentials/revoked").read_text()
+            assert token["id"] in Revocations(self.root / node / "credentials")
 
     def step(self, name):
         self.switch(name, REKNIT)

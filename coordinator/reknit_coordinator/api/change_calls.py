@@ -66,6 +66,7 @@ class ChangeCalls(Calls):
 
     async def _change(self, _: Identity, request: wire.ChangeRequest) -> wire.ChangeReply:
         if request.action not in _ACTIONS:
+            self._rights.require(request.token, Operation.WRITE, request.name)
             raise BadRequest("a change is a delete, an undelete or a destroy")
         action = _ACTIONS[request.action][bool(request.versions)]
         by = self._rights.require_any(request.token, [action], require_normal(request.name))

@@ -183,6 +183,8 @@ async def test_rule_8_every_call_of_a_client_to_the_coordinator_checks_its_token
     calls.remove(methods.GET_ROSTER)
     calls.remove(methods.GET_HEALTH)
     calls.remove(methods.UPDATE_COORDINATOR)
+    calls.remove(methods.KEEP_AT_COORDINATOR)  # The nodes' signatures are checked instead.
+    calls.remove(methods.COUNT_USE)  # Only nodes may call it.
     for for_operators in (methods.POST_PROPOSAL, methods.GET_PROPOSALS):
         calls.remove(for_operators)
         with pytest.raises(Forbidden, match="only the operators"):
