@@ -3,10 +3,13 @@
 from datetime import UTC, datetime
 from typing import Any
 
+from reknit_cluster import limits
+from reknit_cluster.auth.access import ADMIN_SUBJECT
+from reknit_cluster.governance.grants import RIGHTS
 from reknit_cluster.model.labels import Extent, payload_format
 from reknit_cluster.model.manifest import Manifest
 from reknit_cluster.model.metadata import Metadata
-from reknit_protos.coordinator_pb2 import History, Location, Page, Reader
+from reknit_protos.coordinator_pb2 import History, Location, Page, Reader, TokenInfo
 from reknit_protos.shares_pb2 import Record
 
 
@@ -91,3 +94,22 @@ def _version_json(record: Record) -> dict[str, Any]:
         "scheme": record.scheme,
         "format": payload_format(record.block_width) if record.block_width else None,
     }
+
+
+def token_json(info: TokenInfo) -> dict[str, Any]:
+    ends_at = info.lease_ends_at or info.expires_at
+    return {
+        "id": info.id,
+        "name": info.name or "token",
+        "subject": info.subject or ADMIN_SUBJECT,
+        "login": info.login or None,
+        "issued_by": list(info.issued_by),
+        "policies": list(info.policies),
+        **{right: list(getattr(info, right)) for right in RIGHTS},
+        "expires_at": timestamp(ends_at) if ends_at < limits.LAST_DATE_S else None,
+        "renewable": bool(info.lease_s),
+    }
+
+
+def listed_token_json(info: TokenInfo) -> dict[str, Any]:
+    return token_json(info) | {"created_at": timestamp(info.created_at), "revoked": info.revoked}

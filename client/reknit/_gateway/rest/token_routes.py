@@ -6,16 +6,16 @@ from fastapi import Response
 from fastapi.responses import JSONResponse
 
 from reknit._core.admin import token_admin
-from reknit._core.descriptions import timestamp
+from reknit._core.descriptions import listed_token_json, token_json
 from reknit._core.signin import leases
 from reknit._gateway.rest import response_models as models
 from reknit._gateway.rest.request_models import Id, Number, TokenBody, header_docs
 from reknit._gateway.rest.routing import ApiRequest, api_router
 from reknit_cluster import limits
-from reknit_cluster.auth.access import ADMIN_SUBJECT, Operation
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.governance.grants import RIGHTS
 from reknit_cluster.model.metadata import require_text
-from reknit_protos.coordinator_pb2 import TokenInfo, TokensRequest
+from reknit_protos.coordinator_pb2 import TokensRequest
 
 _REVOKE_DOCS: dict[str, Any] = {
     "status_code": 204,
@@ -34,7 +34,7 @@ async def create_token(request: ApiRequest, body: TokenBody) -> Response:
         request.store.cluster, request.token, prefixes, body.ttl_s, body.name, body.policies
     )
     warnings = leases.cut_short(body.ttl_s, info.expires_at - info.created_at)
-    return JSONResponse(_listed_json(info) | {"token": new, "warnings": warnings}, 201)
+    return JSONResponse(listed_token_json(info) | {"token": new, "warnings": warnings}, 201)
 
 
 @router.get("/tokens", response_model=models.TokenList)
@@ -56,13 +56,13 @@ async def list_tokens(
         found, last = list(page.tokens), page.next
     else:
         found = await token_admin.list_tokens(cluster, token, subject=subject, issued_by=issued_by)
-    return JSONResponse({"tokens": list(map(_listed_json, found)), "next": last or None})
+    return JSONResponse({"tokens": list(map(listed_token_json, found)), "next": last or None})
 
 
 @router.get("/tokens/self", response_model=models.Rights)
 async def read_own_token(request: ApiRequest) -> Response:
     standing = await token_admin.check(request.store.cluster, request.token)
-    return JSONResponse(_token_json(standing.info))
+    return JSONResponse(token_json(standing.info))
 
 
 @router.delete("/tokens/self", **_REVOKE_DOCS)
@@ -77,22 +77,3 @@ async def revoke_token(request: ApiRequest, token_id: Id) -> Response:
     if "return=representation" in request.headers.get("prefer", ""):
         return JSONResponse(revoked._asdict())
     return Response(status_code=204)
-
-
-def _token_json(info: TokenInfo) -> dict[str, Any]:
-    ends_at = info.lease_ends_at or info.expires_at
-    return {
-        "id": info.id,
-        "name": info.name or "token",
-        "subject": info.subject or ADMIN_SUBJECT,
-        "login": info.login or None,
-        "issued_by": list(info.issued_by),
-        "policies": list(info.policies),
-        **{right: list(getattr(info, right)) for right in RIGHTS},
-        "expires_at": timestamp(ends_at) if ends_at < limits.LAST_DATE_S else None,
-        "renewable": bool(info.lease_s),
-    }
-
-
-def _listed_json(info: TokenInfo) -> dict[str, Any]:
-    return _token_json(info) | {"created_at": timestamp(info.created_at), "revoked": info.revoked}
