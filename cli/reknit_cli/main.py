@@ -20,8 +20,8 @@ from reknit_cli.commands import (
     propose_commands,
     secret_commands,
     service_commands,
-    token_commands,
 )
+from reknit_cli.commands.access import token_commands
 from reknit_cli.commands.registration import Group
 
 
