@@ -8,6 +8,7 @@ from reknit._sdk.blocking import Client, DirectClient
 from reknit._sdk.clients import AsyncClient, AsyncDirectClient
 from reknit._sdk.erasure import Survey, Verdict
 from reknit._sdk.results import Metadata, Secret, Value, Version
+from reknit._sdk.signin.logins import AppRole, Jwt, Kubernetes, Login
 from reknit_cluster.errors import (
     BadRequest,
     Conflict,
@@ -28,6 +29,7 @@ from reknit_cluster.errors import (
 )
 
 __all__ = [
+    "AppRole",
     "AsyncClient",
     "AsyncDirectClient",
     "BadRequest",
@@ -37,6 +39,9 @@ __all__ = [
     "DirectClient",
     "DiskFull",
     "Forbidden",
+    "Jwt",
+    "Kubernetes",
+    "Login",
     "Metadata",
     "NotFound",
     "Overloaded",

@@ -1,4 +1,8 @@
-"""Finds the cluster and the token: in the arguments, the environment, or `.reknit/client.env`."""
+"""Finds the cluster, and the token or a way to get one.
+
+The first of these counts: an argument, REKNIT_TOKEN, REKNIT_LOGIN, the token that `reknit login`
+saved for the address, and the token in `.reknit/client.env`.
+"""
 
 import os
 import re
@@ -9,6 +13,10 @@ from pathlib import Path
 import httpx
 
 from reknit import _env_file
+from reknit._sdk.signin import logins
+from reknit._sdk.signin.logins import Login
+from reknit._sdk.signin.saved import SavedLogin
+from reknit._sdk.signin.session import Credential
 from reknit_cluster.disk.files import read_file
 from reknit_cluster.errors import BadRequest, SetupError
 from reknit_cluster.limits import CLIENT_RETRY_S
@@ -18,53 +26,70 @@ CLIENT_ENV = Path(".reknit/client.env")
 DEFAULT_ADDRESS = "http://127.0.0.1:8200"
 
 
-def find_settings(address: str | None, token: str | None) -> tuple[str, str]:
-    """Return the gateway's address and the token.
+def find_settings(
+    address: str | None, token: str | None, login: Login | None = None
+) -> tuple[str, Credential]:
+    """Return the gateway's address and the credential.
 
     The token in `client.env` is never sent to an address other than the one in that file.
     """
-    address = (address or os.environ.get("REKNIT_ADDR", "")).strip().rstrip("/")
-    token = (token or os.environ.get("REKNIT_TOKEN", "")).strip()
-    if not (address and token) and os.path.lexists(CLIENT_ENV):
-        stored = read_client_env(CLIENT_ENV)
-        stored_address = stored.get("REKNIT_ADDR", "").rstrip("/") or DEFAULT_ADDRESS
-        if not address:
-            address = checked_url(stored_address)
-            if not _is_private() and not is_loopback(httpx.URL(address).host):
-                raise SetupError(
-                    f"{CLIENT_ENV} names another host and is not private, so nothing was sent: "
-                    + _remedy()
-                )
-        if not token and address != stored_address and stored.get("REKNIT_TOKEN"):
-            raise SetupError(
-                f"the token in {CLIENT_ENV} is for another address than REKNIT_ADDR, "
-                "so it was not sent: set REKNIT_TOKEN too"
-            )
-        token = token or stored.get("REKNIT_TOKEN", "")
-    token = _usable(token)
-    return checked_url(address or DEFAULT_ADDRESS), token
+    address = find_address(address)
+    if credential := _credential_for(address, token, login):
+        return address, credential
+    stored = read_client_env(CLIENT_ENV) if os.path.lexists(CLIENT_ENV) else {}
+    if (token := stored.get("REKNIT_TOKEN", "")) and address != _address_in(stored):
+        raise SetupError(
+            f"the token in {CLIENT_ENV} is for another address than REKNIT_ADDR, "
+            "so it was not sent: set REKNIT_TOKEN too, or run `reknit login`"
+        )
+    return address, _usable(token)
+
+
+def find_address(address: str | None = None) -> str:
+    if address := (address or os.environ.get("REKNIT_ADDR", "")).strip().rstrip("/"):
+        return checked_url(address)
+    if not os.path.lexists(CLIENT_ENV):
+        return DEFAULT_ADDRESS
+    address = checked_url(_address_in(read_client_env(CLIENT_ENV)))
+    if not _is_private() and not is_loopback(httpx.URL(address).host):
+        raise SetupError(
+            f"{CLIENT_ENV} names another host and is not private, so nothing was sent: {_remedy()}"
+        )
+    return address
 
 
 def find_direct_settings(
-    coordinator: str | None, credentials: str | os.PathLike[str] | None, token: str | None
-) -> tuple[str, Path, str]:
-    """Return the coordinators' addresses, the folder of credentials, and the token."""
-    keys = ("REKNIT_COORDINATOR", "REKNIT_CREDENTIALS", "REKNIT_TOKEN")
-    given = zip(keys, (coordinator, credentials, token), strict=True)
-    found = {key: os.fspath(value or os.environ.get(key, "")) for key, value in given}
-    if not all(found.values()) and os.path.lexists(CLIENT_ENV):
-        stored = read_client_env(CLIENT_ENV)
-        if not _is_private():
-            raise SetupError(f"{CLIENT_ENV} is not private, so it was not used: {_remedy()}")
-        found = {key: value or stored.get(key, "") for key, value in found.items()}
-    coordinator, folder, token = found.values()
+    coordinator: str | None,
+    credentials: str | os.PathLike[str] | None,
+    token: str | None,
+    login: Login | None = None,
+) -> tuple[str, Path, Credential]:
+    """Return the coordinators' addresses, the folder of credentials, and the credential."""
+    coordinator, folder = find_coordinator(coordinator, credentials)
+    credential = _credential_for(coordinator, token, login)
+    return coordinator, folder, credential or _usable(_private_setting("REKNIT_TOKEN").strip())
+
+
+def find_coordinator(
+    coordinator: str | None = None, credentials: str | os.PathLike[str] | None = None
+) -> tuple[str, Path]:
+    """Return the coordinators' addresses, and the folder of credentials."""
+    given = {"REKNIT_COORDINATOR": coordinator, "REKNIT_CREDENTIALS": credentials}
+    coordinator, folder = (
+        os.fspath(value or os.environ.get(key) or _private_setting(key))
+        for key, value in given.items()
+    )
     if not (coordinator and folder):
         raise SetupError(
             "a direct client needs REKNIT_COORDINATOR, as HOST:PORT, and REKNIT_CREDENTIALS, "
             "a folder from `reknit client add`"
         )
     split_addresses(coordinator := coordinator.strip())
-    return coordinator, Path(folder), _usable(token.strip())
+    return coordinator, Path(folder)
+
+
+def variable(name: str) -> str:
+    return os.environ.get(name, "").strip()
 
 
 def find_retry_s(retry_s: float | None) -> float:
@@ -82,6 +107,33 @@ def read_client_env(path: Path) -> dict[str, str]:
         return {entry.key: entry.value for entry in _env_file.entries(text, str(path))}
     except BadRequest as error:
         raise SetupError(str(error)) from None
+
+
+def _credential_for(address: str, token: str | None, login: Login | None) -> Credential | None:
+    """Return the credential from any source that comes before `client.env`."""
+    if login is not None:
+        if token or not isinstance(login, Login):
+            raise SetupError("give either a token, or a login such as reknit.AppRole(...)")
+        return login
+    if token := (token or variable("REKNIT_TOKEN")).strip():
+        return _usable(token)
+    if variable(logins.METHOD_VARIABLE):
+        return logins.from_settings(variable)
+    return saved if (saved := SavedLogin.at(address)).exists() else None
+
+
+def _address_in(stored: dict[str, str]) -> str:
+    return stored.get("REKNIT_ADDR", "").rstrip("/") or DEFAULT_ADDRESS
+
+
+def _private_setting(key: str) -> str:
+    """Return a direct client's setting from `client.env`, which must then be private."""
+    if not os.path.lexists(CLIENT_ENV):
+        return ""
+    stored = read_client_env(CLIENT_ENV)
+    if not _is_private():
+        raise SetupError(f"{CLIENT_ENV} is not private, so it was not used: {_remedy()}")
+    return stored.get(key, "")
 
 
 def _is_private() -> bool:
@@ -102,7 +154,8 @@ def _remedy() -> str:
 def _usable(token: str) -> str:
     if not token:
         raise SetupError(
-            f"there is no token: set REKNIT_TOKEN, or run `reknit up` here to write {CLIENT_ENV}"
+            "there is no token: run `reknit login`, set REKNIT_TOKEN or REKNIT_LOGIN, "
+            f"or run `reknit up` here to write {CLIENT_ENV}"
         )
     if not re.fullmatch("[!-~]+", token):
         raise SetupError("the token is malformed: it has a space, or a character outside ASCII")

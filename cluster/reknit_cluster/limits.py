@@ -109,6 +109,10 @@ KV_TRIES_MAX = 20  # Tries of a read or a patch, when other writes keep changing
 
 CLIENT_RETRY_S = 10.0  # How long the SDK retries by default: enough for any service to restart.
 CLIENT_PAUSE_S = (0.05, 1.0)  # The SDK's first and longest pause between tries. The pause doubles.
+# The shortest and the longest pause before a client tries again to renew or replace its token.
+RENEW_PAUSE_MIN_S, RENEW_PAUSE_MAX_S = 0.5, 60.0
+JWT_COMMAND_S = 60  # How long a command, or GitHub Actions, may take to give a JWT.
+REVOKE_PREVIEW_S = 3.0  # The longest that listing a token's descendants may delay its revocation.
 BULK_AT_ONCE = 8  # Secrets that a bulk command transfers at once.
 
 # --- Disks ---

@@ -72,15 +72,18 @@ def run(
     prefixes: Annotated[list[str], _folder_option("May be repeated: a later one overrides.")],
     upper: Upper = False,
     keep_token: Annotated[
-        bool, typer.Option("--keep-token", help="Pass REKNIT_TOKEN on to the command.")
+        bool,
+        typer.Option("--keep-token", help="Pass on REKNIT_TOKEN, and the variables of a login."),
     ] = False,
     direct: Direct = False,
 ) -> None:
     """Run a program with a folder's secrets as environment variables."""
+    from reknit._sdk.signin import logins
     from reknit_cli.transfer import environment
 
     found = _with_client(direct, environment.fetch, prefixes, upper=upper)
-    inherited = {k: v for k, v in context.obj.items() if keep_token or k != "REKNIT_TOKEN"}
+    withheld = () if keep_token else ("REKNIT_TOKEN", *logins.VARIABLES)
+    inherited = {k: v for k, v in context.obj.items() if k not in withheld}
     environment.exec_command(command, inherited, found)
 
 

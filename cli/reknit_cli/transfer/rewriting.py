@@ -5,7 +5,7 @@ from contextlib import aclosing, suppress
 
 from reknit import AsyncClient
 from reknit._sdk.operations import AsyncSecrets
-from reknit._settings import find_direct_settings
+from reknit._settings import find_coordinator
 from reknit_cli.failures import with_hint
 from reknit_cli.transfer import folders
 from reknit_cluster.errors import Conflict, NotFound, PreconditionFailed, ReknitError
@@ -71,7 +71,7 @@ async def _format_written_by(client: AsyncSecrets) -> int:
     from reknit_cluster.model.identity import Role
 
     await client.groups()  # This brings the latest manifest into the credentials folder.
-    _, folder, _ = find_direct_settings(None, None, None)
+    _, folder = find_coordinator()
     return Credentials(folder, Role.CLIENT).manifest.payload_format
 
 

@@ -8,11 +8,12 @@ from urllib.parse import quote
 
 import httpx
 
+from reknit import AsyncClient
 from reknit._gateway.vault import documents, fields
 from reknit._gateway.vault.documents import Document
 from reknit._sdk.operations import AsyncSecrets
 from reknit._sdk.transport import client_options
-from reknit._settings import checked_url, find_settings
+from reknit._settings import checked_url
 from reknit_cli.failures import warn, with_hint
 from reknit_cli.transfer import folders, importing
 from reknit_cluster import limits
@@ -177,9 +178,10 @@ async def _copy_key(client: AsyncSecrets, source: SourceMount, key: str, name: s
 async def _mount(path: str) -> None:
     """Create a KV mount at `path` in Reknit, so that Vault's clients find the imported keys."""
     try:
-        address, token = find_settings(None, None)
+        async with AsyncClient(retry_s=0) as client:
+            headers = {"X-Vault-Token": await client.current_token()}
         ca_file = os.environ.get("REKNIT_CACERT") or None
-        async with aclosing(VaultClient(address, {"X-Vault-Token": token}, ca_file)) as gateway:
+        async with aclosing(VaultClient(client.address, headers, ca_file)) as gateway:
             if path not in (await gateway.data("sys/mounts") or {}):
                 await gateway.data(f"sys/mounts/{path}", "POST", json={"type": "kv-v2"})
     except ReknitError as error:

@@ -24,6 +24,9 @@ class Backend(Protocol):
 
     waiting: AsyncWaiting
 
+    def use_token(self, token: str) -> None:
+        """Send this token with every later call."""
+
     async def put(
         self, name: str, source: Source, profile: str | None, if_version: int | None, key: str
     ) -> int: ...
@@ -54,5 +57,23 @@ class Backend(Protocol):
     ) -> Document: ...
 
     async def trail(self, query: TrailQuery) -> Document: ...
+
+    async def signin(
+        self, operation: str, path: str, fields: Mapping[str, Any], token: str | None = None
+    ) -> Document:
+        """Call one of Vault's paths under auth/ or sys/. Returns "data", "auth" and "warnings".
+
+        `token` stands in for the backend's own. A login gives "", and so sends none.
+        """
+
+    async def own_token(self) -> Document: ...
+
+    async def create_token(self, body: Document) -> Document: ...
+
+    async def tokens(self, subject: str, issued_by: str, limit: int, after: str) -> Document:
+        """Return a page of tokens, or with a `limit` of 0, all of them."""
+
+    async def revoke_token(self, token_id: str, token: str | None = None) -> Document:
+        """`token` stands in for the backend's own, and the id "self" names the token in use."""
 
     async def aclose(self) -> None: ...

@@ -14,6 +14,8 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 from reknit._sdk.clients import AsyncClient, AsyncDirectClient
 from reknit._sdk.operations import AsyncSecrets
+from reknit._sdk.signin.access import AsyncAccess
+from reknit._sdk.signin.logins import Login
 from reknit._sdk.transport import BlockingHttp
 from reknit._sdk.waiting import Runner, iterate, run_without_loop
 from reknit_cluster.errors import SetupError
@@ -44,9 +46,9 @@ def _iterating(
 
 
 class BlockingSecrets:
-    """The blocking form of `AsyncSecrets`. `run` runs each coroutine of the `inner` client."""
+    """The blocking form of `AsyncAccess`. `run` runs each coroutine of the `inner` client."""
 
-    def __init__(self, inner: AsyncSecrets, run: Runner) -> None:
+    def __init__(self, inner: AsyncAccess, run: Runner) -> None:
         self._inner, self._run = inner, run
 
     def __enter__(self) -> Self:
@@ -76,12 +78,42 @@ class BlockingSecrets:
     confirm_erased = _blocking(AsyncSecrets.confirm_erased)
     verify = _blocking(AsyncSecrets.verify)
 
+    request = _blocking(AsyncAccess.request)
+    current_token = _blocking(AsyncAccess.current_token)
+    own_token = _blocking(AsyncAccess.own_token)
+    create_token = _blocking(AsyncAccess.create_token)
+    tokens = _blocking(AsyncAccess.tokens)
+    token_page = _blocking(AsyncAccess.token_page)
+    renew_token = _blocking(AsyncAccess.renew_token)
+    revoke_token = _blocking(AsyncAccess.revoke_token)
+    revoke_subject = _blocking(AsyncAccess.revoke_subject)
+    write_policy = _blocking(AsyncAccess.write_policy)
+    read_policy = _blocking(AsyncAccess.read_policy)
+    policies = _blocking(AsyncAccess.policies)
+    delete_policy = _blocking(AsyncAccess.delete_policy)
+    enable_auth = _blocking(AsyncAccess.enable_auth)
+    disable_auth = _blocking(AsyncAccess.disable_auth)
+    auth_methods = _blocking(AsyncAccess.auth_methods)
+    configure_auth = _blocking(AsyncAccess.configure_auth)
+    auth_config = _blocking(AsyncAccess.auth_config)
+    write_role = _blocking(AsyncAccess.write_role)
+    read_role = _blocking(AsyncAccess.read_role)
+    roles = _blocking(AsyncAccess.roles)
+    delete_role = _blocking(AsyncAccess.delete_role)
+    role_id = _blocking(AsyncAccess.role_id)
+    create_secret_id = _blocking(AsyncAccess.create_secret_id)
+    secret_ids = _blocking(AsyncAccess.secret_ids)
+    destroy_secret_id = _blocking(AsyncAccess.destroy_secret_id)
+
 
 class Client(BlockingSecrets):
     """Stores and fetches secrets through a gateway, and operates the cluster.
 
     What is not given comes from REKNIT_ADDR, REKNIT_TOKEN and REKNIT_CACERT, and then from
     `.reknit/client.env`. Every failure is a ReknitError. Threads and forks may share a client.
+
+    With a `login` in place of a token, the client logs in and renews its token by itself. So does
+    one that finds REKNIT_LOGIN set, and one that finds a token from `reknit login` renews it.
     """
 
     def __init__(
@@ -91,8 +123,11 @@ class Client(BlockingSecrets):
         *,
         ca_file: str | None = None,
         retry_s: float | None = None,
+        login: Login | None = None,
     ) -> None:
-        inner = _ClientOverBlockingHttp(address, token, ca_file=ca_file, retry_s=retry_s)
+        inner = _ClientOverBlockingHttp(
+            address, token, ca_file=ca_file, retry_s=retry_s, login=login
+        )
         self.address = inner.address
         super().__init__(inner, run_without_loop)
 
@@ -102,10 +137,6 @@ class Client(BlockingSecrets):
     start_refresh = _blocking(AsyncClient.start_refresh)
     start_move = _blocking(AsyncClient.start_move)
     start_rebuild = _blocking(AsyncClient.start_rebuild)
-    create_token = _blocking(AsyncClient.create_token)
-    tokens = _blocking(AsyncClient.tokens)
-    own_token = _blocking(AsyncClient.own_token)
-    revoke_token = _blocking(AsyncClient.revoke_token)
     jobs = _blocking(AsyncClient.jobs)
     job = _blocking(AsyncClient.job)
     wait_for_job = _blocking(AsyncClient.wait_for_job)
@@ -116,6 +147,9 @@ class DirectClient(BlockingSecrets):
 
     What is not given comes from REKNIT_COORDINATOR, REKNIT_CREDENTIALS and REKNIT_TOKEN, and then
     from `.reknit/client.env`. Every failure is a ReknitError. Threads may share a client.
+
+    With a `login` in place of a token, the client logs in and renews its token by itself. So does
+    one that finds REKNIT_LOGIN set, and one that finds a token from `reknit login` renews it.
     """
 
     def __init__(
@@ -125,8 +159,11 @@ class DirectClient(BlockingSecrets):
         *,
         credentials: str | os.PathLike[str] | None = None,
         retry_s: float | None = None,
+        login: Login | None = None,
     ) -> None:
-        inner = AsyncDirectClient(coordinator, token, credentials=credentials, retry_s=retry_s)
+        inner = AsyncDirectClient(
+            coordinator, token, credentials=credentials, retry_s=retry_s, login=login
+        )
         super().__init__(inner, _LoopThread.shared().run)
 
 

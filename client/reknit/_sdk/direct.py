@@ -5,25 +5,38 @@ from contextlib import aclosing, asynccontextmanager
 from pathlib import Path
 from typing import Any
 
+from reknit._core.admin import token_admin
 from reknit._core.admin.node_shares import shares_page
 from reknit._core.admin.trail import read_trail
 from reknit._core.client import ClusterClient
 from reknit._core.cluster import Cluster
-from reknit._core.descriptions import group_json, history_json, metadata_json, page_json
+from reknit._core.descriptions import (
+    group_json,
+    history_json,
+    listed_token_json,
+    metadata_json,
+    page_json,
+    token_json,
+)
+from reknit._core.signin import leases
+from reknit._core.signin.api import SigninApi
 from reknit._core.write.settings import settings_of
 from reknit._sdk.backend import Document, OpenedValue
 from reknit._sdk.retries import NeverAnswered
 from reknit._sdk.source import Source
 from reknit._sdk.trail import TrailQuery
 from reknit._sdk.waiting import AsyncWaiting
+from reknit_cluster import limits
+from reknit_cluster.auth.access import Operation
 from reknit_cluster.auth.credentials import Credentials
-from reknit_cluster.errors import SetupError, Unreachable
+from reknit_cluster.errors import BadRequest, SetupError, Unreachable
+from reknit_cluster.governance.grants import RIGHTS
 from reknit_cluster.model.identity import Role
 from reknit_cluster.model.manifest import DEFAULT_PROFILE
 from reknit_cluster.rpc.grpc_client import GrpcNetwork
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.telemetry import request_ids
-from reknit_protos.coordinator_pb2 import ChangeRequest, Condition
+from reknit_protos.coordinator_pb2 import ChangeRequest, Condition, TokensRequest
 
 
 class DirectBackend:
@@ -32,11 +45,15 @@ class DirectBackend:
     waiting = AsyncWaiting()
     _has_answered = False
 
-    def __init__(self, coordinator: str, folder: Path, token: str) -> None:
+    def __init__(self, coordinator: str, folder: Path) -> None:
         credentials = Credentials(folder, Role.CLIENT)
-        self._token, self._network = token, GrpcNetwork(credentials)
+        self._token, self._network = "", GrpcNetwork(credentials)
         cluster = Cluster(credentials, coordinator, self._network, Runtime())
         self._open_client: ClusterClient | None = ClusterClient(cluster)
+        self._signin = SigninApi(cluster)
+
+    def use_token(self, token: str) -> None:
+        self._token = token
 
     async def put(
         self, name: str, source: Source, profile: str | None, if_version: int | None, key: str
@@ -97,6 +114,45 @@ class DirectBackend:
 
     async def trail(self, query: TrailQuery) -> Document:
         return await read_trail((await self._client()).cluster, self._token, *query)
+
+    async def signin(
+        self, operation: str, path: str, fields: Mapping[str, Any], token: str | None = None
+    ) -> Document:
+        await (await self._client()).cluster.refresh(unless_fresh=True)
+        if not ((route := self._signin.find(path)) and operation in route.handlers):
+            raise BadRequest(f"a direct client has no {operation} for {path[:200]!r}")
+        token = self._token if token is None else token
+        reply = await self._signin.serve(route, operation, token, dict(fields))
+        return {"data": reply.data, "auth": reply.auth, "warnings": list(reply.warnings)}
+
+    async def own_token(self) -> Document:
+        cluster = (await self._client()).cluster
+        return token_json((await token_admin.check(cluster, self._token)).info)
+
+    async def create_token(self, body: Document) -> Document:
+        cluster, ttl_s = (await self._client()).cluster, body["ttl_s"]
+        prefixes = {Operation(right): body.get(right, ()) for right in RIGHTS}
+        label = body.get("name", ""), body.get("policies", ())
+        info, new = await token_admin.create_token(cluster, self._token, prefixes, ttl_s, *label)
+        warnings = leases.cut_short(ttl_s, info.expires_at - info.created_at)
+        return listed_token_json(info) | {"token": new, "warnings": warnings}
+
+    async def tokens(self, subject: str, issued_by: str, limit: int, after: str) -> Document:
+        cluster = (await self._client()).cluster
+        if not limit:
+            found = await token_admin.list_tokens(
+                cluster, self._token, subject=subject, issued_by=issued_by
+            )
+            return {"tokens": list(map(listed_token_json, found)), "next": None}
+        query = TokensRequest(after=after, subject=subject, issued_by=issued_by)
+        query.limit = min(limit, limits.TOKENS_LISTED)
+        page = await token_admin.page(cluster, self._token, query)
+        return {"tokens": list(map(listed_token_json, page.tokens)), "next": page.next or None}
+
+    async def revoke_token(self, token_id: str, token: str | None = None) -> Document:
+        cluster, token = (await self._client()).cluster, token or self._token
+        token_id = cluster.tokens.principal_of(token).id if token_id == "self" else token_id
+        return (await leases.revoke(cluster, token, token_id))._asdict()
 
     async def aclose(self) -> None:
         if client := self._open_client:

@@ -11,10 +11,11 @@ from reknit._sdk.backend import Backend
 from reknit._sdk.erasure import ErasureCheck, Survey, Verdict
 from reknit._sdk.results import Metadata, Secret, Value, Version, version_of
 from reknit._sdk.retries import Retrier
+from reknit._sdk.signin.session import Credential, Session
 from reknit._sdk.source import Content, Progress, Source
 from reknit._sdk.trail import Moment, TrailQuery
 from reknit._settings import find_retry_s
-from reknit_cluster.errors import BadRequest, NotFound, Unavailable
+from reknit_cluster.errors import BadRequest, NotFound, Unauthenticated, Unavailable
 from reknit_cluster.limits import REQUEST_KEY_BYTES_MAX
 from reknit_cluster.model.metadata import require_custom, require_retention
 from reknit_cluster.model.names import normalise_fragment, normalise_name
@@ -25,9 +26,10 @@ _NUMBER_MAX = 10**18 - 1  # The largest version number that the REST API parses.
 class AsyncSecrets:
     """Validates the arguments of each operation, and runs it on a backend with retries."""
 
-    def __init__(self, backend: Backend, retry_s: float | None) -> None:
-        self._backend = backend
-        self._retrier = partial(Retrier, backend.waiting, find_retry_s(retry_s))
+    def __init__(self, backend: Backend, credential: Credential, retry_s: float | None) -> None:
+        self._backend, self._session = backend, Session(backend, credential)
+        retry_s = find_retry_s(retry_s)
+        self._retrier = partial(Retrier, backend.waiting, retry_s=retry_s, session=self._session)
         self._erasure = ErasureCheck(backend, self._retrier)
 
     async def __aenter__(self) -> Self:
@@ -37,6 +39,7 @@ class AsyncSecrets:
         await self.aclose()
 
     async def aclose(self) -> None:
+        self._session.close()
         await self._backend.aclose()
 
     async def put(
@@ -234,6 +237,7 @@ class _ResumableRead:
     async def pieces(self, on_progress: Progress | None = None) -> AsyncGenerator[bytes, None]:
         done, size = 0, None
         while size is None or done < size:
+            await self._retrier.prepare()
             try:
                 async with self._backend.open(self.name, self.version, done) as opened:
                     if self.version not in (0, opened.version):
@@ -247,6 +251,9 @@ class _ResumableRead:
                             on_progress(done, size)
                 if done != size:
                     raise Unavailable(f"{done:,} bytes came, of a value of {size:,}")
+            except Unauthenticated as error:
+                if not self._retrier.may_log_in_again(error):
+                    raise
             except Unavailable as error:
                 if not await self._retrier.back_off(error) or done > (size or 0):
                     raise

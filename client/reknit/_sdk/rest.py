@@ -1,5 +1,6 @@
 """The backend that goes through a gateway."""
 
+import json
 import re
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
@@ -10,6 +11,7 @@ from reknit._sdk.backend import Document, OpenedValue
 from reknit._sdk.source import Source
 from reknit._sdk.trail import TrailQuery
 from reknit._sdk.transport import Http
+from reknit_cluster.errors import BadRequest
 
 
 class RestBackend:
@@ -17,6 +19,9 @@ class RestBackend:
 
     def __init__(self, http: Http) -> None:
         self._http, self.waiting = http, http.waiting
+
+    def use_token(self, token: str) -> None:
+        self._http.token = token
 
     async def put(
         self, name: str, source: Source, profile: str | None, if_version: int | None, key: str
@@ -79,6 +84,35 @@ class RestBackend:
     async def trail(self, query: TrailQuery) -> Document:
         return await self._http.json("GET", "trail", params=query.parameters())
 
+    async def signin(
+        self, operation: str, path: str, fields: Mapping[str, Any], token: str | None = None
+    ) -> Document:
+        options: Document
+        if operation in ("GET", "LIST"):
+            # A proxy in front of the gateway may not know the method LIST.
+            options = {"params": dict(fields) | _given(list=operation == "LIST")}
+            operation = "GET"
+        else:
+            options = {"content": _encoded(fields), "headers": {"Content-Type": "application/json"}}
+        url = f"{self._http.address}/v1/{path}"
+        answer = await self._http.json(operation, url, token=token, **options)
+        warnings = answer.get("warnings") or []
+        return {"data": answer.get("data"), "auth": answer.get("auth"), "warnings": warnings}
+
+    async def own_token(self) -> Document:
+        return await self._http.json("GET", "tokens/self")
+
+    async def create_token(self, body: Document) -> Document:
+        return await self._http.json("POST", "tokens", json=body)
+
+    async def tokens(self, subject: str, issued_by: str, limit: int, after: str) -> Document:
+        query = _given(subject=subject, issued_by=issued_by, limit=limit, after=after)
+        return await self._http.json("GET", "tokens", params=query)
+
+    async def revoke_token(self, token_id: str, token: str | None = None) -> Document:
+        path, headers = f"tokens/{quote(token_id, safe='')}", {"Prefer": "return=representation"}
+        return await self._http.json("DELETE", path, token=token, headers=headers)
+
     async def aclose(self) -> None:
         await self._http.aclose()
 
@@ -86,6 +120,13 @@ class RestBackend:
 def _given(**parameters: Any) -> Document:
     """Return the query parameters that are not empty, zero or false."""
     return {key: value for key, value in parameters.items() if value}
+
+
+def _encoded(fields: Mapping[str, Any]) -> bytes:
+    try:
+        return json.dumps(dict(fields), allow_nan=False).encode()
+    except (ValueError, TypeError):
+        raise BadRequest("the fields must be text, numbers, lists and dicts, as in JSON") from None
 
 
 def _condition(if_version: int | None) -> dict[str, str]:

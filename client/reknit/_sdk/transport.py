@@ -12,11 +12,20 @@ import httpx
 from reknit._sdk.backend import Document
 from reknit._sdk.retries import NeverAnswered, NotSent
 from reknit._sdk.waiting import AsyncWaiting, BlockingWaiting, iterate
-from reknit_cluster import limits
+from reknit_cluster import errors, limits
 from reknit_cluster.errors import ReknitError, SetupError, Unreachable
 from reknit_cluster.model.addresses import is_loopback
 
 _TIMEOUT = httpx.Timeout(3 * limits.STREAM_TIMEOUT_S, connect=limits.CALL_TIMEOUT_S)
+_VAULT_ERRORS: dict[int, type[ReknitError]] = {
+    400: errors.BadRequest,
+    403: errors.Forbidden,
+    404: errors.NotFound,
+    405: errors.BadRequest,
+    413: errors.TooLarge,
+    503: errors.Unavailable,
+    507: errors.DiskFull,
+}
 
 
 def client_options(address: str, headers: dict[str, str], ca_file: str | None) -> dict[str, Any]:
@@ -46,10 +55,10 @@ class Http:
     waiting = AsyncWaiting()
     _pool_class: Any = httpx.AsyncClient
 
-    def __init__(self, address: str, token: str, ca_file: str | None) -> None:
+    def __init__(self, address: str, ca_file: str | None) -> None:
         self.address, self._has_answered, self._is_closed = address, False, False
-        headers = {"Authorization": f"Bearer {token}"}
-        self._options = client_options(f"{address}/api/v1/", headers, ca_file)
+        self.token = ""
+        self._options = client_options(f"{address}/api/v1/", {}, ca_file)
         self._pool, self._pid = self._pool_class(**self._options), os.getpid()
 
     async def json(self, method: str, path: str, **options: Any) -> Document:
@@ -61,8 +70,11 @@ class Http:
 
     @asynccontextmanager
     async def request(
-        self, method: str, path: str, **options: Any
+        self, method: str, path: str, token: str | None = None, **options: Any
     ) -> AsyncIterator[httpx.Response]:
+        """Send a request with the pool's token, or with another `token`, or with none for ""."""
+        if token := self.token if token is None else token:
+            options["headers"] = options.get("headers", {}) | {"Authorization": f"Bearer {token}"}
         if self._is_closed:
             raise SetupError("the client is closed")
         if self._pid != os.getpid():  # After a fork, a shared connection would mix up answers.
@@ -109,6 +121,10 @@ class Http:
 
     async def _problem(self, response: httpx.Response) -> ReknitError:
         problem = await self._document(response) or {}
+        is_vaults = str(response.url).startswith(str(httpx.URL(f"{self.address}/v1/")))
+        if is_vaults and isinstance(texts := problem.get("errors"), list):
+            self._has_answered = True
+            return _vault_error(response.status_code, "; ".join(map(str, texts)))
         code, detail = problem.get("code"), problem.get("detail")
         if not (isinstance(code, str) and isinstance(detail, str)):
             return self.not_a_gateway(response)
@@ -144,6 +160,18 @@ class BlockingHttp(Http):
             options = options | {"content": iterate(content)}
         with self._pool.stream(method, path, **options) as response:
             yield response
+
+
+def _vault_error(status: int, text: str) -> ReknitError:
+    """Return the error that an answer under /v1/ stands for. Such an answer has no `code`."""
+    if status == 403:
+        text = text.removeprefix("permission denied: ")
+        if text.startswith("invalid token"):
+            return errors.Unauthenticated(text.removeprefix("invalid token: "))
+    if status == 404 and text.startswith("no handler for route"):
+        return errors.BadRequest(text, hint="if the gateway is of an older release, upgrade it")
+    kind = _VAULT_ERRORS.get(status, errors.Unavailable if status in (502, 504) else ReknitError)
+    return kind(text or f"the gateway answered {status}")
 
 
 def _reason(error: httpx.HTTPError) -> str:
