@@ -70,7 +70,7 @@ def exit_with_error(error: Exception, command: str) -> NoReturn:
 
 
 def fail(message: str, hint: str, status: int) -> NoReturn:
-    lines = (_one_line(f"error: {message}"), _one_line(f"hint: {hint}"))
+    lines = (one_line(f"error: {message}"), one_line(f"hint: {hint}"))
     print(*lines, sep="\n", file=sys.stderr)
     sys.exit(status)
 
@@ -88,9 +88,13 @@ def retry(attempt: Callable[[], T], wait_s: float, *transient: type[Exception]) 
 
 
 def warn(message: str) -> None:
-    print(_one_line(f"warning: {message}"), file=sys.stderr)
+    print(one_line(f"warning: {message}"), file=sys.stderr)
 
 
-def _one_line(text: str) -> str:
+def note(message: str) -> None:
+    print(one_line(message), file=sys.stderr)
+
+
+def one_line(text: str) -> str:
     """Blank out control characters, so that a file's name or a server cannot drive the terminal."""
     return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -21,7 +21,13 @@ from reknit_cli.commands import (
     secret_commands,
     service_commands,
 )
-from reknit_cli.commands.access import token_commands
+from reknit_cli.commands.access import (
+    auth_commands,
+    login_commands,
+    policy_commands,
+    role_commands,
+    token_commands,
+)
 from reknit_cli.commands.registration import Group
 
 
@@ -55,7 +61,11 @@ def create_app() -> typer.Typer:
         secret_commands,
         bulk_commands,
         cluster_commands,
+        login_commands,
         token_commands,
+        policy_commands,
+        auth_commands,
+        role_commands,
         group_commands,
         admin_commands,
         key_commands,

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 CATALOG = "REKNIT_CATALOG"
 DIRECT = "REKNIT_DIRECT"
 DIRECT_HELP = "Split and join here, and talk to the nodes: no gateway sees the secret."
+# Where a provider sends the browser after `reknit login`. `vault login` listens at the same place.
+CALLBACK_PORT, CALLBACK_PATH = 8250, "/oidc/callback"
 
 
 def complete_name(incomplete: str) -> list[str]:
@@ -45,6 +47,7 @@ Output = Annotated[
     Path | None, typer.Option("--output", "-o", help="Write a file that only you can read.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Yes = Annotated[bool, typer.Option("--yes", help="Do not ask first.")]
 Direct = Annotated[
     bool, typer.Option("--direct", envvar=DIRECT, show_envvar=False, help=DIRECT_HELP)
 ]
@@ -61,11 +64,11 @@ def connect_gateway(**options: Any) -> "Client":
     return Client(**options)
 
 
-def connect(direct: bool) -> "Client | DirectClient":
+def connect(direct: bool, **options: Any) -> "Client | DirectClient":
     from reknit import Client, DirectClient
 
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-    return DirectClient() if direct else Client()
+    return DirectClient(**options) if direct else Client(**options)
 
 
 def connect_async(direct: bool) -> "AsyncClient | AsyncDirectClient":

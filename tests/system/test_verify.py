@@ -123,7 +123,9 @@ def test_a_token_revokes_itself_and_those_that_came_from_it(hosts, run):
     run("token", "revoke", other["id"], token=own["token"], status=4)
     output, errors = run("token", "revoke", "self", token=own["token"])
     assert output == f"revoked {own['id']}\n"
-    assert errors == [
+    assert errors[0] == "These tokens will die with it:"
+    assert errors[2].startswith(child["id"])
+    assert errors[3:] == [
         "1 listed token died with it, as did any that came from it and is not listed."
     ]
     assert [is_live(hosts, token) for token in (own, child, other)] == [False, False, True]

@@ -6,6 +6,8 @@ from typing import Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
+ACCESS_PANEL = "Access"
+
 
 class _BareFlags:
     """A mixin that keeps Typer's help from showing `<bool>` after flags, which take no value."""

@@ -7,7 +7,7 @@ import signal
 import sys
 import termios
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from io import BufferedReader
 from pathlib import Path
@@ -15,9 +15,9 @@ from typing import Any, BinaryIO, cast
 
 import typer
 
-from reknit_cli.failures import with_hint
+from reknit_cli.failures import one_line, warn, with_hint
 from reknit_cluster.disk.files import replacing
-from reknit_cluster.errors import BadRequest
+from reknit_cluster.errors import BadRequest, ReknitError
 
 # The longest line that a terminal passes on. It silently truncates a longer one.
 _LINE_BYTES_MAX = 4095 if sys.platform == "linux" else 1023
@@ -32,6 +32,39 @@ def print_result(result: Any, as_json: bool, for_people: str | Callable[[Any], N
         typer.echo(json.dumps(result) if as_json else for_people)
     else:
         for_people(result)
+
+
+def print_change(summary: str, warnings: Iterable[str]) -> None:
+    typer.echo(summary)
+    for warning in warnings:
+        warn(warning)
+
+
+def print_names(key: str, names: Sequence[str], as_json: bool) -> None:
+    """Print one name on each line, or a JSON object that has the names under `key`."""
+    if names or as_json:
+        print_result({key: names}, as_json, "\n".join(map(one_line, names)))
+
+
+def print_fields(fields: Mapping[str, Any], as_json: bool) -> None:
+    """Print a line for each field that is not empty, or all of the fields as JSON."""
+    shown = {key: value for key, value in fields.items() if value not in ("", None, [], {})}
+    width, lines = max(map(len, shown), default=0), []
+    for key, value in shown.items():
+        text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+        lines.append(one_line(f"{key:<{width}}  {text}"))
+    print_result(fields, as_json, "\n".join(lines))
+
+
+def is_interactive() -> bool:
+    return all(file and file.isatty() for file in (sys.stdin, sys.stderr))
+
+
+def require_yes(question: str, otherwise: str) -> None:
+    """Ask a question, and raise with the message `otherwise` unless the answer is yes."""
+    print(one_line(f"{question} [y/N] "), end="", file=sys.stderr, flush=True)
+    if standard_input().readline().strip().lower() not in (b"y", b"yes"):
+        raise with_hint(ReknitError(otherwise), "answer y, or give --yes")
 
 
 def standard_input() -> BufferedReader:
