@@ -2,12 +2,15 @@
 // header. There is no cookie, so no other site can make a request with the token.
 
 const TOKEN = `reknit-token ${location.pathname}`;
+const OWN_LOGIN = `reknit-own-login ${location.pathname}`;
 const PATIENCE_MS = 20_000;
 
 export const session = {
   token: () => sessionStorage.getItem(TOKEN),
   begin: (token) => sessionStorage.setItem(TOKEN, token),
-  end: () => sessionStorage.removeItem(TOKEN),
+  end: () => [TOKEN, OWN_LOGIN].forEach((key) => sessionStorage.removeItem(key)),
+  noteOwnLogin: (token) => sessionStorage.setItem(OWN_LOGIN, token),
+  isOwnLogin: () => session.token() && session.token() === sessionStorage.getItem(OWN_LOGIN),
   onRefused: () => {},
 };
 
@@ -45,6 +48,22 @@ export async function get(path, query) {
 
 export async function post(path, body) {
   return (await request("POST", path, { body: JSON.stringify(body) })).json();
+}
+
+/** Posts to one of Vault's paths, where logins and leases are served. A login has no `token`. */
+export async function vaultPost(path, fields, token) {
+  const response = await fetch(`v1/${path}`, {
+    method: "POST",
+    headers: token ? { Authorization: `Bearer ${token}` } : {},
+    body: JSON.stringify(fields),
+    signal: AbortSignal.timeout(PATIENCE_MS),
+  }).catch(() => {
+    throw new Problem("the gateway did not answer");
+  });
+  const answer = await response.json().catch(() => null);
+  if (response.ok) return answer;
+  const detail = answer?.errors?.join("; ") || `the gateway answered ${response.status}`;
+  throw new Problem(detail, response.status);
 }
 
 /** Returns a secret's API path. Slashes are escaped, or a browser would turn `a/../b` into `b`. */

@@ -6,12 +6,13 @@ import { h, patch } from "./dom.js";
 import { drills } from "./drills.js";
 import { sentence } from "./format.js";
 import { job } from "./job.js";
+import { beginLogin, endLogin, finishLogin, isReturning, keepRenewed } from "./login.js";
 import { overview } from "./overview.js";
 import { profiles } from "./profiles.js";
 import { secret } from "./secret.js";
 import { secrets } from "./secrets.js";
 import { View } from "./view.js";
-import { badge, button, empty, field, form, heading, notice, quiet } from "./widgets.js";
+import { badge, button, empty, field, form, heading, nameOf, notice, quiet } from "./widgets.js";
 
 // Each route has a tab's title and a page. A page is a function that takes a View, the rest of the
 // URL and the cluster's status, and returns a function that draws the page.
@@ -30,6 +31,7 @@ let sessionView = null; // The View that polls the status, from signing in to si
 let status = null;
 let page = null;
 let signInState = { busy: false, problem: null };
+let chosen = { path: "oidc", role: "" }; // What the form for a provider last held.
 
 function redraw() {
   patch(document.getElementById("app"), sessionView ? signedIn() : [signInForm()]);
@@ -47,9 +49,16 @@ function signedIn() {
     brand(),
     h("nav", { "aria-label": "Pages" }, TABS.map(tab)),
     h("span", { class: "health", role: "status" }, health && badge(health)),
-    button("Sign out", () => signOut()),
+    whoIsSignedIn(sessionView.rights),
+    button("Sign out", leave),
   );
   return [header, h("main", { class: "stack", key: page.hash }, page.draw())];
+}
+
+function whoIsSignedIn({ subject, login, policies }) {
+  const details = [login && `by ${login}`, policies?.length && `policies: ${policies.join(", ")}`];
+  const title = [`Signed in as ${subject}`, ...details].filter(Boolean).join("; ");
+  return subject && h("span", { class: "who", title }, nameOf(subject));
 }
 
 function brand() {
@@ -67,13 +76,45 @@ function signInForm() {
     heading("Sign in"),
     h("div", { role: "alert" }, problem && notice("bad", sentence(problem))),
     form(
+      (data) => goToProvider(data.get("path").trim() || "oidc", data.get("role").trim()),
+      h(
+        "div",
+        { class: "row pair" },
+        field("Role", "input", { name: "role", placeholder: "default", value: chosen.role }),
+        field("Auth method", "input", { name: "path", value: chosen.path }),
+      ),
+      h("button", { class: "primary" }, "Sign in with your provider"),
+    ),
+    h("hr"),
+    form(
       (data) => signIn(data.get("token").trim()),
       field("Token", "input", { name: "token", type: "password", required: true }),
-      h("button", { class: "primary" }, "Sign in"),
+      h("button", {}, "Sign in"),
     ),
     session.token() && button("Try the last token again", () => signIn(session.token())),
     quiet("Paste a token, or open the link that ", command, " prints. Only this tab keeps it."),
   );
+}
+
+async function goToProvider(path, role) {
+  chosen = { path, role };
+  try {
+    await beginLogin(path, role);
+  } catch (problem) {
+    showSignIn(problem.message);
+  }
+}
+
+async function returnFromProvider() {
+  signInState = { busy: true, problem: null };
+  redraw();
+  try {
+    const token = await finishLogin();
+    session.noteOwnLogin(token);
+    signIn(token);
+  } catch (problem) {
+    showSignIn(problem.message);
+  }
 }
 
 async function signIn(token) {
@@ -87,16 +128,32 @@ async function signIn(token) {
     if (session.token() !== token) return;
     sessionView = new View(rights, redraw);
     status = sessionView.load(() => get("status"), () => STATUS_MS);
+    if (rights.renewable) keepRenewed(token, sessionView.signal);
     showPage();
   } catch (problem) {
-    signInState = { busy: false, problem: problem.message };
-    redraw();
+    showSignIn(problem.message);
+  }
+}
+
+/** Signs out at the user's wish. The tab forgets the token at once, whatever the gateway does. */
+async function leave() {
+  const ending = endLogin();
+  signOut();
+  try {
+    await ending;
+  } catch ({ message }) {
+    const problem = `your token was not revoked, and works until its lease ends: ${message}`;
+    if (!session.token()) showSignIn(problem);
   }
 }
 
 function signOut(problem = null) {
   closeViews();
   session.end();
+  showSignIn(problem);
+}
+
+function showSignIn(problem) {
   signInState = { busy: false, problem };
   redraw();
 }
@@ -140,7 +197,9 @@ function decoded(text) {
  * browsers send to no server. The token is removed from the address bar at once.
  */
 function followAddress() {
-  if (location.hash.startsWith("#token=")) {
+  if (isReturning()) {
+    returnFromProvider();
+  } else if (location.hash.startsWith("#token=")) {
     const token = decoded(location.hash.slice("#token=".length)) ?? "";
     history.replaceState(null, "", "#/");
     signIn(token);

@@ -18,6 +18,7 @@ export function secret(view, name) {
   let open = null;
   let editing = null;
   let showsAll = false;
+  const latest = value(view, name, null);
 
   function pick(version) {
     picked = version;
@@ -100,6 +101,12 @@ export function secret(view, name) {
     ];
   }
 
+  /** A policy may allow reading a value, and not its metadata. */
+  function withoutHistory() {
+    const note = w.quiet("Your policies do not allow seeing this secret's versions.");
+    return w.card("Latest version", latest(), note);
+  }
+
   return () => [
     crumbs(folderOf(name)),
     h(
@@ -112,7 +119,9 @@ export function secret(view, name) {
           disabled: editing?.storing.busy,
         }),
     ),
-    w.loaded(history, whole),
+    history.error?.status === 403 && view.may("read", name)
+      ? withoutHistory()
+      : w.loaded(history, whole),
   ];
 }
 

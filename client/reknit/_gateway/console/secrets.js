@@ -61,6 +61,18 @@ export function secrets(view, prefix) {
     return [table, next && w.button("Show more", more), w.outcome(paging)];
   }
 
+  /** A policy may allow a read and no listing, so offer to open the searched name itself. */
+  function unlisted() {
+    const link = h("a", { href: secretHash(prefix) }, "Open ", w.nameOf(prefix));
+    const advice = prefix === folder ? "Search for a folder, or for a secret's whole name." : link;
+    return w.empty("Your policies do not allow listing these names. ", advice);
+  }
+
+  function names() {
+    if (!listing) return w.empty("Your token may not read these names.");
+    return listing.error?.status === 403 ? unlisted() : w.loaded(listing, entries);
+  }
+
   const search = w.form(
     (data) => view.go(folderHash(data.get("prefix"))),
     h(
@@ -88,7 +100,7 @@ export function secrets(view, prefix) {
       { class: "card" },
       search,
       folder !== "" && crumbs(folder),
-      listing ? w.loaded(listing, entries) : w.empty("Your token may not read these names."),
+      names(),
     ),
   ];
 }

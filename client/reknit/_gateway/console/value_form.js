@@ -33,7 +33,10 @@ export function valueForm(view, { folder, name, history, onStored }) {
   /** Refuses a name that is in use. If-None-Match alone would accept a deleted secret's name. */
   async function requireUnused(target) {
     if (!view.may("read", target) || /(^|\/)(\.\.?)?(\/|$)/.test(target)) return;
-    const { secrets } = await get("browse", { prefix: target, limit: 1 });
+    const { secrets } = await get("browse", { prefix: target, limit: 1 }).catch((problem) => {
+      if (problem.status !== 403) throw problem;
+      return { secrets: [] }; // The token's policies allow no listing here.
+    });
     if (secrets[0]?.name === target.normalize()) throw new Error(IN_USE);
   }
 

@@ -14,6 +14,7 @@ export class View {
     this.#life.abort();
   }
 
+  /** Says whether the token's prefixes cover a name. Its policies, if any, may still refuse. */
   may(right, name = "") {
     return this.rights[right].some((prefix) => name.startsWith(prefix));
   }
