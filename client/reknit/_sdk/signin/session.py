@@ -30,6 +30,9 @@ from reknit_cluster.errors import (
 Credential: TypeAlias = str | Login | SavedLogin
 """What a client starts with: a token, a way to get one, or the file of one."""
 
+_NO_METHOD_HINT = "check the login's method and path, which an admin sees with `reknit auth list`"
+_REFUSAL_HINT = "check the login against its role, which an admin sees with `reknit role read`"
+
 
 class Session:
     """Keeps a backend supplied with a live token, as far as the credential allows."""
@@ -112,7 +115,7 @@ class Session:
             try:
                 return await self._backend.signin("POST", f"auth/{login.path}/{path}", fields, "")
             except (BadRequest, Forbidden, NotFound) as error:
-                hint = "check the credential; an admin sees the role with `reknit role read`"
+                hint = _NO_METHOD_HINT if isinstance(error, NotFound) else _REFUSAL_HINT
                 message = f"the login at auth/{login.path} was refused: {error}"
                 raise Unauthenticated(message, hint=error.details.get("hint", hint)) from None
 
