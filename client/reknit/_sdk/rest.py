@@ -2,15 +2,15 @@
 
 import json
 import re
-from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 from urllib.parse import quote
 
 from reknit._sdk.backend import Document, OpenedValue
 from reknit._sdk.source import Source
 from reknit._sdk.trail import TrailQuery
-from reknit._sdk.transport import Http
+from reknit._sdk.transport import OLD_GATEWAY_HINT, Http
 from reknit_cluster.errors import BadRequest
 
 
@@ -103,11 +103,13 @@ class RestBackend:
         return await self._http.json("GET", "tokens/self")
 
     async def create_token(self, body: Document) -> Document:
-        return await self._http.json("POST", "tokens", json=body)
+        with _noting_old_gateway():
+            return await self._http.json("POST", "tokens", json=body)
 
     async def tokens(self, subject: str, issued_by: str, limit: int, after: str) -> Document:
         query = _given(subject=subject, issued_by=issued_by, limit=limit, after=after)
-        return await self._http.json("GET", "tokens", params=query)
+        with _noting_old_gateway():
+            return await self._http.json("GET", "tokens", params=query)
 
     async def revoke_token(self, token_id: str, token: str | None = None) -> Document:
         path, headers = f"tokens/{quote(token_id, safe='')}", {"Prefer": "return=representation"}
@@ -120,6 +122,17 @@ class RestBackend:
 def _given(**parameters: Any) -> Document:
     """Return the query parameters that are not empty, zero or false."""
     return {key: value for key, value in parameters.items() if value}
+
+
+@contextmanager
+def _noting_old_gateway() -> Iterator[None]:
+    """Add a hint if the gateway refuses a field or a parameter that it does not know."""
+    try:
+        yield
+    except BadRequest as error:
+        if str(error).startswith(("unknown parameter", "the body must be a JSON object with")):
+            error.details["hint"] = OLD_GATEWAY_HINT
+        raise
 
 
 def _encoded(fields: Mapping[str, Any]) -> bytes:

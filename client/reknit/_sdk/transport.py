@@ -16,6 +16,7 @@ from reknit_cluster import errors, limits
 from reknit_cluster.errors import ReknitError, SetupError, Unreachable
 from reknit_cluster.model.addresses import is_loopback
 
+OLD_GATEWAY_HINT = "if the gateway is of an older release, upgrade it"
 _TIMEOUT = httpx.Timeout(3 * limits.STREAM_TIMEOUT_S, connect=limits.CALL_TIMEOUT_S)
 _VAULT_ERRORS: dict[int, type[ReknitError]] = {
     400: errors.BadRequest,
@@ -169,7 +170,7 @@ def _vault_error(status: int, text: str) -> ReknitError:
         if text.startswith("invalid token"):
             return errors.Unauthenticated(text.removeprefix("invalid token: "))
     if status == 404 and text.startswith("no handler for route"):
-        return errors.BadRequest(text, hint="if the gateway is of an older release, upgrade it")
+        return errors.BadRequest(text, hint=OLD_GATEWAY_HINT)
     kind = _VAULT_ERRORS.get(status, errors.Unavailable if status in (502, 504) else ReknitError)
     return kind(text or f"the gateway answered {status}")
 

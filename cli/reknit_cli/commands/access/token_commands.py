@@ -112,7 +112,9 @@ def revoke(
             help="A token's id; `self` for your own token; or `-` to read a token from stdin.",
         ),
     ] = "",
-    subject: Annotated[str, typer.Option(help="End all of this subject's logins instead.")] = "",
+    subject: Annotated[
+        str, typer.Option(help="End all logins of a subject, such as oidc/alice@example.com.")
+    ] = "",
     yes: Yes = False,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="List the tokens that would die, and revoke none.")
