@@ -21,7 +21,7 @@ sync_api = pytest.importorskip("playwright.sync_api")
 provider_mock = pytest.importorskip("oidc_provider_mock")
 serving = pytest.importorskip("werkzeug.serving")
 expect = sync_api.expect
-pytestmark = pytest.mark.filterwarnings("ignore::authlib.deprecate.AuthlibDeprecationWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:authlib.*")
 
 
 @pytest.fixture
