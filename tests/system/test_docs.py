@@ -14,7 +14,7 @@ from tests.support.clusters.processes import REKNIT, Up, clean_environment
 DOCS = Path(__file__).parents[2] / "docs"
 
 
-@pytest.mark.parametrize("page", ["cli.md", "rest.md", "sdk.md", "vault.md"])
+@pytest.mark.parametrize("page", ["access.md", "cli.md", "rest.md", "sdk.md", "vault.md"])
 def test_the_examples_do_what_the_page_says(steady, page, tmp_path):
     run_examples(page, steady, tmp_path)
 
