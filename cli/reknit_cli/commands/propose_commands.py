@@ -69,7 +69,7 @@ def grant(
     grant_right: Annotated[
         list[str] | None,
         typer.Option(
-            "--grant", metavar="PREFIX", help="Record the `grant` right. No call needs it."
+            "--grant", metavar="PREFIX", help="May give others its rights there, through roles."
         ),
     ] = None,
     ttl: Annotated[str, typer.Option(help="Its life, such as 1h or 30d.")] = "1h",

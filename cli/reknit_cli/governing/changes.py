@@ -22,6 +22,7 @@ from reknit_cluster.model.governance import Governance, Operator
 from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.manifest import SIGNED_FORMAT, Manifest
 from reknit_cluster.model.names import normalise_fragment
+from reknit_cluster.signin.node_keys import era_after
 from reknit_coding.schemes.scheme import Scheme
 
 
@@ -175,7 +176,8 @@ def merge(chain: Chain, rivals: Sequence[Chain]) -> Chain:
     pins = {**chain.rules.nodes, **_pins(arriving)}
     rules = replace(chain.rules, guards=tuple(guards), nodes=pins)
     manifest = replace(manifest, replacements=replacements, governance=rules)
-    return chain.proposing(manifest, arriving, rivals)
+    era = era_after([each.manifest for each in (chain, *rivals)], manifest)
+    return chain.proposing(replace(manifest, era=era), arriving, rivals)
 
 
 def _with_groups_of(rival: Chain, manifest: Manifest) -> tuple[Manifest, list[Certificate]]:
@@ -247,7 +249,10 @@ def _next(
         )
     if not rules.is_converting(time.time()):
         rules = replace(rules, conversion=None)
-    return chain.proposing(replace(manifest, governance=rules), new)
+    proposal = chain.proposing(replace(manifest, governance=rules), new)  # This checks the groups.
+    if (era := era_after([chain.manifest], manifest)) == manifest.era:
+        return proposal
+    return chain.proposing(replace(manifest, governance=rules, era=era), new)
 
 
 def _with_group(manifest: Manifest, nodes: Iterable[Certificate]) -> Manifest:

@@ -23,7 +23,7 @@ from reknit_cluster.governance.succession import governance_of
 from reknit_cluster.model.clocks import span_text, time_text
 from reknit_cluster.model.governance import Governance, fingerprint_text
 from reknit_cluster.model.manifest import Manifest
-from reknit_cluster.signin.node_keys import era_of
+from reknit_cluster.signin.node_keys import era_after
 from reknit_coding.schemes import parse_spec
 
 _VERBS = {
@@ -60,6 +60,9 @@ def _effects(proposal: Proposal, now: float) -> list[str]:
         return list(_grant(proposal.grant, proposal.chain.manifest, now))
     before, after = proposal.previous or _NO_CLUSTER, proposal.manifest
     succession.require_schemes(after)
+    lines_before = [before, *(rival.manifest for rival in proposal.rivals)]
+    if proposal.previous and after.era != era_after(lines_before, after):
+        raise SetupError("the proposal has the wrong era, so the nodes would disagree on policies")
     lines = [*_differences(before, after, now), *_grants(proposal, before, now)]
     if {r.digest: r.rules.quorum for r in proposal.rivals} != proposal.rules.supersedes:
         raise SetupError("the proposal supersedes other manifests than those that it shows")
@@ -98,10 +101,10 @@ def _differences(before: Manifest, after: Manifest, now: float) -> Iterator[str]
     yield from _keys("coordinator", old.coordinators, new.coordinators, _COORDINATOR)
     yield from _keys("gateway", old.gateways, new.gateways, _GATEWAY)
     yield from _profiles(before, after)
-    if before is not _NO_CLUSTER and era_of(before) != era_of(after):
+    if before is not _NO_CLUSTER and before.era != after.era:
         yield (
-            "Every policy, role and login ENDS, and must be written again: a scheme now hides from "
-            "as many nodes as the group that signed them has."
+            "Every policy, role and login ENDS, and must be written again: the nodes that signed "
+            "them are too few for the new schemes, or were on the other side of a fork."
         )
     for guard in sorted(set(new.guards) - set(old.guards)):
         yield (

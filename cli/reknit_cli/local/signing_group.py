@@ -3,12 +3,13 @@
 from collections.abc import Iterable
 from contextlib import aclosing
 
+from reknit_cli.failures import warn
 from reknit_cli.local import event_loop
 from reknit_cli.local.rollout import admin_credentials
 from reknit_cluster.auth.authority import Authority
 from reknit_cluster.errors import Conflict
 from reknit_cluster.model.manifest import SIGNED_FORMAT
-from reknit_cluster.signin.node_keys import era_of
+from reknit_cluster.signin.node_keys import are_outgrown
 from reknit_cluster.signin.statements import Kind
 from reknit_coding.schemes import parse_spec
 
@@ -18,15 +19,15 @@ def require_statements_survive(
 ) -> None:
     """Raise if these schemes would outgrow the group that signed the cluster's policies and roles.
 
-    No profile may hide from as many nodes as that group has: see `node_keys.era_of`.
+    No profile may hide from as many nodes as that group has: see `node_keys.era_after`.
     """
     manifest, hide = authority.manifest, max((parse_spec(spec).hide for spec in specs), default=0)
-    if manifest.payload_format < SIGNED_FORMAT or hide <= manifest.hide_max:
-        return
-    if era_of(manifest) == era_of(manifest, hide):
+    if manifest.payload_format < SIGNED_FORMAT or not are_outgrown(manifest, hide):
         return
     problem = f"a scheme that hides from {hide} nodes ends every policy, role and login"
-    if coordinator and (names := event_loop.run(_written(authority, coordinator))):
+    if not coordinator:
+        warn(f"{problem}, if the cluster has any")
+    elif names := event_loop.run(_written(authority, coordinator)):
         raise Conflict(
             f"{problem}, since fewer nodes signed them. Nothing was changed",
             hint=f"save and remove them first, and write them again afterwards: {', '.join(names)}",

@@ -13,12 +13,11 @@ from reknit._core.cluster import Cluster
 from reknit._core.descriptions import (
     group_json,
     history_json,
-    listed_token_json,
     metadata_json,
     page_json,
     token_json,
 )
-from reknit._core.signin import leases
+from reknit._core.signin import leases, token_api
 from reknit._core.signin.api import SigninApi
 from reknit._core.write.settings import settings_of
 from reknit._sdk.backend import Document, OpenedValue
@@ -26,17 +25,14 @@ from reknit._sdk.retries import NeverAnswered
 from reknit._sdk.source import Source
 from reknit._sdk.trail import TrailQuery
 from reknit._sdk.waiting import AsyncWaiting
-from reknit_cluster import limits
-from reknit_cluster.auth.access import Operation
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.errors import BadRequest, SetupError, Unreachable
-from reknit_cluster.governance.grants import RIGHTS
 from reknit_cluster.model.identity import Role
 from reknit_cluster.model.manifest import DEFAULT_PROFILE
 from reknit_cluster.rpc.grpc_client import GrpcNetwork
 from reknit_cluster.runtime import Runtime
 from reknit_cluster.telemetry import request_ids
-from reknit_protos.coordinator_pb2 import ChangeRequest, Condition, TokensRequest
+from reknit_protos.coordinator_pb2 import ChangeRequest, Condition
 
 
 class DirectBackend:
@@ -130,24 +126,11 @@ class DirectBackend:
         return token_json((await token_admin.check(cluster, self._token)).info)
 
     async def create_token(self, body: Document) -> Document:
-        cluster, ttl_s = (await self._client()).cluster, body["ttl_s"]
-        prefixes = {Operation(right): body.get(right, ()) for right in RIGHTS}
-        label = body.get("name", ""), body.get("policies", ())
-        info, new = await token_admin.create_token(cluster, self._token, prefixes, ttl_s, *label)
-        warnings = leases.cut_short(ttl_s, info.expires_at - info.created_at)
-        return listed_token_json(info) | {"token": new, "warnings": warnings}
+        return await token_api.create((await self._client()).cluster, self._token, body)
 
     async def tokens(self, subject: str, issued_by: str, limit: int, after: str) -> Document:
         cluster = (await self._client()).cluster
-        if not limit:
-            found = await token_admin.list_tokens(
-                cluster, self._token, subject=subject, issued_by=issued_by
-            )
-            return {"tokens": list(map(listed_token_json, found)), "next": None}
-        query = TokensRequest(after=after, subject=subject, issued_by=issued_by)
-        query.limit = min(limit, limits.TOKENS_LISTED)
-        page = await token_admin.page(cluster, self._token, query)
-        return {"tokens": list(map(listed_token_json, page.tokens)), "next": page.next or None}
+        return await token_api.listing(cluster, self._token, subject, issued_by, limit, after)
 
     async def revoke_token(self, token_id: str, token: str | None = None) -> Document:
         cluster, token = (await self._client()).cluster, token or self._token

@@ -22,6 +22,7 @@ from reknit_cluster.governance.chain import Chain, is_chain
 from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.model.manifest import SIGNED_FORMAT, Manifest
 from reknit_cluster.signin import store
+from reknit_cluster.signin.node_keys import era_after
 
 AUTHORITY_KEY = "authority.key"
 TOKEN_KEY = "token.key"
@@ -154,6 +155,7 @@ class Authority:
 
     def _sign_next(self, manifest: Manifest) -> None:
         """Number, sign and store a manifest. Storing it at once keeps its number from reuse."""
+        manifest = replace(manifest, era=era_after([self.manifest], manifest))
         history = (self.manifest.digest, *(self.manifest.history or ()))
         self.keep(replace(manifest, number=manifest.number + 1, history=history).signed(self._key))
 

@@ -76,6 +76,8 @@ class Manifest:
     None if it was signed by release 0.1, which kept no history."""
     governance: Governance | None = field(default=None, compare=False)
     """None in format 1, where the admin's folder decides everything."""
+    era: int = 0
+    """How often the nodes that sign policies and logins have been outgrown: see `node_keys`."""
     digest: str = field(default="", compare=False)
     """The hash of the signed bytes. Empty until the manifest has been signed."""
 
@@ -160,13 +162,6 @@ class Manifest:
         if group not in self.groups:
             raise BadRequest(f"there is no group {group[:64]!r}: try {', '.join(self.groups)}")
         return self._schemes[group]
-
-    @cached_property
-    def hide_max(self) -> int:
-        """The largest `hide` that any group, present or retired, has had. It never falls."""
-        sizes = {len(nodes) for nodes in (*self.groups.values(), *self.retired.values())}
-        schemes = (parse_spec(spec) for specs in self.specs.values() for spec in specs)
-        return max(scheme.hide for scheme in schemes if scheme.n in sizes)
 
     def confirming(self, group: str) -> int:
         """Return how many nodes must have a revocation or an edit: the rest can serve no read."""
@@ -253,6 +248,8 @@ class Manifest:
             "payload_format": self.payload_format,
             "history": self.history,
         }
+        if self.era:
+            body["era"] = self.era
         if self.governance:
             body |= {"format": GOVERNED_FORMAT, "governance": self.governance.to_json()}
         return body
@@ -287,6 +284,7 @@ class Manifest:
             int(body.get("payload_format", 1)),
             None if body.get("history") is None else tuple(map(str, body["history"])),
             Governance.from_json(body["governance"]) if body["format"] == GOVERNED_FORMAT else None,
+            int(body.get("era", 0)),
         )
 
     def signed(self, key: ec.EllipticCurvePrivateKey) -> bytes:

@@ -14,7 +14,6 @@ from reknit_cluster.governance.signatures import canonical, digest_of
 from reknit_cluster.limits import LAST_DATE_S
 from reknit_cluster.model import token_ids
 from reknit_cluster.model.manifest import Manifest
-from reknit_cluster.signin.node_keys import era_of
 from reknit_cluster.signin.statements import Statement
 
 ORPHAN = "token"
@@ -97,7 +96,7 @@ class LoginGrant:
         return manifest.governance.origin if manifest.governance else "unknown"
 
     def signed_bytes(self, manifest: Manifest) -> bytes:
-        context = manifest.cluster, self.origin(manifest), str(era_of(manifest))
+        context = manifest.cluster, self.origin(manifest), str(manifest.era)
         return "\0".join(["reknit 2 login", *context, ""]).encode() + self.body
 
     @cached_property

@@ -58,17 +58,20 @@ def signers_of(manifest: Manifest) -> Signers:
     return Signers(tuple(groups), hide + 1)
 
 
-def era_of(manifest: Manifest, new_hide: int = 0) -> int:
-    """Return how many groups, from the first, have been outgrown by the quorum.
+def are_outgrown(manifest: Manifest, hide: int) -> bool:
+    """Say whether a scheme with this `hide` would leave no present signing group large enough."""
+    return all(len(manifest.groups[group]) <= hide for group in signers_of(manifest).groups)
+
+
+def era_after(earlier: Iterable[Manifest], manifest: Manifest) -> int:
+    """Return the era that a manifest must have. It follows one manifest, or several in a merge.
 
     A group that is no larger than some profile's `hide` must not make readers. Nor can it hand its
-    statements over, since it could have made them up. So they end when the era rises. `new_hide` is
-    that of a scheme which is about to be added.
+    statements over, since it could have made them up. So the era rises, and they all end.
     """
-    groups = {**manifest.retired, **manifest.groups}
-    sizes = [len(groups[name]) for name in sorted(groups, key=lambda name: (len(name), name))]
-    hide = max(manifest.hide_max, new_hide)
-    return next((at for at, size in enumerate(sizes) if size > hide), len(sizes))
+    hide = signers_of(manifest).quorum - 1
+    eras = {each.era + are_outgrown(each, hide) for each in earlier}
+    return max(eras) + (len(eras) > 1)
 
 
 class Signer:

@@ -16,7 +16,6 @@ from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest
 from reknit_cluster.governance.signatures import canonical, digest_of
 from reknit_cluster.model.manifest import SIGNED_FORMAT, Manifest
-from reknit_cluster.signin.node_keys import era_of
 from reknit_cluster.signin.policies import Policy
 from reknit_cluster.signin.terms import Terms
 
@@ -55,11 +54,13 @@ class Statement:
     origin: str
     """As in `Governance`. Empty if the writer's token came from an admin's token key."""
     era: int
-    """The manifest's era when the statement was written: see `node_keys.era_of`."""
+    """The manifest's era when the statement was written: see `node_keys.era_after`."""
     writer: Sequence[str]
     """The lineage of the writer's token."""
     subject: str
     """The subject of the writer's token."""
+    reach: Sequence[str]
+    """The encoded prefixes on which the writer has the right `grant`."""
     rights: Rights
     """What the writer could give away. No login that rests on this statement gets more."""
     written_at: int
@@ -85,6 +86,7 @@ class Statement:
                 _number(given["era"]),
                 [str(each) for each in given["writer"]],
                 str(given["subject"]),
+                [str(each) for each in given["reach"]],
                 {right: list(map(str, each)) for right, each in given["rights"].items()},
                 _number(given["written_at"]),
                 _number(given["expires_at"]),
@@ -110,16 +112,16 @@ class Statement:
     def rank(self) -> tuple[int | str, ...]:
         """Of two statements of one name, the one with the higher rank holds.
 
-        Of two with the same number, a removal holds, then that of the wider admin, then the later.
+        Of two with the same number, that of the wider admin holds, then a removal, then the later.
         A lease's origin does not count, or the operators' renewal could undo a revocation.
         """
         is_governed = bool(self.origin) and self.kind is not Kind.LEASE
-        narrowness = min(map(len, self.rights.get("grant", ())), default=0)
-        ties = self.is_removal, -narrowness, self.written_at, digest_of(self.body)
+        narrowness = min(map(len, self.reach), default=0)
+        ties = -narrowness, self.is_removal, self.written_at, digest_of(self.body)
         return self.era, is_governed, self.number, *ties
 
     def counts(self, manifest: Manifest, now: float) -> bool:
-        is_present = self.era == era_of(manifest) and has_origin(manifest, self.origin, now)
+        is_present = self.era == manifest.era and has_origin(manifest, self.origin, now)
         return is_present and not 0 < self.expires_at <= now
 
     def child_name(self, name: str = "") -> str:

@@ -10,7 +10,6 @@ from reknit_cluster.model.manifest import Manifest
 from reknit_cluster.model.token_ids import TOKEN_ID
 from reknit_cluster.signin import approle, auth_methods, jwt_terms, policy_rules, terms
 from reknit_cluster.signin.login_grants import ORPHAN
-from reknit_cluster.signin.node_keys import era_of
 from reknit_cluster.signin.statements import (
     RIGHTS,
     Kind,
@@ -27,14 +26,15 @@ def require_allowed(
 ) -> None:
     """Raise unless this caller may write this statement, as this node sees things."""
     caller.require(Operation.STATUS)  # An order to move or to revoke has not even this right.
-    is_callers = (list(new.writer), new.subject, new.origin) == (
+    is_callers = (list(new.writer), new.subject, list(new.reach), new.origin) == (
         list(caller.lineage),
         caller.shown_subject,
+        caller.giveable["grant"],
         caller.origin(manifest),
     )
     if not is_callers or (new.is_removal and new.terms and new.kind is not Kind.LEASE):
         raise BadRequest("the statement does not name its writer, or removes and sets at once")
-    if new.era != era_of(manifest):
+    if new.era != manifest.era:
         raise Conflict("the writer and the node have different manifests")
     if abs(new.written_at - now) > limits.CLOCK_AHEAD_MAX_S:
         raise BadRequest("the writer's clock and the node's are more than four minutes apart")

@@ -80,6 +80,22 @@ async def test_an_edit_that_was_held_back_loses_to_a_removal_and_to_a_wider_admi
 
 
 @on_virtual_clock
+async def test_a_wider_admins_edit_of_a_role_beats_an_edit_or_a_removal_that_was_held_back(cluster):
+    access, (_, admin) = await Access(cluster).ready(), await issue(cluster, **TEAM)
+    await access.approle("job", "wide", token=admin)
+    holder = HoldingBack(cluster.client.cluster, admin)
+    role = await holder.latest(Kind.ROLE, "approle/1/job")
+    held = []
+    for change in ({"terms": role.terms}, {"is_removal": True}):
+        draft = holder._next(Kind.ROLE, role.name, role, **change)
+        held.append((await holder.publish(replace(draft, written_at=draft.written_at + 200)))[0])
+    await access.call("POST auth/approle/role/job", policies="narrow")
+    for statement in held:
+        await spread_by_a_node(cluster, statement)
+    assert (await access.call("GET auth/approle/role/job")).data["token_policies"] == ["narrow"]
+
+
+@on_virtual_clock
 async def test_a_renewal_that_was_held_back_does_not_undo_a_revocation(cluster):
     label, access = await stored_label(cluster), await Access(cluster).ready()
     token = await access.token_for({"app/*": "read"}, token_ttl="10m")

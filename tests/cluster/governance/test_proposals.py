@@ -9,7 +9,7 @@ from reknit_cli.governing import changes, deciding
 from reknit_cli.governing.explanation import explain
 from reknit_cluster import limits
 from reknit_cluster.errors import SetupError
-from reknit_cluster.governance import proposals
+from reknit_cluster.governance import certificates, proposals
 from reknit_cluster.governance.chain import Chain
 from reknit_cluster.governance.proposals import GrantProposal
 from tests.support.governance import edited, signed
@@ -149,3 +149,22 @@ def test_rule_17_a_group_that_outgrows_the_signers_is_said_to_end_every_policy(f
 
     assert "role and login ENDS" in said(11)
     assert "ENDS" not in said(9)
+
+
+def test_the_era_rises_when_the_present_signers_are_outgrown_and_never_falls(founding):
+    def grown(chain, prefix, size):
+        nodes = [founding.new_key("node", f"{prefix}-{number}")[0] for number in range(size)]
+        return changes.add_group(chain, nodes, {})
+
+    small = founding.agreed(grown(founding.chain, "small", 3))
+    for change in (changes.drain_group, changes.retire_group):
+        small = founding.agreed(change(small, "group-1"))
+    outgrown = grown(small, "large", 7)
+    assert (small.manifest.era, outgrown.manifest.era) == (0, 1)
+    pinned = map(certificates.parse, outgrown.rules.certificates.values())
+    unraised = small.proposing(replace(outgrown.manifest, era=0), pinned)
+    with pytest.raises(SetupError, match="wrong era"):
+        explain(unraised, time.time())
+
+    rival = founding.agreed(grown(founding.chain, "rival", 11))
+    assert (rival.manifest.era, changes.merge(small, [rival]).manifest.era) == (1, 2)

@@ -37,6 +37,13 @@ async def renew(cluster: Cluster, token: str, info: TokenInfo, increment_s: int)
     return Renewed(left_s, [*cut_short(wanted_s, left_s), *written.warnings])
 
 
+def life_warnings(cluster: Cluster, token: str, wanted_s: float, given_s: float) -> list[str]:
+    """Return warnings if a new token gets less time than was asked for, or may."""
+    new = cluster.tokens.principal_of(token)
+    depends = "the token also ends if the lease of the token that it came from is not renewed"
+    return [*cut_short(wanted_s, given_s), *[depends] * bool(new.leases.keys() - {new.id})]
+
+
 def cut_short(wanted_s: float, given_s: float) -> list[str]:
     """Return a warning if a token gets less time than was asked for."""
     return [

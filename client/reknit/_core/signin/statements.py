@@ -21,7 +21,7 @@ from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Link, malformed
 from reknit_cluster.rpc.statement_sync import page_of
 from reknit_cluster.runtime import together
-from reknit_cluster.signin.node_keys import era_of, signers_of
+from reknit_cluster.signin.node_keys import signers_of
 from reknit_cluster.signin.statements import Kind, Statement, following
 from reknit_cluster.signin.terms import Terms
 from reknit_protos.signin_pb2 import NodeSignature, SigningRequest, StatementQuery
@@ -108,9 +108,10 @@ class Statements:
         manifest = self.cluster.manifest
         writer = (
             caller.origin(manifest),
-            era_of(manifest),
+            manifest.era,
             list(caller.lineage),
             caller.shown_subject,
+            caller.giveable["grant"],
         )
         return replace(Statement(kind, name, 0, 0, *writer, {}, now, 0, False, {}), **fields)
 

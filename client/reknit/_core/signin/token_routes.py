@@ -53,7 +53,7 @@ async def create(call: Call, *, is_orphan: bool = False) -> Reply:
         token = await _child(call, name, role, is_renewable=asked["renewable"])
     info = info_of(call.cluster.tokens.principal_of(token), now := call.cluster.runtime.now())
     ttl_s = info.lease_s or round(info.expires_at - now)
-    warnings = leases.cut_short(asked["period"] or asked["ttl"], ttl_s)
+    warnings = leases.life_warnings(call.cluster, token, asked["period"] or asked["ttl"], ttl_s)
     warnings += ["Reknit keeps no metadata of a token, only its name"] * bool(asked["meta"])
     if parent.giveable["grant"]:
         warnings += await missing_policies(call, policies)

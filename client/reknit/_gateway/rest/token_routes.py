@@ -6,16 +6,11 @@ from fastapi import Response
 from fastapi.responses import JSONResponse
 
 from reknit._core.admin import token_admin
-from reknit._core.descriptions import listed_token_json, token_json
-from reknit._core.signin import leases
+from reknit._core.descriptions import token_json
+from reknit._core.signin import leases, token_api
 from reknit._gateway.rest import response_models as models
 from reknit._gateway.rest.request_models import Id, Number, TokenBody, header_docs
 from reknit._gateway.rest.routing import ApiRequest, api_router
-from reknit_cluster import limits
-from reknit_cluster.auth.access import Operation
-from reknit_cluster.governance.grants import RIGHTS
-from reknit_cluster.model.metadata import require_text
-from reknit_protos.coordinator_pb2 import TokensRequest
 
 _REVOKE_DOCS: dict[str, Any] = {
     "status_code": 204,
@@ -29,12 +24,8 @@ router = api_router("Tokens")
 @router.post("/tokens", status_code=201, response_model=models.NewToken)
 async def create_token(request: ApiRequest, body: TokenBody) -> Response:
     """Issue a token with at most the rights and the life of the caller's."""
-    prefixes = {Operation(right): getattr(body, right) for right in RIGHTS}
-    info, new = await token_admin.create_token(
-        request.store.cluster, request.token, prefixes, body.ttl_s, body.name, body.policies
-    )
-    warnings = leases.cut_short(body.ttl_s, info.expires_at - info.created_at)
-    return JSONResponse(listed_token_json(info) | {"token": new, "warnings": warnings}, 201)
+    new = await token_api.create(request.store.cluster, request.token, body.model_dump())
+    return JSONResponse(new, 201)
 
 
 @router.get("/tokens", response_model=models.TokenList)
@@ -46,17 +37,8 @@ async def list_tokens(
     issued_by: str = "",
 ) -> Response:
     """List a page of tokens in the order of their ids. With no `limit`, list all, oldest first."""
-    cluster, token, last = request.store.cluster, request.token, ""
-    for name, text in {"after": after, "subject": subject, "issued_by": issued_by}.items():
-        require_text(text, name, limits.SUBJECT_BYTES_MAX)
-    if limit or after:
-        query = TokensRequest(after=after, subject=subject, issued_by=issued_by)
-        query.limit = min(limit or limits.TOKENS_LISTED, limits.TOKENS_LISTED)
-        page = await token_admin.page(cluster, token, query)
-        found, last = list(page.tokens), page.next
-    else:
-        found = await token_admin.list_tokens(cluster, token, subject=subject, issued_by=issued_by)
-    return JSONResponse({"tokens": list(map(listed_token_json, found)), "next": last or None})
+    query = subject, issued_by, limit or 0, after
+    return JSONResponse(await token_api.listing(request.store.cluster, request.token, *query))
 
 
 @router.get("/tokens/self", response_model=models.Rights)
