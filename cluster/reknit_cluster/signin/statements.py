@@ -109,15 +109,16 @@ class Statement:
         return f"reknit 2 statement\0{manifest.cluster}\0".encode() + self.body
 
     @cached_property
-    def rank(self) -> tuple[int | str, ...]:
+    def rank(self) -> tuple[Any, ...]:
         """Of two statements of one name, the one with the higher rank holds.
 
         Of two with the same number, that of the wider admin holds, then a removal, then the later.
         A lease's origin does not count, or the operators' renewal could undo a revocation.
         """
         is_governed = bool(self.origin) and self.kind is not Kind.LEASE
-        narrowness = min(map(len, self.reach), default=0)
-        ties = -narrowness, self.is_removal, self.written_at, digest_of(self.body)
+        # A reach that holds another has a shorter prefix where the two first differ, or one more.
+        width = tuple(-size for size in sorted(map(len, self.reach or [""])))
+        ties = width, self.is_removal, self.written_at, digest_of(self.body)
         return self.era, is_governed, self.number, *ties
 
     def counts(self, manifest: Manifest, now: float) -> bool:

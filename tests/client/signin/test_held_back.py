@@ -79,9 +79,11 @@ async def test_an_edit_that_was_held_back_loses_to_a_removal_and_to_a_wider_admi
         await Statements(cluster.client.cluster, admin)._hand_out(held[2])
 
 
+@pytest.mark.parametrize("reach", [[""], ["team/", "infrastructure/"]])
 @on_virtual_clock
-async def test_a_wider_admins_edit_of_a_role_beats_an_edit_or_a_removal_that_was_held_back(cluster):
+async def test_a_wider_admins_edit_of_a_role_beats_what_was_held_back(cluster, reach):
     access, (_, admin) = await Access(cluster).ready(), await issue(cluster, **TEAM)
+    _, wider = await issue(cluster, **dict.fromkeys(TEAM, reach))
     await access.approle("job", "wide", token=admin)
     holder = HoldingBack(cluster.client.cluster, admin)
     role = await holder.latest(Kind.ROLE, "approle/1/job")
@@ -89,7 +91,7 @@ async def test_a_wider_admins_edit_of_a_role_beats_an_edit_or_a_removal_that_was
     for change in ({"terms": role.terms}, {"is_removal": True}):
         draft = holder._next(Kind.ROLE, role.name, role, **change)
         held.append((await holder.publish(replace(draft, written_at=draft.written_at + 200)))[0])
-    await access.call("POST auth/approle/role/job", policies="narrow")
+    await access.call("POST auth/approle/role/job", wider, policies="narrow")
     for statement in held:
         await spread_by_a_node(cluster, statement)
     assert (await access.call("GET auth/approle/role/job")).data["token_policies"] == ["narrow"]
