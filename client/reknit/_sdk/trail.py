@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from reknit_cluster import limits
 from reknit_cluster.errors import BadRequest
-from reknit_cluster.model.names import normalise_fragment
+from reknit_cluster.model.names import normalise_fragment, require_text
 
 Moment: TypeAlias = datetime | timedelta
 """A time with its zone, or how long ago."""
@@ -29,7 +29,7 @@ class TrailQuery(NamedTuple):
             raise BadRequest(f"the limit must be from 1 to {limits.TRAIL_REQUESTS_MAX:,}")
         return cls(
             normalise_fragment(name, "name"),
-            normalise_fragment(subject, "subject"),
+            require_text(subject, "subject"),
             0 if since is None else _seconds(since, "since"),
             limits.LAST_DATE_S if until is None else _seconds(until, "until"),
             limit,

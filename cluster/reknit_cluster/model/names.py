@@ -38,9 +38,14 @@ def normalise_name(name: str) -> str:
 
 def normalise_fragment(text: str, what: str, slack_bytes: int = 0) -> str:
     """Return a prefix or a page marker in NFC. Unlike a name, it may be empty or end in '/'."""
+    text = unicodedata.normalize("NFC", text) if isinstance(text, str) else text
+    return require_text(text, what, slack_bytes)
+
+
+def require_text(text: str, what: str, slack_bytes: int = 0) -> str:
+    """Return text as it is, if its length and its characters would do for a name."""
     if not isinstance(text, str):
         raise BadRequest(f"the {what} must be text, not {type(text).__name__}")
-    text = unicodedata.normalize("NFC", text)
     try:
         size = len(text.encode())
     except UnicodeEncodeError:

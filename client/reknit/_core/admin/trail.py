@@ -18,7 +18,7 @@ from reknit_cluster import limits
 from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import BadRequest, ReknitError, Unavailable
 from reknit_cluster.model.manifest import Manifest, Member
-from reknit_cluster.model.names import normalise_fragment
+from reknit_cluster.model.names import normalise_fragment, require_text
 from reknit_cluster.rpc import audit_reports, methods
 from reknit_cluster.rpc.calls import malformed, timed_out
 from reknit_cluster.runtime import together
@@ -37,7 +37,7 @@ async def read_trail(
     limit: int = limits.TRAIL_REQUESTS,
 ) -> dict[str, Any]:
     """Return the trail as the REST API gives it, with each node's newest `limit` requests."""
-    name, subject = normalise_fragment(name, "name"), normalise_fragment(subject, "subject")
+    name, subject = normalise_fragment(name, "name"), require_text(subject, "subject")
     wanted = Selection(name, subject, since, limits.LAST_DATE_S if until is None else until)
     if not 0 <= wanted.since <= wanted.until <= limits.LAST_DATE_S:
         raise BadRequest("since and until must be from 1970 to 9999, and in that order")
