@@ -97,6 +97,17 @@ class Tokens:
         """Raise Unauthenticated unless keys that still count have issued the token."""
         self._require_issued(self._parsed(token).grant)
 
+    def holder_of(self, token: str) -> Principal:
+        """Return whom a genuine token names, even if it is dead. Raises Unauthenticated.
+
+        An order is refused. Every node has each order, so showing one proves nothing.
+        """
+        parsed = self._parsed(token)
+        self._require_issued(parsed.grant)
+        if parsed.uses.keys() & {"revoke", "move"}:
+            raise Unauthenticated("the token is an order, and names no caller")
+        return parsed.principal
+
     def authenticate(self, token: str, me: Identity, *, move: str = "") -> Principal:
         """Return the caller, if the token is good at this service now. Raises Unauthenticated.
 

@@ -3,10 +3,14 @@
 A node only signs. The client gathers a quorum's signatures, and then hands the result to everyone.
 """
 
+from functools import lru_cache
+from itertools import count
+
 from reknit_cluster import limits
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import BadRequest, Forbidden, ReknitError, Unauthenticated, Unavailable
+from reknit_cluster.governance.signatures import digest_of
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Network, Service
@@ -47,6 +51,8 @@ class SigninCalls:
         self._audit, self._runtime = audit, runtime
         self._sync = StatementSync(credentials, network, runtime)
         self._logins = Logins(credentials, tokens, runtime, self._count_use)
+        self._signings = lru_cache(limits.TOKENS_CACHED)(lambda _digest: count())
+        """Counts how often this node has signed each recent login."""
 
     def add_to(self, service: Service) -> None:
         service.unary(methods.SIGN_STATEMENT, self._sign)
@@ -81,7 +87,8 @@ class SigninCalls:
         except ReknitError as error:
             signin_events.log_refused_login(self._audit, self._held, request, error)
             raise
-        signin_events.log_login(self._audit, earned)
+        is_repeat = next(self._signings(digest_of(earned.grant.body))) > 0
+        signin_events.log_login(self._audit, earned, is_repeat)
         answer = self._signature(earned.grant.signed_bytes(self._credentials.manifest))
         answer.grant, answer.is_last_use = earned.grant.body, earned.is_last_use
         return answer
@@ -125,8 +132,8 @@ class SigninCalls:
         return page
 
     async def _count_use(self, request: wire.LoginRequest) -> int:
-        count = await self.coordinators.ask(methods.COUNT_USE, request, limits.COORDINATOR_RETRY_S)
-        return count.uses_left
+        use = await self.coordinators.ask(methods.COUNT_USE, request, limits.COORDINATOR_RETRY_S)
+        return use.uses_left
 
     def _signature(self, signed_bytes: bytes) -> wire.NodeSignature:
         own = self._credentials

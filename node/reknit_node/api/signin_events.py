@@ -34,15 +34,16 @@ def details_of(statement: Statement) -> Fields:
     return details
 
 
-def log_login(audit: AuditLog, earned: Earned) -> None:
-    grant = earned.grant
+def log_login(audit: AuditLog, earned: Earned, is_repeat: bool) -> None:
+    """Whoever carries a login's request can send it again, so repeats have an allowance."""
+    grant, flood = earned.grant, "repeated login" * is_repeat
     terms: Fields = {"policies": grant.policies, "expires_at": grant.expires_at}
     if earned.maker:
-        maker = Actor.of(earned.maker)
-        audit.event("token-created", maker, target=grant.id, detail=grant.subject, **terms)
+        terms = {"target": grant.id, "detail": grant.subject} | terms
+        audit.event("token-created", Actor.of(earned.maker), flood=flood, **terms)
     else:
-        login = f"{grant.method}/{grant.role}"
-        audit.event("login", Actor((grant.id,), grant.subject, grant.role, login), **terms)
+        actor = Actor((grant.id,), grant.subject, grant.role, f"{grant.method}/{grant.role}")
+        audit.event("login", actor, flood=flood, **terms)
 
 
 def log_refused_login(

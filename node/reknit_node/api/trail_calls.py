@@ -80,7 +80,7 @@ class TrailCalls:
 
     async def _note_new_token(self, _: Identity, request: wire.NewToken) -> Empty:
         """Log a token that a client has just derived. The node checks the token for itself."""
-        new = self._tokens.authenticate(request.token, self._credentials.identity)
+        new = self._tokens.authorize(request.token, self._credentials.identity, Operation.STATUS)
         self._audit.event(
             "token-created",
             Actor.of(new),

@@ -72,12 +72,12 @@ class AuditLog:
         self._add(event, fields + self._origin())
 
     def denied(self, token: str, wanted: str, error: ReknitError, **details: object) -> None:
-        """Log a refusal. A token that is not genuine gives its ids, and never a subject."""
+        """Log a refusal. An order, or a token that is not genuine, gives ids and no subject."""
         actor, flood = Actor(), "no token"
         try:
-            actor = Actor((claimed := self._tokens.principal_of(token)).lineage)
-            self._tokens.require_genuine(token)
-            actor, flood = Actor.of(claimed), "" if isinstance(error, Forbidden) else "dead token"
+            actor = Actor(self._tokens.principal_of(token).lineage)
+            actor = Actor.of(self._tokens.holder_of(token))
+            flood = "" if isinstance(error, Forbidden) else "dead token"
         except ReknitError:
             pass
         self.event("denied", actor, flood=flood, **details, wanted=wanted, reason=error.code)

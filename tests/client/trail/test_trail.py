@@ -10,16 +10,19 @@ import pytest
 from reknit._core.admin import token_admin
 from reknit._core.admin.trail import read_trail
 from reknit._core.admin.trail_merge import NodeTrail, merge
+from reknit._core.signin import logins
 from reknit._gateway.app import create_app
+from reknit._sdk.trail import TrailQuery as Asked
 from reknit_cluster import limits
 from reknit_cluster.auth.access import Operation
 from reknit_cluster.errors import BadRequest, Forbidden, ReknitError, Unauthenticated
 from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.rpc import methods
+from reknit_cluster.signin import approle
 from reknit_cluster.telemetry import origins, request_ids
 from reknit_cluster.telemetry.audit_lines import time_text
 from reknit_protos.coordinator_pb2 import ChangeRequest, MountRequest, Settings
-from reknit_protos.node_pb2 import AuditReport, ReadBlockRequest, TrailPage
+from reknit_protos.node_pb2 import AuditReport, NewToken, ReadBlockRequest, TrailPage, TrailQuery
 from tests.support.clusters.virtual import on_virtual_clock
 from tests.support.signin import Access
 
@@ -285,6 +288,47 @@ async def test_refusals_are_logged_within_an_allowance_and_the_rest_counted(clus
     assert len(logs(cluster, "node-1")) - size < 3500
     own = [e["count"] for e in await entries(cluster, "dropped") if "reported_by" not in e]
     assert sum(own) + len(await entries(cluster, "denied")) == 50
+
+
+@on_virtual_clock
+async def test_a_replayed_order_names_no_subject_and_cannot_flush_the_log(cluster):
+    order = cluster.tokens.for_revocation(cluster.token, "ab" * 12)
+    narrowed = cluster.tokens.narrow(order, cluster.manifest.members["node-1"].identity)
+    link = cluster.link("gateway", "node-1")
+    for _ in range(300):
+        with pytest.raises(Forbidden):
+            await link.call(methods.READ_TRAIL, TrailQuery(token=narrowed, name="x" * 1000))
+    with pytest.raises(Forbidden):
+        await link.call(methods.SHOW_NEW_TOKEN, NewToken(token=narrowed))
+    async with http_client(cluster) as http:
+        assert (await http.get("/api/v1/secrets/a", headers=bearer(order))).status_code == 403
+    await asyncio.sleep(2)
+    assert len(await entries(cluster, "refused")) == 1
+    assert len(logs(cluster, "node-1")) < limits.AUDIT_REFUSALS_BURST_BYTES + 2000
+    assert not await entries(cluster, "refused", subject="admin")
+    assert not await entries(cluster, "denied", subject="admin")
+
+
+@on_virtual_clock
+async def test_a_replayed_login_cannot_flush_the_log_or_hide_the_next_login(cluster):
+    access, client = await Access(cluster).ready(), cluster.client.cluster
+    await access.policy("web", {"app/*": "read"})
+    proof = await access.approle("web", "web")
+    request = logins._request(client, logins._new_key(client), method="approle")
+    approle.prove(request, cluster.manifest.cluster, **proof)
+    for _ in range(700):
+        await cluster.link("gateway", "node-1").call(methods.LOGIN, request)
+    assert logs(cluster, "node-1").count('"event": "login"') < 650
+    assert client.caller(await access.login(**proof)).id in logs(cluster, "node-1")
+
+
+@on_virtual_clock
+async def test_a_subject_is_found_as_its_provider_spelled_it(cluster):
+    subject = "oidc/jose\u0301"
+    line = {"format": 1, "time": time_text(1000), "event": "login", "subject": subject}
+    cluster.disks["node-1"].append("audit.jsonl", json.dumps(line).encode() + b"\n")
+    asked = Asked.of("", subject, None, None, None)
+    assert len(await entries(cluster, "login", subject=asked.subject)) == 1
 
 
 @on_virtual_clock
