@@ -25,7 +25,9 @@ async def begin(cluster, *nodes, fault="wipe", client=None):
 
 
 def set_aside(cluster, node):
-    return [path for path in cluster.data(node).iterdir() if path.is_dir() and path.name != "store"]
+    return [
+        p for p in cluster.data(node).iterdir() if p.is_dir() and p.name not in ("store", "audit")
+    ]
 
 
 async def stalled_wipe(cluster, client=None):
