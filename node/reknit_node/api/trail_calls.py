@@ -46,6 +46,7 @@ class TrailCalls:
         before = query.before if query.HasField("before") else None
         lines_max = min(query.limit or limits.PAGE_ROWS, limits.PAGE_ROWS)
         may_see = partial(caller.may, Operation.ADMIN)
+        self._audit.note_manifest()
         self._audit.note_dropped()
         self._audit.flush()
         try:

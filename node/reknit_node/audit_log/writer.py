@@ -107,13 +107,17 @@ class AuditLog:
 
     async def tend(self) -> None:
         """Log a new manifest and the count of dropped lines, and rotate the live file if due."""
-        if (manifest := self._credentials.manifest).number != self._manifest_number:
-            self._manifest_number = manifest.number
-            self._add("manifest", _fields({"number": manifest.number, "target": manifest.digest}))
+        self.note_manifest()
         if abs(self._runtime.now() - self._dropped_noted_at) >= limits.AUDIT_DROPPED_EVERY_S:
             self.note_dropped()
         self.flush()
         await self.segments.tend()
+
+    def note_manifest(self) -> None:
+        """Queue a line for the node's manifest, if it is a new one."""
+        if (manifest := self._credentials.manifest).number != self._manifest_number:
+            self._manifest_number = manifest.number
+            self._add("manifest", _fields({"number": manifest.number, "target": manifest.digest}))
 
     def note_dropped(self) -> None:
         """Queue a line that says how many lines were dropped since the last such line."""
