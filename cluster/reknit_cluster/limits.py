@@ -199,9 +199,6 @@ PROVIDER_TIMEOUT_S, PROVIDER_ANSWER_BYTES_MAX = 5.0, 256 * KIB
 # Fetched keys are fetched again after the first time. While the provider is down, they are used
 # until the second.
 PROVIDER_KEYS_FRESH_S, PROVIDER_KEYS_STALE_S = 300.0, 3600.0
-# The shortest pause between fetches from one provider, which a JWT with an unknown key sets off.
-PROVIDER_REFETCH_S = 2.0
-PROVIDERS_CACHED = 64
 
 # --- Clocks ---
 
@@ -297,7 +294,6 @@ MANIFEST_BYTES_MAX = 512 * KIB  # One manifest's signed body: enough for some 3,
 CHAIN_BYTES_MAX = MESSAGE_BYTES_MAX // 2  # A governed cluster's manifests travel in one message.
 IDLE_ROSTER_S = 5.0  # How often a gateway asks the coordinator for news, even with no request.
 MANIFEST_POLL_S = 1.0  # How often a service of a governed cluster asks a node for a newer manifest.
-PROPOSALS_MAX = 100  # Proposals of one operator that a coordinator carries. The oldest make room.
 SEAL_KEY_BYTES = 32
 SEAL_KEY_TRIES_MAX = 2000  # Sets of nodes' shares that a new coordinator tries in one pass.
 CREDENTIALS_POLL_S = 1.0
@@ -332,9 +328,7 @@ DRILL_POLL_S = 0.1
 
 # --- The audit trail ---
 
-AUDIT_BYTES_MAX = GIB  # All of one node's audit log: about three million lines.
 AUDIT_DISK_PARTS = 10  # On a small disk, the log takes at most one part in this many.
-AUDIT_SEGMENT_BYTES = 8 * MIB  # The live file is closed at this size. Every query scans that file.
 AUDIT_TEND_S = 1.0  # How often a node looks whether its live file is full, or was rotated.
 AUDIT_LINE_BYTES_MAX = 64 * KIB  # Several times a line with the longest name and lineage.
 AUDIT_SOURCES_CACHED = 256  # Callers' addresses that a node keeps ready to log.
@@ -345,9 +339,6 @@ AUDIT_REFUSALS_BYTES_PER_S = 64
 AUDIT_DROPPED_EVERY_S = 60.0  # The shortest pause between counts of the refusals beyond that.
 AUDIT_REPORT_PAUSE_S = 1.0  # The shortest pause between a gateway's reports of its refusals.
 TRAIL_PAGE_BYTES = 256 * KIB  # A node's page of lines is full at this size.
-TRAIL_SCAN_BYTES = (
-    64 * MIB
-)  # A node sends a page, even an empty one, once it has scanned this much.
 AUDIT_PARSING_COST = 16  # A byte that is parsed counts as this many that are only scanned.
 TRAIL_REQUESTS = 1000  # The default for how many requests a query takes from each node.
 TRAIL_REQUESTS_MAX = 10_000
@@ -364,7 +355,7 @@ TRAIL_SAME_READ_S = 2.0  # The same for reads with no request id, which may well
 class Limits:
     """The limits that a test or the simulation may vary. A service reads them from its `Runtime`.
 
-    No setting changes them: real services run with `SHIPPED`. Three defaults are constants above,
+    No setting changes them: real services run with `SHIPPED`. Four defaults are constants above,
     because other code, such as the SDK and the checks on a message's size, always uses them.
     """
 
@@ -402,6 +393,22 @@ class Limits:
     # Signed revocations kept for each of three kinds of revoker: about 3,000 each. Provisional
     # ones, which a service holds only in memory, have as much room again.
     revocation_order_bytes_max: int = 2 * MIB
+    # Proposals of one operator that a coordinator carries. The oldest make room.
+    proposals_max: int = 100
+
+    # --- A node's audit log ---
+
+    audit_bytes_max: int = GIB  # All of the log: about three million lines.
+    # The live file is closed at this size. Every query scans that file.
+    audit_segment_bytes: int = 8 * MIB
+    trail_scan_bytes: int = 64 * MIB  # A node sends a page, even an empty one, after this much.
+
+    # --- Providers of JWTs ---
+
+    provider_timeout_s: float = PROVIDER_TIMEOUT_S
+    # The shortest pause between fetches from one provider, as for JWTs with an unknown key.
+    provider_refetch_s: float = 2.0
+    providers_cached: int = 64
 
     # --- The gateway's clients ---
 

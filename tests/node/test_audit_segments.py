@@ -14,14 +14,15 @@ from reknit_node.audit_log.search import find_page
 from reknit_node.audit_log.segments import LIVE_FILE, Segments
 
 START = 1_700_000_000
+pytestmark = pytest.mark.limits(audit_segment_bytes=10_000, audit_bytes_max=300_000)
 
 
 class WatchedDisk(Disk):
     """Remembers which logs were read beyond their first line."""
 
-    def __init__(self, root):
+    def __init__(self, root, runtime):
         super().__init__(root)
-        self.scanned = set()
+        self.runtime, self.scanned = runtime, set()
 
     def read(self, path, offset, size):
         if path.endswith(".jsonl") and size != 4 * limits.KIB:
@@ -30,10 +31,8 @@ class WatchedDisk(Disk):
 
 
 @pytest.fixture
-def disk(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "AUDIT_SEGMENT_BYTES", 10_000)
-    monkeypatch.setattr(limits, "AUDIT_BYTES_MAX", 300_000)
-    return WatchedDisk(tmp_path)
+def disk(tmp_path, cluster_limits):
+    return WatchedDisk(tmp_path, Runtime(cluster_limits))
 
 
 def line(second, name, subject="admin"):
@@ -43,7 +42,7 @@ def line(second, name, subject="admin"):
 
 async def filled(disk, count):
     """Write `count` segments, of which number n has the names team-n/0 to team-n/99."""
-    segments = Segments(disk, Runtime())
+    segments = Segments(disk, disk.runtime)
     for n in range(1, count + 1):
         lines = (line(100 * n + i, f"team-{n}/{i}", f"user-{n}") for i in range(100))
         disk.append(LIVE_FILE, b"".join(lines))
@@ -85,10 +84,9 @@ async def test_a_query_scans_only_the_segments_that_may_match(disk, query, count
     assert disk.scanned == {"audit/0000000003.jsonl"}
 
 
-async def test_pages_miss_nothing_across_chunks_and_a_rotation(disk, monkeypatch):
-    monkeypatch.setattr(limits, "AUDIT_BYTES_MAX", limits.GIB)
-    monkeypatch.setattr(limits, "TRAIL_SCAN_BYTES", limits.MIB)
-    segments, wanted = Segments(disk, Runtime()), Selection("", "", 0, limits.LAST_DATE_S)
+@pytest.mark.limits(audit_bytes_max=limits.GIB, trail_scan_bytes=limits.MIB)
+async def test_pages_miss_nothing_across_chunks_and_a_rotation(disk):
+    segments, wanted = Segments(disk, disk.runtime), Selection("", "", 0, limits.LAST_DATE_S)
     disk.append(LIVE_FILE, b"".join(line(i, f"n/{i}") for i in range(3000)))
     first = find_page(segments, wanted, lambda _: True, None, 7)
     await segments.tend()
@@ -105,8 +103,8 @@ async def test_a_rotation_from_outside_is_a_gap_even_while_the_node_is_down(disk
     assert segments.whole_since() == START + 100
     (disk.root / LIVE_FILE).rename(disk.root / "audit.jsonl.1")
     disk.append(LIVE_FILE, line(600, "kept"))
-    await (segments := Segments(disk, Runtime())).tend()
-    assert Segments(disk, Runtime()).whole_since() == START + 600
+    await (segments := Segments(disk, disk.runtime)).tend()
+    assert Segments(disk, disk.runtime).whole_since() == START + 600
     assert names(segments)[:2] == ["kept", "team-2/99"]
 
 
@@ -126,15 +124,15 @@ async def test_a_torn_line_or_a_damaged_summary_hides_no_other_line(disk):
 
 async def test_an_old_log_that_is_over_the_total_size_is_set_aside_and_not_erased(disk):
     disk.append(LIVE_FILE, content := line(0, "old") * 4000)
-    await Segments(disk, Runtime()).tend()
+    await Segments(disk, disk.runtime).tend()
     assert [path.read_bytes() for path in disk.root.glob("audit-before-*.jsonl")] == [content]
 
 
-async def test_the_lines_of_release_0_1_are_found_before_and_after_rotation(disk, monkeypatch):
+@pytest.mark.limits(audit_segment_bytes=100)
+async def test_the_lines_of_release_0_1_are_found_before_and_after_rotation(disk):
     shutil.copy(Path(__file__).parents[1] / "format/v1/node-1/data/audit.jsonl", disk.root)
-    segments = Segments(disk, Runtime())
+    segments = Segments(disk, disk.runtime)
     assert names(segments, "destroyed") == ["destroyed"] * 2
-    monkeypatch.setattr(limits, "AUDIT_SEGMENT_BYTES", 100)
     await segments.tend()
     assert names(segments, "caf\xe9/") == ["caf\xe9/segments"]
     assert not disk.stat(LIVE_FILE)

@@ -39,21 +39,23 @@ def failure(url: str, problem: str, **details: Any) -> Unavailable:
     return Unavailable(f"the provider at {host} {problem}", provider=host, **details)
 
 
-async def get_json(url: str, ca_pem: str = "") -> dict[str, Any]:
+async def get_json(url: str, ca_pem: str, timeout_s: float) -> dict[str, Any]:
     """Return the JSON object at `url`. A `ca_pem` is trusted in place of the system's CAs."""
-    return await _request("GET", url, ca_pem, None, {})
+    return await _request("GET", url, ca_pem, None, {}, timeout_s)
 
 
 async def post_form(
     url: str, ca_pem: str, form: Mapping[str, str], headers: Mapping[str, str]
 ) -> dict[str, Any]:
     """Post a form, and return the JSON answer. An OAuth error is in `details["oauth_error"]`."""
-    return await _request("POST", url, ca_pem, form, headers)
+    return await _request("POST", url, ca_pem, form, headers, limits.PROVIDER_TIMEOUT_S)
 
 
-async def discover(url: str, ca_pem: str = "") -> dict[str, Any]:
+async def discover(
+    url: str, ca_pem: str = "", timeout_s: float = limits.PROVIDER_TIMEOUT_S
+) -> dict[str, Any]:
     """Return the discovery document of the issuer at `url`, which must name that issuer."""
-    document = await get_json(url.rstrip("/") + DISCOVERY_PATH, ca_pem)
+    document = await get_json(url.rstrip("/") + DISCOVERY_PATH, ca_pem, timeout_s)
     issuer = document.get("issuer")
     if not isinstance(issuer, str) or issuer.rstrip("/") != url.rstrip("/"):
         raise failure(url, "names an issuer other than oidc_discovery_url: make the two the same")
@@ -68,15 +70,20 @@ def endpoint(document: Mapping[str, Any], name: str) -> str:
 
 
 async def _request(
-    method: str, url: str, ca_pem: str, form: Mapping[str, str] | None, headers: Mapping[str, str]
+    method: str,
+    url: str,
+    ca_pem: str,
+    form: Mapping[str, str] | None,
+    headers: Mapping[str, str],
+    timeout_s: float,
 ) -> dict[str, Any]:
     if not is_https(url):
         raise Unavailable("a provider's address must be an https URL")
     try:
-        async with asyncio.timeout(limits.PROVIDER_TIMEOUT_S):
+        async with asyncio.timeout(timeout_s):
             status, body = await _exchange(method, url, ca_pem, form, headers)
     except TimeoutError:
-        raise failure(url, f"did not answer in {limits.PROVIDER_TIMEOUT_S:g} seconds") from None
+        raise failure(url, f"did not answer in {timeout_s:g} seconds") from None
     except (OSError, ValueError) as error:
         raise failure(url, _connection_problem(error)) from None
     answer = _json_object(body)

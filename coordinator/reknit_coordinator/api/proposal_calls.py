@@ -137,7 +137,7 @@ class ProposalCalls:
             if path.suffixes[0] == f".{poster}" and not self._is_approved(proposal)
         ]
         own.sort(key=lambda path: path.stat().st_mtime, reverse=True)
-        for path in own[limits.PROPOSALS_MAX - 1 :]:
+        for path in own[self._runtime.limits.proposals_max - 1 :]:
             path.unlink(missing_ok=True)
 
     def _is_approved(self, proposal: Proposal) -> bool:

@@ -30,10 +30,10 @@ def find_page(
                 size += len(line)
             scanned += limits.AUDIT_PARSING_COST * len(line)
             is_full = len(page.lines) >= lines_max or size >= limits.TRAIL_PAGE_BYTES
-            if is_full or scanned >= limits.TRAIL_SCAN_BYTES:
+            if is_full or scanned >= segments.limits.trail_scan_bytes:
                 page.next.segment, page.next.offset = number, start + offset
                 return page
-        if (scanned := scanned + len(chunk)) >= limits.TRAIL_SCAN_BYTES:
+        if (scanned := scanned + len(chunk)) >= segments.limits.trail_scan_bytes:
             page.next.segment, page.next.offset = number, start
             return page
     return page

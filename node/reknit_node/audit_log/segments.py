@@ -43,6 +43,7 @@ class Segments:
 
     def __init__(self, disk: Disk, runtime: Runtime) -> None:
         self._disk, self._runtime, self._started_at = disk, runtime, runtime.now()
+        self.limits = runtime.limits
         self.lock = asyncio.Lock()
         """Held by whoever moves or reads the files. Appending does not need it."""
         self._stored = self._state = self._load_state()
@@ -58,7 +59,7 @@ class Segments:
         with suppress(OSError):
             async with self.lock:
                 await self._store_state(self.look_at_live_file())
-                if self.size_of(LIVE_FILE) >= limits.AUDIT_SEGMENT_BYTES:
+                if self.size_of(LIVE_FILE) >= self.limits.audit_segment_bytes:
                     await self._store_state(self._state._replace(live_from=0.0))
                     await self._runtime.offload(self._close_live_file)
                     self._is_untidy = True
@@ -114,11 +115,11 @@ class Segments:
     def _bytes_max(self) -> int:
         """Return the room for closed segments, which leaves room for a full live file."""
         share = self._disk.size_bytes() // limits.AUDIT_DISK_PARTS
-        return min(limits.AUDIT_BYTES_MAX, share) - limits.AUDIT_SEGMENT_BYTES
+        return min(self.limits.audit_bytes_max, share) - self.limits.audit_segment_bytes
 
     def _close_live_file(self) -> None:
         segment = f"{FOLDER}/{max(files := self.files()):010}.jsonl"
-        bytes_max = max(self._bytes_max(), 2 * limits.AUDIT_SEGMENT_BYTES)
+        bytes_max = max(self._bytes_max(), 2 * self.limits.audit_segment_bytes)
         if len(files) == 1 and self.size_of(LIVE_FILE) > bytes_max:
             # Release 0.1 never rotated its log, and an upgrade must not erase years of lines.
             kept = f"audit-before-{int(self._runtime.now())}.jsonl"

@@ -92,7 +92,7 @@ class ProviderKeys:
     def _cached(self, source: _Source) -> _Cached:
         cached = self._cache.setdefault(source, _Cached())
         self._cache.move_to_end(source)
-        if len(self._cache) > limits.PROVIDERS_CACHED:
+        if len(self._cache) > self._runtime.limits.providers_cached:
             self._cache.popitem(last=False)
         return cached
 
@@ -106,19 +106,21 @@ class ProviderKeys:
             return None
         if cached.failure and self._age_s(cached.tried_at) < limits.PROVIDER_KEYS_FRESH_S:
             return 0
-        return limits.PROVIDER_REFETCH_S
+        return self._runtime.limits.provider_refetch_s
 
     async def _refresh(self, source: _Source, cached: _Cached, patience_s: float | None) -> None:
         """Start a fetch, unless one is under way or has just ended, and wait for it."""
-        if not cached.fetch and self._age_s(cached.tried_at) >= limits.PROVIDER_REFETCH_S:
+        pause_s = self._runtime.limits.provider_refetch_s
+        if not cached.fetch and self._age_s(cached.tried_at) >= pause_s:
             cached.fetch = self._fetches.start(self._fetch(source, cached))
         if cached.fetch:
             await asyncio.wait([cached.fetch], timeout=patience_s)  # This never cancels the fetch.
 
     async def _fetch(self, source: _Source, cached: _Cached) -> None:
+        timeout_s = self._runtime.limits.provider_timeout_s
         try:
-            issuer, url = await _issuer_and_jwks_url(source)
-            jwks = await provider_http.get_json(url, source.ca_pem)
+            issuer, url = await _issuer_and_jwks_url(source, timeout_s)
+            jwks = await provider_http.get_json(url, source.ca_pem, timeout_s)
             keys = await self._runtime.offload(lambda: _jwks_keys(url, jwks))
             cached.keys, cached.failure = KeySet(issuer, keys), None
             cached.fetched_at = self._runtime.now()
@@ -163,19 +165,21 @@ def _static_keys(method_type: str, provider: Terms) -> KeySet:
     return KeySet(issuer, tuple(SigningKey(key, algorithms_of(key)) for key in keys))
 
 
-async def _issuer_and_jwks_url(source: _Source) -> tuple[str, str]:
+async def _issuer_and_jwks_url(source: _Source, timeout_s: float) -> tuple[str, str]:
     if source.kind == "jwks":
         return source.issuer, source.url
     if source.kind == "kubernetes":
-        return source.issuer or await _kubernetes_issuer(source), source.url + "/openid/v1/jwks"
-    document = await provider_http.discover(source.url, source.ca_pem)
+        return source.issuer or await _kubernetes_issuer(
+            source, timeout_s
+        ), source.url + "/openid/v1/jwks"
+    document = await provider_http.discover(source.url, source.ca_pem, timeout_s)
     return source.issuer or document["issuer"], provider_http.endpoint(document, "jwks_uri")
 
 
-async def _kubernetes_issuer(source: _Source) -> str:
+async def _kubernetes_issuer(source: _Source, timeout_s: float) -> str:
     """Ask the API server for its issuer, which is seldom the address that it is reached at."""
     url = source.url + provider_http.DISCOVERY_PATH
-    issuer = (await provider_http.get_json(url, source.ca_pem)).get("issuer")
+    issuer = (await provider_http.get_json(url, source.ca_pem, timeout_s)).get("issuer")
     if not issuer or not isinstance(issuer, str):
         raise provider_http.failure(url, "names no issuer: set issuer in the config")
     return issuer

@@ -212,9 +212,9 @@ async def test_hide_nodes_cannot_conceal_or_alter_a_read(cluster):
         json.dumps(found, ensure_ascii=False).encode()
 
 
+@pytest.mark.limits(audit_segment_bytes=1000)
 @on_virtual_clock
-async def test_the_trail_says_which_nodes_are_silent_short_or_cut_off(cluster, monkeypatch):
-    monkeypatch.setattr(limits, "AUDIT_SEGMENT_BYTES", 1000)
+async def test_the_trail_says_which_nodes_are_silent_short_or_cut_off(cluster):
     await cluster.put("prod/db", b"value")
     await asyncio.sleep(1)
     since = cluster.runtime.now()
@@ -262,32 +262,30 @@ async def test_old_lines_are_merged_and_old_nodes_stop_nothing(cluster):
 
 
 @on_virtual_clock
-async def test_refusals_are_logged_within_an_allowance_and_the_rest_counted(cluster, monkeypatch):
-    monkeypatch.setattr(limits, "AUDIT_REFUSALS_BURST_BYTES", 3000)
-    monkeypatch.setattr(limits, "AUDIT_REFUSALS_BYTES_PER_S", 0)
+async def test_refusals_are_logged_within_an_allowance_and_the_rest_counted(cluster):
     _, token = await issue(cluster, "ci", read=["app/"])
     async with http_client(cluster) as http:
         await http.delete(f"/api/v1/tokens/{token}")
-        for _ in range(99):
+        for _ in range(599):
             assert (await http.get("/api/v1/secrets/prod/db")).status_code == 401
         answer = await http.get("/v1/secret/data/db", headers={"X-Vault-Token": token})
         assert answer.status_code == 403
     await asyncio.sleep(limits.AUDIT_DROPPED_EVERY_S + 2)
     *anonymous, genuine = await entries(cluster, "refused")
     dropped = sum(entry["count"] for entry in await entries(cluster, "dropped"))
-    assert 3 < len(anonymous) == 100 - dropped < 10
+    assert 200 < len(anonymous) == 600 - dropped < 500
     expected = {"name": "secret/db", "token_name": "ci", "reason": "forbidden"}
     assert genuine.items() >= (expected | {"source": "192.0.2.7", "reported_by": "gateway"}).items()
     assert len(cluster.requests(methods.REPORT_EVENTS)) <= 3 * len(ALL)
     assert token[:60] not in logs(cluster, "node-1")
 
     size = len(logs(cluster, "node-1"))
-    for _ in range(50):
+    for _ in range(1500):
         with suppress(Unauthenticated):
             await cluster.link("gateway", "node-1").call(methods.READ_BLOCK, ReadBlockRequest())
-    assert len(logs(cluster, "node-1")) - size < 3500
+    assert len(logs(cluster, "node-1")) - size < limits.AUDIT_REFUSALS_BURST_BYTES + 2000
     own = [e["count"] for e in await entries(cluster, "dropped") if "reported_by" not in e]
-    assert sum(own) + len(await entries(cluster, "denied")) == 50
+    assert sum(own) + len(await entries(cluster, "denied", limit=5000)) == 1500
 
 
 @on_virtual_clock

@@ -7,7 +7,6 @@ import pytest
 
 from reknit_cli.governing import changes, deciding
 from reknit_cli.governing.explanation import explain
-from reknit_cluster import limits
 from reknit_cluster.errors import SetupError
 from reknit_cluster.governance import certificates, proposals
 from reknit_cluster.governance.chain import Chain
@@ -32,16 +31,16 @@ def test_rule_17_an_approver_sees_the_ending_grants_that_their_own_folder_knows(
     assert "no list of grants is sure to be complete" in shown
 
 
-def test_a_later_copy_cannot_crowd_out_the_grants_of_an_earlier_one(founding, monkeypatch):
+def test_a_later_copy_cannot_crowd_out_the_grants_of_an_earlier_one(founding):
+    wide = [letter * 900 for letter in "abc"]
     first, *more = (
-        signed(founding.grant(read=[""])[0], founding.alice, founding.mallory) for _ in range(9)
+        signed(founding.grant(read=wide)[0], founding.alice, founding.mallory) for _ in range(200)
     )
     idle, removal = (
         signed(founding.grant(read=[""])[0], founding.mallory),
         without_mallory(founding),
     )
     kept, other = replace(removal, grants=(first,)), replace(removal, grants=(idle, *more))
-    monkeypatch.setattr(limits, "MANIFEST_BYTES_MAX", 4000)
     listed = [grant.id for grant in proposals.merged(kept, other, time.time()).grants]
     assert listed[:2] == [first.id, more[0].id]
     assert len(listed) < len(more)

@@ -46,8 +46,8 @@ class StoppedClock(Runtime):
 
 
 @pytest.fixture
-def clock():
-    return StoppedClock()
+def clock(cluster_limits):
+    return StoppedClock(cluster_limits)
 
 
 @pytest.fixture
@@ -410,15 +410,15 @@ async def test_rule_22_rotation_costs_one_fetch_and_ends_the_old_key(login, prov
     with refused("signature"):
         await login(provider.issue(), config)
     assert len(provider.requests) == 1
-    clock.time += limits.PROVIDER_REFETCH_S
+    clock.time += clock.limits.provider_refetch_s
     await asyncio.gather(*(login(provider.issue(), config) for _ in range(5)))
     with refused("signature"):
         await login(old, config)
     assert len(provider.requests) == 2
 
 
-async def test_rule_22_a_withdrawn_key_ends_once_it_is_stale(login, provider, clock, monkeypatch):
-    monkeypatch.setattr(limits, "PROVIDER_REFETCH_S", 60)
+@pytest.mark.limits(provider_refetch_s=60)
+async def test_rule_22_a_withdrawn_key_ends_once_it_is_stale(login, provider, clock):
     config, old = provider.config("jwks"), provider.issue(exp=NOW + 9999)
     await login(old, config)
     provider.keys = []
@@ -439,12 +439,12 @@ async def test_rule_22_stale_keys_outlast_a_dead_provider_for_a_while(login, pro
     with pytest.raises(Unavailable, match="could not be reached"):
         await login(provider.issue(), config)
     provider.recover()
-    clock.time += limits.PROVIDER_REFETCH_S
+    clock.time += clock.limits.provider_refetch_s
     assert await login(provider.issue(), config)
 
 
-async def test_rule_22_a_slow_provider_stalls_nothing_else(login, provider, clock, monkeypatch):
-    monkeypatch.setattr(limits, "PROVIDER_TIMEOUT_S", 200)
+@pytest.mark.limits(provider_timeout_s=200)
+async def test_rule_22_a_slow_provider_stalls_nothing_else(login, provider, clock):
     provider.hang()
     config = provider.config("jwks")
     waiting = [asyncio.create_task(login(provider.issue(), config)) for _ in range(40)]
@@ -457,9 +457,8 @@ async def test_rule_22_a_slow_provider_stalls_nothing_else(login, provider, cloc
     assert len(provider.requests) == 1
 
 
-async def test_stale_keys_serve_while_a_provider_hangs(login, provider, clock, monkeypatch):
-    monkeypatch.setattr(limits, "PROVIDER_TIMEOUT_S", 1000)
-    monkeypatch.setattr(limits, "PROVIDER_REFETCH_S", 0.01)
+@pytest.mark.limits(provider_timeout_s=1000, provider_refetch_s=0.01)
+async def test_stale_keys_serve_while_a_provider_hangs(login, provider, clock):
     config = provider.config("jwks")
     await login(provider.issue(), config)
     provider.hang()
@@ -470,15 +469,15 @@ async def test_stale_keys_serve_while_a_provider_hangs(login, provider, clock, m
     assert await login(provider.issue(), config)
 
 
-async def test_a_fetch_ends_by_its_timeout(login, provider, monkeypatch):
-    monkeypatch.setattr(limits, "PROVIDER_TIMEOUT_S", 0.1)
+@pytest.mark.limits(provider_timeout_s=0.1)
+async def test_a_fetch_ends_by_its_timeout(login, provider):
     provider.hang()
     with pytest.raises(Unavailable, match="did not answer"):
         await login(provider.issue(), provider.config())
 
 
-async def test_the_cache_drops_the_least_recently_used_provider(login, provider, monkeypatch):
-    monkeypatch.setattr(limits, "PROVIDERS_CACHED", 2)
+@pytest.mark.limits(providers_cached=2)
+async def test_the_cache_drops_the_least_recently_used_provider(login, provider):
     for name, fetches in zip("abacab", (1, 2, 2, 3, 3, 4), strict=True):
         config = provider.config("jwks") | {"jwks_url": f"{provider.jwks_url}?{name}"}
         await login(provider.issue(), config)

@@ -4,17 +4,19 @@ import asyncio
 import json
 from dataclasses import replace
 
+import pytest
+
 from reknit._core.admin.token_admin import list_tokens
 from reknit._core.admin.trail import read_trail
 from reknit_cli.commands.decision_commands import approve
 from reknit_cli.governing import changes
 from reknit_cli.governing.operator_folder import OperatorFolder
-from reknit_cluster import limits
 from reknit_cluster.governance.proposals import GrantProposal
 from tests.support.governance import signed
 
 
-async def test_a_live_grant_stays_listed_whatever_one_operator_posts(governed, monkeypatch):
+@pytest.mark.limits(proposals_max=1)
+async def test_a_live_grant_stays_listed_whatever_one_operator_posts(governed):
     founding, first = governed.founding, governed.founding.chain
     dave, folder = founding.new_key("operator", "dave")
     await governed.decide(changes.change_operators(first, [dave], [], None))
@@ -32,7 +34,6 @@ async def test_a_live_grant_stays_listed_whatever_one_operator_posts(governed, m
 
         await connection.post(GrantProposal(half, founding.chain))
         await governed.decide(changes.change_operators(founding.chain, [], [], 1))
-        monkeypatch.setattr(limits, "PROPOSALS_MAX", 1)
         await connection.post(GrantProposal(founding.grant(read=["a"])[0], founding.chain))
         assert {grant.id, half.id} <= await listed()
 
