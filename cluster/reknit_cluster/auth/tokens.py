@@ -97,15 +97,17 @@ class Tokens:
         """Raise Unauthenticated unless keys that still count have issued the token."""
         self._require_issued(self._parsed(token).grant)
 
-    def holder_of(self, token: str) -> Principal:
+    def holder_of(self, token: str, me: Identity) -> Principal:
         """Return whom a genuine token names, even if it is dead. Raises Unauthenticated.
 
-        An order is refused. Every node has each order, so showing one proves nothing.
+        Any node may have an order, or a token that was narrowed for another service. Showing one
+        proves nothing, so both are refused.
         """
         parsed = self._parsed(token)
         self._require_issued(parsed.grant)
-        if parsed.uses.keys() & {"revoke", "move"}:
-            raise Unauthenticated("the token is an order, and names no caller")
+        is_elsewhere = parsed.uses.get("audience", {me.audience}) != {me.audience}
+        if is_elsewhere or parsed.uses.keys() & {"revoke", "move"}:
+            raise Unauthenticated("the token is an order, or is for another service")
         return parsed.principal
 
     def authenticate(self, token: str, me: Identity, *, move: str = "") -> Principal:

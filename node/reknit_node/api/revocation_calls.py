@@ -146,6 +146,7 @@ class RevocationCalls:
         finally:
             if actor and revoked.has(order):  # The order applies even if it could not be stored.
                 flood = "repeated revocation" * is_repeat
+                actor = Actor(order.revoker) if is_repeat else actor  # Any node can repeat it.
                 self._audit.event("token-revoked", actor, flood=flood, target=order.token_id)
 
     async def _revoke_by_id(self, token: str, token_id: str) -> None:

@@ -10,7 +10,6 @@ from reknit_cluster import limits
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import BadRequest, Forbidden, ReknitError, Unauthenticated, Unavailable
-from reknit_cluster.governance.signatures import digest_of
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Network, Service
@@ -51,7 +50,7 @@ class SigninCalls:
         self._audit, self._runtime = audit, runtime
         self._sync = StatementSync(credentials, network, runtime)
         self._logins = Logins(credentials, tokens, runtime, self._count_use)
-        self._signings = lru_cache(limits.TOKENS_CACHED)(lambda _digest: count())
+        self._signings = lru_cache(limits.TOKENS_CACHED)(lambda *_login: count())
         """Counts how often this node has signed each recent login."""
 
     def add_to(self, service: Service) -> None:
@@ -87,10 +86,13 @@ class SigninCalls:
         except ReknitError as error:
             signin_events.log_refused_login(self._audit, self._held, request, error)
             raise
-        is_repeat = next(self._signings(digest_of(earned.grant.body))) > 0
+        # A JWT is bound to the key alone, so whoever replays it can vary the rest of the grant.
+        grant = earned.grant
+        signings = self._signings(grant.key, grant.subject, grant.method, grant.role)
+        is_repeat = next(signings) > 0 and not earned.maker
         signin_events.log_login(self._audit, earned, is_repeat)
-        answer = self._signature(earned.grant.signed_bytes(self._credentials.manifest))
-        answer.grant, answer.is_last_use = earned.grant.body, earned.is_last_use
+        answer = self._signature(grant.signed_bytes(self._credentials.manifest))
+        answer.grant, answer.is_last_use = grant.body, earned.is_last_use
         return answer
 
     async def _get_oidc_options(

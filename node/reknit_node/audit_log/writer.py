@@ -72,11 +72,11 @@ class AuditLog:
         self._add(event, fields + self._origin())
 
     def denied(self, token: str, wanted: str, error: ReknitError, **details: object) -> None:
-        """Log a refusal. An order, or a token that is not genuine, gives ids and no subject."""
+        """Log a refusal. A token that proves no holder gives its ids, and never a subject."""
         actor, flood = Actor(), "no token"
         try:
             actor = Actor(self._tokens.principal_of(token).lineage)
-            actor = Actor.of(self._tokens.holder_of(token))
+            actor = Actor.of(self._tokens.holder_of(token, self._credentials.identity))
             flood = "" if isinstance(error, Forbidden) else "dead token"
         except ReknitError:
             pass

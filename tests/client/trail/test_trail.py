@@ -289,10 +289,13 @@ async def test_refusals_are_logged_within_an_allowance_and_the_rest_counted(clus
 
 
 @on_virtual_clock
-async def test_a_replayed_order_names_no_subject_and_cannot_flush_the_log(cluster):
+async def test_a_replayed_order_or_token_names_no_subject_and_cannot_flush_the_log(cluster):
     order = cluster.tokens.for_revocation(cluster.token, "ab" * 12)
     narrowed = cluster.tokens.narrow(order, cluster.manifest.members["node-1"].identity)
+    seen = cluster.tokens.narrow(cluster.token, cluster.manifest.members["node-2"].identity)
     link = cluster.link("gateway", "node-1")
+    with pytest.raises(Unauthenticated):
+        await link.call(methods.READ_TRAIL, TrailQuery(token=seen))
     for _ in range(300):
         with pytest.raises(Forbidden):
             await link.call(methods.READ_TRAIL, TrailQuery(token=narrowed, name="x" * 1000))
@@ -300,8 +303,9 @@ async def test_a_replayed_order_names_no_subject_and_cannot_flush_the_log(cluste
         await link.call(methods.SHOW_NEW_TOKEN, NewToken(token=narrowed))
     async with http_client(cluster) as http:
         assert (await http.get("/api/v1/secrets/a", headers=bearer(order))).status_code == 403
+        assert (await http.get("/api/v1/secrets/a", headers=bearer(seen))).status_code == 401
     await asyncio.sleep(2)
-    assert len(await entries(cluster, "refused")) == 1
+    assert len(await entries(cluster, "refused")) == 2
     assert len(logs(cluster, "node-1")) < limits.AUDIT_REFUSALS_BURST_BYTES + 2000
     assert not await entries(cluster, "refused", subject="admin")
     assert not await entries(cluster, "denied", subject="admin")
@@ -313,8 +317,10 @@ async def test_a_replayed_login_cannot_flush_the_log_or_hide_the_next_login(clus
     await access.policy("web", {"app/*": "read"})
     proof = await access.approle("web", "web")
     request = logins._request(client, logins._new_key(client), method="approle")
-    approle.prove(request, cluster.manifest.cluster, **proof)
-    for _ in range(700):
+    now = request.starts_at
+    for number in range(700):  # Whoever replays a JWT can vary the time.
+        request.starts_at = now + number % 200
+        approle.prove(request, cluster.manifest.cluster, **proof)
         await cluster.link("gateway", "node-1").call(methods.LOGIN, request)
     assert logs(cluster, "node-1").count('"event": "login"') < 650
     assert client.caller(await access.login(**proof)).id in logs(cluster, "node-1")

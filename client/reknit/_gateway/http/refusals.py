@@ -62,7 +62,9 @@ class RefusalReporter:
         bearer = headers.get("authorization", "").partition(" ")[2]
         with suppress(ReknitError):
             token = (headers.get("x-vault-token") or bearer).strip()
-            return Actor.of(self._cluster.tokens.holder_of(token))
+            return Actor.of(
+                self._cluster.tokens.holder_of(token, self._cluster.credentials.identity)
+            )
         return Actor()
 
     async def _send_all(self) -> None:
