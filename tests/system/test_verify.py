@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from reknit_cluster.model import token_ids
 from tests.support import stored
 from tests.support.clusters.processes import NODES, reknit
 from tests.support.waiting import wait_for
@@ -152,4 +153,7 @@ def test_a_revocation_in_json_names_the_node_that_has_not_confirmed_it(hosts, ru
     assert not is_live(hosts, token)
     hosts.restore()
     copy = hosts.data("node-5") / "revoked"
-    wait_for(lambda: copy.exists() and token["id"] in copy.read_text(), "node-5 to hear of it")
+    wait_for(
+        lambda: copy.exists() and token["id"] in map(token_ids.plain, copy.read_text().split()),
+        "node-5 to hear of it",
+    )
