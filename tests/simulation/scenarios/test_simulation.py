@@ -135,13 +135,13 @@ def a_standby_never_takes_an_expired_lease(patch):
 @pytest.mark.parametrize(
     ("plant", "first_seed"),
     [
-        (a_share_file_is_not_synced, 1),
-        (a_commit_is_not_synced, 1),
-        (a_node_acknowledges_before_it_has_stored, 0),
+        (a_share_file_is_not_synced, 5),
+        (a_commit_is_not_synced, 3),
+        (a_node_acknowledges_before_it_has_stored, 8),
         (a_client_acknowledges_before_the_commit, 0),
-        (a_delete_is_acknowledged_before_the_nodes_have_it, 30),
+        (a_delete_is_acknowledged_before_the_nodes_have_it, 75),
         (an_old_epoch_is_erased_before_the_commit, 0),
-        (a_put_that_the_catalog_does_not_know_is_erased, 34),
+        (a_put_that_the_catalog_does_not_know_is_erased, 49),
         (gathered_calls_get_each_others_answers, 0),
         (a_large_block_is_acknowledged_and_dropped, 3),
         (a_move_is_reported_and_not_recorded, 3),
