@@ -128,13 +128,13 @@ class RevocationCalls:
 
     async def _revoke(self, _: Identity, request: Revocation) -> Empty:
         if request.order:
-            await self._obey(request.order)
+            await self._obey(request.order, request.token)
         else:  # A client of release 0.1 sends a token and an id, and no signed order.
             await self._revoke_by_id(request.token, request.id)
         await self._update_copy()
         return Empty()
 
-    async def _obey(self, text: str) -> None:
+    async def _obey(self, text: str, token: str) -> None:
         """Carry out an order. Whoever has seen an order can repeat it, so repeats are limited."""
         order, revoked = self._tokens.read_order(text), self._credentials.revoked
         actor, is_repeat = None, revoked.has(order)
@@ -146,8 +146,14 @@ class RevocationCalls:
         finally:
             if actor and revoked.has(order):  # The order applies even if it could not be stored.
                 flood = "repeated revocation" * is_repeat
-                actor = Actor(order.revoker) if is_repeat else actor  # Any node can repeat it.
+                if is_repeat and self._lineage_of(token) != order.revoker:
+                    actor = Actor(order.revoker)  # Not the revoker's own call, so no subject.
                 self._audit.event("token-revoked", actor, flood=flood, target=order.token_id)
+
+    def _lineage_of(self, token: str) -> tuple[str, ...]:
+        with suppress(ReknitError):
+            return self._tokens.holder_of(token, self._credentials.identity).lineage
+        return ()
 
     async def _revoke_by_id(self, token: str, token_id: str) -> None:
         caller = None

@@ -10,6 +10,7 @@ from reknit_cluster import limits
 from reknit_cluster.auth.credentials import Credentials
 from reknit_cluster.auth.tokens import Tokens
 from reknit_cluster.errors import BadRequest, Forbidden, ReknitError, Unauthenticated, Unavailable
+from reknit_cluster.governance.signatures import digest_of
 from reknit_cluster.model.identity import Identity
 from reknit_cluster.rpc import methods
 from reknit_cluster.rpc.calls import Network, Service
@@ -86,9 +87,11 @@ class SigninCalls:
         except ReknitError as error:
             signin_events.log_refused_login(self._audit, self._held, request, error)
             raise
-        # A JWT is bound to the key alone, so whoever replays it can vary the rest of the grant.
+        # A secret id signs its whole request. Whoever replays a JWT can vary the start time, and
+        # the JWT's signature, so such a login is known by the JWT's claims.
         grant = earned.grant
-        signings = self._signings(grant.key, grant.subject, grant.method, grant.role)
+        proof = request.jwt.split(".")[1].encode() if request.jwt else grant.body
+        signings = self._signings(digest_of(proof), grant.key, grant.method, grant.role)
         is_repeat = next(signings) > 0 and not earned.maker
         signin_events.log_login(self._audit, earned, is_repeat)
         answer = self._signature(grant.signed_bytes(self._credentials.manifest))

@@ -19,11 +19,14 @@ from reknit_cluster.errors import BadRequest, Forbidden, ReknitError, Unauthenti
 from reknit_cluster.model.identity import Identity, Role
 from reknit_cluster.rpc import methods
 from reknit_cluster.signin import approle
+from reknit_cluster.signin.key_binding import binding_of
 from reknit_cluster.telemetry import origins, request_ids
 from reknit_cluster.telemetry.audit_lines import time_text
 from reknit_protos.coordinator_pb2 import ChangeRequest, MountRequest, Settings
 from reknit_protos.node_pb2 import AuditReport, NewToken, ReadBlockRequest, TrailPage, TrailQuery
+from reknit_protos.transport_pb2 import Revocation
 from tests.support.clusters.virtual import on_virtual_clock
+from tests.support.providers import AUDIENCE, SUBJECT, Provider
 from tests.support.signin import Access
 
 ALL = [f"node-{n}" for n in range(1, 6)]
@@ -317,13 +320,51 @@ async def test_a_replayed_login_cannot_flush_the_log_or_hide_the_next_login(clus
     await access.policy("web", {"app/*": "read"})
     proof = await access.approle("web", "web")
     request = logins._request(client, logins._new_key(client), method="approle")
-    now = request.starts_at
-    for number in range(700):  # Whoever replays a JWT can vary the time.
-        request.starts_at = now + number % 200
-        approle.prove(request, cluster.manifest.cluster, **proof)
+    approle.prove(request, cluster.manifest.cluster, **proof)
+    for _ in range(700):
         await cluster.link("gateway", "node-1").call(methods.LOGIN, request)
     assert logs(cluster, "node-1").count('"event": "login"') < 650
-    assert client.caller(await access.login(**proof)).id in logs(cluster, "node-1")
+    for _ in range(3):
+        request.starts_at += 1
+        approle.prove(request, cluster.manifest.cluster, **proof)
+        before = logs(cluster, "node-1").count('"event": "login"')
+        await cluster.link("gateway", "node-1").call(methods.LOGIN, request)
+        assert logs(cluster, "node-1").count('"event": "login"') == before + 1
+
+
+@on_virtual_clock
+async def test_a_jwt_that_is_replayed_with_other_start_times_cannot_flush_the_log(cluster):
+    access, client = await Access(cluster).ready(), cluster.client.cluster
+    request = logins._request(client, logins._new_key(client), method="jwt", role="web")
+    with Provider(now=cluster.runtime.now) as provider:
+        config = provider.config("static")
+        request.jwt = provider.issue(nonce=binding_of(request.key))
+        other = provider.issue(nonce=binding_of(request.key), jti="another")
+    await access.policy("web", {"app/*": "read"})
+    await access.call("POST sys/auth/jwt", type="jwt")
+    await access.call("POST auth/jwt/config", **config)
+    role = {"user_claim": "sub", "bound_subject": SUBJECT, "bound_audiences": [AUDIENCE]}
+    await access.call("POST auth/jwt/role/web", role_type="jwt", policies=["web"], **role)
+    now = request.starts_at
+    for number in range(700):
+        request.starts_at = now + number % 400 - 200
+        await cluster.link("gateway", "node-1").call(methods.LOGIN, request)
+    assert (before := len(logs(cluster, "node-1"))) < limits.AUDIT_REFUSALS_BURST_BYTES + 4000
+    request.jwt = other
+    await cluster.link("gateway", "node-1").call(methods.LOGIN, request)
+    assert '"event": "login"' in logs(cluster, "node-1")[before:]
+
+
+@on_virtual_clock
+async def test_a_repeated_revocation_has_a_subject_only_if_its_revoker_repeats_it(cluster):
+    order = cluster.tokens.for_revocation(cluster.token, "ab" * 12)
+    for node in ("node-1", "node-1", "node-2"):
+        token = cluster.tokens.narrow(cluster.token, cluster.manifest.members[node].identity)
+        request = Revocation(token=token, order=order)
+        await cluster.link("gateway", "node-1").call(methods.REVOKE_AT_NODE, request)
+    lines = map(json.loads, logs(cluster, "node-1").splitlines())
+    subjects = [line.get("subject") for line in lines if line["event"] == "token-revoked"]
+    assert subjects == ["admin", "admin", None]
 
 
 @on_virtual_clock
