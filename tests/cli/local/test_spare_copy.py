@@ -67,13 +67,17 @@ async def test_the_nodes_are_believed_over_a_coordinator_with_an_old_manifest(cl
     async def refuse(_):
         raise Unreachable("injected")
 
+    async def withhold(beat):  # The coordinator would take the nodes' manifest from a heartbeat.
+        beat.manifest = ""
+
+    cluster.hooks["coordinator", methods.HEARTBEAT] = withhold
     cluster.hooks["coordinator", methods.UPDATE_COORDINATOR] = refuse
     await cluster.stop("node-2")
     other = Authority(shutil.copytree(spare / "admin", spare.with_name("other")))
     other.replace_node("node-2")
     with pytest.raises(Unreachable):
         await roll_out(other, cluster.addresses["coordinator"])
-    cluster.hooks.clear()
+    del cluster.hooks["coordinator", methods.UPDATE_COORDINATOR]
     assert cluster.credentials("coordinator").manifest.number == 1
     await run(cluster, spare, "profile", "add", PROFILES[0])
     assert_still_retired(cluster, cluster.identities["node-2"])
