@@ -35,6 +35,7 @@ def command_lines(command, *words):
         yield from command_lines(inner, *words, word)
 
 
+@pytest.mark.slow
 def test_no_help_shows_a_value_after_a_flag():
     app = create_app()
     for words in command_lines(typer.main.get_command(app)):

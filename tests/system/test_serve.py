@@ -38,6 +38,7 @@ def pair(tmp_path_factory):
         yield running
 
 
+@pytest.mark.slow
 def test_the_demo_tells_the_whole_story_and_cleans_up(tmp_path):
     result = reknit("demo", cwd=tmp_path, TMPDIR=str(tmp_path))
     assert result.returncode == 0, result.stderr

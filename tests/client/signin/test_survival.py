@@ -104,6 +104,7 @@ async def test_statements_outlive_every_node_that_signed_them(cluster):
         await cluster.client.get(setup.token, "app/key")
 
 
+@pytest.mark.slow
 async def test_a_governed_cluster_keeps_them_through_a_replaced_node_and_a_lost_catalog(tmp_path):
     async with Governed(tmp_path) as cluster:
         setup, founding = await Setup.on(cluster), cluster.founding
